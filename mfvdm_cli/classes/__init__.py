@@ -1,0 +1,1 @@
+"""Templates, partitions, averages and their scores."""

@@ -1,0 +1,1 @@
+"""Multi-frequency vector diffusion maps. Knows graphs, never images."""

@@ -1,0 +1,1 @@
+"""Reading and writing STAR, MRC, cryoSPARC and graph files."""

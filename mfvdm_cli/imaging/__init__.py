@@ -1,0 +1,1 @@
+"""Geometry, CTF, projection, noise and resampling."""

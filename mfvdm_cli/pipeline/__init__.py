@@ -1,0 +1,1 @@
+"""The stages as typed Python functions."""

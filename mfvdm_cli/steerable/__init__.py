@@ -1,0 +1,1 @@
+"""The Fourier-Bessel basis, steerable PCA and rotational matching."""
