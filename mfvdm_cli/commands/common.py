@@ -1,0 +1,72 @@
+"""Options that several commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+
+MAX_THREADS = 1024
+
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+
+_RUNTIME_OPTIONS = (
+    click.option(
+        "--seed",
+        type=click.IntRange(0, 2**32 - 1),
+        default=0,
+        show_default=True,
+        metavar="S",
+        help="The same seed gives the same files.",
+    ),
+    click.option(
+        "--threads",
+        type=click.IntRange(1, MAX_THREADS),
+        metavar="N",
+        help="Threads to compute on.  [default: the CPUs that this job was given]",
+    ),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress; only warnings and errors."),
+    click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address."),
+    click.option(
+        "--scheduler-file",
+        type=click.Path(dir_okay=False, path_type=Path),
+        help="Compute on the Dask cluster that wrote this file.",
+    ),
+    click.option(
+        "--scratch",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Folder for temporary files.  [default: $TMPDIR; on a cluster, the working folder]",
+    ),
+)
+
+
+def runtime_options(command: Command) -> Command:
+    """Add the options on how to compute, and pass the command an entered `runtime` in their place."""
+
+    @functools.wraps(command)
+    def with_runtime(
+        *,
+        seed: int,
+        threads: int | None,
+        quiet: bool,
+        scheduler: str | None,
+        scheduler_file: Path | None,
+        scratch: Path | None,
+        **others: Any,
+    ) -> Any:
+        from mfvdm_cli.pipeline.runtime import Runtime
+
+        if scheduler is not None and scheduler_file is not None:
+            raise click.UsageError("Give --scheduler or --scheduler-file, not both.")
+        cluster = scheduler if scheduler_file is None else scheduler_file
+        with Runtime(threads=threads, seed=seed, quiet=quiet, scheduler=cluster, scratch=scratch) as runtime:
+            return command(runtime=runtime, **others)
+
+    decorated: Command = with_runtime
+    for option in reversed(_RUNTIME_OPTIONS):
+        decorated = option(decorated)
+    return decorated

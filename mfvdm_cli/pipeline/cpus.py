@@ -1,0 +1,49 @@
+"""How many CPUs this job was given, which on a cluster is seldom what the machine has."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+
+def available_cpus(environment: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
+    """The least of the affinity mask, every cgroup quota above this process, and Slurm's grant."""
+    return min(_affinity_cpus(), *_cgroup_cpus(root), *_slurm_cpus(environment), os.cpu_count() or 1)
+
+
+def _affinity_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _slurm_cpus(environment: Mapping[str, str]) -> list[int]:
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
+        value = environment.get(name, "")
+        if value.isdecimal() and int(value) > 0:
+            return [int(value)]
+    return []
+
+
+def _cgroup_cpus(root: Path) -> Iterator[int]:
+    for folder in _cgroup_folders(root):
+        with suppress(OSError, ValueError):  # no such controller here, or the word "max"
+            if (folder / "cpu.max").exists():
+                quota, period = map(int, (folder / "cpu.max").read_text().split())
+            else:
+                quota, period = (int((folder / f"cpu.cfs_{n}_us").read_text()) for n in ("quota", "period"))
+            if quota > 0 and period > 0:
+                yield math.ceil(quota / period)
+
+
+def _cgroup_folders(root: Path) -> Iterator[Path]:
+    """This process's groups and their ancestors, in version 2 and in version 1 of cgroups."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        controllers, _, group = membership.partition(":")[2].partition(":")
+        if controllers == "" or "cpu" in controllers.split(","):
+            relative = PurePosixPath(group.lstrip("/"))
+            for ancestor in (relative, *relative.parents):
+                yield root / "sys/fs/cgroup" / controllers / ancestor

@@ -1,0 +1,46 @@
+"""Ordered mapping over the threads of one machine."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import Any
+
+from mfvdm_cli.parallel import Item, Result
+
+
+def in_order(
+    submit: Callable[[Item], Any], items: Sequence[Item], look_ahead: int, pending: deque[Any]
+) -> Generator[Any, None, None]:
+    """Yield a future for each item, with at most `look_ahead` more in `pending`: results take memory."""
+    waiting = iter(items)
+    pending.extend(map(submit, islice(waiting, look_ahead)))
+    while pending:
+        pending.extend(map(submit, islice(waiting, 1)))
+        yield pending[0]
+        pending.popleft()
+
+
+class Threads:
+    """A pool that lasts for the whole run, since a run maps hundreds of times."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix="mfvdm")
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
+        if self._count == 1 or len(items) == 1:
+            yield from map(function, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        try:
+            for future in in_order(
+                lambda item: self._pool.submit(function, item), items, 2 * self._count, pending
+            ):
+                yield future.result()
+        finally:
+            # No task may go on writing once its caller has begun to clean up.
+            wait([future for future in pending if not future.cancel()])
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
