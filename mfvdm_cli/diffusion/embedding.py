@@ -1,0 +1,173 @@
+"""The multi-frequency embedding: affinities, distances and angles between any nodes.
+
+The paper's embedding has m² entries a frequency, but its inner product is |S_k^2t(i, j)|², a product of
+rank m. Only the m scaled eigenvector entries of each node are kept.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfvdm_cli.compiled import kernel
+from mfvdm_cli.diffusion.angles import best_angles_deg
+from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, load, multiply_add, spread, total, whole_lanes
+from mfvdm_cli.diffusion.settings import DiffusionSettings
+from mfvdm_cli.diffusion.spectra import Spectra
+
+_NEGLIGIBLE = 1e-8  # of the largest λ^t. Dropping these spares the processor its slow subnormal numbers
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Nodes are zero-based. Pairs are given as arrays `nodes`, `others` and `mirrored` that broadcast."""
+
+    vectors: np.ndarray  # (frequencies, n, 2, width) float32: λ^t u, scaled; parts as in Operator; 0-padded
+    frequencies: tuple[int, ...]
+    cutoffs: tuple[int, ...]
+    components: np.ndarray  # (n,) int32; nodes of different components have nothing in common
+    mirrors: bool
+    linear: bool  # diffusion maps embed by λ^t u itself, so the affinity is S^2t and not its square
+
+    @property
+    def count(self) -> int:
+        return self.vectors.shape[1]
+
+    def products(
+        self, nodes: np.ndarray, others: np.ndarray, mirrored: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """(..., frequencies) complex64: the truncated S_k^2t(i, j), up to a positive factor for each node."""
+        nodes, others, flags = np.broadcast_arrays(nodes, others, mirrored)
+        ends = np.stack([nodes.ravel(), others.ravel()]).astype(np.intp)
+        if ends.size and not 0 <= ends.min() <= ends.max() < self.count:
+            raise IndexError(f"Nodes run from 0 to {self.count - 1}; got {ends.min()} to {ends.max()}.")
+        result = np.empty((len(self.frequencies), nodes.size), np.complex64)
+        _pair_products(self.vectors, ends, np.where(flags.ravel(), np.float32(-1), np.float32(1)), result)
+        apart = self.components[ends[0]] != self.components[ends[1]]
+        result[:, apart if self.mirrors else apart | flags.ravel()] = 0
+        return result.T.reshape(*nodes.shape, len(self.frequencies))
+
+    def affinities(
+        self, nodes: np.ndarray, others: np.ndarray, mirrored: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """The inner products of the pairs' embeddings."""
+        products = self.products(nodes, others, mirrored)
+        return products.real[..., 0] if self.linear else (products.real**2 + products.imag**2).sum(axis=-1)
+
+    def angles_deg(
+        self, nodes: np.ndarray, others: np.ndarray, mirrored: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """The rotations that lay `others`, mirrored first where asked, on `nodes`."""
+        return best_angles_deg(self.products(nodes, others, mirrored), self.frequencies)
+
+    def distances_from(self, node: int, mirrored: bool = False) -> np.ndarray:
+        """(n,) diffusion distances from one node to all nodes, or to their mirror images."""
+        everyone = np.arange(self.count)
+        own = self.affinities(everyone, everyone)
+        across = self.affinities(np.asarray(node), everyone, mirrored)
+        return np.sqrt(np.maximum(own[node] + own - 2 * across, 0))
+
+    def coordinates(self, nodes: np.ndarray) -> np.ndarray:
+        """(nodes, the sum of m_k²) complex64: the embedding written out; (nodes, m) for diffusion maps.
+
+        Coordinates compare only within one connected component.
+        """
+        parts = []
+        for vectors, cutoff in zip(self.vectors, self.cutoffs, strict=True):
+            rows = vectors[nodes, 0, :cutoff] + 1j * vectors[nodes, 1, :cutoff]
+            parts.append(
+                rows if self.linear else (rows[:, :, None] * rows[:, None].conj()).reshape(len(rows), -1)
+            )
+        return np.concatenate(parts, axis=1)
+
+    def affinity_table(self, nodes: np.ndarray, others: np.ndarray | slice) -> np.ndarray:
+        """(nodes, hands, others) float32 by matrix products, for nodes of one component.
+
+        Hand 0 is plain; hand 1, there only with mirrors, has the other node mirrored.
+        """
+        other_count = len(self.components[others])
+        table = np.zeros((len(nodes), 1 + self.mirrors, other_count), np.float32)
+        parts = np.empty((2, 2 * len(nodes), other_count), np.float32)
+        for vectors, cutoff in zip(self.vectors, self.cutoffs, strict=True):
+            rows, columns = vectors[nodes].reshape(2 * len(nodes), -1)[:, :cutoff], vectors[others]
+            for part in range(2):
+                np.matmul(rows, columns[:, part, :cutoff].T, out=parts[part])
+            _add_affinities(parts, table, self.linear)
+        return table
+
+
+def embed(spectra: Spectra, settings: DiffusionSettings) -> Embedding:
+    """Scale the eigenvectors by λ^t, and the nodes so that their embeddings have unit length.
+
+    With the plain affinity all nodes get one factor, which makes their mean squared length 1.
+    """
+    linear = settings.method == "dm"
+    pairs = [spectra.pairs[frequency] for frequency in settings.frequencies]
+    cutoffs = tuple(min(m, pair.values.shape[1]) for m, pair in zip(settings.cutoffs, pairs, strict=True))
+    vectors = aligned_zeros((len(pairs), len(spectra.components), 2, whole_lanes(max(cutoffs))))
+    sizes = np.zeros((len(pairs), len(pairs[0].values), vectors.shape[3]))
+    for index, (pair, cutoff) in enumerate(zip(pairs, cutoffs, strict=True)):
+        vectors[index, :, :, :cutoff] = pair.vectors[:, :, :cutoff]
+        sizes[index, :, :cutoff] = np.abs(np.nan_to_num(pair.values[:, :cutoff]))
+    if linear:
+        sizes[0] *= _remove_stationary(vectors[0], spectra)
+    largest = np.maximum(sizes.max(axis=(0, 2), keepdims=True), 1e-30)
+    scales = np.where(sizes > 0, (sizes / largest) ** settings.time, 0).astype(np.float32)
+    scales[scales < _NEGLIGIBLE] = 0
+    for part, scale in zip(vectors, scales, strict=True):
+        part *= scale[spectra.components, None]
+    own = np.einsum("fnpm,fnpm->fn", vectors, vectors).astype(np.float64)
+    squared_lengths = own[0] if linear else (own**2).sum(axis=0)
+    if settings.affinity == "plain":
+        squared_lengths[:] = squared_lengths.mean()
+    factors = np.where(squared_lengths > 1e-70, squared_lengths, np.inf) ** (-0.5 if linear else -0.25)
+    vectors *= factors.astype(np.float32)[:, None, None]
+    return Embedding(vectors, settings.frequencies, cutoffs, spectra.components, spectra.mirrors, linear)
+
+
+def _remove_stationary(vectors: np.ndarray, spectra: Spectra) -> np.ndarray:
+    """Project sqrt(degree), which tells no nodes apart, out of (n, 2, width) vectors in place.
+
+    Returns, for each component, which columns have something left.
+    """
+    components = spectra.components
+    volumes = np.maximum(np.bincount(components, spectra.degrees), 1e-300)
+    stationary = np.sqrt(spectra.degrees / volumes[components])[:, None, None]
+    overlaps = np.zeros((len(volumes), *vectors.shape[1:]))
+    np.add.at(overlaps, components, stationary * vectors)
+    if spectra.mirrors:
+        overlaps[:, 1] = 0  # imaginary parts are the functions that are odd under mirroring
+    vectors -= stationary * overlaps[components]
+    return (overlaps**2).sum(axis=1) < 0.99
+
+
+@kernel
+def _pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, result: np.ndarray) -> None:
+    frequencies, count, _, width = vectors.shape
+    for index in range(frequencies):
+        for pair in range(len(signs)):
+            node = (index * count + ends[0, pair]) * 2 * width
+            other = (index * count + ends[1, pair]) * 2 * width
+            xx = xy = yx = yy = spread(0.0)
+            for column in range(0, width, LANES):
+                x, y = load(vectors, node + column), load(vectors, node + width + column)
+                other_x, other_y = load(vectors, other + column), load(vectors, other + width + column)
+                xx, xy = multiply_add(x, other_x, xx), multiply_add(x, other_y, xy)
+                yx, yy = multiply_add(y, other_x, yx), multiply_add(y, other_y, yy)
+            real = total(multiply_add(spread(signs[pair]), yy, xx))
+            result[index, pair] = complex(real, total(multiply_add(spread(-signs[pair]), xy, yx)))
+
+
+@kernel
+def _add_affinities(parts: np.ndarray, table: np.ndarray, linear: bool) -> None:
+    for node in range(table.shape[0]):
+        xx, xy, yx, yy = (
+            parts[0, 2 * node],
+            parts[1, 2 * node],
+            parts[0, 2 * node + 1],
+            parts[1, 2 * node + 1],
+        )
+        for hand in range(table.shape[1]):
+            sign, sums = np.float32(1 - 2 * hand), table[node, hand]
+            for other in range(len(sums)):
+                real, imaginary = xx[other] + sign * yy[other], yx[other] - sign * xy[other]
+                sums[other] += real if linear else real * real + imaginary * imaginary

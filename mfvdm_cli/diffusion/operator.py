@@ -1,0 +1,98 @@
+"""The sparse operator S_k of one frequency, applied to many vectors at once.
+
+Mirrors double the graph: S = [[P, Q], [conj Q, conj P]], with the plain edges in P and the mirrored ones in
+Q. Its eigenvectors can be chosen as (z, conj z), so it is enough to apply z -> P z + Q conj z, a real
+symmetric map of the real and imaginary parts. Vectors are (n, 2, columns) float32: those two parts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfvdm_cli.compiled import kernel
+from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, load, multiply_add, spread, store
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Compressed rows: row 2i holds node i's plain edges and row 2i + 1 its mirrored ones."""
+
+    starts: np.ndarray  # (2n + 1,) int64
+    columns: np.ndarray  # (entries,) uint32
+    real: np.ndarray  # (entries,) float32
+    imaginary: np.ndarray  # (entries,) float32
+    mirrors: bool  # without them the map is complex-linear, and eigenvectors count over the complex numbers
+
+    @property
+    def count(self) -> int:
+        return len(self.starts) // 2
+
+    def restricted(self, nodes: slice) -> "Operator":
+        """The operator on consecutive nodes that have no edge to the others."""
+        starts = self.starts[2 * nodes.start : 2 * nodes.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        columns = self.columns[entries] - np.uint32(nodes.start)
+        return Operator(
+            starts - starts[0], columns, self.real[entries], self.imaginary[entries], self.mirrors
+        )
+
+    def step(self, panel: np.ndarray, other: np.ndarray, scale: float, shift: float, keep: float) -> None:
+        """Set `other` to scale * (S - shift) panel + keep * other. Both are (n, 2, LANES) and C-ordered."""
+        factors = np.array([scale, -scale * shift, keep], np.float32)
+        _step(self.starts, self.columns, self.real, self.imaginary, panel, other, factors)
+
+    def apply(self, vectors: np.ndarray) -> np.ndarray:
+        """S times (n, 2, a multiple of LANES) vectors."""
+        result = np.empty_like(vectors)
+        panel, product = self.new_panel(), self.new_panel()
+        for start in range(0, vectors.shape[2], LANES):
+            panel[:] = vectors[:, :, start : start + LANES]
+            self.step(panel, product, 1, 0, 0)
+            result[:, :, start : start + LANES] = product
+        return result
+
+    def new_panel(self) -> np.ndarray:
+        return aligned_zeros((self.count, 2, LANES))
+
+    def dense(self) -> np.ndarray:
+        """The (n, n) Hermitian matrix or, with mirrors, the (2n, 2n) real one with parts interleaved."""
+        halves = np.zeros((2 * self.count, self.count), np.complex128)
+        halves[np.repeat(np.arange(len(halves)), np.diff(self.starts)), self.columns] = (
+            self.real + 1j * self.imaginary
+        )
+        plain, mirrored = halves[0::2], halves[1::2]
+        if not self.mirrors:
+            return plain
+        images = np.stack([plain + mirrored, 1j * (plain - mirrored)], -1)  # of 1 and of i at each node
+        return np.stack([images.real, images.imag], 1).reshape(2 * self.count, -1)
+
+
+@kernel
+def _step(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    real: np.ndarray,
+    imaginary: np.ndarray,
+    panel: np.ndarray,
+    other: np.ndarray,
+    factors: np.ndarray,
+) -> None:
+    zero = spread(0.0)
+    for node in range(len(panel)):
+        sum_x = sum_y = zero
+        for half in range(2):
+            # Four separate sums keep the multipliers busy: (a + ib)(x + iy), or (a + ib)(x - iy) if mirrored.
+            ax = ay = bx = by = zero
+            for entry in range(np.uint64(starts[2 * node + half]), np.uint64(starts[2 * node + half + 1])):
+                offset = np.intp(columns[entry]) * 2 * LANES
+                x, y = load(panel, offset), load(panel, offset + LANES)
+                a, b = spread(real[entry]), spread(imaginary[entry])
+                ax, ay = multiply_add(a, x, ax), multiply_add(a, y, ay)
+                bx, by = multiply_add(b, x, bx), multiply_add(b, y, by)
+            sum_x = multiply_add(spread(2 * half - 1), by, multiply_add(spread(1), ax, sum_x))
+            sum_y = multiply_add(spread(1 - 2 * half), ay, multiply_add(spread(1), bx, sum_y))
+        for part in range(2):
+            offset = (2 * node + part) * LANES
+            value = multiply_add(spread(factors[2]), load(other, offset), zero)
+            value = multiply_add(spread(factors[1]), load(panel, offset), value)
+            store(other, offset, multiply_add(spread(factors[0]), sum_y if part else sum_x, value))
