@@ -39,6 +39,17 @@ def read_map(path: Path) -> tuple[np.ndarray, float | None]:
         return _padded_to_cube(volume), float(sides[sides > 0].min()) if sides.any() else None
 
 
+def looks_like_map(path: Path) -> bool:
+    """Whether an MRC file is a volume. Stacks are often marked as one, so the mark alone does not tell."""
+    if path.suffix.lower() in (".map", ".gz", ".bz2", ".mrcs"):
+        return ".mrcs" not in path.name.lower()
+    with opened(path) as stream:
+        header, layout = parse_header(stream.read(HEADER_BYTES), path)
+    if layout.sections == 1 or header["ispg"] == 0:
+        return False
+    return layout.rows != layout.columns or layout.sections == layout.rows
+
+
 def _unpacked(stream: BufferedReader) -> BufferedIOBase:
     start = stream.peek(3)[:3]
     if start == b"\x1f\x8b\x08":
