@@ -1,0 +1,106 @@
+"""From density maps to a stack of noisy particles whose poses are known."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.atomic import refuse_existing, whole_files
+from mfvdm_cli.files.mrc import read_map, write_stack
+from mfvdm_cli.files.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
+from mfvdm_cli.imaging.microscope import Microscope, signal_variance
+from mfvdm_cli.imaging.projection import Projector, make_projector
+from mfvdm_cli.imaging.specimen import BOX_RANGE, Picks, SimulationSettings, draw_picks
+from mfvdm_cli.parallel import blocks
+from mfvdm_cli.pipeline.runtime import Runtime
+
+__all__ = ["SimulationSettings", "simulate"]
+
+_PIXELS_PER_BATCH = 2**21
+_SMALLEST_BATCH = 128  # each batch pays for an FFT of the map
+
+
+def simulate(
+    map_path: Path | Sequence[Path],
+    folder: Path,
+    settings: SimulationSettings,
+    runtime: Runtime,
+    overwrite: bool = False,
+) -> Path:
+    """Write particles.mrcs, particles.star (with the truth) and picks.star (without); return the last.
+
+    Several maps give a mixture in equal shares.
+    """
+    paths = [Path(map_path)] if isinstance(map_path, str | os.PathLike) else [Path(path) for path in map_path]
+    folder = Path(folder)
+    refuse_existing([folder / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)], overwrite, inputs=paths)
+    with runtime.timed("simulate"):
+        projectors, pixel_size_angstrom = _load_projectors(paths, settings, runtime)
+        count, box = settings.count, projectors[0].box
+        if settings.shift_px > box / 4:
+            raise OptionError(
+                f"--shift is {settings.shift_px:g} px; in a box of {box} px give at most {box / 4:g}."
+            )
+        with whole_files(folder) as staging:
+            _require_space(staging, folder, 4 * count * box**2)
+            picks = draw_picks(settings, len(paths), np.random.default_rng([runtime.seed, 0]))
+            gains = tuple(signal_variance(each, picks, pixel_size_angstrom) ** -0.5 for each in projectors)
+            microscope = Microscope(projectors, gains, pixel_size_angstrom, settings)
+            size = max(_PIXELS_PER_BATCH // box**2, _SMALLEST_BATCH)
+            batches = [(rows.start, picks[rows]) for rows in blocks(count, size)]
+            images = runtime.map(partial(_batch_images, microscope, runtime.seed), batches, "Simulating")
+            write_stack(staging / STACK, images, count, box, pixel_size_angstrom)
+            write_simulated_tables(staging, picks, box, pixel_size_angstrom)
+    runtime.log(f"Wrote {count:,} images of {box} px; their true poses are in {folder / WITH_TRUTH}")
+    return folder / WITHOUT_TRUTH
+
+
+def _batch_images(microscope: Microscope, seed: int, batch: tuple[int, Picks]) -> np.ndarray:
+    first_row, picks = batch
+    return microscope.images(picks, np.random.default_rng([seed, 1, first_row]))
+
+
+def _load_projectors(
+    paths: list[Path], settings: SimulationSettings, runtime: Runtime
+) -> tuple[tuple[Projector, ...], float]:
+    """All maps at their own scale in the widest one's field of view, and the images' pixel size in Å."""
+    if not paths:
+        raise OptionError("No map was given; name at least one.")
+    maps = [_load_map(path, settings, runtime, alone=len(paths) == 1) for path in paths]
+    width_angstrom, size = max((len(volume) * voxel_size, len(volume)) for volume, voxel_size in maps)
+    box = settings.box or int(np.clip(size, *BOX_RANGE))
+    pixel_size = width_angstrom / box
+    projectors = tuple(make_projector(volume, box, voxel_size / pixel_size) for volume, voxel_size in maps)
+    return projectors, float(f"{pixel_size:.7g}")  # a header holds no more digits
+
+
+def _load_map(
+    path: Path, settings: SimulationSettings, runtime: Runtime, alone: bool
+) -> tuple[np.ndarray, float]:
+    if path.suffix.lower() == ".mrcs":
+        raise MfvdmError(f"{path} is named as a stack of images; give a 3D map (.mrc or .map).")
+    volume, voxel_size_angstrom = read_map(path)
+    if volume.min() == volume.max():
+        raise MfvdmError(f"{path} has the value {volume.min():g} everywhere; give a map of a molecule.")
+    voxel_size_angstrom = settings.voxel_size_angstrom or voxel_size_angstrom
+    if voxel_size_angstrom is None:
+        if settings.ctf or not alone:
+            need = "the CTF" if settings.ctf else "a mixture"
+            raise MfvdmError(
+                f"{path} has no voxel size in its header, and {need} needs one; give --voxel-size."
+            )
+        runtime.warn(f"{path} has no voxel size in its header; taking 1 Å. Set it with --voxel-size.")
+    return volume / np.abs(volume).max(), voxel_size_angstrom or 1.0  # so that squares fit float32
+
+
+def _require_space(staging: Path, folder: Path, needed_bytes: int) -> None:
+    free_bytes = shutil.disk_usage(staging).free
+    if needed_bytes > free_bytes:
+        raise MfvdmError(
+            f"The stack needs {needed_bytes / 1e9:,.1f} GB, but {folder} has {free_bytes / 1e9:,.1f} GB "
+            "free; lower --count or --box, or choose another folder."
+        )
