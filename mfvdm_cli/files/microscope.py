@@ -53,6 +53,9 @@ def _checked(tables: ParticleTables, setting: Setting, label: str | None = None)
 
 def stated_pixel_sizes(tables: ParticleTables) -> np.ndarray | None:
     """(n,) Å, where the tables give the images' own pixel size."""
+    if (label := PIXEL_SIZE.label) in tables.rows and label in tables.optics:
+        differs = ~np.isclose(tables.rows.numbers(label), tables.optics.numbers(label)[tables.groups], 1e-3)
+        tables.rows.refuse(differs, label, "but its optics group says otherwise. Remove the wrong column.")
     for label in (PIXEL_SIZE.label, "rlnPixelSize"):
         if label in tables:
             return _checked(tables, PIXEL_SIZE, label)

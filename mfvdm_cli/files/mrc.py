@@ -123,7 +123,7 @@ def _padded_to_cube(volume: np.ndarray) -> np.ndarray:
 def write_stack(
     path: Path, batches: Iterable[np.ndarray], count: int, box: int, pixel_size_angstrom: float
 ) -> None:
-    """Stream (m, box, box) batches into a float32 stack. It is written in place: stage it with `files.atomic`."""
+    """Stream (m, box, box) batches into a float32 stack, in place: stage it with `files.atomic`."""
     written, low, high, total, squares = 0, np.inf, -np.inf, 0.0, 0.0
     with Path(path).open("wb") as stream:
         stream.write(bytes(HEADER_BYTES))

@@ -12,6 +12,7 @@ HEADER_BYTES = 1024
 FOUR_BIT_MODE = 101
 MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16", FOUR_BIT_MODE: "uint8"}
 _COMPLEX_MODES = (3, 4)
+_HEADER_TYPES = {"<": HEADER_DTYPE.newbyteorder("<"), ">": HEADER_DTYPE.newbyteorder(">")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +54,7 @@ def parse_header(data: bytes, path: Path) -> tuple[np.void, Layout]:
     """The header's fields and the layout they describe. The byte order is the one that makes sense."""
     if len(data) < HEADER_BYTES:
         raise MfvdmError(f"{path} has only {len(data)} bytes, less than an MRC header. Copy it again.")
-    readings = {order: np.frombuffer(data, HEADER_DTYPE.newbyteorder(order), 1)[0] for order in "<>"}
+    readings = {order: np.frombuffer(data, dtype, 1)[0] for order, dtype in _HEADER_TYPES.items()}
     sane = [order for order, header in readings.items() if _is_sane(header)]
     if not sane:
         header = readings["<"]
@@ -66,7 +67,7 @@ def parse_header(data: bytes, path: Path) -> tuple[np.void, Layout]:
     mode = int(header["mode"])
     if mode in _COMPLEX_MODES:
         raise MfvdmError(f"{path} holds complex numbers (MRC mode {mode}). Give images in real space.")
-    dtype = np.dtype(MODES[mode]).newbyteorder(order)
+    dtype = np.dtype(MODES[mode]).newbyteorder("<" if order == "<" else ">")
     sizes = int(header["nz"]), int(header["ny"]), int(header["nx"])
     return header, Layout(*sizes, mode, dtype, HEADER_BYTES + int(header["nsymbt"]))
 

@@ -10,10 +10,11 @@ from mfvdm_cli.files.limits import MAX_PARTICLES
 from mfvdm_cli.files.star import read_star
 from mfvdm_cli.files.table import Table, distinct
 
+STAND_INS_LABEL = "mfvdmStandIns"  # lists the optics columns that were filled only because RELION needs them
 # Older files carry these on every row.
 _OPTICS_LABELS = (
-    "rlnOpticsGroupName rlnVoltage rlnSphericalAberration rlnAmplitudeContrast rlnImagePixelSize rlnImageSize "
-    "rlnImageDimensionality rlnBeamTiltX rlnBeamTiltY rlnCtfDataArePhaseFlipped "
+    "rlnOpticsGroupName rlnVoltage rlnSphericalAberration rlnAmplitudeContrast rlnImagePixelSize "
+    "rlnImageSize rlnImageDimensionality rlnBeamTiltX rlnBeamTiltY rlnCtfDataArePhaseFlipped "
     "rlnCtfDataAreCtfPremultiplied rlnCtfDataAreCtfCorrected"
 )
 _OTHER_LABELS_READ = (
@@ -72,6 +73,14 @@ class ParticleTables:
 def without_optics(rows: Table) -> ParticleTables:
     """The tables of a file that has everything on the particles' rows."""
     return ParticleTables(rows, Table({}), np.zeros(len(rows), np.intp))
+
+
+def without_stand_ins(tables: ParticleTables) -> ParticleTables:
+    """Forget the values that an earlier result of ours had to make up."""
+    if STAND_INS_LABEL not in tables.optics:
+        return tables
+    labels = ",".join(tables.optics.texts(STAND_INS_LABEL)).split(",")
+    return replace(tables, optics=tables.optics.without(STAND_INS_LABEL, *labels))
 
 
 def check_count(count: int, path: Path) -> None:

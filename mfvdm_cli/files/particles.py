@@ -20,6 +20,7 @@ from mfvdm_cli.files.particle_tables import (
     read_particle_tables,
     regrouped,
     without_optics,
+    without_stand_ins,
 )
 from mfvdm_cli.files.read_options import ReadOptions
 from mfvdm_cli.files.stack_search import NO_INDEX, Found, ImageNames, absolute, find_stacks, split_image_names
@@ -68,6 +69,11 @@ class Particles:
     @property
     def box(self) -> int:
         return self.images.box
+
+    @property
+    def input_paths(self) -> list[Path]:
+        """The files that no output may replace."""
+        return [self.path, *map(Path, self.options.passthrough), *(place.path for place in self.places)]
 
     def fingerprint(self, stacks: bool = True) -> str:
         """A digest of the tables and, unless `stacks` is off, the images. Moving the project keeps it.
@@ -159,7 +165,7 @@ def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str
     if kind == CRYOSPARC:
         tables = read_cs_tables(path, options.passthrough, not options.no_ctf, warnings)
     else:
-        tables = _with_optimiser_flag(read_particle_tables(path), path, warnings)
+        tables = _with_optimiser_flag(without_stand_ins(read_particle_tables(path)), path, warnings)
     if "rlnHelicalTubeID" in tables or "cryosparcFilamentUid" in tables:
         warnings.append("These are helical segments; they are treated as single particles, without priors.")
     return tables
@@ -227,7 +233,7 @@ def _grid(path: Path, boxes: np.ndarray, sizes: np.ndarray | None, warnings: lis
     if sizes is None:
         if boxes.min() != boxes.max():
             raise MfvdmError(
-                f"{path} names stacks of {boxes.min()} and {boxes.max()} px but gives no pixel size to relate "
+                f"{path} names stacks of {boxes.min()} and {boxes.max()} px but no pixel size to relate "
                 "them. Add rlnImagePixelSize, or give --pixel-size if they share one."
             )
         return int(boxes[0]), 1.0

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mfvdm_cli.files.table import Table
+
 _LARGEST_VALUE = 1e30
 _SUSPECT_DEVIATIONS = 10  # mean absolute deviations: 8 sigma of Gaussian noise
 _WILD_SPREADS = 6  # of the range between the 2nd and 98th percentiles: 25 sigma
@@ -22,6 +24,16 @@ def usable_images(images: np.ndarray) -> np.ndarray:
     for row in np.flatnonzero(usable & suspect):
         usable[row] = not _has_wild_pixel(images[row])
     return usable
+
+
+def set_aside_warning(table: Table, rows: np.ndarray) -> str:
+    """Words for the zero-based `rows` of a particle table whose images are not usable."""
+    first = np.sort(rows)[:5]
+    names = table.take(first).texts("rlnImageName")
+    listed = ", ".join(f"row {row + 1} ({name})" for row, name in zip(first, names, strict=True))
+    more = f" and {len(rows) - len(first):,} more" if len(rows) > len(first) else ""
+    subject = "1 image is" if len(rows) == 1 else f"{len(rows):,} images are"
+    return f"{subject} set aside for NaN, no variance or wild pixels: {listed}{more}."
 
 
 def _has_wild_pixel(image: np.ndarray) -> bool:

@@ -121,7 +121,7 @@ def _places(name: str, folders: list[Path]) -> Iterator[Found]:
 
 
 def _moved_places(name: str, folders: list[Path], near: list[Path]) -> Iterator[Path]:
-    """Ever shorter ends of the name, for a project that has moved or stacks that were gathered in one place."""
+    """Ever shorter ends of the name, for a project that has moved or stacks gathered in one place."""
     for spelling in _spellings(name):
         path = PurePosixPath(spelling.replace("\\", "/"))
         for start in range(1, len(path.parts)):

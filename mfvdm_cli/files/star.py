@@ -23,7 +23,7 @@ _LABEL = re.compile(rb"_([^\s#]+)(#\d*)?")
 def read_star(path: Path) -> dict[str, Table]:
     """Every table of a STAR file, under its block's name without `data_`.
 
-    A block of label-value pairs is a table of one row. A repeated name becomes `name (2)`, so nothing is lost.
+    A block of label-value pairs is a table of one row. A repeated name becomes `name (2)`.
     """
     path = Path(path)
     with opened(path, MAX_TABLE_BYTES) as stream:
