@@ -1,0 +1,133 @@
+"""report.html: one file that needs no network."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from mfvdm_cli import __version__
+from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.particles import Particles
+from mfvdm_cli.report import charts, wording
+from mfvdm_cli.report.members import sample_members
+from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
+
+if TYPE_CHECKING:
+    from mfvdm_cli.files.graph import GraphFile
+    from mfvdm_cli.pipeline.runtime import Timing
+
+
+@dataclass(frozen=True)
+class _Card:
+    """All that the page shows of one class."""
+
+    number: int
+    count: int
+    resolution: float
+    score: float
+    reliable: bool
+    average_uri: str
+    members_uri: str  # a strip of squares; empty if there is no member to show
+    member_rows: list[int]  # counted from 1
+    ring_curve: str
+
+
+def write_report(
+    path: Path,
+    *,
+    folder: Path,
+    particles: Particles,
+    classification: Classification,
+    refined: "GraphFile",
+    warnings: Sequence[str],
+    settings: Mapping[str, Any],
+    timings: Sequence["Timing"],
+) -> None:
+    """Write the page. `folder` is the result's folder as the user would name it to `mfvdm select`."""
+    box = classification.averages.shape[-1]
+    width = box * classification.pixel_size_angstrom
+    extras, dots, spectra = refined.extras, [], None
+    if "view_map" in extras:
+        dots = charts.view_dots(extras["view_map"], classification.labels, len(classification.averages))
+    if "spectrum_frequencies" in extras and "spectrum_eigenvalues" in extras:
+        spectra = charts.spectra(extras["spectrum_frequencies"], extras["spectrum_eigenvalues"])
+    page = _template().render(
+        version=__version__,
+        title=wording.title(classification),
+        verdict=wording.verdict(classification),
+        particles=particles,
+        diameter=classification.diameter_angstrom,
+        unit="Å" if particles.pixel_size_known else "px",
+        width=width,
+        nyquist=width / (box // 2),
+        scale_bar=round_step(0.4 * width),
+        cards=list(_cards(particles, classification)),
+        select_command=_select_command(Path(folder)),
+        side=charts.SIDE,
+        dots=dots,
+        spectra=spectra,
+        warnings=warnings,
+        settings=list(_flattened(settings)),
+        timings=timings,
+    )
+    with whole_file(path) as temporary:
+        temporary.write_bytes(page.encode(errors="backslashreplace"))  # a path need not be valid UTF-8
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["grouped"] = "{:,}".format
+    return environment.get_template("page.html")
+
+
+def _cards(particles: Particles, classification: Classification) -> Iterator[_Card]:
+    counts = classification.counts
+    size_px = min(classification.averages.shape[-1], 256 if len(counts) <= 50 else 160)
+    averages = thumbnails(classification.averages, size_px)
+    for index, members in enumerate(sample_members(particles, classification)):
+        yield _Card(
+            number=index + 1,
+            count=int(counts[index]),
+            resolution=float(classification.resolutions_angstrom[index]),
+            score=float(classification.class_scores[index]),
+            reliable=bool(classification.reliable[index]),
+            average_uri=data_uri(averages[index], quality=92 if size_px <= 128 else 85),
+            members_uri=data_uri(side_by_side(list(members.values())), quality=75) if members else "",
+            member_rows=[row + 1 for row in members],
+            ring_curve=charts.ring_curve(classification.ring_correlations[index]),
+        )
+
+
+def _select_command(folder: Path) -> str:
+    """All of the command but the list of classes."""
+    prefix = "./" if str(folder).startswith("-") else ""  # or it would be read as an option
+    source, output = (wording.shell_word(f"{prefix}{path}") for path in (folder, folder / "selected.star"))
+    return f"mfvdm select {source} -o {output} --classes"
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        name = prefix + str(key).replace("_", " ")
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{name}: ")
+        else:
+            yield name, _shown(value)
+
+
+def _shown(value: Any) -> str:
+    if value is None:
+        return "default"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_shown, value)) or "none"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,67 @@
+"""Class averages and their members as small grey pictures. Row 0 is at the top, as in RELION's display."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageFilter
+
+_MEMBER_BLUR_PX = 0.8
+_MEMBER_GREYS_PER_SIGMA = 50
+
+
+def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
+    """(K, box, box) averages, each stretched to its own range, with the same grey for all backgrounds."""
+    small = np.nan_to_num([_resized(average, size_px) for average in averages], posinf=0, neginf=0)
+    rims = np.concatenate([small[:, 0], small[:, -1], small[:, :, 0], small[:, :, -1]], axis=1)
+    small -= np.median(rims, axis=1)[:, None, None]
+    above, below = small.max(axis=(1, 2)), -small.min(axis=(1, 2))
+    filled = above + below > 0
+    # Low for white particles and high for dark ones.
+    background = (
+        np.clip(np.median(below[filled] / (above + below)[filled]), 0.1, 0.9) if filled.any() else 0.1
+    )
+    spans = np.where(filled, np.maximum(above / (1 - background), 0.6 * below / background), 1)
+    small *= (255 / spans)[:, None, None]
+    small += 255 * background + 0.5
+    return [Image.fromarray(tile) for tile in small.clip(0, 255, out=small).astype(np.uint8)]
+
+
+def _resized(image: np.ndarray, size_px: int) -> np.ndarray:
+    picture = Image.fromarray(np.asarray(image, np.float32))
+    if (factor := len(image) // size_px) > 1:
+        picture = picture.reduce(factor)
+    return np.asarray(picture.resize((size_px, size_px), Image.Resampling.BICUBIC))
+
+
+def laid_on_average(image: np.ndarray, psi_deg: float, origin_px: np.ndarray) -> Image.Image:
+    """A (box, box) particle, shifted by its origin, then turned by psi, and smoothed for the eye."""
+    greys = 128 + _MEMBER_GREYS_PER_SIGMA * (image - image.mean()) / max(float(image.std()), 1e-30)
+    picture = Image.fromarray(greys.clip(0, 255).astype(np.uint8))
+    cos, sin = np.cos(np.radians(psi_deg)), np.sin(np.radians(psi_deg))
+    back = np.array([[cos, sin], [-sin, cos]])  # pillow asks where each new pixel comes from
+    centre = np.full(2, len(image) // 2 + 0.5)  # and puts pixel i at i + 0.5
+    matrix = np.column_stack([back, centre - origin_px - back @ centre]).ravel().tolist()
+    picture = picture.transform(
+        picture.size, Image.Transform.AFFINE, matrix, Image.Resampling.BILINEAR, fillcolor=128
+    )
+    return picture.filter(ImageFilter.GaussianBlur(_MEMBER_BLUR_PX))
+
+
+def side_by_side(pictures: Sequence[Image.Image]) -> Image.Image:
+    """One strip from grey pictures of one size."""
+    return Image.fromarray(np.hstack([np.asarray(picture) for picture in pictures]))
+
+
+def data_uri(picture: Image.Image, quality: int) -> str:
+    """The picture as a JPEG that can stand inside a page."""
+    buffer = io.BytesIO()
+    picture.save(buffer, "JPEG", quality=quality)
+    return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def round_step(at_most: float) -> float:
+    """The largest of 1, 2 or 5 times a power of ten that does not exceed a positive number."""
+    decade = 10.0 ** np.floor(np.log10(at_most))
+    return float(max([decade] + [step * decade for step in (2, 5) if step * decade <= at_most]))
