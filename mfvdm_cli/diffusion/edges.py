@@ -53,7 +53,7 @@ def edges_of_graph(graph: Graph, settings: DiffusionSettings) -> Edges:
             used &= np.sqrt(squared) < settings.epsilon
             if not used.any():
                 raise OptionError(
-                    f"--epsilon is {settings.epsilon:g}, but the shortest edge is {shortest:.3g} long; raise it."
+                    f"--epsilon is {settings.epsilon:g}, but the shortest edge is {shortest:.3g}; raise it."
                 )
         if settings.weights == "gaussian":
             sigma = settings.sigma or float(np.median(squared[used])) or 1.0
