@@ -9,6 +9,7 @@ from mfvdm_cli.report.pictures import laid_on_average
 
 _MEMBER_BOX = 48
 _MOST_PER_CLASS = 8
+_MOST_RANKED = 512
 # The page stays quick and small: large boxes and many classes get fewer members each.
 _MOST_IN_ALL = 1200
 _MOST_PIXELS_READ = 50_000_000
@@ -33,10 +34,15 @@ def sample_members(particles: Particles, classification: Classification) -> list
 
 
 def _spread_rows(classification: Classification, per_class: int) -> list[np.ndarray]:
-    # Scores lie in 0 to 1, so one sort orders by class and then by score.
-    order = np.argsort(classification.labels - np.nan_to_num(classification.particle_scores) / 2)
+    labels = classification.labels
+    by_class = np.argsort(labels.astype(np.min_scalar_type(labels.max())), kind="stable")  # a radix sort
     chosen = []
-    for rows in np.split(order, np.cumsum(classification.counts)[:-1]):
-        shown = min(per_class, len(rows))
-        chosen.append(rows[(2 * np.arange(shown) + 1) * len(rows) // max(2 * shown, 1)])
+    for rows in np.split(by_class, np.cumsum(classification.counts)[:-1]):
+        rows = _evenly(rows, _MOST_RANKED)
+        chosen.append(_evenly(rows[np.argsort(-classification.particle_scores[rows])], per_class))
     return chosen
+
+
+def _evenly(rows: np.ndarray, wanted: int) -> np.ndarray:
+    count = min(wanted, len(rows))
+    return rows[(2 * np.arange(count) + 1) * len(rows) // max(2 * count, 1)]

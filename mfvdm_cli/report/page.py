@@ -91,7 +91,7 @@ def _template() -> jinja2.Template:
 
 def _cards(particles: Particles, classification: Classification) -> Iterator[_Card]:
     counts = classification.counts
-    size_px = min(classification.averages.shape[-1], 256 if len(counts) <= 50 else 160)
+    size_px = min(classification.averages.shape[-1], 256 if len(counts) <= 50 else 128)
     averages = thumbnails(classification.averages, size_px)
     for index, members in enumerate(sample_members(particles, classification)):
         yield _Card(

@@ -5,10 +5,9 @@ import io
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageFilter
+from PIL import Image, ImageFilter, ImageOps
 
 _MEMBER_BLUR_PX = 0.8
-_MEMBER_GREYS_PER_SIGMA = 50
 
 
 def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
@@ -37,7 +36,8 @@ def _resized(image: np.ndarray, size_px: int) -> np.ndarray:
 
 def laid_on_average(image: np.ndarray, psi_deg: float, origin_px: np.ndarray) -> Image.Image:
     """A (box, box) particle, shifted by its origin, then turned by psi, and smoothed for the eye."""
-    greys = 128 + _MEMBER_GREYS_PER_SIGMA * (image - image.mean()) / max(float(image.std()), 1e-30)
+    image = image - image.mean()
+    greys = 128 + 160 * image / (np.abs(image).max() or 1)  # only the peaks saturate
     picture = Image.fromarray(greys.clip(0, 255).astype(np.uint8))
     cos, sin = np.cos(np.radians(psi_deg)), np.sin(np.radians(psi_deg))
     back = np.array([[cos, sin], [-sin, cos]])  # pillow asks where each new pixel comes from
@@ -46,7 +46,7 @@ def laid_on_average(image: np.ndarray, psi_deg: float, origin_px: np.ndarray) ->
     picture = picture.transform(
         picture.size, Image.Transform.AFFINE, matrix, Image.Resampling.BILINEAR, fillcolor=128
     )
-    return picture.filter(ImageFilter.GaussianBlur(_MEMBER_BLUR_PX))
+    return ImageOps.autocontrast(picture.filter(ImageFilter.GaussianBlur(_MEMBER_BLUR_PX)))
 
 
 def side_by_side(pictures: Sequence[Image.Image]) -> Image.Image:
