@@ -154,7 +154,10 @@ def file_kind(path: Path) -> str:
         start = stream.read(1024)
     if start.startswith(NUMPY_MAGIC):
         return CRYOSPARC
-    return _KINDS.get(path.suffix.lower(), BARE_STACK if b"\0\0\0\0" in start else STAR)
+    suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+    if suffix == ".npz":
+        raise MfvdmError(f"{path} is a graph, not particles. Give a .star, .cs, .mrcs or .mrc file.")
+    return _KINDS.get(suffix, BARE_STACK if b"\0\0\0\0" in start else STAR)
 
 
 def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str]) -> ParticleTables:

@@ -28,7 +28,7 @@ def write_class2d(
     *,
     destination: Path | None = None,
 ) -> None:
-    """Write the four files into `folder`. If that is a staging folder, `destination` is where they will go."""
+    """Write the four files into `folder`. If that is for staging, `destination` is where they will go."""
     naming = naming_for(folder if destination is None else destination, particles.places)
     root_name = naming.name(naming.folder / f"{prefix}_classes.mrcs").removesuffix("_classes.mrcs")
     stack_path, data_path, model_path, optimiser_path = (Path(folder, prefix + e) for e in CLASS2D_ENDINGS)

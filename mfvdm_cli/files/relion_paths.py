@@ -58,7 +58,7 @@ def image_names(numbers: np.ndarray, stack_name: str) -> np.ndarray:
 
 
 def renamed_images(rows: Table, places: Sequence[Found], naming: Naming) -> np.ndarray:
-    """(n,) the table's image names for a file in `naming.folder`. Those that need no change keep their text."""
+    """(n,) the image names for a file in `naming.folder`. If none needs a change, they keep their text."""
     names = split_image_names(rows)
     paths = [naming.stack_name(name, place) for name, place in zip(names.stacks, places, strict=True)]
     stacks = [_as_stack(path) for path in paths]

@@ -1,0 +1,52 @@
+"""`mfvdm select`."""
+
+from pathlib import Path
+
+import click
+
+from mfvdm_cli.commands.common import overwrite_option
+
+_EXAMPLES = """\b
+Examples:
+  mfvdm select out -o good.star --auto
+  mfvdm select out -o chosen.star --classes 1,4-9
+  mfvdm run good.star -o round2
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("result", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE.star",
+    help="File to write.",
+)
+@click.option("--auto", is_flag=True, help="Keep the classes marked reliable. This is the default.")
+@click.option("--classes", metavar="LIST", help="Keep these classes, counted from 1, such as 1,4-9.")
+@overwrite_option
+@click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
+def select(result: Path, output: Path, auto: bool, classes: str | None, overwrite: bool, quiet: bool) -> None:
+    """Keep the particles of the good classes.
+
+    DIR is the folder that `run` or `average` wrote. The particles keep their order and all their columns, and
+    are input for RELION or for another round. The new file's path is printed.
+    """
+    from mfvdm_cli.pipeline.select import parse_class_numbers, select_particles
+
+    if auto and classes is not None:
+        raise click.UsageError("Give --auto or --classes, not both.")
+    numbers = None if classes is None else parse_class_numbers(classes)
+    selection = select_particles(result, output, numbers, overwrite)
+    for warning in selection.warnings:
+        click.echo(click.format_filename(f"Warning: {warning}"), err=True)
+    if not quiet:
+        click.echo(
+            f"Kept {selection.kept:,} of {selection.particle_count:,} particles, in "
+            f"{len(selection.classes)} of {selection.class_count} classes: "
+            + ",".join(map(str, selection.classes)),
+            err=True,
+        )
+    click.echo(click.format_filename(output))

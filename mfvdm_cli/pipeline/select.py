@@ -1,0 +1,115 @@
+"""Keeping the particles of some classes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.atomic import refuse_existing, whole_file
+from mfvdm_cli.files.particle_tables import read_particle_tables
+from mfvdm_cli.files.relion import CLASS2D_ENDINGS
+from mfvdm_cli.files.relion_model import RELIABLE_LABEL
+from mfvdm_cli.files.relion_paths import naming_for, renamed_images
+from mfvdm_cli.files.stack_search import find_stacks, split_image_names
+from mfvdm_cli.files.star import read_star, write_star
+from mfvdm_cli.files.table import Table
+
+_RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What was kept."""
+
+    classes: tuple[int, ...]  # counted from 1
+    class_count: int
+    kept: int
+    particle_count: int
+    warnings: tuple[str, ...]
+
+
+def parse_class_numbers(text: str) -> list[int]:
+    """The numbers in a list such as 1,4-9."""
+    numbers: set[int] = set()
+    for part in re.sub(r"\s*-\s*", "-", text).replace(",", " ").split() or [""]:
+        match = _RANGE.fullmatch(part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last:
+            raise OptionError(f"--classes has {part!r}. Give numbers from 1 and rising ranges, as in 1,4-9.")
+        numbers.update(range(first, last + 1))
+    return sorted(numbers)
+
+
+def select_particles(
+    result: Path, output: Path, classes: Sequence[int] | None = None, overwrite: bool = False
+) -> Selection:
+    """Write the rows of `classes` (counted from 1; by default the reliable ones) to the STAR file `output`.
+
+    `result` is the folder of a classification, or one of its files.
+    """
+    output = Path(output)
+    if output.suffix != ".star":
+        raise OptionError(f"-o is {output}, but a selection is a STAR file. End its name in .star.")
+    start = _common_start(Path(result))
+    model_path, data_path = Path(f"{start}_model.star"), Path(f"{start}_data.star")
+    refuse_existing([output], overwrite, inputs=[Path(start + ending) for ending in CLASS2D_ENDINGS])
+    model = read_star(model_path).get("model_classes")
+    if model is None:
+        raise MfvdmError(f"{model_path} has no data_model_classes table. Give a classification's folder.")
+    chosen = _reliable_classes(model, model_path) if classes is None else sorted(set(classes))
+    if unknown := [number for number in chosen if not 1 <= number <= len(model)]:
+        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has classes 1 to {len(model)}.")
+
+    tables = read_particle_tables(data_path)
+    labels = tables.rows.integers("rlnClassNumber")
+    fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
+    tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
+    rows = tables.rows.take(np.isin(labels, chosen))
+    if not len(rows):
+        raise MfvdmError(f"The chosen classes have no particles in {data_path}. Choose others.")
+    warnings: list[str] = []
+    rows = _with_names_for(output, rows, data_path, warnings)
+    with whole_file(output) as staged:
+        write_star(staged, replace(tables, rows=rows).blocks())
+    return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings))
+
+
+def _common_start(result: Path) -> str:
+    """Such as out/run. Of RELION's iterations, the last."""
+    if result.is_dir():
+        models = sorted(result.glob("run_model.star")) or sorted(result.glob("run_it*_model.star"))
+        if models:
+            return str(models[-1]).removesuffix("_model.star")
+        raise MfvdmError(f"{result} has no run_model.star. Give the folder that mfvdm run or average wrote.")
+    for ending in CLASS2D_ENDINGS:
+        if result.name.endswith(ending):
+            return str(result).removesuffix(ending)
+    fault = "is not a classification's folder" if result.exists() else "does not exist"
+    raise MfvdmError(f"{result} {fault}. Give the folder that mfvdm run or average wrote.")
+
+
+def _reliable_classes(model: Table, path: Path) -> list[int]:
+    if RELIABLE_LABEL not in model:
+        raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column for --auto. Name classes with --classes.")
+    if not (reliable := model.flags(RELIABLE_LABEL)).any():
+        raise MfvdmError(
+            f"No class in {path} is reliable, so nothing was written. The images may hold only noise or "
+            "junk. Look at the averages; to keep some anyway, name them with --classes."
+        )
+    return (np.flatnonzero(reliable) + 1).tolist()
+
+
+def _with_names_for(output: Path, rows: Table, data_path: Path, warnings: list[str]) -> Table:
+    """The selection may be written outside the project that its image names start from."""
+    names = split_image_names(rows)
+    try:
+        places = find_stacks(names, rows, data_path, None, warnings)
+    except MfvdmError:
+        warnings.append(
+            f"Not all stacks of {data_path} are on this machine; image names are left as they are."
+        )
+        return rows
+    return rows.updated({"rlnImageName": renamed_images(rows, places, naming_for(output.parent, places))})
