@@ -10,7 +10,7 @@ from mfvdm_cli.diffusion.embedding import Embedding, embed
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.diffusion.search import nearest_neighbors
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.diffusion.spectra import solve
+from mfvdm_cli.diffusion.spectra import Spectra, solve
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.parallel import Mapper, serial_map
 
@@ -46,6 +46,12 @@ def diffuse_operators(
     exp(+i f angle), the angle being the one by which the neighbour is turned, as in a Graph.
     """
     return _diffuse(edges_of_kernel(neighbors, mirrored, edge_values, settings), settings, seed, mapper)
+
+
+def spectra_of(graph: Graph, settings: DiffusionSettings, seed: int, mapper: Mapper = serial_map) -> Spectra:
+    """Only the eigenvectors, without reweighting. `embed` turns them into an embedding."""
+    edges = edges_of_graph(graph, settings)
+    return solve(normalize(edges, pattern_of(edges), settings.density), settings, seed, mapper)
 
 
 def _diffuse(edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mapper) -> Diffused:

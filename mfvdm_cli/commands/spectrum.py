@@ -1,0 +1,72 @@
+"""`mfvdm spectrum`."""
+
+from __future__ import annotations
+
+import json
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.diffusion_options import OPERATOR_OPTIONS, NumberList, diffusion_options
+from mfvdm_cli.diffusion.settings import MAX_EIGENVECTORS
+
+if TYPE_CHECKING:
+    from mfvdm_cli.pipeline.runtime import Runtime
+
+_EXAMPLES = """\b
+Examples:
+  mfvdm spectrum out/initial.npz --plot spectrum.png
+  mfvdm synthetic sphere -o - | mfvdm spectrum - --frequencies 1,2,5 --json
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("graph")
+@click.option("--frequencies", type=NumberList(), default="1-5", show_default=True, help="Such as 1,2,5.")
+@click.option(
+    "--count",
+    type=click.IntRange(1, MAX_EIGENVECTORS),
+    default=30,
+    show_default=True,
+    metavar="N",
+    help="Eigenvalues for each frequency.",
+)
+@partial(diffusion_options, names=OPERATOR_OPTIONS)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
+@click.option(
+    "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw bar plots (.png, .svg or .pdf)."
+)
+@overwrite_option
+@runtime_options
+def spectrum(
+    graph: str,
+    frequencies: tuple[int, ...],
+    count: int,
+    diffusion: dict[str, Any],
+    as_json: bool,
+    plot: Path | None,
+    overwrite: bool,
+    runtime: Runtime,
+) -> None:
+    """Show the smallest eigenvalues of I - S_k, frequency by frequency.
+
+    Views that cover the sphere give groups of 2k + 1, 2k + 3, ... nearly equal values. A graph of noise
+    gives no groups and no gaps.
+    """
+    from mfvdm_cli.files.graph import read_graph
+    from mfvdm_cli.pipeline.spectrum import laplacian_spectra, spectrum_table
+    from mfvdm_cli.report import plots
+
+    if plot is not None:
+        plots.check_plot_output(plot, overwrite)
+    spectra = laplacian_spectra(read_graph(graph), frequencies, count, runtime, diffusion)
+    if plot is not None:
+        plots.write_spectra(plot, {"": spectra})
+    if as_json:
+        rows = [values.round(7).tolist() for values in spectra.values()]
+        click.echo(json.dumps({"frequencies": list(spectra), "eigenvalues": rows}))
+    else:
+        click.echo(spectrum_table(spectra))

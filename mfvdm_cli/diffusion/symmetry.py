@@ -1,0 +1,50 @@
+"""Point groups, set in the molecule's coordinates as RELION sets them."""
+
+import re
+
+import numpy as np
+
+from mfvdm_cli.errors import OptionError
+
+_MAX_FOLD = 100
+_GOLDEN = (1 + 5**0.5) / 2
+_X, _Z = (1, 0, 0), (0, 0, 1)
+# Two generators each, as (fold, axis).
+_POLYHEDRAL = {
+    "T": [(3, _Z), (2, (0, 2**0.5, 1))],
+    "O": [(4, _Z), (3, (1, 1, 1))],
+    "I1": [(5, (_GOLDEN, 0, 1)), (3, (1, 1, 1))],
+    "I2": [(5, (1, 0, _GOLDEN)), (3, (1, 1, 1))],
+    "I3": [(5, _Z), (2, (-1, 0, _GOLDEN))],
+    "I4": [(5, _Z), (2, (1, 0, _GOLDEN))],
+}
+
+
+def point_group(name: str) -> np.ndarray:
+    """(order, 3, 3) rotations of a group such as C4, D2, T, O or I; the identity comes first."""
+    generators = [_rotation(fold, axis) for fold, axis in _generators(name)]
+    members = [np.eye(3)]
+    for member in members:  # grows until it is closed
+        for generator in generators:
+            product = generator @ member
+            if np.abs(np.array(members) - product).max(axis=(1, 2)).min() > 1e-6:
+                members.append(product)
+    return np.array(members)
+
+
+def _generators(name: str) -> list:
+    key = "I2" if name.upper() == "I" else name.upper()
+    if key in _POLYHEDRAL:
+        return _POLYHEDRAL[key]
+    match = re.fullmatch(r"([CD])([1-9]\d{0,2})", key)
+    if not match or int(match[2]) > _MAX_FOLD:
+        raise OptionError(
+            f"--symmetry is {name!r}; give Cn or Dn (n up to {_MAX_FOLD}), T, O, I or I1 to I4."
+        )
+    return [(int(match[2]), _Z)] + ([(2, _X)] if match[1] == "D" else [])
+
+
+def _rotation(fold: int, axis: tuple[float, float, float]) -> np.ndarray:
+    cross = np.cross(np.eye(3), np.divide(axis, np.linalg.norm(axis)))
+    angle = 2 * np.pi / fold
+    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
