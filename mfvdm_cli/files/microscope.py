@@ -6,7 +6,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.images import Stack
-from mfvdm_cli.files.particle_tables import ParticleTables
+from mfvdm_cli.files.particle_tables import ParticleTables, with_origins_in_pixels
 from mfvdm_cli.files.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE, ReadOptions, Setting
 from mfvdm_cli.imaging.ctf import Ctf
 
@@ -96,10 +96,16 @@ def pixel_sizes(
             f"{tables.rows.source} has defoci but no pixel size ({PIXEL_SIZE.label}), which the CTF needs. "
             f"Give it in Å with {PIXEL_SIZE.option}{hint}, or use --no-ctf."
         )
-    return header_sizes if said.all() else None
+    if said.all():
+        return header_sizes
+    for label in ("rlnOriginXAngst", "rlnOriginYAngst"):
+        if label in tables.rows:
+            fix = f"but there is no pixel size to go with it. Give it in Å with {PIXEL_SIZE.option}."
+            tables.rows.refuse(tables.rows.numbers(label) != 0, label, fix)
+    return None
 
 
-def origins_in_pixels(tables: ParticleTables) -> ParticleTables:
+def before_new_pixel_size(tables: ParticleTables) -> ParticleTables:
     """Tables whose origins stay the same number of pixels when an option replaces the pixel size."""
     try:
         sizes = stated_pixel_sizes(tables)
@@ -113,10 +119,9 @@ def origins_in_pixels(tables: ParticleTables) -> ParticleTables:
             f"{sizes.min():g} to {sizes.max():g} Å. Correct them in the file."
         )
     rows = tables.rows
-    for label in ("rlnOriginX", "rlnOriginY"):
-        if f"{label}Angst" in rows:
-            rows = rows.updated({label: rows.numbers(f"{label}Angst") / sizes}).without(f"{label}Angst")
-    return replace(tables, rows=rows)
+    if PIXEL_SIZE.label not in tables:  # so that its replacement is reported
+        rows = rows.updated({PIXEL_SIZE.label: round(float(sizes[0]), 6)})
+    return replace(tables, rows=with_origins_in_pixels(rows, sizes))
 
 
 def with_origins_in_angstrom(

@@ -10,7 +10,7 @@ from mfvdm_cli.files.limits import MAX_PARTICLES
 from mfvdm_cli.files.star import read_star
 from mfvdm_cli.files.table import Table, distinct
 
-STAND_INS_LABEL = "mfvdmStandIns"  # lists the optics columns that were filled only because RELION needs them
+STAND_INS_LABEL = "mfvdmStandIns"  # label=value,... for optics columns filled only because RELION needs them
 # Older files carry these on every row.
 _OPTICS_LABELS = (
     "rlnOpticsGroupName rlnVoltage rlnSphericalAberration rlnAmplitudeContrast rlnImagePixelSize "
@@ -76,11 +76,25 @@ def without_optics(rows: Table) -> ParticleTables:
 
 
 def without_stand_ins(tables: ParticleTables) -> ParticleTables:
-    """Forget the values that an earlier result of ours had to make up."""
-    if STAND_INS_LABEL not in tables.optics:
+    """Forget the values that an earlier result of ours had to make up, unless they were corrected since."""
+    rows, optics = tables.rows, tables.optics
+    if STAND_INS_LABEL not in optics:
         return tables
-    labels = ",".join(tables.optics.texts(STAND_INS_LABEL)).split(",")
-    return replace(tables, optics=tables.optics.without(STAND_INS_LABEL, *labels))
+    for entry in sorted(set(",".join(optics.texts(STAND_INS_LABEL)).split(","))):
+        label, _, value = entry.partition("=")
+        if label in optics and value in (f"{number:g}" for number in optics.numbers(label)):
+            if label == "rlnImagePixelSize":
+                rows = with_origins_in_pixels(rows, optics.numbers(label)[tables.groups])
+            optics = optics.without(label)
+    return replace(tables, rows=rows, optics=optics.without(STAND_INS_LABEL))
+
+
+def with_origins_in_pixels(rows: Table, pixel_sizes_angstrom: np.ndarray) -> Table:
+    """Origins as RELION 3.0 has them, which stay right when the pixel size is replaced."""
+    for label in ("rlnOriginX", "rlnOriginY"):
+        if (old := f"{label}Angst") in rows:
+            rows = rows.updated({label: rows.numbers(old) / pixel_sizes_angstrom}).without(old)
+    return rows
 
 
 def check_count(count: int, path: Path) -> None:
@@ -177,7 +191,7 @@ def regrouped(tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: n
     if "rlnOpticsGroupName" not in optics or len(set(optics.texts("rlnOpticsGroupName"))) < len(first):
         optics = optics.updated({"rlnOpticsGroupName": [f"opticsGroup{number}" for number in numbers]})
     if "rlnImagePixelSize" not in optics:
-        optics = optics.updated({"rlnImagePixelSize": pixel_sizes_angstrom[first].round(6)})
+        optics = optics.updated({"rlnImagePixelSize": pixel_sizes_angstrom[first]})
     optics = optics.updated({"rlnImageSize": boxes[first], "rlnImageDimensionality": 2})
     rows = rows.without(*moved, "rlnMagnification", "rlnDetectorPixelSize")
     rows = replace(rows.updated({"rlnOpticsGroup": optics["rlnOpticsGroup"][groups]}), looped=True)

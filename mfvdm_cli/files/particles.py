@@ -1,6 +1,7 @@
 """One way into a set of particles, whether it is a STAR file, a .cs file or a bare stack."""
 
 import hashlib
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -42,6 +43,7 @@ __all__ = [
 STAR, CRYOSPARC, BARE_STACK = "RELION STAR", "cryoSPARC", "image stack"
 _KINDS = {".star": STAR, ".cs": CRYOSPARC} | dict.fromkeys([".mrc", ".mrcs", ".map", ".st"], BARE_STACK)
 _HASHED_STACK_BYTES = 2**26
+_UNFIT_FOR_RELION = re.compile(r"[#%]|  ")
 _NO_OPTIONS = ReadOptions()
 
 
@@ -110,7 +112,7 @@ def _open(path: Path, options: ReadOptions) -> Particles:
     kind = file_kind(path)
     tables = _read_tables(path, kind, options, warnings)
     if options.pixel_size_angstrom is not None:
-        tables = microscope.origins_in_pixels(tables)
+        tables = microscope.before_new_pixel_size(tables)
     tables = microscope.with_options(tables, options, warnings)
     ctf = None if options.no_ctf else microscope.read_ctf(tables, warnings)
     ctf_state = microscope.ctf_states(tables)
@@ -120,13 +122,13 @@ def _open(path: Path, options: ReadOptions) -> Particles:
         places = [Found(absolute(path), absolute(path).parent)]
     else:
         places = find_stacks(names, tables.rows, path, options.root, warnings)
-    stacks = _open_stacks(places, names, tables.rows)
+    stacks = _open_stacks(places, names, tables.rows, warnings)
     indices, boxes = _check_images(tables, names, stacks, warnings)
 
     header_sizes = np.array([stack.pixel_size_angstrom for stack in stacks])[names.stack_numbers]
     known_sizes = microscope.pixel_sizes(tables, header_sizes, stacks[0], ctf is not None, warnings)
-    sizes = np.ones(len(boxes)) if known_sizes is None else known_sizes
-    box, pixel_size = _grid(path, boxes, known_sizes, warnings)
+    sizes = np.ones(len(boxes)) if known_sizes is None else known_sizes.round(6)  # as they are written
+    box, pixel_size = _grid(path, boxes, None if known_sizes is None else sizes, warnings)
     tables, origins = microscope.with_origins_in_angstrom(tables, sizes, boxes)
     tables = regrouped(tables, sizes, boxes)
     zooms = np.ones(len(tables.optics))
@@ -198,7 +200,11 @@ def _with_optimiser_flag(tables: ParticleTables, path: Path, warnings: list[str]
     return replace(tables, rows=tables.rows.updated({label: 1}))
 
 
-def _open_stacks(places: list[Found], names: ImageNames, rows: Table) -> tuple[Stack, ...]:
+def _open_stacks(
+    places: list[Found], names: ImageNames, rows: Table, warnings: list[str]
+) -> tuple[Stack, ...]:
+    if odd := next((place.path for place in places if _UNFIT_FOR_RELION.search(str(place.path))), None):
+        warnings.append(f"RELION cannot open a path with #, % or two spaces in a row, such as {odd}.")
     stacks = []
     for place, row in zip(places, names.first_rows, strict=True):
         try:

@@ -9,15 +9,16 @@ from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.mrc import write_stack
 from mfvdm_cli.files.particle_tables import STAND_INS_LABEL, ParticleTables
 from mfvdm_cli.files.particles import Particles
-from mfvdm_cli.files.read_options import ABERRATION, CONTRAST, VOLTAGE
+from mfvdm_cli.files.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
 from mfvdm_cli.files.relion_model import model_blocks, optimiser_blocks, rounded, with_scale_groups
 from mfvdm_cli.files.relion_paths import Naming, image_names, naming_for, renamed_images
 from mfvdm_cli.files.star import write_star
+from mfvdm_cli.files.table import Table
 
 PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
 CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
 # RELION refuses an optics table without these, even where it applies no CTF.
-_STAND_INS: dict[str, float | str] = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
+_STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
 
 
 def write_class2d(
@@ -35,10 +36,11 @@ def write_class2d(
     classes, box = classification.averages.shape[:2]
     write_stack(stack_path, [classification.averages], classes, box, classification.pixel_size_angstrom)
 
-    tables = _for_relion(particles, naming)
+    tables = _with_names(particles, naming)
     rows = with_scale_groups(tables.rows).updated(_poses(classification))
     group_numbers = rows.integers("rlnGroupNumber")
-    write_star(data_path, replace(tables, rows=rows).blocks())
+    optics = _completed(tables.optics, particles.pixel_size_known)
+    write_star(data_path, replace(tables, optics=optics, rows=rows).blocks())
 
     references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
     write_star(model_path, model_blocks(particles, classification, references, group_numbers))
@@ -72,7 +74,7 @@ def write_denoised_star(
     would centre the new images.
     """
     naming = naming_for(Path(stack_path).parent, particles.places)
-    tables = _for_relion(particles, naming)
+    tables = _with_names(particles, naming)
     stack_name = naming.name(naming.folder / Path(stack_path).name)
     states = ("rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataAreCtfCorrected")
     optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
@@ -87,15 +89,19 @@ def write_denoised_star(
             "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
         }
     )
+    optics = _completed(optics, particles.pixel_size_known)
     write_star(path, replace(tables, optics=optics, rows=rows).blocks())
 
 
-def _for_relion(particles: Particles, naming: Naming) -> ParticleTables:
-    tables = particles.tables
-    missing = {label: value for label, value in _STAND_INS.items() if label not in tables.optics}
-    if missing:  # so that a later round does not take them for the truth
-        missing[STAND_INS_LABEL] = ",".join(missing)
-    names = renamed_images(tables.rows, particles.places, naming)
-    return replace(
-        tables, optics=tables.optics.updated(missing), rows=tables.rows.updated({"rlnImageName": names})
-    )
+def _with_names(particles: Particles, naming: Naming) -> ParticleTables:
+    names = renamed_images(particles.tables.rows, particles.places, naming)
+    return replace(particles.tables, rows=particles.tables.rows.updated({"rlnImageName": names}))
+
+
+def _completed(optics: Table, pixel_size_known: bool) -> Table:
+    """Fill what RELION insists on, and list it, so that a later round does not take it for the truth."""
+    made_up = {label: value for label, value in _STAND_INS.items() if label not in optics}
+    if not pixel_size_known:
+        made_up[PIXEL_SIZE.label] = optics.numbers(PIXEL_SIZE.label)[0]
+    listing = ",".join(f"{label}={value:g}" for label, value in made_up.items())
+    return optics.updated({**made_up, STAND_INS_LABEL: listing}) if made_up else optics
