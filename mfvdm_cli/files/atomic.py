@@ -56,14 +56,24 @@ def is_out_of_space(error: OSError) -> bool:
 
 
 @contextmanager
-def _staged(folder: Path, shown: Path) -> Iterator[Path]:
+def made_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` and its parents, and take them away again if the block leaves them empty."""
     new_folders = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with temporary_folder(folder) as staging:
+        yield
+    finally:
+        for path in new_folders:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
+def _staged(folder: Path, shown: Path) -> Iterator[Path]:
+    try:
+        with made_folder(folder), temporary_folder(folder) as staging:
             yield staging
             _publish(staging, folder)
-            new_folders = []
     except BrokenPipeError:  # of a message printed meanwhile, not of this file
         raise
     except OSError as error:
@@ -71,10 +81,6 @@ def _staged(folder: Path, shown: Path) -> Iterator[Path]:
             reason = error.strerror or "No space left"
             raise MfvdmError(f"Cannot write {shown}: {reason}. Free some space and run again.") from error
         raise MfvdmError(f"Cannot write {shown}: {error}") from error
-    finally:
-        for path in new_folders:
-            with suppress(OSError):
-                path.rmdir()
 
 
 def _publish(staging: Path, folder: Path) -> None:

@@ -5,12 +5,19 @@ import fcntl
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from mfvdm_cli.errors import MfvdmError
+
 _PREFIX = ".mfvdm-temporary-"
+_LOCK_NAME = ".mfvdm-lock"
+
+
+class FolderBusy(MfvdmError):
+    """Another process holds the folder's lock."""
 
 
 class LocksUnsupported(Exception):
@@ -26,6 +33,35 @@ def try_lock(file: BinaryIO) -> bool:
             return False
         raise LocksUnsupported from error
     return True
+
+
+@contextmanager
+def locked_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
+    """Keep other runs out of `folder` for the length of the block."""
+    path = folder / _LOCK_NAME
+    while True:
+        with open(path, "ab") as lock:
+            try:
+                if not try_lock(lock):
+                    raise FolderBusy(
+                        f"Another run is writing {folder}. Wait for it, or choose another with -o."
+                    )
+            except LocksUnsupported:
+                warn(f"The file system of {folder} has no locks. Take care that no second run writes there.")
+            if not _still_names(path, lock):  # its last holder removed it between our open and our lock
+                continue
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
+            return
+
+
+def _still_names(path: Path, file: BinaryIO) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(file.fileno()))
+    except FileNotFoundError:
+        return False
 
 
 @contextmanager

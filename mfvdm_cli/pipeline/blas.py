@@ -20,16 +20,22 @@ SINGLE_THREADED = dict.fromkeys(
 )
 
 
+def pin_blas() -> None:
+    """Pin the loaded libraries and, through the environment, those that load later (as SciPy's does)."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(SINGLE_THREADED)
+    threadpool_limits(limits=1)
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Pin the libraries that are loaded, and through the environment those that load later, as SciPy's does."""
-    from threadpoolctl import ThreadpoolController
+    """`pin_blas` for the length of the block."""
+    from threadpoolctl import ThreadpoolController, threadpool_info
 
     environment_before = {name: os.environ.get(name) for name in SINGLE_THREADED}
-    loaded = ThreadpoolController()
-    threads_before = {library.filepath: library.num_threads for library in loaded.lib_controllers}
-    os.environ.update(SINGLE_THREADED)
-    loaded.limit(limits=1)
+    threads_before = {library["filepath"]: library["num_threads"] for library in threadpool_info()}
+    pin_blas()
     try:
         yield
     finally:

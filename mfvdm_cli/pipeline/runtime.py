@@ -62,6 +62,7 @@ class Runtime:
         self.quiet = quiet
         self.warnings: list[str] = []
         self.timings: list[Timing] = []
+        self.shared_folder = Path()  # where scratch goes on a cluster, unless it was named
         self._scheduler = scheduler
         self._scratch_parent = None if scratch is None else Path(scratch)
         self._scratch: Path | None = None
@@ -118,7 +119,7 @@ class Runtime:
         workers = self._entered_workers()
         if self._scratch is None:
             # A node's own temporary folder is of no use to workers on other nodes.
-            default = Path(tempfile.gettempdir()) if self._scheduler is None else Path.cwd()
+            default = Path(tempfile.gettempdir()) if self._scheduler is None else self.shared_folder
             parent = (self._scratch_parent or default).absolute()
             try:
                 parent.mkdir(parents=True, exist_ok=True)
