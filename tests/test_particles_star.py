@@ -68,6 +68,7 @@ SAME = {
     "double quotes": re.sub(r"(\S+@\S+|-?\d+\.\d+)", r'"\1"', CLEAN),
     "single quotes": re.sub(r"(\S+@\S+)", r"'\1'", CLEAN),
     "upper case": re.sub(r"_rln\w+|data_|loop_", lambda match: match[0].upper(), CLEAN),
+    "no-break spaces": CLEAN.replace(" #", "\xa0#"),
     "unnumbered labels": re.sub(r" #\d+", "", CLEAN),
     "unpadded indices": CLEAN.replace("\n00000", "\n"),
     "latin-1 comment": ("# 2.5 Å\n" + CLEAN).encode("latin-1"),

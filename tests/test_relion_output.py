@@ -135,14 +135,16 @@ def test_a_namesake_nearer_the_output_is_not_mistaken_for_the_stack(tmp_path):
 def test_a_voltage_made_up_for_relion_is_not_believed_later(tmp_path):
     classify(save_planted(tmp_path, "3.0", rows={"rlnVoltage": None}), tmp_path / "out", no_ctf=True)
     assert starfile.read(tmp_path / "out/run_data.star")["optics"].rlnVoltage[0] == 300
-    assert "no voltage" in refusal(path := tmp_path / "out/run_data.star")
+    path = tmp_path / "out/run_data.star"
+    assert "no voltage" in refusal(path)
     path.write_text(path.read_text().replace(" 300.0 ", " 200.0 "))
     assert set(open_particles(path).ctf.voltage_kv) == {200}
 
 
 def test_an_unknown_pixel_size_stays_unknown(tmp_path):
     classify(save_stack(tmp_path / "a.mrcs", planted_images()), tmp_path / "out")
-    assert not open_particles(path := tmp_path / "out/run_data.star").pixel_size_known
+    path = tmp_path / "out/run_data.star"
+    assert not open_particles(path).pixel_size_known
     origins = open_particles(path, ReadOptions(pixel_size_angstrom=2)).origins_angstrom
     np.testing.assert_array_equal(origins, 2 * planted().origins_angstrom)
 

@@ -28,6 +28,7 @@ from particle_files import (
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files import images as images_module
+from mfvdm_cli.files.mrc_header import Layout
 from mfvdm_cli.files.particles import ReadOptions, open_particles
 from mfvdm_cli.files.screening import usable_images
 
@@ -46,6 +47,14 @@ def test_every_mode_and_byte_order_in_one_table(tmp_path):
         save_stack(tmp_path / f"{number}.mrc", stack)
     path = table_of(tmp_path, [f"{index}@{number}.mrc" for number in range(len(types)) for index in (1, 2)])
     np.testing.assert_array_equal(all_images(open_particles(path)), np.concatenate(stacks, dtype=np.float32))
+
+
+@pytest.mark.parametrize("with_infinities", [False, True])
+def test_every_half_precision_value_is_widened_as_numpy_does(with_infinities):
+    halves = np.arange(2**16).astype(np.uint16).view(np.float16)
+    halves = halves if with_infinities else halves[np.isfinite(halves)]
+    layout = Layout(sections=1, rows=1, columns=len(halves), mode=12, dtype=halves.dtype, offset_bytes=0)
+    np.testing.assert_array_equal(layout.decode(halves.view(np.uint8)).ravel(), halves.astype(np.float32))
 
 
 @pytest.mark.parametrize("box", [9, 10])

@@ -47,7 +47,18 @@ class Layout:
             pixels = pixels.reshape(-1, self.rows, self.columns + self.columns % 2)[..., : self.columns]
         else:
             pixels = data.view(self.dtype).reshape(-1, self.rows, self.columns)
-        return pixels.astype(np.float32, copy=False)
+        return _widened(pixels) if pixels.dtype == np.float16 else pixels.astype(np.float32, copy=False)
+
+
+def _widened(halves: np.ndarray) -> np.ndarray:
+    """float16 to float32 by moving the bits, because NumPy's cast takes longer than the read."""
+    bits = halves.view(np.int16).astype(np.int32)
+    bits <<= 13
+    bits &= ~0x70000000  # copies of the sign
+    values = bits.view(np.float32)
+    values *= np.float32(2.0**112)  # the difference between the exponents' biases
+    is_finite = values.max() < 2**16 and values.min() > -(2**16)
+    return values if is_finite else halves.astype(np.float32)
 
 
 def parse_header(data: bytes, path: Path) -> tuple[np.void, Layout]:

@@ -24,6 +24,7 @@ _OTHER_LABELS_READ = (
     "rlnAngleRot rlnAngleTilt rlnAnglePsi"
 )
 _SPELLINGS = {label.lower(): label for label in f"{_OPTICS_LABELS} {_OTHER_LABELS_READ}".split()}
+_INVISIBLE = "\xa0\udca0\u200b"  # spaces that come with text pasted from a web page
 _TOMOGRAPHY_LABELS = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoVisibleFrames")
 _NO_TOMOGRAPHY = "This is tomography input; mfvdm needs 2D single-particle images."
 
@@ -129,7 +130,10 @@ def read_particle_tables(path: Path) -> ParticleTables:
 
 def _respelled(table: Table) -> Table:
     """STAR labels ignore case, and a defocus passed over for its spelling would be a silent misread."""
-    return replace(table, columns={_SPELLINGS.get(k.lower(), k): v for k, v in table.columns.items()})
+    labels = [_SPELLINGS.get(label.strip(_INVISIBLE).lower(), label) for label in table.columns]
+    if len(set(labels)) < len(labels):
+        raise MfvdmError(f"{table.source} has the label {max(labels, key=labels.count)} twice. Remove one.")
+    return replace(table, columns=dict(zip(labels, table.columns.values(), strict=True)))
 
 
 def _is_optics(table: Table) -> bool:
