@@ -7,15 +7,18 @@ sixteen vectors, can start from an earlier answer, and lets other threads run.
 
 import numpy as np
 
-from mfvdm_cli.diffusion.lanes import LANES, whole_lanes
+from mfvdm_cli.diffusion.lanes import LANES, lanes_of, whole_lanes
 from mfvdm_cli.diffusion.operator import Operator
 from mfvdm_cli.errors import MfvdmError
 
 MAX_PASSES = 100
 _MAX_DEGREE = 60
-_MAX_GAIN = 1e4  # of one direction over another in one pass; more would drown the weaker in float32
+_FIRST_DEGREE = 14
+_LEAST_DEGREE = 5  # a shorter filter costs less than the Ritz step that follows it
+_MAX_GAIN = 3e4  # of one direction over another in one pass; more would drown the weaker in float32
 _SMALLEST_RESIDUAL = 1e-5  # float32 can reach this
-_LANCZOS_STEPS = 10
+_MAX_CONDITION = 1e3  # of inner products that float32 may be trusted with
+_LANCZOS_STEPS = 8
 _DENSE_BLOCKS = 3  # a graph that is only so many blocks wide is cheaper to solve whole
 
 
@@ -38,7 +41,7 @@ def top_eigenpairs(
     if not operator.mirrors and not operator.imaginary.any():
         vectors[:, 1] = 0  # a real operator gets real vectors
     lowest, cutoff, highest = _survey(operator, vectors[:, :, :LANES])
-    degrees = np.full(width // LANES, min(_degree_for(_MAX_GAIN, highest, lowest, cutoff), 12))
+    degrees = np.full(width // LANES, min(_degree_for(_MAX_GAIN, highest, lowest, cutoff), _FIRST_DEGREE))
     if start is not None:
         vectors[:, :, : start.shape[2]] = start
         degrees[: start.shape[2] // LANES] = 0
@@ -101,7 +104,7 @@ def _panel_degrees(
     """For each panel, the degree that should remove the `excess` (residual over target) of its vectors."""
     degrees = np.zeros(len(values) // LANES, int)
     for column in np.flatnonzero(excess > 0.8):
-        needed = _degree_for(1.3 * excess[column], values[column], lowest, cutoff)
+        needed = max(_degree_for(3 * excess[column], values[column], lowest, cutoff), _LEAST_DEGREE)
         degrees[column // LANES] = max(degrees[column // LANES], needed)
     degrees[len(excess) // LANES :] = degrees.max()
     return np.minimum(degrees, _degree_for(_MAX_GAIN, highest, lowest, cutoff))
@@ -115,25 +118,26 @@ def _filter(
     top = (highest - centre) / radius
     current, previous = operator.new_panel(), operator.new_panel()
     for panel in np.flatnonzero(degrees):  # one panel at a time stays in the cache
-        columns = slice(panel * LANES, (panel + 1) * LANES)
-        current[:] = vectors[:, :, columns]
+        lanes_of(current)[...] = lanes_of(vectors)[:, :, panel, None]
         ratio = 1 / top  # of successive polynomials at `highest`
         operator.step(current, previous, ratio / radius, centre, 0)
         for _ in range(degrees[panel] - 1):
             current, previous = previous, current
             last_ratio, ratio = ratio, 1 / (2 * top - ratio)
             operator.step(current, previous, 2 * ratio / radius, centre, -ratio * last_ratio)
-        vectors[:, :, columns] = previous
+        lanes_of(vectors)[:, :, panel, None] = lanes_of(previous)
 
 
 def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best eigenvalues and vectors within the block's span, and the norms of their residuals."""
-    mirrors = operator.mirrors
-    precise = vectors.astype(np.float64)
-    basis = _combine(vectors, _whitening(_inner(precise, precise, mirrors)), mirrors)
-    del precise
+    mirrors, basis = operator.mirrors, vectors
+    polish, condition = _whitening(_inner(basis, basis, mirrors))
+    if condition > _MAX_CONDITION:  # as after the first filter, which makes random vectors nearly parallel
+        precise = basis.astype(np.float64)
+        basis = _combine(basis, _whitening(_inner(precise, precise, mirrors))[0], mirrors)
+        del precise
+        polish, _ = _whitening(_inner(basis, basis, mirrors))
     images = operator.apply(basis)
-    polish = _whitening(_inner(basis, basis, mirrors))
     values, rotation = np.linalg.eigh(polish.conj().T @ _inner(basis, images, mirrors) @ polish)
     values, rotation = values[::-1], polish @ rotation[:, ::-1]
     vectors, errors = _combine(basis, rotation, mirrors), _combine(images, rotation, mirrors)
@@ -142,11 +146,12 @@ def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np
     return values, vectors, np.sqrt(np.einsum("ij,ij->j", flat, flat))
 
 
-def _whitening(gram: np.ndarray) -> np.ndarray:
-    """The combinations that make vectors with these inner products orthonormal."""
+def _whitening(gram: np.ndarray) -> tuple[np.ndarray, float]:
+    """The combinations that make vectors with these inner products orthonormal, and their condition."""
     scales = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-60))
     values, axes = np.linalg.eigh(gram * scales * scales[:, None])
-    return scales[:, None] * axes / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    values = np.maximum(values, 1e-14 * values[-1])
+    return scales[:, None] * axes / np.sqrt(values), values[-1] / values[0]
 
 
 def _inner(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:

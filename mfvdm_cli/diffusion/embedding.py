@@ -10,7 +10,16 @@ import numpy as np
 
 from mfvdm_cli.compiled import kernel
 from mfvdm_cli.diffusion.angles import best_angles_deg
-from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, load, multiply_add, spread, total, whole_lanes
+from mfvdm_cli.diffusion.lanes import (
+    LANES,
+    aligned_zeros,
+    load,
+    multiply_add,
+    spread,
+    store,
+    total,
+    whole_lanes,
+)
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.spectra import Spectra
 
@@ -37,9 +46,7 @@ class Embedding:
     ) -> np.ndarray:
         """(..., frequencies) complex64: the truncated S_k^2t(i, j), up to a positive factor for each node."""
         nodes, others, flags = np.broadcast_arrays(nodes, others, mirrored)
-        ends = np.stack([nodes.ravel(), others.ravel()]).astype(np.intp)
-        if ends.size and not 0 <= ends.min() <= ends.max() < self.count:
-            raise IndexError(f"Nodes run from 0 to {self.count - 1}; got {ends.min()} to {ends.max()}.")
+        ends = self._checked(np.stack([nodes.ravel(), others.ravel()]))
         result = np.empty((len(self.frequencies), nodes.size), np.complex64)
         _pair_products(self.vectors, ends, np.where(flags.ravel(), np.float32(-1), np.float32(1)), result)
         apart = self.components[ends[0]] != self.components[ends[1]]
@@ -79,20 +86,25 @@ class Embedding:
             )
         return np.concatenate(parts, axis=1)
 
-    def affinity_table(self, nodes: np.ndarray, others: np.ndarray | slice) -> np.ndarray:
-        """(nodes, hands, others) float32 by matrix products, for nodes of one component.
+    def affinity_table(self, nodes: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """(others, hands, nodes) float32: all affinities between two sets of nodes of one component.
 
         Hand 0 is plain; hand 1, there only with mirrors, has the other node mirrored.
         """
-        other_count = len(self.components[others])
-        table = np.zeros((len(nodes), 1 + self.mirrors, other_count), np.float32)
-        parts = np.empty((2, 2 * len(nodes), other_count), np.float32)
-        for vectors, cutoff in zip(self.vectors, self.cutoffs, strict=True):
-            rows, columns = vectors[nodes].reshape(2 * len(nodes), -1)[:, :cutoff], vectors[others]
-            for part in range(2):
-                np.matmul(rows, columns[:, part, :cutoff].T, out=parts[part])
-            _add_affinities(parts, table, self.linear)
-        return table
+        # The kernel takes LANES nodes and two others at a time, so both lists are filled up.
+        tiles = np.resize(self._checked(nodes), whole_lanes(len(nodes))).reshape(-1, LANES)
+        couples = np.resize(self._checked(others), len(others) + len(others) % 2)
+        table = aligned_zeros((len(couples), 1 + self.mirrors, tiles.size))
+        tile = aligned_zeros((self.vectors.shape[3], 2, LANES))
+        _fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)
+        return table[: len(others), :, : len(nodes)]
+
+    def _checked(self, nodes: np.ndarray) -> np.ndarray:
+        """The kernels do not check bounds."""
+        nodes = np.asarray(nodes, np.intp)
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < self.count:
+            raise IndexError(f"Nodes run from 0 to {self.count - 1}; got {nodes.min()} to {nodes.max()}.")
+        return nodes
 
 
 def embed(spectra: Spectra, settings: DiffusionSettings) -> Embedding:
@@ -158,16 +170,45 @@ def _pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, res
 
 
 @kernel
-def _add_affinities(parts: np.ndarray, table: np.ndarray, linear: bool) -> None:
-    for node in range(table.shape[0]):
-        xx, xy, yx, yy = (
-            parts[0, 2 * node],
-            parts[1, 2 * node],
-            parts[0, 2 * node + 1],
-            parts[1, 2 * node + 1],
-        )
-        for hand in range(table.shape[1]):
-            sign, sums = np.float32(1 - 2 * hand), table[node, hand]
-            for other in range(len(sums)):
-                real, imaginary = xx[other] + sign * yy[other], yx[other] - sign * xy[other]
-                sums[other] += real if linear else real * real + imaginary * imaginary
+def _fill_table(
+    vectors: np.ndarray,
+    cutoffs: np.ndarray,
+    tiles: np.ndarray,
+    others: np.ndarray,
+    linear: bool,
+    tile: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """A matrix product fused with the squaring, which through BLAS would spend most of its time copying."""
+    for index in range(len(vectors)):
+        rows = vectors[index]
+        for number in range(len(tiles)):
+            for lane in range(LANES):
+                for column in range(cutoffs[index]):
+                    for part in range(2):
+                        tile[column, part, lane] = rows[tiles[number, lane], part, column]
+            for first in range(0, len(others), 2):
+                a, b = np.uint64(others[first]), np.uint64(others[first + 1])
+                a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = spread(0.0)
+                for column in range(np.uint64(cutoffs[index])):
+                    x, y = (
+                        load(tile, np.intp(column) * 2 * LANES),
+                        load(tile, (np.intp(column) * 2 + 1) * LANES),
+                    )
+                    a_x, a_y = spread(rows[a, 0, column]), spread(rows[a, 1, column])
+                    b_x, b_y = spread(rows[b, 0, column]), spread(rows[b, 1, column])
+                    a_xx, a_xy = multiply_add(x, a_x, a_xx), multiply_add(x, a_y, a_xy)
+                    a_yx, a_yy = multiply_add(y, a_x, a_yx), multiply_add(y, a_y, a_yy)
+                    b_xx, b_xy = multiply_add(x, b_x, b_xx), multiply_add(x, b_y, b_xy)
+                    b_yx, b_yy = multiply_add(y, b_x, b_yx), multiply_add(y, b_y, b_yy)
+                for which, (xx, xy, yx, yy) in enumerate(
+                    ((a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy))
+                ):
+                    for hand in range(table.shape[1]):
+                        real = multiply_add(spread(1 - 2 * hand), yy, xx)
+                        imaginary = multiply_add(spread(2 * hand - 1), xy, yx)
+                        offset = ((first + which) * table.shape[1] + hand) * table.shape[2] + number * LANES
+                        sums = multiply_add(
+                            real, real, multiply_add(imaginary, imaginary, load(table, offset))
+                        )
+                        store(table, offset, real if linear else sums)

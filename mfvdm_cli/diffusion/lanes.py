@@ -43,6 +43,11 @@ def whole_lanes(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def lanes_of(array: np.ndarray) -> np.ndarray:
+    """A view of float32 rows in items of LANES values, which NumPy copies much faster than short rows."""
+    return array.view(f"V{LANES * array.itemsize}")
+
+
 def _is_packed(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float32
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfvdm_cli.compiled import kernel
-from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, load, multiply_add, spread, store
+from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, lanes_of, load, multiply_add, spread, store
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,10 @@ class Operator:
         """S times (n, 2, a multiple of LANES) vectors."""
         result = np.empty_like(vectors)
         panel, product = self.new_panel(), self.new_panel()
-        for start in range(0, vectors.shape[2], LANES):
-            panel[:] = vectors[:, :, start : start + LANES]
+        for index in range(vectors.shape[2] // LANES):
+            lanes_of(panel)[...] = lanes_of(vectors)[:, :, index, None]
             self.step(panel, product, 1, 0, 0)
-            result[:, :, start : start + LANES] = product
+            lanes_of(result)[:, :, index, None] = lanes_of(product)
         return result
 
     def new_panel(self) -> np.ndarray:
