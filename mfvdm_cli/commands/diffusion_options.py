@@ -70,7 +70,12 @@ _OPTIONS: dict[str, tuple[str, Any, str | None, str]] = {
     "input_neighbors": ("--input-neighbors", int, "N", "Use only each node's first N input edges."),
     "epsilon": ("--epsilon", float, "X", "Use only the input edges that are shorter than X."),
     "density": ("--density", float, "ALPHA", "From 0 to 1: how far to undo uneven sampling.  [default: 0]"),
-    "tolerance": ("--tolerance", float, "X", "Of the eigenvectors; smaller is slower.  [default: 0.03]"),
+    "tolerance": (
+        "--tolerance",
+        float,
+        "X",
+        "Of the eigenvectors; smaller is slower.  [default: 0.03; for images, 0.2]",
+    ),
 }
 OPERATOR_OPTIONS = ("weights", "sigma", "input_neighbors", "epsilon", "density")
 

@@ -13,9 +13,11 @@ from mfvdm_cli.errors import MfvdmError
 
 MAX_PASSES = 100
 _MAX_DEGREE = 60
-_FIRST_DEGREE = 14
+_FIRST_DEGREE = 20
 _LEAST_DEGREE = 5  # a shorter filter costs less than the Ritz step that follows it
-_MAX_GAIN = 3e4  # of one direction over another in one pass; more would drown the weaker in float32
+# How far one pass may raise one direction over another before float32 loses the weaker. Ritz vectors bear
+# more than random ones, since they hold little of the stronger directions.
+_FIRST_GAIN, _MAX_GAIN = 2e5, 1e7
 _SMALLEST_RESIDUAL = 1e-5  # float32 can reach this
 _MAX_CONDITION = 1e3  # of inner products that float32 may be trusted with
 _LANCZOS_STEPS = 8
@@ -31,7 +33,7 @@ def top_eigenpairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues, falling (all, if there are fewer), and (n, 2, count) unit vectors.
 
-    Residuals end below `tolerance` times the range of the eigenvalues computed. `start` is a guess at the
+    Residuals end below `tolerance` times the range of these eigenvalues. `start` is a guess at the
     vectors.
     """
     width = whole_lanes(count + max(6, count // 5))  # the spare vectors open a gap below the wanted ones
@@ -40,8 +42,9 @@ def top_eigenpairs(
     vectors = rng.random((operator.count, 2, width), np.float32) - np.float32(0.5)
     if not operator.mirrors and not operator.imaginary.any():
         vectors[:, 1] = 0  # a real operator gets real vectors
-    lowest, cutoff, highest = _survey(operator, vectors[:, :, :LANES])
-    degrees = np.full(width // LANES, min(_degree_for(_MAX_GAIN, highest, lowest, cutoff), _FIRST_DEGREE))
+    share = 1.5 * width / (operator.count * (1 + operator.mirrors))  # too high a cutoff wastes the pass
+    lowest, cutoff, highest = _survey(operator, vectors[:, :, :LANES], share)
+    degrees = np.full(width // LANES, min(_degree_for(_FIRST_GAIN, highest, lowest, cutoff), _FIRST_DEGREE))
     if start is not None:
         vectors[:, :, : start.shape[2]] = start
         degrees[: start.shape[2] // LANES] = 0
@@ -49,7 +52,9 @@ def top_eigenpairs(
         _filter(operator, vectors, degrees, lowest, cutoff, highest)
         values, vectors, residuals = _ritz_pairs(operator, vectors)
         # The second eigenvalue measures the range, since at frequency 0 the first is 1 whatever the graph.
-        target = max(tolerance * (values[1] - values[-1]), _SMALLEST_RESIDUAL)
+        # The spare values count for less: they converge last.
+        spread = max(values[1] - values[count], (values[1] - values[-1]) / 4)
+        target = max(tolerance * spread, _SMALLEST_RESIDUAL)
         if residuals[:count].max() <= target:
             return values[:count], np.ascontiguousarray(vectors[:, :, :count])
         highest = max(highest, values[0])
@@ -72,8 +77,8 @@ def _dense_eigenpairs(operator: Operator, count: int) -> tuple[np.ndarray, np.nd
     return values, parts.reshape(operator.count, 2, -1).astype(np.float32)
 
 
-def _survey(operator: Operator, probes: np.ndarray) -> tuple[float, float, float]:
-    """Lanczos estimates of a bound below the spectrum, a point below its top end, and its top."""
+def _survey(operator: Operator, probes: np.ndarray, share: float) -> tuple[float, float, float]:
+    """Lanczos estimates of a bound below the spectrum, the value that `share` of it exceeds, and its top."""
     current, previous = operator.new_panel(), operator.new_panel()
     current[:] = probes / np.linalg.norm(probes)
     diagonal, beside = [], [0.0]
@@ -86,10 +91,12 @@ def _survey(operator: Operator, probes: np.ndarray) -> tuple[float, float, float
             break
         previous /= np.float32(beside[-1])
         current, previous = previous, current
-    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    values, axes = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    weights = axes[0] ** 2  # Gauss quadrature: the share of all eigenvalues that lie around each value
+    shares_above = np.cumsum(weights[::-1]) - weights[::-1] / 2
+    cutoff = np.interp(np.log(share), np.log(shares_above + 1e-30), values[::-1])
     span = max(values[-1] - values[0], 1e-3)
-    below_top = min(values[max(len(values) - 2, 0)], values[-1] - 0.02 * span)
-    return values[0] - 0.05 * span, below_top, values[-1] + 0.02 * span
+    return values[0] - 0.05 * span, min(cutoff, values[-1] - 0.02 * span), values[-1] + 0.02 * span
 
 
 def _degree_for(gain: float, value: float, lowest: float, cutoff: float) -> int:

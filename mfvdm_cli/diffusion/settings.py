@@ -37,8 +37,8 @@ class DiffusionSettings:
     epsilon: float | None = None  # use only edges shorter than this
     density: float = 0.0  # Coifman and Lafon's alpha: 1 removes the effect of the sampling density
     affinity: str = "normalized"
-    exact_up_to: int = 1000  # nodes; larger graphs are searched through shortlists
-    tolerance: float = 0.03  # of an eigenvector's residual, as a share of the computed eigenvalues' range
+    exact_up_to: int = 3000  # nodes; larger graphs are searched through shortlists
+    tolerance: float = 0.2  # of a residual, over the range of the eigenvalues; enough for the neighbours
 
     def __post_init__(self) -> None:
         _check_choice("--method", self.method, METHODS)

@@ -14,7 +14,9 @@ from mfvdm_cli.files.graph import GraphFile
 from mfvdm_cli.files.limits import MAX_PARTICLES
 from mfvdm_cli.pipeline.runtime import Runtime
 
+# Without images the diffusion is all the work, so it can afford to follow the paper closely.
 EXACT_SEARCH_NODES = 20_000
+GRAPH_TOLERANCE = 0.03
 
 
 def diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> DiffusionSettings:
@@ -58,7 +60,7 @@ def _as_fields(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def refine_graph(graph_file: GraphFile, options: Mapping[str, Any] | None, runtime: Runtime) -> GraphFile:
     """Algorithm 1 of the paper on the graph alone. `options` are as for `diffusion_settings`."""
-    settings = diffusion_settings(options, exact_up_to=EXACT_SEARCH_NODES)
+    settings = diffusion_settings(options, exact_up_to=EXACT_SEARCH_NODES, tolerance=GRAPH_TOLERANCE)
     check_usable(graph_file, settings, runtime)
     runtime.log(f"Diffusing {len(graph_file.graph.neighbors):,} nodes by {settings.method}")
     with runtime.timed("diffusion"):
