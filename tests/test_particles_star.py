@@ -201,6 +201,8 @@ def test_phase_flipping_comes_from_the_option_or_the_optimiser_file(tmp_path):
         text = f"data_optimiser_general\n_rlnCtfDataArePhaseFlipped {flag}\n"
         (tmp_path / "run_it025_optimiser.star").write_text(text)
         assert set(open_particles(path).ctf_state) == {state}
+    (tmp_path / "run_it025_optimiser.star").write_text("")
+    assert "--phase-flipped" in open_particles(path).warnings[0]
 
 
 def test_mixed_voltages_of_an_old_file_become_optics_groups(tmp_path):

@@ -105,6 +105,17 @@ def test_a_selection(tmp_path, cli):
     assert len(class2d(tmp_path, "Select/good.star", "--K 1 --ctf")) == planted().counts[2]
 
 
+def test_a_selection_from_a_relion_3_0_run(tmp_path, cli):
+    classify(
+        source := save_planted(tmp_path, "3.0", rows={"rlnClassNumber": [1, 2] * (COUNT // 2)}),
+        tmp_path / "out",
+    )
+    source.replace(tmp_path / "out/run_data.star")
+    cli("select", tmp_path / "out", "-o", tmp_path / "good.star", "--classes", "2")
+    relion(tmp_path, "stack_create --i good.star --o copy")
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "copy.mrcs"), planted_images()[1::2])
+
+
 def test_denoised_images(tmp_path):
     particles, images = open_particles(save_planted(tmp_path)), planted_images()[:, ::2, ::2]
     (out := tmp_path / "out").mkdir()

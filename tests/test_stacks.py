@@ -162,6 +162,13 @@ def test_groups_of_different_box_and_pixel_size_land_on_one_grid(tmp_path, box):
     assert "no pixel size to relate" in refusal(table_of(tmp_path, rows["rlnImageName"]))
 
 
+def test_two_calibrations_of_one_camera_keep_the_box_and_its_edges(tmp_path):
+    save_stack(tmp_path / "a.mrcs", noise() + 100)
+    rows = {"rlnImageName": ["1@a.mrcs", "2@a.mrcs"], "rlnImagePixelSize": [1.31, 1.315]}
+    (tmp_path / "p.star").write_text(block_text("", rows))
+    np.testing.assert_allclose(all_images(open_particles(tmp_path / "p.star")), noise(2) + 100, atol=0.3)
+
+
 @pytest.mark.filterwarnings("ignore:Data array contains")
 @pytest.mark.parametrize("box", [16, 64, 200])
 def test_bad_images_keep_their_rows_and_come_back_zero(tmp_path, box):

@@ -45,11 +45,10 @@ def open_stack(path: Path) -> Stack:
 
 def common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
     """The box and pixel size that every image fills: the narrowest field at the coarsest sampling."""
-    pixel_size = float(pixel_sizes_angstrom.max())
-    widths = boxes * pixel_sizes_angstrom / pixel_size
-    if boxes.min() == boxes.max() and widths.min() > boxes[0] - 1:  # calibrations of one camera
-        return int(boxes[0]), pixel_size
-    return 2 * math.floor(widths.min() / 2 + 0.01), pixel_size
+    width_angstrom, coarsest = (boxes * pixel_sizes_angstrom).min(), float(pixel_sizes_angstrom.max())
+    if boxes.min() == boxes.max() and width_angstrom / coarsest > boxes[0] - 1:  # calibrations of one camera
+        return int(boxes[0]), float(pixel_sizes_angstrom.min())
+    return 2 * math.floor(width_angstrom / coarsest / 2 + 0.01), coarsest
 
 
 @dataclass(frozen=True)

@@ -194,7 +194,11 @@ def _with_optimiser_flag(tables: ParticleTables, path: Path, warnings: list[str]
     optimiser = path.with_name(path.name.removesuffix("_data.star") + "_optimiser.star")
     if label in tables or not path.name.endswith("_data.star") or not optimiser.is_file():
         return tables
-    if not any(label in block and block.flags(label).any() for block in read_star(optimiser).values()):
+    try:
+        if not any(label in block and block.flags(label).any() for block in read_star(optimiser).values()):
+            return tables
+    except MfvdmError:
+        warnings.append(f"{optimiser} cannot be read. If the images are phase-flipped, give --phase-flipped.")
         return tables
     warnings.append(f"The images are taken to be phase-flipped, as {optimiser.name} says.")
     return replace(tables, rows=tables.rows.updated({label: 1}))

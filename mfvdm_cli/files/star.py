@@ -16,7 +16,8 @@ from mfvdm_cli.files.star_text import chunks_of_lines, plain_rows, split_values
 from mfvdm_cli.files.table import Table, as_text, shown
 from mfvdm_cli.parallel import blocks as row_blocks
 
-_RESERVED_STARTS = (b"#", b"'", b'"', b"_", b";", b"data_", b"loop_")
+_RESERVED_STARTS = (b"#", b"'", b'"')
+_RESERVED_LINE_STARTS = (*_RESERVED_STARTS, b"_", b";", b"data_", b"loop_")
 _LABEL = re.compile(rb"_([^\s#]+)(#\d*)?")
 
 
@@ -154,13 +155,16 @@ def write_star(path: Path, blocks: Mapping[str, Table | Mapping[str, Any]]) -> N
     Floats keep every digit of their type, flags become 0 and 1, and empty tables are left out. The file is
     written in place: stage it with `files.atomic`.
     """
+    tables = {name: block if isinstance(block, Table) else _as_table(block) for name, block in blocks.items()}
+    tables = {name: table for name, table in tables.items() if len(table)}
+    # RELION refuses particles without an optics table if they claim its own version.
+    is_old = len(tables) == 1 and any("rlnImageName" in table for table in tables.values())
+    version = b"" if is_old else b"\n# version 30001\n"
     with Path(path).open("wb") as stream:
-        for name, block in blocks.items():
-            table = block if isinstance(block, Table) else _as_table(block)
-            if len(table):
-                stream.write(b"\n# version 30001\n\ndata_%s\n\n" % os.fsencode(name))
-                stream.writelines(_loop_text(table) if table.looped else _pair_text(table))
-                stream.write(b"\n")
+        for name, table in tables.items():
+            stream.write(b"%s\ndata_%s\n\n" % (version, os.fsencode(name)))
+            stream.writelines(_loop_text(table) if table.looped else _pair_text(table))
+            stream.write(b"\n")
 
 
 def _as_table(block: Mapping[str, Any]) -> Table:
@@ -172,7 +176,7 @@ def _as_table(block: Mapping[str, Any]) -> Table:
 
 def _pair_text(table: Table) -> Iterator[bytes]:
     for label, values in table.columns.items():
-        yield b"_%-40s %s\n" % (os.fsencode(label), _quoted(values[0]))
+        yield b"_%-40s %s\n" % (os.fsencode(label), _quoted(values[0], _RESERVED_STARTS))
 
 
 def _loop_text(table: Table) -> Iterator[bytes]:
@@ -180,25 +184,29 @@ def _loop_text(table: Table) -> Iterator[bytes]:
     for number, label in enumerate(table.columns, 1):
         yield b"_%s #%d\n" % (os.fsencode(label), number)
     for rows in row_blocks(len(table), 8192):
-        columns = [_letters(values[rows]) for values in table.columns.values()]
+        columns = [
+            _letters(values[rows], _RESERVED_STARTS if number else _RESERVED_LINE_STARTS)
+            for number, values in enumerate(table.columns.values())
+        ]
         gap = np.full((len(columns[0]), 1), ord(" "), np.uint8)
         letters = np.hstack([part for column in columns for part in (column, gap)])
         letters[:, -1] = ord("\n")
         yield letters[letters != 0].tobytes()
 
 
-def _letters(values: np.ndarray) -> np.ndarray:
+def _letters(values: np.ndarray, reserved: tuple[bytes, ...]) -> np.ndarray:
     """(n, width) uint8 of the values as they are written, padded with zeros."""
     letters = np.ascontiguousarray(values).view(np.uint8).reshape(len(values), -1)
     has_space = (letters - np.uint8(1) < 32).any()
-    if has_space or np.isin(letters[:, 0], [0, *(start[0] for start in _RESERVED_STARTS), *b"DL"]).any():
-        values = np.array([_quoted(value) for value in values.tolist()], "S")
+    initials = b"".join(start[:1] + start[:1].upper() for start in reserved)
+    if has_space or np.isin(letters[:, 0], [0, *initials]).any():
+        values = np.array([_quoted(value, reserved) for value in values.tolist()], "S")
         letters = values.view(np.uint8).reshape(len(values), -1)
     return letters
 
 
-def _quoted(value: bytes) -> bytes:
-    if value.split() == [value] and not value.lower().startswith(_RESERVED_STARTS):
+def _quoted(value: bytes, reserved: tuple[bytes, ...]) -> bytes:
+    if value.split() == [value] and not value.lower().startswith(reserved):
         return value
     if b"\n" not in value and b"\r" not in value:
         for quote in sorted((b'"', b"'"), key=value.__contains__):
