@@ -24,8 +24,7 @@ def plain_failures() -> Iterator[None]:
         raise
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "mfvdm"
-        message = " ".join(error.format_message().split())
-        raise _WrongCall(f"{message} See '{command} --help'.") from error
+        raise _WrongCall(f"{_one_line(error.format_message())} See '{command} --help'.") from error
     except click.ClickException:
         raise
     except BrokenPipeError as error:
@@ -43,7 +42,7 @@ def _describe(error: Exception) -> str:
     if isinstance(error, MfvdmError):
         return str(error)
     if _is_out_of_memory(error):
-        detail = f" ({str(error).splitlines()[0]})" if str(error) else ""
+        detail = f" ({_one_line(str(error))})" if str(error) else ""
         return f"Out of memory{detail}. Give the job more memory, or use fewer --threads."
     if isinstance(error, OSError):
         fault = error.strerror or str(error)
@@ -53,7 +52,7 @@ def _describe(error: Exception) -> str:
             return f"{fault}. Free some space, or name a larger disk with --scratch, and run again."
         return f"{fault}."
     return (
-        f"Internal fault ({type(error).__name__}: {error}). "
+        f"Internal fault ({type(error).__name__}: {_one_line(str(error))}). "
         "Please report it, with the traceback that MFVDM_TRACEBACK=1 in the environment shows."
     )
 
@@ -62,3 +61,7 @@ def _is_out_of_memory(error: Exception) -> bool:
     """Under a cap on address space, loading a library and starting a thread fail in their own words."""
     signs = ("Cannot allocate memory", "failed to map segment", "can't start new thread")
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())

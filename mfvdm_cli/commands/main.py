@@ -51,7 +51,13 @@ class _LazyGroup(click.Group):
         # RELION starts an External job as `PROGRAM --o FOLDER ...`, with no place for a subcommand.
         if args and args[0] in ("--o", "--in_parts"):
             args = ["run", *args]
-        return super().parse_args(ctx, args)
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError:
+            from mfvdm_cli.commands.failures import plain_failures
+
+            with plain_failures():
+                raise
 
     def invoke(self, ctx: click.Context) -> Any:
         from mfvdm_cli.commands.failures import plain_failures

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import glob
 import os
 import shutil
 import tempfile
@@ -20,41 +21,82 @@ class FolderBusy(MfvdmError):
     """Another process holds the folder's lock."""
 
 
-class LocksUnsupported(Exception):
-    """The file system keeps no locks, as some cluster mounts do not."""
-
-
-def try_lock(file: BinaryIO) -> bool:
-    """Take the lock of `file` unless another holds it. The kernel frees it when its holder dies."""
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            return False
-        raise LocksUnsupported from error
-    return True
-
-
 @contextmanager
 def locked_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
     """Keep other runs out of `folder` for the length of the block."""
+    with _lock(folder) as enforced:
+        if not enforced:
+            warn(f"The file system of {folder} has no locks. Take care that no second run writes there.")
+        yield
+
+
+@contextmanager
+def temporary_folder(parent: Path) -> Iterator[Path]:
+    """An empty folder below `parent`, removed at the end or, after a kill, by the next call."""
+    remove_abandoned(parent)
+    while True:
+        holder = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_host()}@", dir=parent))
+        owned = False
+        try:
+            with _lock(holder):
+                owned = True
+                try:
+                    (holder / "files").mkdir()
+                    yield holder / "files"
+                    return
+                finally:
+                    shutil.rmtree(holder / "files", ignore_errors=True)
+        except (FolderBusy, FileNotFoundError):
+            if owned:  # otherwise a sweep took it for abandoned before we had its lock
+                raise
+        finally:
+            with suppress(OSError):
+                holder.rmdir()
+
+
+def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
+    """Remove the temporary folders of dead processes.
+
+    Another host's are spared by default, because some cluster file systems do not share locks between hosts.
+    """
+    host = "*" if of_any_host else glob.escape(_host())
+    for holder in list(parent.glob(f"{_PREFIX}{host}@*")):
+        with suppress(OSError, FolderBusy):
+            if holder.is_symlink() or holder.stat().st_uid != os.getuid():
+                continue
+            with _lock(holder) as enforced:
+                if enforced:
+                    shutil.rmtree(holder / "files", ignore_errors=True)
+            if enforced:
+                holder.rmdir()
+
+
+@contextmanager
+def _lock(folder: Path) -> Iterator[bool]:
+    """Hold a lock that the kernel frees if this process dies. False on a file system that keeps no locks."""
     path = folder / _LOCK_NAME
     while True:
-        with open(path, "ab") as lock:
-            try:
-                if not try_lock(lock):
-                    raise FolderBusy(
-                        f"Another run is writing {folder}. Wait for it, or choose another with -o."
-                    )
-            except LocksUnsupported:
-                warn(f"The file system of {folder} has no locks. Take care that no second run writes there.")
-            if not _still_names(path, lock):  # its last holder removed it between our open and our lock
+        with open(path, "ab") as file:
+            enforced = _take_lock(file, folder)
+            if not _still_names(path, file):  # its last holder removed it between our open and our lock
                 continue
             try:
-                yield
+                yield enforced
             finally:
                 path.unlink(missing_ok=True)
             return
+
+
+def _take_lock(file: BinaryIO, folder: Path) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno not in (errno.EAGAIN, errno.EACCES):
+            return False
+        raise FolderBusy(
+            f"Another run is writing {folder}. Wait for it, or choose another with -o."
+        ) from None
+    return True
 
 
 def _still_names(path: Path, file: BinaryIO) -> bool:
@@ -64,43 +106,5 @@ def _still_names(path: Path, file: BinaryIO) -> bool:
         return False
 
 
-@contextmanager
-def temporary_folder(parent: Path) -> Iterator[Path]:
-    """An empty folder below `parent`, removed at the end or, after a kill, by the next call."""
-    remove_abandoned(parent)
-    holder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
-    try:
-        with open(holder / "claim", "wb") as owner:
-            with suppress(LocksUnsupported):
-                try_lock(owner)
-            # Only now may a sweep see it: before, it would have looked abandoned.
-            os.rename(holder / "claim", holder / f"owner-{_host()}")
-            (holder / "files").mkdir()
-            yield holder / "files"
-    finally:
-        _remove(holder)
-
-
-def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
-    """Remove the temporary folders of dead processes.
-
-    Another host's are spared by default, because some cluster file systems do not share locks between hosts.
-    """
-    for owner_path in list(parent.glob(f"{_PREFIX}*/owner-*")):
-        if not of_any_host and owner_path.name != f"owner-{_host()}":
-            continue
-        with suppress(OSError, LocksUnsupported):
-            with open(owner_path, "r+b") as owner:
-                abandoned = try_lock(owner)
-            if abandoned:
-                _remove(owner_path.parent)
-
-
 def _host() -> str:
     return os.uname().nodename
-
-
-def _remove(holder: Path) -> None:
-    # The owner's mark goes last, so that a removal cut short is finished by the next sweep.
-    shutil.rmtree(holder / "files", ignore_errors=True)
-    shutil.rmtree(holder, ignore_errors=True)
