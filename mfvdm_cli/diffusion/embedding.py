@@ -92,8 +92,12 @@ class Embedding:
         Hand 0 is plain; hand 1, there only with mirrors, has the other node mirrored.
         """
         # The kernel takes LANES nodes and two others at a time, so both lists are filled up.
-        tiles = np.resize(self._checked(nodes), whole_lanes(len(nodes))).reshape(-1, LANES)
-        couples = np.resize(self._checked(others), len(others) + len(others) % 2)
+        tiles, couples = (
+            np.zeros(whole_lanes(len(nodes)), np.intp),
+            np.zeros(-(-len(others) // 2) * 2, np.intp),
+        )
+        tiles[: len(nodes)], couples[: len(others)] = self._checked(nodes), self._checked(others)
+        tiles = tiles.reshape(-1, LANES)
         table = aligned_zeros((len(couples), 1 + self.mirrors, tiles.size))
         tile = aligned_zeros((self.vectors.shape[3], 2, LANES))
         _fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)

@@ -4,6 +4,7 @@ Numba keeps a running sum in registers only if it is a scalar, and summing rows 
 times slower. LLVM maps this type to whatever vectors the processor has.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """Float32 zeros that start on a cache line, so that no load straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     spare = np.zeros(size + LANES, np.float32)
     start = -spare.ctypes.data % _CACHE_LINE_BYTES // spare.itemsize
     return spare[start : start + size].reshape(shape)
