@@ -29,3 +29,8 @@ def serial_map(
 def blocks(count: int, size: int) -> list[slice]:
     """Cut `count` rows into consecutive slices of at most `size`."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def even_blocks(count: int, size: int) -> list[slice]:
+    """An even number of like slices of at most `size`, so that of two workers neither waits long."""
+    return blocks(count, max(-(-count // (2 * -(-max(count, 1) // (2 * size)))), 1))

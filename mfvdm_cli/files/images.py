@@ -62,6 +62,12 @@ class ImageReader:
     zooms: np.ndarray  # (groups,) the common pixel size over the group's
     box: int
 
+    def __getitem__(self, rows: slice | np.ndarray) -> "ImageReader":
+        """A reader of some rows alone, which is light enough to send with each task."""
+        used, numbers = np.unique(self.stack_numbers[rows], return_inverse=True)
+        stacks = tuple(self.stacks[number] for number in used)
+        return ImageReader(stacks, numbers, self.indices[rows], self.groups[rows], self.zooms, self.box)
+
     def __len__(self) -> int:
         return len(self.indices)
 

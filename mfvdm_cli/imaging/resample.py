@@ -19,7 +19,7 @@ def _interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray
     gain[0] = 1
     waves_new, waves_old = (np.exp(2j * np.pi * np.outer(x, rings) / old_box) for x in (new, old))
     matrix = ((waves_new * gain) @ waves_old.conj().T).real / old_box
-    matrix[np.abs(new) > old_box / 2] = 0
+    matrix[np.abs(new) > old_box / 2 + 0.5] = 0
     return matrix.astype(np.float32)
 
 

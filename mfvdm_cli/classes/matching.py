@@ -1,0 +1,204 @@
+"""The likelihood of each image under each template, over shift, rotation, mirror and contrast."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mfvdm_cli.classes.mixture import CLUTTER, EMPTY, PARTICLE, Matches, Mixture
+from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.steerable.centring import COARSE_STEP_PX, coarse_band, shift_grid
+from mfvdm_cli.steerable.rotation import RotationSearch, best_angles, cross_spectra
+from mfvdm_cli.steerable.search import angle_count
+
+CANDIDATES = 8
+_CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1
+_SMALLEST_SIGMA_PX = 0.02
+_CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
+
+
+def _lattice_neighbours(shifts_px: np.ndarray, step_px: float) -> np.ndarray:
+    """(S, 2 axes, 2 sides) each point's neighbours on the lattice, or -1."""
+    steps = step_px * np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
+    gaps = np.abs((shifts_px[:, None, None] + steps)[..., None, :] - shifts_px).sum(axis=-1)
+    return np.where(gaps.min(axis=-1) < step_px / 2, gaps.argmin(axis=-1), -1)
+
+
+class Matcher:
+    """A mixture laid out for matching on one square lattice of shifts."""
+
+    def __init__(self, mixture: Mixture, shifts_px: np.ndarray) -> None:
+        self.mixture, self._shifts_px = mixture, shifts_px
+        self._step_px = float(np.hypot(*shifts_px[1])) if len(shifts_px) > 1 else 1.0
+        self._around = _lattice_neighbours(shifts_px, self._step_px)
+        self._sigma_px = max(mixture.shift_sigma_px, _SMALLEST_SIGMA_PX)
+        basis, noise = mixture.basis, mixture.residual_variances
+        self._targets = mixture.templates / noise
+        whitened = mixture.templates / np.sqrt(noise)
+        self._search = RotationSearch(
+            self._targets, basis.frequencies, angle_count(whitened, basis.frequencies)
+        )
+        self._ring_energies = basis.disc.ring_sums(power(basis.evaluate(whitened))).T  # (rings, M)
+        waves_per_px = 2 * np.pi * np.arange(len(self._ring_energies)) / basis.box
+        # How sharply a template's likelihood peaks, in angle and along one axis of shift.
+        self.angle_precisions = power(whitened) @ basis.frequencies**2
+        self.shift_precisions = waves_per_px**2 / 2 @ self._ring_energies
+        volume = -np.log1p(2 * np.pi * self.angle_precisions) / 2 - np.log1p(
+            self.shift_precisions * self._sigma_px**2
+        )
+        self._log_priors = (np.log(mixture.template_shares / 2) + volume).astype(np.float32)
+
+    def _log_odds(self, products: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """With the contrast integrated out."""
+        p = _CONTRAST_PRECISION
+        return (np.maximum(products + p, 0) ** 2 / (energies + p) - p - np.log1p(energies / p)) / 2
+
+    def match(
+        self, spectra: np.ndarray, ctf_power: np.ndarray, centres_px: np.ndarray, picks_px: np.ndarray
+    ) -> Matches:
+        """Search the lattice around (n, 2) centres. The prior of each origin is centred on its pick."""
+        basis, n = self.mixture.basis, len(spectra)
+        rows = np.arange(n)[:, None]
+        shifted = basis.expand_shifted(spectra, centres_px, self._shifts_px)
+        moves_px = (centres_px - picks_px)[:, None] + self._shifts_px
+        penalties = np.sum(moves_px**2, axis=2) / (2 * self._sigma_px**2)  # (n, S)
+        energies = ctf_power @ self._ring_energies  # (n, M)
+
+        templates, mirrored, places = self._shortlist(shifted, penalties, energies)
+        angles_rad, products, offsets_px = self._peaks(shifted, moves_px, templates, mirrored, places)
+        origins_px = centres_px[:, None] + self._shifts_px[places] + offsets_px
+        energies = energies[rows, templates]
+        odds = self._log_odds(products, energies) + self._log_priors[templates]
+        odds -= np.sum((origins_px - picks_px[:, None]) ** 2, axis=2) / (2 * self._sigma_px**2)
+        order = np.argsort(-odds, axis=1, kind="stable")
+        templates, mirrored, places, angles_rad, products, energies, origins_px, odds = (
+            x[rows, order]
+            for x in (templates, mirrored, places, angles_rad, products, energies, origins_px, odds)
+        )
+
+        # An image has one origin, so only the templates that agree with the best about it get its vote.
+        weights = np.exp(odds - odds[:, :1])
+        weights *= (np.linalg.norm(origins_px - origins_px[:, :1], axis=2) < 1.5) & (weights > 1e-8)
+        weights /= weights.sum(axis=1, keepdims=True)
+        kinds = self._kind_odds(shifted[rows[:, 0], places[:, 0]], ctf_power, logsumexp(odds, axis=1))
+        fits = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
+        kinds += np.log(self.mixture.kind_shares)
+        evidence = logsumexp(kinds, axis=1)
+        sharpness = self.shift_precisions[templates[:, 0]] * self._sigma_px**2
+        contrasts = (products[:, 0] + _CONTRAST_PRECISION) / (energies[:, 0] + _CONTRAST_PRECISION)
+        return Matches(
+            templates,
+            mirrored,
+            angles_rad,
+            weights.astype(np.float32),
+            np.einsum("nt,ntx->nx", weights, origins_px).astype(np.float32),
+            (sharpness / (1 + sharpness)).astype(np.float32),
+            np.clip(contrasts, 0.3, 2).astype(np.float32),
+            np.exp(np.maximum(kinds - evidence[:, None], -20)).astype(np.float32),
+            evidence.astype(np.float32),
+            fits.astype(np.float32),
+        )
+
+    def _shortlist(
+        self, shifted: np.ndarray, penalties: np.ndarray, energies: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """(n, T) the best templates on the grid of angles and shifts, their mirrors and lattice points."""
+        n, count = energies.shape
+        products = self._search.best_products(shifted.reshape(-1, shifted.shape[2])).reshape(n, -1, 2, count)
+        products -= penalties[:, :, None, None]
+        odds = self._log_odds(products.max(axis=1), energies[:, None]) + self._log_priors
+        odds = odds.reshape(n, -1)
+        best = np.argsort(-odds, axis=1)[:, :CANDIDATES]
+        mirrored, templates = np.divmod(best, count)
+        places = products[np.arange(n)[:, None], :, mirrored, templates].argmax(axis=2)
+        return templates, mirrored == 1, places
+
+    def _peaks(
+        self,
+        shifted: np.ndarray,
+        moves_px: np.ndarray,
+        templates: np.ndarray,
+        mirrored: np.ndarray,
+        places: np.ndarray,
+    ) -> tuple[np.ndarray, ...]:
+        """Between the grid's points: (n, T) angles, (n, T) inner products and (n, T, 2) steps in pixels."""
+        flat, rows = shifted.reshape(-1, shifted.shape[2]), np.arange(len(shifted))[:, None]
+
+        def spectra_at(points: np.ndarray) -> np.ndarray:
+            query_rows = rows * shifted.shape[1] + points
+            return cross_spectra(
+                flat, self._targets, self.mixture.basis.frequencies, query_rows, templates, mirrored
+            )
+
+        middle = spectra_at(places)
+        angles_rad, products = best_angles(middle)
+        offsets_px = np.zeros((*places.shape, 2), np.float32)
+        if len(self._shifts_px) == 1:
+            return angles_rad, products, offsets_px
+        phases = angles_rad[..., None] * np.arange(middle.shape[2], dtype=np.float32)
+        cosines, sines, gain = np.cos(phases), np.sin(phases), np.zeros_like(products)
+        bend = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
+        for axis in range(2):
+            sides = self._around[places, axis].transpose(2, 0, 1)
+            before, after = (
+                np.sum(z.real * cosines - z.imag * sines, axis=2)
+                for z in map(spectra_at, np.maximum(sides, 0))
+            )
+            # At the lattice's edge the template's own sharpness stands in for the missing sample.
+            before = np.where(sides[0] < 0, 2 * products - after - bend, before)
+            after = np.where(sides[1] < 0, 2 * products - before - bend, after)
+            slope, curve = (after - before) / 2, np.maximum(2 * products - before - after, bend / 4)
+            here_px = moves_px[rows, places, axis]
+            pull = self._step_px / self._sigma_px**2
+            offset = np.clip((slope - pull * here_px) / (curve + pull * self._step_px), -0.7, 0.7)
+            offset *= (sides >= 0).any(axis=0)
+            gain += offset * (slope - curve * offset / 2)
+            offsets_px[..., axis] = offset * self._step_px
+        return angles_rad, products + gain, offsets_px
+
+    def _kind_odds(
+        self, coefficients: np.ndarray, ctf_power: np.ndarray, template_odds: np.ndarray
+    ) -> np.ndarray:
+        """(n, 3) log odds against pure noise, of each kind of pick."""
+        mixture = self.mixture
+        powers = power(coefficients) / (ctf_power @ mixture.basis.ring_shares)
+        # Ice inside a pick can be quieter than the background, which holds the particle's neighbours.
+        empty_variances = np.minimum(mixture.residual_variances, 1)
+        variances = np.array([mixture.residual_variances, empty_variances, mixture.clutter_variances]).T
+        odds = (powers @ (1 - 1 / variances) - mixture.basis.freedoms @ np.log(variances)) / 2
+        odds[:, PARTICLE] += template_odds
+        return odds
+
+
+class Search:
+    """Matching near each image's last origin and, if `wide`, wherever a coarse search of all shifts leads."""
+
+    def __init__(self, mixture: Mixture, max_shift_px: float, wide: bool) -> None:
+        self.mixture = mixture
+        self._movable = max_shift_px > 0 and mixture.shift_sigma_px > _CENTRED_SIGMA_PX
+        if not self._movable:
+            mixture = replace(mixture, shift_sigma_px=0.0)
+        self._near = Matcher(mixture, shift_grid(float(self._movable), 1))
+        reach_px = min(3.5 * mixture.shift_sigma_px, max_shift_px)
+        self._max_shift_px, self._far = max_shift_px, None
+        if wide and reach_px >= COARSE_STEP_PX:
+            coarse = mixture.coarse(coarse_band(mixture.basis.box))
+            self._far = Matcher(coarse, shift_grid(reach_px, COARSE_STEP_PX))
+
+    def match(
+        self, spectra: np.ndarray, ctf_power: np.ndarray, origins_px: np.ndarray, picks_px: np.ndarray
+    ) -> tuple[Matches, int]:
+        """The matches, and how many particles the wide search moved."""
+        moves_px = (origins_px - picks_px) * self._movable
+        moves_px *= np.minimum(1, self._max_shift_px / np.maximum(np.hypot(*moves_px.T), 1e-6))[:, None]
+        matches = self._near.match(spectra, ctf_power, picks_px + moves_px, picks_px)
+        if self._far is None:
+            return matches, 0
+        proposed_px = self._far.match(spectra, ctf_power, picks_px, picks_px).origins_px
+        rows = np.flatnonzero(np.hypot(*(proposed_px - matches.origins_px).T) > 1.2)
+        if not len(rows):
+            return matches, 0
+        others = self._near.match(spectra[rows], ctf_power[rows], proposed_px[rows], picks_px[rows])
+        better = others.particle_odds > matches.particle_odds[rows]
+        matches.assign(rows[better], others[better])
+        return matches, int(np.count_nonzero(others.kinds[better, PARTICLE] > 0.5))

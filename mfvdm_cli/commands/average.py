@@ -1,0 +1,83 @@
+"""`mfvdm average`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.image_options import (
+    box_option,
+    classes_option,
+    particles_option,
+    prepare_options,
+)
+from mfvdm_cli.commands.input_options import input_options
+
+if TYPE_CHECKING:
+    from mfvdm_cli.pipeline.runtime import Runtime
+
+_EXAMPLES = """\b
+Examples:
+  mfvdm average refined.npz -o classes --classes 50
+  mfvdm average refined.npz -o denoised --per-particle --box 64
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("graph")
+@click.option(
+    "-o", "--output", required=True, type=click.Path(path_type=Path), metavar="DIR", help="For the results."
+)
+@classes_option
+@click.option("--per-particle", is_flag=True, help="Write the average around each particle, not classes.")
+@box_option
+@particles_option
+@prepare_options
+@input_options
+@overwrite_option
+@runtime_options
+def average(
+    graph: str,
+    output: Path,
+    classes: int | None,
+    per_particle: bool,
+    box: int | None,
+    particles_path: Path | None,
+    preparing: dict[str, Any],
+    reading: dict[str, Any],
+    overwrite: bool,
+    runtime: Runtime,
+) -> None:
+    """Average aligned neighbours into classes, or around each particle.
+
+    Classes are written as RELION's Class2D writes them, with a contact sheet. The path of the sheet, or of the
+    stack, is printed.
+    """
+    from mfvdm_cli.errors import OptionError
+    from mfvdm_cli.files.atomic import refuse_existing
+    from mfvdm_cli.files.graph import graph_name, read_graph
+    from mfvdm_cli.pipeline import average as stage
+    from mfvdm_cli.pipeline.denoise import DENOISED_FILES, STACK, write_per_particle
+    from mfvdm_cli.pipeline.image_graph import source_of
+    from mfvdm_cli.pipeline.prepare import prepare
+
+    if per_particle and classes is not None:
+        raise OptionError("Give --classes or --per-particle, not both.")
+    outputs = [output / name for name in (DENOISED_FILES if per_particle else stage.CLASS_FILES)]
+    refuse_existing(outputs, overwrite, [Path(graph)])
+    graph_file = read_graph(graph)
+    particles, options = source_of(graph_file, graph_name(graph), particles_path, reading, preparing)
+    refuse_existing(outputs, overwrite, particles.input_paths)
+    stage.require_angles(graph_file)
+    stage.check_average_options(particles, classes, box)
+    prepared = prepare(particles, options, runtime)
+    if per_particle:
+        write_per_particle(output, prepared, graph_file, runtime, box=box)
+    else:
+        stage.write_classes(
+            output, particles, stage.classify(prepared, graph_file, runtime, classes=classes, box=box)
+        )
+    click.echo(output / (STACK if per_particle else stage.PICTURE))

@@ -1,0 +1,76 @@
+"""The options of the stages that work on images."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mfvdm_cli.commands.common import Command
+
+_LENGTH = {"type": float, "metavar": "ANGSTROM"}
+# Under the names of PrepareOptions' fields, which checks the ranges.
+_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "diameter_angstrom": ("--diameter", _LENGTH | {"help": "Of the particle.  [default: measured]"}),
+    "band_limit_angstrom": (
+        "--band-limit",
+        _LENGTH
+        | {"help": "The finest detail that images are compared on.  [default: where the signal ends]"},
+    ),
+    "max_shift_angstrom": (
+        "--max-shift",
+        _LENGTH
+        | {"help": "How far to search for a centre; 0 trusts the input.  [default: a fifth of the box]"},
+    ),
+    "working_box": (
+        "--working-box",
+        {
+            "type": int,
+            "metavar": "PX",
+            "help": "Bin to this size to compare.  [default: 64; more for small particles]",
+        },
+    ),
+    "whiten": ("--no-whiten", {"flag_value": False, "default": True, "help": "Take the noise to be white."}),
+    "normalize": (
+        "--no-normalize",
+        {"flag_value": False, "default": True, "help": "Do not scale each image by its own noise."},
+    ),
+}
+
+classes_option = click.option(
+    "--classes",
+    type=int,
+    metavar="K",
+    help="How many classes.  [default: half the root of the count, at most 100]",
+)
+box_option = click.option("--box", type=int, metavar="PX", help="Of the averages.  [default: the input's]")
+particles_option = click.option(
+    "--particles",
+    "particles_path",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The graph's particles, if it names none or they have moved.",
+)
+rounds_option = click.option(
+    "--rounds",
+    type=int,
+    metavar="N",
+    help="Rounds of diffusion and matching; 0 diffuses once and stops.  [default: until nothing is gained]",
+)
+skip_diffusion_option = click.option(
+    "--skip-diffusion", is_flag=True, help="Match without diffusing first, to see what the diffusion adds."
+)
+
+
+def prepare_options(command: Command) -> Command:
+    """Add the options, and hand them to the command as one argument, `preparing`."""
+
+    @functools.wraps(command)
+    def with_preparing(**values: Any) -> Any:
+        preparing = {name: values.pop(name) for name in _OPTIONS}
+        return command(preparing=preparing, **values)
+
+    decorated: Command = with_preparing
+    for name, (flag, settings) in reversed(_OPTIONS.items()):
+        decorated = click.option(flag, name, **settings)(decorated)
+    return decorated

@@ -1,0 +1,96 @@
+"""`mfvdm refine`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.diffusion_options import diffusion_options
+from mfvdm_cli.commands.image_options import (
+    particles_option,
+    prepare_options,
+    rounds_option,
+    skip_diffusion_option,
+)
+from mfvdm_cli.commands.input_options import input_options
+
+if TYPE_CHECKING:
+    from mfvdm_cli.pipeline.runtime import Runtime
+
+_EXAMPLES = """\b
+Examples:
+  mfvdm refine particles.star -o refined.npz
+  mfvdm refine initial.npz -o - | mfvdm average - -o classes
+  mfvdm refine initial.npz -o paper.npz --rounds 0 --k-max 10 --eigenvectors 10 --time 10
+  mfvdm synthetic sphere --keep 0.08 -o - | mfvdm refine - -o sphere.npz --reweight 8
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("source", metavar="PARTICLES|GRAPH")
+@click.option(
+    "-o", "--output", required=True, metavar="GRAPH", help="An .npz or .star file, or - for a pipe."
+)
+@diffusion_options
+@rounds_option
+@skip_diffusion_option
+@particles_option
+@prepare_options
+@input_options
+@overwrite_option
+@runtime_options
+def refine(
+    source: str,
+    output: str,
+    diffusion: dict[str, Any],
+    rounds: int | None,
+    skip_diffusion: bool,
+    particles_path: Path | None,
+    preparing: dict[str, Any],
+    reading: dict[str, Any],
+    overwrite: bool,
+    runtime: Runtime,
+) -> None:
+    """Repair a graph by multi-frequency vector diffusion maps.
+
+    With images at hand, diffusion alternates with centring and matching them again. A graph without images
+    gets the paper's Algorithm 1.
+    """
+    from mfvdm_cli.errors import OptionError
+    from mfvdm_cli.files.graph import check_graph_output, graph_name, is_graph_file, read_graph, write_graph
+
+    check_graph_output(output, overwrite, [source])
+    initial = read_graph(source) if is_graph_file(source) else None
+    if initial is not None and initial.source is None and particles_path is None:
+        from mfvdm_cli.pipeline.diffuse import refine_graph
+
+        if rounds or skip_diffusion:
+            raise OptionError(
+                f"--rounds and --skip-diffusion need images, and {graph_name(source)} has none."
+            )
+        write_graph(output, refine_graph(initial, diffusion, runtime), overwrite)
+        return
+
+    from mfvdm_cli.files.particles import ReadOptions, open_particles
+    from mfvdm_cli.pipeline.image_graph import source_of
+    from mfvdm_cli.pipeline.neighbors import find_neighbors
+    from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
+    from mfvdm_cli.pipeline.refine import check_refine_options, refine_particles
+
+    check_refine_options(diffusion, rounds, skip_diffusion)
+    if initial is not None:
+        particles, options = source_of(initial, graph_name(source), particles_path, reading, preparing)
+    elif particles_path is None:
+        particles, options = open_particles(Path(source), ReadOptions(**reading)), PrepareOptions(**preparing)
+    else:
+        raise OptionError(f"--particles goes with a graph, and {source} is not one. Leave it out.")
+    check_graph_output(output, overwrite, particles.input_paths)
+    prepared = prepare(particles, options, runtime)
+    initial = initial or find_neighbors(prepared, runtime)
+    refined = refine_particles(
+        prepared, initial, runtime, diffusion=diffusion, rounds=rounds, skip_diffusion=skip_diffusion
+    )
+    write_graph(output, refined, overwrite)

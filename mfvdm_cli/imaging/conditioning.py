@@ -1,0 +1,99 @@
+"""From raw images to spectra on which plain inner products are likelihoods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfvdm_cli.imaging.ctf import Ctf
+from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.noise import noise_variances
+
+
+@dataclass(frozen=True)
+class Optics:
+    """What the microscope, and programs since, have done to each of n images."""
+
+    ctf: Ctf | None
+    phase_flipped: np.ndarray  # (n,) bool
+    premultiplied: np.ndarray  # (n,) bool
+    corrected: np.ndarray  # (n,) bool: no CTF is left in the image
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Optics":
+        ctf = None if self.ctf is None else self.ctf[rows]
+        return Optics(ctf, self.phase_flipped[rows], self.premultiplied[rows], self.corrected[rows])
+
+    def transfer(self, box: int, width_angstrom: float) -> np.ndarray:
+        """(n, P) the CTF that each image carries, once, on the half disc."""
+        disc = half_disc(box)
+        if self.ctf is None:
+            return np.ones((len(self.corrected), len(disc.kx)), np.float32)
+        values = self.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)
+        values[self.phase_flipped] = np.abs(values[self.phase_flipped])
+        values[self.corrected] = 1
+        return values
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The filters that a whole set shares at one box size."""
+
+    box: int
+    width_angstrom: float
+    noise_sigmas: np.ndarray  # (rings,) of an image of typical scale
+    total_powers: np.ndarray  # (rings,) of signal and noise together
+    ctf_rms: np.ndarray  # (rings,)
+    common_scale: float | None  # of the grey values; None scales each image by its own noise
+
+    @property
+    def to_signal(self) -> np.ndarray:
+        """(rings,) the filter that turns an average of conditioned spectra back into the projection."""
+        return self.noise_sigmas / self.ctf_rms
+
+    def apply(self, images: np.ndarray, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, P) spectra and (n, rings) CTF power of `Spectra`, for (n, box, box) images."""
+        disc = half_disc(self.box)
+        spectra, transfer = _spectra(images, optics, self.width_angstrom, self.common_scale)
+        transfer /= disc.from_rings(self.ctf_rms)
+        ctf_power = disc.ring_means(transfer**2)
+        transfer /= disc.from_rings(self.noise_sigmas)
+        if self.common_scale is None:
+            # Each image's own noise level, from the frequencies where there is least else.
+            outer = slice(disc.size_to(self.box / 5), None)
+            levels = power(spectra[:, outer]) @ (1 / disc.from_rings(self.total_powers)[outer])
+            transfer /= np.sqrt(np.maximum(levels / len(disc.kx[outer]), 1e-6))[:, None]
+        spectra *= transfer
+        return spectra, np.maximum(ctf_power, 1e-4)
+
+
+def _spectra(
+    images: np.ndarray, optics: Optics, width_angstrom: float, common_scale: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra of images of mean 0 and variance about 1, and the CTF in them."""
+    box = images.shape[-1]
+    images = images - images.mean(axis=(1, 2), keepdims=True)
+    # By the mean absolute value, since squares of odd units can leave float32's range.
+    images /= common_scale or np.maximum(np.abs(images).mean(axis=(1, 2), keepdims=True), 1e-37)
+    spectra, transfer = half_disc(box).transform(images), optics.transfer(box, width_angstrom)
+    if optics.premultiplied.any():
+        once = transfer[optics.premultiplied]
+        spectra[optics.premultiplied] *= once / (once**2 + 1e-3)
+    return spectra, transfer
+
+
+def fit_conditioning(
+    images: np.ndarray, optics: Optics, width_angstrom: float, radius_px: float, whiten: bool, normalize: bool
+) -> Conditioning:
+    """Measure the noise outside `radius_px` in a sample of (n, box, box) images."""
+    box = images.shape[-1]
+    disc = half_disc(box)
+    scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
+    spectra, transfer = _spectra(images, optics, width_angstrom, scale)
+    # Flipping the phases draws the particle's fringes back out of the background.
+    variances = noise_variances(spectra * np.where(transfer < 0, np.float32(-1), 1), box, radius_px)
+    if not whiten:
+        variances = np.full_like(variances, np.median(variances[disc.rings]))
+    ctf_power = np.maximum(disc.ring_means(np.mean(transfer**2, axis=0)), 1e-12)
+    # The floor matters where every image has its zero at one frequency, or has no amplitude contrast.
+    ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
+    total_powers = disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances
+    return Conditioning(box, width_angstrom, np.sqrt(variances), total_powers, ctf_rms, scale)

@@ -1,0 +1,144 @@
+"""Between a graph file, which has a row for every particle, and the prepared images that are usable."""
+
+import hashlib
+import os
+import zlib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfvdm_cli.diffusion.graph import Graph
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.graph import GraphFile
+from mfvdm_cli.files.particles import Particles, ReadOptions, open_particles
+from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions
+from mfvdm_cli.steerable.search import Neighbors
+
+
+def as_graph(neighbors: Neighbors) -> Graph:
+    return Graph(neighbors.rows, neighbors.mirrored, np.degrees(neighbors.angles_rad), neighbors.scores)
+
+
+def as_neighbors(graph: Graph) -> Neighbors:
+    return Neighbors(graph.neighbors, graph.mirrored, np.radians(graph.angles_deg), graph.affinities)
+
+
+def for_every_particle(prepared: Prepared, values: np.ndarray, filler: float = 0) -> np.ndarray:
+    """(n, ...) from (m, ...) values of the usable images."""
+    if len(values) == prepared.particles.count:
+        return values
+    whole = np.full((prepared.particles.count, *values.shape[1:]), filler, values.dtype)
+    whole[prepared.rows] = values
+    return whole
+
+
+def origins_angstrom(prepared: Prepared, origins_px: np.ndarray) -> np.ndarray:
+    """(n, 2) for every particle; images set aside keep the input's."""
+    whole = prepared.particles.origins_angstrom.astype(np.float32)
+    whole[prepared.rows] = origins_px * prepared.pixel_size_angstrom
+    return whole
+
+
+def graph_file_of(
+    prepared: Prepared,
+    neighbors: Neighbors,
+    origins_px: np.ndarray,
+    settings: dict[str, Any],
+    scores: np.ndarray | None = None,
+    extras: dict[str, np.ndarray] | None = None,
+) -> GraphFile:
+    graph = as_graph(neighbors)
+    rows = np.append(prepared.rows, -1).astype(np.int32)[graph.neighbors]
+    whole = Graph(
+        for_every_particle(prepared, rows, -1),
+        *(
+            for_every_particle(prepared, part)
+            for part in (graph.mirrored, graph.angles_deg, graph.affinities)
+        ),
+        origins_angstrom(prepared, origins_px),
+        None if scores is None else for_every_particle(prepared, scores),
+    )
+    settings = settings | prepared.settings | {"image_order": _image_order(prepared.particles)}
+    return GraphFile(whole, prepared.particles.path, settings, extras or {})
+
+
+def usable_part(prepared: Prepared, graph_file: GraphFile) -> tuple[Neighbors, np.ndarray, float]:
+    """The graph among the usable images, their (m, 2) origins and the particle's radius, in working pixels."""
+    graph, particles = graph_file.graph, prepared.particles
+    _check_rows(graph, particles)
+    places = np.full(particles.count + 1, -1, np.int32)
+    places[prepared.rows] = np.arange(len(prepared.rows))
+    rows = slice(None) if len(prepared.rows) == particles.count else prepared.rows
+    neighbors = as_neighbors(graph).of(rows)
+    origins = particles.origins_angstrom if graph.origins_angstrom is None else graph.origins_angstrom
+    diameter = prepared.options.diameter_angstrom or graph_file.settings.get("diameter_angstrom")
+    pixel = prepared.pixel_size_angstrom
+    radius_px = diameter / 2 / pixel if isinstance(diameter, int | float) else prepared.radius_px
+    radius_px = float(np.clip(np.nan_to_num(radius_px), 2, prepared.box / 2))
+    return (
+        neighbors._replace(rows=places[neighbors.rows]),
+        (origins[rows] / pixel).astype(np.float32),
+        radius_px,
+    )
+
+
+def _image_order(particles: Particles) -> str:
+    """A digest of which image each row names. It outlasts moved folders and edits of other columns."""
+    reader = particles.images
+    names = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
+    return hashlib.sha256(
+        np.array([names[reader.stack_numbers], reader.indices], "<i8").tobytes()
+    ).hexdigest()[:16]
+
+
+def _check_rows(graph: Graph, particles: Particles) -> None:
+    if len(graph.neighbors) != particles.count:
+        raise MfvdmError(
+            f"The graph has {len(graph.neighbors):,} rows, but {particles.path} has {particles.count:,} "
+            "particles. Make the graph again from this file."
+        )
+
+
+def _options(kind: Any, stored: Any, given: dict[str, Any], name: str) -> Any:
+    """What the graph recorded, with whatever the caller changed from the default on top."""
+    defaults = {field.name: field.default for field in fields(kind)}
+    changed = {key: value for key, value in given.items() if value != defaults[key]}
+    try:
+        known = {
+            key: tuple(v) if isinstance(v, list) else v
+            for key, v in (stored or {}).items()
+            if key in defaults
+        }
+        return kind(**(known | changed))
+    except (TypeError, AttributeError) as error:
+        raise MfvdmError(f"{name}: its settings are damaged ({error}). Make the graph again.") from error
+
+
+def source_of(
+    graph_file: GraphFile,
+    name: str,
+    moved_to: Path | None,
+    reading: dict[str, Any],
+    preparing: dict[str, Any],
+) -> tuple[Particles, PrepareOptions]:
+    """The particles that a graph was made from, and how they were prepared. `name` is the graph's."""
+    source = moved_to or graph_file.source
+    if source is None:
+        raise MfvdmError(f"{name} has no images to average. Name them with --particles.")
+    if moved_to is None and not source.is_file():
+        raise MfvdmError(
+            f"{name} was made from {source}, which is not there. Put it back, or name its new "
+            "place with --particles."
+        )
+    particles = open_particles(
+        source, _options(ReadOptions, graph_file.settings.get("reading"), reading, name)
+    )
+    _check_rows(graph_file.graph, particles)
+    if graph_file.settings.get("image_order", (order := _image_order(particles))) != order:
+        raise MfvdmError(
+            f"{particles.path} no longer lists the images that {name} was made from, or not in that order. "
+            "Make the graph again."
+        )
+    return particles, _options(PrepareOptions, graph_file.settings.get("preparing"), preparing, name)

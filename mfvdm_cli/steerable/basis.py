@@ -1,0 +1,157 @@
+"""Steerable bases: Fourier-Bessel functions on a disc, and mixtures of them that keep each frequency apart."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from mfvdm_cli.compiled import kernel
+from mfvdm_cli.imaging.fourier import HalfDisc, half_disc, power
+
+
+@kernel
+def _shifted_parts(spectra: np.ndarray, phases: np.ndarray, out: np.ndarray) -> None:
+    for image in range(len(spectra)):
+        for shift in range(phases.shape[1]):
+            row = image * phases.shape[1] + shift
+            re, im, cosine, sine = out[0, row], out[1, row], phases[0, shift], phases[1, shift]
+            a, b = spectra[image, 0], spectra[image, 1]
+            for p in range(len(re)):
+                re[p] = a[p] * cosine[p] - b[p] * sine[p]
+            for p in range(len(re)):
+                im[p] = a[p] * sine[p] + b[p] * cosine[p]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """C orthonormal complex functions; see `rotation` for how their coefficients behave.
+
+    The spectrum of a function of even k is real and that of odd k imaginary, which halves every product. So
+    the even frequencies come first.
+    """
+
+    box: int
+    frequencies: np.ndarray  # (C,) int
+    functions: np.ndarray  # (P, C) complex64: the spectrum's real (even k) or imaginary part to coefficients
+
+    @property
+    def disc(self) -> HalfDisc:
+        return half_disc(self.box)
+
+    @property
+    def freedoms(self) -> np.ndarray:
+        """(C,) real numbers in each coefficient, which is also its power under unit white noise."""
+        return np.where(self.frequencies > 0, 2, 1).astype(np.float32)
+
+    @cached_property
+    def ring_shares(self) -> np.ndarray:
+        """(rings, C) how each function's energy is spread over the Fourier rings."""
+        energy = self.disc.ring_sums(power(self.functions).T).T
+        return energy / energy.sum(axis=0)
+
+    @cached_property
+    def smoother(self) -> np.ndarray:
+        """(C, C) averages a value over functions of like ring and like frequency, whose signal is alike."""
+        rings = np.arange(len(self.ring_shares)) @ self.ring_shares
+        ring_gaps = (rings[:, None] - rings) / (0.5 + rings[:, None] / 16)
+        frequency_gaps = (self.frequencies[:, None] - self.frequencies) / (1 + rings[:, None] / 4)
+        near = np.exp(-(ring_gaps**2 + frequency_gaps**2) / 2).astype(np.float32)
+        near[near < 1e-6] = 0
+        return near / near.sum(axis=1, keepdims=True)
+
+    def leading(self, strengths: np.ndarray, share: float, most: int) -> tuple["Basis", np.ndarray]:
+        """The fewest functions, at most `most`, that hold a share of (C,) signal variances; and their columns."""
+        order = np.argsort(-strengths, kind="stable")
+        worth = self.freedoms * np.clip(strengths, 0, 1) + 1e-9  # past 1 it is measured well already
+        running = np.cumsum(worth[order])
+        kept = np.sort(order[: min(int(np.searchsorted(running, share * running[-1])) + 1, most)])
+        tails = np.cumsum(self.ring_shares[::-1, kept] @ worth[kept])[::-1]
+        return self.within(np.count_nonzero(tails > 0.005 * tails[0]) + 1, kept)
+
+    def within(self, band: int, columns: np.ndarray | None = None) -> tuple["Basis", np.ndarray]:
+        """The functions (among sorted `columns`) that lie within `band` rings, cut off there; and their columns."""
+        columns = np.arange(len(self.frequencies)) if columns is None else columns
+        shares = self.ring_shares[: band + 1, columns].sum(axis=0)
+        kept = columns[shares >= min(0.9, shares.max())]
+        functions = np.ascontiguousarray(self.functions[: self.disc.size_to(band + 0.499), kept])
+        return Basis(self.box, self.frequencies[kept], functions), kept
+
+    @property
+    def band(self) -> int:
+        """The last ring that the functions reach."""
+        return int(self.disc.rings[len(self.functions) - 1])
+
+    @property
+    def _halves(self) -> tuple[slice, slice]:
+        split = 2 * np.count_nonzero(self.frequencies % 2 == 0)
+        return slice(split), slice(split, None)
+
+    def expand(self, spectra: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
+        """(n, C) coefficients of (n, P) spectra moved by their origins."""
+        return self.expand_shifted(spectra, origins_px, np.zeros((1, 2)))[:, 0]
+
+    def expand_shifted(
+        self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray
+    ) -> np.ndarray:
+        """(n, S, C) coefficients of spectra moved by their origins and then by each of (S, 2) shifts."""
+        size, count = len(self.functions), len(spectra) * len(shifts_px)
+        moved = spectra[:, :size] * self.disc.shift_phases(origins_px, size)
+        phases = self.disc.shift_phases(shifts_px, size)
+        parts = np.empty((2, count, size), np.float32)
+        _shifted_parts(
+            np.stack([moved.real, moved.imag], axis=1), np.stack([phases.real, phases.imag]), parts
+        )
+        matrix = self.functions.view(np.float32)
+        out = np.empty((count, matrix.shape[1]), np.float32)
+        for part, half in zip(parts, self._halves, strict=True):
+            np.matmul(part, matrix[:, half], out=out[:, half])
+        return out.view(np.complex64).reshape(len(spectra), len(shifts_px), -1)
+
+    def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
+        """(n, P) spectra of (n, C) coefficients."""
+        values, matrix = np.ascontiguousarray(coefficients).view(np.float32), self.functions.view(np.float32)
+        spectra = np.empty((len(values), len(matrix)), np.complex64)
+        spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in self._halves)
+        return spectra
+
+
+@lru_cache(maxsize=1)
+def _bessel_table(reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Arguments x (X,) up to `reach`, and (X, reach) J_k(x): the Fourier series of exp(i x sin t)."""
+    x = np.arange(0, reach + 0.1, 0.04)
+    t = np.linspace(0, 2 * np.pi, 4 * reach, endpoint=False)
+    return x, np.fft.fft(np.exp(1j * np.outer(x, np.sin(t))))[:, :reach].real / len(t)
+
+
+@lru_cache(maxsize=256)
+def _bessel_zeros(k: int, reach: int) -> np.ndarray:
+    return special.jn_zeros(k, max(int((reach - k) / np.pi), 0) + 1)
+
+
+def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
+    """All J_k(z r / radius) exp(i k theta) that vanish on the disc's edge and lie within `band` cycles per box."""
+    disc, reach = half_disc(box), int(np.pi * box / 2) + 1
+    largest_zero = max(2 * np.pi * min(band, disc.ring_count - 2) * radius_px / box, 5.2)
+    orders = [*range(0, int(largest_zero), 2), *range(1, int(largest_zero), 2)]
+    pairs = [(k, zero) for k in orders for zero in _bessel_zeros(k, reach) if zero <= largest_zero]
+    frequencies, zeros = np.array([k for k, _ in pairs]), np.array([zero for _, zero in pairs])
+
+    # The Hankel transform of each function, by Gauss-Legendre quadrature on the radius.
+    size = disc.size_to(band + box / radius_px)  # the hard edge spreads each function a little past its band
+    radii, ring_of = np.unique(disc.radii[:size], return_inverse=True)
+    nodes, weights = np.polynomial.legendre.leggauss(reach // 2 + 8)
+    nodes, weights = (nodes + 1) / 2, weights * (nodes + 1)
+    x, table = _bessel_table(reach)
+    functions = np.empty((size, len(pairs)), np.complex64)
+    theta = np.arctan2(disc.ky[:size], disc.kx[:size])
+    for k in np.unique(frequencies):
+        columns = frequencies == k
+        inside = np.interp(np.outer(nodes, zeros[columns]), x, table[:, k])
+        outside = np.interp(np.outer(2 * np.pi * radii * radius_px / box, nodes), x, table[:, k])
+        profiles = (outside * weights @ inside)[ring_of]
+        profiles[0] /= np.sqrt(2)  # the constant term has no opposite to stand for
+        values, vectors = np.linalg.eigh(profiles.T @ profiles)
+        profiles = profiles @ (vectors / np.sqrt(values)) @ vectors.T  # orthonormal on this very grid
+        functions[:, columns] = profiles * ((np.sqrt(2) if k else 1) * np.exp(-1j * k * theta))[:, None]
+    return Basis(box, frequencies, functions)

@@ -1,0 +1,91 @@
+"""Clustering steerable coefficients whatever their rotation."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.parallel import Mapper, even_blocks
+from mfvdm_cli.steerable.rotation import (
+    RotationSearch,
+    best_angles,
+    cross_spectra,
+    inverse_angles,
+    rotated_sums,
+)
+from mfvdm_cli.steerable.search import angle_count
+
+_RUNNERS_UP = 6
+
+
+class Assignment(NamedTuple):
+    cells: np.ndarray  # (n, up to 6) the nearest centres, best first
+    mirrored: np.ndarray  # (n,) with the next, lays the vector on the first of them
+    angles_rad: np.ndarray  # (n,)
+    distances: np.ndarray  # (n,) squared
+
+
+def _assign_batch(
+    frequencies: np.ndarray, centres: np.ndarray, search: RotationSearch, mirrors: bool, vectors: np.ndarray
+) -> Assignment:
+    products = search.best_products(vectors)[:, : 1 + mirrors]
+    rows, energies = np.arange(len(vectors)), power(centres).sum(axis=1)
+    cells = np.argsort(energies / 2 - products.max(axis=1), axis=1)[:, :_RUNNERS_UP].astype(np.int32)
+    mirrored = products[rows, :, cells[:, 0]].argmax(axis=1) == 1
+    angles_rad, best = best_angles(cross_spectra(vectors, centres, frequencies, rows, cells[:, 0], mirrored))
+    distances = power(vectors).sum(axis=1) + energies[cells[:, 0]] - 2 * best
+    return Assignment(cells, mirrored, inverse_angles(mirrored, angles_rad), distances)
+
+
+def assign(
+    vectors: np.ndarray, centres: np.ndarray, frequencies: np.ndarray, mirrors: bool, mapper: Mapper
+) -> Assignment:
+    """Give each of (n, C) vectors to the nearest of (K, C) centres."""
+    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies))
+    batches = [vectors[rows] for rows in even_blocks(len(vectors), 1024)]
+    parts = mapper(partial(_assign_batch, frequencies, centres, search, mirrors), batches, "Sorting")
+    return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def k_means(
+    vectors: np.ndarray,
+    centres: np.ndarray,
+    frequencies: np.ndarray,
+    mirrors: bool,
+    steps: int,
+    mapper: Mapper,
+) -> np.ndarray:
+    """The (K, C) centres after some of Lloyd's steps. One that loses all members moves to the worst fit."""
+    rows = np.arange(len(vectors))
+    for _ in range(steps):
+        cells, mirrored, angles_rad, distances = assign(vectors, centres, frequencies, mirrors, mapper)
+        counts = np.bincount(cells[:, 0], minlength=len(centres)).astype(np.float32)
+        centres = rotated_sums(vectors, frequencies, len(centres), cells[:, 0], rows, mirrored, angles_rad)
+        centres /= np.maximum(counts, 1)[:, None]
+        centres[counts == 0] = vectors[np.argsort(-distances)[: np.count_nonzero(counts == 0)]]
+    return centres
+
+
+def squared_distances(vectors: np.ndarray, frequencies: np.ndarray, mirrors: bool) -> np.ndarray:
+    """(m, m) between (m, C) coefficients at their best rotation, and mirror if allowed."""
+    products = RotationSearch(vectors, frequencies, 2 * angle_count(vectors, frequencies)).best_products(
+        vectors
+    )
+    energies = power(vectors).sum(axis=1)
+    return np.maximum(energies[:, None] + energies - 2 * products[:, : 1 + mirrors].max(axis=1), 0)
+
+
+def medoids(distances: np.ndarray, count: int) -> np.ndarray:
+    """`count` different points, each in turn the one that most lowers the summed distance to the nearest."""
+    chosen = [int(distances.sum(axis=1).argmin())]
+    nearest = distances[chosen[0]]
+    gains = np.maximum(nearest - distances, 0).sum(axis=1)
+    while len(chosen) < count:
+        gains[chosen[-1]], checked = -1, -1
+        # A gain can only fall, so it is enough to update the best until it stays the best.
+        while (best := int(gains.argmax())) != checked:
+            gains[best], checked = np.maximum(nearest - distances[best], 0).sum(), best
+        chosen.append(best)
+        nearest = np.minimum(nearest, distances[best])
+    return np.array(chosen)
