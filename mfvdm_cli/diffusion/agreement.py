@@ -1,4 +1,4 @@
-"""How well each input edge agrees with the diffused result, and how far to trust it."""
+"""How well each input edge agrees with the diffused result."""
 
 from functools import partial
 
@@ -27,9 +27,3 @@ def _agreement(edges: Edges, embedding: Embedding, inverse_lengths: np.ndarray, 
         cos, sin = edges.phases(frequency, rows)
         sums += (product.real * cos + product.imag * sin) * inverse[nodes] * inverse[neighbors]
     return sums / len(embedding.frequencies)
-
-
-def edge_trust(agreement: np.ndarray) -> np.ndarray:
-    """(listings,) weights from 0.05 to 1."""
-    step = (agreement - np.quantile(agreement, 0.8)) / max(0.25 * float(agreement.std()), 1e-6)
-    return 0.05 + 0.95 * (0.5 + 0.5 * np.tanh(step / 2))

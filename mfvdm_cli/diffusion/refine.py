@@ -4,15 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.diffusion.agreement import edge_agreement, edge_trust
-from mfvdm_cli.diffusion.edges import Edges, edges_of_graph, edges_of_kernel, normalize, pattern_of
+from mfvdm_cli.diffusion.agreement import edge_agreement
+from mfvdm_cli.diffusion.edges import Edges, Pattern, edges_of_graph, edges_of_kernel, normalize, pattern_of
 from mfvdm_cli.diffusion.embedding import Embedding, embed
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.diffusion.search import nearest_neighbors
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.spectra import Spectra, solve
+from mfvdm_cli.diffusion.trust import edge_trust
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.parallel import Mapper, serial_map
+
+_ROUGH_TOLERANCE = 0.3  # enough for eigenvectors that only judge edges
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,7 @@ def spectra_of(graph: Graph, settings: DiffusionSettings, seed: int, mapper: Map
 
 def _diffuse(edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mapper) -> Diffused:
     pattern = pattern_of(edges)
-    spectra = solve(normalize(edges, pattern, settings.density), settings, seed, mapper)
-    for _ in range(settings.reweight_rounds):
-        trust = edge_trust(edge_agreement(edges, embed(spectra, settings), mapper))
-        spectra = solve(normalize(edges, pattern, settings.density, trust), settings, seed, mapper, spectra)
+    spectra = _reweighted_spectra(edges, pattern, settings, seed, mapper)
     embedding = embed(spectra, settings)
     eigenvalues = {frequency: pairs.largest() for frequency, pairs in spectra.pairs.items()}
     del spectra
@@ -67,3 +67,16 @@ def _diffuse(edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mappe
     consistency = sums / np.maximum(np.bincount(edges.nodes, minlength=edges.count), 1)
     graph = nearest_neighbors(embedding, pattern, settings, seed, mapper)
     return Diffused(graph, eigenvalues, consistency.astype(np.float32), embedding)
+
+
+def _reweighted_spectra(
+    edges: Edges, pattern: Pattern, settings: DiffusionSettings, seed: int, mapper: Mapper
+) -> Spectra:
+    operators, spectra = normalize(edges, pattern, settings.density), None
+    rough = replace(settings, tolerance=max(settings.tolerance, _ROUGH_TOLERANCE))
+    for _ in range(settings.reweight_rounds):
+        spectra = solve(operators, rough, seed, mapper, spectra)
+        operators = normalize(
+            edges, pattern, settings.density, edge_trust(operators, spectra, settings, mapper)
+        )
+    return solve(operators, settings, seed, mapper, spectra)
