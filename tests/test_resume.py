@@ -73,6 +73,13 @@ def test_a_run_that_saved_nothing_leaves_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_an_overwriting_run_that_fails_early_leaves_the_old_result(tmp_path):
+    run(tmp_path)
+    before = contents(tmp_path)
+    stopped(tmp_path, "a/1", first=2, overwrite=True)
+    assert contents(tmp_path) == before
+
+
 def test_files_from_elsewhere_are_protected(tmp_path):
     (tmp_path / "b2").write_text("mine")
     assert_refused(tmp_path, "b2 exists")

@@ -166,3 +166,13 @@ def test_unusable_scratch_names_the_option(tmp_path):
         pytest.raises(MfvdmError, match="--scratch"),
     ):
         runtime.scratch_folder()
+
+
+def test_timings_of_one_name_add_up(runtime):
+    for name in ("matching", "diffusion", "matching"):
+        with runtime.timed(name):
+            sum(range(10_000))
+    first, _, last = runtime.measurements
+    assert [timing.name for timing in runtime.timings] == ["matching", "diffusion"]
+    assert runtime.timings[0].wall_seconds == first.wall_seconds + last.wall_seconds > 0
+    assert 1e6 < runtime.timings[0].peak_memory_bytes < 1e12

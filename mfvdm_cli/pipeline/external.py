@@ -72,11 +72,10 @@ def _write_nodes(folder: Path) -> None:
 
     from mfvdm_cli.files.star import write_star
 
-    names, labels, numbers = zip(*_NODES, strict=True)
     nodes = {
-        "rlnPipeLineNodeName": np.array([str(folder / name) for name in names]),
-        "rlnPipeLineNodeTypeLabel": np.array(labels),
-        "rlnPipeLineNodeType": np.array(numbers),
+        "rlnPipeLineNodeName": np.array([str(folder / name) for name, _, _ in _NODES]),
+        "rlnPipeLineNodeTypeLabel": np.array([label for _, label, _ in _NODES]),
+        "rlnPipeLineNodeType": np.array([number for _, _, number in _NODES]),
     }
     with whole_file(folder / NODES_NAME) as temporary:
         write_star(temporary, {"output_nodes": nodes})

@@ -51,22 +51,25 @@ class RunFolder:
         self._stages = list(stages)
         self._runtime = runtime
         self._entries = _read_record(folder / RECORD_NAME)
+        self._stale: list[Stage] = []
         self._checkpoint_names: set[Path] = set()
+        self._measured = 0  # how many of the runtime's measurements belong to finished stages
 
     def start(self, overwrite: bool, inputs: Sequence[Path]) -> None:
-        """Keep the stages that still hold; discard the rest if that loses nothing or `overwrite` is set."""
+        """Keep the stages that still hold; give up the rest if that loses nothing or `overwrite` is set."""
         remove_abandoned(self._folder, of_any_host=True)
         refuse_existing([path for stage in self._stages for path in self._outputs(stage)], True, inputs)
         kept, change = self._stages_that_hold()
         if overwrite and all(map(self.is_finished, self._stages)) and kept == len(self._stages):
             kept = 0  # nothing to resume, so the user asks for a fresh run
-        stale = self._stages[kept:]
+        self._stale = self._stages[kept:]
         if not overwrite:
-            self._refuse_to_lose(stale, change)
-        for stage in reversed(stale):
-            self._discard(stage)
+            self._refuse_to_lose(self._stale, change)
+        for stage in self._stale:
+            self._entries.pop(stage.name, None)
         for stage in filter(self.is_finished, self._stages):
             self._restore(stage)
+        self._measured = len(self._runtime.measurements)
 
     def is_finished(self, stage: Stage) -> bool:
         return stage.name in self._entries and bool(self._entries[stage.name].digests)
@@ -86,6 +89,8 @@ class RunFolder:
         self._save(entry)
         yield
         entry.writing, entry.digests = False, {path.name: _digest(path) for path in self._outputs(stage)}
+        entry.timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
+        self._measured = len(self._runtime.measurements)
         self._save(entry)
         self._remove_checkpoints(stage)
 
@@ -118,13 +123,13 @@ class RunFolder:
             )
         refuse_existing(outputs, overwrite=False)
 
-    def _discard(self, stage: Stage) -> None:
-        # Files first: a kill in between then leaves an entry without files, which is harmless.
-        self._remove_checkpoints(stage)
-        for path in self._outputs(stage):
-            path.unlink(missing_ok=True)
-        if self._entries.pop(stage.name, None) is not None:
-            self._write_record()
+    def _discard_stale(self) -> None:
+        """Put off until there is something new to save, so that a run that fails early costs no result."""
+        while self._stale:
+            stage = self._stale.pop()
+            self._remove_checkpoints(stage)
+            for path in self._outputs(stage):
+                path.unlink(missing_ok=True)
 
     def _restore(self, stage: Stage) -> None:
         """Give the report what the finished stage had to say."""
@@ -133,7 +138,7 @@ class RunFolder:
         self._remove_checkpoints(stage)
         for warning in entry.warnings:
             self._runtime.warn(warning)
-        self._runtime.timings += [Timing(**timing) for timing in entry.timings]
+        self._runtime.measurements += [Timing(**timing) for timing in entry.timings]
 
     def _checkpoint(self, stage: Stage, name: str, compute: Callable[[], Arrays]) -> Arrays:
         path = self._checkpoints(stage) / f"{quote(name, safe='')}.npz"
@@ -141,7 +146,7 @@ class RunFolder:
             raise RuntimeError(f"Two checkpoints are called {name!r}.")
         self._checkpoint_names.add(path)
         entry = self._entries[stage.name]
-        if (arrays := _read_checkpoint(path)) is not None:
+        if stage not in self._stale and (arrays := _read_checkpoint(path)) is not None:
             self._runtime.log(f"Keeping {name} from the earlier run")
             for warning in entry.warnings:
                 self._runtime.warn(warning)
@@ -153,14 +158,9 @@ class RunFolder:
         return arrays
 
     def _save(self, entry: _Entry) -> None:
-        others = [other for other in self._entries.values() if other is not entry]
-        warned = {warning for other in others for warning in other.warnings}
-        timed = {timing["name"] for other in others for timing in other.timings}
+        warned = {text for other in self._entries.values() if other is not entry for text in other.warnings}
         entry.warnings = [warning for warning in self._runtime.warnings if warning not in warned]
-        entry.timings = [asdict(timing) for timing in self._runtime.timings if timing.name not in timed]
-        self._write_record()
-
-    def _write_record(self) -> None:
+        self._discard_stale()  # before the record, which must never vouch for an old file
         with whole_file(self._folder / RECORD_NAME) as temporary:
             entries = {name: asdict(entry) for name, entry in self._entries.items()}
             temporary.write_text(json.dumps(entries, indent=1))
@@ -208,8 +208,10 @@ def _first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
 
 
 def _shown(value: Any) -> str:
-    if value is None or isinstance(value, bool):
-        return "given" if value else "not given"
+    if value is None:
+        return "not given"
+    if isinstance(value, bool):
+        return "on" if value else "off"
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 

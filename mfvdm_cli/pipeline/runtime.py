@@ -61,7 +61,7 @@ class Runtime:
         self.seed = seed
         self.quiet = quiet
         self.warnings: list[str] = []
-        self.timings: list[Timing] = []
+        self.measurements: list[Timing] = []  # one for each timed block
         self.shared_folder = Path()  # where scratch goes on a cluster, unless it was named
         self._scheduler = scheduler
         self._scratch_parent = None if scratch is None else Path(scratch)
@@ -112,7 +112,23 @@ class Runtime:
         wall_start, cpu_start = time.perf_counter(), time.process_time()
         yield
         wall_seconds, cpu_seconds = time.perf_counter() - wall_start, time.process_time() - cpu_start
-        self.timings.append(Timing(name, wall_seconds, cpu_seconds, _peak_memory_bytes()))
+        self.measurements.append(Timing(name, wall_seconds, cpu_seconds, _peak_memory_bytes()))
+
+    @property
+    def timings(self) -> list[Timing]:
+        """The timed blocks, with those of one name added up."""
+        by_name: dict[str, list[Timing]] = {}
+        for measurement in self.measurements:
+            by_name.setdefault(measurement.name, []).append(measurement)
+        return [
+            Timing(
+                name,
+                sum(part.wall_seconds for part in parts),
+                sum(part.cpu_seconds for part in parts),
+                max(part.peak_memory_bytes for part in parts),
+            )
+            for name, parts in by_name.items()
+        ]
 
     def scratch_folder(self) -> Path:
         """One folder that every worker sees, removed when the runtime ends."""

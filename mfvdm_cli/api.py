@@ -1,0 +1,96 @@
+"""The public Python interface. Each name loads its module on first use. All other modules are private."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+# Type checkers read only literal imports and a literal __all__. A test keeps the three lists alike.
+__all__ = [
+    "Classification",
+    "DiffusionSettings",
+    "Embedding",
+    "Graph",
+    "GraphFile",
+    "MfvdmError",
+    "OptionError",
+    "Particles",
+    "PrepareOptions",
+    "Prepared",
+    "ReadOptions",
+    "RunOptions",
+    "Runtime",
+    "SimulationSettings",
+    "classify",
+    "diffuse",
+    "evaluate_graphs",
+    "find_neighbors",
+    "laplacian_spectra",
+    "open_particles",
+    "per_particle_averages",
+    "prepare",
+    "read_graph",
+    "refine_graph",
+    "refine_particles",
+    "run",
+    "select_particles",
+    "simulate",
+    "synthetic_graph",
+    "write_classes",
+    "write_graph",
+]
+
+_HOMES = {
+    "classes.result": ("Classification",),
+    "diffusion.embedding": ("Embedding",),
+    "diffusion.graph": ("Graph",),
+    "diffusion.refine": ("diffuse",),
+    "diffusion.settings": ("DiffusionSettings",),
+    "errors": ("MfvdmError", "OptionError"),
+    "files.graph": ("GraphFile", "read_graph", "write_graph"),
+    "files.particles": ("Particles", "ReadOptions", "open_particles"),
+    "pipeline.average": ("classify", "write_classes"),
+    "pipeline.denoise": ("per_particle_averages",),
+    "pipeline.diffuse": ("refine_graph",),
+    "pipeline.evaluate": ("evaluate_graphs",),
+    "pipeline.neighbors": ("find_neighbors",),
+    "pipeline.prepare": ("PrepareOptions", "Prepared", "prepare"),
+    "pipeline.refine": ("refine_particles",),
+    "pipeline.run": ("RunOptions", "run"),
+    "pipeline.runtime": ("Runtime",),
+    "pipeline.select": ("select_particles",),
+    "pipeline.simulate": ("SimulationSettings", "simulate"),
+    "pipeline.spectrum": ("laplacian_spectra",),
+    "pipeline.synthetic": ("synthetic_graph",),
+}
+
+if TYPE_CHECKING:
+    from mfvdm_cli.classes.result import Classification
+    from mfvdm_cli.diffusion.embedding import Embedding
+    from mfvdm_cli.diffusion.graph import Graph
+    from mfvdm_cli.diffusion.refine import diffuse
+    from mfvdm_cli.diffusion.settings import DiffusionSettings
+    from mfvdm_cli.errors import MfvdmError, OptionError
+    from mfvdm_cli.files.graph import GraphFile, read_graph, write_graph
+    from mfvdm_cli.files.particles import Particles, ReadOptions, open_particles
+    from mfvdm_cli.pipeline.average import classify, write_classes
+    from mfvdm_cli.pipeline.denoise import per_particle_averages
+    from mfvdm_cli.pipeline.diffuse import refine_graph
+    from mfvdm_cli.pipeline.evaluate import evaluate_graphs
+    from mfvdm_cli.pipeline.neighbors import find_neighbors
+    from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
+    from mfvdm_cli.pipeline.refine import refine_particles
+    from mfvdm_cli.pipeline.run import RunOptions, run
+    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.pipeline.select import select_particles
+    from mfvdm_cli.pipeline.simulate import SimulationSettings, simulate
+    from mfvdm_cli.pipeline.spectrum import laplacian_spectra
+    from mfvdm_cli.pipeline.synthetic import synthetic_graph
+else:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"mfvdm_cli.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,49 @@
+"""Lets RELION start `run` as an External job, with its own spelling of the options."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+_OUR_SPELLING = {"--o": "--output", "--j": "--threads"}
+_UNUSED_INPUTS = ("--in_movies", "--in_mics", "--in_coords", "--in_3dref", "--in_mask")
+_JOB_FOLDER = "mfvdm.job_folder"
+
+
+class RelionJobCommand(click.Command):
+    """A command that, when called with `--o`, also leaves the markers that RELION waits for."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if "--o" not in args[:-1]:
+            return super().parse_args(ctx, args)
+        from mfvdm_cli.pipeline.external import mark_failure
+
+        folder = ctx.meta[_JOB_FOLDER] = Path(args[args.index("--o") + 1])
+        try:
+            return super().parse_args(ctx, _translated(args, ctx))
+        except click.UsageError:  # without a marker, the job would count as running for ever
+            mark_failure(folder)
+            raise
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if _JOB_FOLDER not in ctx.meta:
+            return super().invoke(ctx)
+        from mfvdm_cli.pipeline.external import external_job
+
+        with external_job(ctx.meta[_JOB_FOLDER]):
+            return super().invoke(ctx)
+
+
+def _translated(args: list[str], ctx: click.Context) -> list[str]:
+    options, particles = [], []
+    words = iter(args)
+    for word in words:
+        if word == "--in_parts":
+            particles = ["--", next(words, "")]
+        elif word == "--pipeline_control":  # names the same folder as --o
+            next(words, None)
+        elif word in _UNUSED_INPUTS:
+            raise click.UsageError(f"{word} is of no use here; fill in only the job's input particles.", ctx)
+        else:
+            options.append(_OUR_SPELLING.get(word, word))
+    return options + particles

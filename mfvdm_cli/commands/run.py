@@ -1,0 +1,69 @@
+"""`mfvdm run`."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.diffusion_options import diffusion_options
+from mfvdm_cli.commands.external_job import RelionJobCommand
+from mfvdm_cli.commands.image_options import box_option, classes_option, prepare_options, rounds_option
+from mfvdm_cli.commands.input_options import input_options
+
+if TYPE_CHECKING:
+    from mfvdm_cli.pipeline.runtime import Runtime
+
+_EXAMPLES = """\b
+Examples:
+  mfvdm run Extract/job012/particles.star -o out --classes 50
+  mfvdm run J34_particles_exported.cs -o out
+  mfvdm run stack.mrcs -o out --pixel-size 1.3
+
+As a RELION External job it takes --o DIR, --in_parts PARTICLES and --j THREADS; the word 'run' may be
+left out.
+"""
+
+
+@click.command(cls=RelionJobCommand, epilog=_EXAMPLES)
+@click.argument("particles", type=click.Path(path_type=Path))
+@click.option(
+    "-o", "--output", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder to write."
+)
+@classes_option
+@box_option
+@rounds_option
+@partial(diffusion_options, names=("k_max", "eigenvectors", "time", "neighbors", "reweight_rounds"))
+@prepare_options
+@input_options
+@overwrite_option
+@runtime_options
+def run(
+    particles: Path,
+    output: Path,
+    reading: dict[str, Any],
+    preparing: dict[str, Any],
+    overwrite: bool,
+    runtime: Runtime,
+    **others: Any,
+) -> None:
+    """From particles to class averages and a report, in one go.
+
+    PARTICLES is a RELION .star, a cryoSPARC .cs or a bare stack. DIR gets the graphs initial.npz and
+    refined.npz, RELION's Class2D files run_*, report.html and classes.png, whose path is printed.
+
+    If a run is stopped, the same command resumes it. After a change of input or options, --overwrite redoes
+    the stages that the change touches.
+    """
+    from mfvdm_cli.files.particles import ReadOptions, open_particles
+    from mfvdm_cli.pipeline.prepare import PrepareOptions
+    from mfvdm_cli.pipeline.run import RunOptions
+    from mfvdm_cli.pipeline.run import run as run_stages
+
+    options = RunOptions(preparing=PrepareOptions(**preparing), **others)
+    with runtime.timed("reading"):
+        opened = open_particles(particles, ReadOptions(**reading))
+    click.echo(run_stages(opened, output, options, runtime, overwrite))

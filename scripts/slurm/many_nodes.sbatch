@@ -1,0 +1,38 @@
+#!/bin/bash
+# Usage: sbatch scripts/slurm/many_nodes.sbatch PARTICLES -o DIR [options of mfvdm run]
+# Submit it from an environment with mfvdm[dask], in a folder that all nodes share.
+#SBATCH --job-name=mfvdm
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=0
+#SBATCH --exclusive
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -euo pipefail
+
+scheduler_file="$PWD/dask-$SLURM_JOB_ID.json"
+log="$PWD/dask-$SLURM_JOB_ID.log"
+no_web_pages=(--no-dashboard --dashboard-address 127.0.0.1:0)
+
+rm -f "$scheduler_file" # a requeued job keeps its number
+trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -f "$scheduler_file"' EXIT
+
+dask scheduler --host "$SLURMD_NODENAME" --port 0 --scheduler-file "$scheduler_file" \
+    "${no_web_pages[@]}" >>"$log" 2>&1 &
+
+# One worker for each task. Slurm watches the memory, and the job outlives the loss of a worker.
+srun --cpus-per-task "$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 \
+    dask worker --scheduler-file "$scheduler_file" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit 0 \
+    "${no_web_pages[@]}" >>"$log" 2>&1 &
+
+timeout 600 python - "$scheduler_file" "$SLURM_NTASKS" <<'END' || { echo "Dask did not start; see $log" >&2; exit 1; }
+import sys
+from distributed import Client
+
+with Client(scheduler_file=sys.argv[1]) as client:
+    client.wait_for_workers(int(sys.argv[2]))
+END
+
+mfvdm run "$@" --scheduler-file "$scheduler_file"
