@@ -8,18 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
 from mfvdm_cli.diffusion.angles import best_angles_deg
-from mfvdm_cli.diffusion.lanes import (
-    LANES,
-    aligned_zeros,
-    load,
-    multiply_add,
-    spread,
-    store,
-    total,
-    whole_lanes,
-)
+from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, whole_lanes
+from mfvdm_cli.diffusion.products import fill_table, pair_products
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.spectra import Spectra
 
@@ -48,7 +39,7 @@ class Embedding:
         nodes, others, flags = np.broadcast_arrays(nodes, others, mirrored)
         ends = self._checked(np.stack([nodes.ravel(), others.ravel()]))
         result = np.empty((len(self.frequencies), nodes.size), np.complex64)
-        _pair_products(self.vectors, ends, np.where(flags.ravel(), np.float32(-1), np.float32(1)), result)
+        pair_products(self.vectors, ends, np.where(flags.ravel(), np.float32(-1), np.float32(1)), result)
         apart = self.components[ends[0]] != self.components[ends[1]]
         result[:, apart if self.mirrors else apart | flags.ravel()] = 0
         return result.T.reshape(*nodes.shape, len(self.frequencies))
@@ -100,7 +91,7 @@ class Embedding:
         tiles = tiles.reshape(-1, LANES)
         table = aligned_zeros((len(couples), 1 + self.mirrors, tiles.size))
         tile = aligned_zeros((self.vectors.shape[3], 2, LANES))
-        _fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)
+        fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)
         return table[: len(others), :, : len(nodes)]
 
     def _checked(self, nodes: np.ndarray) -> np.ndarray:
@@ -154,65 +145,3 @@ def _remove_stationary(vectors: np.ndarray, spectra: Spectra) -> np.ndarray:
         overlaps[:, 1] = 0  # imaginary parts are the functions that are odd under mirroring
     vectors -= stationary * overlaps[components]
     return (overlaps**2).sum(axis=1) < 0.99
-
-
-@kernel
-def _pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, result: np.ndarray) -> None:
-    frequencies, count, _, width = vectors.shape
-    for index in range(frequencies):
-        for pair in range(len(signs)):
-            node = (index * count + ends[0, pair]) * 2 * width
-            other = (index * count + ends[1, pair]) * 2 * width
-            xx = xy = yx = yy = spread(0.0)
-            for column in range(0, width, LANES):
-                x, y = load(vectors, node + column), load(vectors, node + width + column)
-                other_x, other_y = load(vectors, other + column), load(vectors, other + width + column)
-                xx, xy = multiply_add(x, other_x, xx), multiply_add(x, other_y, xy)
-                yx, yy = multiply_add(y, other_x, yx), multiply_add(y, other_y, yy)
-            real = total(multiply_add(spread(signs[pair]), yy, xx))
-            result[index, pair] = complex(real, total(multiply_add(spread(-signs[pair]), xy, yx)))
-
-
-@kernel
-def _fill_table(
-    vectors: np.ndarray,
-    cutoffs: np.ndarray,
-    tiles: np.ndarray,
-    others: np.ndarray,
-    linear: bool,
-    tile: np.ndarray,
-    table: np.ndarray,
-) -> None:
-    """A matrix product fused with the squaring, which through BLAS would spend most of its time copying."""
-    for index in range(len(vectors)):
-        rows = vectors[index]
-        for number in range(len(tiles)):
-            for lane in range(LANES):
-                for column in range(cutoffs[index]):
-                    for part in range(2):
-                        tile[column, part, lane] = rows[tiles[number, lane], part, column]
-            for first in range(0, len(others), 2):
-                a, b = np.uint64(others[first]), np.uint64(others[first + 1])
-                a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = spread(0.0)
-                for column in range(np.uint64(cutoffs[index])):
-                    x, y = (
-                        load(tile, np.intp(column) * 2 * LANES),
-                        load(tile, (np.intp(column) * 2 + 1) * LANES),
-                    )
-                    a_x, a_y = spread(rows[a, 0, column]), spread(rows[a, 1, column])
-                    b_x, b_y = spread(rows[b, 0, column]), spread(rows[b, 1, column])
-                    a_xx, a_xy = multiply_add(x, a_x, a_xx), multiply_add(x, a_y, a_xy)
-                    a_yx, a_yy = multiply_add(y, a_x, a_yx), multiply_add(y, a_y, a_yy)
-                    b_xx, b_xy = multiply_add(x, b_x, b_xx), multiply_add(x, b_y, b_xy)
-                    b_yx, b_yy = multiply_add(y, b_x, b_yx), multiply_add(y, b_y, b_yy)
-                for which, (xx, xy, yx, yy) in enumerate(
-                    ((a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy))
-                ):
-                    for hand in range(table.shape[1]):
-                        real = multiply_add(spread(1 - 2 * hand), yy, xx)
-                        imaginary = multiply_add(spread(2 * hand - 1), xy, yx)
-                        offset = ((first + which) * table.shape[1] + hand) * table.shape[2] + number * LANES
-                        sums = multiply_add(
-                            real, real, multiply_add(imaginary, imaginary, load(table, offset))
-                        )
-                        store(table, offset, real if linear else sums)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfvdm_cli.compiled import kernel
-from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, lanes_of, load, multiply_add, spread, store
+from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, lanes_of
+from mfvdm_cli.steerable.lanes import constant, load, spread, store
 
 
 @dataclass(frozen=True)
@@ -77,22 +78,19 @@ def _step(
     other: np.ndarray,
     factors: np.ndarray,
 ) -> None:
-    zero = spread(0.0)
+    scale, own, keep = spread(factors, 0), spread(factors, 1), spread(factors, 2)
     for node in range(len(panel)):
-        sum_x = sum_y = zero
+        sum_x = sum_y = constant(0.0)
         for half in range(2):
-            # Four separate sums keep the multipliers busy: (a + ib)(x + iy), or (a + ib)(x - iy) if mirrored.
-            ax = ay = bx = by = zero
+            # (a + ib)(x + iy), or (a + ib)(x - iy) if mirrored. Four separate sums keep the multipliers busy.
+            ax = ay = bx = by = constant(0.0)
             for entry in range(np.uint64(starts[2 * node + half]), np.uint64(starts[2 * node + half + 1])):
                 offset = np.intp(columns[entry]) * 2 * LANES
                 x, y = load(panel, offset), load(panel, offset + LANES)
-                a, b = spread(real[entry]), spread(imaginary[entry])
-                ax, ay = multiply_add(a, x, ax), multiply_add(a, y, ay)
-                bx, by = multiply_add(b, x, bx), multiply_add(b, y, by)
-            sum_x = multiply_add(spread(2 * half - 1), by, multiply_add(spread(1), ax, sum_x))
-            sum_y = multiply_add(spread(1 - 2 * half), ay, multiply_add(spread(1), bx, sum_y))
-        for part in range(2):
+                a, b = constant(real[entry]), constant(imaginary[entry])
+                ax, ay, bx, by = ax + a * x, ay + a * y, bx + b * x, by + b * y
+            sign = constant(1 - 2 * half)
+            sum_x, sum_y = sum_x + ax - sign * by, sum_y + bx + sign * ay
+        for part, sums in enumerate((sum_x, sum_y)):
             offset = (2 * node + part) * LANES
-            value = multiply_add(spread(factors[2]), load(other, offset), zero)
-            value = multiply_add(spread(factors[1]), load(panel, offset), value)
-            store(other, offset, multiply_add(spread(factors[0]), sum_y if part else sum_x, value))
+            store(other, offset, scale * sums + own * load(panel, offset) + keep * load(other, offset))

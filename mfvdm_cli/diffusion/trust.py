@@ -55,7 +55,7 @@ def _echo(operators: Operators, spectra: Spectra) -> np.ndarray:
 
 def _best_split(values: np.ndarray) -> float:
     """Otsu's threshold: the cut that leaves the least variance within the two groups."""
-    counts, edges = np.histogram(values.astype(np.float64), _BINS, (values.min() - 1e-6, values.max() + 1e-6))
+    counts, edges = np.histogram(values, _BINS, (values.min() - 1e-3, values.max() + 1e-3))
     below = np.cumsum(counts)[:-1] / len(values)
     moments = np.cumsum(counts * (edges[:-1] - np.average(edges[:-1], weights=counts)))[:-1]
     return float(edges[1 + np.argmax(moments**2 / np.maximum(below * (1 - below), 1e-12))])

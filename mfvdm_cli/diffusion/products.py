@@ -1,0 +1,71 @@
+"""The compiled inner products of an Embedding's (frequencies, n, 2, width) vectors.
+
+For rows x + iy and x' + iy', the plain product is (xx' + yy') + i(yx' - xy'). Mirroring the other node
+conjugates it, so the same four sums give both hands.
+"""
+
+import numpy as np
+
+from mfvdm_cli.compiled import kernel
+from mfvdm_cli.diffusion.lanes import LANES, total
+from mfvdm_cli.steerable.lanes import constant, load, spread, store
+
+
+@kernel
+def pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, result: np.ndarray) -> None:
+    """Fill (frequencies, pairs) `result` for (2, pairs) `ends`; a sign of -1 mirrors the second end."""
+    frequencies, count, _, width = vectors.shape
+    for index in range(frequencies):
+        for pair in range(len(signs)):
+            node = (index * count + ends[0, pair]) * 2 * width
+            other = (index * count + ends[1, pair]) * 2 * width
+            xx = xy = yx = yy = constant(0.0)
+            for column in range(0, width, LANES):
+                x, y = load(vectors, node + column), load(vectors, node + width + column)
+                other_x, other_y = load(vectors, other + column), load(vectors, other + width + column)
+                xx, xy, yx, yy = xx + x * other_x, xy + x * other_y, yx + y * other_x, yy + y * other_y
+            sign = spread(signs, pair)
+            result[index, pair] = complex(total(xx + sign * yy), total(yx - sign * xy))
+
+
+@kernel
+def fill_table(
+    vectors: np.ndarray,
+    cutoffs: np.ndarray,
+    tiles: np.ndarray,
+    others: np.ndarray,
+    linear: bool,
+    tile: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Add up (others, hands, nodes) affinities for (tiles, LANES) nodes and an even number of others.
+
+    This is a matrix product fused with the squaring; BLAS would spend most of its time copying. `tile` is
+    room for one tile's vectors, (width, 2, LANES).
+    """
+    _, count, _, width = vectors.shape
+    _, hands, columns = table.shape
+    for index in range(len(vectors)):
+        for number in range(len(tiles)):
+            for lane in range(LANES):
+                for column in range(cutoffs[index]):
+                    for part in range(2):
+                        tile[column, part, lane] = vectors[index, tiles[number, lane], part, column]
+            for first in range(0, len(others), 2):
+                a = (index * count + others[first]) * 2 * width
+                b = (index * count + others[first + 1]) * 2 * width
+                a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = constant(0.0)
+                for column in range(cutoffs[index]):
+                    x, y = load(tile, 2 * column * LANES), load(tile, (2 * column + 1) * LANES)
+                    a_x, a_y = spread(vectors, a + column), spread(vectors, a + width + column)
+                    b_x, b_y = spread(vectors, b + column), spread(vectors, b + width + column)
+                    a_xx, a_xy, a_yx, a_yy = a_xx + x * a_x, a_xy + x * a_y, a_yx + y * a_x, a_yy + y * a_y
+                    b_xx, b_xy, b_yx, b_yy = b_xx + x * b_x, b_xy + x * b_y, b_yx + y * b_x, b_yy + y * b_y
+                sums = ((a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy))
+                for row, (xx, xy, yx, yy) in enumerate(sums, first):
+                    for hand in range(hands):
+                        sign = constant(1 - 2 * hand)
+                        real, imaginary = xx + sign * yy, yx - sign * xy
+                        offset = (row * hands + hand) * columns + number * LANES
+                        squares = load(table, offset) + real * real + imaginary * imaginary
+                        store(table, offset, real if linear else squares)
