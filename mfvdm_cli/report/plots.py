@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # Without dates, the same numbers give the same file.
 _METADATA: dict[str, dict[str, None]] = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 _MAX_PANELS_ACROSS = 5
-VIEW_LABEL, ALIGN_LABEL = "view error (degrees)", "alignment error (degrees)"
+ALIGN_LABEL, SHARE_LABEL = "alignment error (degrees)", "% of pairs in 2 degrees"
 
 
 def check_plot_output(path: Path, overwrite: bool) -> None:
@@ -71,7 +71,7 @@ def write_error_histograms(path: Path, accuracies: Mapping[str, Accuracy]) -> No
     figure, ((view, align),) = panels(1, 2, 4.2, sharey=True)
     draw_histograms(view, {name: accuracy.view_errors_deg for name, accuracy in accuracies.items()})
     draw_histograms(align, {name: accuracy.align_errors_deg for name, accuracy in accuracies.items()}, False)
-    view.set(xlabel=VIEW_LABEL, ylabel="% of pairs in 2 degrees")
+    view.set(xlabel="view error (degrees)", ylabel=SHARE_LABEL)
     align.set(xlabel=ALIGN_LABEL)
     save(figure, path)
 
