@@ -176,7 +176,8 @@ def test_the_map_of_a_million_views_is_a_small_sample():
         [int(dot.split()[0]) for dot in path.split("M")[1:]] for path in charts.view_dots(places, labels, 2)
     )
     assert 5000 < len(left) + len(right) < 6000
-    assert 0 < min(left) < max(left) <= min(right) < max(right) < charts.SIDE
+    extents = np.percentile([left[:2000], right[:2000]], [1, 99], axis=1).T.ravel() / charts.SIDE
+    np.testing.assert_allclose(extents, [0.05, 0.5, 0.5, 0.95], atol=0.02)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
@@ -195,7 +196,8 @@ def test_the_page_shows_every_part_and_loads_nothing(browser, report, classifica
     assert browser.texts("#warnings li") == ["Mind the gap."]
     assert browser.texts("#spectra figcaption") == ["k = 0", "k = 1"]
     assert browser.texts("#timings td") == ["1.2", "2.5", "0.30"]
-    assert browser.texts("#settings tr")[-1] == "reading: no ctfno"
+    assert browser.texts("#settings tr")[-1] == "no ctfno"
+    assert browser.texts("#settings caption") == ["run", "reading"]
     assert not browser.texts("#none-reliable")
     assert browser.evaluate("[...document.images].every(image => image.naturalWidth === 64)")
     assert browser.evaluate("performance.getEntriesByType('resource').length") == 0
@@ -265,7 +267,7 @@ def test_names_stay_text_in_the_page_and_in_the_shell(browser, report, simulated
             settings={MARKUP: MARKUP, "o": folder},
         )
     )
-    assert browser.texts("#source, #warnings li, #settings tr:nth-child(2) > *") == [MARKUP] * 4
+    assert browser.texts("#source, #warnings li, #settings tr:nth-of-type(2) > *") == [MARKUP] * 4
     _, _, source, _, output, *_ = words_read_by_bash(browser.texts("#command")[0])
     assert (Path(source), Path(output)) == (Path(folder), Path(folder, "selected.star"))
     assert not source.startswith("-") and not output.startswith("-")

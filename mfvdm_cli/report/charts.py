@@ -8,6 +8,7 @@ from mfvdm_cli.report.pictures import round_step
 
 SIDE = 400
 _MOST_DOTS = 6000
+_JITTER = 0.008  # of the side: a crowd at one place must not look like one particle
 _MOST_RINGS = 64
 _MOST_FREQUENCIES = 12
 _MOST_EIGENVALUES = 50
@@ -23,12 +24,14 @@ class Spectra:
 
 def view_dots(view_map: np.ndarray, labels: np.ndarray, class_count: int) -> list[str]:
     """For each class, a dot for those of its members that are in a fixed sample of (n, 2) places."""
-    rows = np.sort(np.random.default_rng(0).choice(len(labels), min(len(labels), _MOST_DOTS), replace=False))
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.choice(len(labels), min(len(labels), _MOST_DOTS), replace=False))
     rows = rows[np.isfinite(view_map[rows]).all(axis=1)]
     if not len(rows):
         return []
     low, high = np.percentile(view_map[rows], [0.2, 99.8], axis=0)  # a stray must not shrink the rest
     places = (view_map[rows] - (low + high) / 2) / (1.1 * (high - low).max() or 1) * [1, -1] + 0.5
+    places += rng.normal(0, _JITTER, places.shape)
     dots = [""] * class_count
     for label, (x, y) in zip(
         labels[rows], np.rint(SIDE * places.clip(0.01, 0.99)).astype(int).tolist(), strict=True

@@ -55,7 +55,6 @@ def write_report(
     if "spectrum_frequencies" in extras and "spectrum_eigenvalues" in extras:
         spectra = charts.spectra(extras["spectrum_frequencies"], extras["spectrum_eigenvalues"])
     page = _template().render(
-        version=__version__,
         title=wording.title(classification),
         verdict=wording.verdict(classification),
         particles=particles,
@@ -70,7 +69,7 @@ def write_report(
         dots=dots,
         spectra=spectra,
         warnings=warnings,
-        settings=list(_flattened(settings)),
+        settings=list(_setting_tables({"mfvdm": __version__, **settings}, "run")),
         timings=timings,
     )
     with whole_file(path) as temporary:
@@ -114,13 +113,13 @@ def _select_command(folder: Path) -> str:
     return f"mfvdm select {source} -o {output} --classes"
 
 
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in settings.items():
-        name = prefix + str(key).replace("_", " ")
+def _setting_tables(settings: Mapping[str, Any], heading: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """A table of the plain values, then one for each group of them."""
+    named = {str(key).replace("_", " "): value for key, value in settings.items()}
+    yield heading, {name: _shown(value) for name, value in named.items() if not isinstance(value, Mapping)}
+    for name, value in named.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{name}: ")
-        else:
-            yield name, _shown(value)
+            yield from _setting_tables(value, name)
 
 
 def _shown(value: Any) -> str:

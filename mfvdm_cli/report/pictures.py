@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageFilter, ImageOps
 
-_MEMBER_BLUR_PX = 0.8
+_MEMBER_BLUR_PX = 1.2
 
 
 def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
