@@ -120,6 +120,8 @@ def test_any_graph_gives_a_well_formed_result(count, width, seed, method, mirror
     ("graph", "options", "message"),
     [
         (graph_of([[-1], [1]]), {}, "no edge"),
+        (graph_of([[1], [2]]), {}, "from 0 to 1"),
+        (graph_of([[1], [0]], np.nan), {}, "not finite"),
         (graph_of([[1], [0]]), {"method": "sgl"}, "needs images"),
         (graph_of([[1], [0]]), {"weights": "gaussian"}, "missing or all equal"),
         (graph_of([[1], [0]], affinities=[[-4], [-9]]), {"epsilon": 1}, "shortest edge is 2"),

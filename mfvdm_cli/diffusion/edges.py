@@ -73,6 +73,10 @@ def edges_of_kernel(
 
 
 def _listed(neighbors: np.ndarray, settings: DiffusionSettings) -> np.ndarray:
+    if neighbors.max(initial=0) >= len(neighbors):  # the compiled code trusts its indices
+        raise MfvdmError(
+            f"A neighbour is {neighbors.max()}; number the nodes from 0 to {len(neighbors) - 1}."
+        )
     used = (neighbors >= 0) & (neighbors != np.arange(len(neighbors))[:, None])
     if settings.input_neighbors is not None:
         used &= np.cumsum(used, axis=1) <= settings.input_neighbors
@@ -90,8 +94,10 @@ def _select(
     neighbors: np.ndarray, mirrored: np.ndarray, weights: np.ndarray, used: np.ndarray, **phases: np.ndarray
 ) -> Edges:
     nodes = np.repeat(np.arange(len(used), dtype=np.int32), used.sum(axis=1))
+    if not all(np.isfinite(values).all() for values in (weights[used], *phases.values())):
+        raise MfvdmError("An edge's angle or weight is not finite; mend it, or make its neighbour -1.")
     relative = np.maximum(weights[used] / weights[used].max(), _SMALLEST_WEIGHT).astype(np.float32)
-    return Edges(len(used), nodes, neighbors[used].astype(np.int32), mirrored[used], relative, **phases)
+    return Edges(len(used), nodes, neighbors[used].astype(np.int32), mirrored[used] != 0, relative, **phases)
 
 
 @dataclass(frozen=True)

@@ -83,16 +83,14 @@ class Embedding:
         Hand 0 is plain; hand 1, there only with mirrors, has the other node mirrored.
         """
         # The kernel takes LANES nodes and two others at a time, so both lists are filled up.
-        tiles, couples = (
-            np.zeros(whole_lanes(len(nodes)), np.intp),
-            np.zeros(-(-len(others) // 2) * 2, np.intp),
-        )
-        tiles[: len(nodes)], couples[: len(others)] = self._checked(nodes), self._checked(others)
-        tiles = tiles.reshape(-1, LANES)
+        tiles, couples = self._padded(nodes, LANES).reshape(-1, LANES), self._padded(others, 2)
         table = aligned_zeros((len(couples), 1 + self.mirrors, tiles.size))
         tile = aligned_zeros((self.vectors.shape[3], 2, LANES))
         fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)
         return table[: len(others), :, : len(nodes)]
+
+    def _padded(self, nodes: np.ndarray, multiple: int) -> np.ndarray:
+        return np.concatenate([self._checked(nodes), np.zeros(-len(nodes) % multiple, np.intp)])
 
     def _checked(self, nodes: np.ndarray) -> np.ndarray:
         """The kernels do not check bounds."""

@@ -9,8 +9,8 @@ from mfvdm_cli.errors import OptionError
 _MAX_FOLD = 100
 _GOLDEN = (1 + 5**0.5) / 2
 _X, _Z = (1, 0, 0), (0, 0, 1)
-# Two generators each, as (fold, axis).
-_POLYHEDRAL = {
+_Generators = list[tuple[int, tuple[float, float, float]]]  # (fold, axis) each
+_POLYHEDRAL: dict[str, _Generators] = {
     "T": [(3, _Z), (2, (0, 2**0.5, 1))],
     "O": [(4, _Z), (3, (1, 1, 1))],
     "I1": [(5, (_GOLDEN, 0, 1)), (3, (1, 1, 1))],
@@ -32,7 +32,7 @@ def point_group(name: str) -> np.ndarray:
     return np.array(members)
 
 
-def _generators(name: str) -> list:
+def _generators(name: str) -> _Generators:
     key = "I2" if name.upper() == "I" else name.upper()
     if key in _POLYHEDRAL:
         return _POLYHEDRAL[key]
@@ -41,7 +41,7 @@ def _generators(name: str) -> list:
         raise OptionError(
             f"--symmetry is {name!r}; give Cn or Dn (n up to {_MAX_FOLD}), T, O, I or I1 to I4."
         )
-    return [(int(match[2]), _Z)] + ([(2, _X)] if match[1] == "D" else [])
+    return [(int(match[2]), _Z), (2 if match[1] == "D" else 1, _X)]
 
 
 def _rotation(fold: int, axis: tuple[float, float, float]) -> np.ndarray:

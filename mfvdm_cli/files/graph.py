@@ -30,7 +30,7 @@ from mfvdm_cli.files.opening import opened
 
 PIPE = "-"
 _RESERVED = (*GRAPH_KEYS, *SOURCE_KEYS, "format_version", "settings")
-_GRAPH_LABEL = re.compile(rb"^\s*_mfvdm(Neighbor|FormatVersion)\s", re.MULTILINE)
+_GRAPH_LABEL = re.compile(rb"\s_mfvdm(Neighbor|FormatVersion)[\s#]")
 
 
 @dataclass(frozen=True)
