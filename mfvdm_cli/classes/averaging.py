@@ -1,13 +1,13 @@
 """Class averages in two half sets that never see each other, so that their ring correlation is honest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import masked
+from mfvdm_cli.imaging.noise import background, masked, without_background
 from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.parallel import Mapper, blocks
@@ -69,6 +69,15 @@ class HalfSums:
         fallen = np.argmax(margins < 0, axis=1)
         before, after = (margins[np.arange(len(margins)), fallen - side] for side in (1, 0))
         return np.where(fallen > 0, fallen - 1 + before / np.maximum(before - after, 1e-12), rings[-1])
+
+    @property
+    def spill(self) -> np.ndarray:
+        """(K,) the signal's power per pixel outside the particle over that inside; about 1 for a film's edge."""
+        radius_px = 1.1 * self.radius * self.box
+        shared = np.prod([without_background(self.images[:, half], radius_px) for half in range(2)], axis=0)
+        outside = background(self.box, radius_px)
+        inner, outer = (np.sum(shared * part, axis=(1, 2)) / part.sum() for part in (1 - outside, outside))
+        return outer / np.maximum(inner, 1e-30)
 
     def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
         """(K, box, box) Wiener estimates from one half or both, further filtered by (rings,) gains."""
@@ -189,18 +198,29 @@ def polish(spectra: Spectra, poses: Poses, last: HalfSums, aligned: np.ndarray, 
 
 
 def centred(poses: Poses, sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray) -> HalfSums:
-    """Move the (K,) `aligned` classes, and their members in `poses`, to put their mass on the box's centre."""
+    """Move the (K,) `aligned` classes, and their members in `poses`, to put their mass on the box's centre.
+
+    The result's radius is how far those classes then reach.
+    """
     box, disc = sums.box, half_disc(sums.box)
-    smooth = sums.filtered(None, to_signal * np.exp(-((np.arange(disc.ring_count) * sums.radius / 5) ** 2)))
+    blur = np.exp(-((np.arange(disc.ring_count) * sums.radius / 5) ** 2))
+    smooth = replace(sums, radius=1.15 * sums.radius).filtered(None, to_signal * blur)
     smooth *= np.sign(np.sum(smooth[aligned] ** 3))  # the particle may be dark on light
-    mass = np.maximum(smooth - 0.1 * smooth.max(axis=(1, 2), keepdims=True), 0)
+    mass = np.maximum(smooth - 0.15 * smooth.max(axis=(1, 2), keepdims=True), 0)
     y, x = (np.indices((box, box)) - box // 2) / box
-    centres = np.sum(mass * (x + 1j * y), axis=(1, 2)) / np.maximum(mass.sum(axis=(1, 2)), 1e-30) * aligned
+    places = x + 1j * y
+    centres = np.sum(mass * places, axis=(1, 2)) / np.maximum(mass.sum(axis=(1, 2)), 1e-30) * aligned
+    reaches = np.max((mass > 0) * np.abs(places - centres[:, None, None]), axis=(1, 2))[aligned]
+    radius = (
+        float(np.clip(np.quantile(reaches, 0.9), 0.8 * sums.radius, 1.2 * sums.radius))
+        if len(reaches)
+        else sums.radius
+    )
     moves = centres[poses.labels] * np.exp(-1j * poses.angles_rad)
     poses.origins[:] -= np.column_stack([moves.real, moves.imag])
     phases = disc.shift_phases(-box * np.column_stack([centres.real, centres.imag]))
     halves = [disc.images(disc.transform(sums.images[:, half]) * phases) for half in range(2)]
-    return HalfSums(np.stack(halves, axis=1), sums.ctf_power, sums.radius)
+    return HalfSums(np.stack(halves, axis=1), sums.ctf_power, min(radius, 0.5))
 
 
 def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,8 @@ _BATCH = 160
 _MOST_COMPONENTS = 256
 _FAINTEST_SIGNAL = 0.005  # variance against the noise's; weaker components cost time and tell nothing
 _BAND_GROWTH = 6  # rings by which the basis may widen from one pass to the next
+_MOST_TEMPLATES = 160
+_MEMBERS_TIMES_STRENGTH = 4000
 _MOST_PASSES = 4
 _SETTLED_GAIN = 0.015  # of the evidence, in one pass
 _SETTLED_JUMPS = 0.02  # share of particles that the wide search moved
@@ -49,11 +51,13 @@ class Round:
     evidence: np.ndarray  # (passes,) mean log odds of an image against pure noise
 
 
-def template_count(images: int) -> int:
-    """As many as leave each some 70 members; small sets get a few more, to keep their views apart."""
-    if images < 240:
-        return max(images // 15, 1)
-    return int(np.clip(round(images / 70 / 16) * 16, 16, 160))
+def template_count(images: int, pca: Pca) -> int:
+    """As many templates as leave each enough members to be clean: fewer members the stronger the signal."""
+    strength = float(pca.basis.freedoms @ np.minimum(pca.variances, 3))
+    count = images / np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), 20, 75)
+    if count < 12:  # a small set must still keep its views apart
+        return int(np.clip(images // 15, 1, 16))
+    return int(np.clip(round(count / 16) * 16, 16, _MOST_TEMPLATES))  # whole vectors of the search
 
 
 def tally_batch(basis: Basis, count: int, batch: tuple[Spectra, Matches, np.ndarray]) -> Tally:
@@ -116,19 +120,20 @@ class Learner:
         """Match and average until the evidence settles."""
         sigma_px: float | None = max(float(np.std(origins_px - self.picks_px)), 0.3)
         evidence: list[float] = []
-        wide = True
+        wide_below_fit = np.inf
         while True:
-            matches, jumps = self._pass(model, origins_px, sigma_px, wide)
+            matches, jumps = self._pass(model, origins_px, sigma_px, wide_below_fit)
             matches = self._recentred(matches)
             evidence.append(float(np.mean(matches.evidence)))
             gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
             if gain < _SETTLED_GAIN * max(evidence[-1], 10) or len(evidence) == _MOST_PASSES:
                 return Round(matches, model.basis.band, np.array(evidence))
-            wide = wide and jumps > _SETTLED_JUMPS * len(origins_px)
+            unsettled = jumps > _SETTLED_JUMPS * len(origins_px)
+            wide_below_fit = float(np.median(matches.fits)) if unsettled else -np.inf
             model, origins_px, sigma_px = self.model(matches, model.basis.band), matches.origins_px, None
 
     def _pass(
-        self, model: Model, origins_px: np.ndarray, sigma_px: float | None, wide: bool
+        self, model: Model, origins_px: np.ndarray, sigma_px: float | None, wide_below_fit: float
     ) -> tuple[Matches, int]:
         parts, jumps = [], 0
         folds = [np.arange(fold, len(origins_px), _FOLDS) for fold in range(_FOLDS)]
@@ -137,7 +142,7 @@ class Learner:
             if sigma_px is not None:
                 mixture = replace(mixture, shift_sigma_px=sigma_px)
             matches, model.tallies[fold], moved = match_all(
-                Search(mixture, self.max_shift_px, wide),
+                Search(mixture, self.max_shift_px, wide_below_fit),
                 self.spectra[rows],
                 origins_px[rows],
                 self.picks_px[rows],

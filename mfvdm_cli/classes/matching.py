@@ -12,6 +12,8 @@ from mfvdm_cli.steerable.rotation import RotationSearch, best_angles, cross_spec
 from mfvdm_cli.steerable.search import angle_count
 
 CANDIDATES = 8
+_SLOPE_STENCIL_PX = np.array([[0, 0], [0.25, 0], [0, 0.25]], np.float32)
+_COARSE_TEMPLATES = 48  # the first ones were seeded to cover all views
 _CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1
 _SMALLEST_SIGMA_PX = 0.02
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
@@ -19,16 +21,21 @@ _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they
 
 def _lattice_neighbours(shifts_px: np.ndarray, step_px: float) -> np.ndarray:
     """(S, 2 axes, 2 sides) each point's neighbours on the lattice, or -1."""
-    steps = step_px * np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
-    gaps = np.abs((shifts_px[:, None, None] + steps)[..., None, :] - shifts_px).sum(axis=-1)
-    return np.where(gaps.min(axis=-1) < step_px / 2, gaps.argmin(axis=-1), -1)
+    points = np.rint(shifts_px / step_px).astype(int)
+    table = np.full((2 * np.abs(points).max() + 3,) * 2, -1)
+    table[*points.T] = np.arange(len(points))
+    around = points[:, None, None] + np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
+    return table[around[..., 0], around[..., 1]]
 
 
 class Matcher:
-    """A mixture laid out for matching on one square lattice of shifts."""
+    """A mixture laid out for matching on one square lattice of shifts.
 
-    def __init__(self, mixture: Mixture, shifts_px: np.ndarray) -> None:
-        self.mixture, self._shifts_px = mixture, shifts_px
+    Only the first `searched` shifts are compared with every template; the others serve to find a peak.
+    """
+
+    def __init__(self, mixture: Mixture, shifts_px: np.ndarray, searched: int | None = None) -> None:
+        self.mixture, self._shifts_px, self._searched = mixture, shifts_px, slice(searched)
         self._step_px = float(np.hypot(*shifts_px[1])) if len(shifts_px) > 1 else 1.0
         self._around = _lattice_neighbours(shifts_px, self._step_px)
         self._sigma_px = max(mixture.shift_sigma_px, _SMALLEST_SIGMA_PX)
@@ -64,7 +71,9 @@ class Matcher:
         penalties = np.sum(moves_px**2, axis=2) / (2 * self._sigma_px**2)  # (n, S)
         energies = ctf_power @ self._ring_energies  # (n, M)
 
-        templates, mirrored, places = self._shortlist(shifted, penalties, energies)
+        templates, mirrored, places = self._shortlist(
+            shifted[:, self._searched], penalties[:, self._searched], energies
+        )
         angles_rad, products, offsets_px = self._peaks(shifted, moves_px, templates, mirrored, places)
         origins_px = centres_px[:, None] + self._shifts_px[places] + offsets_px
         energies = energies[rows, templates]
@@ -136,13 +145,17 @@ class Matcher:
         if len(self._shifts_px) == 1:
             return angles_rad, products, offsets_px
         phases = angles_rad[..., None] * np.arange(middle.shape[2], dtype=np.float32)
-        cosines, sines, gain = np.cos(phases), np.sin(phases), np.zeros_like(products)
+        waves = np.stack([np.cos(phases), -np.sin(phases)], axis=3).reshape(*places.shape, -1)
+        gain = np.zeros_like(products)
         bend = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
+        reach = max(0.7, 1 / self._step_px)  # in steps
         for axis in range(2):
             sides = self._around[places, axis].transpose(2, 0, 1)
             before, after = (
-                np.sum(z.real * cosines - z.imag * sines, axis=2)
-                for z in map(spectra_at, np.maximum(sides, 0))
+                np.einsum("ntk,ntk->nt", spectra_at(np.maximum(side, 0)).view(np.float32), waves)
+                if side.max() >= 0
+                else products
+                for side in sides
             )
             # At the lattice's edge the template's own sharpness stands in for the missing sample.
             before = np.where(sides[0] < 0, 2 * products - after - bend, before)
@@ -150,7 +163,7 @@ class Matcher:
             slope, curve = (after - before) / 2, np.maximum(2 * products - before - after, bend / 4)
             here_px = moves_px[rows, places, axis]
             pull = self._step_px / self._sigma_px**2
-            offset = np.clip((slope - pull * here_px) / (curve + pull * self._step_px), -0.7, 0.7)
+            offset = np.clip((slope - pull * here_px) / (curve + pull * self._step_px), -reach, reach)
             offset *= (sides >= 0).any(axis=0)
             gain += offset * (slope - curve * offset / 2)
             offsets_px[..., axis] = offset * self._step_px
@@ -161,28 +174,31 @@ class Matcher:
     ) -> np.ndarray:
         """(n, 3) log odds against pure noise, of each kind of pick."""
         mixture = self.mixture
-        powers = power(coefficients) / (ctf_power @ mixture.basis.ring_shares)
+        gains = ctf_power @ mixture.basis.ring_shares
+        powers = power(coefficients) / gains
         # Ice inside a pick can be quieter than the background, which holds the particle's neighbours.
         empty_variances = np.minimum(mixture.residual_variances, 1)
         variances = np.array([mixture.residual_variances, empty_variances, mixture.clutter_variances]).T
         odds = (powers @ (1 - 1 / variances) - mixture.basis.freedoms @ np.log(variances)) / 2
         odds[:, PARTICLE] += template_odds
+        blob = mixture.clutter_mean / mixture.clutter_variances
+        odds[:, CLUTTER] += coefficients.real @ blob - gains @ (blob * mixture.clutter_mean) / 2
         return odds
 
 
 class Search:
-    """Matching near each image's last origin and, if `wide`, wherever a coarse search of all shifts leads."""
+    """Matching near each image's last origin and, where that fits poorly, wherever a coarse search leads."""
 
-    def __init__(self, mixture: Mixture, max_shift_px: float, wide: bool) -> None:
-        self.mixture = mixture
+    def __init__(self, mixture: Mixture, max_shift_px: float, wide_below_fit: float) -> None:
+        self.mixture, self._wide_below_fit = mixture, wide_below_fit
         self._movable = max_shift_px > 0 and mixture.shift_sigma_px > _CENTRED_SIGMA_PX
         if not self._movable:
             mixture = replace(mixture, shift_sigma_px=0.0)
-        self._near = Matcher(mixture, shift_grid(float(self._movable), 1))
+        self._near = Matcher(mixture, _SLOPE_STENCIL_PX[: 3 if self._movable else 1], searched=1)
         reach_px = min(3.5 * mixture.shift_sigma_px, max_shift_px)
         self._max_shift_px, self._far = max_shift_px, None
-        if wide and reach_px >= COARSE_STEP_PX:
-            coarse = mixture.coarse(coarse_band(mixture.basis.box))
+        if wide_below_fit > -np.inf and reach_px >= COARSE_STEP_PX:
+            coarse = mixture.coarse(coarse_band(mixture.basis.box), _COARSE_TEMPLATES)
             self._far = Matcher(coarse, shift_grid(reach_px, COARSE_STEP_PX))
 
     def match(
@@ -192,13 +208,16 @@ class Search:
         moves_px = (origins_px - picks_px) * self._movable
         moves_px *= np.minimum(1, self._max_shift_px / np.maximum(np.hypot(*moves_px.T), 1e-6))[:, None]
         matches = self._near.match(spectra, ctf_power, picks_px + moves_px, picks_px)
-        if self._far is None:
+        rows = np.flatnonzero(matches.fits < self._wide_below_fit)
+        if self._far is None or not len(rows):
             return matches, 0
-        proposed_px = self._far.match(spectra, ctf_power, picks_px, picks_px).origins_px
-        rows = np.flatnonzero(np.hypot(*(proposed_px - matches.origins_px).T) > 1.2)
-        if not len(rows):
+        proposed_px = self._far.match(
+            spectra[rows], ctf_power[rows], picks_px[rows], picks_px[rows]
+        ).origins_px
+        elsewhere = np.hypot(*(proposed_px - matches.origins_px[rows]).T) > 1
+        if not len(rows := rows[elsewhere]):
             return matches, 0
-        others = self._near.match(spectra[rows], ctf_power[rows], proposed_px[rows], picks_px[rows])
+        others = self._near.match(spectra[rows], ctf_power[rows], proposed_px[elsewhere], picks_px[rows])
         better = others.particle_odds > matches.particle_odds[rows]
         matches.assign(rows[better], others[better])
         return matches, int(np.count_nonzero(others.kinds[better, PARTICLE] > 0.5))

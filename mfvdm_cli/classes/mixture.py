@@ -71,17 +71,20 @@ class Mixture:
     residual_variances: (
         np.ndarray
     )  # (C,) of a particle around its template: noise, and what the template misses
+    clutter_mean: np.ndarray  # (C,) a picker's false hits share a blob; zero but for k = 0
     clutter_variances: np.ndarray  # (C,) of clutter with its noise
     shift_sigma_px: float
 
-    def coarse(self, band: int) -> "Mixture":
-        """The same model on the components within `band` rings."""
+    def coarse(self, band: int, count: int) -> "Mixture":
+        """The first `count` templates, on the components within `band` rings."""
         basis, kept = self.basis.within(band)
         return replace(
             self,
             basis=basis,
-            templates=self.templates[:, kept],
+            templates=self.templates[:count, kept],
+            template_shares=self.template_shares[:count],
             residual_variances=self.residual_variances[kept],
+            clutter_mean=self.clutter_mean[kept],
             clutter_variances=self.clutter_variances[kept],
         )
 
@@ -96,11 +99,12 @@ class Tally:
     kinds: np.ndarray  # (3,)
     particle_power: np.ndarray  # (C,) in units of the noise, like the next
     clutter_power: np.ndarray  # (C,)
+    clutter_sum: np.ndarray  # (C,)
     shifts: np.ndarray  # (2,) squared shifts per axis, and their certainty
 
     def columns(self, kept: np.ndarray) -> "Tally":
         """The tally of a subset of the basis."""
-        parts = ("images", "gains", "particle_power", "clutter_power")
+        parts = ("images", "gains", "particle_power", "clutter_power", "clutter_sum")
         return replace(self, **{name: getattr(self, name)[..., kept] for name in parts})
 
     def emptied(self) -> "Tally":
@@ -144,6 +148,7 @@ def tally(
         matches.kinds.sum(axis=0),
         particle @ powers,
         matches.kinds[:, CLUTTER] @ powers,
+        matches.kinds[:, CLUTTER] @ coefficients.real * (basis.frequencies == 0),
         np.array([particle @ squared_shifts, particle @ matches.origin_certainty]),
     )
 
@@ -165,6 +170,7 @@ def fit_mixture(basis: Basis, sums: Tally) -> Mixture:
     stiffness = noise / signal
     templates = (sums.images + stiffness * mean) / (sums.gains + stiffness)
     clutter = (sums.clutter_power + 10 * (noise + signal)) / (sums.kinds[CLUTTER] + 10)
+    clutter_mean = sums.clutter_sum / (sums.kinds[CLUTTER] + 10)
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
     return Mixture(
         basis,
@@ -172,6 +178,7 @@ def fit_mixture(basis: Basis, sums: Tally) -> Mixture:
         shares / shares.sum(),
         (sums.kinds + 1) / np.sum(sums.kinds + 1),
         noise.astype(np.float32),
-        np.maximum(clutter, np.minimum(noise, 1)).astype(np.float32),
+        clutter_mean.astype(np.float32),
+        np.maximum(clutter - clutter_mean**2, np.minimum(noise, 1)).astype(np.float32),
         float(np.sqrt(sums.shifts[0] / max(sums.shifts[1], 1e-6))),
     )

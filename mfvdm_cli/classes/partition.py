@@ -1,19 +1,21 @@
-"""Drawing classes from a graph: k-means over the averages around the particles, and classes apart for junk."""
+"""Drawing classes from a graph: compact patches of views, and classes apart for junk."""
 
 from functools import partial
 
 import numpy as np
 
 from mfvdm_cli.classes.denoising import Denoiser, denoising_tasks
+from mfvdm_cli.classes.grouping import compact_groups, path_lengths
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids, squared_distances
+from mfvdm_cli.steerable.rotation import best_angles, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import Neighbors
 
-_STARTS = 4
-_STEPS = 12
-_SAMPLE_PER_CLASS = 100
+_NEIGHBORS = 12  # more would blur the borders between classes
+_CELLS_PER_CLASS = 10
+_MOST_CELLS = 500
 
 
 def junk_class_count(classes: int, junk: int, images: int, forced: bool) -> int:
@@ -24,22 +26,30 @@ def junk_class_count(classes: int, junk: int, images: int, forced: bool) -> int:
     return min(max(wanted, forced or junk > 0.1 * images / classes), classes - 1)
 
 
-def _one_start(
-    vectors: np.ndarray, frequencies: np.ndarray, count: int, seed: tuple[int, int]
-) -> tuple[float, np.ndarray]:
-    candidates = np.random.default_rng(seed).choice(
-        len(vectors), min(len(vectors), 200 + 6 * count), replace=False
-    )
-    first = candidates[medoids(squared_distances(vectors[candidates], frequencies, mirrors=False), count)]
-    centres = k_means(vectors, vectors[first], frequencies, False, _STEPS, serial_map)
-    return float(assign(vectors, centres, frequencies, False, serial_map).distances.sum()), centres
+def _features(denoiser: Denoiser, task: tuple[np.ndarray, Neighbors]) -> np.ndarray:
+    """The averages around some images, with fine detail raised to count like the outline, at unit length."""
+    vectors = denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
 def _place_batch(
     denoiser: Denoiser, centres: np.ndarray, task: tuple[np.ndarray, Neighbors]
 ) -> tuple[np.ndarray, ...]:
-    found = assign(denoiser.averages(task), centres, denoiser.basis.frequencies, False, serial_map)
+    found = assign(_features(denoiser, task), centres, denoiser.basis.frequencies, False, serial_map)
     return found.cells[:, 0], found.angles_rad
+
+
+def _angles_within_groups(
+    centres: np.ndarray, frequencies: np.ndarray, groups: np.ndarray, weights: np.ndarray, paths: np.ndarray
+) -> np.ndarray:
+    """The angle that lays each centre on its group's mean, starting from the group's most central member."""
+    rows, plain, count = np.arange(len(centres)), np.zeros(len(centres), bool), int(groups.max()) + 1
+    spreads = (paths * (groups[:, None] == groups)) @ weights
+    means = centres[np.where(groups == np.arange(count)[:, None], spreads, np.inf).argmin(axis=1)]
+    for _ in range(3):
+        angles_rad = -best_angles(cross_spectra(centres, means, frequencies, rows, groups, plain))[0]
+        means = rotated_sums(centres, frequencies, count, groups, rows, plain, angles_rad, weights)
+    return angles_rad
 
 
 def view_classes(
@@ -47,15 +57,26 @@ def view_classes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A label below `count` for each of `rows`, and the angle that lays it on its class.
 
-    There are no mirrors here, since RELION's poses have none: a view and its opposite are two classes.
+    The images fall into many small cells, and cells that are joined by short steps form a class. Far views
+    can look alike, but no chain of near views connects them. There are no mirrors here, since RELION's poses
+    have none: a view and its opposite are two classes.
     """
-    sample = rows[spread_rows(len(rows), max(3000, _SAMPLE_PER_CLASS * count))]
-    vectors = np.concatenate(list(mapper(denoiser.averages, denoising_tasks(graph, sample))))
-    start = partial(_one_start, vectors, denoiser.basis.frequencies, min(count, len(vectors)))
-    centres = min(mapper(start, [(seed, number) for number in range(_STARTS)]), key=lambda found: found[0])[1]
+    rng, frequencies, graph = np.random.default_rng(seed), denoiser.basis.frequencies, graph.first(_NEIGHBORS)
+    cells = min(max(count, min(_CELLS_PER_CLASS * count, len(rows) // 10, _MOST_CELLS)), len(rows))
+    sample = rows[spread_rows(len(rows), max(3000, 10 * cells))]
+    vectors = np.concatenate(list(mapper(partial(_features, denoiser), denoising_tasks(graph, sample))))
+    candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * cells), replace=False)]
+    centres = candidates[medoids(squared_distances(candidates, frequencies, mirrors=False), cells)]
+    centres = k_means(vectors, centres, frequencies, False, 2, mapper)
     parts = mapper(partial(_place_batch, denoiser, centres), denoising_tasks(graph, rows), "Classifying")
-    labels, angles_rad = map(np.concatenate, zip(*parts, strict=True))
-    return labels, angles_rad
+    places, angles_rad = map(np.concatenate, zip(*parts, strict=True))
+
+    weights = np.bincount(places, minlength=cells) + 1e-3
+    paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, mirrors=False))) ** 2
+    groups = compact_groups(paths, weights, min(count, cells), rng)
+    return groups[places], angles_rad + _angles_within_groups(centres, frequencies, groups, weights, paths)[
+        places
+    ]
 
 
 def junk_classes(denoiser: Denoiser, rows: np.ndarray, count: int) -> np.ndarray:

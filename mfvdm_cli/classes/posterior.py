@@ -1,4 +1,4 @@
-"""What the matches say of each image: its likely projection, its neighbours, and whether it is junk."""
+"""What the matches say of each image: its likely projection, and how near it is to the others."""
 
 from functools import partial
 
@@ -72,11 +72,3 @@ def view_map(mixture: Mixture, matches: Matches) -> np.ndarray:
     places = np.zeros((len(distances), 2), np.float32)
     places[:, : axes.shape[1]] = axes / scale[:, None]
     return np.einsum("nt,ntx->nx", _softened(matches), places[matches.templates])
-
-
-def particle_scores(matches: Matches, consistency: np.ndarray) -> np.ndarray:
-    """(n,) from 0 for junk to 1 for a particle.
-
-    `consistency` is how well each node's edges agree across frequencies; NaN where it was not measured.
-    """
-    return matches.kinds[:, PARTICLE].astype(np.float32)

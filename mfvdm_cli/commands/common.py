@@ -58,8 +58,10 @@ def runtime_options(command: Command) -> Command:
         scratch: Path | None,
         **others: Any,
     ) -> Any:
+        from mfvdm_cli.pipeline.allocator import keep_freed_memory
         from mfvdm_cli.pipeline.runtime import Runtime
 
+        keep_freed_memory()
         if scheduler is not None and scheduler_file is not None:
             raise click.UsageError("Give --scheduler or --scheduler-file, not both.")
         cluster = scheduler if scheduler_file is None else scheduler_file

@@ -1,12 +1,14 @@
 """From raw images to spectra on which plain inner products are likelihoods."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import noise_variances
+from mfvdm_cli.imaging.noise import noise_variances, particle_radius_px
+from mfvdm_cli.parallel import Mapper, blocks
 
 
 @dataclass(frozen=True)
@@ -80,20 +82,37 @@ def _spectra(
     return spectra, transfer
 
 
-def fit_conditioning(
-    images: np.ndarray, optics: Optics, width_angstrom: float, radius_px: float, whiten: bool, normalize: bool
-) -> Conditioning:
-    """Measure the noise outside `radius_px` in a sample of (n, box, box) images."""
-    box = images.shape[-1]
-    disc = half_disc(box)
-    scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
-    spectra, transfer = _spectra(images, optics, width_angstrom, scale)
+def _flipped_batch(
+    width_angstrom: float, common_scale: float | None, batch: tuple[np.ndarray, Optics]
+) -> tuple[np.ndarray, np.ndarray]:
+    spectra, transfer = _spectra(*batch, width_angstrom, common_scale)
     # Flipping the phases draws the particle's fringes back out of the background.
-    variances = noise_variances(spectra * np.where(transfer < 0, np.float32(-1), 1), box, radius_px)
+    return spectra * np.copysign(np.float32(1), transfer), np.sum(transfer**2, axis=0)
+
+
+def fit_conditioning(
+    images: np.ndarray,
+    optics: Optics,
+    width_angstrom: float,
+    radius_px: float | None,
+    mapper: Mapper,
+    whiten: bool = True,
+    normalize: bool = True,
+) -> tuple[Conditioning, float]:
+    """Measure the noise outside the particles in a sample of (n, box, box) images, and their radius if unknown."""
+    box, disc = images.shape[-1], half_disc(images.shape[-1])
+    scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
+    batches = [(images[rows], optics[rows]) for rows in blocks(len(images), 64)]
+    parts, ctf_sums = zip(*mapper(partial(_flipped_batch, width_angstrom, scale), batches), strict=True)
+    spectra = np.concatenate(parts)
+    if radius_px is None:
+        in_corners = noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper)
+        radius_px = particle_radius_px(spectra * disc.from_rings(in_corners**-0.5), box, mapper)
+    variances = noise_variances(spectra, box, radius_px + box / 32, mapper)
     if not whiten:
         variances = np.full_like(variances, np.median(variances[disc.rings]))
-    ctf_power = np.maximum(disc.ring_means(np.mean(transfer**2, axis=0)), 1e-12)
+    ctf_power = np.maximum(disc.ring_means(np.sum(ctf_sums, axis=0) / len(images)), 1e-12)
     # The floor matters where every image has its zero at one frequency, or has no amplitude contrast.
     ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
     total_powers = disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances
-    return Conditioning(box, width_angstrom, np.sqrt(variances), total_powers, ctf_rms, scale)
+    return Conditioning(box, width_angstrom, np.sqrt(variances), total_powers, ctf_rms, scale), radius_px

@@ -47,10 +47,17 @@ class HalfDisc:
         full[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
         return fft.irfft(fft.ifft(full, axis=1, overwrite_x=True), box, axis=2)
 
+    def shift_waves(self, shifts_px: np.ndarray) -> np.ndarray:
+        """(2, n, box) the factors of (n, 2) shifts along x and along y; frequency 0 is at box // 2."""
+        phases = np.multiply.outer(shifts_px.T, np.arange(self.box) - self.box // 2).astype(np.float32)
+        phases *= -2 * np.pi / self.box
+        waves = np.empty(phases.shape, np.complex64)
+        waves.real, waves.imag = np.cos(phases), np.sin(phases)
+        return waves
+
     def shift_phases(self, shifts_px: np.ndarray, size: int | None = None) -> np.ndarray:
         """(n, size) factors that move images by (n, 2) x, y pixels."""
-        waves = np.arange(self.box) - self.box // 2
-        x, y = np.exp(-2j * np.pi / self.box * shifts_px.T[:, :, None] * waves).astype(np.complex64)
+        x, y = self.shift_waves(shifts_px)
         centre = self.box // 2
         return np.take(x, self.kx[:size] + centre, axis=1) * np.take(y, self.ky[:size] + centre, axis=1)
 

@@ -1,5 +1,6 @@
 """From a graph and its images to class averages."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)
 MAX_CLASSES, MIN_BOX, MAX_BOX = 1000, 8, 2048
 _PARTITION_COMPONENTS = 160
+_MOST_SPILL = 0.12
 _FEWEST_RELIABLE = 6  # members
 _RELIABLE_RINGS = 2.5  # resolved across the particle's diameter: an outline alone is no view
 
@@ -81,6 +83,8 @@ def _polished(
         sums = sum_halves(spectra, poses, np.full(len(aligned), spectra.box / 2), radius, runtime.map)
         if spectra.box == prepared.box:
             sums = centred(poses, sums, conditioning.to_signal, aligned)
+            radius = sums.radius if prepared.options.diameter_angstrom is None else radius
+            sums = replace(sums, radius=radius)
             sums = polish(spectra, poses, sums, aligned, runtime.map)
         sums = polish(spectra, poses, sums, aligned, runtime.map)
         at_edge = aligned & (sums.resolved_rings > 0.9 * (spectra.box / 2 - 1))
@@ -88,7 +92,7 @@ def _polished(
             return sums, conditioning
         box = largest_box if 2.5 * spectra.box > largest_box else 2 * spectra.box
         runtime.log(f"Polishing at {box} px")
-        spectra = finer_spectra(prepared, box, radius * prepared.box, runtime)
+        spectra = finer_spectra(prepared, box, radius, runtime)
         conditioning = spectra.conditioning
 
 
@@ -137,9 +141,8 @@ def _ranked(
     counts = np.bincount(poses.labels, minlength=classes)
     rings = np.minimum(sums.resolved_rings, box / 2)
     purity = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
-    reliable = (
-        aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE) & (2 * sums.radius * rings >= _RELIABLE_RINGS)
-    )
+    reliable = aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE) & (sums.spill < _MOST_SPILL)
+    reliable &= 2 * sums.radius * rings >= _RELIABLE_RINGS
     # Reliable classes score above a half and the rest below it; within each, the finer and purer score higher.
     class_scores = (reliable + purity * rings / rings.max()) / 2
     order = np.lexsort((-counts, -class_scores))

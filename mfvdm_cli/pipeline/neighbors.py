@@ -48,12 +48,14 @@ def first_neighbors(
     )
 
 
-def _centred_radius_px(prepared: Prepared, origins_px: np.ndarray) -> float:
-    if prepared.options.diameter_angstrom is not None:
+def _centred_radius_px(prepared: Prepared, origins_px: np.ndarray, runtime: Runtime) -> float:
+    if prepared.options.diameter_angstrom is not None or not origins_px.any():
         return prepared.radius_px
     rows = spread_rows(len(origins_px), 1500)
-    centred = prepared.spectra[rows].read()[0] * half_disc(prepared.box).shift_phases(origins_px[rows])
-    return particle_radius_px(centred, prepared.box)
+    disc = half_disc(prepared.box)
+    size = disc.size_to(prepared.box / 3)
+    centred = prepared.spectra[rows].read(size)[0] * disc.shift_phases(origins_px[rows], size)
+    return particle_radius_px(centred, prepared.box, runtime.map)
 
 
 def check_neighbor_options(neighbors: int, features: str) -> None:
@@ -77,7 +79,7 @@ def find_neighbors(
     with runtime.timed("centring"):
         basis = prepared.basis(prepared.radius_px)
         origins_px = first_origins(basis, spectra, prepared.picks_px, prepared.max_shift_px, runtime.map)
-        radius_px = _centred_radius_px(prepared, origins_px)
+        radius_px = _centred_radius_px(prepared, origins_px, runtime)
     with runtime.timed("first graph"):
         pca = principal_components(prepared.basis(radius_px), spectra, origins_px, runtime)
         diameter_angstrom = 2 * radius_px * prepared.pixel_size_angstrom

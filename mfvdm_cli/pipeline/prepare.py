@@ -2,7 +2,6 @@
 
 import math
 import uuid
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +14,6 @@ from mfvdm_cli.files.particles import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, I
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.files.screening import set_aside_warning
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
-from mfvdm_cli.imaging.noise import particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.pipeline.runtime import Runtime
@@ -26,7 +24,7 @@ FEWEST_IMAGES = 4
 _LARGEST_AUTOMATIC_BOX = 128
 _WANTED_RADIUS_PX = 20
 _SAMPLE_PIXELS = 1000 * USUAL_BOX**2
-_BATCH = 256
+_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -118,12 +116,10 @@ class StackSpectra:
         return spectra[:, :size], ctf_power
 
 
-def finer_spectra(prepared: Prepared, box: int, radius_px: float, runtime: Runtime) -> StackSpectra:
-    """The usable images at a larger box; `radius_px` is in working pixels."""
+def finer_spectra(prepared: Prepared, box: int, radius: float, runtime: Runtime) -> StackSpectra:
+    """The usable images at a larger box; the particle's `radius` is in widths of the box."""
     particles = prepared.particles
-    conditioning = _fitter(particles, prepared.options, _read_sample(particles, box, runtime))(
-        (radius_px + 2) * box / prepared.box
-    )
+    conditioning, _ = _measure(particles, prepared.options, box, runtime, radius)
     return StackSpectra(particles.images, _optics_of(particles), conditioning)[prepared.rows]
 
 
@@ -168,26 +164,17 @@ def _check_lengths(options: PrepareOptions, width_angstrom: float, unit: str) ->
             )
 
 
-def _fitter(
-    particles: Particles, options: PrepareOptions, sample: tuple[np.ndarray, Optics]
-) -> Callable[[float], Conditioning]:
-    """Fits the conditioning to a sample, given the radius in its pixels beyond which there is only noise."""
-    width_angstrom = particles.box * particles.pixel_size_angstrom
-    return partial(
-        fit_conditioning, *sample, width_angstrom, whiten=options.whiten, normalize=options.normalize
-    )
-
-
 def _measure(
-    particles: Particles, options: PrepareOptions, box: int, runtime: Runtime
+    particles: Particles, options: PrepareOptions, box: int, runtime: Runtime, radius: float | None = None
 ) -> tuple[Conditioning, float]:
-    sample = _read_sample(particles, box, runtime)
-    fit = _fitter(particles, options, sample)
+    """The conditioning at a box, and the particle's radius in its pixels. `radius` is in widths of the box."""
+    width_angstrom = particles.box * particles.pixel_size_angstrom
     if options.diameter_angstrom is not None:
-        radius_px = options.diameter_angstrom / 2 * box / particles.box / particles.pixel_size_angstrom
-    else:
-        radius_px = particle_radius_px(fit(box / 2).apply(*sample)[0], box)
-    return fit(radius_px + 2), radius_px
+        radius = options.diameter_angstrom / 2 / width_angstrom
+    sample, radius_px = _read_sample(particles, box, runtime), None if radius is None else radius * box
+    return fit_conditioning(
+        *sample, width_angstrom, radius_px, runtime.map, options.whiten, options.normalize
+    )
 
 
 def _prepare_batch(

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mfvdm_cli.classes.junk import particle_scores
 from mfvdm_cli.classes.learning import Learner, Model, match_all, template_count
 from mfvdm_cli.classes.matching import Search
 from mfvdm_cli.classes.mixture import Matches
-from mfvdm_cli.classes.posterior import estimate_distance, particle_scores, view_map
+from mfvdm_cli.classes.posterior import estimate_distance, view_map
 from mfvdm_cli.diffusion.refine import Diffused, diffuse, diffuse_operators
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
@@ -181,14 +182,19 @@ def refine_particles(
 
     picks_px = prepared.picks_px
     learner = Learner(
-        spectra[core], picks_px[core], basis, template_count(len(core)), prepared.max_shift_px, runtime.map
+        spectra[core],
+        picks_px[core],
+        basis,
+        template_count(len(core), pca),
+        prepared.max_shift_px,
+        runtime.map,
     )
     work = _Rounds(learner, pca, None if skip_diffusion else settings, runtime)
     results = _run_rounds(work, graph if len(core) == n else None, origins_px[core], rounds)
     model, matches = work.model(results[-1]), _matches_in(results[-1])
     if len(core) < n:
         with runtime.timed("matching"):
-            search = Search(model.mixture(), prepared.max_shift_px, wide=True)
+            search = Search(model.mixture(), prepared.max_shift_px, wide_below_fit=np.inf)
             everyone = match_all(search, spectra, origins_px, picks_px, runtime.map)[0]
             everyone.assign(core, matches)
             matches = everyone

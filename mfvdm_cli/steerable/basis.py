@@ -1,39 +1,30 @@
 """Steerable bases: Fourier-Bessel functions on a disc, and mixtures of them that keep each frequency apart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
-from mfvdm_cli.compiled import kernel
 from mfvdm_cli.imaging.fourier import HalfDisc, half_disc, power
-
-
-@kernel
-def _shifted_parts(spectra: np.ndarray, phases: np.ndarray, out: np.ndarray) -> None:
-    for image in range(len(spectra)):
-        for shift in range(phases.shape[1]):
-            row = image * phases.shape[1] + shift
-            re, im, cosine, sine = out[0, row], out[1, row], phases[0, shift], phases[1, shift]
-            a, b = spectra[image, 0], spectra[image, 1]
-            for p in range(len(re)):
-                re[p] = a[p] * cosine[p] - b[p] * sine[p]
-            for p in range(len(re)):
-                im[p] = a[p] * sine[p] + b[p] * cosine[p]
+from mfvdm_cli.steerable.expansion import Expander
 
 
 @dataclass(frozen=True)
 class Basis:
     """C orthonormal complex functions; see `rotation` for how their coefficients behave.
 
-    The spectrum of a function of even k is real and that of odd k imaginary, which halves every product. So
-    the even frequencies come first.
+    The spectrum of a function of even k is real and that of odd k imaginary. The even frequencies come first.
     """
 
     box: int
     frequencies: np.ndarray  # (C,) int
     functions: np.ndarray  # (P, C) complex64: the spectrum's real (even k) or imaginary part to coefficients
+    _subsets: dict[tuple[int, bytes], "Basis"] = field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple[int, np.ndarray, np.ndarray]]:
+        """Workers get no caches."""
+        return Basis, (self.box, self.frequencies, self.functions)
 
     @property
     def disc(self) -> HalfDisc:
@@ -74,8 +65,11 @@ class Basis:
         columns = np.arange(len(self.frequencies)) if columns is None else columns
         shares = self.ring_shares[: band + 1, columns].sum(axis=0)
         kept = columns[shares >= min(0.9, shares.max())]
-        functions = np.ascontiguousarray(self.functions[: self.disc.size_to(band + 0.499), kept])
-        return Basis(self.box, self.frequencies[kept], functions), kept
+        key = band, kept.tobytes()
+        if key not in self._subsets:  # every fold of every pass asks again
+            functions = np.take(self.functions[: self.disc.size_to(band + 0.499)], kept, axis=1)
+            self._subsets[key] = Basis(self.box, self.frequencies[kept], functions)
+        return self._subsets[key], kept
 
     @property
     def band(self) -> int:
@@ -83,9 +77,12 @@ class Basis:
         return int(self.disc.rings[len(self.functions) - 1])
 
     @property
-    def _halves(self) -> tuple[slice, slice]:
-        split = 2 * np.count_nonzero(self.frequencies % 2 == 0)
-        return slice(split), slice(split, None)
+    def _even_count(self) -> int:
+        return int(np.count_nonzero(self.frequencies % 2 == 0))
+
+    @cached_property
+    def _expander(self) -> Expander:
+        return Expander(self.disc, self.functions, self._even_count)
 
     def expand(self, spectra: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
         """(n, C) coefficients of (n, P) spectra moved by their origins."""
@@ -95,24 +92,14 @@ class Basis:
         self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray
     ) -> np.ndarray:
         """(n, S, C) coefficients of spectra moved by their origins and then by each of (S, 2) shifts."""
-        size, count = len(self.functions), len(spectra) * len(shifts_px)
-        moved = spectra[:, :size] * self.disc.shift_phases(origins_px, size)
-        phases = self.disc.shift_phases(shifts_px, size)
-        parts = np.empty((2, count, size), np.float32)
-        _shifted_parts(
-            np.stack([moved.real, moved.imag], axis=1), np.stack([phases.real, phases.imag]), parts
-        )
-        matrix = self.functions.view(np.float32)
-        out = np.empty((count, matrix.shape[1]), np.float32)
-        for part, half in zip(parts, self._halves, strict=True):
-            np.matmul(part, matrix[:, half], out=out[:, half])
-        return out.view(np.complex64).reshape(len(spectra), len(shifts_px), -1)
+        return self._expander(spectra, origins_px, shifts_px)
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, P) spectra of (n, C) coefficients."""
         values, matrix = np.ascontiguousarray(coefficients).view(np.float32), self.functions.view(np.float32)
         spectra = np.empty((len(values), len(matrix)), np.complex64)
-        spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in self._halves)
+        halves = slice(2 * self._even_count), slice(2 * self._even_count, None)
+        spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in halves)
         return spectra
 
 
@@ -120,8 +107,11 @@ class Basis:
 def _bessel_table(reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Arguments x (X,) up to `reach`, and (X, reach) J_k(x): the Fourier series of exp(i x sin t)."""
     x = np.arange(0, reach + 0.1, 0.04)
-    t = np.linspace(0, 2 * np.pi, 4 * reach, endpoint=False)
-    return x, np.fft.fft(np.exp(1j * np.outer(x, np.sin(t))))[:, :reach].real / len(t)
+    t = np.linspace(0, 2 * np.pi, 2 * reach + 64, endpoint=False)
+    phases = np.outer(x, np.sin(t)).astype(np.float32)
+    # With cos + sin in place of exp, the even orders come out real and the odd ones imaginary.
+    series = fft.rfft(np.cos(phases) + np.sin(phases))[:, :reach] / len(t)
+    return x, np.asfortranarray(series.real - series.imag, np.float64)
 
 
 @lru_cache(maxsize=256)
@@ -129,6 +119,7 @@ def _bessel_zeros(k: int, reach: int) -> np.ndarray:
     return special.jn_zeros(k, max(int((reach - k) / np.pi), 0) + 1)
 
 
+@lru_cache(maxsize=3)
 def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
     """All J_k(z r / radius) exp(i k theta) that vanish on the disc's edge and lie within `band` cycles per box."""
     disc, reach = half_disc(box), int(np.pi * box / 2) + 1

@@ -1,0 +1,17 @@
+"""Keeping freed memory for the next batch."""
+
+import ctypes
+import sys
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt's parameters
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's arrays to the kernel, which must then zero them again.
+
+    This lasts for the process, so it is for the command line and not for a host program.
+    """
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt is not None:
+        mallopt(_MMAP_THRESHOLD, 2**25)
+        mallopt(_TRIM_THRESHOLD, 2**27)
