@@ -2,6 +2,7 @@
 
 import errno
 import os
+import resource
 import runpy
 import shlex
 import signal
@@ -125,3 +126,28 @@ def test_standard_output_on_a_full_disk_is_an_error():
         command = [*MFVDM, "synthetic", "sphere", "--count", "500", "-o", "-"]
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 1 and done.stderr.count("\n") == 1 and "No space left" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an enforced cap on address space")
+def test_a_cap_too_low_for_the_libraries_is_refused_before_they_load(cli_process, tmp_path):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (150 << 20,) * 2)
+
+    assert "ulimit -v" in cli_process("run", "in.star", "-o", tmp_path, status=1, preexec_fn=cap).stderr
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
+    program = """
+import signal, time
+from mfvdm_cli.commands.signals import ending_quietly
+class Unlucky:
+    def __del__(self): signal.raise_signal(signal.SIGTERM)
+with ending_quietly():
+    try:
+        Unlucky()
+        time.sleep(60)
+    finally:
+        print("cleaned up")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGTERM, b"cleaned up\n", b"")

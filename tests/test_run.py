@@ -89,7 +89,9 @@ def test_one_run_survives_a_mishap_at_every_stage(project, cli, tmp_path):
         out, err = process.communicate()
         assert process.returncode == (1 if what == "full" else -signal.Signals[what]), err
         assert out == "" and (resumed or "") in err and "Traceback" not in err and "Abort" not in err
-        assert err.count("Error: ") == err.count("Free some") == (what == "full"), err
+        assert (
+            err.count("Error: ") == err.count("Free some") == (what == "full") and "temporary-" not in err
+        ), err
         scratch_left.append(bool(os.listdir(tmp_path)))
         if (project.folder / "battered").exists():
             assert project.results("battered").items() <= expected.items()

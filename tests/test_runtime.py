@@ -113,6 +113,27 @@ def test_cpus_are_the_least_of_all_grants(files, environment, expected, tmp_path
     assert cpus.available_cpus(environment, tmp_path) == expected
 
 
+@pytest.mark.parametrize(
+    ("cap_mib", "requested", "expected"),
+    [
+        (100_000, None, 64),
+        (4000, None, 12),
+        (4000, 20, 20),
+        (700, None, 1),
+        (4000, 30, None),
+        (300, None, None),
+    ],
+)
+def test_threads_fit_a_cap_on_address_space(cap_mib, requested, expected, monkeypatch):
+    monkeypatch.setattr(cpus, "available_cpus", lambda: 64)
+    monkeypatch.setattr(cpus.resource, "getrlimit", lambda _: (cap_mib << 20,) * 2)
+    if expected is None:
+        with pytest.raises(MfvdmError, match=f"capped at {cap_mib} MiB"):
+            Runtime(threads=requested)
+    else:
+        assert Runtime(threads=requested).threads == expected
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

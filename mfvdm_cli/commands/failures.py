@@ -9,6 +9,8 @@ import click
 
 from mfvdm_cli.commands.signals import Stopped
 from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.atomic import is_out_of_space
+from mfvdm_cli.files.ownership import without_temporary_names
 
 
 class _WrongCall(click.ClickException):
@@ -33,12 +35,10 @@ def plain_failures() -> Iterator[None]:
         if os.environ.get("MFVDM_TRACEBACK"):
             raise
         kind = _WrongCall if isinstance(error, OptionError) else click.ClickException
-        raise kind(_describe(error)) from error
+        raise kind(without_temporary_names(_describe(error))) from error
 
 
 def _describe(error: Exception) -> str:
-    from mfvdm_cli.files.atomic import is_out_of_space
-
     if isinstance(error, MfvdmError):
         return str(error)
     if _is_out_of_memory(error):

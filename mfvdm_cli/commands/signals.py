@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -29,6 +30,15 @@ def ending_quietly() -> Iterator[None]:
         received.append(signal_number)
         raise Stopped(signal_number)
 
+    def stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that lands in a finaliser or a callback from C, as when compiling."""
+        if not isinstance(unraisable.exc_value, Stopped):
+            sys.__unraisablehook__(unraisable)
+            return
+        received.clear()
+        threading.Timer(0.05, os.kill, (os.getpid(), unraisable.exc_value.signal_number)).start()
+
+    sys.unraisablehook = stop_again
     for number in _STOP_SIGNALS:
         if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
             signal.signal(number, stop)

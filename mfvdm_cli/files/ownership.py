@@ -4,6 +4,7 @@ import errno
 import fcntl
 import glob
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -69,6 +70,11 @@ def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
                     shutil.rmtree(holder / "files", ignore_errors=True)
             if enforced:
                 holder.rmdir()
+
+
+def without_temporary_names(message: str) -> str:
+    """Paths as the user knows them: a file in a temporary folder goes by the folder around that."""
+    return re.sub(rf"/{re.escape(_PREFIX)}[^/]*@\w+(/files)?", "", message)
 
 
 @contextmanager

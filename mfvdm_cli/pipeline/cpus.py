@@ -2,9 +2,30 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+from mfvdm_cli.errors import MfvdmError
+
+# Address space taken before any data: by the libraries, and by a thread's stack, heap and BLAS buffers.
+_LIBRARIES_MIB, _THREAD_MIB = 512, 144
+
+
+def thread_count(requested: int | None) -> int:
+    """`requested`, or else the job's CPUs, within any cap on address space: past that, BLAS hangs."""
+    cap_bytes = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if cap_bytes == resource.RLIM_INFINITY:
+        return requested or available_cpus()
+    cap_mib, least = cap_bytes >> 20, requested or 1
+    fitting = (cap_mib - _LIBRARIES_MIB) // _THREAD_MIB
+    if fitting < least:
+        raise MfvdmError(
+            f"Memory is capped at {cap_mib} MiB (ulimit -v), but --threads {least} needs "
+            f"{_LIBRARIES_MIB + least * _THREAD_MIB} MiB before any data. Raise the cap."
+        )
+    return requested or min(available_cpus(), max(fitting // 2, 1))  # half is left for the data
 
 
 def available_cpus(environment: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:

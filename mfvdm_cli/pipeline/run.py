@@ -118,9 +118,10 @@ class _Run:
 
         # Kept, so that a disk that fills during the writing costs no computation.
         arrays = self.runtime.checkpoint("the classes", compute)
-        return Classification(
-            **{name: value if value.ndim else value.item() for name, value in arrays.items()}
-        )
+        values: dict[str, Any] = {
+            name: value if value.ndim else value.item() for name, value in arrays.items()
+        }
+        return Classification(**values)
 
     def _write_classes(self, refined: GraphFile, classification: Classification) -> None:
         with self.runtime.timed("writing"):

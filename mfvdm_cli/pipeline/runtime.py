@@ -16,7 +16,7 @@ from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.ownership import temporary_folder
 from mfvdm_cli.parallel import Item, Result
 from mfvdm_cli.pipeline.blas import single_threaded_blas
-from mfvdm_cli.pipeline.cpus import available_cpus
+from mfvdm_cli.pipeline.cpus import thread_count
 from mfvdm_cli.pipeline.progress import Console
 from mfvdm_cli.pipeline.threads import Threads
 
@@ -57,7 +57,7 @@ class Runtime:
             raise OptionError(f"--threads is {threads}; give 1 or more.")
         if seed < 0:
             raise OptionError(f"--seed is {seed}; give 0 or more.")
-        self.threads = threads or available_cpus()
+        self.threads = thread_count(threads)
         self.seed = seed
         self.quiet = quiet
         self.warnings: list[str] = []

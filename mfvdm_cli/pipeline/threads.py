@@ -8,6 +8,8 @@ from typing import Any
 
 from mfvdm_cli.parallel import Item, Result
 
+_GRACE_SECONDS = 3.0
+
 
 def in_order(
     submit: Callable[[Item], Any], items: Sequence[Item], look_ahead: int, pending: deque[Any]
@@ -39,8 +41,8 @@ class Threads:
             ):
                 yield future.result()
         finally:
-            # No task may go on writing once its caller has begun to clean up.
-            wait([future for future in pending if not future.cancel()])
+            # Tasks should stop writing before their caller cleans up, but a long one must not hold up Ctrl-C.
+            wait([future for future in pending if not future.cancel()], timeout=_GRACE_SECONDS)
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(wait=False, cancel_futures=True)
