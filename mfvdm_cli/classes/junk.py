@@ -15,7 +15,7 @@ def _thinnest_fit(fits: np.ndarray, typical: float) -> float:
     cuts = np.linspace(0, _HIGHEST_CUT * typical, 30)
     counts, edges = np.histogram(fits, 200, (-typical, typical))
     density = np.exp(-(((cuts[:, None] - edges[:-1]) / (0.1 * typical)) ** 2) / 2) @ counts
-    return float(cuts[np.argmax(density <= density.min() + 0.005 * len(fits))])
+    return float(cuts[density <= 1.1 * density.min()][-1])
 
 
 def particle_scores(matches: Matches, consistency: np.ndarray) -> np.ndarray:

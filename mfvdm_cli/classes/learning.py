@@ -11,7 +11,8 @@ from functools import partial, reduce
 import numpy as np
 
 from mfvdm_cli.classes.matching import Search
-from mfvdm_cli.classes.mixture import PARTICLE, Matches, Mixture, Tally, fit_mixture, signal_variances, tally
+from mfvdm_cli.classes.mixture import Matches, Mixture, Tally, fit_mixture, signal_variances, tally
+from mfvdm_cli.classes.recentring import recentred
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.parallel import Mapper, even_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -123,7 +124,7 @@ class Learner:
         wide_below_fit = np.inf
         while True:
             matches, jumps = self._pass(model, origins_px, sigma_px, wide_below_fit)
-            matches = self._recentred(matches)
+            matches = recentred(matches, model.mixture(), self.picks_px)
             evidence.append(float(np.mean(matches.evidence)))
             gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
             if gain < _SETTLED_GAIN * max(evidence[-1], 10) or len(evidence) == _MOST_PASSES:
@@ -151,27 +152,6 @@ class Learner:
             parts.append(matches)
             jumps += moved
         return Matches.joined(parts)[np.argsort(np.concatenate(folds))], jumps
-
-    def _recentred(self, matches: Matches) -> Matches:
-        """Move each template to where its members were picked on average, which all views agree on.
-
-        Contrasts are scaled to a mean of 1 likewise: either could drift with no change in the likelihood.
-        """
-        votes, turns = matches.votes, np.exp(1j * matches.angles_rad)
-        moves = ((matches.origins_px - self.picks_px) @ [1, 1j])[:, None] / turns
-        moves = np.where(matches.mirrored, moves.conj(), moves) * votes
-        sums = np.zeros(self.count, complex)
-        np.add.at(sums, matches.templates, moves)
-        offsets = (sums / (np.bincount(matches.templates.ravel(), votes.ravel(), self.count) + 5))[
-            matches.templates
-        ]
-        back = np.sum(np.where(matches.mirrored, offsets.conj(), offsets) * turns * matches.weights, axis=1)
-        mean_contrast = np.average(matches.contrasts, weights=matches.kinds[:, PARTICLE])
-        return replace(
-            matches,
-            origins_px=(matches.origins_px - np.column_stack([back.real, back.imag])).astype(np.float32),
-            contrasts=(matches.contrasts / mean_contrast).astype(np.float32),
-        )
 
 
 def neighborhoods(graph: Neighbors, seeds: np.ndarray, origins_px: np.ndarray) -> tuple[Matches, np.ndarray]:

@@ -1,9 +1,9 @@
 """The likelihood of each image under each template, over shift, rotation, mirror and contrast."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from mfvdm_cli.classes.mixture import CLUTTER, EMPTY, PARTICLE, Matches, Mixture
 from mfvdm_cli.imaging.fourier import power
@@ -26,6 +26,18 @@ def _lattice_neighbours(shifts_px: np.ndarray, step_px: float) -> np.ndarray:
     table[*points.T] = np.arange(len(points))
     around = points[:, None, None] + np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
     return table[around[..., 0], around[..., 1]]
+
+
+class Candidates(NamedTuple):
+    """Each image's T best templates, best first. Every array is (n, T) unless it says otherwise."""
+
+    templates: np.ndarray
+    mirrored: np.ndarray
+    angles_rad: np.ndarray
+    origins_px: np.ndarray  # (n, T, 2)
+    contrasts: np.ndarray
+    odds: np.ndarray  # log prior times likelihood, against the residual variance alone
+    coefficients: np.ndarray  # (n, C) of the image, near the first origin
 
 
 class Matcher:
@@ -60,9 +72,9 @@ class Matcher:
         p = _CONTRAST_PRECISION
         return (np.maximum(products + p, 0) ** 2 / (energies + p) - p - np.log1p(energies / p)) / 2
 
-    def match(
+    def candidates(
         self, spectra: np.ndarray, ctf_power: np.ndarray, centres_px: np.ndarray, picks_px: np.ndarray
-    ) -> Matches:
+    ) -> Candidates:
         """Search the lattice around (n, 2) centres. The prior of each origin is centred on its pick."""
         basis, n = self.mixture.basis, len(spectra)
         rows = np.arange(n)[:, None]
@@ -80,21 +92,26 @@ class Matcher:
         odds = self._log_odds(products, energies) + self._log_priors[templates]
         odds -= np.sum((origins_px - picks_px[:, None]) ** 2, axis=2) / (2 * self._sigma_px**2)
         order = np.argsort(-odds, axis=1, kind="stable")
-        templates, mirrored, places, angles_rad, products, energies, origins_px, odds = (
-            x[rows, order]
-            for x in (templates, mirrored, places, angles_rad, products, energies, origins_px, odds)
-        )
+        contrasts = (products + _CONTRAST_PRECISION) / (energies + _CONTRAST_PRECISION)
+        ordered = (x[rows, order] for x in (templates, mirrored, angles_rad, origins_px, contrasts, odds))
+        return Candidates._make([*ordered, shifted[rows, places[rows, order[:, :1]]][:, 0]])
 
+    def match(
+        self, spectra: np.ndarray, ctf_power: np.ndarray, centres_px: np.ndarray, picks_px: np.ndarray
+    ) -> Matches:
+        """The candidates weighed against each other and against junk."""
+        found = self.candidates(spectra, ctf_power, centres_px, picks_px)
+        templates, mirrored, angles_rad, origins_px, contrasts, odds, coefficients = found
         # An image has one origin, so only the templates that agree with the best about it get its vote.
         weights = np.exp(odds - odds[:, :1])
         weights *= (np.linalg.norm(origins_px - origins_px[:, :1], axis=2) < 1.5) & (weights > 1e-8)
         weights /= weights.sum(axis=1, keepdims=True)
-        kinds = self._kind_odds(shifted[rows[:, 0], places[:, 0]], ctf_power, logsumexp(odds, axis=1))
+        kinds = self.mixture.kind_odds(coefficients, ctf_power)
+        kinds[:, PARTICLE] += np.logaddexp.reduce(odds, axis=1)
         fits = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
         kinds += np.log(self.mixture.kind_shares)
-        evidence = logsumexp(kinds, axis=1)
+        evidence = np.logaddexp.reduce(kinds, axis=1)
         sharpness = self.shift_precisions[templates[:, 0]] * self._sigma_px**2
-        contrasts = (products[:, 0] + _CONTRAST_PRECISION) / (energies[:, 0] + _CONTRAST_PRECISION)
         return Matches(
             templates,
             mirrored,
@@ -102,7 +119,7 @@ class Matcher:
             weights.astype(np.float32),
             np.einsum("nt,ntx->nx", weights, origins_px).astype(np.float32),
             (sharpness / (1 + sharpness)).astype(np.float32),
-            np.clip(contrasts, 0.3, 2).astype(np.float32),
+            np.clip(contrasts[:, 0], 0.3, 2).astype(np.float32),
             np.exp(np.maximum(kinds - evidence[:, None], -20)).astype(np.float32),
             evidence.astype(np.float32),
             fits.astype(np.float32),
@@ -168,22 +185,6 @@ class Matcher:
             gain += offset * (slope - curve * offset / 2)
             offsets_px[..., axis] = offset * self._step_px
         return angles_rad, products + gain, offsets_px
-
-    def _kind_odds(
-        self, coefficients: np.ndarray, ctf_power: np.ndarray, template_odds: np.ndarray
-    ) -> np.ndarray:
-        """(n, 3) log odds against pure noise, of each kind of pick."""
-        mixture = self.mixture
-        gains = ctf_power @ mixture.basis.ring_shares
-        powers = power(coefficients) / gains
-        # Ice inside a pick can be quieter than the background, which holds the particle's neighbours.
-        empty_variances = np.minimum(mixture.residual_variances, 1)
-        variances = np.array([mixture.residual_variances, empty_variances, mixture.clutter_variances]).T
-        odds = (powers @ (1 - 1 / variances) - mixture.basis.freedoms @ np.log(variances)) / 2
-        odds[:, PARTICLE] += template_odds
-        blob = mixture.clutter_mean / mixture.clutter_variances
-        odds[:, CLUTTER] += coefficients.real @ blob - gains @ (blob * mixture.clutter_mean) / 2
-        return odds
 
 
 class Search:

@@ -10,6 +10,7 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
 
 PARTICLE, EMPTY, CLUTTER = range(3)  # what a pick can hold
+_CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)  # contamination comes faint and very dense
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,21 @@ class Mixture:
     clutter_mean: np.ndarray  # (C,) a picker's false hits share a blob; zero but for k = 0
     clutter_variances: np.ndarray  # (C,) of clutter with its noise
     shift_sigma_px: float
+
+    def kind_odds(self, coefficients: np.ndarray, ctf_power: np.ndarray) -> np.ndarray:
+        """(n, 3) log odds of each kind of pick against pure noise. A particle's lacks the template's part."""
+        gains = ctf_power @ self.basis.ring_shares
+        # Ice inside a pick can be quieter than the background, which holds the particle's neighbours.
+        empty = np.minimum(self.residual_variances, 1)
+        clutter = empty + _CLUTTER_STRENGTHS[:, None] * (self.clutter_variances - empty)
+        variances = np.vstack([self.residual_variances, empty, clutter]).T
+        odds = (
+            (power(coefficients) / gains) @ (1 - 1 / variances) - self.basis.freedoms @ np.log(variances)
+        ) / 2
+        blobs = (self.clutter_mean / clutter).T
+        odds[:, CLUTTER:] += coefficients.real @ blobs - gains @ (blobs * self.clutter_mean[:, None]) / 2
+        odds[:, CLUTTER] = np.logaddexp.reduce(odds[:, CLUTTER:], axis=1) - np.log(len(clutter))
+        return odds[:, : CLUTTER + 1]
 
     def coarse(self, band: int, count: int) -> "Mixture":
         """The first `count` templates, on the components within `band` rings."""
