@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import background, masked, without_background
+from mfvdm_cli.imaging.noise import masked
 from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.parallel import Mapper, blocks
@@ -69,15 +69,6 @@ class HalfSums:
         fallen = np.argmax(margins < 0, axis=1)
         before, after = (margins[np.arange(len(margins)), fallen - side] for side in (1, 0))
         return np.where(fallen > 0, fallen - 1 + before / np.maximum(before - after, 1e-12), rings[-1])
-
-    @property
-    def spill(self) -> np.ndarray:
-        """(K,) the signal's power per pixel outside the particle over that inside; about 1 for a film's edge."""
-        radius_px = 1.1 * self.radius * self.box
-        shared = np.prod([without_background(self.images[:, half], radius_px) for half in range(2)], axis=0)
-        outside = background(self.box, radius_px)
-        inner, outer = (np.sum(shared * part, axis=(1, 2)) / part.sum() for part in (1 - outside, outside))
-        return outer / np.maximum(inner, 1e-30)
 
     def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
         """(K, box, box) Wiener estimates from one half or both, further filtered by (rings,) gains."""

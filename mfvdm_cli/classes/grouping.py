@@ -12,7 +12,9 @@ def path_lengths(distances: np.ndarray) -> np.ndarray:
     paths = np.minimum(distances, distances.T)
     np.fill_diagonal(paths, 0)
     reach = np.sort(paths, axis=1)[:, min(_STEPS, len(paths) - 1)]
-    paths[(paths > reach) & (paths > reach[:, None])] *= _LEAP_COST
+    leaps = (paths > reach) & (paths > reach[:, None])
+    # A long step is a leap even from a point with nothing nearer: such is the way to junk or another molecule.
+    paths *= np.where(leaps, _LEAP_COST, 1) * np.maximum(paths / max(np.median(reach), 1e-12), 1) ** 2
     for middle in range(len(paths)):
         np.minimum(paths, paths[:, middle, None] + paths[middle], out=paths)
     return paths

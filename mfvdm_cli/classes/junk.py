@@ -4,9 +4,13 @@ import numpy as np
 from scipy.special import expit
 
 from mfvdm_cli.classes.mixture import PARTICLE, Matches
+from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
 _LEAST_TEMPLATE_FIT = 2.0  # held-out log odds; members of a template that noise built stay below this
 _HIGHEST_CUT = 0.35  # of the typical particle's fit
+_MOST_OUTSIDE = 0.1  # of the signal inside the particle
+_SAMPLE = 6000
 _PLAIN_JUNK = 0.05  # share of the picks from which some junk must be expected to pass for particles
 
 
@@ -18,7 +22,27 @@ def _thinnest_fit(fits: np.ndarray, typical: float) -> float:
     return float(cuts[density <= 1.1 * density.min()][-1])
 
 
-def particle_scores(matches: Matches, consistency: np.ndarray) -> np.ndarray:
+def _unbounded(spectra: Spectra, matches: Matches, radius_px: float, count: int) -> np.ndarray:
+    """(count,) which templates' members go on far past the particle's edge, as a film's edge or a fibre does."""
+    disc, rows = half_disc(spectra.box), spread_rows(len(spectra), _SAMPLE)
+    size, labels = disc.size_to(3 * disc.box / radius_px), matches.templates[rows, 0]
+    centred = spectra[rows].read(size)[0] * disc.shift_phases(matches.origins_px[rows], size)
+    y, x = (np.indices((16, 16)).reshape(2, -1) - 8) / 16
+    waves = np.exp(2j * np.pi * (np.outer(disc.kx[:size], x) + np.outer(disc.ky[:size], y))).astype(
+        np.complex64
+    )
+    values, outside = (centred @ waves).real, np.hypot(x, y) > min(1.25 * radius_px / disc.box, 0.5)
+    values -= values[:, outside].mean(axis=1, keepdims=True)
+    noise = np.median(np.mean(values[:, outside] ** 2, axis=1))
+    outer, inner = (np.sum(values[:, part] ** 2 - noise, axis=1) for part in (outside, ~outside))
+    # By majority, since any particle may have a neighbour in its box.
+    votes = (outer > _MOST_OUTSIDE * inner) & (outer > 0.6 * noise * outside.sum())
+    return np.bincount(labels, votes, count) > 0.6 * (np.bincount(labels, minlength=count) + 2)
+
+
+def particle_scores(
+    spectra: Spectra, matches: Matches, radius_px: float, consistency: np.ndarray
+) -> np.ndarray:
     """(n,) scores; below a half is junk.
 
     `consistency` is how well each node's edges agree across frequencies, or NaN. It also rises with the number
@@ -26,7 +50,9 @@ def particle_scores(matches: Matches, consistency: np.ndarray) -> np.ndarray:
     """
     fits, particle, best = matches.fits, matches.kinds[:, PARTICLE].astype(float), matches.templates[:, 0]
     template_fits = np.bincount(best, particle * fits) / (np.bincount(best, particle) + 1)
-    supported = template_fits[best] > _LEAST_TEMPLATE_FIT
+    supported = (
+        (template_fits > _LEAST_TEMPLATE_FIT) & ~_unbounded(spectra, matches, radius_px, len(template_fits))
+    )[best]
     likely = supported & (particle > 0.5)
     if not likely.any() or np.average(fits, weights=particle) < _LEAST_TEMPLATE_FIT:
         return np.zeros(len(fits), np.float32)

@@ -27,7 +27,6 @@ PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)
 MAX_CLASSES, MIN_BOX, MAX_BOX = 1000, 8, 2048
 _PARTITION_COMPONENTS = 160
-_MOST_SPILL = 0.12
 _FEWEST_RELIABLE = 6  # members
 _RELIABLE_RINGS = 2.5  # resolved across the particle's diameter: an outline alone is no view
 
@@ -141,7 +140,7 @@ def _ranked(
     counts = np.bincount(poses.labels, minlength=classes)
     rings = np.minimum(sums.resolved_rings, box / 2)
     purity = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
-    reliable = aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE) & (sums.spill < _MOST_SPILL)
+    reliable = aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE)
     reliable &= 2 * sums.radius * rings >= _RELIABLE_RINGS
     # Reliable classes score above a half and the rest below it; within each, the finer and purer score higher.
     class_scores = (reliable + purity * rings / rings.max()) / 2

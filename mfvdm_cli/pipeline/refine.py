@@ -206,7 +206,7 @@ def refine_particles(
     extras["fits"] = for_every_particle(prepared, matches.fits)
     extras["consistency"] = for_every_particle(prepared, consistency)
     graph = _matched_graph(model, spectra, matches, settings.neighbors, runtime)
-    scores = particle_scores(matches, consistency)
+    scores = particle_scores(spectra, matches, radius_px, consistency)
     return graph_file_of(
         prepared, graph, matches.origins_px, record | {"rounds": len(results)}, scores, extras
     )
