@@ -136,6 +136,14 @@ def test_a_cap_too_low_for_the_libraries_is_refused_before_they_load(cli_process
     assert "ulimit -v" in cli_process("run", "in.star", "-o", tmp_path, status=1, preexec_fn=cap).stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs file names that are not UTF-8")
+def test_a_printed_path_keeps_its_bytes(cli_process, repository, tmp_path):
+    folder = tmp_path / os.fsdecode(b"caf\xe9")
+    arguments = (repository / "sample_data" / "molecule.mrc", "-o", folder, "--count", 2, "--box", 16)
+    outcome = cli_process("simulate", *arguments, env=os.environ | {"PYTHONIOENCODING": "utf-8:strict"})
+    assert outcome.stdout_bytes == os.fsencode(folder / "picks.star") + b"\n"
+
+
 def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
     program = """
 import signal, time

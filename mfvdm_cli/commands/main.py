@@ -1,6 +1,7 @@
 """The `mfvdm` command. It imports a subcommand only to run it, so that `--help` answers at once."""
 
 import importlib
+import io
 import os
 import sys
 from typing import Any
@@ -87,5 +88,7 @@ def main() -> None:
 
     # Set before NumPy loads, so that BLAS never starts threads: they would spin while they wait.
     os.environ.update(SINGLE_THREADED)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")  # a printed path need not be valid text
     with ending_quietly():
         cli(prog_name="mfvdm")

@@ -188,10 +188,11 @@ def _quiet_client(address: str) -> Iterator[Any]:
             "A cluster needs Dask, which is not installed: pip install 'dask[distributed]'"
         ) from error
 
-    # Dask logs tracebacks for the faults that it then raises.
-    logger = logging.getLogger("distributed")
-    level_before = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
+    # Dask logs tracebacks for the faults that it then raises, on loggers that each have their own level.
+    names = ("distributed", "distributed.client")
+    levels_before = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels_before:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         client = _new_client(distributed, address)
         try:
@@ -199,7 +200,8 @@ def _quiet_client(address: str) -> Iterator[Any]:
         finally:
             client.close(timeout=CONNECT_SECONDS)
     finally:
-        logger.setLevel(level_before)
+        for logger, level in levels_before.items():
+            logger.setLevel(level)
 
 
 def _new_client(distributed: Any, address: str) -> Any:

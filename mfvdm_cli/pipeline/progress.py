@@ -25,6 +25,7 @@ class Console:
 
     def track(self, results: Iterator[Result], total: int, label: str) -> Generator[Result, None, None]:
         """Pass `results` on, showing how far they have come."""
+        label = label[:1].upper() + label[1:]
         if sys.stderr is not None and sys.stderr.isatty():
             return self._with_bar(results, total, label)
         return self._with_lines(results, total, label)
