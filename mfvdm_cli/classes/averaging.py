@@ -61,7 +61,7 @@ class HalfSums:
 
     @cached_property
     def resolved_rings(self) -> np.ndarray:
-        """(K,) where the correlation first falls to the threshold, or to what chance would give; at least 1."""
+        """(K,) where the correlation first falls to the threshold or to chance; at least 1."""
         rings = np.arange(self.ring_correlations.shape[1])
         independent = np.maximum(2 * np.pi * rings * min(2.4 * self.radius, 1) * (1 + rings / 12), 4)
         margins = self._smooth_correlations - np.maximum(THRESHOLD, 1.5 / np.sqrt(independent))
@@ -109,7 +109,7 @@ def _turning_derivative(image: np.ndarray) -> np.ndarray:
 def _newton_step(
     centred: np.ndarray, ctf_power: np.ndarray, batch: _Batch, reference: np.ndarray
 ) -> np.ndarray:
-    """(n, 3) the turn in radians and the shift in box widths that bring each image closest to the reference."""
+    """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
     disc, size = half_disc(len(reference)), centred.shape[1]
     model, turning = rotated_spectra(
         disc, np.array([reference, _turning_derivative(reference)]), size, batch.angles_rad
@@ -150,7 +150,7 @@ def sum_halves(
     mapper: Mapper,
     references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
 ) -> HalfSums:
-    """Sum each class up to its ring in (K,) `bands`. Members with a reference first step towards it, in `poses`."""
+    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it."""
     disc = half_disc(spectra.box)
     order = np.argsort(poses.labels, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(poses.labels, minlength=len(bands)))[:-1])
@@ -215,7 +215,7 @@ def centred(poses: Poses, sums: HalfSums, to_signal: np.ndarray, aligned: np.nda
 
 
 def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(K,) the least errors that the noise allows in a member's angle, in radians, and origin, in box widths."""
+    """(K,) the least errors that noise allows in a member's angle (radians) and origin (box widths)."""
     disc, averages = half_disc(sums.box), sums.filtered(None)
     weights = np.take(sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None], disc.rings, axis=1)
     turning = disc.transform(np.array([_turning_derivative(average) for average in averages]))

@@ -13,7 +13,7 @@ def path_lengths(distances: np.ndarray) -> np.ndarray:
     np.fill_diagonal(paths, 0)
     reach = np.sort(paths, axis=1)[:, min(_STEPS, len(paths) - 1)]
     leaps = (paths > reach) & (paths > reach[:, None])
-    # A long step is a leap even from a point with nothing nearer: such is the way to junk or another molecule.
+    # A long step is a leap even from a point with nothing nearer, such as junk or another molecule.
     paths *= np.where(leaps, _LEAP_COST, 1) * np.maximum(paths / max(np.median(reach), 1e-12), 1) ** 2
     for middle in range(len(paths)):
         np.minimum(paths, paths[:, middle, None] + paths[middle], out=paths)
@@ -38,7 +38,7 @@ def _first_groups(
 
 
 def _improve(groups: np.ndarray, squared: np.ndarray, weights: np.ndarray, count: int) -> float:
-    """Move one point at a time while that lowers the k-means cost (Hartigan's method), and return the cost."""
+    """Move one point at a time while that lowers the k-means cost (Hartigan's method); return the cost."""
     points = np.arange(len(groups))
     membership = (groups == np.arange(count)[:, None]) * weights
     masses, pulls = membership.sum(axis=1), membership @ squared

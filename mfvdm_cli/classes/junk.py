@@ -23,7 +23,7 @@ def _thinnest_fit(fits: np.ndarray, typical: float) -> float:
 
 
 def _unbounded(spectra: Spectra, matches: Matches, radius_px: float, count: int) -> np.ndarray:
-    """(count,) which templates' members go on far past the particle's edge, as a film's edge or a fibre does."""
+    """(count,) which templates' members go on far past the particle's edge, as a film's edge does."""
     disc, rows = half_disc(spectra.box), spread_rows(len(spectra), _SAMPLE)
     size, labels = disc.size_to(3 * disc.box / radius_px), matches.templates[rows, 0]
     centred = spectra[rows].read(size)[0] * disc.shift_phases(matches.origins_px[rows], size)
@@ -45,8 +45,8 @@ def particle_scores(
 ) -> np.ndarray:
     """(n,) scores; below a half is junk.
 
-    `consistency` is how well each node's edges agree across frequencies, or NaN. It also rises with the number
-    of like views, so it settles only the close cases: else rare views would count as junk.
+    `consistency` is how well each node's edges agree across frequencies, or NaN. It also rises with the
+    number of like views, so it settles only the close cases: else rare views would count as junk.
     """
     fits, particle, best = matches.fits, matches.kinds[:, PARTICLE].astype(float), matches.templates[:, 0]
     template_fits = np.bincount(best, particle * fits) / (np.bincount(best, particle) + 1)

@@ -27,7 +27,7 @@ _MOST_COMPONENTS = 256
 _FAINTEST_SIGNAL = 0.005  # variance against the noise's; weaker components cost time and tell nothing
 _BAND_GROWTH = 6  # rings by which the basis may widen from one pass to the next
 _MOST_TEMPLATES = 160
-_MEMBERS_TIMES_STRENGTH = 4000
+_MEMBERS_TIMES_STRENGTH = 1500
 _MOST_PASSES = 4
 _SETTLED_GAIN = 0.015  # of the evidence, in one pass
 _SETTLED_JUMPS = 0.02  # share of particles that the wide search moved
@@ -55,9 +55,9 @@ class Round:
 def template_count(images: int, pca: Pca) -> int:
     """As many templates as leave each enough members to be clean: fewer members the stronger the signal."""
     strength = float(pca.basis.freedoms @ np.minimum(pca.variances, 3))
-    count = images / np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), 20, 75)
+    count = images / np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), 8, 75)
     if count < 12:  # a small set must still keep its views apart
-        return int(np.clip(images // 15, 1, 16))
+        return int(np.clip(images // 8, 1, 16))
     return int(np.clip(round(count / 16) * 16, 16, _MOST_TEMPLATES))  # whole vectors of the search
 
 
@@ -88,7 +88,7 @@ class Learner:
     mapper: Mapper
 
     def model(self, matches: Matches, band: int, rows: np.ndarray | None = None) -> Model:
-        """The templates that these matches (of `rows`, or of all images) imply, in the basis that suits them."""
+        """The templates that these matches (of `rows`, or all images) imply, in a basis that suits them."""
         rows = np.arange(len(self.spectra)) if rows is None else rows
         wide = self.full_basis.within(band + _BAND_GROWTH)[0]
         folds = [np.flatnonzero(rows % _FOLDS == fold) for fold in range(_FOLDS)]

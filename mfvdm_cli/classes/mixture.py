@@ -1,4 +1,4 @@
-"""The model of a particle set: a few templates, seen at any rotation, mirror and shift, and two kinds of junk."""
+"""The model of a particle set: templates seen at any rotation, mirror and shift, and two kinds of junk."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self

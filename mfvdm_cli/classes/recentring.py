@@ -40,7 +40,7 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     likeness = found.contrasts[own, place] ** 2 * energies[other] / np.maximum(energies[own], 1e-6)
     weights = 1 / (_OVERLAP_ERROR_PX**2 * np.clip(1 - likeness, 0.02, 1) ** 2)
 
-    # Each edge says: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
+    # An edge: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
     edges, rows = np.zeros((len(own), 2, count, 2)), np.arange(len(own))
     edges[rows, :, own] = np.eye(2)
     edges[rows, :, other] = -np.array(
@@ -58,7 +58,7 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
 
 
 def recentred(matches: Matches, mixture: Mixture, picks_px: np.ndarray) -> Matches:
-    """The matches with origins that agree on one centre, and with contrasts, which can drift too, of mean 1."""
+    """The matches with origins that agree on one centre. Contrasts, which drift too, get a mean of 1."""
     count, votes, turns = len(mixture.templates), matches.votes, np.exp(1j * matches.angles_rad)
     moves = _mirrored(((matches.origins_px - picks_px) @ [1, 1j])[:, None] / turns, matches.mirrored)
     sums = np.zeros(count, complex)

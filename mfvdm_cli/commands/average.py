@@ -53,8 +53,8 @@ def average(
 ) -> None:
     """Average aligned neighbours into classes, or around each particle.
 
-    Classes are written as RELION's Class2D writes them, with a contact sheet. The path of the sheet, or of the
-    stack, is printed.
+    Classes are written as RELION's Class2D writes them, with a contact sheet. The path of the sheet, or
+    of the stack, is printed.
     """
     from mfvdm_cli.errors import OptionError
     from mfvdm_cli.files.atomic import refuse_existing

@@ -46,7 +46,9 @@ def naming_for(folder: Path, places: Sequence[Found]) -> Naming:
     """The root is the RELION project around `folder`, or else the input's own root if `folder` is in it."""
     folder = Path(folder).resolve()
     around = [folder, *folder.parents]
-    projects = [parent for parent in around if os.path.isfile(parent / _PROJECT_MARK)]
+    marked = [parent for parent in around if os.path.isfile(parent / _PROJECT_MARK)]
+    # RELION copies the mark into every job's folder too.
+    projects = [parent for parent in marked if not os.path.isfile(parent / "job_pipeline.star")]
     bases = {base.resolve() for base in {place.base for place in places} if base is not None}
     roots = projects or [base for base in bases if len(bases) == 1 and base in around]
     return Naming(folder, roots[0] if roots else None)

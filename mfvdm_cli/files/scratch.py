@@ -11,7 +11,7 @@ from mfvdm_cli.imaging.fourier import half_disc
 
 @dataclass(frozen=True)
 class ScratchSpectra:
-    """A `Spectra`. Values are 16-bit with a scale for each image, which adds far less noise than they hold."""
+    """A `Spectra`. Values are 16-bit with a scale for each image: far finer than their noise."""
 
     path: Path
     box: int

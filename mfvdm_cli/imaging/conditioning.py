@@ -99,7 +99,7 @@ def fit_conditioning(
     whiten: bool = True,
     normalize: bool = True,
 ) -> tuple[Conditioning, float]:
-    """Measure the noise outside the particles in a sample of (n, box, box) images, and their radius if unknown."""
+    """Measure the noise outside the particles of (n, box, box) images, and their radius if unknown."""
     box, disc = images.shape[-1], half_disc(images.shape[-1])
     scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
     batches = [(images[rows], optics[rows]) for rows in blocks(len(images), 64)]

@@ -1,11 +1,19 @@
 """Between one image and the spectra of many rotated copies of it, by a non-uniform FFT."""
 
+from typing import Any
+
 import finufft
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import HalfDisc
 
-_OPTIONS = {"eps": 3e-3, "dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
+_OPTIONS: dict[str, Any] = {
+    "eps": 3e-3,
+    "dtype": "complex64",
+    "nthreads": 1,
+    "upsampfac": 2.0,
+    "spread_sort": 0,
+}
 
 
 def _plan(kind: int, disc: HalfDisc, size: int, angles_rad: np.ndarray) -> finufft.Plan:

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Spectra(Protocol):
-    """Images with white noise of variance 1, each multiplied by its CTF over the set's root mean square CTF."""
+    """Images in white noise of variance 1, each multiplied by its CTF over the set's root mean square."""
 
     @property
     def box(self) -> int: ...
@@ -17,7 +17,7 @@ class Spectra(Protocol):
         """A light handle on some of the images, fit to send to a worker."""
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """(n, size) the half disc's first frequencies, and (n, rings) the CTF's power, about 1 over the set."""
+        """(n, size) the half disc's first frequencies, and (n, rings) the CTF's power, of mean about 1."""
 
 
 def spread_rows(count: int, wanted: int) -> np.ndarray:

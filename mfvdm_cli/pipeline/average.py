@@ -142,7 +142,7 @@ def _ranked(
     purity = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
     reliable = aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE)
     reliable &= 2 * sums.radius * rings >= _RELIABLE_RINGS
-    # Reliable classes score above a half and the rest below it; within each, the finer and purer score higher.
+    # Reliable classes score above a half and the rest below; finer and purer ones score higher.
     class_scores = (reliable + purity * rings / rings.max()) / 2
     order = np.lexsort((-counts, -class_scores))
     labels = np.argsort(order).astype(np.int32)[poses.labels]

@@ -53,10 +53,9 @@ def graph_file_of(
     rows = np.append(prepared.rows, -1).astype(np.int32)[graph.neighbors]
     whole = Graph(
         for_every_particle(prepared, rows, -1),
-        *(
-            for_every_particle(prepared, part)
-            for part in (graph.mirrored, graph.angles_deg, graph.affinities)
-        ),
+        for_every_particle(prepared, graph.mirrored),
+        for_every_particle(prepared, graph.angles_deg),
+        for_every_particle(prepared, graph.affinities),
         origins_angstrom(prepared, origins_px),
         None if scores is None else for_every_particle(prepared, scores),
     )
@@ -65,7 +64,7 @@ def graph_file_of(
 
 
 def usable_part(prepared: Prepared, graph_file: GraphFile) -> tuple[Neighbors, np.ndarray, float]:
-    """The graph among the usable images, their (m, 2) origins and the particle's radius, in working pixels."""
+    """The graph among the usable images, their (m, 2) origins and the radius, in working pixels."""
     graph, particles = graph_file.graph, prepared.particles
     _check_rows(graph, particles)
     places = np.full(particles.count + 1, -1, np.int32)

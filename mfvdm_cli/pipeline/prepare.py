@@ -94,7 +94,7 @@ class Prepared:
 
 @dataclass(frozen=True)
 class StackSpectra:
-    """A `Spectra` that prepares images from the stacks whenever they are read: for boxes too large to keep."""
+    """A `Spectra` that prepares images from the stacks at each read: for boxes too large to keep."""
 
     reader: ImageReader
     optics: Optics
@@ -144,8 +144,9 @@ def _read_sample(particles: Particles, box: int, runtime: Runtime) -> tuple[np.n
             return images[usable], _optics_of(particles)[rows[usable]]
         if wanted >= min(particles.count, 20_000):
             raise MfvdmError(
-                f"{particles.path}: {usable.sum()} of the {len(rows)} images looked at are usable (finite, not "
-                f"blank, no wild pixels); at least {FEWEST_IMAGES}, and a tenth, are needed. Check the stacks."
+                f"{particles.path}: {usable.sum()} of the {len(rows)} images looked at are usable "
+                f"(finite, not blank, no wild pixels); at least {FEWEST_IMAGES}, and a tenth, are needed. "
+                "Check the stacks."
             )
         wanted *= 5
 
@@ -167,7 +168,7 @@ def _check_lengths(options: PrepareOptions, width_angstrom: float, unit: str) ->
 def _measure(
     particles: Particles, options: PrepareOptions, box: int, runtime: Runtime, radius: float | None = None
 ) -> tuple[Conditioning, float]:
-    """The conditioning at a box, and the particle's radius in its pixels. `radius` is in widths of the box."""
+    """The conditioning at a box, and the particle's radius in its pixels. `radius` is in box widths."""
     width_angstrom = particles.box * particles.pixel_size_angstrom
     if options.diameter_angstrom is not None:
         radius = options.diameter_angstrom / 2 / width_angstrom
@@ -215,8 +216,8 @@ def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> 
             if not is_out_of_space(error):
                 raise
             raise MfvdmError(
-                f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in {path.parent.parent}. "
-                "Free some, or name another folder with --scratch."
+                f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
+                f"{path.parent.parent}. Free some, or name another folder with --scratch."
             ) from error
     if not usable.all():
         runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))

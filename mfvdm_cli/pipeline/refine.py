@@ -1,4 +1,4 @@
-"""Refining the graph of a set of images: diffusion, templates from its neighbourhoods, matching, and again."""
+"""Refining a graph with its images: diffusion, templates from its neighbourhoods, matching, and again."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
@@ -83,7 +83,7 @@ def _matched_graph(
 
 @dataclass(frozen=True)
 class _Rounds:
-    """Rounds on the images that the templates are learnt from. Each ends in arrays that a checkpoint can hold."""
+    """Rounds on the images that templates are learnt from. Each ends in arrays that a checkpoint holds."""
 
     learner: Learner
     pca: Pca
@@ -133,7 +133,8 @@ def _run_rounds(
         )
         result = work.runtime.checkpoint(f"round{number + 1}", compute)
         evidence = result["evidence"]
-        work.runtime.log(f"Round {number + 1}: evidence {' → '.join(f'{value:.1f}' for value in evidence)}")
+        passes = ", ".join(f"{value:.1f}" for value in evidence)
+        work.runtime.log(f"Round {number + 1}: {work.learner.count} templates, evidence by pass {passes}")
         if rounds is None and results and evidence[-1] < results[-1]["evidence"][-1]:
             break
         results.append(result)
@@ -177,8 +178,6 @@ def refine_particles(
         return graph_file_of(
             prepared, as_neighbors(diffused.graph), origins_px, record | {"rounds": 0}, None, extras
         )
-    if not settings.gives_angles:
-        raise OptionError("Plain diffusion maps give no angles to match with; leave out --rounds.")
 
     picks_px = prepared.picks_px
     learner = Learner(
@@ -215,7 +214,8 @@ def refine_particles(
 def check_refine_options(
     diffusion: Mapping[str, Any] | None, rounds: int | None, skip_diffusion: bool
 ) -> None:
-    image_diffusion(diffusion, LEARNING_IMAGES)
+    if not image_diffusion(diffusion, LEARNING_IMAGES).gives_angles and rounds:
+        raise OptionError("Plain diffusion maps give no angles to match with; leave out --rounds.")
     if rounds is not None and not 0 <= rounds <= MAX_ROUNDS:
         raise OptionError(f"--rounds is {rounds}; give a value from 0 to {MAX_ROUNDS}.")
     if rounds == 0 and skip_diffusion:

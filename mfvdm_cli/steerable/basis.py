@@ -1,4 +1,4 @@
-"""Steerable bases: Fourier-Bessel functions on a disc, and mixtures of them that keep each frequency apart."""
+"""Steerable bases: Fourier-Bessel functions on a disc, and mixtures of them within each frequency."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -52,16 +52,16 @@ class Basis:
         return near / near.sum(axis=1, keepdims=True)
 
     def leading(self, strengths: np.ndarray, share: float, most: int) -> tuple["Basis", np.ndarray]:
-        """The fewest functions, at most `most`, that hold a share of (C,) signal variances; and their columns."""
+        """The fewest functions (up to `most`) with a share of (C,) signal variances; and their columns."""
         order = np.argsort(-strengths, kind="stable")
         worth = self.freedoms * np.clip(strengths, 0, 1) + 1e-9  # past 1 it is measured well already
         running = np.cumsum(worth[order])
         kept = np.sort(order[: min(int(np.searchsorted(running, share * running[-1])) + 1, most)])
         tails = np.cumsum(self.ring_shares[::-1, kept] @ worth[kept])[::-1]
-        return self.within(np.count_nonzero(tails > 0.005 * tails[0]) + 1, kept)
+        return self.within(int(np.count_nonzero(tails > 0.005 * tails[0])) + 1, kept)
 
     def within(self, band: int, columns: np.ndarray | None = None) -> tuple["Basis", np.ndarray]:
-        """The functions (among sorted `columns`) that lie within `band` rings, cut off there; and their columns."""
+        """The functions (of sorted `columns`) within `band` rings, cut off there; and their columns."""
         columns = np.arange(len(self.frequencies)) if columns is None else columns
         shares = self.ring_shares[: band + 1, columns].sum(axis=0)
         kept = columns[shares >= min(0.9, shares.max())]
@@ -121,7 +121,7 @@ def _bessel_zeros(k: int, reach: int) -> np.ndarray:
 
 @lru_cache(maxsize=3)
 def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
-    """All J_k(z r / radius) exp(i k theta) that vanish on the disc's edge and lie within `band` cycles per box."""
+    """All J_k(z r / radius) exp(i k theta) that vanish on the disc's edge, up to `band` cycles per box."""
     disc, reach = half_disc(box), int(np.pi * box / 2) + 1
     largest_zero = max(2 * np.pi * min(band, disc.ring_count - 2) * radius_px / box, 5.2)
     orders = [*range(0, int(largest_zero), 2), *range(1, int(largest_zero), 2)]

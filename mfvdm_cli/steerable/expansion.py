@@ -17,7 +17,7 @@ _CACHED_VALUES = 2**18  # folded at a time, so that they are still in the cache 
 def _fold(
     spectra: np.ndarray, waves: np.ndarray, places: np.ndarray, phases: np.ndarray, out: np.ndarray
 ) -> None:
-    """Move each spectrum by its own `waves` and by each shift's `phases`, and add and subtract its two halves."""
+    """Move each spectrum by its `waves` and each shift's `phases`; add and subtract its two halves."""
     size = places.shape[2]
     moved = np.zeros((2, 2, size), np.float32)
     for image in range(len(spectra)):
@@ -59,7 +59,7 @@ class Expander:
         self._matrices = [np.ascontiguousarray(part) for half in halves for part in (half.real, half.imag)]
 
     def __call__(self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
-        """(n, S, C) coefficients of (n, P) spectra moved by their origins and then by each of (S, 2) shifts."""
+        """(n, S, C) coefficients of (n, P) spectra moved by their origins and by each of (S, 2) shifts."""
         n, size, shifts = len(spectra), self._places.shape[2], len(shifts_px)
         upper, lower = (self._disc.shift_phases(shifts_px, self._size)[:, side[0]] for side in self._places)
         real_part, imaginary_part = (

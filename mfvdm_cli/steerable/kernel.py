@@ -1,4 +1,4 @@
-"""The steerable graph Laplacian's kernel (Landa and Shkolnisky 2018): a Gaussian over all rotations of a pair."""
+"""The steerable graph Laplacian's kernel (Landa and Shkolnisky 2018): a Gaussian over all rotations."""
 
 import numpy as np
 

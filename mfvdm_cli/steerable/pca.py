@@ -1,4 +1,4 @@
-"""Steerable PCA: the covariance of images in all their rotations and mirrors, one block for each frequency."""
+"""Steerable PCA: the covariance of images in all rotations and mirrors, one block for each frequency."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -86,7 +86,7 @@ def fit_pca(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapp
     mean = np.where(basis.frequencies == 0, total / count, 0)
     functions, variances = np.empty_like(basis.functions), np.empty(len(mean))
     for columns, product in zip(_columns_by_frequency(basis), products, strict=True):
-        samples = count[0] * basis.freedoms[columns.start]
+        samples = float(np.sum(count)) * basis.freedoms[columns.start]
         eigenvalues, vectors = np.linalg.eigh(product / samples - np.outer(mean[columns], mean[columns]))
         functions[:, columns] = basis.functions[:, columns] @ vectors.astype(np.complex64)
         mean[columns] = mean[columns] @ vectors

@@ -86,7 +86,7 @@ def _best_products(
 
 
 class RotationSearch:
-    """Targets laid out for comparing many queries with each of them, at every rotation, plain and mirrored."""
+    """Targets laid out for comparing many queries with each, at every rotation, plain and mirrored."""
 
     def __init__(self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int) -> None:
         """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees."""
@@ -192,7 +192,7 @@ def rotated_sums(
     angles_rad: np.ndarray,
     weights: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """(sum_count, C): each chosen source is mirrored, rotated, weighted and added to its row of the result."""
+    """(sum_count, C): each chosen source is mirrored, rotated, weighted and added to its row."""
     sum_rows, source_rows, mirrored, angles_rad, weights = np.broadcast_arrays(
         sum_rows, source_rows, mirrored, angles_rad, weights
     )

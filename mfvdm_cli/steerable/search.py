@@ -87,7 +87,7 @@ def _largest(values: np.ndarray, costs: np.ndarray, out: np.ndarray) -> None:
 
 
 def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbors:
-    """The best `count` of each image's candidates, aligned. `pairs` is images (m,), candidates and mirrors (m, k)."""
+    """Each image's best candidates, aligned. `pairs` holds images (m,), candidates and mirrors (m, k)."""
     own, found, mirrored = pairs
     spectra = cross_spectra(score.queries, score.targets, score.frequencies, own[:, None], found, mirrored)
     angles_rad, values = best_angles(spectra)

@@ -1,0 +1,84 @@
+"""Noise, particle size and CTF weighting, against planted values."""
+
+import numpy as np
+import pytest
+
+from mfvdm_cli.files.scratch import ScratchSpectra
+from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
+from mfvdm_cli.imaging.ctf import Ctf
+from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
+from mfvdm_cli.parallel import serial_map
+
+BOX, COUNT, WIDTH_ANGSTROM = 48, 600, 240.0
+DISC = half_disc(BOX)
+
+
+def optics(ctf=None, state=None):
+    return Optics(ctf, *(np.full(COUNT, state == name) for name in ("flipped", "premultiplied", "corrected")))
+
+
+def colored_noise(rng):
+    gain = (1 + 3 * np.exp(-DISC.radii / 5)).astype("f4")
+    return DISC.images(DISC.transform(rng.normal(size=(COUNT, BOX, BOX))) * gain)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_colored_noise_of_any_scale_comes_out_white(scale):
+    rng = np.random.default_rng(0)
+    images = ((colored_noise(rng) + 7) * rng.uniform(0.5, 2, (COUNT, 1, 1)) * scale).astype("f4")
+    conditioning, _ = fit_conditioning(images, optics(), WIDTH_ANGSTROM, 14, serial_map)
+    spectra, ctf_power = conditioning.apply(images, optics())
+    variances = DISC.ring_means(power(spectra).mean(axis=0)) / 2 / ctf_power.mean(axis=0)
+    np.testing.assert_allclose(variances[3:], 1, atol=0.12)
+
+
+@pytest.mark.parametrize("radius_px", [8, 13, 19])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_radius_of_a_planted_disc(radius_px, sign):
+    rng = np.random.default_rng(1)
+    particles = (1 + rng.normal(size=(COUNT, BOX, BOX))) * (pixel_radii(BOX) < radius_px)
+    images = (sign * particles + colored_noise(rng)).astype("f4")
+    _, found = fit_conditioning(images, optics(), WIDTH_ANGSTROM, None, serial_map)
+    assert radius_px <= found <= radius_px + 5
+
+
+@pytest.mark.parametrize("state", ["raw", "flipped", "premultiplied"])
+def test_the_weighted_mean_undoes_each_state_of_the_ctf(state):
+    rng, ones = np.random.default_rng(2), np.ones(COUNT)
+    defoci = rng.uniform(8000, 30000, COUNT)
+    ctf = Ctf(
+        defoci,
+        defoci - 900,
+        rng.uniform(0, 180, COUNT),
+        300 * ones,
+        2.7 * ones,
+        0.1 * ones,
+        0 * ones,
+        0 * ones,
+        ones,
+    )
+    truth = DISC.transform(rng.normal(size=(1, BOX, BOX)) * (pixel_radii(BOX) < 9))
+    transfer = ctf.evaluate(DISC.kx / WIDTH_ANGSTROM, DISC.ky / WIDTH_ANGSTROM)
+    recorded = transfer * truth + DISC.transform(rng.normal(size=(COUNT, BOX, BOX)))
+    images = DISC.images(
+        recorded * {"raw": 1, "flipped": np.sign(transfer), "premultiplied": transfer}[state]
+    )
+    conditioning, _ = fit_conditioning(images, optics(ctf, state), WIDTH_ANGSTROM, 18, serial_map)
+    spectra, ctf_power = conditioning.apply(images, optics(ctf, state))
+    found = spectra.sum(axis=0) * DISC.from_rings(conditioning.to_signal / ctf_power.sum(axis=0))
+    assert np.vdot(found, truth).real / np.linalg.norm(found) / np.linalg.norm(truth) > 0.96
+
+
+def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):
+    rng = np.random.default_rng(3)
+    spectra = DISC.transform(rng.normal(size=(9, BOX, BOX)) * 10.0 ** rng.integers(-3, 4, (9, 1, 1)))
+    ctf_power, store = (
+        rng.random((9, DISC.ring_count), "f4"),
+        ScratchSpectra(tmp_path / "s", BOX, np.arange(9)),
+    )
+    for rows in slice(5, 9), slice(0, 5):
+        store[rows].write(spectra[rows], ctf_power[rows])
+    rows = np.array([8, 0, 3, 3])
+    found, found_power = store[rows].read(100)
+    assert (abs(found - spectra[rows, :100]) < 1e-4 * abs(spectra[rows]).max(axis=1, keepdims=True)).all()
+    np.testing.assert_array_equal(found_power, ctf_power[rows])
