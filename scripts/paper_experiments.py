@@ -9,12 +9,14 @@ Each part writes its figures, and its numbers as PART.json. docs/paper.md discus
 
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
+from PIL import Image
 
-from mfvdm_cli.diffusion.accuracy import Accuracy, measure
+from mfvdm_cli.diffusion.accuracy import Accuracy
 from mfvdm_cli.diffusion.embedding import embed
 from mfvdm_cli.diffusion.matches import Matches
 from mfvdm_cli.diffusion.refine import spectra_of
@@ -161,15 +163,15 @@ def defaults(scale, _folder, runtime, _map):
     for seed in range(runtime.seed, runtime.seed + scale.seeds):
         for keep, options in runs:
             noisy = synthetic_graph("sphere", scale.count, keep, neighbors=scale.links, seed=seed)
-            accuracy = measure(refine_graph(noisy, options, runtime).graph, stored_truth(noisy, "").truth)
+            accuracy = evaluate_graphs({"": refine_graph(noisy, options, runtime)}, None, runtime)[""]
             results.setdefault(f"p = {keep}, {options}", {})[f"seed {seed}"] = accuracy.scores()
     return results
 
 
 def cryo_em(scale, folder, runtime, map_path):
-    paper = {"time": 10, "eigenvectors": 10, "input_neighbors": 50}
-    spectra = {}
-    for snr in (100, 0.05):
+    """SNR 100 stands for the paper's clean images. At 0.02, beyond it, the methods differ more."""
+    spectra, accuracies = {}, {}
+    for snr in (100, 0.05, 0.02):
         runtime.log(f"Cryo-EM, SNR {snr}")
         images = runtime.scratch_folder() / f"snr_{snr}"
         picks = simulate(
@@ -177,25 +179,28 @@ def cryo_em(scale, folder, runtime, map_path):
         )
         prepared = prepare(open_particles(picks), PrepareOptions(), runtime)
         initial = find_neighbors(prepared, runtime, features="bispectrum")
-
-        def refined(method, prepared=prepared, initial=initial, **options):
-            chosen = (
-                paper | {"method": method} | ({"k_max": 10} if method in ("mfvdm", "sgl") else {}) | options
-            )
-            return refine_particles(prepared, initial, runtime, diffusion=chosen, rounds=0)
-
-        for method in ("mfvdm", "sgl"):
-            solved = refined(
-                method, k_max=None, frequencies=SHOWN_FREQUENCIES, eigenvectors=30, tolerance=0.01
-            )
+        refined = partial(diffused_once, prepared, initial, runtime)
+        for method in ("mfvdm", "sgl") if snr >= 0.05 else ():
+            solved = refined(method, frequencies=SHOWN_FREQUENCIES, eigenvectors=30, tolerance=0.02)
             values = 1 - solved.extras["spectrum_eigenvalues"]
             spectra[f"{method.upper()}, SNR {snr}"] = dict(zip(SHOWN_FREQUENCIES, values, strict=True))
-    graphs = {method.upper(): refined(method) for method in (*METHODS, "sgl")} | {"initial": initial}
-    graphs["MFVDM, m = 50, t = 2"] = refined("mfvdm", eigenvectors=50, time=2)
-    accuracies = evaluate_graphs(graphs, images / "particles.star", runtime)
+        if snr <= 0.05:
+            graphs = {method.upper(): refined(method) for method in (*METHODS, "sgl")} | {"initial": initial}
+            graphs["MFVDM, m = 50, t = 2"] = refined("mfvdm", eigenvectors=50, time=2)
+            accuracies[snr] = evaluate_graphs(graphs, images / "particles.star", runtime)
     plots.write_spectra(folder / "cryo_em_spectra.png", spectra)
-    plots.write_error_histograms(folder / "cryo_em_errors.png", accuracies)
+    draw_errors(accuracies, folder / "cryo_em_errors.png", "SNR")
     return scores_of(accuracies) | {"spectra": spectra}
+
+
+def diffused_once(prepared, initial, runtime, method, **options):
+    """The paper's settings for images, with no further matching."""
+    paper = {"method": method, "time": 10, "eigenvectors": 10, "input_neighbors": 50, "reweight_rounds": 0}
+    if method in ("mfvdm", "sgl"):
+        paper["frequencies"] = range(1, 11)
+    if method == "sgl":  # Gaussian weights are larger where images lie denser
+        paper["density"] = 1
+    return refine_particles(prepared, initial, runtime, diffusion=paper | options, rounds=0)
 
 
 def draw_distance_maps(solved, path):
@@ -224,15 +229,15 @@ def draw_scatter(scatter, path):
     plots.save(figure, path)
 
 
-def draw_errors(by_keep, path, angles=True):
-    figure, axes = plots.panels(1 + angles, len(by_keep), 2.8, sharey=True)
-    for column, (keep, accuracies) in zip(axes.T, by_keep.items(), strict=True):
+def draw_errors(by_level, path, level_name="p", angles=True):
+    figure, axes = plots.panels(1 + angles, len(by_level), 3.0, sharey=True)
+    for column, (level, accuracies) in zip(axes.T, by_level.items(), strict=True):
         named = {name.upper() if name in METHODS else name: value for name, value in accuracies.items()}
-        first = keep == next(iter(by_keep))
+        first = level == next(iter(by_level))
         plots.draw_histograms(
             column[0], {name: value.view_errors_deg for name, value in named.items()}, first
         )
-        column[0].set(title=f"p = {keep}", xlabel="distance to neighbour (degrees)")
+        column[0].set(title=f"{level_name} = {level}", xlabel="distance to neighbour (degrees)")
         if angles:
             plots.draw_histograms(
                 column[1], {name: value.align_errors_deg for name, value in named.items()}, False
@@ -274,6 +279,10 @@ def main(output, map_path, only, quick, seeds, threads):
                 results = PARTS[name](scale, output, runtime, map_path)
             (output / f"{name}.json").write_text(json.dumps(results, indent=1, default=np.ndarray.tolist))
             click.echo(f"{output / name}.json ({runtime.timings[-1].cpu_seconds:.0f} CPU seconds)")
+    for path in output.glob("*.png"):  # a palette makes them small enough to keep with the docs
+        with Image.open(path) as image:
+            if image.mode != "P":
+                image.convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 if __name__ == "__main__":
