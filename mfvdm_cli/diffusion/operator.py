@@ -92,5 +92,5 @@ def _step(
             sign = constant(1 - 2 * half)
             sum_x, sum_y = sum_x + ax - sign * by, sum_y + bx + sign * ay
         for part, sums in enumerate((sum_x, sum_y)):
-            offset = (2 * node + part) * LANES
-            store(other, offset, scale * sums + own * load(panel, offset) + keep * load(other, offset))
+            place = (2 * node + part) * LANES
+            store(other, place, scale * sums + own * load(panel, place) + keep * load(other, place))
