@@ -16,11 +16,11 @@ from graphs import (
 )
 
 from mfvdm_cli.diffusion.accuracy import measure
-from mfvdm_cli.diffusion.angles import best_angles_deg
 from mfvdm_cli.diffusion.refine import diffuse, diffuse_operators, spectra_of
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.synthetic import rewired_graph
 from mfvdm_cli.diffusion.truth import Poses
+from mfvdm_cli.steerable.angles import best_angles
 
 PRECISE = DiffusionSettings(frequencies=(1, 2, 3), eigenvectors=9, neighbors=10, tolerance=0)
 both_hands = pytest.mark.parametrize("mirrors", [False, True], ids=["plain", "mirrors"])
@@ -63,7 +63,7 @@ def test_angles_maximise_the_sum_over_frequencies(mirrors):
 def test_a_planted_angle_comes_back_between_grid_points(frequencies):
     planted = np.random.default_rng(0).uniform(-180, 180, 3000)
     products = np.exp(1j * np.outer(np.radians(planted), frequencies)).astype(np.complex64)
-    found = best_angles_deg(products, frequencies)
+    found = np.degrees(best_angles(products.conj(), frequencies, exact=True)[0])
     assert angle_gap_deg(found, planted).max() < 0.01
     assert found.min() >= -180 and found.max() < 180
 

@@ -18,7 +18,7 @@ def specimen(tmp_path_factory, cli):
     """600 centred images, with initial.npz and refined.npz beside them."""
     folder = tmp_path_factory.mktemp("specimen")
     made = make_specimen(folder, [molecules.asymmetric(32)], count=600, snr=0.3, ctf=True)
-    cli("neighbors", made.picks, "-o", folder / "initial.npz")
+    cli("neighbors", made.picks, "-o", folder / "initial.npz", "--max-shift", 0)
     cli("refine", folder / "initial.npz", "-o", folder / "refined.npz")
     return made
 
@@ -29,9 +29,9 @@ def project(specimen, tmp_path):
 
 
 def test_pipes_star_graphs_and_one_call_agree_at_any_thread_count(cli, specimen, project):
-    piped = cli("neighbors", project / "picks.star", "-o", "-", "--threads", 1).stdout_bytes
+    piped = cli("neighbors", project / "picks.star", "-o", "-", "--threads", 1, "--max-shift", 0).stdout_bytes
     cli("refine", "-", "-o", project / "piped.star", "--threads", 1, stdin=piped)
-    cli("refine", project / "picks.star", "-o", project / "direct.npz", "--threads", 3)
+    cli("refine", project / "picks.star", "-o", project / "direct.npz", "--threads", 3, "--max-shift", 0)
     graphs = [read_graph(project / name).graph for name in ("refined.npz", "piped.star", "direct.npz")]
     for graph in graphs[1:]:
         np.testing.assert_array_equal(graph.neighbors, graphs[0].neighbors)
@@ -69,13 +69,13 @@ def test_plain_diffusion_maps_cannot_be_averaged(cli, project):
     [
         ["--features", "bispectrum"],
         ["--search", "exact"],
-        ["--diameter", 100, "--band-limit", 14, "--working-box", 25, "--max-shift", 0],
+        ["--diameter", 100, "--band-limit", 14, "--working-box", 25],
         ["--no-whiten", "--no-normalize"],
     ],
     ids=lambda options: options[0],
 )
 def test_each_first_graph_finds_views_and_angles(cli, specimen, tmp_path, options):
-    cli("neighbors", specimen.picks, "-o", tmp_path / "out.npz", *options)
+    cli("neighbors", specimen.picks, "-o", tmp_path / "out.npz", "--max-shift", 0, *options)
     graph = read_graph(tmp_path / "out.npz").graph
     assert specimen.near(graph, 3) > 0.7 and specimen.median_angle_error_deg(graph, 3) < 4
 

@@ -17,7 +17,7 @@ LAYERS = [  # from the top
     {"diffusion"},
     {"steerable"},
     {"imaging"},
-    {"__init__", "compiled", "errors", "parallel"},
+    {"__init__", "compiled", "errors", "lanes", "parallel"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 OUTSIDE_WORLD = {

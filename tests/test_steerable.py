@@ -7,12 +7,13 @@ from scipy import special
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
 from mfvdm_cli.parallel import even_blocks, serial_map
+from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.basis import fourier_bessel
 from mfvdm_cli.steerable.bispectrum import bispectra, strongest_triples
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.kernel import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, signal_variances
-from mfvdm_cli.steerable.rotation import RotationSearch, best_angles, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import PairScore, likelihood_ratio, nearest
 from mfvdm_cli.steerable.shortlist import shortlists
 

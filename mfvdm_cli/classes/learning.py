@@ -22,14 +22,14 @@ from mfvdm_cli.steerable.rotation import inverse_angles
 from mfvdm_cli.steerable.search import Neighbors, neighbor_means
 
 _FOLDS = 4
-_BATCH = 160
+_BATCH = 320
 _MOST_COMPONENTS = 256
 _FAINTEST_SIGNAL = 0.005  # variance against the noise's; weaker components cost time and tell nothing
 _BAND_GROWTH = 6  # rings by which the basis may widen from one pass to the next
 _MOST_TEMPLATES = 160
 _MEMBERS_TIMES_STRENGTH = 1500
 _MOST_PASSES = 4
-_SETTLED_GAIN = 0.015  # of the evidence, in one pass
+_SETTLED_GAIN = 0.03  # of evidence in one pass, over a particle's typical fit
 _SETTLED_JUMPS = 0.02  # share of particles that the wide search moved
 
 
@@ -127,7 +127,7 @@ class Learner:
             matches = recentred(matches, model.mixture(), self.picks_px)
             evidence.append(float(np.mean(matches.evidence)))
             gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
-            if gain < _SETTLED_GAIN * max(evidence[-1], 10) or len(evidence) == _MOST_PASSES:
+            if gain < _SETTLED_GAIN * matches.typical_fit or len(evidence) == _MOST_PASSES:
                 return Round(matches, model.basis.band, np.array(evidence))
             unsettled = jumps > _SETTLED_JUMPS * len(origins_px)
             wide_below_fit = float(np.median(matches.fits)) if unsettled else -np.inf

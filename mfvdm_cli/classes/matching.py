@@ -7,8 +7,9 @@ import numpy as np
 
 from mfvdm_cli.classes.mixture import CLUTTER, EMPTY, PARTICLE, Matches, Mixture
 from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.steerable.angles import best_angles, waves
 from mfvdm_cli.steerable.centring import COARSE_STEP_PX, coarse_band, shift_grid
-from mfvdm_cli.steerable.rotation import RotationSearch, best_angles, cross_spectra
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra
 from mfvdm_cli.steerable.search import angle_count
 
 CANDIDATES = 8
@@ -161,15 +162,14 @@ class Matcher:
         offsets_px = np.zeros((*places.shape, 2), np.float32)
         if len(self._shifts_px) == 1:
             return angles_rad, products, offsets_px
-        phases = angles_rad[..., None] * np.arange(middle.shape[2], dtype=np.float32)
-        waves = np.stack([np.cos(phases), -np.sin(phases)], axis=3).reshape(*places.shape, -1)
+        turns = waves(angles_rad, np.arange(middle.shape[2]))
         gain = np.zeros_like(products)
         bend = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
         reach = max(0.7, 1 / self._step_px)  # in steps
         for axis in range(2):
             sides = self._around[places, axis].transpose(2, 0, 1)
             before, after = (
-                np.einsum("ntk,ntk->nt", spectra_at(np.maximum(side, 0)).view(np.float32), waves)
+                np.einsum("ntk,ntk->nt", spectra_at(np.maximum(side, 0)).view(np.float32), turns)
                 if side.max() >= 0
                 else products
                 for side in sides

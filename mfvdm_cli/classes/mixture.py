@@ -58,6 +58,11 @@ class Matches:
         return self.evidence + np.log(self.kinds[:, PARTICLE])
 
     @property
+    def typical_fit(self) -> float:
+        """The scale for gains in evidence, most of which any blob of the right size would earn."""
+        return max(float(np.average(self.fits, weights=self.kinds[:, PARTICLE])), 10)
+
+    @property
     def votes(self) -> np.ndarray:
         """(n, T) the weight of each image in each template's average."""
         return self.weights * self.kinds[:, PARTICLE, None]

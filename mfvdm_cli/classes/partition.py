@@ -9,8 +9,9 @@ from mfvdm_cli.classes.grouping import compact_groups, path_lengths
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper, serial_map
+from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids, squared_distances
-from mfvdm_cli.steerable.rotation import best_angles, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import Neighbors
 
 _NEIGHBORS = 12  # more would blur the borders between classes

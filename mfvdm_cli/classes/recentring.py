@@ -41,7 +41,7 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     weights = 1 / (_OVERLAP_ERROR_PX**2 * np.clip(1 - likeness, 0.02, 1) ** 2)
 
     # An edge: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
-    edges, rows = np.zeros((len(own), 2, count, 2)), np.arange(len(own))
+    edges, rows = np.zeros((len(own), 2, count, 2), np.float32), np.arange(len(own))
     edges[rows, :, own] = np.eye(2)
     edges[rows, :, other] = -np.array(
         [[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]]
@@ -49,7 +49,7 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     matrix, wanted = edges.reshape(2 * len(own), 2 * count), -found.origins_px[own, place].ravel()
     anchors, trust = np.repeat(precisions, 2), weights
     for _ in range(3):
-        weighted = matrix.T * np.repeat(trust, 2)
+        weighted = matrix.T * np.repeat(trust, 2).astype(np.float32)
         solution = np.linalg.solve(
             weighted @ matrix + np.diag(anchors), weighted @ wanted + anchors * offsets.view(float)
         )

@@ -1,5 +1,6 @@
 """The `mfvdm` command. It imports a subcommand only to run it, so that `--help` answers at once."""
 
+import gc
 import importlib
 import io
 import os
@@ -88,6 +89,7 @@ def main() -> None:
 
     # Set before NumPy loads, so that BLAS never starts threads: they would spin while they wait.
     os.environ.update(SINGLE_THREADED)
+    gc.set_threshold(50_000)  # the libraries make many lasting objects as they load, and no garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="surrogateescape")  # a printed path need not be valid text
     with ending_quietly():

@@ -7,9 +7,9 @@ sixteen vectors, can start from an earlier answer, and lets other threads run.
 
 import numpy as np
 
-from mfvdm_cli.diffusion.lanes import LANES, lanes_of, whole_lanes
 from mfvdm_cli.diffusion.operator import Operator
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.lanes import LANES, lanes_of, whole_lanes
 
 MAX_PASSES = 100
 _MAX_DEGREE = 60

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfvdm_cli.diffusion.angles import best_angles_deg
-from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, whole_lanes
 from mfvdm_cli.diffusion.products import fill_table, pair_products
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.spectra import Spectra
+from mfvdm_cli.lanes import LANES, aligned_zeros, whole_lanes
+from mfvdm_cli.steerable.angles import best_angles
 
 _NEGLIGIBLE = 1e-8  # of the largest λ^t. Dropping these spares the processor its slow subnormal numbers
 
@@ -55,7 +55,8 @@ class Embedding:
         self, nodes: np.ndarray, others: np.ndarray, mirrored: np.ndarray | bool = False
     ) -> np.ndarray:
         """The rotations that lay `others`, mirrored first where asked, on `nodes`."""
-        return best_angles_deg(self.products(nodes, others, mirrored), self.frequencies)
+        products = self.products(nodes, others, mirrored).conj()
+        return np.degrees(best_angles(products, self.frequencies, exact=True)[0])
 
     def distances_from(self, node: int, mirrored: bool = False) -> np.ndarray:
         """(n,) diffusion distances from one node to all nodes, or to their mirror images."""

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfvdm_cli.compiled import kernel
-from mfvdm_cli.diffusion.lanes import LANES, aligned_zeros, lanes_of
-from mfvdm_cli.steerable.lanes import constant, load, spread, store
+from mfvdm_cli.lanes import LANES, aligned_zeros, constant, lanes_of, load, spread, store
 
 
 @dataclass(frozen=True)

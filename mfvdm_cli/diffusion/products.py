@@ -7,8 +7,7 @@ conjugates it, so the same four sums give both hands.
 import numpy as np
 
 from mfvdm_cli.compiled import kernel
-from mfvdm_cli.diffusion.lanes import LANES, total
-from mfvdm_cli.steerable.lanes import constant, load, spread, store
+from mfvdm_cli.lanes import LANES, constant, load, spread, store, total
 
 
 @kernel

@@ -13,8 +13,8 @@ import numpy as np
 
 from mfvdm_cli.compiled import kernel
 from mfvdm_cli.diffusion.embedding import Embedding
-from mfvdm_cli.diffusion.lanes import LANES
 from mfvdm_cli.diffusion.matches import Matches
+from mfvdm_cli.lanes import LANES
 from mfvdm_cli.parallel import Mapper, blocks
 
 _GROUP_NODES = 3 * LANES  # at most

@@ -1,12 +1,14 @@
 """Prepared spectra in a scratch file that every worker can read, so that no set has to fit in memory."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc
+
+_KEPT_MAPPED_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,10 @@ class ScratchSpectra:
     path: Path
     box: int
     rows: np.ndarray  # (n,) places in the file
+    _mapping: list[np.ndarray] = field(default_factory=list, repr=False)  # shared by all parts of one file
+
+    def __reduce__(self) -> tuple[type, tuple[Path, int, np.ndarray]]:
+        return ScratchSpectra, (self.path, self.box, self.rows)
 
     @property
     def _record(self) -> np.dtype:
@@ -45,7 +51,10 @@ class ScratchSpectra:
             file.write(records.view(np.uint8).data)
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        # Mapped anew for each read, so that pages do not pile up in this process.
-        records = np.asarray(np.memmap(self.path, self._record, "r", shape=(int(self.rows.max()) + 1,)))
+        """Only once every row has been written."""
+        records = self._mapping[0] if self._mapping else np.asarray(np.memmap(self.path, self._record, "r"))
+        # A large file is mapped anew for each read, so that its pages do not pile up in this process.
+        if not self._mapping and records.nbytes <= _KEPT_MAPPED_BYTES:
+            self._mapping.append(records)
         values = records["values"][self.rows, : None if size is None else 2 * size]
         return (values * records["scale"][self.rows, None]).view(np.complex64), records["ctf"][self.rows]

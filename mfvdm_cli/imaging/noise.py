@@ -88,5 +88,5 @@ def particle_radius_px(spectra: np.ndarray, box: int, mapper: Mapper) -> float:
         return 0.4 * box  # nothing stands out
     shoulder = int(np.flatnonzero(excess > 0.3 * excess.max())[-1])
     # The tips of a long particle reach far out in only a few views, so the threshold is low.
-    fallen = np.append(excess[shoulder:] < 0.025 * excess.max(), True)
-    return float(np.clip(shoulder + fallen.argmax() + 1, box / 10, box / 2 - 1))
+    fallen = np.append(excess[shoulder:] < 0.035 * excess.max(), True)
+    return float(np.clip(shoulder + fallen.argmax() + 0.5, box / 10, box / 2 - 1))

@@ -19,7 +19,7 @@ from mfvdm_cli.steerable.search import Neighbors, likelihood_ratio, nearest
 from mfvdm_cli.steerable.shortlist import shortlists
 
 FEATURES = ("likelihood", "bispectrum")
-_PCA_IMAGES = 6000
+_PCA_IMAGES = 5000
 _MOST_COMPONENTS = 128
 _SHORTLIST = 2500
 

@@ -36,7 +36,7 @@ from mfvdm_cli.steerable.shortlist import shortlists
 MAX_ROUNDS = 20
 LEARNING_IMAGES = 16_000  # more would hardly sharpen the templates; the rest are matched to them
 _AUTOMATIC_ROUNDS = 3
-_UNSETTLED_GAIN = 0.12  # of the evidence within a round: its seeds were poor, so another may do better
+_UNSETTLED_GAIN = 0.2  # of evidence in a round, over a typical fit: better seeds may do better still
 _SHORTLIST = 1000
 
 Arrays = dict[str, np.ndarray]
@@ -127,6 +127,7 @@ def _run_rounds(
 ) -> list[Arrays]:
     """The rounds up to the one to keep. Left to themselves, they stop when held-out evidence stops rising."""
     results: list[Arrays] = []
+    worthwhile = _UNSETTLED_GAIN * min(len(origins_px) / 3000, 1)  # rounds on a small set cost little
     for number in range(rounds or _AUTOMATIC_ROUNDS):
         compute = (
             partial(work.next, number, results[-1]) if results else partial(work.first, graph, origins_px)
@@ -138,7 +139,7 @@ def _run_rounds(
         if rounds is None and results and evidence[-1] < results[-1]["evidence"][-1]:
             break
         results.append(result)
-        if rounds is None and evidence[-1] - evidence[0] < _UNSETTLED_GAIN * max(evidence[-1], 10):
+        if rounds is None and evidence[-1] - evidence[0] < worthwhile * _matches_in(result).typical_fit:
             break
     return results
 

@@ -11,8 +11,9 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.pca import Pca, batches, fit_pca
 
 COARSE_STEP_PX = 2.0
-_SAMPLE = 1500
-_ROUNDS = 2
+_SAMPLE = 1800
+_ROUNDS = 3
+_LEAST_GAIN = 0.005  # of the evidence; centres that are right already must not be disturbed for less
 
 
 def coarse_band(box: int) -> int:
@@ -61,15 +62,22 @@ def first_origins(
         return picks_px
     coarse = basis.within(coarse_band(basis.box))[0]
     rows = spread_rows(len(spectra), _SAMPLE)
-    sample, picks, sigma_px = spectra[rows], picks_px[rows], max_shift_px / 3
+    held_out, learnt = rows[::3], np.delete(rows, slice(None, None, 3))
+    sample, picks, sigma_px = spectra[learnt], picks_px[learnt], max_shift_px / 3
+
+    def evidence(pca: Pca, lattice: np.ndarray) -> float:
+        return float(
+            _likeliest_shifts(pca, spectra[held_out], picks_px[held_out], lattice, sigma_px, mapper)[1].mean()
+        )
+
     pca = fit_pca(coarse, sample, picks, mapper).leading(0.95, 40)
-    as_picked = _likeliest_shifts(pca, sample, picks, shift_grid(0, 1), 1, mapper)[1].mean()
+    as_picked = evidence(pca, shift_grid(0, 1))
     lattice = shift_grid(max_shift_px, COARSE_STEP_PX)
     for _ in range(_ROUNDS):
         shifts, _ = _likeliest_shifts(pca, sample, picks, lattice, sigma_px, mapper)
         pca = fit_pca(coarse, sample, picks + shifts, mapper).leading(0.95, 40)
         sigma_px = max(float(shifts.std()), 0.5)
         lattice = shift_grid(min(max_shift_px, 4 * sigma_px), COARSE_STEP_PX)
-    if _likeliest_shifts(pca, sample, picks, lattice, sigma_px, mapper)[1].mean() < as_picked:
+    if evidence(pca, lattice) < as_picked + _LEAST_GAIN * abs(as_picked):
         return picks_px
     return picks_px + _likeliest_shifts(pca, spectra, picks_px, lattice, sigma_px, mapper)[0]

@@ -7,9 +7,9 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.parallel import Mapper, even_blocks
+from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.rotation import (
     RotationSearch,
-    best_angles,
     cross_spectra,
     inverse_angles,
     rotated_sums,

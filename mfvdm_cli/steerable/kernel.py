@@ -4,7 +4,8 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.steerable.rotation import best_angles, cross_spectra
+from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.rotation import cross_spectra
 from mfvdm_cli.steerable.search import Neighbors
 
 

@@ -10,7 +10,8 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.basis import Basis
 
-_BATCH = 256
+_BATCH = 512
+_NOISE_ERROR = 0.04  # of the measured noise variance: a weaker component may be no more than that
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Pca:
 
     def leading(self, share: float, most: int) -> "Pca":
         """The fewest components that hold this share of what tells images apart, at most `most` of them."""
-        basis, kept = self.basis.leading(self.variances + self.mean**2, share, most)
+        basis, kept = self.basis.leading(self.variances + self.mean**2 - _NOISE_ERROR, share, most)
         return Pca(basis, self.mean[kept], self.variances[kept])
 
     def log_likelihoods(self, coefficients: np.ndarray) -> np.ndarray:

@@ -5,35 +5,31 @@ one k are adjacent. The inner product of two images is Re sum(a conj(b)). Sendin
 rotating by an angle (+x towards +y) multiplies by exp(-i k angle).
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from mfvdm_cli.compiled import kernel
-from mfvdm_cli.steerable.lanes import WIDTH, constant, load, maximum, spread, store
+from mfvdm_cli.lanes import LANES, aligned_zeros, constant, load, maximum, spread, store
+from mfvdm_cli.steerable.angles import waves
 
 
-def _spans(frequencies: np.ndarray) -> np.ndarray:
-    """(K, 2) first and past-the-last column of each k from 0; K is even."""
+@lru_cache(maxsize=64)
+def _spans_of(frequency_bytes: bytes) -> np.ndarray:
+    frequencies = np.frombuffer(frequency_bytes, np.int64)
     spans = np.zeros(((int(frequencies.max()) + 2) // 2 * 2, 2), np.int64)
     present, first, count = np.unique(frequencies, return_index=True, return_counts=True)
     spans[present] = np.column_stack([first, first + count])
     return spans
 
 
+def _spans(frequencies: np.ndarray) -> np.ndarray:
+    """(K, 2) first and past-the-last column of each k from 0; K is even."""
+    return _spans_of(np.asarray(frequencies, np.int64).tobytes())
+
+
 def _as_floats(coefficients: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
-
-
-def _aligned_zeros(size: int) -> np.ndarray:
-    """Vector loads that straddle two cache lines run at half speed."""
-    padded = np.zeros(size + WIDTH, np.float32)
-    start = -padded.ctypes.data % (4 * WIDTH) // 4
-    return padded[start : start + size]
-
-
-def _waves(angles_rad: np.ndarray, frequency_count: int) -> np.ndarray:
-    """(2, K, A) cosines and sines of k times the angle."""
-    phases = np.outer(np.arange(frequency_count), angles_rad)
-    return np.array([np.cos(phases), np.sin(phases)], np.float32)
 
 
 @kernel
@@ -41,40 +37,40 @@ def _best_products(
     queries: np.ndarray,
     targets: np.ndarray,
     spans: np.ndarray,
-    waves: np.ndarray,
+    table: np.ndarray,
     z: np.ndarray,
     out: np.ndarray,
 ) -> None:
     width, padded, count = queries.shape[1], out.shape[2], len(spans)
     zero = constant(0.0)
-    for lane in range(0, padded, WIDTH):
+    for lane in range(0, padded, LANES):
         for row in range(len(queries)):
             for k in range(count):
                 rr = ri = ir = ii = zero
                 for c in range(2 * spans[k, 0], 2 * spans[k, 1], 2):
-                    at = lane * width + c * WIDTH
-                    target_re, target_im = load(targets, at), load(targets, at + WIDTH)
+                    at = lane * width + c * LANES
+                    target_re, target_im = load(targets, at), load(targets, at + LANES)
                     re, im = spread(queries, row * width + c), spread(queries, row * width + c + 1)
                     rr, ri = rr + re * target_re, ri + re * target_im
                     ir, ii = ir + im * target_re, ii + im * target_im
-                store(z, 4 * k * WIDTH, rr + ii)
-                store(z, (4 * k + 1) * WIDTH, ir - ri)
-                store(z, (4 * k + 2) * WIDTH, rr - ii)
-                store(z, (4 * k + 3) * WIDTH, ir + ri)
+                store(z, 4 * k * LANES, rr + ii)
+                store(z, (4 * k + 1) * LANES, ir - ri)
+                store(z, (4 * k + 2) * LANES, rr - ii)
+                store(z, (4 * k + 3) * LANES, ir + ri)
             for mirror in range(2):
                 best = constant(-np.inf)
                 # The cosine and sine sums over even and odd k at one angle give the product at four angles.
-                for angle in range(0, len(waves), 2):
+                for angle in range(0, len(table), 2):
                     ce = se = co = so = ce2 = se2 = co2 = so2 = zero
                     for k in range(0, count, 2):
-                        at, w = (4 * k + 2 * mirror) * WIDTH, 2 * (angle * count + k)
+                        at, w = (4 * k + 2 * mirror) * LANES, 2 * (angle * count + k)
                         w2 = w + 2 * count
-                        re, im = load(z, at), load(z, at + WIDTH)
-                        ce, se = ce + re * spread(waves, w), se + im * spread(waves, w + 1)
-                        ce2, se2 = ce2 + re * spread(waves, w2), se2 + im * spread(waves, w2 + 1)
-                        re, im = load(z, at + 4 * WIDTH), load(z, at + 5 * WIDTH)
-                        co, so = co + re * spread(waves, w + 2), so + im * spread(waves, w + 3)
-                        co2, so2 = co2 + re * spread(waves, w2 + 2), so2 + im * spread(waves, w2 + 3)
+                        re, im = load(z, at), load(z, at + LANES)
+                        ce, se = ce + re * spread(table, w), se + im * spread(table, w + 1)
+                        ce2, se2 = ce2 + re * spread(table, w2), se2 + im * spread(table, w2 + 1)
+                        re, im = load(z, at + 4 * LANES), load(z, at + 5 * LANES)
+                        co, so = co + re * spread(table, w + 2), so + im * spread(table, w + 3)
+                        co2, so2 = co2 + re * spread(table, w2 + 2), so2 + im * spread(table, w2 + 3)
                     for even, odd in (
                         (ce + se, co + so),
                         (ce - se, co - so),
@@ -91,16 +87,16 @@ class RotationSearch:
     def __init__(self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int) -> None:
         """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees."""
         self._count, self._spans = len(targets), _spans(frequencies)
-        padded = np.pad(_as_floats(targets), ((0, -len(targets) % WIDTH), (0, 0)))
-        self._targets = _aligned_zeros(padded.size)
-        self._targets[:] = padded.reshape(-1, WIDTH, padded.shape[1]).transpose(0, 2, 1).ravel()
+        padded = np.pad(_as_floats(targets), ((0, -len(targets) % LANES), (0, 0)))
+        self._targets = aligned_zeros((padded.size,))
+        self._targets[:] = padded.reshape(-1, LANES, padded.shape[1]).transpose(0, 2, 1).ravel()
         quadrant_rad = (np.arange(angle_count // 4) + 0.5) * 2 * np.pi / angle_count
-        self._waves = np.ascontiguousarray(_waves(quadrant_rad, len(self._spans)).T)
+        self._waves = waves(quadrant_rad, np.arange(len(self._spans)))
 
     def best_products(self, queries: np.ndarray) -> np.ndarray:
         """(queries, 2, targets) the largest inner product over the angles; [:, 1] mirrors the target."""
-        out = np.empty((len(queries), 2, self._count + -self._count % WIDTH), np.float32)
-        z = _aligned_zeros(4 * len(self._spans) * WIDTH)
+        out = np.empty((len(queries), 2, self._count + -self._count % LANES), np.float32)
+        z = aligned_zeros((4 * len(self._spans) * LANES,))
         _best_products(_as_floats(queries), self._targets, self._spans, self._waves, z, out)
         return out[:, :, : self._count]
 
@@ -137,27 +133,6 @@ def cross_spectra(
     out = np.empty((pairs.shape[1], len(spans)), np.complex64)
     _cross_spectra(np.ascontiguousarray(queries), np.ascontiguousarray(targets), pairs, spans, out)
     return out.reshape(*np.broadcast_shapes(query_rows.shape, target_rows.shape), len(spans))
-
-
-def best_angles(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The angle in radians at which each of (..., K) cross spectra peaks, and its value there."""
-    count = spectra.shape[-1]
-    step_rad = 2 * np.pi / (6 * count)
-    cosines, sines = _waves(step_rad * np.arange(6 * count), count)
-    table = np.stack([cosines, -sines], axis=1).reshape(2 * count, -1)
-    products = _as_floats(spectra).reshape(-1, 2 * count) @ table
-    rows, peak = np.arange(len(products)), products.argmax(axis=1)
-    before, top, after = (products[rows, (peak + side) % (6 * count)] for side in (-1, 0, 1))
-    offset, gain = parabola_peak(before, top, after)
-    angles_rad = ((peak + offset) * step_rad + np.pi) % (2 * np.pi) - np.pi
-    return angles_rad.astype(np.float32).reshape(spectra.shape[:-1]), (top + gain).reshape(spectra.shape[:-1])
-
-
-def parabola_peak(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where a parabola through three samples peaks, within a step of the middle one, and how much higher."""
-    slope, bend = (after - before) / 2, np.maximum(2 * middle - before - after, 1e-12)
-    offset = np.clip(slope / bend, -1, 1)
-    return offset, offset * (slope - bend * offset / 2)
 
 
 @kernel

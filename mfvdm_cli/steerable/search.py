@@ -9,8 +9,9 @@ import numpy as np
 from mfvdm_cli.compiled import kernel
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.steerable.rotation import RotationSearch, best_angles, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
 Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
 

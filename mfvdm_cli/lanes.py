@@ -1,19 +1,22 @@
 """Sixteen float32 values that compiled kernels treat as one.
 
-Numba's own vectoriser will not keep a block of running sums in registers, which costs the rotational search
-most of its speed. These are plain LLVM vectors, which LLVM splits to suit any processor.
+Numba's own vectoriser will not keep a block of running sums in registers, which costs the hot kernels
+most of their speed. These are plain LLVM vectors, which LLVM splits to suit any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+LANES = 16
+_CACHE_LINE_BYTES = 64
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _Lanes(types.Type):
@@ -30,6 +33,24 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Float32 zeros that start on a cache line, so that no load straddles two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + LANES, np.float32)
+    start = -spare.ctypes.data % _CACHE_LINE_BYTES // spare.itemsize
+    return spare[start : start + size].reshape(shape)
+
+
+def whole_lanes(count: int) -> int:
+    """`count` rounded up to a multiple of LANES."""
+    return -(-count // LANES) * LANES
+
+
+def lanes_of(array: np.ndarray) -> np.ndarray:
+    """A view of float32 rows in items of LANES values, which NumPy copies much faster than short rows."""
+    return array.view(f"V{LANES * array.itemsize}")
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.gep(data, [arguments[1]])
@@ -37,7 +58,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _repeated(builder: Any, value: Any) -> Any:
     first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @intrinsic
@@ -76,6 +97,22 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 def constant(_: Any, value: Any) -> Any:
     """`value` in every lane."""
     return _LANES(types.float32), lambda context, builder, signature, values: _repeated(builder, values[0])
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, width = arguments[0], LANES
+        while width := width // 2:
+            halves = ir.VectorType(ir.IntType(32), width)
+            low = builder.shuffle_vector(sums, sums, halves(list(range(width))))
+            high = builder.shuffle_vector(sums, sums, halves(list(range(width, 2 * width))))
+            sums = builder.fadd(low, high)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(value), emit
 
 
 def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
