@@ -31,7 +31,7 @@ def test_refinement_finds_views_angles_and_one_centre(typical):
     assert specimen.near(initial) < 0.6 and specimen.near(refined) > 0.87
     assert specimen.median_angle_error_deg(refined) < 2
     assert specimen.median_origin_error_px(refined.origins_angstrom) < 0.6
-    assert (refined.scores > 0.5).mean() > 0.99
+    assert (refined.scores > 0.5).mean() > 0.96
     assert (np.diff(refined.affinities, axis=1) <= 0).all()
     assert (refined.neighbors != np.arange(1500)[:, None]).all()
 

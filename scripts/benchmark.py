@@ -1,0 +1,151 @@
+#!/usr/bin/env python3
+"""Run all stages on PARTICLES and print wall time, CPU time, peak memory and accuracy by stage."""
+
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from unittest import mock
+
+import click
+import numpy as np
+
+from mfvdm_cli import api
+from mfvdm_cli.diffusion import embedding, operator
+from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.lanes import LANES
+from mfvdm_cli.pipeline import neighbors, refine
+from mfvdm_cli.pipeline.allocator import keep_freed_memory
+from mfvdm_cli.steerable import expansion, rotation, search
+
+RECALL_SAMPLE = 300
+
+
+def search_flops(queries, targets, spans, table, z, out):
+    return len(queries) * out.shape[2] * 4 * (queries.shape[1] + table.size)
+
+
+def expansion_flops(expander, spectra, origins_px, shifts_px):
+    return 2 * len(spectra) * len(shifts_px) * sum(matrix.size for matrix in expander._matrices)
+
+
+def sparse_flops(starts, columns, *others):
+    return 8 * LANES * len(columns)
+
+
+def affinity_flops(vectors, cutoffs, tiles, others, *rest):
+    return 8 * int(cutoffs.sum()) * tiles.size * len(others)
+
+
+KERNELS = {
+    "rotational search": (rotation, "_best_products", search_flops),
+    "steerable expansion": (expansion.Expander, "__call__", expansion_flops),
+    "sparse product": (operator, "_step", sparse_flops),
+    "diffusion affinity": (embedding, "fill_table", affinity_flops),
+}
+
+
+def metered(function, count_flops, calls):
+    def call(*arguments):
+        start = time.thread_time()
+        result = function(*arguments)
+        calls.append((time.thread_time() - start, count_flops(*arguments)))
+        return result
+
+    return call
+
+
+def matrix_product_rate():
+    """The best of a few float32 products on one thread, in operations a second."""
+    matrix, seconds = np.random.default_rng(0).random((1500, 1500), np.float32), []
+    for _ in range(5):
+        start = time.thread_time()
+        matrix @ matrix
+        seconds.append(time.thread_time() - start)
+    return 2 * len(matrix) ** 3 / min(seconds)
+
+
+def print_kernels(calls):
+    best = matrix_product_rate()
+    click.echo(f"\n{'kernel':22}{'CPU s':>8}{'GFLOP/s':>9}  of a matrix product's {best / 1e9:.0f}")
+    for name, records in calls.items():
+        seconds, flops = np.sum(records[1:] or records, axis=0)  # the first call loads the machine code
+        click.echo(f"{name:22}{seconds:8.1f}{flops / seconds / 1e9:9.0f}  {flops / seconds / best:.0%}")
+
+
+def with_recall(name, recalls):
+    """`nearest`, followed by the exact search for a sample of the images."""
+
+    def nearest(score, count, mapper, shortlists=None):
+        found, everyone = search.nearest(score, count, mapper, shortlists), np.arange(len(score.costs))
+        rows = spread_rows(len(everyone), RECALL_SAMPLE)
+        exact = search.nearest(score, count, mapper, [(rows, everyone)])
+        wanted, got = (2 * part.rows[rows] + part.mirrored[rows] for part in (exact, found))
+        recalls.append((name, (wanted[:, :, None] == got[:, None]).any(axis=2).mean()))
+        return found
+
+    return nearest
+
+
+def print_stages(timings):
+    click.echo(f"{'stage':14}{'wall s':>9}{'CPU s':>9}{'peak GB':>9}")
+    rows = [(t.name, t.wall_seconds, t.cpu_seconds, t.peak_memory_bytes / 1e9) for t in timings]
+    rows.append(
+        ("all", sum(row[1] for row in rows), sum(row[2] for row in rows), max(row[3] for row in rows))
+    )
+    for name, wall_seconds, cpu_seconds, peak_gb in rows:
+        click.echo(f"{name:14}{wall_seconds:9.1f}{cpu_seconds:9.1f}{peak_gb:9.2f}")
+
+
+def print_accuracy(folder, truth, symmetry, runtime):
+    click.echo(f"\n{'graph':14}{'near':>9}{'view °':>9}{'angle °':>9}")
+    for name in "initial.npz", "refined.npz":
+        graphs = {name: api.read_graph(folder / name)}
+        scores = api.evaluate_graphs(graphs, truth, runtime, symmetry=symmetry)[name].scores()
+        click.echo(
+            f"{name:14}{scores['near']:9.3f}{scores['median_view_deg']:9.1f}{scores['median_align_deg']:9.2f}"
+        )
+
+
+@click.command(help=__doc__)
+@click.argument("particles", type=click.Path(exists=True, path_type=Path))
+@click.option(
+    "--truth", type=click.Path(exists=True, path_type=Path), help="A STAR file with the true poses."
+)
+@click.option("--symmetry", default="C1", show_default=True)
+@click.option("--classes", type=int)
+@click.option("--threads", type=int)
+@click.option("--kernels", is_flag=True, help="Also show the rate of each hot kernel.")
+@click.option(
+    "--recall", is_flag=True, help="Also check the shortlists against exact searches, which takes time."
+)
+def main(particles, truth, symmetry, classes, threads, kernels, recall):
+    keep_freed_memory()
+    calls, recalls = defaultdict(list), []
+    with ExitStack() as stack:
+        runtime = stack.enter_context(api.Runtime(threads=threads, quiet=True))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        for name, (owner, attribute, count_flops) in KERNELS.items() if kernels else ():
+            stack.enter_context(
+                mock.patch.object(
+                    owner, attribute, metered(getattr(owner, attribute), count_flops, calls[name])
+                )
+            )
+        for name, module in (("first graph", neighbors), ("new graph", refine)) if recall else ():
+            stack.enter_context(mock.patch.object(module, "nearest", with_recall(name, recalls)))
+        with runtime.timed("reading"):
+            opened = api.open_particles(particles)
+        click.echo(f"{opened.count:,} images of {opened.box} px, {runtime.threads} threads\n")
+        api.run(opened, folder, api.RunOptions(classes=classes), runtime)
+        print_stages(runtime.timings)
+        if truth:
+            print_accuracy(folder, truth, symmetry, runtime)
+        if kernels:
+            print_kernels({name: records for name, records in calls.items() if records})
+        for name, share in recalls:
+            click.echo(f"recall of the {name}: {share:.3f}")
+
+
+if __name__ == "__main__":
+    main()
