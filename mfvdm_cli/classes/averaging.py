@@ -13,6 +13,7 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.parallel import Mapper, blocks
 
 THRESHOLD = 0.143  # the ring correlation at which the whole class has as much signal as a third of its noise
+_REFERENCE_MEMBERS = 600
 _BATCH_VALUES = 2**18
 _STEP_PRIOR = np.array([1 / np.radians(10) ** 2, 1, 1])  # precisions of a turn and a shift in working pixels
 
@@ -142,13 +143,14 @@ def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
     return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
 
-def sum_halves(
+def _sum_halves(
     spectra: Spectra,
     poses: Poses,
     bands: np.ndarray,
     radius: float,
     mapper: Mapper,
     references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
+    most_members: int | None = None,
 ) -> HalfSums:
     """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it."""
     disc = half_disc(spectra.box)
@@ -158,7 +160,7 @@ def sum_halves(
     for label, band in enumerate(bands):
         size = disc.size_to(band + 0.499)
         for half in range(2):
-            rows, reference = members[label][half::2], references(label, half)
+            rows, reference = members[label][:most_members][half::2], references(label, half)
             for block in blocks(len(rows), int(np.clip(_BATCH_VALUES // size, 16, 256))):
                 chosen = rows[block]
                 places.append((label, half, chosen))
@@ -174,11 +176,18 @@ def sum_halves(
     return HalfSums(images, ctf_power, radius)
 
 
+def first_sums(spectra: Spectra, poses: Poses, count: int, radius: float, mapper: Mapper) -> HalfSums:
+    """Sums of `count` classes to align to: of every ring, but of no more members than that needs."""
+    return _sum_halves(
+        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, most_members=_REFERENCE_MEMBERS
+    )
+
+
 def polish(spectra: Spectra, poses: Poses, last: HalfSums, aligned: np.ndarray, mapper: Mapper) -> HalfSums:
     """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again."""
     halves = [last.filtered(half) for half in range(2)]
     bands = np.minimum(1.5 * last.resolved_rings + 5, last.box / 2)
-    return sum_halves(
+    return _sum_halves(
         spectra,
         poses,
         bands,

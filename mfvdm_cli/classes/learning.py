@@ -130,7 +130,7 @@ class Learner:
             if gain < _SETTLED_GAIN * matches.typical_fit or len(evidence) == _MOST_PASSES:
                 return Round(matches, model.basis.band, np.array(evidence))
             unsettled = jumps > _SETTLED_JUMPS * len(origins_px)
-            wide_below_fit = float(np.median(matches.fits)) if unsettled else -np.inf
+            wide_below_fit = float(np.quantile(matches.fits, 0.4 if unsettled else 0.05))
             model, origins_px, sigma_px = self.model(matches, model.basis.band), matches.origins_px, None
 
     def _pass(
@@ -142,7 +142,7 @@ class Learner:
             mixture = model.mixture(without_fold=fold)
             if sigma_px is not None:
                 mixture = replace(mixture, shift_sigma_px=sigma_px)
-            matches, model.tallies[fold], moved = match_all(
+            matches, model.tallies[fold], moved = _match_all(
                 Search(mixture, self.max_shift_px, wide_below_fit),
                 self.spectra[rows],
                 origins_px[rows],
@@ -166,7 +166,21 @@ def neighborhoods(graph: Neighbors, seeds: np.ndarray, origins_px: np.ndarray) -
     return matches, rows[listed]
 
 
-def match_all(
+def match_new(
+    mixture: Mixture,
+    spectra: Spectra,
+    origins_px: np.ndarray,
+    picks_px: np.ndarray,
+    max_shift_px: float,
+    mapper: Mapper,
+) -> Matches:
+    """Match images to finished templates: one pass to find their centres, and one to settle them."""
+    matches = _match_all(Search(mixture, max_shift_px, np.inf), spectra, origins_px, picks_px, mapper)[0]
+    search = Search(mixture, max_shift_px, float(np.quantile(matches.fits, 0.15)))
+    return _match_all(search, spectra, matches.origins_px, picks_px, mapper)[0]
+
+
+def _match_all(
     search: Search, spectra: Spectra, origins_px: np.ndarray, picks_px: np.ndarray, mapper: Mapper
 ) -> tuple[Matches, Tally, int]:
     """Every image's matches, their tally, and how many particles the wide search moved."""

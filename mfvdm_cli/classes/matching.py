@@ -199,7 +199,9 @@ class Search:
         reach_px = min(3.5 * mixture.shift_sigma_px, max_shift_px)
         self._max_shift_px, self._far = max_shift_px, None
         if wide_below_fit > -np.inf and reach_px >= COARSE_STEP_PX:
-            coarse = mixture.coarse(coarse_band(mixture.basis.box), _COARSE_TEMPLATES)
+            # A search of every image must be quick; one of the poor fits alone can be thorough.
+            count = _COARSE_TEMPLATES if wide_below_fit == np.inf else len(mixture.templates)
+            coarse = mixture.coarse(coarse_band(mixture.basis.box), count)
             self._far = Matcher(coarse, shift_grid(reach_px, COARSE_STEP_PX))
 
     def match(

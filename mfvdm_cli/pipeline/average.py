@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.classes.averaging import HalfSums, Poses, accuracies, centred, polish, sum_halves
+from mfvdm_cli.classes.averaging import HalfSums, Poses, accuracies, centred, first_sums, polish
 from mfvdm_cli.classes.denoising import fit_denoiser
 from mfvdm_cli.classes.partition import junk_class_count, junk_classes, view_classes
 from mfvdm_cli.classes.result import Classification
@@ -79,7 +79,7 @@ def _polished(
     spectra: Spectra = prepared.spectra
     conditioning = prepared.conditioning
     while True:
-        sums = sum_halves(spectra, poses, np.full(len(aligned), spectra.box / 2), radius, runtime.map)
+        sums = first_sums(spectra, poses, len(aligned), radius, runtime.map)
         if spectra.box == prepared.box:
             sums = centred(poses, sums, conditioning.to_signal, aligned)
             radius = sums.radius if prepared.options.diameter_angstrom is None else radius

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.classes.junk import particle_scores
-from mfvdm_cli.classes.learning import Learner, Model, match_all, template_count
-from mfvdm_cli.classes.matching import Search
+from mfvdm_cli.classes.learning import Learner, Model, match_new, template_count
 from mfvdm_cli.classes.mixture import Matches
 from mfvdm_cli.classes.posterior import estimate_distance, view_map
 from mfvdm_cli.diffusion.refine import Diffused, diffuse, diffuse_operators
@@ -194,8 +193,9 @@ def refine_particles(
     model, matches = work.model(results[-1]), _matches_in(results[-1])
     if len(core) < n:
         with runtime.timed("matching"):
-            search = Search(model.mixture(), prepared.max_shift_px, wide_below_fit=np.inf)
-            everyone = match_all(search, spectra, origins_px, picks_px, runtime.map)[0]
+            everyone = match_new(
+                model.mixture(), spectra, origins_px, picks_px, prepared.max_shift_px, runtime.map
+            )
             everyone.assign(core, matches)
             matches = everyone
 
