@@ -9,7 +9,8 @@ from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
 _LEAST_TEMPLATE_FIT = 2.0  # held-out log odds; members of a template that noise built stay below this
 _HIGHEST_CUT = 0.35  # of the typical particle's fit
-_MOST_OUTSIDE = 0.1  # of the signal inside the particle
+_MOST_OUTSIDE = 0.05  # of the signal inside the particle
+_PLAIN_OUTSIDE = 0.35  # of the noise there, which varies by about half of this between images
 _SAMPLE = 6000
 _PLAIN_JUNK = 0.05  # share of the picks from which some junk must be expected to pass for particles
 
@@ -36,7 +37,7 @@ def _unbounded(spectra: Spectra, matches: Matches, radius_px: float, count: int)
     noise = np.median(np.mean(values[:, outside] ** 2, axis=1))
     outer, inner = (np.sum(values[:, part] ** 2 - noise, axis=1) for part in (outside, ~outside))
     # By majority, since any particle may have a neighbour in its box.
-    votes = (outer > _MOST_OUTSIDE * inner) & (outer > 0.6 * noise * outside.sum())
+    votes = (outer > _MOST_OUTSIDE * inner) & (outer > _PLAIN_OUTSIDE * noise * outside.sum())
     return np.bincount(labels, votes, count) > 0.6 * (np.bincount(labels, minlength=count) + 2)
 
 
