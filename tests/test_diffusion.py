@@ -16,6 +16,7 @@ from graphs import (
 )
 
 from mfvdm_cli.diffusion.accuracy import measure
+from mfvdm_cli.diffusion.edges import _sorted
 from mfvdm_cli.diffusion.refine import diffuse, diffuse_operators, spectra_of
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.diffusion.synthetic import rewired_graph
@@ -194,3 +195,11 @@ def test_the_result_is_the_same_on_threads_and_through_pickles(runtime):
         for name in ("neighbors", "mirrored", "angles_deg", "affinities"):
             assert getattr(other.graph, name).tobytes() == getattr(alone.graph, name).tobytes()
         assert other.consistency.tobytes() == alone.consistency.tobytes()
+
+
+@pytest.mark.parametrize("largest", [5, 2**52, 2**62])
+def test_keys_sort_stably_whether_or_not_their_places_fit_beside_them(largest):
+    keys = np.random.default_rng(0).choice([0, 1, largest - 1, largest], 1000)
+    ordered, order = _sorted(keys)
+    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+    np.testing.assert_array_equal(ordered, keys[order])

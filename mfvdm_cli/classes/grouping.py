@@ -1,6 +1,11 @@
 """Cutting a few hundred weighted points into compact groups, given only the distances between them."""
 
+from functools import partial
+
 import numpy as np
+
+from mfvdm_cli.compiled import kernel
+from mfvdm_cli.parallel import Mapper, serial_map
 
 _STEPS = 5  # each point's nearest others, to which a step costs its plain length
 _LEAP_COST = 3
@@ -37,34 +42,57 @@ def _first_groups(
     return groups
 
 
-def _improve(groups: np.ndarray, squared: np.ndarray, weights: np.ndarray, count: int) -> float:
-    """Move one point at a time while that lowers the k-means cost (Hartigan's method); return the cost."""
-    points = np.arange(len(groups))
+@kernel
+def _best_move(
+    groups: np.ndarray, weights: np.ndarray, masses: np.ndarray, pulls: np.ndarray, pairs: np.ndarray
+) -> tuple[int, int]:
+    """The point and the new group that lower the cost most; the point is -1 if no move does."""
+    best, move = -1e-9, (-1, -1)
+    for point in range(len(groups)):
+        own, weight = groups[point], weights[point]
+        if masses[own] - weight <= 1e-6:
+            continue
+        leaving = (pairs[own] - weight * pulls[own, point]) / (masses[own] - weight) - pairs[own] / masses[
+            own
+        ]
+        for new in range(len(masses)):
+            joining = (pairs[new] + weight * pulls[new, point]) / (masses[new] + weight) - pairs[
+                new
+            ] / masses[new]
+            if new != own and leaving + joining < best:
+                best, move = leaving + joining, (point, new)
+    return move
+
+
+def _improved(
+    squared: np.ndarray, weights: np.ndarray, count: int, groups: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Move one point at a time while that lowers the k-means cost (Hartigan's method): cost and groups."""
+    groups = groups.copy()
     membership = (groups == np.arange(count)[:, None]) * weights
     masses, pulls = membership.sum(axis=1), membership @ squared
     pairs = np.sum(membership * pulls, axis=1) / 2  # a group costs this over its mass
     for _ in range(4 * len(groups)):
-        costs, rest = pairs / masses, masses[groups] - weights
-        joining = (pairs[:, None] + weights * pulls) / (masses[:, None] + weights) - costs[:, None]
-        leaving = (pairs[groups] - weights * pulls[groups, points]) / np.maximum(rest, 1e-9) - costs[groups]
-        changes = joining + np.where(rest > 1e-6, leaving, np.inf)
-        changes[groups, points] = 0
-        new, point = np.unravel_index(changes.argmin(), changes.shape)
-        if changes[new, point] > -1e-9:
+        point, new = _best_move(groups, weights, masses, pulls, pairs)
+        if point < 0:
             break
         for group, weight in (groups[point], -weights[point]), (new, weights[point]):
             pairs[group] += weight * pulls[group, point]
             pulls[group] += weight * squared[point]
             masses[group] += weight
         groups[point] = new
-    return float(np.sum(pairs / masses))
+    return float(np.sum(pairs / masses)), groups
 
 
 def compact_groups(
-    squared: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+    squared: np.ndarray,
+    weights: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    mapper: Mapper = serial_map,
 ) -> np.ndarray:
     """(m,) labels of `count` groups, none empty, from (m, m) squared distances and (m,) positive weights."""
     if count == len(weights):
         return np.arange(count)
     starts = [_first_groups(squared, weights, count, rng) for _ in range(_STARTS)]
-    return starts[int(np.argmin([_improve(groups, squared, weights, count) for groups in starts]))]
+    return min(mapper(partial(_improved, squared, weights, count), starts), key=lambda result: result[0])[1]

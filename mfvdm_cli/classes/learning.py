@@ -113,7 +113,7 @@ class Learner:
         means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates)) * np.minimum(
             5 * pca.variances, 1
         )
-        seeds = candidates[medoids(squared_distances(means, frequencies, mirrors=True), self.count)]
+        seeds = candidates[medoids(squared_distances(means, frequencies, True, self.mapper), self.count)]
         matches, rows = neighborhoods(graph, seeds, origins_px)
         return self.model(matches, pca.basis.band, rows)
 

@@ -67,14 +67,14 @@ def view_classes(
     sample = rows[spread_rows(len(rows), max(3000, 10 * cells))]
     vectors = np.concatenate(list(mapper(partial(_features, denoiser), denoising_tasks(graph, sample))))
     candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * cells), replace=False)]
-    centres = candidates[medoids(squared_distances(candidates, frequencies, mirrors=False), cells)]
+    centres = candidates[medoids(squared_distances(candidates, frequencies, False, mapper), cells)]
     centres = k_means(vectors, centres, frequencies, False, 2, mapper)
     parts = mapper(partial(_place_batch, denoiser, centres), denoising_tasks(graph, rows), "Classifying")
     places, angles_rad = map(np.concatenate, zip(*parts, strict=True))
 
     weights = np.bincount(places, minlength=cells) + 1e-3
-    paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, mirrors=False))) ** 2
-    groups = compact_groups(paths, weights, min(count, cells), rng)
+    paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2
+    groups = compact_groups(paths, weights, min(count, cells), rng, mapper)
     return groups[places], angles_rad + _angles_within_groups(centres, frequencies, groups, weights, paths)[
         places
     ]

@@ -92,5 +92,8 @@ def main() -> None:
     gc.set_threshold(50_000)  # the libraries make many lasting objects as they load, and no garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="surrogateescape")  # a printed path need not be valid text
-    with ending_quietly():
-        cli(prog_name="mfvdm")
+    try:
+        with ending_quietly():
+            cli(prog_name="mfvdm")
+    finally:
+        gc.freeze()  # or the exit would spend a tenth of a second on searching them for garbage

@@ -119,6 +119,16 @@ class Pattern:
         return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True) if size > 1]
 
 
+def _sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keys of 0 or more in order, and where each came from. Equal keys keep their order."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+    packed = np.sort(keys << bits | np.arange(len(keys)))  # several times faster than sorting indices
+    return packed >> bits, packed & (1 << bits) - 1
+
+
 def pattern_of(edges: Edges) -> Pattern:
     """The layout that all frequencies and all weightings of these edges share."""
     count, listings = edges.count, len(edges.nodes)
@@ -128,16 +138,20 @@ def pattern_of(edges: Edges) -> Pattern:
     order = np.argsort(components, kind="stable")
     place = np.argsort(order)
     ends = place[edges.nodes], place[edges.neighbors]
-    keys = np.concatenate([(2 * row + edges.mirrored) * count + column for row, column in (ends, ends[::-1])])
-    by_key = np.argsort(keys, kind="stable")
-    keys = keys[by_key]
+    column_bits = count.bit_length()
+    keys, by_key = _sorted(
+        np.concatenate(
+            [(2 * row + edges.mirrored) << column_bits | column for row, column in (ends, ends[::-1])]
+        )
+    )
     bounds = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    rows, columns = np.divmod(keys[bounds[:-1]], count)
+    rows, columns = keys[bounds[:-1]] >> column_bits, keys[bounds[:-1]] & (1 << column_bits) - 1
     backwards = by_key >= listings
     sources = by_key - listings * backwards
     signs = np.where(backwards & ~edges.mirrored[sources], np.float32(-1), np.float32(1))
     shares = np.empty(listings, np.float32)
-    shares[sources] = 1 / np.repeat(np.diff(bounds), np.diff(bounds))
+    repeats = np.diff(bounds)
+    shares[sources] = np.repeat(1 / repeats.astype(np.float32), repeats)
     shape = (len(rows), listings)
     return Pattern(
         components,

@@ -49,8 +49,8 @@ class HalfDisc:
 
     def shift_waves(self, shifts_px: np.ndarray) -> np.ndarray:
         """(2, n, box) the factors of (n, 2) shifts along x and along y; frequency 0 is at box // 2."""
-        phases = np.multiply.outer(shifts_px.T, np.arange(self.box) - self.box // 2).astype(np.float32)
-        phases *= -2 * np.pi / self.box
+        steps = (np.arange(self.box, dtype=np.float32) - self.box // 2) * (-2 * np.pi / self.box)
+        phases = np.ascontiguousarray(shifts_px.T, np.float32)[:, :, None] * steps
         waves = np.empty(phases.shape, np.complex64)
         waves.real, waves.imag = np.cos(phases), np.sin(phases)
         return waves

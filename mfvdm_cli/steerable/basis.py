@@ -9,6 +9,8 @@ from scipy import fft, special
 from mfvdm_cli.imaging.fourier import HalfDisc, half_disc, power
 from mfvdm_cli.steerable.expansion import Expander
 
+_TABLE_STEP = 0.04
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -104,14 +106,24 @@ class Basis:
 
 
 @lru_cache(maxsize=1)
-def _bessel_table(reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Arguments x (X,) up to `reach`, and (X, reach) J_k(x): the Fourier series of exp(i x sin t)."""
-    x = np.arange(0, reach + 0.1, 0.04)
+def _bessel_table(reach: int) -> np.ndarray:
+    """(X, reach) J_k(x) at even steps of x up to `reach`: the Fourier series of exp(i x sin t)."""
+    x = np.arange(0, reach + 0.1, _TABLE_STEP)
     t = np.linspace(0, 2 * np.pi, 2 * reach + 64, endpoint=False)
     phases = np.outer(x, np.sin(t)).astype(np.float32)
     # With cos + sin in place of exp, the even orders come out real and the odd ones imaginary.
     series = fft.rfft(np.cos(phases) + np.sin(phases))[:, :reach] / len(t)
-    return x, np.asfortranarray(series.real - series.imag, np.float64)
+    return np.asfortranarray(series.real - series.imag, np.float64)
+
+
+def _table_places(x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row below each x and the way to the next. `np.interp` would search for them at every order."""
+    rows = np.minimum(x / _TABLE_STEP, length - 2).astype(np.intp)
+    return rows, x / _TABLE_STEP - rows
+
+
+def _looked_up(values: np.ndarray, rows: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    return values[rows] + np.diff(values)[rows] * fractions
 
 
 @lru_cache(maxsize=256)
@@ -133,16 +145,18 @@ def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
     radii, ring_of = np.unique(disc.radii[:size], return_inverse=True)
     nodes, weights = np.polynomial.legendre.leggauss(reach // 2 + 8)
     nodes, weights = (nodes + 1) / 2, weights * (nodes + 1)
-    x, table = _bessel_table(reach)
+    table = _bessel_table(reach)
+    on_rings = _table_places(np.outer(2 * np.pi * radii * radius_px / box, nodes), len(table))
     functions = np.empty((size, len(pairs)), np.complex64)
     theta = np.arctan2(disc.ky[:size], disc.kx[:size])
     for k in np.unique(frequencies):
-        columns = frequencies == k
-        inside = np.interp(np.outer(nodes, zeros[columns]), x, table[:, k])
-        outside = np.interp(np.outer(2 * np.pi * radii * radius_px / box, nodes), x, table[:, k])
+        columns = slice(*np.flatnonzero(frequencies == k)[[0, -1]] + [0, 1])
+        inside = _looked_up(table[:, k], *_table_places(np.outer(nodes, zeros[columns]), len(table)))
+        outside = _looked_up(table[:, k], *on_rings)
         profiles = (outside * weights @ inside)[ring_of]
         profiles[0] /= np.sqrt(2)  # the constant term has no opposite to stand for
         values, vectors = np.linalg.eigh(profiles.T @ profiles)
         profiles = profiles @ (vectors / np.sqrt(values)) @ vectors.T  # orthonormal on this very grid
-        functions[:, columns] = profiles * ((np.sqrt(2) if k else 1) * np.exp(-1j * k * theta))[:, None]
+        turns = (np.sqrt(2) if k else 1) * np.exp(-1j * k * theta)
+        functions[:, columns] = profiles.astype(np.float32) * turns.astype(np.complex64)[:, None]
     return Basis(box, frequencies, functions)

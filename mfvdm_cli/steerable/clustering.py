@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.parallel import Mapper, even_blocks
+from mfvdm_cli.parallel import Mapper, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.rotation import (
     RotationSearch,
@@ -67,13 +67,20 @@ def k_means(
     return centres
 
 
-def squared_distances(vectors: np.ndarray, frequencies: np.ndarray, mirrors: bool) -> np.ndarray:
+def _distance_rows(
+    search: RotationSearch, energies: np.ndarray, mirrors: bool, vectors: np.ndarray
+) -> np.ndarray:
+    products = search.best_products(vectors)[:, : 1 + mirrors].max(axis=1)
+    return np.maximum(power(vectors).sum(axis=1)[:, None] + energies - 2 * products, 0)
+
+
+def squared_distances(
+    vectors: np.ndarray, frequencies: np.ndarray, mirrors: bool, mapper: Mapper = serial_map
+) -> np.ndarray:
     """(m, m) between (m, C) coefficients at their best rotation, and mirror if allowed."""
-    products = RotationSearch(vectors, frequencies, 2 * angle_count(vectors, frequencies)).best_products(
-        vectors
-    )
-    energies = power(vectors).sum(axis=1)
-    return np.maximum(energies[:, None] + energies - 2 * products[:, : 1 + mirrors].max(axis=1), 0)
+    search = RotationSearch(vectors, frequencies, 2 * angle_count(vectors, frequencies))
+    work = partial(_distance_rows, search, power(vectors).sum(axis=1), mirrors)
+    return np.concatenate(list(mapper(work, [vectors[rows] for rows in even_blocks(len(vectors), 256)])))
 
 
 def medoids(distances: np.ndarray, count: int) -> np.ndarray:
