@@ -122,7 +122,7 @@ def classify(
     if not result.reliable.any():
         runtime.warn(
             "No class is reliable: the images share no signal that can be told from noise. "
-            "Check the picks, the box size and the CTF values."
+            "Check the picks, the box size and the CTF values, or ask for fewer classes."
         )
     return result
 
