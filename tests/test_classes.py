@@ -101,6 +101,12 @@ def test_junk_gathers_apart_and_rare_views_survive(tmp_path, sample_map):
     assert specimen.near(refined, 5, rows=~specimen.junk & (abs(specimen.frames[:, 2, 2]) < 0.8)) > 0.85
 
 
+def test_faint_particles_are_not_taken_for_junk(tmp_path, sample_map):
+    settings = {"count": 1500, "box": 48, "snr": 0.035, "ctf": True, "shift_px": 1, "contrast_spread": 0.25}
+    classes = run_stages(make_specimen(tmp_path, [sample_map], seed=1, **settings).picks, classes=15)[2]
+    assert classes.reliable[classes.labels].mean() > 0.8
+
+
 def test_a_symmetric_molecule_needs_no_symmetry_given(tmp_path):
     specimen = make_specimen(
         tmp_path, [molecules.symmetric("C4", 48)], count=800, snr=0.1, ctf=True, shift_px=1

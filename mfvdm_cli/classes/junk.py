@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.special import expit
 
-from mfvdm_cli.classes.mixture import PARTICLE, Matches
+from mfvdm_cli.classes.mixture import NOISE_FIT, PARTICLE, Matches
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
-_LEAST_TEMPLATE_FIT = 2.0  # held-out log odds; members of a template that noise built stay below this
 _HIGHEST_CUT = 0.35  # of the typical particle's fit
+_POOR_TEMPLATE = 0.15  # of the same
+_SPARED_SIGMAS = 1.4  # of the particles' own fits, below the typical one
 _MOST_OUTSIDE = 0.05  # of the signal inside the particle
 _PLAIN_OUTSIDE = 0.35  # of the noise there, which varies by about half of this between images
 _SAMPLE = 6000
@@ -51,17 +52,19 @@ def particle_scores(
     """
     fits, particle, best = matches.fits, matches.kinds[:, PARTICLE].astype(float), matches.templates[:, 0]
     template_fits = np.bincount(best, particle * fits) / (np.bincount(best, particle) + 1)
-    supported = (
-        (template_fits > _LEAST_TEMPLATE_FIT) & ~_unbounded(spectra, matches, radius_px, len(template_fits))
-    )[best]
+    # In a faint set every template fits poorly, and only those far below the rest stand out as junk.
+    fitting = template_fits > min(NOISE_FIT, _POOR_TEMPLATE * matches.typical_fit)
+    supported = (fitting & ~_unbounded(spectra, matches, radius_px, len(template_fits)))[best]
     likely = supported & (particle > 0.5)
-    if not likely.any() or np.average(fits, weights=particle) < _LEAST_TEMPLATE_FIT:
+    if not likely.any() or matches.typical_fit <= NOISE_FIT:
         return np.zeros(len(fits), np.float32)
     typical, junk_share = max(float(np.median(fits[likely])), 1.0), 1 - np.mean(particle * supported)
     cut = np.log((junk_share + 1e-4) / (1 - junk_share))
     if junk_share > _PLAIN_JUNK:
-        cut = max(cut, _thinnest_fit(fits, typical))
-    odds = np.where(supported, fits - cut, np.minimum(fits - cut, -_LEAST_TEMPLATE_FIT))
+        # Faint particles reach down to the junk. Their spread is taken above the median, where junk is rare.
+        sigma = float(np.quantile(fits[likely], 0.84)) - typical
+        cut = max(cut, min(_thinnest_fit(fits, typical), typical - _SPARED_SIGMAS * sigma))
+    odds = np.where(supported, fits - cut, np.minimum(fits - cut, -NOISE_FIT))
     if len(measured := consistency[likely & np.isfinite(consistency)]):
         odds += np.clip(np.nan_to_num(consistency - np.median(measured)) / (measured.std() + 1e-6), -1, 1)
     # Softened, so that the score still ranks the particles that are beyond doubt.

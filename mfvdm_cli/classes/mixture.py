@@ -10,6 +10,7 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
 
 PARTICLE, EMPTY, CLUTTER = range(3)  # what a pick can hold
+NOISE_FIT = 2.0  # mean held-out log odds; members of templates that noise built stay below this
 _CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)  # contamination comes faint and very dense
 
 
@@ -60,7 +61,7 @@ class Matches:
     @property
     def typical_fit(self) -> float:
         """The scale for gains in evidence, most of which any blob of the right size would earn."""
-        return max(float(np.average(self.fits, weights=self.kinds[:, PARTICLE])), 10)
+        return max(float(np.average(self.fits, weights=self.kinds[:, PARTICLE])), NOISE_FIT)
 
     @property
     def votes(self) -> np.ndarray:
