@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Run all stages on PARTICLES and print wall time, CPU time, peak memory and accuracy by stage."""
 
+import pickle
 import tempfile
 import time
 from collections import defaultdict
@@ -88,6 +89,35 @@ def with_recall(name, recalls):
     return nearest
 
 
+def pickled_bytes(value):
+    arrays = []  # counted where they lie, so that measuring copies none of them
+    rest = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
+    return len(rest) + sum(array.raw().nbytes for array in arrays)
+
+
+def with_traffic(plain_map, steps):
+    """`Runtime.map`, noting for each step what a cluster would be sent: shared bytes, other bytes, tasks."""
+
+    def counting_map(function, items, label=""):
+        step = [pickled_bytes(function), sum(map(pickled_bytes, items)), len(items)]
+        if len(items) > 1:  # a single task is done in place
+            steps.append(step)
+        for result in plain_map(function, items, label):
+            step[1] += pickled_bytes(result)
+            yield result
+
+    return counting_map
+
+
+def print_traffic(steps):
+    shared_bytes, task_bytes, tasks = np.sum(steps, axis=0)
+    click.echo(
+        f"\non a cluster: {shared_bytes / 1e6:,.0f} MB to each worker, "
+        f"{max(step[0] for step in steps) / 1e6:,.0f} MB of it at once; "
+        f"{task_bytes / 1e6:,.0f} MB in {tasks:,} tasks and their results"
+    )
+
+
 def print_stages(timings):
     click.echo(f"{'stage':14}{'wall s':>9}{'CPU s':>9}{'peak GB':>9}")
     rows = [(t.name, t.wall_seconds, t.cpu_seconds, t.peak_memory_bytes / 1e9) for t in timings]
@@ -116,16 +146,24 @@ def print_accuracy(folder, truth, symmetry, runtime):
 @click.option("--symmetry", default="C1", show_default=True)
 @click.option("--classes", type=int)
 @click.option("--threads", type=int)
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="A new folder to keep the results in.")
 @click.option("--kernels", is_flag=True, help="Also show the rate of each hot kernel.")
 @click.option(
     "--recall", is_flag=True, help="Also check the shortlists against exact searches, which takes time."
 )
-def main(particles, truth, symmetry, classes, threads, kernels, recall):
+@click.option(
+    "--traffic", is_flag=True, help="Also count the bytes that would pass to and from Dask workers."
+)
+def main(particles, truth, symmetry, classes, threads, output, kernels, recall, traffic):
+    if output and output.exists():
+        raise click.UsageError(
+            f"{output} exists, and a resumed run would be timed wrongly; name a new folder."
+        )
     keep_freed_memory()
-    calls, recalls = defaultdict(list), []
+    calls, recalls, steps = defaultdict(list), [], []
     with ExitStack() as stack:
         runtime = stack.enter_context(api.Runtime(threads=threads, quiet=True))
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder = output or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         for name, (owner, attribute, count_flops) in KERNELS.items() if kernels else ():
             stack.enter_context(
                 mock.patch.object(
@@ -134,11 +172,15 @@ def main(particles, truth, symmetry, classes, threads, kernels, recall):
             )
         for name, module in (("first graph", neighbors), ("new graph", refine)) if recall else ():
             stack.enter_context(mock.patch.object(module, "nearest", with_recall(name, recalls)))
+        if traffic:
+            stack.enter_context(mock.patch.object(runtime, "map", with_traffic(runtime.map, steps)))
         with runtime.timed("reading"):
             opened = api.open_particles(particles)
         click.echo(f"{opened.count:,} images of {opened.box} px, {runtime.threads} threads\n")
         api.run(opened, folder, api.RunOptions(classes=classes), runtime)
         print_stages(runtime.timings)
+        if traffic:
+            print_traffic(steps)
         if truth:
             print_accuracy(folder, truth, symmetry, runtime)
         if kernels:
