@@ -9,8 +9,11 @@ import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.classes.partition import junk_class_count
+from mfvdm_cli.classes.partition import cell_centres, junk_class_count
 from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.parallel import serial_map
+from mfvdm_cli.pipeline.average import showing_a_view
+from mfvdm_cli.steerable.clustering import assign
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +83,7 @@ def test_the_resolution_stops_where_the_signal_does(tmp_path, sample_map):
     classes = run_stages(specimen.picks)[2]
     rings = 48 * specimen.pixel_size_angstrom / classes.resolutions_angstrom[classes.reliable]
     assert last_ring - 1 < np.median(rings) < last_ring + 3
-    assert abs(classes.ring_correlations[:, last_ring + 4 : 22].mean()) < 0.03
+    assert abs(classes.ring_correlations[:, last_ring + 4 : 22].mean()) < 0.05  # three sigmas of chance
 
 
 def test_polishing_goes_past_the_working_box(tmp_path, sample_map):
@@ -174,6 +177,31 @@ def test_paths_follow_a_hairpin_rather_than_cross_it():
     points = np.concatenate([np.arange(60), 60 + 1j * np.arange(10), np.arange(60)[::-1] + 10j])
     paths = path_lengths(abs(points[:, None] - points))
     assert paths[0, -1] == pytest.approx(130, rel=0.05)
+
+
+def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_others():
+    rng, frequencies = np.random.default_rng(0), np.zeros(60, int)
+    labels = rng.integers(6, size=600)
+    vectors = rng.normal(size=(6, 60))[labels] + np.geomspace(0.3, 5, 600)[:, None] * rng.normal(
+        size=(600, 60)
+    )
+    vectors = (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.complex64)
+    centres = cell_centres(vectors, frequencies, 20, rng, serial_map)
+    correlations = (vectors @ centres.T).real / np.linalg.norm(centres, axis=1)
+    cells = assign(vectors, centres, frequencies, False, serial_map).cells[:, 0]
+    assert (cells == correlations.argmax(axis=1)).all()
+
+
+@pytest.mark.parametrize(
+    ("periods", "views"),
+    [
+        ([25, 22, 20, 4.3], [1, 1, 1, 0]),  # a blob among sharp classes
+        ([60, 55, 50, 7], [1, 1, 1, 1]),  # a rare view beside very large classes
+        ([5, 4.3, 4, 2], [1, 1, 1, 0]),  # a faint set
+    ],
+)
+def test_a_class_must_resolve_a_view_and_not_fall_far_behind_the_rest(periods, views):
+    assert showing_a_view(np.array(periods), np.ones(4, bool)).tolist() == views
 
 
 def test_junk_gets_classes_in_proportion_and_never_all_of_them():

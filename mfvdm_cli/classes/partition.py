@@ -27,10 +27,28 @@ def junk_class_count(classes: int, junk: int, images: int, forced: bool) -> int:
     return min(max(wanted, forced or junk > 0.1 * images / classes), classes - 1)
 
 
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
 def _features(denoiser: Denoiser, task: tuple[np.ndarray, Neighbors]) -> np.ndarray:
     """The averages around some images, with fine detail raised to count like the outline, at unit length."""
-    vectors = denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03)
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+    return _unit(denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03))
+
+
+def cell_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, count: int, rng: np.random.Generator, mapper: Mapper
+) -> np.ndarray:
+    """(count, C) centres for (n, C) unit vectors, of unit length too.
+
+    A plain mean of unlike views is short, and so lies near to everything. Such cells draw in the views that
+    have no close centre, and merge into one blurred class.
+    """
+    candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * count), replace=False)]
+    centres = candidates[medoids(squared_distances(candidates, frequencies, False, mapper), count)]
+    for _ in range(2):
+        centres = _unit(k_means(vectors, centres, frequencies, False, 1, mapper))
+    return centres
 
 
 def _place_batch(
@@ -66,9 +84,7 @@ def view_classes(
     cells = min(max(count, min(_CELLS_PER_CLASS * count, len(rows) // 10, _MOST_CELLS)), len(rows))
     sample = rows[spread_rows(len(rows), max(3000, 10 * cells))]
     vectors = np.concatenate(list(mapper(partial(_features, denoiser), denoising_tasks(graph, sample))))
-    candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * cells), replace=False)]
-    centres = candidates[medoids(squared_distances(candidates, frequencies, False, mapper), cells)]
-    centres = k_means(vectors, centres, frequencies, False, 2, mapper)
+    centres = cell_centres(vectors, frequencies, cells, rng, mapper)
     parts = mapper(partial(_place_batch, denoiser, centres), denoising_tasks(graph, rows), "Classifying")
     places, angles_rad = map(np.concatenate, zip(*parts, strict=True))
 

@@ -28,7 +28,8 @@ CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)
 MAX_CLASSES, MIN_BOX, MAX_BOX = 1000, 8, 2048
 _PARTITION_COMPONENTS = 160
 _FEWEST_RELIABLE = 6  # members
-_RELIABLE_RINGS = 2.5  # resolved across the particle's diameter: an outline alone is no view
+_RELIABLE_PERIODS = 2.5  # resolved across the particle's diameter: an outline alone is no view
+_AMPLE_PERIODS = 6  # enough for a view, however sharp the other classes are
 
 
 def check_average_options(particles: Particles, classes: int | None, box: int | None) -> None:
@@ -127,6 +128,12 @@ def classify(
     return result
 
 
+def showing_a_view(periods: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Those of the (K,) candidates that resolve enough periods. A blob among sharp classes holds misfits."""
+    typical = np.median(periods[candidates]) if candidates.any() else 0
+    return candidates & (periods >= np.clip(typical / 3, _RELIABLE_PERIODS, _AMPLE_PERIODS))
+
+
 def _ranked(
     prepared: Prepared,
     poses: Poses,
@@ -141,7 +148,7 @@ def _ranked(
     rings = np.minimum(sums.resolved_rings, box / 2)
     purity = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
     reliable = aligned & (purity > 0.5) & (counts >= _FEWEST_RELIABLE)
-    reliable &= 2 * sums.radius * rings >= _RELIABLE_RINGS
+    reliable = showing_a_view(2 * sums.radius * rings, reliable)
     # Reliable classes score above a half and the rest below; finer and purer ones score higher.
     class_scores = (reliable + purity * rings / rings.max()) / 2
     order = np.lexsort((-counts, -class_scores))

@@ -140,6 +140,7 @@ def _run_rounds(
         results.append(result)
         if rounds is None and evidence[-1] - evidence[0] < worthwhile * _matches_in(result).typical_fit:
             break
+        worthwhile /= 2  # a set that needs another round is a hard one, whose rare views settle last
     return results
 
 
