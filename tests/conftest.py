@@ -107,3 +107,8 @@ def shared() -> Path:
 @pytest.fixture(scope="session")
 def repository() -> Path:
     return REPOSITORY
+
+
+@pytest.fixture(scope="session")
+def sample_map() -> Path:
+    return REPOSITORY / "sample_data" / "molecule.mrc"

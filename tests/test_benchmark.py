@@ -7,8 +7,8 @@ import sys
 from specimens import make_specimen
 
 
-def test_the_benchmark_reports_every_part(tmp_path, repository):
-    specimen = make_specimen(tmp_path, [repository / "sample_data/molecule.mrc"], count=400, box=32, snr=1)
+def test_the_benchmark_reports_every_part(tmp_path, repository, sample_map):
+    specimen = make_specimen(tmp_path, [sample_map], count=400, box=32, snr=1)
     command = [sys.executable, repository / "scripts/benchmark.py", specimen.picks, "-o", tmp_path / "out"]
     command += ["--truth", tmp_path / "particles.star", "--kernels", "--recall", "--traffic"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -17,11 +17,6 @@ from mfvdm_cli.steerable.clustering import assign
 
 
 @pytest.fixture(scope="module")
-def sample_map(repository):
-    return repository / "sample_data" / "molecule.mrc"
-
-
-@pytest.fixture(scope="module")
 def typical(tmp_path_factory, sample_map):
     settings = {"count": 1500, "box": 48, "snr": 0.12}
     microscope = {"ctf": True, "shift_px": 2, "colored_noise": True, "contrast_spread": 0.2}

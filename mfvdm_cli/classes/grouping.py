@@ -47,18 +47,14 @@ def _best_move(
     groups: np.ndarray, weights: np.ndarray, masses: np.ndarray, pulls: np.ndarray, pairs: np.ndarray
 ) -> tuple[int, int]:
     """The point and the new group that lower the cost most; the point is -1 if no move does."""
-    best, move = -1e-9, (-1, -1)
+    best, move, costs = -1e-9, (-1, -1), pairs / masses
     for point in range(len(groups)):
         own, weight = groups[point], weights[point]
         if masses[own] - weight <= 1e-6:
             continue
-        leaving = (pairs[own] - weight * pulls[own, point]) / (masses[own] - weight) - pairs[own] / masses[
-            own
-        ]
+        leaving = (pairs[own] - weight * pulls[own, point]) / (masses[own] - weight) - costs[own]
         for new in range(len(masses)):
-            joining = (pairs[new] + weight * pulls[new, point]) / (masses[new] + weight) - pairs[
-                new
-            ] / masses[new]
+            joining = (pairs[new] + weight * pulls[new, point]) / (masses[new] + weight) - costs[new]
             if new != own and leaving + joining < best:
                 best, move = leaving + joining, (point, new)
     return move

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfvdm_cli.classes.denoising import Denoiser, denoising_tasks
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import power, unit_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.angles import best_angles
@@ -27,13 +27,9 @@ def junk_class_count(classes: int, junk: int, images: int, forced: bool) -> int:
     return min(max(wanted, forced or junk > 0.1 * images / classes), classes - 1)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
-
-
 def _features(denoiser: Denoiser, task: tuple[np.ndarray, Neighbors]) -> np.ndarray:
     """The averages around some images, with fine detail raised to count like the outline, at unit length."""
-    return _unit(denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03))
+    return unit_rows(denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03))
 
 
 def cell_centres(
@@ -47,7 +43,7 @@ def cell_centres(
     candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * count), replace=False)]
     centres = candidates[medoids(squared_distances(candidates, frequencies, False, mapper), count)]
     for _ in range(2):
-        centres = _unit(k_means(vectors, centres, frequencies, False, 1, mapper))
+        centres = unit_rows(k_means(vectors, centres, frequencies, False, 1, mapper))
     return centres
 
 

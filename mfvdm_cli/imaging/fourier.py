@@ -97,6 +97,11 @@ def power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    """(n, C) vectors at unit length; a zero vector stays zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
 def pixel_radii(box: int) -> np.ndarray:
     """(box, box) distance of each pixel from the centre."""
     return np.hypot(*(np.indices((box, box)) - box // 2)).astype(np.float32)

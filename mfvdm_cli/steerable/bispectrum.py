@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.pca import Pca
@@ -36,9 +37,7 @@ def _features(
 ) -> np.ndarray:
     values = bispectra(coefficients, triples) - mean
     features = values.real @ axes[0] + 1j * (values.imag @ axes[1])
-    return (features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-12)).astype(
-        np.complex64
-    )
+    return unit_rows(features).astype(np.complex64)
 
 
 def bispectrum_neighbors(
