@@ -42,11 +42,11 @@ _HOMES = {
     "classes.result": ("Classification",),
     "diffusion.embedding": ("Embedding",),
     "diffusion.graph": ("Graph",),
-    "diffusion.refine": ("diffuse",),
+    "diffusion.algorithm": ("diffuse",),
     "diffusion.settings": ("DiffusionSettings",),
     "errors": ("MfvdmError", "OptionError"),
-    "files.graph": ("GraphFile", "read_graph", "write_graph"),
-    "files.particles": ("Particles", "ReadOptions", "open_particles"),
+    "files.graphs.graph_file": ("GraphFile", "read_graph", "write_graph"),
+    "files.particles.source": ("Particles", "ReadOptions", "open_particles"),
     "pipeline.average": ("classify", "write_classes"),
     "pipeline.denoise": ("per_particle_averages",),
     "pipeline.diffuse": ("refine_graph",),
@@ -55,7 +55,7 @@ _HOMES = {
     "pipeline.prepare": ("PrepareOptions", "Prepared", "prepare"),
     "pipeline.refine": ("refine_particles",),
     "pipeline.run": ("RunOptions", "run"),
-    "pipeline.runtime": ("Runtime",),
+    "runtime.context": ("Runtime",),
     "pipeline.select": ("select_particles",),
     "pipeline.simulate": ("SimulationSettings", "simulate"),
     "pipeline.spectrum": ("laplacian_spectra",),
@@ -64,13 +64,13 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from mfvdm_cli.classes.result import Classification
+    from mfvdm_cli.diffusion.algorithm import diffuse
     from mfvdm_cli.diffusion.embedding import Embedding
     from mfvdm_cli.diffusion.graph import Graph
-    from mfvdm_cli.diffusion.refine import diffuse
     from mfvdm_cli.diffusion.settings import DiffusionSettings
     from mfvdm_cli.errors import MfvdmError, OptionError
-    from mfvdm_cli.files.graph import GraphFile, read_graph, write_graph
-    from mfvdm_cli.files.particles import Particles, ReadOptions, open_particles
+    from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph, write_graph
+    from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
     from mfvdm_cli.pipeline.average import classify, write_classes
     from mfvdm_cli.pipeline.denoise import per_particle_averages
     from mfvdm_cli.pipeline.diffuse import refine_graph
@@ -79,11 +79,11 @@ if TYPE_CHECKING:
     from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
     from mfvdm_cli.pipeline.refine import refine_particles
     from mfvdm_cli.pipeline.run import RunOptions, run
-    from mfvdm_cli.pipeline.runtime import Runtime
     from mfvdm_cli.pipeline.select import select_particles
     from mfvdm_cli.pipeline.simulate import SimulationSettings, simulate
     from mfvdm_cli.pipeline.spectrum import laplacian_spectra
     from mfvdm_cli.pipeline.synthetic import synthetic_graph
+    from mfvdm_cli.runtime.context import Runtime
 else:
 
     def __getattr__(name: str) -> object:

@@ -15,9 +15,9 @@ import numpy as np
 from mfvdm_cli import api
 from mfvdm_cli.diffusion import embedding, operator
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.lanes import LANES
+from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.pipeline import neighbors, refine
-from mfvdm_cli.pipeline.allocator import keep_freed_memory
+from mfvdm_cli.runtime.allocator import keep_freed_memory
 from mfvdm_cli.steerable import expansion, rotation, search
 
 RECALL_SAMPLE = 300

@@ -16,23 +16,23 @@ import click
 import numpy as np
 from PIL import Image
 
-from mfvdm_cli.diffusion.accuracy import Accuracy
+from mfvdm_cli.diffusion.algorithm import eigensystem_of
 from mfvdm_cli.diffusion.embedding import embed
-from mfvdm_cli.diffusion.matches import Matches
-from mfvdm_cli.diffusion.refine import spectra_of
+from mfvdm_cli.diffusion.neighbor_lists import NeighborLists
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.diffusion.truth import wrapped_deg
-from mfvdm_cli.files.graph_truth import stored_truth
-from mfvdm_cli.files.particles import open_particles
+from mfvdm_cli.files.graphs.truth_file import stored_truth
+from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.pipeline.diffuse import diffusion_settings, refine_graph
 from mfvdm_cli.pipeline.evaluate import evaluate_graphs
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 from mfvdm_cli.pipeline.refine import refine_particles
-from mfvdm_cli.pipeline.runtime import Runtime
 from mfvdm_cli.pipeline.simulate import SimulationSettings, simulate
 from mfvdm_cli.pipeline.synthetic import synthetic_graph
 from mfvdm_cli.report import plots
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.simulation.accuracy import Accuracy
+from mfvdm_cli.simulation.truth import wrapped_deg
 
 SAMPLE_MAP = Path(__file__).resolve().parent.parent / "sample_data" / "molecule.mrc"
 METHODS = ("mfvdm", "vdm", "dm")
@@ -69,7 +69,7 @@ class Solved:
         frequencies = tuple(range(max(scale.k_maxes) + 1))
         cutoffs = [max(scale.cutoffs) if sweep and k <= 10 else scale.eigenvectors for k in frequencies]
         settings = DiffusionSettings(frequencies=frequencies, eigenvectors=tuple(cutoffs), tolerance=0.1)
-        self.spectra = spectra_of(made.graph, settings, runtime.seed, runtime.map)
+        self.spectra = eigensystem_of(made.graph, settings, runtime.seed, runtime.map)
 
     def embedding(self, method="mfvdm", **options):
         defaults = {"k_max": max(self.scale.k_maxes), "eigenvectors": self.scale.eigenvectors}
@@ -77,7 +77,7 @@ class Solved:
 
     def accuracy(self, method="mfvdm", **options):
         embedding, nodes = self.embedding(method, **options), np.arange(self.scale.scored)
-        matches = Matches.empty(nodes, self.scale.neighbors).compared_with(
+        matches = NeighborLists.empty(nodes, self.scale.neighbors).compared_with(
             np.arange(embedding.count), embedding
         )
         pairs = nodes[:, None], matches.codes >> 1

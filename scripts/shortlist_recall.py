@@ -4,11 +4,11 @@
 import click
 import numpy as np
 
-from mfvdm_cli.diffusion.matches import Matches
-from mfvdm_cli.diffusion.refine import diffuse
+from mfvdm_cli.diffusion.algorithm import diffuse
+from mfvdm_cli.diffusion.neighbor_lists import NeighborLists
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.files.graph import read_graph
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.files.graphs.graph_file import read_graph
+from mfvdm_cli.runtime.context import Runtime
 
 SAMPLE = 1000
 
@@ -24,7 +24,9 @@ def main(paths, time):
             diffused = diffuse(graph, settings, runtime.seed, runtime.map)
         everyone = np.arange(len(graph.neighbors))
         nodes = np.random.default_rng(0).permutation(everyone)[:SAMPLE]
-        exact = Matches.empty(nodes, settings.neighbors).compared_with(everyone, diffused.embedding).codes
+        exact = (
+            NeighborLists.empty(nodes, settings.neighbors).compared_with(everyone, diffused.embedding).codes
+        )
         found = (2 * diffused.graph.neighbors + diffused.graph.mirrored)[nodes]
         recall = (exact[:, :, None] == found[:, None]).any(axis=2).mean()
         cost = runtime.timings[0]

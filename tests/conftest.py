@@ -12,8 +12,8 @@ import pytest
 from click.testing import CliRunner
 
 from mfvdm_cli.commands.main import cli as command_line
-from mfvdm_cli.pipeline.blas import SINGLE_THREADED
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.blas import SINGLE_THREADED
+from mfvdm_cli.runtime.context import Runtime
 
 os.environ.update(SINGLE_THREADED)  # tests run side by side
 

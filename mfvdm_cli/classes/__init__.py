@@ -1,1 +1,1 @@
-"""Templates, partitions, averages and their scores."""
+"""From templates and poses to class averages: partition, alignment, resolution and ranking."""

@@ -6,9 +6,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mfvdm_cli.classes.learning import neighborhoods, tally_batch
-from mfvdm_cli.classes.mixture import signal_variances
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
+from mfvdm_cli.matching.learning import neighborhoods, tally_batch
+from mfvdm_cli.matching.mixture import signal_variances
 from mfvdm_cli.parallel import Mapper, blocks, even_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.pca import expand_all

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, serial_map
 
 _STEPS = 5  # each point's nearest others, to which a step costs its plain length

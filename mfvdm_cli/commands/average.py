@@ -17,7 +17,7 @@ from mfvdm_cli.commands.image_options import (
 from mfvdm_cli.commands.input_options import input_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -58,7 +58,7 @@ def average(
     """
     from mfvdm_cli.errors import OptionError
     from mfvdm_cli.files.atomic import refuse_existing
-    from mfvdm_cli.files.graph import graph_name, read_graph
+    from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
     from mfvdm_cli.pipeline import average as stage
     from mfvdm_cli.pipeline.denoise import DENOISED_FILES, STACK, write_per_particle
     from mfvdm_cli.pipeline.image_graph import source_of

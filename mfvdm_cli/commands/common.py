@@ -58,8 +58,8 @@ def runtime_options(command: Command) -> Command:
         scratch: Path | None,
         **others: Any,
     ) -> Any:
-        from mfvdm_cli.pipeline.allocator import keep_freed_memory
-        from mfvdm_cli.pipeline.runtime import Runtime
+        from mfvdm_cli.runtime.allocator import keep_freed_memory
+        from mfvdm_cli.runtime.context import Runtime
 
         keep_freed_memory()
         if scheduler is not None and scheduler_file is not None:

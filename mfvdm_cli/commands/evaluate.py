@@ -11,7 +11,7 @@ import click
 from mfvdm_cli.commands.common import overwrite_option, runtime_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -54,10 +54,10 @@ def evaluate(
     The view error is the angle between the true viewing directions of a node and its neighbour, and `near`
     is the share of pairs for which it is small. The align error is that of their in-plane angle.
     """
-    from mfvdm_cli.diffusion.accuracy import NEAR_DEG
-    from mfvdm_cli.files.graph import graph_name, read_graph
+    from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
     from mfvdm_cli.pipeline.evaluate import accuracy_record, accuracy_table, evaluate_graphs
     from mfvdm_cli.report import plots
+    from mfvdm_cli.simulation.accuracy import NEAR_DEG
 
     if plot is not None:
         plots.check_plot_output(plot, overwrite)

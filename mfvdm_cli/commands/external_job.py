@@ -16,7 +16,7 @@ class RelionJobCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if "--o" not in args[:-1]:
             return super().parse_args(ctx, args)
-        from mfvdm_cli.pipeline.external import mark_failure
+        from mfvdm_cli.files.relion.pipeliner import mark_failure
 
         folder = ctx.meta[_JOB_FOLDER] = Path(args[args.index("--o") + 1])
         try:
@@ -28,7 +28,7 @@ class RelionJobCommand(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         if _JOB_FOLDER not in ctx.meta:
             return super().invoke(ctx)
-        from mfvdm_cli.pipeline.external import external_job
+        from mfvdm_cli.files.relion.pipeliner import external_job
 
         with external_job(ctx.meta[_JOB_FOLDER]):
             return super().invoke(ctx)

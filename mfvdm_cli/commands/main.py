@@ -85,7 +85,7 @@ def main() -> None:
         cli(prog_name="mfvdm")
 
     from mfvdm_cli.commands.signals import ending_quietly
-    from mfvdm_cli.pipeline.blas import SINGLE_THREADED
+    from mfvdm_cli.runtime.blas import SINGLE_THREADED
 
     # Set before NumPy loads, so that BLAS never starts threads: they would spin while they wait.
     os.environ.update(SINGLE_THREADED)

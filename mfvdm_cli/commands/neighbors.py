@@ -12,7 +12,7 @@ from mfvdm_cli.commands.image_options import prepare_options
 from mfvdm_cli.commands.input_options import input_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -62,8 +62,8 @@ def neighbors(
 
     PARTICLES is a RELION .star file, a cryoSPARC .cs file or a bare stack.
     """
-    from mfvdm_cli.files.graph import check_graph_output, write_graph
-    from mfvdm_cli.files.particles import ReadOptions, open_particles
+    from mfvdm_cli.files.graphs.graph_file import check_graph_output, write_graph
+    from mfvdm_cli.files.particles.source import ReadOptions, open_particles
     from mfvdm_cli.pipeline.neighbors import check_neighbor_options, find_neighbors
     from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 

@@ -18,7 +18,7 @@ from mfvdm_cli.commands.image_options import (
 from mfvdm_cli.commands.input_options import input_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -60,7 +60,13 @@ def refine(
     gets the paper's Algorithm 1.
     """
     from mfvdm_cli.errors import OptionError
-    from mfvdm_cli.files.graph import check_graph_output, graph_name, is_graph_file, read_graph, write_graph
+    from mfvdm_cli.files.graphs.graph_file import (
+        check_graph_output,
+        graph_name,
+        is_graph_file,
+        read_graph,
+        write_graph,
+    )
 
     check_graph_output(output, overwrite, [source])
     initial = read_graph(source) if is_graph_file(source) else None
@@ -74,7 +80,7 @@ def refine(
         write_graph(output, refine_graph(initial, diffusion, runtime), overwrite)
         return
 
-    from mfvdm_cli.files.particles import ReadOptions, open_particles
+    from mfvdm_cli.files.particles.source import ReadOptions, open_particles
     from mfvdm_cli.pipeline.image_graph import source_of
     from mfvdm_cli.pipeline.neighbors import find_neighbors
     from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare

@@ -15,7 +15,7 @@ from mfvdm_cli.commands.image_options import box_option, classes_option, prepare
 from mfvdm_cli.commands.input_options import input_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -58,7 +58,7 @@ def run(
     If a run is stopped, the same command resumes it. After a change of input or options, --overwrite redoes
     the stages that the change touches.
     """
-    from mfvdm_cli.files.particles import ReadOptions, open_particles
+    from mfvdm_cli.files.particles.source import ReadOptions, open_particles
     from mfvdm_cli.pipeline.prepare import PrepareOptions
     from mfvdm_cli.pipeline.run import RunOptions
     from mfvdm_cli.pipeline.run import run as run_stages

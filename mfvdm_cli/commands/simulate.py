@@ -10,7 +10,7 @@ import click
 from mfvdm_cli.commands.common import overwrite_option, runtime_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:

@@ -14,7 +14,7 @@ from mfvdm_cli.commands.diffusion_options import OPERATOR_OPTIONS, NumberList, d
 from mfvdm_cli.diffusion.settings import MAX_EIGENVECTORS
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -56,7 +56,7 @@ def spectrum(
     Views that cover the sphere give groups of 2k + 1, 2k + 3, ... nearly equal values. A graph of noise
     gives no groups and no gaps.
     """
-    from mfvdm_cli.files.graph import read_graph
+    from mfvdm_cli.files.graphs.graph_file import read_graph
     from mfvdm_cli.pipeline.spectrum import laplacian_spectra, spectrum_table
     from mfvdm_cli.report import plots
 

@@ -9,7 +9,7 @@ import click
 from mfvdm_cli.commands.common import overwrite_option, runtime_options
 
 if TYPE_CHECKING:
-    from mfvdm_cli.pipeline.runtime import Runtime
+    from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
 Examples:
@@ -49,7 +49,7 @@ def synthetic(
     An edge that is not kept leads to a random point at a random angle. The file holds the true positions,
     and so does every graph that is refined from it.
     """
-    from mfvdm_cli.files.graph import check_graph_output, write_graph
+    from mfvdm_cli.files.graphs.graph_file import check_graph_output, write_graph
     from mfvdm_cli.pipeline.synthetic import synthetic_graph
 
     check_graph_output(output, overwrite)

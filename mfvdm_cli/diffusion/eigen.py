@@ -9,7 +9,7 @@ import numpy as np
 
 from mfvdm_cli.diffusion.operator import Operator
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.lanes import LANES, lanes_of, whole_lanes
+from mfvdm_cli.kernels.lanes import LANES, lanes_of, whole_lanes
 
 MAX_PASSES = 100
 _MAX_DEGREE = 60

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfvdm_cli.diffusion.eigensystem import Eigensystem
 from mfvdm_cli.diffusion.products import fill_table, pair_products
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.diffusion.spectra import Spectra
-from mfvdm_cli.lanes import LANES, aligned_zeros, whole_lanes
+from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, whole_lanes
 from mfvdm_cli.steerable.angles import best_angles
 
 _NEGLIGIBLE = 1e-8  # of the largest λ^t. Dropping these spares the processor its slow subnormal numbers
@@ -101,46 +101,48 @@ class Embedding:
         return nodes
 
 
-def embed(spectra: Spectra, settings: DiffusionSettings) -> Embedding:
+def embed(eigensystem: Eigensystem, settings: DiffusionSettings) -> Embedding:
     """Scale the eigenvectors by λ^t, and the nodes so that their embeddings have unit length.
 
     With the plain affinity all nodes get one factor, which makes their mean squared length 1.
     """
     linear = settings.method == "dm"
-    pairs = [spectra.pairs[frequency] for frequency in settings.frequencies]
+    pairs = [eigensystem.pairs[frequency] for frequency in settings.frequencies]
     cutoffs = tuple(min(m, pair.values.shape[1]) for m, pair in zip(settings.cutoffs, pairs, strict=True))
-    vectors = aligned_zeros((len(pairs), len(spectra.components), 2, whole_lanes(max(cutoffs))))
+    vectors = aligned_zeros((len(pairs), len(eigensystem.components), 2, whole_lanes(max(cutoffs))))
     sizes = np.zeros((len(pairs), len(pairs[0].values), vectors.shape[3]))
     for index, (pair, cutoff) in enumerate(zip(pairs, cutoffs, strict=True)):
         vectors[index, :, :, :cutoff] = pair.vectors[:, :, :cutoff]
         sizes[index, :, :cutoff] = np.abs(np.nan_to_num(pair.values[:, :cutoff]))
     if linear:
-        sizes[0] *= _remove_stationary(vectors[0], spectra)
+        sizes[0] *= _remove_stationary(vectors[0], eigensystem)
     largest = np.maximum(sizes.max(axis=(0, 2), keepdims=True), 1e-30)
     scales = np.where(sizes > 0, (sizes / largest) ** settings.time, 0).astype(np.float32)
     scales[scales < _NEGLIGIBLE] = 0
     for part, scale in zip(vectors, scales, strict=True):
-        part *= scale[spectra.components, None]
+        part *= scale[eigensystem.components, None]
     own = np.einsum("fnpm,fnpm->fn", vectors, vectors).astype(np.float64)
     squared_lengths = own[0] if linear else (own**2).sum(axis=0)
     if settings.affinity == "plain":
         squared_lengths[:] = squared_lengths.mean()
     factors = np.where(squared_lengths > 1e-70, squared_lengths, np.inf) ** (-0.5 if linear else -0.25)
     vectors *= factors.astype(np.float32)[:, None, None]
-    return Embedding(vectors, settings.frequencies, cutoffs, spectra.components, spectra.mirrors, linear)
+    return Embedding(
+        vectors, settings.frequencies, cutoffs, eigensystem.components, eigensystem.mirrors, linear
+    )
 
 
-def _remove_stationary(vectors: np.ndarray, spectra: Spectra) -> np.ndarray:
+def _remove_stationary(vectors: np.ndarray, eigensystem: Eigensystem) -> np.ndarray:
     """Project sqrt(degree), which tells no nodes apart, out of (n, 2, width) vectors in place.
 
     Returns, for each component, which columns have something left.
     """
-    components = spectra.components
-    volumes = np.maximum(np.bincount(components, spectra.degrees), 1e-300)
-    stationary = np.sqrt(spectra.degrees / volumes[components])[:, None, None]
+    components = eigensystem.components
+    volumes = np.maximum(np.bincount(components, eigensystem.degrees), 1e-300)
+    stationary = np.sqrt(eigensystem.degrees / volumes[components])[:, None, None]
     overlaps = np.zeros((len(volumes), *vectors.shape[1:]))
     np.add.at(overlaps, components, stationary * vectors)
-    if spectra.mirrors:
+    if eigensystem.mirrors:
         overlaps[:, 1] = 0  # imaginary parts are the functions that are odd under mirroring
     vectors -= stationary * overlaps[components]
     return (overlaps**2).sum(axis=1) < 0.99

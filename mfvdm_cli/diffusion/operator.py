@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
-from mfvdm_cli.lanes import LANES, aligned_zeros, constant, lanes_of, load, spread, store
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, lanes_of, load, spread, store
 
 
 @dataclass(frozen=True)

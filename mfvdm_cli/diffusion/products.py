@@ -6,8 +6,8 @@ conjugates it, so the same four sums give both hands.
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
-from mfvdm_cli.lanes import LANES, constant, load, spread, store, total
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store, total
 
 
 @kernel

@@ -6,9 +6,9 @@ import numpy as np
 
 from mfvdm_cli.diffusion.agreement import edge_agreement
 from mfvdm_cli.diffusion.edges import Operators
+from mfvdm_cli.diffusion.eigensystem import Eigensystem
 from mfvdm_cli.diffusion.embedding import embed
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.diffusion.spectra import Spectra
 from mfvdm_cli.parallel import Mapper
 
 _LEAST_TRUST = 0.03  # lets an edge come back, and keeps the graph connected
@@ -18,7 +18,7 @@ _BINS = 256
 
 
 def edge_trust(
-    operators: Operators, spectra: Spectra, settings: DiffusionSettings, mapper: Mapper
+    operators: Operators, eigensystem: Eigensystem, settings: DiffusionSettings, mapper: Mapper
 ) -> np.ndarray:
     """(listings,) weights up to 1: a soft step in the support that an edge gets from all other edges.
 
@@ -27,7 +27,9 @@ def edge_trust(
     supports part best into two groups, but never so high that a clearly supported edge loses weight.
     """
     settings = replace(settings, time=min(settings.time, 1))  # long times leave few vectors to disagree
-    support = edge_agreement(operators.edges, embed(spectra, settings), mapper) - _echo(operators, spectra)
+    support = edge_agreement(operators.edges, embed(eigensystem, settings), mapper) - _echo(
+        operators, eigensystem
+    )
     negative = support[support < 0]
     noise = float(np.sqrt(np.mean(negative**2))) if len(negative) else 0.0
     if noise == 0:
@@ -37,7 +39,7 @@ def edge_trust(
     return _LEAST_TRUST + (1 - _LEAST_TRUST) * (1 + np.tanh((support - step) / (2 * width))) / 2
 
 
-def _echo(operators: Operators, spectra: Spectra) -> np.ndarray:
+def _echo(operators: Operators, eigensystem: Eigensystem) -> np.ndarray:
     """(listings,) the agreement that an edge gives itself. Left in, it would keep a wrong edge trusted.
 
     An edge of strength s adds s g u(j) to u(i), and likewise to u(j). The response g(λ) of a node is taken
@@ -47,7 +49,7 @@ def _echo(operators: Operators, spectra: Spectra) -> np.ndarray:
     variance = (
         2 * np.sum(operators.strengths * strengths, dtype=np.float64) / np.count_nonzero(operators.degrees)
     )
-    values = np.abs(np.concatenate([pairs.largest() for pairs in spectra.pairs.values()]))
+    values = np.abs(np.concatenate([pairs.largest() for pairs in eigensystem.pairs.values()]))
     outside = np.maximum(values, 2 * np.sqrt(variance))  # of the random matrix's own spectrum
     responses = 2 / (outside + np.sqrt(np.maximum(outside**2 - 4 * variance, 0)))
     return 2 * float(np.average(responses, weights=values**2 + 1e-30)) * strengths

@@ -11,17 +11,17 @@ from mfvdm_cli.classes.partition import junk_class_count, junk_classes, view_cla
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import whole_files
-from mfvdm_cli.files.graph import GraphFile
-from mfvdm_cli.files.particles import Particles
-from mfvdm_cli.files.relion import CLASS2D_ENDINGS, write_class2d
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, write_class2d
 from mfvdm_cli.imaging.conditioning import Conditioning
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.pipeline.image_graph import for_every_particle, origins_angstrom, usable_part
 from mfvdm_cli.pipeline.prepare import Prepared, finer_spectra
 from mfvdm_cli.pipeline.refine import refine_particles
-from mfvdm_cli.pipeline.runtime import Runtime
 from mfvdm_cli.report.sheet import write_contact_sheet
+from mfvdm_cli.runtime.context import Runtime
 
 PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)

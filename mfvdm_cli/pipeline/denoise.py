@@ -8,15 +8,15 @@ import numpy as np
 
 from mfvdm_cli.classes.denoising import Denoiser, denoising_tasks, fit_denoiser
 from mfvdm_cli.files.atomic import whole_files
-from mfvdm_cli.files.graph import GraphFile
-from mfvdm_cli.files.mrc import write_stack
-from mfvdm_cli.files.relion import write_denoised_star
+from mfvdm_cli.files.formats.mrc import write_stack
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.relion.class2d import write_denoised_star
 from mfvdm_cli.imaging.noise import masked
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.pipeline.average import check_average_options, require_angles
 from mfvdm_cli.pipeline.image_graph import usable_part
 from mfvdm_cli.pipeline.prepare import Prepared
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.search import Neighbors
 
 DENOISED_FILES = STACK, TABLE = "denoised.mrcs", "denoised.star"

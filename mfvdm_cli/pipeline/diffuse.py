@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.diffusion.refine import Diffused, diffuse
+from mfvdm_cli.diffusion.algorithm import Diffused, diffuse
 from mfvdm_cli.diffusion.settings import MAX_FREQUENCY, DiffusionSettings
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.graph import GraphFile
+from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.limits import MAX_PARTICLES
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
 
 # Without images the diffusion is all the work, so it can afford to follow the paper closely.
 EXACT_SEARCH_NODES = 20_000

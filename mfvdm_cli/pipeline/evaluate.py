@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.diffusion.accuracy import NEAR_DEG, Accuracy, measure
-from mfvdm_cli.diffusion.symmetry import point_group
-from mfvdm_cli.diffusion.truth import Torus
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.graph import GraphFile
-from mfvdm_cli.files.graph_truth import read_truth, stored_truth, truth_for
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.graphs.truth_file import read_truth, stored_truth, truth_for
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.simulation.accuracy import NEAR_DEG, Accuracy, measure
+from mfvdm_cli.simulation.truth import Torus
+from mfvdm_cli.volume.symmetry import point_group
 
 _TABLE_EDGES_DEG = (0, 1, 2, 5, 10, 20, 45, 90, 180)
 _FORMATS = {"nodes": "d", "pairs": "d", "missing": ".4f", "near": ".4f"}

@@ -11,8 +11,8 @@ import numpy as np
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.graph import GraphFile
-from mfvdm_cli.files.particles import Particles, ReadOptions, open_particles
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions
 from mfvdm_cli.steerable.search import Neighbors
 

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.graph import is_graph_file, read_graph
-from mfvdm_cli.files.mrc import looks_like_map, read_map
-from mfvdm_cli.files.mrc_header import FOUR_BIT_MODE
-from mfvdm_cli.files.particles import (
+from mfvdm_cli.files.formats.mrc import looks_like_map, read_map
+from mfvdm_cli.files.formats.mrc_header import FOUR_BIT_MODE
+from mfvdm_cli.files.graphs.graph_file import is_graph_file, read_graph
+from mfvdm_cli.files.particles.screening import set_aside_warning
+from mfvdm_cli.files.particles.source import (
     BARE_STACK,
     CORRECTED,
     PHASE_FLIPPED,
@@ -19,7 +20,6 @@ from mfvdm_cli.files.particles import (
     file_kind,
     open_particles,
 )
-from mfvdm_cli.files.screening import set_aside_warning
 
 _CHECKED_PIXELS = 2**26
 _CHECKED_IMAGES = 10_000

@@ -4,13 +4,13 @@ import numpy as np
 
 from mfvdm_cli.diffusion.settings import MAX_NEIGHBORS
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.graph import GraphFile
+from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.noise import particle_radius_px
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.pipeline.image_graph import graph_file_of
 from mfvdm_cli.pipeline.prepare import Prepared
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
 from mfvdm_cli.steerable.centring import first_origins

@@ -10,13 +10,13 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import is_out_of_space
-from mfvdm_cli.files.particles import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, ImageReader, Particles
+from mfvdm_cli.files.particles.screening import set_aside_warning
+from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, ImageReader, Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.files.screening import set_aside_warning
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis, fourier_bessel
 
 USUAL_BOX, SMALLEST_BOX, LARGEST_BOX = 64, 16, 192

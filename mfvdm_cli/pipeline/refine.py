@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.classes.junk import particle_scores
-from mfvdm_cli.classes.learning import Learner, Model, match_new, template_count
-from mfvdm_cli.classes.mixture import Matches
-from mfvdm_cli.classes.posterior import estimate_distance, view_map
-from mfvdm_cli.diffusion.refine import Diffused, diffuse, diffuse_operators
+from mfvdm_cli.diffusion.algorithm import Diffused, diffuse, diffuse_operators
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.graph import GraphFile
+from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
+from mfvdm_cli.matching.junk import particle_scores
+from mfvdm_cli.matching.learning import Learner, Model, match_new, template_count
+from mfvdm_cli.matching.mixture import Matches
+from mfvdm_cli.matching.posterior import estimate_distance, view_map
 from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_extras, diffusion_settings
 from mfvdm_cli.pipeline.image_graph import (
     as_graph,
@@ -26,8 +26,8 @@ from mfvdm_cli.pipeline.image_graph import (
 )
 from mfvdm_cli.pipeline.neighbors import first_neighbors, principal_components
 from mfvdm_cli.pipeline.prepare import Prepared
-from mfvdm_cli.pipeline.runtime import Runtime
-from mfvdm_cli.steerable.kernel import kernel_frequencies
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.search import Neighbors, nearest
 from mfvdm_cli.steerable.shortlist import shortlists

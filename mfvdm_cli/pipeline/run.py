@@ -13,16 +13,16 @@ import numpy as np
 import mfvdm_cli
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.atomic import made_folder, require_writable
-from mfvdm_cli.files.graph import GraphFile, read_graph, write_graph
+from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph, write_graph
 from mfvdm_cli.files.ownership import locked_folder
-from mfvdm_cli.files.particles import Particles
+from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.pipeline.average import CLASS_FILES, PICTURE, check_average_options, classify, write_classes
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
 from mfvdm_cli.pipeline.refine import check_refine_options, refine_particles
-from mfvdm_cli.pipeline.resume import RunFolder, Stage
-from mfvdm_cli.pipeline.runtime import Runtime
 from mfvdm_cli.report.page import write_report
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.runtime.resume import RunFolder, Stage
 
 _INITIAL, _REFINED, _REPORT = "initial.npz", "refined.npz", "report.html"
 _IRREGULAR_FLAGS = {"spherical_aberration_mm": "--cs", "reweight_rounds": "--reweight"}

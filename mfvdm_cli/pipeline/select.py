@@ -9,13 +9,13 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import refuse_existing, whole_file
-from mfvdm_cli.files.particle_tables import read_particle_tables
-from mfvdm_cli.files.relion import CLASS2D_ENDINGS
-from mfvdm_cli.files.relion_model import RELIABLE_LABEL
-from mfvdm_cli.files.relion_paths import naming_for, renamed_images
-from mfvdm_cli.files.stack_search import find_stacks, split_image_names
-from mfvdm_cli.files.star import read_star, write_star
-from mfvdm_cli.files.table import Table
+from mfvdm_cli.files.formats.star import read_star, write_star
+from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.particles.stack_search import find_stacks, split_image_names
+from mfvdm_cli.files.particles.tables import read_particle_tables
+from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
+from mfvdm_cli.files.relion.model import RELIABLE_LABEL
+from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
 

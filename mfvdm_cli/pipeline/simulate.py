@@ -10,13 +10,13 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import refuse_existing, whole_files
-from mfvdm_cli.files.mrc import read_map, write_stack
-from mfvdm_cli.files.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
-from mfvdm_cli.imaging.microscope import Microscope, signal_variance
-from mfvdm_cli.imaging.projection import Projector, make_projector
-from mfvdm_cli.imaging.specimen import BOX_RANGE, Picks, SimulationSettings, draw_picks
+from mfvdm_cli.files.formats.mrc import read_map, write_stack
+from mfvdm_cli.files.particles.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.simulation.microscope import Microscope, signal_variance
+from mfvdm_cli.simulation.specimen import BOX_RANGE, Picks, SimulationSettings, draw_picks
+from mfvdm_cli.volume.projection import Projector, make_projector
 
 __all__ = ["SimulationSettings", "simulate"]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.diffusion.refine import spectra_of
-from mfvdm_cli.files.graph import GraphFile
+from mfvdm_cli.diffusion.algorithm import eigensystem_of
+from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_settings, warn_of_components
-from mfvdm_cli.pipeline.runtime import Runtime
+from mfvdm_cli.runtime.context import Runtime
 
 _TOLERANCE = 0.002  # an eigenvalue's error is about the square of its residual
 
@@ -26,7 +26,7 @@ def laplacian_spectra(
     """
     settings = diffusion_settings(options, frequencies=frequencies, eigenvectors=count, tolerance=_TOLERANCE)
     check_usable(graph_file, settings, runtime)
-    spectra = spectra_of(graph_file.graph, settings, runtime.seed, runtime.map)
+    spectra = eigensystem_of(graph_file.graph, settings, runtime.seed, runtime.map)
     warn_of_components(spectra.components, runtime)
     return {frequency: np.maximum(1 - pairs.largest(), 0) for frequency, pairs in spectra.pairs.items()}
 

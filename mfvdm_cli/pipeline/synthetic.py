@@ -3,14 +3,14 @@
 import numpy as np
 
 from mfvdm_cli.diffusion.settings import MAX_NEIGHBORS
-from mfvdm_cli.diffusion.synthetic import rewired_graph
-from mfvdm_cli.diffusion.truth import Poses, Torus
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.graph import GraphFile
-from mfvdm_cli.files.graph_truth import truth_extras
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.graphs.truth_file import truth_extras
+from mfvdm_cli.simulation.random_graphs import rewired_graph
+from mfvdm_cli.simulation.truth import Orientations, Torus
 
 MAX_LISTINGS = 200_000_000  # nodes times neighbours
-_MANIFOLDS: dict[str, type[Poses] | type[Torus]] = {"sphere": Poses, "torus": Torus}
+_MANIFOLDS: dict[str, type[Orientations] | type[Torus]] = {"sphere": Orientations, "torus": Torus}
 _PAPER_NEIGHBORS = 150
 
 

@@ -15,7 +15,7 @@ _MOST_EIGENVALUES = 50
 
 
 @dataclass(frozen=True)
-class Spectra:
+class EigenvalueChart:
     """Bars of the smallest eigenvalues of I - S_k, all on one scale."""
 
     top: float
@@ -48,7 +48,7 @@ def ring_curve(correlations: np.ndarray) -> str:
     return "M" + " ".join(f"{x} {y}" for x, y in points.tolist())
 
 
-def spectra(frequencies: np.ndarray, eigenvalues: np.ndarray) -> Spectra | None:
+def spectra(frequencies: np.ndarray, eigenvalues: np.ndarray) -> EigenvalueChart | None:
     """From (F,) frequencies and (F, m) eigenvalues of S_k, padded with NaN."""
     gaps = np.sort(1 - eigenvalues[:_MOST_FREQUENCIES], axis=1)[:, :_MOST_EIGENVALUES].clip(0, None)
     if not np.isfinite(gaps).any():
@@ -61,4 +61,4 @@ def spectra(frequencies: np.ndarray, eigenvalues: np.ndarray) -> Spectra | None:
         heights = np.maximum(np.rint(SIDE * row[np.isfinite(row)] / top), 3).astype(int).tolist()
         bar_width = round(0.75 * width)
         bars[frequency] = "".join(f"M{n * width} {SIDE}v-{h}h{bar_width}v{h}z" for n, h in enumerate(heights))
-    return Spectra(top, bars)
+    return EigenvalueChart(top, bars)

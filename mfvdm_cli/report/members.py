@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.files.particles import Particles
+from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report.pictures import laid_on_average
 
 _MEMBER_BOX = 48

@@ -10,14 +10,14 @@ import jinja2
 from mfvdm_cli import __version__
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.atomic import whole_file
-from mfvdm_cli.files.particles import Particles
+from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report import charts, wording
 from mfvdm_cli.report.members import sample_members
 from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
 
 if TYPE_CHECKING:
-    from mfvdm_cli.files.graph import GraphFile
-    from mfvdm_cli.pipeline.runtime import Timing
+    from mfvdm_cli.files.graphs.graph_file import GraphFile
+    from mfvdm_cli.runtime.context import Timing
 
 
 @dataclass(frozen=True)

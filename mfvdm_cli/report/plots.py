@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mfvdm_cli.diffusion.accuracy import Accuracy
+    from mfvdm_cli.simulation.accuracy import Accuracy
 
 # Without dates, the same numbers give the same file.
 _METADATA: dict[str, dict[str, None]] = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}

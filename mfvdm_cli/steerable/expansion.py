@@ -6,8 +6,8 @@ and its sine part odd. So each quarter of the coefficients needs just one of fou
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
 from mfvdm_cli.imaging.fourier import HalfDisc
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import blocks
 
 _CACHED_VALUES = 2**18  # folded at a time, so that they are still in the cache when multiplied

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
-from mfvdm_cli.lanes import LANES, aligned_zeros, constant, load, maximum, spread, store
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, maximum, spread, store
 from mfvdm_cli.steerable.angles import waves
 
 

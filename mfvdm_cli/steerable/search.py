@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.compiled import kernel
 from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca

@@ -1,0 +1,1 @@
+"""STAR and MRC as plain formats, whatever they hold."""

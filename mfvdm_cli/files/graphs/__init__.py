@@ -1,0 +1,1 @@
+"""Graph files, as `.npz` and as STAR edge tables."""

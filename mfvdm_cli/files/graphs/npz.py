@@ -1,0 +1,98 @@
+"""NumPy's `.npz`, read with every size checked before memory is taken, and never with pickle."""
+
+import io
+import lzma
+import math
+import tokenize
+import zipfile
+import zlib
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.graphs.arrays import MAX_GRAPH_BYTES, Arrays, check_size
+
+_MAGIC = b"PK"
+_MAX_ARRAYS = 1000
+# What zipfile and NumPy raise for a damaged, encrypted or unknown kind of entry.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, tokenize.TokenError),
+    *(EOFError, ValueError, TypeError, SyntaxError, OverflowError, RuntimeError),
+)
+
+
+def read_npz(stream: IO[bytes], name: str) -> Arrays:
+    """All arrays of a seekable stream."""
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+            size_bytes = sum(entry.file_size for entry in entries)
+            if size_bytes > MAX_GRAPH_BYTES or len(entries) > _MAX_ARRAYS:
+                raise MfvdmError(
+                    f"{name} holds {size_bytes:,} bytes in {len(entries)} arrays; the limits are "
+                    f"{MAX_GRAPH_BYTES:,} and {_MAX_ARRAYS}. Save only the graph's own arrays."
+                )
+            for entry in entries:
+                _check_header(archive, entry, name)
+            return {entry.filename.removesuffix(".npy"): _read_entry(archive, entry) for entry in entries}
+    except _DAMAGE as error:
+        raise MfvdmError(
+            f"{name} is not a whole .npz file ({error}). Copy it again, or save it with numpy.savez."
+        ) from error
+
+
+def _check_header(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, name: str) -> None:
+    key = entry.filename.removesuffix(".npy")
+    with archive.open(entry) as stream:
+        first_version = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(stream)
+        stored_bytes = entry.file_size - stream.tell()
+    if dtype.kind not in "biufcUS":
+        kind = "pickled objects, which are never loaded" if dtype.hasobject else f"values of type {dtype}"
+        raise MfvdmError(
+            f"{name}: {key} holds {kind}. Save it as plain numbers or text (fill short rows of neighbors "
+            "with -1), or leave it out."
+        )
+    if key == "neighbors" and len(shape) == 2:
+        check_size(shape[0], shape[1], name)
+    if math.prod(shape) * dtype.itemsize != stored_bytes:
+        raise ValueError(f"{key} has {stored_bytes:,} bytes for {dtype} {shape}")
+
+
+def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(entry) as stream:
+        return npy.read_array(stream, allow_pickle=False)
+
+
+def read_piped_npz(stream: IO[bytes]) -> Arrays:
+    """All arrays of standard input, which cannot seek."""
+    if stream.isatty():
+        raise OptionError(
+            "- reads a graph from standard input, which is a terminal; pipe one in, or name a file."
+        )
+    start = stream.read(len(_MAGIC))
+    if not start:
+        raise MfvdmError(
+            "Standard input is empty, where a graph was expected. Check the command before the pipe."
+        )
+    if start != _MAGIC:
+        raise MfvdmError("Standard input is not an .npz graph. Give a .star graph or particles by file name.")
+    buffer = io.BytesIO()
+    buffer.write(start)
+    while chunk := stream.read(2**20):
+        buffer.write(chunk)
+        if buffer.tell() > MAX_GRAPH_BYTES:
+            raise MfvdmError(
+                f"Standard input is over the limit of {MAX_GRAPH_BYTES:,} bytes. Split the graph."
+            )
+    return read_npz(buffer, "standard input")
+
+
+def write_npz(stream: IO[bytes], arrays: Arrays) -> None:
+    """Write arrays in their order, uncompressed, with no time stamp."""
+    with zipfile.ZipFile(stream, "w") as archive:
+        for key, values in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as entry:
+                npy.write_array(entry, np.asarray(values, order="C"), allow_pickle=False)

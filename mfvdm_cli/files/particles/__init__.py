@@ -1,0 +1,1 @@
+"""RELION, cryoSPARC and bare stacks behind one particle source."""

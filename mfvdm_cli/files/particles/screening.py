@@ -1,0 +1,46 @@
+"""Telling which images would poison an average."""
+
+import numpy as np
+
+from mfvdm_cli.files.formats.table import Table
+
+_LARGEST_VALUE = 1e30
+_SUSPECT_DEVIATIONS = 10  # mean absolute deviations: 8 sigma of Gaussian noise
+_WILD_SPREADS = 6  # of the range between the 2nd and 98th percentiles: 25 sigma
+
+
+def usable_images(images: np.ndarray) -> np.ndarray:
+    """(m,) False for those of (m, box, box) float32 images that hold NaN, no variance or a wild pixel."""
+    count, box = images.shape[:2]
+    with np.errstate(all="ignore"):
+        low, high = images.min(axis=(1, 2)), images.max(axis=(1, 2))
+        usable = (low < high) & (low > -_LARGEST_VALUE) & (high < _LARGEST_VALUE)
+        # Some 32 rows give the scale well enough to clear nearly every image at once.
+        sample = images[:, :: max(box // 32, 1)].reshape(count, -1)
+        mean = sample.mean(axis=1)
+        deviations = sample - mean[:, None]
+        deviation = np.abs(deviations, out=deviations).mean(axis=1)
+        suspect = np.maximum(high - mean, mean - low) > _SUSPECT_DEVIATIONS * deviation
+    for row in np.flatnonzero(usable & suspect):
+        usable[row] = not _has_wild_pixel(images[row])
+    return usable
+
+
+def set_aside_warning(table: Table, rows: np.ndarray) -> str:
+    """Words for the zero-based `rows` of a particle table whose images are not usable."""
+    first = np.sort(rows)[:5]
+    names = table.take(first).texts("rlnImageName")
+    listed = ", ".join(f"row {row + 1} ({name})" for row, name in zip(first, names, strict=True))
+    more = f" and {len(rows) - len(first):,} more" if len(rows) > len(first) else ""
+    subject = "1 image is" if len(rows) == 1 else f"{len(rows):,} images are"
+    return f"{subject} set aside for NaN, no variance or wild pixels: {listed}{more}."
+
+
+def _has_wild_pixel(image: np.ndarray) -> bool:
+    """Far beyond the other pixels and beyond those next to it; a molecule without noise is only the first."""
+    step = max(len(image) // 64, 1)
+    low, middle, high = np.quantile(image[::step, ::step], [0.02, 0.5, 0.98])
+    heights = np.abs(image - middle)
+    y, x = np.unravel_index(heights.argmax(), image.shape)
+    around = np.pad(heights, 1)[y : y + 3, x : x + 3]
+    return bool(heights[y, x] > _WILD_SPREADS * (high - low) and heights[y, x] > 8 * np.median(around))

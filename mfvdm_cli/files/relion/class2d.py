@@ -1,0 +1,107 @@
+"""Writing results as RELION's Class2D writes them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.files.formats.mrc import write_stack
+from mfvdm_cli.files.formats.star import write_star
+from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.particles.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
+from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.files.particles.tables import STAND_INS_LABEL, ParticleTables
+from mfvdm_cli.files.relion.model import model_blocks, optimiser_blocks, rounded, with_scale_groups
+from mfvdm_cli.files.relion.paths import Naming, image_names, naming_for, renamed_images
+
+PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
+CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
+# RELION refuses an optics table without these, even where it applies no CTF.
+_STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
+
+
+def write_class2d(
+    folder: Path,
+    particles: Particles,
+    classification: Classification,
+    prefix: str = "run",
+    *,
+    destination: Path | None = None,
+) -> None:
+    """Write the four files into `folder`. If that is for staging, `destination` is where they will go."""
+    naming = naming_for(folder if destination is None else destination, particles.places)
+    root_name = naming.name(naming.folder / f"{prefix}_classes.mrcs").removesuffix("_classes.mrcs")
+    stack_path, data_path, model_path, optimiser_path = (Path(folder, prefix + e) for e in CLASS2D_ENDINGS)
+    classes, box = classification.averages.shape[:2]
+    write_stack(stack_path, [classification.averages], classes, box, classification.pixel_size_angstrom)
+
+    tables = _with_names(particles, naming)
+    rows = with_scale_groups(tables.rows).updated(_poses(classification))
+    group_numbers = rows.integers("rlnGroupNumber")
+    optics = _completed(tables.optics, particles.pixel_size_known)
+    write_star(data_path, replace(tables, optics=optics, rows=rows).blocks())
+
+    references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
+    write_star(model_path, model_blocks(particles, classification, references, group_numbers))
+    write_star(optimiser_path, optimiser_blocks(particles, classification, root_name))
+
+
+def _poses(classification: Classification) -> dict[str, np.ndarray]:
+    return {
+        # A direction from an earlier 3D job does not go with the new psi, so Class2D clears it.
+        "rlnAngleRot": np.zeros(1),
+        "rlnAngleTilt": np.zeros(1),
+        "rlnAnglePsi": rounded(180 - (180 - classification.psi_deg.astype(np.float64)) % 360),
+        "rlnOriginXAngst": rounded(classification.origins_angstrom[:, 0]),
+        "rlnOriginYAngst": rounded(classification.origins_angstrom[:, 1]),
+        "rlnClassNumber": classification.labels + 1,
+        PARTICLE_SCORE_LABEL: rounded(classification.particle_scores),
+    }
+
+
+def write_denoised_star(
+    path: Path,
+    particles: Particles,
+    stack_path: Path,
+    box: int,
+    pixel_size_angstrom: float,
+    origins_angstrom: np.ndarray,
+) -> None:
+    """Write the table of a stack that has one CTF-corrected image for each particle, in input order.
+
+    `stack_path` is where the stack will be in the end, with the table beside it. `origins_angstrom` (n, 2)
+    would centre the new images.
+    """
+    naming = naming_for(Path(stack_path).parent, particles.places)
+    tables = _with_names(particles, naming)
+    stack_name = naming.name(naming.folder / Path(stack_path).name)
+    states = ("rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataAreCtfCorrected")
+    optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
+    rows = tables.rows.without("rlnImagePixelSize", "rlnImageSize")
+    if particles.ctf is not None:
+        optics, rows = optics.without(*states).updated({states[-1]: True}), rows.without(*states)
+    rows = rows.updated(
+        {
+            "rlnImageName": image_names(np.arange(1, particles.count + 1), stack_name),
+            "rlnImageOriginalName": tables.rows["rlnImageName"],
+            "rlnOriginXAngst": rounded(origins_angstrom[:, 0]),
+            "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
+        }
+    )
+    optics = _completed(optics, particles.pixel_size_known)
+    write_star(path, replace(tables, optics=optics, rows=rows).blocks())
+
+
+def _with_names(particles: Particles, naming: Naming) -> ParticleTables:
+    names = renamed_images(particles.tables.rows, particles.places, naming)
+    return replace(particles.tables, rows=particles.tables.rows.updated({"rlnImageName": names}))
+
+
+def _completed(optics: Table, pixel_size_known: bool) -> Table:
+    """Fill what RELION insists on, and list it, so that a later round does not take it for the truth."""
+    made_up = {label: value for label, value in _STAND_INS.items() if label not in optics}
+    if not pixel_size_known:
+        made_up[PIXEL_SIZE.label] = optics.numbers(PIXEL_SIZE.label)[0]
+    listing = ",".join(f"{label}={value:g}" for label, value in made_up.items())
+    return optics.updated({**made_up, STAND_INS_LABEL: listing}) if made_up else optics

@@ -1,0 +1,1 @@
+"""Numba's settings and cache, and the vector type that compiled loops use."""

@@ -1,0 +1,1 @@
+"""The mixture model: templates, poses, junk and cross-validation."""

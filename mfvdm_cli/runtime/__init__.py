@@ -1,0 +1,1 @@
+"""Threads, CPUs, BLAS, the allocator, Dask, progress and checkpoints."""

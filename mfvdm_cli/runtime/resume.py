@@ -1,0 +1,225 @@
+"""The folder of a run: who may write it, what in it is finished, and what a killed run left to go on from."""
+
+import hashlib
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.atomic import refuse_existing, whole_file
+from mfvdm_cli.files.ownership import remove_abandoned
+from mfvdm_cli.runtime.context import Runtime, Timing
+
+Arrays = dict[str, np.ndarray]
+
+RECORD_NAME = ".mfvdm-run.json"
+CHECKPOINTS_NAME = ".mfvdm-checkpoints"
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    outputs: tuple[str, ...]  # file names
+    causes: Mapping[str, Any]  # all that decides the outputs, besides the earlier stages
+
+
+@dataclass
+class _Entry:
+    """What the record says of a stage that was begun."""
+
+    causes: dict[str, Any]
+    writing: bool = False  # its outputs may exist, though their digests are not known yet
+    digests: dict[str, str] = field(default_factory=dict)  # of its outputs, once it is finished
+    warnings: list[str] = field(default_factory=list)
+    timings: list[dict[str, Any]] = field(default_factory=list)
+
+
+class RunFolder:
+    """Decides which of `stages` are still to do, and records their progress. Hold the folder's lock."""
+
+    def __init__(self, folder: Path, stages: Sequence[Stage], runtime: Runtime) -> None:
+        self._folder = folder
+        self._stages = list(stages)
+        self._runtime = runtime
+        self._entries = _read_record(folder / RECORD_NAME)
+        self._stale: list[Stage] = []
+        self._checkpoint_names: set[Path] = set()
+        self._measured = 0  # how many of the runtime's measurements belong to finished stages
+
+    def start(self, overwrite: bool, inputs: Sequence[Path]) -> None:
+        """Keep the stages that still hold; give up the rest if that loses nothing or `overwrite` is set."""
+        remove_abandoned(self._folder, of_any_host=True)
+        refuse_existing([path for stage in self._stages for path in self._outputs(stage)], True, inputs)
+        kept, change = self._stages_that_hold()
+        if overwrite and all(map(self.is_finished, self._stages)) and kept == len(self._stages):
+            kept = 0  # nothing to resume, so the user asks for a fresh run
+        self._stale = self._stages[kept:]
+        if not overwrite:
+            self._refuse_to_lose(self._stale, change)
+        for stage in self._stale:
+            self._entries.pop(stage.name, None)
+        for stage in filter(self.is_finished, self._stages):
+            self._restore(stage)
+        self._measured = len(self._runtime.measurements)
+
+    def is_finished(self, stage: Stage) -> bool:
+        return stage.name in self._entries and bool(self._entries[stage.name].digests)
+
+    @contextmanager
+    def computing(self, stage: Stage) -> Iterator[None]:
+        """Within the block, the runtime's checkpoints are saved, or found from before."""
+        self._entries.setdefault(stage.name, _Entry(_as_json(stage.causes)))
+        with self._runtime.checkpointing(lambda name, compute: self._checkpoint(stage, name, compute)):
+            yield
+
+    @contextmanager
+    def writing(self, stage: Stage) -> Iterator[None]:
+        """The block writes the stage's outputs, each whole, and so finishes it."""
+        entry = self._entries.setdefault(stage.name, _Entry(_as_json(stage.causes)))
+        entry.writing = True
+        self._save(entry)
+        yield
+        entry.writing, entry.digests = False, {path.name: _digest(path) for path in self._outputs(stage)}
+        entry.timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
+        self._measured = len(self._runtime.measurements)
+        self._save(entry)
+        self._remove_checkpoints(stage)
+
+    def _stages_that_hold(self) -> tuple[int, str]:
+        """How many stages from the first are good as far as they got, and what is wrong with the next."""
+        for number, stage in enumerate(self._stages):
+            entry = self._entries.get(stage.name)
+            if entry is None:
+                return number, ""
+            if change := _first_change(entry.causes, _as_json(stage.causes)):
+                return number, change
+            present = [path for path in self._outputs(stage) if os.path.lexists(path)]
+            if not entry.digests:
+                if present and not entry.writing:
+                    return number, ""
+            elif altered := [path for path in present if _digest(path) != entry.digests.get(path.name)]:
+                return number, f"{altered[0].name} was changed since"
+            elif len(present) < len(stage.outputs):
+                # The stage will write the same files again, so the later ones still hold.
+                entry.writing, entry.digests, entry.timings = bool(present), {}, []
+        return len(self._stages), ""
+
+    def _refuse_to_lose(self, stages: Sequence[Stage], change: str) -> None:
+        outputs = [path for stage in stages for path in self._outputs(stage)]
+        saved = [self._checkpoints(stage) for stage in stages if stage.name in self._entries]
+        if change and any(map(os.path.lexists, outputs + saved)):
+            raise MfvdmError(
+                f"{self._folder} holds an earlier run, but {change}. "
+                "Choose another output with -o, or add --overwrite."
+            )
+        refuse_existing(outputs, overwrite=False)
+
+    def _discard_stale(self) -> None:
+        """Put off until there is something new to save, so that a run that fails early costs no result."""
+        while self._stale:
+            stage = self._stale.pop()
+            self._remove_checkpoints(stage)
+            for path in self._outputs(stage):
+                path.unlink(missing_ok=True)
+
+    def _restore(self, stage: Stage) -> None:
+        """Give the report what the finished stage had to say."""
+        entry = self._entries[stage.name]
+        self._runtime.log(f"Keeping {', '.join(stage.outputs)} from the earlier run")
+        self._remove_checkpoints(stage)
+        for warning in entry.warnings:
+            self._runtime.warn(warning)
+        self._runtime.measurements += [Timing(**timing) for timing in entry.timings]
+
+    def _checkpoint(self, stage: Stage, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        path = self._checkpoints(stage) / f"{quote(name, safe='')}.npz"
+        if path in self._checkpoint_names:
+            raise RuntimeError(f"Two checkpoints are called {name!r}.")
+        self._checkpoint_names.add(path)
+        entry = self._entries[stage.name]
+        if stage not in self._stale and (arrays := _read_checkpoint(path)) is not None:
+            self._runtime.log(f"Keeping {name} from the earlier run")
+            for warning in entry.warnings:
+                self._runtime.warn(warning)
+            return arrays
+        arrays = {key: np.asarray(value) for key, value in compute().items()}
+        self._save(entry)
+        with whole_file(path) as temporary:
+            np.savez(temporary, **arrays)  # type: ignore[arg-type]
+        return arrays
+
+    def _save(self, entry: _Entry) -> None:
+        warned = {text for other in self._entries.values() if other is not entry for text in other.warnings}
+        entry.warnings = [warning for warning in self._runtime.warnings if warning not in warned]
+        self._discard_stale()  # before the record, which must never vouch for an old file
+        with whole_file(self._folder / RECORD_NAME) as temporary:
+            entries = {name: asdict(entry) for name, entry in self._entries.items()}
+            temporary.write_text(json.dumps(entries, indent=1))
+
+    def _outputs(self, stage: Stage) -> list[Path]:
+        return [self._folder / name for name in stage.outputs]
+
+    def _checkpoints(self, stage: Stage) -> Path:
+        return self._folder / CHECKPOINTS_NAME / stage.name
+
+    def _remove_checkpoints(self, stage: Stage) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self._checkpoints(stage))
+        with suppress(OSError):
+            (self._folder / CHECKPOINTS_NAME).rmdir()
+
+
+def _read_record(path: Path) -> dict[str, _Entry]:
+    """Nothing for a damaged record: the folder's files then count as somebody else's, and are protected."""
+    try:
+        entries = {name: _Entry(**entry) for name, entry in json.loads(path.read_bytes()).items()}
+    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+        return {}
+    sound = all(isinstance(e.causes, dict) and isinstance(e.digests, dict) for e in entries.values())
+    return entries if sound else {}
+
+
+def _read_checkpoint(path: Path) -> Arrays | None:
+    """None if it is absent, or fails the archive's checksums."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+
+
+def _first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """Options are keyed by their flags. Other keys name a thing and hold its digest."""
+    for key in {**now, **before}:
+        if before.get(key) != now.get(key):
+            if not key.startswith("--"):
+                return f"{key} has changed since"
+            return f"{key} was {_shown(before.get(key))} then and is {_shown(now.get(key))} now"
+    return ""
+
+
+def _shown(value: Any) -> str:
+    if value is None:
+        return "not given"
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _as_json(causes: Mapping[str, Any]) -> dict[str, Any]:
+    """As they will come back from the record, so that the two compare equal."""
+    return json.loads(json.dumps(dict(causes), default=lambda value: np.asarray(value).tolist()))
+
+
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

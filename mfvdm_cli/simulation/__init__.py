@@ -1,0 +1,1 @@
+"""Simulated specimens, the paper's random graphs, and scores against their truth."""

@@ -1,0 +1,1 @@
+"""Density maps: projections and point groups."""

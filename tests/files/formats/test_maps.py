@@ -1,0 +1,86 @@
+"""Reading maps and writing stacks, against mrcfile."""
+
+import bz2
+import gzip
+import io
+import itertools
+
+import mrcfile
+import numpy as np
+import pytest
+from particle_files import noise, patch
+
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.formats.mrc import read_map, write_stack
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+def test_compressed_maps_and_their_truncation(tmp_path, pack):
+    path = tmp_path / "a.map"
+    mrcfile.write(path, noise(9, 9), voxel_size=1.5)
+    path.write_bytes(pack(path.read_bytes()))
+    volume, voxel_size = read_map(path)
+    np.testing.assert_array_equal(volume, noise(9, 9))
+    assert voxel_size == 1.5 and volume.flags.writeable
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(MfvdmError, match=r"a.map (is cut short|cannot be unpacked)"):
+        read_map(path)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_permuted_axes_of_a_box_that_is_no_cube(tmp_path, order):
+    volume = np.zeros((7, 12, 10), np.float32)
+    volume[7 // 2 + 1, 12 // 2 + 2, 10 // 2 - 3] = 1
+    with mrcfile.new(tmp_path / "a.map", np.ascontiguousarray(volume.transpose(order))) as stored:
+        stored.header.maps, stored.header.mapr, stored.header.mapc = (3 - axis for axis in order)
+    cube, voxel_size = read_map(tmp_path / "a.map")
+    assert cube.shape == (12, 12, 12) and voxel_size is None
+    assert np.argwhere(cube).tolist() == [[6 + 1, 6 + 2, 6 - 3]]
+
+
+@pytest.mark.parametrize("beta_deg", [90, 105])
+def test_unequal_and_skewed_voxels_give_back_a_round_ball(tmp_path, beta_deg):
+    def ball(x, y, z):
+        return np.exp(-((x - 3) ** 2 + (y + 2) ** 2 + (z - 1) ** 2) / 18).astype(np.float32)
+
+    k, j, i = np.indices((20, 24, 40)) - np.array([10, 12, 20])[:, None, None, None]
+    beta = np.radians(beta_deg)
+    with mrcfile.new(
+        tmp_path / "a.map", ball(i + 2 * k * np.cos(beta), 1.5 * j, 2 * k * np.sin(beta))
+    ) as stored:
+        stored.voxel_size, stored.header.cellb.beta = (1, 1.5, 2), beta_deg
+    cube, voxel_size = read_map(tmp_path / "a.map")
+    z, y, x = np.indices(cube.shape) - len(cube) // 2
+    assert voxel_size == 1 and len(set(cube.shape)) == 1
+    np.testing.assert_allclose(cube, ball(x, y, z), atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("offset", "data", "words"),
+    [
+        (0, 100_000, "2 to 1024 px"),
+        (8, 1, "2 to 1024 px"),
+        (0, (1024).to_bytes(4, "little") * 3, "cut short"),
+        (92, 2**31 - 1, "damaged"),
+        (40, np.float32(9000).tobytes(), "with cubic voxels"),
+        (2000, np.float32("nan").tobytes(), "NaN"),
+    ],
+)
+def test_bad_maps_are_refused(tmp_path, offset, data, words):
+    mrcfile.write(tmp_path / "a.map", noise(9, 9), voxel_size=1)
+    patch(tmp_path / "a.map", offset, data)
+    with pytest.raises(MfvdmError, match=f"a.map.*{words}"):
+        read_map(tmp_path / "a.map")
+
+
+def test_written_stacks_are_valid_and_do_not_depend_on_the_batches(tmp_path):
+    images = noise(7, 9) + 2
+    write_stack(tmp_path / "a.mrcs", [images], 7, 9, 1.25)
+    write_stack(tmp_path / "b.mrcs", np.split(images, [2, 2, 6]), 7, 9, 1.25)
+    assert (tmp_path / "a.mrcs").read_bytes() == (tmp_path / "b.mrcs").read_bytes()
+    assert mrcfile.validate(tmp_path / "a.mrcs", io.StringIO())
+    with mrcfile.open(tmp_path / "a.mrcs") as stack:
+        assert stack.is_image_stack() and stack.voxel_size.x == 1.25
+        np.testing.assert_array_equal(stack.data, images)
+    with pytest.raises(ValueError, match="7 images came"):
+        write_stack(tmp_path / "a.mrcs", [images], 8, 9, 1.25)

@@ -1,0 +1,132 @@
+"""RELION's own programs read what is written."""
+
+import subprocess
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from particle_files import PIXEL_SIZE, all_images
+from planted_poses import BOX, COUNT, planted, planted_images, save_planted
+
+from mfvdm_cli.files.formats.mrc import write_stack
+from mfvdm_cli.files.particles.source import ReadOptions, open_particles
+from mfvdm_cli.files.relion.class2d import write_class2d, write_denoised_star
+
+pytestmark = pytest.mark.relion
+KINDS = ["star", "3.0", "mrc", "cs", "bare"]
+
+
+def relion(root, command):
+    done = subprocess.run(f"relion_{command}".split(), cwd=root, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0 and "ERROR" not in done.stderr, done.stdout + done.stderr
+    return done.stdout
+
+
+def class2d(root, table, more=""):
+    """The particle table after one iteration of RELION's Class2D."""
+    (root / "Class2D").mkdir()
+    options = (
+        "--iter 1 --particle_diameter 70 --psi_step 30 --offset_range 2 --offset_step 2 --oversampling 0"
+    )
+    relion(
+        root,
+        f"refine --i {table} --o Class2D/run {options} --random_seed 1 --dont_check_norm {more or '--K 2'}",
+    )
+    return starfile.read(root / "Class2D/run_it001_data.star")["particles"]
+
+
+def classify(source, folder, **options):
+    folder.mkdir(parents=True)
+    write_class2d(folder, open_particles(source, ReadOptions(**options)), planted())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_class_is_rebuilt_from_its_members(tmp_path, kind):
+    classify(save_planted(tmp_path, kind), tmp_path / "out")
+    relion(
+        tmp_path,
+        "star_handler --i out/run_data.star --o two.star --select rlnClassNumber --minval 2 --maxval 2",
+    )
+    relion(tmp_path, "stack_create --i two.star --o aligned --apply_transformation")
+    members, average = (
+        mrcfile.read(tmp_path / "aligned.mrcs"),
+        mrcfile.read(tmp_path / "out/run_classes.mrcs")[1],
+    )
+    assert len(members) == planted().counts[1]
+    assert min(np.corrcoef(member.ravel(), average.ravel())[0, 1] for member in members) > 0.995
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_relion_refine_takes_the_particles_and_mfvdm_takes_them_back(tmp_path, kind):
+    classify(save_planted(tmp_path, kind, noise_sigma=1), tmp_path / "out")
+    rows = class2d(tmp_path, "out/run_data.star", "--K 2" + " --ctf" * (kind != "bare"))
+    assert len(rows) == COUNT and not rows.rlnAngleRot.any() and not rows.rlnAngleTilt.any()
+    back = open_particles(tmp_path / "Class2D/run_it001_data.star")
+    np.testing.assert_array_equal(all_images(back), planted_images(COUNT, 1)[back.images.indices])
+    if kind == "cs":
+        assert back.tables.rows.texts("cryosparcUid") == [
+            str(2**64 - 1 - int(i)) for i in back.images.indices
+        ]
+
+
+def test_the_model_file_serves_as_references(tmp_path):
+    classify(save_planted(tmp_path, noise_sigma=0.5), tmp_path / "out")
+    listing = relion(tmp_path, "star_printtable out/run_model.star data_model_classes _rlnReferenceImage")
+    (tmp_path / "refs.star").write_text(
+        "data_\nloop_\n_rlnReferenceImage\n" + "\n".join(listing.split()[:3]) + "\n"
+    )
+    rows = class2d(tmp_path, "out/run_data.star", "--ref refs.star --K 3")
+    indices = rows.rlnImageName.str.split("@").str[0].astype(int) - 1
+    assert np.mean(rows.rlnClassNumber == planted().labels[indices] + 1) > 0.8
+
+
+@pytest.mark.parametrize(
+    "stack",
+    [
+        "my data/a b.mrcs",
+        "10:30/a.mrcs",
+        "data_1/é.mrcs",
+        "a@b.mrcs",
+        "Jo's/a.mrcs",
+    ],
+)
+def test_odd_paths_outside_the_project(tmp_path, stack):
+    classify(save_planted(tmp_path / "project", "bare", stack=stack), tmp_path / "elsewhere/out")
+    relion(tmp_path, "stack_create --i elsewhere/out/run_data.star --o copy")
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "copy.mrcs"), planted_images())
+
+
+def test_a_selection(tmp_path, cli):
+    classify(save_planted(tmp_path, "cs", noise_sigma=1), tmp_path / "out")
+    cli(
+        "select", tmp_path / "out", "-o", tmp_path / "Select/good.star", "--classes", "3"
+    )  # of one optics group
+    assert len(class2d(tmp_path, "Select/good.star", "--K 1 --ctf")) == planted().counts[2]
+
+
+def test_a_selection_from_a_relion_3_0_run(tmp_path, cli):
+    classify(
+        source := save_planted(tmp_path, "3.0", rows={"rlnClassNumber": [1, 2] * (COUNT // 2)}),
+        tmp_path / "out",
+    )
+    source.replace(tmp_path / "out/run_data.star")
+    cli("select", tmp_path / "out", "-o", tmp_path / "good.star", "--classes", "2")
+    relion(tmp_path, "stack_create --i good.star --o copy")
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "copy.mrcs"), planted_images()[1::2])
+
+
+def test_denoised_images(tmp_path):
+    particles, images = open_particles(save_planted(tmp_path)), planted_images()[:, ::2, ::2]
+    (out := tmp_path / "out").mkdir()
+    write_stack(out / "denoised.mrcs", [images], COUNT, BOX // 2, 2 * PIXEL_SIZE)
+    write_denoised_star(
+        out / "denoised.star",
+        particles,
+        out / "denoised.mrcs",
+        BOX // 2,
+        2 * PIXEL_SIZE,
+        np.zeros((COUNT, 2)),
+    )
+    relion(tmp_path, "stack_create --i out/denoised.star --o copy")
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "copy.mrcs"), images)

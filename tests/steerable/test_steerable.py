@@ -1,0 +1,243 @@
+"""The steerable numerics against pixels, closed forms and plain dense versions."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
+from mfvdm_cli.parallel import even_blocks, serial_map
+from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.bispectrum import bispectra, strongest_triples
+from mfvdm_cli.steerable.clustering import assign, k_means, medoids
+from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
+from mfvdm_cli.steerable.pca import Pca, fit_pca, signal_variances
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.search import PairScore, likelihood_ratio, nearest
+from mfvdm_cli.steerable.shortlist import shortlists
+
+BOXES = pytest.mark.parametrize("box", [32, 33, 47])
+SEEDS = pytest.mark.parametrize("seed", range(4))
+
+
+class InMemory:
+    def __init__(self, box, spectra):
+        self.box, self.spectra = box, spectra
+
+    def __len__(self):
+        return len(self.spectra)
+
+    def __getitem__(self, rows):
+        return InMemory(self.box, self.spectra[rows])
+
+    def read(self, size=None):
+        return self.spectra[:, :size], np.ones((len(self), half_disc(self.box).ring_count), np.float32)
+
+
+def blobs(box, places):
+    """An image of Gaussians at complex places x + iy."""
+    y, x = np.indices((box, box)) - box // 2
+    return sum((1 + n) * np.exp(-(abs(x + 1j * y - p) ** 2) / 7) for n, p in enumerate(places)).astype("f4")
+
+
+def random_coefficients(rng, count, frequencies):
+    values = rng.normal(size=(count, len(frequencies), 2)) @ [1, 1j]
+    return np.where(frequencies == 0, values.real, values).astype(np.complex64)
+
+
+def dense_products(queries, targets, frequencies, angles_rad):
+    """(queries, 2, targets, angles)"""
+    both = np.array([targets, targets.conj()])[:, :, None] * np.exp(-1j * np.outer(angles_rad, frequencies))
+    return np.einsum("qc,mtac->qmta", queries, both.conj()).real
+
+
+PLACES = np.array([5 + 1j, -3 + 4j, -2 - 5j])
+
+
+@BOXES
+def test_spectra_keep_inner_products_and_invert(box):
+    disc, images = half_disc(box), np.array([blobs(box, PLACES), blobs(box, 1j * PLACES[::-1])])
+    spectra = disc.transform(images)
+    assert np.vdot(*spectra).real == pytest.approx(np.vdot(*images), rel=1e-4)
+    np.testing.assert_allclose(disc.images(spectra), images, atol=1e-3)
+
+
+@BOXES
+@SEEDS
+def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
+    rng, basis = np.random.default_rng(seed), fourier_bessel(box, 15, box / 2)
+    angle, origin, shifts = rng.uniform(-np.pi, np.pi), rng.uniform(-1, 1, (1, 2)), rng.uniform(-1, 1, (3, 2))
+    moved = [PLACES + complex(*(origin[0] + shift)) for shift in shifts]
+    images = [PLACES, PLACES.conj() * np.exp(1j * angle), *moved]
+    spectra = basis.disc.transform(np.array([blobs(box, places) for places in images]))
+    plain = basis.expand(spectra, np.zeros((5, 2)))
+    np.testing.assert_allclose(plain[0].conj() * np.exp(-1j * basis.frequencies * angle), plain[1], atol=2e-3)
+    np.testing.assert_allclose(basis.expand_shifted(spectra[:1], origin, shifts)[0], plain[2:], atol=2e-3)
+    np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=5e-3)
+
+
+def test_a_basis_function_is_a_bessel_function():
+    basis, (y, x) = fourier_bessel(48, 20, 22), np.indices((48, 48)) - 24
+    unit = np.zeros((1, len(basis.frequencies)), np.complex64)
+    unit[0, np.flatnonzero(basis.frequencies == 3)[1]] = 1
+    radii = np.hypot(x, y) / 20
+    wanted = special.jv(3, special.jn_zeros(3, 2)[1] * radii) * np.cos(3 * np.arctan2(y, x)) * (radii < 1)
+    found = basis.disc.images(basis.evaluate(unit))[0]
+    assert abs(np.vdot(found, wanted)) / np.linalg.norm(wanted) == pytest.approx(1, abs=2e-3)
+
+
+def test_white_noise_stays_white_and_pca_finds_only_the_planted_component():
+    rng, basis = np.random.default_rng(0), fourier_bessel(32, 13, 12)
+    planted = np.zeros((3000, len(basis.frequencies)), np.complex64)
+    column = np.flatnonzero(basis.frequencies == 2)[1]
+    planted[:, column] = rng.normal(0, 2, (3000, 2)) @ [1, 1j]
+    spectra = basis.disc.transform(rng.normal(size=(3000, 32, 32)))[:, : len(basis.functions)]
+    pca = fit_pca(basis, InMemory(32, spectra + basis.evaluate(planted)), np.zeros((3000, 2)), serial_map)
+    first, second = np.argsort(-pca.variances)[:2]
+    assert pca.basis.frequencies[first] == 2
+    assert pca.variances[first] == pytest.approx(4, rel=0.1)
+    assert pca.variances[second] < 0.1
+
+
+def test_spikes_are_recovered_from_their_sample_eigenvalues():
+    spikes, aspect = np.array([0.6, 2.0, 30.0]), 0.2
+    overlaps = (1 - aspect / spikes**2) / (1 + aspect / spikes)
+    np.testing.assert_allclose(
+        signal_variances((1 + spikes) * (1 + aspect / spikes), aspect), spikes * overlaps
+    )
+    assert signal_variances(np.array([(1 + aspect**0.5) ** 2 - 0.01]), aspect) == 0
+
+
+def test_the_pair_score_is_the_gaussian_likelihood_ratio():
+    rng, basis = np.random.default_rng(1), fourier_bessel(32, 10, 5)
+    variances = rng.uniform(0.1, 3, len(basis.frequencies)).astype("f4")
+    values = random_coefficients(rng, 6, basis.frequencies)
+    score = likelihood_ratio(Pca(basis, 0 * variances, variances), values)
+    # log p(a | b) - log p(a), with a given b normal about the Wiener estimate of b
+    keep = variances / (1 + variances)
+    exact = -np.sum(abs(values[0] - keep * values[1:]) ** 2 / (1 + keep), axis=1) / 2
+    found = (score.queries[0] @ score.targets[1:].conj().T).real - score.costs[1:]
+    np.testing.assert_allclose(found - found[0], exact - exact[0], atol=1e-4)
+
+
+@SEEDS
+def test_the_fused_search_equals_the_dense_one(seed):
+    rng = np.random.default_rng(seed)
+    frequencies = np.sort(rng.integers(0, rng.integers(1, 14), 30))
+    frequencies = np.concatenate([frequencies[frequencies % 2 == 0], frequencies[frequencies % 2 == 1]])
+    queries, targets = (random_coefficients(rng, count, frequencies) for count in (5, rng.integers(1, 40)))
+    count = 8 * int(rng.integers(1, 6))
+    wanted = dense_products(queries, targets, frequencies, (np.arange(count) + 0.5) * 2 * np.pi / count)
+    found = RotationSearch(targets, frequencies, count).best_products(queries)
+    np.testing.assert_allclose(found, wanted.max(axis=3), atol=1e-3)
+
+
+@SEEDS
+def test_a_planted_turn_and_mirror_come_back(seed):
+    rng, frequencies = np.random.default_rng(seed), np.repeat(np.arange(9), 3)
+    targets, rows = random_coefficients(rng, 20, frequencies), np.arange(20)
+    angles, mirrored = rng.uniform(-3.1, 3.1, 20), rng.random(20) < 0.5
+    queries = rotated_sums(targets, frequencies, 20, rows, rows, mirrored, angles)
+    wanted = np.where(mirrored[:, None], targets.conj(), targets) * np.exp(
+        -1j * np.outer(angles, frequencies)
+    )
+    np.testing.assert_allclose(queries, wanted, atol=1e-4)
+    found, peaks = best_angles(cross_spectra(queries, targets, frequencies, rows, rows, mirrored))
+    np.testing.assert_allclose(found, angles, atol=0.004)
+    np.testing.assert_allclose(peaks, np.sum(abs(targets) ** 2, axis=1), rtol=0.005)
+
+
+def curve(rng, count):
+    """Points of a smooth closed curve, each at a rotation of its own."""
+    frequencies, places = np.repeat(np.arange(5), 4), rng.uniform(0, 2 * np.pi, count)
+    waves = np.column_stack([f(n * places) for n in (1, 2, 3) for f in (np.cos, np.sin)])
+    vectors = waves @ random_coefficients(rng, 6, frequencies)
+    vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, count), frequencies))).astype(np.complex64)
+    vectors += 0.3 * random_coefficients(rng, count, frequencies)
+    return PairScore(vectors, vectors, np.sum(abs(vectors) ** 2, axis=1) / 2, frequencies)
+
+
+def test_neighbours_are_those_of_a_dense_search():
+    score = curve(np.random.default_rng(0), 60)
+    dense = dense_products(score.queries, score.targets, score.frequencies, np.arange(720) * np.pi / 360)
+    dense = dense.max(axis=3) - score.costs
+    dense[np.arange(60), :, np.arange(60)] = -np.inf
+    found = nearest(score, 8, serial_map)
+    np.testing.assert_allclose(found.scores, -np.sort(-dense.reshape(60, -1))[:, :8], atol=0.6)  # of about 70
+    np.testing.assert_allclose(
+        found.scores, dense[np.arange(60)[:, None], found.mirrored * 1, found.rows], atol=0.6
+    )
+
+
+def test_shortlists_are_short_and_hold_nearly_all_true_neighbours():
+    score = curve(np.random.default_rng(1), 3000)
+    lists = shortlists(score, 500, serial_map)
+    assert sorted(np.concatenate([group for group, _ in lists])) == list(range(3000))
+    assert max(len(candidates) for _, candidates in lists) < 900
+    exact, short = nearest(score, 10, serial_map), nearest(score, 10, serial_map, lists)
+    assert (exact.rows[:, :, None] == short.rows[:, None]).any(axis=2).mean() > 0.95
+
+
+def test_bispectra_ignore_turns_and_conjugate_under_mirrors():
+    rng, basis = np.random.default_rng(2), fourier_bessel(32, 10, 7)
+    ones = np.ones(len(basis.frequencies), "f4")
+    triples, values = (
+        strongest_triples(Pca(basis, 0 * ones, ones)),
+        random_coefficients(rng, 3, basis.frequencies),
+    )
+    turned = values.conj() * np.exp(0.7j * basis.frequencies)
+    np.testing.assert_allclose(bispectra(turned, triples), bispectra(values, triples).conj(), atol=1e-4)
+
+
+def test_the_steerable_kernel_is_the_mean_over_rotations():
+    score = curve(np.random.default_rng(3), 12)
+    found, angles = nearest(score, 3, serial_map), np.arange(360) * np.pi / 180
+    values = kernel_frequencies(score.targets, score.frequencies, found, 4, sigma=30.0)
+    products = dense_products(score.queries, score.targets, score.frequencies, angles)
+    products = products[np.arange(12)[:, None], found.mirrored * 1, found.rows]
+    distances = 2 * (score.costs[:, None] + score.costs[found.rows])[..., None] - 2 * products
+    wanted = np.exp(-distances / 30) @ np.exp(1j * np.outer(angles, np.arange(5))) / 360
+    np.testing.assert_allclose(values, wanted, atol=1e-5)
+
+
+def test_k_means_finds_planted_groups_at_any_rotation():
+    rng, frequencies = np.random.default_rng(4), np.repeat(np.arange(6), 4)
+    labels = np.arange(200) % 4
+    vectors = random_coefficients(rng, 4, frequencies)[labels] + 0.2 * random_coefficients(
+        rng, 200, frequencies
+    )
+    vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, 200), frequencies))).astype(np.complex64)
+    centres = k_means(vectors, vectors[:4], frequencies, False, 2, serial_map)
+    found = assign(vectors, centres, frequencies, False, serial_map)
+    assert (found.cells[:, 0] == labels).all()
+    assert found.distances.mean() == pytest.approx(0.04 * 44, rel=0.2)
+
+
+@SEEDS
+def test_medoids_are_the_plain_greedy_choice(seed):
+    points = np.random.default_rng(seed).normal(size=(40, 2))
+    distances, wanted = np.sum((points[:, None] - points) ** 2, axis=2), []
+    for _ in range(7):
+        wanted.append(min(range(40), key=lambda j: distances[[*wanted, j]].min(axis=0).sum()))
+    found = medoids(distances, 7)
+    assert distances[found].min(axis=0).sum() == pytest.approx(distances[wanted].min(axis=0).sum())
+
+
+@BOXES
+def test_rotated_sums_of_images_and_their_adjoint(box):
+    disc, angles = half_disc(box), np.array([0.4, -2.0, 3.0])
+    turned_back = disc.transform(np.array([blobs(box, PLACES * np.exp(-1j * angle)) for angle in angles]))
+    inside = np.hypot(*(np.indices((box, box)) - box // 2)) < box / 2
+    np.testing.assert_allclose(
+        rotated_sum(disc, turned_back, angles)[inside], 3 * blobs(box, PLACES)[inside], atol=0.06
+    )
+    [found] = rotated_spectra(disc, blobs(box, PLACES)[None], len(disc.kx), angles)
+    np.testing.assert_allclose(found, turned_back, atol=0.03)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 160, 161, 1000])
+def test_even_blocks_cover_every_row_once(count):
+    parts = [range(count)[block] for block in even_blocks(count, 80)]
+    assert [row for part in parts for row in part] == list(range(count))
+    assert all(0 < len(part) <= 80 for part in parts)

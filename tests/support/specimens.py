@@ -1,0 +1,95 @@
+"""Simulated particle sets with their truth, and the stages run on them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import starfile
+from molecules import write_map
+
+from mfvdm_cli.files.particles.source import open_particles
+from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.pipeline.average import classify
+from mfvdm_cli.pipeline.neighbors import find_neighbors
+from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
+from mfvdm_cli.pipeline.refine import refine_particles
+from mfvdm_cli.pipeline.simulate import simulate
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.simulation.specimen import SimulationSettings
+
+VOXEL_ANGSTROM = 4.0
+
+
+@dataclass
+class Specimen:
+    picks: Path
+    frames: np.ndarray
+    origins_px: np.ndarray
+    junk: np.ndarray
+    maps: np.ndarray
+    pixel_size_angstrom: float
+
+    def neighbor_frames(self, graph, count):
+        frames = self.frames[graph.neighbors[:, :count]]
+        frames[graph.mirrored[:, :count], 1:] *= -1
+        return frames
+
+    def near(self, graph, count=10, fold=1, rows=None):
+        """The share of neighbours within 18.2 degrees of the view, up to `fold` turns about the z axis."""
+        views, others = self.frames[:, None, 2], self.neighbor_frames(graph, count)[:, :, 2]
+        flat = (views[..., 0] - 1j * views[..., 1]) * (others[..., 0] + 1j * others[..., 1])
+        turned = np.max([(flat * np.exp(2j * np.pi * turn / fold)).real for turn in range(fold)], axis=0)
+        near = (turned + views[..., 2] * others[..., 2] > 0.95) & ~self.junk[graph.neighbors[:, :count]]
+        return near[~self.junk if rows is None else rows].mean()
+
+    def median_angle_error_deg(self, graph, count=10):
+        m = self.frames[:, None, :2] @ self.neighbor_frames(graph, count)[:, :, :2].swapaxes(-1, -2)
+        true_deg = np.degrees(np.arctan2(m[..., 1, 0] - m[..., 0, 1], m[..., 0, 0] + m[..., 1, 1]))
+        return np.median(np.abs((graph.angles_deg[:, :count] - true_deg + 180) % 360 - 180))
+
+    def median_origin_error_px(self, origins_angstrom):
+        errors = origins_angstrom / self.pixel_size_angstrom - self.origins_px
+        return np.median(np.hypot(*errors[~self.junk].T))
+
+
+def make_specimen(folder, volumes, seed=0, **settings):
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [
+        volume if isinstance(volume, Path) else write_map(folder / f"map{number}.mrc", volume, VOXEL_ANGSTROM)
+        for number, volume in enumerate(volumes)
+    ]
+    with Runtime(threads=1, quiet=True, seed=seed) as runtime:
+        simulate(paths, folder, SimulationSettings(**settings), runtime)
+    tables = starfile.read(folder / "particles.star")
+    rows, pixel = tables["particles"], tables["optics"].rlnImagePixelSize[0]
+    zeros = np.zeros(len(rows), int)
+    return Specimen(
+        folder / "picks.star",
+        frames_from_euler(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()),
+        rows[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / pixel,
+        np.asarray(rows.get("mfvdmTrueJunk", zeros)) > 0,
+        np.asarray(rows.get("mfvdmTrueMap", zeros)),
+        pixel,
+    )
+
+
+def run_stages(picks, classes=8, **options):
+    """The first graph, the refined graph and the classes, with default settings but for `options`."""
+    with Runtime(threads=1, quiet=True) as runtime:
+        prepared = prepare(open_particles(picks), PrepareOptions(**options), runtime)
+        initial = find_neighbors(prepared, runtime)
+        refined = refine_particles(prepared, initial, runtime)
+        return initial.graph, refined.graph, classify(prepared, refined, runtime, classes=classes)
+
+
+def laid(image, angle_deg, origin_px=(0, 0)):
+    """An image shifted by its origin and then turned, by SciPy's splines."""
+    from scipy import ndimage
+
+    y, x = np.indices(image.shape) - len(image) // 2
+    source = (x + 1j * y) * np.exp(-1j * np.radians(angle_deg)) - complex(*origin_px)
+    return ndimage.map_coordinates(image, np.array([source.imag, source.real]) + len(image) // 2, order=3)
+
+
+def correlation(a, b):
+    return np.corrcoef(a.ravel(), b.ravel())[0, 1]
