@@ -123,11 +123,13 @@ def _newton_step(
     contrast = np.clip(overlap.real.sum(axis=1) / np.maximum(energy.sum(axis=1), 1e-12), 0.5, 1.5)
     slope_turn = np.einsum("np,np->n", centred.view(np.float32), turning.view(np.float32))
     slopes = np.column_stack([slope_turn - contrast * turned.real.sum(axis=1), overlap.imag @ waves])
-    bends = np.empty((len(centred), 3, 3))
-    bends[:, 0, 0] = np.einsum("np,np->n", weights, power(turning))
-    bends[:, 0, 1:] = bends[:, 1:, 0] = turned.imag @ waves
-    bends[:, 1:, 1:] = (energy @ (waves[:, :, None] * waves[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
-    steps = np.linalg.solve(contrast[:, None, None] * bends + np.diag(_STEP_PRIOR), slopes[..., None])[..., 0]
+    curvatures = np.empty((len(centred), 3, 3))
+    curvatures[:, 0, 0] = np.einsum("np,np->n", weights, power(turning))
+    curvatures[:, 0, 1:] = curvatures[:, 1:, 0] = turned.imag @ waves
+    curvatures[:, 1:, 1:] = (energy @ (waves[:, :, None] * waves[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
+    steps = np.linalg.solve(contrast[:, None, None] * curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[
+        ..., 0
+    ]
     return np.clip(steps, [-0.15, -1.5, -1.5], [0.15, 1.5, 1.5]) / [1, 64, 64]
 
 
@@ -183,7 +185,9 @@ def first_sums(spectra: Spectra, poses: Poses, count: int, radius: float, mapper
     )
 
 
-def polish(spectra: Spectra, poses: Poses, last: HalfSums, aligned: np.ndarray, mapper: Mapper) -> HalfSums:
+def align_and_sum(
+    spectra: Spectra, poses: Poses, last: HalfSums, aligned: np.ndarray, mapper: Mapper
+) -> HalfSums:
     """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again."""
     halves = [last.filtered(half) for half in range(2)]
     bands = np.minimum(1.5 * last.resolved_rings + 5, last.box / 2)

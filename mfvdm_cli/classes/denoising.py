@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.learning import neighborhoods, tally_batch
+from mfvdm_cli.matching.learning import neighborhoods, statistics_of_batch
 from mfvdm_cli.matching.mixture import signal_variances
 from mfvdm_cli.parallel import Mapper, blocks, even_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -52,7 +52,7 @@ def fit_denoiser(
     seeds = spread_rows(len(spectra), _SAMPLED_NEIGHBORHOODS)
     matches, rows = neighborhoods(graph.first(50), seeds, origins_px)
     batches = [(spectra[rows[b]], matches[b], origins_px[rows[b]]) for b in even_blocks(len(rows), _BATCH)]
-    sums = reduce(operator.add, mapper(partial(tally_batch, full_basis, len(seeds)), batches))
+    sums = reduce(operator.add, mapper(partial(statistics_of_batch, full_basis, len(seeds)), batches))
     signal = signal_variances(full_basis, sums)
     # A component earns its place if the Wiener filter would let a fair part of it through.
     worth = signal - 0.2 / (1 + graph.rows.shape[1])

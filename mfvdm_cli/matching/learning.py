@@ -12,7 +12,14 @@ import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.likelihood import Search
-from mfvdm_cli.matching.mixture import Matches, Mixture, Tally, fit_mixture, signal_variances, tally
+from mfvdm_cli.matching.mixture import (
+    Matches,
+    Mixture,
+    Statistics,
+    fit_mixture,
+    signal_variances,
+    sufficient_statistics,
+)
 from mfvdm_cli.matching.recentring import recentred
 from mfvdm_cli.parallel import Mapper, even_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -35,13 +42,13 @@ _SETTLED_JUMPS = 0.02  # share of particles that the wide search moved
 
 @dataclass(frozen=True)
 class Model:
-    """A basis, and the tally of each fold in it."""
+    """A basis, and the sufficient statistics of each fold in it."""
 
     basis: Basis
-    tallies: list[Tally]
+    statistics: list[Statistics]
 
     def mixture(self, without_fold: int | None = None) -> Mixture:
-        others = (part for fold, part in enumerate(self.tallies) if fold != without_fold)
+        others = (part for fold, part in enumerate(self.statistics) if fold != without_fold)
         return fit_mixture(self.basis, reduce(operator.add, others))
 
 
@@ -61,19 +68,23 @@ def template_count(images: int, pca: Pca) -> int:
     return int(np.clip(round(count / 16) * 16, 16, _MOST_TEMPLATES))  # whole vectors of the search
 
 
-def tally_batch(basis: Basis, count: int, batch: tuple[Spectra, Matches, np.ndarray]) -> Tally:
+def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, Matches, np.ndarray]) -> Statistics:
     spectra, matches, picks_px = batch
     values, ctf_power = spectra.read(len(basis.functions))
-    return tally(basis, count, basis.expand(values, matches.origins_px), ctf_power, matches, picks_px)
+    return sufficient_statistics(
+        basis, count, basis.expand(values, matches.origins_px), ctf_power, matches, picks_px
+    )
 
 
-def _match_batch(search: Search, batch: tuple[Spectra, np.ndarray, np.ndarray]) -> tuple[Matches, Tally, int]:
+def _match_batch(
+    search: Search, batch: tuple[Spectra, np.ndarray, np.ndarray]
+) -> tuple[Matches, Statistics, int]:
     spectra, origins_px, picks_px = batch
     basis, count = search.mixture.basis, len(search.mixture.templates)
     values, ctf_power = spectra.read(len(basis.functions))
     matches, jumps = search.match(values, ctf_power, origins_px, picks_px)
     coefficients = basis.expand(values, matches.origins_px)
-    return matches, tally(basis, count, coefficients, ctf_power, matches, picks_px), jumps
+    return matches, sufficient_statistics(basis, count, coefficients, ctf_power, matches, picks_px), jumps
 
 
 @dataclass(frozen=True)
@@ -96,13 +107,13 @@ class Learner:
         batches = [
             (self.spectra[rows[p]], matches[p], self.picks_px[rows[p]]) for fold in parts for p in fold
         ]
-        results = iter(list(self.mapper(partial(tally_batch, wide, self.count), batches)))
-        tallies = [reduce(operator.add, (next(results) for _ in fold)) for fold in parts]
-        empty = reduce(operator.add, tallies).emptied()
-        tallies = [tallies.pop(0) if len(fold) else empty for fold in folds]
-        strengths = signal_variances(wide, reduce(operator.add, tallies)) - _FAINTEST_SIGNAL
+        results = iter(list(self.mapper(partial(statistics_of_batch, wide, self.count), batches)))
+        statistics = [reduce(operator.add, (next(results) for _ in fold)) for fold in parts]
+        empty = reduce(operator.add, statistics).emptied()
+        statistics = [statistics.pop(0) if len(fold) else empty for fold in folds]
+        strengths = signal_variances(wide, reduce(operator.add, statistics)) - _FAINTEST_SIGNAL
         basis, kept = wide.leading(strengths, 0.98, _MOST_COMPONENTS)
-        return Model(basis, [part.columns(kept) for part in tallies])
+        return Model(basis, [part.columns(kept) for part in statistics])
 
     def seeded(self, graph: Neighbors, origins_px: np.ndarray, pca: Pca, rng: np.random.Generator) -> Model:
         """Templates from the neighbourhoods of nodes that cover the graph."""
@@ -142,7 +153,7 @@ class Learner:
             mixture = model.mixture(without_fold=fold)
             if sigma_px is not None:
                 mixture = replace(mixture, shift_sigma_px=sigma_px)
-            matches, model.tallies[fold], moved = _match_all(
+            matches, model.statistics[fold], moved = _match_all(
                 Search(mixture, self.max_shift_px, wide_below_fit),
                 self.spectra[rows],
                 origins_px[rows],
@@ -182,8 +193,8 @@ def match_new(
 
 def _match_all(
     search: Search, spectra: Spectra, origins_px: np.ndarray, picks_px: np.ndarray, mapper: Mapper
-) -> tuple[Matches, Tally, int]:
-    """Every image's matches, their tally, and how many particles the wide search moved."""
+) -> tuple[Matches, Statistics, int]:
+    """Every image's matches, their sufficient statistics, and how many particles the wide search moved."""
     batches = [
         (spectra[rows], origins_px[rows], picks_px[rows]) for rows in even_blocks(len(spectra), _BATCH)
     ]

@@ -164,7 +164,7 @@ class Matcher:
             return angles_rad, products, offsets_px
         turns = waves(angles_rad, np.arange(middle.shape[2]))
         gain = np.zeros_like(products)
-        bend = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
+        curvature = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
         reach = max(0.7, 1 / self._step_px)  # in steps
         for axis in range(2):
             sides = self._around[places, axis].transpose(2, 0, 1)
@@ -175,9 +175,9 @@ class Matcher:
                 for side in sides
             )
             # At the lattice's edge the template's own sharpness stands in for the missing sample.
-            before = np.where(sides[0] < 0, 2 * products - after - bend, before)
-            after = np.where(sides[1] < 0, 2 * products - before - bend, after)
-            slope, curve = (after - before) / 2, np.maximum(2 * products - before - after, bend / 4)
+            before = np.where(sides[0] < 0, 2 * products - after - curvature, before)
+            after = np.where(sides[1] < 0, 2 * products - before - curvature, after)
+            slope, curve = (after - before) / 2, np.maximum(2 * products - before - after, curvature / 4)
             here_px = moves_px[rows, places, axis]
             pull = self._step_px / self._sigma_px**2
             offset = np.clip((slope - pull * here_px) / (curve + pull * self._step_px), -reach, reach)

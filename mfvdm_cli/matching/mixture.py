@@ -112,8 +112,8 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class Tally:
-    """The sums over some images from which a mixture follows. Tallies of disjoint sets add."""
+class Statistics:
+    """The sums over some images from which a mixture follows. Those of disjoint sets add."""
 
     images: np.ndarray  # (M, C) in the templates' frames
     gains: np.ndarray  # (M, C) how much of the template is in that sum
@@ -124,26 +124,26 @@ class Tally:
     clutter_sum: np.ndarray  # (C,)
     shifts: np.ndarray  # (2,) squared shifts per axis, and their certainty
 
-    def columns(self, kept: np.ndarray) -> "Tally":
-        """The tally of a subset of the basis."""
+    def columns(self, kept: np.ndarray) -> "Statistics":
+        """The sufficient statistics of a subset of the basis."""
         parts = ("images", "gains", "particle_power", "clutter_power", "clutter_sum")
         return replace(self, **{name: getattr(self, name)[..., kept] for name in parts})
 
-    def emptied(self) -> "Tally":
-        return Tally(*(np.zeros_like(getattr(self, field.name)) for field in fields(self)))
+    def emptied(self) -> "Statistics":
+        return Statistics(*(np.zeros_like(getattr(self, field.name)) for field in fields(self)))
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def tally(
+def sufficient_statistics(
     basis: Basis,
     count: int,
     coefficients: np.ndarray,
     ctf_power: np.ndarray,
     matches: Matches,
     picks_px: np.ndarray,
-) -> Tally:
+) -> Statistics:
     """Sum (n, C) centred coefficients into `count` templates. Shifts count from the (n, 2) picks."""
     rows, votes, contrasts = np.arange(len(coefficients))[:, None], matches.votes, matches.contrasts[:, None]
     back_rad = inverse_angles(matches.mirrored, matches.angles_rad)
@@ -163,7 +163,7 @@ def tally(
     powers = power(coefficients) / (gains * basis.freedoms)
     particle = matches.kinds[:, PARTICLE]
     squared_shifts = np.mean((matches.origins_px - picks_px) ** 2, axis=1)
-    return Tally(
+    return Statistics(
         images,
         (membership * contrasts**2).T @ gains,
         membership.sum(axis=0),
@@ -175,13 +175,13 @@ def tally(
     )
 
 
-def signal_variances(basis: Basis, sums: Tally) -> np.ndarray:
+def signal_variances(basis: Basis, sums: Statistics) -> np.ndarray:
     """(C,) the power that members of a template share, per real number, smoothed over like components."""
     shared = (power(sums.images) / basis.freedoms - sums.gains) / (sums.gains + 1)
     return basis.smoother @ (shared.sum(axis=0) / max(sums.kinds[PARTICLE], 1)).astype(np.float32)
 
 
-def fit_mixture(basis: Basis, sums: Tally) -> Mixture:
+def fit_mixture(basis: Basis, sums: Statistics) -> Mixture:
     """Each template is the Wiener estimate from its members, under a prior learnt from all templates."""
     particles = sums.kinds[PARTICLE]
     explained = np.sum(power(sums.images) / basis.freedoms / (sums.gains + 1), axis=0)

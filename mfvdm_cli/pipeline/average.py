@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.classes.averaging import HalfSums, Poses, accuracies, centred, first_sums, polish
+from mfvdm_cli.classes.averaging import HalfSums, Poses, accuracies, align_and_sum, centred, first_sums
 from mfvdm_cli.classes.denoising import fit_denoiser
 from mfvdm_cli.classes.partition import junk_class_count, junk_classes, view_classes
 from mfvdm_cli.classes.result import Classification
@@ -73,7 +73,7 @@ def _partition(
     return Poses(labels, angles_rad, origins), aligned, radius_px / prepared.box
 
 
-def _polished(
+def _aligned_sums(
     prepared: Prepared, poses: Poses, aligned: np.ndarray, radius: float, largest_box: int, runtime: Runtime
 ) -> tuple[HalfSums, Conditioning]:
     """Align and sum, on ever larger boxes for as long as some class is resolved to the edge of the last."""
@@ -85,13 +85,13 @@ def _polished(
             sums = centred(poses, sums, conditioning.to_signal, aligned)
             radius = sums.radius if prepared.options.diameter_angstrom is None else radius
             sums = replace(sums, radius=radius)
-            sums = polish(spectra, poses, sums, aligned, runtime.map)
-        sums = polish(spectra, poses, sums, aligned, runtime.map)
+            sums = align_and_sum(spectra, poses, sums, aligned, runtime.map)
+        sums = align_and_sum(spectra, poses, sums, aligned, runtime.map)
         at_edge = aligned & (sums.resolved_rings > 0.9 * (spectra.box / 2 - 1))
         if spectra.box >= largest_box or not at_edge.any():
             return sums, conditioning
         box = largest_box if 2.5 * spectra.box > largest_box else 2 * spectra.box
-        runtime.log(f"Polishing at {box} px")
+        runtime.log(f"Aligning at {box} px")
         spectra = finer_spectra(prepared, box, radius, runtime)
         conditioning = spectra.conditioning
 
@@ -118,7 +118,7 @@ def classify(
     with runtime.timed("partition"):
         poses, aligned, radius = _partition(prepared, refined, scores, classes, runtime)
     with runtime.timed("averages"):
-        sums, conditioning = _polished(prepared, poses, aligned, radius, min(box, particles.box), runtime)
+        sums, conditioning = _aligned_sums(prepared, poses, aligned, radius, min(box, particles.box), runtime)
         result = _ranked(prepared, poses, sums, conditioning, scores, aligned, box)
     if not result.reliable.any():
         runtime.warn(

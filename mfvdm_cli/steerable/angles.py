@@ -24,8 +24,8 @@ def _grid(frequencies: tuple[int, ...]) -> np.ndarray:
 
 def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float) -> np.ndarray:
     turned = values * waves(angles_rad, orders).view(np.complex64).conj()
-    slope, bend = -turned.imag @ orders, turned.real @ orders**2
-    return angles_rad + np.clip(slope / np.maximum(bend, np.float32(1e-20)), -reach_rad, reach_rad)
+    slope, curvature = -turned.imag @ orders, turned.real @ orders**2
+    return angles_rad + np.clip(slope / np.maximum(curvature, np.float32(1e-20)), -reach_rad, reach_rad)
 
 
 def best_angles(
@@ -47,8 +47,8 @@ def best_angles(
         sums = values[rows].view(np.float32) @ grid
         best = sums.argmax(axis=1)
         before, top, after = sums[np.arange(len(sums)), (best + np.array([[-1], [0], [1]])) % count]
-        slope, bend = (after - before) / 2, np.maximum(2 * top - before - after, 1e-30)
-        offsets = slope / bend
+        slope, curvature = (after - before) / 2, np.maximum(2 * top - before - after, 1e-30)
+        offsets = slope / curvature
         angles_rad[rows], peaks[rows] = (best + offsets) * step_rad, top + offsets * slope / 2
         if exact:
             angles_rad[rows] = _climb(
