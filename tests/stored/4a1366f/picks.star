@@ -1,0 +1,109 @@
+
+# version 30001
+
+data_optics
+
+loop_
+_rlnOpticsGroup #1
+_rlnOpticsGroupName #2
+_rlnImagePixelSize #3
+_rlnImageSize #4
+_rlnImageDimensionality #5
+_rlnVoltage #6
+_rlnSphericalAberration #7
+_rlnAmplitudeContrast #8
+1 opticsGroup1 9.0 24 2 300.0 2.7 0.1
+
+
+# version 30001
+
+data_particles
+
+loop_
+_rlnImageName #1
+_rlnOpticsGroup #2
+_rlnMicrographName #3
+_rlnDefocusU #4
+_rlnDefocusV #5
+_rlnDefocusAngle #6
+000001@particles.mrcs 1 Micrographs/000001.mrc 12299.046 11994.345 45.606384
+000002@particles.mrcs 1 Micrographs/000001.mrc 12653.994 12349.293 45.606384
+000003@particles.mrcs 1 Micrographs/000001.mrc 12552.166 12247.465 45.606384
+000004@particles.mrcs 1 Micrographs/000001.mrc 12420.251 12115.55 45.606384
+000005@particles.mrcs 1 Micrographs/000001.mrc 12406.216 12101.515 45.606384
+000006@particles.mrcs 1 Micrographs/000001.mrc 12479.843 12175.142 45.606384
+000007@particles.mrcs 1 Micrographs/000001.mrc 12384.998 12080.297 45.606384
+000008@particles.mrcs 1 Micrographs/000001.mrc 12361.272 12056.571 45.606384
+000009@particles.mrcs 1 Micrographs/000001.mrc 12406.832 12102.132 45.606384
+000010@particles.mrcs 1 Micrographs/000001.mrc 12299.385 11994.684 45.606384
+000011@particles.mrcs 1 Micrographs/000001.mrc 12418.552 12113.851 45.606384
+000012@particles.mrcs 1 Micrographs/000001.mrc 12385.498 12080.798 45.606384
+000013@particles.mrcs 1 Micrographs/000001.mrc 12433.116 12128.415 45.606384
+000014@particles.mrcs 1 Micrographs/000001.mrc 12329.633 12024.932 45.606384
+000015@particles.mrcs 1 Micrographs/000001.mrc 12588.717 12284.016 45.606384
+000016@particles.mrcs 1 Micrographs/000001.mrc 12277.207 11972.507 45.606384
+000017@particles.mrcs 1 Micrographs/000001.mrc 12480.142 12175.441 45.606384
+000018@particles.mrcs 1 Micrographs/000001.mrc 12340.884 12036.183 45.606384
+000019@particles.mrcs 1 Micrographs/000001.mrc 12414.517 12109.815 45.606384
+000020@particles.mrcs 1 Micrographs/000001.mrc 12408.053 12103.352 45.606384
+000021@particles.mrcs 1 Micrographs/000001.mrc 12621.899 12317.198 45.606384
+000022@particles.mrcs 1 Micrographs/000001.mrc 12414.713 12110.012 45.606384
+000023@particles.mrcs 1 Micrographs/000001.mrc 12318.917 12014.216 45.606384
+000024@particles.mrcs 1 Micrographs/000001.mrc 12566.894 12262.192 45.606384
+000025@particles.mrcs 1 Micrographs/000001.mrc 12649.075 12344.374 45.606384
+000026@particles.mrcs 1 Micrographs/000001.mrc 12454.188 12149.487 45.606384
+000027@particles.mrcs 1 Micrographs/000001.mrc 12372.67 12067.97 45.606384
+000028@particles.mrcs 1 Micrographs/000001.mrc 12482.719 12178.019 45.606384
+000029@particles.mrcs 1 Micrographs/000001.mrc 12362.053 12057.353 45.606384
+000030@particles.mrcs 1 Micrographs/000001.mrc 12321.547 12016.847 45.606384
+000031@particles.mrcs 1 Micrographs/000001.mrc 12405.395 12100.693 45.606384
+000032@particles.mrcs 1 Micrographs/000001.mrc 12427.814 12123.113 45.606384
+000033@particles.mrcs 1 Micrographs/000001.mrc 12287.459 11982.758 45.606384
+000034@particles.mrcs 1 Micrographs/000001.mrc 12555.165 12250.464 45.606384
+000035@particles.mrcs 1 Micrographs/000001.mrc 12549.777 12245.076 45.606384
+000036@particles.mrcs 1 Micrographs/000001.mrc 12632.437 12327.735 45.606384
+000037@particles.mrcs 1 Micrographs/000001.mrc 12563.802 12259.101 45.606384
+000038@particles.mrcs 1 Micrographs/000001.mrc 12603.812 12299.111 45.606384
+000039@particles.mrcs 1 Micrographs/000001.mrc 12376.863 12072.163 45.606384
+000040@particles.mrcs 1 Micrographs/000001.mrc 12403.472 12098.7705 45.606384
+000041@particles.mrcs 1 Micrographs/000001.mrc 12405.12 12100.419 45.606384
+000042@particles.mrcs 1 Micrographs/000001.mrc 12268.838 11964.137 45.606384
+000043@particles.mrcs 1 Micrographs/000001.mrc 12308.22 12003.52 45.606384
+000044@particles.mrcs 1 Micrographs/000001.mrc 12658.155 12353.455 45.606384
+000045@particles.mrcs 1 Micrographs/000001.mrc 12649.339 12344.638 45.606384
+000046@particles.mrcs 1 Micrographs/000001.mrc 12544.75 12240.049 45.606384
+000047@particles.mrcs 1 Micrographs/000001.mrc 12501.449 12196.749 45.606384
+000048@particles.mrcs 1 Micrographs/000001.mrc 12642.197 12337.496 45.606384
+000049@particles.mrcs 1 Micrographs/000001.mrc 12361.656 12056.955 45.606384
+000050@particles.mrcs 1 Micrographs/000001.mrc 12310.127 12005.426 45.606384
+000051@particles.mrcs 1 Micrographs/000001.mrc 12328.587 12023.886 45.606384
+000052@particles.mrcs 1 Micrographs/000001.mrc 12579.63 12274.929 45.606384
+000053@particles.mrcs 1 Micrographs/000001.mrc 12262.0 11957.299 45.606384
+000054@particles.mrcs 1 Micrographs/000001.mrc 12552.291 12247.59 45.606384
+000055@particles.mrcs 1 Micrographs/000001.mrc 12514.494 12209.793 45.606384
+000056@particles.mrcs 1 Micrographs/000001.mrc 12394.712 12090.012 45.606384
+000057@particles.mrcs 1 Micrographs/000001.mrc 12547.539 12242.839 45.606384
+000058@particles.mrcs 1 Micrographs/000001.mrc 12634.697 12329.996 45.606384
+000059@particles.mrcs 1 Micrographs/000001.mrc 12278.437 11973.735 45.606384
+000060@particles.mrcs 1 Micrographs/000001.mrc 12533.964 12229.263 45.606384
+000061@particles.mrcs 1 Micrographs/000001.mrc 12319.737 12015.036 45.606384
+000062@particles.mrcs 1 Micrographs/000001.mrc 12391.017 12086.316 45.606384
+000063@particles.mrcs 1 Micrographs/000001.mrc 12642.743 12338.042 45.606384
+000064@particles.mrcs 1 Micrographs/000001.mrc 12613.477 12308.775 45.606384
+000065@particles.mrcs 1 Micrographs/000001.mrc 12502.023 12197.323 45.606384
+000066@particles.mrcs 1 Micrographs/000001.mrc 12406.698 12101.998 45.606384
+000067@particles.mrcs 1 Micrographs/000001.mrc 12270.611 11965.91 45.606384
+000068@particles.mrcs 1 Micrographs/000001.mrc 12420.144 12115.442 45.606384
+000069@particles.mrcs 1 Micrographs/000001.mrc 12581.542 12276.841 45.606384
+000070@particles.mrcs 1 Micrographs/000001.mrc 12273.58 11968.879 45.606384
+000071@particles.mrcs 1 Micrographs/000001.mrc 12656.36 12351.659 45.606384
+000072@particles.mrcs 1 Micrographs/000001.mrc 12430.858 12126.157 45.606384
+000073@particles.mrcs 1 Micrographs/000001.mrc 12470.768 12166.067 45.606384
+000074@particles.mrcs 1 Micrographs/000001.mrc 12307.394 12002.692 45.606384
+000075@particles.mrcs 1 Micrographs/000001.mrc 12389.863 12085.163 45.606384
+000076@particles.mrcs 1 Micrographs/000001.mrc 12307.2295 12002.529 45.606384
+000077@particles.mrcs 1 Micrographs/000001.mrc 12315.416 12010.715 45.606384
+000078@particles.mrcs 1 Micrographs/000001.mrc 12301.813 11997.113 45.606384
+000079@particles.mrcs 1 Micrographs/000001.mrc 12527.787 12223.086 45.606384
+000080@particles.mrcs 1 Micrographs/000001.mrc 12563.625 12258.924 45.606384
+
