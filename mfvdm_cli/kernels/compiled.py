@@ -1,27 +1,73 @@
 """The one way in which inner loops are compiled."""
 
+import functools
+import inspect
+import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.extending import overload
+
+from mfvdm_cli.kernels.cache import code_digest, sealed_folder
+
+Function = Callable[..., Any]
 
 # No "nnan" or "ninf": kernels use -inf for "nothing yet".
-_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+_COMPILING = threading.Lock()
 
 
-class _ForgivingCache(FunctionCache):
-    """A full disk or quota under the cache must cost a compilation next time, not this run."""
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code wherever a cache can be written."""
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    with suppress(RuntimeError):  # a read-only install and a read-only home
-        compiled._cache = _ForgivingCache(function)
+    digest = code_digest(function)  # now: the files may be replaced while this process runs
+    signature = inspect.signature(function)
+    argument_count = len(signature.parameters)
+    by_kinds: dict[tuple[Any, ...], Function] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if keywords or len(arguments) != argument_count:
+            bound = signature.bind(*arguments, **keywords)
+            bound.apply_defaults()
+            arguments = bound.args
+        kinds = tuple(map(_kind, arguments))
+        if kinds not in by_kinds:
+            with _COMPILING:
+                by_kinds[kinds] = for_types(tuple(map(numba.typeof, arguments)))
+        return by_kinds[kinds](*arguments)
+
+    for_types = functools.cache(functools.partial(_compiled, function, digest))
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *_, **__: function)  # for calls from kernels
+    return call
+
+
+def _kind(value: Any) -> Any:
+    """What decides a value's numba type. For an array this is far quicker to find than the type itself."""
+    return (value.dtype, value.ndim, value.flags.num) if type(value) is np.ndarray else numba.typeof(value)
+
+
+def _compiled(function: Function, digest: str | None, types: tuple[Any, ...]) -> Function:
+    compiled = None
+    if digest is not None:
+        # Whatever goes wrong here costs a compilation. A fault in the kernel itself comes again below.
+        with suppress(Exception), sealed_folder(function, digest, repr(types)) as folder:
+            compiled = _caching_in(folder, function)
+            compiled.compile(types)
+    if compiled is not None and types in compiled.signatures:
+        return compiled
+    return numba.njit(**_OPTIONS)(function)
+
+
+def _caching_in(folder: Path, function: Function) -> Any:
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    if not Path(compiled.stats.cache_path).is_relative_to(folder):
+        raise OSError(f"numba would cache outside {folder}")
     return compiled
