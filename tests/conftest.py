@@ -1,6 +1,7 @@
 """Fixtures that run the command line, and markers for tests that need something from outside."""
 
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -24,6 +25,11 @@ MFVDM = (sys.executable, "-m", "mfvdm_cli")
 _NEEDS: dict[str, tuple[str, Callable[[], object]]] = {
     "relion": ("RELION's programs", lambda: shutil.which("relion_project")),
     "shared": ("the reference data in ../shared", (SHARED / "data").is_dir),
+    "ranker": ("relion_class_ranker, of RELION 4 or later", lambda: shutil.which("relion_class_ranker")),
+    "qemu": (
+        "an x86-64 machine with qemu-user",
+        lambda: platform.machine() == "x86_64" and shutil.which("qemu-x86_64"),
+    ),
     "chromium": ("headless Chromium", lambda: shutil.which("chromium")),
 }
 

@@ -88,6 +88,11 @@ class Cluster:
                     "Name a folder on a shared file system with --scratch."
                 )
 
+    def require_no_fault(self, find_fault: Callable[[], str | None]) -> None:
+        for worker, fault in self._ask_workers(find_fault).items():
+            if fault:
+                raise MfvdmError(f"The Dask worker at {worker} cannot be used. {fault}")
+
     def close(self) -> None:
         with suppress(OSError, CancelledError):
             self._resources.close()

@@ -17,6 +17,7 @@ from mfvdm_cli.files.ownership import temporary_folder
 from mfvdm_cli.parallel import Item, Result
 from mfvdm_cli.runtime.blas import single_threaded_blas
 from mfvdm_cli.runtime.cpus import thread_count
+from mfvdm_cli.runtime.instructions import finufft_fault
 from mfvdm_cli.runtime.progress import Console
 from mfvdm_cli.runtime.threads import Threads
 
@@ -70,6 +71,7 @@ class Runtime:
         self._workers: Threads | Cluster | None = None
         self._checkpointer: Checkpointer | None = None
         self._resources = ExitStack()
+        self._cpus_checked = False
 
     def __enter__(self) -> Runtime:
         with ExitStack() as resources:
@@ -89,6 +91,7 @@ class Runtime:
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str = ""
     ) -> Iterator[Result]:
         """A `Mapper`. Progress shows only for work that has a label and takes a while."""
+        self._require_fitting_cpus()
         with closing(self._entered_workers().map(function, items)) as results:
             if label and not self.quiet:
                 yield from self._console.track(results, len(items), label)
@@ -109,6 +112,7 @@ class Runtime:
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
         """Add the block's cost to `timings`."""
+        self._require_fitting_cpus()
         wall_start, cpu_start = time.perf_counter(), time.process_time()
         yield
         wall_seconds, cpu_seconds = time.perf_counter() - wall_start, time.process_time() - cpu_start
@@ -162,6 +166,16 @@ class Runtime:
             yield
         finally:
             self._checkpointer = None
+
+    def _require_fitting_cpus(self) -> None:
+        """Checked as work begins, and only once a stage has loaded finufft: graphs alone need none."""
+        if self._cpus_checked or self._workers is None or "finufft" not in sys.modules:
+            return
+        if fault := finufft_fault():
+            raise MfvdmError(fault)
+        if not isinstance(self._workers, Threads):
+            self._workers.require_no_fault(finufft_fault)
+        self._cpus_checked = True
 
     def _start_workers(self) -> Threads | Cluster:
         if self._scheduler is None:

@@ -64,7 +64,15 @@ def _cgroup_folders(root: Path) -> Iterator[Path]:
         return
     for membership in memberships:
         controllers, _, group = membership.partition(":")[2].partition(":")
-        if controllers == "" or "cpu" in controllers.split(","):
-            relative = PurePosixPath(group.lstrip("/"))
-            for ancestor in (relative, *relative.parents):
-                yield root / "sys/fs/cgroup" / controllers / ancestor
+        relative = PurePosixPath(group.lstrip("/"))
+        for mount in _cpu_mounts(root / "sys/fs/cgroup", controllers):
+            yield from (mount / ancestor for ancestor in (relative, *relative.parents))
+
+
+def _cpu_mounts(top: Path, controllers: str) -> list[Path]:
+    """A mount may name its controllers in another order than the process's list does, or only one of them."""
+    if controllers == "":
+        return [top, top / "unified"]
+    if "cpu" not in controllers.split(","):
+        return []
+    return [mount for mount in top.glob("*cpu*") if "cpu" in mount.name.split(",")]

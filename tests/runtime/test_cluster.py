@@ -1,5 +1,6 @@
 """The Dask mapper, against a real scheduler and worker processes on loopback."""
 
+import importlib
 import os
 import socket
 from functools import partial
@@ -12,6 +13,7 @@ from loopback import LoopbackCluster
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.runtime import cluster as cluster_module
+from mfvdm_cli.runtime import context
 from mfvdm_cli.runtime.context import Runtime
 
 pytest.importorskip("distributed")
@@ -89,6 +91,17 @@ def test_workers_of_another_version_are_refused(cluster, monkeypatch):
     monkeypatch.setattr(cluster_module, "__version__", "0.0.0")
     with pytest.raises(MfvdmError, match=r"this is mfvdm 0\.0\.0"), Runtime(scheduler=cluster.address):
         pass
+
+
+def test_a_worker_whose_cpu_cannot_run_finufft_is_named(cluster, monkeypatch):
+    here = os.getpid()
+    monkeypatch.setattr(context, "finufft_fault", lambda: None if os.getpid() == here else "It lacks AVX2.")
+    importlib.import_module("finufft")
+    with (
+        Runtime(scheduler=cluster.address, quiet=True) as runtime,
+        pytest.raises(MfvdmError, match=r"worker at tcp://127.0.0.1.* lacks AVX2"),
+    ):
+        list(runtime.map(abs, range(4)))
 
 
 def test_losing_a_worker_then_all_workers_then_the_scheduler(tmp_path, impatient):

@@ -104,6 +104,21 @@ assert "OPENBLAS_NUM_THREADS" not in __import__("os").environ
             {},
             4,
         ),
+        *(
+            (
+                {
+                    "cgroup": "5:cpuset:/b\n3:cpuacct,cpu:/a",
+                    f"{mount}/a/cpu.cfs_quota_us": "500",
+                    f"{mount}/a/cpu.cfs_period_us": "100",
+                    f"{mount}/b/cpu.cfs_quota_us": "100",
+                    f"{mount}/b/cpu.cfs_period_us": "100",
+                },
+                {},
+                5,
+            )
+            for mount in ("cpu,cpuacct", "cpuacct,cpu", "cpu")
+        ),
+        ({"cgroup": "1:memory:/\n0::/a", "unified/a/cpu.max": "700 100"}, {}, 7),
     ],
 )
 def test_cpus_are_the_least_of_all_grants(files, environment, expected, tmp_path, monkeypatch):
