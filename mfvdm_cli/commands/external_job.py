@@ -34,6 +34,11 @@ class RelionJobCommand(click.Command):
             return super().invoke(ctx)
 
 
+def is_external_job() -> bool:
+    """Whether RELION started the running command."""
+    return _JOB_FOLDER in click.get_current_context().meta
+
+
 def _translated(args: list[str], ctx: click.Context) -> list[str]:
     options, particles = [], []
     words = iter(args)

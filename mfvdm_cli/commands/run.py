@@ -10,7 +10,7 @@ import click
 
 from mfvdm_cli.commands.common import overwrite_option, runtime_options
 from mfvdm_cli.commands.diffusion_options import diffusion_options
-from mfvdm_cli.commands.external_job import RelionJobCommand
+from mfvdm_cli.commands.external_job import RelionJobCommand, is_external_job
 from mfvdm_cli.commands.image_options import box_option, classes_option, prepare_options, rounds_option
 from mfvdm_cli.commands.input_options import input_options
 
@@ -66,4 +66,5 @@ def run(
     options = RunOptions(preparing=PrepareOptions(**preparing), **others)
     with runtime.timed("reading"):
         opened = open_particles(particles, ReadOptions(**reading))
-    click.echo(run_stages(opened, output, options, runtime, overwrite))
+    # In RELION, Continue with other parameters is how a user asks for the job's results to be replaced.
+    click.echo(run_stages(opened, output, options, runtime, overwrite, follow_changes=is_external_job()))

@@ -26,9 +26,22 @@ Examples:
 )
 @click.option("--auto", is_flag=True, help="Keep the classes marked reliable. This is the default.")
 @click.option("--classes", metavar="LIST", help="Keep these classes, counted from 1, such as 1,4-9.")
+@click.option(
+    "--link-stacks",
+    is_flag=True,
+    help="Name .mrc stacks through links called .mrcs, which cryoDRGN reads as well as RELION.",
+)
 @overwrite_option
 @click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
-def select(result: Path, output: Path, auto: bool, classes: str | None, overwrite: bool, quiet: bool) -> None:
+def select(
+    result: Path,
+    output: Path,
+    auto: bool,
+    classes: str | None,
+    link_stacks: bool,
+    overwrite: bool,
+    quiet: bool,
+) -> None:
     """Keep the particles of the good classes.
 
     DIR is the folder that `run` or `average` wrote. The particles keep their order and all their columns, and
@@ -39,10 +52,11 @@ def select(result: Path, output: Path, auto: bool, classes: str | None, overwrit
     if auto and classes is not None:
         raise click.UsageError("Give --auto or --classes, not both.")
     numbers = None if classes is None else parse_class_numbers(classes)
-    selection = select_particles(result, output, numbers, overwrite)
+    selection = select_particles(result, output, numbers, overwrite, link_stacks=link_stacks)
     for warning in selection.warnings:
         click.echo(click.format_filename(f"Warning: {warning}"), err=True)
     if not quiet:
+        click.echo(f"Read {click.format_filename(selection.source)}", err=True)
         click.echo(
             f"Kept {selection.kept:,} of {selection.particle_count:,} particles, in "
             f"{len(selection.classes)} of {selection.class_count} classes: "

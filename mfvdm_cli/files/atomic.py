@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.formats.star_quoting import require_nameable
 from mfvdm_cli.files.ownership import temporary_folder
 
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -30,8 +31,12 @@ def whole_files(folder: Path) -> Iterator[Path]:
 
 def refuse_existing(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Check before any work that `paths` may be written. One of the `inputs` never may."""
-    input_identities = {_identity(Path(path)) for path in inputs} - {None}
-    for path in map(Path, paths):
+    paths, inputs = list(map(Path, paths)), list(map(Path, inputs))
+    if tables := [path for path in paths if path.suffix.lower() == ".star"]:  # these name other files
+        for path in (*{table.parent for table in tables}, *inputs):
+            require_nameable(path)
+    input_identities = set(map(_identity, inputs)) - {None}
+    for path in paths:
         _require_replaceable(path)
         if _identity(path) in input_identities:
             raise OptionError(f"{path} is an input of this command; choose another output with -o.")

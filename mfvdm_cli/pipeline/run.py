@@ -40,9 +40,18 @@ class RunOptions:
 
 
 def run(
-    particles: Particles, folder: Path | str, options: RunOptions, runtime: Runtime, overwrite: bool = False
+    particles: Particles,
+    folder: Path | str,
+    options: RunOptions,
+    runtime: Runtime,
+    overwrite: bool = False,
+    *,
+    follow_changes: bool = False,
 ) -> Path:
-    """Write both graphs, the class files and the report into `folder`, and return the picture's path."""
+    """Write both graphs, the class files and the report into `folder`, and return the picture's path.
+
+    `follow_changes` replaces an earlier run's unedited files when the input or an option has changed.
+    """
     folder = Path(folder)
     # Refuse now what the later stages would refuse after hours.
     check_refine_options(options.diffusion, options.rounds, skip_diffusion=False)
@@ -50,7 +59,7 @@ def run(
     require_writable(folder)
     runtime.shared_folder = folder
     with made_folder(folder), locked_folder(folder, runtime.warn):
-        _Run(particles, folder, options, runtime).finish(overwrite)
+        _Run(particles, folder, options, runtime).finish(overwrite, follow_changes)
     return folder / PICTURE
 
 
@@ -61,10 +70,10 @@ class _Run:
     options: RunOptions
     runtime: Runtime
 
-    def finish(self, overwrite: bool) -> None:
+    def finish(self, overwrite: bool, follow_changes: bool) -> None:
         first, second, last = stages = self._stages()
         record = RunFolder(self.folder, stages, self.runtime)
-        record.start(overwrite, self.particles.input_paths)
+        record.start(overwrite, self.particles.input_paths, follow_changes)
         for stage, compute in (first, self._initial), (second, self._refined):
             if not record.is_finished(stage):
                 with record.computing(stage):

@@ -9,11 +9,15 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import refuse_existing, whole_file
-from mfvdm_cli.files.formats.star import read_star, write_star
+from mfvdm_cli.files.formats.star import write_star
+from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.particles.stack_search import find_stacks, split_image_names
+from mfvdm_cli.files.particles.repairs import repaired
+from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
 from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
+from mfvdm_cli.files.relion.iterations import common_start
+from mfvdm_cli.files.relion.links import linked_stacks
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 
@@ -29,6 +33,7 @@ class Selection:
     kept: int
     particle_count: int
     warnings: tuple[str, ...]
+    source: Path  # the table that the rows came from
 
 
 def parse_class_numbers(text: str) -> list[int]:
@@ -44,51 +49,43 @@ def parse_class_numbers(text: str) -> list[int]:
 
 
 def select_particles(
-    result: Path, output: Path, classes: Sequence[int] | None = None, overwrite: bool = False
+    result: Path,
+    output: Path,
+    classes: Sequence[int] | None = None,
+    overwrite: bool = False,
+    *,
+    link_stacks: bool = False,
 ) -> Selection:
     """Write the rows of `classes` (counted from 1; by default the reliable ones) to the STAR file `output`.
 
-    `result` is the folder of a classification, or one of its files.
+    `result` is the folder of a classification, or one of its files. With `link_stacks`, stacks that are not
+    called .mrcs are named through links that are, in a folder beside `output`.
     """
     output = Path(output)
     if output.suffix != ".star":
         raise OptionError(f"-o is {output}, but a selection is a STAR file. End its name in .star.")
-    start = _common_start(Path(result))
+    start = common_start(Path(result))
     model_path, data_path = Path(f"{start}_model.star"), Path(f"{start}_data.star")
     refuse_existing([output], overwrite, inputs=[Path(start + ending) for ending in CLASS2D_ENDINGS])
-    model = read_star(model_path).get("model_classes")
+    model = read_values(model_path).get("model_classes")
     if model is None:
         raise MfvdmError(f"{model_path} has no data_model_classes table. Give a classification's folder.")
     chosen = _reliable_classes(model, model_path) if classes is None else sorted(set(classes))
     if unknown := [number for number in chosen if not 1 <= number <= len(model)]:
         raise OptionError(f"--classes has {unknown[0]}, but {model_path} has classes 1 to {len(model)}.")
 
-    tables = read_particle_tables(data_path)
+    warnings: list[str] = []
+    tables = repaired(read_particle_tables(data_path), data_path, warnings)
     labels = tables.rows.integers("rlnClassNumber")
     fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
     tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
     rows = tables.rows.take(np.isin(labels, chosen))
     if not len(rows):
         raise MfvdmError(f"The chosen classes have no particles in {data_path}. Choose others.")
-    warnings: list[str] = []
-    rows = _with_names_for(output, rows, data_path, warnings)
+    rows = _with_names_for(output, rows, data_path, link_stacks, warnings)
     with whole_file(output) as staged:
         write_star(staged, replace(tables, rows=rows).blocks())
-    return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings))
-
-
-def _common_start(result: Path) -> str:
-    """Such as out/run. Of RELION's iterations, the last."""
-    if result.is_dir():
-        models = sorted(result.glob("run_model.star")) or sorted(result.glob("run_it*_model.star"))
-        if models:
-            return str(models[-1]).removesuffix("_model.star")
-        raise MfvdmError(f"{result} has no run_model.star. Give the folder that mfvdm run or average wrote.")
-    for ending in CLASS2D_ENDINGS:
-        if result.name.endswith(ending):
-            return str(result).removesuffix(ending)
-    fault = "is not a classification's folder" if result.exists() else "does not exist"
-    raise MfvdmError(f"{result} {fault}. Give the folder that mfvdm run or average wrote.")
+    return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path)
 
 
 def _reliable_classes(model: Table, path: Path) -> list[int]:
@@ -102,14 +99,25 @@ def _reliable_classes(model: Table, path: Path) -> list[int]:
     return (np.flatnonzero(reliable) + 1).tolist()
 
 
-def _with_names_for(output: Path, rows: Table, data_path: Path, warnings: list[str]) -> Table:
+def _with_names_for(output: Path, rows: Table, data_path: Path, link: bool, warnings: list[str]) -> Table:
     """The selection may be written outside the project that its image names start from."""
     names = split_image_names(rows)
+    if link:  # a .mrcs file of one image needs an index too
+        rows = rows.updated(
+            {"rlnImageName": np.where(names.indices == NO_INDEX, b"1@", b"") + rows["rlnImageName"]}
+        )
     try:
         places = find_stacks(names, rows, data_path, None, warnings)
-    except MfvdmError:
+    except MfvdmError as error:
+        if link:
+            raise MfvdmError(
+                f"--link-stacks needs every stack of {data_path}. 'mfvdm info' names the missing one."
+            ) from error
         warnings.append(
             f"Not all stacks of {data_path} are on this machine; image names are left as they are."
         )
         return rows
-    return rows.updated({"rlnImageName": renamed_images(rows, places, naming_for(output.parent, places))})
+    naming = naming_for(output.parent, places)
+    if link:
+        places = linked_stacks(places, naming)
+    return rows.updated({"rlnImageName": renamed_images(rows, places, naming)})

@@ -55,15 +55,22 @@ class RunFolder:
         self._checkpoint_names: set[Path] = set()
         self._measured = 0  # how many of the runtime's measurements belong to finished stages
 
-    def start(self, overwrite: bool, inputs: Sequence[Path]) -> None:
-        """Keep the stages that still hold; give up the rest if that loses nothing or `overwrite` is set."""
+    def start(self, overwrite: bool, inputs: Sequence[Path], follow_changes: bool = False) -> None:
+        """Keep the stages that still hold; give up the rest if that loses nothing or `overwrite` is set.
+
+        With `follow_changes`, files that an earlier run wrote and nobody has edited count as no loss.
+        """
         remove_abandoned(self._folder, of_any_host=True)
         refuse_existing([path for stage in self._stages for path in self._outputs(stage)], True, inputs)
         kept, change = self._stages_that_hold()
         if overwrite and all(map(self.is_finished, self._stages)) and kept == len(self._stages):
             kept = 0  # nothing to resume, so the user asks for a fresh run
         self._stale = self._stages[kept:]
-        if not overwrite:
+        if follow_changes and not overwrite:
+            refuse_existing([path for stage in self._stale for path in self._not_ours(stage)], False)
+            if change:
+                self._runtime.log(f"Redoing the stages from {self._stale[0].name} on: {change}")
+        elif not overwrite:
             self._refuse_to_lose(self._stale, change)
         for stage in self._stale:
             self._entries.pop(stage.name, None)
@@ -112,6 +119,14 @@ class RunFolder:
                 # The stage will write the same files again, so the later ones still hold.
                 entry.writing, entry.digests, entry.timings = bool(present), {}, []
         return len(self._stages), ""
+
+    def _not_ours(self, stage: Stage) -> list[Path]:
+        """The stage's outputs that the record does not vouch for."""
+        entry = self._entries.get(stage.name, _Entry({}))
+        present = [] if entry.writing else filter(os.path.lexists, self._outputs(stage))
+        return [
+            path for path in present if not path.is_file() or _digest(path) != entry.digests.get(path.name)
+        ]
 
     def _refuse_to_lose(self, stages: Sequence[Stage], change: str) -> None:
         outputs = [path for stage in stages for path in self._outputs(stage)]

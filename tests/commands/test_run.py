@@ -233,6 +233,34 @@ def test_an_external_job_fails_aborts_and_continues(project, cli, monkeypatch):
     np.testing.assert_array_equal(mrcfile.read(job / "run_classes.mrcs"), expected)
 
 
+def test_an_external_job_continues_with_changed_parameters(project, cli):
+    job = project.copy_of_undisturbed("continued")
+    call = ("--o", job, "--in_parts", project.picks, "--rounds", 2, "--classes")
+    assert "Keeping run_classes.mrcs" in cli(*call, 4).stderr
+    stderr = cli(*call, 3).stderr
+    assert "--classes was 4 then and is 3 now" in stderr and "Keeping refined.npz" in stderr
+    assert markers(job) == {"RELION_JOB_EXIT_SUCCESS"} and len(mrcfile.read(job / "run_classes.mrcs")) == 3
+    (job / "run_data.star").write_text("edited by hand")
+    assert "run_data.star exists" in cli(*call, 3, "--seed", 1, status=1).stderr
+    assert (job / "run_data.star").read_text() == "edited by hand" and (job / "initial.npz").exists()
+
+
+@pytest.mark.parametrize("odd", ["a\nb", "a' b\" c"])
+def test_a_path_that_no_star_file_holds_is_refused_before_the_work(odd, project, cli, tmp_path):
+    (stack := tmp_path / f"{odd}.mrcs").symlink_to(project.folder / "particles.mrcs")
+    graph = project.folder / "undisturbed/refined.npz"
+    for call in (
+        ("run", project.picks, "-o", tmp_path / odd),
+        ("run", stack, "-o", tmp_path / "out"),
+        ("neighbors", stack, "-o", tmp_path / "graph.star"),
+        ("refine", stack, "-o", tmp_path / "graph.star"),
+        ("average", graph, "-o", tmp_path / odd),
+        ("average", graph, "-o", tmp_path / odd, "--per-particle"),
+    ):
+        assert cli(*call, status=1).stderr.startswith("Error: A STAR file cannot hold")
+    assert list(tmp_path.iterdir()) == [stack]
+
+
 @pytest.mark.relion
 def test_relions_pipeliner_runs_the_job_and_takes_up_its_outputs(project, tmp_path):
     for name in ("picks.star", "particles.mrcs"):

@@ -4,13 +4,16 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
-from particle_files import all_images
-from planted_poses import planted, planted_images, save_planted
+import starfile
+from particle_files import all_images, save_stack
+from planted_poses import BOX, COUNT, planted, planted_images, save_planted
 
-from mfvdm_cli.files.formats.star import read_star
-from mfvdm_cli.files.particles.source import open_particles
+from mfvdm_cli.files.formats.star import read_star, write_star
+from mfvdm_cli.files.formats.star_values import read_values
+from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.pipeline.select import parse_class_numbers
 
@@ -86,6 +89,107 @@ def test_relions_own_iterations_need_class_numbers(cli, tmp_path, result):
             in cli("select", source, "-o", tmp_path / "a.star", "--classes", 2, "--overwrite").stderr
         )
     assert "no run_model.star" in cli("select", tmp_path, "-o", tmp_path / "b.star", status=1).stderr
+
+
+def as_iterations(result, names):
+    """Each iteration has particle i alone in class 4, where i is its place in `names`."""
+    model, tables = (result / "run_model.star").read_bytes(), read_star(result / "run_data.star")
+    (result / "run_model.star").unlink()
+    for place, name in enumerate(names):
+        (result / f"run_{name}_model.star").write_bytes(model)
+        rows = tables["particles"].updated({"rlnClassNumber": np.where(np.arange(COUNT) == place, 4, 1)})
+        write_star(result / f"run_{name}_data.star", tables | {"particles": rows})
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["it009", "it010", "ct10_it011", "ct10_it025"],
+        ["it005", "ct5_it010", "ct10_it025"],
+        ["it010", "it012", "ct10_it025"],
+        ["it999", "it1000"],
+    ],
+)
+def test_a_continued_job_gives_its_last_iteration(cli, tmp_path, result, names):
+    as_iterations(result, names)
+    (result / "run_ct25_it2000_model.star").write_text("stopped before its particles were written")
+    assert f"run_{names[-1]}_data" in cli("select", result, "-o", tmp_path / "a.star", "--classes", 4).stderr
+    assert open_particles(tmp_path / "a.star").images.indices.tolist() == [len(names) - 1]
+
+
+@pytest.mark.parametrize("branch", ["ct10_it020", "ct10_it025"])
+def test_a_job_with_two_ends_is_not_guessed_at(cli, tmp_path, result, branch):
+    as_iterations(result, ["it010", "it025", branch])
+    stderr = cli("select", result, "-o", tmp_path / "a.star", "--classes", 4, status=1).stderr
+    assert f"both run_it025 and run_{branch}" in stderr
+
+
+def test_a_selection_carries_the_repairs_and_the_optimisers_flag(cli, tmp_path, result):
+    tables = read_star(result / "run_data.star")
+    rows = tables["particles"].updated({"rlnCtfScalefactor": 0})
+    write_star(result / "run_data.star", tables | {"particles": rows})
+    (result / "run_optimiser.star").write_text("data_optimiser_general\n_rlnCtfDataArePhaseFlipped 1\n")
+    cli("select", result, "-o", tmp_path / "a.star")
+    written = read_star(tmp_path / "a.star")
+    assert set(written["particles"].numbers("rlnCtfScalefactor")) == {1}
+    assert written["optics"].flags("rlnCtfDataArePhaseFlipped").all()
+
+
+def test_linked_stacks_have_plain_names_and_move_with_the_project(cli, tmp_path, result):
+    tables, project = read_star(result / "run_data.star"), result.parent
+    save_stack(project / "Other/a.mrc", -planted_images())  # a namesake
+    save_stack(project / "lone.mrc", 2 * planted_images()[2])
+    names = tables["particles"].texts("rlnImageName")
+    names[1:3] = "2@Other/a.mrc:mrcs", "lone.mrc"
+    rows = tables["particles"].updated({"rlnImageName": names})
+    write_star(result / "run_data.star", tables | {"particles": rows})
+    for name in ("first", "second"):
+        cli("select", result, "-o", project / f"Select/{name}.star", "--classes", "1-4", "--link-stacks")
+    moved = project.rename(tmp_path / "moved")
+    assert len(list((moved / "Select/mfvdm_stacks").iterdir())) == 3
+    expected = planted_images() * np.float32([1, -1, 2] + [1] * (COUNT - 3))[:, None, None]
+    # As cryoDRGN reads a name: all after the @ is the file.
+    for name, image in zip(
+        starfile.read(moved / "Select/first.star")["particles"].rlnImageName, expected, strict=True
+    ):
+        number, stack = name.split("@")
+        assert stack.endswith(".mrcs")
+        np.testing.assert_array_equal(
+            mrcfile.read(moved / stack).reshape(-1, BOX, BOX)[int(number) - 1], image
+        )
+    np.testing.assert_array_equal(all_images(open_particles(moved / "Select/first.star")), expected)
+
+
+def test_a_link_that_leads_elsewhere_or_a_lost_stack_is_refused(cli, tmp_path, result):
+    call = ("select", result, "-o", tmp_path / "a.star", "--link-stacks", "--overwrite")
+    cli(*call)
+    (link,) = (tmp_path / "mfvdm_stacks").iterdir()
+    link.unlink()
+    link.write_text("mine")
+    assert "does not lead to" in cli(*call, status=1).stderr and link.read_text() == "mine"
+    (result.parent / "Extract/a.mrc").unlink()
+    assert "--link-stacks needs every stack" in cli(*call, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    "name", ["run #2", "run#2", "Jo's", 'a "b', "a\\b", "Å", "caf\udce9", "a\tb", "5%20"]
+)
+def test_a_result_in_an_oddly_named_folder(cli, tmp_path, name):
+    (folder := tmp_path / name).mkdir()
+    write_class2d(folder, open_particles(save_planted(tmp_path), ReadOptions(phase_flipped=True)), planted())
+    model, optimiser = (read_star(folder / f"run_{kind}.star") for kind in ("model", "optimiser"))
+    assert model["model_classes"].texts("rlnReferenceImage")[0] == f"000001@{name}/run_classes.mrcs"
+    assert optimiser["optimiser_general"].texts("rlnOutputRootName") == [f"{name}/run"]
+    assert read_values(folder / "run_optimiser.star")["optimiser_general"].flags("rlnDoCorrectCtf").all()
+    assert "Kept 20 of" in cli("select", folder, "-o", tmp_path / "a.star").stderr
+
+
+def test_a_model_cut_anywhere_gives_the_right_particles_or_a_message(cli, tmp_path, result):
+    text = (result / "run_model.star").read_text()
+    for length in range(1, text.index("data_model_groups"), 23):
+        (result / "run_model.star").write_text(text[:length])
+        outcome = cli("select", result, "-o", tmp_path / "a.star", "--overwrite", status=None)
+        assert ("Kept 20 of" if outcome.status == 0 else "run_model.star") in outcome.stderr
 
 
 def test_a_stored_result_without_its_stacks(cli, tmp_path):

@@ -58,7 +58,21 @@ def save_planted(root, kind="star", noise_sigma=0.0, rows=None, stack=None):
     if kind == "cs":
         fields = cs_fields(">" + stack, COUNT) | {"blob/shape": np.full((COUNT, 2), BOX)}
         return save_cs(root / "particles.cs", fields | {"ctf/exp_group_id": np.arange(COUNT) % 2 * 23})
-    if kind == "3.0":
+    if kind == "tomo":  # RELION 5's particles_for_class2d.star
+        absent = dict.fromkeys(["rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle", "rlnMicrographName"])
+        names = {
+            "rlnTomoName": ["TS_01"] * COUNT,
+            "rlnTomoParticleName": [f"TS_01/{n}" for n in range(COUNT)],
+        }
+        optics = {
+            "rlnImageSize": [BOX],
+            "rlnCtfDataAreCtfCorrected": [1],
+            "rlnTomoTiltSeriesPixelSize": [0.5],
+        }
+        text = "data_general\n\n_rlnTomoSubTomosAre2DStacks 0\n\n" + star_text(
+            absent | names, optics, stack, COUNT
+        )
+    elif kind == "3.0":
         text = old_star_text({"rlnVoltage": [300, 200] * (COUNT // 2)} | (rows or {}), stack, COUNT)
     else:
         numbers = {"rlnOpticsGroup": [0] * COUNT}

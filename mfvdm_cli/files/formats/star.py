@@ -1,4 +1,4 @@
-"""STAR files: a strict reader that keeps every value as text, and a writer for RELION's reader."""
+"""Particle and edge tables: a strict STAR reader that keeps every value as text, and a writer to match."""
 
 import os
 import re
@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.formats.star_quoting import RESERVED_LINE_STARTS, RESERVED_STARTS, quoted
 from mfvdm_cli.files.formats.star_text import chunks_of_lines, plain_rows, split_values
 from mfvdm_cli.files.formats.table import Table, as_text, shown
 from mfvdm_cli.files.limits import MAX_COLUMNS, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.parallel import blocks as row_blocks
 
-_RESERVED_STARTS = (b"#", b"'", b'"')
-_RESERVED_LINE_STARTS = (*_RESERVED_STARTS, b"_", b";", b"data_", b"loop_")
+VERSION_LINE = b"\n# version 30001\n"
 _LABEL = re.compile(rb"_([^\s#]+)(#\d*)?")
 
 
@@ -59,12 +59,12 @@ class _Parser:
         for line in chunk.split(b"\n")[:-1]:
             self.line += 1
             if values := split_values(line):
-                self._take(values, quoted=line.lstrip()[:1] in b"\"'")
+                self._take(values, is_quoted=line.lstrip()[:1] in b"\"'")
         if self.looped:
             self._store_rows()
 
-    def _take(self, values: list[bytes], quoted: bool) -> None:
-        first = b"" if quoted else values[0]
+    def _take(self, values: list[bytes], is_quoted: bool) -> None:
+        first = b"" if is_quoted else values[0]
         if first[:5].lower() == b"data_" and self._starts_block(values):
             self.close_table()
             self.block = os.fsdecode(first[5:])
@@ -159,7 +159,7 @@ def write_star(path: Path, blocks: Mapping[str, Table | Mapping[str, Any]]) -> N
     tables = {name: table for name, table in tables.items() if len(table)}
     # RELION refuses particles without an optics table if they claim its own version.
     is_old = len(tables) == 1 and any("rlnImageName" in table for table in tables.values())
-    version = b"" if is_old else b"\n# version 30001\n"
+    version = b"" if is_old else VERSION_LINE
     with Path(path).open("wb") as stream:
         for name, table in tables.items():
             stream.write(b"%s\ndata_%s\n\n" % (version, os.fsencode(name)))
@@ -176,7 +176,7 @@ def _as_table(block: Mapping[str, Any]) -> Table:
 
 def _pair_text(table: Table) -> Iterator[bytes]:
     for label, values in table.columns.items():
-        yield b"_%-40s %s\n" % (os.fsencode(label), _quoted(values[0], _RESERVED_STARTS))
+        yield b"_%-40s %s\n" % (os.fsencode(label), quoted(values[0], RESERVED_STARTS))
 
 
 def _loop_text(table: Table) -> Iterator[bytes]:
@@ -185,7 +185,7 @@ def _loop_text(table: Table) -> Iterator[bytes]:
         yield b"_%s #%d\n" % (os.fsencode(label), number)
     for rows in row_blocks(len(table), 8192):
         columns = [
-            _letters(values[rows], _RESERVED_STARTS if number else _RESERVED_LINE_STARTS)
+            _letters(values[rows], RESERVED_STARTS if number else RESERVED_LINE_STARTS)
             for number, values in enumerate(table.columns.values())
         ]
         gap = np.full((len(columns[0]), 1), ord(" "), np.uint8)
@@ -200,16 +200,6 @@ def _letters(values: np.ndarray, reserved: tuple[bytes, ...]) -> np.ndarray:
     has_space = (letters - np.uint8(1) < 32).any()
     initials = b"".join(start[:1] + start[:1].upper() for start in reserved)
     if has_space or np.isin(letters[:, 0], [0, *initials]).any():
-        values = np.array([_quoted(value, reserved) for value in values.tolist()], "S")
+        values = np.array([quoted(value, reserved) for value in values.tolist()], "S")
         letters = values.view(np.uint8).reshape(len(values), -1)
     return letters
-
-
-def _quoted(value: bytes, reserved: tuple[bytes, ...]) -> bytes:
-    if value.split() == [value] and not value.lower().startswith(reserved):
-        return value
-    if b"\n" not in value and b"\r" not in value:
-        for quote in sorted((b'"', b"'"), key=value.__contains__):
-            if not re.search(quote + rb"\s", value):
-                return quote + value + quote
-    raise MfvdmError(f"A STAR file cannot hold {shown(value)}. Rename it without line breaks or quotes.")

@@ -71,7 +71,8 @@ def plain_rows(chunk: bytes, width: int) -> tuple[list[np.ndarray], np.ndarray] 
 
     This is `split_values` for the bulk of a large table, without a Python object for each value.
     """
-    if width < 3 or b"#" in chunk or b'"' in chunk or b"'" in chunk:  # narrow rows can look like labels
+    may_hold_labels = width < 3 and b"_" in chunk  # a narrow row looks like a label, data_ or loop_
+    if may_hold_labels or b"#" in chunk or b'"' in chunk or b"'" in chunk:
         return None
     data = np.frombuffer(b" " + chunk + b" " * _WIDEST_PLAIN_VALUE, np.uint8)
     is_space = (data == 32) | (data - np.uint8(9) < 5)

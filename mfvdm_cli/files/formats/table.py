@@ -17,7 +17,7 @@ def as_text(values: Any) -> np.ndarray:
         return array
     if array.dtype.kind in "UOT":
         return np.array([os.fsencode(str(value)) for value in array.tolist()], "S")
-    if len(array) > 1 and (array == array[0]).all():
+    if len(array) > 1 and (array == array[0]).all() and (np.signbit(array) == np.signbit(array[0])).all():
         return np.repeat(as_text(array[:1]), len(array))
     text = (array.astype(np.uint8) if array.dtype.kind == "b" else array).astype("S")
     return text.astype(f"S{np.strings.str_len(text).max(initial=1)}")

@@ -1,5 +1,6 @@
-"""cryoSPARC's .cs tables, turned into RELION's columns."""
+"""Reading cryoSPARC's .cs tables, and joining them with their passthrough files."""
 
+import shlex
 import warnings as python_warnings
 from pathlib import Path
 from tokenize import TokenError
@@ -7,49 +8,22 @@ from tokenize import TokenError
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import Table, as_text, distinct
+from mfvdm_cli.files.formats.table import as_text
 from mfvdm_cli.files.limits import MAX_CS_HEADER_BYTES, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.particles.cryosparc_columns import FORMS, Fields, has_form, relion_rows
 from mfvdm_cli.files.particles.tables import ParticleTables, check_count, without_optics
 from mfvdm_cli.parallel import blocks
 
-Fields = dict[str, np.ndarray]
-
 NUMPY_MAGIC = b"\x93NUMPY"
-UID_LABEL = "cryosparcUid"
-_LABELS = {
-    "uid": UID_LABEL,
-    "location/micrograph_path": "rlnMicrographName",
-    "blob/psize_A": "rlnImagePixelSize",
-    "ctf/accel_kv": "rlnVoltage",
-    "ctf/cs_mm": "rlnSphericalAberration",
-    "ctf/amp_contrast": "rlnAmplitudeContrast",
-    "ctf/df1_A": "rlnDefocusU",
-    "ctf/df2_A": "rlnDefocusV",
-    "ctf/df_angle_rad": "rlnDefocusAngle",
-    "ctf/phase_shift_rad": "rlnPhaseShift",
-    "ctf/bfactor": "rlnCtfBfactor",
-    "ctf/scale": "rlnCtfScalefactor",
-    "filament/filament_uid": "cryosparcFilamentUid",
-}
-_ALIGNMENTS = ("alignments2D", "alignments3D")
-# Each field that is read: its NumPy kinds and its shape.
-_FORMS: dict[str, tuple[str, tuple[int, ...]]] = {
-    **dict.fromkeys(_LABELS, ("fiu", ())),
-    **dict.fromkeys(["uid", "blob/idx", "ctf/exp_group_id"], ("iu", ())),
-    **dict.fromkeys(["blob/path", "location/micrograph_path"], ("SU", ())),
-    **{f"{alignment}/shift": ("fiu", (2,)) for alignment in _ALIGNMENTS},
-    **{f"{alignment}/psize_A": ("fiu", ()) for alignment in _ALIGNMENTS},
-    "blob/shape": ("iu", (2,)),
-    "blob/sign": ("fiu", ()),
-}
+COMPRESSED_MAGICS = (b"\x94CSDAT", b"\x95CSDAT")
 
 
 def read_cs_tables(
     path: Path, passthrough: tuple[str, ...], needs_ctf: bool, warnings: list[str]
 ) -> ParticleTables:
     """The particles of a .cs file, completed from the given passthrough files or from those beside it."""
-    fields = _read_fields(path)
+    fields = own_fields = _read_fields(path)
     for name in passthrough:
         # A graph records these paths, and its project may have moved since.
         other = Path(name) if Path(name).exists() else path.parent / Path(name).name
@@ -67,16 +41,16 @@ def read_cs_tables(
         warnings.append(f"{path.name} has no CTF fields. If a file has them, give it with --passthrough.")
     if "blob/sign" in fields and np.ptp(np.sign(fields["blob/sign"])) == 2:
         warnings.append("blob/sign differs between particles: some may have the opposite contrast.")
-    return without_optics(Table({k: as_text(v) for k, v in _relion_columns(fields).items()}, str(path)))
+    return without_optics(relion_rows(fields, own_fields.keys(), str(path), warnings))
 
 
 def _read_fields(path: Path) -> Fields:
     with opened(path, MAX_TABLE_BYTES) as stream:
         dtype, count, offset_bytes = _record_layout(path, stream.read(12))
         check_count(count, path)
-        names = [name for name in dtype.names or () if name in _FORMS]
+        names = [name for name in dtype.names or () if name in FORMS]
         for name in names:
-            if dtype[name].base.kind not in _FORMS[name][0] or dtype[name].shape != _FORMS[name][1]:
+            if not has_form(name, dtype[name]):
                 raise MfvdmError(f"{path}: {name} has the type {dtype[name]}. Export the particles again.")
         fields = {name: np.empty(count, dtype[name]) for name in names}
         stream.seek(offset_bytes)
@@ -88,6 +62,13 @@ def _read_fields(path: Path) -> Fields:
 
 
 def _record_layout(path: Path, start: bytes) -> tuple[np.dtype, int, int]:
+    if start.startswith(COMPRESSED_MAGICS):
+        names = str(path), f"{path.with_suffix('')}_plain.cs"
+        program = "import sys, cryosparc.dataset as d; d.Dataset.load(sys.argv[1]).save(sys.argv[2])"
+        raise MfvdmError(
+            f"{path} is in cryoSPARC's compressed format. With cryosparc-tools installed, this converts it: "
+            + shlex.join(["python", "-c", program, *names])
+        )
     if not start.startswith(NUMPY_MAGIC):
         raise MfvdmError(
             f"{path} does not start like a .cs file in NumPy's format. Export the particles from cryoSPARC."
@@ -150,30 +131,3 @@ def _with_siblings(fields: Fields, path: Path, needs_ctf: bool, warnings: list[s
             raise refusal
     warnings.extend(f"Joined {source.name} on uid." for source in dict.fromkeys(sources.values()))
     return joined
-
-
-def _relion_columns(fields: Fields) -> Fields:
-    numbers = np.strings.zfill(as_text(fields["blob/idx"].astype(np.int64) + 1), 6)
-    columns = {"rlnImageName": numbers + b"@" + _paths(fields["blob/path"])}
-    for name, label in _LABELS.items():
-        if name in fields:
-            convert = _paths if name.endswith("path") else np.degrees if name.endswith("_rad") else np.asarray
-            columns[label] = convert(fields[name])
-    if "blob/shape" in fields:
-        columns["rlnImageSize"] = fields["blob/shape"][:, 0]
-    if "ctf/exp_group_id" in fields:
-        columns["rlnOpticsGroupName"] = b"opticsGroup" + as_text(fields["ctf/exp_group_id"].astype(int) + 1)
-    for alignment in _ALIGNMENTS:
-        own_size = fields.get("blob/psize_A", np.ones(len(numbers)))
-        if (shifts := fields.get(f"{alignment}/shift")) is not None:
-            sizes = fields.get(f"{alignment}/psize_A", own_size)
-            origins = (shifts * np.where(sizes > 0, sizes, own_size)[:, None]).astype(np.float32)
-            columns["rlnOriginXAngst"], columns["rlnOriginYAngst"] = origins.T
-            break
-    return columns
-
-
-def _paths(values: np.ndarray) -> np.ndarray:
-    """Without the > that an export puts in front."""
-    first, numbers = distinct(values)
-    return np.array([path.removeprefix(b">") for path in as_text(values[first]).tolist()], "S")[numbers]

@@ -14,15 +14,11 @@ from mfvdm_cli.files.particles.read_options import (
     ReadOptions,
     Setting,
 )
-from mfvdm_cli.files.particles.tables import ParticleTables, with_origins_in_pixels
+from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables, with_origins_in_pixels
 from mfvdm_cli.imaging.ctf import Ctf
 
 RAW, PHASE_FLIPPED, PREMULTIPLIED, CORRECTED = range(4)
-_STATE_LABELS = {
-    PHASE_FLIPPED: "rlnCtfDataArePhaseFlipped",
-    PREMULTIPLIED: "rlnCtfDataAreCtfPremultiplied",
-    CORRECTED: "rlnCtfDataAreCtfCorrected",
-}
+_STATE_LABELS = dict(zip((PHASE_FLIPPED, PREMULTIPLIED, CORRECTED), CTF_STATE_LABELS, strict=True))
 _MAX_DEFOCUS_ANGSTROM = 1e7
 
 
@@ -183,7 +179,7 @@ def read_ctf(tables: ParticleTables, warnings: list[str]) -> Ctf | None:
         amplitude_contrast=_checked(tables, CONTRAST),
         phase_shift_deg=_within(tables, "rlnPhaseShift", 0, 1e4),
         b_factor_angstrom2=_within(tables, "rlnCtfBfactor", 0, 1e5),
-        scale=_scales(tables, warnings),
+        scale=_within(tables, "rlnCtfScalefactor", 1, 1e4),
     )
 
 
@@ -199,11 +195,3 @@ def _defoci(tables: ParticleTables, label: str) -> np.ndarray:
     if np.abs(values).max() < 50:
         tables.refuse(values != 0, label, "and every defocus is as small. Convert them from µm to Å.")
     return values
-
-
-def _scales(tables: ParticleTables, warnings: list[str]) -> np.ndarray:
-    scales = _within(tables, "rlnCtfScalefactor", 1, 1e4)
-    if scales.any():
-        return scales
-    warnings.append("Every CTF scale factor is 0, which would erase the images; 1 is used.")
-    return np.ones_like(scales)

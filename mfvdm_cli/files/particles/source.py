@@ -9,15 +9,15 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.formats.mrc import looks_like_map
-from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.formats.table import Table, as_text
 from mfvdm_cli.files.limits import MIN_BOX
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles import optics as optics_columns
-from mfvdm_cli.files.particles.cryosparc import NUMPY_MAGIC, read_cs_tables
+from mfvdm_cli.files.particles.cryosparc import COMPRESSED_MAGICS, NUMPY_MAGIC, read_cs_tables
 from mfvdm_cli.files.particles.images import ImageReader, Stack, common_grid, open_stack
 from mfvdm_cli.files.particles.optics import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, RAW
 from mfvdm_cli.files.particles.read_options import ReadOptions
+from mfvdm_cli.files.particles.repairs import repaired
 from mfvdm_cli.files.particles.stack_search import (
     NO_INDEX,
     Found,
@@ -161,7 +161,7 @@ def file_kind(path: Path) -> str:
     """STAR, CRYOSPARC or BARE_STACK: by the extension, or failing that by the first bytes."""
     with opened(path) as stream:
         start = stream.read(1024)
-    if start.startswith(NUMPY_MAGIC):
+    if start.startswith((NUMPY_MAGIC, *COMPRESSED_MAGICS)):
         return CRYOSPARC
     suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
     if suffix == ".npz":
@@ -177,10 +177,10 @@ def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str
     if kind == CRYOSPARC:
         tables = read_cs_tables(path, options.passthrough, not options.no_ctf, warnings)
     else:
-        tables = _with_optimiser_flag(without_stand_ins(read_particle_tables(path)), path, warnings)
+        tables = without_stand_ins(read_particle_tables(path))
     if "rlnHelicalTubeID" in tables or "cryosparcFilamentUid" in tables:
         warnings.append("These are helical segments; they are treated as single particles, without priors.")
-    return tables
+    return repaired(tables, path, warnings)
 
 
 def _bare_stack_tables(path: Path) -> ParticleTables:
@@ -193,22 +193,6 @@ def _bare_stack_tables(path: Path) -> ParticleTables:
     check_count(count, path)
     names = np.strings.zfill(as_text(np.arange(1, count + 1)), 6) + as_text(f"@{path.name}")
     return without_optics(Table({"rlnImageName": names}, str(path)))
-
-
-def _with_optimiser_flag(tables: ParticleTables, path: Path, warnings: list[str]) -> ParticleTables:
-    """RELION notes phase flipping only in the optimiser file beside a run's data file."""
-    label = "rlnCtfDataArePhaseFlipped"
-    optimiser = path.with_name(path.name.removesuffix("_data.star") + "_optimiser.star")
-    if label in tables or not path.name.endswith("_data.star") or not optimiser.is_file():
-        return tables
-    try:
-        if not any(label in block and block.flags(label).any() for block in read_star(optimiser).values()):
-            return tables
-    except MfvdmError:
-        warnings.append(f"{optimiser} cannot be read. If the images are phase-flipped, give --phase-flipped.")
-        return tables
-    warnings.append(f"The images are taken to be phase-flipped, as {optimiser.name} says.")
-    return replace(tables, rows=tables.rows.updated({label: 1}))
 
 
 def _open_stacks(

@@ -11,11 +11,12 @@ from mfvdm_cli.files.formats.table import Table, distinct
 from mfvdm_cli.files.limits import MAX_PARTICLES
 
 STAND_INS_LABEL = "mfvdmStandIns"  # label=value,... for optics columns filled only because RELION needs them
+CTF_STATE_LABELS = ("rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataAreCtfCorrected")
 # Older files carry these on every row.
 _OPTICS_LABELS = (
     "rlnOpticsGroupName rlnVoltage rlnSphericalAberration rlnAmplitudeContrast rlnImagePixelSize "
-    "rlnImageSize rlnImageDimensionality rlnBeamTiltX rlnBeamTiltY rlnCtfDataArePhaseFlipped "
-    "rlnCtfDataAreCtfPremultiplied rlnCtfDataAreCtfCorrected"
+    "rlnImageSize rlnImageDimensionality rlnBeamTiltX rlnBeamTiltY rlnMagMat00 rlnMagMat01 rlnMagMat10 "
+    f"rlnMagMat11 {' '.join(CTF_STATE_LABELS)}"
 )
 _OTHER_LABELS_READ = (
     "rlnImageName rlnOpticsGroup rlnDefocusU rlnDefocusV rlnDefocusAngle rlnPhaseShift rlnCtfBfactor "
@@ -26,7 +27,7 @@ _OTHER_LABELS_READ = (
 _SPELLINGS = {label.lower(): label for label in f"{_OPTICS_LABELS} {_OTHER_LABELS_READ}".split()}
 _INVISIBLE = "\xa0\udca0\u200b"  # spaces that come with text pasted from a web page
 _TOMOGRAPHY_LABELS = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoVisibleFrames")
-_NO_TOMOGRAPHY = "This is tomography input; mfvdm needs 2D single-particle images."
+_NO_TOMOGRAPHY = "This is tomography input; give 2D images, such as RELION's particles_for_class2d.star."
 
 
 @dataclass(frozen=True)
@@ -152,9 +153,11 @@ def _only(tables: list[Table], kind: str) -> Table:
 
 
 def _refuse_tomography(table: Table) -> None:
-    for label in _TOMOGRAPHY_LABELS:
-        if label in table:
-            table.refuse(np.ones(len(table), bool), label, f"a tomogram's column. {_NO_TOMOGRAPHY}")
+    """RELION 5's particles_for_class2d.star keeps a tomogram's columns, but names one 2D image a row."""
+    if label := next((label for label in _TOMOGRAPHY_LABELS if label in table), None):
+        names = table.columns.get("rlnImageName", np.zeros(len(table), "S1"))
+        fault = f"and the row names no single image of a stack. {_NO_TOMOGRAPHY}"
+        table.refuse(np.strings.find(names, b"@") < 1, label, fault)
     if (label := "rlnTomoSubTomosAre2DStacks") in table:
         table.refuse(table.flags(label), label, f"so particles are tilt stacks. {_NO_TOMOGRAPHY}")
     if (label := "rlnImageDimensionality") in table:
@@ -179,7 +182,9 @@ def regrouped(tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: n
 
     A group is split where its particles differ. Every other column keeps its text.
     """
-    rows, optics = tables.rows, tables.optics
+    rows = tables.rows
+    # A row's state wins here, and RELION reads it only from the optics table.
+    optics = tables.optics.without(*(label for label in CTF_STATE_LABELS if label in rows))
     moved = [label for label in _OPTICS_LABELS.split() if label in rows and label not in optics]
     keys = [pixel_sizes_angstrom, boxes, *(rows[label] for label in moved)]
     if "rlnOpticsGroup" in rows and not optics.columns:

@@ -8,10 +8,11 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.formats.star import write_star
+from mfvdm_cli.files.formats.star_values import write_values
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.particles.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
 from mfvdm_cli.files.particles.source import Particles
-from mfvdm_cli.files.particles.tables import STAND_INS_LABEL, ParticleTables
+from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, STAND_INS_LABEL, ParticleTables
 from mfvdm_cli.files.relion.model import model_blocks, optimiser_blocks, rounded, with_scale_groups
 from mfvdm_cli.files.relion.paths import Naming, image_names, naming_for, renamed_images
 
@@ -43,8 +44,8 @@ def write_class2d(
     write_star(data_path, replace(tables, optics=optics, rows=rows).blocks())
 
     references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
-    write_star(model_path, model_blocks(particles, classification, references, group_numbers))
-    write_star(optimiser_path, optimiser_blocks(particles, classification, root_name))
+    write_values(model_path, model_blocks(particles, classification, references, group_numbers))
+    write_values(optimiser_path, optimiser_blocks(particles, classification, root_name))
 
 
 def _poses(classification: Classification) -> dict[str, np.ndarray]:
@@ -76,11 +77,11 @@ def write_denoised_star(
     naming = naming_for(Path(stack_path).parent, particles.places)
     tables = _with_names(particles, naming)
     stack_name = naming.name(naming.folder / Path(stack_path).name)
-    states = ("rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataAreCtfCorrected")
     optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
     rows = tables.rows.without("rlnImagePixelSize", "rlnImageSize")
     if particles.ctf is not None:
-        optics, rows = optics.without(*states).updated({states[-1]: True}), rows.without(*states)
+        optics = optics.without(*CTF_STATE_LABELS).updated({"rlnCtfDataAreCtfCorrected": True})
+        rows = rows.without(*CTF_STATE_LABELS)
     rows = rows.updated(
         {
             "rlnImageName": image_names(np.arange(1, particles.count + 1), stack_name),

@@ -5,16 +5,14 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.files.formats.star_values import Blocks
 from mfvdm_cli.files.formats.table import Table, distinct
 from mfvdm_cli.files.particles.source import PHASE_FLIPPED, Particles
 
 CLASS_SCORE_LABEL = "mfvdmClassScore"
 RELIABLE_LABEL = "mfvdmReliable"
-_WORST_ANGLE_ACCURACY_DEG = (
-    90  # above 99, relion_class_ranker looks for a noise spectrum that we do not write
-)
-
-Blocks = dict[str, dict[str, Any]]
+# With either above 99, relion_class_ranker aborts for want of a noise spectrum.
+_WORST_ANGLE_ACCURACY_DEG = _WORST_SHIFT_ACCURACY_ANGSTROM = 90
 
 
 def with_scale_groups(rows: Table) -> Table:
@@ -35,6 +33,7 @@ def model_blocks(
     classes, box = result.averages.shape[:2]
     width_angstrom = box * result.pixel_size_angstrom
     resolutions = _at_most(result.resolutions_angstrom, width_angstrom)
+    worst_shift_angstrom = min(width_angstrom, _WORST_SHIFT_ACCURACY_ANGSTROM)
     group_sizes = np.bincount(group_numbers)[1:]
     rings = np.tile(np.arange(result.ring_correlations.shape[1]), classes)
     return {
@@ -43,7 +42,7 @@ def model_blocks(
             "rlnReferenceImage": references,
             "rlnClassDistribution": (result.counts / particles.count).round(9),
             "rlnAccuracyRotations": _at_most(result.angle_accuracies_deg, _WORST_ANGLE_ACCURACY_DEG),
-            "rlnAccuracyTranslationsAngst": _at_most(result.shift_accuracies_angstrom, width_angstrom),
+            "rlnAccuracyTranslationsAngst": _at_most(result.shift_accuracies_angstrom, worst_shift_angstrom),
             "rlnEstimatedResolution": resolutions,
             "rlnClassPriorOffsetX": 0.0,
             "rlnClassPriorOffsetY": 0.0,

@@ -56,14 +56,14 @@ def naming_for(folder: Path, places: Sequence[Found]) -> Naming:
 
 def image_names(numbers: np.ndarray, stack_name: str) -> np.ndarray:
     """(n,) `index@stack` for images counted from 1."""
-    return np.strings.zfill(as_text(numbers), 6) + as_text("@" + _as_stack(stack_name))
+    return np.strings.zfill(as_text(numbers), 6) + as_text("@" + as_stack(stack_name))
 
 
 def renamed_images(rows: Table, places: Sequence[Found], naming: Naming) -> np.ndarray:
     """(n,) the image names for a file in `naming.folder`. If none needs a change, they keep their text."""
     names = split_image_names(rows)
     paths = [naming.stack_name(name, place) for name, place in zip(names.stacks, places, strict=True)]
-    stacks = [_as_stack(path) for path in paths]
+    stacks = [as_stack(path) for path in paths]
     if stacks == names.stacks:
         return rows["rlnImageName"]
     numbers = np.strings.zfill(as_text(names.indices), 6)
@@ -73,7 +73,7 @@ def renamed_images(rows: Table, places: Sequence[Found], naming: Naming) -> np.n
     return renamed
 
 
-def _as_stack(name: str) -> str:
+def as_stack(name: str) -> str:
     """RELION takes the format from the text after the last colon, or else from the extension."""
     plain = name.removesuffix(":mrcs").removesuffix(":mrc")
     return plain if plain.endswith(".mrcs") and ":" not in plain else f"{plain}:mrcs"

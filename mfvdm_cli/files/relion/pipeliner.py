@@ -68,14 +68,12 @@ def _watch_for_abort(folder: Path, finished: threading.Event) -> None:
 
 
 def _write_nodes(folder: Path) -> None:
-    import numpy as np
-
-    from mfvdm_cli.files.formats.star import write_star
+    from mfvdm_cli.files.formats.star_values import write_values
 
     nodes = {
-        "rlnPipeLineNodeName": np.array([str(folder / name) for name, _, _ in _NODES]),
-        "rlnPipeLineNodeTypeLabel": np.array([label for _, label, _ in _NODES]),
-        "rlnPipeLineNodeType": np.array([number for _, _, number in _NODES]),
+        "rlnPipeLineNodeName": [str(folder / name) for name, _, _ in _NODES],
+        "rlnPipeLineNodeTypeLabel": [label for _, label, _ in _NODES],
+        "rlnPipeLineNodeType": [number for _, _, number in _NODES],
     }
     with whole_file(folder / NODES_NAME) as temporary:
-        write_star(temporary, {"output_nodes": nodes})
+        write_values(temporary, {"output_nodes": nodes})

@@ -94,6 +94,25 @@ def test_round_trips_keep_everything(tmp_path_factory, name, count, width, seed,
     assert path.read_bytes() == first
 
 
+def test_large_extras_keep_every_bit_in_an_edge_table(tmp_path):
+    """They span many chunks of the file, which are read in bulk."""
+    rng = np.random.default_rng(0)
+    floats = rng.integers(0, 2**32, 200_000, np.uint32).view(np.float32)
+    floats = np.where(np.isnan(floats), np.float32(np.inf), floats)
+    extras = {
+        "poses": floats.reshape(-1, 8),
+        "templates": floats[::-1].copy().view(np.complex64).reshape(100, -1),
+        "doubles": rng.standard_normal(50_000) + 1j * rng.standard_normal(50_000),
+        "choices": rng.integers(-(2**63), 2**63, (9000, 8)),
+        "zeros": np.float32([0.0, -0.0]),
+    }
+    write_graph(tmp_path / "graph.star", replace(example(), extras=extras))
+    found = read_graph(tmp_path / "graph.star").extras
+    for key, values in extras.items():
+        assert (found[key].dtype, found[key].shape) == (values.dtype, values.shape)
+        assert found[key].tobytes() == values.tobytes(), key
+
+
 @both_forms
 def test_the_source_is_found_after_the_project_or_the_graph_alone_has_moved(tmp_path, name):
     source = tmp_path / "old" / "my data" / "particles.star"

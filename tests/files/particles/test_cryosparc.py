@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import shlex
 
 import numpy as np
 import pytest
@@ -54,6 +55,64 @@ def test_shifts_of_a_3d_job_and_phase_shifts_in_radians(job):
     np.testing.assert_allclose(open_particles(save_cs(job / "a.cs", fields)).ctf.phase_shift_deg, 90)
 
 
+STALE_2D = {"alignments2D/shift": np.ones((COUNT, 2), np.float32)}
+
+
+def aligned_in_3d():
+    return {name.replace("2D", "3D"): values for name, values in part("align").items()}
+
+
+def test_the_latest_alignment_gives_the_origins(job):
+    assert_clean(open_particles(save_cs(job / "a.cs", cs_fields(STACK) | aligned_in_3d() | STALE_2D)))
+    unfilled = {name: 0 * values for name, values in aligned_in_3d().items()}
+    assert_clean(open_particles(save_cs(job / "a.cs", unfilled | cs_fields(STACK))))
+    save_cs(job / "passthrough.cs", part() | {"alignments3D/shift": STALE_2D["alignments2D/shift"]})
+    assert_clean(open_particles(save_cs(job / "a.cs", cs_fields(STACK))))  # a 2D job after the 3D one
+
+
+def test_a_3d_classification_gives_the_likeliest_classs_origins(job):
+    fields, best = aligned_in_3d(), np.eye(3, dtype=np.float32)[np.arange(COUNT) % 3]
+    multi = {
+        "alignments3D_multi/class_posterior": best,
+        "alignments3D_multi/shift": best[:, :, None] * fields["alignments3D/shift"][:, None],
+        "alignments3D_multi/psize_A": best * fields["alignments3D/psize_A"][:, None],
+    }
+    assert_clean(open_particles(save_cs(job / "a.cs", cs_fields(STACK) | STALE_2D | multi)))
+
+
+@pytest.mark.parametrize(("split", "halves"), [([0, 1, 1], [1, 2, 2]), ([0, 0, 0], None), ([0, 1, 7], None)])
+def test_only_a_valid_split_becomes_half_sets(job, split, halves):
+    fields = cs_fields(STACK) | {"alignments3D/split": np.uint32(split * 2)}
+    rows = open_particles(save_cs(job / "a.cs", fields)).tables.rows
+    assert list(rows.integers("rlnRandomSubset")) == halves * 2 if halves else "rlnRandomSubset" not in rows
+
+
+def test_beam_tilt_and_magnification_go_to_the_optics_groups(job):
+    refined = np.float32([1, 0] * 3)[:, None]
+    fields = cs_fields(STACK) | {
+        "ctf/exp_group_id": np.uint32([0, 1] * 3),
+        "ctf/tilt_A": refined * np.float32([2700, -5400]),
+        "ctf/anisomag": refined * np.float32([0.01, 0.002, -0.003, -0.02]),
+        "ctf/trefoil_A": refined * np.float32([5, 0]),
+        "ctf/tetra_A": np.zeros((COUNT, 4), np.float32),
+    }
+    particles = open_particles(save_cs(job / "a.cs", fields))
+    labels = ["rlnBeamTiltX", "rlnBeamTiltY", "rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11"]
+    found = np.transpose([particles.tables.optics.numbers(label) for label in labels])
+    np.testing.assert_allclose(found, [[0.1, -0.2, 1.01, 0.002, -0.003, 0.98], [0, 0, 1, 0, 0, 1]], 1e-6)
+    assert len(particles.warnings) == 1 and "lack ctf/trefoil_A;" in particles.warnings[0]
+    unrefined = {name: 0 * values for name, values in fields.items() if values.ndim == 2 and "ctf" in name}
+    tables = open_particles(save_cs(job / "a.cs", fields | unrefined)).tables
+    assert not any(label in tables for label in labels)
+
+
+@pytest.mark.parametrize("name", ["a b.cs", "a.csl"])
+def test_the_compressed_format_is_answered_with_the_step_that_converts_it(tmp_path, name):
+    (path := tmp_path / name).write_bytes(b"\x95CSDAT" + bytes(40))
+    command = shlex.split(refusal(path).partition("this converts it: ")[2])
+    assert "Dataset.load" in command[2] and command[3:] == [str(path), f"{tmp_path / path.stem}_plain.cs"]
+
+
 @pytest.mark.filterwarnings("ignore:Stored array in format")
 def test_very_wide_records(job):
     wide = {f"alignments_class_{n}/class_posterior": np.ones(COUNT, np.float32) for n in range(2000)}
@@ -102,6 +161,7 @@ def test_passthrough_files_that_disagree(job):
         ({"blob/idx": np.arange(-3, 3)}, "row 1"),
         ({"blob/shape": np.full((COUNT, 2), 32)}, "6 images of 16 px"),
         ({"ctf/df1_A": np.full(COUNT, np.nan)}, "row 1: rlnDefocusU is 'nan'"),
+        ({"ctf/anisomag": np.full((COUNT, 4), np.nan)}, "row 1: rlnMagMat00 is 'nan'"),
         ({"uid": np.arange(6.0)}, "uid has the type float64"),
         ({"blob/path": np.array([STACK] * COUNT, object)}, "Python objects"),
     ],
@@ -151,3 +211,8 @@ def test_a_damaged_file_is_read_soundly_or_refused(job, offset, data):
         particles = open_particles(path)
         assert particles.images.read(np.arange(particles.count))[1].all()
         assert np.isfinite(particles.origins_angstrom).all()
+
+
+def test_a_micrograph_name_that_no_star_file_holds_is_refused_on_reading(job):
+    fields = cs_fields(STACK) | {"location/micrograph_path": np.array([b"a\nb.mrc"] * COUNT)}
+    assert "cannot hold 'a\\nb.mrc'" in refusal(save_cs(job / "a.cs", fields))

@@ -42,6 +42,8 @@ def on_row(row, label, value):
 SAME = {
     "clean": CLEAN,
     "relion 3.0": old_star_text(),
+    "for class2d": "data_general\n_rlnTomoSubTomosAre2DStacks 0\n\n"
+    + star_text({"rlnTomoName": ["TS_01"] * COUNT, "rlnTomoVisibleFrames": ["[1,1,0]"] * COUNT}),
     "relion 5": "# version 50001\ndata_general\n_rlnTomoSubTomosAre2DStacks 0\n\n" + CLEAN,
     "other block names": CLEAN.replace("data_optics", "data_").replace("data_particles", "data_"),
     "particles first": block_text("images", row_columns()) + block_text("optics", OPTICS),
@@ -114,6 +116,10 @@ REFUSED = {
     "cut short": (CLEAN.rstrip()[:-12], r"line \d+: 6 values"),
     "tilt stacks": ("data_general\n_rlnTomoSubTomosAre2DStacks 1\n" + CLEAN, "tomography"),
     "subvolumes": (star_text({}, {"rlnImageDimensionality": [3]}), "tomography"),
+    "unmarked tilt stacks": (
+        star_text({"rlnImageName": ["stack.mrcs"] * COUNT, "rlnTomoName": ["TS_01"] * COUNT}),
+        "tomography",
+    ),
     "tomogram names": (star_text({"rlnImageName": None, "rlnTomoName": ["TS_01"] * COUNT}), "tomography"),
 }
 

@@ -1,14 +1,14 @@
 """What the Class2D files hold, as starfile and mfvdm read them."""
 
 import io
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import mrcfile
 import numpy as np
 import pytest
 import starfile
-from particle_files import PIXEL_SIZE, all_images, refusal, save_stack
+from particle_files import PIXEL_SIZE, all_images, refusal, save_project, save_stack, star_text
 from planted_poses import BOX, COUNT, planted, planted_images, save_planted
 
 from mfvdm_cli.files.atomic import whole_files
@@ -139,6 +139,34 @@ def test_a_voltage_made_up_for_relion_is_not_believed_later(tmp_path):
     assert "no voltage" in refusal(path)
     path.write_text(path.read_text().replace(" 300.0 ", " 200.0 "))
     assert set(open_particles(path).ctf.voltage_kv) == {200}
+
+
+def test_no_accuracy_is_one_that_the_class_ranker_would_recompute(tmp_path):
+    wide = replace(planted(), pixel_size_angstrom=10.0)
+    write_class2d(tmp_path, open_particles(save_planted(tmp_path)), wide)
+    classes = starfile.read(tmp_path / "run_model.star")["model_classes"]
+    assert list(classes.rlnAccuracyTranslationsAngst) == [0.5, 1, 5, 90]
+
+
+@pytest.mark.parametrize("no_ctf", [False, True])
+@pytest.mark.parametrize("scales", [["0", "0.0"], ["0", "0.50"]])
+def test_a_repaired_ctf_scale_is_written_repaired(tmp_path, scales, no_ctf):
+    source = save_planted(tmp_path, rows={"rlnCtfScalefactor": scales * (COUNT // 2)})
+    particles = classify(source, tmp_path / "out", no_ctf=no_ctf)
+    denoise(source, tmp_path / "out")
+    expected = [float(scale) or 1 for scale in scales] * (COUNT // 2)
+    assert "scale factor" in particles.warnings[0] and (no_ctf or list(particles.ctf.scale) == expected)
+    for name in ("run_data.star", "denoised.star"):
+        assert list(starfile.read(tmp_path / "out" / name)["particles"].rlnCtfScalefactor) == expected
+
+
+def test_the_state_of_the_images_is_written_where_and_as_relion_reads_it(tmp_path):
+    label = "rlnCtfDataAreCtfPremultiplied"
+    source = save_project(tmp_path, star_text({label: ["True", "no"] * 3}, {label: [0]}))
+    write_class2d(tmp_path, open_particles(source), planted(6))
+    tables = read_star(tmp_path / "run_data.star")
+    groups = tables["particles"].integers("rlnOpticsGroup") - 1
+    assert list(tables["optics"][label][groups]) == [b"1", b"0"] * 3 and label not in tables["particles"]
 
 
 def test_an_unknown_pixel_size_stays_unknown(tmp_path):

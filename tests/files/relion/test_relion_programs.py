@@ -1,12 +1,13 @@
-"""RELION's own programs read what is written."""
+"""RELION's own programs, of whichever version is on the path, read what is written."""
 
 import subprocess
+from dataclasses import replace
 
 import mrcfile
 import numpy as np
 import pytest
 import starfile
-from particle_files import PIXEL_SIZE, all_images
+from particle_files import PIXEL_SIZE, all_images, save_cs, save_stack, star_text
 from planted_poses import BOX, COUNT, planted, planted_images, save_planted
 
 from mfvdm_cli.files.formats.mrc import write_stack
@@ -14,7 +15,7 @@ from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d, write_denoised_star
 
 pytestmark = pytest.mark.relion
-KINDS = ["star", "3.0", "mrc", "cs", "bare"]
+KINDS = ["star", "3.0", "mrc", "cs", "bare", "tomo"]
 
 
 def relion(root, command):
@@ -60,7 +61,7 @@ def test_a_class_is_rebuilt_from_its_members(tmp_path, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_relion_refine_takes_the_particles_and_mfvdm_takes_them_back(tmp_path, kind):
     classify(save_planted(tmp_path, kind, noise_sigma=1), tmp_path / "out")
-    rows = class2d(tmp_path, "out/run_data.star", "--K 2" + " --ctf" * (kind != "bare"))
+    rows = class2d(tmp_path, "out/run_data.star", "--K 2" + " --ctf" * (kind not in ("bare", "tomo")))
     assert len(rows) == COUNT and not rows.rlnAngleRot.any() and not rows.rlnAngleTilt.any()
     back = open_particles(tmp_path / "Class2D/run_it001_data.star")
     np.testing.assert_array_equal(all_images(back), planted_images(COUNT, 1)[back.images.indices])
@@ -97,12 +98,60 @@ def test_odd_paths_outside_the_project(tmp_path, stack):
     np.testing.assert_array_equal(mrcfile.read(tmp_path / "copy.mrcs"), planted_images())
 
 
-def test_a_selection(tmp_path, cli):
+@pytest.mark.parametrize("more", [(), ("--link-stacks",)])
+def test_a_selection(tmp_path, cli, more):
     classify(save_planted(tmp_path, "cs", noise_sigma=1), tmp_path / "out")
-    cli(
-        "select", tmp_path / "out", "-o", tmp_path / "Select/good.star", "--classes", "3"
-    )  # of one optics group
+    # Class 3 is of one optics group.
+    cli("select", tmp_path / "out", "-o", tmp_path / "Select/good.star", "--classes", "3", *more)
     assert len(class2d(tmp_path, "Select/good.star", "--K 1 --ctf")) == planted().counts[2]
+
+
+def test_a_selection_from_a_continued_job(tmp_path, cli):
+    classify(save_planted(tmp_path, noise_sigma=1), tmp_path / "out")
+    class2d(tmp_path, "out/run_data.star")
+    # From version 4 on, the GUI keeps the name run.
+    relion(tmp_path, "refine --continue Class2D/run_it001_optimiser.star --o Class2D/run_ct1 --iter 3")
+    cli("select", tmp_path / "Class2D", "-o", tmp_path / "good.star", "--classes", "1,2")
+    last, kept = (starfile.read(tmp_path / name) for name in ("Class2D/run_ct1_it003_data.star", "good.star"))
+    assert list(kept["particles"].rlnLogLikeliContribution) == list(
+        last["particles"].rlnLogLikeliContribution
+    )
+
+
+def test_averages_stay_sound_after_a_ctf_scale_of_0(tmp_path):
+    classify(save_planted(tmp_path, noise_sigma=1, rows={"rlnCtfScalefactor": [0] * COUNT}), tmp_path / "out")
+    class2d(tmp_path, "out/run_data.star", "--K 1 --ctf")
+    assert 0.1 < np.abs(mrcfile.read(tmp_path / "Class2D/run_it001_classes.mrcs")).max() < 100
+
+
+def test_cryosparcs_refined_optics_and_half_sets_pass_through(tmp_path):
+    source, halves = save_planted(tmp_path, "cs", noise_sigma=1), np.arange(COUNT, dtype=np.uint32) // 12
+    records = np.load(source)
+    refined = {"ctf/tilt_A": [2700, 0], "ctf/anisomag": [0.01, 0, 0, 0]}
+    fields = {name: records[name] for name in records.dtype.names} | {"alignments3D/split": halves}
+    save_cs(source, fields | {name: np.float32([values] * COUNT) for name, values in refined.items()})
+    classify(source, tmp_path / "out")
+    rows = class2d(tmp_path, "out/run_data.star", "--K 1 --ctf")
+    optics = starfile.read(tmp_path / "Class2D/run_it001_data.star")["optics"]
+    np.testing.assert_allclose(optics[["rlnBeamTiltX", "rlnMagMat00", "rlnMagMat11"]], [[0.1, 1.01, 1]] * 2)
+    assert list(rows.rlnRandomSubset) == list(halves[rows.rlnImageName.str[:6].astype(int) - 1] + 1)
+
+
+@pytest.mark.ranker
+def test_the_class_ranker_measures_a_class_without_signal(tmp_path):
+    """Its scores need a network's weights; --train stops after the features."""
+    count = 480  # it passes over small classes
+    save_stack(tmp_path / "a.mrcs", planted_images(count))
+    optics = {"rlnImageSize": [BOX], "rlnImagePixelSize": [4]}
+    (tmp_path / "a.star").write_text(star_text({}, optics, "a.mrcs", count))
+    unknown = np.full(4, np.inf, np.float32)
+    result = replace(planted(count), pixel_size_angstrom=4.0, shift_accuracies_angstrom=unknown)
+    write_class2d(tmp_path, open_particles(tmp_path / "a.star"), result)
+    (tmp_path / "backup_selection.star").write_text("data_\nloop_\n_rlnSelected\n1\n1\n0\n0\n")
+    (tmp_path / "job_score.txt").write_text("1\n")
+    relion(tmp_path, "class_ranker --opt run_optimiser.star --o ranked/ --train --do_granularity_features")
+    features = starfile.read(tmp_path / "ranked/features.star", always_dict=True)
+    assert list(next(iter(features.values())).rlnAccuracyTranslationsAngst) == [90] * 3
 
 
 def test_a_selection_from_a_relion_3_0_run(tmp_path, cli):
