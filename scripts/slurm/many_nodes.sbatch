@@ -16,10 +16,24 @@ scheduler_file="$PWD/dask-$SLURM_JOB_ID.json"
 log="$PWD/dask-$SLURM_JOB_ID.log"
 no_web_pages=(--no-dashboard --dashboard-address 127.0.0.1:0)
 
+# A node's own name may resolve to loopback there, so ask the tasks at which address they see this node.
+scheduler_address() {
+    if [ "$SLURM_JOB_NUM_NODES" -eq 1 ]; then
+        echo 127.0.0.1
+    else
+        srun printenv SLURM_LAUNCH_NODE_IPADDR | awk '!/^(127\.|::1$|0\.0\.0\.0$)/ && NF && !found++'
+    fi
+}
+host=$(scheduler_address || true)
+if [ -z "$host" ]; then
+    echo "Slurm gives no address at which the other nodes reach $SLURMD_NODENAME. Set host in this script." >&2
+    exit 1
+fi
+
 rm -f "$scheduler_file" # a requeued job keeps its number
 trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -f "$scheduler_file"' EXIT
 
-dask scheduler --host "$SLURMD_NODENAME" --port 0 --scheduler-file "$scheduler_file" \
+dask scheduler --host "$host" --port 0 --scheduler-file "$scheduler_file" \
     "${no_web_pages[@]}" >>"$log" 2>&1 &
 
 # One worker for each task. Slurm watches the memory, and the job outlives the loss of a worker.

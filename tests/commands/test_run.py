@@ -294,7 +294,7 @@ def test_the_slurm_examples_finish_a_run(script, project, repository, tmp_path):
         "SLURM_JOB_ID": "7",
         "SLURM_NTASKS": "1",
         "SLURM_CPUS_PER_TASK": "2",
-        "SLURMD_NODENAME": "127.0.0.1",
+        "SLURM_JOB_NUM_NODES": "1",
     }
     path = os.pathsep.join([str(tmp_path), os.path.dirname(sys.executable), os.environ["PATH"]])
     folder = project.copy_of_undisturbed(script)

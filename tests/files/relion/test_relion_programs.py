@@ -151,7 +151,7 @@ def test_the_class_ranker_measures_a_class_without_signal(tmp_path):
     (tmp_path / "job_score.txt").write_text("1\n")
     relion(tmp_path, "class_ranker --opt run_optimiser.star --o ranked/ --train --do_granularity_features")
     features = starfile.read(tmp_path / "ranked/features.star", always_dict=True)
-    assert list(next(iter(features.values())).rlnAccuracyTranslationsAngst) == [90] * 3
+    assert list(next(iter(features.values())).rlnAccuracyTranslations) == [90] * 3
 
 
 def test_a_selection_from_a_relion_3_0_run(tmp_path, cli):
