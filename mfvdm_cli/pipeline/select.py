@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,14 +13,17 @@ from mfvdm_cli.files.atomic import refuse_existing, whole_file
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.limits import MIN_BOX
 from mfvdm_cli.files.particles.repairs import repaired
+from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
 from mfvdm_cli.files.particles.tables import read_particle_tables
-from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
+from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.links import linked_stacks
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
+from mfvdm_cli.parallel import blocks
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
 
@@ -79,7 +83,7 @@ def select_particles(
     labels = tables.rows.integers("rlnClassNumber")
     fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
     tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
-    rows = tables.rows.take(np.isin(labels, chosen))
+    rows = tables.rows.take(_without_set_aside(np.isin(labels, chosen), tables.rows, data_path, warnings))
     if not len(rows):
         raise MfvdmError(f"The chosen classes have no particles in {data_path}. Choose others.")
     rows = _with_names_for(output, rows, data_path, link_stacks, warnings)
@@ -97,6 +101,22 @@ def _reliable_classes(model: Table, path: Path) -> list[int]:
             "junk. Look at the averages; to keep some anyway, name them with --classes."
         )
     return (np.flatnonzero(reliable) + 1).tolist()
+
+
+def _without_set_aside(chosen: np.ndarray, rows: Table, data_path: Path, warnings: list[str]) -> np.ndarray:
+    """(n,) `chosen` less the images that the run set aside: one NaN spoils all of RELION's averages."""
+    if PARTICLE_SCORE_LABEL not in rows:
+        return chosen
+    suspects = np.flatnonzero(chosen & (rows.numbers(PARTICLE_SCORE_LABEL) == 0))
+    usable = np.ones(len(rows), bool)
+    if len(suspects):
+        with suppress(MfvdmError):  # without the stacks there is no telling, and `_with_names_for` says so
+            images = open_particles(data_path, ReadOptions(no_ctf=True)).images
+            for some in blocks(len(suspects), 4096):
+                usable[suspects[some]] = images.read(suspects[some], MIN_BOX)[1]
+    if count := np.count_nonzero(~usable):
+        warnings.append(f"Images with NaN, no variance or wild pixels are left out: {count:,}.")
+    return chosen & usable
 
 
 def _with_names_for(output: Path, rows: Table, data_path: Path, link: bool, warnings: list[str]) -> Table:

@@ -23,7 +23,7 @@ def finufft_fault() -> str | None:
     if trial.returncode != -signal.SIGILL:
         return None
     return (
-        f"The CPU of {platform.node()} lacks {' and '.join(missing)}, which the installed finufft needs. "
+        f"The CPU of {platform.node()} lacks {', '.join(missing)}, which the installed finufft needs. "
         "Use a newer node, or install the last finufft that runs on any: pip install finufft==2.3.1"
     )
 

@@ -135,6 +135,15 @@ def test_a_selection_carries_the_repairs_and_the_optimisers_flag(cli, tmp_path, 
     assert written["optics"].flags("rlnCtfDataArePhaseFlipped").all()
 
 
+def test_an_image_that_was_set_aside_is_not_passed_on(cli, tmp_path, result):
+    images = planted_images()
+    images[8, 3, 3] = np.nan  # rows 0, 8 and 16 score 0
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        save_stack(result.parent / "Extract/a.mrc", images)
+    assert "left out: 1." in cli("select", result, "-o", tmp_path / "a.star", "--classes", "1-4").stderr
+    np.testing.assert_array_equal(all_images(open_particles(tmp_path / "a.star")), np.delete(images, 8, 0))
+
+
 def test_linked_stacks_have_plain_names_and_move_with_the_project(cli, tmp_path, result):
     tables, project = read_star(result / "run_data.star"), result.parent
     save_stack(project / "Other/a.mrc", -planted_images())  # a namesake
