@@ -17,11 +17,20 @@ Examples:
   mfvdm simulate molecule.mrc -o sim
   mfvdm simulate molecule.mrc -o messy --ctf --shift 3 --colored-noise --junk 0.15
   mfvdm simulate open.mrc closed.mrc -o mixture --box 64 --count 100000
+  mfvdm simulate molecule.mrc -o hard --ctf --shift 3 --crowding 0.6 --frost 0.1
+  mfvdm simulate subunit.mrc -o filament --ctf --helix 27.5 -166.7
 """
 
 
 def _number(flag: str, name: str, default: float, metavar: str, text: str) -> Any:
     return click.option(flag, name, default=default, show_default=True, metavar=metavar, help=text)
+
+
+def _shares(context: click.Context, option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is no list of numbers; write it like 9,1.") from None
 
 
 @click.command(epilog=_EXAMPLES)
@@ -56,6 +65,25 @@ def _number(flag: str, name: str, default: float, metavar: str, text: str) -> An
 @_number("--junk", "junk", 0.0, "SHARE", "Picks of empty ice, contamination or the film's edge.")
 @_number("--preferred", "preferred", 0.0, "SHARE", "Particles seen nearly along the map's z axis.")
 @click.option("--dark", is_flag=True, help="Dark particles on a light ground.")
+@click.option(
+    "--shares", callback=_shares, metavar="A,B,...", help="Of the maps in a mixture.  [default: equal]"
+)
+@_number("--crowding", "crowding", 0.0, "SHARE", "Of the six places around a pick, those with a neighbour.")
+@_number("--ice", "ice", 0.0, "SHARE", "False picks of ice alone.")
+@_number("--frost", "frost", 0.0, "SHARE", "False picks of a frost ball of any size.")
+@_number("--doubles", "doubles", 0.0, "SHARE", "Molecules that are picked twice.")
+@click.option(
+    "--helix",
+    type=(float, float),
+    metavar="RISE TWIST",
+    help="Repeat the map along its z axis, in Å and degrees, and pick overlapping segments.",
+)
+@click.option(
+    "--helical-priors/--no-helical-priors",
+    default=True,
+    show_default=True,
+    help="Write the tube numbers and priors of --helix.",
+)
 @overwrite_option
 @runtime_options
 def simulate(
@@ -70,7 +98,7 @@ def simulate(
 
     Writes DIR/particles.mrcs and two tables for it: particles.star has the true poses, and picks.star has
     only what a user would have. Classify picks.star, whose path is printed, and evaluate against
-    particles.star. Several maps give a mixture in equal shares.
+    particles.star. Several maps give a mixture in equal shares, or in those of --shares.
     """
     from mfvdm_cli.pipeline.simulate import SimulationSettings
     from mfvdm_cli.pipeline.simulate import simulate as run_simulation

@@ -15,6 +15,8 @@ from mfvdm_cli.files.particles.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.simulation.microscope import Microscope, signal_variance
+from mfvdm_cli.simulation.scene_images import make_scene_camera
+from mfvdm_cli.simulation.scenes import draw_scenes
 from mfvdm_cli.simulation.specimen import BOX_RANGE, Picks, SimulationSettings, draw_picks
 from mfvdm_cli.volume.projection import Projector, make_projector
 
@@ -33,10 +35,14 @@ def simulate(
 ) -> Path:
     """Write particles.mrcs, particles.star (with the truth) and picks.star (without); return the last.
 
-    Several maps give a mixture in equal shares.
+    Several maps give a mixture in equal shares, unless the settings give others.
     """
     paths = [Path(map_path)] if isinstance(map_path, str | os.PathLike) else [Path(path) for path in map_path]
     folder = Path(folder)
+    if settings.shares is not None and len(settings.shares) != len(paths):
+        raise OptionError(
+            f"--shares has {len(settings.shares)} values; give one for each of the {len(paths)} maps."
+        )
     refuse_existing([folder / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)], overwrite, inputs=paths)
     with runtime.timed("simulate"):
         projectors, pixel_size_angstrom = _load_projectors(paths, settings, runtime)
@@ -45,16 +51,26 @@ def simulate(
             raise OptionError(
                 f"--shift is {settings.shift_px:g} px; in a box of {box} px give at most {box / 4:g}."
             )
+        if settings.helix and settings.helix[0] > (longest := box * pixel_size_angstrom / 2):
+            raise OptionError(
+                f"The rise of --helix is {settings.helix[0]:g} Å; give at most half the box, {longest:g} Å."
+            )
         with whole_files(folder) as staging:
             _require_space(staging, folder, 4 * count * box**2)
             picks = draw_picks(settings, len(paths), np.random.default_rng([runtime.seed, 0]))
             gains = tuple(signal_variance(each, picks, pixel_size_angstrom) ** -0.5 for each in projectors)
             microscope = Microscope(projectors, gains, pixel_size_angstrom, settings)
             size = max(_PIXELS_PER_BATCH // box**2, _SMALLEST_BATCH)
-            batches = [(rows.start, picks[rows]) for rows in blocks(count, size)]
-            images = runtime.map(partial(_batch_images, microscope, runtime.seed), batches, "Simulating")
+            if settings.needs_scenes:
+                rng = np.random.default_rng([runtime.seed, 2])
+                scenes = draw_scenes(picks, settings, box, pixel_size_angstrom, rng)
+                picks, camera = scenes.picks, make_scene_camera(microscope, scenes, runtime.seed)
+                images = runtime.map(camera.images, scenes.batches(size), "Simulating")
+            else:
+                scenes, batches = None, [(rows.start, picks[rows]) for rows in blocks(count, size)]
+                images = runtime.map(partial(_batch_images, microscope, runtime.seed), batches, "Simulating")
             write_stack(staging / STACK, images, count, box, pixel_size_angstrom)
-            write_simulated_tables(staging, picks, box, pixel_size_angstrom)
+            write_simulated_tables(staging, picks, box, pixel_size_angstrom, scenes)
     runtime.log(f"Wrote {count:,} images of {box} px; their true poses are in {folder / WITH_TRUTH}")
     return folder / WITHOUT_TRUTH
 

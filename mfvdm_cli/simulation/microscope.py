@@ -12,7 +12,7 @@ from mfvdm_cli.simulation.specimen import JUNK, Picks, SimulationSettings
 from mfvdm_cli.volume.projection import Projector
 
 _CALIBRATION_PICKS = 256
-_JUNK_CONTRAST = 1.5  # of ice and carbon, over the molecule's
+JUNK_CONTRAST = 1.5  # of ice and carbon, over the molecule's
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Microscope:
         for_noise, for_junk = rng.spawn(2)
         if snr == math.inf:
             return self._signal(picks, for_junk)
-        images = _noise(len(picks), box, self.settings.colored_noise, for_noise)
+        images = noise_images(len(picks), box, self.settings.colored_noise, for_noise)
         if snr > 0:
             images += np.float32(math.sqrt(snr)) * self._signal(picks, for_junk)
         return images
@@ -43,10 +43,9 @@ class Microscope:
             if (rows := picks.maps == number).any():
                 spectra[rows] = np.float32(gain) * _recorded(projector, picks[rows], self.pixel_size_angstrom)
         if (rows := picks.maps == JUNK).any():
-            shapes = disc.transform(np.array([_junk(box, rng) for _ in range(rows.sum())]))
-            junk = _through_lens(shapes, picks[rows], box, self.pixel_size_angstrom)
-            deviations = np.sqrt(_variances(junk, box))[:, None]
-            spectra[rows] = _JUNK_CONTRAST * junk / np.maximum(deviations, 1e-12)
+            shapes = np.array([junk_shape(box, rng) for _ in range(rows.sum())])
+            junk, deviations = recorded_shapes(shapes, picks[rows], self.pixel_size_angstrom)
+            spectra[rows] = JUNK_CONTRAST * junk / deviations
         spectra *= (picks.contrasts * (-1 if self.settings.dark else 1)).astype(np.float32)[:, None]
         return disc.images(spectra)
 
@@ -56,6 +55,15 @@ def signal_variance(projector: Projector, picks: Picks, pixel_size_angstrom: flo
     sample = picks[:: math.ceil(len(picks) / _CALIBRATION_PICKS)]
     variances = _variances(_recorded(projector, sample, pixel_size_angstrom), projector.box)
     return float(np.mean(variances * sample.contrasts**2))
+
+
+def recorded_shapes(
+    shapes: np.ndarray, picks: Picks, pixel_size_angstrom: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, P) spectra of (n, box, box) shapes behind the lens, and their (n, 1) deviations on the box."""
+    box = shapes.shape[-1]
+    spectra = _through_lens(half_disc(box).transform(shapes), picks, box, pixel_size_angstrom)
+    return spectra, np.maximum(np.sqrt(_variances(spectra, box))[:, None], 1e-12)
 
 
 def _variances(spectra: np.ndarray, box: int) -> np.ndarray:
@@ -76,7 +84,7 @@ def _through_lens(spectra: np.ndarray, picks: Picks, box: int, pixel_size_angstr
     return spectra * picks.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)
 
 
-def _junk(box: int, rng: np.random.Generator) -> np.ndarray:
+def junk_shape(box: int, rng: np.random.Generator) -> np.ndarray:
     """(box, box) what a picker takes for a particle: nothing, balls of ice, or the edge of the film."""
     y, x = (np.indices((box, box), np.float32) - box // 2) / box
     kind = rng.choice(["empty", "ice", "edge"], p=[0.4, 0.4, 0.2])
@@ -91,7 +99,7 @@ def _junk(box: int, rng: np.random.Generator) -> np.ndarray:
     return density
 
 
-def _noise(count: int, box: int, colored: bool, rng: np.random.Generator) -> np.ndarray:
+def noise_images(count: int, box: int, colored: bool, rng: np.random.Generator) -> np.ndarray:
     """(count, box, box) Gaussian noise of variance 1."""
     white = rng.standard_normal((count, box, box), np.float32)
     if not colored:

@@ -35,6 +35,13 @@ class SimulationSettings:
     junk: float = 0.0  # share of picks without a molecule
     preferred: float = 0.0  # share of picks seen nearly along the map's z axis
     dark: bool = False  # dark molecules on a light ground
+    shares: tuple[float, ...] | None = None  # of the maps, in any unit; equal by default
+    crowding: float = 0.0  # share of the six places around a pick that hold another molecule
+    ice: float = 0.0  # share of picks of ice alone
+    frost: float = 0.0  # share of picks of a frost ball
+    doubles: float = 0.0  # share of molecules that are picked twice
+    helix: tuple[float, float] | None = None  # rise in Å and twist in degrees from one subunit to the next
+    helical_priors: bool = True  # whether the tables of a helix give its tubes and priors
 
     def __post_init__(self) -> None:
         limits = [
@@ -48,10 +55,29 @@ class SimulationSettings:
             ("--contrast-spread", self.contrast_spread, 0, 1),
             ("--junk", self.junk, 0, 1),
             ("--preferred", self.preferred, 0, 1),
+            ("--crowding", self.crowding, 0, 1),
+            ("--ice", self.ice, 0, 1),
+            ("--frost", self.frost, 0, 1),
+            ("--junk plus --ice plus --frost", round(self.junk + self.ice + self.frost, 9), 0, 1),
+            ("--doubles", self.doubles, 0, 1),
+            ("The rise of --helix", self.helix and self.helix[0], 1, 1000),
+            ("The twist of --helix", self.helix and self.helix[1], -360, 360),
         ]
         for option, value, low, high in limits:
             if value is not None and not low <= value <= high:
                 raise OptionError(f"{option} is {value}; give a value from {low:,} to {high:,}.")
+        if self.shares is not None and not all(0 < share < math.inf for share in self.shares):
+            raise OptionError(f"--shares is {','.join(map(str, self.shares))}; give numbers above 0.")
+        lone = {"--crowding": self.crowding, "--doubles": self.doubles, "--preferred": self.preferred}
+        if self.helix and (given := [option for option, value in lone.items() if value]):
+            raise OptionError(f"{given[0]} is for single particles; leave out it or --helix.")
+        if not self.helix and not self.helical_priors:
+            raise OptionError("--no-helical-priors goes with --helix; give that, or leave it out.")
+
+    @property
+    def needs_scenes(self) -> bool:
+        """Whether images must be cut from patches of micrograph, not made one by one."""
+        return bool(self.crowding or self.ice or self.frost or self.doubles or self.helix)
 
 
 @dataclass(frozen=True)
@@ -76,7 +102,7 @@ def draw_picks(settings: SimulationSettings, map_count: int, rng: np.random.Gene
     """Each property has a random stream of its own, so that changing one option leaves the others alone."""
     count = settings.count
     for_maps, for_junk, for_poses, for_views, for_origins, for_contrasts, for_ctf = rng.spawn(7)
-    maps = for_maps.integers(map_count, size=count)
+    maps = draw_maps(settings, map_count, count, for_maps)
     maps[for_junk.random(count) < settings.junk] = JUNK
     euler_deg = euler_from_frames(haar_frames(count, for_poses))
     preferred = for_views.random(count) < settings.preferred
@@ -85,6 +111,15 @@ def draw_picks(settings: SimulationSettings, map_count: int, rng: np.random.Gene
     contrasts = 1 + settings.contrast_spread * for_contrasts.uniform(-1, 1, count)
     ctf = _draw_ctf(count, settings.defocus_um, for_ctf) if settings.ctf else None
     return Picks(maps, euler_deg, origins_px, contrasts, ctf)
+
+
+def draw_maps(
+    settings: SimulationSettings, map_count: int, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(count,) the zero-based map of each of so many molecules."""
+    if settings.shares is None:
+        return rng.integers(map_count, size=count)
+    return rng.choice(map_count, count, p=np.divide(settings.shares, sum(settings.shares)))
 
 
 def _draw_ctf(count: int, defocus_um: tuple[float, float], rng: np.random.Generator) -> Ctf:

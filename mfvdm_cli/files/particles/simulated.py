@@ -6,11 +6,14 @@ import numpy as np
 
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.simulation import specimen
+from mfvdm_cli.simulation.scenes import FROST, Scenes
 
 STACK, WITH_TRUTH, WITHOUT_TRUTH = "particles.mrcs", "particles.star", "picks.star"
 
 
-def write_simulated_tables(folder: Path, picks: specimen.Picks, box: int, pixel_size_angstrom: float) -> None:
+def write_simulated_tables(
+    folder: Path, picks: specimen.Picks, box: int, pixel_size_angstrom: float, scenes: Scenes | None = None
+) -> None:
     optics = {
         "rlnOpticsGroup": [1],
         "rlnOpticsGroupName": "opticsGroup1",
@@ -21,9 +24,12 @@ def write_simulated_tables(folder: Path, picks: specimen.Picks, box: int, pixel_
         "rlnSphericalAberration": specimen.SPHERICAL_ABERRATION_MM,
         "rlnAmplitudeContrast": specimen.AMPLITUDE_CONTRAST,
     }
-    known = _known_columns(picks)
+    known, truth = _known_columns(picks), _truth_columns(picks, pixel_size_angstrom)
+    if scenes is not None:
+        known |= _scene_columns(scenes, pixel_size_angstrom)
+        truth["mfvdmTrueMolecule"] = np.where(picks.maps == specimen.JUNK, 0, scenes.firsts + 1)
+        truth["mfvdmTrueFrost"] = scenes.kinds == FROST
     write_star(folder / WITHOUT_TRUTH, {"optics": optics, "particles": known})
-    truth = _truth_columns(picks, pixel_size_angstrom)
     write_star(folder / WITH_TRUTH, {"optics": optics, "particles": known | truth})
 
 
@@ -34,11 +40,33 @@ def _known_columns(picks: specimen.Picks) -> dict[str, np.ndarray]:
         "rlnOpticsGroup": np.ones_like(rows),
     }
     if picks.ctf is not None:
-        micrographs = _padded(rows // specimen.PICKS_PER_MICROGRAPH + 1)
-        columns["rlnMicrographName"] = np.char.add(np.char.add(b"Micrographs/", micrographs), b".mrc")
+        columns["rlnMicrographName"] = _micrograph_names(rows)
         columns["rlnDefocusU"] = picks.ctf.defocus_u_angstrom.astype(np.float32)
         columns["rlnDefocusV"] = picks.ctf.defocus_v_angstrom.astype(np.float32)
         columns["rlnDefocusAngle"] = picks.ctf.defocus_angle_deg.astype(np.float32)
+    return columns
+
+
+def _micrograph_names(rows: np.ndarray) -> np.ndarray:
+    numbers = _padded(rows // specimen.PICKS_PER_MICROGRAPH + 1)
+    return np.char.add(np.char.add(b"Micrographs/", numbers), b".mrc")
+
+
+def _scene_columns(scenes: Scenes, pixel_size_angstrom: float) -> dict[str, np.ndarray]:
+    x, y = scenes.coordinates_px.T
+    columns = {
+        "rlnMicrographName": _micrograph_names(scenes.firsts),
+        "rlnCoordinateX": x,
+        "rlnCoordinateY": y,
+    }
+    if scenes.psi_priors_deg is not None:
+        columns |= {
+            "rlnHelicalTubeID": scenes.firsts % specimen.PICKS_PER_MICROGRAPH + 1,
+            "rlnHelicalTrackLengthAngst": (np.hypot(*scenes.windows_px.T) * pixel_size_angstrom).astype("f4"),
+            "rlnAngleTiltPrior": np.full(len(x), 90.0),
+            "rlnAnglePsiPrior": scenes.psi_priors_deg.astype(np.float32),
+            "rlnAnglePsiFlipRatio": np.full(len(x), 0.5),
+        }
     return columns
 
 
