@@ -1,6 +1,6 @@
 """The MRC header, read as leniently as RELION reads it, and the pixels that follow it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,9 @@ from mfvdm_cli.errors import MfvdmError
 HEADER_BYTES = 1024
 FOUR_BIT_MODE = 101
 MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16", FOUR_BIT_MODE: "uint8"}
+SIGNED_MODES = (0, 1)  # which some programs fill with unsigned values
 _COMPLEX_MODES = (3, 4)
+_LIKE_ROUGHNESS = 0.02  # values that fill their whole range evenly differ by this much either way
 _HEADER_TYPES = {"<": HEADER_DTYPE.newbyteorder("<"), ">": HEADER_DTYPE.newbyteorder(">")}
 
 
@@ -31,6 +33,25 @@ class Layout:
         if self.mode == FOUR_BIT_MODE:
             return self.rows * ((self.columns + 1) // 2)
         return self.rows * self.columns * self.dtype.itemsize
+
+    @property
+    def departs_from_mode(self) -> bool:
+        return self.mode in SIGNED_MODES and self.dtype.kind == "u"
+
+    def as_written(self, sample: np.ndarray, highest: float) -> "Layout":
+        """Signed or unsigned, by a sample of the uint8 bytes and, where that is silent, the header's maximum.
+
+        Read the wrong way, values jump by their whole range wherever they cross its middle.
+        """
+        unsigned = np.dtype(self.dtype.str.replace("i", "u"))
+        as_signed, as_unsigned = (
+            np.abs(np.diff(sample.view(dtype).astype(np.int32))).sum() for dtype in (self.dtype, unsigned)
+        )
+        if abs(as_signed - as_unsigned) <= _LIKE_ROUGHNESS * as_signed:
+            is_unsigned = highest > np.iinfo(self.dtype).max
+        else:
+            is_unsigned = as_unsigned < as_signed
+        return replace(self, dtype=unsigned) if is_unsigned else self
 
     def check_size(self, path: Path, found_bytes: int) -> None:
         needed_bytes = self.offset_bytes + self.sections * self.section_bytes

@@ -8,13 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, parse_header, voxel_sides_angstrom
+from mfvdm_cli.files.formats.mrc_header import (
+    HEADER_BYTES,
+    SIGNED_MODES,
+    Layout,
+    parse_header,
+    voxel_sides_angstrom,
+)
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
 from mfvdm_cli.files.opening import opened
-from mfvdm_cli.files.particles.screening import usable_images
+from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.imaging.spectra import spread_rows
 
 _PIXELS_AT_ONCE = 2**18  # 1 MB of floats, which stays in cache from the read to the resampling
+_SIGN_SAMPLE = (4, 2**13)  # places in a stack, and the bytes at each, that tell signed from unsigned
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,8 +47,23 @@ def open_stack(path: Path) -> Stack:
             f"{MIN_BOX} to {MAX_BOX} px wide. Give a stack of extracted particles."
         )
     layout.check_size(path, size_bytes)
+    if layout.mode in SIGNED_MODES:
+        layout = layout.as_written(_sample_bytes(path, layout), float(header["dmax"]))
     pixel_size = float(voxel_sides_angstrom(header)[0])
     return Stack(path, layout, pixel_size if 0.01 <= pixel_size <= 1000 and pixel_size != 1 else 0.0)
+
+
+def _sample_bytes(path: Path, layout: Layout) -> np.ndarray:
+    """uint8, from the middle row onwards of a few images, since a mask leaves the first rows blank."""
+    places, size_bytes = _SIGN_SAMPLE
+    start_bytes = layout.offset_bytes + layout.rows // 2 * layout.columns * layout.dtype.itemsize
+    size_bytes = min(size_bytes, layout.offset_bytes + layout.section_bytes - start_bytes)
+    with opened(path) as stream:
+        parts = [
+            os.pread(stream.fileno(), size_bytes, start_bytes + int(section) * layout.section_bytes)
+            for section in spread_rows(layout.sections, places)
+        ]
+    return np.frombuffer(b"".join(parts), np.uint8)
 
 
 def common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
@@ -74,10 +97,17 @@ class ImageReader:
     def read(self, rows: np.ndarray, box: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """(m, box, box) float32 images of the common field of view, and (m,) which are usable.
 
-        Those with NaN, no variance or a wild pixel are not, and come back as zeros.
+        Hot pixels are mended. Images with NaN, no variance or other wild pixels come back as zeros.
         """
+        return self.read_and_count(rows, box)[:2]
+
+    def read_and_count(
+        self, rows: np.ndarray, box: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `read`, and (m,) the number of hot pixels that were mended."""
         box = box or self.box
         images, usable = np.empty((len(rows), box, box), np.float32), np.empty(len(rows), bool)
+        mended = np.zeros(len(rows), np.uint8)
         numbers, indices, groups = self.stack_numbers[rows], self.indices[rows], self.groups[rows]
         order = np.lexsort((indices, groups, numbers))
         changes = np.flatnonzero(np.diff(numbers[order]) | np.diff(groups[order])) + 1
@@ -90,10 +120,10 @@ class ImageReader:
                 for start in range(0, len(alike), step):
                     some = alike[start : start + step]
                     raw = _read_sections(stream.fileno(), stack, indices[some], buffer[: len(some)])
-                    usable[some] = good = usable_images(raw)
-                    raw[~good] = 0
+                    usable[some], mended[some] = screen_images(raw)
+                    raw[~usable[some]] = 0
                     images[some] = resample(raw, box, float(zoom))
-        return images, usable
+        return images, usable, mended
 
 
 def _read_sections(descriptor: int, stack: Stack, indices: np.ndarray, buffer: np.ndarray) -> np.ndarray:

@@ -1,16 +1,20 @@
-"""Telling which images would poison an average."""
+"""Telling which images would poison an average, and mending those that have only hot pixels."""
 
 import numpy as np
 
 from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
 
 _LARGEST_VALUE = 1e30
 _SUSPECT_DEVIATIONS = 10  # mean absolute deviations: 8 sigma of Gaussian noise
 _WILD_SPREADS = 6  # of the range between the 2nd and 98th percentiles: 25 sigma
 
 
-def usable_images(images: np.ndarray) -> np.ndarray:
-    """(m,) False for those of (m, box, box) float32 images that hold NaN, no variance or a wild pixel."""
+def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mend (m, box, box) float32 images in place. Gives (m,) which are usable, and (m,) their hot pixels.
+
+    Those with NaN, no variance or wild pixels that are no single points are not usable.
+    """
     count, box = images.shape[:2]
     with np.errstate(all="ignore"):
         low, high = images.min(axis=(1, 2)), images.max(axis=(1, 2))
@@ -21,9 +25,12 @@ def usable_images(images: np.ndarray) -> np.ndarray:
         deviations = sample - mean[:, None]
         deviation = np.abs(deviations, out=deviations).mean(axis=1)
         suspect = np.maximum(high - mean, mean - low) > _SUSPECT_DEVIATIONS * deviation
+    mended = np.zeros(count, np.uint8)
     for row in np.flatnonzero(usable & suspect):
-        usable[row] = not _has_wild_pixel(images[row])
-    return usable
+        is_blank = np.count_nonzero(images[row] != np.median(images[row])) < box  # but for a few pixels
+        mended[row] = mend_hot_pixels(images[row])
+        usable[row] = not is_blank and not _has_wild_pixel(images[row])
+    return usable, mended * usable
 
 
 def set_aside_warning(table: Table, rows: np.ndarray) -> str:

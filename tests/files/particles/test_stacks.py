@@ -29,7 +29,7 @@ from particle_files import (
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.mrc_header import Layout
 from mfvdm_cli.files.particles import images as images_module
-from mfvdm_cli.files.particles.screening import usable_images
+from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -173,7 +173,7 @@ def test_two_calibrations_of_one_camera_keep_the_box_and_its_edges(tmp_path):
 @pytest.mark.parametrize("box", [16, 64, 200])
 def test_bad_images_keep_their_rows_and_come_back_zero(tmp_path, box):
     images = noise(9, box)
-    images[1, 2, 3], images[2, 5, 5], images[3], images[4, -1, -1] = np.nan, -np.inf, 7, 500
+    images[1, 2, 3], images[2, 5, 5], images[3], images[4, -1, -4:] = np.nan, -np.inf, 7, 500
     images[5, 3:5, 7:9], images[6, 1, 1] = -1000, 3e38
     read, usable = open_particles(save_stack(tmp_path / "a.mrcs", images)).images.read(np.arange(9), 8)
     assert list(np.flatnonzero(usable)) == [0, 7, 8]
@@ -186,7 +186,8 @@ def test_unusual_but_sound_images_are_usable():
     bright = plain + 100 * blob(64, 1, sigma_angstrom=2)
     clean = [blob(64, 1, sigma_angstrom=sigma) for sigma in (1.5, 3, 10)]
     for images in (plain * 1e-20, plain * 1e20, plain + 30000, counts, bright, clean):
-        assert usable_images(np.array(images, np.float32)).all()
+        usable, mended = screen_images(np.array(images, np.float32))
+        assert usable.all() and not mended.any()
 
 
 @pytest.mark.parametrize(
