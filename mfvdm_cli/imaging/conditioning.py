@@ -5,10 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from mfvdm_cli.imaging.background import Background, fit_background
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import noise_variances, particle_radius_px
 from mfvdm_cli.parallel import Mapper, blocks
+
+_NOISE_BAND = 0.4  # of the images' band: beyond it there is little but noise
+_BACKGROUND_IMAGES = 512  # give the variance of each pixel to 6%
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Conditioning:
     total_powers: np.ndarray  # (rings,) of signal and noise together
     ctf_rms: np.ndarray  # (rings,)
     common_scale: float | None  # of the grey values; None scales each image by its own noise
+    background: Background
+    band: float  # in cycles per box, how far the images hold anything; at most box / 2
 
     @property
     def to_signal(self) -> np.ndarray:
@@ -54,13 +60,15 @@ class Conditioning:
     def apply(self, images: np.ndarray, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
         """The (n, P) spectra and (n, rings) CTF power of `Spectra`, for (n, box, box) images."""
         disc = half_disc(self.box)
-        spectra, transfer = _spectra(images, optics, self.width_angstrom, self.common_scale)
+        spectra, transfer = _spectra(images, optics, self.width_angstrom, self.common_scale, self.background)
+        held = disc.size_to(self.band)
+        transfer[:, held:] = 0  # whitened, an empty band would count as much as any
         transfer /= disc.from_rings(self.ctf_rms)
         ctf_power = disc.ring_means(transfer**2)
         transfer /= disc.from_rings(self.noise_sigmas)
         if self.common_scale is None:
             # Each image's own noise level, from the frequencies where there is least else.
-            outer = slice(disc.size_to(self.box / 5), None)
+            outer = slice(disc.size_to(_NOISE_BAND * self.band), held)
             levels = power(spectra[:, outer]) @ (1 / disc.from_rings(self.total_powers)[outer])
             transfer /= np.sqrt(np.maximum(levels / len(disc.kx[outer]), 1e-6))[:, None]
         spectra *= transfer
@@ -68,13 +76,14 @@ class Conditioning:
 
 
 def _spectra(
-    images: np.ndarray, optics: Optics, width_angstrom: float, common_scale: float | None
+    images: np.ndarray,
+    optics: Optics,
+    width_angstrom: float,
+    common_scale: float | None,
+    background: Background,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spectra of images of mean 0 and variance about 1, and the CTF in them."""
-    box = images.shape[-1]
-    images = images - images.mean(axis=(1, 2), keepdims=True)
-    # By the mean absolute value, since squares of odd units can leave float32's range.
-    images /= common_scale or np.maximum(np.abs(images).mean(axis=(1, 2), keepdims=True), 1e-37)
+    box, images = images.shape[-1], background.restored(images, common_scale)
     spectra, transfer = half_disc(box).transform(images), optics.transfer(box, width_angstrom)
     if optics.premultiplied.any():
         once = transfer[optics.premultiplied]
@@ -83,9 +92,12 @@ def _spectra(
 
 
 def _flipped_batch(
-    width_angstrom: float, common_scale: float | None, batch: tuple[np.ndarray, Optics]
+    width_angstrom: float,
+    common_scale: float | None,
+    background: Background,
+    batch: tuple[np.ndarray, Optics],
 ) -> tuple[np.ndarray, np.ndarray]:
-    spectra, transfer = _spectra(*batch, width_angstrom, common_scale)
+    spectra, transfer = _spectra(*batch, width_angstrom, common_scale, background)
     # Flipping the phases draws the particle's fringes back out of the background.
     return spectra * np.copysign(np.float32(1), transfer), np.sum(transfer**2, axis=0)
 
@@ -98,16 +110,21 @@ def fit_conditioning(
     mapper: Mapper,
     whiten: bool = True,
     normalize: bool = True,
+    low_pass_angstrom: float | None = None,
 ) -> tuple[Conditioning, float]:
     """Measure the noise outside the particles of (n, box, box) images, and their radius if unknown."""
     box, disc = images.shape[-1], half_disc(images.shape[-1])
     scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
     batches = [(images[rows], optics[rows]) for rows in blocks(len(images), 64)]
-    parts, ctf_sums = zip(*mapper(partial(_flipped_batch, width_angstrom, scale), batches), strict=True)
+    background = fit_background(images[:: 1 + len(images) // _BACKGROUND_IMAGES])
+    work = partial(_flipped_batch, width_angstrom, scale, background)
+    parts, ctf_sums = zip(*mapper(work, batches), strict=True)
     spectra = np.concatenate(parts)
     if radius_px is None:
         in_corners = noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper)
-        radius_px = particle_radius_px(spectra * disc.from_rings(in_corners**-0.5), box, mapper)
+        radius_px = particle_radius_px(
+            *background.within_mask(spectra * disc.from_rings(in_corners**-0.5)), mapper
+        )
     variances = noise_variances(spectra, box, radius_px + box / 32, mapper)
     if not whiten:
         variances = np.full_like(variances, np.median(variances[disc.rings]))
@@ -115,4 +132,8 @@ def fit_conditioning(
     # The floor matters where every image has its zero at one frequency, or has no amplitude contrast.
     ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
     total_powers = disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances
-    return Conditioning(box, width_angstrom, np.sqrt(variances), total_powers, ctf_rms, scale), radius_px
+    band = box / 2 if low_pass_angstrom is None else min(width_angstrom / low_pass_angstrom, box / 2)
+    sigmas = np.sqrt(variances)
+    return Conditioning(
+        box, width_angstrom, sigmas, total_powers, ctf_rms, scale, background, band
+    ), radius_px

@@ -1,0 +1,131 @@
+"""Slopes, masks, filters and hot pixels that are planted in noise."""
+
+import numpy as np
+import pytest
+from particle_files import blob, noise
+from scipy import fft, signal
+
+from mfvdm_cli.imaging.background import fit_background, standardized
+from mfvdm_cli.imaging.band_limit import low_pass_ring
+from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
+from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power, soft_disc
+from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
+from mfvdm_cli.parallel import serial_map
+
+BOX, COUNT = 48, 300
+DISC = half_disc(BOX)
+NO_CTF = Optics(None, *np.zeros((3, COUNT), bool))
+
+
+def cut_from_micrographs(gain, count=COUNT, seed=0):
+    """Noise that was filtered by a function of cycles per box before the boxes were cut."""
+    rings = BOX * np.hypot(fft.rfftfreq(2 * BOX), fft.fftfreq(2 * BOX)[:, None])
+    return fft.irfft2(fft.rfft2(noise(count, 2 * BOX, seed)) * gain(rings))[:, :BOX, :BOX].astype("f4")
+
+
+@pytest.fixture(scope="module")
+def picks():
+    """Coloured noise around molecules with a radius of 10 px."""
+    inside = cut_from_micrographs(lambda rings: 4 * (rings < 8), seed=1) * (pixel_radii(BOX) < 10)
+    return cut_from_micrographs(lambda rings: 1 + 2 * np.exp(-rings / 5)) + inside
+
+
+@pytest.mark.parametrize("share", [0.1, 1])
+def test_slopes_go_and_level_images_stay(picks, share):
+    rng, count = np.random.default_rng(0), int(share * COUNT)
+    directions = np.exp(2j * np.pi * rng.random((count, 1, 1))) * rng.uniform(8, 30, (count, 1, 1))
+    y, x = np.indices((BOX, BOX)) / BOX
+    spoiled = picks.copy()
+    spoiled[:count] += (directions * (x + 1j * y)).real
+    background = fit_background(spoiled)
+    assert list(np.flatnonzero(background.sloped(spoiled))) == list(range(count))
+    errors = (background.restored(spoiled, None) - standardized(picks)).std(axis=(1, 2))
+    assert errors[:count].mean() < 0.15 and np.count_nonzero(errors[count:]) < 5
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [pixel_radii(BOX) < 24, soft_disc(BOX, 18, 4), np.pad(np.ones((36, 36)), 6)],
+    ids=["hard", "soft", "square"],
+)
+def test_a_mask_changes_neither_the_noise_nor_the_radius(picks, mask):
+    spoiled = (3 * picks * mask + 50).astype("f4")
+    (clean, radius_px), (masked, masked_radius_px) = (
+        fit_conditioning(images, NO_CTF, 200, None, serial_map) for images in (picks, spoiled)
+    )
+    assert clean.background.mask_radius_px is None
+    assert masked.background.mask_radius_px == pytest.approx(np.sqrt(mask.sum() / np.pi), abs=1)
+    assert masked_radius_px == pytest.approx(radius_px, abs=2)
+    np.testing.assert_allclose(masked.noise_sigmas[3:], clean.noise_sigmas[3:], rtol=0.12)
+    spectra = masked.apply(spoiled, NO_CTF)[0]
+    variances = DISC.images(spectra).var(axis=0)
+    assert variances[mask == 0].mean() == pytest.approx(np.pi / 4, rel=0.15)  # the disc's share of the square
+    np.testing.assert_allclose(masked.apply(spoiled[5:9], NO_CTF[5:9])[0], spectra[5:9], atol=1e-3)
+
+
+def test_a_molecule_without_noise_is_not_taken_for_a_mask():
+    places = np.random.default_rng(0).normal(0, 4, (60, 5, 2))
+    images = np.array([sum(blob(BOX, 1, place, 2) for place in beads) for beads in places])
+    background = fit_background(images)
+    assert not background.has_noise and background.mask_radius_px is None
+
+
+@pytest.mark.parametrize(
+    ("gain", "ring"),
+    [
+        (lambda rings: rings < 12, 12),
+        (lambda rings: rings < 19.5, 19.5),
+        (lambda rings: np.clip((8 - rings) / 2 + 0.5, 0, 1), 8),
+        (lambda rings: 1 + 30 * np.exp(-rings), None),
+        (lambda rings: np.exp(-rings / 16), None),
+    ],
+    ids=["sharp", "upsampled", "ramp", "coloured", "blurred by the camera"],
+)
+def test_the_edge_of_a_filter(gain, ring):
+    found = low_pass_ring(cut_from_micrographs(gain, 40))
+    assert found is None if ring is None else ring - 1 < found < ring + 0.3
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [lambda rings: np.exp(-((rings / 8) ** 2)), lambda rings: (1 + (rings / 10) ** 16) ** -0.5],
+    ids=["Gaussian", "Butterworth"],
+)
+def test_a_soft_filter_ends_where_its_power_has_nearly_gone(gain):
+    assert 0.001 < gain(low_pass_ring(cut_from_micrographs(gain, 40))) ** 2 < 0.05
+
+
+def test_a_steep_slope_is_no_filter():
+    assert low_pass_ring(noise(40, BOX) + np.linspace(0, 150, BOX, dtype="f4")) is None
+
+
+def test_the_empty_band_carries_no_weight():
+    images = cut_from_micrographs(lambda rings: rings < 8)
+    conditioning, _ = fit_conditioning(images, NO_CTF, 200, 10, serial_map, low_pass_angstrom=200 / 7.8)
+    spectra, weights = conditioning.apply(images, NO_CTF)
+    assert not spectra[:, DISC.radii > 7.8].any() and weights[:, 9:].max() < 1e-3
+    variances = DISC.ring_means(power(spectra).mean(axis=0)) / 2 / weights.mean(axis=0)
+    np.testing.assert_allclose(variances[2:7], 1, atol=0.25)
+
+
+@pytest.mark.parametrize("box", [33, 48])
+@pytest.mark.parametrize(
+    ("binning", "margin_px"), [(1, 0), (4, 0), (3, 150)], ids=["raw", "box", "micrograph"]
+)
+def test_hot_pixels_go_with_their_ringing(box, binning, margin_px):
+    rng, side = np.random.default_rng(box), box + margin_px
+    for number, clean in enumerate(noise(6, box)):
+        count, spikes = 1 + number % 2, np.zeros((binning * side,) * 2)
+        places = [rng.choice(np.arange(0, binning * box, 7), count, replace=False) for _ in "yx"]
+        spikes[*places] = rng.choice([-1, 1], count) * rng.uniform(40, 300, count) * binning**2
+        image = (clean + signal.resample(signal.resample(spikes, side), side, axis=1)[:box, :box]).astype(
+            "f4"
+        )
+        assert mend_hot_pixels(image) == count
+        # Programs differ at the Nyquist frequency itself, which nothing uses.
+        assert np.linalg.norm(half_disc(box).transform((image - clean)[None])) < 0.2 * box
+
+
+def test_a_gold_bead_is_no_hot_pixel():
+    image = noise(1, BOX)[0] + 200 * blob(BOX, 1, (3.3, -7), 1.5)
+    assert mend_hot_pixels(mended := image.copy()) == 0 and (mended == image).all()
