@@ -1,0 +1,157 @@
+"""Which picks show one molecule or one filament, from where they lie. Lengths are in widths of the box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+
+_ALONG_FILAMENT = 0.6  # segments that lie further apart share little
+_LINE_PICKS = 8  # the nearest, itself included, that show whether a pick lies in a line
+_LINE_WIDTH = 0.1  # their variance across the line over that along it
+_IN_LINES = 0.7  # of the picks with two overlapping others; in crowded fields of molecules it is under a half
+_IN_CHAINS = 0.3  # of all picks must have two overlapping others, for that share to mean anything
+_FEWEST_IN_CHAINS = 12
+_COORDINATE_ERROR = 0.03  # of an offset that is measured on the pixels, against the table's
+_AGREEING = 0.8  # of the pairs that can tell
+_FEWEST_AGREEING = 3
+_AMPLE_OVERLAP = 0.4  # boxes that are nearer than this cannot fail to show their common noise
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where n boxes lie. Places can be compared only within a field: a micrograph, or a patch of overlaps."""
+
+    fields: np.ndarray  # (n,) int
+    places: np.ndarray  # (n, 2) x, y
+
+    def __getitem__(self, rows: np.ndarray) -> "Layout":
+        return Layout(self.fields[rows], self.places[rows])
+
+    def centred(self, origins: np.ndarray) -> "Layout":
+        """The places of the molecules, for (n, 2) origins with RELION's sign."""
+        return Layout(self.fields, self.places - origins)
+
+    def tree(self) -> KDTree:
+        apart = 4 * np.abs(self.places).max() + 4
+        return KDTree(np.column_stack([self.places, apart * self.fields]), balanced_tree=False)
+
+    def pairs_within(self, distance: float) -> np.ndarray:
+        """(p, 2) rows."""
+        return self.tree().query_pairs(distance, output_type="ndarray")
+
+
+@dataclass(frozen=True)
+class Copies:
+    """How m images hang together. A group or an image is named by the lowest of its rows."""
+
+    groups: np.ndarray  # (m,) of one molecule or filament
+    images: np.ndarray  # (m,) of rows that name one image
+    is_segment: np.ndarray  # (m,) bool
+    layout: Layout
+
+    def doubles(self, origins: np.ndarray, scores: np.ndarray, distance: float) -> np.ndarray:
+        """(m,) bool: rows whose centre lies within `distance` of that of a better one that stays."""
+        # Segments meet only other rows of their own image.
+        fields = np.where(self.is_segment, -1 - self.images, self.layout.fields)
+        pairs = Layout(fields, self.layout.places).centred(origins).pairs_within(distance)
+        ranks = np.argsort(np.argsort(-scores, kind="stable"))
+        better, worse = np.where((ranks[pairs[:, 0]] < ranks[pairs[:, 1]])[:, None], pairs, pairs[:, ::-1]).T
+        dropped = np.zeros(len(scores), bool)
+        while len(better):
+            in_doubt = np.zeros(len(scores), bool)
+            in_doubt[worse] = True
+            dropped[worse[~in_doubt[better]]] = True
+            undecided = ~dropped[better] & ~dropped[worse]
+            better, worse = better[undecided], worse[undecided]
+        return dropped
+
+
+def lowest_rows(labels: np.ndarray) -> np.ndarray:
+    """(n,) the first row that has each row's label."""
+    _, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
+    return firsts[numbers]
+
+
+def _adjacency(count: int, pairs: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(count, count))
+
+
+def _components(count: int, pairs: np.ndarray) -> np.ndarray:
+    return lowest_rows(connected_components(_adjacency(count, pairs), directed=False)[1])
+
+
+def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> Layout:
+    """The places that best fit the (p, 2) offsets from the first to the second of (p, 2) rows."""
+    fields, places = _components(count, pairs), np.zeros((count, 2))
+    np.add.at(places, pairs[:, 1], offsets)
+    np.subtract.at(places, pairs[:, 0], offsets)
+    is_free = fields != np.arange(count)  # the first of each field stays at zero
+    if is_free.any():
+        links = _adjacency(count, pairs)
+        system = sparse.csr_array(laplacian(links + links.T))[is_free][:, is_free]
+        places[is_free] = splu(system.tocsc()).solve(places[is_free])
+    return Layout(fields, places * is_free[:, None])
+
+
+def near_pairs(layout: Layout, count: int) -> np.ndarray:
+    """(p, 2) at most `count` picks with their nearest, from the very closest up to the usual."""
+    tree = layout.tree()
+    distances, others = (values[:, 0] for values in tree.query(tree.data, [2]))
+    rows = np.flatnonzero(np.isfinite(distances) & (distances > 0))
+    rows = rows[layout.fields[rows] == layout.fields[others[rows]]]
+    pairs = np.sort(np.column_stack([rows, others[rows]])[np.argsort(distances[rows], kind="stable")])
+    pairs = pairs[np.sort(np.unique(pairs[:, 0] * len(others) + pairs[:, 1], return_index=True)[1])]
+    return pairs[np.unique(np.geomspace(1, len(pairs), count).astype(int)) - 1] if len(pairs) else pairs
+
+
+def coordinate_unit(steps: np.ndarray, overlap: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
+    """(2,) what turns (p, 2) steps of coordinates into the offsets of those (p,) pairs that overlap.
+
+    None unless the pixels bear the coordinates out. Some programs count y from the other edge.
+    """
+    lengths = np.hypot(*steps.T)
+    if overlap.sum() < _FEWEST_AGREEING:
+        return None
+    scale = np.sum(np.hypot(*offsets[overlap].T) * lengths[overlap]) / np.sum(lengths[overlap] ** 2)
+    telling = overlap | (scale * lengths < _AMPLE_OVERLAP)
+    for unit in scale * np.array([[1, 1], [1, -1]]):
+        agree = overlap & (np.hypot(*(unit * steps - offsets).T) < _COORDINATE_ERROR)
+        if agree.sum() >= _AGREEING * telling.sum() and scale * lengths[agree].max() > 2 * _COORDINATE_ERROR:
+            return unit
+    return None
+
+
+def _filament_links(layout: Layout) -> np.ndarray | None:
+    """(p, 2) overlapping picks along lines, if most overlaps of the set lie in lines."""
+    tree = layout.tree()
+    distances, others = tree.query(tree.data, _LINE_PICKS, distance_upper_bound=_ALONG_FILAMENT)
+    near, rows = np.isfinite(distances), np.arange(len(others))[:, None]
+    others, counts = np.where(near, others, rows), near.sum(axis=1)
+    if np.sum(counts > 2) < max(_IN_CHAINS * len(counts), _FEWEST_IN_CHAINS):
+        return None
+    points = (layout.places @ np.array([1, 1j]))[others]
+    points = near * (points - np.sum(points * near, axis=1, keepdims=True) / counts[:, None])
+    total, excess = np.sum(np.abs(points) ** 2, axis=1), np.abs(np.sum(points**2, axis=1))
+    in_line = total - excess < _LINE_WIDTH * (total + excess)
+    if in_line[counts > 2].mean() < _IN_LINES:
+        return None
+    linked = near & in_line[:, None]
+    return np.column_stack([np.nonzero(linked)[0], others[linked]])
+
+
+def group_copies(
+    layout: Layout, origins: np.ndarray, images: np.ndarray, tubes: np.ndarray, reach: float
+) -> Copies:
+    """Join m rows of one image, of one tube (-1 for none), of one line, or with centres within `reach`."""
+    rows, images = np.arange(len(images)), lowest_rows(images)
+    is_segment = tubes >= 0
+    links = [np.column_stack([rows, images]), np.column_stack([rows, lowest_rows(tubes)])[is_segment]]
+    if len(free := np.flatnonzero((images == rows) & ~is_segment)):
+        links.append(free[layout.centred(origins)[free].pairs_within(reach)])
+        if (along := _filament_links(layout[free])) is not None:
+            links.append(free[along])
+            is_segment[:] = True
+    return Copies(_components(len(rows), np.concatenate(links)), images, is_segment, layout)

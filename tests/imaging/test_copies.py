@@ -1,0 +1,82 @@
+"""Shared noise, and the groups and doubles that follow from where picks lie."""
+
+import numpy as np
+import pytest
+from particle_files import noise
+from scipy import fft, ndimage
+
+from mfvdm_cli.imaging.copies import Layout, coordinate_unit, group_copies, layout_from_offsets
+from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.overlaps import landmark_keys, measure_overlaps, pairs_sharing_keys
+
+
+def grouped(places, fields=None, images=None, tubes=None, origins=0):
+    count = len(places)
+    layout = Layout(np.zeros(count, int) if fields is None else np.array(fields), np.array(places, float))
+    images = np.arange(count) if images is None else np.array(images)
+    tubes = np.full(count, -1) if tubes is None else np.array(tubes)
+    return group_copies(layout, origins + np.zeros((count, 2)), images, tubes, 0.2)
+
+
+@pytest.mark.parametrize("box", [32, 45, 80])
+def test_boxes_cut_between_the_pixels_find_each_other(box):
+    offsets = np.random.default_rng(0).uniform(-0.15, 0.15, (60, 2))
+    fields = noise(60, 2 * box)
+    moved = [ndimage.fourier_shift(fft.fft2(a), -box * d[::-1]) for a, d in zip(fields, offsets, strict=True)]
+    images = np.r_[fields, 7 * fft.ifft2(moved).real + 100, noise(200, 2 * box, 1)][:, :box, :box].astype(
+        "f4"
+    )
+    pairs = pairs_sharing_keys(landmark_keys(images))
+    assert len(pairs) >= 59 and (pairs[:, 1] - pairs[:, 0] == 60).all()
+    overlap, found = measure_overlaps(images[:120], images[60:180])
+    assert list(np.flatnonzero(overlap)) == list(range(60))
+    np.testing.assert_allclose(found[:60], offsets, atol=0.004)
+
+
+def test_one_bright_view_in_different_noise_is_no_overlap():
+    view = 5 * noise(1, 32, 2) * (pixel_radii(32) < 10)
+    assert not measure_overlaps(view + noise(20, 32), view + noise(20, 32, 1))[0].any()
+
+
+def test_offsets_add_up_to_places():
+    layout = layout_from_offsets(
+        6, np.array([[1, 3], [3, 4], [1, 4], [0, 5]]), np.array([[1, 0], [0, 2], [1, 2], [3, 3]])
+    )
+    assert list(layout.fields) == [0, 1, 2, 1, 1, 0]
+    np.testing.assert_allclose(layout.places, [[0, 0], [0, 0], [0, 0], [1, 0], [1, 2], [3, 3]], atol=1e-12)
+
+
+def test_coordinates_count_only_if_the_pixels_bear_them_out():
+    steps = np.random.default_rng(0).normal(0, 50, (20, 2))
+    everywhere, unit = np.ones(20, bool), np.array([1, -1]) / 300
+    np.testing.assert_allclose(coordinate_unit(steps, everywhere, steps * unit), unit)
+    assert coordinate_unit(steps, everywhere, steps[::-1] * unit) is None
+    assert coordinate_unit(steps, np.arange(20) < 5, steps * unit) is None
+
+
+def test_groups_follow_centres_names_and_tubes():
+    places = [(0, 0), (0, 0), (0.5, 0), (0.1, 0.1), (0.8, 0), (5, 5), (9, 9), (0, 0)]
+    origins = np.zeros((8, 2))
+    origins[4] = 0.3, 0  # its molecule lies at (0.5, 0)
+    copies = grouped(
+        places, [0, 1, 0, 0, 0, 0, 0, 1], [0, 1, 2, 3, 4, 5, 6, 1], [-1] * 5 + [7, 7, -1], origins
+    )
+    assert list(copies.groups) == [0, 1, 2, 0, 2, 5, 5, 1]
+
+
+def test_a_jammed_field_is_neither_copies_nor_filaments():
+    places = []
+    for place in np.random.default_rng(0).uniform(0, 6, (1500, 2)):
+        if all(np.hypot(*(place - other)) > 0.42 for other in places):
+            places.append(place)
+    copies = grouped(places)
+    assert list(copies.groups) == list(range(len(places))) and not copies.is_segment.any()
+
+
+def test_the_best_of_each_molecule_stays():
+    places = [(0, 0), (0.08, 0), (0.16, 0), (3, 0), (3.3, 0), (6, 0), (6.05, 0), (6, 0)]
+    copies = grouped(places, images=[0, 1, 2, 3, 4, 5, 6, 5], tubes=[-1] * 5 + [0] * 3)
+    origins = np.zeros((8, 2))
+    origins[3:5] = (-0.15, 0), (0.15, 0)  # two far picks that were centred on one molecule
+    dropped = copies.doubles(origins, np.array([3, 2, 1, 1, 2, 1, 2, 1]), 0.1)
+    assert list(np.flatnonzero(dropped)) == [1, 3, 7]
