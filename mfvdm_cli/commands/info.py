@@ -23,7 +23,8 @@ def info(file: Path, reading: dict[str, Any]) -> None:
     """Check an input and say how it will be read.
 
     FILE is a particle file (.star, .cs, .mrcs, .mrc), a graph or a 3D map. For particles, every row is
-    checked against its stack's header, and a sample of the images is read.
+    checked against its stack's header, and a sample of the images is searched for slopes, masks, filters,
+    hot pixels, copies, and defoci that do not fit.
     """
     from mfvdm_cli.files.particles.source import ReadOptions
     from mfvdm_cli.pipeline.info import describe

@@ -20,9 +20,21 @@ from mfvdm_cli.files.particles.source import (
     file_kind,
     open_particles,
 )
+from mfvdm_cli.imaging.overlaps import COARSE_BOX, landmark_keys
+from mfvdm_cli.parallel import blocks, serial_map
+from mfvdm_cli.pipeline.copies import (
+    WIDEST_REACH,
+    copies_finding,
+    find_copies,
+    measured_layout,
+    stated_layout,
+)
+from mfvdm_cli.pipeline.survey import hot_pixel_finding, survey
 
 _CHECKED_PIXELS = 2**26
 _CHECKED_IMAGES = 10_000
+_RUNS = 5
+_BATCH = 128
 _STATES = {
     RAW: "not corrected",
     PHASE_FLIPPED: "phase-flipped",
@@ -50,7 +62,7 @@ def describe(path: Path, options: ReadOptions | None = None) -> Description:
 
 
 def _describe_particles(particles: Particles) -> Description:
-    usable, warnings = _check_some_images(particles)
+    checked = _check_some_images(particles)
     unknown = "unknown; lengths in Å will be in pixels (--pixel-size gives it)"
     shifts_angstrom = np.hypot(*particles.origins_angstrom.T)
     facts = {
@@ -62,19 +74,35 @@ def _describe_particles(particles: Particles) -> Description:
         **_stack_facts(particles),
         **_ctf_facts(particles),
         "origins": f"up to {shifts_angstrom.max():.3g} Å off centre" if shifts_angstrom.any() else "none",
-        "usable images": usable,
+        **checked.facts,
     }
-    return Description(facts, (*particles.warnings, *warnings))
+    return Description(facts, (*particles.warnings, *checked.warnings))
 
 
-def _check_some_images(particles: Particles) -> tuple[str, list[str]]:
+def _check_some_images(particles: Particles) -> Description:
     widest = max(stack.layout.rows for stack in particles.images.stacks)
     count = min(particles.count, _CHECKED_IMAGES, _CHECKED_PIXELS // widest**2)
-    rows = np.linspace(0, particles.count - 1, count).round().astype(int)
-    usable = particles.images.read(rows, 8)[1]
+    # In runs, since picks of one molecule tend to be near each other in a table.
+    skipped = np.arange(count) * _RUNS // count * (particles.count - count) // (_RUNS - 1)
+    rows = np.arange(count) + skipped
+    images, usable, mended = particles.images.read_and_count(rows, COARSE_BOX)
     scope = f"{count:,}" if count == particles.count else f"a sample of {count:,}"
-    warnings = [] if usable.all() else [set_aside_warning(particles.tables.rows, rows[~usable])]
-    return f"{usable.sum():,} of {scope}", warnings
+    warnings = () if usable.all() else (set_aside_warning(particles.tables.rows, rows[~usable]),)
+    found = survey(particles)
+    facts = {
+        "usable images": f"{usable.sum():,} of {scope}",
+        **hot_pixel_finding(mended, scope),
+        **found.findings,
+    }
+    if (layout := stated_layout(particles)) is not None:
+        rows, scope = np.arange(particles.count), f"{particles.count:,}"
+    elif usable.any():
+        keys = np.concatenate([landmark_keys(images[block]) for block in blocks(count, _BATCH)])[usable]
+        rows = rows[usable]
+        layout = measured_layout(particles, rows, keys if found.is_noisy else None, serial_map)
+    if layout is not None:
+        facts |= copies_finding(find_copies(particles, rows, layout, WIDEST_REACH), scope)
+    return Description(facts, (*warnings, *found.warnings))
 
 
 def _stack_facts(particles: Particles) -> dict[str, str]:

@@ -10,12 +10,23 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import is_out_of_space
+from mfvdm_cli.files.particles.positions import helical_psi_deg
 from mfvdm_cli.files.particles.screening import set_aside_warning
 from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, ImageReader, Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
+from mfvdm_cli.imaging.copies import Copies
+from mfvdm_cli.imaging.overlaps import landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import blocks
+from mfvdm_cli.pipeline.copies import (
+    WIDEST_REACH,
+    copies_finding,
+    find_copies,
+    measured_layout,
+    stated_layout,
+)
+from mfvdm_cli.pipeline.survey import hot_pixel_finding, survey
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis, fourier_bessel
 
@@ -25,6 +36,8 @@ _LARGEST_AUTOMATIC_BOX = 128
 _WANTED_RADIUS_PX = 20
 _SAMPLE_PIXELS = 1000 * USUAL_BOX**2
 _BATCH = 128
+_USUAL_DOUBLES = 0.05  # any picker leaves a few; more deserve a warning
+_SAME_CENTRE = 0.5  # in radii: beyond the error of centring, and well short of a molecule that touches
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,8 @@ class Prepared:
     spectra: ScratchSpectra
     conditioning: Conditioning
     radius_px: float  # of the particles as they were picked
+    low_pass_angstrom: float | None  # of a filter that the images have been through
+    overlaps: Copies
 
     @property
     def box(self) -> int:
@@ -69,6 +84,32 @@ class Prepared:
     @property
     def pixel_size_angstrom(self) -> float:
         return self.conditioning.width_angstrom / self.box
+
+    @property
+    def finest_angstrom(self) -> float:
+        """The finest resolution that the input holds at any box: its filter's, or else its Nyquist limit."""
+        return self.low_pass_angstrom or 2 * self.particles.pixel_size_angstrom
+
+    @property
+    def copies(self) -> np.ndarray:
+        """(m,) the lowest index among the images that share each one's noise: of one molecule or filament."""
+        return self.overlaps.groups
+
+    @property
+    def helical_psi_deg(self) -> np.ndarray | None:
+        """(m,) the table's priors, which lay each segment along x; None unless it has helical ones."""
+        priors = helical_psi_deg(self.particles)
+        return None if priors is None else priors[self.rows]
+
+    def doubles(
+        self, origins_px: np.ndarray, scores: np.ndarray, radius_px: float | None = None
+    ) -> np.ndarray:
+        """(m,) bool: the picks to drop, so that the best of each molecule stays. Segments are not doubles.
+
+        The (m, 2) final origins and the particle's radius, if known better by now, are in pixels of `box`.
+        """
+        distance = min(_SAME_CENTRE * (radius_px or self.radius_px) / self.box, WIDEST_REACH)
+        return self.overlaps.doubles(origins_px / self.box, scores, distance)
 
     @property
     def picks_px(self) -> np.ndarray:
@@ -87,8 +128,8 @@ class Prepared:
 
     def basis(self, radius_px: float) -> Basis:
         """Every Fourier-Bessel function that a particle of this radius can excite."""
-        limit = self.options.band_limit_angstrom
-        band = self.box / 2 if limit is None else self.conditioning.width_angstrom / limit
+        limit = max(self.options.band_limit_angstrom or 0, self.low_pass_angstrom or 0)
+        band = self.conditioning.width_angstrom / limit if limit else self.box / 2
         return fourier_bessel(self.box, min(radius_px + 2, self.box / 2 - 1), band)
 
 
@@ -119,7 +160,7 @@ class StackSpectra:
 def finer_spectra(prepared: Prepared, box: int, radius: float, runtime: Runtime) -> StackSpectra:
     """The usable images at a larger box; the particle's `radius` is in widths of the box."""
     particles = prepared.particles
-    conditioning, _ = _measure(particles, prepared.options, box, runtime, radius)
+    conditioning, _ = _measure(particles, prepared.options, prepared.low_pass_angstrom, box, runtime, radius)
     return StackSpectra(particles.images, _optics_of(particles), conditioning)[prepared.rows]
 
 
@@ -166,7 +207,12 @@ def _check_lengths(options: PrepareOptions, width_angstrom: float, unit: str) ->
 
 
 def _measure(
-    particles: Particles, options: PrepareOptions, box: int, runtime: Runtime, radius: float | None = None
+    particles: Particles,
+    options: PrepareOptions,
+    low_pass_angstrom: float | None,
+    box: int,
+    runtime: Runtime,
+    radius: float | None = None,
 ) -> tuple[Conditioning, float]:
     """The conditioning at a box, and the particle's radius in its pixels. `radius` is in box widths."""
     width_angstrom = particles.box * particles.pixel_size_angstrom
@@ -174,17 +220,50 @@ def _measure(
         radius = options.diameter_angstrom / 2 / width_angstrom
     sample, radius_px = _read_sample(particles, box, runtime), None if radius is None else radius * box
     return fit_conditioning(
-        *sample, width_angstrom, radius_px, runtime.map, options.whiten, options.normalize
+        *sample, width_angstrom, radius_px, runtime.map, options.whiten, options.normalize, low_pass_angstrom
     )
 
 
 def _prepare_batch(
-    reader: ImageReader, conditioning: Conditioning, batch: tuple[ScratchSpectra, Optics]
-) -> np.ndarray:
+    reader: ImageReader, conditioning: Conditioning, with_keys: bool, batch: tuple[ScratchSpectra, Optics]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     store, optics = batch
-    images, usable = reader.read(store.rows, conditioning.box)
+    images, usable, mended = reader.read_and_count(store.rows, conditioning.box)
     store.write(*conditioning.apply(images, optics))
-    return usable
+    return usable, mended, landmark_keys(images) if with_keys else np.empty((len(images), 0), np.int64)
+
+
+def _prepare_all(
+    particles: Particles, conditioning: Conditioning, with_keys: bool, runtime: Runtime
+) -> tuple[ScratchSpectra, np.ndarray | None]:
+    """The spectra of the usable images, and if asked their `landmark_keys`."""
+    runtime.log(f"Preparing {particles.count:,} images at {conditioning.box} px")
+    path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
+    store, optics = ScratchSpectra(path, conditioning.box, np.arange(particles.count)), _optics_of(particles)
+    batches = [(store[rows], optics[rows]) for rows in blocks(particles.count, _BATCH)]
+    work = partial(_prepare_batch, particles.images, conditioning, with_keys)
+    try:
+        parts = runtime.map(work, batches, "Preparing")
+        usable, mended, keys = (np.concatenate(part) for part in zip(*parts, strict=True))
+    except OSError as error:
+        if not is_out_of_space(error):
+            raise
+        raise MfvdmError(
+            f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
+            f"{path.parent.parent}. Free some, or name another folder with --scratch."
+        ) from error
+    for warning in hot_pixel_finding(mended, f"{particles.count:,}").values():
+        runtime.warn(warning)
+    if not usable.all():
+        runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))
+    return store[usable], keys[usable] if with_keys else None
+
+
+def _report_copies(copies: Copies, runtime: Runtime) -> None:
+    count = len(copies.groups)
+    repeated = np.mean((copies.groups != np.arange(count)) & ~copies.is_segment)
+    for text in copies_finding(copies, f"{count:,}").values():
+        (runtime.warn if repeated > _USUAL_DOUBLES else runtime.log)(text)
 
 
 def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> Prepared:
@@ -195,31 +274,22 @@ def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> 
         options, particles.box * particles.pixel_size_angstrom, "Å" if particles.pixel_size_known else "px"
     )
     with runtime.timed("preparation"):
+        found = survey(particles)
+        for warning in (*found.findings.values(), *found.warnings):
+            runtime.warn(warning)
         box = min(options.working_box or USUAL_BOX, particles.box)
-        conditioning, radius_px = _measure(particles, options, box, runtime)
+        conditioning, radius_px = _measure(particles, options, found.low_pass_angstrom, box, runtime)
         finer = min(
             16 * round(box * _WANTED_RADIUS_PX / radius_px / 16), _LARGEST_AUTOMATIC_BOX, particles.box
         )
         if options.working_box is None and finer >= 1.4 * box:  # a small particle in a wide box
-            conditioning, radius_px = _measure(particles, options, finer, runtime)
-        runtime.log(f"Preparing {particles.count:,} images at {conditioning.box} px")
-        path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
-        store, optics = (
-            ScratchSpectra(path, conditioning.box, np.arange(particles.count)),
-            _optics_of(particles),
-        )
-        batches = [(store[rows], optics[rows]) for rows in blocks(particles.count, _BATCH)]
-        work = partial(_prepare_batch, particles.images, conditioning)
-        try:
-            usable = np.concatenate(list(runtime.map(work, batches, "Preparing")))
-        except OSError as error:
-            if not is_out_of_space(error):
-                raise
-            raise MfvdmError(
-                f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
-                f"{path.parent.parent}. Free some, or name another folder with --scratch."
-            ) from error
-    if not usable.all():
-        runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))
-    rows = np.flatnonzero(usable)
-    return Prepared(particles, options, rows, store[rows], conditioning, radius_px)
+            conditioning, radius_px = _measure(particles, options, found.low_pass_angstrom, finer, runtime)
+        stated = stated_layout(particles)
+        spectra, keys = _prepare_all(particles, conditioning, stated is None and found.is_noisy, runtime)
+        rows = spectra.rows
+        layout = measured_layout(particles, rows, keys, runtime.map) if stated is None else stated[rows]
+        copies = find_copies(particles, rows, layout, min(radius_px / conditioning.box, WIDEST_REACH))
+    _report_copies(copies, runtime)
+    return Prepared(
+        particles, options, rows, spectra, conditioning, radius_px, found.low_pass_angstrom, copies
+    )
