@@ -25,6 +25,9 @@ class Classification:
     angle_accuracies_deg: np.ndarray  # (K,) float32, the expected error of a member's psi
     shift_accuracies_angstrom: np.ndarray  # (K,) float32
 
+    verdicts: np.ndarray | None = None  # (K,) str: "particle", or why the class is dropped
+    doubles: np.ndarray | None = None  # (n,) bool: the pick repeats a molecule that a better pick holds
+
     @property
     def counts(self) -> np.ndarray:
         """(K,) members of each class."""

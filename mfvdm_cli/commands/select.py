@@ -1,6 +1,7 @@
 """`mfvdm select`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -10,6 +11,7 @@ _EXAMPLES = """\b
 Examples:
   mfvdm select out -o good.star --auto
   mfvdm select out -o chosen.star --classes 1,4-9
+  mfvdm select out -o best.star --min-class-score 0.7 --min-particle-score 0.6 --drop-doubles
   mfvdm run good.star -o round2
 """
 
@@ -27,6 +29,21 @@ Examples:
 @click.option("--auto", is_flag=True, help="Keep the classes marked reliable. This is the default.")
 @click.option("--classes", metavar="LIST", help="Keep these classes, counted from 1, such as 1,4-9.")
 @click.option(
+    "--min-class-score",
+    type=float,
+    metavar="X",
+    help="Keep the classes that score this or more; reliable ones pass 0.5.",
+)
+@click.option(
+    "--min-particle-score",
+    type=float,
+    metavar="X",
+    help="Of the kept classes, keep only picks that score this or more.",
+)
+@click.option(
+    "--drop-doubles", is_flag=True, help="Keep only the best pick of a molecule that was picked twice."
+)
+@click.option(
     "--link-stacks",
     is_flag=True,
     help="Name .mrc stacks through links called .mrcs, which cryoDRGN reads as well as RELION.",
@@ -38,9 +55,9 @@ def select(
     output: Path,
     auto: bool,
     classes: str | None,
-    link_stacks: bool,
     overwrite: bool,
     quiet: bool,
+    **choices: Any,
 ) -> None:
     """Keep the particles of the good classes.
 
@@ -51,8 +68,10 @@ def select(
 
     if auto and classes is not None:
         raise click.UsageError("Give --auto or --classes, not both.")
+    if auto and choices["min_class_score"] is not None:
+        raise click.UsageError("Give --auto or --min-class-score, not both.")
     numbers = None if classes is None else parse_class_numbers(classes)
-    selection = select_particles(result, output, numbers, overwrite, link_stacks=link_stacks)
+    selection = select_particles(result, output, numbers, overwrite, **choices)
     for warning in selection.warnings:
         click.echo(click.format_filename(f"Warning: {warning}"), err=True)
     if not quiet:

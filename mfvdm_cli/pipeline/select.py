@@ -18,10 +18,10 @@ from mfvdm_cli.files.particles.repairs import repaired
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
 from mfvdm_cli.files.particles.tables import read_particle_tables
-from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, PARTICLE_SCORE_LABEL
+from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, DOUBLE_LABEL, PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.links import linked_stacks
-from mfvdm_cli.files.relion.model import RELIABLE_LABEL
+from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL, RELIABLE_LABEL
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 from mfvdm_cli.parallel import blocks
 
@@ -59,21 +59,33 @@ def select_particles(
     overwrite: bool = False,
     *,
     link_stacks: bool = False,
+    min_class_score: float | None = None,
+    min_particle_score: float | None = None,
+    drop_doubles: bool = False,
 ) -> Selection:
     """Write the rows of `classes` (counted from 1; by default the reliable ones) to the STAR file `output`.
 
     `result` is the folder of a classification, or one of its files. With `link_stacks`, stacks that are not
-    called .mrcs are named through links that are, in a folder beside `output`.
+    called .mrcs are named through links that are, in a folder beside `output`. `min_class_score` chooses
+    the classes in place of `classes`; `min_particle_score` and `drop_doubles` then thin their members.
     """
     output = Path(output)
     if output.suffix != ".star":
         raise OptionError(f"-o is {output}, but a selection is a STAR file. End its name in .star.")
+    for option, value in ("--min-class-score", min_class_score), ("--min-particle-score", min_particle_score):
+        if value is not None and not 0 <= value <= 1:
+            raise OptionError(f"{option} is {value}; give a score from 0 to 1.")
+    if classes is not None and min_class_score is not None:
+        raise OptionError("Give --classes or --min-class-score, not both.")
     start = common_start(Path(result))
     model_path, data_path = Path(f"{start}_model.star"), Path(f"{start}_data.star")
     refuse_existing([output], overwrite, inputs=[Path(start + ending) for ending in CLASS2D_ENDINGS])
     model = read_values(model_path).get("model_classes")
     if model is None:
         raise MfvdmError(f"{model_path} has no data_model_classes table. Give a classification's folder.")
+    if min_class_score is not None:
+        _require_column(model, CLASS_SCORE_LABEL, "--min-class-score", model_path)
+        classes = (np.flatnonzero(model.numbers(CLASS_SCORE_LABEL) >= min_class_score) + 1).tolist()
     chosen = _reliable_classes(model, model_path) if classes is None else sorted(set(classes))
     if unknown := [number for number in chosen if not 1 <= number <= len(model)]:
         raise OptionError(f"--classes has {unknown[0]}, but {model_path} has classes 1 to {len(model)}.")
@@ -83,13 +95,29 @@ def select_particles(
     labels = tables.rows.integers("rlnClassNumber")
     fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
     tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
-    rows = tables.rows.take(_without_set_aside(np.isin(labels, chosen), tables.rows, data_path, warnings))
+    wanted = np.isin(labels, chosen)
+    if min_particle_score is not None:
+        _require_column(tables.rows, PARTICLE_SCORE_LABEL, "--min-particle-score", data_path)
+        wanted &= tables.rows.numbers(PARTICLE_SCORE_LABEL) >= min_particle_score
+    if drop_doubles:
+        _require_column(tables.rows, DOUBLE_LABEL, "--drop-doubles", data_path)
+        wanted &= ~tables.rows.flags(DOUBLE_LABEL)
+    rows = tables.rows.take(_without_set_aside(wanted, tables.rows, data_path, warnings))
     if not len(rows):
-        raise MfvdmError(f"The chosen classes have no particles in {data_path}. Choose others.")
+        raise MfvdmError(
+            f"The chosen classes have no particles in {data_path}. Choose others, or lower the least score."
+        )
     rows = _with_names_for(output, rows, data_path, link_stacks, warnings)
     with whole_file(output) as staged:
         write_star(staged, replace(tables, rows=rows).blocks())
     return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path)
+
+
+def _require_column(table: Table, label: str, option: str, path: Path) -> None:
+    if label not in table:
+        raise MfvdmError(
+            f"{path} has no {label} column for {option}. Leave the option out, or classify again."
+        )
 
 
 def _reliable_classes(model: Table, path: Path) -> list[int]:

@@ -13,7 +13,7 @@ from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report import charts, wording
 from mfvdm_cli.report.members import sample_members
-from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
+from mfvdm_cli.report.pictures import data_uri, likeness_places, round_step, side_by_side, thumbnails
 
 if TYPE_CHECKING:
     from mfvdm_cli.files.graphs.graph_file import GraphFile
@@ -29,6 +29,8 @@ class _Card:
     resolution: float
     score: float
     reliable: bool
+    reason: str  # why it is dropped
+    likeness: int  # its place in an order that puts like views side by side
     average_uri: str
     members_uri: str  # a strip of squares; empty if there is no member to show
     member_rows: list[int]  # counted from 1
@@ -92,6 +94,7 @@ def _cards(particles: Particles, classification: Classification) -> Iterator[_Ca
     counts = classification.counts
     size_px = min(classification.averages.shape[-1], 256 if len(counts) <= 50 else 128)
     averages = thumbnails(classification.averages, size_px)
+    reasons, places = wording.reasons(classification), likeness_places(averages, classification.reliable)
     for index, members in enumerate(sample_members(particles, classification)):
         yield _Card(
             number=index + 1,
@@ -99,6 +102,8 @@ def _cards(particles: Particles, classification: Classification) -> Iterator[_Ca
             resolution=float(classification.resolutions_angstrom[index]),
             score=float(classification.class_scores[index]),
             reliable=bool(classification.reliable[index]),
+            reason=reasons[index],
+            likeness=int(places[index]),
             average_uri=data_uri(averages[index], quality=92 if size_px <= 128 else 85),
             members_uri=data_uri(side_by_side(list(members.values())), quality=75) if members else "",
             member_rows=[row + 1 for row in members],

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageFilter, ImageOps
 
 _MEMBER_BLUR_PX = 1.2
+_LIKENESS_PX = 32  # enough to tell views apart
 
 
 def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
@@ -25,6 +26,19 @@ def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
     small *= (255 / spans)[:, None, None]
     small += 255 * background + 0.5
     return [Image.fromarray(tile) for tile in small.clip(0, 255, out=small).astype(np.uint8)]
+
+
+def likeness_places(tiles: Sequence[Image.Image], reliable: np.ndarray) -> np.ndarray:
+    """(K,) each tile's place when like ones stand side by side, and the (K,) `reliable` ones first."""
+    from scipy.cluster.hierarchy import leaves_list, linkage  # slow to load, and only the page needs it
+
+    good = np.flatnonzero(reliable)
+    if len(good) > 2:
+        small = np.array(
+            [_resized(np.asarray(tiles[index]), _LIKENESS_PX).ravel() for index in good.tolist()]
+        )
+        good = good[leaves_list(linkage(small, "average", optimal_ordering=True))]
+    return np.argsort(np.append(good, np.flatnonzero(~reliable)))
 
 
 def _resized(image: np.ndarray, size_px: int) -> np.ndarray:

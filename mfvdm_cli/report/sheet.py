@@ -34,7 +34,7 @@ def write_contact_sheet(path: Path, classification: Classification, unit: str = 
     _draw_heading(draw, classification)
     width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
     _draw_scale_bar(draw, width - _MARGIN_PX, width_angstrom, tile_px, unit)
-    counts = classification.counts
+    counts, reasons = classification.counts, wording.reasons(classification)
     for index, tile in enumerate(thumbnails(classification.averages, tile_px)):
         left, top = _MARGIN_PX + index % columns * step_x, _HEADER_PX + index // columns * step_y
         sheet.paste(tile, (left, top))
@@ -49,7 +49,7 @@ def write_contact_sheet(path: Path, classification: Classification, unit: str = 
             stroke_fill=_PAPER,
         )
         if not classification.reliable[index]:
-            _mark_unreliable(draw, left, top, tile_px, "unreliable" if counts[index] else "empty")
+            _mark_unreliable(draw, left, top, tile_px, reasons[index])
     with whole_file(path) as temporary:
         sheet.save(temporary, "PNG", compress_level=2)
 

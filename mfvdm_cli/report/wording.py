@@ -25,6 +25,18 @@ def verdict(classification: Classification) -> str:
     return f"{reliable.sum():,} reliable, holding {share:.0%} of the particles"
 
 
+def reasons(classification: Classification) -> list[str]:
+    """For each class, a word or two on why it is dropped; nothing for a reliable one."""
+    counts, verdicts = classification.counts, classification.verdicts
+    words = (
+        ["unreliable"] * len(counts) if verdicts is None else [word.replace("_", " ") for word in verdicts]
+    )
+    return [
+        "" if reliable else word if count else "empty"
+        for reliable, word, count in zip(classification.reliable, words, counts, strict=True)
+    ]
+
+
 def shell_word(text: str) -> str:
     """Quote one argument. What cannot be shown or pasted is spelt in the $'...' form of bash and zsh."""
     if text.isprintable():

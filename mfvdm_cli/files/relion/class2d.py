@@ -17,6 +17,7 @@ from mfvdm_cli.files.relion.model import model_blocks, optimiser_blocks, rounded
 from mfvdm_cli.files.relion.paths import Naming, image_names, naming_for, renamed_images
 
 PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
+DOUBLE_LABEL = "mfvdmDouble"
 CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
 # RELION refuses an optics table without these, even where it applies no CTF.
 _STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
@@ -58,6 +59,7 @@ def _poses(classification: Classification) -> dict[str, np.ndarray]:
         "rlnOriginYAngst": rounded(classification.origins_angstrom[:, 1]),
         "rlnClassNumber": classification.labels + 1,
         PARTICLE_SCORE_LABEL: rounded(classification.particle_scores),
+        **({} if classification.doubles is None else {DOUBLE_LABEL: classification.doubles}),
     }
 
 

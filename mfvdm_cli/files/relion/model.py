@@ -11,6 +11,7 @@ from mfvdm_cli.files.particles.source import PHASE_FLIPPED, Particles
 
 CLASS_SCORE_LABEL = "mfvdmClassScore"
 RELIABLE_LABEL = "mfvdmReliable"
+VERDICT_LABEL = "mfvdmVerdict"
 # With either above 99, relion_class_ranker aborts for want of a noise spectrum.
 _WORST_ANGLE_ACCURACY_DEG = _WORST_SHIFT_ACCURACY_ANGSTROM = 90
 
@@ -48,6 +49,7 @@ def model_blocks(
             "rlnClassPriorOffsetY": 0.0,
             CLASS_SCORE_LABEL: rounded(result.class_scores),
             RELIABLE_LABEL: result.reliable,
+            **({} if result.verdicts is None else {VERDICT_LABEL: result.verdicts}),
         },
         "model_groups": {
             "rlnGroupNumber": np.arange(1, len(group_sizes) + 1),

@@ -48,7 +48,7 @@ function memberPictures(card) {
 
 function inspect(card) {
   const share = ((100 * valueOf(card, "count")) / particlesIn(cards)).toFixed(1);
-  const verdict = card.classList.contains("unreliable") ? "unreliable" : "reliable";
+  const verdict = card.dataset.reason || "reliable";
   byId("shown-number").textContent = card.dataset.number;
   byId("shown-facts").textContent = `${grouped(valueOf(card, "count"))} particles (${share}%), ${verdict}`;
   byId("shown-average").src = card.querySelector("img").src;
