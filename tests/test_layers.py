@@ -1,6 +1,7 @@
 """Imports go one way, and the numerics know nothing of files, messages or the command line."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,14 +12,21 @@ PACKAGE = Path(mfvdm_cli.__file__).parent
 LAYERS = [  # from the top
     {"__main__", "api"},
     {"commands"},
-    {"pipeline", "report"},
+    {"pipeline"},
+    {"report"},
+    {"runtime"},
     {"files"},
+    {"simulation"},
+    {"volume"},
     {"classes"},
+    {"matching"},
     {"diffusion"},
     {"steerable"},
     {"imaging"},
-    {"__init__", "compiled", "errors", "lanes", "parallel"},
+    {"kernels"},
+    {"__init__", "errors", "parallel"},
 ]
+NUMERICS = ["simulation", "volume", "classes", "matching", "diffusion", "steerable", "imaging"]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 OUTSIDE_WORLD = {
     "click",
@@ -63,6 +71,36 @@ def test_imports_go_down():
     assert upward == []
 
 
+def test_imports_for_type_checking_count_too():
+    tree = ast.parse("if TYPE_CHECKING:\n    from mfvdm_cli.pipeline.run import RunOptions")
+    assert imported_parts(tree) == {"pipeline"}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name for *_, tree in modules() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_only_a_stage_and_its_command_share_a_module_name():
+    names = Counter(
+        name.stem for name, part, _ in modules() if part != "commands" and name.stem != "__init__"
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_averaging_never_calls_back_into_refinement():
+    trees = {".".join(("mfvdm_cli", *name.with_suffix("").parts)): tree for name, _, tree in modules()}
+    reached, pending = set(), ["mfvdm_cli.pipeline.average"]
+    while pending:
+        reached.add(module := pending.pop())
+        pending += (
+            {name.rpartition(".")[0] for name in imported_names(trees[module])} & trees.keys()
+        ) - reached
+    assert "mfvdm_cli.classes.partition" in reached and "mfvdm_cli.pipeline.refine" not in reached
+
+
 def test_only_commands_know_click():
     users = {
         part for _, part, tree in modules() if any(n.split(".")[0] == "click" for n in imported_names(tree))
@@ -70,7 +108,7 @@ def test_only_commands_know_click():
     assert users == {"commands"}
 
 
-@pytest.mark.parametrize("layer", ["classes", "diffusion", "steerable", "imaging"])
+@pytest.mark.parametrize("layer", NUMERICS)
 def test_numerics_neither_open_files_nor_print(layer):
     trees = {name: tree for name, part, tree in modules() if part == layer}
     assert len(trees) > 1

@@ -7,8 +7,9 @@ from functools import partial, reduce
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.learning import neighborhoods, statistics_of_batch
-from mfvdm_cli.matching.mixture import signal_variances
+from mfvdm_cli.matching.learning import statistics_of_batch
+from mfvdm_cli.matching.seeding import neighborhoods
+from mfvdm_cli.matching.statistics import signal_variances
 from mfvdm_cli.parallel import Mapper, blocks, even_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.pca import expand_all
@@ -50,8 +51,8 @@ def fit_denoiser(
 ) -> Denoiser:
     """Measure the signal that neighbours share on a sample, and keep at most `most` functions for it."""
     seeds = spread_rows(len(spectra), _SAMPLED_NEIGHBORHOODS)
-    matches, rows = neighborhoods(graph.first(50), seeds, origins_px)
-    batches = [(spectra[rows[b]], matches[b], origins_px[rows[b]]) for b in even_blocks(len(rows), _BATCH)]
+    rows, matches = neighborhoods(graph.first(50), seeds, origins_px)
+    batches = [(spectra[rows[b]], origins_px[rows[b]], matches[b]) for b in even_blocks(len(rows), _BATCH)]
     sums = reduce(operator.add, mapper(partial(statistics_of_batch, full_basis, len(seeds)), batches))
     signal = signal_variances(full_basis, sums)
     # A component earns its place if the Wiener filter would let a fair part of it through.

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, serial_map
@@ -20,9 +21,8 @@ def path_lengths(distances: np.ndarray) -> np.ndarray:
     leaps = (paths > reach) & (paths > reach[:, None])
     # A long step is a leap even from a point with nothing nearer, such as junk or another molecule.
     paths *= np.where(leaps, _LEAP_COST, 1) * np.maximum(paths / max(np.median(reach), 1e-12), 1) ** 2
-    for middle in range(len(paths)):
-        np.minimum(paths, paths[:, middle, None] + paths[middle], out=paths)
-    return paths
+    # A dense matrix would lose its zeros, which are steps between twins.
+    return shortest_path(csgraph_from_dense(paths, null_value=np.inf), "FW")
 
 
 def _first_groups(

@@ -1,35 +1,48 @@
-"""Drawing classes from a graph: compact patches of views, and classes apart for junk."""
-
-from functools import partial
+"""Drawing classes from denoised images: compact patches of views, and classes apart for junk."""
 
 import numpy as np
 
-from mfvdm_cli.classes.denoising import Denoiser, denoising_tasks
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.imaging.fourier import power, unit_rows
-from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import Mapper, serial_map
+from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.matching.junk import VERDICTS
+from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids, squared_distances
 from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import Neighbors
 
-_NEIGHBORS = 12  # more would blur the borders between classes
-_CELLS_PER_CLASS = 10
+_CLASSES_PER_JUNK_CLASS = 6  # at the least, since people come to see views
+_TRACE = 0.1  # of a class's even share of the picks
+_FAINT_SIGNAL = 0.02  # variance against the noise's; weaker components are mostly noise, and are not raised
+_CELLS_PER_CLASS = 10  # so that the borders of a class are free to follow the views
+_CELL_MEMBERS = 10
 _MOST_CELLS = 500
+_CROWD = 200  # members, beyond which a template earns no more cells
+_SAMPLE = 3000  # images that place the cells
 
 
-def junk_class_count(classes: int, junk: int, images: int, forced: bool) -> int:
-    """Junk gets half the classes that its numbers would earn, and none if there is only a trace of it."""
-    if junk == images:
-        return min(classes, junk)
-    wanted = round(classes * junk / images / 2)
-    return min(max(wanted, forced or junk > 0.1 * images / classes), classes - 1)
+def junk_labels(verdicts: np.ndarray, classes: int, forced: bool) -> tuple[np.ndarray, list[int]]:
+    """One class for each kind of junk that has more than a trace, the commonest first.
+
+    From (n,) verdicts: (n,) the junk class of each pick, or -1; and the verdict on each of those classes.
+    With `forced`, there is one such class even if it stays empty.
+    """
+    counts = np.bincount(verdicts, minlength=len(VERDICTS))
+    room = min(-(-classes // _CLASSES_PER_JUNK_CLASS), classes - int(counts[PARTICLE] > 0))
+    counts[PARTICLE], trace = -1, _TRACE * len(verdicts) / classes
+    wanted = max(np.count_nonzero(counts > trace), int(forced or np.count_nonzero(verdicts) > trace))
+    kinds = np.argsort(-counts, kind="stable")[: min(wanted, room)]
+    labels = np.full(len(VERDICTS), len(kinds) - 1)  # rarer kinds join the last
+    labels[kinds], labels[PARTICLE] = np.arange(len(kinds)), -1
+    return labels[verdicts], kinds.tolist()
 
 
-def _features(denoiser: Denoiser, task: tuple[np.ndarray, Neighbors]) -> np.ndarray:
-    """The averages around some images, with fine detail raised to count like the outline, at unit length."""
-    return unit_rows(denoiser.averages(task) / np.sqrt(denoiser.signal + 0.03))
+def view_vectors(projections: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """(n, C) projections at unit length, with fine detail raised to count like the outline. In place."""
+    projections /= np.sqrt(signal + _FAINT_SIGNAL).astype(np.float32)
+    for rows in blocks(len(projections), 4096):
+        projections[rows] = unit_rows(projections[rows])
+    return projections
 
 
 def cell_centres(
@@ -47,13 +60,6 @@ def cell_centres(
     return centres
 
 
-def _place_batch(
-    denoiser: Denoiser, centres: np.ndarray, task: tuple[np.ndarray, Neighbors]
-) -> tuple[np.ndarray, ...]:
-    found = assign(_features(denoiser, task), centres, denoiser.basis.frequencies, False, serial_map)
-    return found.cells[:, 0], found.angles_rad
-
-
 def _angles_within_groups(
     centres: np.ndarray, frequencies: np.ndarray, groups: np.ndarray, weights: np.ndarray, paths: np.ndarray
 ) -> np.ndarray:
@@ -68,31 +74,28 @@ def _angles_within_groups(
 
 
 def view_classes(
-    denoiser: Denoiser, graph: Neighbors, rows: np.ndarray, count: int, seed: int, mapper: Mapper
+    vectors: np.ndarray, frequencies: np.ndarray, crowds: np.ndarray, count: int, seed: int, mapper: Mapper
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A label below `count` for each of `rows`, and the angle that lays it on its class.
+    """A label below `count` for each of (n, C) view vectors, and the angle that lays it on its class.
 
     The images fall into many small cells, and cells that are joined by short steps form a class. Far views
     can look alike, but no chain of near views connects them. There are no mirrors here, since RELION's poses
     have none: a view and its opposite are two classes.
+
+    `crowds` (n,) says how many images share each one's template, so that a rare view gets a cell at any size.
     """
-    rng, frequencies, graph = np.random.default_rng(seed), denoiser.basis.frequencies, graph.first(_NEIGHBORS)
-    cells = min(max(count, min(_CELLS_PER_CLASS * count, len(rows) // 10, _MOST_CELLS)), len(rows))
-    sample = rows[spread_rows(len(rows), max(3000, 10 * cells))]
-    vectors = np.concatenate(list(mapper(partial(_features, denoiser), denoising_tasks(graph, sample))))
-    centres = cell_centres(vectors, frequencies, cells, rng, mapper)
-    parts = mapper(partial(_place_batch, denoiser, centres), denoising_tasks(graph, rows), "Classifying")
-    places, angles_rad = map(np.concatenate, zip(*parts, strict=True))
+    rng, n = np.random.default_rng(seed), len(vectors)
+    cells = min(max(count, min(_CELLS_PER_CLASS * count, n // _CELL_MEMBERS, _MOST_CELLS)), n)
+    chances = 1 / np.maximum(crowds, _CROWD)
+    sample = rng.choice(
+        n, min(n, max(_SAMPLE, _CELL_MEMBERS * cells)), replace=False, p=chances / chances.sum()
+    )
+    centres = cell_centres(vectors[sample], frequencies, cells, rng, mapper)
+    found = assign(vectors, centres, frequencies, False, mapper)
+    places, angles_rad = found.cells[:, 0], found.angles_rad
 
     weights = np.bincount(places, minlength=cells) + 1e-3
     paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2
     groups = compact_groups(paths, weights, min(count, cells), rng, mapper)
-    return groups[places], angles_rad + _angles_within_groups(centres, frequencies, groups, weights, paths)[
-        places
-    ]
-
-
-def junk_classes(denoiser: Denoiser, rows: np.ndarray, count: int) -> np.ndarray:
-    """A label below `count` for each of `rows`, from the emptiest picks to the densest."""
-    ranks = np.argsort(np.argsort(power(denoiser.coefficients[rows]).sum(axis=1), kind="stable"))
-    return ranks * count // max(len(rows), 1)
+    turns_rad = _angles_within_groups(centres, frequencies, groups, weights, paths)
+    return groups[places], angles_rad + turns_rad[places]

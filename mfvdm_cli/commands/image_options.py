@@ -11,11 +11,19 @@ from mfvdm_cli.commands.common import Command
 _LENGTH = {"type": float, "metavar": "ANGSTROM"}
 # Under the names of PrepareOptions' fields, which checks the ranges.
 _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "diameter_angstrom": ("--diameter", _LENGTH | {"help": "Of the particle.  [default: measured]"}),
+    "diameter_angstrom": (
+        "--diameter",
+        _LENGTH
+        | {"help": "Of the particle, and so of the mask for aligning and averaging.  [default: measured]"},
+    ),
     "band_limit_angstrom": (
         "--band-limit",
         _LENGTH
         | {"help": "The finest detail that images are compared on.  [default: where the signal ends]"},
+    ),
+    "high_pass_angstrom": (
+        "--high-pass",
+        _LENGTH | {"help": "The coarsest detail that images are compared on.  [default: no limit]"},
     ),
     "max_shift_angstrom": (
         "--max-shift",
@@ -55,7 +63,8 @@ rounds_option = click.option(
     "--rounds",
     type=int,
     metavar="N",
-    help="Rounds of diffusion and matching; 0 diffuses once and stops.  [default: until nothing is gained]",
+    help="Rounds of diffusion and matching; 0 diffuses once and stops.  "
+    "[default: while held-out evidence rises, at most 20]",
 )
 skip_diffusion_option = click.option(
     "--skip-diffusion", is_flag=True, help="Match without diffusing first, to see what the diffusion adds."

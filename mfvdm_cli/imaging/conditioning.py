@@ -120,17 +120,16 @@ def fit_conditioning(
     work = partial(_flipped_batch, width_angstrom, scale, background)
     parts, ctf_sums = zip(*mapper(work, batches), strict=True)
     spectra = np.concatenate(parts)
-    if radius_px is None:
-        in_corners = noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper)
-        radius_px = particle_radius_px(
-            *background.within_mask(spectra * disc.from_rings(in_corners**-0.5)), mapper
-        )
-    variances = noise_variances(spectra, box, radius_px + box / 32, mapper)
-    if not whiten:
-        variances = np.full_like(variances, np.median(variances[disc.rings]))
     ctf_power = np.maximum(disc.ring_means(np.sum(ctf_sums, axis=0) / len(images)), 1e-12)
     # The floor matters where every image has its zero at one frequency, or has no amplitude contrast.
     ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
+    if radius_px is None:
+        sigmas = np.sqrt(noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper))
+        whitened = background.within_mask(spectra / disc.from_rings(sigmas))
+        radius_px = particle_radius_px(*whitened, sigmas / ctf_rms, mapper)
+    variances = noise_variances(spectra, box, radius_px + box / 32, mapper)
+    if not whiten:
+        variances = np.full_like(variances, np.median(variances[disc.rings]))
     total_powers = disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances
     band = box / 2 if low_pass_angstrom is None else min(width_angstrom / low_pass_angstrom, box / 2)
     sigmas = np.sqrt(variances)

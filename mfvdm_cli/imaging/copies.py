@@ -21,18 +21,18 @@ _AMPLE_OVERLAP = 0.4  # boxes that are nearer than this cannot fail to show thei
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """Where n boxes lie. Places can be compared only within a field: a micrograph, or a patch of overlaps."""
 
     fields: np.ndarray  # (n,) int
     places: np.ndarray  # (n, 2) x, y
 
-    def __getitem__(self, rows: np.ndarray) -> "Layout":
-        return Layout(self.fields[rows], self.places[rows])
+    def __getitem__(self, rows: np.ndarray) -> "Placement":
+        return Placement(self.fields[rows], self.places[rows])
 
-    def centred(self, origins: np.ndarray) -> "Layout":
+    def centred(self, origins: np.ndarray) -> "Placement":
         """The places of the molecules, for (n, 2) origins with RELION's sign."""
-        return Layout(self.fields, self.places - origins)
+        return Placement(self.fields, self.places - origins)
 
     def tree(self) -> KDTree:
         apart = 4 * np.abs(self.places).max() + 4
@@ -50,13 +50,13 @@ class Copies:
     groups: np.ndarray  # (m,) of one molecule or filament
     images: np.ndarray  # (m,) of rows that name one image
     is_segment: np.ndarray  # (m,) bool
-    layout: Layout
+    layout: Placement
 
     def doubles(self, origins: np.ndarray, scores: np.ndarray, distance: float) -> np.ndarray:
         """(m,) bool: rows whose centre lies within `distance` of that of a better one that stays."""
         # Segments meet only other rows of their own image.
         fields = np.where(self.is_segment, -1 - self.images, self.layout.fields)
-        pairs = Layout(fields, self.layout.places).centred(origins).pairs_within(distance)
+        pairs = Placement(fields, self.layout.places).centred(origins).pairs_within(distance)
         ranks = np.argsort(np.argsort(-scores, kind="stable"))
         better, worse = np.where((ranks[pairs[:, 0]] < ranks[pairs[:, 1]])[:, None], pairs, pairs[:, ::-1]).T
         dropped = np.zeros(len(scores), bool)
@@ -83,7 +83,7 @@ def _components(count: int, pairs: np.ndarray) -> np.ndarray:
     return lowest_rows(connected_components(_adjacency(count, pairs), directed=False)[1])
 
 
-def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> Layout:
+def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> Placement:
     """The places that best fit the (p, 2) offsets from the first to the second of (p, 2) rows."""
     fields, places = _components(count, pairs), np.zeros((count, 2))
     np.add.at(places, pairs[:, 1], offsets)
@@ -93,10 +93,10 @@ def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> L
         links = _adjacency(count, pairs)
         system = sparse.csr_array(laplacian(links + links.T))[is_free][:, is_free]
         places[is_free] = splu(system.tocsc()).solve(places[is_free])
-    return Layout(fields, places * is_free[:, None])
+    return Placement(fields, places * is_free[:, None])
 
 
-def near_pairs(layout: Layout, count: int) -> np.ndarray:
+def near_pairs(layout: Placement, count: int) -> np.ndarray:
     """(p, 2) at most `count` picks with their nearest, from the very closest up to the usual."""
     tree = layout.tree()
     distances, others = (values[:, 0] for values in tree.query(tree.data, [2]))
@@ -124,7 +124,7 @@ def coordinate_unit(steps: np.ndarray, overlap: np.ndarray, offsets: np.ndarray)
     return None
 
 
-def _filament_links(layout: Layout) -> np.ndarray | None:
+def _filament_links(layout: Placement) -> np.ndarray | None:
     """(p, 2) overlapping picks along lines, if most overlaps of the set lie in lines."""
     tree = layout.tree()
     distances, others = tree.query(tree.data, _LINE_PICKS, distance_upper_bound=_ALONG_FILAMENT)
@@ -143,7 +143,7 @@ def _filament_links(layout: Layout) -> np.ndarray | None:
 
 
 def group_copies(
-    layout: Layout, origins: np.ndarray, images: np.ndarray, tubes: np.ndarray, reach: float
+    layout: Placement, origins: np.ndarray, images: np.ndarray, tubes: np.ndarray, reach: float
 ) -> Copies:
     """Join m rows of one image, of one tube (-1 for none), of one line, or with centres within `reach`."""
     rows, images = np.arange(len(images)), lowest_rows(images)

@@ -1,71 +1,151 @@
-"""A score for each pick, from 0 for junk to 1 for a particle."""
+"""Which templates show a molecule, and so how likely each pick is to hold one.
+
+Junk of a constant shape earns templates as any molecule does. So a template is judged by what it shows, and
+never by how sure its members are of it.
+"""
 
 import numpy as np
-from scipy.special import expit
+from scipy import ndimage, special
 
-from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.mixture import NOISE_FIT, PARTICLE, Matches
+from mfvdm_cli.imaging.fourier import pixel_radii, power, unit_rows
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import PARTICLE, Matches
 
-_HIGHEST_CUT = 0.35  # of the typical particle's fit
-_POOR_TEMPLATE = 0.15  # of the same
-_SPARED_SIGMAS = 1.4  # of the particles' own fits, below the typical one
-_MOST_OUTSIDE = 0.05  # of the signal inside the particle
-_PLAIN_OUTSIDE = 0.35  # of the noise there, which varies by about half of this between images
-_SAMPLE = 6000
-_PLAIN_JUNK = 0.05  # share of the picks from which some junk must be expected to pass for particles
+VERDICTS = ("particle", "empty", "clutter", "frost", "speck", "off_centre", "rod_or_edge")
+_, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED = range(len(VERDICTS))
+
+_NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates that noise built stay below it
+_BALL_RADII = 40  # that are tried, from a fifth of the particle's to the box's
+_BALL_SHARE = 0.85  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
+# A member gains less than this from a template over a ball: a few nats, and what the ice around it adds.
+_BEYOND_BALL_NATS, _BEYOND_BALL_SHARE = 2.5, 0.15
+_OTHER_SIZE_SIGMAS = (
+    3  # of one image's noise; a ball that is nearer to the usual particle may be one of unknown view
+)
+_OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
+_SPECK_DENSITY = 2  # times the usual peak density, which no lobe of a lumpy molecule reaches
+_SPECK_PLACE = 0.65  # radii from the centre; a spot further in is a long particle seen end on
+_OFF_CENTRE = (
+    0.35  # radii between a template's centre and that of the energy around it; a lopsided view has 0.3
+)
+_FAR_END = 0.38  # of the box, from its centre: past the tips of any particle that fits
+_ROD_ENDS = 0.55  # of its cross-section in the middle, which one template needs to count as a rod
+_FILAMENT_ENDS = (
+    0.25  # the same for the median template: less, since neighbours cannot fake it in most of them
+)
+_DIRECTIONS, _SAMPLES, _HALF_WIDTH = 24, 21, 0.22  # of the cross-sections; the last in widths of the box
+_SCORE_NATS = 4  # of log odds, for each step of the logistic score
 
 
-def _thinnest_fit(fits: np.ndarray, typical: float) -> float:
-    """The fit at which there are fewest picks: the border between junk that fits by chance and particles."""
-    cuts = np.linspace(0, _HIGHEST_CUT * typical, 30)
-    counts, edges = np.histogram(fits, 200, (-typical, typical))
-    density = np.exp(-(((cuts[:, None] - edges[:-1]) / (0.1 * typical)) ** 2) / 2) @ counts
-    return float(cuts[density <= 1.1 * density.min()][-1])
+def _means(matches: Matches, values: np.ndarray, count: int) -> np.ndarray:
+    """(count,) the mean of (n,) values over each template's members."""
+    sums = np.bincount(matches.templates.ravel(), (matches.votes * values[:, None]).ravel(), count)
+    return sums / (matches.members(count) + 1e-6)
 
 
-def _unbounded(spectra: Spectra, matches: Matches, radius_px: float, count: int) -> np.ndarray:
-    """(count,) which templates' members go on far past the particle's edge, as a film's edge does."""
-    disc, rows = half_disc(spectra.box), spread_rows(len(spectra), _SAMPLE)
-    size, labels = disc.size_to(3 * disc.box / radius_px), matches.templates[rows, 0]
-    centred = spectra[rows].read(size)[0] * disc.shift_phases(matches.origins_px[rows], size)
-    y, x = (np.indices((16, 16)).reshape(2, -1) - 8) / 16
-    waves = np.exp(2j * np.pi * (np.outer(disc.kx[:size], x) + np.outer(disc.ky[:size], y))).astype(
-        np.complex64
+def frosty(mixture: Mixture, matches: Matches, to_signal: np.ndarray, radius_px: float) -> np.ndarray:
+    """(M,) which templates are solid balls, with no further detail, unlike the particle in size or mass."""
+    basis, templates = mixture.basis, mixture.templates
+    per_px = 2 * np.pi / basis.box * basis.disc.radii[: len(basis.functions)]
+    phases = np.outer(np.geomspace(radius_px / 5, basis.box / 2, _BALL_RADII), per_px[1:])
+    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
+    spectra /= basis.disc.from_rings(to_signal)[: len(per_px)]
+    balls = unit_rows(basis.expand(spectra.astype(np.complex64), np.zeros((_BALL_RADII, 2))))
+    overlaps = (templates @ balls.T).real ** 2
+    energies, sharpness = (
+        overlaps.max(axis=1),
+        (power(basis.evaluate(balls)) @ per_px**2 / 2)[overlaps.argmax(axis=1)],
     )
-    values, outside = (centred @ waves).real, np.hypot(x, y) > min(1.25 * radius_px / disc.box, 0.5)
-    values -= values[:, outside].mean(axis=1, keepdims=True)
-    noise = np.median(np.mean(values[:, outside] ** 2, axis=1))
-    outer, inner = (np.sum(values[:, part] ** 2 - noise, axis=1) for part in (outside, ~outside))
-    # By majority, since any particle may have a neighbour in its box.
-    votes = (outer > _MOST_OUTSIDE * inner) & (outer > _PLAIN_OUTSIDE * noise * outside.sum())
-    return np.bincount(labels, votes, count) > 0.6 * (np.bincount(labels, minlength=count) + 2)
+    as_ball = energies / 2 - np.log1p(
+        energies * sharpness * mixture.shift_sigma_px**2
+    )  # summed over its origin
+    as_template = _means(matches, matches.evidence + np.log(matches.kinds[:, PARTICLE]), len(templates))
+    radial = templates[:, basis.frequencies == 0].real
+    balls_alone = energies > _BALL_SHARE * np.sum(radial**2, axis=1)
+    balls_alone &= as_template - as_ball < _BEYOND_BALL_NATS + _BEYOND_BALL_SHARE * energies / 2
+    usual = np.average(radial, axis=0, weights=matches.members(len(radial)) * ~balls_alone + 1e-9)
+    least = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * np.sum(radial**2, axis=1))
+    return balls_alone & (np.sum((radial - usual) ** 2, axis=1) > least)
 
 
-def particle_scores(
-    spectra: Spectra, matches: Matches, radius_px: float, consistency: np.ndarray
-) -> np.ndarray:
-    """(n,) scores; below a half is junk.
+def specked(images: np.ndarray, radius_px: float) -> np.ndarray:
+    """(M,) which of (M, box, box) templates are ruled by a dense spot near the rim."""
+    densities, radii = (
+        np.abs(images).reshape(len(images), -1),
+        pixel_radii(images.shape[-1]).ravel() / radius_px,
+    )
+    peaks = densities.max(axis=1)
+    return (peaks > _SPECK_DENSITY * np.median(peaks)) & (radii[densities.argmax(axis=1)] > _SPECK_PLACE)
 
-    `consistency` is how well each node's edges agree across frequencies, or NaN. It also rises with the
-    number of like views, so it settles only the close cases: else rare views would count as junk.
+
+def far_ends(surroundings: np.ndarray) -> np.ndarray:
+    """(M,) how much of its cross-section each of (M, box, box) averages keeps at both far ends."""
+    box = surroundings.shape[-1]
+    along = np.append([-_FAR_END, _FAR_END], np.linspace(-_FAR_END, _FAR_END, 7)[1:-1])
+    turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
+    points = (
+        box * turns[:, None, None] * (along[:, None] + 1j * np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _SAMPLES))
+    )
+    places = np.array([points.imag, points.real]) + box // 2
+    lines = np.array([ndimage.map_coordinates(image, places, order=1) for image in surroundings])
+    lines -= lines.mean(axis=3, keepdims=True)
+    middles = lines[:, :, 2:].mean(axis=2)  # (M, directions, samples)
+    best = np.arange(len(lines)), np.sum(middles**2, axis=2).argmax(axis=1)
+    overlaps = np.einsum("mes,ms->me", lines[best][:, :2], middles[best])
+    return overlaps.min(axis=1) / (np.sum(middles[best] ** 2, axis=1) + 1e-30)
+
+
+def template_verdicts(
+    mixture: Mixture,
+    images: np.ndarray,
+    surroundings: np.ndarray,
+    matches: Matches,
+    to_signal: np.ndarray,
+    radius_px: float,
+    helical: bool,
+) -> tuple[np.ndarray, bool]:
+    """(M,) places in VERDICTS, and whether the specimen is a filament.
+
+    `images` are the templates as projections; `surroundings` are their members' whitened averages on the
+    whole box. Both are (M, box, box). `helical` says that the input is known to be a filament.
     """
-    fits, particle, best = matches.fits, matches.kinds[:, PARTICLE].astype(float), matches.templates[:, 0]
-    template_fits = np.bincount(best, particle * fits) / (np.bincount(best, particle) + 1)
-    # In a faint set every template fits poorly, and only those far below the rest stand out as junk.
-    fitting = template_fits > min(NOISE_FIT, _POOR_TEMPLATE * matches.typical_fit)
-    supported = (fitting & ~_unbounded(spectra, matches, radius_px, len(template_fits)))[best]
-    likely = supported & (particle > 0.5)
-    if not likely.any() or matches.typical_fit <= NOISE_FIT:
-        return np.zeros(len(fits), np.float32)
-    typical, junk_share = max(float(np.median(fits[likely])), 1.0), 1 - np.mean(particle * supported)
-    cut = np.log((junk_share + 1e-4) / (1 - junk_share))
-    if junk_share > _PLAIN_JUNK:
-        # Faint particles reach down to the junk. Their spread is taken above the median, where junk is rare.
-        sigma = float(np.quantile(fits[likely], 0.84)) - typical
-        cut = max(cut, min(_thinnest_fit(fits, typical), typical - _SPARED_SIGMAS * sigma))
-    odds = np.where(supported, fits - cut, np.minimum(fits - cut, -NOISE_FIT))
-    if len(measured := consistency[likely & np.isfinite(consistency)]):
-        odds += np.clip(np.nan_to_num(consistency - np.median(measured)) / (measured.std() + 1e-6), -1, 1)
-    # Softened, so that the score still ranks the particles that are beyond doubt.
-    return expit(odds / max(typical / 5, 1)).astype(np.float32)
+    count, box = images.shape[:2]
+    members, ends = matches.members(count), far_ends(surroundings)
+    filament = helical or bool(members @ (ends > _FILAMENT_ENDS) > members.sum() / 2)
+    y, x = np.indices((box, box)) - box // 2
+    energies = surroundings**2 + 1e-30
+    off_centre_px = np.abs(np.sum(energies * (x + 1j * y), axis=(1, 2))) / energies.sum(axis=(1, 2))
+    tests = {
+        NOISE: _means(matches, matches.log_ratios, count) < _NOISE_LOG_RATIO,
+        UNBOUNDED: (ends > _ROD_ENDS) & (not filament),
+        FROST: frosty(mixture, matches, to_signal, radius_px),
+        SPECK: specked(images, radius_px) & (not filament),
+        OFF_CENTRE: (off_centre_px > _OFF_CENTRE * radius_px) & (not filament),
+    }
+    verdicts = np.select(list(tests.values()), list(tests), PARTICLE).astype(np.int8)
+    return verdicts, filament
+
+
+def _chances(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
+    """(n, len(VERDICTS)) the probability of each verdict on each pick."""
+    n, kinds = len(matches), len(VERDICTS)
+    cells = np.arange(n)[:, None] * kinds + verdicts[matches.templates]
+    chances = np.bincount(cells.ravel(), matches.votes.ravel(), n * kinds).reshape(n, kinds)
+    chances[:, 1 : matches.kinds.shape[1]] += matches.kinds[:, 1:]
+    return chances
+
+
+def particle_log_odds(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
+    """(n,) that each pick holds a molecule, in whatever view."""
+    chances = _chances(matches, verdicts) + 1e-30
+    return np.log(chances[:, PARTICLE] / chances[:, 1:].sum(axis=1))
+
+
+def particle_scores(log_odds: np.ndarray) -> np.ndarray:
+    """(n,) from 0 for junk to 1, with the border at a half. Softened, so that it ranks sure picks too."""
+    return special.expit(log_odds / _SCORE_NATS).astype(np.float32)
+
+
+def pick_verdicts(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
+    """(n,) the likeliest kind of junk for each pick, were it junk."""
+    return 1 + _chances(matches, verdicts)[:, 1:].argmax(axis=1)

@@ -1,90 +1,112 @@
 """Learning templates and poses in turn, with no image ever matched against an average that holds it.
 
-The images are dealt into folds. Each fold is matched against templates made from the other folds and then
-renews its share of them, so the evidence is that of held-out data and cannot rise by fitting noise.
+The images are dealt into folds. Each fold is matched against templates made from other folds and then renews
+its share of them, so the evidence is that of held-out data and cannot rise by fitting noise.
 """
 
+import math
 import operator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.matching.likelihood import Search
-from mfvdm_cli.matching.mixture import (
-    Matches,
-    Mixture,
-    Statistics,
-    fit_mixture,
-    signal_variances,
-    sufficient_statistics,
-)
+from mfvdm_cli.kernels.lanes import LANES
+from mfvdm_cli.matching.mixture import Mixture, fit_mixture
+from mfvdm_cli.matching.origin_search import OriginSearch, Reach
+from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import recentred
+from mfvdm_cli.matching.seeding import Seeds, rebalanced
+from mfvdm_cli.matching.statistics import Statistics, signal_variances, sufficient_statistics
 from mfvdm_cli.parallel import Mapper, even_blocks
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.clustering import medoids, squared_distances
-from mfvdm_cli.steerable.pca import Pca, expand_all
-from mfvdm_cli.steerable.rotation import inverse_angles
-from mfvdm_cli.steerable.search import Neighbors, neighbor_means
+from mfvdm_cli.steerable.pca import Pca
 
-_FOLDS = 4
-_BATCH = 320
-_MOST_COMPONENTS = 256
-_FAINTEST_SIGNAL = 0.005  # variance against the noise's; weaker components cost time and tell nothing
-_BAND_GROWTH = 6  # rings by which the basis may widen from one pass to the next
-_MOST_TEMPLATES = 160
-_MEMBERS_TIMES_STRENGTH = 1500
-_MOST_PASSES = 4
-_SETTLED_GAIN = 0.03  # of evidence in one pass, over a particle's typical fit
-_SETTLED_JUMPS = 0.02  # share of particles that the wide search moved
+_BATCH = 256
+_FOLDS = 4, 16  # fewest and most
+_FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
+_COMPONENTS_PER_PX = 5.0  # of the box; about half of the functions that a particle can excite
+_SMALLEST_BUDGET_BOX = 64  # smaller boxes get as many, which is about all that they have
+_SIGNAL_KEPT = 0.995
+_BAND_GROWTH = 1.3  # from one pass to the next; detail that comes before the poses is only noise
+_SETTLED_GAIN = 0.03  # of evidence in one pass, over a particle's typical log ratio
+_VIEWS = 64, 160  # fewest and most templates that a large set gets
+_VIEWS_TIMES_MEMBERS = 7000  # fainter images need more members, and tell fewer views apart
+_MEMBERS_TIMES_STRENGTH = 1500  # a template of so many members holds far more signal than noise
+_AMPLE_SIGNAL = 3  # variance against the noise's, beyond which a component tells no more
+_MEMBERS = 8, 150  # of a template, fewest and most
+_AMPLE_NATS = 30.0  # a typical log ratio that leaves no view in doubt
+_OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencies lie
+_OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
+_SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
 @dataclass(frozen=True)
 class Model:
-    """A basis, and the sufficient statistics of each fold in it."""
+    """A basis, and the statistics of each fold in it."""
 
     basis: Basis
-    statistics: list[Statistics]
+    folds: list[Statistics]
+    probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
 
-    def mixture(self, without_fold: int | None = None) -> Mixture:
-        others = (part for fold, part in enumerate(self.statistics) if fold != without_fold)
-        return fit_mixture(self.basis, reduce(operator.add, others))
+    def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
+        """From all folds; or from the `memory` folds before the held-out one, by default all others."""
+        parts = self.folds
+        if held_out is not None:
+            parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
+        return fit_mixture(self.basis, reduce(operator.add, parts))
 
 
-@dataclass(frozen=True)
-class Round:
+class Learnt(NamedTuple):
     matches: Matches
-    band: int  # the last ring that the templates reached
-    evidence: np.ndarray  # (passes,) mean log odds of an image against pure noise
+    band: int  # the last ring that was examined for signal
+    evidence: np.ndarray  # (passes,) mean log likelihood ratio of a held-out image against pure noise
+    settled: bool
 
 
-def template_count(images: int, pca: Pca) -> int:
-    """As many templates as leave each enough members to be clean: fewer members the stronger the signal."""
-    strength = float(pca.basis.freedoms @ np.minimum(pca.variances, 3))
-    count = images / np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), 8, 75)
-    if count < 12:  # a small set must still keep its views apart
-        return int(np.clip(images // 8, 1, 16))
-    return int(np.clip(round(count / 16) * 16, 16, _MOST_TEMPLATES))  # whole vectors of the search
+def members_needed(pca: Pca) -> float:
+    """Of a clean template: the fewer, the stronger the signal."""
+    strength = float(pca.basis.freedoms @ np.minimum(pca.variances, _AMPLE_SIGNAL))
+    return float(np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), *_MEMBERS))
 
 
-def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, Matches, np.ndarray]) -> Statistics:
-    spectra, matches, picks_px = batch
-    values, ctf_power = spectra.read(len(basis.functions))
-    return sufficient_statistics(
-        basis, count, basis.expand(values, matches.origins_px), ctf_power, matches, picks_px
-    )
+def template_count(images: int, members: float) -> int:
+    count = images / members
+    if count < LANES * 0.75:  # a small set must still keep its views apart
+        return int(np.clip(images // _MEMBERS[0], 1, LANES))
+    count = min(count, np.clip(_VIEWS_TIMES_MEMBERS / members, *_VIEWS))
+    return max(round(count / LANES), 1) * LANES  # whole vectors of the search
+
+
+class _Images(NamedTuple):
+    spectra: Spectra
+    picks_px: np.ndarray
+    matches: Matches
+
+
+def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, np.ndarray, Matches]) -> Statistics:
+    spectra, picks_px, matches = batch
+    return sufficient_statistics(basis, count, *spectra.read(len(basis.functions)), matches, picks_px)
 
 
 def _match_batch(
-    search: Search, batch: tuple[Spectra, np.ndarray, np.ndarray]
-) -> tuple[Matches, Statistics, int]:
-    spectra, origins_px, picks_px = batch
+    search: OriginSearch, sure_nats: float, learning: bool, task: tuple[_Images, int]
+) -> tuple[Matches, Statistics | None]:
+    (spectra, picks_px, last), seed = task
     basis, count = search.mixture.basis, len(search.mixture.templates)
     values, ctf_power = spectra.read(len(basis.functions))
-    matches, jumps = search.match(values, ctf_power, origins_px, picks_px)
-    coefficients = basis.expand(values, matches.origins_px)
-    return matches, sufficient_statistics(basis, count, coefficients, ctf_power, matches, picks_px), jumps
+    rng = np.random.default_rng(seed)
+    matches = search.match(values, ctf_power, picks_px, last, last.log_ratios < sure_nats, rng)
+    sums = sufficient_statistics(basis, count, values, ctf_power, matches, picks_px) if learning else None
+    return matches, sums
+
+
+def sure_nats(matches: Matches) -> float:
+    """The log ratio below which an image's centre is searched for again."""
+    return max(_SURE_NATS, matches.typical_log_ratio / 2)
 
 
 @dataclass(frozen=True)
@@ -93,114 +115,132 @@ class Learner:
 
     spectra: Spectra
     picks_px: np.ndarray  # (n, 2) the origins that came with the images
+    copies: np.ndarray  # (n,) images of one number share their noise, and so their fold
     full_basis: Basis
     count: int  # of templates
-    max_shift_px: float
+    reach: Reach
     mapper: Mapper
 
-    def model(self, matches: Matches, band: int, rows: np.ndarray | None = None) -> Model:
-        """The templates that these matches (of `rows`, or all images) imply, in a basis that suits them."""
-        rows = np.arange(len(self.spectra)) if rows is None else rows
-        wide = self.full_basis.within(band + _BAND_GROWTH)[0]
-        folds = [np.flatnonzero(rows % _FOLDS == fold) for fold in range(_FOLDS)]
-        parts = [[fold[block] for block in even_blocks(len(fold), 2 * _BATCH)] for fold in folds if len(fold)]
-        batches = [
-            (self.spectra[rows[p]], matches[p], self.picks_px[rows[p]]) for fold in parts for p in fold
+    @cached_property
+    def fold_count(self) -> int:
+        return int(np.clip(len(self.spectra) // _FOLD_IMAGES, *_FOLDS))
+
+    @cached_property
+    def folds(self) -> np.ndarray:
+        """(n,) each image's fold."""
+        groups = np.unique(self.copies, return_inverse=True)[1]
+        if groups.max() < self.fold_count:  # a few long filaments, whose far stretches share nothing
+            return np.arange(len(groups)) * self.fold_count // len(groups)
+        return groups % self.fold_count
+
+    def _batches(self, rows: np.ndarray, matches: Matches, size: int) -> list[_Images]:
+        return [
+            _Images(self.spectra[rows[b]], self.picks_px[rows[b]], matches[b])
+            for b in even_blocks(len(rows), size)
         ]
-        results = iter(list(self.mapper(partial(statistics_of_batch, wide, self.count), batches)))
-        statistics = [reduce(operator.add, (next(results) for _ in fold)) for fold in parts]
-        empty = reduce(operator.add, statistics).emptied()
-        statistics = [statistics.pop(0) if len(fold) else empty for fold in folds]
-        strengths = signal_variances(wide, reduce(operator.add, statistics)) - _FAINTEST_SIGNAL
-        basis, kept = wide.leading(strengths, 0.98, _MOST_COMPONENTS)
-        return Model(basis, [part.columns(kept) for part in statistics])
 
-    def seeded(self, graph: Neighbors, origins_px: np.ndarray, pca: Pca, rng: np.random.Generator) -> Model:
-        """Templates from the neighbourhoods of nodes that cover the graph."""
-        n, frequencies = len(self.spectra), pca.basis.frequencies
-        coefficients = expand_all(pca.basis, self.spectra, origins_px, self.mapper)
-        graph = graph.first(int(np.clip(n / self.count, 3, 50)))
-        candidates = rng.choice(n, min(n, 6 * self.count), replace=False)
-        means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates)) * np.minimum(
-            5 * pca.variances, 1
+    def model(self, matches: Matches, band: int, seeds: Seeds | None = None) -> Model:
+        """The templates that these matches and seeds imply, in a basis a little wider than `band` rings."""
+        rows = np.arange(len(matches))
+        if seeds is not None:
+            rows, matches = np.concatenate([rows, seeds.rows]), Matches.joined([matches, seeds.matches])
+        wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
+        parts = [np.flatnonzero(self.folds[rows] == fold) for fold in range(self.fold_count)]
+        batches = [self._batches(rows[part], matches[part], 2 * _BATCH) for part in parts]
+        work = partial(statistics_of_batch, wide, self.count)
+        results = list(self.mapper(work, [batch for fold in batches for batch in fold]))
+        nothing, remaining = results[0].emptied(), iter(results)
+        folds = [reduce(operator.add, (next(remaining) for _ in fold), nothing) for fold in batches]
+        if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
+            return Model(wide, folds, wide.band)
+        strengths = signal_variances(wide, reduce(operator.add, folds))
+        basis, kept = wide.leading(
+            strengths, _SIGNAL_KEPT, round(_COMPONENTS_PER_PX * max(wide.box, _SMALLEST_BUDGET_BOX))
         )
-        seeds = candidates[medoids(squared_distances(means, frequencies, True, self.mapper), self.count)]
-        matches, rows = neighborhoods(graph, seeds, origins_px)
-        return self.model(matches, pca.basis.band, rows)
+        return Model(basis, [part.columns(kept) for part in folds], wide.band)
 
-    def learn(self, model: Model, origins_px: np.ndarray) -> Round:
-        """Match and average until the evidence settles."""
-        sigma_px: float | None = max(float(np.std(origins_px - self.picks_px)), 0.3)
-        evidence: list[float] = []
-        wide_below_fit = np.inf
+    def learn(
+        self,
+        model: Model,
+        matches: Matches,
+        rng: np.random.Generator,
+        most_passes: int,
+        memory_share: float,
+        least_sigma_px: float,
+    ) -> Learnt:
+        """Match and average until the evidence settles.
+
+        Templates are made of the latest `memory_share` of the folds: fewer follow the poses sooner.
+        The picks are at first taken to scatter by `least_sigma_px` or more.
+        """
+        memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), []
         while True:
-            matches, jumps = self._pass(model, origins_px, sigma_px, wide_below_fit)
-            matches = recentred(matches, model.mixture(), self.picks_px)
+            matches = self.one_pass(model, matches, rng, sure_nats(matches), memory, least_sigma_px)
             evidence.append(float(np.mean(matches.evidence)))
             gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
-            if gain < _SETTLED_GAIN * matches.typical_fit or len(evidence) == _MOST_PASSES:
-                return Round(matches, model.basis.band, np.array(evidence))
-            unsettled = jumps > _SETTLED_JUMPS * len(origins_px)
-            wide_below_fit = float(np.quantile(matches.fits, 0.4 if unsettled else 0.05))
-            model, origins_px, sigma_px = self.model(matches, model.basis.band), matches.origins_px, None
+            settled = gain < _SETTLED_GAIN * matches.typical_log_ratio
+            if settled or len(evidence) == most_passes:
+                return Learnt(matches, model.probed_band, np.array(evidence), settled)
+            model, least_sigma_px = self.renewed(model, matches, rng), 0
 
-    def _pass(
-        self, model: Model, origins_px: np.ndarray, sigma_px: float | None, wide_below_fit: float
-    ) -> tuple[Matches, int]:
-        parts, jumps = [], 0
-        folds = [np.arange(fold, len(origins_px), _FOLDS) for fold in range(_FOLDS)]
-        for fold, rows in enumerate(folds):
-            mixture = model.mixture(without_fold=fold)
-            if sigma_px is not None:
-                mixture = replace(mixture, shift_sigma_px=sigma_px)
-            matches, model.statistics[fold], moved = _match_all(
-                Search(mixture, self.max_shift_px, wide_below_fit),
-                self.spectra[rows],
-                origins_px[rows],
-                self.picks_px[rows],
-                self.mapper,
+    def one_pass(
+        self,
+        model: Model,
+        last: Matches,
+        rng: np.random.Generator,
+        sure_nats: float,
+        memory: int | None = None,
+        least_sigma_px: float = 0,
+    ) -> Matches:
+        """Match each fold in turn, and renew its statistics in `model`."""
+        matches = last[np.arange(len(last))]
+        for fold in np.unique(self.folds):
+            rows, mixture = np.flatnonzero(self.folds == fold), model.mixture(fold, memory)
+            mixture = replace(
+                mixture,
+                shift_sigma_px=max(
+                    mixture.shift_sigma_px, least_sigma_px * (fold < (memory or self.fold_count))
+                ),
             )
-            parts.append(matches)
-            jumps += moved
-        return Matches.joined(parts)[np.argsort(np.concatenate(folds))], jumps
+            work = partial(_match_batch, OriginSearch(mixture, self.reach), sure_nats, True)
+            tasks = [(batch, int(rng.integers(2**62))) for batch in self._batches(rows, last[rows], _BATCH)]
+            parts, sums = zip(*self.mapper(work, tasks, "Matching"), strict=True)
+            matches.assign(rows, Matches.joined(list(parts)))
+            model.folds[fold] = reduce(operator.add, sums)
+        return recentred(matches, model.mixture(), self.picks_px, self.reach)
 
+    def needs_finer_detail(self, model: Model, matches: Matches, rng: np.random.Generator) -> bool:
+        """Whether poses are in doubt while the last rings of the box still tell much about them."""
+        box = model.basis.box
+        if matches.typical_log_ratio > _AMPLE_NATS or model.basis.band < _OUTER_RINGS * box:
+            return False
+        rows, mixture = np.flatnonzero(self.folds == self.folds[0]), model.mixture(self.folds[0])
+        held_out, last = self.of(rows), matches[rows]
+        whole, inner = (
+            held_out.matched(part, last, -np.inf, rng).evidence.mean()
+            for part in (mixture, mixture.within(round(_OUTER_RINGS * box)))
+        )
+        return bool(whole - inner > _OUTER_GAIN * matches.typical_log_ratio)
 
-def neighborhoods(graph: Neighbors, seeds: np.ndarray, origins_px: np.ndarray) -> tuple[Matches, np.ndarray]:
-    """Matches that make a template of each seed with its neighbours, and the images that they are of."""
-    rows = np.column_stack([seeds, graph.rows[seeds]])
-    mirrored, angles_rad = (np.pad(part[seeds], ((0, 0), (1, 0))) for part in graph[1:3])
-    listed = rows >= 0
-    angles_rad = inverse_angles(mirrored, angles_rad)
-    matches = Matches.certain(
-        np.nonzero(listed)[0], mirrored[listed], angles_rad[listed], origins_px[rows[listed]]
-    )
-    return matches, rows[listed]
+    def of(self, rows: np.ndarray) -> "Learner":
+        return replace(
+            self, spectra=self.spectra[rows], picks_px=self.picks_px[rows], copies=self.copies[rows]
+        )
 
+    def plain_averages(self, matches: Matches, basis: Basis) -> np.ndarray:
+        """(M, box, box) the members of each template averaged in another basis, with no prior."""
+        batches = self._batches(np.arange(len(matches)), matches, 2 * _BATCH)
+        sums = reduce(operator.add, self.mapper(partial(statistics_of_batch, basis, self.count), batches))
+        return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
-def match_new(
-    mixture: Mixture,
-    spectra: Spectra,
-    origins_px: np.ndarray,
-    picks_px: np.ndarray,
-    max_shift_px: float,
-    mapper: Mapper,
-) -> Matches:
-    """Match images to finished templates: one pass to find their centres, and one to settle them."""
-    matches = _match_all(Search(mixture, max_shift_px, np.inf), spectra, origins_px, picks_px, mapper)[0]
-    search = Search(mixture, max_shift_px, float(np.quantile(matches.fits, 0.15)))
-    return _match_all(search, spectra, matches.origins_px, picks_px, mapper)[0]
+    def renewed(self, model: Model, matches: Matches, rng: np.random.Generator) -> Model:
+        """The model for the next pass."""
+        energies = power(model.mixture().templates).sum(axis=1)
+        return self.model(rebalanced(matches, energies, rng), model.probed_band)
 
-
-def _match_all(
-    search: Search, spectra: Spectra, origins_px: np.ndarray, picks_px: np.ndarray, mapper: Mapper
-) -> tuple[Matches, Statistics, int]:
-    """Every image's matches, their sufficient statistics, and how many particles the wide search moved."""
-    batches = [
-        (spectra[rows], origins_px[rows], picks_px[rows]) for rows in even_blocks(len(spectra), _BATCH)
-    ]
-    parts, total, jumps = [], None, 0
-    for matches, sums, moved in mapper(partial(_match_batch, search), batches, "Matching"):
-        parts.append(matches)
-        total, jumps = sums if total is None else total + sums, jumps + moved
-    assert total is not None
-    return Matches.joined(parts), total, jumps
+    def matched(self, mixture: Mixture, last: Matches, sure_nats: float, rng: np.random.Generator) -> Matches:
+        """The images against finished templates, which must not have been learnt from them."""
+        work = partial(_match_batch, OriginSearch(mixture, self.reach), sure_nats, False)
+        batches = self._batches(np.arange(len(last)), last, _BATCH)
+        results = self.mapper(work, [(batch, int(rng.integers(2**62))) for batch in batches], "Matching")
+        return Matches.joined([matches for matches, _ in results])

@@ -1,226 +1,265 @@
-"""The likelihood of each image under each template, over shift, rotation, mirror and contrast."""
+"""The likelihood of each image under each template, summed over origin, rotation, mirror and contrast.
 
-from dataclasses import replace
+A cell is one origin, mirror and template. Every cell gets a rough weight from its best rotation. A few cells
+are then drawn by those weights and weighed exactly, which estimates the whole sum without bias.
+"""
+
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.matching.mixture import CLUTTER, EMPTY, PARTICLE, Matches, Mixture
-from mfvdm_cli.steerable.angles import best_angles, waves
-from mfvdm_cli.steerable.centring import COARSE_STEP_PX, coarse_band, shift_grid
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, agreeing_weights
+from mfvdm_cli.steerable.angles import angle_grid, waves
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
 
-CANDIDATES = 8
-_SLOPE_STENCIL_PX = np.array([[0, 0], [0.25, 0], [0, 0.25]], np.float32)
-_COARSE_TEMPLATES = 48  # the first ones were seeded to cover all views
-_CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1
-_SMALLEST_SIGMA_PX = 0.02
-_CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
+CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
+_NEGLIGIBLE_NATS = 9.0  # below the best rotation
+_LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
+_NARROWEST_PRIOR_PX = 0.02
 
 
-def _lattice_neighbours(shifts_px: np.ndarray, step_px: float) -> np.ndarray:
-    """(S, 2 axes, 2 sides) each point's neighbours on the lattice, or -1."""
-    points = np.rint(shifts_px / step_px).astype(int)
-    table = np.full((2 * np.abs(points).max() + 3,) * 2, -1)
-    table[*points.T] = np.arange(len(points))
-    around = points[:, None, None] + np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
-    return table[around[..., 0], around[..., 1]]
+class Origins(NamedTuple):
+    """The R places at which n images are tried, sorted by image; each image has one at least."""
+
+    images: np.ndarray  # (R,)
+    places_px: np.ndarray  # (R, 2)
+    coefficients: np.ndarray  # (R, C) of the image centred there
 
 
-class Candidates(NamedTuple):
-    """Each image's T best templates, best first. Every array is (n, T) unless it says otherwise."""
+class Cells(NamedTuple):
+    """Every array is (n, T)."""
 
-    templates: np.ndarray
+    origins: np.ndarray  # rows of an `Origins`
     mirrored: np.ndarray
-    angles_rad: np.ndarray
-    origins_px: np.ndarray  # (n, T, 2)
-    contrasts: np.ndarray
-    odds: np.ndarray  # log prior times likelihood, against the residual variance alone
-    coefficients: np.ndarray  # (n, C) of the image, near the first origin
+    templates: np.ndarray
+
+
+@lru_cache(maxsize=1)
+def _exponentials() -> np.ndarray:
+    """Read from a random place on, these serve as fresh draws at no cost."""
+    return np.random.default_rng(0).standard_exponential(2**16, np.float32)
+
+
+@kernel
+def _draw_cells(
+    products: np.ndarray,
+    images: np.ndarray,
+    origin_priors: np.ndarray,
+    scales: np.ndarray,
+    offsets: np.ndarray,
+    draws: np.ndarray,
+    starts: np.ndarray,
+    keys: np.ndarray,
+    cells: np.ndarray,
+    rough: np.ndarray,
+) -> None:
+    """Keep each image's cells of highest key, which is the rough log weight plus an exponential draw."""
+    count, last = scales.shape[1], keys.shape[1] - 1
+    line = np.empty(count, np.float32)
+    for row in range(len(images)):
+        image = images[row]
+        scale, offset = scales[image], offsets[image]
+        for mirror in range(2):
+            values, lucks = products[row, mirror], draws[starts[row] + mirror * count :]
+            prior, worst, better = origin_priors[row], keys[image, last], 0
+            for m in range(count):
+                reach = max(values[m] + np.float32(CONTRAST_PRECISION), np.float32(0))
+                line[m] = reach * reach * scale[m] + offset[m] + prior + lucks[m]
+                better += line[m] > worst
+            for m in range(count if better else 0):
+                if line[m] > keys[image, last]:
+                    place = last
+                    while place > 0 and keys[image, place - 1] < line[m]:
+                        keys[image, place], cells[image, place] = (
+                            keys[image, place - 1],
+                            cells[image, place - 1],
+                        )
+                        rough[image, place] = rough[image, place - 1]
+                        place -= 1
+                    keys[image, place], cells[image, place] = line[m], (2 * row + mirror) * count + m
+                    rough[image, place] = line[m] - lucks[m]
+
+
+@kernel
+def _draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray, out: np.ndarray) -> None:
+    """For each cell's (A,) products: its log mean likelihood, an angle in steps, and the product there."""
+    count = products.shape[1]
+    logs, running = np.empty(count, np.float32), np.empty(count, np.float32)
+    for cell in range(len(products)):
+        values, scale = products[cell], scales[cell]
+        for angle in range(count):
+            reach = max(values[angle] + np.float32(CONTRAST_PRECISION), np.float32(0))
+            logs[angle] = reach * reach * scale
+        top, total = logs[0], np.float32(0)
+        for angle in range(count):
+            if logs[angle] > top:
+                top = logs[angle]
+        for angle in range(count):
+            if logs[angle] > top - _NEGLIGIBLE_NATS:
+                total += np.exp(logs[angle] - top)
+            running[angle] = total
+        drawn = min(np.searchsorted(running, uniforms[cell] * total, side="right"), count - 1)
+        before, after = logs[drawn - 1], logs[(drawn + 1) % count]
+        slope, curvature = (after - before) / 2, max(2 * logs[drawn] - before - after, 0)
+        # A peak narrower than the grid's step is found between its points; a broad one is left as drawn.
+        step = min(max(slope * curvature / (curvature**2 + 1), -1), 1)
+        peak = (
+            logs[drawn]
+            + step * (slope - curvature * step / 2)
+            + np.log(2 * np.pi / (curvature + 2 * np.pi)) / 2
+        )
+        out[0, cell] = max(top + np.log(total), peak) - np.log(count)
+        out[1, cell], out[2, cell] = drawn + step, values[drawn]
 
 
 class Matcher:
-    """A mixture laid out for matching on one square lattice of shifts.
+    """A mixture laid out for matching at origins that each stand for a square of `spacing_px`."""
 
-    Only the first `searched` shifts are compared with every template; the others serve to find a peak.
-    """
-
-    def __init__(self, mixture: Mixture, shifts_px: np.ndarray, searched: int | None = None) -> None:
-        self.mixture, self._shifts_px, self._searched = mixture, shifts_px, slice(searched)
-        self._step_px = float(np.hypot(*shifts_px[1])) if len(shifts_px) > 1 else 1.0
-        self._around = _lattice_neighbours(shifts_px, self._step_px)
-        self._sigma_px = max(mixture.shift_sigma_px, _SMALLEST_SIGMA_PX)
-        basis, noise = mixture.basis, mixture.residual_variances
-        self._targets = mixture.templates / noise
-        whitened = mixture.templates / np.sqrt(noise)
-        self._search = RotationSearch(
-            self._targets, basis.frequencies, angle_count(whitened, basis.frequencies)
+    def __init__(self, mixture: Mixture, spacing_px: float, at_peaks: bool) -> None:
+        self.mixture, self.spacing_px = mixture, spacing_px
+        basis, templates, disc = mixture.basis, mixture.templates, mixture.basis.disc
+        self._prior_precision = max(mixture.shift_sigma_px, _NARROWEST_PRIOR_PX) ** -2
+        self.search = RotationSearch(templates, basis.frequencies, angle_count(templates, basis.frequencies))
+        spectra = basis.evaluate(templates)
+        powers = power(spectra)
+        self._ring_energies = disc.ring_sums(powers).T  # (rings, M)
+        x, y = per_px = (2 * np.pi / basis.box * np.array([disc.kx, disc.ky])[:, : powers.shape[1]]).astype(
+            "f4"
         )
-        self._ring_energies = basis.disc.ring_sums(power(basis.evaluate(whitened))).T  # (rings, M)
-        waves_per_px = 2 * np.pi * np.arange(len(self._ring_energies)) / basis.box
-        # How sharply a template's likelihood peaks, in angle and along one axis of shift.
-        self.angle_precisions = power(whitened) @ basis.frequencies**2
-        self.shift_precisions = waves_per_px**2 / 2 @ self._ring_energies
-        volume = -np.log1p(2 * np.pi * self.angle_precisions) / 2 - np.log1p(
-            self.shift_precisions * self._sigma_px**2
+        slopes = (spectra * (1j * per_px[:, None])).reshape(-1, powers.shape[1])
+        self._slopes = basis.expand(slopes, np.zeros((len(slopes), 2)))  # (2 M, C) along x, then along y
+        # (M, 2, 2) of the log likelihood in a shift, in the template's own frame
+        self._curvatures = (powers @ np.array([x * x, x * y, x * y, y * y]).T).reshape(-1, 2, 2)
+        # An origin stands for its square; one that was put on a peak, for the peak's width at most.
+        precisions = at_peaks * np.linalg.eigvalsh(self._curvatures) + self._prior_precision
+        widths = np.minimum(precisions**-0.5, spacing_px / np.sqrt(2 * np.pi)) * np.sqrt(
+            self._prior_precision
         )
-        self._log_priors = (np.log(mixture.template_shares / 2) + volume).astype(np.float32)
-
-    def _log_odds(self, products: np.ndarray, energies: np.ndarray) -> np.ndarray:
-        """With the contrast integrated out."""
-        p = _CONTRAST_PRECISION
-        return (np.maximum(products + p, 0) ** 2 / (energies + p) - p - np.log1p(energies / p)) / 2
-
-    def candidates(
-        self, spectra: np.ndarray, ctf_power: np.ndarray, centres_px: np.ndarray, picks_px: np.ndarray
-    ) -> Candidates:
-        """Search the lattice around (n, 2) centres. The prior of each origin is centred on its pick."""
-        basis, n = self.mixture.basis, len(spectra)
-        rows = np.arange(n)[:, None]
-        shifted = basis.expand_shifted(spectra, centres_px, self._shifts_px)
-        moves_px = (centres_px - picks_px)[:, None] + self._shifts_px
-        penalties = np.sum(moves_px**2, axis=2) / (2 * self._sigma_px**2)  # (n, S)
-        energies = ctf_power @ self._ring_energies  # (n, M)
-
-        templates, mirrored, places = self._shortlist(
-            shifted[:, self._searched], penalties[:, self._searched], energies
+        self._log_priors = np.log(mixture.template_shares / 2 * widths.prod(axis=1)).astype(np.float32)
+        self._log_angle_shares = (
+            -np.log1p(2 * np.pi * power(templates) @ basis.frequencies**2).astype("f4") / 2
         )
-        angles_rad, products, offsets_px = self._peaks(shifted, moves_px, templates, mirrored, places)
-        origins_px = centres_px[:, None] + self._shifts_px[places] + offsets_px
-        energies = energies[rows, templates]
-        odds = self._log_odds(products, energies) + self._log_priors[templates]
-        odds -= np.sum((origins_px - picks_px[:, None]) ** 2, axis=2) / (2 * self._sigma_px**2)
-        order = np.argsort(-odds, axis=1, kind="stable")
-        contrasts = (products + _CONTRAST_PRECISION) / (energies + _CONTRAST_PRECISION)
-        ordered = (x[rows, order] for x in (templates, mirrored, angles_rad, origins_px, contrasts, odds))
-        return Candidates._make([*ordered, shifted[rows, places[rows, order[:, :1]]][:, 0]])
 
     def match(
-        self, spectra: np.ndarray, ctf_power: np.ndarray, centres_px: np.ndarray, picks_px: np.ndarray
-    ) -> Matches:
-        """The candidates weighed against each other and against junk."""
-        found = self.candidates(spectra, ctf_power, centres_px, picks_px)
-        templates, mirrored, angles_rad, origins_px, contrasts, odds, coefficients = found
-        # An image has one origin, so only the templates that agree with the best about it get its vote.
-        weights = np.exp(odds - odds[:, :1])
-        weights *= (np.linalg.norm(origins_px - origins_px[:, :1], axis=2) < 1.5) & (weights > 1e-8)
-        weights /= weights.sum(axis=1, keepdims=True)
-        kinds = self.mixture.kind_odds(coefficients, ctf_power)
-        kinds[:, PARTICLE] += np.logaddexp.reduce(odds, axis=1)
-        fits = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
+        self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Matches, np.ndarray]:
+        """The matches, and (n, T, 2) the origin at which each pose peaks. The prior centres on the picks."""
+        rows, energies = np.arange(len(picks_px))[:, None], ctf_power @ self._ring_energies  # (n, M)
+        # With the contrast integrated out, a product p has the log ratio scale (p + precision)² + offset.
+        scales = 0.5 / (energies + CONTRAST_PRECISION)
+        offsets = self._log_priors - (CONTRAST_PRECISION + np.log1p(energies / CONTRAST_PRECISION)) / 2
+        moves_px = origins.places_px - picks_px[origins.images]
+        origin_priors = (-np.sum(moves_px**2, axis=1) * self._prior_precision / 2).astype(np.float32)
+        cells, log_rarities = self._drawn(
+            origins, origin_priors, scales, offsets + self._log_angle_shares, rng
+        )
+        logs, angles_rad, products = self._rotations(origins, cells, scales[rows, cells.templates], rng)
+        logs += offsets[rows, cells.templates] + origin_priors[cells.origins] + log_rarities
+        order = rows, np.argsort(-logs, axis=1, kind="stable")
+        cells, logs, angles_rad = Cells(*(part[order] for part in cells)), logs[order], angles_rad[order]
+        contrasts = np.maximum(products[order] + CONTRAST_PRECISION, 0) * 2 * scales[rows, cells.templates]
+        places_px = origins.places_px[cells.origins]
+        peaks_px = places_px + self.steps_px(origins, cells, angles_rad, contrasts, moves_px[cells.origins])
+
+        total = logsumexp(logs, axis=1)
+        weights = np.exp(np.maximum(logs - total[:, None], 2 * _LEAST_PROBABILITY))
+        basis, own = self.mixture.basis, origins.coefficients[cells.origins[:, 0]]
+        best = (part[:, :1] for part in (cells.templates, cells.mirrored, angles_rad, contrasts))
+        seen = rotated_sums(self.mixture.templates, basis.frequencies, len(rows), rows, *best)
+        kinds = self.mixture.kind_log_ratios(own, own - seen * (ctf_power @ basis.ring_shares), ctf_power)
+        kinds[:, PARTICLE] += total
+        log_ratios = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
         kinds += np.log(self.mixture.kind_shares)
         evidence = np.logaddexp.reduce(kinds, axis=1)
-        sharpness = self.shift_precisions[templates[:, 0]] * self._sigma_px**2
-        return Matches(
-            templates,
-            mirrored,
+        values = (
             angles_rad,
-            weights.astype(np.float32),
-            np.einsum("nt,ntx->nx", weights, origins_px).astype(np.float32),
-            (sharpness / (1 + sharpness)).astype(np.float32),
-            np.clip(contrasts[:, 0], 0.3, 2).astype(np.float32),
-            np.exp(np.maximum(kinds - evidence[:, None], -20)).astype(np.float32),
-            evidence.astype(np.float32),
-            fits.astype(np.float32),
+            places_px,
+            contrasts,
+            weights,
+            np.einsum("nt,ntx->nx", agreeing_weights(weights, places_px), peaks_px),
+            np.exp(np.maximum(kinds - evidence[:, None], _LEAST_PROBABILITY)),
+            evidence,
+            log_ratios,
+        )
+        floats = (part.astype(np.float32) for part in values)
+        return Matches(cells.templates.astype(np.int16), cells.mirrored, *floats), peaks_px
+
+    def _drawn(
+        self,
+        origins: Origins,
+        origin_priors: np.ndarray,
+        scales: np.ndarray,
+        offsets: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[Cells, np.ndarray]:
+        """Distinct cells by priority sampling, and (n, T) minus the log of each one's chance to be drawn."""
+        (n, count), draws = scales.shape, _exponentials()
+        keys, rough = np.full((2, n, POSES + 1), -np.inf, np.float32)
+        codes = np.repeat(
+            2 * count * np.searchsorted(origins.images, np.arange(n))[:, None], POSES + 1, axis=1
+        )
+        starts = rng.integers(len(draws) - 2 * count, size=len(origins.images))
+        products = self.search.padded_products(origins.coefficients)
+        _draw_cells(
+            products, origins.images, origin_priors, scales, offsets, draws, starts, keys, codes, rough
+        )
+        filled = np.isfinite(rough[:, :-1])  # a tiny model has fewer cells than poses
+        rarities = np.where(filled, np.maximum(keys[:, -1:] - np.where(filled, rough[:, :-1], 0), 0), -np.inf)
+        sides, templates = np.divmod(codes[:, :-1], count)
+        return Cells(sides // 2, sides % 2 == 1, templates), rarities
+
+    def cross_spectra(self, origins: Origins, cells: Cells) -> np.ndarray:
+        """(n, T, K) from which each cell's product at any rotation follows."""
+        frequencies = self.mixture.basis.frequencies
+        return cross_spectra(
+            origins.coefficients,
+            self.mixture.templates,
+            frequencies,
+            cells.origins,
+            cells.templates,
+            cells.mirrored,
         )
 
-    def _shortlist(
-        self, shifted: np.ndarray, penalties: np.ndarray, energies: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """(n, T) the best templates on the grid of angles and shifts, their mirrors and lattice points."""
-        n, count = energies.shape
-        products = self._search.best_products(shifted.reshape(-1, shifted.shape[2])).reshape(n, -1, 2, count)
-        products -= penalties[:, :, None, None]
-        odds = self._log_odds(products.max(axis=1), energies[:, None]) + self._log_priors
-        odds = odds.reshape(n, -1)
-        best = np.argsort(-odds, axis=1)[:, :CANDIDATES]
-        mirrored, templates = np.divmod(best, count)
-        places = products[np.arange(n)[:, None], :, mirrored, templates].argmax(axis=2)
-        return templates, mirrored == 1, places
+    def _rotations(
+        self, origins: Origins, cells: Cells, scales: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(n, T) each: a cell's log likelihood over all rotations, one drawn by it, and the product there."""
+        spectra = self.cross_spectra(origins, cells)
+        grid, out = angle_grid(tuple(range(spectra.shape[2]))), np.empty((3, scales.size), np.float32)
+        products = spectra.view(np.float32).reshape(scales.size, -1) @ grid
+        _draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
+        logs, steps, drawn = out.reshape(3, *scales.shape)
+        return logs, steps * np.float32(2 * np.pi / grid.shape[1]), drawn
 
-    def _peaks(
+    def steps_px(
         self,
-        shifted: np.ndarray,
+        origins: Origins,
+        cells: Cells,
+        angles_rad: np.ndarray,
+        contrasts: np.ndarray,
         moves_px: np.ndarray,
-        templates: np.ndarray,
-        mirrored: np.ndarray,
-        places: np.ndarray,
-    ) -> tuple[np.ndarray, ...]:
-        """Between the grid's points: (n, T) angles, (n, T) inner products and (n, T, 2) steps in pixels."""
-        flat, rows = shifted.reshape(-1, shifted.shape[2]), np.arange(len(shifted))[:, None]
-
-        def spectra_at(points: np.ndarray) -> np.ndarray:
-            query_rows = rows * shifted.shape[1] + points
-            return cross_spectra(
-                flat, self._targets, self.mixture.basis.frequencies, query_rows, templates, mirrored
-            )
-
-        middle = spectra_at(places)
-        angles_rad, products = best_angles(middle)
-        offsets_px = np.zeros((*places.shape, 2), np.float32)
-        if len(self._shifts_px) == 1:
-            return angles_rad, products, offsets_px
-        turns = waves(angles_rad, np.arange(middle.shape[2]))
-        gain = np.zeros_like(products)
-        curvature = self.shift_precisions[templates].astype(np.float32) * self._step_px**2
-        reach = max(0.7, 1 / self._step_px)  # in steps
-        for axis in range(2):
-            sides = self._around[places, axis].transpose(2, 0, 1)
-            before, after = (
-                np.einsum("ntk,ntk->nt", spectra_at(np.maximum(side, 0)).view(np.float32), turns)
-                if side.max() >= 0
-                else products
-                for side in sides
-            )
-            # At the lattice's edge the template's own sharpness stands in for the missing sample.
-            before = np.where(sides[0] < 0, 2 * products - after - curvature, before)
-            after = np.where(sides[1] < 0, 2 * products - before - curvature, after)
-            slope, curve = (after - before) / 2, np.maximum(2 * products - before - after, curvature / 4)
-            here_px = moves_px[rows, places, axis]
-            pull = self._step_px / self._sigma_px**2
-            offset = np.clip((slope - pull * here_px) / (curve + pull * self._step_px), -reach, reach)
-            offset *= (sides >= 0).any(axis=0)
-            gain += offset * (slope - curve * offset / 2)
-            offsets_px[..., axis] = offset * self._step_px
-        return angles_rad, products + gain, offsets_px
-
-
-class Search:
-    """Matching near each image's last origin and, where that fits poorly, wherever a coarse search leads."""
-
-    def __init__(self, mixture: Mixture, max_shift_px: float, wide_below_fit: float) -> None:
-        self.mixture, self._wide_below_fit = mixture, wide_below_fit
-        self._movable = max_shift_px > 0 and mixture.shift_sigma_px > _CENTRED_SIGMA_PX
-        if not self._movable:
-            mixture = replace(mixture, shift_sigma_px=0.0)
-        self._near = Matcher(mixture, _SLOPE_STENCIL_PX[: 3 if self._movable else 1], searched=1)
-        reach_px = min(3.5 * mixture.shift_sigma_px, max_shift_px)
-        self._max_shift_px, self._far = max_shift_px, None
-        if wide_below_fit > -np.inf and reach_px >= COARSE_STEP_PX:
-            # A search of every image must be quick; one of the poor fits alone can be thorough.
-            count = _COARSE_TEMPLATES if wide_below_fit == np.inf else len(mixture.templates)
-            coarse = mixture.coarse(coarse_band(mixture.basis.box), count)
-            self._far = Matcher(coarse, shift_grid(reach_px, COARSE_STEP_PX))
-
-    def match(
-        self, spectra: np.ndarray, ctf_power: np.ndarray, origins_px: np.ndarray, picks_px: np.ndarray
-    ) -> tuple[Matches, int]:
-        """The matches, and how many particles the wide search moved."""
-        moves_px = (origins_px - picks_px) * self._movable
-        moves_px *= np.minimum(1, self._max_shift_px / np.maximum(np.hypot(*moves_px.T), 1e-6))[:, None]
-        matches = self._near.match(spectra, ctf_power, picks_px + moves_px, picks_px)
-        rows = np.flatnonzero(matches.fits < self._wide_below_fit)
-        if self._far is None or not len(rows):
-            return matches, 0
-        proposed_px = self._far.match(
-            spectra[rows], ctf_power[rows], picks_px[rows], picks_px[rows]
-        ).origins_px
-        elsewhere = np.hypot(*(proposed_px - matches.origins_px[rows]).T) > 1
-        if not len(rows := rows[elsewhere]):
-            return matches, 0
-        others = self._near.match(spectra[rows], ctf_power[rows], proposed_px[elsewhere], picks_px[rows])
-        better = others.particle_odds > matches.particle_odds[rows]
-        matches.assign(rows[better], others[better])
-        return matches, int(np.count_nonzero(others.kinds[better, PARTICLE] > 0.5))
+    ) -> np.ndarray:
+        """(n, T, 2) Gauss-Newton steps to each pose's peak, from origins that far off the prior's centre."""
+        along = cells.templates + len(self.mixture.templates) * np.arange(2)[:, None, None]
+        frequencies = self.mixture.basis.frequencies
+        spectra = cross_spectra(
+            origins.coefficients, self._slopes, frequencies, cells.origins, along, cells.mirrored
+        )
+        slopes = np.einsum(
+            "antk,ntk->ant", spectra.view(np.float32), waves(angles_rad, np.arange(spectra.shape[3]))
+        )
+        turns, hands = np.exp(1j * angles_rad), np.where(cells.mirrored, -1, 1)
+        moves = (moves_px @ [1, 1j]) / turns  # in the template's frame, but for the mirror
+        x = contrasts * slopes[0] - self._prior_precision * moves.real
+        y = contrasts * slopes[1] - self._prior_precision * moves.imag * hands
+        curvatures = contrasts[..., None, None] ** 2 * self._curvatures[cells.templates]
+        (xx, xy), (_, yy) = np.moveaxis(curvatures + self._prior_precision * np.eye(2), (2, 3), (0, 1))
+        steps = (yy * x - xy * y + 1j * hands * (xx * y - xy * x)) / (xx * yy - xy**2) * turns
+        steps *= np.minimum(1, self.spacing_px / np.maximum(np.abs(steps), 1e-9))
+        return np.stack([steps.real, steps.imag], axis=-1).astype(np.float32)

@@ -3,63 +3,92 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import log_expit
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.matching.mixture import PARTICLE, Matches, Mixture
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import squared_distances
 from mfvdm_cli.steerable.rotation import rotated_sums
 from mfvdm_cli.steerable.search import PairScore
 
 # A view lies between the templates, and they are noisy, so the likelihoods are too sure of the best one.
-_TEMPERATURE = 3
-_LEAST_OWN_SHARE = 0.1  # of an image's own departure from its templates, kept in its estimate
-_JUNK_COST = 5
+_TEMPERATURE = 3.0
+_OWN_SHARE = 0.1  # of an image's own departure from its templates, kept in its estimate
+_LEAST_CONTRAST = 0.3  # by which an image is divided; less would blow up an empty pick's noise
+_DOUBT_COST = (
+    0.25  # half of the expected error: all of it would make the few clearest images everyone's neighbours
+)
+_JUNK_COST = 5  # per nat of doubt that a pick is a particle
+_SIGNAL_KEPT = 0.98
+_COMPONENTS = 32, 256  # fewest and most
+_MOST_VALUES = 2**27  # coefficients held for the whole set
 _BATCH = 512
 
 
 def _softened(matches: Matches) -> np.ndarray:
-    weights = matches.weights ** np.float32(1 / _TEMPERATURE)
+    weights = matches.centred_weights ** np.float32(1 / _TEMPERATURE)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _estimate_batch(mixture: Mixture, batch: tuple[Spectra, Matches]) -> tuple[np.ndarray, np.ndarray]:
+def _estimate_batch(
+    basis: Basis, templates: np.ndarray, batch: tuple[Spectra, Matches]
+) -> tuple[np.ndarray, ...]:
     spectra, matches = batch
-    basis, noise, weights = mixture.basis, mixture.residual_variances, _softened(matches)
-    templates, rows = mixture.templates / np.sqrt(noise), np.arange(len(spectra))[:, None]
-    means = rotated_sums(
-        templates,
-        basis.frequencies,
-        len(rows),
-        rows,
-        matches.templates,
-        matches.mirrored,
-        matches.angles_rad,
-        weights,
-    )
+    weights, rows = _softened(matches), np.arange(len(spectra))[:, None]
+    poses = matches.templates, matches.mirrored, matches.angles_rad, weights
+    means = rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)
     doubts = np.sum(power(templates).sum(axis=1)[matches.templates] * weights, axis=1) - power(means).sum(
         axis=1
     )
     values, ctf_power = spectra.read(len(basis.functions))
-    own = basis.expand(values, matches.origins_px)
-    own /= np.sqrt(noise) * matches.contrasts[:, None]
-    gains = ctf_power @ basis.ring_shares
-    estimates = means + (own - gains * means) * np.maximum(1 - 1 / noise, _LEAST_OWN_SHARE)
-    costs = power(estimates).sum(axis=1) / 2 + doubts / 4 - _JUNK_COST * np.log(matches.kinds[:, PARTICLE])
-    return estimates, costs
+    own = basis.expand(values, matches.origins_px) / np.maximum(matches.contrasts[:, :1], _LEAST_CONTRAST)
+    return means + (own - ctf_power @ basis.ring_shares * means) * _OWN_SHARE, doubts
 
 
-def estimate_distance(mixture: Mixture, spectra: Spectra, matches: Matches, mapper: Mapper) -> PairScore:
-    """The distance between images' estimated projections. Junk and doubtful images make poor neighbours."""
-    estimates = np.empty((len(spectra), len(mixture.basis.frequencies)), np.complex64)
-    costs, parts = np.empty(len(spectra), np.float32), blocks(len(spectra), _BATCH)
-    results = mapper(
-        partial(_estimate_batch, mixture), [(spectra[rows], matches[rows]) for rows in parts], "Denoising"
-    )
+def estimated_projections(
+    basis: Basis, templates: np.ndarray, spectra: Spectra, matches: Matches, mapper: Mapper
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, C) each image's posterior mean projection from (M, C) templates, and (n,) its variance."""
+    estimates = np.empty((len(spectra), len(basis.frequencies)), np.complex64)
+    doubts, parts = np.empty(len(spectra), np.float32), blocks(len(spectra), _BATCH)
+    batches = [(spectra[rows], matches[rows]) for rows in parts]
+    results = mapper(partial(_estimate_batch, basis, templates), batches, "Denoising")
     for rows, result in zip(parts, results, strict=True):
-        estimates[rows], costs[rows] = result
-    return PairScore(estimates, estimates, costs, mixture.basis.frequencies)
+        estimates[rows], doubts[rows] = result
+    return estimates, doubts
+
+
+def estimate_distance(
+    mixture: Mixture, spectra: Spectra, matches: Matches, log_odds: np.ndarray, mapper: Mapper
+) -> PairScore:
+    """The distance between images' estimated projections.
+
+    Doubtful images make poor neighbours, and so do those with low (n,) `log_odds` of being a particle.
+    """
+    basis, kept = telling_components(mixture.basis, mixture.templates, len(spectra))
+    estimates, doubts = estimated_projections(basis, mixture.templates[:, kept], spectra, matches, mapper)
+    costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts - _JUNK_COST * log_expit(log_odds)
+    return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies)
+
+
+def telling_components(basis: Basis, templates: np.ndarray, images: int) -> tuple[Basis, np.ndarray]:
+    """The functions on which (M, C) templates differ most, no more than can be held for all images."""
+    most = int(np.clip(_MOST_VALUES // images, *_COMPONENTS))
+    return basis.leading(power(templates).mean(axis=0) / basis.freedoms, _SIGNAL_KEPT, most)
+
+
+def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
+    """(rings,) the share of the power of some images' projections on which each image's poses agree."""
+    rows, weights = np.arange(len(matches))[:, None], matches.weights
+    poses = matches.templates, matches.mirrored, matches.angles_rad, weights * (matches.centred_weights > 0)
+    agreed = power(rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)).sum(axis=0)
+    whole = np.bincount(matches.templates.ravel(), weights.ravel(), len(templates)) @ power(templates)
+    floor = 1e-3 * np.median(whole) + 1e-30  # rings that the templates do not reach cannot be biased by them
+    return (basis.ring_shares @ agreed + floor) / (basis.ring_shares @ whole + floor)
 
 
 def view_map(mixture: Mixture, matches: Matches) -> np.ndarray:

@@ -9,36 +9,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.matching.likelihood import Matcher
-from mfvdm_cli.matching.mixture import PARTICLE, Matches, Mixture
-from mfvdm_cli.steerable.centring import coarse_band, shift_grid
+from mfvdm_cli.matching.likelihood import Cells, Matcher
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.origin_search import Reach, lattice_origins, lattice_spacing_px, shift_grid
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.steerable.angles import best_angles
 
 _GOOD_ENOUGH_PX = 0.15  # error of the members' mean below which the overlaps add nothing
 _OVERLAP_ERROR_PX = 3.0  # of the shift between two templates, over their unlikeness
+_LEAST_UNLIKENESS = 0.02  # even twins are laid on each other with some error
+_OVERLAPS = 7  # about the number of views that border on one
+_OVERLAP_REACH_PX = 1.5, 6.0  # least and most
 
 
 def _mirrored(places: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
     return np.where(mirrored, places.conj(), places)
 
 
+def _overlaps(mixture: Mixture, reach_px: float) -> tuple[Cells, np.ndarray, np.ndarray, np.ndarray]:
+    """For each template, its likest others: (M, T) cells, angles and correlations, and (M, T, 2) origins."""
+    basis, count = mixture.basis, len(mixture.templates)
+    matcher = Matcher(
+        replace(mixture, shift_sigma_px=reach_px), lattice_spacing_px(basis.box, basis.band), False
+    )
+    shifts_px, own = shift_grid(reach_px, matcher.spacing_px), np.arange(count)[:, None]
+    origins = lattice_origins(
+        matcher, basis.evaluate(mixture.templates), np.zeros((count, 2), "f4"), shifts_px
+    )
+    lengths = np.linalg.norm(mixture.templates, axis=1) + 1e-6
+    products = matcher.search.best_products(origins.coefficients).reshape(count, -1, count) / lengths
+    products[own, :, own] = -np.inf
+    others = np.argsort(-products.max(axis=1), axis=1, kind="stable")[:, : min(_OVERLAPS, count - 1)]
+    places, mirrored = np.divmod(products[own, :, others].argmax(axis=2), 2)
+    cells = Cells(own * len(shifts_px) + places, mirrored == 1, others)
+    angles_rad, peaks = best_angles(matcher.cross_spectra(origins, cells))
+    places_px, contrasts = shifts_px[places], peaks / lengths[others] ** 2
+    places_px += matcher.steps_px(origins, cells, angles_rad, contrasts, places_px)
+    return cells, angles_rad, peaks / lengths[others] / lengths[own], places_px
+
+
 def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarray) -> np.ndarray:
     """(M,) robust least squares over each template's own estimate and the shifts that lay it on its like."""
-    count = len(offsets)
-    coarse = replace(mixture.coarse(coarse_band(mixture.basis.box), count), shift_sigma_px=3.0)
-    spectra, still = coarse.basis.evaluate(coarse.templates), np.zeros((count, 2), np.float32)
-    no_ctf = np.ones((count, coarse.basis.disc.ring_count), np.float32)
-    reach_px = float(np.clip(4 / np.sqrt(np.median(precisions)), 1.5, 6))
-    found = Matcher(coarse, shift_grid(reach_px, 1.5)).candidates(spectra, no_ctf, still, still)
-    own, place = np.nonzero(found.templates != np.arange(count)[:, None])
-    other, turns, signs = (
-        found.templates[own, place],
-        np.exp(1j * found.angles_rad[own, place]),
-        1 - 2 * found.mirrored[own, place],
-    )
-    energies = power(coarse.templates) @ (1 / coarse.residual_variances)
-    likeness = found.contrasts[own, place] ** 2 * energies[other] / np.maximum(energies[own], 1e-6)
-    weights = 1 / (_OVERLAP_ERROR_PX**2 * np.clip(1 - likeness, 0.02, 1) ** 2)
+    count, reach_px = len(offsets), float(np.clip(4 / np.sqrt(np.median(precisions)), *_OVERLAP_REACH_PX))
+    cells, angles_rad, correlations, origins_px = _overlaps(mixture, reach_px)
+    own, other = np.repeat(np.arange(count), angles_rad.shape[1]), cells.templates.ravel()
+    turns, signs = np.exp(1j * angles_rad.ravel()), 1 - 2 * cells.mirrored.ravel()
+    weights = 1 / (_OVERLAP_ERROR_PX * np.clip(1 - correlations.ravel() ** 2, _LEAST_UNLIKENESS, 1)) ** 2
 
     # An edge: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
     edges, rows = np.zeros((len(own), 2, count, 2), np.float32), np.arange(len(own))
@@ -46,7 +62,7 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     edges[rows, :, other] = -np.array(
         [[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]]
     ).transpose(2, 0, 1)
-    matrix, wanted = edges.reshape(2 * len(own), 2 * count), -found.origins_px[own, place].ravel()
+    matrix, wanted = edges.reshape(2 * len(own), 2 * count), -origins_px.ravel()
     anchors, trust = np.repeat(precisions, 2), weights
     for _ in range(3):
         weighted = matrix.T * np.repeat(trust, 2).astype(np.float32)
@@ -57,21 +73,23 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     return solution.view(complex)
 
 
-def recentred(matches: Matches, mixture: Mixture, picks_px: np.ndarray) -> Matches:
+def recentred(matches: Matches, mixture: Mixture, picks_px: np.ndarray, reach: Reach) -> Matches:
     """The matches with origins that agree on one centre. Contrasts, which drift too, get a mean of 1."""
     count, votes, turns = len(mixture.templates), matches.votes, np.exp(1j * matches.angles_rad)
-    moves = _mirrored(((matches.origins_px - picks_px) @ [1, 1j])[:, None] / turns, matches.mirrored)
+    matches = replace(matches, contrasts=matches.contrasts / np.average(matches.contrasts, weights=votes))
+    if np.array_equal(matches.origins_px, picks_px):
+        return matches
+    moves = _mirrored((matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / turns, matches.mirrored)
     sums = np.zeros(count, complex)
     np.add.at(sums, matches.templates, moves * votes)
-    members = np.bincount(matches.templates.ravel(), votes.ravel(), count) + 1
+    members = matches.members(count) + 1
     offsets, precisions = sums / members, members / max(mixture.shift_sigma_px, 1e-3) ** 2
-    if np.median(precisions) < _GOOD_ENOUGH_PX**-2:
-        offsets = _agreed_offsets(mixture, offsets, precisions)
-    back = np.sum(_mirrored(offsets[matches.templates], matches.mirrored) * turns * matches.weights, axis=1)
+    if count > 1 and np.median(precisions) < _GOOD_ENOUGH_PX**-2:
+        offsets = _agreed_offsets(mixture.within(reach.coarse_band(mixture.basis.box)), offsets, precisions)
+    back = _mirrored(offsets[matches.templates], matches.mirrored) * turns
+    back_px = np.stack([back.real, back.imag], axis=-1).astype(np.float32)
     return replace(
         matches,
-        origins_px=(matches.origins_px - np.column_stack([back.real, back.imag])).astype(np.float32),
-        contrasts=(
-            matches.contrasts / np.average(matches.contrasts, weights=matches.kinds[:, PARTICLE])
-        ).astype(np.float32),
+        pose_origins_px=matches.pose_origins_px - back_px,
+        origins_px=matches.origins_px - np.einsum("nt,ntx->nx", matches.centred_weights, back_px),
     )

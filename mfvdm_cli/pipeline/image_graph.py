@@ -59,7 +59,11 @@ def graph_file_of(
         origins_angstrom(prepared, origins_px),
         None if scores is None else for_every_particle(prepared, scores),
     )
-    settings = settings | prepared.settings | {"image_order": _image_order(prepared.particles)}
+    settings = (
+        settings
+        | prepared.settings
+        | {"image_order": _image_order(prepared.particles), "edges": edge_digest(whole)}
+    )
     return GraphFile(whole, prepared.particles.path, settings, extras or {})
 
 
@@ -81,6 +85,11 @@ def usable_part(prepared: Prepared, graph_file: GraphFile) -> tuple[Neighbors, n
         (origins[rows] / pixel).astype(np.float32),
         radius_px,
     )
+
+
+def edge_digest(graph: Graph) -> int:
+    """Of who is whose neighbour."""
+    return zlib.crc32(np.ascontiguousarray(graph.neighbors, "<i4").data)
 
 
 def _image_order(particles: Particles) -> str:

@@ -22,7 +22,7 @@ from mfvdm_cli.files.particles.source import (
 )
 from mfvdm_cli.imaging.overlaps import COARSE_BOX, landmark_keys
 from mfvdm_cli.parallel import blocks, serial_map
-from mfvdm_cli.pipeline.copies import (
+from mfvdm_cli.pipeline.copy_search import (
     WIDEST_REACH,
     copies_finding,
     find_copies,

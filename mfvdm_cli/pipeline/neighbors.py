@@ -1,5 +1,7 @@
 """The first graph: images that steerable PCA finds alike, whatever their rotation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfvdm_cli.diffusion.settings import MAX_NEIGHBORS
@@ -8,38 +10,43 @@ from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.noise import particle_radius_px
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
+from mfvdm_cli.matching.learning import members_needed, template_count
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.seeding import random_matches
 from mfvdm_cli.pipeline.image_graph import graph_file_of
+from mfvdm_cli.pipeline.learners import FIRST_SCATTER, learner_of, log_passes, match_others
 from mfvdm_cli.pipeline.prepare import Prepared
+from mfvdm_cli.pipeline.saved_poses import pose_arrays
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
-from mfvdm_cli.steerable.centring import first_origins
-from mfvdm_cli.steerable.pca import Pca, expand_all, fit_pca
+from mfvdm_cli.steerable.pca import Pca, expand_all, principal_components
 from mfvdm_cli.steerable.search import Neighbors, likelihood_ratio, nearest
 from mfvdm_cli.steerable.shortlist import shortlists
 
 FEATURES = ("likelihood", "bispectrum")
-_PCA_IMAGES = 5000
-_MOST_COMPONENTS = 128
 _SHORTLIST = 2500
-
-
-def principal_components(basis: Basis, spectra: Spectra, origins_px: np.ndarray, runtime: Runtime) -> Pca:
-    """The components that stand above the noise, from a sample of the centred images."""
-    rows = spread_rows(len(spectra), _PCA_IMAGES)
-    return fit_pca(basis, spectra[rows], origins_px[rows], runtime.map).leading(0.97, _MOST_COMPONENTS)
+_SIZING_IMAGES = 1500
+_COARSE_TEMPLATES = 32  # with their mirrors, one for each patch of views that looks alike at low resolution
+_AMPLE_MEMBERS = 4.0  # times those that a clean template needs, since it is made of the latest folds only
+_FIRST_MEMBERS = 100  # so few that chance makes the templates differ
+_MEMORY_SHARE = 0.25
+_MOST_PASSES = 8
 
 
 def first_neighbors(
     pca: Pca,
     spectra: Spectra,
     origins_px: np.ndarray,
+    copies: np.ndarray,
     runtime: Runtime,
     count: int = 50,
     features: str = "likelihood",
     exact: bool = False,
 ) -> Neighbors:
-    score = likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, runtime.map))
+    score = replace(
+        likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, runtime.map)), copies=copies
+    )
     length = None if exact else max(_SHORTLIST, 20 * count)
     if features == "bispectrum":
         return bispectrum_neighbors(pca, score, count, length, runtime.map)
@@ -48,14 +55,43 @@ def first_neighbors(
     )
 
 
-def _centred_radius_px(prepared: Prepared, origins_px: np.ndarray, runtime: Runtime) -> float:
+def _centred_radius_px(
+    prepared: Prepared, rows: np.ndarray, origins_px: np.ndarray, runtime: Runtime
+) -> float:
     if prepared.options.diameter_angstrom is not None or not origins_px.any():
         return prepared.radius_px
-    rows = spread_rows(len(origins_px), 1500)
-    disc = half_disc(prepared.box)
-    size = disc.size_to(prepared.box / 3)
-    centred = prepared.spectra[rows].read(size)[0] * disc.shift_phases(origins_px[rows], size)
-    return particle_radius_px(centred, prepared.box, runtime.map)
+    sample, disc = spread_rows(len(rows), _SIZING_IMAGES), half_disc(prepared.box)
+    centred = prepared.spectra[rows[sample]].read()[0] * disc.shift_phases(origins_px[sample])
+    centred = prepared.conditioning.background.within_mask(centred)
+    return particle_radius_px(*centred, prepared.conditioning.to_signal, runtime.map)
+
+
+def _coarse_matches(prepared: Prepared, runtime: Runtime) -> tuple[Matches, int, float]:
+    """Every image's poses on a few blurred templates, their number, and the particle's radius in pixels.
+
+    A Gaussian model cannot centre a faint pick among its neighbours, and no graph survives wrong centres.
+    """
+    rng, n = np.random.default_rng([runtime.seed, 0]), len(prepared.rows)
+    reach = Reach(prepared.radius_px, prepared.max_shift_px)
+    basis = prepared.basis(prepared.radius_px).within(reach.coarse_band(prepared.box))[0]
+    members = members_needed(principal_components(basis, prepared.spectra, prepared.picks_px, runtime.map))
+    count = min(template_count(n, members), _COARSE_TEMPLATES)
+    rows = spread_rows(n, round(_AMPLE_MEMBERS * members * count))
+    learner = learner_of(prepared, rows, basis, count, reach, runtime)
+    priors_deg = prepared.helical_psi_deg
+    start = random_matches(count, learner.picks_px, None if priors_deg is None else priors_deg[rows], rng)
+    model = learner.model(start[: _FIRST_MEMBERS * count], basis.band)
+    learnt = learner.learn(model, start, rng, _MOST_PASSES, _MEMORY_SHARE, FIRST_SCATTER * prepared.box)
+    log_passes("Centring", learner, learnt.evidence, runtime)
+    radius_px = _centred_radius_px(prepared, rows, learnt.matches.origins_px, runtime)
+    matches = Matches.unknown(prepared.picks_px)
+    matches.assign(rows, learnt.matches)
+    if len(rows) < n:
+        mixture = learner.model(learnt.matches, learnt.band).mixture()
+        match_others(
+            prepared, learner, mixture, matches, np.setdiff1d(np.arange(n), rows), np.inf, runtime.seed
+        )
+    return matches, count, radius_px
 
 
 def check_neighbor_options(neighbors: int, features: str) -> None:
@@ -77,18 +113,18 @@ def find_neighbors(
     check_neighbor_options(neighbors, features)
     spectra = prepared.spectra
     with runtime.timed("centring"):
-        basis = prepared.basis(prepared.radius_px)
-        origins_px = first_origins(basis, spectra, prepared.picks_px, prepared.max_shift_px, runtime.map)
-        radius_px = _centred_radius_px(prepared, origins_px, runtime)
+        matches, count, radius_px = _coarse_matches(prepared, runtime)
+        origins_px = matches.origins_px
     with runtime.timed("first graph"):
-        pca = principal_components(prepared.basis(radius_px), spectra, origins_px, runtime)
+        pca = principal_components(prepared.basis(radius_px), spectra, origins_px, runtime.map)
         diameter_angstrom = 2 * radius_px * prepared.pixel_size_angstrom
         unit = "Å" if prepared.particles.pixel_size_known else "px"
         runtime.log(
             f"Finding neighbours: particles of {diameter_angstrom:.0f} {unit}, {len(pca.mean)} components"
         )
-        found = first_neighbors(pca, spectra, origins_px, runtime, neighbors, features, exact)
+        found = first_neighbors(
+            pca, spectra, origins_px, prepared.copies, runtime, neighbors, features, exact
+        )
     search = {"features": features, "exact": exact, "components": len(pca.mean)}
-    return graph_file_of(
-        prepared, found, origins_px, {"diameter_angstrom": diameter_angstrom, "neighbors": search}
-    )
+    settings = {"diameter_angstrom": diameter_angstrom, "neighbors": search, "templates": count}
+    return graph_file_of(prepared, found, origins_px, settings, None, pose_arrays(prepared, matches))

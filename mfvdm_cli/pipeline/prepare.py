@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.imaging.overlaps import landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.pipeline.copies import (
+from mfvdm_cli.pipeline.copy_search import (
     WIDEST_REACH,
     copies_finding,
     find_copies,
@@ -35,6 +35,7 @@ FEWEST_IMAGES = 4
 _LARGEST_AUTOMATIC_BOX = 128
 _WANTED_RADIUS_PX = 20
 _SAMPLE_PIXELS = 1000 * USUAL_BOX**2
+_MOST_RINGS_CUT = 8  # by --high-pass; the search for centres needs the next few
 _BATCH = 128
 _USUAL_DOUBLES = 0.05  # any picker leaves a few; more deserve a warning
 _SAME_CENTRE = 0.5  # in radii: beyond the error of centring, and well short of a molecule that touches
@@ -50,6 +51,7 @@ class PrepareOptions:
     max_shift_angstrom: float | None = None  # 0 keeps the input's origins
     whiten: bool = True
     normalize: bool = True
+    high_pass_angstrom: float | None = None  # coarser detail is left out of every comparison
 
     def __post_init__(self) -> None:
         if self.working_box is not None and not SMALLEST_BOX <= self.working_box <= LARGEST_BOX:
@@ -57,9 +59,14 @@ class PrepareOptions:
         for option, value in (
             ("--diameter", self.diameter_angstrom),
             ("--band-limit", self.band_limit_angstrom),
+            ("--high-pass", self.high_pass_angstrom),
         ):
             if value is not None and not 0 < value < math.inf:
                 raise OptionError(f"{option} is {value}; give a length above 0.")
+        if self.high_pass_angstrom is not None and self.high_pass_angstrom < 2 * (
+            self.band_limit_angstrom or 0
+        ):
+            raise OptionError(f"--high-pass is {self.high_pass_angstrom:g}; give twice --band-limit or more.")
         if self.max_shift_angstrom is not None and not 0 <= self.max_shift_angstrom < math.inf:
             raise OptionError(f"--max-shift is {self.max_shift_angstrom}; give a length of 0 or more.")
 
@@ -101,6 +108,11 @@ class Prepared:
         priors = helical_psi_deg(self.particles)
         return None if priors is None else priors[self.rows]
 
+    @property
+    def helical(self) -> bool:
+        """Whether the table's priors, or the way that the boxes overlap, show the picks to be segments."""
+        return self.helical_psi_deg is not None or bool(self.overlaps.is_segment.mean() > 0.5)
+
     def doubles(
         self, origins_px: np.ndarray, scores: np.ndarray, radius_px: float | None = None
     ) -> np.ndarray:
@@ -126,11 +138,23 @@ class Prepared:
         """What a graph file needs to prepare the same images again."""
         return {"reading": asdict(self.particles.options), "preparing": asdict(self.options)}
 
-    def basis(self, radius_px: float) -> Basis:
+    def basis(self, radius_px: float, most_rings: float = math.inf) -> Basis:
         """Every Fourier-Bessel function that a particle of this radius can excite."""
         limit = max(self.options.band_limit_angstrom or 0, self.low_pass_angstrom or 0)
-        band = self.conditioning.width_angstrom / limit if limit else self.box / 2
-        return fourier_bessel(self.box, min(radius_px + 2, self.box / 2 - 1), band)
+        band = min(self.conditioning.width_angstrom / limit if limit else self.box / 2, most_rings)
+        basis = fourier_bessel(self.box, min(radius_px + 2, self.box / 2 - 1), band)
+        if self.options.high_pass_angstrom is None:
+            return basis
+        rings = np.arange(len(basis.ring_shares)) @ basis.ring_shares
+        lowest = min(self.conditioning.width_angstrom / self.options.high_pass_angstrom, np.median(rings))
+        return basis.within(basis.band, np.flatnonzero(rings >= lowest))[0]
+
+    def compared_rings(self, count: int) -> np.ndarray:
+        """(count,) bool: the rings that the options let images be compared on."""
+        per_angstrom, options = np.arange(count) / self.conditioning.width_angstrom, self.options
+        return (per_angstrom * (options.band_limit_angstrom or 0) <= 1) & (
+            per_angstrom >= 1 / (options.high_pass_angstrom or math.inf)
+        )
 
 
 @dataclass(frozen=True)
@@ -155,6 +179,17 @@ class StackSpectra:
         images, _ = self.reader.read(np.arange(len(self)), self.box)
         spectra, ctf_power = self.conditioning.apply(images, self.optics)
         return spectra[:, :size], ctf_power
+
+
+def at_box(prepared: Prepared, box: int, runtime: Runtime) -> Prepared:
+    """The same images, prepared again at another box."""
+    particles, radius = prepared.particles, prepared.radius_px / prepared.box
+    with runtime.timed("preparation"):
+        conditioning, _ = _measure(
+            particles, prepared.options, prepared.low_pass_angstrom, box, runtime, radius
+        )
+        spectra = replace(_prepare_all(particles, conditioning, False, runtime)[0], rows=prepared.rows)
+    return replace(prepared, spectra=spectra, conditioning=conditioning, radius_px=radius * box)
 
 
 def finer_spectra(prepared: Prepared, box: int, radius: float, runtime: Runtime) -> StackSpectra:
@@ -196,6 +231,7 @@ def _check_lengths(options: PrepareOptions, width_angstrom: float, unit: str) ->
     ranges = {
         "--diameter": (options.diameter_angstrom, width_angstrom / 16, width_angstrom),
         "--band-limit": (options.band_limit_angstrom, 0, width_angstrom / 4),
+        "--high-pass": (options.high_pass_angstrom, width_angstrom / _MOST_RINGS_CUT, math.inf),
         "--max-shift": (options.max_shift_angstrom, 0, width_angstrom / 3),
     }
     for option, (value, lowest, highest) in ranges.items():

@@ -1,44 +1,51 @@
 """Refining a graph with its images: diffusion, templates from its neighbourhoods, matching, and again."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.diffusion.algorithm import Diffused, diffuse, diffuse_operators
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.junk import particle_scores
-from mfvdm_cli.matching.learning import Learner, Model, match_new, template_count
-from mfvdm_cli.matching.mixture import Matches
+from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
+from mfvdm_cli.matching.learning import Learner, Model, members_needed, sure_nats, template_count
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.poses import EMPTY, Matches
 from mfvdm_cli.matching.posterior import estimate_distance, view_map
 from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_extras, diffusion_settings
 from mfvdm_cli.pipeline.image_graph import (
-    as_graph,
     as_neighbors,
     for_every_particle,
     graph_file_of,
     usable_part,
 )
-from mfvdm_cli.pipeline.neighbors import first_neighbors, principal_components
-from mfvdm_cli.pipeline.prepare import Prepared
+from mfvdm_cli.pipeline.learners import (
+    LEARNING_IMAGES,
+    judged_templates,
+    learner_of,
+    log_passes,
+    match_others,
+)
+from mfvdm_cli.pipeline.prepare import LARGEST_BOX, Prepared, at_box
+from mfvdm_cli.pipeline.rounds import MAX_ROUNDS, Arrays, Rounds, diffuse_images, matches_in, run_rounds
+from mfvdm_cli.pipeline.saved_poses import pose_arrays, saved_matches
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
-from mfvdm_cli.steerable.pca import Pca, expand_all
-from mfvdm_cli.steerable.search import Neighbors, nearest
+from mfvdm_cli.steerable.pca import principal_components
+from mfvdm_cli.steerable.search import nearest
 from mfvdm_cli.steerable.shortlist import shortlists
+from mfvdm_cli.steerable.subgraph import graph_among
 
-MAX_ROUNDS = 20
-LEARNING_IMAGES = 16_000  # more would hardly sharpen the templates; the rest are matched to them
-_AUTOMATIC_ROUNDS = 3
-_UNSETTLED_GAIN = 0.2  # of evidence in a round, over a typical fit: better seeds may do better still
+_IMAGES_PER_MEMBER = 300  # a faint set learns from this many times the members that a clean template needs
+_PASSES_FOR_OTHERS = 2  # one to find the centres, and one to settle them
+_BOX_STEP = 1.5  # the cost of matching grows as its fourth power
+_MISFITS = 20, 4000  # fewest that could make a class, and most that are searched for rare views
+_SURELY_NOT = 0.01  # chance of empty ice, below which a misfit holds something
+_RARE_TEMPLATES = 32
 _SHORTLIST = 1000
-
-Arrays = dict[str, np.ndarray]
 
 
 def image_diffusion(options: Mapping[str, Any] | None, count: int) -> DiffusionSettings:
@@ -53,95 +60,33 @@ def image_diffusion(options: Mapping[str, Any] | None, count: int) -> DiffusionS
     )
 
 
-def _diffuse(
-    graph: Neighbors,
-    spectra: Spectra,
-    origins_px: np.ndarray,
-    pca: Pca,
-    settings: DiffusionSettings,
-    runtime: Runtime,
-) -> Diffused:
-    with runtime.timed("diffusion"):
-        if settings.method != "sgl":
-            return diffuse(as_graph(graph), settings, runtime.seed, runtime.map)
-        coefficients = expand_all(pca.basis, spectra, origins_px, runtime.map) - pca.mean
-        coefficients *= pca.variances / (1 + pca.variances)
-        values = kernel_frequencies(
-            coefficients, pca.basis.frequencies, graph, max(settings.frequencies), settings.sigma
-        )
-        return diffuse_operators(graph.rows, graph.mirrored, values, settings, runtime.seed, runtime.map)
+class _Learnt(NamedTuple):
+    """Templates at the box of `prepared`, and the matches of the learner's images."""
 
-
-def _matched_graph(
-    model: Model, spectra: Spectra, matches: Matches, count: int, runtime: Runtime
-) -> Neighbors:
-    with runtime.timed("new graph"):
-        score = estimate_distance(model.mixture(), spectra, matches, runtime.map)
-        return nearest(score, count, runtime.map, shortlists(score, max(_SHORTLIST, 10 * count), runtime.map))
-
-
-@dataclass(frozen=True)
-class _Rounds:
-    """Rounds on the images that templates are learnt from. Each ends in arrays that a checkpoint holds."""
-
+    prepared: Prepared
+    rows: np.ndarray  # of the learner's images among the usable ones
     learner: Learner
-    pca: Pca
-    settings: DiffusionSettings | None  # None: no diffusion
-    runtime: Runtime
-
-    def first(self, graph: Neighbors | None, origins_px: np.ndarray) -> Arrays:
-        if graph is None:
-            with self.runtime.timed("first graph"):
-                graph = first_neighbors(self.pca, self.learner.spectra, origins_px, self.runtime)
-        return self._run(0, graph, origins_px)
-
-    def next(self, number: int, last: Arrays) -> Arrays:
-        matches = _matches_in(last)
-        graph = _matched_graph(self.model(last), self.learner.spectra, matches, 50, self.runtime)
-        return self._run(number, graph, matches.origins_px)
-
-    def model(self, result: Arrays) -> Model:
-        with self.runtime.timed("matching"):
-            return self.learner.model(_matches_in(result), int(result["band"]))
-
-    def _run(self, number: int, graph: Neighbors, origins_px: np.ndarray) -> Arrays:
-        extras: Arrays = {}
-        if self.settings is not None:
-            settings = replace(self.settings, neighbors=50)
-            diffused = _diffuse(graph, self.learner.spectra, origins_px, self.pca, settings, self.runtime)
-            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
-        with self.runtime.timed("matching"):
-            rng = np.random.default_rng([self.runtime.seed, number])
-            learnt = self.learner.learn(self.learner.seeded(graph, origins_px, self.pca, rng), origins_px)
-        matches = {f"matches_{field.name}": getattr(learnt.matches, field.name) for field in fields(Matches)}
-        return extras | matches | {"band": np.array(learnt.band), "evidence": learnt.evidence}
+    model: Model
+    matches: Matches
 
 
-def _matches_in(result: Arrays) -> Matches:
-    return Matches(*(result[f"matches_{field.name}"] for field in fields(Matches)))
-
-
-def _run_rounds(
-    work: _Rounds, graph: Neighbors | None, origins_px: np.ndarray, rounds: int | None
-) -> list[Arrays]:
-    """The rounds up to the one to keep. Left to themselves, they stop when held-out evidence stops rising."""
-    results: list[Arrays] = []
-    worthwhile = _UNSETTLED_GAIN * min(len(origins_px) / 3000, 1)  # rounds on a small set cost little
-    for number in range(rounds or _AUTOMATIC_ROUNDS):
-        compute = (
-            partial(work.next, number, results[-1]) if results else partial(work.first, graph, origins_px)
-        )
-        result = work.runtime.checkpoint(f"round{number + 1}", compute)
-        evidence = result["evidence"]
-        passes = ", ".join(f"{value:.1f}" for value in evidence)
-        work.runtime.log(f"Round {number + 1}: {work.learner.count} templates, evidence by pass {passes}")
-        if rounds is None and results and evidence[-1] < results[-1]["evidence"][-1]:
-            break
-        results.append(result)
-        if rounds is None and evidence[-1] - evidence[0] < worthwhile * _matches_in(result).typical_fit:
-            break
-        worthwhile /= 2  # a set that needs another round is a hard one, whose rare views settle last
-    return results
+def _in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result: Arrays) -> _Learnt:
+    """Go on at finer pixels, up to the input's, for as long as the finest detail tells views apart."""
+    runtime, fixed = work.runtime, prepared.options.working_box is not None
+    while True:
+        learner, matches, band = work.learner, matches_in(result), int(result["band"])
+        box = min(round(_BOX_STEP * prepared.box), prepared.particles.box, LARGEST_BOX)
+        with runtime.timed("matching"):
+            model, rng = learner.model(matches, band), np.random.default_rng(runtime.seed)
+            if fixed or box == prepared.box or not learner.needs_finer_detail(model, matches, rng):
+                return _Learnt(prepared, rows, learner, model, matches)
+        scale = box / prepared.box
+        prepared = at_box(prepared, box, runtime)
+        reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
+        learner = learner_of(prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime)
+        work = replace(work, learner=learner)
+        result = runtime.checkpoint(f"box{box}", partial(work.resumed, box, matches.rescaled(scale), band))
+        log_passes(f"At {box} px", learner, result["evidence"], runtime)
 
 
 def refine_particles(
@@ -153,7 +98,7 @@ def refine_particles(
     rounds: int | None = None,
     skip_diffusion: bool = False,
 ) -> GraphFile:
-    """Better neighbours, angles and origins, and a score for each particle.
+    """Better neighbours, angles and origins, a score for each particle, and templates and poses.
 
     `diffusion` holds options as for `diffusion_settings`. With `rounds` 0 the graph is diffused once and the
     images are not matched again, which is the paper's method; so it is by default if there are no angles.
@@ -161,8 +106,7 @@ def refine_particles(
     check_refine_options(diffusion, rounds, skip_diffusion)
     graph, origins_px, radius_px = usable_part(prepared, initial)
     spectra, n = prepared.spectra, len(prepared.rows)
-    core = spread_rows(n, LEARNING_IMAGES)
-    settings = image_diffusion(diffusion, len(core))
+    settings = image_diffusion(diffusion, n)
     check_usable(initial, settings, runtime)
     record = initial.settings | {
         "diffusion": None if skip_diffusion else asdict(settings),
@@ -170,47 +114,84 @@ def refine_particles(
     }
     with runtime.timed("matching"):
         basis = prepared.basis(radius_px)
-        pca = principal_components(basis.within(prepared.box // 4)[0], spectra, origins_px, runtime)
+        pca = principal_components(basis.within(prepared.box // 4)[0], spectra, origins_px, runtime.map)
     if rounds == 0 or (rounds is None and not settings.gives_angles):
-        diffused = _diffuse(graph, spectra, origins_px, pca, settings, runtime)
+        diffused = diffuse_images(graph, spectra, origins_px, pca, settings, runtime)
         extras = diffusion_extras(diffused) | {
             "consistency": for_every_particle(prepared, diffused.consistency)
         }
-        return graph_file_of(
-            prepared, as_neighbors(diffused.graph), origins_px, record | {"rounds": 0}, None, extras
-        )
+        record |= {"rounds": 0, "templates": 0}
+        return graph_file_of(prepared, as_neighbors(diffused.graph), origins_px, record, None, extras)
 
-    picks_px = prepared.picks_px
-    learner = Learner(
-        spectra[core],
-        picks_px[core],
-        basis,
-        template_count(len(core), pca),
-        prepared.max_shift_px,
-        runtime.map,
-    )
-    work = _Rounds(learner, pca, None if skip_diffusion else settings, runtime)
-    results = _run_rounds(work, graph if len(core) == n else None, origins_px[core], rounds)
-    model, matches = work.model(results[-1]), _matches_in(results[-1])
-    if len(core) < n:
-        with runtime.timed("matching"):
-            everyone = match_new(
-                model.mixture(), spectra, origins_px, picks_px, prepared.max_shift_px, runtime.map
-            )
-            everyone.assign(core, matches)
-            matches = everyone
-
-    extras = {key: value for key, value in results[0].items() if key.startswith("spectrum_")}
+    members, reach = members_needed(pca), Reach(radius_px, prepared.max_shift_px)
+    rows = spread_rows(n, max(LEARNING_IMAGES, round(_IMAGES_PER_MEMBER * members)))
+    given, given_count = saved_matches(prepared, initial) or (Matches.unknown(origins_px), 0)
+    count = max(template_count(len(rows), members), given_count)
+    learner = learner_of(prepared, rows, basis, count, reach, runtime)
+    work = Rounds(learner, None if skip_diffusion else settings, runtime)
+    first = partial(work.first, graph_among(graph, rows), origins_px[rows], pca, given[rows])
+    results = run_rounds(work, first, rounds)
     consistency = np.full(n, np.nan, np.float32)
-    consistency[core] = results[0].get("consistency", np.nan)
-    extras["view_map"] = for_every_particle(prepared, view_map(model.mixture(), matches))
-    extras["fits"] = for_every_particle(prepared, matches.fits)
+    consistency[rows] = results[0].get("consistency", np.nan)
+    extras = {key: value for key, value in results[0].items() if key.startswith("spectrum_")}
     extras["consistency"] = for_every_particle(prepared, consistency)
-    graph = _matched_graph(model, spectra, matches, settings.neighbors, runtime)
-    scores = particle_scores(spectra, matches, radius_px, consistency)
-    return graph_file_of(
-        prepared, graph, matches.origins_px, record | {"rounds": len(results)}, scores, extras
+    learnt = _in_enough_detail(prepared, rows, work, results[-1])
+    learnt, matches = _with_all_images(learnt, given.rescaled(learnt.prepared.box / prepared.box), work)
+    return _linked(learnt, matches, settings.neighbors, record | {"rounds": len(results)}, extras, runtime)
+
+
+def _with_all_images(learnt: _Learnt, matches: Matches, work: Rounds) -> tuple[_Learnt, Matches]:
+    """Match the images that were not learnt from. Those that fit nothing then get templates of their own."""
+    (prepared, rows, learner, model, _), runtime = learnt, work.runtime
+    matches.assign(rows, learnt.matches)
+    others, border = np.setdiff1d(np.arange(len(matches)), rows), sure_nats(learnt.matches)
+    with runtime.timed("matching"):
+        for _ in range(_PASSES_FOR_OTHERS):
+            match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed)
+    misfits = others[(matches.log_ratios[others] < 0) & (matches.kinds[others, EMPTY] < _SURELY_NOT)]
+    if len(misfits) < _MISFITS[0]:
+        return learnt, matches
+    rows = np.append(rows, misfits[spread_rows(len(misfits), _MISFITS[1])])
+    learner = learner_of(
+        prepared, rows, learner.full_basis, learner.count + _RARE_TEMPLATES, learner.reach, runtime
     )
+    seeding = partial(
+        replace(work, learner=learner).for_misfits, matches[rows], len(learnt.rows), model.basis.band
+    )
+    result = runtime.checkpoint("rare", seeding)
+    log_passes("Rare views", learner, result["evidence"], runtime)
+    matches.assign(rows, matches_in(result))
+    with runtime.timed("matching"):
+        model = learner.model(matches[rows], int(result["band"]))
+        unsure = np.setdiff1d(np.flatnonzero(matches.log_ratios < border), rows)
+        for _ in range(_PASSES_FOR_OTHERS):
+            match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed)
+    return _Learnt(prepared, rows, learner, model, matches[rows]), matches
+
+
+def _linked(
+    learnt: _Learnt,
+    matches: Matches,
+    neighbors: int,
+    record: dict[str, Any],
+    extras: Arrays,
+    runtime: Runtime,
+) -> GraphFile:
+    """Judge the templates, and link all images by their estimated projections."""
+    prepared, learner, mixture = learnt.prepared, learnt.learner, learnt.model.mixture()
+    with runtime.timed("matching"):
+        templates, verdicts, filament = judged_templates(prepared, learner, mixture, learnt.matches)
+    log_odds = particle_log_odds(matches, verdicts)
+    with runtime.timed("new graph"):
+        score = estimate_distance(mixture, prepared.spectra, matches, log_odds, runtime.map)
+        score = replace(score, copies=prepared.copies)
+        graph = nearest(
+            score, neighbors, runtime.map, shortlists(score, max(_SHORTLIST, 10 * neighbors), runtime.map)
+        )
+    extras = extras | pose_arrays(prepared, matches) | {"templates": templates, "template_verdicts": verdicts}
+    extras["view_map"] = for_every_particle(prepared, view_map(mixture, matches))
+    record = record | {"templates": learner.count, "filament": filament, "matching_box": prepared.box}
+    return graph_file_of(prepared, graph, matches.origins_px, record, particle_scores(log_odds), extras)
 
 
 def check_refine_options(

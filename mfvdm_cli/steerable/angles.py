@@ -17,7 +17,8 @@ def waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _grid(frequencies: tuple[int, ...]) -> np.ndarray:
+def angle_grid(frequencies: tuple[int, ...]) -> np.ndarray:
+    """(2 K, A) `waves` at even steps from 0, fine enough for a parabola through three of them."""
     count = _SAMPLES_PER_PERIOD * max(*map(abs, frequencies), 1)
     return np.ascontiguousarray(waves(np.arange(count) * 2 * np.pi / count, np.array(frequencies)).T)
 
@@ -38,7 +39,7 @@ def best_angles(
     """
     frequencies = tuple(range(spectra.shape[-1])) if frequencies is None else frequencies
     grid, values = (
-        _grid(frequencies),
+        angle_grid(frequencies),
         np.ascontiguousarray(spectra, np.complex64).reshape(-1, len(frequencies)),
     )
     count, step_rad = grid.shape[1], 2 * np.pi / grid.shape[1]

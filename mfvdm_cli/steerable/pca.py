@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.basis import Basis
 
 _BATCH = 512
+_SAMPLE = 5000  # images; more would lower the Marchenko-Pastur edge below the error of the noise level
+_SIGNAL_KEPT, _MOST_COMPONENTS = 0.97, 128  # weaker components add noise to a comparison of two images
 _NOISE_ERROR = 0.04  # of the measured noise variance: a weaker component may be no more than that
 
 
@@ -26,12 +28,6 @@ class Pca:
         """The fewest components that hold this share of what tells images apart, at most `most` of them."""
         basis, kept = self.basis.leading(self.variances + self.mean**2 - _NOISE_ERROR, share, most)
         return Pca(basis, self.mean[kept], self.variances[kept])
-
-    def log_likelihoods(self, coefficients: np.ndarray) -> np.ndarray:
-        """(...) log odds of (..., C) coefficients, under this model against pure noise."""
-        keep = 1 / (1 + self.variances)
-        constant = np.sum(self.mean**2 * keep + self.basis.freedoms * np.log1p(self.variances))
-        return (power(coefficients) @ (1 - keep) - constant) / 2 + coefficients.real @ (self.mean * keep)
 
 
 def _expand_batch(basis: Basis, batch: tuple[Spectra, np.ndarray]) -> np.ndarray:
@@ -94,3 +90,9 @@ def fit_pca(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapp
         variances[columns] = signal_variances(eigenvalues, len(vectors) / samples)
     components = Basis(basis.box, basis.frequencies, functions)
     return Pca(components, mean.astype(np.float32), variances.astype(np.float32))
+
+
+def principal_components(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapper) -> Pca:
+    """The components that stand above the noise, from a sample of the centred images."""
+    rows = spread_rows(len(spectra), _SAMPLE)
+    return fit_pca(basis, spectra[rows], origins_px[rows], mapper).leading(_SIGNAL_KEPT, _MOST_COMPONENTS)

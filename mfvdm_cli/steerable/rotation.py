@@ -95,10 +95,14 @@ class RotationSearch:
 
     def best_products(self, queries: np.ndarray) -> np.ndarray:
         """(queries, 2, targets) the largest inner product over the angles; [:, 1] mirrors the target."""
+        return self.padded_products(queries)[:, :, : self._count]
+
+    def padded_products(self, queries: np.ndarray) -> np.ndarray:
+        """The same as one contiguous array, with further columns that mean nothing."""
         out = np.empty((len(queries), 2, self._count + -self._count % LANES), np.float32)
         z = aligned_zeros((4 * len(self._spans) * LANES,))
         _best_products(_as_floats(queries), self._targets, self._spans, self._waves, z, out)
-        return out[:, :, : self._count]
+        return out
 
 
 @kernel

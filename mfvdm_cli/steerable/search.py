@@ -13,6 +13,8 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
+_COPY_HANDICAP = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
+
 Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
 
 
@@ -39,6 +41,13 @@ class PairScore:
     targets: np.ndarray  # (n, C) complex64
     costs: np.ndarray  # (n,) float32
     frequencies: np.ndarray  # (C,)
+    copies: np.ndarray | None = (
+        None  # (n,) images of one number share their noise, and are each other's last choice
+    )
+
+    def handicaps(self, own: np.ndarray, others: np.ndarray) -> np.ndarray | float:
+        """What to take off the scores of these pairs, which broadcast."""
+        return 0 if self.copies is None else _COPY_HANDICAP * (self.copies[own] == self.copies[others])
 
 
 def likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
@@ -92,7 +101,7 @@ def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np
     own, found, mirrored = pairs
     spectra = cross_spectra(score.queries, score.targets, score.frequencies, own[:, None], found, mirrored)
     angles_rad, values = best_angles(spectra)
-    values -= score.costs[found]
+    values -= score.costs[found] + score.handicaps(own[:, None], found)
     order = np.argsort(-values, axis=1, kind="stable")[:, :count]
     return Neighbors(*(np.take_along_axis(x, order, axis=1) for x in (found, mirrored, angles_rad, values)))
 
@@ -109,6 +118,8 @@ def _search_task(
     codes = np.zeros((len(own), min(count + count // 4, 2 * len(candidates) - 2)), np.int64)
     for rows in blocks(len(own), 64):
         products = search.best_products(score.queries[own[rows]])
+        if np.any(handicaps := score.handicaps(own[rows, None, None], candidates)):
+            products -= handicaps
         places = np.minimum(np.searchsorted(candidates, own[rows]), len(candidates) - 1)
         itself = candidates[places] == own[rows]
         products[itself, :, places[itself]] = -np.inf

@@ -9,10 +9,10 @@ import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.classes.partition import cell_centres, junk_class_count
+from mfvdm_cli.classes.partition import cell_centres, junk_labels
+from mfvdm_cli.classes.ranking import showing_a_view
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.parallel import serial_map
-from mfvdm_cli.pipeline.average import showing_a_view
 from mfvdm_cli.steerable.clustering import assign
 
 
@@ -26,7 +26,7 @@ def typical(tmp_path_factory, sample_map):
 
 def test_refinement_finds_views_angles_and_one_centre(typical):
     specimen, initial, refined, _ = typical
-    assert specimen.near(initial) < 0.6 and specimen.near(refined) > 0.87
+    assert 0.7 < specimen.near(initial) < 0.87 < specimen.near(refined)
     assert specimen.median_angle_error_deg(refined) < 2
     assert specimen.median_origin_error_px(refined.origins_angstrom) < 0.6
     assert (refined.scores > 0.5).mean() > 0.96
@@ -81,7 +81,7 @@ def test_the_resolution_stops_where_the_signal_does(tmp_path, sample_map):
     assert abs(classes.ring_correlations[:, last_ring + 4 : 22].mean()) < 0.05  # three sigmas of chance
 
 
-def test_polishing_goes_past_the_working_box(tmp_path, sample_map):
+def test_alignment_goes_past_the_working_box(tmp_path, sample_map):
     specimen = make_specimen(tmp_path, [sample_map], count=500, box=64, snr=1, preferred=1, shift_px=1)
     classes = run_stages(specimen.picks, classes=4, working_box=24)[2]
     assert classes.averages.shape == (4, 64, 64)
@@ -199,12 +199,18 @@ def test_a_class_must_resolve_a_view_and_not_fall_far_behind_the_rest(periods, v
     assert showing_a_view(np.array(periods), np.ones(4, bool)).tolist() == views
 
 
-def test_junk_gets_classes_in_proportion_and_never_all_of_them():
-    assert [junk_class_count(50, junk, 10_000, False) for junk in (0, 5, 50, 1600, 10_000)] == [
-        0,
-        0,
-        1,
-        4,
-        50,
-    ]
-    assert junk_class_count(50, 0, 10_000, True) == 1 and junk_class_count(1, 900, 1000, True) == 0
+@pytest.mark.parametrize(
+    ("counts", "classes", "forced", "kinds", "labels"),
+    [
+        ([10_000, 5, 0, 0], 50, False, [], [-1, -1]),  # a trace
+        ([10_000, 5, 0, 0], 50, True, [1], [-1, 0]),
+        ([7000, 1000, 10, 2000], 50, False, [3, 1], [-1, 1, 1, 0]),
+        ([7000, 1000, 500, 2000], 4, False, [3], [-1, 0, 0, 0]),
+        ([100, 900, 0, 0], 1, True, [], [-1, -1]),
+        ([0, 900, 0, 0], 1, False, [1], [0]),
+    ],
+)
+def test_each_kind_of_junk_gets_one_class_and_particles_always_some(counts, classes, forced, kinds, labels):
+    found = junk_labels(np.repeat(range(4), counts), classes, forced)
+    assert found[1] == kinds
+    np.testing.assert_array_equal(found[0], np.repeat(labels, np.trim_zeros(counts)))

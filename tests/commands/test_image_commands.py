@@ -109,7 +109,7 @@ def test_class_files_agree_with_each_other(cli, project, graph):
 def test_bad_images_keep_their_rows_and_touch_no_average(cli, specimen, project):
     bad = [0, 17, 599]
     with mrcfile.open(project / "particles.mrcs", "r+") as stack:
-        stack.data[0, 3, 3], stack.data[17], stack.data[599, 9, 9] = np.nan, 2, 1e9
+        stack.data[0, 3, 3], stack.data[17], stack.data[599, 9, 9:13] = np.nan, 2, 1e9
     assert "row 18" in cli("run", project / "picks.star", "-o", project / "out", "--classes", 6).stderr
     graph = read_graph(project / "out" / "refined.npz").graph
     assert (graph.neighbors[bad] == -1).all() and not np.isin(graph.neighbors, bad).any()
@@ -146,6 +146,7 @@ def test_public_files_run_through(cli, shared, tmp_path, name):
 
 def test_images_beyond_those_learnt_from_are_matched_as_well(monkeypatch, tmp_path):
     monkeypatch.setattr(refine_stage, "LEARNING_IMAGES", 700)
+    monkeypatch.setattr(refine_stage, "_IMAGES_PER_MEMBER", 0)
     made = make_specimen(tmp_path, [molecules.asymmetric(32)], count=2100, snr=0.3, ctf=True, shift_px=1.5)
     _, refined, _ = run_stages(made.picks)
     assert made.near(refined, rows=np.arange(2100) % 3 > 0) > 0.75

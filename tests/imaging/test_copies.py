@@ -5,14 +5,14 @@ import pytest
 from particle_files import noise
 from scipy import fft, ndimage
 
-from mfvdm_cli.imaging.copies import Layout, coordinate_unit, group_copies, layout_from_offsets
+from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets
 from mfvdm_cli.imaging.fourier import pixel_radii
 from mfvdm_cli.imaging.overlaps import landmark_keys, measure_overlaps, pairs_sharing_keys
 
 
 def grouped(places, fields=None, images=None, tubes=None, origins=0):
     count = len(places)
-    layout = Layout(np.zeros(count, int) if fields is None else np.array(fields), np.array(places, float))
+    layout = Placement(np.zeros(count, int) if fields is None else np.array(fields), np.array(places, float))
     images = np.arange(count) if images is None else np.array(images)
     tubes = np.full(count, -1) if tubes is None else np.array(tubes)
     return group_copies(layout, origins + np.zeros((count, 2)), images, tubes, 0.2)

@@ -178,8 +178,6 @@ def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str
         tables = read_cs_tables(path, options.passthrough, not options.no_ctf, warnings)
     else:
         tables = without_stand_ins(read_particle_tables(path))
-    if "rlnHelicalTubeID" in tables or "cryosparcFilamentUid" in tables:
-        warnings.append("These are helical segments; they are treated as single particles, without priors.")
     return repaired(tables, path, warnings)
 
 
@@ -229,7 +227,9 @@ def _check_images(
         tables.refuse(bad, "rlnImageSize", f"{holds(bad)}. Correct it and the pixel size, or the stack.")
     indices = np.maximum(names.indices - 1, 0)
     if repeats := int((np.diff(np.sort((names.stack_numbers << 32) + indices)) == 0).sum()):
-        warnings.append(f"{repeats:,} rows name an image that an earlier row names; each row counts.")
+        warnings.append(
+            f"{repeats:,} rows name an image that an earlier row names; they are treated as copies."
+        )
     return indices, boxes
 
 

@@ -221,11 +221,10 @@ def test_mixed_voltages_of_an_old_file_become_optics_groups(tmp_path):
     ("text", "words"),
     [
         (on_row(2, "rlnImageName", "1@stack.mrcs"), "an earlier row"),
-        (on_row(1, "rlnHelicalTubeID", 1), "helical"),
         (star_text({"rlnDefocusU": [-9000] * COUNT}), "overfocus"),
         (star_text({"rlnCtfScalefactor": [0] * COUNT}), "scale factor"),
     ],
-    ids=["repeats", "helical", "overfocus", "scale"],
+    ids=["repeats", "overfocus", "scale"],
 )
 def test_doubtful_tables_get_a_warning(tmp_path, text, words):
     (warning,) = open_particles(save_project(tmp_path, text)).warnings

@@ -1,0 +1,170 @@
+"""Aligning and summing each class in two half sets, of which neither is ever aligned to the other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
+from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.parallel import Mapper, blocks
+
+_REFERENCE_MEMBERS = 600  # more would not sharpen a first reference
+_BATCH_VALUES = 2**18
+_STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
+_STEP_PRIOR = (
+    np.array([np.radians(4), 0.4, 0.4]) ** -2
+)  # precisions of a turn and two shifts: matching leaves such errors
+_LONGEST_STEP = np.array([0.15, 1.5, 1.5])  # beyond it the likelihood is no parabola
+_CONTRASTS = 0.5, 1.5  # least and most; one that noise took further would make a wild step
+_BAND_GROWTH, _BAND_MARGIN = (
+    1.5,
+    5,
+)  # of the resolved rings, and rings: as far as one alignment can take a class
+_UNKNOWN_ANGLE_RAD, _UNKNOWN_SHIFT = (
+    np.pi / np.sqrt(3),
+    0.2,
+)  # the errors of a guess; the latter in box widths
+
+
+@dataclass(frozen=True)
+class Poses:
+    """Each of n images' class and how to lay it on the average: shift by the origin, then turn."""
+
+    labels: np.ndarray  # (n,)
+    angles_rad: np.ndarray  # (n,)
+    origins: np.ndarray  # (n, 2) in widths of the box, so that they hold at any binning
+    copies: np.ndarray  # (n,) images of one number share their noise, and so their half set
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Some members of one half of one class."""
+
+    spectra: Spectra
+    angles_rad: np.ndarray
+    origins: np.ndarray
+    size: int  # frequencies to use
+    reference: np.ndarray | None  # (box, box) to align them to first
+
+
+def _turning_derivative(image: np.ndarray) -> np.ndarray:
+    """How an image changes as it is turned back, from +y towards +x, per radian."""
+    disc = half_disc(len(image))
+    waves = (2j * np.pi / disc.box * np.array([disc.kx, disc.ky])).astype(np.complex64)
+    along_x, along_y = disc.images(disc.transform(image[None]) * waves)
+    y, x = np.indices(image.shape, np.float32) - disc.box // 2
+    return x * along_y - y * along_x
+
+
+def _newton_step(
+    centred: np.ndarray, ctf_power: np.ndarray, batch: _Batch, reference: np.ndarray
+) -> np.ndarray:
+    """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
+    disc, size = half_disc(len(reference)), centred.shape[1]
+    model, turning = rotated_spectra(
+        disc, np.array([reference, _turning_derivative(reference)]), size, batch.angles_rad
+    )
+    weights = np.take(ctf_power, disc.rings[:size], axis=1)
+    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32).T
+    energy, overlap, turned = weights * power(model), centred * model.conj(), weights * turning * model.conj()
+    contrast = np.clip(overlap.real.sum(axis=1) / np.maximum(energy.sum(axis=1), 1e-12), *_CONTRASTS)
+    slope_turn = np.einsum("np,np->n", centred.view(np.float32), turning.view(np.float32))
+    slopes = np.column_stack([slope_turn - contrast * turned.real.sum(axis=1), overlap.imag @ waves])
+    curvatures = np.empty((len(centred), 3, 3))
+    curvatures[:, 0, 0] = np.einsum("np,np->n", weights, power(turning))
+    curvatures[:, 0, 1:] = curvatures[:, 1:, 0] = turned.imag @ waves
+    curvatures[:, 1:, 1:] = (energy @ (waves[:, :, None] * waves[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
+    steps = np.linalg.solve(contrast[:, None, None] * curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[
+        ..., 0
+    ]
+    return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
+
+
+def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
+    disc = half_disc(batch.spectra.box)
+    spectra, ctf_power = batch.spectra.read(batch.size)
+    angles_rad, origins = batch.angles_rad, batch.origins
+    centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+    if batch.reference is not None:
+        steps = _newton_step(centred, ctf_power, batch, batch.reference)
+        angles_rad, origins = angles_rad + steps[:, 0], origins + steps[:, 1:]
+        centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+    return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
+
+
+def _sum_halves(
+    spectra: Spectra,
+    poses: Poses,
+    bands: np.ndarray,
+    radius: float,
+    mapper: Mapper,
+    references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
+    most_members: int | None = None,
+) -> HalfSums:
+    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it."""
+    disc = half_disc(spectra.box)
+    order = np.argsort(poses.labels, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(poses.labels, minlength=len(bands)))[:-1])
+    places, batches = [], []
+    for label, band in enumerate(bands):
+        size = disc.size_to(band + 0.499)
+        halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][:most_members] % 2
+        for half in range(2):
+            rows, reference = members[label][:most_members][halves == half], references(label, half)
+            for block in blocks(len(rows), int(np.clip(_BATCH_VALUES // size, 16, 256))):
+                chosen = rows[block]
+                places.append((label, half, chosen))
+                batches.append(
+                    _Batch(spectra[chosen], poses.angles_rad[chosen], poses.origins[chosen], size, reference)
+                )
+    images = np.zeros((len(bands), 2, disc.box, disc.box), np.float32)
+    ctf_power = np.zeros((len(bands), 2, disc.ring_count), np.float32)
+    for (label, half, rows), result in zip(places, mapper(_sum_batch, batches, "Averaging"), strict=True):
+        images[label, half] += result[0]
+        ctf_power[label, half] += result[1]
+        poses.angles_rad[rows], poses.origins[rows] = result[2:]
+    return HalfSums(images, ctf_power, radius)
+
+
+def first_sums(spectra: Spectra, poses: Poses, count: int, radius: float, mapper: Mapper) -> HalfSums:
+    """Sums of `count` classes to align to: of every ring, but of no more members than that needs."""
+    return _sum_halves(
+        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, most_members=_REFERENCE_MEMBERS
+    )
+
+
+def align_and_sum(
+    spectra: Spectra,
+    poses: Poses,
+    last: HalfSums,
+    aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    mapper: Mapper,
+) -> HalfSums:
+    """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again.
+
+    The (rings,) gains say which rings the alignment may use.
+    """
+    halves = [last.filtered(half, ring_gains) for half in range(2)]
+    bands = np.minimum(_BAND_GROWTH * last.resolved_rings + _BAND_MARGIN, last.box / 2)
+    return _sum_halves(
+        spectra,
+        poses,
+        bands,
+        last.radius,
+        mapper,
+        lambda label, half: halves[half][label] if aligned[label] else None,
+    )
+
+
+def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(K,) the least errors that noise allows in a member's angle (radians) and origin (box widths)."""
+    disc, averages = half_disc(sums.box), sums.filtered(None)
+    weights = np.take(sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None], disc.rings, axis=1)
+    turning = disc.transform(np.array([_turning_derivative(average) for average in averages]))
+    in_angle = np.sum(weights * power(turning), axis=1)
+    in_shift = weights * power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
+    return (in_angle + _UNKNOWN_ANGLE_RAD**-2) ** -0.5, (in_shift + _UNKNOWN_SHIFT**-2) ** -0.5

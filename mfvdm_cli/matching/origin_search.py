@@ -1,0 +1,117 @@
+"""Where to try each image: on a wide lattice at low resolution, then in full detail where that leads."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfvdm_cli.matching.likelihood import Matcher, Origins
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import Matches, distinct_origins
+from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT
+from mfvdm_cli.parallel import blocks
+
+_COARSE_PERIODS = 9.0  # across the particle: enough to show a view, in about a hundred components
+_STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half of that
+_REACH_SIGMAS = 3.0  # of the picks' scatter
+_CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
+_MERGED = 0.7  # of the fine spacing: origins that are closer would count one peak twice
+_LATTICE_ROWS = 3000  # held at once, so that their products stay in the cache
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The scales of a search, in working pixels."""
+
+    radius_px: float  # of the particle
+    max_shift_px: float
+
+    def coarse_band(self, box: int) -> int:
+        return int(np.clip(round(_COARSE_PERIODS * box / (2 * self.radius_px + 4)), 2, box // 2))
+
+
+def lattice_spacing_px(box: int, band: int) -> float:
+    return box / max(band, 1) / _STEPS_PER_PERIOD
+
+
+def shift_grid(radius_px: float, step_px: float) -> np.ndarray:
+    """(S, 2) the points of a square lattice within a radius, the centre first."""
+    reach = int(radius_px / step_px + 1e-6)
+    points = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
+    distances = np.hypot(*points.T)
+    order = np.argsort(distances, kind="stable")
+    return step_px * points[order[distances[order] <= radius_px / step_px + 1e-6]].astype(np.float32)
+
+
+def lattice_origins(
+    matcher: Matcher, spectra: np.ndarray, centres_px: np.ndarray, shifts_px: np.ndarray
+) -> Origins:
+    """Each of (n, P) spectra at (S, 2) shifts from its own of (n, 2) centres."""
+    coefficients = matcher.mixture.basis.expand_shifted(spectra, centres_px, shifts_px)
+    return Origins(
+        np.repeat(np.arange(len(spectra)), len(shifts_px)),
+        (centres_px[:, None] + shifts_px).reshape(-1, 2),
+        coefficients.reshape(-1, coefficients.shape[2]),
+    )
+
+
+class OriginSearch:
+    """A mixture laid out for both stages. One that holds only low resolution needs the first alone."""
+
+    def __init__(self, mixture: Mixture, reach: Reach) -> None:
+        box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
+        movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
+        self._max_shift_px = reach.max_shift_px * movable
+        self.mixture = mixture = mixture if movable else replace(mixture, shift_sigma_px=0.0)
+        band = reach.coarse_band(box)
+        spacing_px = lattice_spacing_px(box, band)
+        self._shifts_px = shift_grid(min(_REACH_SIGMAS * sigma_px, self._max_shift_px), spacing_px)
+        self._coarse = Matcher(mixture.within(band), spacing_px, False) if len(self._shifts_px) > 1 else None
+        self._fine = None
+        if self._coarse is None or mixture.basis.band > band:
+            self._fine = Matcher(
+                mixture, min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2), True
+            )
+
+    def match(
+        self,
+        spectra: np.ndarray,
+        ctf_power: np.ndarray,
+        picks_px: np.ndarray,
+        last: Matches,
+        unsure: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Matches:
+        """Try (n, P) spectra at their last origins, and the (n,) `unsure` ones on the whole lattice too."""
+        if self._fine is None:
+            return self._on_lattice(spectra, ctf_power, picks_px, rng)[0]
+        known_px = np.concatenate([last.origins_px[:, None], last.pose_origins_px], axis=1)
+        wanted = np.pad(last.weights > NEGLIGIBLE_WEIGHT, ((0, 0), (1, last.weights.shape[1])))
+        offered_px = np.pad(known_px, ((0, 0), (0, last.weights.shape[1]), (0, 0)))
+        if self._coarse is not None and len(rows := np.flatnonzero(unsure)):
+            rough, peaks_px = self._on_lattice(spectra[rows], ctf_power[rows], picks_px[rows], rng)
+            offered_px[rows, known_px.shape[1] :] = peaks_px
+            wanted[rows, known_px.shape[1] :] = rough.weights > NEGLIGIBLE_WEIGHT
+        offered_px = self._allowed(offered_px, picks_px[:, None])
+        images, places_px, _ = distinct_origins(offered_px, wanted, _MERGED * self._fine.spacing_px)
+        origins = Origins(images, places_px, self.mixture.basis.expand(spectra[images], places_px))
+        matches = self._fine.match(origins, ctf_power, picks_px, rng)[0]
+        return replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
+
+    def _allowed(self, origins_px: np.ndarray, picks_px: np.ndarray) -> np.ndarray:
+        moves_px = origins_px - picks_px
+        lengths_px = np.maximum(np.linalg.norm(moves_px, axis=-1, keepdims=True), 1e-6)
+        return picks_px + moves_px * np.minimum(1, self._max_shift_px / lengths_px)
+
+    def _on_lattice(
+        self, spectra: np.ndarray, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Matches, np.ndarray]:
+        assert self._coarse is not None
+        # On a fixed lattice, templates would move off centre to fill the gaps between its points.
+        centres_px = picks_px + (rng.random(picks_px.shape, np.float32) - 0.5) * self._coarse.spacing_px
+        parts = []
+        for rows in blocks(len(spectra), _LATTICE_ROWS // len(self._shifts_px) + 1):
+            origins = lattice_origins(self._coarse, spectra[rows], centres_px[rows], self._shifts_px)
+            parts.append(self._coarse.match(origins, ctf_power[rows], picks_px[rows], rng))
+        matches = Matches.joined([part[0] for part in parts])
+        matches = replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
+        return matches, np.concatenate([part[1] for part in parts])

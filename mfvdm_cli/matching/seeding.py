@@ -1,0 +1,108 @@
+"""Where templates come from: chance, the neighbourhoods of a graph, and the halves of large templates."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.parallel import Mapper
+from mfvdm_cli.steerable.clustering import medoids, squared_distances
+from mfvdm_cli.steerable.pca import Pca, expand_all
+from mfvdm_cli.steerable.rotation import inverse_angles
+from mfvdm_cli.steerable.search import Neighbors, neighbor_means
+
+_CANDIDATES_PER_SEED = 6
+_SEED_MEMBERS = 3, 50  # fewest and most
+_MEAN_NOISE = 0.2  # variance left in a neighbourhood's mean, which has partly aligned its own noise
+_STARVED = 0.6  # of an even share of the particles
+_SUREST = 0.99  # no image is taken to need its template by more than these odds
+
+
+class Seeds(NamedTuple):
+    """Images that start templates. One image can be among them more than once."""
+
+    rows: np.ndarray
+    matches: Matches
+
+
+def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray) -> Seeds:
+    """Template m is made of node `centres[m]` and its neighbours."""
+    rows = np.column_stack([centres, graph.rows[centres]])
+    mirrored, angles_rad = (np.pad(part[centres], ((0, 0), (1, 0))) for part in graph[1:3])
+    listed = rows >= 0
+    angles_rad = inverse_angles(mirrored, angles_rad)
+    poses = np.nonzero(listed)[0], mirrored[listed], angles_rad[listed], origins_px[rows[listed]]
+    return Seeds(rows[listed], Matches.certain(*poses))
+
+
+def covering_seeds(
+    graph: Neighbors,
+    spectra: Spectra,
+    origins_px: np.ndarray,
+    pca: Pca,
+    numbers: np.ndarray,
+    rng: np.random.Generator,
+    mapper: Mapper,
+) -> Seeds:
+    """Neighbourhoods for the templates with these `numbers`, whose averages lie near to all the others'."""
+    n, count, frequencies = len(spectra), len(numbers), pca.basis.frequencies
+    graph = graph.first(int(np.clip(n / count, *_SEED_MEMBERS)))
+    candidates = rng.choice(n, min(n, _CANDIDATES_PER_SEED * count), replace=False)
+    coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
+    means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates))
+    means *= np.minimum(pca.variances / _MEAN_NOISE, 1)
+    centres = candidates[medoids(squared_distances(means, frequencies, True, mapper), count)]
+    rows, matches = neighborhoods(graph, centres, origins_px)
+    return Seeds(rows, replace(matches, templates=numbers[matches.templates].astype(np.int16)))
+
+
+def random_matches(
+    count: int, picks_px: np.ndarray, psi_deg: np.ndarray | None, rng: np.random.Generator
+) -> Matches:
+    """Images dealt to templates as they were picked: a start that assumes nothing of the molecule.
+
+    The (n,) `psi_deg` of helical segments lay them all along x.
+    """
+    n = len(picks_px)
+    angles_rad = np.zeros(n) if psi_deg is None else -np.radians(psi_deg)
+    return Matches.certain(rng.permutation(n) % count, np.zeros(n, bool), angles_rad, picks_px)
+
+
+def worths(matches: Matches, count: int) -> np.ndarray:
+    """(count,) the evidence that would be lost without each template.
+
+    It is about the number of members where they have other choices, and several times that for a rare view.
+    """
+    same = matches.templates[:, :, None] == matches.templates[:, None]
+    shares = np.einsum("nst,nt->ns", same, matches.votes)
+    losses = -np.log1p(-np.minimum(shares, _SUREST)) * matches.votes / np.maximum(shares, 1e-30)
+    return np.bincount(matches.templates.ravel(), losses.ravel(), count)
+
+
+def without(matches: Matches, dropped: np.ndarray) -> Matches:
+    """The matches with no votes for the (M,) `dropped` templates."""
+    kept = ~dropped[matches.templates]
+    kinds = matches.kinds.copy()
+    kinds[:, PARTICLE] *= np.sum(matches.weights * kept, axis=1)
+    weights = matches.weights * kept + 1e-30
+    return replace(matches, weights=weights / weights.sum(axis=1, keepdims=True), kinds=kinds)
+
+
+def rebalanced(matches: Matches, energies: np.ndarray, rng: np.random.Generator) -> Matches:
+    """Templates that nothing needs start again, each with half of the members of a large one.
+
+    Templates with less than the usual of the (M,) `energies` count for less: empty ice has no views to split.
+    """
+    members, templates = matches.members(len(energies)), matches.templates.copy()
+    starved = worths(matches, len(members)) < _STARVED * members.mean()
+    if not starved.any():
+        return matches
+    sizes = members * np.minimum(energies / max(np.median(energies[~starved]), 1e-30), 1) * ~starved
+    matches = without(matches, starved)
+    for child in np.flatnonzero(starved):
+        parent = sizes.argmax()
+        templates[(templates == parent) & (rng.random((len(templates), 1)) < 0.5)] = child
+        sizes[[parent, child]] = sizes[parent] / 2
+    return replace(matches, templates=templates)

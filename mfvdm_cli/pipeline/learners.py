@@ -1,0 +1,120 @@
+"""Setting the mixture model to work on prepared images."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.matching.junk import particle_log_odds, particle_scores, template_verdicts
+from mfvdm_cli.matching.learning import Learner, members_needed, template_count
+from mfvdm_cli.matching.mixture import Mixture, template_images
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.seeding import covering_seeds
+from mfvdm_cli.pipeline.prepare import Prepared
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.steerable.basis import Basis
+from mfvdm_cli.steerable.pca import principal_components
+from mfvdm_cli.steerable.search import Neighbors
+from mfvdm_cli.steerable.subgraph import graph_among
+
+LEARNING_IMAGES = (
+    16_000  # of a clear set; more would hardly sharpen the templates, and the rest are matched to them
+)
+_OUTLINE_RINGS = 10  # show what lies around a template
+_SCORING_PASSES = 3
+FIRST_SCATTER = (
+    0.04  # of picks along one axis, in widths of the box, until it is measured: a careless picker's
+)
+
+
+def learner_of(
+    prepared: Prepared, rows: np.ndarray, basis: Basis, count: int, reach: Reach, runtime: Runtime
+) -> Learner:
+    """For `count` templates and these `rows` of the usable images."""
+    return Learner(
+        prepared.spectra[rows],
+        prepared.picks_px[rows],
+        prepared.copies[rows],
+        basis,
+        count,
+        reach,
+        runtime.map,
+    )
+
+
+def log_passes(title: str, learner: Learner, evidence: np.ndarray, runtime: Runtime) -> None:
+    passes = ", ".join(f"{value:.2f}" for value in evidence)
+    runtime.log(
+        f"{title}: {learner.count} templates from {len(learner.spectra):,} images; "
+        f"held-out log likelihood ratio by pass {passes}"
+    )
+
+
+class Judged(NamedTuple):
+    images: np.ndarray  # (M, box, box) the templates as projections
+    verdicts: np.ndarray  # (M,)
+    filament: bool
+
+
+def judged_templates(prepared: Prepared, learner: Learner, mixture: Mixture, matches: Matches) -> Judged:
+    """`matches` are those of the learner's images."""
+    to_signal, whole_box = prepared.conditioning.to_signal, prepared.basis(prepared.box, _OUTLINE_RINGS)
+    images, surroundings = template_images(mixture, to_signal), learner.plain_averages(matches, whole_box)
+    return Judged(
+        images,
+        *template_verdicts(
+            mixture,
+            images,
+            surroundings,
+            matches,
+            to_signal,
+            learner.reach.radius_px,
+            prepared.helical,
+        ),
+    )
+
+
+def match_others(
+    prepared: Prepared,
+    learner: Learner,
+    mixture: Mixture,
+    matches: Matches,
+    rows: np.ndarray,
+    sure_nats: float,
+    seed: int,
+) -> None:
+    """Renew these `rows` in the `matches` of all usable images. The mixture was not learnt from them."""
+    if len(rows):
+        others = replace(
+            learner,
+            spectra=prepared.spectra[rows],
+            picks_px=prepared.picks_px[rows],
+            copies=prepared.copies[rows],
+        )
+        matches.assign(rows, others.matched(mixture, matches[rows], sure_nats, np.random.default_rng(seed)))
+
+
+def held_out_scores(
+    prepared: Prepared, graph: Neighbors, origins_px: np.ndarray, radius_px: float, runtime: Runtime
+) -> np.ndarray:
+    """(m,) particle scores for a graph that has none. Without them, aligned noise would pass for classes."""
+    rng, basis = np.random.default_rng(runtime.seed), prepared.basis(radius_px)
+    pca = principal_components(basis.within(prepared.box // 4)[0], prepared.spectra, origins_px, runtime.map)
+    rows = spread_rows(len(origins_px), LEARNING_IMAGES)
+    count, reach = template_count(len(rows), members_needed(pca)), Reach(radius_px, prepared.max_shift_px)
+    learner, matches = learner_of(prepared, rows, basis, count, reach, runtime), Matches.unknown(origins_px)
+    seeds = covering_seeds(
+        graph_among(graph, rows), learner.spectra, origins_px[rows], pca, np.arange(count), rng, runtime.map
+    )
+    model = learner.model(matches[rows], pca.basis.band, seeds)
+    learnt = learner.learn(model, matches[rows], rng, _SCORING_PASSES, 1, FIRST_SCATTER * prepared.box)
+    mixture = learner.model(learnt.matches, learnt.band).mixture()
+    matches.assign(rows, learnt.matches)
+    match_others(
+        prepared, learner, mixture, matches, np.setdiff1d(np.arange(len(matches)), rows), np.inf, runtime.seed
+    )
+    return particle_scores(
+        particle_log_odds(matches, judged_templates(prepared, learner, mixture, learnt.matches).verdicts)
+    )

@@ -1,0 +1,150 @@
+"""The rounds of `refine`: a graph is diffused, it seeds templates, and the images are matched to them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+
+import numpy as np
+
+from mfvdm_cli.diffusion.algorithm import Diffused, diffuse, diffuse_operators
+from mfvdm_cli.diffusion.settings import DiffusionSettings
+from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.seeding import Seeds, covering_seeds, without, worths
+from mfvdm_cli.pipeline.diffuse import diffusion_extras
+from mfvdm_cli.pipeline.image_graph import (
+    as_graph,
+    as_neighbors,
+)
+from mfvdm_cli.pipeline.learners import (
+    FIRST_SCATTER,
+    log_passes,
+)
+from mfvdm_cli.pipeline.neighbors import first_neighbors
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
+from mfvdm_cli.steerable.pca import Pca, expand_all, principal_components
+from mfvdm_cli.steerable.search import Neighbors
+
+MAX_ROUNDS = 20
+_PASSES_PER_ROUND = 6
+_MEMORY_SHARE = 0.65  # of the folds: the oldest poses would only hold the templates back
+_RESEEDED = 0.15  # share of the templates, in a later round; more would lose what the last one gained
+_LEAST_SCATTER_PX = 0.3  # lets centres move again that coarse templates left as they were picked
+_SEED_NEIGHBORS = 50
+
+Arrays = dict[str, np.ndarray]
+
+
+def diffuse_images(
+    graph: Neighbors,
+    spectra: Spectra,
+    origins_px: np.ndarray,
+    pca: Pca,
+    settings: DiffusionSettings,
+    runtime: Runtime,
+) -> Diffused:
+    with runtime.timed("diffusion"):
+        if settings.method != "sgl":
+            return diffuse(as_graph(graph), settings, runtime.seed, runtime.map)
+        coefficients = expand_all(pca.basis, spectra, origins_px, runtime.map) - pca.mean
+        coefficients *= pca.variances / (1 + pca.variances)
+        values = kernel_frequencies(
+            coefficients, pca.basis.frequencies, graph, max(settings.frequencies), settings.sigma
+        )
+        return diffuse_operators(graph.rows, graph.mirrored, values, settings, runtime.seed, runtime.map)
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Rounds on the images that templates are learnt from. Each ends in arrays that a checkpoint holds."""
+
+    learner: Learner
+    settings: DiffusionSettings | None  # None: no diffusion
+    runtime: Runtime
+
+    def first(self, graph: Neighbors, origins_px: np.ndarray, pca: Pca, given: Matches) -> Arrays:
+        """Templates that `given` has no votes for are seeded from the graph."""
+        scatter_px = float(np.std(origins_px - self.learner.picks_px))
+        if not given.kinds.any() and scatter_px == 0:  # nobody has looked for the centres yet
+            scatter_px = FIRST_SCATTER * pca.basis.box
+        band = max(pca.basis.band, self.learner.reach.coarse_band(pca.basis.box))
+        return self._run(1, graph, origins_px, pca, given, band, max(scatter_px, _LEAST_SCATTER_PX))
+
+    def next(self, number: int, last: Arrays) -> Arrays:
+        """The images are compared afresh, and that graph seeds the templates that are worth least."""
+        learner, matches, band = self.learner, matches_in(last), int(last["band"])
+        with self.runtime.timed("first graph"):
+            basis = learner.full_basis.within(band)[0]
+            pca = principal_components(basis, learner.spectra, matches.origins_px, learner.mapper)
+            graph = first_neighbors(pca, learner.spectra, matches.origins_px, learner.copies, self.runtime)
+        worth = worths(matches, learner.count)
+        matches = without(matches, worth <= np.quantile(worth, _RESEEDED))
+        return self._run(number, graph, matches.origins_px, pca, matches, band, 0)
+
+    def for_misfits(self, matches: Matches, first: int, band: int) -> Arrays:
+        """The images from `first` on are compared among themselves, and seed the unused templates."""
+        learner, rng = self.learner, np.random.default_rng(self.runtime.seed)
+        misfits, origins_px = learner.of(np.arange(first, len(matches))), matches.origins_px[first:]
+        with self.runtime.timed("first graph"):
+            pca = principal_components(
+                learner.full_basis.within(band)[0], misfits.spectra, origins_px, learner.mapper
+            )
+            graph = first_neighbors(pca, misfits.spectra, origins_px, misfits.copies, self.runtime)
+            free = np.flatnonzero(matches.members(learner.count) < 1)[: len(origins_px)]
+            seeds = covering_seeds(graph, misfits.spectra, origins_px, pca, free, rng, learner.mapper)
+        return self._learn(rng, matches, band, Seeds(seeds.rows + first, seeds.matches), 0)
+
+    def resumed(self, number: int, matches: Matches, band: int) -> Arrays:
+        """More passes and no new seeds."""
+        return self._learn(np.random.default_rng([self.runtime.seed, number]), matches, band, None, 0)
+
+    def _run(
+        self,
+        number: int,
+        graph: Neighbors,
+        origins_px: np.ndarray,
+        pca: Pca,
+        matches: Matches,
+        band: int,
+        scatter_px: float,
+    ) -> Arrays:
+        learner, extras = self.learner, {}
+        if self.settings is not None:
+            settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
+            diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime)
+            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
+        rng, seeds = np.random.default_rng([self.runtime.seed, number]), None
+        if len(free := np.flatnonzero(matches.members(learner.count) < 1)):
+            with self.runtime.timed("matching"):
+                seeds = covering_seeds(graph, learner.spectra, origins_px, pca, free, rng, learner.mapper)
+        return extras | self._learn(rng, matches, band, seeds, scatter_px)
+
+    def _learn(
+        self, rng: np.random.Generator, matches: Matches, band: int, seeds: Seeds | None, scatter_px: float
+    ) -> Arrays:
+        with self.runtime.timed("matching"):
+            model = self.learner.model(matches, band, seeds)
+            learnt = self.learner.learn(model, matches, rng, _PASSES_PER_ROUND, _MEMORY_SHARE, scatter_px)
+        arrays = {f"matches_{field.name}": getattr(learnt.matches, field.name) for field in fields(Matches)}
+        return arrays | {name: np.array(getattr(learnt, name)) for name in ("band", "evidence", "settled")}
+
+
+def matches_in(result: Arrays) -> Matches:
+    return Matches(*(result[f"matches_{field.name}"] for field in fields(Matches)))
+
+
+def run_rounds(work: Rounds, first: Callable[[], Arrays], rounds: int | None) -> list[Arrays]:
+    """The rounds up to the one to keep. Left to themselves, they stop when held-out evidence stops rising."""
+    results: list[Arrays] = []
+    for number in range(1, (rounds or MAX_ROUNDS) + 1):
+        compute = partial(work.next, number, results[-1]) if results else first
+        result = work.runtime.checkpoint(f"round{number}", compute)
+        log_passes(f"Round {number}", work.learner, result["evidence"], work.runtime)
+        if rounds is None and results and result["evidence"][-1] < results[-1]["evidence"][-1]:
+            break
+        results.append(result)
+        if rounds is None and result["settled"]:
+            break
+    return results

@@ -1,0 +1,99 @@
+"""Templates and poses as further arrays of a graph file, which is how one stage hands them to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.matching.junk import VERDICTS
+from mfvdm_cli.matching.poses import POSES, Matches
+from mfvdm_cli.pipeline.image_graph import edge_digest, for_every_particle
+from mfvdm_cli.pipeline.prepare import Prepared
+
+# The key, the shape after the rows, and the type of each field of Matches but the graph's own origins.
+_FIELDS = {
+    "templates": ("pose_templates", (POSES,), np.int16),
+    "mirrored": ("pose_mirrored", (POSES,), np.bool_),
+    "angles_rad": ("pose_angles", (POSES,), np.float32),
+    "pose_origins_px": ("pose_origins", (POSES, 2), np.float32),
+    "contrasts": ("pose_contrasts", (POSES,), np.float32),
+    "weights": ("pose_weights", (POSES,), np.float32),
+    "kinds": ("pick_kinds", (3,), np.float32),
+    "evidence": ("evidence", (), np.float32),
+    "log_ratios": ("fits", (), np.float32),
+}
+
+
+class SavedTemplates(NamedTuple):
+    images: np.ndarray  # (M, box, box)
+    verdicts: np.ndarray  # (M,)
+    matches: Matches
+
+
+def _file_units(prepared: Prepared) -> dict[str, np.float32]:
+    return {
+        "angles_rad": np.float32(180 / np.pi),
+        "pose_origins_px": np.float32(prepared.pixel_size_angstrom),
+    }
+
+
+def pose_arrays(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
+    """With a row for every particle, in degrees and Å."""
+    values = vars(matches) | {
+        name: getattr(matches, name) * unit for name, unit in _file_units(prepared).items()
+    }
+    return {
+        key: for_every_particle(prepared, np.asarray(values[name], dtype))
+        for name, (key, _, dtype) in _FIELDS.items()
+    }
+
+
+def _checked(graph_file: GraphFile, key: str, shape: tuple[int, ...], below: float = np.inf) -> np.ndarray:
+    """An array of that shape, all finite; with a bound, from 0 up to it. The kernels check nothing."""
+    values = graph_file.extras[key]
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        fault = f"holds {values.dtype} {values.shape}, not numbers of shape {shape}"
+    elif (bad := ~(np.abs(values) < below) | ((values < 0) & (below < np.inf))).any():
+        fault = f"holds the value {values[bad][0]}"
+    else:
+        return values
+    raise MfvdmError(f"The graph's array '{key}' {fault}. Remove it, or make the graph again.")
+
+
+def saved_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, int] | None:
+    """The poses of the usable images and the number of templates, if the graph has them.
+
+    Edges that another program has changed count for more than the poses that the old edges came from.
+    """
+    graph, settings, count = graph_file.graph, graph_file.settings, graph_file.settings.get("templates")
+    if any(key not in graph_file.extras for key, _, _ in _FIELDS.values()) or graph.origins_angstrom is None:
+        return None
+    if not isinstance(count, int) or not 0 < count <= 2**12 or settings.get("edges") != edge_digest(graph):
+        return None
+    bounds = {"templates": count, "weights": 1.001, "kinds": 1.001}
+    values = {
+        name: _checked(graph_file, key, (len(graph.neighbors), *shape), bounds.get(name, np.inf))[
+            prepared.rows
+        ].astype(dtype)
+        for name, (key, shape, dtype) in _FIELDS.items()
+    }
+    if not values["weights"][:, 0].all():  # an image that was set aside then is usable now
+        return None
+    values |= {name: values[name] / unit for name, unit in _file_units(prepared).items()}
+    origins_px = graph.origins_angstrom[prepared.rows] / np.float32(prepared.pixel_size_angstrom)
+    return Matches(origins_px=origins_px, **values), count
+
+
+def saved_templates(prepared: Prepared, graph_file: GraphFile) -> SavedTemplates | None:
+    """What `refine` left for `average`, if the graph has it."""
+    if not {"templates", "template_verdicts"} <= graph_file.extras.keys():
+        return None
+    if (saved := saved_matches(prepared, graph_file)) is None:
+        return None
+    matches, count = saved
+    box = max((*graph_file.extras["templates"].shape[-1:], 1))
+    images = _checked(graph_file, "templates", (count, box, box)).astype(np.float32)
+    return SavedTemplates(
+        images, _checked(graph_file, "template_verdicts", (count,), len(VERDICTS)).astype(int), matches
+    )

@@ -1,0 +1,71 @@
+"""Aligning, framing and judging classes, on planted poses."""
+
+import numpy as np
+import pytest
+from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture
+
+from mfvdm_cli.classes.alignment import Poses, align_and_sum, first_sums
+from mfvdm_cli.classes.framing import framed
+from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.parallel import serial_map
+
+DISC, ONES = BASIS.disc, np.ones(BASIS.disc.ring_count)
+
+
+def whole(spectra):
+    return HeldSpectra(np.pad(spectra, ((0, 0), (0, len(DISC.kx) - spectra.shape[1]))))
+
+
+def test_disturbed_poses_return_to_the_planted_ones():
+    rng = np.random.default_rng(0)
+    spectra, truth = planted(random_mixture(1, 2000), 600, rng)
+    spectra, truth = whole(spectra[~truth.mirrored[:, 0]]), truth[~truth.mirrored[:, 0]]
+    n, true_rad = len(truth), -truth.angles_rad[:, 0]
+    origins = (truth.origins_px + rng.normal(0, 0.4, (n, 2))) / 32
+    poses = Poses(np.zeros(n, int), true_rad + rng.normal(0, 0.07, n), origins, np.arange(n))
+    sums = first_sums(spectra, poses, 1, 0.35, serial_map)
+    for _ in range(3):
+        sums = align_and_sum(spectra, poses, sums, np.ones(1, bool), ONES, serial_map)
+    assert (
+        np.degrees(np.std(poses.angles_rad - true_rad)) < 1
+        and np.std(32 * poses.origins - truth.origins_px) < 0.08
+    )
+
+
+def test_copies_of_noise_share_a_half_set_and_so_resolve_nothing():
+    noise = whole(np.repeat(planted(random_mixture(1, 0), 200, np.random.default_rng(0))[0], 2, axis=0))
+
+    def correlation(copies):
+        poses = Poses(np.zeros(400, int), np.zeros(400), np.zeros((400, 2)), copies)
+        return first_sums(noise, poses, 1, 0.4, serial_map).ring_correlations[0, 2:9].mean()
+
+    assert correlation(np.arange(400)) > 0.95 and correlation(np.arange(400) // 2) < 0.2
+
+
+def test_doubtful_poses_discount_the_ring_correlation():
+    rng = np.random.default_rng(0)
+    images = (2 * rng.normal(size=(1, 1, 32, 32)) + rng.normal(size=(1, 2, 32, 32))).astype(np.float32)
+    sums = HalfSums(images, np.ones((1, 2, len(ONES))), 0.4)
+    assert sums.ring_correlations[0, 6:].mean() == pytest.approx(
+        0.8, abs=0.05
+    )  # the sum holds 9 times its noise
+    discounted = sums.discounted(np.full((1, 12), 1 / 3)).ring_correlations[0]
+    assert discounted[6:12].mean() == pytest.approx(0.5, abs=0.1)
+    np.testing.assert_allclose(discounted[12:], sums.ring_correlations[0, 12:], atol=1e-5)
+
+
+@pytest.mark.parametrize("filament", [False, True])
+@pytest.mark.parametrize("axis_deg", [20, 130, 250])
+def test_a_class_stands_upright_and_a_filament_lies_down(filament, axis_deg):
+    y, x = np.indices((32, 32)) - 16
+    axis, centre = np.exp(1j * np.radians(axis_deg)), 1.5 - 1j
+    places = (x + 1j * y - centre) / axis
+    pear = np.exp(-(places.imag**2) / 6 - places.real**2 / np.where(places.real > 0, 10, 40))
+    sums = HalfSums(np.tile(pear.astype(np.float32), (1, 2, 1, 1)), np.ones((1, 2, len(ONES))), 0.35)
+    poses = Poses(np.zeros(1, int), np.zeros(1), np.zeros((1, 2)), np.zeros(1))
+    image = framed(poses, sums, ONES, np.ones(1, bool), filament).images[0, 0]
+    assert axis * np.exp(1j * poses.angles_rad[0]) == pytest.approx(1 if filament else 1j, abs=0.08)
+    laid = (centre + complex(*32 * poses.origins[0])) * np.exp(1j * poses.angles_rad[0])
+    peak = np.unravel_index(image.argmax(), image.shape)
+    assert complex(peak[1] - 16, peak[0] - 16) == pytest.approx(laid, abs=1)
+    assert abs(laid.imag if filament else laid.real) < 0.3

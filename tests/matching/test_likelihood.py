@@ -1,0 +1,97 @@
+"""The sampled likelihood against a plain dense sum, and planted poses."""
+
+import numpy as np
+import pytest
+from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned
+from scipy.special import logsumexp
+
+from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
+from mfvdm_cli.matching.origin_search import OriginSearch, Reach, lattice_origins, shift_grid
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, distinct_origins
+
+
+def dense_log_ratios(mixture, spectra, shifts_px, spacing_px):
+    """Every shift, template, mirror, angle and contrast, one after the other."""
+    sigma, angles = mixture.shift_sigma_px, np.linspace(0, 2 * np.pi, 240, endpoint=False)
+    contrasts, step = np.linspace(-0.5, 2.5, 61, retstep=True)
+    contrast_priors = (
+        np.log(step * np.sqrt(CONTRAST_PRECISION / 2 / np.pi)) - CONTRAST_PRECISION * (contrasts - 1) ** 2 / 2
+    )
+    terms = []
+    for shift in shifts_px:
+        images = BASIS.expand(
+            spectra * BASIS.disc.shift_phases(shift[None], spectra.shape[1]), np.zeros((len(spectra), 2))
+        )
+        shift_prior = np.log(spacing_px**2 / (2 * np.pi * sigma**2)) - shift @ shift / (2 * sigma**2)
+        for template, share in zip(mixture.templates, mixture.template_shares, strict=True):
+            for mirrored in False, True:
+                products = (images @ turned(template, mirrored, angles).conj().T).real[..., None]
+                logs = contrasts * products - contrasts**2 * np.vdot(template, template).real / 2
+                terms.append(
+                    logsumexp(logs + contrast_priors, axis=(1, 2))
+                    + np.log(share / 2 / len(angles))
+                    + shift_prior
+                )
+    return logsumexp(terms, axis=0)
+
+
+@pytest.mark.parametrize("energy", [4, 20, 150], ids=["poses in doubt", "some doubt", "sharp peaks"])
+def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
+    rng, mixture, shifts_px = np.random.default_rng(0), random_mixture(3, energy), shift_grid(2, 1)
+    spectra, picks_px = planted(mixture, 12, rng)[0], np.zeros((12, 2), np.float32)
+    matcher = Matcher(mixture, 1.0, at_peaks=False)
+    origins = lattice_origins(matcher, spectra, picks_px, shifts_px)
+    draws = [matcher.match(origins, no_ctf(12), picks_px, rng)[0] for _ in range(100)]
+    logs = [m.evidence + np.log(m.kinds[:, PARTICLE] / mixture.kind_shares[PARTICLE]) for m in draws]
+    expected = dense_log_ratios(mixture, spectra, shifts_px, 1.0)
+    np.testing.assert_allclose(logsumexp(logs, axis=0) - np.log(100), expected, atol=0.15, rtol=0.003)
+    assert np.std(logs, axis=0).max() < 0.6
+
+
+def test_planted_poses_are_recovered():
+    rng, mixture = np.random.default_rng(1), random_mixture(20, 600)
+    spectra, truth = planted(mixture, 200, rng)
+    search, picks_px = OriginSearch(mixture, Reach(14, 6)), np.zeros((200, 2), np.float32)
+    found = Matches.unknown(picks_px)
+    for _ in range(2):
+        found = search.match(spectra, no_ctf(200), picks_px, found, np.ones(200, bool), rng)
+    assert (found.templates[:, 0] == truth.templates[:, 0]).all() and (
+        found.mirrored[:, 0] == truth.mirrored[:, 0]
+    ).all()
+    errors_deg = np.degrees(np.angle(np.exp(1j * (found.angles_rad - truth.angles_rad)[:, 0])))
+    assert errors_deg.std() < 1.2 and np.std(found.origins_px - truth.origins_px) < 0.1
+    assert (
+        found.contrasts[:, 0].mean() == pytest.approx(1, abs=0.04) and (found.kinds[:, PARTICLE] > 0.99).all()
+    )
+
+
+def test_noise_is_empty_and_a_shapeless_field_is_clutter():
+    rng, mixture = np.random.default_rng(2), random_mixture(8, 200)
+    noise = planted(random_mixture(1, 0), 100, rng)[0]
+    clutter = planted(random_mixture(500, 600, seed=9), 100, rng)[0]
+    search, picks_px = OriginSearch(mixture, Reach(14, 6)), np.zeros((100, 2), np.float32)
+    for spectra, kind in (noise, EMPTY), (clutter, CLUTTER):
+        found = search.match(
+            spectra, no_ctf(100), picks_px, Matches.unknown(picks_px), np.ones(100, bool), rng
+        )
+        assert np.mean(found.kinds.argmax(axis=1) == kind) > 0.9
+
+
+@pytest.mark.parametrize("max_shift_px", [0, 1])
+def test_no_origin_goes_past_the_longest_shift(max_shift_px):
+    rng, mixture = np.random.default_rng(3), random_mixture(4, 200)
+    spectra, picks_px = planted(mixture, 50, rng)[0], rng.normal(size=(50, 2)).astype(np.float32)
+    search = OriginSearch(mixture, Reach(14, max_shift_px))
+    found = search.match(spectra, no_ctf(50), picks_px, Matches.unknown(picks_px + 3), np.ones(50, bool), rng)
+    assert np.linalg.norm(found.origins_px - picks_px, axis=1).max() == pytest.approx(max_shift_px, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
+    rng = np.random.default_rng(seed)
+    origins, wanted = rng.normal(size=(30, 9, 2)).astype(np.float32), rng.random((30, 9)) < 0.7
+    images, places, stand_ins = distinct_origins(origins, wanted, 0.8)
+    assert (images[stand_ins] == np.arange(30)[:, None]).all()
+    assert (np.linalg.norm(places[stand_ins] - origins, axis=2)[wanted] < 0.8).all()
+    gaps = np.linalg.norm(places[:, None] - places, axis=2) + np.eye(len(places))
+    assert gaps[images[:, None] == images].min() >= 0.8

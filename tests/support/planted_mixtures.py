@@ -1,0 +1,63 @@
+"""Images drawn from a known mixture, by the formulas of docs/method.md and no compiled code."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.steerable.basis import fourier_bessel
+
+BASIS = fourier_bessel(32, 11, 9)
+
+
+@dataclass
+class HeldSpectra:
+    """A `Spectra` in memory, without a CTF."""
+
+    values: np.ndarray
+    box: int = BASIS.box
+
+    def __len__(self):
+        return len(self.values)
+
+    def __getitem__(self, rows):
+        return HeldSpectra(self.values[rows])
+
+    def read(self, size=None):
+        return self.values[:, :size], no_ctf(len(self))
+
+
+def no_ctf(count):
+    return np.ones((count, BASIS.disc.ring_count), np.float32)
+
+
+def turned(coefficients, mirrored, angles_rad):
+    """Mirrored and then rotated; all three broadcast over the leading axes."""
+    values = np.where(np.asarray(mirrored)[..., None], coefficients.conj(), coefficients)
+    return values * np.exp(-1j * np.multiply.outer(angles_rad, BASIS.frequencies))
+
+
+def random_mixture(count, energy, seed=0, shift_sigma_px=1.0):
+    """Templates whose power falls with resolution, as a molecule's does."""
+    rng, rings = np.random.default_rng(seed), np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares
+    real, imaginary = rng.normal(size=(2, count, len(rings)))
+    templates = (real + 1j * imaginary * (BASIS.frequencies > 0)) * np.exp(-rings / 3)
+    templates *= np.sqrt(energy) / np.linalg.norm(templates, axis=1, keepdims=True)
+    shares, ones = rng.dirichlet(np.full(count, 20)).astype(np.float32), np.ones(len(rings), np.float32)
+    return Mixture(
+        BASIS, templates.astype(np.complex64), shares, np.array([0.6, 0.2, 0.2]), ones, shift_sigma_px
+    )
+
+
+def planted(mixture, count, rng):
+    """(count, P) spectra in unit noise, and their true matches."""
+    labels, mirrored = rng.integers(len(mixture.templates), size=count), rng.random(count) < 0.5
+    angles_rad, origins_px = (
+        rng.uniform(-np.pi, np.pi, count),
+        rng.normal(0, mixture.shift_sigma_px, (count, 2)),
+    )
+    clean = BASIS.evaluate(turned(mixture.templates[labels], mirrored, angles_rad).astype(np.complex64))
+    clean *= BASIS.disc.shift_phases(-origins_px, clean.shape[1])
+    noise = BASIS.disc.transform(rng.normal(size=(count, BASIS.box, BASIS.box)))[:, : clean.shape[1]]
+    return clean + noise, Matches.certain(labels, mirrored, angles_rad, origins_px)
