@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from mfvdm_cli.classes.alignment import Poses
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
+from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
 from mfvdm_cli.imaging.rotated_sums import rotated_sum
 
 _BLUR_PERIODS = 5  # per radius: the outline, without the detail inside it
@@ -15,6 +15,10 @@ _SEARCH_MARGIN = 1.15  # of the radius, since a class that is off centre reaches
 _OUTLINE = 0.15  # of a class's peak density: above the noise of a blurred average
 _CORE = 0.8  # of the radius: no neighbour reaches so far in
 _REACH_QUANTILE = 0.9  # the longest views set the size, but a stray class does not
+_TUBE_MARGIN, _TUBE_EDGE = (
+    1.2,
+    0.5,
+)  # of a filament's half width, which is less at the outline than at its tips
 _RADIUS_CHANGE = 0.8, 1.2  # least and most, against the radius that the images gave
 
 
@@ -60,3 +64,17 @@ def framed(
         for half, spectrum in enumerate(disc.transform(images[label]) * phases[label]):
             images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[label, None])
     return HalfSums(images, sums.ctf_power, min(radius, 0.5))
+
+
+def within_tube(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(K, box, box) averages of a filament along x, with the solvent on both sides of it faded out."""
+    box = averages.shape[-1]
+    across = np.abs(np.arange(box) - box // 2)
+    profile = counts @ averages[:, :, box // 4 : -(box // 4)].mean(axis=2)
+    profile = (profile - np.median(profile)) * np.sign(np.sum((profile - np.median(profile)) ** 3))
+    half_width_px = across[profile >= _OUTLINE * profile.max()].max()
+    tube = soft_disc(box, _TUBE_MARGIN * half_width_px, max(_TUBE_EDGE * half_width_px, 2))[:, box // 2, None]
+    disc = pixel_radii(box) < box / 2
+    solvent = (1 - tube) * disc + 1e-9
+    levels = np.sum(averages * solvent, axis=(1, 2), keepdims=True) / solvent.sum()
+    return ((averages - levels * disc) * tube).astype(np.float32)

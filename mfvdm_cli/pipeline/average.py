@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.classes.alignment import accuracies, align_and_sum, first_sums
-from mfvdm_cli.classes.framing import framed
+from mfvdm_cli.classes.framing import framed, within_tube
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.ranking import class_scores, class_verdicts, information, likely_cause
 from mfvdm_cli.classes.result import Classification
@@ -28,7 +28,7 @@ from mfvdm_cli.runtime.context import Runtime
 PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)
 MAX_CLASSES, MIN_BOX, MAX_BOX = 1000, 8, 2048
-_DOUBTFUL_SHOWN = 0.3
+_DOUBTFUL_SHOWN = 0.3  # of detail that only doubtful poses support; some of it is real
 _AT_EDGE = 0.9  # of the last ring: a class resolved so far may hold more at a larger box
 _LARGEST_STEP = 2.5  # between boxes; a last step that is a little over double saves one
 
@@ -97,6 +97,8 @@ def classify(
     with runtime.timed("averages"):
         sums, conditioning = _aligned_sums(prepared, parts, filament, min(box, particles.box), runtime)
         result = _ranked(prepared, parts, sums, conditioning, box)
+    if filament and result.reliable.any():
+        result = replace(result, averages=within_tube(result.averages, result.counts * result.reliable))
     if not result.reliable.any():
         runtime.warn(f"No class is reliable: {likely_cause(result, particles.ctf is not None)}")
     return result
@@ -121,7 +123,6 @@ def _ranked(
     shared = min(box // 2 + 1, sums.ring_correlations.shape[1])
     correlations[:, :shared] = sums.ring_correlations[:, :shared]
     angle_errors_rad, shift_errors = accuracies(sums, counts)
-    # Doubtful detail is damped rather than cut, since some of it is real.
     averages = (1 - _DOUBTFUL_SHOWN) * sums.filtered(None, conditioning.to_signal)
     averages += _DOUBTFUL_SHOWN * measured.filtered(None, conditioning.to_signal)
     return Classification(

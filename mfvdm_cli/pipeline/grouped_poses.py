@@ -18,8 +18,10 @@ from mfvdm_cli.matching.seeding import without
 from mfvdm_cli.pipeline.image_graph import usable_part
 from mfvdm_cli.pipeline.learners import held_out_scores
 from mfvdm_cli.pipeline.prepare import Prepared
-from mfvdm_cli.pipeline.saved_poses import saved_templates
+from mfvdm_cli.pipeline.saved_poses import SavedTemplates, saved_templates
 from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.steerable.basis import Basis
+from mfvdm_cli.steerable.search import Neighbors
 
 _CERTAINTY_SAMPLE = 200  # members of a class
 _DENOISING_COMPONENTS = 160
@@ -32,6 +34,47 @@ class Partition(NamedTuple):
     scores: np.ndarray  # (m,) of the usable images
     radius: float  # of the particle, in widths of the box
     certainties: np.ndarray  # (K, rings) see `pose_certainty`; 1 where no template had a say
+
+
+def _by_edges(
+    prepared: Prepared,
+    basis: Basis,
+    graph: Neighbors,
+    origins_px: np.ndarray,
+    rows: np.ndarray,
+    count: int,
+    runtime: Runtime,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A label below `count` and an angle for each of `rows`, from the averages around them."""
+    denoiser = fit_denoiser(basis, prepared.spectra, graph, origins_px, _DENOISING_COMPONENTS, runtime.map)
+    tasks = denoising_tasks(graph.first(_DENOISING_NEIGHBORS), rows)
+    projections = np.concatenate(list(runtime.map(denoiser.averages, tasks, "Denoising")))
+    vectors, crowds = view_vectors(projections, denoiser.signal), np.ones(len(rows))
+    return view_classes(vectors, denoiser.basis.frequencies, crowds, count, runtime.seed, runtime.map)
+
+
+def _by_templates(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same from their poses, and the (count, rings) certainty of those."""
+    templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
+    telling, kept = telling_components(basis, templates, len(saved.matches))
+    matches = without(saved.matches[rows], saved.verdicts != PARTICLE)
+    projections = estimated_projections(
+        telling, templates[:, kept], prepared.spectra[rows], matches, runtime.map
+    )[0]
+    vectors = view_vectors(
+        projections, telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
+    )
+    crowds = np.bincount(matches.templates[:, 0])[matches.templates[:, 0]]
+    labels, angles_rad = view_classes(vectors, telling.frequencies, crowds, count, runtime.seed, runtime.map)
+    certainties = np.ones((count, basis.disc.ring_count))
+    for label in np.unique(labels):
+        members = np.flatnonzero(labels == label)
+        certainties[label] = pose_certainty(
+            basis, templates, matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
+        )
+    return labels, angles_rad, certainties
 
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:
@@ -51,29 +94,13 @@ def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: 
     certainties = np.ones((classes, basis.disc.ring_count))
     if len(good := np.flatnonzero(~junk)):
         if saved is None:
-            denoiser = fit_denoiser(
-                basis, prepared.spectra, graph, origins_px, _DENOISING_COMPONENTS, runtime.map
+            labels[good], angles_rad[good] = _by_edges(
+                prepared, basis, graph, origins_px, good, views, runtime
             )
-            tasks = denoising_tasks(graph.first(_DENOISING_NEIGHBORS), good)
-            projections = np.concatenate(list(runtime.map(denoiser.averages, tasks, "Denoising")))
-            basis, signal, crowds = denoiser.basis, denoiser.signal, np.ones(len(good))
         else:
-            templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
-            whole_basis, (basis, kept) = basis, telling_components(basis, templates, n)
-            matches = without(saved.matches[good], saved.verdicts != PARTICLE)
-            projections = estimated_projections(
-                basis, templates[:, kept], prepared.spectra[good], matches, runtime.map
-            )[0]
-            signal = basis.smoother @ (power(templates[:, kept]).mean(axis=0) / basis.freedoms)
-            crowds = np.bincount(matches.templates[:, 0])[matches.templates[:, 0]]
-        vectors = view_vectors(projections, signal)
-        labels[good], angles_rad[good] = view_classes(
-            vectors, basis.frequencies, crowds, views, runtime.seed, runtime.map
-        )
-        for label in range(views if saved is not None else 0):
-            if len(members := np.flatnonzero(labels[good] == label)):
-                sample = matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
-                certainties[label] = pose_certainty(whole_basis, templates, sample)
+            labels[good], angles_rad[good], certainties[:views] = _by_templates(
+                prepared, basis, saved, good, views, runtime
+            )
     # Junk stays as it was picked: aligned, its noise would add up to a phantom of the molecule.
     origins = np.where(junk[:, None], prepared.picks_px, origins_px) / prepared.box
     poses = Poses(labels.astype(np.int32), angles_rad, origins, prepared.copies)

@@ -30,8 +30,8 @@ _SIZING_IMAGES = 1500
 _COARSE_TEMPLATES = 32  # with their mirrors, one for each patch of views that looks alike at low resolution
 _AMPLE_MEMBERS = 4.0  # times those that a clean template needs, since it is made of the latest folds only
 _FIRST_MEMBERS = 100  # so few that chance makes the templates differ
-_MEMORY_SHARE = 0.25
-_MOST_PASSES = 8
+_MEMORY_SHARE = 0.25  # of the folds: far from the optimum, following quickly matters more than noise
+_MOST_PASSES = 8  # centres settle sooner than views, which `refine` goes on with
 
 
 def first_neighbors(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
-from mfvdm_cli.matching.learning import Learner, Model, members_needed, sure_nats, template_count
+from mfvdm_cli.matching.learning import members_needed, template_count
 from mfvdm_cli.matching.origin_search import Reach
-from mfvdm_cli.matching.poses import EMPTY, Matches
+from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.posterior import estimate_distance, view_map
 from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_extras, diffusion_settings
 from mfvdm_cli.pipeline.image_graph import (
@@ -27,12 +27,11 @@ from mfvdm_cli.pipeline.learners import (
     LEARNING_IMAGES,
     judged_templates,
     learner_of,
-    log_passes,
-    match_others,
 )
-from mfvdm_cli.pipeline.prepare import LARGEST_BOX, Prepared, at_box
-from mfvdm_cli.pipeline.rounds import MAX_ROUNDS, Arrays, Rounds, diffuse_images, matches_in, run_rounds
+from mfvdm_cli.pipeline.prepare import Prepared
+from mfvdm_cli.pipeline.rounds import MAX_ROUNDS, Arrays, Rounds, diffuse_images, run_rounds
 from mfvdm_cli.pipeline.saved_poses import pose_arrays, saved_matches
+from mfvdm_cli.pipeline.widening import Templates, in_enough_detail, with_all_images
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import principal_components
 from mfvdm_cli.steerable.search import nearest
@@ -40,12 +39,7 @@ from mfvdm_cli.steerable.shortlist import shortlists
 from mfvdm_cli.steerable.subgraph import graph_among
 
 _IMAGES_PER_MEMBER = 300  # a faint set learns from this many times the members that a clean template needs
-_PASSES_FOR_OTHERS = 2  # one to find the centres, and one to settle them
-_BOX_STEP = 1.5  # the cost of matching grows as its fourth power
-_MISFITS = 20, 4000  # fewest that could make a class, and most that are searched for rare views
-_SURELY_NOT = 0.01  # chance of empty ice, below which a misfit holds something
-_RARE_TEMPLATES = 32
-_SHORTLIST = 1000
+_SHORTLIST = 1000  # estimates are smooth in the view, so fewer candidates do than for the first graph
 
 
 def image_diffusion(options: Mapping[str, Any] | None, count: int) -> DiffusionSettings:
@@ -58,35 +52,6 @@ def image_diffusion(options: Mapping[str, Any] | None, count: int) -> DiffusionS
         input_neighbors=int(np.clip(count / 60, 10, 50)),
         tolerance=0.2,
     )
-
-
-class _Learnt(NamedTuple):
-    """Templates at the box of `prepared`, and the matches of the learner's images."""
-
-    prepared: Prepared
-    rows: np.ndarray  # of the learner's images among the usable ones
-    learner: Learner
-    model: Model
-    matches: Matches
-
-
-def _in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result: Arrays) -> _Learnt:
-    """Go on at finer pixels, up to the input's, for as long as the finest detail tells views apart."""
-    runtime, fixed = work.runtime, prepared.options.working_box is not None
-    while True:
-        learner, matches, band = work.learner, matches_in(result), int(result["band"])
-        box = min(round(_BOX_STEP * prepared.box), prepared.particles.box, LARGEST_BOX)
-        with runtime.timed("matching"):
-            model, rng = learner.model(matches, band), np.random.default_rng(runtime.seed)
-            if fixed or box == prepared.box or not learner.needs_finer_detail(model, matches, rng):
-                return _Learnt(prepared, rows, learner, model, matches)
-        scale = box / prepared.box
-        prepared = at_box(prepared, box, runtime)
-        reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
-        learner = learner_of(prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime)
-        work = replace(work, learner=learner)
-        result = runtime.checkpoint(f"box{box}", partial(work.resumed, box, matches.rescaled(scale), band))
-        log_passes(f"At {box} px", learner, result["evidence"], runtime)
 
 
 def refine_particles(
@@ -135,42 +100,13 @@ def refine_particles(
     consistency[rows] = results[0].get("consistency", np.nan)
     extras = {key: value for key, value in results[0].items() if key.startswith("spectrum_")}
     extras["consistency"] = for_every_particle(prepared, consistency)
-    learnt = _in_enough_detail(prepared, rows, work, results[-1])
-    learnt, matches = _with_all_images(learnt, given.rescaled(learnt.prepared.box / prepared.box), work)
+    learnt = in_enough_detail(prepared, rows, work, results[-1])
+    learnt, matches = with_all_images(learnt, given.rescaled(learnt.prepared.box / prepared.box), work)
     return _linked(learnt, matches, settings.neighbors, record | {"rounds": len(results)}, extras, runtime)
 
 
-def _with_all_images(learnt: _Learnt, matches: Matches, work: Rounds) -> tuple[_Learnt, Matches]:
-    """Match the images that were not learnt from. Those that fit nothing then get templates of their own."""
-    (prepared, rows, learner, model, _), runtime = learnt, work.runtime
-    matches.assign(rows, learnt.matches)
-    others, border = np.setdiff1d(np.arange(len(matches)), rows), sure_nats(learnt.matches)
-    with runtime.timed("matching"):
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed)
-    misfits = others[(matches.log_ratios[others] < 0) & (matches.kinds[others, EMPTY] < _SURELY_NOT)]
-    if len(misfits) < _MISFITS[0]:
-        return learnt, matches
-    rows = np.append(rows, misfits[spread_rows(len(misfits), _MISFITS[1])])
-    learner = learner_of(
-        prepared, rows, learner.full_basis, learner.count + _RARE_TEMPLATES, learner.reach, runtime
-    )
-    seeding = partial(
-        replace(work, learner=learner).for_misfits, matches[rows], len(learnt.rows), model.basis.band
-    )
-    result = runtime.checkpoint("rare", seeding)
-    log_passes("Rare views", learner, result["evidence"], runtime)
-    matches.assign(rows, matches_in(result))
-    with runtime.timed("matching"):
-        model = learner.model(matches[rows], int(result["band"]))
-        unsure = np.setdiff1d(np.flatnonzero(matches.log_ratios < border), rows)
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed)
-    return _Learnt(prepared, rows, learner, model, matches[rows]), matches
-
-
 def _linked(
-    learnt: _Learnt,
+    learnt: Templates,
     matches: Matches,
     neighbors: int,
     record: dict[str, Any],

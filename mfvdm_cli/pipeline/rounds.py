@@ -30,7 +30,7 @@ from mfvdm_cli.steerable.search import Neighbors
 MAX_ROUNDS = 20
 _PASSES_PER_ROUND = 6
 _MEMORY_SHARE = 0.65  # of the folds: the oldest poses would only hold the templates back
-_RESEEDED = 0.15  # share of the templates, in a later round; more would lose what the last one gained
+_RESEEDED = 0.15  # share of the templates, at the least; more would lose what the last one gained
 _LEAST_SCATTER_PX = 0.3  # lets centres move again that coarse templates left as they were picked
 _SEED_NEIGHBORS = 50
 
@@ -65,7 +65,7 @@ class Rounds:
     runtime: Runtime
 
     def first(self, graph: Neighbors, origins_px: np.ndarray, pca: Pca, given: Matches) -> Arrays:
-        """Templates that `given` has no votes for are seeded from the graph."""
+        """The graph seeds the templates that `given` has no votes for."""
         scatter_px = float(np.std(origins_px - self.learner.picks_px))
         if not given.kinds.any() and scatter_px == 0:  # nobody has looked for the centres yet
             scatter_px = FIRST_SCATTER * pca.basis.box
@@ -79,8 +79,6 @@ class Rounds:
             basis = learner.full_basis.within(band)[0]
             pca = principal_components(basis, learner.spectra, matches.origins_px, learner.mapper)
             graph = first_neighbors(pca, learner.spectra, matches.origins_px, learner.copies, self.runtime)
-        worth = worths(matches, learner.count)
-        matches = without(matches, worth <= np.quantile(worth, _RESEEDED))
         return self._run(number, graph, matches.origins_px, pca, matches, band, 0)
 
     def for_misfits(self, matches: Matches, first: int, band: int) -> Arrays:
@@ -115,10 +113,11 @@ class Rounds:
             settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
             diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime)
             graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
-        rng, seeds = np.random.default_rng([self.runtime.seed, number]), None
-        if len(free := np.flatnonzero(matches.members(learner.count) < 1)):
-            with self.runtime.timed("matching"):
-                seeds = covering_seeds(graph, learner.spectra, origins_px, pca, free, rng, learner.mapper)
+        rng, worth = np.random.default_rng([self.runtime.seed, number]), worths(matches, learner.count)
+        free = worth <= np.quantile(worth, _RESEEDED)  # all that are unused, and the least useful
+        with self.runtime.timed("matching"):
+            numbers, matches = np.flatnonzero(free), without(matches, free)
+            seeds = covering_seeds(graph, learner.spectra, origins_px, pca, numbers, rng, learner.mapper)
         return extras | self._learn(rng, matches, band, seeds, scatter_px)
 
     def _learn(
