@@ -14,9 +14,8 @@ from mfvdm_cli.parallel import Mapper, blocks
 _REFERENCE_MEMBERS = 600  # more would not sharpen a first reference
 _BATCH_VALUES = 2**18
 _STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
-_STEP_PRIOR = (
-    np.array([np.radians(4), 0.4, 0.4]) ** -2
-)  # precisions of a turn and two shifts: matching leaves such errors
+# Precisions of a turn and two shifts: matching leaves such errors.
+_STEP_PRIOR = np.array([np.radians(4), 0.4, 0.4]) ** -2
 _LONGEST_STEP = np.array([0.15, 1.5, 1.5])  # beyond it the likelihood is no parabola
 _CONTRASTS = 0.5, 1.5  # least and most; one that noise took further would make a wild step
 _BAND_GROWTH, _BAND_MARGIN = (

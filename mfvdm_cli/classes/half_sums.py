@@ -9,6 +9,7 @@ from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import masked
 
 FRC_THRESHOLD = 0.143  # at which the whole class has a third as much signal as noise
+_FEEDBACK = 1.3  # 1 if each pass of matching met fresh noise, 2 if the same noise were fed back for ever
 _CHANCE_SIGMAS = 1.5  # a ring with few terms must correlate by more than chance gives
 _SMOOTHING_RINGS, _SMOOTHING_GROWTH = (
     0.7,
@@ -41,11 +42,14 @@ class HalfSums:
         that between its halves over the certainty of the poses.
         """
         measured = self._measured_correlations
-        totals = self.certainties * (1 + measured) / np.maximum(1 - measured, 1e-6)  # over the noise
+        totals = (
+            self.certainties**_FEEDBACK * (1 + measured) / np.maximum(1 - measured, 1e-6)
+        )  # over the noise
         return np.minimum(measured, np.maximum((totals - 1) / (totals + 1), 0))
 
     def discounted(self, certainties: np.ndarray) -> "HalfSums":
-        """With (K, up to rings) certainties; finer rings had no say in the poses."""
+        """With (K, any number of rings) certainties; further rings had no say in the poses."""
+        certainties = certainties[:, : self.ctf_power.shape[2]]
         missing = self.ctf_power.shape[2] - certainties.shape[1]
         return replace(self, certainties=np.pad(certainties, ((0, 0), (0, missing)), constant_values=1))
 

@@ -117,7 +117,7 @@ def _widened(embedding: Embedding, lists: np.ndarray, searches: list[_Search]) -
         before, seen = search.matches, search.seen
         voters = lists[search.active, : lists.shape[1] // 2].ravel() if len(seen) else search.active
         counts[seen] = -1
-        named, votes = _tally(lists, voters.astype(np.intp), counts)
+        named, votes = _votes(lists, voters.astype(np.intp), counts)
         counts[seen] = 0
         candidates = named[np.argsort(-votes, kind="stable")[: search.shortlist]]
         after = before.compared_with(candidates, embedding)
@@ -130,7 +130,7 @@ def _widened(embedding: Embedding, lists: np.ndarray, searches: list[_Search]) -
 
 
 @kernel
-def _tally(lists: np.ndarray, voters: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _votes(lists: np.ndarray, voters: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in the voters' lists, and how often each comes. `counts` is 0, or -1 for those to skip."""
     named, size = np.empty(len(voters) * lists.shape[1] + 1, np.intp), 0
     for voter in voters:

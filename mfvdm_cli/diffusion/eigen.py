@@ -138,15 +138,15 @@ def _filter(
 def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best eigenvalues and vectors within the block's span, and the norms of their residuals."""
     mirrors, basis = operator.mirrors, vectors
-    polish, condition = _whitening(_inner(basis, basis, mirrors))
+    correction, condition = _whitening(_inner(basis, basis, mirrors))
     if condition > _MAX_CONDITION:  # as after the first filter, which makes random vectors nearly parallel
         precise = basis.astype(np.float64)
         basis = _combine(basis, _whitening(_inner(precise, precise, mirrors))[0], mirrors)
         del precise
-        polish, _ = _whitening(_inner(basis, basis, mirrors))
+        correction, _ = _whitening(_inner(basis, basis, mirrors))
     images = operator.apply(basis)
-    values, rotation = np.linalg.eigh(polish.conj().T @ _inner(basis, images, mirrors) @ polish)
-    values, rotation = values[::-1], polish @ rotation[:, ::-1]
+    values, rotation = np.linalg.eigh(correction.conj().T @ _inner(basis, images, mirrors) @ correction)
+    values, rotation = values[::-1], correction @ rotation[:, ::-1]
     vectors, errors = _combine(basis, rotation, mirrors), _combine(images, rotation, mirrors)
     errors -= np.multiply(vectors, values.astype(np.float32), out=basis)
     flat = errors.reshape(-1, len(values))

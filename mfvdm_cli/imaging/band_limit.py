@@ -8,9 +8,8 @@ from mfvdm_cli.imaging.fourier import half_disc, power, soft_disc
 _EMPTY_POWER = 0.01  # of the mean; the noise of unfiltered images stays above a tenth of it
 _COARSEST_RING = 4  # the rings within it hold any slope, and too little to compare images by
 _EDGE_RINGS = 4  # from the pass band to the empty band: a steep filter's edge, widened by the window
-_EDGE_POWER = (
-    0.5  # at a sharp edge, behind the window; a long, soft edge ends where its power has nearly gone
-)
+# At a sharp edge, behind the window; a long, soft edge ends where its power has nearly gone.
+_EDGE_POWER = 0.5
 
 
 def low_pass_ring(images: np.ndarray) -> float | None:

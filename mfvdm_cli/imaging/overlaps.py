@@ -66,8 +66,11 @@ def landmark_keys(images: np.ndarray) -> np.ndarray:
     heights = np.abs(to_middle @ texture @ to_middle.T)
     across = np.maximum(np.maximum(heights[:, :-2], heights[:, 2:]), heights[:, 1:-1])
     around = np.maximum(np.maximum(across[:, :, :-2], across[:, :, 2:]), across[:, :, 1:-1])
-    peaks = (around * (around == heights[:, 1:-1, 1:-1])).reshape(count, -1)
-    y, x = np.divmod(np.argsort(peaks, axis=1)[:, -_LANDMARKS:], around.shape[-1])
+    inner = heights[:, 1:-1, 1:-1]
+    peaks = np.where(around == inner, inner, -inner).reshape(
+        count, -1
+    )  # equal values would slow the selection
+    y, x = np.divmod(np.argpartition(peaks, -_LANDMARKS, axis=1)[:, -_LANDMARKS:], around.shape[-1])
     places = np.rint(first + step * _places(heights, np.arange(count)[:, None], y + 1, x + 1)).astype(int)
     grid = np.arange(-_PATCH, _PATCH) * _STEPS_PER_PX + _STEPS_PER_PX // 2
     along_y, along_x = weights[places[..., None] + grid]

@@ -19,20 +19,17 @@ _BALL_RADII = 40  # that are tried, from a fifth of the particle's to the box's
 _BALL_SHARE = 0.85  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
 # A member gains less than this from a template over a ball: a few nats, and what the ice around it adds.
 _BEYOND_BALL_NATS, _BEYOND_BALL_SHARE = 2.5, 0.15
-_OTHER_SIZE_SIGMAS = (
-    3  # of one image's noise; a ball that is nearer to the usual particle may be one of unknown view
-)
+# Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
+_OTHER_SIZE_SIGMAS = 3
 _OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
 _SPECK_DENSITY = 2  # times the usual peak density, which no lobe of a lumpy molecule reaches
 _SPECK_PLACE = 0.65  # radii from the centre; a spot further in is a long particle seen end on
-_OFF_CENTRE = (
-    0.35  # radii between a template's centre and that of the energy around it; a lopsided view has 0.3
-)
+# Radii between a template's centre and that of the energy around it; a lopsided view has 0.3.
+_OFF_CENTRE = 0.35
 _FAR_END = 0.38  # of the box, from its centre: past the tips of any particle that fits
 _ROD_ENDS = 0.55  # of its cross-section in the middle, which one template needs to count as a rod
-_FILAMENT_ENDS = (
-    0.25  # the same for the median template: less, since neighbours cannot fake it in most of them
-)
+# The same for the median template: less, since neighbours cannot fake it in most of them.
+_FILAMENT_ENDS = 0.25
 _DIRECTIONS, _SAMPLES, _HALF_WIDTH = 24, 21, 0.22  # of the cross-sections; the last in widths of the box
 _SCORE_NATS = 4  # of log odds, for each step of the logistic score
 

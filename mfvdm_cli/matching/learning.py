@@ -41,6 +41,7 @@ _MEMBERS = 8, 150  # of a template, fewest and most
 _AMPLE_NATS = 30.0  # a typical log ratio that leaves no view in doubt
 _OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencies lie
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
+_OUTER_NATS = 0.5  # less changes hardly any pose
 _SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
@@ -220,7 +221,7 @@ class Learner:
             held_out.matched(part, last, -np.inf, rng).evidence.mean()
             for part in (mixture, mixture.within(round(_OUTER_RINGS * box)))
         )
-        return bool(whole - inner > _OUTER_GAIN * matches.typical_log_ratio)
+        return bool(whole - inner > max(_OUTER_GAIN * matches.typical_log_ratio, _OUTER_NATS))
 
     def of(self, rows: np.ndarray) -> "Learner":
         return replace(

@@ -19,9 +19,8 @@ from mfvdm_cli.steerable.search import PairScore
 _TEMPERATURE = 3.0
 _OWN_SHARE = 0.1  # of an image's own departure from its templates, kept in its estimate
 _LEAST_CONTRAST = 0.3  # by which an image is divided; less would blow up an empty pick's noise
-_DOUBT_COST = (
-    0.25  # half of the expected error: all of it would make the few clearest images everyone's neighbours
-)
+# Half of the expected error: all of it would make the few clearest images everyone's neighbours.
+_DOUBT_COST = 0.25
 _JUNK_COST = 5  # per nat of doubt that a pick is a particle
 _SIGNAL_KEPT = 0.98
 _COMPONENTS = 32, 256  # fewest and most

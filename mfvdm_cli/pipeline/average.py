@@ -68,7 +68,9 @@ def _aligned_sums(
             sums = replace(sums, radius=radius)
             sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
         sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
-        at_edge = aligned & (sums.resolved_rings > _AT_EDGE * (spectra.box / 2 - 1))
+        at_edge = aligned & (
+            sums.discounted(parts.certainties).resolved_rings > _AT_EDGE * (spectra.box / 2 - 1)
+        )
         if spectra.box >= largest_box or not at_edge.any():
             return sums, conditioning
         box = largest_box if _LARGEST_STEP * spectra.box > largest_box else 2 * spectra.box

@@ -8,7 +8,7 @@ from mfvdm_cli.classes.alignment import Poses
 from mfvdm_cli.classes.denoising import denoising_tasks, fit_denoiser
 from mfvdm_cli.classes.partition import junk_labels, view_classes, view_vectors
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.junk import VERDICTS, pick_verdicts
 from mfvdm_cli.matching.mixture import template_coefficients
@@ -23,6 +23,7 @@ from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.search import Neighbors
 
+_LAST_RINGS = 4
 _CERTAINTY_SAMPLE = 200  # members of a class
 _DENOISING_COMPONENTS = 160
 _DENOISING_NEIGHBORS = 12  # more would blur the borders between classes
@@ -74,7 +75,9 @@ def _by_templates(
         certainties[label] = pose_certainty(
             basis, templates, matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
         )
-    return labels, angles_rad, certainties
+    # Templates that were matched at finer pixels are no surer there than in the last rings here.
+    finer = max(half_disc(saved.images.shape[-1]).ring_count - basis.disc.ring_count, 0)
+    return labels, angles_rad, np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
 
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:
@@ -91,7 +94,8 @@ def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: 
     )
     junk, views, angles_rad = labels >= 0, classes - len(kinds), np.zeros(n)
     labels += views
-    certainties = np.ones((classes, basis.disc.ring_count))
+    matching_box = prepared.box if saved is None else max(saved.images.shape[-1], prepared.box)
+    certainties = np.ones((classes, half_disc(matching_box).ring_count))
     if len(good := np.flatnonzero(~junk)):
         if saved is None:
             labels[good], angles_rad[good] = _by_edges(

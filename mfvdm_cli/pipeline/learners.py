@@ -19,14 +19,12 @@ from mfvdm_cli.steerable.pca import principal_components
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
-LEARNING_IMAGES = (
-    16_000  # of a clear set; more would hardly sharpen the templates, and the rest are matched to them
-)
+# Of a clear set; more would hardly sharpen the templates, and the rest are matched to them.
+LEARNING_IMAGES = 16_000
 _OUTLINE_RINGS = 10  # show what lies around a template
 _SCORING_PASSES = 3
-FIRST_SCATTER = (
-    0.04  # of picks along one axis, in widths of the box, until it is measured: a careless picker's
-)
+# Of picks along one axis, in widths of the box, until it is measured: a careless picker's.
+FIRST_SCATTER = 0.04
 
 
 def learner_of(
