@@ -63,6 +63,9 @@ def select(
 
     DIR is the folder that `run` or `average` wrote. The particles keep their order and all their columns, and
     are input for RELION or for another round. The new file's path is printed.
+
+    DIR may also be the folder of `reconstruct`. Its maps are then the classes, and --min-particle-score
+    is 0.5 by default.
     """
     from mfvdm_cli.pipeline.select import parse_class_numbers, select_particles
 
@@ -75,10 +78,11 @@ def select(
     for warning in selection.warnings:
         click.echo(click.format_filename(f"Warning: {warning}"), err=True)
     if not quiet:
+        kinds = "maps" if selection.of_maps else "classes"
         click.echo(f"Read {click.format_filename(selection.source)}", err=True)
         click.echo(
             f"Kept {selection.kept:,} of {selection.particle_count:,} particles, in "
-            f"{len(selection.classes)} of {selection.class_count} classes: "
+            f"{len(selection.classes)} of {selection.class_count} {kinds}: "
             + ",".join(map(str, selection.classes)),
             err=True,
         )

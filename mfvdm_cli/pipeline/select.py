@@ -1,4 +1,4 @@
-"""Keeping the particles of some classes."""
+"""Keeping the particles of some classes or maps."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,9 @@ from mfvdm_cli.files.particles.repairs import repaired
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
 from mfvdm_cli.files.particles.tables import read_particle_tables
-from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, DOUBLE_LABEL, PARTICLE_SCORE_LABEL
+from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
+from mfvdm_cli.files.relion.data_file import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
+from mfvdm_cli.files.relion.initial_model import KEPT_SCORE, SHELLS_BLOCK
 from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.links import linked_stacks
 from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL, RELIABLE_LABEL
@@ -38,6 +40,7 @@ class Selection:
     particle_count: int
     warnings: tuple[str, ...]
     source: Path  # the table that the rows came from
+    of_maps: bool = False  # the classes are the maps of a reconstruction
 
 
 def parse_class_numbers(text: str) -> list[int]:
@@ -68,6 +71,8 @@ def select_particles(
     `result` is the folder of a classification, or one of its files. With `link_stacks`, stacks that are not
     called .mrcs are named through links that are, in a folder beside `output`. `min_class_score` chooses
     the classes in place of `classes`; `min_particle_score` and `drop_doubles` then thin their members.
+
+    The classes of a reconstruction are its maps, and there `min_particle_score` is 0.5 by default.
     """
     output = Path(output)
     if output.suffix != ".star":
@@ -80,20 +85,26 @@ def select_particles(
     start = common_start(Path(result))
     model_path, data_path = Path(f"{start}_model.star"), Path(f"{start}_data.star")
     refuse_existing([output], overwrite, inputs=[Path(start + ending) for ending in CLASS2D_ENDINGS])
-    model = read_values(model_path).get("model_classes")
+    model_blocks = read_values(model_path)
+    model = model_blocks.get("model_classes")
     if model is None:
         raise MfvdmError(f"{model_path} has no data_model_classes table. Give a classification's folder.")
+    # Not by the references' dimensions: RELION's own 3D jobs pass on scores that were given in 2D.
+    of_maps = SHELLS_BLOCK in model_blocks
+    kinds = "maps" if of_maps else "classes"
+    if of_maps and min_particle_score is None:
+        min_particle_score = KEPT_SCORE
     if min_class_score is not None:
         _require_column(model, CLASS_SCORE_LABEL, "--min-class-score", model_path)
         classes = (np.flatnonzero(model.numbers(CLASS_SCORE_LABEL) >= min_class_score) + 1).tolist()
-    chosen = _reliable_classes(model, model_path) if classes is None else sorted(set(classes))
+    chosen = _reliable_classes(model, model_path, of_maps) if classes is None else sorted(set(classes))
     if unknown := [number for number in chosen if not 1 <= number <= len(model)]:
-        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has classes 1 to {len(model)}.")
+        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has {kinds} 1 to {len(model)}.")
 
     warnings: list[str] = []
     tables = repaired(read_particle_tables(data_path), data_path, warnings)
     labels = tables.rows.integers("rlnClassNumber")
-    fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
+    fault = f"but {model_path} has {kinds} 1 to {len(model)}. Use the files of one run."
     tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
     wanted = np.isin(labels, chosen)
     if min_particle_score is not None:
@@ -105,12 +116,12 @@ def select_particles(
     rows = tables.rows.take(_without_set_aside(wanted, tables.rows, data_path, warnings))
     if not len(rows):
         raise MfvdmError(
-            f"The chosen classes have no particles in {data_path}. Choose others, or lower the least score."
+            f"The chosen {kinds} have no particles in {data_path}. Choose others, or lower the least score."
         )
     rows = _with_names_for(output, rows, data_path, link_stacks, warnings)
     with whole_file(output) as staged:
         write_star(staged, replace(tables, rows=rows).blocks())
-    return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path)
+    return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path, of_maps)
 
 
 def _require_column(table: Table, label: str, option: str, path: Path) -> None:
@@ -120,10 +131,15 @@ def _require_column(table: Table, label: str, option: str, path: Path) -> None:
         )
 
 
-def _reliable_classes(model: Table, path: Path) -> list[int]:
+def _reliable_classes(model: Table, path: Path, of_maps: bool) -> list[int]:
     if RELIABLE_LABEL not in model:
         raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column for --auto. Name classes with --classes.")
     if not (reliable := model.flags(RELIABLE_LABEL)).any():
+        if of_maps:
+            raise MfvdmError(
+                f"No map in {path} is trustworthy, so nothing was written. The report says why; to keep a "
+                "map's particles anyway, name it with --classes."
+            )
         raise MfvdmError(
             f"No class in {path} is reliable, so nothing was written. The images may hold only noise or "
             "junk. Look at the averages; to keep some anyway, name them with --classes."

@@ -1,8 +1,15 @@
-"""Maps made of Gaussian lumps, whose place and symmetry are known exactly."""
+"""Maps made of Gaussian lumps, whose place and symmetry are known exactly, and a result of them."""
+
+from dataclasses import replace
 
 import numpy as np
+from particle_files import save_stack, star_text
 from scipy import ndimage
 
+from mfvdm_cli.files.particles.source import ReadOptions, open_particles
+from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler, haar_frames
+from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.result import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
 
@@ -27,3 +34,63 @@ def noisy(volume, seed, level=0.3):
     noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=volume.shape), 1.3)
     middle = slice(len(volume) // 4, -len(volume) // 4)
     return (volume + noise * level * volume[middle, middle, middle].std() / noise.std()).astype(np.float32)
+
+
+def projected(points, frames, origins_px, box, width_px=1.3):
+    """(n, box, box) line integrals, in closed form, of the map that `drawn` gives."""
+    places = (frames[:, :2] @ points.T - origins_px[:, :, None]).swapaxes(0, 1)
+    x, y = np.exp(-0.5 * ((np.arange(box) - box // 2 - places[..., None]) / width_px) ** 2)
+    return (y.swapaxes(1, 2) @ x * width_px * np.sqrt(2 * np.pi)).astype(np.float32)
+
+
+BOX, SIZE, PIXEL_SIZE = 32, 24, 4.0
+SPECIES = [lumps(seed, 10, count=12) for seed in (1, 2)]  # in pixels of the images
+
+
+def planted_reconstruction(count=240, **changes):
+    """A trusted map that has two thirds of the particles, and one that is not trusted."""
+    rng, rows, scale = np.random.default_rng(0), np.arange(count), SIZE / BOX
+    maps = np.array([drawn(points * scale, SIZE, 1.8 * scale) for points in SPECIES])
+    class_labels, class_frames = np.array([0, 1, 0, 0]), haar_frames(4, rng)
+    views = np.array([projected(p, class_frames, np.zeros((4, 2)), BOX, 1.8) for p in SPECIES])
+    reprojections = views[class_labels, np.arange(4)]
+    result = Reconstruction(
+        maps=maps,
+        half_maps=np.array([[noisy(volume, half) for half in range(2)] for volume in maps]),
+        voxel_size_angstrom=PIXEL_SIZE / scale,
+        diameter_angstrom=100.0,
+        symmetry="C1",
+        verdicts=np.array(["trusted", "poor_fit"]),
+        shell_correlations=1 / (1 + 6 * (np.arange(SIZE // 2 + 1) / np.array([[10], [4]])) ** 6),
+        resolutions_angstrom=np.float32([12.8, 32]),
+        directions=half_sphere(40),
+        directional_resolutions_angstrom=np.float32([[12.8], [32]]) * rng.uniform(0.95, 1.05, 40),
+        suggested_symmetries=np.array(["C1", "C2"]),
+        start_count=6,
+        agreeing_starts=4,
+        labels=(rows % 3 == 2).astype(np.int32),
+        euler_deg=euler_from_frames(haar_frames(count, rng)).astype(np.float32),
+        origins_angstrom=rng.uniform(-8, 8, (count, 2)).astype(np.float32),
+        halves=(rows % 2).astype(np.int8),
+        pose_probabilities=np.full(count, 0.75, np.float32),
+        particle_scores=np.float32([1, 0.75, 0.5, 0.49999, 0.125])[rows % 5],
+        class_numbers=np.array([1, 2, 4, 7]),
+        class_images=reprojections + rng.normal(0, 0.3, reprojections.shape).astype(np.float32),
+        reprojections=reprojections,
+        class_labels=class_labels,
+        class_correlations=np.float32([0.9, 0.5, 0.8, 0.7]),
+    )
+    return replace(result, **changes)
+
+
+def save_classified(root, result):
+    """The particles of a planted reconstruction, with no CTF, as a 2D classification lists them."""
+    frames, rows = frames_from_euler(result.euler_deg), np.arange(len(result.labels))
+    views = np.array([projected(p, frames, result.origins_angstrom / PIXEL_SIZE, BOX, 1.8) for p in SPECIES])
+    images = views[result.labels, rows] + np.random.default_rng(0).normal(0, 0.5, views.shape[1:])
+    save_stack(root / "stack.mrcs", images.astype(np.float32), PIXEL_SIZE)
+    columns = dict.fromkeys(["rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"])
+    columns |= {"rlnClassNumber": rows % 7 + 1, "mfvdmDouble": (rows % 11 == 0).astype(int)}
+    optics = {"rlnImageSize": [BOX], "rlnImagePixelSize": [PIXEL_SIZE]}
+    (root / "classes.star").write_text(star_text(columns, optics, "stack.mrcs", len(rows)))
+    return open_particles(root / "classes.star", ReadOptions(no_ctf=True))

@@ -1,4 +1,4 @@
-"""Reading density maps and writing image stacks."""
+"""Reading density maps, and writing maps and image stacks."""
 
 import bz2
 import gzip
@@ -124,6 +124,18 @@ def write_stack(
     path: Path, batches: Iterable[np.ndarray], count: int, box: int, pixel_size_angstrom: float
 ) -> None:
     """Stream (m, box, box) batches into a float32 stack, in place: stage it with `files.atomic`."""
+    _write_sections(path, batches, _stack_header(count, box, pixel_size_angstrom))
+
+
+def write_volume(path: Path, slabs: Iterable[np.ndarray], size: int, voxel_size_angstrom: float) -> None:
+    """Stream (m, size, size) slabs into a cubic float32 map, in place: stage it with `files.atomic`."""
+    header = _stack_header(size, size, voxel_size_angstrom)
+    header["mz"], header["ispg"], header["cella"] = size, 1, (size * voxel_size_angstrom,) * 3
+    _write_sections(path, slabs, header)
+
+
+def _write_sections(path: Path, batches: Iterable[np.ndarray], header: np.ndarray) -> None:
+    count, box = int(header["nz"]), int(header["nx"])
     written, low, high, total, squares = 0, np.inf, -np.inf, 0.0, 0.0
     with Path(path).open("wb") as stream:
         stream.write(bytes(HEADER_BYTES))
@@ -140,7 +152,6 @@ def write_stack(
                 squares = sum(np.square(images).sum(axis=(1, 2)).tolist(), squares)
         if written != count or not count:
             raise ValueError(f"{written} images came for a stack of {count}")
-        header = _stack_header(count, box, pixel_size_angstrom)
         mean = total / (count * box**2)
         header["dmin"], header["dmax"], header["dmean"] = low, high, mean
         header["rms"] = np.sqrt(max(squares / (count * box**2) - mean**2, 0))

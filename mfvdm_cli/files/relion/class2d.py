@@ -9,18 +9,20 @@ from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.star_values import write_values
-from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.particles.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
 from mfvdm_cli.files.particles.source import Particles
-from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, STAND_INS_LABEL, ParticleTables
-from mfvdm_cli.files.relion.model import model_blocks, optimiser_blocks, rounded, with_scale_groups
-from mfvdm_cli.files.relion.paths import Naming, image_names, naming_for, renamed_images
+from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS
+from mfvdm_cli.files.relion.data_file import (
+    DOUBLE_LABEL,
+    PARTICLE_SCORE_LABEL,
+    completed_optics,
+    pose_columns,
+    with_names,
+    write_data_file,
+)
+from mfvdm_cli.files.relion.model import model_blocks, optimiser_blocks, rounded
+from mfvdm_cli.files.relion.paths import image_names, naming_for
 
-PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
-DOUBLE_LABEL = "mfvdmDouble"
 CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
-# RELION refuses an optics table without these, even where it applies no CTF.
-_STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
 
 
 def write_class2d(
@@ -38,25 +40,16 @@ def write_class2d(
     classes, box = classification.averages.shape[:2]
     write_stack(stack_path, [classification.averages], classes, box, classification.pixel_size_angstrom)
 
-    tables = _with_names(particles, naming)
-    rows = with_scale_groups(tables.rows).updated(_poses(classification))
-    group_numbers = rows.integers("rlnGroupNumber")
-    optics = _completed(tables.optics, particles.pixel_size_known)
-    write_star(data_path, replace(tables, optics=optics, rows=rows).blocks())
-
+    group_numbers = write_data_file(data_path, particles, naming, _poses(classification))
     references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
     write_values(model_path, model_blocks(particles, classification, references, group_numbers))
-    write_values(optimiser_path, optimiser_blocks(particles, classification, root_name))
+    write_values(optimiser_path, optimiser_blocks(particles, classification.diameter_angstrom, root_name))
 
 
 def _poses(classification: Classification) -> dict[str, np.ndarray]:
     return {
         # A direction from an earlier 3D job does not go with the new psi, so Class2D clears it.
-        "rlnAngleRot": np.zeros(1),
-        "rlnAngleTilt": np.zeros(1),
-        "rlnAnglePsi": rounded(180 - (180 - classification.psi_deg.astype(np.float64)) % 360),
-        "rlnOriginXAngst": rounded(classification.origins_angstrom[:, 0]),
-        "rlnOriginYAngst": rounded(classification.origins_angstrom[:, 1]),
+        **pose_columns(np.zeros(1), np.zeros(1), classification.psi_deg, classification.origins_angstrom),
         "rlnClassNumber": classification.labels + 1,
         PARTICLE_SCORE_LABEL: rounded(classification.particle_scores),
         **({} if classification.doubles is None else {DOUBLE_LABEL: classification.doubles}),
@@ -77,7 +70,7 @@ def write_denoised_star(
     would centre the new images.
     """
     naming = naming_for(Path(stack_path).parent, particles.places)
-    tables = _with_names(particles, naming)
+    tables = with_names(particles, naming)
     stack_name = naming.name(naming.folder / Path(stack_path).name)
     optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
     rows = tables.rows.without("rlnImagePixelSize", "rlnImageSize")
@@ -92,19 +85,5 @@ def write_denoised_star(
             "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
         }
     )
-    optics = _completed(optics, particles.pixel_size_known)
+    optics = completed_optics(optics, particles.pixel_size_known)
     write_star(path, replace(tables, optics=optics, rows=rows).blocks())
-
-
-def _with_names(particles: Particles, naming: Naming) -> ParticleTables:
-    names = renamed_images(particles.tables.rows, particles.places, naming)
-    return replace(particles.tables, rows=particles.tables.rows.updated({"rlnImageName": names}))
-
-
-def _completed(optics: Table, pixel_size_known: bool) -> Table:
-    """Fill what RELION insists on, and list it, so that a later round does not take it for the truth."""
-    made_up = {label: value for label, value in _STAND_INS.items() if label not in optics}
-    if not pixel_size_known:
-        made_up[PIXEL_SIZE.label] = optics.numbers(PIXEL_SIZE.label)[0]
-    listing = ",".join(f"{label}={value:g}" for label, value in made_up.items())
-    return optics.updated({**made_up, STAND_INS_LABEL: listing}) if made_up else optics

@@ -1,4 +1,4 @@
-"""The blocks of a Class2D model file and optimiser file."""
+"""The blocks of a model file and an optimiser file."""
 
 from typing import Any
 
@@ -30,20 +30,24 @@ def with_scale_groups(rows: Table) -> Table:
 def model_blocks(
     particles: Particles, result: Classification, references: np.ndarray, group_numbers: np.ndarray
 ) -> Blocks:
-    """`references` (K,) name the averages; `group_numbers` (n,) are the particles' rlnGroupNumber."""
-    classes, box = result.averages.shape[:2]
-    width_angstrom = box * result.pixel_size_angstrom
-    resolutions = _at_most(result.resolutions_angstrom, width_angstrom)
+    """Of Class2D. `references` (K,) name the averages; `group_numbers` (n,) are the rlnGroupNumber."""
+    width_angstrom = result.averages.shape[-1] * result.pixel_size_angstrom
+    resolutions = at_most(result.resolutions_angstrom, width_angstrom)
     worst_shift_angstrom = min(width_angstrom, _WORST_SHIFT_ACCURACY_ANGSTROM)
-    group_sizes = np.bincount(group_numbers)[1:]
-    rings = np.tile(np.arange(result.ring_correlations.shape[1]), classes)
     return {
-        "model_general": _general(particles, result, float(resolutions.min()), len(group_sizes)),
+        "model_general": general_block(
+            particles,
+            shape=result.averages.shape,
+            pixel_size_angstrom=result.pixel_size_angstrom,
+            resolution_angstrom=float(resolutions.min()),
+            origins_angstrom=result.origins_angstrom,
+            group_numbers=group_numbers,
+        ),
         "model_classes": {
             "rlnReferenceImage": references,
             "rlnClassDistribution": (result.counts / particles.count).round(9),
-            "rlnAccuracyRotations": _at_most(result.angle_accuracies_deg, _WORST_ANGLE_ACCURACY_DEG),
-            "rlnAccuracyTranslationsAngst": _at_most(result.shift_accuracies_angstrom, worst_shift_angstrom),
+            "rlnAccuracyRotations": at_most(result.angle_accuracies_deg, _WORST_ANGLE_ACCURACY_DEG),
+            "rlnAccuracyTranslationsAngst": at_most(result.shift_accuracies_angstrom, worst_shift_angstrom),
             "rlnEstimatedResolution": resolutions,
             "rlnClassPriorOffsetX": 0.0,
             "rlnClassPriorOffsetY": 0.0,
@@ -51,28 +55,49 @@ def model_blocks(
             RELIABLE_LABEL: result.reliable,
             **({} if result.verdicts is None else {VERDICT_LABEL: result.verdicts}),
         },
-        "model_groups": {
-            "rlnGroupNumber": np.arange(1, len(group_sizes) + 1),
-            "rlnGroupName": [f"group_{number + 1}" for number in range(len(group_sizes))],
-            "rlnGroupNrParticles": group_sizes,
-            "rlnGroupScaleCorrection": 1.0,
-        },
-        # Not in data_model_class_N, where RELION would insist on spectra that only its own model has.
-        "mfvdm_ring_correlations": {
-            "rlnClassNumber": np.repeat(np.arange(1, classes + 1), result.ring_correlations.shape[1]),
-            "rlnSpectralIndex": rings,
-            "rlnResolution": (rings / width_angstrom).round(6),
-            "rlnFourierShellCorrelation": rounded(result.ring_correlations.ravel()),
-        },
+        "model_groups": groups_block(group_numbers),
+        "mfvdm_ring_correlations": correlation_block(result.ring_correlations, width_angstrom),
     }
 
 
-def _general(
-    particles: Particles, result: Classification, resolution_angstrom: float, groups: int
-) -> dict[str, Any]:
-    box = result.averages.shape[-1]
+def groups_block(group_numbers: np.ndarray) -> dict[str, Any]:
+    """From the (n,) rlnGroupNumber."""
+    sizes = np.bincount(group_numbers)[1:]
     return {
-        "rlnReferenceDimensionality": 2,
+        "rlnGroupNumber": np.arange(1, len(sizes) + 1),
+        "rlnGroupName": [f"group_{number + 1}" for number in range(len(sizes))],
+        "rlnGroupNrParticles": sizes,
+        "rlnGroupScaleCorrection": 1.0,
+    }
+
+
+def correlation_block(correlations: np.ndarray, width_angstrom: float) -> dict[str, Any]:
+    """(K, rings or shells) correlations between half sets.
+
+    They cannot go in data_model_class_N, where RELION would insist on spectra that only its own model has.
+    """
+    classes, rings = np.indices(correlations.shape).reshape(2, -1)
+    return {
+        "rlnClassNumber": classes + 1,
+        "rlnSpectralIndex": rings,
+        "rlnResolution": (rings / width_angstrom).round(6),
+        "rlnFourierShellCorrelation": rounded(correlations.ravel()),
+    }
+
+
+def general_block(
+    particles: Particles,
+    *,
+    shape: tuple[int, ...],
+    pixel_size_angstrom: float,
+    resolution_angstrom: float,
+    origins_angstrom: np.ndarray,
+    group_numbers: np.ndarray,
+) -> dict[str, Any]:
+    """`shape` is that of all references together: (K, box, box) for averages, one axis more for maps."""
+    box = shape[-1]
+    return {
+        "rlnReferenceDimensionality": len(shape) - 1,
         "rlnDataDimensionality": 2,
         "rlnOriginalImageSize": box,
         "rlnCurrentResolution": resolution_angstrom,
@@ -81,14 +106,14 @@ def _general(
         "rlnIsHelix": 0,
         "rlnFourierSpaceInterpolator": 1,
         "rlnMinRadiusNnInterpolation": 10,
-        "rlnPixelSize": round(result.pixel_size_angstrom, 6),
-        "rlnNrClasses": len(result.averages),
+        "rlnPixelSize": round(pixel_size_angstrom, 6),
+        "rlnNrClasses": shape[0],
         "rlnNrBodies": 1,
-        "rlnNrGroups": groups,
+        "rlnNrGroups": int(group_numbers.max()),
         "rlnNrOpticsGroups": len(particles.tables.optics),
         "rlnTau2FudgeFactor": 1.0,
         "rlnNormCorrectionAverage": 1.0,
-        "rlnSigmaOffsetsAngst": rounded(np.sqrt(np.mean(np.square(result.origins_angstrom, dtype=float)))),
+        "rlnSigmaOffsetsAngst": rounded(np.sqrt(np.mean(np.square(origins_angstrom, dtype=float)))),
         "rlnOrientationalPriorMode": 0,
         "rlnSigmaPriorRotAngle": 0.0,
         "rlnSigmaPriorTiltAngle": 0.0,
@@ -98,13 +123,13 @@ def _general(
     }
 
 
-def optimiser_blocks(particles: Particles, result: Classification, root_name: str) -> Blocks:
+def optimiser_blocks(particles: Particles, diameter_angstrom: float, root_name: str) -> Blocks:
     """`root_name` is the files' common start, such as out/run."""
     general = {
         "rlnOutputRootName": root_name,
         "rlnModelStarFile": f"{root_name}_model.star",
         "rlnExperimentalDataStarFile": f"{root_name}_data.star",
-        "rlnParticleDiameter": rounded(result.diameter_angstrom),
+        "rlnParticleDiameter": rounded(diameter_angstrom),
         "rlnDoCorrectCtf": particles.ctf is not None,
         "rlnDoIgnoreCtfUntilFirstPeak": False,
         "rlnCtfDataArePhaseFlipped": bool((particles.ctf_state == PHASE_FLIPPED).all()),
@@ -118,6 +143,6 @@ def rounded(values: np.ndarray | float) -> np.ndarray:
     return np.asarray(values, np.float64).round(4) + 0.0
 
 
-def _at_most(values: np.ndarray, limit: float) -> np.ndarray:
+def at_most(values: np.ndarray, limit: float) -> np.ndarray:
     """NaN becomes the limit too: RELION would read it as 0, the best value."""
     return rounded(np.fmin(values, limit))
