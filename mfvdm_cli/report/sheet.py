@@ -12,12 +12,12 @@ from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.pictures import round_step, thumbnails
 
-_PAPER = (17, 20, 24)
-_PANEL = (36, 42, 51)
-_INK = (236, 239, 243)
-_FAINT_INK = (160, 169, 181)
-_WARNING_INK = (255, 180, 84)
-_MARGIN_PX, _GAP_PX, _HEADER_PX, _CAPTION_PX = 24, 8, 88, 26
+PAPER = (17, 20, 24)
+PANEL = (36, 42, 51)
+INK = (236, 239, 243)
+FAINT_INK = (160, 169, 181)
+WARNING_INK = (255, 180, 84)
+MARGIN_PX, GAP_PX, _HEADER_PX, _CAPTION_PX = 24, 8, 88, 26
 _NARROWEST_PX = 620  # holds the heading and the scale bar
 
 
@@ -26,27 +26,27 @@ def write_contact_sheet(path: Path, classification: Classification, unit: str = 
     count = len(classification.averages)
     tile_px = 192 if count <= 30 else 160 if count <= 80 else 128
     columns = _column_count(count)
-    step_x, step_y = tile_px + _GAP_PX, tile_px + _CAPTION_PX + _GAP_PX
-    width = max(2 * _MARGIN_PX + columns * step_x - _GAP_PX, _NARROWEST_PX)
-    height = _HEADER_PX + math.ceil(count / columns) * step_y + _MARGIN_PX - _GAP_PX
-    sheet = Image.new("RGB", (width, height), _PAPER)
+    step_x, step_y = tile_px + GAP_PX, tile_px + _CAPTION_PX + GAP_PX
+    width = max(2 * MARGIN_PX + columns * step_x - GAP_PX, _NARROWEST_PX)
+    height = _HEADER_PX + math.ceil(count / columns) * step_y + MARGIN_PX - GAP_PX
+    sheet = Image.new("RGB", (width, height), PAPER)
     draw = ImageDraw.Draw(sheet)
     _draw_heading(draw, classification)
     width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
-    _draw_scale_bar(draw, width - _MARGIN_PX, width_angstrom, tile_px, unit)
+    draw_scale_bar(draw, width - MARGIN_PX, width_angstrom, tile_px, unit)
     counts, reasons = classification.counts, wording.reasons(classification)
     for index, tile in enumerate(thumbnails(classification.averages, tile_px)):
-        left, top = _MARGIN_PX + index % columns * step_x, _HEADER_PX + index // columns * step_y
+        left, top = MARGIN_PX + index % columns * step_x, _HEADER_PX + index // columns * step_y
         sheet.paste(tile, (left, top))
         resolution = f"{classification.resolutions_angstrom[index]:.1f} {unit}" if counts[index] else ""
         _draw_caption(draw, left, top + tile_px, tile_px, f"{counts[index]:,}", resolution)
         draw.text(
             (left + 6, top + 4),
             str(index + 1),
-            _INK,
+            INK,
             _font(15, bold=True),
             stroke_width=2,
-            stroke_fill=_PAPER,
+            stroke_fill=PAPER,
         )
         if not classification.reliable[index]:
             _mark_unreliable(draw, left, top, tile_px, reasons[index])
@@ -62,34 +62,32 @@ def _column_count(count: int) -> int:
 
 
 def _draw_heading(draw: ImageDraw.ImageDraw, classification: Classification) -> None:
-    draw.text((_MARGIN_PX, 20), wording.title(classification), _INK, _font(20, bold=True))
-    ink = _FAINT_INK if classification.reliable.any() else _WARNING_INK
-    draw.text((_MARGIN_PX, 50), wording.verdict(classification), ink, _font(15))
+    draw.text((MARGIN_PX, 20), wording.title(classification), INK, _font(20, bold=True))
+    ink = FAINT_INK if classification.reliable.any() else WARNING_INK
+    draw.text((MARGIN_PX, 50), wording.verdict(classification), ink, _font(15))
 
 
-def _draw_scale_bar(
-    draw: ImageDraw.ImageDraw, right: int, tile_width: float, tile_px: int, unit: str
-) -> None:
+def draw_scale_bar(draw: ImageDraw.ImageDraw, right: int, tile_width: float, tile_px: int, unit: str) -> None:
     length = round_step(0.6 * tile_width)
     length_px = round(length / tile_width * tile_px)
-    draw.rectangle((right - length_px, 60, right - 1, 64), _INK)
-    draw.text((right, 54), f"{length:g} {unit}", _INK, _font(14), anchor="rs")
+    draw.rectangle((right - length_px, 60, right - 1, 64), INK)
+    draw.text((right, 54), f"{length:g} {unit}", INK, _font(14), anchor="rs")
 
 
 def _draw_caption(
     draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, count: str, resolution: str
 ) -> None:
     font = _font(14 if tile_px > 128 else 12)
-    draw.rectangle((left, top, left + tile_px - 1, top + _CAPTION_PX - 1), _PANEL)
-    draw.text((left + 5, top + 18), f"n = {count}", _FAINT_INK, font, anchor="ls")
-    draw.text((left + tile_px - 5, top + 18), resolution, _INK, font, anchor="rs")
+    draw.rectangle((left, top, left + tile_px - 1, top + _CAPTION_PX - 1), PANEL)
+    draw.text((left + 5, top + 18), f"n = {count}", FAINT_INK, font, anchor="ls")
+    draw.text((left + tile_px - 5, top + 18), resolution, INK, font, anchor="rs")
 
 
 def _mark_unreliable(draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, word: str) -> None:
     right, font = left + tile_px - 1, _font(12)
-    draw.rectangle((left, top, right, top + tile_px - 1), outline=_WARNING_INK, width=2)
-    draw.rectangle((right - font.getlength(word) - 10, top, right, top + 18), _WARNING_INK)
-    draw.text((right - 4, top + 14), word, _PAPER, font, anchor="rs")
+    draw.rectangle((left, top, right, top + tile_px - 1), outline=WARNING_INK, width=2)
+    draw.rectangle((right - font.getlength(word) - 10, top, right, top + 18), WARNING_INK)
+    draw.text((right - 4, top + 14), word, PAPER, font, anchor="rs")
 
 
 @cache

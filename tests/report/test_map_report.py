@@ -1,0 +1,190 @@
+"""What is said and shown of a reconstruction; the page in a real browser."""
+
+import base64
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from browser import chromium
+from PIL import Image
+from planted_maps import SIZE, drawn, planted_reconstruction, save_classified
+
+from mfvdm_cli.report import map_pictures, map_wording
+from mfvdm_cli.report.map_page import write_map_picture, write_map_report
+from mfvdm_cli.report.map_views import kept_views, view_density
+from mfvdm_cli.runtime.context import Timing
+from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.result import MAP_VERDICTS
+
+RESULT = planted_reconstruction(3000)
+MARKUP = "</script><img src=x> &amp; {{ 1 + 1 }}"
+# One lump, in the upper left quarter when seen along z, and nearer than the centre.
+LUMP = replace(RESULT, maps=np.array([drawn(np.array([[-5.0, -3, -4]]), SIZE)] * 2))
+
+
+def with_tilts(tilts_deg, rot_deg=None, **changes):
+    euler_deg = RESULT.euler_deg.copy()
+    euler_deg[:, 1] = tilts_deg
+    if rot_deg is not None:
+        euler_deg[:, 0] = rot_deg
+    return replace(RESULT, euler_deg=euler_deg, **changes)
+
+
+def middle_of(weights):
+    """x, y from the centre of a picture, in shares of its side."""
+    places = np.indices(weights.shape)[::-1] / len(weights) - 0.5
+    return np.tensordot(places, weights / weights.sum(), 2)
+
+
+@pytest.mark.parametrize("verdict", MAP_VERDICTS[1:])
+def test_every_fault_is_said_plainly_and_claims_no_resolution(verdict):
+    failed = replace(RESULT, maps=RESULT.maps[:1], verdicts=np.array([verdict]))
+    sentence = map_wording.verdict_sentence(failed, 0)
+    assert sentence.startswith("No trustworthy map was found.") and "because" in sentence
+    assert "Å" not in sentence + map_wording.verdict_label(failed, 0)
+
+
+def test_one_bad_map_does_not_condemn_the_other():
+    first, second = (map_wording.verdict_sentence(RESULT, index, "px") for index in range(2))
+    assert first == "Map 1 is trusted. It reaches 12.8 px with 1,200 particles, 40% of all."
+    assert second.startswith("Map 2 is not trusted, because its projections")
+
+
+@pytest.mark.parametrize(
+    ("agreeing", "count", "words"),
+    [(4, 6, "agreed: 4 of 6"), (1, 6, "did not agree"), (1, 1, "only one start")],
+)
+def test_the_starts(agreeing, count, words):
+    assert words in map_wording.starts_sentence(replace(RESULT, agreeing_starts=agreeing, start_count=count))
+
+
+def test_only_a_larger_group_is_suggested():
+    shows_d2 = replace(RESULT, suggested_symmetries=np.array(["D2", "C1"]))
+    assert "--symmetry D2" in map_wording.symmetry_sentence(replace(shows_d2, symmetry="C2"), 0)
+    assert map_wording.symmetry_sentence(replace(shows_d2, symmetry="O"), 0) == "O symmetry was imposed."
+
+
+WEAK_ALONG_X = np.array([10 + 20 * RESULT.directions[:, 0] ** 4] * 2)
+
+
+@pytest.mark.parametrize(
+    ("result", "words"),
+    [
+        (RESULT, ["No orientation is preferred", "100%"]),
+        (planted_reconstruction(150), ["No orientation is preferred"]),
+        (with_tilts(90), ["none that the map needs is missing", "100%"]),
+        (with_tilts(RESULT.euler_deg[:, 1] / 6), ["Orientation is preferred", "along its z axis"]),
+        (with_tilts(90, 0), ["Orientation is preferred", "10%", "along its x axis"]),
+        (with_tilts(55, 45), ["along the direction at rot 4", "tilt 5"]),
+        (with_tilts(90, 10, symmetry="D17"), ["none that the map needs is missing"]),
+        (replace(RESULT, directional_resolutions_angstrom=WEAK_ALONG_X), ["No view is missing", "x axis"]),
+        (replace(RESULT, particle_scores=0 * RESULT.particle_scores), ["No particle fits"]),
+    ],
+)
+def test_orientation(result, words):
+    sentence = map_wording.orientation_sentence(result, 0)
+    assert all(word in sentence for word in words), sentence
+
+
+def test_a_view_and_its_symmetry_copy_are_drawn_where_they_point():
+    directions = half_sphere(800)
+    density = view_density(kept_views(with_tilts(60, 90, symmetry="C2"), 0), directions)
+    assert density.mean() == pytest.approx(1, abs=0.05)
+    greens = np.asarray(map_pictures.sphere_disc(directions, density / density.max()))[..., 1]
+    bright, is_lower = greens > 150, np.arange(len(greens))[:, None] >= len(greens) / 2
+    radius = map_pictures.disc_radius(60) / 2
+    np.testing.assert_allclose(middle_of(bright & is_lower), [0, radius], atol=0.02)
+    np.testing.assert_allclose(middle_of(bright & ~is_lower), [0, -radius], atol=0.02)
+
+
+def test_the_sides_are_turned_and_not_mirrored():
+    near, field = map_pictures.close_up(LUMP, 0), map_pictures.close_up_share(LUMP) * SIZE
+    for pictures in map_pictures.surfaces(near, 128), map_pictures.projections(near, 128):
+        greys = [np.asarray(picture.convert("L")) for picture in pictures]
+        places = [middle_of(grey > grey[0, 0] + 4) * field for grey in greys]
+        np.testing.assert_allclose(places, [[-5, -3], [-5, 4], [-3, 4]], atol=0.3)
+
+
+def test_the_picture_marks_an_untrusted_map(tmp_path):
+    write_map_picture(tmp_path / "maps.png", RESULT, "px")
+    red, _, blue = np.moveaxis(np.asarray(Image.open(tmp_path / "maps.png"), int), 2, 0)
+    upper, lower = (np.count_nonzero(part) for part in np.array_split(red > blue + 40, 2))
+    assert upper == 0 and lower > 3000
+
+
+@pytest.fixture(scope="module")
+def shown(tmp_path_factory):
+    """Opens the report of a reconstruction, which must load and run without a fault."""
+    folder = tmp_path_factory.mktemp("map_report")
+    particles = save_classified(folder, planted_reconstruction(6))
+    with chromium() as browser:
+
+        def show(result, pixel_size_known=True):
+            write_map_report(
+                folder / "report.html",
+                particles=replace(particles, pixel_size_known=pixel_size_known),
+                reconstruction=result,
+                warnings=[MARKUP],
+                settings={"maps": 2},
+                timings=[Timing("starts", 1, 2, 10**9)],
+            )
+            browser.open(folder / "report.html")
+            assert browser.errors() == []
+            return browser
+
+        yield show
+
+
+def covered(browser):
+    """Where the first viewer draws a surface, after the frame that is pending."""
+    uri = browser.evaluate(
+        "new Promise(requestAnimationFrame).then(() => document.querySelector('canvas').toDataURL())"
+    )
+    return np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))))[..., 3] > 0
+
+
+@pytest.mark.chromium
+def test_the_page_says_it_all_and_its_surface_turns(shown):
+    browser, field = shown(LUMP), map_pictures.close_up_share(LUMP) * SIZE
+    (findings,) = browser.texts("#findings")
+    for words in "Map 1 is trusted.", "Map 2 is not trusted", "hand is unknown", "4 of 6", "--symmetry C2":
+        assert words in findings
+    assert browser.texts("#warnings li") == [MARKUP]
+    assert browser.texts("#map-1 .class-pairs span") == ["Class 1", "Class 4", "Class 7"]
+
+    def assert_lump_at(x, y):
+        np.testing.assert_allclose(middle_of(covered(browser)) * field, [x, y], atol=0.4)
+
+    def send(selector, event):
+        browser.evaluate(f"document.querySelector('{selector}').dispatchEvent(new {event})")
+
+    browser.click("[data-side='0']")
+    assert_lump_at(-5, -3)
+    for _ in range(9):  # a quarter turn takes the near side to the right
+        send("canvas", "KeyboardEvent('keydown', {key: 'ArrowRight'})")
+    assert_lump_at(4, -3)
+    browser.click(".mirror")
+    assert_lump_at(-4, -3)
+    area = covered(browser).mean()
+    browser.evaluate("document.querySelector('input').value = 80")
+    send("input", "Event('input')")
+    assert 0 < covered(browser).mean() < area / 2
+    assert browser.errors() == []
+
+
+@pytest.mark.chromium
+def test_empty_maps_of_an_unknown_size(shown):
+    empty = replace(
+        RESULT,
+        maps=0 * RESULT.maps,
+        verdicts=np.array(["few_particles"] * 2),
+        shell_correlations=np.nan * RESULT.shell_correlations,
+        directional_resolutions_angstrom=np.inf * RESULT.directional_resolutions_angstrom,
+        particle_scores=0 * RESULT.particle_scores,
+        reprojections=0 * RESULT.reprojections,
+    )
+    browser = shown(empty, pixel_size_known=False)
+    text = browser.evaluate("document.body.innerText")
+    assert text.count("No trustworthy map was found") == 1 and "Å" not in text and "nan" not in text.split()
+    assert not covered(browser).any()
