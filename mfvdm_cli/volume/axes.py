@@ -14,8 +14,8 @@ from mfvdm_cli.volume.symmetry import point_group
 
 _AXES = half_sphere(1500)  # 4 degrees apart
 _AXES_TRIED = 6
-_MOST_MEMBERS = 11  # of a larger group, a sample is enough
 _MOST_FOLD = 16
+_MOST_MEMBERS = 2 * _MOST_FOLD  # a mere sample of Dn might hold little but a true subgroup
 _MAIN_FOLDS = {
     **{f"{family}{fold}": fold for family in "CD" for fold in range(2, _MOST_FOLD + 1)},
     **{"T": 3, "O": 4, "I": 5},
@@ -59,16 +59,28 @@ def suggest_symmetry(volume: np.ndarray, radius_px: float) -> str:
     def correlations(name: str) -> np.ndarray:
         turns, heights = search.rough_turns(group := _group(name))
         if heights[0] < _LEAST_CORRELATION / 2:
-            return heights[:1]
-        return search.correlations(group, search.polished(group, turns[0])).min(axis=0)
+            return np.zeros((2, 1))
+        return search.correlations(group, search.polished(group, turns[0]))
 
-    primes = [fold for fold in folds if all(fold % factor for factor in range(2, fold))]
-    best = max((correlations(f"C{fold}").mean() for fold in primes), default=0)
-    needed = max(_LEAST_CORRELATION, 1 - _MISFIT_FACTOR * (1 - best) - _MISFIT_MARGIN)
-    names = [name for name, fold in _MAIN_FOLDS.items() if fold in folds and best >= needed]
-    names.sort(key=lambda name: -len(_group(name)))
-    # If a group is only nearly there, half of its members or more are false.
-    return next((name for name in names if np.quantile(correlations(name), 0.3) >= needed), "C1")
+    primes = [fold for fold in sorted(folds) if all(fold % factor for factor in range(2, fold))]
+    best = max((correlations(f"C{fold}").mean(axis=1) for fold in primes), key=np.min, default=np.zeros(2))
+    like_best = 1 - _MISFIT_FACTOR * (1 - best) - _MISFIT_MARGIN
+    for name in sorted(_MAIN_FOLDS, key=lambda name: -len(_group(name))):
+        fold = _MAIN_FOLDS[name]
+        needed = np.maximum([_LEAST_CORRELATION, _least_repeated(fold)], like_best)
+        # If a group is only nearly there, half of its members or more are false.
+        if (
+            fold in folds
+            and (best >= needed).all()
+            and (np.quantile(correlations(name), 0.3, 1) >= needed).all()
+        ):
+            return name
+    return "C1"
+
+
+def _least_repeated(fold: int) -> float:
+    """Of the detail. Plain shapes favour low folds, while the detail of a high fold is fine and noisy."""
+    return _LEAST_CORRELATION if fold < 5 else 0.35
 
 
 _group = cache(point_group)
@@ -92,7 +104,7 @@ class _AxisSearch:
     def may_have(self, fold: int) -> bool:
         """A quick, lenient test for an axis around which the map repeats `fold` times."""
         repeating, varying = self.powers[:, fold::fold].sum(axis=1), self.powers[:, 1:].sum(axis=1)
-        return bool((repeating > _LEAST_CORRELATION * 0.8 * varying).any())
+        return bool((repeating > 0.8 * _least_repeated(fold) * varying).any())
 
     def rough_turns(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, 3, 3) turns that may put the axes in place, best first, and their (n,) rough correlations."""

@@ -64,7 +64,7 @@ def test_a_group_that_the_map_lacks_correlates_poorly():
     assert find_axes(drawn(lumps(4, RADIUS, "C3"), SIZE), RADIUS, "C4")[1] < 0.4
 
 
-@pytest.mark.parametrize("symmetry", ["C1", "C4", "C12", "D2", "D7", "T", "O", "I"])
+@pytest.mark.parametrize("symmetry", ["C1", "C4", "C12", "D2", "D6", "D7", "T", "O", "I"])
 def test_the_planted_group_is_suggested(symmetry):
     assert suggest_symmetry(noisy(drawn(askew(lumps(5, RADIUS, symmetry)), SIZE), 0, 0.2), RADIUS) == symmetry
 
