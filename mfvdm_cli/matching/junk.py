@@ -92,6 +92,11 @@ def far_ends(surroundings: np.ndarray) -> np.ndarray:
     return overlaps.min(axis=1) / (np.sum(middles[best] ** 2, axis=1) + 1e-30)
 
 
+def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
+    """From the (M,) `far_ends` of averages with so many members."""
+    return bool(members @ (ends > _FILAMENT_ENDS) > members.sum() / 2)
+
+
 def template_verdicts(
     mixture: Mixture,
     images: np.ndarray,
@@ -108,7 +113,7 @@ def template_verdicts(
     """
     count, box = images.shape[:2]
     members, ends = matches.members(count), far_ends(surroundings)
-    filament = helical or bool(members @ (ends > _FILAMENT_ENDS) > members.sum() / 2)
+    filament = helical or shows_filament(ends, members)
     y, x = np.indices((box, box)) - box // 2
     energies = surroundings**2 + 1e-30
     off_centre_px = np.abs(np.sum(energies * (x + 1j * y), axis=(1, 2))) / energies.sum(axis=(1, 2))

@@ -57,7 +57,8 @@ def lattice_origins(
 class OriginSearch:
     """A mixture laid out for both stages. One that holds only low resolution needs the first alone."""
 
-    def __init__(self, mixture: Mixture, reach: Reach) -> None:
+    def __init__(self, mixture: Mixture, reach: Reach, coarse: Mixture | None = None) -> None:
+        """The fewer templates of `coarse`, if given, stand in for the mixture's on the lattice."""
         box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
         self._max_shift_px = reach.max_shift_px * movable
@@ -65,9 +66,10 @@ class OriginSearch:
         band = reach.coarse_band(box)
         spacing_px = lattice_spacing_px(box, band)
         self._shifts_px = shift_grid(min(_REACH_SIGMAS * sigma_px, self._max_shift_px), spacing_px)
-        self._coarse = Matcher(mixture.within(band), spacing_px, False) if len(self._shifts_px) > 1 else None
+        rough = (coarse or mixture).within(band)
+        self._coarse = Matcher(rough, spacing_px, False) if len(self._shifts_px) > 1 else None
         self._fine = None
-        if self._coarse is None or mixture.basis.band > band:
+        if self._coarse is None or coarse is not None or mixture.basis.band > band:
             self._fine = Matcher(
                 mixture, min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2), True
             )

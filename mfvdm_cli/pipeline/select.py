@@ -20,12 +20,13 @@ from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_
 from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
 from mfvdm_cli.files.relion.data_file import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
-from mfvdm_cli.files.relion.initial_model import KEPT_SCORE, SHELLS_BLOCK
+from mfvdm_cli.files.relion.initial_model import SHELLS_BLOCK
 from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.links import linked_stacks
 from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL, RELIABLE_LABEL
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 from mfvdm_cli.parallel import blocks
+from mfvdm_cli.volume.reconstruction import KEPT_SCORE
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
 

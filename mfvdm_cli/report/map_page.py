@@ -19,7 +19,7 @@ from mfvdm_cli.report.page import _setting_tables, _template
 from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.regridding import regridded
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import Reconstruction
 
 if TYPE_CHECKING:
     from mfvdm_cli.runtime.context import Timing

@@ -18,7 +18,7 @@ from mfvdm_cli.report.sheet import (
     draw_scale_bar,
 )
 from mfvdm_cli.report.wording import counted
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import Reconstruction
 
 _TILE_PX, _HEADER_PX, _HEADING_PX = 208, 84, 32
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.geometry import frames_from_euler
 from mfvdm_cli.volume.coverage import view_sample
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
 _MOST_VIEWS = 20_000

@@ -6,7 +6,7 @@ from mfvdm_cli.imaging.geometry import euler_from_frames
 from mfvdm_cli.report.map_views import directional_resolutions, kept_views, view_density
 from mfvdm_cli.report.wording import counted
 from mfvdm_cli.volume.coverage import USABLE_SAMPLING, fourier_sampling, half_sphere
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
 NONE_TRUSTED = "No trustworthy map was found"

@@ -15,7 +15,7 @@ from mfvdm_cli.report.map_page import write_map_picture, write_map_report
 from mfvdm_cli.report.map_views import kept_views, view_density
 from mfvdm_cli.runtime.context import Timing
 from mfvdm_cli.volume.coverage import half_sphere
-from mfvdm_cli.volume.result import MAP_VERDICTS
+from mfvdm_cli.volume.reconstruction import MAP_VERDICTS
 
 RESULT = planted_reconstruction(3000)
 MARKUP = "</script><img src=x> &amp; {{ 1 + 1 }}"

@@ -9,7 +9,7 @@ from scipy import ndimage
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler, haar_frames
 from mfvdm_cli.volume.coverage import half_sphere
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
 

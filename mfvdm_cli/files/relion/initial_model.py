@@ -22,11 +22,10 @@ from mfvdm_cli.files.relion.model import (
 )
 from mfvdm_cli.files.relion.paths import naming_for
 from mfvdm_cli.volume.regridding import regridded_slabs
-from mfvdm_cli.volume.result import Reconstruction
+from mfvdm_cli.volume.reconstruction import KEPT_SCORE, Reconstruction
 
 CLASS_2D_LABEL = "mfvdmClass2D"
 SHELLS_BLOCK = "mfvdm_shell_correlations"
-KEPT_SCORE = 0.5
 _JUST_BELOW_KEPT = KEPT_SCORE - 1e-4
 _TABLE_NAMES = ("run_data.star", "run_model.star", "run_optimiser.star")
 _FIRST_MAP_NAME = "initial_model.mrc"

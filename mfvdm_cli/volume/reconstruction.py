@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+KEPT_SCORE = 0.5  # from which on a particle fits its map
 # Why a map is or is not to be trusted.
 MAP_VERDICTS = ("trusted", "few_particles", "one_view", "no_detail", "poor_fit", "starts_differ")
 
@@ -46,7 +47,7 @@ class Reconstruction:
     @property
     def kept(self) -> np.ndarray:
         """(n,) bool: the particles that fit their map."""
-        return self.particle_scores >= 0.5
+        return self.particle_scores >= KEPT_SCORE
 
     @property
     def reliable(self) -> np.ndarray:

@@ -1,0 +1,162 @@
+"""Orienting class averages with no reference, by annealing.
+
+A class enters the matcher as one image. Its weight starts so low that many poses fit it, and rises until
+one is left. At each step every class takes a pose drawn by its likelihood, and the maps follow.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.matching.likelihood import Matcher, Origins
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.origin_search import lattice_spacing_px
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.volume.axes import find_axes
+from mfvdm_cli.volume.backprojection import Camera, in_sphere
+from mfvdm_cli.volume.directions import SpacePoses, distinct_frames, likeliest_poses, turned_frames
+
+_STEPS = 40
+_ENERGIES = 20.0, 250.0  # first and last, of what tells a class from the others, in units of the noise
+_FIRST_BAND = 0.5  # of the last; the outline is settled before the detail
+_VIEWS = 128, 32  # 13 degrees apart without symmetry; and the fewest with any
+_SHIFT_SIGMA = 0.01  # in widths of the box: classes are centred on their mass, as projections are
+_CONTRASTS = 0.5, 1.5  # least and most, against the mean class
+_DAMPING = 0.2  # of a shell's mean weight; a few dozen classes leave gaps that must not fill with noise
+_FADING = 0.3  # of what lies in such a gap, at each step
+_RESUMED = 0.4  # how far on the annealing goes on from poses that are roughly right
+
+
+@dataclass(frozen=True)
+class ClassImages:
+    """K averages of conditioned images."""
+
+    spectra: np.ndarray  # (K, P)
+    weights: np.ndarray  # (K,) float32
+    sign: int  # of the molecule's density against the solvent
+
+
+class Start(NamedTuple):
+    volumes: np.ndarray  # (M, size, size, size)
+    poses: SpacePoses  # of the K classes
+    correlations: np.ndarray  # (K,) of each class with its projection
+
+
+def _followed(
+    camera: Camera, classes: ClassImages, volumes: np.ndarray, poses: SpacePoses, contrasts: np.ndarray
+) -> np.ndarray:
+    """The maps, moved towards the classes in these poses."""
+    own, volumes = camera.basis.expand(classes.spectra, poses.origins_px), volumes.copy()
+    for label in np.unique(poses.labels):
+        rows = np.flatnonzero(poses.labels == label)
+        frames, scales = poses.frames[rows], contrasts[rows, None]
+        weights = classes.weights[rows, None] * scales
+        residuals = weights * (own[rows] - scales * camera.templates(volumes[label], frames))
+        misfit = camera.misfit(frames, residuals, np.broadcast_to(weights * scales, residuals.shape))
+        spectrum, damping = camera.spectrum(volumes[label]), _DAMPING * camera.shell_means(misfit.weights)
+        spectrum += (misfit.residual - _FADING * damping * spectrum) / (misfit.weights + damping)
+        density = classes.sign * in_sphere(camera.volume(spectrum), camera.radius)
+        volumes[label] = classes.sign * np.maximum(density, 0)
+    return volumes
+
+
+def _telling_parts(camera: Camera, classes: ClassImages, coefficients: np.ndarray) -> np.ndarray:
+    """(K, C) coefficients less the round blob that all of them share, which says nothing of a view."""
+    blob = np.average(coefficients.real, axis=0, weights=classes.weights) * (camera.basis.frequencies == 0)
+    return coefficients - np.outer(coefficients.real @ blob / max(blob @ blob, 1e-30), blob)
+
+
+def _matched(
+    camera: Camera,
+    classes: ClassImages,
+    volumes: np.ndarray,
+    origins_px: np.ndarray,
+    progress: float,
+    rng: np.random.Generator,
+) -> tuple[Matches, np.ndarray, np.ndarray]:
+    """The classes' matches, the (K, T, 2) origins at which those peak, and the (D, 3, 3) frames tried."""
+    basis, rings = camera.basis, np.arange(camera.basis.disc.ring_count)
+    band = basis.band * (_FIRST_BAND + (1 - _FIRST_BAND) * progress)
+    gains = (np.exp(-((rings / band) ** 4) / 2) @ basis.ring_shares).astype(np.float32)
+    own = basis.expand(classes.spectra, origins_px) * gains
+    energies = power(_telling_parts(camera, classes, own)).sum(axis=1, keepdims=True)
+    energies += np.median(energies) / 4 + 1e-20  # a round view must not pass for a very clear one
+    exposures = (_ENERGIES[0] * (_ENERGIES[1] / _ENERGIES[0]) ** progress / energies).astype(np.float32)
+    frames = distinct_frames(max(_VIEWS[0] // len(camera.group), _VIEWS[1]), camera.group, rng)
+    templates = np.concatenate([camera.templates(volume, frames) for volume in volumes]) * gains
+    scale = np.sqrt(exposures.mean())  # the matcher expects exposures of about 1
+    mixture = Mixture(
+        basis,
+        templates * scale,
+        np.full(len(templates), 1 / len(templates), np.float32),
+        np.full(3, 1 / 3),
+        np.ones(len(gains), np.float32),
+        _SHIFT_SIGMA * basis.box,
+    )
+    matcher = Matcher(mixture, lattice_spacing_px(basis.box, basis.band), False)
+    origins = Origins(np.arange(len(own)), origins_px, own * exposures / scale)
+    ctf_power = np.repeat(exposures / scale**2, len(rings), axis=1)
+    return *matcher.match(origins, ctf_power, np.zeros_like(origins_px), rng), frames
+
+
+def oriented(camera: Camera, classes: ClassImages, volumes: np.ndarray, rng: np.random.Generator) -> Start:
+    """Each class's best pose in finished maps."""
+    origins_px, rows = np.zeros((len(classes.spectra), 2), np.float32), np.arange(len(classes.spectra))
+    for _ in range(4):  # each is one step towards the class's centre
+        matches, _, frames = _matched(camera, classes, volumes, origins_px, 1, rng)
+        origins_px = matches.origins_px
+    poses = likeliest_poses(matches, frames, camera.group)
+    own = camera.basis.expand(classes.spectra, poses.origins_px)
+    seen = np.array([camera.templates(volume, poses.frames) for volume in volumes])[poses.labels, rows]
+    own, seen = (_telling_parts(camera, classes, part) for part in (own, seen))
+    lengths = np.linalg.norm(own, axis=1) * np.linalg.norm(seen, axis=1)
+    return Start(volumes, poses, np.sum(own * seen.conj(), axis=1).real / np.maximum(lengths, 1e-30))
+
+
+def annealed(
+    camera: Camera, classes: ClassImages, maps: int, poses: SpacePoses, begin: float, rng: np.random.Generator
+) -> Start:
+    """From these poses, `begin` of the way into the annealing."""
+    volumes, rows = np.zeros((maps, *(camera.size,) * 3), np.float32), np.arange(len(classes.spectra))
+    contrasts = np.ones(len(rows), np.float32)
+    for progress in np.linspace(begin, 1, round(_STEPS * (1 - begin))):
+        volumes = _followed(camera, classes, volumes, poses, contrasts)
+        matches, peaks_px, frames = _matched(camera, classes, volumes, poses.origins_px, progress, rng)
+        drawn = rows, (matches.weights / rng.standard_exponential(matches.weights.shape)).argmax(axis=1)
+        labels, views = np.divmod(matches.templates[drawn], len(frames))
+        frames = turned_frames(frames[views], matches.mirrored[drawn], matches.angles_rad[drawn])
+        poses = SpacePoses(labels, frames, peaks_px[drawn], matches.weights[drawn])
+        contrasts = np.clip(matches.contrasts[drawn] / (matches.contrasts[drawn].mean() + 1e-9), *_CONTRASTS)
+    return oriented(camera, classes, _followed(camera, classes, volumes, poses, contrasts), rng)
+
+
+def _on_axes(start: Start, camera: Camera, symmetry: str) -> SpacePoses:
+    """The classes' poses once each map has the group's axes where they belong."""
+    poses, frames, origins_px = start.poses, start.poses.frames.copy(), start.poses.origins_px.copy()
+    for label, volume in enumerate(start.volumes):
+        turn, centre_px = find_axes(volume, camera.radius * camera.size, symmetry)[0]
+        rows = poses.labels == label
+        origins_px[rows] -= frames[rows, :2] @ centre_px * camera.basis.box / camera.size
+        frames[rows] = frames[rows] @ turn.T
+    return poses._replace(frames=frames, origins_px=origins_px)
+
+
+class Plan(NamedTuple):
+    """How one start begins."""
+
+    seed: int
+    is_free: bool  # the group is imposed only once the map has formed without it
+    frames: np.ndarray | None = None  # (K, 3, 3) a guess, in place of random ones
+
+
+def one_start(camera: Camera, classes: ClassImages, maps: int, symmetry: str, plan: Plan) -> Start:
+    rng, count = np.random.default_rng(plan.seed), len(classes.spectra)
+    frames, begin = (haar_frames(count, rng), 0.0) if plan.frames is None else (plan.frames, _RESUMED)
+    poses = SpacePoses(rng.permutation(count) % maps, frames, np.zeros((count, 2), "f4"), np.zeros(count))
+    if plan.is_free and len(camera.group) > 1:
+        free = annealed(replace(camera, group=camera.group[:1]), classes, maps, poses, begin, rng)
+        poses, begin = _on_axes(free, camera, symmetry), _RESUMED
+    return annealed(camera, classes, maps, poses, begin, rng)

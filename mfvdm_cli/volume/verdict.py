@@ -1,0 +1,29 @@
+"""How far to trust a map, and each particle in it."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+_FEWEST_PARTICLES = 100
+_LEAST_COVERAGE = 0.4  # of Fourier space; one view gives 0.1, and views within 20 degrees of it 0.4
+_LEAST_PERIODS = 5  # resolved across the diameter; fewer give only an outline
+_LEAST_FIT = 0.7
+
+
+def map_verdict(particles: int, coverage: float, periods: float, fit: float, agreeing_starts: int) -> str:
+    """One of `MAP_VERDICTS`: the first fault that the map has, if any."""
+    faults = {
+        "few_particles": particles < _FEWEST_PARTICLES,
+        "one_view": coverage < _LEAST_COVERAGE,
+        "no_detail": periods < _LEAST_PERIODS,
+        "poor_fit": fit < _LEAST_FIT,
+        "starts_differ": agreeing_starts < 2,
+    }
+    return next((name for name, is_found in faults.items() if is_found), "trusted")
+
+
+def log_odds_in_maps(log_ratios: np.ndarray) -> np.ndarray:
+    """(n,) that each pick is a view of a map, from its log likelihood ratio and the share of those that are."""
+    prior = 0.0
+    for _ in range(30):
+        prior = float(logit((expit(log_ratios + prior).sum() + 1) / (len(log_ratios) + 2)))
+    return log_ratios + prior
