@@ -7,8 +7,9 @@ import numpy as np
 
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
+from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 
 _REFERENCE_MEMBERS = 600  # more would not sharpen a first reference
@@ -58,27 +59,54 @@ def _turning_derivative(image: np.ndarray) -> np.ndarray:
     return x * along_y - y * along_x
 
 
+@kernel
+def _fit_terms(
+    images: np.ndarray,
+    models: np.ndarray,
+    ctf_power: np.ndarray,
+    ends: np.ndarray,
+    waves: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The inner products of (n, 2 P) images with (n, 4 P) a model and its turning, and of those two, in floats.
+
+    `ends` are those of the rings, `waves` (2, P) the phases of a shift, and `out` is (n, 12).
+    """
+    weights, xs, ys = np.empty(waves.shape[1], np.float32), waves[0], waves[1]
+    for row in range(len(images)):
+        for ring in range(len(ends) - 1):
+            weights[ends[ring] : ends[ring + 1]] = ctf_power[row, ring]
+        image, model = images[row], models[row]
+        overlap = energy = turn = lean = slope_x = slope_y = tt = tx = ty = xx = xy = yy = np.float32(0)
+        for p in range(len(weights)):
+            a, b, x, y, weight = image[2 * p], image[2 * p + 1], xs[p], ys[p], weights[p]
+            c, d, e, f = model[4 * p], model[4 * p + 1], model[4 * p + 2], model[4 * p + 3]
+            own, across, twist = weight * (c * c + d * d), b * c - a * d, weight * (f * c - e * d)
+            overlap, energy = overlap + a * c + b * d, energy + own
+            turn, lean = turn + a * e + b * f, lean + weight * (e * c + f * d)
+            slope_x, slope_y = slope_x + across * x, slope_y + across * y
+            tt, tx, ty = tt + weight * (e * e + f * f), tx + twist * x, ty + twist * y
+            xx, xy, yy = xx + own * x * x, xy + own * x * y, yy + own * y * y
+        for place, value in enumerate(
+            (overlap, energy, lean, turn, slope_x, slope_y, tt, tx, ty, xx, xy, yy)
+        ):
+            out[row, place] = value
+
+
 def _newton_step(
-    centred: np.ndarray, ctf_power: np.ndarray, batch: _Batch, reference: np.ndarray
+    centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
     """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
-    disc, size = half_disc(len(reference)), centred.shape[1]
-    model, turning = rotated_spectra(
-        disc, np.array([reference, _turning_derivative(reference)]), size, batch.angles_rad
-    )
-    weights = np.take(ctf_power, disc.rings[:size], axis=1)
-    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32).T
-    energy, overlap, turned = weights * power(model), centred * model.conj(), weights * turning * model.conj()
-    contrast = np.clip(overlap.real.sum(axis=1) / np.maximum(energy.sum(axis=1), 1e-12), *_CONTRASTS)
-    slope_turn = np.einsum("np,np->n", centred.view(np.float32), turning.view(np.float32))
-    slopes = np.column_stack([slope_turn - contrast * turned.real.sum(axis=1), overlap.imag @ waves])
-    curvatures = np.empty((len(centred), 3, 3))
-    curvatures[:, 0, 0] = np.einsum("np,np->n", weights, power(turning))
-    curvatures[:, 0, 1:] = curvatures[:, 1:, 0] = turned.imag @ waves
-    curvatures[:, 1:, 1:] = (energy @ (waves[:, :, None] * waves[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
-    steps = np.linalg.solve(contrast[:, None, None] * curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[
-        ..., 0
-    ]
+    disc, (n, size) = half_disc(len(reference)), centred.shape
+    models = rotated_pairs(disc, np.array([reference, _turning_derivative(reference)]), size, angles_rad)
+    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
+    ends, terms = np.searchsorted(disc.rings[:size], np.arange(disc.rings[size - 1] + 2)), np.empty((n, 12))
+    floats = centred.view(np.float32), models.view(np.float32).reshape(n, -1)
+    _fit_terms(*floats, np.ascontiguousarray(ctf_power, np.float32), ends, waves, terms)
+    contrast, slopes = np.clip(terms[:, 0] / np.maximum(terms[:, 1], 1e-12), *_CONTRASTS), terms[:, 3:6]
+    slopes[:, 0] -= contrast * terms[:, 2]
+    curvatures = contrast[:, None, None] * terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
+    steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[..., 0]
     return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
 
 
@@ -86,11 +114,11 @@ def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
     disc = half_disc(batch.spectra.box)
     spectra, ctf_power = batch.spectra.read(batch.size)
     angles_rad, origins = batch.angles_rad, batch.origins
-    centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+    centred = shifted(disc, spectra, origins * disc.box)
     if batch.reference is not None:
-        steps = _newton_step(centred, ctf_power, batch, batch.reference)
+        steps = _newton_step(centred, ctf_power, angles_rad, batch.reference)
         angles_rad, origins = angles_rad + steps[:, 0], origins + steps[:, 1:]
-        centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+        centred = shifted(disc, spectra, origins * disc.box)
     return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
 

@@ -1,14 +1,54 @@
 """Prepared spectra in a scratch file that every worker can read, so that no set has to fit in memory."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numba import types
 
+from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.kernels.compiled import kernel
 
-_KEPT_MAPPED_BYTES = 2**30
+# The C library's, so that scattered rows are read without Python's lock. Mapped pages would cost more to
+# fault in than to copy, and would count against a job's memory.
+_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+
+
+@kernel
+def _read_records(descriptor: int, offsets: np.ndarray, values: np.ndarray, ctf_power: np.ndarray) -> bool:
+    """Fill (n, 2 size) and (n, rings) floats from the starts of records. False if one cannot be read."""
+    head = 4 * (1 + ctf_power.shape[1])
+    buffer = np.empty(head + 2 * values.shape[1], np.uint8)
+    floats, integers = buffer[:head].view(np.float32), buffer[head:].view(np.int16)
+    for row in range(len(offsets)):
+        done = 0
+        while done < len(buffer):
+            count = _pread(descriptor, buffer[done:].ctypes.data, len(buffer) - done, offsets[row] + done)
+            if count <= 0:
+                return False
+            done += count
+        scale, line = floats[0], values[row]
+        for ring in range(ctf_power.shape[1]):
+            ctf_power[row, ring] = floats[1 + ring]
+        for p in range(len(line)):
+            line[p] = np.float32(integers[p]) * scale
+    return True
+
+
+@kernel
+def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray) -> None:
+    """(n, 2 P) floats into the ends of the rows of `integers`."""
+    for row in range(len(values)):
+        line, bits, out = values[row], values[row].view(np.int32), integers[row, -values.shape[1] :]
+        largest = np.int32(0)
+        for p in range(len(line)):  # sizes of floats have the order of their bits, which vectorises
+            largest = max(largest, np.int32(bits[p] & 0x7FFFFFFF))
+        scales[row] = max(np.int32(largest).view(np.float32), 1e-12) / 32767
+        gain = np.float32(1) / scales[row]
+        for p in range(len(line)):
+            out[p] = np.int32(np.rint(line[p] * gain))
 
 
 @dataclass(frozen=True)
@@ -18,10 +58,6 @@ class ScratchSpectra:
     path: Path
     box: int
     rows: np.ndarray  # (n,) places in the file
-    _mapping: list[np.ndarray] = field(default_factory=list, repr=False)  # shared by all parts of one file
-
-    def __reduce__(self) -> tuple[type, tuple[Path, int, np.ndarray]]:
-        return ScratchSpectra, (self.path, self.box, self.rows)
 
     @property
     def _record(self) -> np.dtype:
@@ -40,10 +76,10 @@ class ScratchSpectra:
 
     def write(self, spectra: np.ndarray, ctf_power: np.ndarray) -> None:
         """Fill these rows, which must be consecutive."""
-        values = spectra.view(np.float32)
-        records = np.empty(len(values), self._record)
-        records["scale"] = np.maximum(np.abs(values).max(axis=1), 1e-12) / 32767
-        records["values"] = np.rint(values / records["scale"][:, None])
+        records, scales = np.empty(len(spectra), self._record), np.empty(len(spectra), np.float32)
+        values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
+        _round_records(values, scales, records.view(np.int16).reshape(len(records), -1))
+        records["scale"] = scales
         records["ctf"] = ctf_power
         # A plain write reports a full disk; a write to a mapped page would kill the process.
         with open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
@@ -52,9 +88,14 @@ class ScratchSpectra:
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Only once every row has been written."""
-        records = self._mapping[0] if self._mapping else np.asarray(np.memmap(self.path, self._record, "r"))
-        # A large file is mapped anew for each read, so that its pages do not pile up in this process.
-        if not self._mapping and records.nbytes <= _KEPT_MAPPED_BYTES:
-            self._mapping.append(records)
-        values = records["values"][self.rows, : None if size is None else 2 * size]
-        return (values * records["scale"][self.rows, None]).view(np.complex64), records["ctf"][self.rows]
+        disc = half_disc(self.box)
+        spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
+        ctf_power = np.empty((len(self), disc.ring_count), np.float32)
+        offsets = self.rows.astype(np.int64) * self._record.itemsize
+        with self.path.open("rb", buffering=0) as file:
+            if not _read_records(file.fileno(), offsets, spectra.view(np.float32), ctf_power):
+                raise MfvdmError(
+                    f"The temporary file {self.path} is cut short or unreadable. "
+                    "Name another folder with --scratch."
+                )
+        return spectra, ctf_power

@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 from mfvdm_cli.kernels.cache import code_digest, sealed_folder
 
@@ -43,6 +43,11 @@ def kernel(function: Function) -> Function:
     for_types = functools.cache(functools.partial(_compiled, function, digest))
     overload(call, jit_options=_OPTIONS, strict=False)(lambda *_, **__: function)  # for calls from kernels
     return call
+
+
+def inlined(function: Function) -> Function:
+    """For a part of a kernel that passes vectors, which must stay in their registers."""
+    return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def _kind(value: Any) -> Any:

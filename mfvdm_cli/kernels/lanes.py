@@ -15,8 +15,9 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the lowest bits
 _CACHE_LINE_BYTES = 64
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _Lanes(types.Type):
@@ -24,19 +25,19 @@ class _Lanes(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES = _Lanes()
+FLOATS = _Lanes()
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Float32 zeros that start on a cache line, so that no load straddles two."""
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line, so that no load straddles two."""
     size = math.prod(shape)
-    spare = np.zeros(size + LANES, np.float32)
+    spare: np.ndarray = np.zeros(size + _CACHE_LINE_BYTES, dtype)
     start = -spare.ctypes.data % _CACHE_LINE_BYTES // spare.itemsize
     return spare[start : start + size].reshape(shape)
 
@@ -51,13 +52,14 @@ def lanes_of(array: np.ndarray) -> np.ndarray:
     return array.view(f"V{LANES * array.itemsize}")
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """For an intrinsic whose first arguments are an array and a flat offset."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.gep(data, [arguments[1]])
 
 
-def _repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+def repeated(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -66,10 +68,10 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     """The 16 values from flat `offset` on, in a contiguous float32 array. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+        address = address_of(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=4)
 
-    return _LANES(array, types.intp), emit
+    return FLOATS(array, types.intp), emit
 
 
 @intrinsic
@@ -77,9 +79,9 @@ def spread(_: Any, array: Any, offset: Any) -> Any:
     """The one value at flat `offset`, in every lane. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeated(builder, builder.load(_address(context, builder, signature, arguments)))
+        return repeated(builder, builder.load(address_of(context, builder, signature, arguments)))
 
-    return _LANES(array, types.intp), emit
+    return FLOATS(array, types.intp), emit
 
 
 @intrinsic
@@ -87,43 +89,82 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+        address = address_of(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, VECTOR.as_pointer()), align=4)
 
-    return types.void(array, types.intp, _LANES), emit
+    return types.void(array, types.intp, FLOATS), emit
 
 
 @intrinsic
 def constant(_: Any, value: Any) -> Any:
     """`value` in every lane."""
-    return _LANES(types.float32), lambda context, builder, signature, values: _repeated(builder, values[0])
+    return FLOATS(types.float32), lambda context, builder, signature, values: repeated(builder, values[0])
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def operation(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            sums, width = arguments[0], LANES
+            while width := width // 2:
+                halves = ir.VectorType(ir.IntType(32), width)
+                low = builder.shuffle_vector(sums, sums, halves(list(range(width))))
+                high = builder.shuffle_vector(sums, sums, halves(list(range(width, 2 * width))))
+                sums = combine(builder, low, high)
+            return builder.extract_element(sums, ir.IntType(32)(0))
+
+        return types.float32(value), emit
+
+    return operation
+
+
+def permutation(order: list[int]) -> Any:
+    """The operation that gives lane i the value of lane `order[i]`."""
+    places = ir.VectorType(ir.IntType(32), LANES)(order)
+
+    @intrinsic
+    def operation(_: Any, value: Any) -> Any:
+        return FLOATS(FLOATS), lambda _, builder, __, values: builder.shuffle_vector(*values, *values, places)
+
+    return operation
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+def exponential(_: Any, value: Any) -> Any:
+    """exp of values from -80 to 80, to six digits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, width = arguments[0], LANES
-        while width := width // 2:
-            halves = ir.VectorType(ir.IntType(32), width)
-            low = builder.shuffle_vector(sums, sums, halves(list(range(width))))
-            high = builder.shuffle_vector(sums, sums, halves(list(range(width, 2 * width))))
-            sums = builder.fadd(low, high)
-        return builder.extract_element(sums, ir.IntType(32)(0))
+        integers, rounder = ir.VectorType(ir.IntType(32), LANES), VECTOR([ROUNDER] * LANES)
+        powers = builder.fmul(arguments[0], VECTOR([1 / math.log(2)] * LANES))
+        whole = builder.fadd(powers, rounder)
+        rest, series = builder.fsub(powers, builder.fsub(whole, rounder)), VECTOR([0.0] * LANES)
+        for order in range(6, -1, -1):
+            term = VECTOR([math.log(2) ** order / math.factorial(order)] * LANES)
+            series = builder.fadd(builder.fmul(series, rest, flags=("contract",)), term, flags=("contract",))
+        exponents = builder.shl(builder.bitcast(whole, integers), integers([23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(series, integers), exponents), VECTOR)
 
-    return types.float32(value), emit
+    return FLOATS(FLOATS), emit
 
 
 def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, a: Any, b: Any) -> Any:
-        return _LANES(_LANES, _LANES), lambda context, builder, signature, values: combine(builder, *values)
+        return FLOATS(FLOATS, FLOATS), lambda context, builder, signature, values: combine(builder, *values)
 
     return operation
 
 
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+maximum = _lanewise(_larger)
+highest, total = _reduction(_larger), _reduction(lambda builder, a, b: builder.fadd(a, b))  # of the lanes
+# For eight complex numbers:
+swapped = permutation([lane ^ 1 for lane in range(LANES)])
+real_twice = permutation([lane & ~1 for lane in range(LANES)])
+imaginary_twice = permutation([lane | 1 for lane in range(LANES)])
 
 
 def _define(python_operator: Any, instruction: str) -> None:
@@ -131,7 +172,7 @@ def _define(python_operator: Any, instruction: str) -> None:
 
     @overload(python_operator)
     def _(a, b):  # type: ignore[no-untyped-def]  # numba wants the two signatures to match to the letter
-        return (lambda a, b: operation(a, b)) if a == _LANES and b == _LANES else None
+        return (lambda a, b: operation(a, b)) if a == FLOATS and b == FLOATS else None
 
 
 _define(operator.add, "fadd")

@@ -100,9 +100,12 @@ def _match_batch(
     basis, count = search.mixture.basis, len(search.mixture.templates)
     values, ctf_power = spectra.read(len(basis.functions))
     rng = np.random.default_rng(seed)
-    matches = search.match(values, ctf_power, picks_px, last, last.log_ratios < sure_nats, rng)
-    sums = sufficient_statistics(basis, count, values, ctf_power, matches, picks_px) if learning else None
-    return matches, sums
+    matches, expanded = search.match_and_expand(
+        values, ctf_power, picks_px, last, last.log_ratios < sure_nats, rng
+    )
+    if not learning:
+        return matches, None
+    return matches, sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
 
 
 def sure_nats(matches: Matches) -> float:

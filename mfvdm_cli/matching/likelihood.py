@@ -8,20 +8,32 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    constant,
+    exponential,
+    highest,
+    load,
+    maximum,
+    store,
+    total,
+    whole_lanes,
+)
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, agreeing_weights
-from mfvdm_cli.steerable.angles import angle_grid, waves
+from mfvdm_cli.parallel import blocks
+from mfvdm_cli.steerable.angles import even_waves
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
 
 CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
-_NEGLIGIBLE_NATS = 9.0  # below the best rotation
 _LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
 _NARROWEST_PRIOR_PX = 0.02
+_ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
+_CACHED_VALUES = 2**16  # products that are made at a time, so that they are still in the cache when read
 
 
 class Origins(NamedTuple):
@@ -49,6 +61,7 @@ def _exponentials() -> np.ndarray:
 @kernel
 def _draw_cells(
     products: np.ndarray,
+    first_cell: int,
     images: np.ndarray,
     origin_priors: np.ndarray,
     scales: np.ndarray,
@@ -60,52 +73,55 @@ def _draw_cells(
     rough: np.ndarray,
 ) -> None:
     """Keep each image's cells of highest key, which is the rough log weight plus an exponential draw."""
-    count, last = scales.shape[1], keys.shape[1] - 1
-    line = np.empty(count, np.float32)
+    padded, last = scales.shape[1], keys.shape[1] - 1
+    line, precision, zero = np.empty(padded, np.float32), constant(CONTRAST_PRECISION), constant(0.0)
     for row in range(len(images)):
-        image = images[row]
-        scale, offset = scales[image], offsets[image]
+        image, prior = images[row], constant(origin_priors[row])
+        own, best, found = image * padded, keys[image], cells[image]
         for mirror in range(2):
-            values, lucks = products[row, mirror], draws[starts[row] + mirror * count :]
-            prior, worst, better = origin_priors[row], keys[image, last], 0
-            for m in range(count):
-                reach = max(values[m] + np.float32(CONTRAST_PRECISION), np.float32(0))
-                line[m] = reach * reach * scale[m] + offset[m] + prior + lucks[m]
-                better += line[m] > worst
-            for m in range(count if better else 0):
-                if line[m] > keys[image, last]:
-                    place = last
-                    while place > 0 and keys[image, place - 1] < line[m]:
-                        keys[image, place], cells[image, place] = (
-                            keys[image, place - 1],
-                            cells[image, place - 1],
-                        )
-                        rough[image, place] = rough[image, place - 1]
-                        place -= 1
-                    keys[image, place], cells[image, place] = line[m], (2 * row + mirror) * count + m
-                    rough[image, place] = line[m] - lucks[m]
+            side, lucky, tops = (2 * row + mirror) * padded, starts[row] + mirror * padded, constant(-np.inf)
+            for m in range(0, padded, LANES):
+                reach = maximum(load(products, side + m) + precision, zero)
+                values = reach * reach * load(scales, own + m) + load(offsets, own + m) + prior
+                values = values + load(draws, lucky + m)
+                store(line, m, values)
+                tops = maximum(tops, values)
+            for first in range(0, padded if highest(tops) > best[last] else 0, LANES):
+                for m in range(first, first + LANES if highest(load(line, first)) > best[last] else 0):
+                    if line[m] > best[last]:
+                        place = last
+                        while place > 0 and best[place - 1] < line[m]:
+                            best[place], found[place] = best[place - 1], found[place - 1]
+                            rough[image, place] = rough[image, place - 1]
+                            place -= 1
+                        best[place], found[place] = line[m], first_cell + side + m
+                        rough[image, place] = line[m] - draws[lucky + m]
 
 
 @kernel
 def _draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray, out: np.ndarray) -> None:
     """For each cell's (A,) products: its log mean likelihood, an angle in steps, and the product there."""
-    count = products.shape[1]
-    logs, running = np.empty(count, np.float32), np.empty(count, np.float32)
+    count, precision, zero = products.shape[1], constant(CONTRAST_PRECISION), constant(0.0)
+    logs, chances = np.empty(count, np.float32), np.empty(count, np.float32)
+    sums = np.empty(count // LANES, np.float32)
     for cell in range(len(products)):
-        values, scale = products[cell], scales[cell]
-        for angle in range(count):
-            reach = max(values[angle] + np.float32(CONTRAST_PRECISION), np.float32(0))
-            logs[angle] = reach * reach * scale
-        top, total = logs[0], np.float32(0)
-        for angle in range(count):
-            if logs[angle] > top:
-                top = logs[angle]
-        for angle in range(count):
-            if logs[angle] > top - _NEGLIGIBLE_NATS:
-                total += np.exp(logs[angle] - top)
-            running[angle] = total
-        drawn = min(np.searchsorted(running, uniforms[cell] * total, side="right"), count - 1)
-        before, after = logs[drawn - 1], logs[(drawn + 1) % count]
+        scale, tops = constant(scales[cell]), zero
+        for first in range(0, count, LANES):
+            reach = maximum(load(products, cell * count + first) + precision, zero)
+            store(logs, first, reach * reach * scale)
+            tops = maximum(tops, reach * reach * scale)
+        top, whole = highest(tops), np.float32(0)
+        for first in range(0, count, LANES):
+            values = exponential(maximum(load(logs, first) - constant(top), constant(2 * _LEAST_PROBABILITY)))
+            store(chances, first, values)
+            sums[first // LANES] = part = total(values)
+            whole += part
+        drawn, left = 0, uniforms[cell] * whole * np.float32(1 - 1e-5)  # rounding must not run off the end
+        while drawn + LANES < count and left >= sums[drawn // LANES]:
+            drawn, left = drawn + LANES, left - sums[drawn // LANES]
+        while (drawn + 1) % LANES and left >= chances[drawn]:
+            drawn, left = drawn + 1, left - chances[drawn]
+        before, after = logs[drawn - 1], logs[drawn + 1 if drawn + 1 < count else 0]
         slope, curvature = (after - before) / 2, max(2 * logs[drawn] - before - after, 0)
         # A peak narrower than the grid's step is found between its points; a broad one is left as drawn.
         step = min(max(slope * curvature / (curvature**2 + 1), -1), 1)
@@ -114,8 +130,36 @@ def _draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray,
             + step * (slope - curvature * step / 2)
             + np.log(2 * np.pi / (curvature + 2 * np.pi)) / 2
         )
-        out[0, cell] = max(top + np.log(total), peak) - np.log(count)
-        out[1, cell], out[2, cell] = drawn + step, values[drawn]
+        out[0, cell] = max(top + np.log(whole), peak) - np.log(count)
+        out[1, cell], out[2, cell] = drawn + step, products[cell, drawn]
+
+
+@kernel
+def _steps(
+    spectra: np.ndarray,
+    mirrored: np.ndarray,
+    angles_rad: np.ndarray,
+    contrasts: np.ndarray,
+    curvatures: np.ndarray,
+    precision: float,
+    longest_px: float,
+    moves_px: np.ndarray,
+) -> None:
+    """Replace each pose's move off the prior's centre by its step, from (poses, 2, K) spectra of its slopes."""
+    for pose in range(len(spectra)):
+        turn, hand = complex(np.cos(angles_rad[pose]), np.sin(angles_rad[pose])), 1 - 2 * mirrored[pose]
+        along_x = along_y = complex(0)
+        for k in range(spectra.shape[2] - 1, -1, -1):
+            along_x, along_y = along_x * turn + spectra[pose, 0, k], along_y * turn + spectra[pose, 1, k]
+        # In the template's frame, but for the mirror.
+        move, contrast = complex(moves_px[pose, 0], moves_px[pose, 1]) * turn.conjugate(), contrasts[pose]
+        x = contrast * along_x.real - precision * move.real
+        y = contrast * along_y.real - precision * move.imag * hand
+        xx, xy = contrast**2 * curvatures[pose, 0, 0] + precision, contrast**2 * curvatures[pose, 0, 1]
+        yy = contrast**2 * curvatures[pose, 1, 1] + precision
+        step = complex(yy * x - xy * y, hand * (xx * y - xy * x)) * turn * (1 / (xx * yy - xy**2))
+        step *= min(1, longest_px / np.sqrt(step.real**2 + step.imag**2 + 1e-18))
+        moves_px[pose, 0], moves_px[pose, 1] = step.real, step.imag
 
 
 class Matcher:
@@ -150,6 +194,12 @@ class Matcher:
         self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
     ) -> tuple[Matches, np.ndarray]:
         """The matches, and (n, T, 2) the origin at which each pose peaks. The prior centres on the picks."""
+        return self.weigh(origins, ctf_power, picks_px, rng)[:2]
+
+    def weigh(
+        self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Matches, np.ndarray, np.ndarray]:
+        """As `match`, and (n, T) the row of each pose in `origins`."""
         rows, energies = np.arange(len(picks_px))[:, None], ctf_power @ self._ring_energies  # (n, M)
         # With the contrast integrated out, a product p has the log ratio scale (p + precision)² + offset.
         scales = 0.5 / (energies + CONTRAST_PRECISION)
@@ -167,13 +217,14 @@ class Matcher:
         places_px = origins.places_px[cells.origins]
         peaks_px = places_px + self.steps_px(origins, cells, angles_rad, contrasts, moves_px[cells.origins])
 
-        total = logsumexp(logs, axis=1)
-        weights = np.exp(np.maximum(logs - total[:, None], 2 * _LEAST_PROBABILITY))
+        weights = np.exp(np.maximum(logs - logs[:, :1], 2 * _LEAST_PROBABILITY))
+        sums = weights.sum(axis=1)
+        weights /= sums[:, None]
         basis, own = self.mixture.basis, origins.coefficients[cells.origins[:, 0]]
         best = (part[:, :1] for part in (cells.templates, cells.mirrored, angles_rad, contrasts))
         seen = rotated_sums(self.mixture.templates, basis.frequencies, len(rows), rows, *best)
         kinds = self.mixture.kind_log_ratios(own, own - seen * (ctf_power @ basis.ring_shares), ctf_power)
-        kinds[:, PARTICLE] += total
+        kinds[:, PARTICLE] += logs[:, 0] + np.log(sums)
         log_ratios = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
         kinds += np.log(self.mixture.kind_shares)
         evidence = np.logaddexp.reduce(kinds, axis=1)
@@ -188,7 +239,7 @@ class Matcher:
             log_ratios,
         )
         floats = (part.astype(np.float32) for part in values)
-        return Matches(cells.templates.astype(np.int16), cells.mirrored, *floats), peaks_px
+        return Matches(cells.templates.astype(np.int16), cells.mirrored, *floats), peaks_px, cells.origins
 
     def _drawn(
         self,
@@ -199,16 +250,19 @@ class Matcher:
         rng: np.random.Generator,
     ) -> tuple[Cells, np.ndarray]:
         """Distinct cells by priority sampling, and (n, T) minus the log of each one's chance to be drawn."""
-        (n, count), draws = scales.shape, _exponentials()
+        (n, count), draws = (len(scales), whole_lanes(scales.shape[1])), _exponentials()
         keys, rough = np.full((2, n, POSES + 1), -np.inf, np.float32)
         codes = np.repeat(
             2 * count * np.searchsorted(origins.images, np.arange(n))[:, None], POSES + 1, axis=1
         )
         starts = rng.integers(len(draws) - 2 * count, size=len(origins.images))
-        products = self.search.padded_products(origins.coefficients)
-        _draw_cells(
-            products, origins.images, origin_priors, scales, offsets, draws, starts, keys, codes, rough
-        )
+        terms = np.zeros((2, n, count), np.float32)
+        terms[1] = -np.inf  # the columns that fill up the last vector are never drawn
+        terms[0, :, : scales.shape[1]], terms[1, :, : scales.shape[1]] = scales, offsets
+        for rows in blocks(len(starts), max(_CACHED_VALUES // count, 64)):
+            products, first = self.search.padded_products(origins.coefficients[rows]), 2 * count * rows.start
+            own = origins.images[rows], origin_priors[rows]
+            _draw_cells(products, first, *own, *terms, draws, starts[rows], keys, codes, rough)
         filled = np.isfinite(rough[:, :-1])  # a tiny model has fewer cells than poses
         rarities = np.where(filled, np.maximum(keys[:, -1:] - np.where(filled, rough[:, :-1], 0), 0), -np.inf)
         sides, templates = np.divmod(codes[:, :-1], count)
@@ -231,7 +285,8 @@ class Matcher:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(n, T) each: a cell's log likelihood over all rotations, one drawn by it, and the product there."""
         spectra = self.cross_spectra(origins, cells)
-        grid, out = angle_grid(tuple(range(spectra.shape[2]))), np.empty((3, scales.size), np.float32)
+        count, out = spectra.shape[2], np.empty((3, scales.size), np.float32)
+        grid = even_waves(tuple(range(count)), whole_lanes(_ANGLES_PER_PERIOD * (count - 1)))
         products = spectra.view(np.float32).reshape(scales.size, -1) @ grid
         _draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
         logs, steps, drawn = out.reshape(3, *scales.shape)
@@ -246,20 +301,18 @@ class Matcher:
         moves_px: np.ndarray,
     ) -> np.ndarray:
         """(n, T, 2) Gauss-Newton steps to each pose's peak, from origins that far off the prior's centre."""
-        along = cells.templates + len(self.mixture.templates) * np.arange(2)[:, None, None]
-        frequencies = self.mixture.basis.frequencies
-        spectra = cross_spectra(
-            origins.coefficients, self._slopes, frequencies, cells.origins, along, cells.mirrored
+        along = cells.templates[..., None] + len(self.mixture.templates) * np.arange(2)
+        pairs = cells.origins[..., None], along, cells.mirrored[..., None]
+        spectra = cross_spectra(origins.coefficients, self._slopes, self.mixture.basis.frequencies, *pairs)
+        steps_px = np.array(moves_px, np.float32, order="C")
+        _steps(
+            spectra.reshape(-1, *spectra.shape[2:]),
+            cells.mirrored.ravel(),
+            angles_rad.ravel(),
+            contrasts.ravel(),
+            self._curvatures[cells.templates.ravel()],
+            self._prior_precision,
+            float(self.spacing_px),
+            steps_px.reshape(-1, 2),
         )
-        slopes = np.einsum(
-            "antk,ntk->ant", spectra.view(np.float32), waves(angles_rad, np.arange(spectra.shape[3]))
-        )
-        turns, hands = np.exp(1j * angles_rad), np.where(cells.mirrored, -1, 1)
-        moves = (moves_px @ [1, 1j]) / turns  # in the template's frame, but for the mirror
-        x = contrasts * slopes[0] - self._prior_precision * moves.real
-        y = contrasts * slopes[1] - self._prior_precision * moves.imag * hands
-        curvatures = contrasts[..., None, None] ** 2 * self._curvatures[cells.templates]
-        (xx, xy), (_, yy) = np.moveaxis(curvatures + self._prior_precision * np.eye(2), (2, 3), (0, 1))
-        steps = (yy * x - xy * y + 1j * hands * (xx * y - xy * x)) / (xx * yy - xy**2) * turns
-        steps *= np.minimum(1, self.spacing_px / np.maximum(np.abs(steps), 1e-9))
-        return np.stack([steps.real, steps.imag], axis=-1).astype(np.float32)
+        return steps_px

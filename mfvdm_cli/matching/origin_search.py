@@ -7,7 +7,7 @@ import numpy as np
 from mfvdm_cli.matching.likelihood import Matcher, Origins
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches, distinct_origins
-from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT
+from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
 from mfvdm_cli.parallel import blocks
 
 _COARSE_PERIODS = 9.0  # across the particle: enough to show a view, in about a hundred components
@@ -15,7 +15,7 @@ _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half o
 _REACH_SIGMAS = 3.0  # of the picks' scatter
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
 _MERGED = 0.7  # of the fine spacing: origins that are closer would count one peak twice
-_LATTICE_ROWS = 3000  # held at once, so that their products stay in the cache
+_LATTICE_ROWS = 12_000  # held at once: their coefficients take some 10 MB
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,20 @@ class OriginSearch:
         rng: np.random.Generator,
     ) -> Matches:
         """Try (n, P) spectra at their last origins, and the (n,) `unsure` ones on the whole lattice too."""
+        return self.match_and_expand(spectra, ctf_power, picks_px, last, unsure, rng)[0]
+
+    def match_and_expand(
+        self,
+        spectra: np.ndarray,
+        ctf_power: np.ndarray,
+        picks_px: np.ndarray,
+        last: Matches,
+        unsure: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[Matches, Expanded | None]:
+        """As `match`, with the images at their poses' origins if they had to be expanded in full."""
         if self._fine is None:
-            return self._on_lattice(spectra, ctf_power, picks_px, rng)[0]
+            return self._on_lattice(spectra, ctf_power, picks_px, rng)[0], None
         known_px = np.concatenate([last.origins_px[:, None], last.pose_origins_px], axis=1)
         wanted = np.pad(last.weights > NEGLIGIBLE_WEIGHT, ((0, 0), (1, last.weights.shape[1])))
         offered_px = np.pad(known_px, ((0, 0), (0, last.weights.shape[1]), (0, 0)))
@@ -93,9 +105,12 @@ class OriginSearch:
             wanted[rows, known_px.shape[1] :] = rough.weights > NEGLIGIBLE_WEIGHT
         offered_px = self._allowed(offered_px, picks_px[:, None])
         images, places_px, _ = distinct_origins(offered_px, wanted, _MERGED * self._fine.spacing_px)
-        origins = Origins(images, places_px, self.mixture.basis.expand(spectra[images], places_px))
-        matches = self._fine.match(origins, ctf_power, picks_px, rng)[0]
-        return replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
+        coefficients = self.mixture.basis.expand(spectra, places_px, images)
+        matches, _, sources = self._fine.weigh(
+            Origins(images, places_px, coefficients), ctf_power, picks_px, rng
+        )
+        matches = replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
+        return matches, Expanded(images, coefficients, sources)
 
     def _allowed(self, origins_px: np.ndarray, picks_px: np.ndarray) -> np.ndarray:
         moves_px = origins_px - picks_px

@@ -1,10 +1,12 @@
 """The sufficient statistics of the mixture: all that it needs to know of a set of matched images."""
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, distinct_origins
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
@@ -42,6 +44,27 @@ class Statistics:
         return Statistics(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
+class Expanded(NamedTuple):
+    """n images at the R origins of their poses."""
+
+    images: np.ndarray  # (R,)
+    coefficients: np.ndarray  # (R, C)
+    sources: np.ndarray  # (n, T) the row of each pose
+
+
+@kernel
+def _weighted_powers(
+    values: np.ndarray, weights: np.ndarray, images: np.ndarray, gains: np.ndarray
+) -> np.ndarray:
+    """(C,) the weighted sum of the powers of (R, 2 C) floats, each over its image's (n, C) gains."""
+    sums = np.zeros(gains.shape[1], np.float32)
+    for row in np.flatnonzero(weights):
+        line, gain, weight = values[row], gains[images[row]], weights[row]
+        for c in range(len(sums)):
+            sums[c] += weight * (line[2 * c] * line[2 * c] + line[2 * c + 1] * line[2 * c + 1]) / gain[c]
+    return sums
+
+
 def sufficient_statistics(
     basis: Basis,
     count: int,
@@ -49,12 +72,15 @@ def sufficient_statistics(
     ctf_power: np.ndarray,
     matches: Matches,
     picks_px: np.ndarray,
+    expanded: Expanded | None = None,
 ) -> Statistics:
     """Sum (n, P) spectra into `count` templates, in each of their poses. Shifts count from the picks."""
     counted = matches.weights > NEGLIGIBLE_WEIGHT
     votes, contrasts = matches.votes * counted, matches.contrasts
-    images, origins_px, sources = distinct_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
-    coefficients = basis.expand(spectra[images], origins_px)
+    if expanded is None:
+        images, origins_px, sources = distinct_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
+        expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
+    images, coefficients, sources = expanded
     back_rad = inverse_angles(matches.mirrored, matches.angles_rad)
     sums = rotated_sums(
         coefficients,
@@ -81,7 +107,7 @@ def sufficient_statistics(
         shares.sum(axis=0),
         np.sum(shares**2, axis=0),
         matches.kinds.sum(axis=0),
-        source_votes @ (power(coefficients) / gains[images]) / basis.freedoms,
+        _weighted_powers(coefficients.view(np.float32), source_votes, images, gains) / basis.freedoms,
         np.array([np.mean((mean_px - picks_px) ** 2, axis=1), scatter]) @ matches.kinds[:, PARTICLE],
     )
 

@@ -30,7 +30,7 @@ from mfvdm_cli.steerable.search import Neighbors
 MAX_ROUNDS = 20
 _PASSES_PER_ROUND = 6
 _MEMORY_SHARE = 0.65  # of the folds: the oldest poses would only hold the templates back
-_RESEEDED = 0.15  # share of the templates, at the least; more would lose what the last one gained
+_RESEEDED = 0.15  # share of the given templates, at the least; more would lose what they have gained
 _LEAST_SCATTER_PX = 0.3  # lets centres move again that coarse templates left as they were picked
 _SEED_NEIGHBORS = 50
 
@@ -70,16 +70,17 @@ class Rounds:
         if not given.kinds.any() and scatter_px == 0:  # nobody has looked for the centres yet
             scatter_px = FIRST_SCATTER * pca.basis.box
         band = max(pca.basis.band, self.learner.reach.coarse_band(pca.basis.box))
-        return self._run(1, graph, origins_px, pca, given, band, max(scatter_px, _LEAST_SCATTER_PX))
-
-    def next(self, number: int, last: Arrays) -> Arrays:
-        """The images are compared afresh, and that graph seeds the templates that are worth least."""
-        learner, matches, band = self.learner, matches_in(last), int(last["band"])
-        with self.runtime.timed("first graph"):
-            basis = learner.full_basis.within(band)[0]
-            pca = principal_components(basis, learner.spectra, matches.origins_px, learner.mapper)
-            graph = first_neighbors(pca, learner.spectra, matches.origins_px, learner.copies, self.runtime)
-        return self._run(number, graph, matches.origins_px, pca, matches, band, 0)
+        learner, extras = self.learner, {}
+        if self.settings is not None:
+            settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
+            diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime)
+            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
+        rng, worth = np.random.default_rng([self.runtime.seed, 1]), worths(given, learner.count)
+        free = worth <= np.quantile(worth, _RESEEDED)  # all that are unused, and the least useful
+        with self.runtime.timed("matching"):
+            numbers, matches = np.flatnonzero(free), without(given, free)
+            seeds = covering_seeds(graph, learner.spectra, origins_px, pca, numbers, rng, learner.mapper)
+        return extras | self._learn(rng, matches, band, seeds, max(scatter_px, _LEAST_SCATTER_PX))
 
     def for_misfits(self, matches: Matches, first: int, band: int) -> Arrays:
         """The images from `first` on are compared among themselves, and seed the unused templates."""
@@ -95,30 +96,8 @@ class Rounds:
         return self._learn(rng, matches, band, Seeds(seeds.rows + first, seeds.matches), 0)
 
     def resumed(self, number: int, matches: Matches, band: int) -> Arrays:
-        """More passes and no new seeds."""
+        """More passes and no new seeds: those of a new graph lose more than they find."""
         return self._learn(np.random.default_rng([self.runtime.seed, number]), matches, band, None, 0)
-
-    def _run(
-        self,
-        number: int,
-        graph: Neighbors,
-        origins_px: np.ndarray,
-        pca: Pca,
-        matches: Matches,
-        band: int,
-        scatter_px: float,
-    ) -> Arrays:
-        learner, extras = self.learner, {}
-        if self.settings is not None:
-            settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
-            diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime)
-            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
-        rng, worth = np.random.default_rng([self.runtime.seed, number]), worths(matches, learner.count)
-        free = worth <= np.quantile(worth, _RESEEDED)  # all that are unused, and the least useful
-        with self.runtime.timed("matching"):
-            numbers, matches = np.flatnonzero(free), without(matches, free)
-            seeds = covering_seeds(graph, learner.spectra, origins_px, pca, numbers, rng, learner.mapper)
-        return extras | self._learn(rng, matches, band, seeds, scatter_px)
 
     def _learn(
         self, rng: np.random.Generator, matches: Matches, band: int, seeds: Seeds | None, scatter_px: float
@@ -138,7 +117,9 @@ def run_rounds(work: Rounds, first: Callable[[], Arrays], rounds: int | None) ->
     """The rounds up to the one to keep. Left to themselves, they stop when held-out evidence stops rising."""
     results: list[Arrays] = []
     for number in range(1, (rounds or MAX_ROUNDS) + 1):
-        compute = partial(work.next, number, results[-1]) if results else first
+        compute = first
+        if results:
+            compute = partial(work.resumed, number, matches_in(results[-1]), int(results[-1]["band"]))
         result = work.runtime.checkpoint(f"round{number}", compute)
         log_passes(f"Round {number}", work.learner, result["evidence"], work.runtime)
         if rounds is None and results and result["evidence"][-1] < results[-1]["evidence"][-1]:

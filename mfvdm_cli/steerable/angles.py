@@ -17,10 +17,14 @@ def waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def angle_grid(frequencies: tuple[int, ...]) -> np.ndarray:
-    """(2 K, A) `waves` at even steps from 0, fine enough for a parabola through three of them."""
-    count = _SAMPLES_PER_PERIOD * max(*map(abs, frequencies), 1)
+def even_waves(frequencies: tuple[int, ...], count: int) -> np.ndarray:
+    """(2 K, count) `waves` at even steps from 0."""
     return np.ascontiguousarray(waves(np.arange(count) * 2 * np.pi / count, np.array(frequencies)).T)
+
+
+def angle_grid(frequencies: tuple[int, ...]) -> np.ndarray:
+    """`even_waves` that are fine enough for a parabola through three of them."""
+    return even_waves(frequencies, _SAMPLES_PER_PERIOD * max(*map(abs, frequencies), 1))
 
 
 def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float) -> np.ndarray:

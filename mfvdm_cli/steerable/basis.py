@@ -86,15 +86,22 @@ class Basis:
     def _expander(self) -> Expander:
         return Expander(self.disc, self.functions, self._even_count)
 
-    def expand(self, spectra: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
-        """(n, C) coefficients of (n, P) spectra moved by their origins."""
-        return self.expand_shifted(spectra, origins_px, np.zeros((1, 2)))[:, 0]
+    def expand(
+        self, spectra: np.ndarray, origins_px: np.ndarray, images: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(n, C) coefficients of spectra moved by (n, 2) origins: of each in turn, or of the (n,) `images`."""
+        return self._expander(spectra, np.arange(len(spectra)) if images is None else images, origins_px)
 
     def expand_shifted(
         self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray
     ) -> np.ndarray:
         """(n, S, C) coefficients of spectra moved by their origins and then by each of (S, 2) shifts."""
-        return self._expander(spectra, origins_px, shifts_px)
+        images, places_px = (
+            np.repeat(np.arange(len(spectra)), len(shifts_px)),
+            origins_px[:, None] + shifts_px,
+        )
+        shape = len(spectra), len(shifts_px), len(self.frequencies)
+        return self.expand(spectra, places_px.reshape(-1, 2), images).reshape(shape)
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, P) spectra of (n, C) coefficients."""

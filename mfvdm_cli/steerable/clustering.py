@@ -29,7 +29,7 @@ class Assignment(NamedTuple):
 def _assign_batch(
     frequencies: np.ndarray, centres: np.ndarray, search: RotationSearch, mirrors: bool, vectors: np.ndarray
 ) -> Assignment:
-    products = search.best_products(vectors)[:, : 1 + mirrors]
+    products = search.best_products(vectors, mirrors)
     rows, energies = np.arange(len(vectors)), power(centres).sum(axis=1)
     cells = np.argsort(energies / 2 - products.max(axis=1), axis=1)[:, :_RUNNERS_UP].astype(np.int32)
     mirrored = products[rows, :, cells[:, 0]].argmax(axis=1) == 1
@@ -70,7 +70,7 @@ def k_means(
 def _distance_rows(
     search: RotationSearch, energies: np.ndarray, mirrors: bool, vectors: np.ndarray
 ) -> np.ndarray:
-    products = search.best_products(vectors)[:, : 1 + mirrors].max(axis=1)
+    products = search.best_products(vectors, mirrors).max(axis=1)
     return np.maximum(power(vectors).sum(axis=1)[:, None] + energies - 2 * products, 0)
 
 

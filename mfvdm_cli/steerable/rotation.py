@@ -6,12 +6,38 @@ rotating by an angle (+x towards +y) multiplies by exp(-i k angle).
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, maximum, spread, store
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    aligned_zeros,
+    constant,
+    imaginary_twice,
+    load,
+    real_twice,
+    spread,
+    store,
+    swapped,
+)
+from mfvdm_cli.kernels.pairs import (
+    FULL_LENGTH,
+    as_floats,
+    dot,
+    larger,
+    load_pairs,
+    paired_panels,
+    spread_pair,
+    store_high_halves,
+    sums_of,
+)
 from mfvdm_cli.steerable.angles import waves
+
+_QUERIES_AT_ONCE = 32  # with sixteen targets, they stay in the nearest cache
+_COMPLEX_LANES = LANES // 2
+_STEP = 2 * LANES  # int16 values in a vector of pairs
 
 
 @lru_cache(maxsize=64)
@@ -25,7 +51,11 @@ def _spans_of(frequency_bytes: bytes) -> np.ndarray:
 
 def _spans(frequencies: np.ndarray) -> np.ndarray:
     """(K, 2) first and past-the-last column of each k from 0; K is even."""
-    return _spans_of(np.asarray(frequencies, np.int64).tobytes())
+    return _spans_of(_key(frequencies))
+
+
+def _key(frequencies: np.ndarray) -> bytes:
+    return np.asarray(frequencies, np.int64).tobytes()
 
 
 def _as_floats(coefficients: np.ndarray) -> np.ndarray:
@@ -33,95 +63,213 @@ def _as_floats(coefficients: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _round_queries(queries: np.ndarray, planes: np.ndarray, lengths: np.ndarray) -> None:
+    """Scale (n, 2 C) floats to FULL_LENGTH, and part them into (n, 2, more than C) real and imaginary."""
+    for row in range(len(queries)):
+        values, energy = queries[row], np.float32(1e-30)
+        for c in range(len(values)):
+            energy += values[c] * values[c]
+        lengths[row] = np.sqrt(energy)
+        scale, real, imaginary = np.float32(FULL_LENGTH) / lengths[row], planes[row, 0], planes[row, 1]
+        for c in range(len(values) // 2):
+            real[c] = np.int32(np.rint(values[2 * c] * scale))
+            imaginary[c] = np.int32(np.rint(values[2 * c + 1] * scale))
+
+
+@inlined
+def _column_sums(planes: np.ndarray, start: int, stop: int, targets: np.ndarray, at: int) -> tuple[Any, ...]:
+    """The z of one k: real and imaginary, plain and mirrored, of two queries. Ready to be rounded down."""
+    width = planes.shape[2]
+    rr = ir = rr2 = ir2 = sums_of(2**15)
+    ri = ii = ri2 = ii2 = sums_of(0)
+    for c in range(start, stop, 2):
+        x, y = load_pairs(targets, at), load_pairs(targets, at + _STEP)
+        a, b = spread_pair(planes, c), spread_pair(planes, c + width)
+        rr, ri, ir, ii = dot(rr, a, x), dot(ri, a, y), dot(ir, b, x), dot(ii, b, y)
+        a, b = spread_pair(planes, c + 2 * width), spread_pair(planes, c + 3 * width)
+        rr2, ri2, ir2, ii2 = dot(rr2, a, x), dot(ri2, a, y), dot(ir2, b, x), dot(ii2, b, y)
+        at += 2 * _STEP
+    return rr + ii, ir - ri, rr2 + ii2, ir2 - ri2, rr - ii, ir + ri, rr2 - ii2, ir2 + ri2
+
+
+@inlined
+def _wave_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
+    """Over the even k or the odd ones: the sums at two angles and at their negatives, of two queries."""
+    c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
+    for _ in range(count):
+        a, b = load_pairs(z, at), load_pairs(z, at + 2 * _STEP)
+        x, y = spread_pair(table, w), spread_pair(table, w + 4)
+        c, c2, d, d2 = dot(c, a, x), dot(c2, a, y), dot(d, b, x), dot(d2, b, y)
+        a, b = load_pairs(z, at + _STEP), load_pairs(z, at + 3 * _STEP)
+        x, y = spread_pair(table, w + 2), spread_pair(table, w + 6)
+        s, s2, t, t2 = dot(s, a, x), dot(s2, a, y), dot(t, b, x), dot(t2, b, y)
+        at, w = at + 16 * _STEP, w + 16
+    return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
+
+
+@inlined
+def _peak(best: Any, even: Any, odd: Any) -> Any:
+    """Half a turn on, the odd k change their sign."""
+    return larger(best, even + larger(odd, sums_of(0) - odd))
+
+
+@kernel
 def _best_products(
     queries: np.ndarray,
     targets: np.ndarray,
+    units: np.ndarray,
     spans: np.ndarray,
     table: np.ndarray,
     z: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    width, padded, count = queries.shape[1], out.shape[2], len(spans)
-    zero = constant(0.0)
-    for lane in range(0, padded, LANES):
-        for row in range(len(queries)):
-            for k in range(count):
-                rr = ri = ir = ii = zero
-                for c in range(2 * spans[k, 0], 2 * spans[k, 1], 2):
-                    at = lane * width + c * LANES
-                    target_re, target_im = load(targets, at), load(targets, at + LANES)
-                    re, im = spread(queries, row * width + c), spread(queries, row * width + c + 1)
-                    rr, ri = rr + re * target_re, ri + re * target_im
-                    ir, ii = ir + im * target_re, ii + im * target_im
-                store(z, 4 * k * LANES, rr + ii)
-                store(z, (4 * k + 1) * LANES, ir - ri)
-                store(z, (4 * k + 2) * LANES, rr - ii)
-                store(z, (4 * k + 3) * LANES, ir + ri)
-            for mirror in range(2):
-                best = constant(-np.inf)
-                # The cosine and sine sums over even and odd k at one angle give the product at four angles.
-                for angle in range(0, len(table), 2):
-                    ce = se = co = so = ce2 = se2 = co2 = so2 = zero
-                    for k in range(0, count, 2):
-                        at, w = (4 * k + 2 * mirror) * LANES, 2 * (angle * count + k)
-                        w2 = w + 2 * count
-                        re, im = load(z, at), load(z, at + LANES)
-                        ce, se = ce + re * spread(table, w), se + im * spread(table, w + 1)
-                        ce2, se2 = ce2 + re * spread(table, w2), se2 + im * spread(table, w2 + 1)
-                        re, im = load(z, at + 4 * LANES), load(z, at + 5 * LANES)
-                        co, so = co + re * spread(table, w + 2), so + im * spread(table, w + 3)
-                        co2, so2 = co2 + re * spread(table, w2 + 2), so2 + im * spread(table, w2 + 3)
-                    for even, odd in (
-                        (ce + se, co + so),
-                        (ce - se, co - so),
-                        (ce2 + se2, co2 + so2),
-                        (ce2 - se2, co2 - so2),
-                    ):
-                        best = maximum(best, maximum(even + odd, even - odd))
-                store(out, (2 * row + mirror) * padded + lane, best)
+    """Two queries at a time. Pairs are first of neighbouring columns, then of the frequencies k and k + 2."""
+    width, (sides, padded), fours = queries.shape[1] // 2 + 1, out.shape[1:], len(spans) // 4
+    planes, lengths = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16), np.empty(_QUERIES_AT_ONCE, np.float32)
+    for first in range(0, len(queries), _QUERIES_AT_ONCE):
+        count = min(_QUERIES_AT_ONCE, len(queries) - first)
+        _round_queries(queries[first : first + count], planes, lengths)
+        for panel in range(len(targets)):
+            for row in range(0, count, 2):
+                at, own = panel * targets.shape[1] * _STEP, 2 * row * width
+                for k in range(np.uint64(2 * fours)):
+                    start, stop = spans[2 * k, 0], spans[2 * k, 1]
+                    low = _column_sums(planes, own + start, own + stop, targets, at)
+                    at += (stop - start + 1) // 2 * 2 * _STEP
+                    start, stop = spans[2 * k + 1, 0], spans[2 * k + 1, 1]
+                    high = _column_sums(planes, own + start, own + stop, targets, at)
+                    at += (stop - start + 1) // 2 * 2 * _STEP
+                    place = 8 * _STEP * np.intp(k)
+                    store_high_halves(z, place, low[0], high[0])
+                    store_high_halves(z, place + _STEP, low[1], high[1])
+                    store_high_halves(z, place + 2 * _STEP, low[2], high[2])
+                    store_high_halves(z, place + 3 * _STEP, low[3], high[3])
+                    store_high_halves(z, place + 4 * _STEP, low[4], high[4])
+                    store_high_halves(z, place + 5 * _STEP, low[5], high[5])
+                    store_high_halves(z, place + 6 * _STEP, low[6], high[6])
+                    store_high_halves(z, place + 7 * _STEP, low[7], high[7])
+                for mirror in range(sides):
+                    best = best2 = sums_of(-(2**31))
+                    for w in range(0, table.size, 16 * fours):
+                        even = _wave_sums(z, 4 * mirror * _STEP, table, w, fours)
+                        odd = _wave_sums(z, (4 * mirror + 8) * _STEP, table, w + 8, fours)
+                        best = _peak(_peak(best, even[0], odd[0]), even[1], odd[1])
+                        best = _peak(_peak(best, even[2], odd[2]), even[3], odd[3])
+                        best2 = _peak(_peak(best2, even[4], odd[4]), even[5], odd[5])
+                        best2 = _peak(_peak(best2, even[6], odd[6]), even[7], odd[7])
+                    place, unit = (
+                        (sides * (first + row) + mirror) * padded + panel * LANES,
+                        load(units, panel * LANES),
+                    )
+                    store(out, place, as_floats(best) * unit * spread(lengths, row))
+                    if row + 1 < count:
+                        store(out, place + sides * padded, as_floats(best2) * unit * spread(lengths, row + 1))
+
+
+@lru_cache(maxsize=64)
+def _search_layout(frequency_bytes: bytes, angle_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spans and the table of waves in the order k = 0, 2, 1, 3, 4, 6, ..., and the targets' floats.
+
+    Those go two real parts, then two imaginary ones; -1 stands for the zero that fills up an odd span.
+    """
+    spans = _spans_of(frequency_bytes)
+    order = np.arange(len(spans) + len(spans) % 4).reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
+    spans = np.pad(spans, ((0, len(spans) % 4), (0, 0)))[order]
+    floats = [
+        2 * c + part if c < stop else -1
+        for start, stop in spans.tolist()
+        for pair in range(start, stop, 2)
+        for part in range(2)
+        for c in (pair, pair + 1)
+    ]
+    quadrant_rad = (np.arange(angle_count // 4) + 0.5) * 2 * np.pi / angle_count
+    # By two angles, pair of k, angle, cosine or sine, and k.
+    table = waves(quadrant_rad, order).reshape(angle_count // 8, 2, -1, 2, 2).transpose(0, 2, 1, 4, 3)
+    return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats)
 
 
 class RotationSearch:
-    """Targets laid out for comparing many queries with each, at every rotation, plain and mirrored."""
+    """Targets laid out for comparing many queries with each, at every rotation, plain and mirrored.
+
+    A product is good to about 1e-4 of that of the two lengths: far finer than the grid of angles.
+    """
 
     def __init__(self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int) -> None:
         """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees."""
-        self._count, self._spans = len(targets), _spans(frequencies)
-        padded = np.pad(_as_floats(targets), ((0, -len(targets) % LANES), (0, 0)))
-        self._targets = aligned_zeros((padded.size,))
-        self._targets[:] = padded.reshape(-1, LANES, padded.shape[1]).transpose(0, 2, 1).ravel()
-        quadrant_rad = (np.arange(angle_count // 4) + 0.5) * 2 * np.pi / angle_count
-        self._waves = waves(quadrant_rad, np.arange(len(self._spans)))
+        self._spans, self._waves, floats = _search_layout(_key(frequencies), angle_count)
+        self._count, values = len(targets), _as_floats(targets)
+        lengths = np.sqrt(np.einsum("mc,mc->m", values, values) + np.float32(1e-30))
+        ordered = np.take(values, floats, axis=1) * (FULL_LENGTH / lengths[:, None])
+        ordered[:, floats < 0] = 0
+        self._targets = paired_panels(ordered, LANES)
+        self._units = np.zeros(len(self._targets) * LANES, np.float32)
+        self._units[: len(targets)] = lengths * (2**16 / FULL_LENGTH**3)
 
-    def best_products(self, queries: np.ndarray) -> np.ndarray:
-        """(queries, 2, targets) the largest inner product over the angles; [:, 1] mirrors the target."""
-        return self.padded_products(queries)[:, :, : self._count]
+    def best_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
+        """(queries, 1 + mirrors, targets) the largest product over the angles; [:, 1] mirrors the target."""
+        return self.padded_products(queries, mirrors)[:, :, : self._count]
 
-    def padded_products(self, queries: np.ndarray) -> np.ndarray:
-        """The same as one contiguous array, with further columns that mean nothing."""
-        out = np.empty((len(queries), 2, self._count + -self._count % LANES), np.float32)
-        z = aligned_zeros((4 * len(self._spans) * LANES,))
-        _best_products(_as_floats(queries), self._targets, self._spans, self._waves, z, out)
+    def padded_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
+        """The same as one contiguous array, with further columns of zeros."""
+        out = np.empty((len(queries), 1 + mirrors, len(self._units)), np.float32)
+        z = aligned_zeros((4 * len(self._spans) * _STEP,), np.int16)
+        _best_products(_as_floats(queries), self._targets, self._units, self._spans, self._waves, z, out)
         return out
+
+
+@lru_cache(maxsize=64)
+def _slots_of(frequency_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """A layout in which each vector holds one column for each of eight successive k, or zeros.
+
+    (C,) each column's place in it, and (groups + 1,) the first vector of each eight k.
+    """
+    frequencies, spans = np.frombuffer(frequency_bytes, np.int64), _spans_of(frequency_bytes)
+    depths = np.maximum.reduceat(spans[:, 1] - spans[:, 0], np.arange(0, len(spans), _COMPLEX_LANES))
+    starts, (groups, lanes) = np.append(0, np.cumsum(depths)), np.divmod(frequencies, _COMPLEX_LANES)
+    vectors = starts[groups] + np.arange(len(frequencies)) - spans[frequencies, 0]
+    return (vectors * _COMPLEX_LANES + lanes).astype(np.uint32), starts
 
 
 @kernel
 def _cross_spectra(
-    queries: np.ndarray, targets: np.ndarray, pairs: np.ndarray, spans: np.ndarray, out: np.ndarray
+    queries: np.ndarray,
+    targets: np.ndarray,
+    pairs: np.ndarray,
+    slots: np.ndarray,
+    starts: np.ndarray,
+    out: np.ndarray,
 ) -> None:
+    """Complex values come as int64, to be moved whole. `out` is flat floats with a vector to spare."""
+    size, count = starts[-1] * _COMPLEX_LANES, (len(out) - LANES) // max(pairs.shape[1], 1)
+    rows = np.zeros(len(targets), np.int32)  # in `laid`, whose row 0 is the query's
+    laid, filled, last = np.empty((min(len(targets), pairs.shape[1]) + 1, size), np.int64), 0, -1
+    floats, signs = laid.view(np.float32), np.ones(LANES + 1, np.float32)
+    laid[0], signs[1::2] = 0, -1
     for pair in range(pairs.shape[1]):
-        query, target = queries[pairs[0, pair]], targets[pairs[1, pair]]
-        for k in range(out.shape[1]):
-            rr = ri = ir = ii = np.float32(0)
-            for c in range(np.uint64(spans[k, 0]), np.uint64(spans[k, 1])):
-                a, b = query[c], target[c]
-                rr, ri = rr + a.real * b.real, ri + a.real * b.imag
-                ir, ii = ir + a.imag * b.real, ii + a.imag * b.imag
-            out[pair, k] = complex(rr - ii, ir + ri) if pairs[2, pair] else complex(rr + ii, ir - ri)
+        query, target = pairs[0, pair], pairs[1, pair]
+        if query != last:
+            last = query
+            for c in range(len(slots)):
+                laid[0, slots[c]] = queries[query, c]
+        if rows[target] == 0:
+            rows[target] = filled = filled + 1
+            laid[filled] = 0
+            for c in range(len(slots)):
+                laid[filled, slots[c]] = targets[target, c]
+        other = 2 * size * rows[target]
+        for group in range(len(starts) - 1):
+            rr_ri = ii_ir = constant(0.0)
+            for at in range(starts[group] * LANES, starts[group + 1] * LANES, LANES):
+                a, b = load(floats, at), load(floats, other + at)
+                rr_ri, ii_ir = rr_ri + real_twice(a) * b, ii_ir + imaginary_twice(a) * swapped(b)
+            z = rr_ri + ii_ir * load(signs, 1) if pairs[2, pair] else rr_ri * load(signs, 0) + ii_ir
+            store(out, pair * count + group * LANES, z)
 
 
 def _pair_table(first: np.ndarray, second: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
-    return np.array([x.ravel() for x in np.broadcast_arrays(first, second, mirrored)], np.int64)
+    table = np.empty((3, *np.broadcast(first, second, mirrored).shape), np.int64)
+    table[0], table[1], table[2] = first, second, mirrored
+    return table.reshape(3, -1)
 
 
 def cross_spectra(
@@ -133,10 +281,12 @@ def cross_spectra(
     mirrored: np.ndarray,
 ) -> np.ndarray:
     """(*pairs, K) z for chosen pairs: with the target rotated, the product is Re sum(z_k exp(i k angle))."""
-    spans, pairs = _spans(frequencies), _pair_table(query_rows, target_rows, mirrored)
-    out = np.empty((pairs.shape[1], len(spans)), np.complex64)
-    _cross_spectra(np.ascontiguousarray(queries), np.ascontiguousarray(targets), pairs, spans, out)
-    return out.reshape(*np.broadcast_shapes(query_rows.shape, target_rows.shape), len(spans))
+    count, pairs = len(_spans(frequencies)), _pair_table(query_rows, target_rows, mirrored)
+    out = np.empty(2 * count * pairs.shape[1] + LANES, np.float32)
+    whole = (_as_floats(values).view(np.int64) for values in (queries, targets))
+    _cross_spectra(*whole, pairs, *_slots_of(_key(frequencies)), out)
+    shape = np.broadcast_shapes(query_rows.shape, target_rows.shape)
+    return out[:-LANES].view(np.complex64).reshape(*shape, count)
 
 
 @kernel

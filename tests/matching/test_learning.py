@@ -59,11 +59,11 @@ def test_no_image_and_no_copy_of_it_is_in_the_templates_that_it_is_matched_to(mo
         seen = {}
 
         class Watched(OriginSearch):
-            def match(self, batch, *rest):
+            def match_and_expand(self, batch, *rest):
                 seen.update(
                     dict.fromkeys(np.flatnonzero(np.isin(values[:, 1], batch[:, 1])), self.mixture.templates)
                 )
-                return super().match(batch, *rest)
+                return super().match_and_expand(batch, *rest)
 
         monkeypatch.setattr(learning, "OriginSearch", Watched)
         learner = learner_of(values, 2, copies=np.arange(120) // 3)

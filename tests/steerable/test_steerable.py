@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
+from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.parallel import even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.basis import fourier_bessel
@@ -129,8 +129,11 @@ def test_the_fused_search_equals_the_dense_one(seed):
     queries, targets = (random_coefficients(rng, count, frequencies) for count in (5, rng.integers(1, 40)))
     count = 8 * int(rng.integers(1, 6))
     wanted = dense_products(queries, targets, frequencies, (np.arange(count) + 0.5) * 2 * np.pi / count)
-    found = RotationSearch(targets, frequencies, count).best_products(queries)
-    np.testing.assert_allclose(found, wanted.max(axis=3), atol=1e-3)
+    search, scales = RotationSearch(targets, frequencies, count), np.float32([1, 1e-6, 1e6, 0, 1])[:, None]
+    found = search.best_products(queries * scales)
+    lengths = np.outer(np.linalg.norm(queries * scales, axis=1) + 1e-12, np.linalg.norm(targets, axis=1))
+    assert (abs(found - wanted.max(axis=3) * scales[..., None]) < 3e-4 * lengths[:, None]).all()
+    np.testing.assert_array_equal(search.best_products(queries * scales, mirrors=False), found[:, :1])
 
 
 @SEEDS
@@ -232,8 +235,29 @@ def test_rotated_sums_of_images_and_their_adjoint(box):
     np.testing.assert_allclose(
         rotated_sum(disc, turned_back, angles)[inside], 3 * blobs(box, PLACES)[inside], atol=0.06
     )
-    [found] = rotated_spectra(disc, blobs(box, PLACES)[None], len(disc.kx), angles)
-    np.testing.assert_allclose(found, turned_back, atol=0.03)
+    found = rotated_pairs(disc, np.multiply.outer([1, -1], blobs(box, PLACES)), len(disc.kx), angles)
+    np.testing.assert_allclose(found, turned_back[..., None] * [1, -1], atol=0.03)
+
+
+@pytest.mark.parametrize("box", [8, 9, 32, 47])
+@pytest.mark.parametrize("band", [1, 3, 100])
+def test_the_gridded_transforms_equal_the_dense_ones(box, band):
+    rng, disc = np.random.default_rng(0), half_disc(box)
+    size, angles = disc.size_to(band), np.append(rng.uniform(-7, 7, 5), np.arange(4) * np.pi / 2)
+    points = np.outer(np.exp(1j * angles), (disc.kx + 1j * disc.ky)[:size])
+    y, x = np.indices((box, box)) - box // 2
+    waves = np.exp(2j * np.pi / box * np.multiply.outer(points.conj(), x + 1j * y).real)
+    waves *= np.where(disc.radii[:size] > 0, np.sqrt(2), 1)[:, None, None] / box
+    spectra, images = rng.normal(size=(*points.shape, 2)) @ [1, 1j], rng.normal(size=(2, box, box))
+    for found, wanted in (
+        (rotated_sum(disc, spectra, angles), np.einsum("np,npyx->yx", spectra, waves).real),
+        (rotated_pairs(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),
+    ):
+        assert np.linalg.norm(found - wanted) < 4e-3 * np.linalg.norm(wanted)
+    shifts = rng.normal(size=(len(angles), 2))
+    np.testing.assert_allclose(
+        shifted(disc, spectra, shifts), spectra * disc.shift_phases(shifts, size), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 160, 161, 1000])
