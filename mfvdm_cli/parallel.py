@@ -1,7 +1,8 @@
 """How numerics hand out work without knowing whether threads or a cluster will do it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,6 +25,37 @@ def serial_map(
 ) -> Iterator[Result]:
     """The mapper that does all work on the calling thread."""
     return map(function, items)
+
+
+@dataclass(frozen=True)
+class OnDemand(Sequence[Item]):
+    """The items `make(key)`, each made as it is handed out: together they would copy a whole set."""
+
+    make: Callable[[Any], Item]
+    keys: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (
+            OnDemand(self.make, self.keys[index]) if isinstance(index, slice) else self.make(self.keys[index])
+        )
+
+    def __iter__(self) -> Iterator[Item]:
+        return map(self.make, self.keys)
+
+
+@dataclass(frozen=True)
+class Deferred(Generic[Result]):
+    """Values for `count` rows that are never held whole: the worker that needs some computes them."""
+
+    count: int
+    source: Callable[[Any], Any]  # for a slice or an array of rows, the little that a worker must be sent
+    compute: Callable[[Any], Result]  # from that; it must pickle, as a mapper's function does
+
+    def __len__(self) -> int:
+        return self.count
 
 
 def blocks(count: int, size: int) -> list[slice]:

@@ -8,7 +8,7 @@ from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.angles import best_angles
-from mfvdm_cli.steerable.clustering import assign, k_means, medoids, squared_distances
+from mfvdm_cli.steerable.clustering import Vectors, assign, deferred, k_means, medoids, squared_distances
 from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 
 _CLASSES_PER_JUNK_CLASS = 6  # at the least, since people come to see views
@@ -74,7 +74,7 @@ def _angles_within_groups(
 
 
 def view_classes(
-    vectors: np.ndarray, frequencies: np.ndarray, crowds: np.ndarray, count: int, seed: int, mapper: Mapper
+    vectors: Vectors, frequencies: np.ndarray, crowds: np.ndarray, count: int, seed: int, mapper: Mapper
 ) -> tuple[np.ndarray, np.ndarray]:
     """A label below `count` for each of (n, C) view vectors, and the angle that lays it on its class.
 
@@ -90,7 +90,11 @@ def view_classes(
     sample = rng.choice(
         n, min(n, max(_SAMPLE, _CELL_MEMBERS * cells)), replace=False, p=chances / chances.sum()
     )
-    centres = cell_centres(vectors[sample], frequencies, cells, rng, mapper)
+    vectors = deferred(vectors)
+    sources = [vectors.source(sample[rows]) for rows in blocks(len(sample), 512)]
+    centres = cell_centres(
+        np.concatenate(list(mapper(vectors.compute, sources))), frequencies, cells, rng, mapper
+    )
     found = assign(vectors, centres, frequencies, False, mapper)
     places, angles_rad = found.cells[:, 0], found.angles_rad
 

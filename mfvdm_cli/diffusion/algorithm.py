@@ -26,11 +26,20 @@ class Diffused:
     embedding: Embedding
 
 
-def diffuse(graph: Graph, settings: DiffusionSettings, seed: int, mapper: Mapper = serial_map) -> Diffused:
-    """Refine a graph. Its origins and scores are handed on as they are."""
+def diffuse(
+    graph: Graph,
+    settings: DiffusionSettings,
+    seed: int,
+    mapper: Mapper = serial_map,
+    only: np.ndarray | None = None,
+) -> Diffused:
+    """Refine a graph. Its origins and scores are handed on as they are.
+
+    With `only`, no other nodes than those get neighbours.
+    """
     if settings.method == "sgl":
         raise OptionError("--method sgl needs images, and this graph has none; use mfvdm, vdm or dm.")
-    diffused = _diffuse(edges_of_graph(graph, settings), settings, seed, mapper)
+    diffused = _diffuse(edges_of_graph(graph, settings), settings, seed, mapper, only)
     refined = replace(diffused.graph, origins_angstrom=graph.origins_angstrom, scores=graph.scores)
     return replace(diffused, graph=refined)
 
@@ -42,13 +51,14 @@ def diffuse_operators(
     settings: DiffusionSettings,
     seed: int,
     mapper: Mapper = serial_map,
+    only: np.ndarray | None = None,
 ) -> Diffused:
     """Diffuse with a kernel over all rotations of each listed pair: the steerable graph Laplacian.
 
     `edge_values` is (n, k, k_max + 1) complex64. Entry f is the mean over all angles of the kernel times
     exp(+i f angle), the angle being the one by which the neighbour is turned, as in a Graph.
     """
-    return _diffuse(edges_of_kernel(neighbors, mirrored, edge_values, settings), settings, seed, mapper)
+    return _diffuse(edges_of_kernel(neighbors, mirrored, edge_values, settings), settings, seed, mapper, only)
 
 
 def eigensystem_of(
@@ -59,7 +69,9 @@ def eigensystem_of(
     return solve(normalize(edges, pattern_of(edges), settings.density), settings, seed, mapper)
 
 
-def _diffuse(edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mapper) -> Diffused:
+def _diffuse(
+    edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mapper, only: np.ndarray | None
+) -> Diffused:
     pattern = pattern_of(edges)
     eigensystem = _reweighted_eigensystem(edges, pattern, settings, seed, mapper)
     embedding = embed(eigensystem, settings)
@@ -67,7 +79,7 @@ def _diffuse(edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mappe
     del eigensystem
     sums = np.bincount(edges.nodes, edge_agreement(edges, embedding, mapper), edges.count)
     consistency = sums / np.maximum(np.bincount(edges.nodes, minlength=edges.count), 1)
-    graph = nearest_neighbors(embedding, pattern, settings, seed, mapper)
+    graph = nearest_neighbors(embedding, pattern, settings, seed, mapper, only)
     return Diffused(graph, eigenvalues, consistency.astype(np.float32), embedding)
 
 

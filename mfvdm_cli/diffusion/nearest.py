@@ -18,25 +18,38 @@ _ANGLE_PAIRS = 2**15
 
 
 def nearest_neighbors(
-    embedding: Embedding, pattern: Pattern, settings: DiffusionSettings, seed: int, mapper: Mapper
+    embedding: Embedding,
+    pattern: Pattern,
+    settings: DiffusionSettings,
+    seed: int,
+    mapper: Mapper,
+    only: np.ndarray | None = None,
 ) -> Graph:
-    """The refined graph. Each component is searched alone: exactly if it is small, else by shortlists."""
+    """The refined graph. Each component is searched alone: exactly if it is small, else by shortlists.
+
+    If `only` a few nodes need neighbours, they are searched exactly.
+    """
     width = min(settings.neighbors, embedding.count - 1)
     kept = max(width, _FEWEST_KEPT)
     rng = np.random.default_rng(seed)
     components = [pattern.order[rows] for rows in pattern.component_rows()]
-    exact_up_to = max(settings.exact_up_to, 10 * kept)
+    exact_up_to = max(settings.exact_up_to, 10 * kept) if only is None else embedding.count
+    wanted = np.full(embedding.count, only is None)
+    wanted[only if only is not None else []] = True
+    asking = [(members[wanted[members]], members) for members in components if len(members) <= exact_up_to]
     tasks = [
-        (members[block], members)
-        for members in components
-        if len(members) <= exact_up_to
-        for block in blocks(len(members), _EXACT_ROWS)
+        (nodes[block], members) for nodes, members in asking for block in blocks(len(nodes), _EXACT_ROWS)
     ]
     parts = list(mapper(partial(_exact_matches, embedding, kept), tasks, "neighbours")) if tasks else []
     if large := [members for members in components if len(members) > exact_up_to]:
         lists = _input_lists(pattern, kept)
         parts += [shortlisted_matches(embedding, members, lists, rng, mapper) for members in large]
-    return _aligned_graph(embedding, NeighborLists.joined(parts), width, mapper)
+    return _aligned_graph(
+        embedding,
+        NeighborLists.joined(parts or [NeighborLists.empty(components[0][:0], kept)]),
+        width,
+        mapper,
+    )
 
 
 def _exact_matches(embedding: Embedding, kept: int, task: tuple[np.ndarray, np.ndarray]) -> NeighborLists:

@@ -4,12 +4,15 @@ Junk of a constant shape earns templates as any molecule does. So a template is 
 never by how sure its members are of it.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage, special
 
 from mfvdm_cli.imaging.fourier import pixel_radii, power, unit_rows
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.parallel import Mapper, serial_map
 
 VERDICTS = ("particle", "empty", "clutter", "frost", "speck", "off_centre", "rod_or_edge")
 _, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED = range(len(VERDICTS))
@@ -132,10 +135,14 @@ def _chances(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
     return chances
 
 
-def particle_log_odds(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
-    """(n,) that each pick holds a molecule, in whatever view."""
+def _log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
     chances = _chances(matches, verdicts) + 1e-30
     return np.log(chances[:, PARTICLE] / chances[:, 1:].sum(axis=1))
+
+
+def particle_log_odds(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
+    """(n,) that each pick holds a molecule, in whatever view."""
+    return np.concatenate(list(mapper(partial(_log_odds, verdicts), matches.in_blocks())))
 
 
 def particle_scores(log_odds: np.ndarray) -> np.ndarray:
@@ -143,6 +150,10 @@ def particle_scores(log_odds: np.ndarray) -> np.ndarray:
     return special.expit(log_odds / _SCORE_NATS).astype(np.float32)
 
 
-def pick_verdicts(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
-    """(n,) the likeliest kind of junk for each pick, were it junk."""
+def _likeliest_junk(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
     return 1 + _chances(matches, verdicts)[:, 1:].argmax(axis=1)
+
+
+def pick_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
+    """(n,) the likeliest kind of junk for each pick, were it junk."""
+    return np.concatenate(list(mapper(partial(_likeliest_junk, verdicts), matches.in_blocks())))

@@ -21,7 +21,7 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import recentred
 from mfvdm_cli.matching.seeding import Seeds, rebalanced
 from mfvdm_cli.matching.statistics import Statistics, signal_variances, sufficient_statistics
-from mfvdm_cli.parallel import Mapper, even_blocks
+from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.pca import Pca
 
@@ -42,6 +42,7 @@ _AMPLE_NATS = 30.0  # a typical log ratio that leaves no view in doubt
 _OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencies lie
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
 _OUTER_NATS = 0.5  # less changes hardly any pose
+_SETTLED_PX = 0.25  # between the origin at which a pose was weighed and its peak; less costs 3% of a template
 _SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
@@ -108,6 +109,22 @@ def _match_batch(
     return matches, sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
 
 
+def _settle_batch(search: OriginSearch, sure_nats: float, task: tuple[_Images, int]) -> tuple[Matches, None]:
+    """Match, and try once more the images whose centre has moved or has only now come into doubt."""
+    (spectra, picks_px, last), seed = task
+    (values, ctf_power), rng = spectra.read(len(search.mixture.basis.functions)), np.random.default_rng(seed)
+    searched = last.log_ratios < sure_nats
+    matches = search.match(values, ctf_power, picks_px, last, searched, rng)
+    unsure = (matches.log_ratios < sure_nats) & ~searched
+    moved = np.linalg.norm(matches.origins_px - matches.pose_origins_px[:, 0], axis=1) > _SETTLED_PX
+    if len(rows := np.flatnonzero(unsure | moved)):
+        matches.assign(
+            rows,
+            search.match(values[rows], ctf_power[rows], picks_px[rows], matches[rows], unsure[rows], rng),
+        )
+    return matches, None
+
+
 def sure_nats(matches: Matches) -> float:
     """The log ratio below which an image's centre is searched for again."""
     return max(_SURE_NATS, matches.typical_log_ratio / 2)
@@ -137,11 +154,11 @@ class Learner:
             return np.arange(len(groups)) * self.fold_count // len(groups)
         return groups % self.fold_count
 
+    def _images(self, rows: np.ndarray, matches: Matches) -> _Images:
+        return _Images(self.spectra[rows], self.picks_px[rows], matches)
+
     def _batches(self, rows: np.ndarray, matches: Matches, size: int) -> list[_Images]:
-        return [
-            _Images(self.spectra[rows[b]], self.picks_px[rows[b]], matches[b])
-            for b in even_blocks(len(rows), size)
-        ]
+        return [self._images(rows[b], matches[b]) for b in even_blocks(len(rows), size)]
 
     def model(self, matches: Matches, band: int, seeds: Seeds | None = None) -> Model:
         """The templates that these matches and seeds imply, in a basis a little wider than `band` rings."""
@@ -244,7 +261,27 @@ class Learner:
 
     def matched(self, mixture: Mixture, last: Matches, sure_nats: float, rng: np.random.Generator) -> Matches:
         """The images against finished templates, which must not have been learnt from them."""
-        work = partial(_match_batch, OriginSearch(mixture, self.reach), sure_nats, False)
-        batches = self._batches(np.arange(len(last)), last, _BATCH)
-        results = self.mapper(work, [(batch, int(rng.integers(2**62))) for batch in batches], "Matching")
-        return Matches.joined([matches for matches, _ in results])
+        everyone = np.arange(len(last))
+        self.rematch(mixture, matches := last[everyone], everyone, sure_nats, rng)
+        return matches
+
+    def rematch(
+        self,
+        mixture: Mixture,
+        matches: Matches,
+        rows: np.ndarray,
+        sure_nats: float,
+        rng: np.random.Generator,
+        settle: bool = False,
+    ) -> None:
+        """As `matched` for some `rows`, in place. To `settle` them is worth a second pass over them all."""
+        search = OriginSearch(mixture, self.reach)
+        work = (
+            partial(_settle_batch, search, sure_nats)
+            if settle
+            else partial(_match_batch, search, sure_nats, False)
+        )
+        parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), 2 * _BATCH)]
+        tasks = OnDemand(lambda part: (self._images(part[0], matches[part[0]]), part[1]), parts)
+        for (some, _), (found, _) in zip(parts, self.mapper(work, tasks, "Matching"), strict=True):
+            matches.assign(some, found)

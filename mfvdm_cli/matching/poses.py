@@ -6,10 +6,12 @@ from typing import Self
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.parallel import blocks
 
 PARTICLE, EMPTY, CLUTTER = range(3)  # what a pick can hold; PARTICLE is anything that has a template
 POSES = 10  # kept for each image; sampling so few adds about a tenth to the noise of a template
 SAME_CENTRE_PX = 1.5  # poses with origins this close agree on where the particle is
+_CACHED_ROWS = 2**14
 _SEED_KINDS = np.array([0.8, 0.1, 0.1], np.float32)  # no kind may start without members
 
 
@@ -36,6 +38,10 @@ class Matches:
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         return type(self)(*(array[rows] for array in self._arrays()))
+
+    def in_blocks(self) -> list[Self]:
+        """Views of consecutive rows, few enough that work on them stays in the cache."""
+        return [self[rows] for rows in blocks(len(self), _CACHED_ROWS)] or [self]
 
     def assign(self, rows: slice | np.ndarray, other: Self) -> None:
         for array, values in zip(self._arrays(), other._arrays(), strict=True):

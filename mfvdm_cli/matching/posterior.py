@@ -1,5 +1,6 @@
 """What the matches say of each image: its likely projection, and how near it is to the others."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Deferred, Mapper, blocks, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import squared_distances
 from mfvdm_cli.steerable.rotation import rotated_sums
@@ -33,9 +34,10 @@ def _softened(matches: Matches) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _estimate_batch(
+def estimate_batch(
     basis: Basis, templates: np.ndarray, batch: tuple[Spectra, Matches]
 ) -> tuple[np.ndarray, ...]:
+    """`estimated_projections` of a few images."""
     spectra, matches = batch
     weights, rows = _softened(matches), np.arange(len(spectra))[:, None]
     poses = matches.templates, matches.mirrored, matches.angles_rad, weights
@@ -55,7 +57,7 @@ def estimated_projections(
     estimates = np.empty((len(spectra), len(basis.frequencies)), np.complex64)
     doubts, parts = np.empty(len(spectra), np.float32), blocks(len(spectra), _BATCH)
     batches = [(spectra[rows], matches[rows]) for rows in parts]
-    results = mapper(partial(_estimate_batch, basis, templates), batches, "Denoising")
+    results = mapper(partial(estimate_batch, basis, templates), batches, "Denoising")
     for rows, result in zip(parts, results, strict=True):
         estimates[rows], doubts[rows] = result
     return estimates, doubts
@@ -70,12 +72,35 @@ def estimate_distance(
     """
     basis, kept = telling_components(mixture.basis, mixture.templates, len(spectra))
     estimates, doubts = estimated_projections(basis, mixture.templates[:, kept], spectra, matches, mapper)
+    return _distance(basis, estimates, doubts, log_odds)
+
+
+def _distance(basis: Basis, estimates: np.ndarray, doubts: np.ndarray, log_odds: np.ndarray) -> PairScore:
     costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts - _JUNK_COST * log_expit(log_odds)
     return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies)
 
 
+def _distance_among(
+    basis: Basis, templates: np.ndarray, source: tuple[Spectra, Matches, np.ndarray, np.ndarray]
+) -> PairScore:
+    estimates, doubts = estimate_batch(basis, templates, source[:2])
+    return replace(_distance(basis, estimates, doubts, source[2]), copies=source[3])
+
+
+def deferred_distance(
+    mixture: Mixture, spectra: Spectra, matches: Matches, log_odds: np.ndarray, copies: np.ndarray
+) -> Deferred[PairScore]:
+    """`estimate_distance` among any few of the images."""
+    basis, kept = telling_components(mixture.basis, mixture.templates, 1)
+    return Deferred(
+        len(spectra),
+        lambda rows: (spectra[rows], matches[rows], log_odds[rows], copies[rows]),
+        partial(_distance_among, basis, mixture.templates[:, kept]),
+    )
+
+
 def telling_components(basis: Basis, templates: np.ndarray, images: int) -> tuple[Basis, np.ndarray]:
-    """The functions on which (M, C) templates differ most, no more than can be held for all images."""
+    """The functions on which (M, C) templates differ most, no more than can be held for so many images."""
     most = int(np.clip(_MOST_VALUES // images, *_COMPONENTS))
     return basis.leading(power(templates).mean(axis=0) / basis.freedoms, _SIGNAL_KEPT, most)
 
@@ -90,13 +115,22 @@ def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.
     return (basis.ring_shares @ agreed + floor) / (basis.ring_shares @ whole + floor)
 
 
-def view_map(mixture: Mixture, matches: Matches) -> np.ndarray:
+def template_distances(mixture: Mixture) -> np.ndarray:
+    """(M, M) squared, at the best rotation and mirror."""
+    return squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
+
+
+def _mean_places(places: np.ndarray, matches: Matches) -> np.ndarray:
+    return np.einsum("nt,ntx->nx", _softened(matches), places[matches.templates])
+
+
+def view_map(mixture: Mixture, matches: Matches, mapper: Mapper = serial_map) -> np.ndarray:
     """(n, 2) places on a plane where like views lie close: the templates by classical scaling."""
-    distances = squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
+    distances = template_distances(mixture)
     centring = np.eye(len(distances)) - mixture.template_shares
     scale = np.sqrt(mixture.template_shares)
     gram = -centring @ np.sqrt(distances) @ centring.T
     axes = np.linalg.eigh(scale[:, None] * (gram + gram.T) * scale)[1][:, ::-1][:, :2]
     places = np.zeros((len(distances), 2), np.float32)
     places[:, : axes.shape[1]] = axes / scale[:, None]
-    return np.einsum("nt,ntx->nx", _softened(matches), places[matches.templates])
+    return np.concatenate(list(mapper(partial(_mean_places, places), matches.in_blocks())))

@@ -37,6 +37,11 @@ def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray)
     return Seeds(rows[listed], Matches.certain(*poses))
 
 
+def seed_candidates(images: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The nodes among whose neighbourhoods `count` seeds are chosen."""
+    return rng.choice(images, min(images, _CANDIDATES_PER_SEED * count), replace=False)
+
+
 def covering_seeds(
     graph: Neighbors,
     spectra: Spectra,
@@ -45,11 +50,12 @@ def covering_seeds(
     numbers: np.ndarray,
     rng: np.random.Generator,
     mapper: Mapper,
+    candidates: np.ndarray | None = None,
 ) -> Seeds:
     """Neighbourhoods for the templates with these `numbers`, whose averages lie near to all the others'."""
     n, count, frequencies = len(spectra), len(numbers), pca.basis.frequencies
     graph = graph.first(int(np.clip(n / count, *_SEED_MEMBERS)))
-    candidates = rng.choice(n, min(n, _CANDIDATES_PER_SEED * count), replace=False)
+    candidates = seed_candidates(n, count, rng) if candidates is None else candidates
     coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
     means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates))
     means *= np.minimum(pca.variances / _MEAN_NOISE, 1)

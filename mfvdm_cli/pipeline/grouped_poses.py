@@ -1,5 +1,6 @@
 """From a graph file to a class and a first pose for every image."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from mfvdm_cli.classes.denoising import denoising_tasks, fit_denoiser
 from mfvdm_cli.classes.partition import junk_labels, view_classes, view_vectors
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.matching.junk import VERDICTS, pick_verdicts
 from mfvdm_cli.matching.mixture import template_coefficients
-from mfvdm_cli.matching.poses import EMPTY, PARTICLE
-from mfvdm_cli.matching.posterior import estimated_projections, pose_certainty, telling_components
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
+from mfvdm_cli.matching.posterior import estimate_batch, pose_certainty, telling_components
 from mfvdm_cli.matching.seeding import without
-from mfvdm_cli.pipeline.image_graph import usable_part
+from mfvdm_cli.parallel import Deferred
+from mfvdm_cli.pipeline.image_graph import usable_graph, usable_origins
 from mfvdm_cli.pipeline.learners import held_out_scores
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.pipeline.saved_poses import SavedTemplates, saved_templates
@@ -54,27 +56,32 @@ def _by_edges(
     return view_classes(vectors, denoiser.basis.frequencies, crowds, count, runtime.seed, runtime.map)
 
 
+def _views(
+    basis: Basis, templates: np.ndarray, junk: np.ndarray, signal: np.ndarray, source: tuple[Spectra, Matches]
+) -> np.ndarray:
+    return view_vectors(estimate_batch(basis, templates, (source[0], without(source[1], junk)))[0], signal)
+
+
 def _by_templates(
     prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same from their poses, and the (count, rings) certainty of those."""
     templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
-    telling, kept = telling_components(basis, templates, len(saved.matches))
-    matches = without(saved.matches[rows], saved.verdicts != PARTICLE)
-    projections = estimated_projections(
-        telling, templates[:, kept], prepared.spectra[rows], matches, runtime.map
-    )[0]
-    vectors = view_vectors(
-        projections, telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
+    (telling, kept), junk = telling_components(basis, templates, 1), saved.verdicts != PARTICLE
+    signal = telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
+    vectors = Deferred(
+        len(rows),
+        lambda some: (prepared.spectra[rows[some]], saved.matches[rows[some]]),
+        partial(_views, telling, templates[:, kept], junk, signal),
     )
-    crowds = np.bincount(matches.templates[:, 0])[matches.templates[:, 0]]
+    firsts = saved.matches.templates[rows, 0]
+    crowds = np.bincount(firsts)[firsts]
     labels, angles_rad = view_classes(vectors, telling.frequencies, crowds, count, runtime.seed, runtime.map)
     certainties = np.ones((count, basis.disc.ring_count))
     for label in np.unique(labels):
-        members = np.flatnonzero(labels == label)
-        certainties[label] = pose_certainty(
-            basis, templates, matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
-        )
+        members = rows[labels == label]
+        matches = saved.matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
+        certainties[label] = pose_certainty(basis, templates, without(matches, junk))
     # Templates that were matched at finer pixels are no surer there than in the last rings here.
     finer = max(half_disc(saved.images.shape[-1]).ring_count - basis.disc.ring_count, 0)
     return labels, angles_rad, np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
@@ -82,13 +89,13 @@ def _by_templates(
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:
     """By the graph's templates and poses; or, where it has none, by the averages around its nodes."""
-    graph, origins_px, radius_px = usable_part(prepared, graph_file)
+    origins_px, radius_px = usable_origins(prepared, graph_file)
     basis, n, saved = prepared.basis(radius_px), len(origins_px), saved_templates(prepared, graph_file)
     if graph_file.graph.scores is None:
-        scores = held_out_scores(prepared, graph, origins_px, radius_px, runtime)
+        scores = held_out_scores(prepared, usable_graph(prepared, graph_file), origins_px, radius_px, runtime)
     else:
         scores = graph_file.graph.scores[prepared.rows]
-    junk_kinds = EMPTY if saved is None else pick_verdicts(saved.matches, saved.verdicts)
+    junk_kinds = EMPTY if saved is None else pick_verdicts(saved.matches, saved.verdicts, runtime.map)
     labels, kinds = junk_labels(
         np.where(scores < 0.5, junk_kinds, PARTICLE), classes, n < prepared.particles.count
     )
@@ -99,7 +106,7 @@ def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: 
     if len(good := np.flatnonzero(~junk)):
         if saved is None:
             labels[good], angles_rad[good] = _by_edges(
-                prepared, basis, graph, origins_px, good, views, runtime
+                prepared, basis, usable_graph(prepared, graph_file), origins_px, good, views, runtime
             )
         else:
             labels[good], angles_rad[good], certainties[:views] = _by_templates(

@@ -15,6 +15,7 @@ from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions
 from mfvdm_cli.steerable.search import Neighbors
+from mfvdm_cli.steerable.subgraph import graph_among
 
 
 def as_graph(neighbors: Neighbors) -> Graph:
@@ -50,7 +51,9 @@ def graph_file_of(
     extras: dict[str, np.ndarray] | None = None,
 ) -> GraphFile:
     graph = as_graph(neighbors)
-    rows = np.append(prepared.rows, -1).astype(np.int32)[graph.neighbors]
+    rows = graph.neighbors
+    if len(prepared.rows) < prepared.particles.count:
+        rows = np.append(prepared.rows, -1).astype(np.int32)[rows]
     whole = Graph(
         for_every_particle(prepared, rows, -1),
         for_every_particle(prepared, graph.mirrored),
@@ -69,22 +72,35 @@ def graph_file_of(
 
 def usable_part(prepared: Prepared, graph_file: GraphFile) -> tuple[Neighbors, np.ndarray, float]:
     """The graph among the usable images, their (m, 2) origins and the radius, in working pixels."""
+    return usable_graph(prepared, graph_file), *usable_origins(prepared, graph_file)
+
+
+def usable_graph(prepared: Prepared, graph_file: GraphFile, among: np.ndarray | None = None) -> Neighbors:
+    """The graph among the usable images, or carried over to those at the sorted places `among` them."""
+    graph, count = graph_file.graph, prepared.particles.count
+    _check_rows(graph, prepared.particles)
+    rows = prepared.rows if among is None else prepared.rows[among]
+    places = np.full(count + 1, -1, np.int32)
+    places[rows] = np.arange(len(rows))
+    chosen = slice(None) if len(rows) == count else rows
+    found = places[graph.neighbors[chosen]]
+    if among is not None and len(rows) < len(prepared.rows) and (found < 0).any():
+        return graph_among(usable_graph(prepared, graph_file), among)
+    return Neighbors(
+        found, graph.mirrored[chosen], np.radians(graph.angles_deg[chosen]), graph.affinities[chosen]
+    )
+
+
+def usable_origins(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarray, float]:
+    """The (m, 2) origins of the usable images and the particle's radius, in working pixels."""
     graph, particles = graph_file.graph, prepared.particles
     _check_rows(graph, particles)
-    places = np.full(particles.count + 1, -1, np.int32)
-    places[prepared.rows] = np.arange(len(prepared.rows))
-    rows = slice(None) if len(prepared.rows) == particles.count else prepared.rows
-    neighbors = as_neighbors(graph).of(rows)
     origins = particles.origins_angstrom if graph.origins_angstrom is None else graph.origins_angstrom
     diameter = prepared.options.diameter_angstrom or graph_file.settings.get("diameter_angstrom")
     pixel = prepared.pixel_size_angstrom
     radius_px = diameter / 2 / pixel if isinstance(diameter, int | float) else prepared.radius_px
     radius_px = float(np.clip(np.nan_to_num(radius_px), 2, prepared.box / 2))
-    return (
-        neighbors._replace(rows=places[neighbors.rows]),
-        (origins[rows] / pixel).astype(np.float32),
-        radius_px,
-    )
+    return (origins[prepared.rows] / pixel).astype(np.float32), radius_px
 
 
 def edge_digest(graph: Graph) -> int:

@@ -15,12 +15,15 @@ from mfvdm_cli.matching.seeding import covering_seeds
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.pca import principal_components
+from mfvdm_cli.steerable.pca import Pca, principal_components
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
 # Of a clear set; more would hardly sharpen the templates, and the rest are matched to them.
 LEARNING_IMAGES = 16_000
+# Beyond so many images, each template has members enough to hold the neighbours of all of them.
+LARGE_SET = 50_000
+_IMAGES_PER_MEMBER = 300  # a faint set learns from this many times the members that a clean template needs
 _OUTLINE_RINGS = 10  # show what lies around a template
 _SCORING_PASSES = 3
 # Of picks along one axis, in widths of the box, until it is measured: a careless picker's.
@@ -82,16 +85,29 @@ def match_others(
     rows: np.ndarray,
     sure_nats: float,
     seed: int,
+    settle: bool = False,
 ) -> None:
     """Renew these `rows` in the `matches` of all usable images. The mixture was not learnt from them."""
     if len(rows):
-        others = replace(
-            learner,
-            spectra=prepared.spectra[rows],
-            picks_px=prepared.picks_px[rows],
-            copies=prepared.copies[rows],
+        everyone = replace(
+            learner, spectra=prepared.spectra, picks_px=prepared.picks_px, copies=prepared.copies
         )
-        matches.assign(rows, others.matched(mixture, matches[rows], sure_nats, np.random.default_rng(seed)))
+        everyone.rematch(mixture, matches, rows, sure_nats, np.random.default_rng(seed), settle)
+
+
+def other_rows(count: int, rows: np.ndarray) -> np.ndarray:
+    """Those of `count` rows that are not among `rows`."""
+    return np.delete(np.arange(count), rows)
+
+
+def learning_count(images: int, pca: Pca) -> int:
+    """How many of the images to learn from, by the strength of their `coarse_components`."""
+    return min(images, max(LEARNING_IMAGES, round(_IMAGES_PER_MEMBER * members_needed(pca))))
+
+
+def coarse_components(prepared: Prepared, basis: Basis, origins_px: np.ndarray, runtime: Runtime) -> Pca:
+    """Within half of the box's band, which is enough to seed templates."""
+    return principal_components(basis.within(prepared.box // 4)[0], prepared.spectra, origins_px, runtime.map)
 
 
 def held_out_scores(
@@ -99,7 +115,7 @@ def held_out_scores(
 ) -> np.ndarray:
     """(m,) particle scores for a graph that has none. Without them, aligned noise would pass for classes."""
     rng, basis = np.random.default_rng(runtime.seed), prepared.basis(radius_px)
-    pca = principal_components(basis.within(prepared.box // 4)[0], prepared.spectra, origins_px, runtime.map)
+    pca = coarse_components(prepared, basis, origins_px, runtime)
     rows = spread_rows(len(origins_px), LEARNING_IMAGES)
     count, reach = template_count(len(rows), members_needed(pca)), Reach(radius_px, prepared.max_shift_px)
     learner, matches = learner_of(prepared, rows, basis, count, reach, runtime), Matches.unknown(origins_px)
@@ -110,9 +126,7 @@ def held_out_scores(
     learnt = learner.learn(model, matches[rows], rng, _SCORING_PASSES, 1, FIRST_SCATTER * prepared.box)
     mixture = learner.model(learnt.matches, learnt.band).mixture()
     matches.assign(rows, learnt.matches)
-    match_others(
-        prepared, learner, mixture, matches, np.setdiff1d(np.arange(len(matches)), rows), np.inf, runtime.seed
-    )
+    match_others(prepared, learner, mixture, matches, other_rows(len(matches), rows), np.inf, runtime.seed)
     return particle_scores(
         particle_log_odds(matches, judged_templates(prepared, learner, mixture, learnt.matches).verdicts)
     )

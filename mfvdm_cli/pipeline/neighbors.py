@@ -1,6 +1,7 @@
 """The first graph: images that steerable PCA finds alike, whatever their rotation."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,17 +12,30 @@ from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.noise import particle_radius_px
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.matching.learning import members_needed, template_count
+from mfvdm_cli.matching.like_views import shortlists_by_template
+from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach
-from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.posterior import template_distances
 from mfvdm_cli.matching.seeding import random_matches
+from mfvdm_cli.parallel import Deferred, serial_map
 from mfvdm_cli.pipeline.image_graph import graph_file_of
-from mfvdm_cli.pipeline.learners import FIRST_SCATTER, learner_of, log_passes, match_others
+from mfvdm_cli.pipeline.learners import (
+    FIRST_SCATTER,
+    LARGE_SET,
+    coarse_components,
+    learner_of,
+    learning_count,
+    log_passes,
+    match_others,
+    other_rows,
+)
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.pipeline.saved_poses import pose_arrays
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
 from mfvdm_cli.steerable.pca import Pca, expand_all, principal_components
-from mfvdm_cli.steerable.search import Neighbors, likelihood_ratio, nearest
+from mfvdm_cli.steerable.search import Neighbors, PairScore, likelihood_ratio, nearest, nearest_apart
 from mfvdm_cli.steerable.shortlist import shortlists
 
 FEATURES = ("likelihood", "bispectrum")
@@ -66,8 +80,8 @@ def _centred_radius_px(
     return particle_radius_px(*centred, prepared.conditioning.to_signal, runtime.map)
 
 
-def _coarse_matches(prepared: Prepared, runtime: Runtime) -> tuple[Matches, int, float]:
-    """Every image's poses on a few blurred templates, their number, and the particle's radius in pixels.
+def _coarse_matches(prepared: Prepared, runtime: Runtime) -> tuple[Matches, Mixture, float]:
+    """Every image's poses on a few blurred templates, those templates, and the particle's radius in pixels.
 
     A Gaussian model cannot centre a faint pick among its neighbours, and no graph survives wrong centres.
     """
@@ -86,12 +100,43 @@ def _coarse_matches(prepared: Prepared, runtime: Runtime) -> tuple[Matches, int,
     radius_px = _centred_radius_px(prepared, rows, learnt.matches.origins_px, runtime)
     matches = Matches.unknown(prepared.picks_px)
     matches.assign(rows, learnt.matches)
-    if len(rows) < n:
-        mixture = learner.model(learnt.matches, learnt.band).mixture()
-        match_others(
-            prepared, learner, mixture, matches, np.setdiff1d(np.arange(n), rows), np.inf, runtime.seed
-        )
-    return matches, count, radius_px
+    mixture = learner.model(learnt.matches, learnt.band).mixture()
+    match_others(prepared, learner, mixture, matches, other_rows(n, rows), np.inf, runtime.seed)
+    return matches, mixture, radius_px
+
+
+def _score_among(pca: Pca, source: tuple[Spectra, np.ndarray, np.ndarray]) -> PairScore:
+    spectra, origins_px, copies = source
+    return replace(
+        likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, serial_map)), copies=copies
+    )
+
+
+def _with_linked_sample(
+    prepared: Prepared,
+    pca: Pca,
+    mixture: Mixture,
+    matches: Matches,
+    rows: np.ndarray,
+    count: int,
+    runtime: Runtime,
+) -> Neighbors:
+    """The `rows` that templates will be learnt from are searched among themselves, whatever their poses.
+
+    No later stage reads the edges of the others, which are only compared with images of like coarse poses.
+    """
+    spectra, origins_px, copies = prepared.spectra, matches.origins_px, prepared.copies
+    score = Deferred(
+        len(spectra), lambda some: (spectra[some], origins_px[some], copies[some]), partial(_score_among, pca)
+    )
+    junk = matches.kinds[:, PARTICLE] < 0.5
+    found = nearest_apart(
+        score, count, runtime.map, shortlists_by_template(matches, junk, template_distances(mixture), count)
+    )
+    sample = first_neighbors(pca, spectra[rows], origins_px[rows], copies[rows], runtime, count)
+    for whole, part in zip(found, sample._replace(rows=rows[sample.rows]), strict=True):
+        whole[rows] = part
+    return found
 
 
 def check_neighbor_options(neighbors: int, features: str) -> None:
@@ -113,18 +158,31 @@ def find_neighbors(
     check_neighbor_options(neighbors, features)
     spectra = prepared.spectra
     with runtime.timed("centring"):
-        matches, count, radius_px = _coarse_matches(prepared, runtime)
+        matches, mixture, radius_px = _coarse_matches(prepared, runtime)
         origins_px = matches.origins_px
     with runtime.timed("first graph"):
-        pca = principal_components(prepared.basis(radius_px), spectra, origins_px, runtime.map)
+        basis = prepared.basis(radius_px)
+        pca = principal_components(basis, spectra, origins_px, runtime.map)
         diameter_angstrom = 2 * radius_px * prepared.pixel_size_angstrom
         unit = "Å" if prepared.particles.pixel_size_known else "px"
         runtime.log(
             f"Finding neighbours: particles of {diameter_angstrom:.0f} {unit}, {len(pca.mean)} components"
         )
-        found = first_neighbors(
-            pca, spectra, origins_px, prepared.copies, runtime, neighbors, features, exact
-        )
-    search = {"features": features, "exact": exact, "components": len(pca.mean)}
-    settings = {"diameter_angstrom": diameter_angstrom, "neighbors": search, "templates": count}
+        sample = n = len(spectra)
+        if n > LARGE_SET and features == "likelihood" and not exact:
+            sample = learning_count(n, coarse_components(prepared, basis, origins_px, runtime))
+        if neighbors < sample < n:
+            found = _with_linked_sample(
+                prepared, pca, mixture, matches, spread_rows(n, sample), neighbors, runtime
+            )
+        else:
+            found = first_neighbors(
+                pca, spectra, origins_px, prepared.copies, runtime, neighbors, features, exact
+            )
+    search = {"features": features, "exact": exact, "components": len(pca.mean), "linked_sample": sample}
+    settings = {
+        "diameter_angstrom": diameter_angstrom,
+        "neighbors": search,
+        "templates": len(mixture.templates),
+    }
     return graph_file_of(prepared, found, origins_px, settings, None, pose_arrays(prepared, matches))

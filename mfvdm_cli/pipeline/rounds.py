@@ -11,7 +11,7 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.seeding import Seeds, covering_seeds, without, worths
+from mfvdm_cli.matching.seeding import Seeds, covering_seeds, seed_candidates, without, worths
 from mfvdm_cli.pipeline.diffuse import diffusion_extras
 from mfvdm_cli.pipeline.image_graph import (
     as_graph,
@@ -44,16 +44,19 @@ def diffuse_images(
     pca: Pca,
     settings: DiffusionSettings,
     runtime: Runtime,
+    only: np.ndarray | None = None,
 ) -> Diffused:
     with runtime.timed("diffusion"):
         if settings.method != "sgl":
-            return diffuse(as_graph(graph), settings, runtime.seed, runtime.map)
+            return diffuse(as_graph(graph), settings, runtime.seed, runtime.map, only)
         coefficients = expand_all(pca.basis, spectra, origins_px, runtime.map) - pca.mean
         coefficients *= pca.variances / (1 + pca.variances)
         values = kernel_frequencies(
             coefficients, pca.basis.frequencies, graph, max(settings.frequencies), settings.sigma
         )
-        return diffuse_operators(graph.rows, graph.mirrored, values, settings, runtime.seed, runtime.map)
+        return diffuse_operators(
+            graph.rows, graph.mirrored, values, settings, runtime.seed, runtime.map, only
+        )
 
 
 @dataclass(frozen=True)
@@ -71,15 +74,18 @@ class Rounds:
             scatter_px = FIRST_SCATTER * pca.basis.box
         band = max(pca.basis.band, self.learner.reach.coarse_band(pca.basis.box))
         learner, extras = self.learner, {}
-        if self.settings is not None:
-            settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
-            diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime)
-            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
         rng, worth = np.random.default_rng([self.runtime.seed, 1]), worths(given, learner.count)
         free = worth <= np.quantile(worth, _RESEEDED)  # all that are unused, and the least useful
+        numbers, matches = np.flatnonzero(free), without(given, free)
+        nodes = seed_candidates(len(given), len(numbers), rng)
+        if self.settings is not None:
+            settings = replace(self.settings, neighbors=_SEED_NEIGHBORS)
+            diffused = diffuse_images(graph, learner.spectra, origins_px, pca, settings, self.runtime, nodes)
+            graph, extras = as_neighbors(diffused.graph), diffusion_extras(diffused)
         with self.runtime.timed("matching"):
-            numbers, matches = np.flatnonzero(free), without(given, free)
-            seeds = covering_seeds(graph, learner.spectra, origins_px, pca, numbers, rng, learner.mapper)
+            seeds = covering_seeds(
+                graph, learner.spectra, origins_px, pca, numbers, rng, learner.mapper, nodes
+            )
         return extras | self._learn(rng, matches, band, seeds, max(scatter_px, _LEAST_SCATTER_PX))
 
     def for_misfits(self, matches: Matches, first: int, band: int) -> Arrays:

@@ -14,11 +14,11 @@ from mfvdm_cli.pipeline.learners import (
     learner_of,
     log_passes,
     match_others,
+    other_rows,
 )
 from mfvdm_cli.pipeline.prepare import LARGEST_BOX, Prepared, at_box
 from mfvdm_cli.pipeline.rounds import Arrays, Rounds, matches_in
 
-_PASSES_FOR_OTHERS = 2  # one to find the centres, and one to settle them
 _BOX_STEP = 1.5  # the cost of matching grows as its fourth power
 _MISFITS = 20, 4000  # fewest that could make a class, and most that are searched for rare views
 _SURELY_NOT = 0.01  # chance of empty ice, below which a misfit holds something
@@ -58,10 +58,9 @@ def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[
     """Match the images that were not learnt from. Those that fit nothing then get templates of their own."""
     (prepared, rows, learner, model, _), runtime = learnt, work.runtime
     matches.assign(rows, learnt.matches)
-    others, border = np.setdiff1d(np.arange(len(matches)), rows), sure_nats(learnt.matches)
+    others, border = other_rows(len(matches), rows), sure_nats(learnt.matches)
     with runtime.timed("matching"):
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed)
+        match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed, settle=True)
     misfits = others[(matches.log_ratios[others] < 0) & (matches.kinds[others, EMPTY] < _SURELY_NOT)]
     if len(misfits) < _MISFITS[0]:
         return learnt, matches
@@ -78,6 +77,5 @@ def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[
     with runtime.timed("matching"):
         model = learner.model(matches[rows], int(result["band"]))
         unsure = np.setdiff1d(np.flatnonzero(matches.log_ratios < border), rows)
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed)
+        match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed, settle=True)
     return Templates(prepared, rows, learner, model, matches[rows]), matches

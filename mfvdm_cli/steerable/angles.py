@@ -22,11 +22,6 @@ def even_waves(frequencies: tuple[int, ...], count: int) -> np.ndarray:
     return np.ascontiguousarray(waves(np.arange(count) * 2 * np.pi / count, np.array(frequencies)).T)
 
 
-def angle_grid(frequencies: tuple[int, ...]) -> np.ndarray:
-    """`even_waves` that are fine enough for a parabola through three of them."""
-    return even_waves(frequencies, _SAMPLES_PER_PERIOD * max(*map(abs, frequencies), 1))
-
-
 def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float) -> np.ndarray:
     turned = values * waves(angles_rad, orders).view(np.complex64).conj()
     slope, curvature = -turned.imag @ orders, turned.real @ orders**2
@@ -34,7 +29,10 @@ def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach
 
 
 def best_angles(
-    spectra: np.ndarray, frequencies: tuple[int, ...] | None = None, exact: bool = False
+    spectra: np.ndarray,
+    frequencies: tuple[int, ...] | None = None,
+    exact: bool = False,
+    per_period: int = _SAMPLES_PER_PERIOD,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The angle in [-pi, pi) that maximises Re sum(z exp(i k angle)) for each of (..., K) z, and the peak.
 
@@ -43,7 +41,7 @@ def best_angles(
     """
     frequencies = tuple(range(spectra.shape[-1])) if frequencies is None else frequencies
     grid, values = (
-        angle_grid(frequencies),
+        even_waves(frequencies, max(per_period * max(map(abs, frequencies)), 2 * _SAMPLES_PER_PERIOD)),
         np.ascontiguousarray(spectra, np.complex64).reshape(-1, len(frequencies)),
     )
     count, step_rad = grid.shape[1], 2 * np.pi / grid.shape[1]

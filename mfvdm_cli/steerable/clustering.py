@@ -1,12 +1,13 @@
 """Clustering steerable coefficients whatever their rotation."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.parallel import Mapper, even_blocks, serial_map
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.rotation import (
     RotationSearch,
@@ -16,22 +17,35 @@ from mfvdm_cli.steerable.rotation import (
 )
 from mfvdm_cli.steerable.search import angle_count
 
-_RUNNERS_UP = 6
+Vectors = np.ndarray | Deferred[np.ndarray]  # (n, C)
 
 
 class Assignment(NamedTuple):
-    cells: np.ndarray  # (n, up to 6) the nearest centres, best first
+    cells: np.ndarray  # (n, places) the nearest centres, best first
     mirrored: np.ndarray  # (n,) with the next, lays the vector on the first of them
     angles_rad: np.ndarray  # (n,)
     distances: np.ndarray  # (n,) squared
 
 
+def deferred(vectors: Vectors) -> Deferred[np.ndarray]:
+    return (
+        vectors if isinstance(vectors, Deferred) else Deferred(len(vectors), vectors.__getitem__, np.asarray)
+    )
+
+
 def _assign_batch(
-    frequencies: np.ndarray, centres: np.ndarray, search: RotationSearch, mirrors: bool, vectors: np.ndarray
+    frequencies: np.ndarray,
+    centres: np.ndarray,
+    search: RotationSearch,
+    mirrors: bool,
+    places: int,
+    compute: Callable[[Any], np.ndarray],
+    source: Any,
 ) -> Assignment:
-    products = search.best_products(vectors, mirrors)
+    products = search.best_products(vectors := compute(source), mirrors)
     rows, energies = np.arange(len(vectors)), power(centres).sum(axis=1)
-    cells = np.argsort(energies / 2 - products.max(axis=1), axis=1)[:, :_RUNNERS_UP].astype(np.int32)
+    costs = energies / 2 - products.max(axis=1)
+    cells = (costs.argmin(axis=1)[:, None] if places == 1 else np.argsort(costs)[:, :places]).astype(np.int32)
     mirrored = products[rows, :, cells[:, 0]].argmax(axis=1) == 1
     angles_rad, best = best_angles(cross_spectra(vectors, centres, frequencies, rows, cells[:, 0], mirrored))
     distances = power(vectors).sum(axis=1) + energies[cells[:, 0]] - 2 * best
@@ -39,12 +53,20 @@ def _assign_batch(
 
 
 def assign(
-    vectors: np.ndarray, centres: np.ndarray, frequencies: np.ndarray, mirrors: bool, mapper: Mapper
+    vectors: Vectors,
+    centres: np.ndarray,
+    frequencies: np.ndarray,
+    mirrors: bool,
+    mapper: Mapper,
+    places: int = 1,
 ) -> Assignment:
-    """Give each of (n, C) vectors to the nearest of (K, C) centres."""
-    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies))
-    batches = [vectors[rows] for rows in even_blocks(len(vectors), 1024)]
-    parts = mapper(partial(_assign_batch, frequencies, centres, search, mirrors), batches, "Sorting")
+    """Give each of (n, C) vectors to the nearest of (K, C) centres; more `places` list the runners-up."""
+    search, vectors = (
+        RotationSearch(centres, frequencies, angle_count(centres, frequencies)),
+        deferred(vectors),
+    )
+    work = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
+    parts = mapper(work, OnDemand(vectors.source, even_blocks(len(vectors), 512)), "Sorting")
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
 

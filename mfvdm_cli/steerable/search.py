@@ -1,19 +1,21 @@
 """Each image's best matches over all rotations and mirrors."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
 _COPY_HANDICAP = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
+_ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
 
 Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
 
@@ -77,30 +79,44 @@ def angle_count(coefficients: np.ndarray, frequencies: np.ndarray) -> int:
 
 
 @kernel
-def _largest(values: np.ndarray, costs: np.ndarray, out: np.ndarray) -> None:
-    """For (n, 2, m) values less (m,) costs: the best places in each row, as 2 * column + mirror."""
-    count = out.shape[1]
-    best = np.empty(count, np.float32)
-    for row in range(len(values)):
-        best[:] = -np.inf
+def _charge(products: np.ndarray, costs: np.ndarray, own: np.ndarray, others: np.ndarray) -> None:
+    """Turn (n, 2, padded) products into scores. `own` (2, n) and `others` (2, m) are rows and their copies."""
+    rows, copies = others[0], others[1]
+    for image in range(len(products)):
+        row, copy = own[0, image], own[1, image]
         for mirror in range(2):
-            line, worst = values[row, mirror], best[count - 1]
+            line = products[image, mirror]
             for column in range(len(costs)):
-                value = line[column] - costs[column]
-                if value > worst:
-                    place = count - 1
-                    while place > 0 and best[place - 1] < value:
-                        best[place], out[row, place] = best[place - 1], out[row, place - 1]
-                        place -= 1
-                    best[place], out[row, place] = value, 2 * column + mirror
-                    worst = best[count - 1]
+                score = (
+                    line[column]
+                    - costs[column]
+                    - (_COPY_HANDICAP if copies[column] == copy else np.float32(0))
+                )
+                line[column] = np.float32(-np.inf) if rows[column] == row else score
+            line[len(costs) :] = -np.inf
+
+
+@kernel
+def _reaching(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> None:
+    """The places in each row of the values above its floor, filled up with those that equal it."""
+    count = out.shape[1]
+    for row in range(len(values)):
+        line, floor, above, equal = values[row], floors[row], 0, count
+        for column in range(len(line)):
+            if line[column] >= floor and above < count:
+                if line[column] > floor:
+                    out[row, above] = column
+                    above += 1
+                elif equal > above:
+                    equal -= 1
+                    out[row, equal] = column
 
 
 def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbors:
     """Each image's best candidates, aligned. `pairs` holds images (m,), candidates and mirrors (m, k)."""
     own, found, mirrored = pairs
     spectra = cross_spectra(score.queries, score.targets, score.frequencies, own[:, None], found, mirrored)
-    angles_rad, values = best_angles(spectra)
+    angles_rad, values = best_angles(spectra, per_period=_ANGLES_PER_PERIOD)
     values -= score.costs[found] + score.handicaps(own[:, None], found)
     order = np.argsort(-values, axis=1, kind="stable")[:, :count]
     return Neighbors(*(np.take_along_axis(x, order, axis=1) for x in (found, mirrored, angles_rad, values)))
@@ -115,16 +131,36 @@ def _search_task(
         RotationSearch(score.targets[candidates], score.frequencies, angles),
         score.costs[candidates],
     )
-    codes = np.zeros((len(own), min(count + count // 4, 2 * len(candidates) - 2)), np.int64)
+    others = np.array(
+        [candidates, candidates if score.copies is None else score.copies[candidates]], np.int32
+    )
+    owners = np.array([own, own if score.copies is None else score.copies[own]], np.int32)
+    kept = min(count + count // 4, 2 * len(candidates) - 2)
+    places = np.zeros((len(own), kept), np.int64)
     for rows in blocks(len(own), 64):
-        products = search.best_products(score.queries[own[rows]])
-        if np.any(handicaps := score.handicaps(own[rows, None, None], candidates)):
-            products -= handicaps
-        places = np.minimum(np.searchsorted(candidates, own[rows]), len(candidates) - 1)
-        itself = candidates[places] == own[rows]
-        products[itself, :, places[itself]] = -np.inf
-        _largest(products, costs, codes[rows])
-    return own, *ranked(score, count, (own, candidates[codes // 2].astype(np.int32), codes % 2 == 1))
+        products = search.padded_products(score.queries[own[rows]])
+        _charge(products, costs, owners[:, rows].copy(), others)
+        scores = products.reshape(len(products), -1)
+        _reaching(scores, np.partition(scores, -kept)[:, -kept].copy(), places[rows])
+    mirrored, columns = np.divmod(places, products.shape[2])
+    return own, *ranked(score, count, (own, candidates[columns].astype(np.int32), mirrored == 1))
+
+
+def _search_apart(
+    compute: Callable[[Any], PairScore], count: int, task: tuple[np.ndarray, np.ndarray, Any]
+) -> tuple[np.ndarray, ...]:
+    own, candidates, source = task
+    score, places = compute(source), (np.searchsorted(candidates, own), np.arange(len(candidates)))
+    _, found, *rest = _search_task(score, count, angle_count(score.targets, score.frequencies), places)
+    return own, candidates[found], *rest
+
+
+def _collected(n: int, count: int, results: Iterable[tuple[np.ndarray, ...]]) -> Neighbors:
+    result = Neighbors(*(np.empty((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
+    for own, *parts in results:
+        for whole, part in zip(result, parts, strict=True):
+            whole[own] = part
+    return result
 
 
 def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists | None = None) -> Neighbors:
@@ -134,9 +170,16 @@ def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists
         everyone = np.arange(n)
         shortlists = [(everyone[rows], everyone) for rows in blocks(n, 512)]
     count = min(count, n - 1)
-    result = Neighbors(*(np.empty((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
     work = partial(_search_task, score, count, angle_count(score.targets, score.frequencies))
-    for own, *parts in mapper(work, shortlists, "Searching"):
-        for whole, part in zip(result, parts, strict=True):
-            whole[own] = part
-    return result
+    return _collected(n, count, mapper(work, shortlists, "Searching"))
+
+
+def nearest_apart(
+    score: Deferred[PairScore], count: int, mapper: Mapper, shortlists: Shortlists
+) -> Neighbors:
+    """As `nearest` for a set too large to hold: each group, which must be among its candidates, is scored alone."""
+    tasks = OnDemand(lambda pair: (*pair, score.source(pair[1])), shortlists)
+    count = min(count, len(score) - 1)
+    return _collected(
+        len(score), count, mapper(partial(_search_apart, score.compute, count), tasks, "Searching")
+    )

@@ -14,6 +14,7 @@ from mfvdm_cli.steerable.search import PairScore, Shortlists
 _MOST_CELLS = 1024
 _CELL_IMAGES = 150
 _GROUP_IMAGES = 384
+_RUNNERS_UP = 6
 
 
 def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | None:
@@ -24,22 +25,31 @@ def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | No
     count = int(np.clip(min(n / _CELL_IMAGES, 2 * np.sqrt(n)), 16, _MOST_CELLS))
     sample = score.targets[spread_rows(n, 40 * count)]
     centres = k_means(sample, sample[spread_rows(len(sample), count)], frequencies, True, 2, mapper)
-    cells = assign(score.targets, centres, frequencies, True, mapper).cells
-    order = np.lexsort((cells[:, 1], cells[:, 0]))  # within a cell, by the side that an image leans to
-    members = np.split(order, np.cumsum(np.bincount(cells[:, 0], minlength=count))[:-1])
-    groups = [
+    cells = assign(score.targets, centres, frequencies, True, mapper, _RUNNERS_UP).cells
+    members, groups = grouped(cells[:, 0], cells[:, 1], count)
+    worth = 0.5 ** np.arange(cells.shape[1])
+    votes = (np.bincount(cells[group].ravel(), np.tile(worth, len(group)), count) for group in groups)
+    return [
+        (group, candidates(group, members, np.argsort(-tally, kind="stable"), length))
+        for group, tally in zip(groups, votes, strict=True)
+    ]
+
+
+def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The members of each of `count` cells, and the same cut into groups by the (n,) cells that they lean to."""
+    order = np.argsort(cells.astype(np.int32) * count + leanings, kind="stable").astype(np.int32)
+    members = np.split(order, np.cumsum(np.bincount(cells, minlength=count))[:-1])
+    return members, [
         g for cell in members if len(cell) for g in np.array_split(cell, -(-len(cell) // _GROUP_IMAGES))
     ]
-    return [(group, _candidates(group, cells, members, length)) for group in groups]
 
 
-def _candidates(group: np.ndarray, cells: np.ndarray, members: list[np.ndarray], length: int) -> np.ndarray:
-    worth = np.broadcast_to(0.5 ** np.arange(cells.shape[1]), cells[group].shape)
-    votes = np.bincount(cells[group].ravel(), worth.ravel(), len(members))
+def candidates(group: np.ndarray, members: list[np.ndarray], order: np.ndarray, length: int) -> np.ndarray:
+    """The group itself and `length` members of the cells, taken in this order; sorted."""
     found, room = [group], length
-    for cell in np.argsort(-votes, kind="stable"):
+    for cell in order:
         found.append(members[cell][spread_rows(len(members[cell]), room)] if len(members[cell]) else group)
         room -= len(members[cell])
         if room <= 0:
             break
-    return np.unique(np.concatenate(found)).astype(np.int32)
+    return np.unique(np.concatenate(found))

@@ -10,7 +10,7 @@ import starfile
 from specimens import correlation, make_specimen, run_stages
 
 from mfvdm_cli.files.graphs.graph_file import read_graph
-from mfvdm_cli.pipeline import refine as refine_stage
+from mfvdm_cli.pipeline import learners
 
 
 @pytest.fixture(scope="module")
@@ -145,8 +145,8 @@ def test_public_files_run_through(cli, shared, tmp_path, name):
 
 
 def test_images_beyond_those_learnt_from_are_matched_as_well(monkeypatch, tmp_path):
-    monkeypatch.setattr(refine_stage, "LEARNING_IMAGES", 700)
-    monkeypatch.setattr(refine_stage, "_IMAGES_PER_MEMBER", 0)
+    monkeypatch.setattr(learners, "LEARNING_IMAGES", 700)
+    monkeypatch.setattr(learners, "_IMAGES_PER_MEMBER", 0)
     made = make_specimen(tmp_path, [molecules.asymmetric(32)], count=2100, snr=0.3, ctf=True, shift_px=1.5)
     _, refined, _ = run_stages(made.picks)
     assert made.near(refined, rows=np.arange(2100) % 3 > 0) > 0.75

@@ -8,7 +8,7 @@ import starfile
 from specimens import make_specimen, run_stages
 
 from mfvdm_cli import api
-from mfvdm_cli.pipeline import refine as refine_stage
+from mfvdm_cli.pipeline import learners
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +89,8 @@ def test_a_filament_lies_along_x_and_on_the_centre(tmp_path, priors):
 
 
 def test_a_species_too_rare_for_the_learning_sample_gets_a_class(monkeypatch, tmp_path):
-    monkeypatch.setattr(refine_stage, "LEARNING_IMAGES", 600)
-    monkeypatch.setattr(refine_stage, "_IMAGES_PER_MEMBER", 0)
+    monkeypatch.setattr(learners, "LEARNING_IMAGES", 600)
+    monkeypatch.setattr(learners, "_IMAGES_PER_MEMBER", 0)
     volumes = [molecules.asymmetric(32), molecules.symmetric("C4", 32)]
     made = make_specimen(
         tmp_path, volumes, count=8000, snr=0.6, shift_px=1, preferred=1, shares=(0.995, 0.005)

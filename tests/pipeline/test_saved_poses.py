@@ -9,8 +9,7 @@ from specimens import make_specimen
 
 from mfvdm_cli import api
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.pipeline import refine as refine_stage
-from mfvdm_cli.pipeline import rounds
+from mfvdm_cli.pipeline import learners, rounds
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +65,8 @@ def test_damaged_arrays_are_named(stages, key, damage):
 
 def test_a_large_set_is_refined_from_the_edges_that_it_was_given(stages, monkeypatch):
     prepared, initial, _, runtime = stages
-    monkeypatch.setattr(refine_stage, "LEARNING_IMAGES", 200)
-    monkeypatch.setattr(refine_stage, "_IMAGES_PER_MEMBER", 0)
+    monkeypatch.setattr(learners, "LEARNING_IMAGES", 200)
+    monkeypatch.setattr(learners, "_IMAGES_PER_MEMBER", 0)
     ring = (np.arange(600)[:, None] + np.arange(1, 51)).astype(np.int32) % 600
     seen, diffuse = [], rounds.diffuse
     monkeypatch.setattr(rounds, "diffuse", lambda graph, *rest: seen.append(graph) or diffuse(graph, *rest))
