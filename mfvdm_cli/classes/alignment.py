@@ -12,7 +12,7 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 
-_REFERENCE_MEMBERS = 600  # more would not sharpen a first reference
+_FIRST = slice(600)  # members; more would not sharpen a first reference
 _BATCH_VALUES = 2**18
 _STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
 # Precisions of a turn and two shifts: matching leaves such errors.
@@ -68,7 +68,7 @@ def _fit_terms(
     waves: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The inner products of (n, 2 P) images with (n, 4 P) a model and its turning, and of those two, in floats.
+    """Inner products among (n, 2 P) floats of images and (n, 4 P) of a model and its turning.
 
     `ends` are those of the rings, `waves` (2, P) the phases of a shift, and `out` is (n, 12).
     """
@@ -129,18 +129,21 @@ def _sum_halves(
     radius: float,
     mapper: Mapper,
     references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
-    most_members: int | None = None,
+    parts: Callable[[int], slice] = lambda label: slice(None),
 ) -> HalfSums:
-    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it."""
+    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it.
+
+    `parts` says which of a class's members to take.
+    """
     disc = half_disc(spectra.box)
     order = np.argsort(poses.labels, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(poses.labels, minlength=len(bands)))[:-1])
     places, batches = [], []
     for label, band in enumerate(bands):
         size = disc.size_to(band + 0.499)
-        halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][:most_members] % 2
+        halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][parts(label)] % 2
         for half in range(2):
-            rows, reference = members[label][:most_members][halves == half], references(label, half)
+            rows, reference = members[label][parts(label)][halves == half], references(label, half)
             for block in blocks(len(rows), int(np.clip(_BATCH_VALUES // size, 16, 256))):
                 chosen = rows[block]
                 places.append((label, half, chosen))
@@ -156,10 +159,14 @@ def _sum_halves(
     return HalfSums(images, ctf_power, radius)
 
 
+def _reachable_bands(last: HalfSums) -> np.ndarray:
+    return _BAND_GROWTH * last.resolved_rings + _BAND_MARGIN
+
+
 def first_sums(spectra: Spectra, poses: Poses, count: int, radius: float, mapper: Mapper) -> HalfSums:
     """Sums of `count` classes to align to: of every ring, but of no more members than that needs."""
     return _sum_halves(
-        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, most_members=_REFERENCE_MEMBERS
+        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, parts=lambda _: _FIRST
     )
 
 
@@ -170,21 +177,64 @@ def align_and_sum(
     aligned: np.ndarray,
     ring_gains: np.ndarray,
     mapper: Mapper,
+    parts: Callable[[int], slice] = lambda label: slice(None),
 ) -> HalfSums:
     """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again.
 
     The (rings,) gains say which rings the alignment may use.
     """
-    halves = [last.filtered(half, ring_gains) for half in range(2)]
-    bands = np.minimum(_BAND_GROWTH * last.resolved_rings + _BAND_MARGIN, last.box / 2)
+    halves = [last.filtered(half, ring_gains) for half in range(2)] if aligned.any() else []
     return _sum_halves(
         spectra,
         poses,
-        bands,
+        np.minimum(_reachable_bands(last), last.box / 2),
         last.radius,
         mapper,
         lambda label, half: halves[half][label] if aligned[label] else None,
+        parts,
     )
+
+
+def sharpened(
+    spectra: Spectra,
+    poses: Poses,
+    first: HalfSums,
+    aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    mapper: Mapper,
+) -> HalfSums:
+    """Better `first_sums` to align to, by aligning their own members."""
+    return align_and_sum(spectra, poses, first, aligned, ring_gains, mapper, lambda _: _FIRST)
+
+
+def finer_sums(
+    spectra: Spectra,
+    poses: Poses,
+    coarser: HalfSums,
+    aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    mapper: Mapper,
+) -> HalfSums:
+    """The classes at a larger box. Only those that show detail beyond the last box are aligned again.
+
+    So most images are read once: the first members of the other classes stay in their sums.
+    """
+    bands = np.minimum(_reachable_bands(coarser), spectra.box / 2)
+    bands[coarser.resolved_rings >= coarser.box // 2 - 1] = spectra.box / 2
+    first = _sum_halves(spectra, poses, bands, coarser.radius, mapper, parts=lambda _: _FIRST)
+    again = aligned & (first.resolved_rings > coarser.box / 2)
+    rest = align_and_sum(
+        spectra,
+        poses,
+        first,
+        again,
+        ring_gains,
+        mapper,
+        lambda label: slice(0 if again[label] else _FIRST.stop, None),
+    )
+    rest.images[~again] += first.images[~again]
+    rest.ctf_power[~again] += first.ctf_power[~again]
+    return rest
 
 
 def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
+from mfvdm_cli.kernels.compiled import kernel
 
 _RIM_SHARE = 0.45  # the outermost of the unmasked pixels; without a mask, those beyond 0.42 boxes
 _EMPTY_VARIANCE = 0.05  # of that in the middle: corners with less hold no noise
@@ -64,6 +65,8 @@ class Background:
             1 - self.kept_slope / np.maximum(self._steepness(terms, variances), self.kept_slope)[:, None]
         )
         rows = np.flatnonzero(terms[:, 1:3].any(axis=1) | (self.fill_gains is not None))
+        if not len(rows):
+            return images
         level = images[rows] - (terms[rows, :3] @ self._rim.shapes[:3]).reshape(-1, *self.mask.shape)
         if self.fill_gains is not None:
             noise = fft.irfft2(fft.rfft2(_white_noise(images)) * self.fill_gains, self.mask.shape)
@@ -93,7 +96,8 @@ class _Rim:
 
     pixels: np.ndarray  # (r,) flat places
     shapes: np.ndarray  # (4, box * box) behind the mask
-    solver: np.ndarray  # (r, 4)
+    solver: np.ndarray  # (4, box * box)
+    weights: np.ndarray  # (box * box,) 1 on the rim and 0 elsewhere
 
     @classmethod
     def of(cls, mask: np.ndarray) -> "_Rim":
@@ -103,25 +107,62 @@ class _Rim:
         y, x = (np.indices(mask.shape).reshape(2, -1) - box // 2) / box
         shapes = np.array([np.ones_like(x), x, y, x * y]) * mask.ravel()
         shapes /= np.linalg.norm(shapes[:, pixels], axis=1, keepdims=True)
-        return cls(pixels, shapes.astype(np.float32), np.linalg.pinv(shapes[:, pixels]).astype(np.float32))
+        solver, weights = np.zeros(shapes.shape, np.float32), np.zeros(box * box, np.float32)
+        solver[:, pixels], weights[pixels] = np.linalg.pinv(shapes[:, pixels]).T, 1
+        return cls(pixels, shapes.astype(np.float32), solver, weights)
 
     def fit(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, 4) the weights of the shapes, and (n,) the variance that the plane leaves."""
-        terms, rest = self.residuals(images)
-        return terms, np.maximum(np.einsum("nr,nr->n", rest, rest) / len(self.pixels), 1e-12)
+        found = np.empty((len(images), 5), np.float32)
+        _fit_rim(_flat(images), self.solver, self.shapes, self.weights, found)
+        return found[:, :4], np.maximum(found[:, 4] / len(self.pixels), 1e-12)
 
-    def residuals(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = np.take(images.reshape(len(images), -1), self.pixels, axis=1)
-        terms = values @ self.solver
-        return terms, values - terms[:, :3] @ self.shapes[:3, self.pixels]
+    def residuals(self, images: np.ndarray) -> np.ndarray:
+        """(n, r) what the plane leaves."""
+        return _flat(images)[:, self.pixels] - self.fit(images)[0][:, :3] @ self.shapes[:3, self.pixels]
+
+
+@kernel
+def _fit_rim(
+    images: np.ndarray, solver: np.ndarray, shapes: np.ndarray, rim: np.ndarray, out: np.ndarray
+) -> None:
+    """For (n, pixels) images: (n, 5) four weights, and the sum of squares that three leave on the 0-1 `rim`."""
+    for row in range(len(images)):
+        image = images[row]
+        level = x = y = saddle = rest = np.float32(0)
+        for p in range(len(image)):
+            level, saddle = level + image[p] * solver[0, p], saddle + image[p] * solver[3, p]
+            x, y = x + image[p] * solver[1, p], y + image[p] * solver[2, p]
+        for p in range(len(image)):
+            left = image[p] - level * shapes[0, p] - x * shapes[1, p] - y * shapes[2, p]
+            rest += left * left * rim[p]
+        out[row, 0], out[row, 1], out[row, 2], out[row, 3], out[row, 4] = level, x, y, saddle, rest
+
+
+@kernel
+def _standardize(images: np.ndarray, scale: float, out: np.ndarray) -> None:
+    for row in range(len(images)):
+        image, result, whole, size = images[row], out[row], 0.0, np.float32(0)
+        for p in range(len(image)):
+            whole += image[p]
+        mean = np.float32(whole / len(image))
+        # By the mean absolute value, since squares of odd units can leave float32's range.
+        for p in range(len(image)):
+            size += abs(image[p] - mean)
+        gain = np.float32(1 / (scale if scale else max(size / len(image), 1e-37)))
+        for p in range(len(image)):
+            result[p] = (image[p] - mean) * gain
+
+
+def _flat(images: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(images, np.float32).reshape(len(images), images.shape[1] * images.shape[2])
 
 
 def standardized(images: np.ndarray, scale: float | None = None) -> np.ndarray:
     """(n, box, box) images of mean 0, over a common `scale` or else each at a variance of about 1."""
-    images = images - images.mean(axis=(1, 2), keepdims=True)
-    # By the mean absolute value, since squares of odd units can leave float32's range.
-    images /= scale or np.maximum(np.abs(images).mean(axis=(1, 2), keepdims=True), 1e-37)
-    return images
+    out = np.empty(images.shape, np.float32)
+    _standardize(_flat(images), float(scale or 0), _flat(out))
+    return out
 
 
 def fit_background(images: np.ndarray) -> Background:
@@ -167,7 +208,7 @@ def _masked_level(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _fill_gains(images: np.ndarray, rim: _Rim) -> np.ndarray:
     """The rim's amplitude spectrum, from its autocorrelation over that of its outline."""
     box = images.shape[-1]
-    rest, cut = rim.residuals(images)[1], np.zeros((len(images) + 1, box * box), np.float32)
+    rest, cut = rim.residuals(images), np.zeros((len(images) + 1, box * box), np.float32)
     cut[:-1, rim.pixels] = rest / np.maximum(rest.std(axis=1, keepdims=True), 1e-12)
     cut[-1, rim.pixels] = 1
     powers = power(fft.rfft2(cut.reshape(-1, box, box)))

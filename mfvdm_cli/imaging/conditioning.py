@@ -1,7 +1,7 @@
 """From raw images to spectra on which plain inner products are likelihoods."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from mfvdm_cli.imaging.background import Background, fit_background
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import noise_variances, particle_radius_px
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 
 _NOISE_BAND = 0.4  # of the images' band: beyond it there is little but noise
@@ -57,22 +58,55 @@ class Conditioning:
         """(rings,) the filter that turns an average of conditioned spectra back into the projection."""
         return self.noise_sigmas / self.ctf_rms
 
+    @cached_property
+    def _filters(self) -> np.ndarray:
+        """(3, P) one over the CTF's root mean square, one over the noise, and the weights of an image's level."""
+        disc = half_disc(self.box)
+        filters = 1 / np.array(
+            [disc.from_rings(x) for x in (self.ctf_rms, self.noise_sigmas, self.total_powers)]
+        )
+        inner, held = disc.size_to(_NOISE_BAND * self.band), disc.size_to(self.band)
+        filters[:, held:] = 0  # whitened, an empty band would count as much as any
+        # Each image's own noise level comes from the frequencies where there is least else.
+        filters[2, :inner] = 0
+        filters[2] /= max(held - inner, 1)
+        return filters
+
     def apply(self, images: np.ndarray, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
         """The (n, P) spectra and (n, rings) CTF power of `Spectra`, for (n, box, box) images."""
         disc = half_disc(self.box)
         spectra, transfer = _spectra(images, optics, self.width_angstrom, self.common_scale, self.background)
-        held = disc.size_to(self.band)
-        transfer[:, held:] = 0  # whitened, an empty band would count as much as any
-        transfer /= disc.from_rings(self.ctf_rms)
-        ctf_power = disc.ring_means(transfer**2)
-        transfer /= disc.from_rings(self.noise_sigmas)
-        if self.common_scale is None:
-            # Each image's own noise level, from the frequencies where there is least else.
-            outer = slice(disc.size_to(_NOISE_BAND * self.band), held)
-            levels = power(spectra[:, outer]) @ (1 / disc.from_rings(self.total_powers)[outer])
-            transfer /= np.sqrt(np.maximum(levels / len(disc.kx[outer]), 1e-6))[:, None]
-        spectra *= transfer
-        return spectra, np.maximum(ctf_power, 1e-4)
+        ends = np.searchsorted(disc.rings, np.arange(disc.ring_count + 1))
+        ctf_power = np.empty((len(images), disc.ring_count), np.float32)
+        _weigh(spectra.view(np.float32), transfer, self._filters, ends, self.common_scale is None, ctf_power)
+        return spectra, ctf_power
+
+
+@kernel
+def _weigh(
+    spectra: np.ndarray,
+    transfer: np.ndarray,
+    filters: np.ndarray,
+    ends: np.ndarray,
+    normalize: bool,
+    ctf_power: np.ndarray,
+) -> None:
+    """Multiply (n, 2 P) floats by their CTF over the noise, in place. `ends` are those of the rings."""
+    for row in range(len(spectra)):
+        values, ctf, level = spectra[row], transfer[row], np.float32(0)
+        for p in range(len(ctf)):
+            level += (values[2 * p] * values[2 * p] + values[2 * p + 1] * values[2 * p + 1]) * filters[2, p]
+            ctf[p] *= filters[0, p]
+        for ring in range(len(ends) - 1):
+            part, whole = ctf[ends[ring] : ends[ring + 1]], np.float32(0)
+            for p in range(len(part)):
+                whole += part[p] * part[p]
+            ctf_power[row, ring] = max(whole / len(part), 1e-4)
+        gain = np.float32(1 / np.sqrt(max(level, 1e-6)) if normalize else 1)
+        for p in range(len(ctf)):
+            factor = ctf[p] * filters[1, p] * gain
+            values[2 * p] *= factor
+            values[2 * p + 1] *= factor
 
 
 def _spectra(

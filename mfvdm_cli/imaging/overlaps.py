@@ -10,12 +10,15 @@ from scipy import fft
 
 from mfvdm_cli.imaging.background import standardized
 from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
 
 COARSE_BOX = 32  # noise at this sampling outlasts binning and filters, and tells millions of images apart
 _REACH_PX = 9  # of landmarks from the centre, so that their patches stay inside the box
 _LANDMARKS = 12  # of which boxes a fifth of their width apart still share one
 _PATCH = 6  # samples along each side, 2 px apart: 36 nearly independent bits
 _STEPS_PER_PX = 32  # of a landmark's place; a coarser one would flip bits
+_HASHES = 2**22  # a table of so many flags stays in the cache
 _LEAST_OVERLAP = 0.25  # of the box's area
 _CLIP_QUANTILE = 0.6  # of the heights, so that a bright molecule counts for little more than its area
 _SAME_NOISE = 0.7  # correlation: copies give 0.85 or more, and like views in different noise under 0.6
@@ -32,7 +35,9 @@ def _band() -> np.ndarray:
 def _interpolation() -> np.ndarray:
     """(COARSE_BOX * _STEPS_PER_PX, COARSE_BOX) the weights that give a line's value at each step."""
     spectra = fft.rfft(np.eye(COARSE_BOX), axis=0)[:-1]
-    return (_STEPS_PER_PX * fft.irfft(spectra, COARSE_BOX * _STEPS_PER_PX, axis=0)).astype(np.float32)
+    return (_STEPS_PER_PX * fft.irfft(spectra, COARSE_BOX * _STEPS_PER_PX, axis=0)).astype(
+        np.float32, order="C"
+    )
 
 
 def _texture(images: np.ndarray) -> np.ndarray:
@@ -55,6 +60,86 @@ def _places(values: np.ndarray, images: np.ndarray, y: np.ndarray, x: np.ndarray
     )
 
 
+@inlined
+def _product(
+    left: np.ndarray, start: int, step: int, right: np.ndarray, first: int, out: np.ndarray, rows: int
+) -> None:
+    """Some rows of `left`, `step` floats apart, times a vector's columns of the rows of `right`."""
+    for row in range(0, rows, 4):
+        a = b = c = d = constant(0.0)
+        for inner in range(COARSE_BOX):
+            line, at = load(right, first + inner * right.shape[-1]), start + row * step + inner
+            a, b = a + spread(left, at) * line, b + spread(left, at + step) * line
+            c, d = c + spread(left, at + 2 * step) * line, d + spread(left, at + 3 * step) * line
+        at, width = row * out.shape[1], out.shape[1]
+        store(out, at, a)
+        store(out, at + width, b)
+        store(out, at + 2 * width, c)
+        store(out, at + 3 * width, d)
+
+
+@kernel
+def _patch_signs(textures: np.ndarray, places: np.ndarray, weights: np.ndarray, keys: np.ndarray) -> None:
+    """(n, landmarks, 2) keys of the patches that start at (2, n, landmarks) steps along y and x."""
+    side, step = 2 * _PATCH, _STEPS_PER_PX * COARSE_BOX
+    lines, part = np.empty((side, COARSE_BOX), np.float32), np.empty((side, LANES), np.float32)
+    # By the step within a pixel, the pixel that is weighed, and the whole pixels of the place.
+    across = np.zeros((_STEPS_PER_PX, COARSE_BOX, COARSE_BOX + LANES), np.float32)
+    across[:, :, :COARSE_BOX] = weights.reshape(COARSE_BOX, _STEPS_PER_PX, COARSE_BOX).transpose(1, 2, 0)
+    for image in range(len(textures)):
+        for mark in range(places.shape[2]):
+            y, (whole, fraction) = places[0, image, mark], divmod(places[1, image, mark], _STEPS_PER_PX)
+            for column in range(0, COARSE_BOX, LANES):
+                _product(weights, y * COARSE_BOX, step, textures, image * COARSE_BOX**2 + column, part, side)
+                for row in range(side):
+                    store(lines, row * COARSE_BOX + column, load(part, row * LANES))
+            _product(lines, 0, COARSE_BOX, across, fraction * across[0].size + whole, part, side)
+            # Two interleaved grids, as two chances that no bit has flipped.
+            for grid in range(2):
+                key = 0
+                for row in range(_PATCH):
+                    for column in range(_PATCH):
+                        key |= np.int64(part[2 * row + grid, 2 * column + grid] > 0) << (
+                            row * _PATCH + column
+                        )
+                keys[image, mark, grid] = key
+
+
+@kernel
+def _highest_peaks(values: np.ndarray, out: np.ndarray) -> None:
+    """(2, n, landmarks) y and x of the highest local maxima in size of (n, h, w) values, off their edges."""
+    side, last = values.shape[2], out.shape[2] - 1
+    heights, best = np.empty(values[0].size, np.float32), np.empty(last + 1, np.float32)
+    columns, peaks = np.zeros_like(heights), np.zeros_like(heights)
+    inner = np.zeros(values.shape[1:], np.float32)
+    inner[1:-1, 1:-1] = 1
+    for image in range(len(values)):
+        flat, found, inside = values[image].ravel(), np.full(last + 1, side + 1), inner.ravel()
+        for p in range(len(flat)):
+            heights[p] = abs(flat[p])
+        below, middle, above = heights[: -2 * side], heights[side:-side], heights[2 * side :]
+        for p in range(len(middle)):
+            high = below[p] if below[p] > above[p] else above[p]
+            columns[p] = high if high > middle[p] else middle[p]
+        for p in range(1, len(middle) - 1):
+            own = middle[p]
+            peaks[p] = (
+                own
+                * inside[p + side]
+                * ((own >= columns[p - 1]) & (own >= columns[p]) & (own >= columns[p + 1]))
+            )
+        best[:] = 0
+        for p in range(len(middle)):
+            if peaks[p] > best[last]:
+                place = last
+                while place > 0 and best[place - 1] < peaks[p]:
+                    best[place], found[place] = best[place - 1], found[place - 1]
+                    place -= 1
+                best[place], found[place] = peaks[p], p + side
+        for mark in range(last + 1):
+            out[0, image, mark], out[1, image, mark] = divmod(found[mark], side)
+
+
 def landmark_keys(images: np.ndarray) -> np.ndarray:
     """(n, keys) int64 of (n, box, box) images: the signs of the noise around its highest peaks and pits.
 
@@ -62,29 +147,25 @@ def landmark_keys(images: np.ndarray) -> np.ndarray:
     """
     count, texture, weights = len(images), _texture(images), _interpolation()
     step, first = _STEPS_PER_PX // 2, (COARSE_BOX // 2 - _REACH_PX) * _STEPS_PER_PX
-    to_middle = weights[first : -first + 1 : step]
-    heights = np.abs(to_middle @ texture @ to_middle.T)
-    across = np.maximum(np.maximum(heights[:, :-2], heights[:, 2:]), heights[:, 1:-1])
-    around = np.maximum(np.maximum(across[:, :, :-2], across[:, :, 2:]), across[:, :, 1:-1])
-    inner = heights[:, 1:-1, 1:-1]
-    peaks = np.where(around == inner, inner, -inner).reshape(
-        count, -1
-    )  # equal values would slow the selection
-    y, x = np.divmod(np.argpartition(peaks, -_LANDMARKS, axis=1)[:, -_LANDMARKS:], around.shape[-1])
-    places = np.rint(first + step * _places(heights, np.arange(count)[:, None], y + 1, x + 1)).astype(int)
-    grid = np.arange(-_PATCH, _PATCH) * _STEPS_PER_PX + _STEPS_PER_PX // 2
-    along_y, along_x = weights[places[..., None] + grid]
-    lines = (along_y.reshape(count, -1, COARSE_BOX) @ texture).reshape(along_y.shape)
-    signs = lines @ along_x.swapaxes(-1, -2) > 0
-    # Two interleaved grids, as two chances that no bit has flipped.
-    bits = np.stack([signs[..., ::2, ::2], signs[..., 1::2, 1::2]], axis=2).reshape(count, -1, _PATCH**2)
-    return bits @ (1 << np.arange(_PATCH**2))
+    to_middle = np.ascontiguousarray(weights[first : -first + 1 : step])
+    values = to_middle @ (texture.reshape(-1, COARSE_BOX) @ to_middle.T).reshape(count, COARSE_BOX, -1)
+    peaks, keys = np.empty((2, count, _LANDMARKS), np.int64), np.empty((count, _LANDMARKS, 2), np.int64)
+    _highest_peaks(values, peaks)
+    places = np.rint(first + step * _places(np.abs(values), np.arange(count)[:, None], *peaks)).astype(int)
+    _patch_signs(texture, places - _PATCH * _STEPS_PER_PX + _STEPS_PER_PX // 2, weights, keys)
+    return keys.reshape(count, -1)
 
 
 def pairs_sharing_keys(keys: np.ndarray) -> np.ndarray:
     """(p, 2) rows of (n, keys), lower first. Those that share one key form a chain, so p is linear in n."""
-    order = np.argsort(keys, axis=None, kind="stable")
-    same = np.flatnonzero(np.diff(keys.ravel()[order]) == 0)
+    flat = keys.ravel()
+    ordered = np.sort(flat)  # several times faster than sorting indices, and few keys come twice
+    twice = np.append(ordered[1:][ordered[1:] == ordered[:-1]], -1)
+    named = np.zeros(_HASHES, bool)
+    named[twice & _HASHES - 1] = True
+    order = np.flatnonzero(named[flat & _HASHES - 1])
+    order = order[np.argsort(flat[order], kind="stable")]
+    same = np.flatnonzero(np.diff(flat[order]) == 0)
     first, second = order[same] // keys.shape[1], order[same + 1] // keys.shape[1]
     return np.column_stack(np.divmod(np.unique((first * len(keys) + second)[first != second]), len(keys)))
 

@@ -6,6 +6,7 @@ its share of them, so the evidence is that of held-out data and cannot rise by f
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
@@ -109,11 +110,13 @@ def _match_batch(
     return matches, sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
 
 
-def _settle_batch(search: OriginSearch, sure_nats: float, task: tuple[_Images, int]) -> tuple[Matches, None]:
+def _settle_batch(
+    search: OriginSearch, sure_before: float, sure_nats: float, task: tuple[_Images, int]
+) -> tuple[Matches, None]:
     """Match, and try once more the images whose centre has moved or has only now come into doubt."""
     (spectra, picks_px, last), seed = task
     (values, ctf_power), rng = spectra.read(len(search.mixture.basis.functions)), np.random.default_rng(seed)
-    searched = last.log_ratios < sure_nats
+    searched = last.log_ratios < sure_before
     matches = search.match(values, ctf_power, picks_px, last, searched, rng)
     unsure = (matches.log_ratios < sure_nats) & ~searched
     moved = np.linalg.norm(matches.origins_px - matches.pose_origins_px[:, 0], axis=1) > _SETTLED_PX
@@ -272,15 +275,18 @@ class Learner:
         rows: np.ndarray,
         sure_nats: float,
         rng: np.random.Generator,
-        settle: bool = False,
+        sure_after: float | None = None,
     ) -> None:
-        """As `matched` for some `rows`, in place. To `settle` them is worth a second pass over them all."""
+        """As `matched` for some `rows`, in place.
+
+        With `sure_after`, the border for the new log ratios, the images that need it get a second pass.
+        """
         search = OriginSearch(mixture, self.reach)
-        work = (
-            partial(_settle_batch, search, sure_nats)
-            if settle
-            else partial(_match_batch, search, sure_nats, False)
+        work: Callable[[tuple[_Images, int]], tuple[Matches, object]] = partial(
+            _match_batch, search, sure_nats, False
         )
+        if sure_after is not None:
+            work = partial(_settle_batch, search, sure_nats, sure_after)
         parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), 2 * _BATCH)]
         tasks = OnDemand(lambda part: (self._images(part[0], matches[part[0]]), part[1]), parts)
         for (some, _), (found, _) in zip(parts, self.mapper(work, tasks, "Matching"), strict=True):

@@ -27,12 +27,15 @@ from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, a
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.steerable.angles import even_waves
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import angle_count
+from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
 
 CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
 _LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
 _NARROWEST_PRIOR_PX = 0.02
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
+# Angles in a typical period, and the share of the energy, that rough weights rest on. On a lattice the
+# distance to the true origin costs more than these save.
+_FINE_SEARCH, _LATTICE_SEARCH = (10, SEARCHED_SHARE), (6, 0.96)
 _CACHED_VALUES = 2**16  # products that are made at a time, so that they are still in the cache when read
 
 
@@ -169,7 +172,9 @@ class Matcher:
         self.mixture, self.spacing_px = mixture, spacing_px
         basis, templates, disc = mixture.basis, mixture.templates, mixture.basis.disc
         self._prior_precision = max(mixture.shift_sigma_px, _NARROWEST_PRIOR_PX) ** -2
-        self.search = RotationSearch(templates, basis.frequencies, angle_count(templates, basis.frequencies))
+        per_period, share = _FINE_SEARCH if at_peaks else _LATTICE_SEARCH
+        angles = angle_count(templates, basis.frequencies, per_period)
+        self.search = RotationSearch(templates, basis.frequencies, angles, share)
         spectra = basis.evaluate(templates)
         powers = power(spectra)
         self._ring_energies = disc.ring_sums(powers).T  # (rings, M)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.classes.alignment import accuracies, align_and_sum, first_sums
+from mfvdm_cli.classes.alignment import accuracies, align_and_sum, finer_sums, first_sums, sharpened
 from mfvdm_cli.classes.framing import framed, within_tube
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.ranking import class_scores, class_verdicts, information, likely_cause
@@ -57,17 +57,16 @@ def _aligned_sums(
 ) -> tuple[HalfSums, Conditioning]:
     """Align and sum, on ever larger boxes for as long as some class is resolved to the edge of the last."""
     spectra: Spectra = prepared.spectra
-    conditioning, poses, radius = prepared.conditioning, parts.poses, parts.radius
+    conditioning, poses = prepared.conditioning, parts.poses
     aligned = (parts.kinds == "particle") & (np.bincount(poses.labels, minlength=len(parts.kinds)) > 0)
+    ring_gains = prepared.compared_rings(half_disc(spectra.box).ring_count)
+    sums = first_sums(spectra, poses, len(aligned), parts.radius, runtime.map)
+    sums = framed(poses, sums, conditioning.to_signal, aligned, filament)
+    if prepared.options.diameter_angstrom is not None:
+        sums = replace(sums, radius=parts.radius)
+    sums = sharpened(spectra, poses, sums, aligned, ring_gains, runtime.map)
+    sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
     while True:
-        ring_gains = prepared.compared_rings(half_disc(spectra.box).ring_count)
-        sums = first_sums(spectra, poses, len(aligned), radius, runtime.map)
-        if spectra.box == prepared.box:
-            sums = framed(poses, sums, conditioning.to_signal, aligned, filament)
-            radius = sums.radius if prepared.options.diameter_angstrom is None else radius
-            sums = replace(sums, radius=radius)
-            sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
-        sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
         at_edge = aligned & (
             sums.discounted(parts.certainties).resolved_rings > _AT_EDGE * (spectra.box / 2 - 1)
         )
@@ -75,8 +74,9 @@ def _aligned_sums(
             return sums, conditioning
         box = largest_box if _LARGEST_STEP * spectra.box > largest_box else 2 * spectra.box
         runtime.log(f"Aligning at {box} px")
-        spectra = finer_spectra(prepared, box, radius, runtime)
-        conditioning = spectra.conditioning
+        spectra = finer_spectra(prepared, box, sums.radius, runtime)
+        conditioning, ring_gains = spectra.conditioning, prepared.compared_rings(half_disc(box).ring_count)
+        sums = finer_sums(spectra, poses, sums, aligned, ring_gains, runtime.map)
 
 
 def classify(

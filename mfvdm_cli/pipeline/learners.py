@@ -85,14 +85,14 @@ def match_others(
     rows: np.ndarray,
     sure_nats: float,
     seed: int,
-    settle: bool = False,
+    sure_after: float | None = None,
 ) -> None:
     """Renew these `rows` in the `matches` of all usable images. The mixture was not learnt from them."""
     if len(rows):
         everyone = replace(
             learner, spectra=prepared.spectra, picks_px=prepared.picks_px, copies=prepared.copies
         )
-        everyone.rematch(mixture, matches, rows, sure_nats, np.random.default_rng(seed), settle)
+        everyone.rematch(mixture, matches, rows, sure_nats, np.random.default_rng(seed), sure_after)
 
 
 def other_rows(count: int, rows: np.ndarray) -> np.ndarray:

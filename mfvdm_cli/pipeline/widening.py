@@ -57,10 +57,11 @@ def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result:
 def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[Templates, Matches]:
     """Match the images that were not learnt from. Those that fit nothing then get templates of their own."""
     (prepared, rows, learner, model, _), runtime = learnt, work.runtime
+    coarse_border = sure_nats(matches[rows])  # the given log ratios are of coarser templates, if of any
     matches.assign(rows, learnt.matches)
     others, border = other_rows(len(matches), rows), sure_nats(learnt.matches)
     with runtime.timed("matching"):
-        match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed, settle=True)
+        match_others(prepared, learner, model.mixture(), matches, others, coarse_border, runtime.seed, border)
     misfits = others[(matches.log_ratios[others] < 0) & (matches.kinds[others, EMPTY] < _SURELY_NOT)]
     if len(misfits) < _MISFITS[0]:
         return learnt, matches
@@ -76,6 +77,7 @@ def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[
     matches.assign(rows, matches_in(result))
     with runtime.timed("matching"):
         model = learner.model(matches[rows], int(result["band"]))
-        unsure = np.setdiff1d(np.flatnonzero(matches.log_ratios < border), rows)
-        match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed, settle=True)
+        doubtful = (matches.log_ratios < border) & (matches.kinds[:, EMPTY] < 1 - _SURELY_NOT)
+        unsure = np.setdiff1d(np.flatnonzero(doubtful), rows)
+        match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed, border)
     return Templates(prepared, rows, learner, model, matches[rows]), matches

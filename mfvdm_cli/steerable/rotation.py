@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
@@ -167,12 +168,14 @@ def _best_products(
 
 
 @lru_cache(maxsize=64)
-def _search_layout(frequency_bytes: bytes, angle_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The spans and the table of waves in the order k = 0, 2, 1, 3, 4, 6, ..., and the targets' floats.
+def _search_layout(
+    frequency_bytes: bytes, count: int, angle_count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spans and the table of waves of `count` k in the order 0, 2, 1, 3, 4, ..., and the targets' floats.
 
     Those go two real parts, then two imaginary ones; -1 stands for the zero that fills up an odd span.
     """
-    spans = _spans_of(frequency_bytes)
+    spans = _spans_of(frequency_bytes)[:count]
     order = np.arange(len(spans) + len(spans) % 4).reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
     spans = np.pad(spans, ((0, len(spans) % 4), (0, 0)))[order]
     floats = [
@@ -185,7 +188,7 @@ def _search_layout(frequency_bytes: bytes, angle_count: int) -> tuple[np.ndarray
     quadrant_rad = (np.arange(angle_count // 4) + 0.5) * 2 * np.pi / angle_count
     # By two angles, pair of k, angle, cosine or sine, and k.
     table = waves(quadrant_rad, order).reshape(angle_count // 8, 2, -1, 2, 2).transpose(0, 2, 1, 4, 3)
-    return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats)
+    return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats, np.intp)
 
 
 class RotationSearch:
@@ -194,10 +197,17 @@ class RotationSearch:
     A product is good to about 1e-4 of that of the two lengths: far finer than the grid of angles.
     """
 
-    def __init__(self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int) -> None:
-        """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees."""
-        self._spans, self._waves, floats = _search_layout(_key(frequencies), angle_count)
+    def __init__(
+        self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int, share: float = 1
+    ) -> None:
+        """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees.
+
+        The highest k cost as much as any. Only those that hold a `share` of the energy that turns are used.
+        """
         self._count, values = len(targets), _as_floats(targets)
+        running = np.cumsum(np.bincount(frequencies, power(targets[:256]).sum(axis=0) * (frequencies > 0)))
+        count = len(running) if share == 1 else int(np.searchsorted(running, share * running[-1])) + 1
+        self._spans, self._waves, floats = _search_layout(_key(frequencies), count + -count % 4, angle_count)
         lengths = np.sqrt(np.einsum("mc,mc->m", values, values) + np.float32(1e-30))
         ordered = np.take(values, floats, axis=1) * (FULL_LENGTH / lengths[:, None])
         ordered[:, floats < 0] = 0

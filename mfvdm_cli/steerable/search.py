@@ -15,6 +15,7 @@ from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
 _COPY_HANDICAP = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
+SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
 _ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
 
 Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
@@ -71,11 +72,11 @@ def neighbor_means(
     return (sums + coefficients[rows]) / (1 + listed.sum(axis=1, keepdims=True, dtype=np.float32))
 
 
-def angle_count(coefficients: np.ndarray, frequencies: np.ndarray) -> int:
+def angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: float = 10) -> int:
     """Enough rotations that the nearest of them loses little of a typical image's product with itself."""
     energy = power(coefficients[:2000]).sum(axis=0)[frequencies > 0]
     typical_k = np.sqrt(energy @ frequencies[frequencies > 0] ** 2 / max(energy.sum(), 1e-30))
-    return int(np.clip(8 * np.ceil(10 * typical_k / 8), 16, 128))
+    return int(np.clip(8 * np.ceil(per_period * typical_k / 8), 16, 128))
 
 
 @kernel
@@ -128,7 +129,7 @@ def _search_task(
     """Compare some images with sorted candidates on a grid of angles, then rank the best by exact angles."""
     own, candidates = task
     search, costs = (
-        RotationSearch(score.targets[candidates], score.frequencies, angles),
+        RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE),
         score.costs[candidates],
     )
     others = np.array(

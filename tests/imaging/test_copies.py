@@ -5,6 +5,7 @@ import pytest
 from particle_files import noise
 from scipy import fft, ndimage
 
+from mfvdm_cli.imaging import overlaps
 from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets
 from mfvdm_cli.imaging.fourier import pixel_radii
 from mfvdm_cli.imaging.overlaps import landmark_keys, measure_overlaps, pairs_sharing_keys
@@ -80,3 +81,21 @@ def test_the_best_of_each_molecule_stays():
     origins[3:5] = (-0.15, 0), (0.15, 0)  # two far picks that were centred on one molecule
     dropped = copies.doubles(origins, np.array([3, 2, 1, 1, 2, 1, 2, 1]), 0.1)
     assert list(np.flatnonzero(dropped)) == [1, 3, 7]
+
+
+def dense_landmark_keys(image):
+    texture, weights = overlaps._texture(image[None])[0], overlaps._interpolation()
+    heights = np.abs(weights[224:801:16] @ texture @ weights[224:801:16].T)
+    peaks = (heights * (ndimage.maximum_filter(heights, 3) == heights))[1:-1, 1:-1]
+    y, x = np.divmod(np.argsort(-peaks, axis=None)[:12], len(peaks))
+    for place in np.rint(224 + 16 * overlaps._places(heights[None], 0, y + 1, x + 1)).astype(int).T:
+        along_y, along_x = weights[place[:, None] + np.arange(-6, 6) * 32 + 16]
+        signs = along_y @ texture @ along_x.T > 0
+        yield from (signs[grid::2, grid::2].ravel() @ (1 << np.arange(36)) for grid in range(2))
+
+
+def test_the_compiled_keys_equal_the_dense_ones():
+    images = np.random.default_rng(0).normal(size=(20, 48, 48)).astype(np.float32)
+    wanted = [list(dense_landmark_keys(image)) for image in images]
+    assert np.mean(overlaps.landmark_keys(images) == wanted) > 0.99  # rounding may flip a sign
+    assert not overlaps.landmark_keys(0 * images).any()
