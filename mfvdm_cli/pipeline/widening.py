@@ -14,11 +14,11 @@ from mfvdm_cli.pipeline.learners import (
     learner_of,
     log_passes,
     match_others,
+    other_rows,
 )
 from mfvdm_cli.pipeline.prepare import LARGEST_BOX, Prepared, at_box
 from mfvdm_cli.pipeline.rounds import Arrays, Rounds, matches_in
 
-_PASSES_FOR_OTHERS = 2  # one to find the centres, and one to settle them
 _BOX_STEP = 1.5  # the cost of matching grows as its fourth power
 _MISFITS = 20, 4000  # fewest that could make a class, and most that are searched for rare views
 _SURELY_NOT = 0.01  # chance of empty ice, below which a misfit holds something
@@ -57,11 +57,11 @@ def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result:
 def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[Templates, Matches]:
     """Match the images that were not learnt from. Those that fit nothing then get templates of their own."""
     (prepared, rows, learner, model, _), runtime = learnt, work.runtime
+    coarse_border = sure_nats(matches[rows])  # the given log ratios are of coarser templates, if of any
     matches.assign(rows, learnt.matches)
-    others, border = np.setdiff1d(np.arange(len(matches)), rows), sure_nats(learnt.matches)
+    others, border = other_rows(len(matches), rows), sure_nats(learnt.matches)
     with runtime.timed("matching"):
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, others, border, runtime.seed)
+        match_others(prepared, learner, model.mixture(), matches, others, coarse_border, runtime.seed, border)
     misfits = others[(matches.log_ratios[others] < 0) & (matches.kinds[others, EMPTY] < _SURELY_NOT)]
     if len(misfits) < _MISFITS[0]:
         return learnt, matches
@@ -77,7 +77,7 @@ def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[
     matches.assign(rows, matches_in(result))
     with runtime.timed("matching"):
         model = learner.model(matches[rows], int(result["band"]))
-        unsure = np.setdiff1d(np.flatnonzero(matches.log_ratios < border), rows)
-        for _ in range(_PASSES_FOR_OTHERS):
-            match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed)
+        doubtful = (matches.log_ratios < border) & (matches.kinds[:, EMPTY] < 1 - _SURELY_NOT)
+        unsure = np.setdiff1d(np.flatnonzero(doubtful), rows)
+        match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed, border)
     return Templates(prepared, rows, learner, model, matches[rows]), matches
