@@ -66,6 +66,21 @@ rounds_option = click.option(
     help="Rounds of diffusion and matching; 0 diffuses once and stops.  "
     "[default: while held-out evidence rises, at most 20]",
 )
+symmetry_option = click.option(
+    "--symmetry",
+    default="C1",
+    show_default=True,
+    metavar="G",
+    help="Find the axes of this group and impose it on the map: Cn, Dn, T, O or I.",
+)
+maps_option = click.option(
+    "--maps",
+    type=int,
+    default=1,
+    show_default=True,
+    metavar="M",
+    help="Separate this many states or species.",
+)
 skip_diffusion_option = click.option(
     "--skip-diffusion", is_flag=True, help="Match without diffusing first, to see what the diffusion adds."
 )

@@ -43,6 +43,8 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
 }
 
+root_option = click.option(_OPTIONS["root"][0], **_OPTIONS["root"][1])
+
 
 def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options, and hand them to the command as one argument, `reading`."""

@@ -15,6 +15,7 @@ SUMMARIES = {
     "run": "From particles to class averages and a report, in one go.",
     "info": "Check an input and say how it will be read.",
     "select": "Keep the particles of the good classes.",
+    "reconstruct": "From the classes to a first 3D map, with no reference.",
     "neighbors": "Find each particle's initial neighbours and their angles.",
     "refine": "Refine a graph by multi-frequency vector diffusion maps.",
     "average": "Make class averages, or one average for each particle.",

@@ -15,6 +15,7 @@ from mfvdm_cli.volume.symmetry import point_group
 _AXES = half_sphere(1500)  # 4 degrees apart
 _AXES_TRIED = 6
 _MOST_FOLD = 16
+_USUAL_FOLD = 8  # up to which a group is tried unasked; any cylinder fits the higher ones
 _MOST_MEMBERS = 2 * _MOST_FOLD  # a mere sample of Dn might hold little but a true subgroup
 _MAIN_FOLDS = {
     **{f"{family}{fold}": fold for family in "CD" for fold in range(2, _MOST_FOLD + 1)},
@@ -76,6 +77,15 @@ def suggest_symmetry(volume: np.ndarray, radius_px: float) -> str:
         ):
             return name
     return "C1"
+
+
+def nearest_symmetry(volume: np.ndarray, radius_px: float) -> str:
+    """The group, never C1, that a rough map comes closest to. Large ones are favoured, as they say more."""
+    search = _AxisSearch(fourier_ball(volume, radius_px))
+    names = [name for name, fold in _MAIN_FOLDS.items() if fold <= _USUAL_FOLD]
+    heights = np.array([search.rough_turns(_group(name))[1][0] for name in names])
+    orders = [len(_group(name)) for name in names]
+    return names[np.argmax((heights - np.median(heights)) * np.log(orders))]  # a round outline fits them all
 
 
 def _least_repeated(fold: int) -> float:

@@ -4,17 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-import finufft
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.volume.projection import make_projector
 from mfvdm_cli.volume.regridding import regridded
 
-_OPTIONS = {"eps": 3e-2, "dtype": "complex64", "upsampfac": 1.25, "spread_sort": 0, "nthreads": 1}
-_POINTS = 2**22  # spread at a time
 _EDGE = 0.15  # of the radius, over which a map fades out
 
 
@@ -37,6 +34,39 @@ def in_sphere(volume: np.ndarray, radius: float) -> np.ndarray:
     outside = np.clip((voxel_radii(len(volume)) / radius - 1) / _EDGE + 1, 0, 1)
     solvent = outside * (1 - outside) + 1e-9
     return (volume - np.vdot(volume, solvent) / solvent.sum()) * (1 + np.cos(np.pi * outside)) / 2
+
+
+@kernel
+def _spread(
+    frames: np.ndarray, in_plane: np.ndarray, values: np.ndarray, weights: np.ndarray, grid: np.ndarray
+) -> None:
+    """Share (D, P) values and weights among the eight nearest terms of a real FFT, in (D, G, 3, 3) frames.
+
+    This is ten times as fast as a non-uniform FFT, and its errors go with the residual, which is small.
+    """
+    size, last = len(grid), grid.shape[2] - 2
+    for view in range(len(frames)):
+        for frame in frames[view]:
+            for point in range(in_plane.shape[1]):
+                u, v, value = in_plane[0, point], in_plane[1, point], values[view, point]
+                if u * frame[0, 0] + v * frame[1, 0] < 0:
+                    u, v, value = -u, -v, value.conjugate()
+                x = u * frame[0, 0] + v * frame[1, 0]
+                y = u * frame[0, 1] + v * frame[1, 1] + np.float32(size)
+                z = u * frame[0, 2] + v * frame[1, 2] + np.float32(size)
+                i, j, k = min(int(x), last), int(y), int(z)
+                x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+                for up in range(2):
+                    along_z = z if up else np.float32(1) - z
+                    section = k + up - size if k + up >= size else k + up
+                    for on in range(2):
+                        share = along_z * (y if on else np.float32(1) - y)
+                        row = j + on - size if j + on >= size else j + on
+                        for side in range(2):
+                            part = share * (x if side else np.float32(1) - x)
+                            grid[section, row, i + side, 0] += part * value.real
+                            grid[section, row, i + side, 1] += part * value.imag
+                            grid[section, row, i + side, 2] += part * weights[view, point]
 
 
 class Misfit(NamedTuple):
@@ -101,22 +131,35 @@ class Camera:
         basis, disc, count, padded = self.basis, self.basis.disc, len(self.basis.functions), self.padded
         shares = basis.ring_shares * basis.freedoms + 1e-9
         ring_gains = gains @ (shares / shares.sum(axis=1, keepdims=True)).T
-        scale = np.float32(np.sqrt(2) * (basis.box / self.size) ** 3 / basis.box)  # as in a projection
-        values = np.array(
-            [basis.evaluate(residuals), scale * ring_gains[:, disc.rings[:count]]], np.complex64
+        values, weights = basis.evaluate(residuals), ring_gains[:, disc.rings[:count]].astype(np.float32)
+        values[:, 0] = weights[:, 0] = 0
+        in_plane = (padded / self.size * np.array([disc.kx[:count], disc.ky[:count]])).astype(np.float32)
+        grid = np.zeros((padded, padded, padded // 2 + 1, 4), np.float32)
+        copies = np.ascontiguousarray(frames[:, None] @ self.group, np.float32)
+        _spread(copies, in_plane, values, weights, grid)
+        grid[:, :, 1:-1] /= 2  # the inverse transform counts these planes twice
+        sums, response = (
+            fft.irfftn(part, (padded,) * 3, norm="forward")
+            for part in (grid.view(np.complex64)[..., 0], grid[..., 2])
         )
-        values[:, :, 0] = 0
-        in_plane = (2 * np.pi / self.size * np.array([disc.kx[:count], disc.ky[:count]])).astype(np.float32)
-        plan, sums = finufft.Plan(1, (padded,) * 3, 2, isign=1, modeord=1, **_OPTIONS), np.float32(0)
-        for rows in blocks(len(frames), max(_POINTS // (count * len(self.group)), 1)):
-            copies = (frames[rows] @ self.group[:, None]).astype(np.float32)
-            plan.setpts(*((copies[..., :2, axis] @ in_plane).ravel() for axis in (2, 1, 0)))
-            sums = sums + plan.execute(np.tile(values[:, rows], (1, len(self.group), 1)).reshape(2, -1)).real
-        # With this taper the weights are those of the nearest circulant matrix, and never negative.
-        taper = 1 - 2 * np.abs(fft.fftfreq(padded)).astype(np.float32)
-        weights = fft.rfftn(sums[1] * taper * taper[:, None] * taper[:, None, None]).real
-        inside = fft.ifftshift(voxel_radii(padded)) * padded < (1 + _EDGE) * self.radius * self.size
-        return Misfit(fft.rfftn(sums[0] * inside), np.maximum(weights, 0))
+        scale = np.float32(np.sqrt(2) * (basis.box / self.size) ** 3 / basis.box)  # as in a projection
+        for_sums, for_response = self._windows
+        return Misfit(
+            fft.rfftn(sums * for_sums), np.maximum(scale * fft.rfftn(response * for_response).real, 0)
+        )
+
+    @cached_property
+    def _windows(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the padded grid. The first keeps the support, and undoes the spreading there.
+
+        The second makes the weights those of the nearest circulant matrix.
+        """
+        places = fft.fftfreq(self.padded).astype(np.float32)
+        sharp, taper = np.sinc(places) ** -2, (1 - 2 * np.abs(places)) * np.sinc(places) ** -2
+        inside = fft.ifftshift(voxel_radii(self.padded)) * self.padded < (1 + _EDGE) * self.radius * self.size
+        return inside * sharp * sharp[:, None] * sharp[:, None, None], taper * taper[:, None] * taper[
+            :, None, None
+        ]
 
     def spectrum(self, volume: np.ndarray) -> np.ndarray:
         """A map of any size, whitened, on the padded grid."""

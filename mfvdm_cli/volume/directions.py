@@ -9,18 +9,21 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.coverage import half_sphere
 
 _OFF_AXIS = np.array([0.11, 0.23, 0.97])  # lies on no axis or mirror plane of any group
+_FEWEST_DISTINCT = 28  # views; two vectors of the search hold them, so fewer would save little
 _SAME_POSE_DEG = 15.0  # poses this close are one peak of the posterior
 
 
-def distinct_frames(count: int, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """About (count, 3, 3) that cover all views, given mirrors and the (G, 3, 3) group.
+def distinct_frames(
+    views: float, group: np.ndarray, rng: np.random.Generator, most: float = np.inf
+) -> np.ndarray:
+    """(D, 3, 3) as close as so many `views` on a half sphere, but only one of the copies under a group.
 
-    The lattice is turned at random, so that no map can grow into its gaps.
+    D is about `most` at the most. The lattice is turned at random, so that no map can grow into its gaps.
     """
-    views = half_sphere(len(group) * count)
-    views = np.concatenate([views, -views]) @ haar_frames(1, rng)[0]
+    lattice = half_sphere(len(group) * round(np.clip(views / len(group), _FEWEST_DISTINCT, most)))
+    lattice = np.concatenate([lattice, -lattice]) @ haar_frames(1, rng)[0]
     centres = np.concatenate([group @ _OFF_AXIS, group @ -_OFF_AXIS])
-    x, y, z = views[(views @ centres.T).argmax(axis=1) == 0].T
+    x, y, z = lattice[(lattice @ centres.T).argmax(axis=1) == 0].T
     angles_rad = np.column_stack([np.arctan2(y, x), np.arccos(np.clip(z, -1, 1)), np.zeros(len(z))])
     return frames_from_euler(np.degrees(angles_rad))
 

@@ -1,5 +1,6 @@
 """Matching particles to the projections of maps, in two halves that never see each other's detail."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -18,15 +19,18 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.volume.backprojection import Camera, Misfit
 from mfvdm_cli.volume.directions import SpacePoses, distinct_frames, likeliest_poses
 from mfvdm_cli.volume.estimate import Maps, solved_maps
-from mfvdm_cli.volume.shells import resolved_shells
+from mfvdm_cli.volume.shells import THRESHOLD, resolved_shells
 
 _BATCH = 512
 _USEFUL_CORRELATION = 0.3  # of the halves; shells with less hardly move a pose, and invite overfitting
-_BAND_GROWTH, _BAND_MARGIN = 1.25, 3  # from the shells that are matched on to those that are summed
-_VIEWS = 128, 1024  # fewest and most
+_BAND_GROWTH, _BAND_MARGIN = 1.4, 3  # from the shells that are resolved to those that are summed
+_MOST_PERIODS = (
+    22  # across the particle, that are matched on; they place it well enough for half as many again
+)
+_FEWEST_VIEWS, _MOST_VIEWS = 128, 1024
 _VIEWS_PER_SQUARED_PERIOD = 1.0  # a step of the lattice then moves the rim by 1.25 times the resolution
 _MOST_TEMPLATES = 2048
-_COARSE_VIEWS = 96, 32  # that tell where an image's centre is, without symmetry; and the fewest with any
+_COARSE_VIEWS = 96  # enough to tell where an image's centre is
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,11 @@ class _Search:
     frames: np.ndarray  # (D, 3, 3)
     group: np.ndarray
     sure_nats: float
-    summed: Basis | None  # of the statistics, if any are wanted
+    summed: Basis  # of the statistics
 
     def __call__(self, task: tuple[Images, int]) -> tuple[Placed, Statistics | None]:
         (images, seed), mixture = task, self.search.mixture
-        values, ctf_power = images.spectra.read(len((self.summed or mixture.basis).functions))
+        values, ctf_power = images.spectra.read(len(self.summed.functions))
         matches = self.search.match(
             np.ascontiguousarray(values[:, : len(mixture.basis.functions)]),
             ctf_power,
@@ -86,7 +90,7 @@ class _Search:
             np.random.default_rng(seed),
         )
         placed, rows = Placed(matches, likeliest_poses(matches, self.frames, self.group)), images.teaching
-        if self.summed is None or not rows.any():
+        if not rows.any():
             return placed, None
         count, picks_px = len(mixture.templates), images.picks_px[rows]
         return placed, sufficient_statistics(
@@ -102,6 +106,12 @@ def _misfit(camera: Camera, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> 
     return camera.misfit(*task)
 
 
+class _Layout(NamedTuple):
+    camera: Camera  # reaches as far as the images are summed
+    band: int  # the last ring that they are matched on
+    frames: np.ndarray  # (D, 3, 3)
+
+
 @dataclass(frozen=True)
 class Refiner:
     camera_to: Callable[[int], Camera]  # for a last ring
@@ -109,67 +119,74 @@ class Refiner:
     box: int
     mapper: Mapper
 
-    def _layout(self, model: MapModel, rng: np.random.Generator) -> tuple[Camera, int, np.ndarray]:
-        """The camera to sum with, the last ring to match on, and the (D, 3, 3) frames to try."""
-        useful, clear = (
-            resolved_shells(model.maps.correlations, least).max() for least in (_USEFUL_CORRELATION, 0.5)
+    def _layout(self, model: MapModel, is_learning: bool, rng: np.random.Generator) -> _Layout:
+        resolved, useful, clear = (
+            resolved_shells(model.maps.correlations, least).max()
+            for least in (THRESHOLD, _USEFUL_CORRELATION, 0.5)
         )
-        band = max(int(np.ceil(useful)), self.reach.coarse_band(self.box))
-        camera = self.camera_to(int(_BAND_GROWTH * band) + _BAND_MARGIN)
-        count = _VIEWS_PER_SQUARED_PERIOD * (clear * 2 * self.reach.radius_px / self.box) ** 2
-        count = min(np.clip(count / len(camera.group), *_VIEWS), _MOST_TEMPLATES / len(model.shares))
-        return camera, band, distinct_frames(int(count), camera.group, rng)
+        periods_per_ring = 2 * self.reach.radius_px / self.box
+        band = max(math.ceil(min(useful, _MOST_PERIODS / periods_per_ring)), self.reach.coarse_band(self.box))
+        summed = int(_BAND_GROWTH * max(resolved, band)) + _BAND_MARGIN
+        camera = self.camera_to(min(summed if is_learning else band, self.box // 2))
+        wanted = max(_VIEWS_PER_SQUARED_PERIOD * (clear * periods_per_ring) ** 2, _FEWEST_VIEWS)
+        most = min(_MOST_VIEWS, _MOST_TEMPLATES // len(model.shares))
+        return _Layout(camera, band, distinct_frames(wanted, camera.group, rng, most))
 
-    def _mixture(
-        self, model: MapModel, camera: Camera, band: int, half: int, frames: np.ndarray
-    ) -> tuple[Mixture, np.ndarray]:
+    def _mixture(self, model: MapModel, layout: _Layout, half: int) -> tuple[Mixture, np.ndarray]:
         """To match with, and its (M D, C) templates in the camera's whole basis."""
-        parts = blocks(len(frames), _VIEWS[1] // 4)
+        camera, band, frames = layout
+        parts = blocks(len(frames), _MOST_VIEWS // 4)
         tasks = [(volume, frames[part]) for volume in model.maps.references[:, half] for part in parts]
         templates = np.concatenate(list(self.mapper(partial(_templates, camera), tasks)))
         basis, kept = camera.basis.within(band)
         shares = np.repeat(model.shares / len(frames), len(frames)).astype(np.float32)
         variances = (model.residual_variances @ basis.ring_shares).astype(np.float32)
-        return Mixture(
+        mixture = Mixture(
             basis, templates[:, kept], shares, model.kind_shares, variances, model.shift_sigma_px
-        ), templates
+        )
+        return mixture, templates
 
     def _place(
-        self,
-        model: MapModel,
-        images: Images,
-        layout: tuple[Camera, int, np.ndarray],
-        is_learning: bool,
-        rng: np.random.Generator,
+        self, model: MapModel, images: Images, layout: _Layout, border_nats: float, rng: np.random.Generator
     ) -> tuple[Placed, list[tuple[Statistics, np.ndarray]]]:
-        """Each half against its own maps; and if learning, each half's sums and templates."""
-        (camera, band, frames), group = layout, layout[0].group
-        coarse = distinct_frames(max(_COARSE_VIEWS[0] // len(group), _COARSE_VIEWS[1]), group, rng)
+        """Each half against its own maps; and where some teach, each half's sums and templates."""
+        (camera, _, frames), band = layout, self.reach.coarse_band(self.box)
+        coarse = _Layout(self.camera_to(band), band, distinct_frames(_COARSE_VIEWS, camera.group, rng))
         placed = Placed(images.last[np.arange(len(images))], SpacePoses.empty(len(images)))
-        border, totals = sure_nats(images.last) if is_learning else -np.inf, []
+        totals = []
         for half in range(2):
-            mixture, templates = self._mixture(model, camera, band, half, frames)
-            search = OriginSearch(mixture, self.reach, self._mixture(model, camera, band, half, coarse)[0])
-            work = _Search(search, frames, group, border, camera.basis if is_learning else None)
+            mixture, templates = self._mixture(model, layout, half)
+            search = OriginSearch(mixture, self.reach, self._mixture(model, coarse, half)[0])
+            work = _Search(search, frames, camera.group, border_nats, camera.basis)
             rows, total = np.flatnonzero(images.halves == half), None
             batches = [rows[part] for part in even_blocks(len(rows), _BATCH)]
             tasks = [(images[batch], int(rng.integers(2**62))) for batch in batches]
             for batch, (part, sums) in zip(batches, self.mapper(work, tasks, "Placing"), strict=True):
                 placed.matches.assign(batch, part.matches)
                 placed.poses.assign(batch, part.poses)
-                total = sums if total is None else total if sums is None else total + sums
-            totals += [] if total is None else [(total, templates)]
+                if sums is not None:
+                    total = sums if total is None else total + sums
+            if total is not None:
+                totals.append((total, templates))
         return placed, totals
 
-    def held_out(self, model: MapModel, images: Images, rng: np.random.Generator) -> Placed:
-        """Each half, at its last origins, against the other half's maps: its own hold its noise."""
-        swapped = replace(images, halves=1 - images.halves)
-        return self._place(model, swapped, self._layout(model, rng), False, rng)[0]
+    def under(self, group: np.ndarray) -> "Refiner":
+        return replace(self, camera_to=lambda band: replace(self.camera_to(band), group=group))
+
+    def held_out(
+        self, model: MapModel, images: Images, border_nats: float, rng: np.random.Generator
+    ) -> Placed:
+        """Each half against the other half's maps, since its own hold its noise.
+
+        Images whose last log ratio reached the border are tried only at their last origins.
+        """
+        swapped = replace(images, halves=1 - images.halves, teaching=np.zeros(len(images), bool))
+        return self._place(model, swapped, self._layout(model, False, rng), border_nats, rng)[0]
 
     def one_pass(self, model: MapModel, images: Images, rng: np.random.Generator) -> tuple[MapModel, Placed]:
         """Place the images, and make the maps anew from those that teach. Each half must have one."""
-        camera, _, frames = layout = self._layout(model, rng)
-        placed, totals = self._place(model, images, layout, True, rng)
+        camera, _, frames = layout = self._layout(model, True, rng)
+        placed, totals = self._place(model, images, layout, sure_nats(images.last), rng)
         votes, count = placed.matches.votes * images.teaching[:, None] + 1e-12, len(model.shares)
         # Contrasts and the maps' scale can drift together; the contrasts get a mean of 1.
         scale = np.float32(max(np.average(placed.matches.contrasts, weights=votes), 1e-3))

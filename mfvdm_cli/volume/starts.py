@@ -18,11 +18,13 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.axes import find_axes
 from mfvdm_cli.volume.backprojection import Camera, in_sphere
 from mfvdm_cli.volume.directions import SpacePoses, distinct_frames, likeliest_poses, turned_frames
+from mfvdm_cli.volume.superposition import moved
+from mfvdm_cli.volume.symmetry import point_group
 
 _STEPS = 40
 _ENERGIES = 20.0, 250.0  # first and last, of what tells a class from the others, in units of the noise
 _FIRST_BAND = 0.5  # of the last; the outline is settled before the detail
-_VIEWS = 128, 32  # 13 degrees apart without symmetry; and the fewest with any
+_VIEWS = 124  # 13 degrees apart
 _SHIFT_SIGMA = 0.01  # in widths of the box: classes are centred on their mass, as projections are
 _CONTRASTS = 0.5, 1.5  # least and most, against the mean class
 _DAMPING = 0.2  # of a shell's mean weight; a few dozen classes leave gaps that must not fill with noise
@@ -43,6 +45,9 @@ class Start(NamedTuple):
     volumes: np.ndarray  # (M, size, size, size)
     poses: SpacePoses  # of the K classes
     correlations: np.ndarray  # (K,) of each class with its projection
+
+    def fit(self, classes: ClassImages) -> float:
+        return float(np.average(self.correlations, weights=classes.weights))
 
 
 def _followed(
@@ -85,7 +90,7 @@ def _matched(
     energies = power(_telling_parts(camera, classes, own)).sum(axis=1, keepdims=True)
     energies += np.median(energies) / 4 + 1e-20  # a round view must not pass for a very clear one
     exposures = (_ENERGIES[0] * (_ENERGIES[1] / _ENERGIES[0]) ** progress / energies).astype(np.float32)
-    frames = distinct_frames(max(_VIEWS[0] // len(camera.group), _VIEWS[1]), camera.group, rng)
+    frames = distinct_frames(_VIEWS, camera.group, rng)
     templates = np.concatenate([camera.templates(volume, frames) for volume in volumes]) * gains
     scale = np.sqrt(exposures.mean())  # the matcher expects exposures of about 1
     mixture = Mixture(
@@ -133,15 +138,14 @@ def annealed(
     return oriented(camera, classes, _followed(camera, classes, volumes, poses, contrasts), rng)
 
 
-def _on_axes(start: Start, camera: Camera, symmetry: str) -> SpacePoses:
-    """The classes' poses once each map has the group's axes where they belong."""
-    poses, frames, origins_px = start.poses, start.poses.frames.copy(), start.poses.origins_px.copy()
-    for label, volume in enumerate(start.volumes):
-        turn, centre_px = find_axes(volume, camera.radius * camera.size, symmetry)[0]
-        rows = poses.labels == label
-        origins_px[rows] -= frames[rows, :2] @ centre_px * camera.basis.box / camera.size
-        frames[rows] = frames[rows] @ turn.T
-    return poses._replace(frames=frames, origins_px=origins_px)
+def symmetrised(
+    camera: Camera, classes: ClassImages, volumes: np.ndarray, symmetry: str, rng: np.random.Generator
+) -> Start:
+    """Maps that formed with no group, put on its axes and annealed on under it."""
+    radius_px, camera = camera.radius * camera.size, replace(camera, group=point_group(symmetry))
+    placed = np.array([moved(volume, find_axes(volume, radius_px, symmetry)[0]) for volume in volumes])
+    poses = oriented(replace(camera, group=camera.group[:1]), classes, placed, rng).poses
+    return annealed(camera, classes, len(volumes), poses, _RESUMED, rng)
 
 
 class Plan(NamedTuple):
@@ -158,5 +162,5 @@ def one_start(camera: Camera, classes: ClassImages, maps: int, symmetry: str, pl
     poses = SpacePoses(rng.permutation(count) % maps, frames, np.zeros((count, 2), "f4"), np.zeros(count))
     if plan.is_free and len(camera.group) > 1:
         free = annealed(replace(camera, group=camera.group[:1]), classes, maps, poses, begin, rng)
-        poses, begin = _on_axes(free, camera, symmetry), _RESUMED
+        return symmetrised(camera, classes, free.volumes, symmetry, rng)
     return annealed(camera, classes, maps, poses, begin, rng)

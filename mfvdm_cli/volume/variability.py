@@ -63,7 +63,7 @@ def split_states(
     mapper: Mapper,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(count, size, size, size) what each state adds to the map, and (count,) its share of the images."""
-    frames = distinct_frames(max(_VIEWS // len(camera.group), _VIEWS // 10), camera.group, rng)
+    frames = distinct_frames(_VIEWS, camera.group, rng)
     batches = [(spectra[rows], poses.of(rows)) for rows in blocks(len(spectra), _BATCH)]
     parts = mapper(partial(_residuals, camera, volume, frames), batches)
     views, values, gains = map(np.concatenate, zip(*parts, strict=True))

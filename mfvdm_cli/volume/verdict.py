@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 _FEWEST_PARTICLES = 100
-_LEAST_COVERAGE = 0.4  # of Fourier space; one view gives 0.1, and views within 20 degrees of it 0.4
+_LEAST_COVERAGE = 0.7  # of Fourier space, which views within 40 degrees of one give; less is a smear
 _LEAST_PERIODS = 5  # resolved across the diameter; fewer give only an outline
 _LEAST_FIT = 0.7
 

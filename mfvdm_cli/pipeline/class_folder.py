@@ -1,0 +1,101 @@
+"""What a reconstruction takes from a classification: its particles, and the classes to orient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.formats.star_values import read_values
+from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
+from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
+from mfvdm_cli.files.relion.iterations import common_start
+from mfvdm_cli.files.relion.model import RELIABLE_LABEL, VERDICT_LABEL
+from mfvdm_cli.report.map_wording import NONE_TRUSTED
+
+FEWEST_CLASSES = 3  # for each map: two views fix no third axis
+_SHAPELESS = (b"particle", b"empty", b"clutter", b"blurred", b"too_few", b"mostly_junk")
+
+
+@dataclass(frozen=True)
+class ClassFolder:
+    """A 2D classification of n particles. Their origins are those that centre them on their classes."""
+
+    particles: Particles
+    paths: tuple[Path, ...]  # that were read, besides the particles' own
+    numbers: np.ndarray  # (K,) of the classes to orient, counted from 1
+    labels: np.ndarray  # (n,) places in `numbers`, or -1
+    angles_rad: np.ndarray  # (n,) lay the centred images on their classes
+    scores: np.ndarray  # (n,) as in 2D, from 0 to 1
+    is_other_matter: np.ndarray  # (n,) bool: in a class that shows something else, such as frost
+    diameter_angstrom: float | None
+    graph_path: Path | None
+
+
+def _chosen_classes(model: Table, classes: Sequence[int] | None, path: Path) -> np.ndarray:
+    if classes is None:
+        if RELIABLE_LABEL not in model:
+            raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column. Name the good classes with --classes.")
+        return np.flatnonzero(model.flags(RELIABLE_LABEL)) + 1
+    if unknown := [number for number in classes if not 1 <= number <= len(model)]:
+        raise OptionError(f"--classes has {unknown[0]}, but {path} has classes 1 to {len(model)}.")
+    return np.unique(np.asarray(classes, int))
+
+
+def _value(table: Table | None, label: str) -> float | None:
+    return float(table.numbers(label)[0]) if table is not None and label in table else None
+
+
+def open_class_folder(
+    result: Path, classes: Sequence[int] | None, maps: int, reading: ReadOptions
+) -> ClassFolder:
+    """`result` is the folder of a classification or one of its files; `classes` default to the reliable."""
+    start = common_start(Path(result))
+    model_path, data_path, optimiser_path = (
+        Path(f"{start}_{name}.star") for name in ("model", "data", "optimiser")
+    )
+    blocks = read_values(model_path)
+    model = blocks.get("model_classes")
+    if model is None or _value(blocks.get("model_general"), "rlnReferenceDimensionality") == 3:
+        raise MfvdmError(
+            f"{model_path} lists no 2D classes. Give the folder that mfvdm run or average wrote."
+        )
+    numbers = _chosen_classes(model, classes, model_path)
+    settings = read_values(optimiser_path).get("optimiser_general") if optimiser_path.is_file() else None
+    if _value(settings, "rlnDoCorrectCtf") == 0 and not reading.phase_flipped:
+        reading = replace(reading, no_ctf=True)
+    particles = open_particles(data_path, reading)
+    rows = particles.tables.rows
+    if missing := [label for label in ("rlnClassNumber", "rlnAnglePsi") if label not in rows]:
+        raise MfvdmError(f"{data_path} has no {missing[0]} column. Give the files of a 2D classification.")
+    own = rows.integers("rlnClassNumber")
+    fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
+    rows.refuse((own < 1) | (own > len(model)), "rlnClassNumber", fault)
+    numbers = np.intersect1d(numbers, own)
+    if len(numbers) < FEWEST_CLASSES * maps:
+        kind = "reliable" if classes is None else "chosen and not empty"
+        cause = "The picks may hold only noise or junk. " * (classes is None)
+        raise MfvdmError(
+            f"{NONE_TRUSTED}: too few classes. Of the {len(model)} in {model_path}, {len(numbers)} are {kind}, "
+            f"and a map needs {FEWEST_CLASSES} views or more. {cause}Look at the averages, and classify with "
+            "more classes or name the good ones with --classes."
+        )
+    places = np.full(len(model) + 1, -1)
+    places[numbers] = np.arange(len(numbers))
+    shaped = (
+        ~np.isin(model[VERDICT_LABEL], _SHAPELESS) if VERDICT_LABEL in model else np.zeros(len(model), bool)
+    )
+    graph_path, diameter = model_path.with_name("refined.npz"), _value(settings, "rlnParticleDiameter")
+    return ClassFolder(
+        particles,
+        (model_path, optimiser_path),
+        numbers,
+        places[own],
+        np.radians(rows.numbers("rlnAnglePsi")),
+        rows.numbers(PARTICLE_SCORE_LABEL) if PARTICLE_SCORE_LABEL in rows else 1.0 * (places[own] >= 0),
+        shaped[own - 1] & (places[own] < 0),
+        diameter if diameter is not None and diameter > 0 else None,
+        graph_path if graph_path.is_file() else None,
+    )

@@ -1,0 +1,130 @@
+"""A reconstruction as a folder of files, resuming what an earlier call left unfinished."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+
+from mfvdm_cli.errors import OptionError
+from mfvdm_cli.files.atomic import made_folder, require_writable, whole_files
+from mfvdm_cli.files.ownership import locked_folder
+from mfvdm_cli.files.particles.source import ReadOptions
+from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
+from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
+from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
+from mfvdm_cli.pipeline.reconstruct import reconstruct_maps
+from mfvdm_cli.pipeline.run import _by_flag, _program_digest
+from mfvdm_cli.report import map_wording
+from mfvdm_cli.report.map_page import write_map_report
+from mfvdm_cli.report.map_sheet import write_map_picture
+from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.runtime.resume import RunFolder, Stage
+from mfvdm_cli.volume.reconstruction import Reconstruction
+from mfvdm_cli.volume.symmetry import point_group
+
+MAX_MAPS = 8
+_PICTURE, _REPORT = "maps.png", "report.html"
+_LARGEST_BOX = 128  # unless asked for more: a first map seldom reaches the Nyquist limit of this
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """None leaves the choice to the classification or the data."""
+
+    symmetry: str = "C1"
+    maps: int = 1
+    classes: tuple[int, ...] | None = None  # to orient, counted from 1
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    preparing: PrepareOptions = field(default_factory=PrepareOptions)
+
+    def __post_init__(self) -> None:
+        point_group(self.symmetry)
+        object.__setattr__(self, "symmetry", self.symmetry.upper())
+        if not 1 <= self.maps <= MAX_MAPS:
+            raise OptionError(f"--maps is {self.maps}; give 1 to {MAX_MAPS}.")
+
+
+def reconstruct(
+    result: Path | str,
+    folder: Path | str,
+    options: MapOptions,
+    runtime: Runtime,
+    overwrite: bool = False,
+    *,
+    follow_changes: bool = False,
+) -> Path:
+    """From the classification in `result`, write maps, poses and a report into `folder`.
+
+    Returns the first map's path. `follow_changes` replaces an earlier call's unedited files when the input or
+    an option has changed.
+    """
+    folder, names = Path(folder), initial_model_names(options.maps)
+    with runtime.timed("reading"):
+        classes = open_class_folder(Path(result), options.classes, options.maps, options.reading)
+    if folder.resolve() == classes.paths[0].parent.resolve():
+        raise OptionError(f"-o is {folder}, which holds the classes themselves. Choose another folder.")
+    particles = classes.particles
+    reading = {
+        name: value
+        for name, value in asdict(particles.options).items()
+        if name not in ("root", "passthrough")
+    }
+    own = {"symmetry": options.symmetry, "maps": options.maps, "seed": runtime.seed}
+    causes = _by_flag(own | reading | asdict(options.preparing)) | {
+        "--classes": classes.numbers,
+        "the classification": [particles.fingerprint(), classes.diameter_angstrom],
+        "mfvdm itself": _program_digest(),
+    }
+    stage = Stage("reconstruct", (*names, _PICTURE, _REPORT), causes)
+    require_writable(folder)
+    runtime.shared_folder = folder
+    with made_folder(folder), locked_folder(folder, runtime.warn):
+        record = RunFolder(folder, [stage], runtime)
+        record.start(overwrite, [*particles.input_paths, *classes.paths], follow_changes)
+        if not record.is_finished(stage):
+            with record.computing(stage):
+                prepared = prepare(particles, _preparing(classes, options.preparing), runtime)
+                found = reconstruct_maps(
+                    prepared, classes, runtime, symmetry=options.symmetry, maps=options.maps
+                )
+            with record.writing(stage):
+                _write(folder, classes, found, own | {"threads": runtime.threads}, runtime)
+    return folder / names[0]
+
+
+def _preparing(classes: ClassFolder, given: PrepareOptions) -> PrepareOptions:
+    particles, diameter = classes.particles, classes.diameter_angstrom
+    width_angstrom = particles.box * particles.pixel_size_angstrom
+    return replace(
+        given,
+        working_box=given.working_box or _LARGEST_BOX,
+        diameter_angstrom=given.diameter_angstrom
+        or (diameter and min(max(diameter, width_angstrom / 16), width_angstrom)),
+    )
+
+
+def _write(
+    folder: Path, classes: ClassFolder, found: Reconstruction, settings: dict[str, object], runtime: Runtime
+) -> None:
+    particles, warnings = classes.particles, list(runtime.warnings)
+    unit = "Å" if particles.pixel_size_known else "px"
+    with whole_files(folder) as staging:
+        with runtime.timed("writing"):
+            write_initial_model(staging, particles, found, destination=folder)
+            write_map_picture(staging / _PICTURE, found, unit)
+        write_map_report(
+            staging / _REPORT,
+            particles=particles,
+            reconstruction=found,
+            warnings=warnings,
+            settings=settings,
+            timings=runtime.timings,
+        )
+    for name in initial_model_names(MAX_MAPS):  # an earlier call's further maps would pass for this one's
+        if name not in initial_model_names(len(found.maps)):
+            (folder / name).unlink(missing_ok=True)
+    for index, is_reliable in enumerate(found.reliable):
+        (runtime.log if is_reliable else runtime.warn)(map_wording.verdict_sentence(found, index, unit))
+        if is_reliable:
+            runtime.log(map_wording.orientation_sentence(found, index, unit))
+            runtime.log(map_wording.symmetry_sentence(found, index))
+    if found.reliable.any():
+        runtime.log(map_wording.HAND_SENTENCE)

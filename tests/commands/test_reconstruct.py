@@ -1,0 +1,202 @@
+"""`mfvdm reconstruct` against planted truth. Simulated molecules, 32 px."""
+
+import shutil
+import subprocess
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from molecules import asymmetric, symmetric
+from specimens import correlation, make_specimen
+
+from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.pipeline import map_passes
+from mfvdm_cli.volume.shells import resolved_shells, shell_correlations
+from mfvdm_cli.volume.superposition import moved, superpose
+from mfvdm_cli.volume.symmetry import point_group
+from mfvdm_cli.volume.verdict import map_verdict
+
+ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
+CLEAR = {"count": 800, "snr": 0.4, "ctf": True, "shift_px": 1}
+
+
+def classified(cli, root, volumes, classes=14, **settings):
+    specimen = make_specimen(root, volumes, **(CLEAR | settings))
+    cli("run", specimen.picks, "-o", root / "classes", "--classes", classes, "--threads", 1)
+    return specimen
+
+
+def rows_of(folder):
+    return starfile.read(folder / "run_data.star")["particles"]
+
+
+def maps_of(folder):
+    return starfile.read(folder / "run_model.star")["model_classes"]
+
+
+def placed(found, true, group="C1"):
+    """The share of frames within 15 degrees of the truth, after the best turn of either hand."""
+    copies = (true[:, None] @ point_group(group))[:, :, :2]
+    turns = [(found[i] * [[1], [1], [hand]]).T @ true[i] for i in range(30) for hand in (1, -1)]
+    overlaps = np.einsum("tnai,ngai->tng", found[:, :2] @ np.array(turns)[:, None], copies).max(axis=2)
+    return np.mean(overlaps > 1 + np.cos(np.radians(15)), axis=1).max()
+
+
+@pytest.fixture(scope="module")
+def plain(cli, tmp_path_factory):
+    root = tmp_path_factory.mktemp("plain")
+    specimen = classified(cli, root, [asymmetric()], snr=0.2, junk=0.1)
+    return root, specimen, cli("reconstruct", root / "classes", "-o", root / "map", "--threads", 2)
+
+
+def test_poses_and_map_are_the_planted_ones(plain):
+    root, specimen, outcome = plain
+    assert outcome.stdout == f"{root}/map/run_class001.mrc\n"
+    assert "The map is trusted" in outcome.stderr and "hand is unknown" in outcome.stderr
+    rows, good = rows_of(root / "map"), ~specimen.junk
+    assert placed(frames_from_euler(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.9
+    volume = mrcfile.read(root / "map/run_class001.mrc")
+    shells = resolved_shells(
+        shell_correlations(moved(volume, superpose(volume, asymmetric(), 11)[0]), asymmetric()), 0.5
+    )
+    claimed = maps_of(root / "map").iloc[0]
+    assert shells > 8
+    assert claimed.rlnEstimatedResolution == pytest.approx(
+        32 * specimen.pixel_size_angstrom / shells, rel=0.15
+    )
+    assert claimed.mfvdmSuggestedSymmetry == "C1"
+
+
+def test_select_keeps_the_particles_and_drops_the_junk(cli, plain):
+    root, specimen, _ = plain
+    cli("select", root / "map", "-o", root / "clean.star")
+    kept = rows_of(root / "map").rlnImageName.isin(
+        starfile.read(root / "clean.star")["particles"].rlnImageName
+    )
+    assert kept[~specimen.junk].mean() > 0.95
+    assert kept[specimen.junk].mean() < 0.1
+
+
+@pytest.mark.relion
+def test_relion_makes_the_same_map_from_the_poses(cli, plain):
+    root = plain[0]
+    cli("select", root / "map", "-o", root / "kept.star")
+    command = "relion_reconstruct --i kept.star --o again.mrc --ctf --maxres 14"
+    subprocess.run(command.split(), cwd=root, check=True, capture_output=True)
+    ours, theirs = (mrcfile.read(root / name) for name in ("map/run_class001.mrc", "again.mrc"))
+    assert shell_correlations(ours, theirs)[2:8].min() > 0.9
+    assert correlation(ours, theirs) > 0.8
+
+
+def test_a_stopped_call_resumes_to_the_same_files_on_any_number_of_threads(cli, plain, monkeypatch):
+    root, call = plain[0], ("reconstruct", plain[0] / "classes", "-o", plain[0] / "again", "--threads", 1)
+    one = map_passes.Passes.one
+
+    def stop_at_last(self, name, *others):
+        if name == "last pass":
+            raise KeyboardInterrupt
+        return one(self, name, *others)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(map_passes.Passes, "one", stop_at_last)
+        assert cli(*call, status=None).status != 0
+    assert not (root / "again/run_class001.mrc").exists()
+    assert "pass 2 from the earlier run" in cli(*call).stderr
+    assert np.array_equal(*(mrcfile.read(root / name / "run_class001.mrc") for name in ("map", "again")))
+    assert rows_of(root / "again").equals(rows_of(root / "map"))
+    assert "--symmetry was C1 then and is C2 now" in cli(*call, "--symmetry", "c2", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "words"),
+    [
+        (["--symmetry", "X3"], 2, "--symmetry is 'X3'"),
+        (["--maps", 0], 2, "--maps is 0"),
+        (["--classes", 99], 2, "--classes has 99"),
+        (["--classes", "1,2"], 1, "No trustworthy map was found: too few classes"),
+        (["--maps", 6], 1, "too few classes"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_any_file_is_made(cli, plain, options, status, words):
+    root = plain[0]
+    assert words in cli("reconstruct", root / "classes", "-o", root / "no", *options, status=status).stderr
+    assert not (root / "no").exists()
+
+
+def test_the_classes_are_never_overwritten_nor_a_map_taken_for_classes(cli, plain):
+    root = plain[0]
+    outcome = cli("reconstruct", root / "classes", "-o", root / "classes", "--overwrite", status=2)
+    assert "holds the classes themselves" in outcome.stderr
+    assert "lists no 2D classes" in cli("reconstruct", root / "map", "-o", root / "no", status=1).stderr
+
+
+def test_a_wrong_group_gives_no_trusted_map(cli, plain):
+    root = plain[0]
+    outcome = cli("reconstruct", root / "classes", "-o", root / "wrong", "--symmetry", "D3", "-q")
+    assert "No trustworthy map was found" in outcome.stderr
+    assert "trustworthy" in cli("select", root / "wrong", "-o", root / "none.star", status=1).stderr
+
+
+def test_run_chains_a_map_of_a_dark_molecule_on_relions_axes(cli, tmp_path):
+    specimen = make_specimen(tmp_path, [symmetric("D2")], **CLEAR, dark=True)
+    outcome = cli("run", specimen.picks, "-o", tmp_path / "out", "--classes", 12, "--map", "--symmetry", "D2")
+    assert outcome.stdout == f"{tmp_path}/out/classes.png\n{tmp_path}/out/map/run_class001.mrc\n"
+    assert (
+        placed(frames_from_euler(rows_of(tmp_path / "out/map")[ANGLES].to_numpy()), specimen.frames, "D2")
+        > 0.9
+    )
+    volume = mrcfile.read(tmp_path / "out/map/run_class001.mrc")[1:, 1:, 1:]
+    assert min(correlation(volume, np.flip(volume, axes)) for axes in [(0, 1), (1, 2)]) > 0.99
+    assert volume.sum() < 0
+
+
+def without_a_lobe():
+    z, y, x = np.indices((32, 32, 32))
+    peak = np.unravel_index(asymmetric().argmax(), z.shape)
+    return asymmetric() * (
+        1 - np.exp(-((z - peak[0]) ** 2 + (y - peak[1]) ** 2 + (x - peak[2]) ** 2) / 8, dtype="f4")
+    )
+
+
+@pytest.mark.parametrize("other", [without_a_lobe(), symmetric("C3", seed=2)], ids=["state", "species"])
+def test_two_maps_part_states_and_species(cli, tmp_path, other):
+    specimen = classified(cli, tmp_path, [asymmetric(), other], 24, count=1200, shares=(0.6, 0.4))
+    cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--maps", 2)
+    labels = rows_of(tmp_path / "map").rlnClassNumber.to_numpy() - 1
+    assert min(np.mean(labels[specimen.maps == kind] == kind) for kind in np.unique(specimen.maps)) > 0.85
+
+
+def test_one_view_gives_no_trusted_map(cli, tmp_path):
+    classified(cli, tmp_path, [asymmetric()], 6, count=400, preferred=1)
+    outcome = cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map")
+    assert "No trustworthy map was found" in outcome.stderr
+    assert maps_of(tmp_path / "map").mfvdmVerdict[0] == "one_view"
+
+
+def test_a_filament_is_refused(cli, tmp_path):
+    classified(cli, tmp_path, [asymmetric(16)], 4, count=300, box=32, helix=(20, 65), helical_priors=False)
+    assert (
+        "show a filament" in cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", status=1).stderr
+    )
+
+
+def test_the_classes_of_an_earlier_release_are_read(cli, tmp_path, repository):
+    project = shutil.copytree(repository / "tests/stored/4a1366f", tmp_path / "project")
+    outcome = cli("reconstruct", project / "out", "-o", project / "map", "--classes", "1-3")
+    assert "too few particles" in outcome.stderr
+    assert len(rows_of(project / "map")) == 80
+
+
+def test_the_verdict_names_the_first_fault():
+    good = {"particles": 2000, "coverage": 1, "periods": 12, "fit": 0.9, "agreeing_starts": 2}
+    faults = [
+        {},
+        {"particles": 20},
+        {"coverage": 0.2, "fit": 0},
+        {"periods": 3},
+        {"fit": 0.5},
+        {"agreeing_starts": 1},
+    ]
+    verdicts = ["trusted", "few_particles", "one_view", "no_detail", "poor_fit", "starts_differ"]
+    assert [map_verdict(**(good | fault)) for fault in faults] == verdicts
