@@ -52,7 +52,15 @@ def default_class_count(images: int) -> int:
     return int(np.clip(np.sqrt(images) / 2, 1, 100)) if images >= 100 else max(images // 20, 1)
 
 
-def _aligned_sums(
+def next_box(sums: HalfSums, aligned: np.ndarray, largest_box: int) -> int:
+    """A larger box if one of the (K,) `aligned` classes is resolved to the edge of this one."""
+    at_edge = aligned & (sums.resolved_rings > _AT_EDGE * (sums.box / 2 - 1))
+    if sums.box >= largest_box or not at_edge.any():
+        return sums.box
+    return largest_box if _LARGEST_STEP * sums.box > largest_box else 2 * sums.box
+
+
+def aligned_sums(
     prepared: Prepared, parts: Partition, filament: bool, largest_box: int, runtime: Runtime
 ) -> tuple[HalfSums, Conditioning]:
     """Align and sum, on ever larger boxes for as long as some class is resolved to the edge of the last."""
@@ -68,12 +76,9 @@ def _aligned_sums(
             sums = replace(sums, radius=radius)
             sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
         sums = align_and_sum(spectra, poses, sums, aligned, ring_gains, runtime.map)
-        at_edge = aligned & (
-            sums.discounted(parts.certainties).resolved_rings > _AT_EDGE * (spectra.box / 2 - 1)
-        )
-        if spectra.box >= largest_box or not at_edge.any():
+        box = next_box(sums.discounted(parts.certainties), aligned, largest_box)
+        if box == spectra.box:
             return sums, conditioning
-        box = largest_box if _LARGEST_STEP * spectra.box > largest_box else 2 * spectra.box
         runtime.log(f"Aligning at {box} px")
         spectra = finer_spectra(prepared, box, radius, runtime)
         conditioning = spectra.conditioning
@@ -97,8 +102,16 @@ def classify(
     with runtime.timed("partition"):
         parts = partition(prepared, refined, classes, runtime)
     with runtime.timed("averages"):
-        sums, conditioning = _aligned_sums(prepared, parts, filament, min(box, particles.box), runtime)
-        result = _ranked(prepared, parts, sums, conditioning, box)
+        sums, conditioning = aligned_sums(prepared, parts, filament, min(box, particles.box), runtime)
+        return finished(
+            judged_classes(prepared, parts, sums, conditioning, box), particles, filament, runtime
+        )
+
+
+def finished(
+    result: Classification, particles: Particles, filament: bool, runtime: Runtime
+) -> Classification:
+    """With a filament's mask, and a warning if nothing was found."""
     if filament and result.reliable.any():
         result = replace(result, averages=within_tube(result.averages, result.counts * result.reliable))
     if not result.reliable.any():
@@ -106,20 +119,27 @@ def classify(
     return result
 
 
-def _ranked(
-    prepared: Prepared, parts: Partition, sums: HalfSums, conditioning: Conditioning, box: int
+def judged_classes(
+    prepared: Prepared,
+    parts: Partition,
+    sums: HalfSums,
+    conditioning: Conditioning,
+    box: int,
+    doubles: np.ndarray | None = None,
+    best_first: bool = True,
 ) -> Classification:
     poses, scores, measured, sums = parts.poses, parts.scores, sums, sums.discounted(parts.certainties)
     width_angstrom, classes = conditioning.width_angstrom, len(parts.kinds)
     counts = np.bincount(poses.labels, minlength=classes)
     rings = np.minimum(sums.resolved_rings, min(box / 2, width_angstrom / prepared.finest_angstrom))
     purities = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
-    doubles = prepared.doubles(poses.origins * prepared.box, scores, sums.radius * prepared.box)
+    if doubles is None:
+        doubles = prepared.doubles(poses.origins * prepared.box, scores, sums.radius * prepared.box)
     molecules = np.bincount(poses.labels[~doubles], minlength=classes)
     verdicts = class_verdicts(parts.kinds, molecules, purities, 2 * sums.radius * rings)
     reliable = verdicts == "particle"
     ranks = class_scores(reliable, purities, information(sums, rings))
-    order = np.lexsort((-counts, -ranks))
+    order = np.lexsort((-counts, -ranks)) if best_first else np.arange(classes)
     labels = np.argsort(order).astype(np.int32)[poses.labels]
     correlations = np.zeros((classes, box // 2 + 1), np.float32)
     shared = min(box // 2 + 1, sums.ring_correlations.shape[1])

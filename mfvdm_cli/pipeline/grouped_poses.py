@@ -54,10 +54,10 @@ def _by_edges(
     return view_classes(vectors, denoiser.basis.frequencies, crowds, count, runtime.seed, runtime.map)
 
 
-def _by_templates(
-    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
+def template_views(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, runtime: Runtime
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same from their poses, and the (count, rings) certainty of those."""
+    """(m, C) view vectors of `rows` from their poses, the (C,) frequencies, and (m,) each one's template."""
     templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
     telling, kept = telling_components(basis, templates, len(saved.matches))
     matches = without(saved.matches[rows], saved.verdicts != PARTICLE)
@@ -67,17 +67,32 @@ def _by_templates(
     vectors = view_vectors(
         projections, telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
     )
-    crowds = np.bincount(matches.templates[:, 0])[matches.templates[:, 0]]
-    labels, angles_rad = view_classes(vectors, telling.frequencies, crowds, count, runtime.seed, runtime.map)
+    return vectors, telling.frequencies, matches.templates[:, 0]
+
+
+def class_certainties(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, labels: np.ndarray, count: int
+) -> np.ndarray:
+    """(count, rings) the certainty of the poses in each class, for `rows` with these labels."""
+    templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
     certainties = np.ones((count, basis.disc.ring_count))
     for label in np.unique(labels):
-        members = np.flatnonzero(labels == label)
-        certainties[label] = pose_certainty(
-            basis, templates, matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
-        )
+        members = rows[labels == label]
+        matches = saved.matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
+        certainties[label] = pose_certainty(basis, templates, without(matches, saved.verdicts != PARTICLE))
     # Templates that were matched at finer pixels are no surer there than in the last rings here.
     finer = max(half_disc(saved.images.shape[-1]).ring_count - basis.disc.ring_count, 0)
-    return labels, angles_rad, np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
+    return np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
+
+
+def _by_templates(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_by_edges` from their poses, and the (count, rings) certainty of those."""
+    vectors, frequencies, templates = template_views(prepared, basis, saved, rows, runtime)
+    crowds = np.bincount(templates)[templates]
+    labels, angles_rad = view_classes(vectors, frequencies, crowds, count, runtime.seed, runtime.map)
+    return labels, angles_rad, class_certainties(prepared, basis, saved, rows, labels, count)
 
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:

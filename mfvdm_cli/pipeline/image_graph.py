@@ -62,7 +62,7 @@ def graph_file_of(
     settings = (
         settings
         | prepared.settings
-        | {"image_order": _image_order(prepared.particles), "edges": edge_digest(whole)}
+        | {"image_order": image_order(prepared.particles), "edges": edge_digest(whole)}
     )
     return GraphFile(whole, prepared.particles.path, settings, extras or {})
 
@@ -92,7 +92,7 @@ def edge_digest(graph: Graph) -> int:
     return zlib.crc32(np.ascontiguousarray(graph.neighbors, "<i4").data)
 
 
-def _image_order(particles: Particles) -> str:
+def image_order(particles: Particles) -> str:
     """A digest of which image each row names. It outlasts moved folders and edits of other columns."""
     reader = particles.images
     names = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
@@ -144,7 +144,7 @@ def source_of(
         source, _options(ReadOptions, graph_file.settings.get("reading"), reading, name)
     )
     _check_rows(graph_file.graph, particles)
-    if graph_file.settings.get("image_order", (order := _image_order(particles))) != order:
+    if graph_file.settings.get("image_order", (order := image_order(particles))) != order:
         raise MfvdmError(
             f"{particles.path} no longer lists the images that {name} was made from, or not in that order. "
             "Make the graph again."
