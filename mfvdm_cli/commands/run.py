@@ -22,6 +22,7 @@ Examples:
   mfvdm run Extract/job012/particles.star -o out --classes 50
   mfvdm run J34_particles_exported.cs -o out
   mfvdm run stack.mrcs -o out --pixel-size 1.3
+  mfvdm run live/particles.star -o out --update --watch 60 --stop-after 3600
 
 As a RELION External job it takes --o DIR, --in_parts PARTICLES and --j THREADS; the word 'run' may be
 left out.
@@ -39,6 +40,23 @@ left out.
 @partial(diffusion_options, names=("k_max", "eigenvectors", "time", "neighbors", "reweight_rounds"))
 @prepare_options
 @input_options
+@click.option(
+    "--update",
+    is_flag=True,
+    help="Take in the rows that PARTICLES has gained since the run in DIR, and keep its class numbers.",
+)
+@click.option(
+    "--watch",
+    type=float,
+    metavar="SECONDS",
+    help="With --update: look for new rows this often, until stopped.",
+)
+@click.option(
+    "--stop-after",
+    type=float,
+    metavar="SECONDS",
+    help="With --watch: end when the table has not grown for so long.  [default: never]",
+)
 @overwrite_option
 @runtime_options
 def run(
@@ -46,6 +64,9 @@ def run(
     output: Path,
     reading: dict[str, Any],
     preparing: dict[str, Any],
+    update: bool,
+    watch: float | None,
+    stop_after: float | None,
     overwrite: bool,
     runtime: Runtime,
     **others: Any,
@@ -56,7 +77,7 @@ def run(
     refined.npz, RELION's Class2D files run_*, report.html and classes.png, whose path is printed.
 
     If a run is stopped, the same command resumes it. After a change of input or options, --overwrite redoes
-    the stages that the change touches.
+    the stages that the change touches. --update goes on with the options of the run in DIR, or starts one.
     """
     from mfvdm_cli.files.particles.source import ReadOptions, open_particles
     from mfvdm_cli.pipeline.prepare import PrepareOptions
@@ -64,6 +85,16 @@ def run(
     from mfvdm_cli.pipeline.run import run as run_stages
 
     options = RunOptions(preparing=PrepareOptions(**preparing), **others)
+    if watch is not None and not update:
+        raise click.UsageError("--watch repeats an update; add --update.")
+    if stop_after is not None and watch is None:
+        raise click.UsageError("--stop-after ends a watch; add --update --watch SECONDS.")
+    if update:
+        from mfvdm_cli.pipeline.watch import Watch, keep_up
+
+        pace = None if watch is None else Watch(watch, stop_after)
+        keep_up(particles, ReadOptions(**reading), output, options, runtime, overwrite, pace, click.echo)
+        return
     with runtime.timed("reading"):
         opened = open_particles(particles, ReadOptions(**reading))
     # In RELION, Continue with other parameters is how a user asks for the job's results to be replaced.

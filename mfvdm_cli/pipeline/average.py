@@ -166,8 +166,10 @@ def judged_classes(
     )
 
 
-def write_classes(folder: Path, particles: Particles, classification: Classification) -> None:
-    """Write RELION's four Class2D files and the contact sheet, all or none."""
+def write_classes(
+    folder: Path, particles: Particles, classification: Classification, destination: Path | None = None
+) -> None:
+    """Write RELION's four Class2D files and the contact sheet, all or none, to be moved to `destination`."""
     with whole_files(folder) as staging:
-        write_class2d(staging, particles, classification, destination=folder)
+        write_class2d(staging, particles, classification, destination=destination or folder)
         write_contact_sheet(staging / PICTURE, classification, "Å" if particles.pixel_size_known else "px")

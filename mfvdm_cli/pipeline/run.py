@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,22 @@ import numpy as np
 
 import mfvdm_cli
 from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import made_folder, require_writable
 from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph, write_graph
+from mfvdm_cli.files.live.state import finish_commit, has_state, remove_state
 from mfvdm_cli.files.ownership import locked_folder
-from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.pipeline.average import CLASS_FILES, PICTURE, check_average_options, classify, write_classes
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
 from mfvdm_cli.pipeline.refine import check_refine_options, refine_particles
 from mfvdm_cli.report.page import write_report
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.runtime.resume import RunFolder, Stage
+from mfvdm_cli.runtime.resume import RECORD_NAME, TABLE_CAUSE, RunFolder, Stage
 
-_INITIAL, _REFINED, _REPORT = "initial.npz", "refined.npz", "report.html"
+INITIAL, REFINED, REPORT = "initial.npz", "refined.npz", "report.html"
+OUTPUTS = (INITIAL, REFINED, *CLASS_FILES, REPORT)
 _IRREGULAR_FLAGS = {"spherical_aberration_mm": "--cs", "reweight_rounds": "--reweight"}
 
 
@@ -56,11 +60,42 @@ def run(
     # Refuse now what the later stages would refuse after hours.
     check_refine_options(options.diffusion, options.rounds, skip_diffusion=False)
     check_average_options(particles, options.classes, options.box)
+    with held_folder(folder, runtime):
+        if is_live(folder) and not overwrite:
+            raise MfvdmError(
+                f"{folder} holds a run that has been updated. Add --update to go on with it, choose another "
+                "output with -o, or add --overwrite to classify all rows afresh."
+            )
+        run_stages(particles, folder, options, runtime, overwrite, follow_changes)
+    return folder / PICTURE
+
+
+@contextmanager
+def held_folder(folder: Path, runtime: Runtime) -> Iterator[None]:
+    """Make and lock the folder, and put in place what a killed update had finished."""
     require_writable(folder)
     runtime.shared_folder = folder
     with made_folder(folder), locked_folder(folder, runtime.warn):
-        _Run(particles, folder, options, runtime).finish(overwrite, follow_changes)
-    return folder / PICTURE
+        finish_commit(folder, folder / RECORD_NAME)
+        yield
+
+
+def is_live(folder: Path) -> bool:
+    """Whether the results are an update's. That removes the stages' record, so a record is of a later run."""
+    return has_state(folder) and not (folder / RECORD_NAME).exists()
+
+
+def run_stages(
+    particles: Particles,
+    folder: Path,
+    options: RunOptions,
+    runtime: Runtime,
+    overwrite: bool,
+    follow_changes: bool,
+) -> None:
+    """`run` in a folder that is held."""
+    _Run(particles, folder, options, runtime).finish(overwrite, follow_changes)
+    remove_state(folder)
 
 
 @dataclass
@@ -82,27 +117,24 @@ class _Run:
                     write_graph(self.folder / stage.outputs[0], graph_file, overwrite=True)
                 del graph_file  # the next stage reads the file, as it would after a kill
         if not record.is_finished(last):
-            refined = read_graph(self.folder / _REFINED)
+            refined = read_graph(self.folder / REFINED)
             with record.computing(last):
                 classification = self._classification(refined)
             with record.writing(last):
                 self._write_classes(refined, classification)
 
     def _stages(self) -> list[Stage]:
-        options = self.options
-        reading = asdict(self.particles.options)
-        del reading["root"], reading["passthrough"]  # paths may move; the fingerprint covers what they hold
-        from_the_start = _by_flag(reading | asdict(options.preparing) | {"seed": self.runtime.seed}) | {
-            "the particle table": self.particles.fingerprint(stacks=False),
+        first, second, last = stage_flags(self.particles.options, self.options)
+        from_the_start = first | {
+            "--seed": self.runtime.seed,
+            TABLE_CAUSE: self.particles.fingerprint(stacks=False),
             "a stack": self.particles.fingerprint(),
             "mfvdm itself": _program_digest(),
         }
         return [
-            Stage("neighbors", (_INITIAL,), from_the_start),
-            Stage("refine", (_REFINED,), _by_flag({**options.diffusion, "rounds": options.rounds})),
-            Stage(
-                "average", (*CLASS_FILES, _REPORT), _by_flag({"classes": options.classes, "box": options.box})
-            ),
+            Stage("neighbors", (INITIAL,), from_the_start),
+            Stage("refine", (REFINED,), second),
+            Stage("average", (*CLASS_FILES, REPORT), last),
         ]
 
     @functools.cached_property
@@ -113,7 +145,7 @@ class _Run:
         return find_neighbors(self._prepared, self.runtime)
 
     def _refined(self) -> GraphFile:
-        initial, options = read_graph(self.folder / _INITIAL), self.options
+        initial, options = read_graph(self.folder / INITIAL), self.options
         return refine_particles(
             self._prepared, initial, self.runtime, diffusion=options.diffusion, rounds=options.rounds
         )
@@ -135,31 +167,43 @@ class _Run:
     def _write_classes(self, refined: GraphFile, classification: Classification) -> None:
         with self.runtime.timed("writing"):
             write_classes(self.folder, self.particles, classification)
-        settings = {
-            "classes": len(classification.averages),
-            "box": classification.averages.shape[-1],
-            "seed": self.runtime.seed,
-            "threads": self.runtime.threads,
-        }
         write_report(
-            self.folder / _REPORT,
+            self.folder / REPORT,
             folder=self.folder,
             particles=self.particles,
             classification=classification,
             refined=refined,
             warnings=self.runtime.warnings,
-            settings=settings | refined.settings,
+            settings=shown_settings(classification, refined, self.runtime),
             timings=self.runtime.timings,
         )
 
 
-def _by_flag(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Keyed as the command line spells them, which is how a message about a change names them."""
+def shown_settings(classification: Classification, refined: GraphFile, runtime: Runtime) -> dict[str, Any]:
+    """Those that the report lists."""
+    classes, box = classification.averages.shape[:2]
+    return {
+        "classes": classes,
+        "box": box,
+        "seed": runtime.seed,
+        "threads": runtime.threads,
+    } | refined.settings
 
-    def flag(name: str) -> str:
-        return _IRREGULAR_FLAGS.get(name) or "--" + re.sub("_(angstrom|kv)$", "", name).replace("_", "-")
 
-    return {flag(name): value for name, value in values.items() if value is not None}
+def stage_flags(reading: ReadOptions, options: RunOptions) -> list[dict[str, Any]]:
+    """Each stage's options, keyed as the command line spells them, which is how a message names them."""
+    first = asdict(reading) | asdict(options.preparing)
+    del first["root"], first["passthrough"]  # paths may move; the fingerprint covers what they hold
+    stages = (
+        first,
+        {**options.diffusion, "rounds": options.rounds},
+        {"classes": options.classes, "box": options.box},
+    )
+    return [{flag_of(name): value for name, value in stage.items() if value is not None} for stage in stages]
+
+
+def flag_of(name: str) -> str:
+    return _IRREGULAR_FLAGS.get(name) or "--" + re.sub("_(angstrom|kv)$", "", name).replace("_", "-")
 
 
 @functools.cache

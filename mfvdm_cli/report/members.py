@@ -15,11 +15,18 @@ _MOST_IN_ALL = 1200
 _MOST_PIXELS_READ = 50_000_000
 
 
-def sample_members(particles: Particles, classification: Classification) -> list[dict[int, Image.Image]]:
-    """For each class, pictures by zero-based row: evenly spaced in rank of score, best first."""
+def sample_members(
+    particles: Particles, classification: Classification, among: np.ndarray | None = None
+) -> list[dict[int, Image.Image]]:
+    """For each class, pictures by zero-based row: evenly spaced in rank of score, best first.
+
+    With `among`, only those rows' images are read.
+    """
     affordable = min(_MOST_IN_ALL, _MOST_PIXELS_READ // particles.box**2)
     chosen = _spread_rows(
-        classification, int(np.clip(affordable // len(classification.averages), 1, _MOST_PER_CLASS))
+        classification,
+        np.arange(particles.count) if among is None else among,
+        int(np.clip(affordable // len(classification.averages), 1, _MOST_PER_CLASS)),
     )
     rows = np.concatenate(chosen)
     box = min(_MEMBER_BOX, particles.box)
@@ -33,11 +40,13 @@ def sample_members(particles: Particles, classification: Classification) -> list
     return members
 
 
-def _spread_rows(classification: Classification, per_class: int) -> list[np.ndarray]:
-    labels = classification.labels
+def _spread_rows(classification: Classification, among: np.ndarray, per_class: int) -> list[np.ndarray]:
+    labels = classification.labels[among]
     by_class = np.argsort(labels.astype(np.min_scalar_type(labels.max())), kind="stable")  # a radix sort
     chosen = []
-    for rows in np.split(by_class, np.cumsum(classification.counts)[:-1]):
+    for rows in np.split(
+        among[by_class], np.cumsum(np.bincount(labels, minlength=len(classification.averages)))[:-1]
+    ):
         rows = _evenly(rows, _MOST_RANKED)
         chosen.append(_evenly(rows[np.argsort(-classification.particle_scores[rows])], per_class))
     return chosen

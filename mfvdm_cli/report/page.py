@@ -1,15 +1,18 @@
 """report.html: one file that needs no network."""
 
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+import numpy as np
 
 from mfvdm_cli import __version__
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report import charts, wording
 from mfvdm_cli.report.members import sample_members
@@ -21,11 +24,22 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class LivePage:
+    """What the page of a folder that is being updated knows besides."""
+
+    series: str  # the `series_of` the first run
+    since: np.ndarray  # (K,) how many rows had come before each class began
+    members: Particles  # to read the pictures of members from,
+    member_rows: np.ndarray  # and the rows that it may be asked for
+
+
+@dataclass(frozen=True)
 class _Card:
     """All that the page shows of one class."""
 
     number: int
     count: int
+    since: int  # rows that had come before the class began
     resolution: float
     score: float
     reliable: bool
@@ -35,6 +49,11 @@ class _Card:
     members_uri: str  # a strip of squares; empty if there is no member to show
     member_rows: list[int]  # counted from 1
     ring_curve: str
+
+
+def series_of(labels: np.ndarray) -> str:
+    """A name for a numbering of classes, under which a browser keeps the user's choices."""
+    return f"{zlib.crc32(np.ascontiguousarray(labels, '<i4').data):08x}"
 
 
 def write_report(
@@ -47,8 +66,14 @@ def write_report(
     warnings: Sequence[str],
     settings: Mapping[str, Any],
     timings: Sequence["Timing"],
+    live: LivePage | None = None,
 ) -> None:
-    """Write the page. `folder` is the result's folder as the user would name it to `mfvdm select`."""
+    """Write the page. `folder` is the result's folder as the user would name it to `mfvdm select`.
+
+    A `live` page gets a stamp beside it, by which it sees that a later one has taken its place.
+    """
+    series = series_of(classification.labels) if live is None else live.series
+    stamp = f"{series}-{len(classification.labels)}"
     box = classification.averages.shape[-1]
     width = box * classification.pixel_size_angstrom
     extras, dots, spectra = refined.extras, [], None
@@ -65,7 +90,10 @@ def write_report(
         width=width,
         nyquist=width / (box // 2),
         scale_bar=round_step(0.4 * width),
-        cards=list(_cards(particles, classification)),
+        cards=list(_cards(particles, classification, live)),
+        series=series,
+        stamp=stamp,
+        stamp_name=live and STAMP_NAME,
         select_command=_select_command(Path(folder)),
         side=charts.SIDE,
         dots=dots,
@@ -76,6 +104,9 @@ def write_report(
     )
     with whole_file(path) as temporary:
         temporary.write_bytes(page.encode(errors="backslashreplace"))  # a path need not be valid UTF-8
+    if live is not None:
+        with whole_file(Path(path).with_name(STAMP_NAME)) as temporary:
+            temporary.write_text(f'latestStamp("{stamp}");\n')
 
 
 def _template() -> jinja2.Template:
@@ -90,15 +121,17 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def _cards(particles: Particles, classification: Classification) -> Iterator[_Card]:
+def _cards(particles: Particles, classification: Classification, live: LivePage | None) -> Iterator[_Card]:
     counts = classification.counts
     size_px = min(classification.averages.shape[-1], 256 if len(counts) <= 50 else 128)
     averages = thumbnails(classification.averages, size_px)
     reasons, places = wording.reasons(classification), likeness_places(averages, classification.reliable)
-    for index, members in enumerate(sample_members(particles, classification)):
+    source, among = (particles, None) if live is None else (live.members, live.member_rows)
+    for index, members in enumerate(sample_members(source, classification, among)):
         yield _Card(
             number=index + 1,
             count=int(counts[index]),
+            since=0 if live is None else int(live.since[index]),
             resolution=float(classification.resolutions_angstrom[index]),
             score=float(classification.class_scores[index]),
             reliable=bool(classification.reliable[index]),

@@ -23,6 +23,7 @@ Arrays = dict[str, np.ndarray]
 
 RECORD_NAME = ".mfvdm-run.json"
 CHECKPOINTS_NAME = ".mfvdm-checkpoints"
+TABLE_CAUSE = "the particle table"
 
 
 @dataclass(frozen=True)
@@ -84,18 +85,18 @@ class RunFolder:
     @contextmanager
     def computing(self, stage: Stage) -> Iterator[None]:
         """Within the block, the runtime's checkpoints are saved, or found from before."""
-        self._entries.setdefault(stage.name, _Entry(_as_json(stage.causes)))
+        self._entries.setdefault(stage.name, _Entry(as_json(stage.causes)))
         with self._runtime.checkpointing(lambda name, compute: self._checkpoint(stage, name, compute)):
             yield
 
     @contextmanager
     def writing(self, stage: Stage) -> Iterator[None]:
         """The block writes the stage's outputs, each whole, and so finishes it."""
-        entry = self._entries.setdefault(stage.name, _Entry(_as_json(stage.causes)))
+        entry = self._entries.setdefault(stage.name, _Entry(as_json(stage.causes)))
         entry.writing = True
         self._save(entry)
         yield
-        entry.writing, entry.digests = False, {path.name: _digest(path) for path in self._outputs(stage)}
+        entry.writing, entry.digests = False, {path.name: file_digest(path) for path in self._outputs(stage)}
         entry.timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
         self._measured = len(self._runtime.measurements)
         self._save(entry)
@@ -107,13 +108,13 @@ class RunFolder:
             entry = self._entries.get(stage.name)
             if entry is None:
                 return number, ""
-            if change := _first_change(entry.causes, _as_json(stage.causes)):
+            if change := first_change(entry.causes, as_json(stage.causes)):
                 return number, change
             present = [path for path in self._outputs(stage) if os.path.lexists(path)]
             if not entry.digests:
                 if present and not entry.writing:
                     return number, ""
-            elif altered := [path for path in present if _digest(path) != entry.digests.get(path.name)]:
+            elif altered := [path for path in present if file_digest(path) != entry.digests.get(path.name)]:
                 return number, f"{altered[0].name} was changed since"
             elif len(present) < len(stage.outputs):
                 # The stage will write the same files again, so the later ones still hold.
@@ -125,16 +126,19 @@ class RunFolder:
         entry = self._entries.get(stage.name, _Entry({}))
         present = [] if entry.writing else filter(os.path.lexists, self._outputs(stage))
         return [
-            path for path in present if not path.is_file() or _digest(path) != entry.digests.get(path.name)
+            path
+            for path in present
+            if not path.is_file() or file_digest(path) != entry.digests.get(path.name)
         ]
 
     def _refuse_to_lose(self, stages: Sequence[Stage], change: str) -> None:
         outputs = [path for stage in stages for path in self._outputs(stage)]
         saved = [self._checkpoints(stage) for stage in stages if stage.name in self._entries]
         if change and any(map(os.path.lexists, outputs + saved)):
+            grown = " If it has only gained rows, add --update." * change.startswith(TABLE_CAUSE)
             raise MfvdmError(
                 f"{self._folder} holds an earlier run, but {change}. "
-                "Choose another output with -o, or add --overwrite."
+                f"Choose another output with -o, or add --overwrite.{grown}"
             )
         refuse_existing(outputs, overwrite=False)
 
@@ -193,6 +197,22 @@ class RunFolder:
             (self._folder / CHECKPOINTS_NAME).rmdir()
 
 
+@dataclass(frozen=True)
+class RecordedRun:
+    """What the record says of all stages that were begun."""
+
+    flags: dict[str, Any]  # the causes that are options
+    digests: dict[str, str]  # of the finished stages' outputs
+
+
+def recorded_run(folder: Path) -> RecordedRun:
+    entries = _read_record(folder / RECORD_NAME).values()
+    return RecordedRun(
+        {key: value for entry in entries for key, value in entry.causes.items() if key.startswith("--")},
+        {name: digest for entry in entries for name, digest in entry.digests.items()},
+    )
+
+
 def _read_record(path: Path) -> dict[str, _Entry]:
     """Nothing for a damaged record: the folder's files then count as somebody else's, and are protected."""
     try:
@@ -212,7 +232,7 @@ def _read_checkpoint(path: Path) -> Arrays | None:
         return None
 
 
-def _first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+def first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """Options are keyed by their flags. Other keys name a thing and hold its digest."""
     for key in {**now, **before}:
         if before.get(key) != now.get(key):
@@ -230,11 +250,11 @@ def _shown(value: Any) -> str:
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
-def _as_json(causes: Mapping[str, Any]) -> dict[str, Any]:
+def as_json(causes: Mapping[str, Any]) -> dict[str, Any]:
     """As they will come back from the record, so that the two compare equal."""
     return json.loads(json.dumps(dict(causes), default=lambda value: np.asarray(value).tolist()))
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -6,6 +6,29 @@ const valueOf = (card, key) => Number(card.dataset[key]);
 const isPressed = (button) => button.getAttribute("aria-pressed") === "true";
 const particlesIn = (some) => some.reduce((sum, card) => sum + valueOf(card, "count"), 0);
 const grouped = (count) => count.toLocaleString("en");
+const isReliable = (card) => !card.classList.contains("unreliable");
+// A number that was vacant and starts again is another class.
+const identity = (card) => `${card.dataset.number}@${card.dataset.since}`;
+const { series, stamp, stampFile } = document.body.dataset;
+const POLL_MS = 2000;
+
+// A browser may refuse storage; the page then works as before, and forgets.
+function recalled(storage, name) {
+  try {
+    return JSON.parse(window[storage].getItem(`mfvdm ${name} ${series} ${location.pathname}`));
+  } catch {
+    return null;
+  }
+}
+
+function remembered(storage, name, value) {
+  try {
+    window[storage].setItem(`mfvdm ${name} ${series} ${location.pathname}`, JSON.stringify(value));
+    return true;
+  } catch {
+    return false;
+  }
+}
 
 // Ascending numbers as `mfvdm select` takes them: 1,4-9.
 function asRanges(numbers) {
@@ -28,6 +51,51 @@ function showCommand() {
     : "Click the classes to keep, and the command appears here.";
   byId("copy").disabled = !kept.length;
   byId("copy").textContent = "Copy";
+}
+
+let choicesAreSafe = true;
+
+// Once the user has chosen, no update ticks or unticks a class; until then the ticks follow the verdicts.
+function rememberChoices(followVerdicts = false) {
+  const choices = Object.fromEntries(cards.map((card) => [identity(card), isPressed(card)]));
+  choicesAreSafe = remembered("localStorage", "choices", followVerdicts ? null : choices) || followVerdicts;
+}
+
+function restore() {
+  const choices = recalled("localStorage", "choices");
+  const view = recalled("sessionStorage", "view");
+  const seen = choices ? Object.keys(choices) : view?.seen;
+  if (choices) keep((card) => choices[identity(card)] === true);
+  for (const card of cards) card.classList.toggle("new", Boolean(seen) && !seen.includes(identity(card)));
+  if (view) {
+    const button = document.querySelector(`[data-key=${view.key}]`);
+    button.dataset.sign = view.sign;
+    sortBy(button);
+  }
+  inspect(byId(`class-${view?.shown}`) ?? cards[0]);
+}
+
+function rememberView() {
+  const { key, sign } = [...byId("sorting").children].find(isPressed).dataset;
+  const shown = byId("shown-number").textContent;
+  remembered("sessionStorage", "view", { key, sign, shown, seen: cards.map(identity) });
+}
+
+// The stamp calls this. It is a script because a page on a local disk may load nothing else.
+function latestStamp(latest) {
+  if (latest === stamp) return;
+  if (choicesAreSafe) location.reload();
+  else byId("kept").textContent = "There are newer results. Copy the command before you reload this page.";
+}
+
+function lookForUpdate() {
+  const script = document.createElement("script");
+  script.src = `${stampFile}?${Date.now()}`;
+  script.onload = script.onerror = () => {
+    script.remove();
+    setTimeout(lookForUpdate, POLL_MS);
+  };
+  document.head.append(script);
 }
 
 function keep(isWanted) {
@@ -58,8 +126,6 @@ function inspect(card) {
 }
 
 function sortBy(button) {
-  // A second click on the same key turns the order round.
-  if (isPressed(button)) button.dataset.sign = -button.dataset.sign;
   const { key, sign } = button.dataset;
   for (const other of byId("sorting").children) other.setAttribute("aria-pressed", other === button);
   byId("gallery").append(...[...cards].sort((a, b) => sign * (valueOf(a, key) - valueOf(b, key))));
@@ -85,12 +151,24 @@ for (const card of cards) {
     card.setAttribute("aria-pressed", !isPressed(card));
     inspect(card);
     showCommand();
+    rememberChoices();
   });
 }
-for (const button of byId("sorting").children) button.addEventListener("click", () => sortBy(button));
-byId("keep-reliable").addEventListener("click", () => keep((card) => !card.classList.contains("unreliable")));
-byId("keep-all").addEventListener("click", () => keep(() => true));
-byId("keep-none").addEventListener("click", () => keep(() => false));
+for (const button of byId("sorting").children) {
+  button.addEventListener("click", () => {
+    // A second click on the same key turns the order round.
+    if (isPressed(button)) button.dataset.sign = -button.dataset.sign;
+    sortBy(button);
+  });
+}
+for (const [name, isWanted] of Object.entries({ reliable: isReliable, all: () => true, none: () => false })) {
+  byId(`keep-${name}`).addEventListener("click", () => {
+    keep(isWanted);
+    rememberChoices(isWanted === isReliable);
+  });
+}
 byId("copy").addEventListener("click", copyCommand);
-inspect(cards[0]);
+addEventListener("pagehide", rememberView);
+restore();
 showCommand();
+if (stampFile) setTimeout(lookForUpdate, POLL_MS);

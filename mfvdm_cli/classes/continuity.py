@@ -1,0 +1,102 @@
+"""Classes that keep their numbers while the set grows: what each holds, and what deserves a new one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.parallel import Mapper
+from mfvdm_cli.steerable.clustering import k_means
+from mfvdm_cli.steerable.rotation import rotated_sums
+
+_LATE_SHARE = 0.2  # of the early members that a steady view would have; faint images stray into any template
+_LATE_CHANCE = 1e-6  # that a steady view looks so late; hundreds of templates are tested at many cuts
+_STEPS = 4  # of Lloyd's method; more would move borders that the user has seen, for little gain
+
+
+@dataclass(frozen=True)
+class ClassBook:
+    """K classes, and a class and pose for each of n rows."""
+
+    labels: np.ndarray  # (n,) int32; -1 for a row that has none yet
+    angles_rad: np.ndarray  # (n,)
+    origins: np.ndarray  # (n, 2) in widths of the box
+    doubles: np.ndarray  # (n,) bool
+    kinds: np.ndarray  # (K,) str: "particle", or the kind of junk
+    since: np.ndarray  # (K,) how many rows had come before the class began; 0 for those of the first run
+    radius: float  # of the particle, in widths of the box
+
+    def grown(self, count: int) -> "ClassBook":
+        """A copy with `count` rows."""
+        more = count - len(self.labels)
+        return replace(
+            self,
+            labels=np.pad(self.labels, (0, more), constant_values=-1),
+            angles_rad=np.pad(self.angles_rad, (0, more)),
+            origins=np.pad(self.origins, ((0, more), (0, 0))),
+            doubles=np.pad(self.doubles, (0, more)),
+            since=self.since.copy(),
+        )
+
+    def with_classes(self, kinds: list[str], since: int) -> "ClassBook":
+        return replace(
+            self,
+            kinds=np.array([*self.kinds, *kinds]),
+            since=np.append(self.since, np.full(len(kinds), since)),
+        )
+
+
+def class_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, count: int
+) -> np.ndarray:
+    """(count, C) unit means of (m, C) view vectors, each turned onto its class; zero without members."""
+    rows = np.arange(len(vectors))
+    return unit_rows(rotated_sums(vectors, frequencies, count, labels, rows, rows < 0, angles_rad))
+
+
+def settled_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, centres: np.ndarray, mapper: Mapper
+) -> np.ndarray:
+    """The (K, C) centres, moved a little to where the (m, C) vectors now lie."""
+    for _ in range(_STEPS):
+        centres = unit_rows(k_means(vectors, centres, frequencies, False, 1, mapper))
+    return centres
+
+
+def splitting_rows(labels: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` places in (m,) labels, from the largest classes, to start further classes from."""
+    sizes = np.bincount(labels).astype(float)
+    shares, chosen = np.ones(len(sizes)), []
+    for _ in range(count):
+        label = (sizes / shares).argmax()
+        shares[label] += 1
+        chosen.append(rng.choice(np.flatnonzero(labels == label)))
+    return np.array(chosen, np.intp)
+
+
+def late_arrivals(templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """(m,) for each image, the row from which on its template has had members; 0 if it is not late.
+
+    The images have (m,) best templates, rising (m,) rows, and in (m,) `since` the beginning of the class that
+    they would join. Late is what was all but absent from then until one of the `cuts`.
+    """
+    arrivals = np.zeros(len(rows), int)
+    for template in np.unique(templates):
+        members = templates == template
+        start = np.sort(since[members])[members.sum() // 2]
+        own, later = rows[members & (rows >= start)], cuts[cuts > start]
+        first = np.searchsorted(rows, start)
+        shares = (np.searchsorted(rows, later) - first) / max(len(rows) - first, 1)
+        early = np.searchsorted(own, later)
+        chances = np.where(early <= _LATE_SHARE * shares * len(own), special.bdtr(early, len(own), shares), 1)
+        if chances.min(initial=1) < _LATE_CHANCE:
+            arrivals[members] = later[chances.argmin()]
+    return arrivals
+
+
+def frame_offsets(moves: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, count: int) -> np.ndarray:
+    """(count,) x + iy: how far each class is moved in its box, from (m, 2) moves of its members' origins."""
+    sums = np.zeros(count, complex)
+    np.add.at(sums, labels, moves @ [1, 1j] * np.exp(1j * angles_rad))
+    return sums / np.maximum(np.bincount(labels, minlength=count), 1)

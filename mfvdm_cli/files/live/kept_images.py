@@ -1,0 +1,73 @@
+"""Copies of some rows' images, in the slots of one file without a header."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.files.formats.mrc_header import MODES, Layout
+from mfvdm_cli.files.particles.images import ImageReader, Stack
+from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.parallel import Mapper, blocks
+
+HALVES, SINGLES = 12, 2  # MRC's modes. Halves are standardized, since they cannot hold every grey scale
+_BATCH = 128
+
+
+@dataclass(frozen=True)
+class KeptImages:
+    box: int
+    mode: int
+    slots: np.ndarray  # (n,) int32 each row's place in the file, or -1
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.flatnonzero(self.slots >= 0)
+
+    @property
+    def layout(self) -> Layout:
+        dtype = np.dtype(MODES[self.mode]).newbyteorder("<")
+        return Layout(int(self.slots.max(initial=-1)) + 1, self.box, self.box, self.mode, dtype, 0)
+
+    def in_place_of_stacks(self, particles: Particles, path: Path) -> Particles:
+        """The particles at this box, with the kept rows' images read from the file at `path`."""
+        reader, rows, binning = particles.images, self.rows, particles.box / self.box
+        numbers, indices, groups = reader.stack_numbers.copy(), reader.indices.copy(), reader.groups.copy()
+        numbers[rows], indices[rows], groups[rows] = len(reader.stacks), self.slots[rows], len(reader.zooms)
+        stacks = *reader.stacks, Stack(path.absolute(), self.layout, 0.0)
+        return replace(
+            particles,
+            pixel_size_angstrom=particles.pixel_size_angstrom * binning,
+            images=ImageReader(
+                stacks, numbers, indices, groups, np.append(reader.zooms * binning, 1), self.box
+            ),
+        )
+
+    def renewed(self, particles: Particles, rows: np.ndarray, path: Path, mapper: Mapper) -> "KeptImages":
+        """Keep these rows. Only slots that `self` does not use are written, so it stays true."""
+        slots = np.full(particles.count, -1, np.int32)
+        slots[: len(self.slots)] = self.slots
+        entering, layout = rows[slots[rows] < 0], self.layout
+        slots[entering] = np.setdiff1d(np.arange(layout.sections + len(entering)), self.slots)[
+            : len(entering)
+        ]
+        slots[~np.isin(np.arange(len(slots)), rows)] = -1
+        batches = [entering[block] for block in blocks(len(entering), _BATCH)]
+        parts = mapper(partial(_copies, layout), [particles.images[batch] for batch in batches], "Keeping")
+        path.parent.mkdir(exist_ok=True)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+            for batch, images in zip(batches, parts, strict=True):
+                for slot, image in zip(slots[batch].tolist(), images, strict=True):
+                    file.seek(slot * layout.section_bytes)
+                    file.write(image.data)
+            file.flush()
+            os.fsync(file.fileno())
+        return replace(self, slots=slots)
+
+
+def _copies(layout: Layout, reader: ImageReader) -> np.ndarray:
+    images = reader.read(np.arange(len(reader)), layout.rows)[0]
+    return np.ascontiguousarray(standardized(images) if layout.mode == HALVES else images, layout.dtype)

@@ -1,0 +1,151 @@
+"""The state of a folder that is being updated, and the step that replaces it and all results at once."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfvdm_cli.classes.continuity import ClassBook
+from mfvdm_cli.classes.running_sums import RunningSums
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.graphs.graph_file import GraphFile, write_graph
+from mfvdm_cli.files.graphs.npz import read_npz, write_npz
+from mfvdm_cli.files.live.kept_images import KeptImages
+from mfvdm_cli.files.live.taken_rows import TakenRows
+from mfvdm_cli.files.opening import opened
+
+FORMAT_VERSION = 1
+LIVE_NAME = ".mfvdm-live"
+STAMP_NAME = "report.stamp.js"
+_STATE, _IMAGES, _NEXT = "state.npz", "images.raw", "next"
+_GRAPH_PREFIX = ".mfvdm-next-"
+
+
+class CannotUpdate(MfvdmError):
+    """The folder's results cannot be carried on. Starting again would mend it."""
+
+    def __init__(self, folder: Path, reason: str, remedy: str = "") -> None:
+        super().__init__(
+            f"{folder} cannot be updated: {reason}. {f'{remedy}, choose' if remedy else 'Choose'} another "
+            "output with -o, or add --overwrite to classify all rows afresh, with new class numbers."
+        )
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class History:
+    flags: dict[str, Any]  # the options, as the command line spells them
+    series: str  # names this numbering of the classes
+    row_counts: list[int]  # after the first run and each update
+    learnt_rows: int  # when the templates were last learnt from all rows
+    started_rows: int  # when they were last learnt from scratch
+    notes: list[str]  # warnings that hold from then on
+    digests: dict[str, str]  # of the output files
+
+
+@dataclass(frozen=True)
+class LiveState:
+    history: History
+    taken: TakenRows
+    probes: np.ndarray  # see `stack_probes`
+    kept: KeptImages
+    book: ClassBook
+    sums: RunningSums | None  # None only until a plain run's first update
+
+
+_PARTS: dict[str, Any] = {"taken": TakenRows, "kept": KeptImages, "book": ClassBook, "sums": RunningSums}
+
+
+def images_path(folder: Path) -> Path:
+    return folder / LIVE_NAME / _IMAGES
+
+
+def has_state(folder: Path) -> bool:
+    return (folder / LIVE_NAME / _STATE).exists()
+
+
+def remove_state(folder: Path) -> None:
+    (folder / LIVE_NAME / _STATE).unlink(missing_ok=True)  # first, since it vouches for the rest
+    (folder / STAMP_NAME).unlink(missing_ok=True)
+    shutil.rmtree(folder / LIVE_NAME, ignore_errors=True)
+
+
+def read_state(folder: Path) -> LiveState:
+    path = folder / LIVE_NAME / _STATE
+    try:
+        with opened(path) as stream:
+            arrays = read_npz(stream, str(path))
+        values: dict[str, Any] = {key: value if value.ndim else value.item() for key, value in arrays.items()}
+        if (version := values["format_version"]) != FORMAT_VERSION:
+            reason = f"{path} has format_version {version}, and this mfvdm reads {FORMAT_VERSION}"
+            raise CannotUpdate(folder, reason, "Upgrade mfvdm")
+        parts = {
+            name: kind(*(values[f"{name}_{field.name}"] for field in fields(kind)))
+            for name, kind in _PARTS.items()
+        }
+        state = LiveState(History(**json.loads(values["history"])), probes=values["probes"], **parts)
+    except CannotUpdate:
+        raise
+    except (MfvdmError, KeyError, TypeError, ValueError) as error:
+        raise CannotUpdate(folder, f"{path} is damaged", "Restore it") from error
+    images, layout = images_path(folder), state.kept.layout
+    if not images.is_file() or images.stat().st_size < layout.sections * layout.section_bytes:
+        raise CannotUpdate(folder, f"{images} is missing or cut short", "Restore it")
+    return state
+
+
+@contextmanager
+def next_results(folder: Path) -> Iterator[Path]:
+    """An empty folder for new results. `finish_commit` publishes them, once `commit` has been called."""
+    staging = folder / LIVE_NAME / _NEXT
+    staging.mkdir(parents=True)
+    try:
+        yield staging
+    finally:
+        if not (staging / _STATE).exists():
+            _discard_staged(folder)
+
+
+def stage_graph(folder: Path, name: str, graph_file: GraphFile) -> None:
+    # A graph names its particles from where it is written, so that must be the folder itself.
+    write_graph(path := folder / f"{_GRAPH_PREFIX}{name}", graph_file, overwrite=True)
+    os.replace(path, folder / LIVE_NAME / _NEXT / name)
+
+
+def commit(folder: Path, state: LiveState) -> None:
+    """From the moment that this file has its name, the staged results count, whatever happens next."""
+    arrays = {"format_version": FORMAT_VERSION, "history": json.dumps(asdict(state.history))}
+    arrays |= {"probes": state.probes}
+    for name, kind in _PARTS.items():
+        arrays |= {
+            f"{name}_{field.name}": getattr(getattr(state, name), field.name) for field in fields(kind)
+        }
+    with whole_file(folder / LIVE_NAME / _NEXT / _STATE) as temporary, temporary.open("wb") as stream:
+        write_npz(stream, {key: np.asarray(value) for key, value in arrays.items()})
+
+
+def finish_commit(folder: Path, superseded: Path) -> None:
+    """Move committed results into place and remove the file `superseded`; drop any others that are staged."""
+    staging = folder / LIVE_NAME / _NEXT
+    if (staging / _STATE).exists():
+        # The stamp tells an open page to load itself again, so it follows the page.
+        for path in sorted(staging.iterdir(), key=lambda path: (path.name == STAMP_NAME, path.name)):
+            if path.is_file() and path.name != _STATE:
+                os.replace(path, folder / path.name)
+        superseded.unlink(missing_ok=True)
+        os.replace(staging / _STATE, folder / LIVE_NAME / _STATE)
+    _discard_staged(folder)
+
+
+def _discard_staged(folder: Path) -> None:
+    with suppress(FileNotFoundError):
+        shutil.rmtree(folder / LIVE_NAME / _NEXT)
+    for path in folder.glob(f"{_GRAPH_PREFIX}*"):
+        path.unlink()
