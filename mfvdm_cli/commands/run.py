@@ -90,7 +90,7 @@ def run(
     if stop_after is not None and watch is None:
         raise click.UsageError("--stop-after ends a watch; add --update --watch SECONDS.")
     if update:
-        from mfvdm_cli.pipeline.watch import Watch, keep_up
+        from mfvdm_cli.pipeline.live.watch import Watch, keep_up
 
         pace = None if watch is None else Watch(watch, stop_after)
         keep_up(particles, ReadOptions(**reading), output, options, runtime, overwrite, pace, click.echo)

@@ -86,7 +86,9 @@ class TakenRows:
                     f"{new[row]:g} now{more}"
                 )
         grids = [(rows.box, rows.pixel_size_angstrom) for rows in (self, now)]
-        if len(now) >= len(self) and not np.allclose(*grids, rtol=5e-3):  # calibrations differ by less
+        if len(now) >= len(self) and not np.allclose(
+            grids[0], grids[1], rtol=5e-3
+        ):  # calibrations differ by less
             return "the images had {} px of {:g} in common, and have {} px of {:g} now".format(
                 *grids[0], *grids[1]
             )

@@ -83,8 +83,9 @@ function rememberView() {
 
 // The stamp calls this. It is a script because a page on a local disk may load nothing else.
 function latestStamp(latest) {
-  if (latest === stamp) return;
-  if (choicesAreSafe) location.reload();
+  // Once for each stamp, since a page that was copied can lie beside another page's.
+  if (latest === stamp || latest === recalled("sessionStorage", "stamp")) return;
+  if (choicesAreSafe && remembered("sessionStorage", "stamp", latest)) location.reload();
   else byId("kept").textContent = "There are newer results. Copy the command before you reload this page.";
 }
 

@@ -17,9 +17,9 @@ from mfvdm_cli.files.live.taken_rows import some_rows
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.source import STAR, Particles, ReadOptions, open_particles
 from mfvdm_cli.pipeline.average import PICTURE
+from mfvdm_cli.pipeline.live.folder import LiveFolder, TableTooShort
 from mfvdm_cli.pipeline.prepare import FEWEST_IMAGES
 from mfvdm_cli.pipeline.run import RunOptions, held_folder
-from mfvdm_cli.pipeline.update import LiveFolder, TableTooShort
 from mfvdm_cli.runtime.context import Runtime
 
 _LONGEST_SECONDS = 1e7  # over a hundred days
@@ -41,6 +41,10 @@ class Watch:
 
 class _NotYet(MfvdmError):
     """The input is not whole, or not enough."""
+
+
+class _BeingWritten(_NotYet):
+    """Somebody is at work on the input, so the watch does not end yet."""
 
 
 def keep_up(
@@ -72,43 +76,55 @@ class _Watcher:
     live: LiveFolder
     watch: Watch
     runtime: Runtime
+    _obstacle: str = ""  # the last that was waited for
 
     def follow(self, announce: Callable[[], None]) -> None:
-        taken_stamp, announced, obstacle, most_rows, most_bytes = None, False, "", 0, 0
+        taken_stamp, most_rows, most_bytes = None, 0, 0
         grew, patience = time.monotonic(), self.watch.stop_after_seconds or math.inf
         while True:
             started, stamp = time.monotonic(), self._stamp()
-            # By its size, since a table that is still being written cannot be counted.
+            # By its size too, since a table that is still being written cannot be counted.
             if (size_bytes := sum(size for size, _ in stamp)) > most_bytes:
                 grew, most_bytes = started, size_bytes
             is_last = started - grew >= patience
-            if stamp != taken_stamp or is_last:
-                try:
+            try:
+                if stamp != taken_stamp or is_last:
                     particles = self._whole_rows(stamp, is_last)
-                    if self.live.take(particles) or not announced:
+                    if self._take(particles) or taken_stamp is None:
                         announce()
-                        self._forget_update()
-                    taken_stamp, announced, obstacle = stamp, True, ""
+                    taken_stamp, self._obstacle = stamp, ""
                     if particles.count > most_rows and not is_last:
                         grew, most_rows = started, particles.count
-                except (_NotYet, TableTooShort) as error:
-                    if is_last:
-                        raise
-                    text = error.reason if isinstance(error, TableTooShort) else str(error)
-                    if text != obstacle:
-                        self.runtime.log(f"Waiting: {text}")
-                    obstacle = text
-            if is_last and self._stamp() == stamp:
-                self.runtime.log(f"{self.table} has not grown for {patience:g} s")
-                return
-            time.sleep(max(min(started + self.watch.every_seconds, grew + patience) - time.monotonic(), 0))
+                if is_last and self._stamp() == stamp:
+                    self.runtime.log(f"{self.table} has not grown for {patience:g} s")
+                    return
+            except (_NotYet, TableTooShort) as error:
+                if is_last and not isinstance(error, _BeingWritten):
+                    raise
+                self._wait_for(error.reason if isinstance(error, TableTooShort) else str(error))
+            due = min(started + self.watch.every_seconds, math.inf if is_last else grew + patience)
+            time.sleep(max(due - time.monotonic(), 0))
+
+    def _wait_for(self, obstacle: str) -> None:
+        if obstacle != self._obstacle:  # even when quiet, or a misspelt name would be waited for in silence
+            (self.runtime.warn if self.runtime.quiet else self.runtime.log)(f"Waiting: {obstacle}")
+        self._obstacle = obstacle
+
+    def _take(self, particles: Particles) -> bool:
+        """Each report has the warnings and timings of its own update, and scratch space does not pile up."""
+        self.runtime.warnings.clear()
+        del self.runtime.measurements[:-1]
+        has_written = self.live.take(particles)
+        for path in self.runtime.scratch_folder().iterdir():
+            path.unlink()
+        return has_written
 
     def _stamp(self) -> list[tuple[int, int]]:
         """The size and time of each table that is there."""
         stamp = []
-        for path in (self.table, *self.live.reading.passthrough):
+        for path in [self.table, *map(Path, self.live.reading.passthrough)]:
             with suppress(OSError):
-                status = os.stat(path)
+                status = path.stat()
                 stamp.append((status.st_size, status.st_mtime_ns))
         return stamp
 
@@ -119,29 +135,19 @@ class _Watcher:
                 particles = open_particles(self.table, self.live.reading)
             # A line that is cut within its last number reads like a whole one.
             is_cut = particles.kind == STAR and not is_last and not _ends_a_line(self.table)
-            if self._stamp() != stamp and not is_last:
-                raise MfvdmError(f"{self.table} is being written.")
-            if is_cut and particles.count > max(self.live.count, 1):
-                particles = some_rows(particles, np.arange(particles.count - 1))
-            elif is_cut:
-                raise MfvdmError(f"the last line of {self.table} has no end.")
-            needed = max(self.live.options.classes or 0, FEWEST_IMAGES)
-            if not is_last:
-                if particles.count < needed:
-                    raise MfvdmError(f"{self.table} has {particles.count} rows, and a start needs {needed}.")
-                _require_filled_stacks(particles, self.live.count)
-        except OptionError:
+            _require_filled_stacks(particles, self.live.count)
+        except (OptionError, _NotYet):
             raise
         except (MfvdmError, FileNotFoundError) as error:
             raise _NotYet(str(error)) from error
-        return particles
-
-    def _forget_update(self) -> None:
-        """The next update starts with empty scratch space, and its report with its own warnings and timings."""
-        for path in self.runtime.scratch_folder().iterdir():
-            path.unlink()
-        self.runtime.warnings.clear()
-        self.runtime.measurements.clear()
+        if self._stamp() != stamp:
+            raise _BeingWritten(f"{self.table} is being written.")
+        needed = self.live.count or max(self.live.options.classes or 0, FEWEST_IMAGES)
+        if is_cut and particles.count <= needed:
+            raise _NotYet(f"the last line of {self.table} has no end.")
+        if not is_last and not self.live.count and particles.count < needed:
+            raise _NotYet(f"{self.table} has {particles.count} rows, and a start needs {needed}.")
+        return some_rows(particles, np.arange(particles.count - 1)) if is_cut else particles
 
 
 def _ends_a_line(path: Path) -> bool:
@@ -161,4 +167,4 @@ def _require_filled_stacks(particles: Particles, first_row: int) -> None:
             time.time() - path.stat().st_mtime < _FILLING_SECONDS
             and not reader.read(np.array([row]), MIN_BOX)[1][0]
         ):
-            raise MfvdmError(f"image {reader.indices[row] + 1} of {path} is still blank.")
+            raise _BeingWritten(f"image {reader.indices[row] + 1} of {path} is still blank.")

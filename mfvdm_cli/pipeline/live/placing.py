@@ -1,5 +1,4 @@
-"""Placing images in the classes that a folder has, opening classes for what is new, and adding to the sums."""
-
+"""Placing images in a folder's classes, opening classes for what is new, and adding to the sums."""
 
 import numpy as np
 

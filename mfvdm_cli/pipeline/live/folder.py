@@ -25,8 +25,11 @@ from mfvdm_cli.files.live.state import (
 from mfvdm_cli.files.live.taken_rows import TakenRows, stack_probes
 from mfvdm_cli.files.ownership import remove_abandoned
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
-from mfvdm_cli.pipeline.adoption import adopted
 from mfvdm_cli.pipeline.average import check_average_options, write_classes
+from mfvdm_cli.pipeline.live.adding import added
+from mfvdm_cli.pipeline.live.adoption import adopted
+from mfvdm_cli.pipeline.live.relearning import needs_relearning, relearnt
+from mfvdm_cli.pipeline.live.step import Graphs, Updated, UpdateStep
 from mfvdm_cli.pipeline.refine import check_refine_options
 from mfvdm_cli.pipeline.run import (
     INITIAL,
@@ -40,7 +43,6 @@ from mfvdm_cli.pipeline.run import (
     shown_settings,
     stage_flags,
 )
-from mfvdm_cli.pipeline.update_step import Updated, UpdateStep
 from mfvdm_cli.report.page import LivePage, write_report
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.runtime.resume import RECORD_NAME, as_json, file_digest, first_change, recorded_run
@@ -67,12 +69,10 @@ class LiveFolder:
             if not overwrite:
                 raise
         earlier = recorded_run(folder).flags if self._state is None else self._state.history.flags
-        earlier = {flag: value for flag, value in earlier.items() if flag != "--seed"}
         self.reading, self.options = _inherited(reading, earlier), _inherited_by_all(options, earlier)
-        self._flags = as_json(
-            {k: v for stage in stage_flags(self.reading, self.options) for k, v in stage.items()}
-        )
-        self._changed_option = first_change(earlier, self._flags) if self._is_finished() else ""
+        self._flags = _flags(self.reading, self.options)
+        before = _flags(_inherited(ReadOptions(), earlier), _inherited_by_all(RunOptions(), earlier))
+        self._changed_option = first_change(before, self._flags) if self._is_finished() else ""
         check_refine_options(self.options.diffusion, self.options.rounds, skip_diffusion=False)
         if self.options.rounds == 0:
             raise OptionError("--rounds 0 learns no templates for --update to go on from; give 1 or more.")
@@ -86,46 +86,53 @@ class LiveFolder:
 
     def take(self, particles: Particles) -> bool:
         """Bring the results up to these rows, and say whether any was written."""
-        check_average_options(
-            particles, self.options.classes if not self._is_finished() else None, self.options.box
-        )
-        refuse_existing([self._folder / name for name in OUTPUTS], True, particles.input_paths)
-        overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
-        taken = TakenRows.of(particles)
-        try:
-            state = self._state_to_go_on_from(taken, particles.path)
-        except CannotUpdate as obstacle:
-            if not overwrite:
-                raise
-            self._runtime.log(f"Starting again: {obstacle.reason}")
-            state = None
-        if state is None:
-            check_average_options(particles, self.options.classes, self.options.box)
-            # Only files of a run that was stopped before it had classes are replaced unasked.
-            run_stages(particles, self._folder, self.options, self._runtime, overwrite, follow_changes=True)
-            state, self._changed_option = self._adopted(), ""
+        state, taken = self._state_before(particles), TakenRows.of(particles)
         probes, changed_rows = stack_probes(particles, state.probes)
         notes = state.history.notes + ([_changed_images(particles, changed_rows)] if changed_rows else [])
         for note in notes:
             self._runtime.warn(note)
         is_whole = all((self._folder / name).exists() for name in OUTPUTS)
-        if len(taken) == len(state.taken) and state.sums is not None and is_whole:
+        if not (new := len(taken) - len(state.taken)) and state.sums is not None and is_whole:
             return False
-        if new := len(taken) - len(state.taken):
-            self._runtime.log(f"Adding {new:,} rows to {len(state.taken):,}")
+        self._runtime.log(
+            f"Adding {new:,} rows to {len(state.taken):,}" if new else "Keeping what later updates need"
+        )
         if state.sums is None:
             remove_state(self._folder)  # of an attempt that was stopped
         with self._runtime.timed("reading"):
-            graphs = read_graph(self._folder / INITIAL), read_graph(self._folder / REFINED)
-        updated = UpdateStep(self._folder, state, graphs, particles, self.options, self._runtime).updated()
-        history = replace(
-            updated.state.history, notes=notes, row_counts=sorted({*state.history.row_counts, len(taken)})
-        )
+            graphs = Graphs(read_graph(self._folder / INITIAL), read_graph(self._folder / REFINED))
+        step = UpdateStep(self._folder, state, graphs, particles, self.options, self._runtime)
+        updated = relearnt(step) if needs_relearning(step) else added(step)
+        row_counts = sorted({*state.history.row_counts, len(taken)})
+        history = replace(updated.state.history, notes=notes, row_counts=row_counts)
         self._write(
             particles,
             updated._replace(state=replace(updated.state, history=history, taken=taken, probes=probes)),
         )
+        since = updated.state.book.since
+        if len(
+            born := np.flatnonzero(since != np.pad(state.book.since, (0, len(since) - len(state.book.since))))
+            + 1
+        ):
+            self._runtime.log(f"New classes: {', '.join(map(str, born))}")
         return True
+
+    def _state_before(self, particles: Particles) -> LiveState:
+        """That of the run in the folder, which is made first if there is none to go on from."""
+        refuse_existing([self._folder / name for name in OUTPUTS], True, particles.input_paths)
+        overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
+        try:
+            if self._is_finished():
+                return self._checked_state(particles)
+        except CannotUpdate as obstacle:
+            if not overwrite:
+                raise
+            self._runtime.log(f"Starting again: {obstacle.reason}")
+        check_average_options(particles, self.options.classes, self.options.box)
+        # Only the files of a run that was stopped before it had classes are replaced unasked.
+        run_stages(particles, self._folder, self.options, self._runtime, overwrite, follow_changes=True)
+        self._state, self._changed_option = None, ""
+        return self._adopted()
 
     def _is_finished(self) -> bool:
         return self._state is not None or recorded_run(self._folder).digests.keys() >= set(OUTPUTS)
@@ -135,11 +142,8 @@ class LiveFolder:
             self._folder, self.reading, self.options, self._flags, recorded_run(self._folder).digests
         )
 
-    def _state_to_go_on_from(self, taken: TakenRows, table: Path) -> LiveState | None:
-        """None if the folder has no finished run."""
-        folder = self._folder
-        if not self._is_finished():
-            return None
+    def _checked_state(self, particles: Particles) -> LiveState:
+        folder, table, taken = self._folder, particles.path, TakenRows.of(particles)
         if self._changed_option:
             raise CannotUpdate(folder, self._changed_option)
         digests = recorded_run(folder).digests if self._state is None else self._state.history.digests
@@ -187,8 +191,6 @@ class LiveFolder:
             state = replace(state, history=replace(state.history, digests=digests))
             commit(folder, state)
         finish_commit(folder, folder / RECORD_NAME)
-        if len(born := np.flatnonzero(state.book.since >= max(self.count, state.history.row_counts[0]))):
-            runtime.log(f"New classes: {', '.join(map(str, born + 1))}")
         self._state = state
 
 
@@ -196,9 +198,13 @@ def _changed_images(particles: Particles, rows: list[int]) -> str:
     name = particles.tables.rows.take(np.array(rows[:1])).texts("rlnImageName")[0]
     more = f", and so have {len(rows) - 1:,} more stacks" if len(rows) > 1 else ""
     return (
-        f"The stack of row {rows[0] + 1} ({name}) has been written again with another image{more}. The results "
-        "of the earlier rows are those of the earlier images; a run without --update classifies the present ones."
+        f"The stack of row {rows[0] + 1} ({name}) has been written again with another image{more}. The "
+        "earlier rows' results are of the earlier images; --overwrite without --update renews them."
     )
+
+
+def _flags(reading: ReadOptions, options: RunOptions) -> dict[str, Any]:
+    return as_json({flag: value for stage in stage_flags(reading, options) for flag, value in stage.items()})
 
 
 def _inherited(options: Options, flags: dict[str, Any]) -> Options:

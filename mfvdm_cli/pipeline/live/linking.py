@@ -1,6 +1,7 @@
 """The two graphs of a folder, with lists for new rows. The earlier rows' lists stay as they are."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
 from mfvdm_cli.matching.posterior import estimate_distance, view_map
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.pipeline.image_graph import edge_digest, for_every_particle, graph_file_of
+from mfvdm_cli.pipeline.live.new_images import Extended
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.pipeline.saved_poses import SavedTemplates, pose_arrays
-from mfvdm_cli.pipeline.update_templates import Extended
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import expand_all, principal_components
 from mfvdm_cli.steerable.search import Neighbors, PairScore, likelihood_ratio, nearest
@@ -58,6 +59,12 @@ def extended_graphs(
         return initial, _appended(refined, linked, extras, len(saved.verdicts))
 
 
+def without_sample(settings: dict[str, Any]) -> dict[str, Any]:
+    """A first graph's settings, less the sample that it was searched in: that was one of fewer rows."""
+    search = {key: value for key, value in settings["neighbors"].items() if key != "linked_sample"}
+    return settings | {"neighbors": search}
+
+
 def _lists_from(first: int, score: PairScore, like: GraphFile, runtime: Runtime) -> Neighbors:
     """Lists as long as those of `like` for the images from `first` on, and empty ones for those before."""
     everyone, width = np.arange(len(score.costs)), like.graph.neighbors.shape[1]
@@ -82,5 +89,7 @@ def _appended(old: GraphFile, new: GraphFile, extras: dict[str, np.ndarray], tem
     if "consistency" in old.extras:  # of a diffusion that the new rows had no part in
         undiffused = np.pad(old.extras["consistency"], (0, total - count), constant_values=np.nan)
         extras = extras | {"consistency": undiffused}
-    settings = old.settings | new.settings | {"edges": edge_digest(graph), "templates": templates}
+    settings = (
+        without_sample(old.settings) | new.settings | {"edges": edge_digest(graph), "templates": templates}
+    )
     return GraphFile(graph, new.source, settings, old.extras | extras)

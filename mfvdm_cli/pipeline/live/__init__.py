@@ -1,0 +1,1 @@
+"""`run --update` and `--watch`, in the order of docs/live.md."""
