@@ -11,7 +11,7 @@ from mfvdm_cli.steerable.clustering import k_means
 from mfvdm_cli.steerable.rotation import rotated_sums
 
 _LATE_SHARE = 0.2  # of the early members that a steady view would have; faint images stray into any template
-_LATE_CHANCE = 1e-6  # that a steady view looks so late; hundreds of templates are tested at many cuts
+_FALSELY_LATE = 1e-3  # share of the templates that are found late; every update tests them all again
 _STEPS = 4  # of Lloyd's method; more would move borders that the user has seen, for little gain
 
 
@@ -81,18 +81,22 @@ def late_arrivals(templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cu
     The images have (m,) best templates, rising (m,) rows, and in (m,) `since` the beginning of the class that
     they would join. Late is what was all but absent from then until one of the `cuts`.
     """
-    arrivals = np.zeros(len(rows), int)
-    for template in np.unique(templates):
-        members = templates == template
+    numbers, places = np.unique(templates, return_inverse=True)
+    arrivals, least = np.zeros(len(numbers), int), np.ones(len(numbers))
+    for place in range(len(numbers)):
+        members = places == place
         start = np.sort(since[members])[members.sum() // 2]
         own, later = rows[members & (rows >= start)], cuts[cuts > start]
         first = np.searchsorted(rows, start)
         shares = (np.searchsorted(rows, later) - first) / max(len(rows) - first, 1)
         early = np.searchsorted(own, later)
         chances = np.where(early <= _LATE_SHARE * shares * len(own), special.bdtr(early, len(own), shares), 1)
-        if chances.min(initial=1) < _LATE_CHANCE:
-            arrivals[members] = later[chances.argmin()]
-    return arrivals
+        if len(later):
+            arrivals[place], least[place] = later[chances.argmin()], chances.min()
+    # By Benjamini and Hochberg's rule, since a molecule may be spread over many small templates.
+    ordered = np.sort(least)
+    passing = ordered[ordered <= _FALSELY_LATE * np.arange(1, len(least) + 1) / len(least)]
+    return (arrivals * (least <= passing.max(initial=-1)))[places]
 
 
 def frame_offsets(moves: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,11 +22,12 @@ from planted_classes import planted_classification
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.live.taken_rows import some_rows
 from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.report import charts
 from mfvdm_cli.report.members import sample_members
-from mfvdm_cli.report.page import write_report
+from mfvdm_cli.report.page import LivePage, series_of, write_report
 from mfvdm_cli.report.pictures import laid_on_average, thumbnails
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.report.wording import shell_word
@@ -242,6 +244,30 @@ def test_the_gallery_sorts_both_ways_and_the_command_stays(browser, report, clas
         browser.click(f"[data-key={key}]")
         assert list(map(int, browser.texts(".card .number"))) == list(np.argsort(values, kind="stable") + 1)
     assert browser.texts("#command") == command
+
+
+def test_an_open_page_follows_an_update_and_keeps_the_choices(browser, report, simulated):
+    particles, after, _ = simulated
+    per_row = "labels", "psi_deg", "origins_angstrom", "particle_scores"
+    before = replace(after, **{name: getattr(after, name)[:500] for name in per_row})
+    browser.open(path := report(classification=before, particles=some_rows(particles, np.arange(500))))
+    for selector in "#class-2", "#class-11", "[data-key=count]":
+        browser.click(selector)
+
+    live = LivePage(series_of(before.labels), np.zeros(CLASSES, int), particles, np.arange(500))
+    report(classification=before, live=live)
+    browser.open(path)
+    assert browser.texts("#command")[0].endswith(" 1,3-11")
+    report(live=replace(live, since=500 * (np.arange(CLASSES) == 4)))  # class 5 is another now
+    deadline = time.monotonic() + 120
+    while "600 particles" not in browser.evaluate("document.readyState === 'complete' ? document.title : ''"):
+        assert time.monotonic() < deadline
+        time.sleep(0.3)
+    assert browser.texts("#command")[0].endswith(" 1,3-4,6-11") and browser.texts(".new .number") == ["5"]
+    assert browser.texts("#sorting [aria-pressed=true], #shown-number") == ["count", "11"]
+
+    browser.open(report())  # another run's numbers
+    assert browser.texts("#command")[0].endswith(" 1-10")
 
 
 def test_the_panel_follows_the_class(browser, report, classification):

@@ -121,7 +121,7 @@ def stack_probes(particles: Particles, earlier: np.ndarray) -> tuple[np.ndarray,
     for row in distinct(reader.stack_numbers)[0].tolist():
         stack, before = reader.stacks[reader.stack_numbers[row]], known.get(row)
         status = stack.path.stat()
-        stamp = [status.st_size, status.st_mtime_ns]
+        stamp = [status.st_size, status.st_mtime_ns // 1000]
         if before is not None and before[:2] == stamp:
             probes.append([row, *before])
             continue

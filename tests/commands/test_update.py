@@ -1,0 +1,318 @@
+"""`mfvdm run --update` and `--watch`: accuracy, lasting class numbers, changed input and kills."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from growing import CLASSES, EARLY, LATE, Session
+from specimens import correlation, laid
+
+from mfvdm_cli.api import read_graph
+from mfvdm_cli.files.live.state import read_state
+from mfvdm_cli.pipeline.live import relearning, sample, watch
+from mfvdm_cli.pipeline.run import OUTPUTS
+
+FIRST = 240
+STORED = Path(__file__).parent.parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def started(tmp_path_factory, cli):
+    session = Session.simulated(tmp_path_factory.mktemp("session"))
+    outcome = cli(*session.update(FIRST, "--classes", CLASSES, "--neighbors", 10))
+    assert outcome.stdout == f"{session.out}/classes.png\n"
+    return session
+
+
+@pytest.fixture
+def session(started, tmp_path):
+    """A moved copy, with the first rows taken in."""
+    return started.copy(tmp_path / "session")
+
+
+def pose_errors(session):
+    """(n,) degrees and pixels from each row's true frame and centre, as laid, to its class's first members'."""
+    table, truth = session.rows(), session.early
+    turns, labels = np.exp(1j * np.radians(table.rlnAnglePsi.to_numpy())), table.rlnClassNumber.to_numpy()
+    axes = (truth.frames[:, 0] + 1j * truth.frames[:, 1]) * turns[:, None]
+    origins_px = table[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / truth.pixel_size_angstrom
+    centres = (origins_px - truth.origins_px) @ [1, 1j] * turns
+    mates = labels[:, None] == labels[:FIRST]
+    means = mates @ axes[:FIRST]
+    cosines = np.sum(axes * means.conj(), axis=1).real / np.sqrt(2) / np.linalg.norm(means, axis=1)
+    return np.degrees(np.arccos(cosines.clip(-1, 1))), np.abs(
+        centres - mates @ centres[:FIRST] / mates.sum(axis=1)
+    )
+
+
+def assert_new_rows_fit_like_the_first(session):
+    for errors, most in zip(pose_errors(session), (30, 0.6), strict=True):
+        assert np.nanmedian(errors[FIRST:]) < min(1.25 * np.median(errors[:FIRST]), most)
+
+
+def assert_whole(session, count):
+    classes = starfile.read(session.out / "run_model.star")["model_classes"]
+    sizes = np.bincount(session.labels(), minlength=len(classes) + 1)[1:]
+    np.testing.assert_allclose(classes.rlnClassDistribution, sizes / count, atol=1e-6)
+    assert len(mrcfile.read(session.out / "run_classes.mrcs")) == len(classes)
+    for name, width in ("initial.npz", 50), ("refined.npz", 10):
+        graph_file = read_graph(session.out / name)
+        graph = graph_file.graph
+        assert graph_file.source == session.table and graph.neighbors.shape == (count, width)
+        assert (np.diff(graph.affinities, axis=1) <= 0).all()
+        per_row = graph_file.extras.keys() - {"templates", "template_verdicts"}
+        assert {len(graph_file.extras[key]) for key in per_row if "spectrum" not in key} == {count}
+
+
+def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cli, monkeypatch):
+    monkeypatch.setattr(sample, "KEPT_IMAGES", 200)
+    before = session.rows()
+    session.spoil_images(np.r_[1:FIRST, 250])
+    cli(*session.update(280))
+    session.spoil_images(slice(1, 280))
+    stderr = cli(*session.update(EARLY)).stderr  # a quarter more, but no longer with every image at hand
+    assert (
+        "Round" not in stderr
+        and "1 image is set aside for NaN, no variance or wild pixels: row 251 " in stderr
+    )
+
+    assert_whole(session, EARLY)
+    poses = ["rlnClassNumber", "rlnAnglePsi", "rlnOriginXAngst", "rlnOriginYAngst"]
+    np.testing.assert_allclose(session.rows()[poses][:FIRST], before[poses], atol=1e-3)
+    new, graph = np.setdiff1d(np.arange(FIRST, EARLY), [250]), read_graph(session.out / "refined.npz").graph
+    assert_new_rows_fit_like_the_first(session)
+    assert (
+        session.early.near(graph, 3, rows=new)
+        > session.early.near(graph, 3, rows=np.arange(FIRST)) - 0.1
+        > 0.4
+    )
+    assert session.early.median_angle_error_deg(graph, 3) < 5 and (graph.neighbors[250] == -1).all()
+    state = read_state(session.out)
+    assert len(state.kept.rows) == 200 and set(session.labels()[new]) <= set(range(1, CLASSES + 1))
+    # Each usable image weighs about 1 in its class's sums, whether or not it is still kept.
+    assert state.sums.ctf_power[:, :, 3:8].sum(axis=(0, 1)).mean() == pytest.approx(EARLY, rel=0.1)
+    assert np.abs(np.diff(state.sums.ctf_power[:, :, 5], axis=1)).max() < 6
+
+
+def test_relearning_keeps_the_class_numbers_and_the_other_commands_take_its_files(session, cli):
+    images, before = mrcfile.read(session.folder / "a.mrcs"), session.labels()
+    session.spoil_images(slice(1, FIRST))
+    stderr = cli(*session.update(EARLY)).stderr
+    assert "Round 1" in stderr and "Warning" not in stderr and "New classes" not in stderr
+    assert_whole(session, EARLY)
+    assert np.mean(session.labels()[:FIRST] == before) > 0.8
+    assert_new_rows_fit_like_the_first(session)
+    mrcfile.write(session.folder / "a.mrcs", images, overwrite=True)
+    cli("average", session.out / "refined.npz", "-o", session.folder / "again", "--classes", 2)
+    cli("select", session.out, "-o", session.folder / "kept.star", "--classes", 3)
+    assert len(starfile.read(session.folder / "kept.star")["particles"]) == np.sum(session.labels() == 3)
+
+
+@pytest.mark.parametrize("growth", [1.0, 9.0], ids=["relearnt", "added"])
+def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, session, cli, monkeypatch):
+    monkeypatch.setattr(relearning, "_RELEARN_GROWTH", growth)
+    before = session.labels()
+    assert f"New classes: {CLASSES + 1}" in cli(*session.update(EARLY + 35)).stderr
+    count = len(mrcfile.read(session.out / "run_classes.mrcs"))
+    monkeypatch.setattr(relearning, "_RELEARN_GROWTH", 9.0)
+    assert "New classes" not in cli(*session.update(EARLY + LATE)).stderr
+    labels = session.labels()
+    assert np.mean(labels[EARLY:] > CLASSES) > 0.9 and np.mean(labels[:EARLY] > CLASSES) < 0.02
+    assert np.mean(labels[:FIRST] == before) > 0.8
+    assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[CLASSES:count].all()
+
+
+def swapped(lines):
+    return [lines[1], lines[0], *lines[2:]]
+
+
+def with_another_defocus(lines):
+    return [*lines[:6], re.sub(r"\b\d{5}\.\d+", "12345", lines[6], count=1), *lines[7:]]
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (lambda lines: lines[:4] + lines[6:], "row 5 (5@a.mrcs) has been removed, with 1 more"),
+        (lambda lines: lines[:100], f"had {FIRST} rows, and those after row 100 have been removed"),
+        (swapped, "another order: row 1 was 1@a.mrcs and is 2@a.mrcs now"),
+        (with_another_defocus, "the defocus U of row 7 (7@a.mrcs) was "),
+    ],
+)
+def test_a_changed_old_row_is_explained_and_costs_nothing(edit, words, session, cli):
+    before = session.files()
+    session.table.write_text(session.head + "".join(edit(session.lines[:260])))
+    stderr = cli(*session.update(), status=1).stderr
+    assert words in stderr and "--overwrite" in stderr and session.files() == before
+
+
+def test_overwrite_starts_again_only_when_it_must(session, cli):
+    before = session.files()
+    assert "no new rows" in cli(*session.update(FIRST, "--overwrite")).stderr and session.files() == before
+    assert "Starting again" in cli(*session.update(40, "--overwrite")).stderr
+    assert len(session.labels()) == 40 and len(read_state(session.out).kept.rows) == 40
+    cli(*session.update(45))  # too few more to learn from, but the lists of neighbours must grow
+    assert read_graph(session.out / "initial.npz").graph.neighbors.shape == (45, 44)
+
+    plain = ("run", session.table, "-o", session.out, "--classes", 2)
+    assert "Add --update" in cli(*plain, status=1).stderr
+    cli(*plain, "--overwrite")
+    assert set(os.listdir(session.out)) == {*OUTPUTS, ".mfvdm-run.json"}
+    session.update(50)
+    assert "add --update" in cli(*plain, status=1).stderr
+
+
+def test_a_stack_that_was_written_again_is_noticed(session, cli):
+    session.spoil_images(0)
+    assert "row 1 (000001@a.mrcs) has been written again" in cli(*session.update()).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("run_data.star", "run_data.star was changed since"),
+        ("refined.npz", "refined.npz was changed since"),
+        (".mfvdm-live/state.npz", "state.npz is damaged"),
+        (".mfvdm-live/images.raw", "images.raw is missing or cut short"),
+    ],
+)
+def test_an_edited_or_damaged_file_is_named_and_kept(name, words, session, cli):
+    (session.out / name).write_text("edited")
+    assert words in cli(*session.update(260), status=1).stderr
+    assert (session.out / name).read_text() == "edited"
+
+
+@pytest.mark.parametrize(
+    ("more", "status", "words"),
+    [
+        (("--classes", 5), 1, f"--classes was {CLASSES} then and is 5 now"),
+        (("--no-ctf",), 1, "--no-ctf was off then and is on now"),
+        (("--rounds", 0), 2, "--rounds 0 learns no templates"),
+        (("--watch", 0), 2, "--watch is 0"),
+        (("--watch", 1, "--stop-after", "nan"), 2, "--stop-after is nan"),
+        (("--stop-after", 5), 2, "add --update --watch"),
+    ],
+)
+def test_a_wrong_option_is_named(more, status, words, started, cli):
+    assert words in cli(*started.update(None, *more), status=status).stderr
+
+
+def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, monkeypatch, tmp_path):
+    def after_a_copy(source, target):  # what SIGKILL would leave before each change of a name
+        remains.append(shutil.copytree(session.out, tmp_path / f"killed{len(remains)}"))
+        rename(source, target)
+
+    def restored(folder):
+        shutil.rmtree(session.out)
+        shutil.copytree(folder, session.out)
+
+    monkeypatch.setattr(sample, "KEPT_IMAGES", 200)  # so that kept images are being replaced too
+    cli(*session.update(245))
+    old, remains, rename = session.files(), [], os.replace
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", after_a_copy)
+        cli(*session.update(260))
+    new, committed = session.files(), [(left / ".mfvdm-live/next/state.npz").exists() for left in remains]
+    assert committed == sorted(committed) and 5 < sum(committed) < len(committed) - 5
+    for left, is_committed in zip(remains, committed, strict=True):
+        restored(left)
+        assert "no new rows" in cli(*session.update(260 if is_committed else 245)).stderr
+        assert session.files() == (new if is_committed else old)
+        assert sorted(os.listdir(session.out / ".mfvdm-live")) == ["images.raw", "state.npz"]
+    restored(remains[committed.index(True) - 1])
+    cli(*session.update(260))
+    assert [name for name, content in session.files().items() if content != new[name]] == ["report.html"]
+
+
+def watched(monkeypatch, steps):
+    """A clock that only sleeping moves. The microscope takes one of its steps during each sleep."""
+    clock = SimpleNamespace(now=0.0, time=lambda: 1e12)
+    clock.monotonic = lambda: clock.now
+
+    def sleep(seconds):
+        clock.now += seconds
+        if steps:
+            steps.pop(0)()
+
+    clock.sleep = sleep
+    monkeypatch.setattr(watch, "time", clock)
+    return clock
+
+
+def test_a_watch_waits_for_what_is_half_written_and_ends_when_nothing_grows(session, cli, monkeypatch):
+    stack = session.folder / "b.mrcs"
+    whole, text, counts = stack.read_bytes(), session.text(FIRST) + "".join(session.lines[EARLY:][:6]), []
+
+    def write(table, images=whole):
+        def step():
+            counts.append(len(session.labels()))
+            session.table.write_text(table)
+            stack.write_bytes(images)
+            os.utime(stack, (1e9, 1e9))
+
+        return step
+
+    steps = [
+        write(""),
+        write(session.text(100)),
+        write(text[:-25]),
+        write(text, whole[:3000]),
+        write(text, whole[:3000] + bytes(len(whole) - 3000)),
+        write(text[:-2]),
+        write(text),
+    ]
+    clock = watched(monkeypatch, steps)
+    clock.time = lambda: 1e9
+    outcome = cli(*session.update(None, "--watch", 10, "--stop-after", 45))
+    for words in "is empty", "after row 100", "values", "is cut short", "still blank":
+        assert any(line.startswith("Waiting") and words in line for line in outcome.stderr.splitlines())
+    assert counts == [FIRST] * 6 + [FIRST + 5] and len(session.labels()) == FIRST + 6
+    assert clock.now == 70 + 45 and outcome.stdout == f"{session.out}/classes.png\n" * 3
+
+
+def test_a_watch_for_a_table_that_never_comes_fails_and_leaves_nothing(cli, monkeypatch, tmp_path):
+    watched(monkeypatch, [])
+    call = ("run", tmp_path / "picks.star", "-o", tmp_path / "out", "--update", "--watch", 10, "-q")
+    stderr = cli(*call, "--stop-after", 60, status=1).stderr
+    assert stderr.count("Waiting: Cannot read") == stderr.count("Error: Cannot read") == 1
+    assert os.listdir(tmp_path) == []
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "4a1366f", tmp_path / "project"))
+    return starfile.read("particles.star")["particles"].mfvdmTrueJunk.to_numpy(bool)
+
+
+def test_a_folder_of_the_release_is_carried_on_with_its_numbers(released, cli):
+    before = starfile.read("out/run_data.star")["particles"].rlnClassNumber
+    cli("run", "picks.star", "-o", "out", "--update")
+    after = starfile.read("out/run_data.star")["particles"].rlnClassNumber
+    assert np.mean((after == before)[~released]) > 0.7
+    assert read_graph("out/refined.npz").graph.neighbors.shape == (80, 10)
+
+
+def test_a_stored_state_of_format_1_is_carried_on(released, cli):
+    shutil.copytree(STORED / "live1", "live")
+    before = read_state(Path("live")).book.labels + 1
+    assert "Adding 10 rows to 70" in cli("run", "picks.star", "-o", "live", "--update").stderr
+    rows, averages = starfile.read("live/run_data.star")["particles"], mrcfile.read("live/run_classes.mrcs")
+    np.testing.assert_array_equal(rows.rlnClassNumber[:70], before)
+    images = mrcfile.read("particles.mrcs")
+    fits = [
+        correlation(laid(images[row], rows.rlnAnglePsi[row]), averages[rows.rlnClassNumber[row] - 1])
+        for row in np.flatnonzero(~released)
+    ]
+    assert np.median(fits[:50]) > 0.5 and np.median(fits[-8:]) > 0.5
+
+
+def test_a_state_of_a_later_format_asks_for_an_upgrade(session, cli):
+    path = session.out / ".mfvdm-live/state.npz"
+    np.savez(path, **dict(np.load(path)) | {"format_version": 2})
+    assert "format_version 2, and this mfvdm reads 1. Upgrade" in cli(*session.update(), status=1).stderr

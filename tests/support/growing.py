@@ -1,0 +1,72 @@
+"""A session at the microscope: a table that grows over two stacks, with a second molecule in the second."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import molecules
+import mrcfile
+import numpy as np
+import starfile
+from specimens import Specimen, make_specimen
+
+BOX, EARLY, LATE = 24, 330, 50  # rows of the first molecule, and of the second after them
+CLASSES = 8
+
+
+@dataclass(frozen=True)
+class Session:
+    folder: Path
+    early: Specimen
+    head: str
+    lines: list[str]
+
+    @classmethod
+    def simulated(cls, folder):
+        settings = {"snr": 2.0, "ctf": True, "shift_px": 0.5}
+        early = make_specimen(folder / "a", [molecules.asymmetric(BOX, 0)], count=EARLY, **settings)
+        make_specimen(
+            folder / "b", [molecules.symmetric("C4", BOX, 1)], seed=1, count=LATE, preferred=1, **settings
+        )
+        lines = []
+        for name in "ab":
+            (folder / name / "particles.mrcs").rename(folder / f"{name}.mrcs")
+            text = (
+                (folder / name / "picks.star").read_text().replace("@particles", f"@{name}").splitlines(True)
+            )
+            lines += [line for line in text if "@" in line]
+        head = "".join(text[: next(number for number, line in enumerate(text) if "@" in line)])
+        return cls(folder, early, head, lines)
+
+    def copy(self, folder):
+        return Session(Path(shutil.copytree(self.folder, folder)), self.early, self.head, self.lines)
+
+    @property
+    def table(self):
+        return self.folder / "picks.star"
+
+    @property
+    def out(self):
+        return self.folder / "out"
+
+    def text(self, count):
+        return self.head + "".join(self.lines[:count])
+
+    def update(self, count=None, *more):
+        """The call, with the table grown to `count` rows."""
+        if count is not None:
+            self.table.write_text(self.text(count))
+        return ("run", self.table, "-o", self.out, "--update", "--threads", 1, *more)
+
+    def rows(self):
+        return starfile.read(self.out / "run_data.star")["particles"]
+
+    def labels(self):
+        return self.rows().rlnClassNumber.to_numpy()
+
+    def files(self):
+        return {path.name: path.read_bytes() for path in self.out.iterdir() if path.is_file()}
+
+    def spoil_images(self, rows):
+        with mrcfile.mmap(self.folder / "a.mrcs", "r+") as stack:
+            stack.data[rows] = np.nan
