@@ -7,11 +7,12 @@ import numpy as np
 
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.rotated_sums import rotated_spectra, rotated_sum
+from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 
-_REFERENCE_MEMBERS = 600  # more would not sharpen a first reference
+_FIRST = slice(600)  # members; more would not sharpen a first reference
 _BATCH_VALUES = 2**18
 _STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
 # Precisions of a turn and two shifts: matching leaves such errors.
@@ -58,27 +59,54 @@ def _turning_derivative(image: np.ndarray) -> np.ndarray:
     return x * along_y - y * along_x
 
 
+@kernel
+def _fit_terms(
+    images: np.ndarray,
+    models: np.ndarray,
+    ctf_power: np.ndarray,
+    ends: np.ndarray,
+    waves: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Inner products among (n, 2 P) floats of images and (n, 4 P) of a model and its turning.
+
+    `ends` are those of the rings, `waves` (2, P) the phases of a shift, and `out` is (n, 12).
+    """
+    weights, xs, ys = np.empty(waves.shape[1], np.float32), waves[0], waves[1]
+    for row in range(len(images)):
+        for ring in range(len(ends) - 1):
+            weights[ends[ring] : ends[ring + 1]] = ctf_power[row, ring]
+        image, model = images[row], models[row]
+        overlap = energy = turn = lean = slope_x = slope_y = tt = tx = ty = xx = xy = yy = np.float32(0)
+        for p in range(len(weights)):
+            a, b, x, y, weight = image[2 * p], image[2 * p + 1], xs[p], ys[p], weights[p]
+            c, d, e, f = model[4 * p], model[4 * p + 1], model[4 * p + 2], model[4 * p + 3]
+            own, across, twist = weight * (c * c + d * d), b * c - a * d, weight * (f * c - e * d)
+            overlap, energy = overlap + a * c + b * d, energy + own
+            turn, lean = turn + a * e + b * f, lean + weight * (e * c + f * d)
+            slope_x, slope_y = slope_x + across * x, slope_y + across * y
+            tt, tx, ty = tt + weight * (e * e + f * f), tx + twist * x, ty + twist * y
+            xx, xy, yy = xx + own * x * x, xy + own * x * y, yy + own * y * y
+        for place, value in enumerate(
+            (overlap, energy, lean, turn, slope_x, slope_y, tt, tx, ty, xx, xy, yy)
+        ):
+            out[row, place] = value
+
+
 def _newton_step(
-    centred: np.ndarray, ctf_power: np.ndarray, batch: _Batch, reference: np.ndarray
+    centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
     """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
-    disc, size = half_disc(len(reference)), centred.shape[1]
-    model, turning = rotated_spectra(
-        disc, np.array([reference, _turning_derivative(reference)]), size, batch.angles_rad
-    )
-    weights = np.take(ctf_power, disc.rings[:size], axis=1)
-    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32).T
-    energy, overlap, turned = weights * power(model), centred * model.conj(), weights * turning * model.conj()
-    contrast = np.clip(overlap.real.sum(axis=1) / np.maximum(energy.sum(axis=1), 1e-12), *_CONTRASTS)
-    slope_turn = np.einsum("np,np->n", centred.view(np.float32), turning.view(np.float32))
-    slopes = np.column_stack([slope_turn - contrast * turned.real.sum(axis=1), overlap.imag @ waves])
-    curvatures = np.empty((len(centred), 3, 3))
-    curvatures[:, 0, 0] = np.einsum("np,np->n", weights, power(turning))
-    curvatures[:, 0, 1:] = curvatures[:, 1:, 0] = turned.imag @ waves
-    curvatures[:, 1:, 1:] = (energy @ (waves[:, :, None] * waves[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
-    steps = np.linalg.solve(contrast[:, None, None] * curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[
-        ..., 0
-    ]
+    disc, (n, size) = half_disc(len(reference)), centred.shape
+    models = rotated_pairs(disc, np.array([reference, _turning_derivative(reference)]), size, angles_rad)
+    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
+    ends, terms = np.searchsorted(disc.rings[:size], np.arange(disc.rings[size - 1] + 2)), np.empty((n, 12))
+    floats = centred.view(np.float32), models.view(np.float32).reshape(n, -1)
+    _fit_terms(*floats, np.ascontiguousarray(ctf_power, np.float32), ends, waves, terms)
+    contrast, slopes = np.clip(terms[:, 0] / np.maximum(terms[:, 1], 1e-12), *_CONTRASTS), terms[:, 3:6]
+    slopes[:, 0] -= contrast * terms[:, 2]
+    curvatures = contrast[:, None, None] * terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
+    steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[..., 0]
     return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
 
 
@@ -86,11 +114,11 @@ def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
     disc = half_disc(batch.spectra.box)
     spectra, ctf_power = batch.spectra.read(batch.size)
     angles_rad, origins = batch.angles_rad, batch.origins
-    centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+    centred = shifted(disc, spectra, origins * disc.box)
     if batch.reference is not None:
-        steps = _newton_step(centred, ctf_power, batch, batch.reference)
+        steps = _newton_step(centred, ctf_power, angles_rad, batch.reference)
         angles_rad, origins = angles_rad + steps[:, 0], origins + steps[:, 1:]
-        centred = spectra * disc.shift_phases(origins * disc.box, batch.size)
+        centred = shifted(disc, spectra, origins * disc.box)
     return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
 
@@ -101,18 +129,21 @@ def _sum_halves(
     radius: float,
     mapper: Mapper,
     references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
-    most_members: int | None = None,
+    parts: Callable[[int], slice] = lambda label: slice(None),
 ) -> HalfSums:
-    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it."""
+    """Sum each class up to its ring in (K,) `bands`. With a reference, `poses` first step towards it.
+
+    `parts` says which of a class's members to take.
+    """
     disc = half_disc(spectra.box)
     order = np.argsort(poses.labels, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(poses.labels, minlength=len(bands)))[:-1])
     places, batches = [], []
     for label, band in enumerate(bands):
         size = disc.size_to(band + 0.499)
-        halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][:most_members] % 2
+        halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][parts(label)] % 2
         for half in range(2):
-            rows, reference = members[label][:most_members][halves == half], references(label, half)
+            rows, reference = members[label][parts(label)][halves == half], references(label, half)
             for block in blocks(len(rows), int(np.clip(_BATCH_VALUES // size, 16, 256))):
                 chosen = rows[block]
                 places.append((label, half, chosen))
@@ -128,10 +159,14 @@ def _sum_halves(
     return HalfSums(images, ctf_power, radius)
 
 
+def _reachable_bands(last: HalfSums) -> np.ndarray:
+    return _BAND_GROWTH * last.resolved_rings + _BAND_MARGIN
+
+
 def first_sums(spectra: Spectra, poses: Poses, count: int, radius: float, mapper: Mapper) -> HalfSums:
     """Sums of `count` classes to align to: of every ring, but of no more members than that needs."""
     return _sum_halves(
-        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, most_members=_REFERENCE_MEMBERS
+        spectra, poses, np.full(count, spectra.box / 2), radius, mapper, parts=lambda _: _FIRST
     )
 
 
@@ -142,21 +177,64 @@ def align_and_sum(
     aligned: np.ndarray,
     ring_gains: np.ndarray,
     mapper: Mapper,
+    parts: Callable[[int], slice] = lambda label: slice(None),
 ) -> HalfSums:
     """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again.
 
     The (rings,) gains say which rings the alignment may use.
     """
-    halves = [last.filtered(half, ring_gains) for half in range(2)]
-    bands = np.minimum(_BAND_GROWTH * last.resolved_rings + _BAND_MARGIN, last.box / 2)
+    halves = [last.filtered(half, ring_gains) for half in range(2)] if aligned.any() else []
     return _sum_halves(
         spectra,
         poses,
-        bands,
+        np.minimum(_reachable_bands(last), last.box / 2),
         last.radius,
         mapper,
         lambda label, half: halves[half][label] if aligned[label] else None,
+        parts,
     )
+
+
+def sharpened(
+    spectra: Spectra,
+    poses: Poses,
+    first: HalfSums,
+    aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    mapper: Mapper,
+) -> HalfSums:
+    """Better `first_sums` to align to, by aligning their own members."""
+    return align_and_sum(spectra, poses, first, aligned, ring_gains, mapper, lambda _: _FIRST)
+
+
+def finer_sums(
+    spectra: Spectra,
+    poses: Poses,
+    coarser: HalfSums,
+    aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    mapper: Mapper,
+) -> HalfSums:
+    """The classes at a larger box. Only those that show detail beyond the last box are aligned again.
+
+    So most images are read once: the first members of the other classes stay in their sums.
+    """
+    bands = np.minimum(_reachable_bands(coarser), spectra.box / 2)
+    bands[coarser.resolved_rings >= coarser.box // 2 - 1] = spectra.box / 2
+    first = _sum_halves(spectra, poses, bands, coarser.radius, mapper, parts=lambda _: _FIRST)
+    again = aligned & (first.resolved_rings > coarser.box / 2)
+    rest = align_and_sum(
+        spectra,
+        poses,
+        first,
+        again,
+        ring_gains,
+        mapper,
+        lambda label: slice(0 if again[label] else _FIRST.stop, None),
+    )
+    rest.images[~again] += first.images[~again]
+    rest.ctf_power[~again] += first.ctf_power[~again]
+    return rest
 
 
 def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

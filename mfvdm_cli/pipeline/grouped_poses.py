@@ -1,5 +1,6 @@
 """From a graph file to a class and a first pose for every image."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from mfvdm_cli.classes.denoising import denoising_tasks, fit_denoiser
 from mfvdm_cli.classes.partition import junk_labels, view_classes, view_vectors
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.matching.junk import VERDICTS, pick_verdicts
 from mfvdm_cli.matching.mixture import template_coefficients
-from mfvdm_cli.matching.poses import EMPTY, PARTICLE
-from mfvdm_cli.matching.posterior import estimated_projections, pose_certainty, telling_components
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
+from mfvdm_cli.matching.posterior import estimate_batch, pose_certainty, telling_components
 from mfvdm_cli.matching.seeding import without
-from mfvdm_cli.pipeline.image_graph import usable_part
+from mfvdm_cli.parallel import Deferred
+from mfvdm_cli.pipeline.image_graph import usable_graph, usable_origins
 from mfvdm_cli.pipeline.learners import held_out_scores
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.pipeline.saved_poses import SavedTemplates, saved_templates
@@ -54,20 +56,25 @@ def _by_edges(
     return view_classes(vectors, denoiser.basis.frequencies, crowds, count, runtime.seed, runtime.map)
 
 
+def _views(
+    basis: Basis, templates: np.ndarray, junk: np.ndarray, signal: np.ndarray, source: tuple[Spectra, Matches]
+) -> np.ndarray:
+    return view_vectors(estimate_batch(basis, templates, (source[0], without(source[1], junk)))[0], signal)
+
+
 def template_views(
-    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, runtime: Runtime
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray
+) -> tuple[Deferred[np.ndarray], np.ndarray, np.ndarray]:
     """(m, C) view vectors of `rows` from their poses, the (C,) frequencies, and (m,) each one's template."""
     templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
-    telling, kept = telling_components(basis, templates, len(saved.matches))
-    matches = without(saved.matches[rows], saved.verdicts != PARTICLE)
-    projections = estimated_projections(
-        telling, templates[:, kept], prepared.spectra[rows], matches, runtime.map
-    )[0]
-    vectors = view_vectors(
-        projections, telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
+    (telling, kept), junk = telling_components(basis, templates, 1), saved.verdicts != PARTICLE
+    signal = telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
+    vectors = Deferred(
+        len(rows),
+        lambda some: (prepared.spectra[rows[some]], saved.matches[rows[some]]),
+        partial(_views, telling, templates[:, kept], junk, signal),
     )
-    return vectors, telling.frequencies, matches.templates[:, 0]
+    return vectors, telling.frequencies, saved.matches.templates[rows, 0]
 
 
 def class_certainties(
@@ -89,7 +96,7 @@ def _by_templates(
     prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `_by_edges` from their poses, and the (count, rings) certainty of those."""
-    vectors, frequencies, templates = template_views(prepared, basis, saved, rows, runtime)
+    vectors, frequencies, templates = template_views(prepared, basis, saved, rows)
     crowds = np.bincount(templates)[templates]
     labels, angles_rad = view_classes(vectors, frequencies, crowds, count, runtime.seed, runtime.map)
     return labels, angles_rad, class_certainties(prepared, basis, saved, rows, labels, count)
@@ -97,13 +104,13 @@ def _by_templates(
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:
     """By the graph's templates and poses; or, where it has none, by the averages around its nodes."""
-    graph, origins_px, radius_px = usable_part(prepared, graph_file)
+    origins_px, radius_px = usable_origins(prepared, graph_file)
     basis, n, saved = prepared.basis(radius_px), len(origins_px), saved_templates(prepared, graph_file)
     if graph_file.graph.scores is None:
-        scores = held_out_scores(prepared, graph, origins_px, radius_px, runtime)
+        scores = held_out_scores(prepared, usable_graph(prepared, graph_file), origins_px, radius_px, runtime)
     else:
         scores = graph_file.graph.scores[prepared.rows]
-    junk_kinds = EMPTY if saved is None else pick_verdicts(saved.matches, saved.verdicts)
+    junk_kinds = EMPTY if saved is None else pick_verdicts(saved.matches, saved.verdicts, runtime.map)
     labels, kinds = junk_labels(
         np.where(scores < 0.5, junk_kinds, PARTICLE), classes, n < prepared.particles.count
     )
@@ -114,7 +121,7 @@ def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: 
     if len(good := np.flatnonzero(~junk)):
         if saved is None:
             labels[good], angles_rad[good] = _by_edges(
-                prepared, basis, graph, origins_px, good, views, runtime
+                prepared, basis, usable_graph(prepared, graph_file), origins_px, good, views, runtime
             )
         else:
             labels[good], angles_rad[good], certainties[:views] = _by_templates(

@@ -21,7 +21,6 @@ from mfvdm_cli.pipeline.saved_poses import SavedTemplates
 from mfvdm_cli.runtime.context import Runtime
 
 WAITING = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
-_PASSES = 2  # one to find the centres, and one to settle them
 _POOR_FIT = 0.5  # of a particle's typical log ratio against junk
 _TRIED = 16, 1500  # fewest and most misfits
 _TRIAL_TEMPLATES = 16
@@ -85,9 +84,8 @@ def _match(
     rows: np.ndarray,
     runtime: Runtime,
 ) -> None:
-    mixture, border = model.mixture(), sure_nats(matches[teachers])
-    for number in range(_PASSES):
-        match_others(prepared, learner, mixture, matches, rows, border, runtime.seed + number)
+    border = sure_nats(matches[teachers])
+    match_others(prepared, learner, model.mixture(), matches, rows, border, runtime.seed, border)
 
 
 def _with_images(

@@ -20,6 +20,7 @@ from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.matching.junk import VERDICTS, pick_verdicts
 from mfvdm_cli.matching.poses import EMPTY, PARTICLE
+from mfvdm_cli.parallel import OnDemand, blocks
 from mfvdm_cli.pipeline.average import MAX_CLASSES, next_box
 from mfvdm_cli.pipeline.grouped_poses import template_views
 from mfvdm_cli.pipeline.prepare import Prepared, finer_spectra
@@ -30,6 +31,7 @@ from mfvdm_cli.steerable.clustering import assign
 _FEWEST_LATE = 6  # images that open a class: three for each half set
 _LATE_MEMBERS = 20  # for each further class that opens with it
 _STARVED = 0.1  # of an even share of the images, up to _FEWEST_LATE: such a class starts again
+_BATCH = 512
 _CUTS = 32  # earlier updates at which a template is tested for being late
 
 
@@ -73,8 +75,10 @@ def placed(
     movable = (book.labels[rows] < 0) | regroup
     good = np.flatnonzero(junk < 0)
     if movable[good].any():
-        basis = prepared.basis(radius_px)
-        views = _Views(rows[good], *template_views(prepared, basis, saved, good, runtime), runtime)
+        deferred, frequencies, templates = template_views(prepared, prepared.basis(radius_px), saved, good)
+        sources = OnDemand(deferred.source, blocks(len(good), _BATCH))
+        vectors = np.concatenate(list(runtime.map(deferred.compute, sources)))
+        views = _Views(rows[good], vectors, frequencies, templates, runtime)
         book = views.place(
             book, movable[good], saved.matches.origins_px[good] / prepared.box, row_counts, regroup
         )
