@@ -8,15 +8,17 @@ import numpy as np
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
-from mfvdm_cli.matching.posterior import estimate_distance, view_map
+from mfvdm_cli.matching.like_views import shortlists_by_template
+from mfvdm_cli.matching.posterior import estimate_distance, template_distances, view_map
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.pipeline.image_graph import edge_digest, for_every_particle, graph_file_of
+from mfvdm_cli.pipeline.learners import LEARNING_IMAGES
 from mfvdm_cli.pipeline.live.new_images import Extended
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.pipeline.saved_poses import SavedTemplates, pose_arrays
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import expand_all, principal_components
-from mfvdm_cli.steerable.search import Neighbors, PairScore, likelihood_ratio, nearest
+from mfvdm_cli.steerable.search import Neighbors, PairScore, Shortlists, likelihood_ratio, nearest
 from mfvdm_cli.steerable.shortlist import shortlists
 
 _CANDIDATES_PER_NEIGHBOR = 20
@@ -39,21 +41,26 @@ def extended_graphs(
     (initial, refined), matches, copies = graphs, extended.saved.matches, prepared.copies
     old, spectra, origins_px = len(refined.graph.neighbors), prepared.spectra, matches.origins_px
     first, log_odds = int(np.searchsorted(prepared.rows, old)), particle_log_odds(matches, saved.verdicts)
-    poses = pose_arrays(everyone, saved.matches)
+    poses, by_template = pose_arrays(everyone, saved.matches), None
+    if len(matches) > LEARNING_IMAGES:  # enough that each template's members hold their own neighbours
+        width = max(graph.graph.neighbors.shape[1] for graph in graphs)
+        by_template = shortlists_by_template(
+            matches, log_odds < 0, template_distances(extended.mixture), width
+        )
     with runtime.timed("first graph"):
         pca = principal_components(prepared.basis(radius_px), spectra, origins_px, runtime.map)
         score = likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, runtime.map))
-        found = _lists_from(first, replace(score, copies=copies), initial, runtime)
+        found = _lists_from(first, replace(score, copies=copies), initial, by_template, runtime)
         initial = _appended(
             initial, graph_file_of(prepared, found, origins_px, {}), poses, len(saved.verdicts)
         )
     with runtime.timed("new graph"):
         score = estimate_distance(extended.mixture, spectra, matches, log_odds, runtime.map)
-        found = _lists_from(first, replace(score, copies=copies), refined, runtime)
+        found = _lists_from(first, replace(score, copies=copies), refined, by_template, runtime)
         extras = poses | {
             "templates": saved.images,
             "template_verdicts": saved.verdicts.astype(np.int8),
-            "view_map": for_every_particle(everyone, view_map(extended.mixture, saved.matches)),
+            "view_map": for_every_particle(everyone, view_map(extended.mixture, saved.matches, runtime.map)),
         }
         linked = graph_file_of(prepared, found, origins_px, {}, particle_scores(log_odds))
         return initial, _appended(refined, linked, extras, len(saved.verdicts))
@@ -65,10 +72,12 @@ def without_sample(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | {"neighbors": search}
 
 
-def _lists_from(first: int, score: PairScore, like: GraphFile, runtime: Runtime) -> Neighbors:
+def _lists_from(
+    first: int, score: PairScore, like: GraphFile, lists: Shortlists | None, runtime: Runtime
+) -> Neighbors:
     """Lists as long as those of `like` for the images from `first` on, and empty ones for those before."""
     everyone, width = np.arange(len(score.costs)), like.graph.neighbors.shape[1]
-    lists = shortlists(score, max(_CANDIDATES_PER_NEIGHBOR * width, 2 * _BATCH), runtime.map)
+    lists = lists or shortlists(score, max(_CANDIDATES_PER_NEIGHBOR * width, 2 * _BATCH), runtime.map)
     lists = lists or [(everyone[block], everyone) for block in blocks(len(everyone), _BATCH)]
     wanted = [(group[group >= first], candidates) for group, candidates in lists if group.max() >= first]
     found = nearest(score, width, runtime.map, wanted)
