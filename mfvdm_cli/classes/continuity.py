@@ -7,11 +7,14 @@ from scipy import special
 
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.parallel import Mapper
-from mfvdm_cli.steerable.clustering import k_means
-from mfvdm_cli.steerable.rotation import rotated_sums
+from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.clustering import assign, k_means
+from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 
 _LATE_SHARE = 0.2  # of the early members that a steady view would have; faint images stray into any template
 _FALSELY_LATE = 1e-3  # share of the templates that are found late; every update tests them all again
+_NEEDLESS = 1 / 3  # of the usual rise in its members' squared distances, were a class to go
+_DISTINCT = 1.5  # times the usual rise for each member: a rare view, which keeps its class however small
 _STEPS = 4  # of Lloyd's method; more would move borders that the user has seen, for little gain
 
 
@@ -55,24 +58,41 @@ def class_centres(
     return unit_rows(rotated_sums(vectors, frequencies, count, labels, rows, rows < 0, angles_rad))
 
 
-def settled_centres(
-    vectors: np.ndarray, frequencies: np.ndarray, centres: np.ndarray, mapper: Mapper
-) -> np.ndarray:
-    """The (K, C) centres, moved a little to where the (m, C) vectors now lie."""
+def regrouped_centres(
+    vectors: np.ndarray,
+    frequencies: np.ndarray,
+    centres: np.ndarray,
+    held: np.ndarray,
+    rng: np.random.Generator,
+    mapper: Mapper,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (K, C) centres, moved a little to where the (m, C) vectors now lie, and (K,) which began again.
+
+    Those do that are not `held` or that nothing needs any more, each within one of the loosest classes.
+    """
+    centres, held = centres.copy(), held.copy()
+    centres[held] = _settled(vectors, frequencies, centres[held], mapper)
+    found = assign(vectors, centres[held], frequencies, False, mapper, 2)
+    labels, count = found.cells[:, 0], int(held.sum())
+    seconds = centres[held][found.cells[:, -1]]
+    rows = np.arange(len(vectors))
+    peaks = best_angles(cross_spectra(vectors, seconds, frequencies, rows, rows, rows < 0))[1]
+    worths = np.bincount(labels, 2 - 2 * peaks - found.distances, count)
+    margins = worths / np.maximum(np.bincount(labels, minlength=count), 1)
+    needless = (worths < _NEEDLESS * np.median(worths)) & (margins < _DISTINCT * np.median(margins))
+    spreads, shares = np.bincount(labels, np.abs(found.distances), count) * ~needless, np.ones(count)
+    held[held] = ~needless
+    for vacant in np.flatnonzero(~held):
+        loosest = (spreads / shares).argmax()
+        shares[loosest] += 1
+        centres[vacant] = vectors[rng.choice(np.flatnonzero(labels == loosest))]
+    return centres if held.all() else _settled(vectors, frequencies, centres, mapper), ~held
+
+
+def _settled(vectors: np.ndarray, frequencies: np.ndarray, centres: np.ndarray, mapper: Mapper) -> np.ndarray:
     for _ in range(_STEPS):
         centres = unit_rows(k_means(vectors, centres, frequencies, False, 1, mapper))
     return centres
-
-
-def splitting_rows(labels: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` places in (m,) labels, from the largest classes, to start further classes from."""
-    sizes = np.bincount(labels).astype(float)
-    shares, chosen = np.ones(len(sizes)), []
-    for _ in range(count):
-        label = (sizes / shares).argmax()
-        shares[label] += 1
-        chosen.append(rng.choice(np.flatnonzero(labels == label)))
-    return np.array(chosen, np.intp)
 
 
 def late_arrivals(templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cuts: np.ndarray) -> np.ndarray:

@@ -8,8 +8,7 @@ from mfvdm_cli.classes.continuity import (
     class_centres,
     frame_offsets,
     late_arrivals,
-    settled_centres,
-    splitting_rows,
+    regrouped_centres,
 )
 from mfvdm_cli.classes.framing import framed
 from mfvdm_cli.classes.half_sums import HalfSums
@@ -128,16 +127,13 @@ class _Views:
         if late.sum() < _FEWEST_LATE or count >= MAX_CLASSES:
             late[:] = False
         steady = movable & ~late
-        if regroup and steady.any():
-            vacant = np.setdiff1d(np.flatnonzero(is_view), held)
-            seeds = splitting_rows(labels[steady], len(vacant), np.random.default_rng(self.runtime.seed))
-            centres[vacant], book.since[vacant], offsets[:] = self.vectors[steady][seeds], row_counts[-1], 0
-            held = np.flatnonzero(is_view)
-            if steady.sum() > len(held):
-                centres[held] = settled_centres(
-                    self.vectors[steady], self.frequencies, centres[held], self.runtime.map
-                )
-            labels, angles_rad = self._nearest(self.vectors, centres, held)
+        if regroup and steady.sum() > len(views := np.flatnonzero(is_view)):
+            rng = np.random.default_rng(self.runtime.seed)
+            centres[views], renewed = regrouped_centres(
+                self.vectors[steady], self.frequencies, centres[views], np.isin(views, held), rng, self.runtime.map
+            )
+            book.since[views[renewed]], offsets[:] = row_counts[-1], 0
+            labels, angles_rad = self._nearest(self.vectors, centres, views)
         moves = (offsets[labels] * np.exp(-1j * angles_rad))[steady]
         book.labels[rows[steady]], book.angles_rad[rows[steady]] = labels[steady], angles_rad[steady]
         book.origins[rows[steady]] = origins[steady] + np.column_stack([moves.real, moves.imag])
