@@ -36,8 +36,9 @@ def session(started, tmp_path):
     return started.copy(tmp_path / "session")
 
 
+@np.errstate(invalid="ignore")  # a class may have none
 def pose_errors(session):
-    """(n,) degrees and pixels from each row's true frame and centre, as laid, to its class's first members'."""
+    """(n,) degrees and pixels from each row's true frame and centre, as laid, to its class's at first."""
     table, truth = session.rows(), session.early
     turns, labels = np.exp(1j * np.radians(table.rlnAnglePsi.to_numpy())), table.rlnClassNumber.to_numpy()
     axes = (truth.frames[:, 0] + 1j * truth.frames[:, 1]) * turns[:, None]

@@ -24,10 +24,10 @@ class Session:
     @classmethod
     def simulated(cls, folder):
         settings = {"snr": 2.0, "ctf": True, "shift_px": 0.5}
-        early = make_specimen(folder / "a", [molecules.asymmetric(BOX, 0)], count=EARLY, **settings)
-        make_specimen(
-            folder / "b", [molecules.symmetric("C4", BOX, 1)], seed=1, count=LATE, preferred=1, **settings
-        )
+        first = molecules.write_map(folder / "a.mrc", molecules.asymmetric(BOX, 0))
+        second = molecules.write_map(folder / "b.mrc", molecules.symmetric("C4", BOX, 1))
+        early = make_specimen(folder / "a", [first], count=EARLY, **settings)
+        make_specimen(folder / "b", [second], seed=1, count=LATE, preferred=1, **settings)
         lines = []
         for name in "ab":
             (folder / name / "particles.mrcs").rename(folder / f"{name}.mrcs")

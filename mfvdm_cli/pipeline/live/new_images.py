@@ -26,7 +26,8 @@ _TRIED = 16, 1500  # fewest and most misfits
 _TRIAL_TEMPLATES = 16
 _TRIAL_MEMBERS = 8  # of a template, at the least
 _GAIN_NATS, _GAIN_SHARE = 2.0, 0.25  # the least gain of a member; the latter of the typical log ratio
-_MOST_TEMPLATES = 512  # bounds the cost of matching in a session of days
+_AMPLE_TEMPLATES = 320  # beyond it junk alone, which never ceases to vary, earns no more
+_MOST_TEMPLATES = 640  # bounds the cost of matching in a session of days
 _BATCH = 512
 
 
@@ -58,18 +59,22 @@ def matched_to_earlier(
         learner = learner_of(prepared, teachers, basis, len(verdicts), reach, runtime)
         model = learner.model(matches[teachers], basis.band)
         _match(prepared, learner, model, matches, teachers, fresh, runtime)
-    found, count = _new_templates(prepared, learner, model, matches, teachers, fresh, runtime)
+    found, poses, count = _new_templates(prepared, learner, model, matches, teachers, fresh, runtime)
     with runtime.timed("matching"):
         if count:
-            runtime.log(f"{count} new templates, from {len(found):,} images that fitted none")
-            teachers, fresh = np.union1d(teachers, found), np.setdiff1d(fresh, found)
-            learner = learner_of(prepared, teachers, basis, len(verdicts) + count, reach, runtime)
-            model = learner.model(matches[teachers], basis.band)
-            unsure = fresh[matches.log_ratios[fresh] < matches[teachers].typical_log_ratio]
-            _match(prepared, learner, model, matches, teachers, unsure, runtime)
+            before, wider = matches[found], np.union1d(teachers, found)
+            matches.assign(found, poses)
+            learner = learner_of(prepared, wider, basis, len(verdicts) + count, reach, runtime)
+            trial = learner.model(matches[wider], basis.band)
             # The earlier verdicts stand, since the earlier rows' scores and classes rest on them.
-            judged = judged_templates(prepared, learner, model.mixture(), matches[teachers])
-            verdicts = np.append(verdicts, judged.verdicts[len(verdicts) :])
+            judged = judged_templates(prepared, learner, trial.mixture(), matches[wider]).verdicts[-count:]
+            if (judged == PARTICLE).any() or learner.count <= _AMPLE_TEMPLATES:
+                runtime.log(f"New templates: {count}, from {len(found):,} images that fitted none")
+                model, verdicts, fresh = trial, np.append(verdicts, judged), np.setdiff1d(fresh, found)
+                unsure = fresh[matches.log_ratios[fresh] < matches[wider].typical_log_ratio]
+                _match(prepared, learner, model, matches, wider, unsure, runtime)
+            else:
+                matches.assign(found, before)
         mixture = _with_images(prepared, model, matches, fresh, len(verdicts), runtime).mixture()
     images = template_images(mixture, prepared.conditioning.to_signal)
     return Extended(SavedTemplates(images, verdicts, matches), mixture)
@@ -105,18 +110,23 @@ def _new_templates(
     teachers: np.ndarray,
     fresh: np.ndarray,
     runtime: Runtime,
-) -> tuple[np.ndarray, int]:
+) -> tuple[np.ndarray, Matches, int]:
     """The misfits learn templates among themselves. Those that beat the old ones are numbered after them.
 
-    Returns the images whose `matches` have changed to such templates, and the number of templates. Both
+    Returns the images that gain by such templates, their new matches, and the number of templates. Both
     sides are held out, and the old ones have far more members, so a known view does not win.
     """
     typical = matches[teachers].typical_log_ratio
     poor = misfits(matches, typical)
     rows = np.append(teachers[poor[teachers]][-WAITING:], fresh[poor[fresh]])
     room = _MOST_TEMPLATES - learner.count
+    if room < 1:
+        runtime.warn(
+            f"There are {learner.count} templates, which is the limit, so nothing new gets a class. "
+            "A run with --overwrite and without --update learns them afresh."
+        )
     if not poor[fresh].any() or len(rows) < _TRIED[0] or room < 1:
-        return rows[:0], 0
+        return rows[:0], matches[:0], 0
     rows = rows[spread_rows(len(rows), _TRIED[1])]
     count = min(len(rows) // (2 * _TRIAL_MEMBERS), _TRIAL_TEMPLATES, room)
     trial = learner_of(prepared, rows, learner.full_basis, count, learner.reach, runtime)
@@ -131,8 +141,6 @@ def _new_templates(
     members, gainers = (np.bincount(best[some], minlength=count) for some in (held, held & (gains > least)))
     wins = (gainers >= _TRIAL_MEMBERS) & (gainers > members / 2)
     moved = held & wins[best] & (gains > 0)
-    if moved.any():
-        new = without(new[moved], ~wins)
-        numbers = (learner.count + np.cumsum(wins) - 1).astype(new.templates.dtype)
-        matches.assign(rows[moved], replace(new, templates=numbers[new.templates]))
-    return rows[moved], int(wins.sum())
+    new = without(new[moved], ~wins)
+    numbers = (learner.count + np.cumsum(wins) - 1).astype(new.templates.dtype)
+    return rows[moved], replace(new, templates=numbers[new.templates]), int(wins.sum())

@@ -120,37 +120,66 @@ class _Views:
             self._open(book, movable, origins, numbers)
             return book
 
-        labels, angles_rad = self._nearest(self.vectors, centres, held)
+        labels, angles_rad = self._nearest(centres, held)
         cuts = np.union1d(np.take(row_counts, spread_rows(len(row_counts), _CUTS)), row_counts[-_CUTS:])
-        arrivals = late_arrivals(self.templates, rows, book.since[labels], cuts)
-        late = movable & (arrivals > 0)
-        if late.sum() < _FEWEST_LATE or count >= MAX_CLASSES:
-            late[:] = False
-        steady = movable & ~late
-        if regroup and steady.sum() > len(views := np.flatnonzero(is_view)):
-            rng = np.random.default_rng(self.runtime.seed)
+        arrivals = late_arrivals(self.templates, rows, book.since[labels], cuts) * movable
+        if np.count_nonzero(arrivals) >= _FEWEST_LATE and count < MAX_CLASSES:
+            book, late = self._with_late_classes(book, arrivals, movable, origins, centres, held)
+            movable = movable & ~late
+        if regroup and movable.sum() > len(views := np.flatnonzero(is_view)):
+            rng, vectors = np.random.default_rng(self.runtime.seed), self.vectors[movable]
             centres[views], renewed = regrouped_centres(
-                self.vectors[steady], self.frequencies, centres[views], np.isin(views, held), rng, self.runtime.map
+                vectors, self.frequencies, centres[views], np.isin(views, held), rng, self.runtime.map
             )
             book.since[views[renewed]], offsets[:] = row_counts[-1], 0
-            labels, angles_rad = self._nearest(self.vectors, centres, views)
-        moves = (offsets[labels] * np.exp(-1j * angles_rad))[steady]
-        book.labels[rows[steady]], book.angles_rad[rows[steady]] = labels[steady], angles_rad[steady]
-        book.origins[rows[steady]] = origins[steady] + np.column_stack([moves.real, moves.imag])
-        if late.any():
-            # As many classes as it would have had, had it come at this rate from the start.
-            arrival = int(arrivals[late].max())
-            share = late[rows >= arrival].mean() * np.count_nonzero(is_view)
-            most = min(len(np.unique(self.templates[late])), late.sum() // _LATE_MEMBERS, MAX_CLASSES - count)
-            book = book.with_classes(["particle"] * max(min(round(share), most), 1), arrival)
-            self._open(book, late, origins, np.arange(count, len(book.kinds)))
+            labels, angles_rad = self._nearest(centres, views)
+        moves = offsets[labels] * np.exp(-1j * angles_rad)
+        self._enter(book, movable, labels, angles_rad, origins + np.column_stack([moves.real, moves.imag]))
         return book
 
-    def _nearest(
-        self, vectors: np.ndarray, centres: np.ndarray, numbers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        found = assign(vectors, centres[numbers], self.frequencies, False, self.runtime.map)
+    def _with_late_classes(
+        self,
+        book: ClassBook,
+        arrivals: np.ndarray,
+        movable: np.ndarray,
+        origins: np.ndarray,
+        centres: np.ndarray,
+        held: np.ndarray,
+    ) -> tuple[ClassBook, np.ndarray]:
+        """Classes for the images that have (m,) `arrivals`, and (m,) which images are in them."""
+        late, arrival, count = arrivals > 0, int(arrivals.max()), len(book.kinds)
+        recent = self.rows >= arrival
+        # As many classes as it would have had, had it come at this rate from the start.
+        wanted = round(late[recent].mean() * np.count_nonzero(book.kinds == "particle"))
+        most = min(len(np.unique(self.templates[late])), late.sum() // _LATE_MEMBERS, MAX_CLASSES - count)
+        book = book.with_classes(["particle"] * max(min(wanted, most), 1), arrival)
+        self._open(book, late, origins, numbers := np.arange(count, len(book.kinds)))
+        # Its like on templates too small to count as late come along.
+        poses = book.labels[self.rows[late]] - count, book.angles_rad[self.rows[late]]
+        centres = np.vstack(
+            [centres, class_centres(self.vectors[late], self.frequencies, *poses, len(numbers))]
+        )
+        labels, angles_rad = self._nearest(centres, np.append(held, numbers))
+        alike = movable & recent & (labels >= count)
+        self._enter(book, alike, labels, angles_rad, origins)
+        return book, late | alike
+
+    def _nearest(self, centres: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(m,) each image's class among those with these numbers, and the angle that lays it there."""
+        found = assign(self.vectors, centres[numbers], self.frequencies, False, self.runtime.map)
         return numbers[found.cells[:, 0]], found.angles_rad
+
+    def _enter(
+        self,
+        book: ClassBook,
+        chosen: np.ndarray,
+        labels: np.ndarray,
+        angles_rad: np.ndarray,
+        origins: np.ndarray,
+    ) -> None:
+        rows = self.rows[chosen]
+        book.labels[rows], book.angles_rad[rows] = labels[chosen], angles_rad[chosen]
+        book.origins[rows] = origins[chosen]
 
     def _open(self, book: ClassBook, chosen: np.ndarray, origins: np.ndarray, numbers: np.ndarray) -> None:
         """Share the (m,) chosen images out among the classes with these numbers."""
