@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Run all stages on PARTICLES and print wall time, CPU time, peak memory and accuracy by stage."""
+"""Run all stages on PARTICLES and print wall time, CPU time, peak memory and accuracy by stage.
+
+With --against, --scaling or --dask, time whole commands side by side instead.
+"""
 
 import pickle
 import tempfile
@@ -11,6 +14,8 @@ from unittest import mock
 
 import click
 import numpy as np
+import serial_share
+import side_by_side
 
 from mfvdm_cli import api
 from mfvdm_cli.diffusion import embedding, operator
@@ -18,17 +23,19 @@ from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.pipeline import neighbors, refine
 from mfvdm_cli.runtime.allocator import keep_freed_memory
+from mfvdm_cli.runtime.cpus import thread_count
 from mfvdm_cli.steerable import expansion, rotation, search
 
 RECALL_SAMPLE = 300
+WARM_UP_IMAGES = 4000  # enough to take the paths of larger sets
 
 
-def search_flops(queries, targets, spans, table, z, out):
-    return len(queries) * out.shape[2] * 4 * (queries.shape[1] + table.size)
+def search_flops(queries, targets, units, spans, table, z, out):
+    return len(queries) * (4 * targets.size + 2 * out[0].size * table.size)
 
 
-def expansion_flops(expander, spectra, origins_px, shifts_px):
-    return 2 * len(spectra) * len(shifts_px) * sum(matrix.size for matrix in expander._matrices)
+def expansion_flops(expander, spectra, images, origins_px):
+    return 2 * len(images) * sum(matrix.size for matrix in expander._matrices)
 
 
 def sparse_flops(starts, columns, *others):
@@ -112,7 +119,7 @@ def with_traffic(plain_map, steps):
 def print_traffic(steps):
     shared_bytes, task_bytes, tasks = np.sum(steps, axis=0)
     click.echo(
-        f"\non a cluster: {shared_bytes / 1e6:,.0f} MB to each worker, "
+        f"\non a cluster, by message or shared file: {shared_bytes / 1e6:,.0f} MB to each worker, "
         f"{max(step[0] for step in steps) / 1e6:,.0f} MB of it at once; "
         f"{task_bytes / 1e6:,.0f} MB in {tasks:,} tasks and their results"
     )
@@ -154,15 +161,54 @@ def print_accuracy(folder, truth, symmetry, runtime):
 @click.option(
     "--traffic", is_flag=True, help="Also count the bytes that would pass to and from Dask workers."
 )
-def main(particles, truth, symmetry, classes, threads, output, kernels, recall, traffic):
+@click.option(
+    "--serial", is_flag=True, help="Use one thread, time what runs outside the workers, and model more cores."
+)
+@click.option(
+    "--against", type=click.Path(exists=True, path_type=Path), help="Another checkout to compare with."
+)
+@click.option("--scaling", is_flag=True, help="Compare with one thread.")
+@click.option(
+    "--dask", is_flag=True, help="Compare with as many local Dask workers, and show the largest message."
+)
+def main(
+    particles,
+    truth,
+    symmetry,
+    classes,
+    threads,
+    output,
+    kernels,
+    recall,
+    traffic,
+    serial,
+    against,
+    scaling,
+    dask,
+):
     if output and output.exists():
         raise click.UsageError(
             f"{output} exists, and a resumed run would be timed wrongly; name a new folder."
         )
+    if against and not (against / "mfvdm_cli").is_dir():
+        raise click.UsageError(f"{against} holds no mfvdm_cli; name the top folder of a checkout.")
+    if against or scaling or dask:
+        if truth or kernels or recall or traffic or serial:
+            raise click.UsageError(
+                "Whole commands are only timed; ask for the other figures in a call of their own."
+            )
+        opened, options = api.open_particles(particles), ["--classes", classes] if classes else []
+        threads, stacks = thread_count(threads), [stack.path for stack in opened.images.stacks]
+        click.echo(f"{opened.count:,} images of {opened.box} px, {threads} threads\n")
+        side_by_side.warm_up(
+            filter(None, [side_by_side.HERE, against]), stacks, min(opened.count, WARM_UP_IMAGES)
+        )
+        side_by_side.compare(particles, options, threads, against, scaling, dask, output)
+        return
     keep_freed_memory()
     calls, recalls, steps = defaultdict(list), [], []
     with ExitStack() as stack:
-        runtime = stack.enter_context(api.Runtime(threads=threads, quiet=True))
+        runtime = stack.enter_context(api.Runtime(threads=1 if serial else threads, quiet=True))
         folder = output or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         for name, (owner, attribute, count_flops) in KERNELS.items() if kernels else ():
             stack.enter_context(
@@ -172,6 +218,7 @@ def main(particles, truth, symmetry, classes, threads, output, kernels, recall, 
             )
         for name, module in (("first graph", neighbors), ("new graph", refine)) if recall else ():
             stack.enter_context(mock.patch.object(module, "nearest", with_recall(name, recalls)))
+        stopwatch = serial_share.Stopwatch(runtime, stack) if serial else None
         if traffic:
             stack.enter_context(mock.patch.object(runtime, "map", with_traffic(runtime.map, steps)))
         with runtime.timed("reading"):
@@ -179,6 +226,8 @@ def main(particles, truth, symmetry, classes, threads, output, kernels, recall, 
         click.echo(f"{opened.count:,} images of {opened.box} px, {runtime.threads} threads\n")
         api.run(opened, folder, api.RunOptions(classes=classes), runtime)
         print_stages(runtime.timings)
+        if stopwatch:
+            stopwatch.report(opened.count)
         if traffic:
             print_traffic(steps)
         if truth:

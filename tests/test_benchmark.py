@@ -4,18 +4,31 @@ import re
 import subprocess
 import sys
 
+import pytest
 from specimens import make_specimen
 
 
 def test_the_benchmark_reports_every_part(tmp_path, repository, sample_map):
     specimen = make_specimen(tmp_path, [sample_map], count=400, box=32, snr=1)
     command = [sys.executable, repository / "scripts/benchmark.py", specimen.picks, "-o", tmp_path / "out"]
-    command += ["--truth", tmp_path / "particles.star", "--kernels", "--recall", "--traffic"]
+    command += ["--truth", tmp_path / "particles.star", "--kernels", "--recall", "--traffic", "--serial"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     for row in "matching", "all", "refined.npz", "rotational search", "sparse product", "diffusion affinity":
         assert re.search(rf"^{row} +\d", text, re.MULTILINE), row
     assert "recall of the first graph: 1.000" in text  # so small a set is searched exactly
     assert re.search(r"[1-9]\d* MB in \d+ tasks", text)
+    assert re.search(r"serial share: \d+\.\d%", text) and re.search(r"^400 images +\d", text, re.MULTILINE)
 
     again = subprocess.run(command, capture_output=True, text=True)
     assert again.returncode == 2 and "name a new folder" in again.stderr
+
+
+def test_commands_side_by_side_give_the_same_classes(tmp_path, repository, sample_map):
+    pytest.importorskip("distributed")
+    specimen = make_specimen(tmp_path, [sample_map], count=200, box=32, snr=1)
+    command = [sys.executable, repository / "scripts/benchmark.py", specimen.picks, "-o", tmp_path / "out"]
+    command += ["--threads", "2", "--against", repository, "--scaling", "--dask"]
+    text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    for row in "this checkout", "other checkout", "one thread", "Dask workers", "largest message:":
+        assert re.search(rf"^{row} +\d", text, re.MULTILINE), row
+    assert len({path.read_bytes() for path in tmp_path.glob("out/*/run_classes.mrcs")}) == 1

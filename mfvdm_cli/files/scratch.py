@@ -45,7 +45,7 @@ def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray)
         largest = np.int32(0)
         for p in range(len(line)):  # sizes of floats have the order of their bits, which vectorises
             largest = max(largest, np.int32(bits[p] & 0x7FFFFFFF))
-        scales[row] = max(np.int32(largest).view(np.float32), 1e-12) / 32767
+        scales[row] = np.maximum(np.int32(largest).view(np.float32), 1e-12) / 32767
         gain = np.float32(1) / scales[row]
         for p in range(len(line)):
             out[p] = np.int32(np.rint(line[p] * gain))

@@ -126,7 +126,7 @@ class _Rim:
 def _fit_rim(
     images: np.ndarray, solver: np.ndarray, shapes: np.ndarray, rim: np.ndarray, out: np.ndarray
 ) -> None:
-    """For (n, pixels) images: (n, 5) four weights, and the sum of squares that three leave on the 0-1 `rim`."""
+    """For (n, pixels) images: (n, 5) four weights, and the squares that three leave on the 0-1 `rim`."""
     for row in range(len(images)):
         image = images[row]
         level = x = y = saddle = rest = np.float32(0)
@@ -149,7 +149,7 @@ def _standardize(images: np.ndarray, scale: float, out: np.ndarray) -> None:
         # By the mean absolute value, since squares of odd units can leave float32's range.
         for p in range(len(image)):
             size += abs(image[p] - mean)
-        gain = np.float32(1 / (scale if scale else max(size / len(image), 1e-37)))
+        gain = np.float32(1 / (scale if scale else np.maximum(size / len(image), 1e-37)))
         for p in range(len(image)):
             result[p] = (image[p] - mean) * gain
 

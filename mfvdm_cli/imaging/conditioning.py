@@ -60,7 +60,7 @@ class Conditioning:
 
     @cached_property
     def _filters(self) -> np.ndarray:
-        """(3, P) one over the CTF's root mean square, one over the noise, and the weights of an image's level."""
+        """(3, P) one over the CTF's root mean square and over the noise; and weights for an image's level."""
         disc = half_disc(self.box)
         filters = 1 / np.array(
             [disc.from_rings(x) for x in (self.ctf_rms, self.noise_sigmas, self.total_powers)]
@@ -102,7 +102,7 @@ def _weigh(
             for p in range(len(part)):
                 whole += part[p] * part[p]
             ctf_power[row, ring] = max(whole / len(part), 1e-4)
-        gain = np.float32(1 / np.sqrt(max(level, 1e-6)) if normalize else 1)
+        gain = np.float32(1 / np.sqrt(np.maximum(level, 1e-6)) if normalize else 1)
         for p in range(len(ctf)):
             factor = ctf[p] * filters[1, p] * gain
             values[2 * p] *= factor

@@ -96,7 +96,7 @@ def _patch_signs(textures: np.ndarray, places: np.ndarray, weights: np.ndarray, 
             _product(lines, 0, COARSE_BOX, across, fraction * across[0].size + whole, part, side)
             # Two interleaved grids, as two chances that no bit has flipped.
             for grid in range(2):
-                key = 0
+                key = np.int64(0)
                 for row in range(_PATCH):
                     for column in range(_PATCH):
                         key |= np.int64(part[2 * row + grid, 2 * column + grid] > 0) << (

@@ -188,6 +188,6 @@ def _shift(
 def shifted(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     """(n, size) spectra moved by (n, 2) x, y pixels."""
     out = np.empty(spectra.shape, np.complex64)
-    places = ((k[: out.shape[1]] + disc.box // 2).astype(np.uint32) for k in (disc.kx, disc.ky))
+    places = ((k[: spectra.shape[1]] + disc.box // 2).astype(np.uint32) for k in (disc.kx, disc.ky))
     _shift(np.ascontiguousarray(spectra, np.complex64), disc.shift_waves(shifts_px), *places, out)
     return out

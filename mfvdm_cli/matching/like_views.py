@@ -1,4 +1,4 @@
-"""Candidates for each image's neighbours in a large set, from the templates that the images were matched to."""
+"""Candidates for each image's neighbours in a large set, from the templates that it was matched to."""
 
 import numpy as np
 

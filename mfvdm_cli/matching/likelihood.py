@@ -148,7 +148,7 @@ def _steps(
     longest_px: float,
     moves_px: np.ndarray,
 ) -> None:
-    """Replace each pose's move off the prior's centre by its step, from (poses, 2, K) spectra of its slopes."""
+    """Replace each pose's move off the prior's centre by its step. `spectra` (poses, 2, K) are of slopes."""
     for pose in range(len(spectra)):
         turn, hand = complex(np.cos(angles_rad[pose]), np.sin(angles_rad[pose])), 1 - 2 * mirrored[pose]
         along_x = along_y = complex(0)

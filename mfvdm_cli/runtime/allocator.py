@@ -9,7 +9,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt's paramet
 def keep_freed_memory() -> None:
     """Stop glibc from returning each batch's arrays to the kernel, which must then zero them again.
 
-    This lasts for the process, so it is for the command line and not for a host program.
+    This lasts for the process, so it is for the command line and Dask's workers, and not for a host program.
     """
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:

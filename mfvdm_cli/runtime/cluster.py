@@ -1,12 +1,13 @@
 """Ordered mapping over the workers of a Dask cluster that share a file system."""
 
+import copy
 import functools
 import json
 import logging
 import os
-import pickle
 import threading
 import time
+import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -19,7 +20,9 @@ from typing import Any
 from mfvdm_cli import __version__
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.parallel import Item, Result
+from mfvdm_cli.runtime.allocator import keep_freed_memory
 from mfvdm_cli.runtime.blas import pin_blas
+from mfvdm_cli.runtime.parcels import LARGEST_MESSAGE_BYTES, Parcel
 from mfvdm_cli.runtime.threads import in_order
 
 CONNECT_SECONDS = 5.0
@@ -28,13 +31,15 @@ LAST_WORKER_SECONDS = 60.0  # time for a nanny or a queue to replace a worker th
 _ANSWER_SECONDS = 300.0  # a scheduler that is passing on gigabytes answers late
 _POLL_SECONDS = 0.2
 _TASKS_AHEAD_PER_THREAD = 4  # hides the round trip to the scheduler
+_MOST_BUNDLED = 16  # items in one task, which costs the scheduler some milliseconds
 
 
 class Cluster:
     """A connection to a scheduler. The cluster is its owner's: closing leaves it running."""
 
-    def __init__(self, address: str) -> None:
-        self._address = address
+    def __init__(self, address: str, shared_folder: Callable[[bool], Path | None]) -> None:
+        """`shared_folder` gives one that the workers see, if there is one; and makes it, if it is needed."""
+        self._address, self._shared_folder = address, shared_folder
         self._resources = ExitStack()
         self._client = self._resources.enter_context(_quiet_client(address))
 
@@ -43,14 +48,30 @@ class Cluster:
             yield from map(function, items)
             return
         pending: deque[Any] = deque()
+        sent: list[Parcel] = []  # kept to the end, since a task runs again if its worker dies
+
+        def packed(value: object) -> Parcel:
+            parcel = Parcel.of(value, lambda: self._shared_folder(True))
+            sent.extend([parcel] * isinstance(parcel.content, Path))
+            return parcel
+
         try:
             slots = self.worker_slots(LAST_WORKER_SECONDS)
-            with self._connection_faults():
-                submit = self._submitter(function, slots)
-            for future in in_order(submit, items, _TASKS_AHEAD_PER_THREAD * len(slots), pending):
-                yield self._result(future)
+            submit = self._submitter(packed(function), slots)
+            futures = in_order(
+                lambda rows: submit(packed(list(items[rows]))),
+                _bundles(len(items), len(slots)),
+                _TASKS_AHEAD_PER_THREAD * len(slots),
+                pending,
+            )
+            for future in futures:
+                results = (parcel := self._result(future)).value()
+                parcel.discard()
+                yield from results
         finally:
             pending.clear()  # Dask drops the tasks whose futures are gone
+            for parcel in sent:
+                parcel.discard()
 
     def worker_slots(self, patience_seconds: float) -> list[str]:
         """A worker's address for each of its threads, the workers taking turns."""
@@ -107,27 +128,24 @@ class Cluster:
         with self._connection_faults():
             return self._client.run(question, *arguments, on_error="ignore")
 
-    def _submitter(self, function: Callable[[Item], Result], slots: list[str]) -> Callable[[Item], Any]:
-        # The function holds the large arrays, so it travels once. It goes as a task, not by `scatter`: the
-        # scheduler keeps a task's recipe and can make it again when the workers that held it die.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            shared_function = self._client.submit(pickle.loads, _packed(function), pure=False)
-        turns = cycle(slots)
+    def _submitter(self, function: Parcel, slots: list[str]) -> Callable[[Parcel], Any]:
+        name, turns, shared = uuid.uuid4().hex, cycle(slots), function
+        if isinstance(function.content, bytes) and len(function.content) > LARGEST_MESSAGE_BYTES:
+            # With no shared folder, large arrays still travel only once. They go as a task, not by `scatter`:
+            # the scheduler keeps a task's recipe and can make it again when the workers that held it die.
+            shared = self._submit(functools.partial(copy.copy, function))
 
-        def submit(item: Item) -> Any:
+        def submit(items: Parcel) -> Any:
+            task = functools.partial(_apply, name, self._shared_folder(False), items)
             # Left alone, Dask would crowd the tasks on the worker that has the function.
-            with self._connection_faults():
-                return self._client.submit(
-                    _apply,
-                    shared_function,
-                    _packed(item),
-                    pure=False,
-                    workers=[next(turns)],
-                    allow_other_workers=True,
-                )
+            return self._submit(task, shared, workers=[next(turns)], allow_other_workers=True)
 
         return submit
+
+    def _submit(self, task: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
+        with self._connection_faults(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(task, *arguments, key=f"mfvdm-{uuid.uuid4().hex}", **placement)
 
     def _result(self, future: Any) -> Any:
         from distributed import KilledWorker
@@ -170,10 +188,12 @@ class Cluster:
             ) from error
 
 
-def connect(scheduler: str | Path, log: Callable[[str], None]) -> Cluster:
+def connect(
+    scheduler: str | Path, log: Callable[[str], None], shared_folder: Callable[[bool], Path | None]
+) -> Cluster:
     """Join the cluster at an address, or the one that wrote a scheduler file, and check its workers."""
     address = _read_address(scheduler) if isinstance(scheduler, Path) else scheduler
-    cluster = Cluster(address)
+    cluster = Cluster(address, shared_folder)
     try:
         slots = cluster.worker_slots(FIRST_WORKER_SECONDS)
         cluster.require_same_version()
@@ -247,14 +267,30 @@ def _read_address(scheduler_file: Path) -> str:
         time.sleep(_POLL_SECONDS)
 
 
-def _packed(value: object) -> bytes:
-    """As bytes, which Dask does not search for tasks and keys as it does tuples, lists and strings."""
-    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+def _bundles(count: int, slots: int) -> list[slice]:
+    """Consecutive items, ever fewer towards the end, so that the workers finish together."""
+    bundles, start = [], 0
+    while start < count:
+        size = min(max((count - start) // (_TASKS_AHEAD_PER_THREAD * slots), 1), _MOST_BUNDLED)
+        bundles.append(slice(start, start := start + size))
+    return bundles
 
 
-_pin_worker_blas = functools.cache(pin_blas)
+@functools.cache
+def _set_up_worker() -> None:
+    pin_blas()
+    keep_freed_memory()
 
 
-def _apply(function: Callable[[Any], Result], packed_item: bytes) -> Result:
-    _pin_worker_blas()
-    return function(pickle.loads(packed_item))
+_OPENING = threading.Lock()
+_opened: dict[str, Callable[[Any], Any]] = {}  # the latest function, which a worker's threads share
+
+
+def _apply(name: str, folder: Path | None, items: Parcel, packed_function: Parcel) -> Parcel:
+    with _OPENING:
+        _set_up_worker()
+        if name not in _opened:
+            _opened.clear()
+            _opened[name] = packed_function.value()
+        function = _opened[name]
+    return Parcel.of([function(item) for item in items.value()], lambda: folder)

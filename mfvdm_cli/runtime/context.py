@@ -72,6 +72,7 @@ class Runtime:
         self._checkpointer: Checkpointer | None = None
         self._resources = ExitStack()
         self._cpus_checked = False
+        self._may_share = True
 
     def __enter__(self) -> Runtime:
         with ExitStack() as resources:
@@ -182,7 +183,16 @@ class Runtime:
             return Threads(self.threads)
         from mfvdm_cli.runtime.cluster import connect
 
-        return connect(self._scheduler, self.log)
+        return connect(self._scheduler, self.log, self._folder_for_parcels)
+
+    def _folder_for_parcels(self, needed: bool) -> Path | None:
+        """Graphs without images can do without, so workers need not share a folder for them."""
+        if needed and self._may_share:
+            try:
+                self.scratch_folder()
+            except MfvdmError:
+                self._may_share = False
+        return self._scratch
 
     def _entered_workers(self) -> Threads | Cluster:
         if self._workers is None:

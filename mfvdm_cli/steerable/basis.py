@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
+from uuid import UUID, uuid4
 
 import numpy as np
 from scipy import fft, special
@@ -23,10 +25,11 @@ class Basis:
     frequencies: np.ndarray  # (C,) int
     functions: np.ndarray  # (P, C) complex64: the spectrum's real (even k) or imaginary part to coefficients
     _subsets: dict[tuple[int, bytes], "Basis"] = field(default_factory=dict, init=False, repr=False)
+    _name: UUID = field(default_factory=uuid4, init=False, repr=False, compare=False)
 
-    def __reduce__(self) -> tuple[type, tuple[int, np.ndarray, np.ndarray]]:
-        """Workers get no caches."""
-        return Basis, (self.box, self.frequencies, self.functions)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers get no caches, but keep their own while the same basis comes again."""
+        return _received, (self._name, self.box, self.frequencies, self.functions)
 
     @property
     def disc(self) -> HalfDisc:
@@ -89,7 +92,7 @@ class Basis:
     def expand(
         self, spectra: np.ndarray, origins_px: np.ndarray, images: np.ndarray | None = None
     ) -> np.ndarray:
-        """(n, C) coefficients of spectra moved by (n, 2) origins: of each in turn, or of the (n,) `images`."""
+        """(n, C) coefficients of spectra moved by (n, 2) origins: each in turn, or the (n,) `images`."""
         return self._expander(spectra, np.arange(len(spectra)) if images is None else images, origins_px)
 
     def expand_shifted(
@@ -110,6 +113,15 @@ class Basis:
         halves = slice(2 * self._even_count), slice(2 * self._even_count, None)
         spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in halves)
         return spectra
+
+
+@lru_cache(maxsize=4)
+def _holder(name: UUID) -> dict[UUID, Basis]:
+    return {}
+
+
+def _received(name: UUID, box: int, frequencies: np.ndarray, functions: np.ndarray) -> Basis:
+    return _holder(name).setdefault(name, Basis(box, frequencies, functions))
 
 
 @lru_cache(maxsize=1)

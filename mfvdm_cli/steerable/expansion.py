@@ -26,7 +26,7 @@ _PANEL = 2 * LANES  # columns that are summed together
 
 @kernel
 def _gather(spectrum: np.ndarray, places: np.ndarray, out: np.ndarray) -> float:
-    """Into (4, size): a spectrum's upper half plus and minus its lower one. Returns a bound on a part's length."""
+    """Into (4, size): a spectrum's upper half plus and minus its lower one. Returns their joint length."""
     energy = np.float32(1e-30)
     for p in range(places.shape[1]):
         upper = spectrum[np.uint64(places[0, p])]
@@ -43,7 +43,7 @@ def _gather(spectrum: np.ndarray, places: np.ndarray, out: np.ndarray) -> float:
 def _fold(
     halves: np.ndarray, lines: np.ndarray, waves: np.ndarray, scale: float, parts: np.ndarray, row: int
 ) -> None:
-    """Move gathered `halves` by (4, K) cosines and sines along x and y, into a row of each of four `parts`."""
+    """Move gathered `halves` by (4, K) cosines and sines along x and y, into a row of each of the `parts`."""
     size, count, gap = halves.shape[1], waves.shape[1], parts.shape[1] * parts.shape[2]
     for ky in range(len(lines) - 1):
         cos_y, sin_y = constant(waves[2, ky] * scale), constant(waves[3, ky] * scale)

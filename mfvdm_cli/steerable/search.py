@@ -81,7 +81,7 @@ def angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: f
 
 @kernel
 def _charge(products: np.ndarray, costs: np.ndarray, own: np.ndarray, others: np.ndarray) -> None:
-    """Turn (n, 2, padded) products into scores. `own` (2, n) and `others` (2, m) are rows and their copies."""
+    """Turn (n, 2, padded) products into scores. `own` (2, n) and `others` (2, m) are rows and copies."""
     rows, copies = others[0], others[1]
     for image in range(len(products)):
         row, copy = own[0, image], own[1, image]
@@ -178,7 +178,7 @@ def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists
 def nearest_apart(
     score: Deferred[PairScore], count: int, mapper: Mapper, shortlists: Shortlists
 ) -> Neighbors:
-    """As `nearest` for a set too large to hold: each group, which must be among its candidates, is scored alone."""
+    """As `nearest` for a set too large to hold. Each group must be among its own candidates."""
     tasks = OnDemand(lambda pair: (*pair, score.source(pair[1])), shortlists)
     count = min(count, len(score) - 1)
     return _collected(

@@ -61,6 +61,39 @@ def test_the_function_is_sent_once_a_map(cluster, tmp_path):
     assert len(senders) < 10  # from worker to worker
 
 
+def test_large_values_go_through_the_scratch_folder_and_leave_nothing(cluster, tmp_path, monkeypatch):
+    from distributed.comm import tcp
+
+    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
+
+    async def sent(*arguments, **options):
+        frames = await to_frames(*arguments, **options)
+        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
+        return frames
+
+    def received(frames, **options):
+        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
+        return from_frames(frames, **options)
+
+    monkeypatch.setattr(tcp, "to_frames", sent)
+    monkeypatch.setattr(tcp, "from_frames", received)
+    values = np.random.default_rng(0).random((5, 2**18))
+    with Runtime(scheduler=cluster.address, scratch=tmp_path, quiet=True) as runtime:
+        np.testing.assert_array_equal(
+            list(runtime.map(partial(np.add, values[0]), values)), values + values[0]
+        )
+        assert 0 < max(sizes) < 2**17 and not list(runtime.scratch_folder().glob("*.parcel"))
+
+
+def test_large_values_travel_themselves_where_no_folder_is_shared(cluster, tmp_path):
+    (tmp_path / "file").touch()
+    values = np.random.default_rng(0).random((5, 2**18))
+    with Runtime(scheduler=cluster.address, scratch=tmp_path / "file", quiet=True) as runtime:
+        np.testing.assert_array_equal(
+            list(runtime.map(partial(np.add, values[0]), values)), values + values[0]
+        )
+
+
 @pytest.mark.parametrize("fault", [MfvdmError("row 7 is damaged"), OSError(28, "Full"), TimeoutError("slow")])
 def test_a_tasks_error_arrives_as_itself(cluster, fault):
     with Runtime(scheduler=cluster.address, quiet=True) as runtime, pytest.raises(type(fault)) as raised:

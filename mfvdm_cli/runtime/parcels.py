@@ -1,0 +1,57 @@
+"""Values on their way between the processes of a cluster. Large ones go through a shared folder."""
+
+import io
+import pickle
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mfvdm_cli.errors import MfvdmError
+
+LARGEST_MESSAGE_BYTES = 2**20  # the scheduler would copy a larger one several times, and hold it
+
+
+class Parcel:
+    """A pickle and its arrays. No dataclass, since Dask would search that for tasks and keys."""
+
+    def __init__(self, sizes: tuple[int, ...], content: bytes | Path) -> None:
+        self.sizes, self.content = sizes, content  # the former in bytes
+
+    @classmethod
+    def of(cls, value: object, folder: Callable[[], Path | None]) -> "Parcel":
+        """`folder` is asked only for a large value. Without one, or room in it, the value travels itself."""
+        arrays: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
+        parts = [memoryview(head), *(array.raw() for array in arrays)]
+        sizes = tuple(part.nbytes for part in parts)
+        if sum(sizes) > LARGEST_MESSAGE_BYTES and (place := folder()) is not None:
+            parcel = cls(sizes, path := place / f"{uuid.uuid4().hex}.parcel")
+            with suppress(OSError):
+                with path.open("wb") as file:
+                    file.writelines(parts)
+                return parcel
+            parcel.discard()
+        return cls(sizes, b"".join(parts))
+
+    def value(self) -> Any:
+        """With writable arrays that start on cache lines, as the kernels like them."""
+        import numpy as np
+
+        from mfvdm_cli.kernels.lanes import aligned_zeros
+
+        parts = [aligned_zeros((size,), np.uint8).data for size in self.sizes]
+        with (
+            self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content) as stream
+        ):
+            if tuple(map(stream.readinto, parts)) != self.sizes:
+                raise MfvdmError(
+                    f"The temporary file {self.content!s} is cut short. Name another folder with --scratch."
+                )
+        return pickle.loads(parts[0], buffers=parts[1:])
+
+    def discard(self) -> None:
+        if isinstance(self.content, Path):
+            with suppress(OSError):
+                self.content.unlink()
