@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.diffusion.operator import Operator
@@ -135,7 +135,9 @@ def pattern_of(edges: Edges) -> Pattern:
     row_starts = np.searchsorted(edges.nodes, np.arange(count + 1))
     links = sparse.csr_array((np.ones(listings), edges.neighbors, row_starts), shape=(count, count))
     components = connected_components(links, directed=False)[1]
-    order = np.argsort(components, kind="stable")
+    # Neighbours get near rows, so that the operator finds them in the cache.
+    order = reverse_cuthill_mckee(links, symmetric_mode=True).astype(np.intp)
+    order = order[np.argsort(components[order], kind="stable")]
     place = np.argsort(order)
     ends = place[edges.nodes], place[edges.neighbors]
     column_bits = count.bit_length()

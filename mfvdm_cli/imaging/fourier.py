@@ -1,10 +1,12 @@
 """Images as the half of a Fourier disc that a real image needs, lowest frequency first."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
+
+from mfvdm_cli.imaging.real_fft import RealTransform
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,7 @@ class HalfDisc:
 
     def transform(self, images: np.ndarray) -> np.ndarray:
         """(n, P) spectra of (n, box, box) images."""
-        full = fft.rfft2(images.astype(np.float32, copy=False)).reshape(len(images), -1)
-        return np.take(full, self._places(self.ky, self.kx), axis=1) * self._factors
+        return self._transform(images)
 
     def images(self, spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
         """(n, box, box) images of spectra, or of prefixes of them; on a finer grid if oversampled."""
@@ -75,8 +76,9 @@ class HalfDisc:
         """(P,) float32 interpolation of a (ring_count,) profile."""
         return np.interp(self.radii, np.arange(len(profile)), profile).astype(np.float32)
 
-    def _places(self, ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
-        return ky % self.box * (self.box // 2 + 1) + kx
+    @cached_property
+    def _transform(self) -> RealTransform:
+        return RealTransform(self.box, self.kx, self.ky, self._factors)
 
 
 @lru_cache(maxsize=8)

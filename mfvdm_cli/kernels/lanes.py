@@ -85,6 +85,20 @@ def spread(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def strided(_: Any, array: Any, offset: Any) -> Any:
+    """The column from flat `offset` on, in rows of 16 values. Unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, column = address_of(context, builder, signature, arguments), VECTOR(None)
+        for lane in range(LANES):
+            value = builder.load(builder.gep(address, [ir.IntType(32)(lane * LANES)]))
+            column = builder.insert_element(column, value, ir.IntType(32)(lane))
+        return column
+
+    return FLOATS(array, types.intp), emit
+
+
+@intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """The reverse of `load`."""
 

@@ -25,12 +25,13 @@ from mfvdm_cli.kernels.lanes import (
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, agreeing_weights
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.steerable.angles import even_waves
+from mfvdm_cli.steerable.angles import sampled
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
 
 CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
 _LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
+_STEPPED_WEIGHT = 1e-3  # nothing depends on where a lighter pose peaks
 _NARROWEST_PRIOR_PX = 0.02
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
 # Angles in a typical period, and the share of the energy, that rough weights rest on. On a lattice the
@@ -219,12 +220,15 @@ class Matcher:
         order = rows, np.argsort(-logs, axis=1, kind="stable")
         cells, logs, angles_rad = Cells(*(part[order] for part in cells)), logs[order], angles_rad[order]
         contrasts = np.maximum(products[order] + CONTRAST_PRECISION, 0) * 2 * scales[rows, cells.templates]
-        places_px = origins.places_px[cells.origins]
-        peaks_px = places_px + self.steps_px(origins, cells, angles_rad, contrasts, moves_px[cells.origins])
-
         weights = np.exp(np.maximum(logs - logs[:, :1], 2 * _LEAST_PROBABILITY))
         sums = weights.sum(axis=1)
         weights /= sums[:, None]
+        places_px, heavy = origins.places_px[cells.origins], weights > _STEPPED_WEIGHT
+        peaks_px, stepping = places_px.copy(), Cells(*(part[heavy] for part in cells))
+        peaks_px[heavy] += self.steps_px(
+            origins, stepping, angles_rad[heavy], contrasts[heavy], moves_px[stepping.origins]
+        )
+
         basis, own = self.mixture.basis, origins.coefficients[cells.origins[:, 0]]
         best = (part[:, :1] for part in (cells.templates, cells.mirrored, angles_rad, contrasts))
         seen = rotated_sums(self.mixture.templates, basis.frequencies, len(rows), rows, *best)
@@ -291,11 +295,10 @@ class Matcher:
         """(n, T) each: a cell's log likelihood over all rotations, one drawn by it, and the product there."""
         spectra = self.cross_spectra(origins, cells)
         count, out = spectra.shape[2], np.empty((3, scales.size), np.float32)
-        grid = even_waves(tuple(range(count)), whole_lanes(_ANGLES_PER_PERIOD * (count - 1)))
-        products = spectra.view(np.float32).reshape(scales.size, -1) @ grid
+        products = sampled(spectra.reshape(-1, count), tuple(range(count)), _ANGLES_PER_PERIOD)
         _draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
         logs, steps, drawn = out.reshape(3, *scales.shape)
-        return logs, steps * np.float32(2 * np.pi / grid.shape[1]), drawn
+        return logs, steps * np.float32(2 * np.pi / products.shape[1]), drawn
 
     def steps_px(
         self,
@@ -305,13 +308,13 @@ class Matcher:
         contrasts: np.ndarray,
         moves_px: np.ndarray,
     ) -> np.ndarray:
-        """(n, T, 2) Gauss-Newton steps to each pose's peak, from origins that far off the prior's centre."""
+        """(..., 2) Gauss-Newton steps to each pose's peak, from origins that far off the prior's centre."""
         along = cells.templates[..., None] + len(self.mixture.templates) * np.arange(2)
         pairs = cells.origins[..., None], along, cells.mirrored[..., None]
         spectra = cross_spectra(origins.coefficients, self._slopes, self.mixture.basis.frequencies, *pairs)
         steps_px = np.array(moves_px, np.float32, order="C")
         _steps(
-            spectra.reshape(-1, *spectra.shape[2:]),
+            spectra.reshape(-1, *spectra.shape[-2:]),
             cells.mirrored.ravel(),
             angles_rad.ravel(),
             contrasts.ravel(),

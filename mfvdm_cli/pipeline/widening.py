@@ -22,6 +22,7 @@ from mfvdm_cli.pipeline.rounds import Arrays, Rounds, matches_in
 _BOX_STEP = 1.5  # the cost of matching grows as its fourth power
 _MISFITS = 20, 4000  # fewest that could make a class, and most that are searched for rare views
 _SURELY_NOT = 0.01  # chance of empty ice, below which a misfit holds something
+_POOR_FIT = 0.5  # of the log ratio that makes a centre sure
 _RARE_TEMPLATES = 32  # most go to dense junk, which fits nothing either
 
 
@@ -77,7 +78,8 @@ def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[
     matches.assign(rows, matches_in(result))
     with runtime.timed("matching"):
         model = learner.model(matches[rows], int(result["band"]))
-        doubtful = (matches.log_ratios < border) & (matches.kinds[:, EMPTY] < 1 - _SURELY_NOT)
+        # What belongs to a template of misfits can have fitted the others only poorly.
+        doubtful = (matches.log_ratios < _POOR_FIT * border) & (matches.kinds[:, EMPTY] < 1 - _SURELY_NOT)
         unsure = np.setdiff1d(np.flatnonzero(doubtful), rows)
         match_others(prepared, learner, model.mixture(), matches, unsure, border, runtime.seed, border)
     return Templates(prepared, rows, learner, model, matches[rows]), matches

@@ -1,9 +1,12 @@
 """The angle at which a sum of waves peaks."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, spread, store, whole_lanes
 from mfvdm_cli.parallel import blocks
 
 _SAMPLES_PER_PERIOD = 8  # of the highest frequency
@@ -17,9 +20,60 @@ def waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def even_waves(frequencies: tuple[int, ...], count: int) -> np.ndarray:
-    """(2 K, count) `waves` at even steps from 0."""
-    return np.ascontiguousarray(waves(np.arange(count) * 2 * np.pi / count, np.array(frequencies)).T)
+def _half_turn(frequencies: tuple[int, ...], per_period: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """(A / 2 / LANES, K, 2, LANES) `waves` at even steps from 0, their order, and how many even k lead it."""
+    count, odd = (
+        whole_lanes((per_period * max(*map(abs, frequencies), 1) + 1) // 2),
+        np.array(frequencies) % 2,
+    )
+    order, table = np.argsort(odd, kind="stable"), aligned_zeros((count // LANES, len(odd), 2, LANES))
+    values = waves(np.arange(count) * np.pi / count, np.array(frequencies)[order])
+    table[:] = np.moveaxis(values.reshape(-1, LANES, len(odd), 2), 1, 3)
+    return table, order, int(np.count_nonzero(odd == 0))
+
+
+@inlined
+def _four_sums(
+    spectra: np.ndarray,
+    rows: tuple[int, ...],
+    table: np.ndarray,
+    block: int,
+    order: np.ndarray,
+    start: int,
+    stop: int,
+) -> tuple[Any, ...]:
+    a = b = c = d = a2 = b2 = c2 = d2 = constant(0.0)
+    for place in range(np.uint64(start), np.uint64(stop)):
+        at, k = (block * len(order) + np.intp(place)) * 2 * LANES, 2 * order[place]
+        cos, sin = load(table, at), load(table, at + LANES)
+        a, a2 = a + spread(spectra, rows[0] + k) * cos, a2 + spread(spectra, rows[0] + k + 1) * sin
+        b, b2 = b + spread(spectra, rows[1] + k) * cos, b2 + spread(spectra, rows[1] + k + 1) * sin
+        c, c2 = c + spread(spectra, rows[2] + k) * cos, c2 + spread(spectra, rows[2] + k + 1) * sin
+        d, d2 = d + spread(spectra, rows[3] + k) * cos, d2 + spread(spectra, rows[3] + k + 1) * sin
+    return a + a2, b + b2, c + c2, d + d2
+
+
+@kernel
+def _sample(spectra: np.ndarray, table: np.ndarray, order: np.ndarray, evens: int, out: np.ndarray) -> None:
+    """Four rows at a time, for which `out` has room. Half a turn on, the odd k change their sign."""
+    width, count, last = spectra.shape[1], out.shape[1], len(spectra) - 1
+    for row in range(0, len(spectra), 4):
+        rows = row * width, min(row + 1, last) * width, min(row + 2, last) * width, min(row + 3, last) * width
+        for block in range(len(table)):
+            even = _four_sums(spectra, rows, table, block, order, 0, evens)
+            odd = _four_sums(spectra, rows, table, block, order, evens, len(order))
+            for own in range(4):
+                at = (row + own) * count + block * LANES
+                store(out, at, even[own] + odd[own])
+                store(out, at + count // 2, even[own] - odd[own])
+
+
+def sampled(spectra: np.ndarray, frequencies: tuple[int, ...], per_period: int) -> np.ndarray:
+    """(n, A) Re sum(z exp(i k angle)) of (n, K) z at even steps from 0, so many in the highest k's period."""
+    table, order, evens = _half_turn(frequencies, per_period)
+    out = np.empty((len(spectra) + -len(spectra) % 4, 2 * LANES * len(table)), np.float32)
+    _sample(np.ascontiguousarray(spectra, np.complex64).view(np.float32), table, order, evens, out)
+    return out[: len(spectra)]
 
 
 def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float) -> np.ndarray:
@@ -40,14 +94,12 @@ def best_angles(
     degree or so; `exact` adds a step of Newton's method.
     """
     frequencies = tuple(range(spectra.shape[-1])) if frequencies is None else frequencies
-    grid, values = (
-        even_waves(frequencies, max(per_period * max(map(abs, frequencies)), 2 * _SAMPLES_PER_PERIOD)),
-        np.ascontiguousarray(spectra, np.complex64).reshape(-1, len(frequencies)),
-    )
-    count, step_rad = grid.shape[1], 2 * np.pi / grid.shape[1]
+    values = np.ascontiguousarray(spectra, np.complex64).reshape(-1, len(frequencies))
+    count = 2 * LANES * len(_half_turn(frequencies, per_period)[0])
+    step_rad = 2 * np.pi / count
     angles_rad, peaks = np.empty((2, len(values)), np.float32)
     for rows in blocks(len(values), _GRID_VALUES // count):
-        sums = values[rows].view(np.float32) @ grid
+        sums = sampled(values[rows], frequencies, per_period)
         best = sums.argmax(axis=1)
         before, top, after = sums[np.arange(len(sums)), (best + np.array([[-1], [0], [1]])) % count]
         slope, curvature = (after - before) / 2, np.maximum(2 * top - before - after, 1e-30)

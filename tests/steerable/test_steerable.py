@@ -7,7 +7,7 @@ from scipy import special
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.parallel import even_blocks, serial_map
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.angles import best_angles, sampled
 from mfvdm_cli.steerable.basis import fourier_bessel
 from mfvdm_cli.steerable.bispectrum import bispectra, strongest_triples
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids
@@ -53,6 +53,27 @@ def dense_products(queries, targets, frequencies, angles_rad):
 
 
 PLACES = np.array([5 + 1j, -3 + 4j, -2 - 5j])
+
+
+@pytest.mark.parametrize("box", [3, 8, 15, 32, 47, 50, 64, 96, 126])
+def test_the_transform_equals_numpys(box):
+    disc, images = half_disc(box), np.random.default_rng(0).normal(size=(3, box, box))
+    images[1] = np.nan  # which must not reach its neighbours
+    wanted = np.fft.fft2(np.fft.ifftshift(images, (1, 2)))[:, disc.ky, disc.kx]
+    wanted *= np.where(disc.radii > 0, np.sqrt(2), 1) / box
+    np.testing.assert_allclose(disc.transform(images)[::2], wanted[::2], atol=1e-5)
+
+
+@pytest.mark.parametrize("frequencies", [(0,), (1,), (5, 2, 3), tuple(range(21))])
+@pytest.mark.parametrize("count", [1, 6])
+def test_sampled_waves_equal_the_dense_sum(frequencies, count):
+    spectra = np.random.default_rng(0).normal(size=(count, len(frequencies), 2)) @ [1, 1j]
+    found = sampled(spectra, frequencies, 5)
+    angles_rad = np.arange(found.shape[1]) * 2 * np.pi / found.shape[1]
+    assert found.shape[1] >= 5 * max(frequencies)
+    np.testing.assert_allclose(
+        found, (spectra @ np.exp(1j * np.outer(frequencies, angles_rad))).real, atol=2e-4
+    )
 
 
 @BOXES

@@ -4,10 +4,37 @@ import numpy as np
 
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
+from mfvdm_cli.kernels.compiled import kernel
 
 _LARGEST_VALUE = 1e30
 _SUSPECT_DEVIATIONS = 10  # mean absolute deviations: 8 sigma of Gaussian noise
 _WILD_SPREADS = 6  # of the range between the 2nd and 98th percentiles: 25 sigma
+
+
+@kernel
+def _measure_ranges(images: np.ndarray, step: int, out: np.ndarray) -> None:
+    """(4, m) the least and the greatest value; and of every `step`th row, the mean and the mean deviation.
+
+    A NaN shows as one of the first two.
+    """
+    box = images.shape[1]
+    sample = np.float32(box * len(range(0, box, step)))
+    for image in range(len(images)):
+        bits, low, high = images[image].ravel().view(np.int32), np.int32(2**31 - 1), np.int32(-(2**31))
+        for p in range(len(bits)):  # with the sizes of negative floats flipped, bits have the order of values
+            rank = np.int32(bits[p] ^ (bits[p] >> 31 & 0x7FFFFFFF))
+            low, high = min(low, rank), max(high, rank)
+        mean = deviation = np.float32(0)
+        for row in range(0, box, step):
+            for x in range(box):
+                mean += images[image, row, x]
+        mean /= sample
+        for row in range(0, box, step):
+            for x in range(box):
+                deviation += abs(images[image, row, x] - mean)
+        for place, rank in enumerate((low, high)):
+            out[place, image] = np.int32(rank ^ (rank >> 31 & 0x7FFFFFFF)).view(np.float32)
+        out[2, image], out[3, image] = mean, deviation / sample
 
 
 def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -15,15 +42,12 @@ def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Those with NaN, no variance or wild pixels that are no single points are not usable.
     """
-    count, box = images.shape[:2]
+    (count, box), ranges = images.shape[:2], np.empty((4, len(images)), np.float32)
+    # Some 32 rows give the scale well enough to clear nearly every image at once.
+    _measure_ranges(np.ascontiguousarray(images), max(box // 32, 1), ranges)
+    low, high, mean, deviation = ranges
     with np.errstate(all="ignore"):
-        low, high = images.min(axis=(1, 2)), images.max(axis=(1, 2))
         usable = (low < high) & (low > -_LARGEST_VALUE) & (high < _LARGEST_VALUE)
-        # Some 32 rows give the scale well enough to clear nearly every image at once.
-        sample = images[:, :: max(box // 32, 1)].reshape(count, -1)
-        mean = sample.mean(axis=1)
-        deviations = sample - mean[:, None]
-        deviation = np.abs(deviations, out=deviations).mean(axis=1)
         suspect = np.maximum(high - mean, mean - low) > _SUSPECT_DEVIATIONS * deviation
     mended = np.zeros(count, np.uint8)
     for row in np.flatnonzero(usable & suspect):
