@@ -57,6 +57,12 @@ def assert_new_rows_fit_like_the_first(session):
         assert np.nanmedian(errors[FIRST:]) < min(1.25 * np.median(errors[:FIRST]), most)
 
 
+def new_views(session):
+    """The numbers of the classes that were opened for something other than junk."""
+    kinds = read_state(session.out).book.kinds
+    return [number + 1 for number in range(CLASSES, len(kinds)) if kinds[number] == "particle"]
+
+
 def assert_whole(session, count):
     classes = starfile.read(session.out / "run_model.star")["model_classes"]
     sizes = np.bincount(session.labels(), minlength=len(classes) + 1)[1:]
@@ -95,7 +101,7 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     )
     assert session.early.median_angle_error_deg(graph, 3) < 5 and (graph.neighbors[250] == -1).all()
     state = read_state(session.out)
-    assert len(state.kept.rows) == 200 and set(session.labels()[new]) <= set(range(1, CLASSES + 1))
+    assert len(state.kept.rows) == 200 and not new_views(session)
     # Each usable image weighs about 1 in its class's sums, whether or not it is still kept.
     assert state.sums.ctf_power[:, :, 3:8].sum(axis=(0, 1)).mean() == pytest.approx(EARLY, rel=0.1)
     assert np.abs(np.diff(state.sums.ctf_power[:, :, 5], axis=1)).max() < 6
@@ -105,7 +111,7 @@ def test_relearning_keeps_the_class_numbers_and_the_other_commands_take_its_file
     images, before = mrcfile.read(session.folder / "a.mrcs"), session.labels()
     session.spoil_images(slice(1, FIRST))
     stderr = cli(*session.update(EARLY)).stderr
-    assert "Round 1" in stderr and "Warning" not in stderr and "New classes" not in stderr
+    assert "Round 1" in stderr and "Warning" not in stderr and not new_views(session)
     assert_whole(session, EARLY)
     assert np.mean(session.labels()[:FIRST] == before) > 0.8
     assert_new_rows_fit_like_the_first(session)
@@ -120,13 +126,13 @@ def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, sessi
     monkeypatch.setattr(relearning, "_RELEARN_GROWTH", growth)
     before = session.labels()
     assert f"New classes: {CLASSES + 1}" in cli(*session.update(EARLY + 35)).stderr
-    count = len(mrcfile.read(session.out / "run_classes.mrcs"))
+    opened = new_views(session)
     monkeypatch.setattr(relearning, "_RELEARN_GROWTH", 9.0)
-    assert "New classes" not in cli(*session.update(EARLY + LATE)).stderr
+    cli(*session.update(EARLY + LATE))
     labels = session.labels()
-    assert np.mean(labels[EARLY:] > CLASSES) > 0.9 and np.mean(labels[:EARLY] > CLASSES) < 0.02
-    assert np.mean(labels[:FIRST] == before) > 0.8
-    assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[CLASSES:count].all()
+    assert new_views(session) == opened and np.mean(labels[:FIRST] == before) > 0.8
+    assert np.isin(labels[EARLY:], opened).mean() > 0.9 and np.isin(labels[:EARLY], opened).mean() < 0.02
+    assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[opened[0] - 1]
 
 
 def swapped(lines):

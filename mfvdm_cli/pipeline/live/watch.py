@@ -115,7 +115,7 @@ class _Watcher:
         self.runtime.warnings.clear()
         del self.runtime.measurements[:-1]
         has_written = self.live.take(particles)
-        for path in self.runtime.scratch_folder().iterdir():
+        for path in self.runtime.scratch_folder().glob("*.spectra"):
             path.unlink()
         return has_written
 
