@@ -62,10 +62,10 @@ def _views(
     return view_vectors(estimate_batch(basis, templates, (source[0], without(source[1], junk)))[0], signal)
 
 
-def _by_templates(
-    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same from their poses, and the (count, rings) certainty of those."""
+def template_views(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray
+) -> tuple[Deferred[np.ndarray], np.ndarray, np.ndarray]:
+    """(m, C) view vectors of `rows` from their poses, the (C,) frequencies, and (m,) each one's template."""
     templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
     (telling, kept), junk = telling_components(basis, templates, 1), saved.verdicts != PARTICLE
     signal = telling.smoother @ (power(templates[:, kept]).mean(axis=0) / telling.freedoms)
@@ -74,17 +74,32 @@ def _by_templates(
         lambda some: (prepared.spectra[rows[some]], saved.matches[rows[some]]),
         partial(_views, telling, templates[:, kept], junk, signal),
     )
-    firsts = saved.matches.templates[rows, 0]
-    crowds = np.bincount(firsts)[firsts]
-    labels, angles_rad = view_classes(vectors, telling.frequencies, crowds, count, runtime.seed, runtime.map)
+    return vectors, telling.frequencies, saved.matches.templates[rows, 0]
+
+
+def class_certainties(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, labels: np.ndarray, count: int
+) -> np.ndarray:
+    """(count, rings) the certainty of the poses in each class, for `rows` with these labels."""
+    templates = template_coefficients(saved.images, basis, prepared.conditioning.to_signal)
     certainties = np.ones((count, basis.disc.ring_count))
     for label in np.unique(labels):
         members = rows[labels == label]
         matches = saved.matches[members[spread_rows(len(members), _CERTAINTY_SAMPLE)]]
-        certainties[label] = pose_certainty(basis, templates, without(matches, junk))
+        certainties[label] = pose_certainty(basis, templates, without(matches, saved.verdicts != PARTICLE))
     # Templates that were matched at finer pixels are no surer there than in the last rings here.
     finer = max(half_disc(saved.images.shape[-1]).ring_count - basis.disc.ring_count, 0)
-    return labels, angles_rad, np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
+    return np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
+
+
+def _by_templates(
+    prepared: Prepared, basis: Basis, saved: SavedTemplates, rows: np.ndarray, count: int, runtime: Runtime
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_by_edges` from their poses, and the (count, rings) certainty of those."""
+    vectors, frequencies, templates = template_views(prepared, basis, saved, rows)
+    crowds = np.bincount(templates)[templates]
+    labels, angles_rad = view_classes(vectors, frequencies, crowds, count, runtime.seed, runtime.map)
+    return labels, angles_rad, class_certainties(prepared, basis, saved, rows, labels, count)
 
 
 def partition(prepared: Prepared, graph_file: GraphFile, classes: int, runtime: Runtime) -> Partition:
