@@ -4,9 +4,20 @@ import numpy as np
 import pytest
 from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture
 
-from mfvdm_cli.classes.alignment import Poses, align_and_sum, first_sums
+from mfvdm_cli.classes import alignment
+from mfvdm_cli.classes.alignment import (
+    _STEP_PRIOR,
+    Poses,
+    _newton_step,
+    _turning_derivative,
+    align_and_sum,
+    finer_sums,
+    first_sums,
+)
 from mfvdm_cli.classes.framing import framed
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.imaging.rotated_sums import rotated_pairs
 from mfvdm_cli.parallel import serial_map
 
 DISC, ONES = BASIS.disc, np.ones(BASIS.disc.ring_count)
@@ -30,6 +41,35 @@ def test_disturbed_poses_return_to_the_planted_ones():
         np.degrees(np.std(poses.angles_rad - true_rad)) < 1
         and np.std(32 * poses.origins - truth.origins_px) < 0.08
     )
+
+
+def test_the_compiled_step_solves_the_dense_normal_equations():
+    rng = np.random.default_rng(0)
+    reference, angles_rad = DISC.images(planted(random_mixture(1, 2000), 1, rng)[0])[0], rng.uniform(-3, 3, 4)
+    pair, ctf_power = np.array([reference, _turning_derivative(reference)]), rng.random((4, len(ONES)), "f4")
+    model, turning = np.moveaxis(rotated_pairs(DISC, pair, 200, angles_rad), 2, 0)
+    weights = ctf_power[:, DISC.rings[:200]]
+    images = (weights * model + rng.normal(size=(4, 200, 2)) @ [1, 1j]).astype(np.complex64)
+    slopes = np.array([turning, *(2j * np.pi / 64 * k[:200] * model for k in (DISC.kx, DISC.ky))])
+    contrasts = np.sum(images * model.conj(), axis=1).real / np.sum(weights * abs(model) ** 2, axis=1)
+    pulls = np.einsum("anp,np->na", slopes.conj(), images - contrasts[:, None] * weights * model).real
+    curvatures = np.einsum("n,np,anp,bnp->nab", contrasts, weights, slopes.conj(), slopes).real
+    wanted = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), pulls[..., None])[..., 0] / [1, 64, 64]
+    np.testing.assert_allclose(_newton_step(images, ctf_power, angles_rad, reference), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("coarser_box", [8, 30], ids=["finer detail", "none"])
+def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coarser_box, monkeypatch):
+    monkeypatch.setattr(alignment, "_FIRST", slice(50))
+    spectra, truth = planted(random_mixture(1, 2000), 300, np.random.default_rng(0))
+    spectra, truth = whole(spectra[~truth.mirrored[:, 0]]), truth[~truth.mirrored[:, 0]]
+    n, true_rad = len(truth), -truth.angles_rad[:, 0]
+    poses = Poses(np.zeros(n, int), true_rad.copy(), truth.origins_px / 32, np.arange(n))
+    halves = resample(first_sums(spectra, poses, 1, 0.35, serial_map).images[0], coarser_box)
+    coarser = HalfSums(halves[None], np.ones((1, 2, coarser_box // 2)), 0.35)
+    sums = finer_sums(spectra, poses, coarser, np.ones(1, bool), ONES, serial_map)
+    np.testing.assert_allclose(sums.ctf_power.sum(axis=1), n)
+    assert (poses.angles_rad != true_rad).mean() == (coarser_box == 8)
 
 
 def test_copies_of_noise_share_a_half_set_and_so_resolve_nothing():

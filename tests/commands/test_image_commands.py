@@ -144,12 +144,19 @@ def test_public_files_run_through(cli, shared, tmp_path, name):
     assert np.isfinite(mrcfile.read(tmp_path / "run_classes.mrcs")).all()
 
 
-def test_images_beyond_those_learnt_from_are_matched_as_well(monkeypatch, tmp_path):
+@pytest.mark.parametrize("large_set", [2000, 3000], ids=["linked by template", "linked whole"])
+def test_images_beyond_those_learnt_from_are_matched_as_well(large_set, monkeypatch, tmp_path):
+    for stage in "neighbors", "refine":
+        monkeypatch.setattr(f"mfvdm_cli.pipeline.{stage}.LARGE_SET", large_set)
     monkeypatch.setattr(learners, "LEARNING_IMAGES", 700)
     monkeypatch.setattr(learners, "_IMAGES_PER_MEMBER", 0)
     made = make_specimen(tmp_path, [molecules.asymmetric(32)], count=2100, snr=0.3, ctf=True, shift_px=1.5)
-    _, refined, _ = run_stages(made.picks)
+    initial, refined, _ = run_stages(made.picks)
     assert made.near(refined, rows=np.arange(2100) % 3 > 0) > 0.75
+    assert made.near(initial, rows=np.arange(2100) % 3 > 0) > 0.5
+    assert (initial.neighbors[::3] % 3 == 0).all() == (large_set < 2100)
+    for graph in initial, refined:
+        assert (graph.neighbors >= 0).all() and (graph.neighbors != np.arange(2100)[:, None]).all()
     assert made.median_origin_error_px(refined.origins_angstrom) < 0.5
 
 

@@ -1,10 +1,16 @@
 """Noise, particle size and CTF weighting, against planted values."""
 
+import os
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.particles.screening import _measure_ranges, screen_images
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
+from mfvdm_cli.imaging.background import fit_background
+from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
 from mfvdm_cli.parallel import serial_map
@@ -82,3 +88,45 @@ def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):
     found, found_power = store[rows].read(100)
     assert (abs(found - spectra[rows, :100]) < 1e-4 * abs(spectra[rows]).max(axis=1, keepdims=True)).all()
     np.testing.assert_array_equal(found_power, ctf_power[rows])
+    os.truncate(store.path, store.size_bytes - 1)
+    with pytest.raises(MfvdmError, match="cut short"):
+        store.read()
+
+
+@pytest.mark.parametrize("scale", [None, 3.0])
+def test_the_compiled_conditioning_equals_the_dense_one(scale):
+    rng, optics = np.random.default_rng(0), Optics(None, *np.zeros((3, 40), bool))
+    images = (5 + rng.normal(size=(40, BOX, BOX)) * rng.uniform(1, 4, (40, 1, 1))).astype(np.float32)
+    background = replace(fit_background(images), kept_slope=1e9)
+    sigmas, totals, rms = rng.uniform(0.5, 2, (3, DISC.ring_count))
+    conditioning = Conditioning(BOX, 100, sigmas, totals, rms, scale, background, 10)
+    level = images - images.mean(axis=(1, 2), keepdims=True)
+    spectra = DISC.transform(level / (scale or abs(level).mean(axis=(1, 2), keepdims=True)))
+    transfer, outer = (DISC.radii <= 10) / DISC.from_rings(rms), (DISC.radii > 4) & (DISC.radii <= 10)
+    noise = np.mean((abs(spectra) ** 2 / DISC.from_rings(totals))[:, outer], axis=1, keepdims=True)
+    found, ctf_power = conditioning.apply(images, optics)
+    wanted = spectra * transfer / DISC.from_rings(sigmas) / (1 if scale else np.sqrt(noise))
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+    np.testing.assert_allclose(ctf_power[0], np.maximum(DISC.ring_means(transfer**2), 1e-4), rtol=1e-5)
+
+    rim, flat = background._rim, images.reshape(40, -1)
+    terms = np.linalg.lstsq(rim.shapes[:, rim.pixels].T, flat[:, rim.pixels].T, rcond=None)[0].T
+    variances = np.mean((flat - terms[:, :3] @ rim.shapes[:3])[:, rim.pixels] ** 2, axis=1)
+    np.testing.assert_allclose(
+        np.column_stack(rim.fit(images)), np.column_stack([terms, variances]), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("offset", [-9, 0, 9])
+def test_the_compiled_ranges_equal_the_dense_ones(offset):
+    images, found = (
+        np.random.default_rng(0).normal(offset, size=(3, 21, 21)).astype("f4"),
+        np.empty((4, 3), "f4"),
+    )
+    _measure_ranges(images, 2, found)
+    sample = images[:, ::2].reshape(3, -1)
+    deviations = abs(sample - sample.mean(axis=1, keepdims=True)).mean(axis=1)
+    wanted = images.min(axis=(1, 2)), images.max(axis=(1, 2)), sample.mean(axis=1), deviations
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+    images[:2, 5, 5] = np.nan, -np.nan
+    assert screen_images(images)[0].tolist() == [False, False, True]

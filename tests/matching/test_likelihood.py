@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach, lattice_origins, shift_grid
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, distinct_origins
+from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sufficient_statistics
 
 
 def dense_log_ratios(mixture, spectra, shifts_px, spacing_px):
@@ -63,6 +64,24 @@ def test_planted_poses_are_recovered():
     assert (
         found.contrasts[:, 0].mean() == pytest.approx(1, abs=0.04) and (found.kinds[:, PARTICLE] > 0.99).all()
     )
+
+
+def test_sums_from_the_expansions_of_matching_equal_the_dense_ones():
+    rng, mixture = np.random.default_rng(4), random_mixture(5, 30)
+    spectra, picks_px, ctf_power = planted(mixture, 40, rng)[0], np.zeros((40, 2), np.float32), 2 * no_ctf(40)
+    search, start = OriginSearch(mixture, Reach(20, 6)), Matches.unknown(picks_px)
+    found, expanded = search.match_and_expand(spectra, ctf_power, picks_px, start, np.ones(40, bool), rng)
+    sums = sufficient_statistics(BASIS, 5, spectra, ctf_power, found, picks_px, expanded)
+    images, powers = np.zeros_like(sums.images), 0
+    for image, pose in zip(*np.nonzero(found.weights > NEGLIGIBLE_WEIGHT), strict=True):
+        at = image, pose
+        [own] = BASIS.expand(spectra[[image]], found.pose_origins_px[at][None])
+        back = own * np.exp(1j * BASIS.frequencies * found.angles_rad[at])
+        back = back.conj() if found.mirrored[at] else back
+        images[found.templates[at]] += found.votes[at] * found.contrasts[at] * back
+        powers += found.votes[at] * abs(own) ** 2 / 2 / BASIS.freedoms
+    np.testing.assert_allclose(sums.images, images, atol=1e-3)
+    np.testing.assert_allclose(sums.particle_power, powers, rtol=1e-4)
 
 
 def test_noise_is_empty_and_a_shapeless_field_is_clutter():

@@ -6,7 +6,7 @@ from scipy import special
 
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
-from mfvdm_cli.parallel import even_blocks, serial_map
+from mfvdm_cli.parallel import Deferred, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles, sampled
 from mfvdm_cli.steerable.basis import fourier_bessel
 from mfvdm_cli.steerable.bispectrum import bispectra, strongest_triples
@@ -14,7 +14,7 @@ from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, signal_variances
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import PairScore, likelihood_ratio, nearest
+from mfvdm_cli.steerable.search import PairScore, likelihood_ratio, nearest, nearest_apart
 from mfvdm_cli.steerable.shortlist import shortlists
 
 BOXES = pytest.mark.parametrize("box", [32, 33, 47])
@@ -96,6 +96,55 @@ def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
     np.testing.assert_allclose(plain[0].conj() * np.exp(-1j * basis.frequencies * angle), plain[1], atol=2e-3)
     np.testing.assert_allclose(basis.expand_shifted(spectra[:1], origin, shifts)[0], plain[2:], atol=2e-3)
     np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=5e-3)
+
+
+@pytest.mark.parametrize(("box", "band"), [(8, 1), (33, 5), (48, 24)])
+def test_the_expansion_equals_the_dense_product(box, band):
+    rng, basis = np.random.default_rng(0), fourier_bessel(box, 0.4 * box, band)
+    size, images, origins = len(basis.functions), rng.integers(4, size=71), rng.normal(0, 3, (71, 2))
+    spectra = rng.normal(size=(4, size, 2)) @ [1, 1j] * np.array([[1], [1e-6], [1e6], [0]])
+    moved = spectra[images] * basis.disc.shift_phases(origins, size)
+    wanted = np.where(basis.frequencies % 2, moved.imag @ basis.functions, moved.real @ basis.functions)
+    errors = np.abs(basis.expand(spectra, origins, images) - wanted).max(axis=1)
+    assert (errors <= 1e-4 * np.linalg.norm(moved, axis=1)).all()
+
+
+@SEEDS
+def test_cross_spectra_equal_the_dense_sums(seed):
+    rng = np.random.default_rng(seed)
+    frequencies = np.sort(rng.integers(0, 1 + 9 * seed, 60))
+    queries, targets = (random_coefficients(rng, count, frequencies) for count in (3, 20))
+    own, others, mirrored = rng.integers(3, size=30), rng.integers(20, size=30), rng.random(30) < 0.5
+    found = cross_spectra(queries, targets, frequencies, own, others, mirrored)
+    products = queries[own] * np.where(mirrored[:, None], targets[others], targets[others].conj())
+    np.testing.assert_allclose(
+        found, products @ (frequencies[:, None] == np.arange(found.shape[1])), atol=1e-4
+    )
+
+
+def test_a_search_on_a_share_of_the_energy_drops_only_the_weak_high_frequencies():
+    rng, frequencies = np.random.default_rng(0), np.arange(20)
+    queries, targets = (random_coefficients(rng, count, frequencies) for count in (3, 5))
+    targets[:, 7:] *= 0.01
+    wanted = dense_products(
+        queries[:, :8], targets[:, :8], frequencies[:8], (np.arange(16) + 0.5) * np.pi / 8
+    )
+    found = RotationSearch(targets, frequencies, 16, 0.99).best_products(queries)
+    np.testing.assert_allclose(found, wanted.max(axis=3), atol=0.01)
+
+
+def test_groups_scored_apart_get_the_same_neighbours():
+    rng, frequencies = np.random.default_rng(0), np.repeat([0, 2, 1, 3], 4)
+    values, copies = random_coefficients(rng, 90, frequencies), np.arange(90) // 2
+
+    def score(rows):
+        return PairScore(values[rows], values[rows], abs(values[rows, 0]), frequencies, copies[rows])
+
+    lists = [(np.arange(part, 90, 3), np.flatnonzero((np.arange(90) - part) % 3 < 2)) for part in range(3)]
+    apart = nearest_apart(Deferred(90, np.asarray, score), 5, serial_map, lists)
+    for found, wanted in zip(apart, nearest(score(slice(None)), 5, serial_map, lists), strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    assert (copies[apart.rows] != copies[:, None]).all()
 
 
 def test_a_basis_function_is_a_bessel_function():
