@@ -10,6 +10,7 @@ __all__ = [
     "Embedding",
     "Graph",
     "GraphFile",
+    "MapOptions",
     "MfvdmError",
     "OptionError",
     "Particles",
@@ -28,6 +29,7 @@ __all__ = [
     "per_particle_averages",
     "prepare",
     "read_graph",
+    "reconstruct",
     "refine_graph",
     "refine_particles",
     "run",
@@ -51,6 +53,7 @@ _HOMES = {
     "pipeline.denoise": ("per_particle_averages",),
     "pipeline.diffuse": ("refine_graph",),
     "pipeline.evaluate": ("evaluate_graphs",),
+    "pipeline.map_folder": ("MapOptions", "reconstruct"),
     "pipeline.neighbors": ("find_neighbors",),
     "pipeline.prepare": ("PrepareOptions", "Prepared", "prepare"),
     "pipeline.refine": ("refine_particles",),
@@ -75,6 +78,7 @@ if TYPE_CHECKING:
     from mfvdm_cli.pipeline.denoise import per_particle_averages
     from mfvdm_cli.pipeline.diffuse import refine_graph
     from mfvdm_cli.pipeline.evaluate import evaluate_graphs
+    from mfvdm_cli.pipeline.map_folder import MapOptions, reconstruct
     from mfvdm_cli.pipeline.neighbors import find_neighbors
     from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
     from mfvdm_cli.pipeline.refine import refine_particles

@@ -11,10 +11,18 @@ import click
 from mfvdm_cli.commands.common import overwrite_option, runtime_options
 from mfvdm_cli.commands.diffusion_options import diffusion_options
 from mfvdm_cli.commands.external_job import RelionJobCommand, is_external_job
-from mfvdm_cli.commands.image_options import box_option, classes_option, prepare_options, rounds_option
+from mfvdm_cli.commands.image_options import (
+    box_option,
+    classes_option,
+    maps_option,
+    prepare_options,
+    rounds_option,
+    symmetry_option,
+)
 from mfvdm_cli.commands.input_options import input_options
 
 if TYPE_CHECKING:
+    from mfvdm_cli.pipeline.map_folder import MapOptions
     from mfvdm_cli.runtime.context import Runtime
 
 _EXAMPLES = """\b
@@ -22,6 +30,7 @@ Examples:
   mfvdm run Extract/job012/particles.star -o out --classes 50
   mfvdm run J34_particles_exported.cs -o out
   mfvdm run stack.mrcs -o out --pixel-size 1.3
+  mfvdm run particles.star -o out --map --symmetry D2
   mfvdm run live/particles.star -o out --update --watch 60 --stop-after 3600
 
 As a RELION External job it takes --o DIR, --in_parts PARTICLES and --j THREADS; the word 'run' may be
@@ -57,6 +66,9 @@ left out.
     metavar="SECONDS",
     help="With --watch: end when the table has not grown for so long.  [default: never]",
 )
+@click.option("--map", "with_map", is_flag=True, help="Go on to a first 3D map, in DIR/map.")
+@symmetry_option
+@maps_option
 @overwrite_option
 @runtime_options
 def run(
@@ -67,6 +79,9 @@ def run(
     update: bool,
     watch: float | None,
     stop_after: float | None,
+    with_map: bool,
+    symmetry: str,
+    maps: int,
     overwrite: bool,
     runtime: Runtime,
     **others: Any,
@@ -74,7 +89,8 @@ def run(
     """From particles to class averages and a report, in one go.
 
     PARTICLES is a RELION .star, a cryoSPARC .cs or a bare stack. DIR gets the graphs initial.npz and
-    refined.npz, RELION's Class2D files run_*, report.html and classes.png, whose path is printed.
+    refined.npz, RELION's Class2D files run_*, report.html and classes.png, whose path is printed. With
+    --map, `reconstruct` follows, and the map's path is printed too; the classes owe nothing to it.
 
     If a run is stopped, the same command resumes it. After a change of input or options, --overwrite redoes
     the stages that the change touches. --update goes on with the options of the run in DIR, or starts one.
@@ -89,13 +105,41 @@ def run(
         raise click.UsageError("--watch repeats an update; add --update.")
     if stop_after is not None and watch is None:
         raise click.UsageError("--stop-after ends a watch; add --update --watch SECONDS.")
+    if not with_map and (symmetry, maps) != ("C1", 1):
+        raise click.UsageError("--symmetry and --maps are for the 3D map; add --map.")
+    map_options = None
+    if with_map:
+        from mfvdm_cli.pipeline.map_folder import MapOptions
+
+        map_options = MapOptions(symmetry, maps, None, ReadOptions(root=reading["root"]), options.preparing)
+
+    def announce(picture: Path) -> None:
+        click.echo(picture)
+        if map_options is not None:
+            _go_on_to_map(output, map_options, runtime, overwrite, is_watching=watch is not None)
+
     if update:
         from mfvdm_cli.pipeline.live.watch import Watch, keep_up
 
         pace = None if watch is None else Watch(watch, stop_after)
-        keep_up(particles, ReadOptions(**reading), output, options, runtime, overwrite, pace, click.echo)
+        keep_up(particles, ReadOptions(**reading), output, options, runtime, overwrite, pace, announce)
         return
     with runtime.timed("reading"):
         opened = open_particles(particles, ReadOptions(**reading))
     # In RELION, Continue with other parameters is how a user asks for the job's results to be replaced.
-    click.echo(run_stages(opened, output, options, runtime, overwrite, follow_changes=is_external_job()))
+    announce(run_stages(opened, output, options, runtime, overwrite, follow_changes=is_external_job()))
+
+
+def _go_on_to_map(
+    folder: Path, options: MapOptions, runtime: Runtime, overwrite: bool, is_watching: bool
+) -> None:
+    """The map follows the classes. A watch goes on without one, since more rows may yet give it."""
+    from mfvdm_cli.errors import MfvdmError
+    from mfvdm_cli.pipeline.map_folder import reconstruct
+
+    try:
+        click.echo(reconstruct(folder, folder / "map", options, runtime, overwrite, follow_changes=True))
+    except MfvdmError as error:
+        if not is_watching:
+            raise
+        runtime.warn(str(error))

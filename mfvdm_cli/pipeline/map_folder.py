@@ -1,6 +1,6 @@
 """A reconstruction as a folder of files, resuming what an earlier call left unfinished."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
@@ -11,7 +11,7 @@ from mfvdm_cli.files.relion.initial_model import initial_model_names, write_init
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 from mfvdm_cli.pipeline.reconstruct import reconstruct_maps
-from mfvdm_cli.pipeline.run import _by_flag, _program_digest
+from mfvdm_cli.pipeline.run import RunOptions, program_digest, stage_flags
 from mfvdm_cli.report import map_wording
 from mfvdm_cli.report.map_page import write_map_report
 from mfvdm_cli.report.map_sheet import write_map_picture
@@ -62,16 +62,12 @@ def reconstruct(
     if folder.resolve() == classes.paths[0].parent.resolve():
         raise OptionError(f"-o is {folder}, which holds the classes themselves. Choose another folder.")
     particles = classes.particles
-    reading = {
-        name: value
-        for name, value in asdict(particles.options).items()
-        if name not in ("root", "passthrough")
-    }
     own = {"symmetry": options.symmetry, "maps": options.maps, "seed": runtime.seed}
-    causes = _by_flag(own | reading | asdict(options.preparing)) | {
-        "--classes": classes.numbers,
+    causes = stage_flags(particles.options, RunOptions(preparing=options.preparing))[0] | {
+        **{f"--{name}": value for name, value in own.items()},
         "the classification": [particles.fingerprint(), classes.diameter_angstrom],
-        "mfvdm itself": _program_digest(),
+        "--classes": classes.numbers,
+        "mfvdm itself": program_digest(),
     }
     stage = Stage("reconstruct", (*names, _PICTURE, _REPORT), causes)
     require_writable(folder)

@@ -11,8 +11,8 @@ from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.volume.backprojection import Camera
 from mfvdm_cli.volume.directions import SpacePoses
 from mfvdm_cli.volume.estimate import Maps
-from mfvdm_cli.volume.regridding import regridded
 from mfvdm_cli.volume.refinement import Images, MapModel, Placed, Refiner
+from mfvdm_cli.volume.regridding import regridded
 from mfvdm_cli.volume.shells import resolved_shells
 from mfvdm_cli.volume.symmetry import point_group
 from mfvdm_cli.volume.variability import split_states

@@ -129,7 +129,7 @@ class _Run:
             "--seed": self.runtime.seed,
             TABLE_CAUSE: self.particles.fingerprint(stacks=False),
             "a stack": self.particles.fingerprint(),
-            "mfvdm itself": _program_digest(),
+            "mfvdm itself": program_digest(),
         }
         return [
             Stage("neighbors", (INITIAL,), from_the_start),
@@ -207,7 +207,7 @@ def flag_of(name: str) -> str:
 
 
 @functools.cache
-def _program_digest() -> str:
+def program_digest() -> str:
     """Of the source, since an install from git can change without a new version number."""
     digest = hashlib.sha256(mfvdm_cli.__version__.encode())
     for path in sorted(Path(mfvdm_cli.__file__).parent.rglob("*.py")):

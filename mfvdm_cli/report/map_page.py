@@ -18,8 +18,8 @@ from mfvdm_cli.report.map_views import directional_resolutions, kept_views, map_
 from mfvdm_cli.report.page import _setting_tables, _template
 from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
 from mfvdm_cli.volume.coverage import half_sphere
-from mfvdm_cli.volume.regridding import regridded
 from mfvdm_cli.volume.reconstruction import Reconstruction
+from mfvdm_cli.volume.regridding import regridded
 
 if TYPE_CHECKING:
     from mfvdm_cli.runtime.context import Timing

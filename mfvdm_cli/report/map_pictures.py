@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from mfvdm_cli.report.map_views import map_width
 from mfvdm_cli.report.pictures import thumbnails
 from mfvdm_cli.report.sheet import PAPER
-from mfvdm_cli.volume.regridding import regridded
 from mfvdm_cli.volume.reconstruction import Reconstruction
+from mfvdm_cli.volume.regridding import regridded
 
 SIDE_NAMES = ("along z", "along y", "along x")
 # The page's script shades its surface by the same numbers.

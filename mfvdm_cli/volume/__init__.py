@@ -1,1 +1,1 @@
-"""Density maps: projections and point groups."""
+"""From class averages to density maps: projection, orientation, refinement and symmetry."""

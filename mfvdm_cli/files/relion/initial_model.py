@@ -21,8 +21,8 @@ from mfvdm_cli.files.relion.model import (
     rounded,
 )
 from mfvdm_cli.files.relion.paths import naming_for
-from mfvdm_cli.volume.regridding import regridded_slabs
 from mfvdm_cli.volume.reconstruction import KEPT_SCORE, Reconstruction
+from mfvdm_cli.volume.regridding import regridded_slabs
 
 CLASS_2D_LABEL = "mfvdmClass2D"
 SHELLS_BLOCK = "mfvdm_shell_correlations"
