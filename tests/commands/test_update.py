@@ -10,11 +10,13 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from growing import CLASSES, EARLY, LATE, Session
+from growing import BOX, CLASSES, EARLY, LATE, Session
+from molecules import WIDTH_ANGSTROM
 from specimens import correlation, laid
 
-from mfvdm_cli.api import read_graph
+from mfvdm_cli.api import open_particles, read_graph
 from mfvdm_cli.files.live.state import read_state
+from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.pipeline.live import relearning, sample, watch
 from mfvdm_cli.pipeline.run import OUTPUTS
 
@@ -102,8 +104,13 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     assert session.early.median_angle_error_deg(graph, 3) < 5 and (graph.neighbors[250] == -1).all()
     state = read_state(session.out)
     assert len(state.kept.rows) == 200 and not new_views(session)
-    # Each usable image weighs about 1 in its class's sums, whether or not it is still kept.
-    assert state.sums.ctf_power[:, :, 3:8].sum(axis=(0, 1)).mean() == pytest.approx(EARLY, rel=0.1)
+    # Each usable image is in the sums once, whether or not it is still kept.
+    disc, ctf = half_disc(BOX), open_particles(session.table).ctf[np.arange(EARLY) != 250]
+    powers = disc.ring_means(ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) ** 2).sum(
+        axis=0
+    )
+    summed = state.sums.ctf_power.sum(axis=(0, 1)) * state.sums.ctf_rms**2
+    np.testing.assert_allclose(summed[3:], powers[3:], rtol=0.02)
     assert np.abs(np.diff(state.sums.ctf_power[:, :, 5], axis=1)).max() < 6
 
 

@@ -109,12 +109,9 @@ class LiveFolder:
             particles,
             updated._replace(state=replace(updated.state, history=history, taken=taken, probes=probes)),
         )
-        since = updated.state.book.since
-        if len(
-            born := np.flatnonzero(since != np.pad(state.book.since, (0, len(since) - len(state.book.since))))
-            + 1
-        ):
-            self._runtime.log(f"New classes: {', '.join(map(str, born))}")
+        before = dict(enumerate(state.book.since, 1))
+        if born := [str(k) for k, since in enumerate(updated.state.book.since, 1) if before.get(k) != since]:
+            self._runtime.log(f"New classes: {', '.join(born)}")
         return True
 
     def _state_before(self, particles: Particles) -> LiveState:
