@@ -106,11 +106,11 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     assert len(state.kept.rows) == 200 and not new_views(session)
     # Each usable image is in the sums once, whether or not it is still kept.
     disc, ctf = half_disc(BOX), open_particles(session.table).ctf[np.arange(EARLY) != 250]
-    powers = disc.ring_means(ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) ** 2).sum(
-        axis=0
+    gains = ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) / disc.from_rings(
+        state.sums.ctf_rms
     )
-    summed = state.sums.ctf_power.sum(axis=(0, 1)) * state.sums.ctf_rms**2
-    np.testing.assert_allclose(summed[3:], powers[3:], rtol=0.02)
+    powers = disc.ring_means(gains**2).sum(axis=0)
+    np.testing.assert_allclose(state.sums.ctf_power.sum(axis=(0, 1))[3:], powers[3:], rtol=0.02)
     assert np.abs(np.diff(state.sums.ctf_power[:, :, 5], axis=1)).max() < 6
 
 
