@@ -78,9 +78,9 @@ def open_class_folder(
         kind = "reliable" if classes is None else "chosen and not empty"
         cause = "The picks may hold only noise or junk. " * (classes is None)
         raise MfvdmError(
-            f"{NONE_TRUSTED}: too few classes. Of the {len(model)} in {model_path}, {len(numbers)} are {kind}, "
-            f"and a map needs {FEWEST_CLASSES} views or more. {cause}Look at the averages, and classify with "
-            "more classes or name the good ones with --classes."
+            f"{NONE_TRUSTED}: too few classes. Of the {len(model)} in {model_path}, {len(numbers)} are "
+            f"{kind}, and each map needs {FEWEST_CLASSES} views or more. {cause}Look at the averages, and "
+            "classify with more classes or name the good ones with --classes."
         )
     places = np.full(len(model) + 1, -1)
     places[numbers] = np.arange(len(numbers))

@@ -1,6 +1,5 @@
 """From the classes to first maps: independent starts, until a second one confirms the best."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -36,6 +35,7 @@ class FirstMaps(NamedTuple):
     rivals: dict[str, np.ndarray]  # (M, size, size, size) by their group; the one that was asked for is first
     starts: int
     agreeing: int
+    has_symmetry: bool = True  # until the particles say otherwise
 
 
 def class_sums(prepared: Prepared, folder: ClassFolder, runtime: Runtime) -> HalfSums:
@@ -67,13 +67,19 @@ def class_images(prepared: Prepared, folder: ClassFolder, sums: HalfSums) -> Cla
 
 def graph_frames(folder: ClassFolder) -> np.ndarray | None:
     """(K, 3, 3) from the spectrum of the folder's graph. It is one guess of several, so none is no fault."""
-    with suppress(MfvdmError):
-        if folder.graph_path is not None and (graph_file := read_graph(folder.graph_path)).has_angles:
-            if len(graph_file.graph.neighbors) == len(folder.labels):
-                rows = spread_rows(len(folder.labels), _GRAPH_ROWS)
-                edges = as_neighbors(graph_file.graph).of(rows)
-                return spectral_frames(rows, edges, folder.labels, folder.angles_rad, len(folder.numbers))
-    return None
+    try:
+        graph_file = None if folder.graph_path is None else read_graph(folder.graph_path)
+    except MfvdmError:
+        return None
+    if (
+        graph_file is None
+        or not graph_file.has_angles
+        or len(graph_file.graph.neighbors) != len(folder.labels)
+    ):
+        return None
+    rows = spread_rows(len(folder.labels), _GRAPH_ROWS)
+    edges = as_neighbors(graph_file.graph).of(rows)
+    return spectral_frames(rows, edges, folder.labels, folder.angles_rad, len(folder.numbers))
 
 
 def _likeness(reference: np.ndarray, radius_px: float, volumes: np.ndarray) -> float:
@@ -96,18 +102,22 @@ class Starts:
             for index, seed in enumerate(seeds)
         ]
         work = partial(one_start, self.camera, self.classes, maps, self.symmetry)
-        starts = list(self.runtime.map(work, plans, "Starting"))
-        fits = [start.fit(self.classes) for start in starts]
-        return {"volumes": np.array([start.volumes for start in starts]), "fits": np.array(fits)}
+        starts, unbound = zip(*self.runtime.map(work, plans, "Starting"), strict=True)
+        arrays = {
+            "volumes": np.array([start.volumes for start in starts]),
+            "fits": np.array([start.fit(self.classes) for start in starts]),
+        }
+        free = max(filter(None, unbound), key=lambda start: start.fit(self.classes), default=None)
+        return arrays if free is None else arrays | {"free": free.volumes}
 
-    def _rivals(self, volumes: np.ndarray, fit: float) -> dict[str, np.ndarray]:
-        """The best start; and if no group was given, its nearest symmetric kin, should that fit too.
+    def _rivals(self, volumes: np.ndarray, fit: float, free: np.ndarray | None) -> dict[str, np.ndarray]:
+        """The best start, and one in another group: in none if one was given, else in the nearest that fits.
 
         The side views of a barrel are so alike that classes alone cannot spread them around its axis.
         """
         camera, sign, rng = self.camera, self.classes.sign, np.random.default_rng(self.runtime.seed)
-        if len(camera.group) > 1:
-            return {self.symmetry: volumes}
+        if free is not None:
+            return {self.symmetry: volumes, "C1": free}
         rivals = {self.symmetry: np.array([sign * upright(sign * volume) for volume in volumes])}
         if len(volumes) == 1:
             symmetry = nearest_symmetry(volumes[0], camera.radius * camera.size)
@@ -135,4 +145,6 @@ class Starts:
                     f"Starts: {agreeing} of {len(fits)} agree with the best; they correlate with the classes "
                     f"by {min(fits):.2f} to {max(fits):.2f}"
                 )
-                return FirstMaps(self._rivals(volumes[best], fits[best]), len(fits), agreeing)
+                return FirstMaps(
+                    self._rivals(volumes[best], fits[best], batch.get("free")), len(fits), agreeing
+                )

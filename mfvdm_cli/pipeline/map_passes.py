@@ -18,12 +18,14 @@ from mfvdm_cli.volume.symmetry import point_group
 from mfvdm_cli.volume.variability import split_states
 
 LEARNING_PARTICLES = 24_000  # the rest are placed once, in the maps that these have made
-_FIRST_PASSES = 3  # on few particles: the poses of a right start settle in as many
+_FIRST_PASSES = 2  # on few particles: the poses of a right start all but settle in as many
 # A last pass follows in any case. Each further one on the same particles fits more of their noise.
 _MOST_PASSES_ON_ALL = 2
 _WORTHWHILE_GAIN = 0.4  # of the information in the maps
 # Maps that reach so near to the Nyquist frequency, with poses so sure, are as good as the box allows.
 _AT_EDGE, _SURE = 0.8, 0.9
+# Of the evidence. A true group mostly gains, but a map with none can also follow the molecules next door.
+_SYMMETRY_MAY_LOSE = 0.08
 _FIRST_KINDS = np.array([0.9, 0.05, 0.05])  # among the members of good classes
 
 Arrays = dict[str, np.ndarray]
@@ -88,13 +90,17 @@ class Passes:
         return model
 
     def _fresh(self, turn: int, size: int) -> np.ndarray:
-        """Rows that the last turns left out, as far as can be: a map would find its own noise in the others."""
+        """Rows that the last turns left out, if any: in the others a map finds its own noise."""
         return np.sort(np.roll(self.pupils, -turn * size)[:size])
 
-    def best_start(self, title: str, rivals: dict[str, np.ndarray], band: int) -> MapModel:
-        """Each of `FirstMaps.rivals` makes its first passes under its own group, which then counts no more."""
+    def best_start(self, title: str, rivals: dict[str, np.ndarray], band: int) -> tuple[MapModel, bool]:
+        """The best of `FirstMaps.rivals` after first passes, each under its own group.
+
+        A group that was asked for stays, and the flag says whether the particles bear it out. One that was
+        only tried counts no more.
+        """
         if len(rivals) == 1:
-            return self._begun(title, next(iter(rivals.values())), band)
+            return self._begun(title, next(iter(rivals.values())), band), True
         models, evidence = [], []
         for symmetry, volumes in rivals.items():
             own = replace(self, refiner=self.refiner.under(point_group(symmetry)))
@@ -102,7 +108,9 @@ class Passes:
             evidence.append(own.evidence(models[-1]))
         listed = ", ".join(f"{value:.2f} in {name}" for name, value in zip(rivals, evidence, strict=True))
         self.runtime.log(f"Held-out log likelihood ratio of the starts: {listed}")
-        return models[int(np.argmax(evidence))]
+        free = list(rivals).index("C1")
+        holds = evidence[1 - free] > evidence[free] - _SYMMETRY_MAY_LOSE * abs(evidence[free])
+        return (models[int(holds)], True) if free == 0 else (models[0], holds)
 
     def refined(self, model: MapModel) -> MapModel:
         """A start, refined on ever more of the pupils."""

@@ -31,7 +31,7 @@ from mfvdm_cli.volume.refinement import Images, MapModel, Refiner
 from mfvdm_cli.volume.shells import cone_correlations, resolved_shells
 from mfvdm_cli.volume.starts import ClassImages, Start, oriented
 from mfvdm_cli.volume.symmetry import point_group
-from mfvdm_cli.volume.verdict import log_odds_in_maps, map_verdict
+from mfvdm_cli.volume.verdict import FEWEST_PARTICLES, log_odds_in_maps, map_verdict
 
 _SUPPORT = 1.2  # of the radius that the classes gave, where a map has faded to nothing
 _CLASS_PERIODS = 10  # across the particle: as much as a class shows, whose members differ in view
@@ -80,8 +80,11 @@ class _Work:
         prepared, runtime, box = self.prepared, self.runtime, self.prepared.box
         teaching, rng = self.folder.labels[prepared.rows] >= 0, np.random.default_rng(runtime.seed)
         by_half = [rng.permutation(np.flatnonzero(teaching & (self.halves == half))) for half in range(2)]
-        if not min(map(len, by_half)):
-            raise MfvdmError(f"{NONE_TRUSTED}: the classes hold too few usable particles. Pick more.")
+        if min(map(len, by_half)) < FEWEST_PARTICLES / 4 or teaching.sum() < FEWEST_PARTICLES:
+            raise MfvdmError(
+                f"{NONE_TRUSTED}: too few particles. The classes hold {teaching.sum()} usable ones, and a map "
+                f"needs {FEWEST_PARTICLES} different molecules or more. Pick more."
+            )
         turns = np.concatenate([np.arange(len(rows)) / len(rows) for rows in by_half])
         pupils = np.concatenate(by_half)[np.argsort(turns, kind="stable")][:LEARNING_PARTICLES]
         # The table's origins are the classes' estimates; the picks were the middles of the boxes.
@@ -104,7 +107,8 @@ class _Work:
             first = starts.best(maps, graph_frames(self.folder) if maps == 1 else None)
         with self.runtime.timed("refinement"):
             title = "pass" if maps == 1 else "species, pass"
-            return first, passes.best_start(title, first.rivals, self.class_camera.basis.band)
+            model, has_symmetry = passes.best_start(title, first.rivals, self.class_camera.basis.band)
+        return first._replace(has_symmetry=has_symmetry), model
 
     def refined(self, passes: Passes, maps: int) -> tuple[FirstMaps, MapModel]:
         """Several maps are species if they gain by being started apart, and else states of one."""
@@ -162,12 +166,8 @@ def _judged(
     seen, directions = oriented(camera, work.classes, maps.wholes, rng), half_sphere(_CONE_DIRECTIONS)
     finest = width_angstrom / prepared.finest_angstrom
     shells = np.minimum(resolved_shells(maps.correlations), finest)
-    cones = np.array(
-        [
-            cone_correlations(*(in_sphere(half, camera.radius) for half in pair), directions)
-            for pair in maps.halves
-        ]
-    )
+    masked = [[in_sphere(half, camera.radius) for half in pair] for pair in maps.halves]
+    cones = np.array([cone_correlations(one, other, directions) for one, other in masked])
     verdicts = []
     for label, shell in enumerate(shells):
         views, weights = (
@@ -183,7 +183,7 @@ def _judged(
             f"Map {label + 1} correlates with its classes by {fit:.2f}; its views cover {coverage:.0%} of "
             "Fourier space"
         )
-        verdicts.append(map_verdict(len(views), coverage, periods, fit, first.agreeing))
+        verdicts.append(map_verdict(len(views), coverage, periods, fit, first.agreeing, first.has_symmetry))
     radius_px = prepared.radius_px * size / prepared.box
     return Reconstruction(
         maps=maps.wholes,

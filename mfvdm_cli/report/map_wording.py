@@ -21,6 +21,11 @@ _FAULTS = {
         "too few particles fit it",
         "Check that the class averages show a molecule, and pick more particles.",
     ),
+    "wrong_symmetry": (
+        "wrong symmetry",
+        "a map with no symmetry explains the particles better",
+        "Leave out --symmetry, and see which group the report suggests.",
+    ),
     "one_view": (
         "too few views",
         "the views cover too little of Fourier space",

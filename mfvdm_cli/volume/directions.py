@@ -1,4 +1,4 @@
-"""The viewing directions that a map is projected in, and the 3D poses that matches to those projections mean."""
+"""The directions that a map is projected in, and the 3D poses that matches to those projections mean."""
 
 from typing import NamedTuple
 

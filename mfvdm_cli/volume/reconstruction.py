@@ -6,7 +6,15 @@ import numpy as np
 
 KEPT_SCORE = 0.5  # from which on a particle fits its map
 # Why a map is or is not to be trusted.
-MAP_VERDICTS = ("trusted", "few_particles", "one_view", "no_detail", "poor_fit", "starts_differ")
+MAP_VERDICTS = (
+    "trusted",
+    "few_particles",
+    "wrong_symmetry",
+    "one_view",
+    "no_detail",
+    "poor_fit",
+    "starts_differ",
+)
 
 
 @dataclass(frozen=True)

@@ -23,4 +23,6 @@ def regridded_slabs(volume: np.ndarray, size: int, zoom: float | None = None) ->
 
 def regridded(volume: np.ndarray, size: int, zoom: float | None = None) -> np.ndarray:
     """The (size, size, size) float32 whole of `regridded_slabs`."""
+    if size == len(volume) and zoom is None:
+        return volume.astype(np.float32)
     return np.concatenate(list(regridded_slabs(volume, size, zoom)))

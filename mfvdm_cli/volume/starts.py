@@ -4,6 +4,7 @@ A class enters the matcher as one image. Its weight starts so low that many pose
 one is left. At each step every class takes a pose drawn by its likelihood, and the maps follow.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,12 +19,14 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.axes import find_axes
 from mfvdm_cli.volume.backprojection import Camera, in_sphere
 from mfvdm_cli.volume.directions import SpacePoses, distinct_frames, likeliest_poses, turned_frames
+from mfvdm_cli.volume.regridding import regridded
 from mfvdm_cli.volume.superposition import moved
 from mfvdm_cli.volume.symmetry import point_group
 
-_STEPS = 40
+_STEPS = 32
 _ENERGIES = 20.0, 250.0  # first and last, of what tells a class from the others, in units of the noise
 _FIRST_BAND = 0.5  # of the last; the outline is settled before the detail
+_EARLY, _EARLY_BAND = 0.5, 0.8  # so far into the annealing, so much of the band holds all that counts
 _VIEWS = 124  # 13 degrees apart
 _SHIFT_SIGMA = 0.01  # in widths of the box: classes are centred on their mass, as projections are
 _CONTRASTS = 0.5, 1.5  # least and most, against the mean class
@@ -54,7 +57,8 @@ def _followed(
     camera: Camera, classes: ClassImages, volumes: np.ndarray, poses: SpacePoses, contrasts: np.ndarray
 ) -> np.ndarray:
     """The maps, moved towards the classes in these poses."""
-    own, volumes = camera.basis.expand(classes.spectra, poses.origins_px), volumes.copy()
+    own = camera.basis.expand(classes.spectra, poses.origins_px)
+    volumes = np.array([regridded(volume, camera.size) for volume in volumes])
     for label in np.unique(poses.labels):
         rows = np.flatnonzero(poses.labels == label)
         frames, scales = poses.frames[rows], contrasts[rows, None]
@@ -80,11 +84,12 @@ def _matched(
     volumes: np.ndarray,
     origins_px: np.ndarray,
     progress: float,
+    last_band: int,
     rng: np.random.Generator,
 ) -> tuple[Matches, np.ndarray, np.ndarray]:
     """The classes' matches, the (K, T, 2) origins at which those peak, and the (D, 3, 3) frames tried."""
     basis, rings = camera.basis, np.arange(camera.basis.disc.ring_count)
-    band = basis.band * (_FIRST_BAND + (1 - _FIRST_BAND) * progress)
+    band = last_band * (_FIRST_BAND + (1 - _FIRST_BAND) * progress)
     gains = (np.exp(-((rings / band) ** 4) / 2) @ basis.ring_shares).astype(np.float32)
     own = basis.expand(classes.spectra, origins_px) * gains
     energies = power(_telling_parts(camera, classes, own)).sum(axis=1, keepdims=True)
@@ -111,7 +116,7 @@ def oriented(camera: Camera, classes: ClassImages, volumes: np.ndarray, rng: np.
     """Each class's best pose in finished maps."""
     origins_px, rows = np.zeros((len(classes.spectra), 2), np.float32), np.arange(len(classes.spectra))
     for _ in range(4):  # each is one step towards the class's centre
-        matches, _, frames = _matched(camera, classes, volumes, origins_px, 1, rng)
+        matches, _, frames = _matched(camera, classes, volumes, origins_px, 1, camera.basis.band, rng)
         origins_px = matches.origins_px
     poses = likeliest_poses(matches, frames, camera.group)
     own = camera.basis.expand(classes.spectra, poses.origins_px)
@@ -126,10 +131,12 @@ def annealed(
 ) -> Start:
     """From these poses, `begin` of the way into the annealing."""
     volumes, rows = np.zeros((maps, *(camera.size,) * 3), np.float32), np.arange(len(classes.spectra))
-    contrasts = np.ones(len(rows), np.float32)
+    contrasts, band = np.ones(len(rows), np.float32), camera.basis.band
+    early = replace(camera, basis=camera.basis.within(math.ceil(_EARLY_BAND * band))[0])
     for progress in np.linspace(begin, 1, round(_STEPS * (1 - begin))):
-        volumes = _followed(camera, classes, volumes, poses, contrasts)
-        matches, peaks_px, frames = _matched(camera, classes, volumes, poses.origins_px, progress, rng)
+        now = early if progress < _EARLY else camera
+        volumes = _followed(now, classes, volumes, poses, contrasts)
+        matches, peaks_px, frames = _matched(now, classes, volumes, poses.origins_px, progress, band, rng)
         drawn = rows, (matches.weights / rng.standard_exponential(matches.weights.shape)).argmax(axis=1)
         labels, views = np.divmod(matches.templates[drawn], len(frames))
         frames = turned_frames(frames[views], matches.mirrored[drawn], matches.angles_rad[drawn])
@@ -156,11 +163,14 @@ class Plan(NamedTuple):
     frames: np.ndarray | None = None  # (K, 3, 3) a guess, in place of random ones
 
 
-def one_start(camera: Camera, classes: ClassImages, maps: int, symmetry: str, plan: Plan) -> Start:
+def one_start(
+    camera: Camera, classes: ClassImages, maps: int, symmetry: str, plan: Plan
+) -> tuple[Start, Start | None]:
+    """The start, and how it stood before the group was imposed, if it formed without."""
     rng, count = np.random.default_rng(plan.seed), len(classes.spectra)
     frames, begin = (haar_frames(count, rng), 0.0) if plan.frames is None else (plan.frames, _RESUMED)
     poses = SpacePoses(rng.permutation(count) % maps, frames, np.zeros((count, 2), "f4"), np.zeros(count))
     if plan.is_free and len(camera.group) > 1:
         free = annealed(replace(camera, group=camera.group[:1]), classes, maps, poses, begin, rng)
-        return symmetrised(camera, classes, free.volumes, symmetry, rng)
-    return annealed(camera, classes, maps, poses, begin, rng)
+        return symmetrised(camera, classes, free.volumes, symmetry, rng), free
+    return annealed(camera, classes, maps, poses, begin, rng), None

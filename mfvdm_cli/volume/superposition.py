@@ -36,7 +36,7 @@ def moved(volume: np.ndarray, placement: MapPlacement) -> np.ndarray:
 
 
 def upright(volume: np.ndarray) -> np.ndarray:
-    """A map of positive density, turned about its centre so that it is shortest along x and longest along z."""
+    """A map of positive density, turned about its centre to be shortest along x and longest along z."""
     points = (np.indices(volume.shape).reshape(3, -1)[::-1] - len(volume) // 2).astype(np.float32)
     turn = np.linalg.eigh(points * np.maximum(volume, 0).ravel() ** 2 @ points.T)[1].T
     return moved(volume, MapPlacement(turn * np.linalg.det(turn), np.zeros(3)))

@@ -135,6 +135,7 @@ def test_a_wrong_group_gives_no_trusted_map(cli, plain):
     root = plain[0]
     outcome = cli("reconstruct", root / "classes", "-o", root / "wrong", "--symmetry", "D3", "-q")
     assert "No trustworthy map was found" in outcome.stderr
+    assert maps_of(root / "wrong").mfvdmVerdict[0] == "wrong_symmetry"
     assert "trustworthy" in cli("select", root / "wrong", "-o", root / "none.star", status=1).stderr
 
 
@@ -164,7 +165,13 @@ def test_two_maps_part_states_and_species(cli, tmp_path, other):
     specimen = classified(cli, tmp_path, [asymmetric(), other], 24, count=1200, shares=(0.6, 0.4))
     cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--maps", 2)
     labels = rows_of(tmp_path / "map").rlnClassNumber.to_numpy() - 1
-    assert min(np.mean(labels[specimen.maps == kind] == kind) for kind in np.unique(specimen.maps)) > 0.85
+    assert (
+        min(
+            np.mean(labels[specimen.maps == kind] == label)
+            for label, kind in enumerate(np.unique(specimen.maps))
+        )
+        > 0.85
+    )
 
 
 def test_one_view_gives_no_trusted_map(cli, tmp_path):
@@ -183,13 +190,19 @@ def test_a_filament_is_refused(cli, tmp_path):
 
 def test_the_classes_of_an_earlier_release_are_read(cli, tmp_path, repository):
     project = shutil.copytree(repository / "tests/stored/4a1366f", tmp_path / "project")
-    outcome = cli("reconstruct", project / "out", "-o", project / "map", "--classes", "1-3")
-    assert "too few particles" in outcome.stderr
-    assert len(rows_of(project / "map")) == 80
+    outcome = cli("reconstruct", project / "out", "-o", project / "map", "--classes", "1-3", status=1)
+    assert "too few particles. The classes hold 80 usable ones" in outcome.stderr
 
 
 def test_the_verdict_names_the_first_fault():
-    good = {"particles": 2000, "coverage": 1, "periods": 12, "fit": 0.9, "agreeing_starts": 2}
+    good = {
+        "particles": 2000,
+        "coverage": 1,
+        "periods": 12,
+        "fit": 0.9,
+        "agreeing_starts": 2,
+        "has_symmetry": True,
+    }
     faults = [
         {},
         {"particles": 20},
