@@ -82,8 +82,8 @@ class _Work:
         by_half = [rng.permutation(np.flatnonzero(teaching & (self.halves == half))) for half in range(2)]
         if min(map(len, by_half)) < FEWEST_PARTICLES / 4 or teaching.sum() < FEWEST_PARTICLES:
             raise MfvdmError(
-                f"{NONE_TRUSTED}: too few particles. The classes hold {teaching.sum()} usable ones, and a map "
-                f"needs {FEWEST_PARTICLES} different molecules or more. Pick more."
+                f"{NONE_TRUSTED}: too few particles. The classes hold {teaching.sum()} usable ones, and a "
+                f"map needs {FEWEST_PARTICLES} different molecules or more. Pick more."
             )
         turns = np.concatenate([np.arange(len(rows)) / len(rows) for rows in by_half])
         pupils = np.concatenate(by_half)[np.argsort(turns, kind="stable")][:LEARNING_PARTICLES]
