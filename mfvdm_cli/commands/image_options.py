@@ -63,7 +63,7 @@ rounds_option = click.option(
     "--rounds",
     type=int,
     metavar="N",
-    help="Rounds of diffusion and matching; 0 diffuses once and stops.  "
+    help="Rounds of matching, the first after a diffusion; 0 diffuses once and stops.  "
     "[default: while held-out evidence rises, at most 20]",
 )
 symmetry_option = click.option(
