@@ -6,7 +6,7 @@ import numpy as np
 
 
 @lru_cache(maxsize=32)
-def _interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
+def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
     """(new_box, old_box) band-limited interpolation; `zoom` is the new pixel size over the old."""
     old = np.arange(old_box) - old_box // 2
     new = (np.arange(new_box) - new_box // 2) * zoom
@@ -34,5 +34,5 @@ def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.
     images = np.asarray(images, np.float32)
     if new_box == box and zoom == 1:
         return images
-    matrix = _interpolation_matrix(box, new_box, zoom)
+    matrix = interpolation_matrix(box, new_box, zoom)
     return matrix @ (images.reshape(count * box, box) @ matrix.T).reshape(count, box, new_box)

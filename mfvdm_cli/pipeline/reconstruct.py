@@ -153,16 +153,11 @@ def _judged(
     work: _Work, first: FirstMaps, maps: Maps, poses: SpacePoses, scores: np.ndarray
 ) -> Reconstruction:
     prepared, camera, rng = work.prepared, work.class_camera, np.random.default_rng(work.runtime.seed)
-    width_angstrom, size, kept = (
-        prepared.conditioning.width_angstrom,
-        maps.wholes.shape[-1],
-        scores >= KEPT_SCORE,
-    )
+    width_angstrom, size = prepared.conditioning.width_angstrom, maps.wholes.shape[-1]
+    kept = scores >= KEPT_SCORE
     order = np.argsort(-np.bincount(poses.labels[kept], minlength=len(maps.wholes)), kind="stable")
-    maps, labels = (
-        Maps(*(part[order] for part in vars(maps).values())),
-        np.argsort(order).astype(np.int32)[poses.labels],
-    )
+    maps = Maps(*(part[order] for part in vars(maps).values()))
+    labels = np.argsort(order).astype(np.int32)[poses.labels]
     seen, directions = oriented(camera, work.classes, maps.wholes, rng), half_sphere(_CONE_DIRECTIONS)
     finest = width_angstrom / prepared.finest_angstrom
     shells = np.minimum(resolved_shells(maps.correlations), finest)
@@ -170,10 +165,8 @@ def _judged(
     cones = np.array([cone_correlations(one, other, directions) for one, other in masked])
     verdicts = []
     for label, shell in enumerate(shells):
-        views, weights = (
-            poses.frames[kept & (labels == label), 2],
-            work.classes.weights * (seen.poses.labels == label),
-        )
+        views = poses.frames[kept & (labels == label), 2]
+        weights = work.classes.weights * (seen.poses.labels == label)
         fit = float(weights @ seen.correlations / max(weights.sum(), 1e-9))
         periods, coverage = (
             shell * 2 * prepared.radius_px / prepared.box,

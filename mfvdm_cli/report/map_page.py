@@ -15,7 +15,7 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.report import charts, map_pictures, map_wording
 from mfvdm_cli.report.map_sheet import write_map_picture
 from mfvdm_cli.report.map_views import directional_resolutions, kept_views, map_width, view_density
-from mfvdm_cli.report.page import _setting_tables, _template
+from mfvdm_cli.report.page import setting_tables, page_template
 from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
@@ -77,7 +77,7 @@ def write_map_report(
     """Write the page."""
     unit, width = "Å" if particles.pixel_size_known else "px", map_width(reconstruction)
     field = map_pictures.close_up_share(reconstruction) * width
-    template = _template().environment.get_template("map_page.html")
+    template = page_template().environment.get_template("map_page.html")
     page = template.render(
         title=map_wording.map_title(reconstruction),
         particles=particles,
@@ -93,7 +93,7 @@ def write_map_report(
         tilt_radii={tilt_deg: map_pictures.disc_radius(tilt_deg) for tilt_deg in (30, 60)},
         ramp=map_pictures.shade_colours(np.linspace(0, 1, 9)).tolist(),
         warnings=warnings,
-        settings=list(_setting_tables({"mfvdm": __version__, **settings}, "reconstruct")),
+        settings=list(setting_tables({"mfvdm": __version__, **settings}, "reconstruct")),
         timings=timings,
     )
     with whole_file(path) as temporary:

@@ -81,7 +81,7 @@ def write_report(
         dots = charts.view_dots(extras["view_map"], classification.labels, len(classification.averages))
     if "spectrum_frequencies" in extras and "spectrum_eigenvalues" in extras:
         spectra = charts.spectra(extras["spectrum_frequencies"], extras["spectrum_eigenvalues"])
-    page = _template().render(
+    page = page_template().render(
         title=wording.title(classification),
         verdict=wording.verdict(classification),
         particles=particles,
@@ -99,7 +99,7 @@ def write_report(
         dots=dots,
         spectra=spectra,
         warnings=warnings,
-        settings=list(_setting_tables({"mfvdm": __version__, **settings}, "run")),
+        settings=list(setting_tables({"mfvdm": __version__, **settings}, "run")),
         timings=timings,
     )
     with whole_file(path) as temporary:
@@ -109,7 +109,7 @@ def write_report(
             temporary.write_text(f'latestStamp("{stamp}");\n')
 
 
-def _template() -> jinja2.Template:
+def page_template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -151,13 +151,13 @@ def _select_command(folder: Path) -> str:
     return f"mfvdm select {source} -o {output} --classes"
 
 
-def _setting_tables(settings: Mapping[str, Any], heading: str) -> Iterator[tuple[str, dict[str, str]]]:
+def setting_tables(settings: Mapping[str, Any], heading: str) -> Iterator[tuple[str, dict[str, str]]]:
     """A table of the plain values, then one for each group of them."""
     named = {str(key).replace("_", " "): value for key, value in settings.items()}
     yield heading, {name: _shown(value) for name, value in named.items() if not isinstance(value, Mapping)}
     for name, value in named.items():
         if isinstance(value, Mapping):
-            yield from _setting_tables(value, name)
+            yield from setting_tables(value, name)
 
 
 def _shown(value: Any) -> str:

@@ -69,7 +69,7 @@ class Images:
 
 
 @dataclass(frozen=True)
-class _Search:
+class _HalfSearch:
     """All that a worker needs for one half."""
 
     search: OriginSearch
@@ -157,7 +157,7 @@ class Refiner:
         for half in range(2):
             mixture, templates = self._mixture(model, layout, half)
             search = OriginSearch(mixture, self.reach, self._mixture(model, coarse, half)[0])
-            work = _Search(search, frames, camera.group, border_nats, camera.basis)
+            work = _HalfSearch(search, frames, camera.group, border_nats, camera.basis)
             rows, total = np.flatnonzero(images.halves == half), None
             batches = [rows[part] for part in even_blocks(len(rows), _BATCH)]
             tasks = [(images[batch], int(rng.integers(2**62))) for batch in batches]

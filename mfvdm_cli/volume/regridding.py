@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfvdm_cli.imaging.resample import _interpolation_matrix, resample
+from mfvdm_cli.imaging.resample import interpolation_matrix, resample
 from mfvdm_cli.parallel import blocks
 
 _SECTIONS_AT_ONCE = 16
@@ -16,7 +16,7 @@ def regridded_slabs(volume: np.ndarray, size: int, zoom: float | None = None) ->
     Grey values stay. `zoom` is the new voxel size over the old; by default the field of view stays.
     """
     zoom = len(volume) / size if zoom is None else zoom
-    along_z = _interpolation_matrix(len(volume), size, zoom)
+    along_z = interpolation_matrix(len(volume), size, zoom)
     for some in blocks(size, _SECTIONS_AT_ONCE):
         yield resample(np.tensordot(along_z[some], volume, 1), size, zoom)
 
