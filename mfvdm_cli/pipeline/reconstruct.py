@@ -30,12 +30,15 @@ from mfvdm_cli.volume.reconstruction import KEPT_SCORE, Reconstruction
 from mfvdm_cli.volume.refinement import Images, MapModel, Refiner
 from mfvdm_cli.volume.shells import cone_correlations, resolved_shells
 from mfvdm_cli.volume.starts import ClassImages, Start, oriented
+from mfvdm_cli.volume.superposition import superpose
 from mfvdm_cli.volume.symmetry import point_group
 from mfvdm_cli.volume.verdict import FEWEST_PARTICLES, log_odds_in_maps, map_verdict
 
 _SUPPORT = 1.2  # of the radius that the classes gave, where a map has faded to nothing
 _CLASS_PERIODS = 10  # across the particle: as much as a class shows, whose members differ in view
 _STATE_PERIODS = 8  # the same for the change from one state to another
+# Correlation. Maps of one molecule that were started apart share out its views, and not its states.
+_SAME_MOLECULE = 0.5
 _FIRST_NATS = 25_000  # that the particles of a first pass hold in all; with less it would spoil the start
 _FEWEST_IN_PASS = 1000
 _CONE_DIRECTIONS = 100
@@ -111,15 +114,19 @@ class _Work:
         return first._replace(has_symmetry=has_symmetry), model
 
     def refined(self, passes: Passes, maps: int) -> tuple[FirstMaps, MapModel]:
-        """Several maps are species if they gain by being started apart, and else states of one."""
+        """Several maps are species if they gain by being started apart and end unlike; else states of one."""
         starts = [self.begun(passes, count) for count in sorted({1, maps})]
         with self.runtime.timed("refinement"):
             if maps > 1:
                 one, several = (passes.evidence(model) for _, model in starts)
+                largest, *others = starts[1][1].maps.wholes[np.argsort(-starts[1][1].shares)]
+                radius_px = self.class_camera.radius * len(largest)
+                likeness = min(superpose(other, largest, radius_px)[1] for other in others)
                 self.runtime.log(
-                    f"Held-out log likelihood ratio: {one:.2f} as one molecule, {several:.2f} as {maps}"
+                    f"Held-out log likelihood ratio: {one:.2f} as one molecule, {several:.2f} as {maps}, "
+                    f"which correlate by {likeness:.2f}"
                 )
-                starts = starts[int(several > one) :]
+                starts = starts[int(several > one and likeness < _SAME_MOLECULE) :]
             first, model = starts[0][0], passes.refined(starts[0][1])
             if len(model.shares) < maps:
                 model = passes.split(model, self.camera_across(_STATE_PERIODS), maps)

@@ -15,7 +15,7 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.report import charts, map_pictures, map_wording
 from mfvdm_cli.report.map_sheet import write_map_picture
 from mfvdm_cli.report.map_views import directional_resolutions, kept_views, map_width, view_density
-from mfvdm_cli.report.page import setting_tables, page_template
+from mfvdm_cli.report.page import page_template, setting_tables
 from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, thumbnails
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
