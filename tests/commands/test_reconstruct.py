@@ -1,5 +1,6 @@
 """`mfvdm reconstruct` against planted truth. Simulated molecules, 32 px."""
 
+import re
 import shutil
 import subprocess
 
@@ -160,10 +161,15 @@ def without_a_lobe():
     )
 
 
-@pytest.mark.parametrize("other", [without_a_lobe(), symmetric("C3", seed=2)], ids=["state", "species"])
-def test_two_maps_part_states_and_species(cli, tmp_path, other):
+@pytest.mark.parametrize(
+    ("other", "molecules"), [(without_a_lobe(), 1), (symmetric("C3", seed=2), 2)], ids=["state", "species"]
+)
+def test_two_maps_part_states_and_species(cli, tmp_path, monkeypatch, other, molecules):
+    # Two maps can gain evidence by sharing out the views of one molecule; that must not make them species.
+    monkeypatch.setattr(map_passes.Passes, "evidence", lambda self, model: len(model.shares))
     specimen = classified(cli, tmp_path, [asymmetric(), other], 24, count=1200, shares=(0.6, 0.4))
-    cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--maps", 2)
+    log = cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--maps", 2).stderr
+    assert len(re.search("Pass 3: .* agree to (.*)", log)[1].split(", ")) == molecules
     labels = rows_of(tmp_path / "map").rlnClassNumber.to_numpy() - 1
     assert (
         min(
