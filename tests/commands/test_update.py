@@ -241,7 +241,8 @@ def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, mo
         assert sorted(os.listdir(session.out / ".mfvdm-live")) == ["images.raw", "state.npz"]
     restored(remains[committed.index(True) - 1])
     cli(*session.update(260))
-    assert [name for name, content in session.files().items() if content != new[name]] == ["report.html"]
+    changed = {name for name, content in session.files().items() if content != new[name]}
+    assert changed <= {"report.html"}  # its timings may or may not come out the same
 
 
 def watched(monkeypatch, steps):
