@@ -29,6 +29,7 @@ _SPECK_DENSITY = 2  # times the usual peak density, which no lobe of a lumpy mol
 _SPECK_PLACE = 0.65  # radii from the centre; a spot further in is a long particle seen end on
 # Radii between a template's centre and that of the energy around it; a lopsided view has 0.3.
 _OFF_CENTRE = 0.35
+OUTLINE_RINGS = 10  # of the averages that show what lies around a template or a class
 _FAR_END = 0.38  # of the box, from its centre: past the tips of any particle that fits
 _ROD_ENDS = 0.55  # of its cross-section in the middle, which one template needs to count as a rod
 # The same for the median template: less, since neighbours cannot fake it in most of them.

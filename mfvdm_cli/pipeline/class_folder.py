@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL, VERDICT_LABEL
+from mfvdm_cli.pipeline.select import check_chosen, class_numbers
 from mfvdm_cli.report.map_wording import NONE_TRUSTED
 
 FEWEST_CLASSES = 3  # for each map: two views fix no third axis
@@ -39,8 +40,7 @@ def _chosen_classes(model: Table, classes: Sequence[int] | None, path: Path) -> 
         if RELIABLE_LABEL not in model:
             raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column. Name the good classes with --classes.")
         return np.flatnonzero(model.flags(RELIABLE_LABEL)) + 1
-    if unknown := [number for number in classes if not 1 <= number <= len(model)]:
-        raise OptionError(f"--classes has {unknown[0]}, but {path} has classes 1 to {len(model)}.")
+    check_chosen(classes, len(model), path)
     return np.unique(np.asarray(classes, int))
 
 
@@ -70,9 +70,7 @@ def open_class_folder(
     rows = particles.tables.rows
     if missing := [label for label in ("rlnClassNumber", "rlnAnglePsi") if label not in rows]:
         raise MfvdmError(f"{data_path} has no {missing[0]} column. Give the files of a 2D classification.")
-    own = rows.integers("rlnClassNumber")
-    fault = f"but {model_path} has classes 1 to {len(model)}. Use the files of one run."
-    rows.refuse((own < 1) | (own > len(model)), "rlnClassNumber", fault)
+    own = class_numbers(rows, len(model), model_path)
     numbers = np.intersect1d(numbers, own)
     if len(numbers) < FEWEST_CLASSES * maps:
         kind = "reliable" if classes is None else "chosen and not empty"

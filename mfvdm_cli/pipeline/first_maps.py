@@ -12,7 +12,7 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import read_graph
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.junk import far_ends, shows_filament
+from mfvdm_cli.matching.junk import OUTLINE_RINGS, far_ends, shows_filament
 from mfvdm_cli.pipeline.class_folder import ClassFolder
 from mfvdm_cli.pipeline.image_graph import as_neighbors
 from mfvdm_cli.pipeline.prepare import Prepared
@@ -27,7 +27,6 @@ from mfvdm_cli.volume.superposition import superpose, upright
 _STARTS_AT_ONCE, _MOST_STARTS = 4, 16
 _SAME_MAP = 0.75  # correlation; starts in one optimum give about 0.9, and maps of like outline up to 0.7
 _NEARLY_AS_WELL = 0.05  # in correlation with the classes; a map with no group fits their noise too
-_OUTLINE_RINGS = 10  # show what lies around a class
 _GRAPH_ROWS = 50_000  # whose edges are enough for the spectrum
 
 
@@ -55,7 +54,7 @@ def class_images(prepared: Prepared, folder: ClassFolder, sums: HalfSums) -> Cla
     spectra = disc.transform(sums.images.sum(axis=1))
     spectra /= np.array([disc.from_rings(gains + 1) for gains in sums.ctf_power.sum(axis=1)])
     if prepared.helical or shows_filament(
-        far_ends(disc.images(spectra[:, : disc.size_to(_OUTLINE_RINGS)])), counts
+        far_ends(disc.images(spectra[:, : disc.size_to(OUTLINE_RINGS)])), counts
     ):
         raise MfvdmError(
             f"{NONE_TRUSTED}: the classes in {folder.paths[0].parent} show a filament, which needs helical "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.junk import particle_log_odds, particle_scores, template_verdicts
+from mfvdm_cli.matching.junk import OUTLINE_RINGS, particle_log_odds, particle_scores, template_verdicts
 from mfvdm_cli.matching.learning import Learner, members_needed, template_count
 from mfvdm_cli.matching.mixture import Mixture, template_images
 from mfvdm_cli.matching.origin_search import Reach
@@ -24,7 +24,6 @@ LEARNING_IMAGES = 16_000
 # Beyond so many images, each template has members enough to hold the neighbours of all of them.
 LARGE_SET = 50_000
 _IMAGES_PER_MEMBER = 300  # a faint set learns from this many times the members that a clean template needs
-_OUTLINE_RINGS = 10  # show what lies around a template
 _SCORING_PASSES = 3
 # Of picks along one axis, in widths of the box, until it is measured: a careless picker's.
 FIRST_SCATTER = 0.04
@@ -61,7 +60,7 @@ class Judged(NamedTuple):
 
 def judged_templates(prepared: Prepared, learner: Learner, mixture: Mixture, matches: Matches) -> Judged:
     """`matches` are those of the learner's images."""
-    to_signal, whole_box = prepared.conditioning.to_signal, prepared.basis(prepared.box, _OUTLINE_RINGS)
+    to_signal, whole_box = prepared.conditioning.to_signal, prepared.basis(prepared.box, OUTLINE_RINGS)
     images, surroundings = template_images(mixture, to_signal), learner.plain_averages(matches, whole_box)
     return Judged(
         images,

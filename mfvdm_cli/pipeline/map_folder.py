@@ -4,14 +4,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.atomic import made_folder, require_writable, whole_files
-from mfvdm_cli.files.ownership import locked_folder
+from mfvdm_cli.files.atomic import whole_files
 from mfvdm_cli.files.particles.source import ReadOptions
 from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 from mfvdm_cli.pipeline.reconstruct import reconstruct_maps
-from mfvdm_cli.pipeline.run import RunOptions, program_digest, stage_flags
+from mfvdm_cli.pipeline.run import RunOptions, claimed_folder, program_digest, stage_flags
 from mfvdm_cli.report import map_wording
 from mfvdm_cli.report.map_page import write_map_report
 from mfvdm_cli.report.map_sheet import write_map_picture
@@ -70,9 +69,7 @@ def reconstruct(
         "mfvdm itself": program_digest(),
     }
     stage = Stage("reconstruct", (*names, _PICTURE, _REPORT), causes)
-    require_writable(folder)
-    runtime.shared_folder = folder
-    with made_folder(folder), locked_folder(folder, runtime.warn):
+    with claimed_folder(folder, runtime):
         record = RunFolder(folder, [stage], runtime)
         record.start(overwrite, [*particles.input_paths, *classes.paths], follow_changes)
         if not record.is_finished(stage):

@@ -8,6 +8,7 @@ import numpy as np
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.runtime.resume import Arrays
 from mfvdm_cli.volume.backprojection import Camera
 from mfvdm_cli.volume.directions import SpacePoses
 from mfvdm_cli.volume.estimate import Maps
@@ -27,8 +28,6 @@ _AT_EDGE, _SURE = 0.8, 0.9
 # Of the evidence. A true group mostly gains, but a map with none can also follow the molecules next door.
 _SYMMETRY_MAY_LOSE = 0.08
 _FIRST_KINDS = np.array([0.9, 0.05, 0.05])  # among the members of good classes
-
-Arrays = dict[str, np.ndarray]
 
 
 def _as_arrays(model: MapModel, placed: Placed) -> Arrays:

@@ -71,11 +71,18 @@ def run(
 
 
 @contextmanager
-def held_folder(folder: Path, runtime: Runtime) -> Iterator[None]:
-    """Make and lock the folder, and put in place what a killed update had finished."""
+def claimed_folder(folder: Path, runtime: Runtime) -> Iterator[None]:
+    """Make and lock an output folder, which workers on other nodes can then share."""
     require_writable(folder)
     runtime.shared_folder = folder
     with made_folder(folder), locked_folder(folder, runtime.warn):
+        yield
+
+
+@contextmanager
+def held_folder(folder: Path, runtime: Runtime) -> Iterator[None]:
+    """Claim the folder of a run, and put in place what a killed update had finished."""
+    with claimed_folder(folder, runtime):
         finish_commit(folder, folder / RECORD_NAME)
         yield
 

@@ -99,14 +99,11 @@ def select_particles(
         _require_column(model, CLASS_SCORE_LABEL, "--min-class-score", model_path)
         classes = (np.flatnonzero(model.numbers(CLASS_SCORE_LABEL) >= min_class_score) + 1).tolist()
     chosen = _reliable_classes(model, model_path, of_maps) if classes is None else sorted(set(classes))
-    if unknown := [number for number in chosen if not 1 <= number <= len(model)]:
-        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has {kinds} 1 to {len(model)}.")
+    check_chosen(chosen, len(model), model_path, kinds)
 
     warnings: list[str] = []
     tables = repaired(read_particle_tables(data_path), data_path, warnings)
-    labels = tables.rows.integers("rlnClassNumber")
-    fault = f"but {model_path} has {kinds} 1 to {len(model)}. Use the files of one run."
-    tables.rows.refuse((labels < 1) | (labels > len(model)), "rlnClassNumber", fault)
+    labels = class_numbers(tables.rows, len(model), model_path, kinds)
     wanted = np.isin(labels, chosen)
     if min_particle_score is not None:
         _require_column(tables.rows, PARTICLE_SCORE_LABEL, "--min-particle-score", data_path)
@@ -123,6 +120,19 @@ def select_particles(
     with whole_file(output) as staged:
         write_star(staged, replace(tables, rows=rows).blocks())
     return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path, of_maps)
+
+
+def check_chosen(numbers: Sequence[int], count: int, model_path: Path, kinds: str = "classes") -> None:
+    if unknown := [number for number in numbers if not 1 <= number <= count]:
+        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has {kinds} 1 to {count}.")
+
+
+def class_numbers(rows: Table, count: int, model_path: Path, kinds: str = "classes") -> np.ndarray:
+    """(n,) each row's, counted from 1; it must be one of the model's `count`."""
+    numbers = rows.integers("rlnClassNumber")
+    fault = f"but {model_path} has {kinds} 1 to {count}. Use the files of one run."
+    rows.refuse((numbers < 1) | (numbers > count), "rlnClassNumber", fault)
+    return numbers
 
 
 def _require_column(table: Table, label: str, option: str, path: Path) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.learning import sure_nats
 from mfvdm_cli.matching.mixture import Mixture
@@ -19,7 +20,7 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.volume.backprojection import Camera, Misfit
 from mfvdm_cli.volume.directions import SpacePoses, distinct_frames, likeliest_poses
 from mfvdm_cli.volume.estimate import Maps, solved_maps
-from mfvdm_cli.volume.shells import THRESHOLD, resolved_shells
+from mfvdm_cli.volume.shells import resolved_shells
 
 _BATCH = 512
 _USEFUL_CORRELATION = 0.3  # of the halves; shells with less hardly move a pose, and invite overfitting
@@ -122,7 +123,7 @@ class Refiner:
     def _layout(self, model: MapModel, is_learning: bool, rng: np.random.Generator) -> _Layout:
         resolved, useful, clear = (
             resolved_shells(model.maps.correlations, least).max()
-            for least in (THRESHOLD, _USEFUL_CORRELATION, 0.5)
+            for least in (FRC_THRESHOLD, _USEFUL_CORRELATION, 0.5)
         )
         periods_per_ring = 2 * self.reach.radius_px / self.box
         band = max(math.ceil(min(useful, _MOST_PERIODS / periods_per_ring)), self.reach.coarse_band(self.box))

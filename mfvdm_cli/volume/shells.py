@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
+from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.volume.backprojection import frequency_radii
 
-THRESHOLD = 0.143  # at which the whole map correlates with the truth by a half
 _CONE_DEG = 20.0  # narrower cones hold too few terms in the shells of a first map
 _CONE_SHELLS = 3  # averaged within a cone
 
@@ -45,7 +45,7 @@ def cone_correlations(first: np.ndarray, second: np.ndarray, directions: np.ndar
     return _normalised(sums @ (gaps <= _CONE_SHELLS // 2))
 
 
-def resolved_shells(correlations: np.ndarray, threshold: float = THRESHOLD) -> np.ndarray:
+def resolved_shells(correlations: np.ndarray, threshold: float = FRC_THRESHOLD) -> np.ndarray:
     """(...) where (..., shells) correlations first stay below the threshold for two shells; at least 1."""
     margins = correlations - threshold
     margins[..., :2] = np.maximum(margins[..., :2], 1e-6)
