@@ -35,15 +35,17 @@ _SIGNAL_KEPT = 0.995  # nearly all, since detail looks weak until the poses have
 _BAND_GROWTH = 1.3  # from one pass to the next; detail that comes before the poses is only noise
 _SETTLED_GAIN = 0.02  # of evidence in one pass, over a particle's typical log ratio
 _VIEWS = 64, 224  # fewest and most templates that a large set gets
-_VIEWS_TIMES_MEMBERS = 7000  # fainter images need more members, and tell fewer views apart
+_VIEWS_TIMES_MEMBERS = 14000  # fainter images need more members, and tell fewer views apart
 _MEMBERS_TIMES_STRENGTH = 1500  # a template of so many members holds far more signal than noise
 _AMPLE_SIGNAL = 3  # variance against the noise's, beyond which a component tells no more
 _MEMBERS = 8, 150  # of a template, fewest and most
 _AMPLE_NATS = 30.0  # a typical log ratio that leaves no view in doubt
 _OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencies lie
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
-_OUTER_NATS = 0.5  # less changes hardly any pose
+_OUTER_NATS = 0.75  # less changes a pose in fifty, at twice the cost
 _SETTLED_PX = 0.25  # between the origin at which a pose was weighed and its peak; less costs 3% of a template
+_LATTICE_SHARE = 1 / 3  # of the images in a later pass; most keep the places that they have been offered
+_POLISHING_PASSES = 2
 _SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
@@ -54,13 +56,18 @@ class Model:
     basis: Basis
     folds: list[Statistics]
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
+    borrows: bool = False  # see `fit_mixture`
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
         parts = self.folds
         if held_out is not None:
             parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
-        return fit_mixture(self.basis, reduce(operator.add, parts))
+        return fit_mixture(self.basis, reduce(operator.add, parts), self.borrows)
+
+    def plain_mixture(self) -> Mixture:
+        """From all folds, each template from its own members alone."""
+        return replace(self, borrows=False).mixture()
 
 
 class Learnt(NamedTuple):
@@ -128,6 +135,18 @@ def _settle_batch(
     return matches, None
 
 
+def in_doubt(matches: Matches) -> bool:
+    """Whether better templates could still change the poses."""
+    return matches.typical_log_ratio < _AMPLE_NATS
+
+
+def _taking_turns(matches: Matches, number: int) -> Matches:
+    """The matches, with all but a share of the unsure images taken for sure in the pass of that number."""
+    period = max(math.ceil(np.mean(matches.log_ratios < sure_nats(matches)) / _LATTICE_SHARE), 1)
+    waiting = (np.arange(len(matches)) // _BATCH + number) % period > 0
+    return replace(matches, log_ratios=np.where(waiting, np.float32(np.inf), matches.log_ratios))
+
+
 def sure_nats(matches: Matches) -> float:
     """The log ratio below which an image's centre is searched for again."""
     return max(_SURE_NATS, matches.typical_log_ratio / 2)
@@ -163,25 +182,29 @@ class Learner:
     def _batches(self, rows: np.ndarray, matches: Matches, size: int) -> list[_Images]:
         return [self._images(rows[b], matches[b]) for b in even_blocks(len(rows), size)]
 
+    def _statistics(self, basis: Basis, rows: np.ndarray, matches: Matches) -> list[Statistics]:
+        """Of each fold, from the matches of these `rows`."""
+        parts = [np.flatnonzero(self.folds[rows] == fold) for fold in range(self.fold_count)]
+        batches = [self._batches(rows[part], matches[part], 2 * _BATCH) for part in parts]
+        work = partial(statistics_of_batch, basis, self.count)
+        results = list(self.mapper(work, [batch for fold in batches for batch in fold]))
+        nothing, remaining = results[0].emptied(), iter(results)
+        return [reduce(operator.add, (next(remaining) for _ in fold), nothing) for fold in batches]
+
     def model(self, matches: Matches, band: int, seeds: Seeds | None = None) -> Model:
         """The templates that these matches and seeds imply, in a basis a little wider than `band` rings."""
         rows = np.arange(len(matches))
         if seeds is not None:
             rows, matches = np.concatenate([rows, seeds.rows]), Matches.joined([matches, seeds.matches])
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
-        parts = [np.flatnonzero(self.folds[rows] == fold) for fold in range(self.fold_count)]
-        batches = [self._batches(rows[part], matches[part], 2 * _BATCH) for part in parts]
-        work = partial(statistics_of_batch, wide, self.count)
-        results = list(self.mapper(work, [batch for fold in batches for batch in fold]))
-        nothing, remaining = results[0].emptied(), iter(results)
-        folds = [reduce(operator.add, (next(remaining) for _ in fold), nothing) for fold in batches]
+        folds = self._statistics(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
             return Model(wide, folds, wide.band)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(
             strengths, _SIGNAL_KEPT, round(_COMPONENTS_PER_PX * max(wide.box, _SMALLEST_BUDGET_BOX))
         )
-        return Model(basis, [part.columns(kept) for part in folds], wide.band)
+        return Model(basis, [part.columns(kept) for part in folds], wide.band, in_doubt(matches))
 
     def learn(
         self,
@@ -199,13 +222,26 @@ class Learner:
         """
         memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), []
         while True:
-            matches = self.one_pass(model, matches, rng, sure_nats(matches), memory, least_sigma_px)
+            last = _taking_turns(matches, len(evidence)) if evidence else matches
+            matches = self.one_pass(model, last, rng, sure_nats(matches), memory, least_sigma_px)
             evidence.append(float(np.mean(matches.evidence)))
             gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
-            settled = gain < _SETTLED_GAIN * matches.typical_log_ratio
+            # The more doubt there is, the smaller is the part of the way that one pass goes.
+            typical = matches.typical_log_ratio
+            settled = gain < _SETTLED_GAIN * typical * min(typical / _AMPLE_NATS, 1)
             if settled or len(evidence) == most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence), settled)
-            model, least_sigma_px = self.renewed(model, matches, rng), 0
+            model, least_sigma_px = self.renewed(model, matches, rng, memory), 0
+
+    def polish(self, matches: Matches, band: int, rng: np.random.Generator) -> Learnt:
+        """Last passes with all other folds and no fresh starts, which cost more than they can still find."""
+        model, evidence = self.model(matches, band), []
+        for number in range(_POLISHING_PASSES):
+            if number:  # the origins have been centred anew
+                model = replace(model, folds=self._statistics(model.basis, np.arange(len(matches)), matches))
+            matches = self.one_pass(model, _taking_turns(matches, number), rng, sure_nats(matches))
+            evidence.append(float(np.mean(matches.evidence)))
+        return Learnt(matches, band, np.array(evidence), True)
 
     def one_pass(
         self,
@@ -231,12 +267,12 @@ class Learner:
             parts, sums = zip(*self.mapper(work, tasks, "Matching"), strict=True)
             matches.assign(rows, Matches.joined(list(parts)))
             model.folds[fold] = reduce(operator.add, sums)
-        return recentred(matches, model.mixture(), self.picks_px, self.reach)
+        return recentred(matches, model.plain_mixture(), self.picks_px, self.reach)
 
     def needs_finer_detail(self, model: Model, matches: Matches, rng: np.random.Generator) -> bool:
         """Whether poses are in doubt while the last rings of the box still tell much about them."""
         box = model.basis.box
-        if matches.typical_log_ratio > _AMPLE_NATS or model.basis.band < _OUTER_RINGS * box:
+        if not in_doubt(matches) or model.basis.band < _OUTER_RINGS * box:
             return False
         rows, mixture = np.flatnonzero(self.folds == self.folds[0]), model.mixture(self.folds[0])
         held_out, last = self.of(rows), matches[rows]
@@ -257,10 +293,14 @@ class Learner:
         sums = reduce(operator.add, self.mapper(partial(statistics_of_batch, basis, self.count), batches))
         return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
-    def renewed(self, model: Model, matches: Matches, rng: np.random.Generator) -> Model:
-        """The model for the next pass."""
-        energies = power(model.mixture().templates).sum(axis=1)
-        return self.model(rebalanced(matches, energies, rng), model.probed_band)
+    def renewed(self, model: Model, matches: Matches, rng: np.random.Generator, memory: int) -> Model:
+        """The model for the next pass, which starts from the last `memory` folds."""
+        energies = power(model.plain_mixture().templates).sum(axis=1)
+        matches = rebalanced(matches, energies, rng)
+        if model.probed_band < self.full_basis.band:
+            return self.model(matches, model.probed_band)
+        rows = np.flatnonzero(self.folds >= min(self.fold_count - memory, self.folds.max()))
+        return replace(model, folds=self._statistics(model.basis, rows, matches[rows]))
 
     def matched(self, mixture: Mixture, last: Matches, sure_nats: float, rng: np.random.Generator) -> Matches:
         """The images against finished templates, which must not have been learnt from them."""

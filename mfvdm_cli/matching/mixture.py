@@ -6,13 +6,17 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.matching.borrowing import predictions
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
 from mfvdm_cli.steerable.basis import Basis
+from mfvdm_cli.steerable.clustering import medoids, squared_distances
 
 _CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)  # of a particle's power: faint to very dense
 _PRIOR_IMAGES = 20  # of unit noise, counted into the residual, so that a tiny set cannot claim to have none
 _LEAST_SIGNAL = 2e-3  # a template with no room to differ could never begin to
+_UNPREDICTED = 0.5  # about the share of a template's power that its like leave unexplained
+_PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
 
 
 @dataclass(frozen=True)
@@ -54,22 +58,58 @@ class Mixture:
             residual_variances=self.residual_variances[kept],
         )
 
+    def covering(self, count: int) -> "Mixture":
+        """At most `count` of the templates, each with the shares of those that it is nearest to."""
+        if len(self.templates) <= count:
+            return self
+        distances = squared_distances(self.templates, self.basis.frequencies, mirrors=True)
+        chosen = medoids(distances, count)
+        nearest = distances[chosen].argmin(axis=0)
+        nearest[chosen] = np.arange(count)  # even among twins
+        shares = np.bincount(nearest, self.template_shares).astype(np.float32)
+        return replace(self, templates=self.templates[chosen], template_shares=shares)
 
-def fit_mixture(basis: Basis, sums: Statistics) -> Mixture:
-    """Each template is the Wiener estimate from its members, under a prior learnt from all templates."""
+
+def _wiener(sums: Statistics, noise: np.ndarray, prior: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    # Noise in a template draws like noise from doubtful images, so a sum holds more than its members' own.
+    stiffness = np.sqrt(sums.noise_shares) * noise / variances
+    return ((sums.images + stiffness * prior) / (sums.gains + stiffness)).astype(np.complex64)
+
+
+def _borrowing(
+    basis: Basis, sums: Statistics, noise: np.ndarray, mean: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """(M, C) Wiener estimates around what each template's like predict of it."""
+    gains = sums.gains + 1e-3
+    own, errors = sums.images / gains - mean, sums.noise_shares * noise / gains
+    lenders = _wiener(sums, noise, mean, variances) - mean
+    predicted = predictions(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors))
+    rest = replace(sums, images=sums.images - sums.gains * (mean + predicted))
+    usual = np.maximum(signal_variances(basis, rest), _LEAST_SIGNAL)
+    # A template with no like, such as another molecule's, is left as much room as its own misfit asks for.
+    weights = usual / (usual + errors) ** 2
+    found = np.sum(weights * (power(own - predicted) - basis.freedoms * errors), axis=1)
+    scales = (found + _PRIOR_TERMS) / (weights @ (basis.freedoms * usual) + _PRIOR_TERMS)
+    return _wiener(sums, noise, mean + predicted, usual * np.maximum(scales, _UNPREDICTED)[:, None])
+
+
+def fit_mixture(basis: Basis, sums: Statistics, borrows: bool = False) -> Mixture:
+    """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
+
+    That prior centres on their radial mean, or with `borrows` on a blend of the template's like.
+    """
     particles, gains = float(sums.members.sum()), sums.gains + 1
     explained = np.sum(power(sums.images) / basis.freedoms / gains, axis=0)
     freedoms = np.maximum(particles - np.sum(sums.gains / gains, axis=0), 0)
     noise = (sums.particle_power - explained + _PRIOR_IMAGES) / (freedoms + _PRIOR_IMAGES)
     noise = np.maximum(noise, 1)
     mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
-    # Noise in a template draws like noise from doubtful images, so a sum holds more than its members' own.
-    stiffness = np.sqrt(sums.noise_shares) * noise / np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
-    templates = (sums.images + stiffness * mean) / (sums.gains + stiffness)
+    prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
+    templates = _borrowing(basis, sums, noise, *prior) if borrows else _wiener(sums, noise, *prior)
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
     return Mixture(
         basis,
-        templates.astype(np.complex64),
+        templates,
         (shares / shares.sum()).astype(np.float32),
         (sums.kinds + 1) / np.sum(sums.kinds + 1),
         noise.astype(np.float32),

@@ -15,6 +15,7 @@ _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half o
 _REACH_SIGMAS = 3.0  # of the picks' scatter
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
 _MERGED = 0.7  # of the fine spacing: origins that are closer would count one peak twice
+_LATTICE_TEMPLATES = 48  # at its resolution, more would suggest no other places
 _LATTICE_ROWS = 12_000  # held at once: their coefficients take some 10 MB
 
 
@@ -58,7 +59,7 @@ class OriginSearch:
     """A mixture laid out for both stages. One that holds only low resolution needs the first alone."""
 
     def __init__(self, mixture: Mixture, reach: Reach, coarse: Mixture | None = None) -> None:
-        """The fewer templates of `coarse`, if given, stand in for the mixture's on the lattice."""
+        """On the lattice, a few of the templates stand in for all; or those of `coarse`, if given."""
         box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
         self._max_shift_px = reach.max_shift_px * movable
@@ -66,10 +67,14 @@ class OriginSearch:
         band = reach.coarse_band(box)
         spacing_px = lattice_spacing_px(box, band)
         self._shifts_px = shift_grid(min(_REACH_SIGMAS * sigma_px, self._max_shift_px), spacing_px)
-        rough = (coarse or mixture).within(band)
-        self._coarse = Matcher(rough, spacing_px, False) if len(self._shifts_px) > 1 else None
-        self._fine = None
-        if self._coarse is None or coarse is not None or mixture.basis.band > band:
+        self._coarse = self._fine = None
+        in_two_stages = coarse is not None or mixture.basis.band > band
+        if len(self._shifts_px) > 1:
+            rough = (coarse or mixture).within(band)
+            if in_two_stages and coarse is None:
+                rough = rough.covering(_LATTICE_TEMPLATES)
+            self._coarse = Matcher(rough, spacing_px, False)
+        if self._coarse is None or in_two_stages:
             self._fine = Matcher(
                 mixture, min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2), True
             )

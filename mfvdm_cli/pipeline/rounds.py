@@ -9,7 +9,7 @@ import numpy as np
 from mfvdm_cli.diffusion.algorithm import Diffused, diffuse, diffuse_operators
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.learning import Learner, Learnt
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.seeding import Seeds, covering_seeds, seed_candidates, without, worths
 from mfvdm_cli.pipeline.diffuse import diffusion_extras
@@ -105,14 +105,23 @@ class Rounds:
         """More passes and no new seeds: those of a new graph lose more than they find."""
         return self._learn(np.random.default_rng([self.runtime.seed, number]), matches, band, None, 0)
 
+    def polished(self, matches: Matches, band: int) -> Arrays:
+        with self.runtime.timed("matching"):
+            return _arrays(self.learner.polish(matches, band, np.random.default_rng(self.runtime.seed)))
+
     def _learn(
         self, rng: np.random.Generator, matches: Matches, band: int, seeds: Seeds | None, scatter_px: float
     ) -> Arrays:
         with self.runtime.timed("matching"):
             model = self.learner.model(matches, band, seeds)
-            learnt = self.learner.learn(model, matches, rng, _PASSES_PER_ROUND, _MEMORY_SHARE, scatter_px)
-        arrays = {f"matches_{field.name}": getattr(learnt.matches, field.name) for field in fields(Matches)}
-        return arrays | {name: np.array(getattr(learnt, name)) for name in ("band", "evidence", "settled")}
+            return _arrays(
+                self.learner.learn(model, matches, rng, _PASSES_PER_ROUND, _MEMORY_SHARE, scatter_px)
+            )
+
+
+def _arrays(learnt: Learnt) -> Arrays:
+    arrays = {f"matches_{field.name}": getattr(learnt.matches, field.name) for field in fields(Matches)}
+    return arrays | {name: np.array(getattr(learnt, name)) for name in ("band", "evidence", "settled")}
 
 
 def matches_in(result: Arrays) -> Matches:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.learning import Learner, Model, sure_nats
+from mfvdm_cli.matching.learning import Learner, Model, in_doubt, sure_nats
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import EMPTY, Matches
 from mfvdm_cli.pipeline.learners import (
@@ -45,7 +45,7 @@ def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result:
         with runtime.timed("matching"):
             model, rng = learner.model(matches, band), np.random.default_rng(runtime.seed)
             if fixed or box == prepared.box or not learner.needs_finer_detail(model, matches, rng):
-                return Templates(prepared, rows, learner, model, matches)
+                break
         scale = box / prepared.box
         prepared = at_box(prepared, box, runtime)
         reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
@@ -53,6 +53,12 @@ def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result:
         work = replace(work, learner=learner)
         result = runtime.checkpoint(f"box{box}", partial(work.resumed, box, matches.rescaled(scale), band))
         log_passes(f"At {box} px", learner, result["evidence"], runtime)
+    if in_doubt(matches):
+        result = runtime.checkpoint("polish", partial(work.polished, matches, band))
+        log_passes("Polishing", learner, result["evidence"], runtime)
+        with runtime.timed("matching"):
+            model = learner.model(matches := matches_in(result), band)
+    return Templates(prepared, rows, learner, model, matches)
 
 
 def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[Templates, Matches]:

@@ -1,10 +1,13 @@
 """The sampled likelihood against a plain dense sum, and planted poses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned
 from scipy.special import logsumexp
 
+from mfvdm_cli.matching import origin_search
 from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach, lattice_origins, shift_grid
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, distinct_origins
@@ -114,3 +117,15 @@ def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
     assert (np.linalg.norm(places[stand_ins] - origins, axis=2)[wanted] < 0.8).all()
     gaps = np.linalg.norm(places[:, None] - places, axis=2) + np.eye(len(places))
     assert gaps[images[:, None] == images].min() >= 0.8
+
+
+def test_origins_are_found_by_the_few_templates_that_stand_in_on_the_lattice(monkeypatch):
+    monkeypatch.setattr(origin_search, "_LATTICE_TEMPLATES", 4)
+    rng, few = np.random.default_rng(5), random_mixture(4, 400, shift_sigma_px=1.5)
+    many = random_mixture(40, 40, seed=1)
+    mixture = replace(many, templates=np.tile(few.templates, (10, 1)) + many.templates, shift_sigma_px=1.5)
+    spectra, truth = planted(mixture, 200, rng)
+    search, picks_px = OriginSearch(mixture, Reach(20, 6)), np.zeros((200, 2), np.float32)
+    found = search.match(spectra, no_ctf(200), picks_px, Matches.unknown(picks_px), np.ones(200, bool), rng)
+    assert np.mean(found.templates[:, 0] == truth.templates[:, 0]) > 0.95
+    assert np.median(np.abs(found.origins_px - truth.origins_px)) < 0.1

@@ -1,0 +1,62 @@
+"""What the likest other templates predict of each one: a prior that lets few members make a clean template.
+
+Two views that differ by a small tilt agree on the Fourier line along its axis, and less the further from it.
+So each lender counts with a weight that varies with the direction, as a + b cos 2φ + c sin 2φ.
+"""
+
+import numpy as np
+
+from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.basis import Basis
+from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.search import angle_count
+
+_LENDERS = 10  # about the views that border on one, and some of the next; more add nothing
+_WEIGHT_SIGMAS = np.array([0.12, 0.17, 0.17], np.float32)  # of a, b and c before the template is seen
+_USUAL_WEIGHTS = np.array([0.8, 0, 0], np.float32)  # of all lenders together
+
+
+def likest_others(templates: np.ndarray, frequencies: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """(M, count) for each of (M, C) templates: the others, and the mirror and angle that lay them on it."""
+    shapes, own = unit_rows(templates * (frequencies > 0)), np.arange(len(templates))[:, None]
+    products = RotationSearch(shapes, frequencies, angle_count(shapes, frequencies)).best_products(shapes)
+    products[own, :, own] = -np.inf
+    cells = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
+    mirrored, others = np.divmod(cells, len(own))
+    angles_rad, _ = best_angles(cross_spectra(shapes, shapes, frequencies, own, others, mirrored == 1))
+    return others, mirrored == 1, angles_rad
+
+
+def _by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
+    """(M, 3, C) the templates as they are, and with their spectra times cos 2φ and sin 2φ."""
+    spectra, disc = basis.evaluate(templates), basis.disc
+    doubled_rad = 2 * np.arctan2(disc.ky, disc.kx)[: spectra.shape[1]].astype(np.float32)
+    waves = (spectra * wave(doubled_rad) for wave in (np.cos, np.sin))
+    return np.stack([templates, *(basis.expand(wave, np.zeros((len(wave), 2))) for wave in waves)], axis=1)
+
+
+def predictions(basis: Basis, templates: np.ndarray, means: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """(M, C) the blends of other `templates` that come nearest to the members' `means`, by ridge regression.
+
+    All are (M, C); `precisions` are those of a mean around its blend.
+    """
+    count, terms = len(templates), len(_WEIGHT_SIGMAS)
+    lenders = min(_LENDERS, count - 1)
+    if not lenders:
+        return np.zeros_like(templates)
+    others, mirrored, angles_rad = (
+        p[..., None] for p in likest_others(templates, basis.frequencies, lenders)
+    )
+    sources = _by_direction(basis, templates).reshape(count * terms, -1)
+    rows = np.arange(count * lenders * terms).reshape(count, lenders, terms)
+    laid = rotated_sums(
+        sources, basis.frequencies, rows.size, rows, others * terms + np.arange(terms), mirrored, angles_rad
+    )
+    laid = laid.view(np.float32).reshape(count, lenders * terms, -1)
+    weighted = laid * np.repeat(precisions, 2, axis=1)[:, None].astype(np.float32)
+    stiffness = np.tile(_WEIGHT_SIGMAS**-2, lenders)
+    pulls = weighted @ np.ascontiguousarray(means, np.complex64).view(np.float32)[..., None]
+    pulls += (stiffness * np.tile(_USUAL_WEIGHTS / _LENDERS, lenders))[:, None]
+    weights = np.linalg.solve(weighted @ laid.swapaxes(1, 2) + np.diag(stiffness), pulls)
+    return (weights.swapaxes(1, 2) @ laid)[:, 0].view(np.complex64)
