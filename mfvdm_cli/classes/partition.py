@@ -3,6 +3,7 @@
 import numpy as np
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
+from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.matching.poses import PARTICLE
@@ -73,6 +74,22 @@ def _angles_within_groups(
     return angles_rad
 
 
+def _viable_groups(
+    paths: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator, mapper: Mapper
+) -> np.ndarray:
+    """As `compact_groups`. Strays that would make too small a class join their nearest cell instead."""
+    kept = np.arange(len(weights))
+    while True:
+        found = compact_groups(paths[np.ix_(kept, kept)], weights[kept], count, rng, mapper)
+        viable = np.bincount(found, weights[kept])[found] >= FEWEST_MOLECULES
+        if viable.all() or np.count_nonzero(viable) < count or weights.sum() < 2 * FEWEST_MOLECULES * count:
+            break
+        kept = kept[viable]
+    groups = found[paths[:, kept].argmin(axis=1)]
+    groups[kept] = found
+    return groups
+
+
 def view_classes(
     vectors: Vectors, frequencies: np.ndarray, crowds: np.ndarray, count: int, seed: int, mapper: Mapper
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +117,6 @@ def view_classes(
 
     weights = np.bincount(places, minlength=cells) + 1e-3
     paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2
-    groups = compact_groups(paths, weights, min(count, cells), rng, mapper)
+    groups = _viable_groups(paths, weights, min(count, cells), rng, mapper)
     turns_rad = _angles_within_groups(centres, frequencies, groups, weights, paths)
     return groups[places], angles_rad + turns_rad[places]

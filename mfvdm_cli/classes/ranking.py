@@ -6,7 +6,7 @@ from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import half_disc
 
-_FEWEST_MOLECULES = 6  # three in each half set
+FEWEST_MOLECULES = 6  # three in each half set
 _VIEW_PERIODS = 2.5  # resolved across the particle's diameter: an outline alone is no view
 _AMPLE_PERIODS = 6  # enough for a view, however sharp the other classes are
 _BEHIND = 1 / 3  # of the median class's periods
@@ -33,7 +33,7 @@ def class_verdicts(
 ) -> np.ndarray:
     """(K,) "particle", or why the class is dropped. `kinds` says what each was made to hold."""
     verdicts = kinds.astype(object)
-    verdicts[(verdicts == "particle") & (molecules < _FEWEST_MOLECULES)] = "too_few"
+    verdicts[(verdicts == "particle") & (molecules < FEWEST_MOLECULES)] = "too_few"
     verdicts[(verdicts == "particle") & (purities <= 0.5)] = "mostly_junk"
     verdicts[(verdicts == "particle") & ~showing_a_view(periods, verdicts == "particle")] = "blurred"
     return verdicts.astype(str)

@@ -34,18 +34,13 @@ _SMALLEST_BUDGET_BOX = 64  # smaller boxes get as many, which is about all that 
 _SIGNAL_KEPT = 0.995  # nearly all, since detail looks weak until the poses have settled on it
 _BAND_GROWTH = 1.3  # from one pass to the next; detail that comes before the poses is only noise
 _SETTLED_GAIN = 0.02  # of evidence in one pass, over a particle's typical log ratio
-_VIEWS = 64, 224  # fewest and most templates that a large set gets
-_VIEWS_TIMES_MEMBERS = 14000  # fainter images need more members, and tell fewer views apart
-_MEMBERS_TIMES_STRENGTH = 1500  # a template of so many members holds far more signal than noise
-_AMPLE_SIGNAL = 3  # variance against the noise's, beyond which a component tells no more
-_MEMBERS = 8, 150  # of a template, fewest and most
-_AMPLE_NATS = 30.0  # a typical log ratio that leaves no view in doubt
+_SLOW_NATS = 20.0  # the further a typical log ratio is below it, the less of the way does one pass go
+_AMPLE_NATS = 45.0  # a typical log ratio that leaves no view in doubt
 _OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencies lie
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
 _OUTER_NATS = 0.75  # less changes a pose in fifty, at twice the cost
 _SETTLED_PX = 0.25  # between the origin at which a pose was weighed and its peak; less costs 3% of a template
 _LATTICE_SHARE = 1 / 3  # of the images in a later pass; most keep the places that they have been offered
-_POLISHING_PASSES = 2
 _SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
@@ -75,20 +70,6 @@ class Learnt(NamedTuple):
     band: int  # the last ring that was examined for signal
     evidence: np.ndarray  # (passes,) mean log likelihood ratio of a held-out image against pure noise
     settled: bool
-
-
-def members_needed(pca: Pca) -> float:
-    """Of a clean template: the fewer, the stronger the signal."""
-    strength = float(pca.basis.freedoms @ np.minimum(pca.variances, _AMPLE_SIGNAL))
-    return float(np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), *_MEMBERS))
-
-
-def template_count(images: int, members: float) -> int:
-    count = images / members
-    if count < LANES * 0.75:  # a small set must still keep its views apart
-        return int(np.clip(images // _MEMBERS[0], 1, LANES))
-    count = min(count, np.clip(_VIEWS_TIMES_MEMBERS / members, *_VIEWS))
-    return max(round(count / LANES), 1) * LANES  # whole vectors of the search
 
 
 class _Images(NamedTuple):
@@ -145,6 +126,11 @@ def _taking_turns(matches: Matches, number: int) -> Matches:
     period = max(math.ceil(np.mean(matches.log_ratios < sure_nats(matches)) / _LATTICE_SHARE), 1)
     waiting = (np.arange(len(matches)) // _BATCH + number) % period > 0
     return replace(matches, log_ratios=np.where(waiting, np.float32(np.inf), matches.log_ratios))
+
+
+def _has_settled(evidence: list[float], matches: Matches) -> bool:
+    typical = matches.typical_log_ratio
+    return evidence[-1] - evidence[-2] < _SETTLED_GAIN * typical * min(typical / _SLOW_NATS, 1)
 
 
 def sure_nats(matches: Matches) -> float:
@@ -220,28 +206,25 @@ class Learner:
         Templates are made of the latest `memory_share` of the folds: fewer follow the poses sooner.
         The picks are at first taken to scatter by `least_sigma_px` or more.
         """
-        memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), []
+        memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), [-np.inf]
         while True:
-            last = _taking_turns(matches, len(evidence)) if evidence else matches
+            last = _taking_turns(matches, len(evidence)) if evidence[1:] else matches
             matches = self.one_pass(model, last, rng, sure_nats(matches), memory, least_sigma_px)
             evidence.append(float(np.mean(matches.evidence)))
-            gain = evidence[-1] - evidence[-2] if len(evidence) > 1 else np.inf
-            # The more doubt there is, the smaller is the part of the way that one pass goes.
-            typical = matches.typical_log_ratio
-            settled = gain < _SETTLED_GAIN * typical * min(typical / _AMPLE_NATS, 1)
-            if settled or len(evidence) == most_passes:
-                return Learnt(matches, model.probed_band, np.array(evidence), settled)
-            model, least_sigma_px = self.renewed(model, matches, rng, memory), 0
+            if (settled := _has_settled(evidence, matches)) or len(evidence) > most_passes:
+                return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
+            energies = power(model.plain_mixture().templates).sum(axis=1)
+            model, least_sigma_px = self._renewed(model, rebalanced(matches, energies, rng), memory), 0
 
-    def polish(self, matches: Matches, band: int, rng: np.random.Generator) -> Learnt:
-        """Last passes with all other folds and no fresh starts, which cost more than they can still find."""
-        model, evidence = self.model(matches, band), []
-        for number in range(_POLISHING_PASSES):
-            if number:  # the origins have been centred anew
-                model = replace(model, folds=self._statistics(model.basis, np.arange(len(matches)), matches))
-            matches = self.one_pass(model, _taking_turns(matches, number), rng, sure_nats(matches))
+    def polish(self, model: Model, matches: Matches, rng: np.random.Generator, most_passes: int) -> Learnt:
+        """As `learn` once the views are found: with all other folds, and no template started again."""
+        evidence = [float(np.mean(matches.evidence))]
+        while True:
+            matches = self.one_pass(model, _taking_turns(matches, len(evidence)), rng, sure_nats(matches))
             evidence.append(float(np.mean(matches.evidence)))
-        return Learnt(matches, band, np.array(evidence), True)
+            if (settled := _has_settled(evidence, matches)) or len(evidence) > most_passes:
+                return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
+            model = self._renewed(model, matches, self.fold_count)
 
     def one_pass(
         self,
@@ -293,10 +276,8 @@ class Learner:
         sums = reduce(operator.add, self.mapper(partial(statistics_of_batch, basis, self.count), batches))
         return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
-    def renewed(self, model: Model, matches: Matches, rng: np.random.Generator, memory: int) -> Model:
+    def _renewed(self, model: Model, matches: Matches, memory: int) -> Model:
         """The model for the next pass, which starts from the last `memory` folds."""
-        energies = power(model.plain_mixture().templates).sum(axis=1)
-        matches = rebalanced(matches, energies, rng)
         if model.probed_band < self.full_basis.band:
             return self.model(matches, model.probed_band)
         rows = np.flatnonzero(self.folds >= min(self.fold_count - memory, self.folds.max()))

@@ -107,7 +107,8 @@ class Rounds:
 
     def polished(self, matches: Matches, band: int) -> Arrays:
         with self.runtime.timed("matching"):
-            return _arrays(self.learner.polish(matches, band, np.random.default_rng(self.runtime.seed)))
+            model, rng = self.learner.model(matches, band), np.random.default_rng(self.runtime.seed)
+            return _arrays(self.learner.polish(model, matches, rng, _PASSES_PER_ROUND))
 
     def _learn(
         self, rng: np.random.Generator, matches: Matches, band: int, seeds: Seeds | None, scatter_px: float

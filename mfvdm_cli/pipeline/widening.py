@@ -37,28 +37,24 @@ class Templates(NamedTuple):
 
 
 def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result: Arrays) -> Templates:
-    """Go on at finer pixels, up to the input's, for as long as the finest detail tells views apart."""
-    runtime, fixed = work.runtime, prepared.options.working_box is not None
+    """Polish doubtful poses: at ever finer pixels, up to the input's, while the finest detail tells views apart."""
+    runtime, fixed, polished = work.runtime, prepared.options.working_box is not None, False
     while True:
         learner, matches, band = work.learner, matches_in(result), int(result["band"])
         box = min(round(_BOX_STEP * prepared.box), prepared.particles.box, LARGEST_BOX)
         with runtime.timed("matching"):
             model, rng = learner.model(matches, band), np.random.default_rng(runtime.seed)
-            if fixed or box == prepared.box or not learner.needs_finer_detail(model, matches, rng):
-                break
-        scale = box / prepared.box
-        prepared = at_box(prepared, box, runtime)
-        reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
-        learner = learner_of(prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime)
-        work = replace(work, learner=learner)
-        result = runtime.checkpoint(f"box{box}", partial(work.resumed, box, matches.rescaled(scale), band))
-        log_passes(f"At {box} px", learner, result["evidence"], runtime)
-    if in_doubt(matches):
-        result = runtime.checkpoint("polish", partial(work.polished, matches, band))
-        log_passes("Polishing", learner, result["evidence"], runtime)
-        with runtime.timed("matching"):
-            model = learner.model(matches := matches_in(result), band)
-    return Templates(prepared, rows, learner, model, matches)
+            finer = not fixed and box > prepared.box and learner.needs_finer_detail(model, matches, rng)
+        if finer:
+            scale, prepared = box / prepared.box, at_box(prepared, box, runtime)
+            reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
+            learner = learner_of(prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime)
+            work, matches = replace(work, learner=learner), matches.rescaled(scale)
+        elif polished or not in_doubt(matches):
+            return Templates(prepared, rows, learner, model, matches)
+        result = runtime.checkpoint(f"box{prepared.box}", partial(work.polished, matches, band))
+        log_passes(f"Polishing at {prepared.box} px", learner, result["evidence"], runtime)
+        polished = True
 
 
 def with_all_images(learnt: Templates, matches: Matches, work: Rounds) -> tuple[Templates, Matches]:

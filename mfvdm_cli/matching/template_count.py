@@ -1,0 +1,26 @@
+"""How many templates a set can feed, from the strength of its images."""
+
+import numpy as np
+
+from mfvdm_cli.kernels.lanes import LANES
+from mfvdm_cli.steerable.pca import Pca
+
+_VIEWS = 64, 224  # fewest and most templates that a large set gets
+_VIEWS_TIMES_MEMBERS = 14000  # fainter images need more members, and tell fewer views apart
+_MEMBERS_TIMES_STRENGTH = 1500  # a template of so many members holds far more signal than noise
+_AMPLE_SIGNAL = 3  # variance against the noise's, beyond which a component tells no more
+_MEMBERS = 8, 150  # of a template, fewest and most
+
+
+def members_needed(pca: Pca) -> float:
+    """Of a clean template: the fewer, the stronger the signal."""
+    strength = float(pca.basis.freedoms @ np.minimum(pca.variances, _AMPLE_SIGNAL))
+    return float(np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), *_MEMBERS))
+
+
+def template_count(images: int, members: float) -> int:
+    count = images / members
+    if count < LANES * 0.75:  # a small set must still keep its views apart
+        return int(np.clip(images // _MEMBERS[0], 1, LANES))
+    count = min(count, np.clip(_VIEWS_TIMES_MEMBERS / members, *_VIEWS))
+    return max(round(count / LANES), 1) * LANES  # whole vectors of the search
