@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.formats.decimals import plain_numbers, plain_text
 
 
 def as_text(values: Any) -> np.ndarray:
@@ -19,7 +20,9 @@ def as_text(values: Any) -> np.ndarray:
         return np.array([os.fsencode(str(value)) for value in array.tolist()], "S")
     if len(array) > 1 and (array == array[0]).all() and (np.signbit(array) == np.signbit(array[0])).all():
         return np.repeat(as_text(array[:1]), len(array))
-    text = (array.astype(np.uint8) if array.dtype.kind == "b" else array).astype("S")
+    array = array.astype(np.uint8) if array.dtype.kind == "b" else array
+    if (text := plain_text(array)) is None:
+        text = array.astype("S")
     return text.astype(f"S{np.strings.str_len(text).max(initial=1)}")
 
 
@@ -63,6 +66,8 @@ class Table:
         text = self[label]
         if len(text) > 1 and (text == text[0]).all():
             return np.repeat(self.take(slice(1)).numbers(label, finite), len(text))
+        if (values := plain_numbers(text)) is not None:
+            return values
         try:
             values = text.astype(np.float64)
             bad = np.strings.find(text, b"_") >= 0  # Python reads 1_0 as ten

@@ -40,17 +40,18 @@ def split_image_names(table: Table, label: str = "rlnImageName") -> ImageNames:
     head = names.astype("S24")
     at = np.strings.find(head, b"@")
     letters = head.view(np.uint8).reshape(len(head), -1)
-    letters *= np.arange(letters.shape[1]) < at[:, None]
+    letters *= np.arange(letters.shape[1], dtype=np.int8) < at.astype(np.int8)[:, None]
+    head = head.astype(f"S{at.max(initial=2).clip(2)}")
     numbered = np.strings.isdigit(head)
-    signed = ~numbered & np.strings.isdigit(np.strings.lstrip(head, b"-"))
-    indices = np.where(numbered, head, b"-1").astype(np.float64).clip(max=2**40).astype(np.int64)
+    signed = np.zeros(len(head), bool)
+    signed[~numbered] = np.strings.isdigit(np.strings.lstrip(head[~numbered], b"-"))
+    head[~numbered] = b"%d" % NO_INDEX
+    indices = Table({label: head}).numbers(label).clip(max=2**40).astype(np.int64)
     table.refuse(signed | (indices == 0), label, "but images are counted from 1. Renumber them.")
-    paths = names.copy()
-    letters = paths.view(np.uint8).reshape(len(paths), -1)
-    for skip in np.unique(at[numbered]) + 1:
-        rows = numbered & (at == skip - 1)
-        letters[rows, : letters.shape[1] - skip] = letters[rows, skip:]
-        letters[rows, -skip:] = 0
+    paths, letters = names.copy(), np.ascontiguousarray(names).view(np.uint8).reshape(len(names), -1)
+    for skip in np.flatnonzero(np.bincount(at[numbered] + 1)):
+        rest = letters[:, skip:].view(f"S{names.itemsize - skip}")[:, 0] if skip < names.itemsize else b""
+        np.copyto(paths, rest, where=numbered & (at == skip - 1))
     table.refuse(paths == b"", label, "which names no file. Write it like 1@stack.mrcs.")
     first_rows, stack_numbers = distinct(paths)
     return ImageNames(

@@ -192,7 +192,8 @@ def regrouped(tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: n
     groups = tables.groups
     for key in keys:
         first, numbers = distinct(key)
-        groups = np.unique(groups * len(first) + numbers, return_inverse=True)[1]
+        if len(first) > 1:
+            groups = np.unique(groups * len(first) + numbers, return_inverse=True)[1]
     first = np.unique(groups, return_index=True)[1]
     numbers = np.arange(1, len(first) + 1)
     optics = optics.take(tables.groups[first]).updated({"rlnOpticsGroup": numbers})
