@@ -29,7 +29,11 @@ def serial_map(
 
 @dataclass(frozen=True)
 class OnDemand(Sequence[Item]):
-    """The items `make(key)`, each made as it is handed out: together they would copy a whole set."""
+    """The items `make(key)`, each made when its turn comes: together they would copy a whole set.
+
+    Threads make their own items, in any order and while earlier results are being taken in. So `make` must
+    change nothing, not even a random generator, and read no row that those results change.
+    """
 
     make: Callable[[Any], Item]
     keys: Sequence[Any]

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -35,10 +36,13 @@ class Threads:
             yield from map(function, items)
             return
         pending: deque[Future[Result]] = deque()
+
+        def task(place: int) -> Result:
+            return function(items[place])  # here, so that items on demand are made by the workers
+
         try:
-            for future in in_order(
-                lambda item: self._pool.submit(function, item), items, 2 * self._count, pending
-            ):
+            submit = partial(self._pool.submit, task)
+            for future in in_order(submit, range(len(items)), 2 * self._count, pending):
                 yield future.result()
         finally:
             # Tasks should stop writing before their caller cleans up, but a long one must not hold up Ctrl-C.

@@ -12,6 +12,7 @@ import pytest
 import workloads
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.parallel import OnDemand
 from mfvdm_cli.runtime import cpus, progress
 from mfvdm_cli.runtime.blas import SINGLE_THREADED
 from mfvdm_cli.runtime.context import Runtime
@@ -32,6 +33,12 @@ def test_tasks_run_side_by_side():
     all_three = threading.Barrier(3, timeout=60)
     with Runtime(threads=3) as runtime:
         assert sorted(runtime.map(lambda _: all_three.wait(), range(3))) == [0, 1, 2]
+
+
+def test_threads_make_their_own_items():
+    items = OnDemand(lambda _: threading.get_ident(), range(9))
+    with Runtime(threads=2) as runtime:
+        assert all(runtime.map(lambda maker: maker == threading.get_ident(), items))
 
 
 def test_a_slow_consumer_holds_the_workers_back(runtime):
