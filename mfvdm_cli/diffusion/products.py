@@ -4,10 +4,23 @@ For rows x + iy and x' + iy', the plain product is (xx' + yy') + i(yx' - xy'). M
 conjugates it, so the same four sums give both hands.
 """
 
+from typing import Any
+
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store, total
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    PART_LANES,
+    constant,
+    constant_part,
+    load,
+    load_part,
+    spread,
+    spread_part,
+    store,
+    total,
+)
 
 
 @kernel
@@ -25,6 +38,20 @@ def pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, resu
                 xx, xy, yx, yy = xx + x * other_x, xy + x * other_y, yx + y * other_x, yy + y * other_y
             sign = spread(signs, pair)
             result[index, pair] = complex(total(xx + sign * yy), total(yx - sign * xy))
+
+
+@inlined
+def _tile_sums(tile: np.ndarray, lane: int, vectors: np.ndarray, a: int, b: int, cutoff: int) -> Any:
+    """The four sums of a tile's nodes from `lane` on, with each of the rows that start at `a` and `b`."""
+    width = vectors.shape[3]
+    a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = constant_part(0.0)
+    for column in range(cutoff):
+        x, y = load_part(tile, 2 * column * LANES + lane), load_part(tile, (2 * column + 1) * LANES + lane)
+        a_x, a_y = spread_part(vectors, a + column), spread_part(vectors, a + width + column)
+        b_x, b_y = spread_part(vectors, b + column), spread_part(vectors, b + width + column)
+        a_xx, a_xy, a_yx, a_yy = a_xx + x * a_x, a_xy + x * a_y, a_yx + y * a_x, a_yy + y * a_y
+        b_xx, b_xy, b_yx, b_yy = b_xx + x * b_x, b_xy + x * b_y, b_yx + y * b_x, b_yy + y * b_y
+    return (a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy)
 
 
 @kernel
@@ -53,18 +80,12 @@ def fill_table(
             for first in range(0, len(others), 2):
                 a = (index * count + others[first]) * 2 * width
                 b = (index * count + others[first + 1]) * 2 * width
-                a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = constant(0.0)
-                for column in range(cutoffs[index]):
-                    x, y = load(tile, 2 * column * LANES), load(tile, (2 * column + 1) * LANES)
-                    a_x, a_y = spread(vectors, a + column), spread(vectors, a + width + column)
-                    b_x, b_y = spread(vectors, b + column), spread(vectors, b + width + column)
-                    a_xx, a_xy, a_yx, a_yy = a_xx + x * a_x, a_xy + x * a_y, a_yx + y * a_x, a_yy + y * a_y
-                    b_xx, b_xy, b_yx, b_yy = b_xx + x * b_x, b_xy + x * b_y, b_yx + y * b_x, b_yy + y * b_y
-                sums = ((a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy))
-                for row, (xx, xy, yx, yy) in enumerate(sums, first):
-                    for hand in range(hands):
-                        sign = constant(1 - 2 * hand)
-                        real, imaginary = xx + sign * yy, yx - sign * xy
-                        offset = (row * hands + hand) * columns + number * LANES
-                        squares = load(table, offset) + real * real + imaginary * imaginary
-                        store(table, offset, real if linear else squares)
+                for lane in range(0, LANES, PART_LANES):
+                    sums = _tile_sums(tile, lane, vectors, a, b, cutoffs[index])
+                    for row, (xx, xy, yx, yy) in enumerate(sums, first):
+                        for hand in range(hands):
+                            sign = constant_part(1 - 2 * hand)
+                            real, imaginary = xx + sign * yy, yx - sign * xy
+                            offset = (row * hands + hand) * columns + number * LANES + lane
+                            squares = load_part(table, offset) + real * real + imaginary * imaginary
+                            store(table, offset, real if linear else squares)

@@ -2,6 +2,9 @@
 
 Numba's own vectoriser will not keep a block of running sums in registers, which costs the hot kernels
 most of their speed. These are plain LLVM vectors, which LLVM splits to suit any processor.
+
+Eight such sums overflow the registers of a processor without AVX-512. Kernels that need so many take the
+lanes a part at a time, with the same data in the same order.
 """
 
 import math
@@ -11,27 +14,31 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16
+PART_LANES = LANES if "+avx512f" in _FEATURES else LANES // 2  # never part of a layout: workers may differ
 ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the lowest bits
 _CACHE_LINE_BYTES = 64
-VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, count: int) -> None:
+        super().__init__(name=f"Lanes{count}")
+        self.count = count
 
 
-FLOATS = _Lanes()
+FLOATS, PART_FLOATS = _Lanes(LANES), _Lanes(PART_LANES)
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.count))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
@@ -58,30 +65,42 @@ def address_of(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return builder.gep(data, [arguments[1]])
 
 
-def repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """The 16 values from flat `offset` on, in a contiguous float32 array. Unchecked."""
+def _sources(kind: _Lanes) -> tuple[Any, Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        """The values from flat `offset` on, in a contiguous float32 array. Unchecked."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = address_of(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=4)
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = address_of(context, builder, signature, arguments)
+            return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
 
-    return FLOATS(array, types.intp), emit
+        return kind(array, types.intp), emit
+
+    @intrinsic
+    def spread(_: Any, array: Any, offset: Any) -> Any:
+        """The one value at flat `offset`, in every lane. Unchecked."""
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            value = builder.load(address_of(context, builder, signature, arguments))
+            return repeated(builder, value, kind.count)
+
+        return kind(array, types.intp), emit
+
+    @intrinsic
+    def constant(_: Any, value: Any) -> Any:
+        """`value` in every lane."""
+        return kind(types.float32), lambda _, builder, __, values: repeated(builder, values[0], kind.count)
+
+    return load, spread, constant
 
 
-@intrinsic
-def spread(_: Any, array: Any, offset: Any) -> Any:
-    """The one value at flat `offset`, in every lane. Unchecked."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return repeated(builder, builder.load(address_of(context, builder, signature, arguments)))
-
-    return FLOATS(array, types.intp), emit
+load, spread, constant = _sources(FLOATS)
+load_part, spread_part, constant_part = _sources(PART_FLOATS)
 
 
 @intrinsic
@@ -100,19 +119,13 @@ def strided(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The reverse of `load`."""
+    """The reverse of `load` and `load_part`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = address_of(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, VECTOR.as_pointer()), align=4)
+        builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=4)
 
-    return types.void(array, types.intp, FLOATS), emit
-
-
-@intrinsic
-def constant(_: Any, value: Any) -> Any:
-    """`value` in every lane."""
-    return FLOATS(types.float32), lambda context, builder, signature, values: repeated(builder, values[0])
+    return (types.void(array, types.intp, value), emit) if isinstance(value, _Lanes) else None
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
@@ -164,7 +177,7 @@ def exponential(_: Any, value: Any) -> Any:
 def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, a: Any, b: Any) -> Any:
-        return FLOATS(FLOATS, FLOATS), lambda context, builder, signature, values: combine(builder, *values)
+        return a(a, a), lambda context, builder, signature, values: combine(builder, *values)
 
     return operation
 
@@ -186,7 +199,7 @@ def _define(python_operator: Any, instruction: str) -> None:
 
     @overload(python_operator)
     def _(a, b):  # type: ignore[no-untyped-def]  # numba wants the two signatures to match to the letter
-        return (lambda a, b: operation(a, b)) if a == FLOATS and b == FLOATS else None
+        return (lambda a, b: operation(a, b)) if isinstance(a, _Lanes) and a == b else None
 
 
 _define(operator.add, "fadd")

@@ -1,4 +1,4 @@
-"""Sixteen int32 sums of products of int16 pairs, which processors form twice as fast as float32 products.
+"""PART_LANES int32 sums of products of int16 pairs, which most processors form twice as fast as float32 ones.
 
 Vectors that are scaled to a length of FULL_LENGTH cannot overflow an inner product, which then has four
 good digits. The sums are exact, so every processor gives the same. LLVM picks the instructions.
@@ -13,11 +13,21 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from mfvdm_cli.kernels.lanes import FLOATS, LANES, ROUNDER, VECTOR, address_of, aligned_zeros, repeated
+from mfvdm_cli.kernels.lanes import (
+    FLOATS,
+    LANES,
+    PART_FLOATS,
+    PART_LANES,
+    ROUNDER,
+    VECTOR,
+    address_of,
+    aligned_zeros,
+    repeated,
+)
 
 FULL_LENGTH = 32000.0  # leaves room for rounding below 2**15
 _INT16, _INT32 = ir.IntType(16), ir.IntType(32)
-_WORDS = ir.VectorType(_INT32, LANES)
+_WORDS = ir.VectorType(_INT32, PART_LANES)
 
 
 class _Words(types.Type):
@@ -53,7 +63,7 @@ def _pointer(kind: Any, context: Any, builder: Any, signature: Any, arguments: A
 
 @intrinsic
 def load_pairs(_: Any, array: Any, offset: Any) -> Any:
-    """The 16 pairs from flat `offset` on, in a contiguous int16 array. Unchecked."""
+    """The pairs from flat `offset` on, in a contiguous int16 array. Unchecked."""
     return _TYPE(array, types.intp), lambda *call: call[1].load(_pointer(_WORDS, *call), align=2)
 
 
@@ -63,7 +73,7 @@ def spread_pair(_: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _pointer(_INT32, context, builder, signature, arguments)
-        return repeated(builder, builder.load(pointer, align=2))
+        return repeated(builder, builder.load(pointer, align=2), PART_LANES)
 
     return _TYPE(array, types.intp), emit
 
@@ -73,8 +83,8 @@ def store_rounded(_: Any, array: Any, offset: Any, floats: Any) -> Any:
     """Put 16 float lanes, which must fit, into an int16 array. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.VectorType(_INT16, LANES)
-        words = builder.bitcast(builder.fadd(arguments[2], VECTOR([ROUNDER] * LANES)), _WORDS)
+        kind, wide = ir.VectorType(_INT16, LANES), ir.VectorType(_INT32, LANES)
+        words = builder.bitcast(builder.fadd(arguments[2], VECTOR([ROUNDER] * LANES)), wide)
         pointer = _pointer(kind, context, builder, signature, arguments)
         builder.store(builder.trunc(words, kind), pointer, align=2)
 
@@ -83,11 +93,11 @@ def store_rounded(_: Any, array: Any, offset: Any, floats: Any) -> Any:
 
 @intrinsic
 def store_high_halves(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
-    """Put two sums, each over 2**16 and rounded down, into an int16 array as 16 pairs. Unchecked."""
+    """Put two sums, each over 2**16 and rounded down, into an int16 array as pairs. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        low = builder.lshr(arguments[2], _WORDS([16] * LANES))
-        high = builder.and_(arguments[3], _WORDS([-(2**16)] * LANES))
+        low = builder.lshr(arguments[2], _WORDS([16] * PART_LANES))
+        high = builder.and_(arguments[3], _WORDS([-(2**16)] * PART_LANES))
         builder.store(
             builder.or_(low, high), _pointer(_WORDS, context, builder, signature, arguments), align=2
         )
@@ -98,12 +108,13 @@ def store_high_halves(_: Any, array: Any, offset: Any, first: Any, second: Any) 
 @intrinsic
 def sums_of(_: Any, value: Any) -> Any:
     """`value` in every lane."""
-    return _TYPE(types.int32), lambda context, builder, signature, values: repeated(builder, values[0])
+    return _TYPE(types.int32), lambda _, builder, __, values: repeated(builder, values[0], PART_LANES)
 
 
 @intrinsic
 def as_floats(_: Any, sums: Any) -> Any:
-    return FLOATS(_TYPE), lambda context, builder, signature, values: builder.sitofp(values[0], VECTOR)
+    floats = ir.VectorType(ir.FloatType(), PART_LANES)
+    return PART_FLOATS(_TYPE), lambda context, builder, signature, values: builder.sitofp(values[0], floats)
 
 
 @intrinsic
@@ -111,9 +122,9 @@ def dot(_: Any, sums: Any, first: Any, second: Any) -> Any:
     """`sums` plus, in each lane, the inner product of two pairs."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        narrow, wide = (ir.VectorType(kind, 2 * LANES) for kind in (_INT16, _INT32))
+        narrow, wide = (ir.VectorType(kind, 2 * PART_LANES) for kind in (_INT16, _INT32))
         products = builder.mul(*(builder.sext(builder.bitcast(x, narrow), wide) for x in arguments[1:]))
-        halves = (_WORDS(list(range(start, 2 * LANES, 2))) for start in range(2))
+        halves = (_WORDS(list(range(start, 2 * PART_LANES, 2))) for start in range(2))
         return builder.add(
             arguments[0], builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
         )

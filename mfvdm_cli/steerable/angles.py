@@ -6,7 +6,19 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import inlined, kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, spread, store, whole_lanes
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    PART_LANES,
+    aligned_zeros,
+    constant_part,
+    highest,
+    load,
+    load_part,
+    maximum,
+    spread_part,
+    store,
+    whole_lanes,
+)
 from mfvdm_cli.parallel import blocks
 
 _SAMPLES_PER_PERIOD = 8  # of the highest frequency
@@ -37,19 +49,19 @@ def _four_sums(
     spectra: np.ndarray,
     rows: tuple[int, ...],
     table: np.ndarray,
-    block: int,
+    first: int,
     order: np.ndarray,
     start: int,
     stop: int,
 ) -> tuple[Any, ...]:
-    a = b = c = d = a2 = b2 = c2 = d2 = constant(0.0)
+    a = b = c = d = a2 = b2 = c2 = d2 = constant_part(0.0)
     for place in range(np.uint64(start), np.uint64(stop)):
-        at, k = (block * len(order) + np.intp(place)) * 2 * LANES, 2 * order[place]
-        cos, sin = load(table, at), load(table, at + LANES)
-        a, a2 = a + spread(spectra, rows[0] + k) * cos, a2 + spread(spectra, rows[0] + k + 1) * sin
-        b, b2 = b + spread(spectra, rows[1] + k) * cos, b2 + spread(spectra, rows[1] + k + 1) * sin
-        c, c2 = c + spread(spectra, rows[2] + k) * cos, c2 + spread(spectra, rows[2] + k + 1) * sin
-        d, d2 = d + spread(spectra, rows[3] + k) * cos, d2 + spread(spectra, rows[3] + k + 1) * sin
+        at, k = first + np.intp(place) * 2 * LANES, 2 * order[place]
+        cos, sin = load_part(table, at), load_part(table, at + LANES)
+        a, a2 = a + spread_part(spectra, rows[0] + k) * cos, a2 + spread_part(spectra, rows[0] + k + 1) * sin
+        b, b2 = b + spread_part(spectra, rows[1] + k) * cos, b2 + spread_part(spectra, rows[1] + k + 1) * sin
+        c, c2 = c + spread_part(spectra, rows[2] + k) * cos, c2 + spread_part(spectra, rows[2] + k + 1) * sin
+        d, d2 = d + spread_part(spectra, rows[3] + k) * cos, d2 + spread_part(spectra, rows[3] + k + 1) * sin
     return a + a2, b + b2, c + c2, d + d2
 
 
@@ -59,11 +71,12 @@ def _sample(spectra: np.ndarray, table: np.ndarray, order: np.ndarray, evens: in
     width, count, last = spectra.shape[1], out.shape[1], len(spectra) - 1
     for row in range(0, len(spectra), 4):
         rows = row * width, min(row + 1, last) * width, min(row + 2, last) * width, min(row + 3, last) * width
-        for block in range(len(table)):
-            even = _four_sums(spectra, rows, table, block, order, 0, evens)
-            odd = _four_sums(spectra, rows, table, block, order, evens, len(order))
+        for angle in range(0, count // 2, PART_LANES):
+            first = angle // LANES * len(order) * 2 * LANES + angle % LANES
+            even = _four_sums(spectra, rows, table, first, order, 0, evens)
+            odd = _four_sums(spectra, rows, table, first, order, evens, len(order))
             for own in range(4):
-                at = (row + own) * count + block * LANES
+                at = (row + own) * count + angle
                 store(out, at, even[own] + odd[own])
                 store(out, at + count // 2, even[own] - odd[own])
 
@@ -74,6 +87,23 @@ def sampled(spectra: np.ndarray, frequencies: tuple[int, ...], per_period: int) 
     out = np.empty((len(spectra) + -len(spectra) % 4, 2 * LANES * len(table)), np.float32)
     _sample(np.ascontiguousarray(spectra, np.complex64).view(np.float32), table, order, evens, out)
     return out[: len(spectra)]
+
+
+@kernel
+def _vertices(sums: np.ndarray, angles_rad: np.ndarray, peaks: np.ndarray) -> None:
+    """(n,) the place and height of a parabola through the highest of (n, A) `sampled` sums."""
+    count = sums.shape[1]
+    for row in range(len(sums)):
+        line, tops = sums[row], load(sums, row * count)
+        for at in range(LANES, count, LANES):
+            tops = maximum(tops, load(sums, row * count + at))
+        top, best = highest(tops), np.int32(count - 1)
+        for place in range(count):
+            best = min(best, np.int32(place) if line[place] == top else np.int32(count))
+        before, after = line[best - 1], line[best + 1 - count]
+        slope = (after - before) / 2
+        offset = slope / max((top - before) + (top - np.float64(after)), 1e-30)
+        angles_rad[row], peaks[row] = (best + offset) * (2 * np.pi / count), top + offset * slope / 2
 
 
 def _climb(values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float) -> np.ndarray:
@@ -99,12 +129,7 @@ def best_angles(
     step_rad = 2 * np.pi / count
     angles_rad, peaks = np.empty((2, len(values)), np.float32)
     for rows in blocks(len(values), _GRID_VALUES // count):
-        sums = sampled(values[rows], frequencies, per_period)
-        best = sums.argmax(axis=1)
-        before, top, after = sums[np.arange(len(sums)), (best + np.array([[-1], [0], [1]])) % count]
-        slope, curvature = (after - before) / 2, np.maximum(2 * top - before - after, 1e-30)
-        offsets = slope / curvature
-        angles_rad[rows], peaks[rows] = (best + offsets) * step_rad, top + offsets * slope / 2
+        _vertices(sampled(values[rows], frequencies, per_period), angles_rad[rows], peaks[rows])
         if exact:
             angles_rad[rows] = _climb(
                 values[rows], np.array(frequencies, np.float32), angles_rad[rows], step_rad

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import HalfDisc
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, store
+from mfvdm_cli.kernels.lanes import LANES, PART_LANES, aligned_zeros, constant, load, store
 from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
     as_floats,
@@ -63,23 +63,24 @@ def _fold(
 
 
 @kernel
-def _multiply(rows: np.ndarray, count: int, panels: np.ndarray, out: np.ndarray) -> None:
-    """The first `count` int16 `rows`, and up to three more, times a matrix in `paired_panels`."""
+def _multiply(rows: np.ndarray, count: int, panels: np.ndarray, wanted: int, out: np.ndarray) -> None:
+    """The first `count` int16 `rows`, and up to three more, times `wanted` columns in `paired_panels`."""
     width, depth, columns = rows.shape[1], panels.shape[1], out.shape[1]
-    for panel in range(len(panels)):
+    for first in range(0, wanted, 2 * PART_LANES):
+        start = 2 * (first // _PANEL * depth * _PANEL + first % _PANEL)
         for row in range(0, count, 4):
             a = a2 = b = b2 = c = c2 = d = d2 = sums_of(0)
             for pair in range(depth):
-                at, own = (panel * depth + pair) * 2 * _PANEL, row * width + 2 * pair
-                left, right = load_pairs(panels, at), load_pairs(panels, at + _PANEL)
+                at, own = start + pair * 2 * _PANEL, row * width + 2 * pair
+                left, right = load_pairs(panels, at), load_pairs(panels, at + 2 * PART_LANES)
                 x, y = spread_pair(rows, own), spread_pair(rows, own + width)
                 a, a2, b, b2 = dot(a, x, left), dot(a2, x, right), dot(b, y, left), dot(b2, y, right)
                 x, y = spread_pair(rows, own + 2 * width), spread_pair(rows, own + 3 * width)
                 c, c2, d, d2 = dot(c, x, left), dot(c2, x, right), dot(d, y, left), dot(d2, y, right)
-            at = row * columns + panel * _PANEL
+            at = row * columns + first
             for left, right in (a, a2), (b, b2), (c, c2), (d, d2):
                 store(out, at, as_floats(left))
-                store(out, at + LANES, as_floats(right))
+                store(out, at + PART_LANES, as_floats(right))
                 at += columns
 
 
@@ -120,7 +121,7 @@ def _expand(
             ((even, 0, 2 * even_count), (odd, 2 * even_count, out.shape[1]))
         ):
             for part in range(2):
-                _multiply(parts[2 * parity + part], count, matrices[part], sums[part])
+                _multiply(parts[2 * parity + part], count, matrices[part], (stop - start) // 2, sums[part])
             for row in range(count):
                 line, real, imaginary, unit = (
                     out[first + row, start:stop],

@@ -14,12 +14,14 @@ from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
+    PART_LANES,
     aligned_zeros,
     constant,
     imaginary_twice,
     load,
+    load_part,
     real_twice,
-    spread,
+    spread_part,
     store,
     swapped,
 )
@@ -94,8 +96,24 @@ def _column_sums(planes: np.ndarray, start: int, stop: int, targets: np.ndarray,
 
 
 @inlined
-def _wave_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
-    """Over the even k or the odd ones: the sums at two angles and at their negatives, of two queries."""
+def _even_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
+    """As `_odd_sums` with half the products: at the complement, even k have the same waves but for signs."""
+    c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
+    for _ in range(count):
+        x, y = spread_pair(table, w), spread_pair(table, w + 2)
+        c, s = dot(c, load_pairs(z, at), x), dot(s, load_pairs(z, at + _STEP), y)
+        d, t = dot(d, load_pairs(z, at + 2 * _STEP), x), dot(t, load_pairs(z, at + 3 * _STEP), y)
+        x, y, at = spread_pair(table, w + 4), spread_pair(table, w + 6), at + 8 * _STEP
+        c2, s2 = dot(c2, load_pairs(z, at), x), dot(s2, load_pairs(z, at + _STEP), y)
+        d2, t2 = dot(d2, load_pairs(z, at + 2 * _STEP), x), dot(t2, load_pairs(z, at + 3 * _STEP), y)
+        at, w = at + 8 * _STEP, w + 8
+    c, s, c2, s2, d, t, d2, t2 = c + c2, s + s2, c - c2, s2 - s, d + d2, t + t2, d - d2, t2 - t
+    return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
+
+
+@inlined
+def _odd_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
+    """Over the odd k: the sums at an angle, at its complement and at their negatives, of two queries."""
     c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
     for _ in range(count):
         a, b = load_pairs(z, at), load_pairs(z, at + 2 * _STEP)
@@ -104,7 +122,7 @@ def _wave_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) ->
         a, b = load_pairs(z, at + _STEP), load_pairs(z, at + 3 * _STEP)
         x, y = spread_pair(table, w + 2), spread_pair(table, w + 6)
         s, s2, t, t2 = dot(s, a, x), dot(s2, a, y), dot(t, b, x), dot(t2, b, y)
-        at, w = at + 16 * _STEP, w + 16
+        at, w = at + 8 * _STEP, w + 8
     return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
 
 
@@ -121,19 +139,23 @@ def _best_products(
     units: np.ndarray,
     spans: np.ndarray,
     table: np.ndarray,
+    first_target: int,
     z: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Two queries at a time. Pairs are first of neighbouring columns, then of the frequencies k and k + 2."""
-    width, (sides, padded), fours = queries.shape[1] // 2 + 1, out.shape[1:], len(spans) // 4
+    """Two queries at a time. Pairs are first of neighbouring columns, then of frequencies."""
+    width, (sides, padded) = queries.shape[1] // 2 + 1, out.shape[1:]
+    fours = len(spans) // 4
+    eights = (fours + 1) // 2
     planes, lengths = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16), np.empty(_QUERIES_AT_ONCE, np.float32)
     for first in range(0, len(queries), _QUERIES_AT_ONCE):
         count = min(_QUERIES_AT_ONCE, len(queries) - first)
         _round_queries(queries[first : first + count], planes, lengths)
-        for panel in range(len(targets)):
+        for target in range(first_target, padded, PART_LANES):
+            panel = target // LANES * targets.shape[1] * _STEP + 2 * (target % LANES)
             for row in range(0, count, 2):
-                at, own = panel * targets.shape[1] * _STEP, 2 * row * width
-                for k in range(np.uint64(2 * fours)):
+                at, own = panel, 2 * row * width
+                for k in range(np.uint64(len(spans) // 2)):
                     start, stop = spans[2 * k, 0], spans[2 * k, 1]
                     low = _column_sums(planes, own + start, own + stop, targets, at)
                     at += (stop - start + 1) // 2 * 2 * _STEP
@@ -151,33 +173,33 @@ def _best_products(
                     store_high_halves(z, place + 7 * _STEP, low[7], high[7])
                 for mirror in range(sides):
                     best = best2 = sums_of(-(2**31))
-                    for w in range(0, table.size, 16 * fours):
-                        even = _wave_sums(z, 4 * mirror * _STEP, table, w, fours)
-                        odd = _wave_sums(z, (4 * mirror + 8) * _STEP, table, w + 8, fours)
+                    for w in range(0, table.size, table.shape[1]):
+                        even = _even_sums(z, 4 * mirror * _STEP, table, w, eights)
+                        odd = _odd_sums(z, (4 * mirror + 16 * eights) * _STEP, table, w + 8 * eights, fours)
                         best = _peak(_peak(best, even[0], odd[0]), even[1], odd[1])
                         best = _peak(_peak(best, even[2], odd[2]), even[3], odd[3])
                         best2 = _peak(_peak(best2, even[4], odd[4]), even[5], odd[5])
                         best2 = _peak(_peak(best2, even[6], odd[6]), even[7], odd[7])
-                    place, unit = (
-                        (sides * (first + row) + mirror) * padded + panel * LANES,
-                        load(units, panel * LANES),
-                    )
-                    store(out, place, as_floats(best) * unit * spread(lengths, row))
+                    place, unit = (sides * (first + row) + mirror) * padded + target, load_part(units, target)
+                    store(out, place, as_floats(best) * unit * spread_part(lengths, row))
                     if row + 1 < count:
-                        store(out, place + sides * padded, as_floats(best2) * unit * spread(lengths, row + 1))
+                        place += sides * padded
+                        store(out, place, as_floats(best2) * unit * spread_part(lengths, row + 1))
 
 
 @lru_cache(maxsize=64)
 def _search_layout(
     frequency_bytes: bytes, count: int, angle_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The spans and the table of waves of `count` k in the order 0, 2, 1, 3, 4, ..., and the targets' floats.
+    """The spans and the table of waves of `count` k, and the targets' floats.
 
-    Those go two real parts, then two imaginary ones; -1 stands for the zero that fills up an odd span.
+    The k go 0, 4, 2, 6, 8, 12, ... in whole eights, then 1, 3, 5, ... in whole fours. The floats go two real
+    parts, then two imaginary ones; -1 stands for the zero that fills up an odd span.
     """
     spans = _spans_of(frequency_bytes)[:count]
-    order = np.arange(len(spans) + len(spans) % 4).reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
-    spans = np.pad(spans, ((0, len(spans) % 4), (0, 0)))[order]
+    even = (np.arange(0, len(spans), 8)[:, None] + [0, 4, 2, 6]).ravel()
+    odd = np.arange(1, len(spans) + len(spans) % 4, 2)
+    spans = np.pad(spans, ((0, 8), (0, 0)))[np.append(even, odd)]
     floats = [
         2 * c + part if c < stop else -1
         for start, stop in spans.tolist()
@@ -185,9 +207,12 @@ def _search_layout(
         for part in range(2)
         for c in (pair, pair + 1)
     ]
-    quadrant_rad = (np.arange(angle_count // 4) + 0.5) * 2 * np.pi / angle_count
-    # By two angles, pair of k, angle, cosine or sine, and k.
-    table = waves(quadrant_rad, order).reshape(angle_count // 8, 2, -1, 2, 2).transpose(0, 2, 1, 4, 3)
+    octant_rad = (np.arange(angle_count // 8)[:, None] + 0.5) * 2 * np.pi / angle_count
+    parts = waves(octant_rad, even), waves(np.hstack([octant_rad, np.pi / 2 - octant_rad]), odd)
+    # A row for each angle: by pair of k, the angle or its complement, cosine or sine, and k.
+    table = np.hstack(
+        [p.reshape(*p.shape[:2], -1, 2, 2).transpose(0, 2, 1, 4, 3).reshape(len(p), -1) for p in parts]
+    )
     return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats, np.intp)
 
 
@@ -219,11 +244,12 @@ class RotationSearch:
         """(queries, 1 + mirrors, targets) the largest product over the angles; [:, 1] mirrors the target."""
         return self.padded_products(queries, mirrors)[:, :, : self._count]
 
-    def padded_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
-        """The same as one contiguous array, with further columns of zeros."""
+    def padded_products(self, queries: np.ndarray, mirrors: bool = True, first: int = 0) -> np.ndarray:
+        """The same as one contiguous array, with further columns of zeros. Those before `first` are unset."""
         out = np.empty((len(queries), 1 + mirrors, len(self._units)), np.float32)
         z = aligned_zeros((4 * len(self._spans) * _STEP,), np.int16)
-        _best_products(_as_floats(queries), self._targets, self._units, self._spans, self._waves, z, out)
+        targets = self._targets, self._units, self._spans, self._waves, first - first % LANES
+        _best_products(_as_floats(queries), *targets, z, out)
         return out
 
 

@@ -1,6 +1,6 @@
 """Each image's best matches over all rotations and mirrors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_
 _COPY_HANDICAP = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
 SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
 _ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
+_QUERIES = 64  # whose products stay in the cache
 
 Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
 
@@ -113,33 +114,62 @@ def _reaching(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> None:
                     out[row, equal] = column
 
 
+@kernel
+def _best_first(values: np.ndarray, out: np.ndarray) -> None:
+    """(m, count) flat places of the highest of (m, k) values. For short rows, counting beats sorting."""
+    width = values.shape[1]
+    ranks = np.empty(width, np.int32)
+    for row in range(len(values)):
+        line, ranks[:] = values[row], 0
+        for other in range(width):
+            value = line[other]
+            for place in range(width):
+                ranks[place] += (value > line[place]) | ((value == line[place]) & (other < place))
+        for place in range(width):
+            if ranks[place] < out.shape[1]:
+                out[row, ranks[place]] = row * width + place
+
+
 def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbors:
     """Each image's best candidates, aligned. `pairs` holds images (m,), candidates and mirrors (m, k)."""
     own, found, mirrored = pairs
     spectra = cross_spectra(score.queries, score.targets, score.frequencies, own[:, None], found, mirrored)
     angles_rad, values = best_angles(spectra, per_period=_ANGLES_PER_PERIOD)
     values -= score.costs[found] + score.handicaps(own[:, None], found)
-    order = np.argsort(-values, axis=1, kind="stable")[:, :count]
-    return Neighbors(*(np.take_along_axis(x, order, axis=1) for x in (found, mirrored, angles_rad, values)))
+    order = np.zeros((len(own), min(count, found.shape[1])), np.intp)
+    _best_first(values, order)
+    return Neighbors(*(part.take(order) for part in (found, mirrored, angles_rad, values)))
+
+
+def _products(score: PairScore, angles: int, own: np.ndarray, candidates: np.ndarray) -> Iterator[np.ndarray]:
+    """`padded_products` for each block of the images `own`, with which the candidates begin."""
+    search = RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE)
+    among = np.empty((len(own), 2, len(own)), np.float32)
+    for rows in blocks(len(own), _QUERIES):
+        # Where queries are targets, a pair has one product whichever of the two asks.
+        known = rows.start if score.queries is score.targets else 0
+        products = search.padded_products(score.queries[own[rows]], first=known)
+        products[:, :, :known] = among[:known, :, rows].T
+        among[rows, :, rows.stop :] = products[:, :, rows.stop : len(own)]
+        yield products
 
 
 def _search_task(
     score: PairScore, count: int, angles: int, task: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    """Compare some images with sorted candidates on a grid of angles, then rank the best by exact angles."""
-    own, candidates = task
-    search, costs = (
-        RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE),
-        score.costs[candidates],
-    )
+    """Compare some images with each other and their candidates on a grid of angles, then rank the best."""
+    own = task[0]
+    candidates = np.append(own, np.setdiff1d(task[1], own, assume_unique=True))
+    costs = score.costs[candidates]
     others = np.array(
         [candidates, candidates if score.copies is None else score.copies[candidates]], np.int32
     )
     owners = np.array([own, own if score.copies is None else score.copies[own]], np.int32)
     kept = min(count + count // 4, 2 * len(candidates) - 2)
     places = np.zeros((len(own), kept), np.int64)
-    for rows in blocks(len(own), 64):
-        products = search.padded_products(score.queries[own[rows]])
+    for rows, products in zip(
+        blocks(len(own), _QUERIES), _products(score, angles, own, candidates), strict=True
+    ):
         _charge(products, costs, owners[:, rows].copy(), others)
         scores = products.reshape(len(products), -1)
         _reaching(scores, np.partition(scores, -kept)[:, -kept].copy(), places[rows])

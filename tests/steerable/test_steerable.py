@@ -1,5 +1,7 @@
 """The steerable numerics against pixels, closed forms and plain dense versions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
@@ -14,7 +16,7 @@ from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, signal_variances
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import PairScore, likelihood_ratio, nearest, nearest_apart
+from mfvdm_cli.steerable.search import PairScore, _best_first, likelihood_ratio, nearest, nearest_apart
 from mfvdm_cli.steerable.shortlist import shortlists
 
 BOXES = pytest.mark.parametrize("box", [32, 33, 47])
@@ -229,6 +231,33 @@ def curve(rng, count):
     vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, count), frequencies))).astype(np.complex64)
     vectors += 0.3 * random_coefficients(rng, count, frequencies)
     return PairScore(vectors, vectors, np.sum(abs(vectors) ** 2, axis=1) / 2, frequencies)
+
+
+def test_products_taken_from_the_other_image_of_a_pair_give_the_same_neighbours():
+    score, lists = curve(np.random.default_rng(0), 200), [(np.arange(200)[::-1], np.arange(200))]
+    plain = replace(score, queries=score.queries.copy())
+    np.testing.assert_array_equal(nearest(score, 8, serial_map, lists), nearest(plain, 8, serial_map, lists))
+
+
+def test_counting_ranks_as_a_stable_sort_does():
+    values, order = (
+        np.random.default_rng(0).integers(9, size=(5, 37)).astype("f4"),
+        np.zeros((5, 30), np.intp),
+    )
+    _best_first(values, order)
+    np.testing.assert_array_equal(order % 37, np.argsort(-values, kind="stable")[:, :30])
+
+
+def test_compiled_vertices_are_those_of_parabolas_through_the_highest_samples():
+    spectra = np.random.default_rng(0).normal(size=(300, 9, 2)) @ [1, 1j]
+    sums = sampled(spectra, tuple(range(9)), 8)
+    best, count = sums.argmax(axis=1), sums.shape[1]
+    a, b, c = np.polyfit([-1, 0, 1], sums[np.arange(300), (best + np.c_[-1:2]) % count], 2)
+    angles_rad, peaks = best_angles(spectra)
+    np.testing.assert_allclose(
+        np.exp(1j * angles_rad), np.exp(2j * np.pi * (best - b / 2 / a) / count), atol=1e-5
+    )
+    np.testing.assert_allclose(peaks, c - b * b / 4 / a, atol=1e-5)
 
 
 def test_neighbours_are_those_of_a_dense_search():
