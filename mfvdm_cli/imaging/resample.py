@@ -4,6 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from mfvdm_cli.imaging.folding import STRIP, folded_weights, resample_folded
+
 
 @lru_cache(maxsize=32)
 def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
@@ -23,16 +25,28 @@ def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
     return matrix.astype(np.float32)
 
 
+@lru_cache(maxsize=32)
+def _folded_interpolation(old_box: int, new_box: int, zoom: float) -> np.ndarray:
+    return folded_weights(interpolation_matrix(old_box, new_box, zoom))
+
+
 def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.ndarray:
     """(n, new_box, new_box) float32 Fourier interpolation of (n, box, box) images that keeps grey values.
 
     `zoom` is the new pixel size over the old; by default the field of view stays. Pixels outside the old
     field are zero. Two thin matrix products beat an FFT of the whole image when most of it is thrown away.
     """
-    count, box = len(images), images.shape[-1]
+    box = images.shape[-1]
     zoom = box / new_box if zoom is None else zoom
     images = np.asarray(images, np.float32)
     if new_box == box and zoom == 1:
         return images
-    matrix = interpolation_matrix(box, new_box, zoom)
+    if STRIP <= new_box < box == images.shape[1]:
+        return resample_folded(images, _folded_interpolation(box, new_box, zoom), new_box)
+    return along_both_axes(interpolation_matrix(box, new_box, zoom), images)
+
+
+def along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """(n, new_box, new_box): a (new_box, box) matrix applied to the rows and columns of (n, box, box)."""
+    count, (new_box, box) = len(images), matrix.shape
     return matrix @ (images.reshape(count * box, box) @ matrix.T).reshape(count, box, new_box)
