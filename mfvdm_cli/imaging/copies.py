@@ -1,12 +1,16 @@
 """Which picks show one molecule or one filament, from where they lie. Lengths are in widths of the box."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
+
+from mfvdm_cli.parallel import Mapper, OnDemand, Result, serial_map
 
 _ALONG_FILAMENT = 0.6  # segments that lie further apart share little
 _LINE_PICKS = 8  # the nearest, itself included, that show whether a pick lies in a line
@@ -18,6 +22,7 @@ _COORDINATE_ERROR = 0.03  # of an offset that is measured on the pixels, against
 _AGREEING = 0.8  # of the pairs that can tell
 _FEWEST_AGREEING = 3
 _AMPLE_OVERLAP = 0.4  # boxes that are nearer than this cannot fail to show their common noise
+_PART_ROWS = 2**13
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,25 @@ class Placement:
         apart = 4 * np.abs(self.places).max() + 4
         return KDTree(np.column_stack([self.places, apart * self.fields]), balanced_tree=False)
 
-    def pairs_within(self, distance: float) -> np.ndarray:
+    def map_parts(
+        self, function: Callable[["Placement"], Result], mapper: Mapper
+    ) -> Iterator[tuple[np.ndarray, Result]]:
+        """The rows and the result for parts that hold whole fields. A box alone in its field is in none."""
+        order = np.argsort(self.fields, kind="stable")
+        is_first = np.diff(self.fields[order], prepend=np.inf) != 0
+        crowded = ~(is_first & np.append(is_first[1:], True))
+        order, starts = order[crowded], np.flatnonzero(is_first[crowded])
+        parts = np.split(order, starts[np.diff(starts // _PART_ROWS, prepend=-1) > 0])[1:]
+        return zip(parts, mapper(function, OnDemand(self.__getitem__, parts)), strict=True)
+
+    def pairs_within(self, distance: float, mapper: Mapper = serial_map) -> np.ndarray:
         """(p, 2) rows."""
-        return self.tree().query_pairs(distance, output_type="ndarray")
+        found = self.map_parts(partial(_pairs_within, distance), mapper)
+        return np.concatenate([np.empty((0, 2), int), *(rows[pairs] for rows, pairs in found)])
+
+
+def _pairs_within(distance: float, layout: Placement) -> np.ndarray:
+    return layout.tree().query_pairs(distance, output_type="ndarray")
 
 
 @dataclass(frozen=True)
@@ -57,8 +78,10 @@ class Copies:
         # Segments meet only other rows of their own image.
         fields = np.where(self.is_segment, -1 - self.images, self.layout.fields)
         pairs = Placement(fields, self.layout.places).centred(origins).pairs_within(distance)
-        ranks = np.argsort(np.argsort(-scores, kind="stable"))
-        better, worse = np.where((ranks[pairs[:, 0]] < ranks[pairs[:, 1]])[:, None], pairs, pairs[:, ::-1]).T
+        pairs.sort(axis=1)  # of equal scores, the earlier row's counts as the better
+        better, worse = np.where(
+            (scores[pairs[:, 0]] >= scores[pairs[:, 1]])[:, None], pairs, pairs[:, ::-1]
+        ).T
         dropped = np.zeros(len(scores), bool)
         while len(better):
             in_doubt = np.zeros(len(scores), bool)
@@ -71,6 +94,8 @@ class Copies:
 
 def lowest_rows(labels: np.ndarray) -> np.ndarray:
     """(n,) the first row that has each row's label."""
+    if (labels[1:] > labels[:-1]).all():  # as in most tables
+        return np.arange(len(labels))
     _, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
     return firsts[numbers]
 
@@ -96,12 +121,18 @@ def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> P
     return Placement(fields, places * is_free[:, None])
 
 
-def near_pairs(layout: Placement, count: int) -> np.ndarray:
-    """(p, 2) at most `count` picks with their nearest, from the very closest up to the usual."""
+def _nearest(layout: Placement) -> tuple[np.ndarray, np.ndarray]:
     tree = layout.tree()
-    distances, others = (values[:, 0] for values in tree.query(tree.data, [2]))
-    rows = np.flatnonzero(np.isfinite(distances) & (distances > 0))
-    rows = rows[layout.fields[rows] == layout.fields[others[rows]]]
+    distances, others = tree.query(tree.data, [2])
+    return distances[:, 0], others[:, 0]
+
+
+def near_pairs(layout: Placement, count: int, mapper: Mapper = serial_map) -> np.ndarray:
+    """(p, 2) at most `count` picks with their nearest, from the very closest up to the usual."""
+    distances, others = np.zeros(len(layout.fields)), np.zeros(len(layout.fields), int)
+    for rows, found in layout.map_parts(_nearest, mapper):
+        distances[rows], others[rows] = found[0], rows[found[1]]
+    rows = np.flatnonzero(distances)
     pairs = np.sort(np.column_stack([rows, others[rows]])[np.argsort(distances[rows], kind="stable")])
     pairs = pairs[np.sort(np.unique(pairs[:, 0] * len(others) + pairs[:, 1], return_index=True)[1])]
     return pairs[np.unique(np.geomspace(1, len(pairs), count).astype(int)) - 1] if len(pairs) else pairs
@@ -124,34 +155,48 @@ def coordinate_unit(steps: np.ndarray, overlap: np.ndarray, offsets: np.ndarray)
     return None
 
 
-def _filament_links(layout: Placement) -> np.ndarray | None:
-    """(p, 2) overlapping picks along lines, if most overlaps of the set lie in lines."""
+def _lines(layout: Placement) -> tuple[np.ndarray, np.ndarray]:
+    """(p, 2) overlapping picks along lines; and of each pick that overlaps two, whether it is in one."""
     tree = layout.tree()
     distances, others = tree.query(tree.data, _LINE_PICKS, distance_upper_bound=_ALONG_FILAMENT)
     near, rows = np.isfinite(distances), np.arange(len(others))[:, None]
     others, counts = np.where(near, others, rows), near.sum(axis=1)
-    if np.sum(counts > 2) < max(_IN_CHAINS * len(counts), _FEWEST_IN_CHAINS):
-        return None
     points = (layout.places @ np.array([1, 1j]))[others]
     points = near * (points - np.sum(points * near, axis=1, keepdims=True) / counts[:, None])
     total, excess = np.sum(np.abs(points) ** 2, axis=1), np.abs(np.sum(points**2, axis=1))
     in_line = total - excess < _LINE_WIDTH * (total + excess)
-    if in_line[counts > 2].mean() < _IN_LINES:
-        return None
     linked = near & in_line[:, None]
-    return np.column_stack([np.nonzero(linked)[0], others[linked]])
+    return np.column_stack([np.nonzero(linked)[0], others[linked]]), in_line[counts > 2]
+
+
+def _filament_links(layout: Placement, mapper: Mapper) -> np.ndarray | None:
+    """(p, 2) overlapping picks along lines, if most overlaps of the set lie in lines."""
+    parts = list(layout.map_parts(_lines, mapper))
+    in_line = np.concatenate([np.empty(0, bool), *(found[1] for _, found in parts)])
+    if len(in_line) < max(_IN_CHAINS * len(layout.fields), _FEWEST_IN_CHAINS) or in_line.mean() < _IN_LINES:
+        return None
+    return np.concatenate([rows[found[0]] for rows, found in parts])
 
 
 def group_copies(
-    layout: Placement, origins: np.ndarray, images: np.ndarray, tubes: np.ndarray, reach: float
+    layout: Placement,
+    origins: np.ndarray,
+    images: np.ndarray,
+    tubes: np.ndarray,
+    reach: float,
+    mapper: Mapper = serial_map,
 ) -> Copies:
     """Join m rows of one image, of one tube (-1 for none), of one line, or with centres within `reach`."""
     rows, images = np.arange(len(images)), lowest_rows(images)
     is_segment = tubes >= 0
-    links = [np.column_stack([rows, images]), np.column_stack([rows, lowest_rows(tubes)])[is_segment]]
+    repeats, segments = np.flatnonzero(images != rows), np.flatnonzero(is_segment)
+    links = [
+        np.column_stack([repeats, images[repeats]]),
+        np.column_stack([segments, segments[lowest_rows(tubes[segments])]]),
+    ]
     if len(free := np.flatnonzero((images == rows) & ~is_segment)):
-        links.append(free[layout.centred(origins)[free].pairs_within(reach)])
-        if (along := _filament_links(layout[free])) is not None:
+        links.append(free[layout.centred(origins)[free].pairs_within(reach, mapper)])
+        if (along := _filament_links(layout[free], mapper)) is not None:
             links.append(free[along])
             is_segment[:] = True
     return Copies(_components(len(rows), np.concatenate(links)), images, is_segment, layout)

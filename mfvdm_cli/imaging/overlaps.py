@@ -9,9 +9,10 @@ import numpy as np
 from scipy import fft
 
 from mfvdm_cli.imaging.background import standardized
-from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
+from mfvdm_cli.parallel import blocks
 
 COARSE_BOX = 32  # noise at this sampling outlasts binning and filters, and tells millions of images apart
 _REACH_PX = 9  # of landmarks from the centre, so that their patches stay inside the box
@@ -27,8 +28,16 @@ _SAME_NOISE = 0.7  # correlation: copies give 0.85 or more, and like views in di
 @lru_cache(maxsize=1)
 def _band() -> np.ndarray:
     """A smooth band-pass on the coarse grid. It evens out coloured noise, and forgets the box's edges."""
-    radii = 2 * np.hypot(fft.rfftfreq(COARSE_BOX), fft.fftfreq(COARSE_BOX)[:, None])
+    radii = 2 * np.hypot(fft.fftfreq(COARSE_BOX), fft.fftfreq(COARSE_BOX)[:, None])
     return np.sin(np.pi * np.minimum(radii, 1)).astype(np.float32)
+
+
+@lru_cache(maxsize=8)
+def _hartley(box: int) -> np.ndarray:
+    """(COARSE_BOX, box) resamples a line and gives its Hartley transform, which is its own inverse."""
+    waves = fft.fft(np.eye(COARSE_BOX), norm="ortho")
+    resampling = np.eye(box) if box == COARSE_BOX else interpolation_matrix(box, COARSE_BOX, box / COARSE_BOX)
+    return ((waves.real - waves.imag) @ resampling).astype(np.float32)
 
 
 @lru_cache(maxsize=1)
@@ -41,7 +50,9 @@ def _interpolation() -> np.ndarray:
 
 
 def _texture(images: np.ndarray) -> np.ndarray:
-    return fft.irfft2(fft.rfft2(standardized(resample(images, COARSE_BOX))) * _band())
+    """(n, COARSE_BOX, COARSE_BOX) within the band. At this size, matrix products are quicker than FFTs."""
+    spectra = along_both_axes(_hartley(images.shape[-1]), images) * _band()
+    return standardized(along_both_axes(_hartley(COARSE_BOX), spectra))
 
 
 def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -147,8 +158,7 @@ def landmark_keys(images: np.ndarray) -> np.ndarray:
     """
     count, texture, weights = len(images), _texture(images), _interpolation()
     step, first = _STEPS_PER_PX // 2, (COARSE_BOX // 2 - _REACH_PX) * _STEPS_PER_PX
-    to_middle = np.ascontiguousarray(weights[first : -first + 1 : step])
-    values = to_middle @ (texture.reshape(-1, COARSE_BOX) @ to_middle.T).reshape(count, COARSE_BOX, -1)
+    values = along_both_axes(np.ascontiguousarray(weights[first : -first + 1 : step]), texture)
     peaks, keys = np.empty((2, count, _LANDMARKS), np.int64), np.empty((count, _LANDMARKS, 2), np.int64)
     _highest_peaks(values, peaks)
     places = np.rint(first + step * _places(np.abs(values), np.arange(count)[:, None], *peaks)).astype(int)
@@ -163,7 +173,9 @@ def pairs_sharing_keys(keys: np.ndarray) -> np.ndarray:
     twice = np.append(ordered[1:][ordered[1:] == ordered[:-1]], -1)
     named = np.zeros(_HASHES, bool)
     named[twice & _HASHES - 1] = True
-    order = np.flatnonzero(named[flat & _HASHES - 1])
+    order = np.flatnonzero(
+        np.concatenate([named.take(flat[b] & _HASHES - 1) for b in blocks(len(flat), 2**15)])
+    )
     order = order[np.argsort(flat[order], kind="stable")]
     same = np.flatnonzero(np.diff(flat[order]) == 0)
     first, second = order[same] // keys.shape[1], order[same + 1] // keys.shape[1]

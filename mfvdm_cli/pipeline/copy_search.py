@@ -14,14 +14,14 @@ from mfvdm_cli.imaging.copies import (
     near_pairs,
 )
 from mfvdm_cli.imaging.overlaps import COARSE_BOX, measure_overlaps, pairs_sharing_keys
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, blocks, serial_map
 
 WIDEST_REACH = 0.2  # in widths of the box: picks are seldom further off one molecule, nor molecules as close
 _TESTED_PAIRS = 48
 _BATCH = 64
 
 
-def stated_layout(particles: Particles) -> Placement | None:
+def stated_layout(particles: Particles, mapper: Mapper = serial_map) -> Placement | None:
     """Where the table puts every pick, or None if only the pixels can tell.
 
     Tables seldom give the size of their coordinates' pixels, so it is measured on a few overlapping boxes.
@@ -31,8 +31,8 @@ def stated_layout(particles: Particles) -> Placement | None:
     if (places := coordinates(particles)) is None:
         return None
     layout = Placement(micrograph_numbers(particles), places)
-    firsts = np.unique(_image_numbers(particles))
-    if not len(pairs := firsts[near_pairs(layout[firsts], _TESTED_PAIRS)]):
+    firsts = _firsts(_image_numbers(particles))
+    if not len(pairs := firsts[near_pairs(layout[firsts], _TESTED_PAIRS, mapper)]):
         return None
     steps = places[pairs[:, 1]] - places[pairs[:, 0]]
     unit = coordinate_unit(steps, *_overlaps(particles.images[pairs.ravel()]))
@@ -44,8 +44,10 @@ def measured_layout(
 ) -> Placement:
     """Where the images of (m,) rows lie against those they overlap, from their `landmark_keys` if any."""
     images = lowest_rows(_image_numbers(particles)[rows])
-    firsts, pairs, offsets = np.unique(images), np.empty((0, 2), int), np.empty((0, 2))
-    if keys is not None and len(pairs := firsts[pairs_sharing_keys(keys[firsts])]):
+    firsts, pairs, offsets = _firsts(images), np.empty((0, 2), int), np.empty((0, 2))
+    if keys is not None and len(firsts) < len(keys):
+        keys = keys[firsts]
+    if keys is not None and len(pairs := firsts[pairs_sharing_keys(keys)]):
         readers = [particles.images[rows[pairs[block].ravel()]] for block in blocks(len(pairs), _BATCH)]
         parts = mapper(_overlaps, readers, "Comparing overlaps")
         overlap, offsets = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -53,11 +55,13 @@ def measured_layout(
     return layout_from_offsets(len(rows), pairs, offsets)[images]
 
 
-def find_copies(particles: Particles, rows: np.ndarray, layout: Placement, reach: float) -> Copies:
+def find_copies(
+    particles: Particles, rows: np.ndarray, layout: Placement, reach: float, mapper: Mapper = serial_map
+) -> Copies:
     """Group (m,) rows that lie as `layout` says; picks of one molecule are within `reach` box widths."""
     origins = particles.origins_angstrom[rows] / (particles.box * particles.pixel_size_angstrom)
     return group_copies(
-        layout, origins, _image_numbers(particles)[rows], tube_numbers(particles)[rows], reach
+        layout, origins, _image_numbers(particles)[rows], tube_numbers(particles)[rows], reach, mapper
     )
 
 
@@ -80,6 +84,11 @@ def copies_finding(copies: Copies, scope: str) -> dict[str, str]:
 def _image_numbers(particles: Particles) -> np.ndarray:
     """(n,) the first row that names each row's image."""
     return lowest_rows((particles.images.stack_numbers.astype(np.int64) << 32) + particles.images.indices)
+
+
+def _firsts(lowest: np.ndarray) -> np.ndarray:
+    """The rows that are their own `lowest_rows`."""
+    return np.flatnonzero(lowest == np.arange(len(lowest)))
 
 
 def _overlaps(reader: ImageReader) -> tuple[np.ndarray, np.ndarray]:

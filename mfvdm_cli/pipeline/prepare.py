@@ -18,7 +18,7 @@ from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditionin
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.imaging.overlaps import landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import OnDemand, blocks
 from mfvdm_cli.pipeline.copy_search import (
     WIDEST_REACH,
     copies_finding,
@@ -276,7 +276,7 @@ def _prepare_all(
     runtime.log(f"Preparing {particles.count:,} images at {conditioning.box} px")
     path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
     store, optics = ScratchSpectra(path, conditioning.box, np.arange(particles.count)), _optics_of(particles)
-    batches = [(store[rows], optics[rows]) for rows in blocks(particles.count, _BATCH)]
+    batches = OnDemand(lambda rows: (store[rows], optics[rows]), blocks(particles.count, _BATCH))
     work = partial(_prepare_batch, particles.images, conditioning, with_keys)
     try:
         parts = runtime.map(work, batches, "Preparing")
@@ -292,7 +292,8 @@ def _prepare_all(
         runtime.warn(warning)
     if not usable.all():
         runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))
-    return store[usable], keys[usable] if with_keys else None
+        store, keys = store[usable], keys[usable]
+    return store, keys if with_keys else None
 
 
 def _report_copies(copies: Copies, runtime: Runtime) -> None:
@@ -320,11 +321,12 @@ def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> 
         )
         if options.working_box is None and finer >= 1.4 * box:  # a small particle in a wide box
             conditioning, radius_px = _measure(particles, options, found.low_pass_angstrom, finer, runtime)
-        stated = stated_layout(particles)
+        stated = stated_layout(particles, runtime.map)
         spectra, keys = _prepare_all(particles, conditioning, stated is None and found.is_noisy, runtime)
         rows = spectra.rows
         layout = measured_layout(particles, rows, keys, runtime.map) if stated is None else stated[rows]
-        copies = find_copies(particles, rows, layout, min(radius_px / conditioning.box, WIDEST_REACH))
+        reach = min(radius_px / conditioning.box, WIDEST_REACH)
+        copies = find_copies(particles, rows, layout, reach, runtime.map)
     _report_copies(copies, runtime)
     return Prepared(
         particles, options, rows, spectra, conditioning, radius_px, found.low_pass_angstrom, copies

@@ -5,10 +5,13 @@ import pytest
 from particle_files import noise
 from scipy import fft, ndimage
 
+from mfvdm_cli.imaging import copies as copies_module
 from mfvdm_cli.imaging import overlaps
-from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets
+from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets, near_pairs
 from mfvdm_cli.imaging.fourier import pixel_radii
 from mfvdm_cli.imaging.overlaps import landmark_keys, measure_overlaps, pairs_sharing_keys
+from mfvdm_cli.imaging.resample import resample
 
 
 def grouped(places, fields=None, images=None, tubes=None, origins=0):
@@ -99,3 +102,21 @@ def test_the_compiled_keys_equal_the_dense_ones():
     wanted = [list(dense_landmark_keys(image)) for image in images]
     assert np.mean(overlaps.landmark_keys(images) == wanted) > 0.99  # rounding may flip a sign
     assert not overlaps.landmark_keys(0 * images).any()
+
+
+@pytest.mark.parametrize("box", [20, 32, 45])
+def test_the_texture_equals_that_by_fourier_transforms(box):
+    images = noise(3, box) + 50
+    wanted = standardized(fft.ifft2(fft.fft2(resample(images, 32)) * overlaps._band()).real)
+    np.testing.assert_allclose(overlaps._texture(images), wanted, atol=1e-3)
+
+
+def test_fields_searched_in_parts_give_the_pairs_of_a_dense_search(monkeypatch):
+    monkeypatch.setattr(copies_module, "_PART_ROWS", 16)
+    rng = np.random.default_rng(0)
+    layout = Placement(np.append(rng.integers(-9, 9, 300), np.arange(10, 30)), rng.random((320, 2)))
+    distances = np.linalg.norm(layout.places[:, None] - layout.places, axis=2)
+    distances[(layout.fields[:, None] != layout.fields) | np.eye(320, dtype=bool)] = np.inf
+    assert sorted(layout.pairs_within(0.2).tolist()) == np.argwhere(np.triu(distances < 0.2)).tolist()
+    nearest = {frozenset([row, other]) for row, other in enumerate(distances[:300].argmin(axis=1))}
+    assert set(map(frozenset, near_pairs(layout, 10**4))) == nearest
