@@ -5,15 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numba import types
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.scattered import read_piece
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.kernels.compiled import kernel
-
-# The C library's, so that scattered rows are read without Python's lock. Mapped pages would cost more to
-# fault in than to copy, and would count against a job's memory.
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
 
 
 @kernel
@@ -23,12 +19,8 @@ def _read_records(descriptor: int, offsets: np.ndarray, values: np.ndarray, ctf_
     buffer = np.empty(head + 2 * values.shape[1], np.uint8)
     floats, integers = buffer[:head].view(np.float32), buffer[head:].view(np.int16)
     for row in range(len(offsets)):
-        done = 0
-        while done < len(buffer):
-            count = _pread(descriptor, buffer[done:].ctypes.data, len(buffer) - done, offsets[row] + done)
-            if count <= 0:
-                return False
-            done += count
+        if read_piece(descriptor, offsets[row], buffer) < len(buffer):
+            return False
         scale, line = floats[0], values[row]
         for ring in range(ctf_power.shape[1]):
             ctf_power[row, ring] = floats[1 + ring]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.particles.screening import _measure_ranges, screen_images
+from mfvdm_cli.files.particles.screening import _judge_ranges, screen_images
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.background import fit_background
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
@@ -119,14 +119,13 @@ def test_the_compiled_conditioning_equals_the_dense_one(scale):
 
 @pytest.mark.parametrize("offset", [-9, 0, 9])
 def test_the_compiled_ranges_equal_the_dense_ones(offset):
-    images, found = (
-        np.random.default_rng(0).normal(offset, size=(3, 21, 21)).astype("f4"),
-        np.empty((4, 3), "f4"),
-    )
-    _measure_ranges(images, 2, found)
-    sample = images[:, ::2].reshape(3, -1)
-    deviations = abs(sample - sample.mean(axis=1, keepdims=True)).mean(axis=1)
-    wanted = images.min(axis=(1, 2)), images.max(axis=(1, 2)), sample.mean(axis=1), deviations
-    np.testing.assert_allclose(found, wanted, atol=1e-4)
+    images = np.random.default_rng(0).normal(offset, size=(200, 21, 21)).astype("f4")
+    images[:, 5, 5] += np.linspace(-16, 16, 200)
+    _judge_ranges(images, 2, usable := np.zeros(200, bool), suspect := np.zeros(200, bool))
+    sample = images[:, ::2].reshape(200, -1)
+    means = sample.mean(axis=1, keepdims=True)
+    wanted = abs(images.reshape(200, -1) - means).max(axis=1) > 10 * abs(sample - means).mean(axis=1)
+    assert usable.all() and 50 < wanted.sum() < 150 and suspect.tolist() == wanted.tolist()
+    images = images[99:102]
     images[:2, 5, 5] = np.nan, -np.nan
     assert screen_images(images)[0].tolist() == [False, False, True]

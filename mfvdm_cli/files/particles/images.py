@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,8 +19,10 @@ from mfvdm_cli.files.formats.mrc_header import (
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.screening import screen_images
+from mfvdm_cli.files.scattered import announce_pieces, read_pieces
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.parallel import blocks
 
 _PIXELS_AT_ONCE = 2**18  # 1 MB of floats, which stays in cache from the read to the resampling
 _SIGN_SAMPLE = (4, 2**13)  # places in a stack, and the bytes at each, that tell signed from unsigned
@@ -113,28 +116,21 @@ class ImageReader:
         changes = np.flatnonzero(np.diff(numbers[order]) | np.diff(groups[order])) + 1
         for alike in np.split(order, changes) if len(order) else ():
             stack, zoom = self.stacks[numbers[alike[0]]], self.zooms[groups[alike[0]]] * self.box / box
-            step = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
-            # Plain reads, because mapped pages count against a job's memory and a lost one is fatal.
-            buffer = np.empty((min(step, len(alike)), stack.layout.section_bytes), np.uint8)
-            with opened(stack.path) as stream:
-                for start in range(0, len(alike), step):
-                    some = alike[start : start + step]
-                    raw = _read_sections(stream.fileno(), stack, indices[some], buffer[: len(some)])
-                    usable[some], mended[some] = screen_images(raw)
-                    raw[~usable[some]] = 0
-                    images[some] = resample(raw, box, float(zoom))
+            for part, raw in _read_sections(stack, indices[alike]):
+                some = alike[part]
+                usable[some], mended[some] = screen_images(raw)
+                images[some] = resample(raw, box, float(zoom))
         return images, usable, mended
 
 
-def _read_sections(descriptor: int, stack: Stack, indices: np.ndarray, buffer: np.ndarray) -> np.ndarray:
-    """(m, box, box) float32, with one system call for each run of consecutive images."""
-    layout = stack.layout
-    starts = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist()]
-    for start, stop in zip(starts, [*starts[1:], len(indices)], strict=True):
-        rest = buffer[start:stop].reshape(-1).data
-        offset = layout.offset_bytes + int(indices[start]) * layout.section_bytes
-        while len(rest):
-            if not (size := os.preadv(descriptor, [rest], offset)):
+def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few of the `indices` at a time, with their (m, box, box) float32 images, which the next overwrite."""
+    layout, step = stack.layout, max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
+    offsets = layout.offset_bytes + indices.astype(np.int64) * layout.section_bytes
+    buffer = np.empty((min(step, len(indices)), layout.section_bytes), np.uint8)
+    with opened(stack.path) as stream:
+        announce_pieces(stream.fileno(), offsets, layout.section_bytes)
+        for part in blocks(len(indices), step):
+            if not read_pieces(stream.fileno(), offsets[part], pieces := buffer[: part.stop - part.start]):
                 raise MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
-            rest, offset = rest[size:], offset + size
-    return layout.decode(buffer)
+            yield part, layout.decode(pieces)

@@ -12,10 +12,10 @@ _WILD_SPREADS = 6  # of the range between the 2nd and 98th percentiles: 25 sigma
 
 
 @kernel
-def _measure_ranges(images: np.ndarray, step: int, out: np.ndarray) -> None:
-    """(4, m) the least and the greatest value; and of every `step`th row, the mean and the mean deviation.
+def _judge_ranges(images: np.ndarray, step: int, usable: np.ndarray, suspect: np.ndarray) -> None:
+    """(m,) which vary within bounds, and which of those reach far beyond the spread of every `step`th row.
 
-    A NaN shows as one of the first two.
+    A NaN shows as the least or the greatest value.
     """
     box = images.shape[1]
     sample = np.float32(box * len(range(0, box, step)))
@@ -32,29 +32,29 @@ def _measure_ranges(images: np.ndarray, step: int, out: np.ndarray) -> None:
         for row in range(0, box, step):
             for x in range(box):
                 deviation += abs(images[image, row, x] - mean)
-        for place, rank in enumerate((low, high)):
-            out[place, image] = np.int32(rank ^ (rank >> 31 & 0x7FFFFFFF)).view(np.float32)
-        out[2, image], out[3, image] = mean, deviation / sample
+        least = np.int32(low ^ (low >> 31 & 0x7FFFFFFF)).view(np.float32)
+        most = np.int32(high ^ (high >> 31 & 0x7FFFFFFF)).view(np.float32)
+        usable[image] = -_LARGEST_VALUE < least < most < _LARGEST_VALUE
+        reach = max(most - mean, mean - least)
+        suspect[image] = usable[image] and reach > _SUSPECT_DEVIATIONS * deviation / sample
 
 
 def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mend (m, box, box) float32 images in place. Gives (m,) which are usable, and (m,) their hot pixels.
 
-    Those with NaN, no variance or wild pixels that are no single points are not usable.
+    Those with NaN, no variance or wild pixels that are no single points are not usable, and become zeros.
     """
-    (count, box), ranges = images.shape[:2], np.empty((4, len(images)), np.float32)
+    (count, box), mended = images.shape[:2], np.zeros(len(images), np.uint8)
+    usable, suspect = np.empty(count, bool), np.empty(count, bool)
     # Some 32 rows give the scale well enough to clear nearly every image at once.
-    _measure_ranges(np.ascontiguousarray(images), max(box // 32, 1), ranges)
-    low, high, mean, deviation = ranges
-    with np.errstate(all="ignore"):
-        usable = (low < high) & (low > -_LARGEST_VALUE) & (high < _LARGEST_VALUE)
-        suspect = np.maximum(high - mean, mean - low) > _SUSPECT_DEVIATIONS * deviation
-    mended = np.zeros(count, np.uint8)
-    for row in np.flatnonzero(usable & suspect):
+    _judge_ranges(np.ascontiguousarray(images), max(box // 32, 1), usable, suspect)
+    for row in suspect.nonzero()[0]:
         is_blank = np.count_nonzero(images[row] != np.median(images[row])) < box  # but for a few pixels
-        mended[row] = mend_hot_pixels(images[row])
+        hot_pixels = mend_hot_pixels(images[row])
         usable[row] = not is_blank and not _has_wild_pixel(images[row])
-    return usable, mended * usable
+        mended[row] = hot_pixels * usable[row]
+    images[~usable] = 0
+    return usable, mended
 
 
 def set_aside_warning(table: Table, rows: np.ndarray) -> str:
