@@ -1,12 +1,12 @@
 """From raw images to spectra on which plain inner products are likelihoods."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from mfvdm_cli.imaging.background import Background, fit_background
-from mfvdm_cli.imaging.ctf import Ctf
+from mfvdm_cli.imaging.ctf import Ctf, frequency_terms
 from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import noise_variances, particle_radius_px
 from mfvdm_cli.kernels.compiled import kernel
@@ -31,13 +31,17 @@ class Optics:
 
     def transfer(self, box: int, width_angstrom: float) -> np.ndarray:
         """(n, P) the CTF that each image carries, once, on the half disc."""
-        disc = half_disc(box)
         if self.ctf is None:
-            return np.ones((len(self.corrected), len(disc.kx)), np.float32)
-        values = self.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)
+            return np.ones((len(self.corrected), len(half_disc(box).kx)), np.float32)
+        values = self.ctf.at_terms(_disc_terms(box, width_angstrom))
         values[self.phase_flipped] = np.abs(values[self.phase_flipped])
         values[self.corrected] = 1
         return values
+
+
+@lru_cache(maxsize=8)
+def _disc_terms(box: int, width_angstrom: float) -> np.ndarray:
+    return frequency_terms(half_disc(box).kx / width_angstrom, half_disc(box).ky / width_angstrom)
 
 
 @dataclass(frozen=True)

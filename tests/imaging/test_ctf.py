@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from mfvdm_cli.imaging.ctf import Ctf
+from mfvdm_cli.imaging.ctf import Ctf, _sines
 
 
 def one_ctf(u=10_000.0, v=10_000.0, angle_deg=0.0):
@@ -61,3 +61,10 @@ def test_rows_can_be_picked_in_any_order():
     ctfs, rows, k = random_ctfs(6), np.array([4, 0, 4]), np.linspace(0, 0.1, 9)
     np.testing.assert_allclose(ctfs[rows].evaluate(k, k), ctfs.evaluate(k, k)[rows], atol=1e-4)
     assert ctfs[:0].evaluate(k, k).shape == (0, 9)
+
+
+def test_the_compiled_sines_equal_numpys():
+    half_turns = np.linspace(-40, 40, 10_001, dtype=np.float32)
+    weights, found = np.array([[1], [0], [0], [0], [0]], np.float32), np.empty((1, 10_001), np.float32)
+    _sines(weights, np.tile(half_turns, (4, 1)), found)
+    np.testing.assert_allclose(found[0], np.sin(np.pi * half_turns.astype(float)), atol=5e-7)
