@@ -10,9 +10,11 @@ from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, OnDemand, blocks
 
+AT_EDGE = 0.9  # of the last ring: a class resolved so far may hold more at a larger box
 _FIRST = slice(600)  # members; more would not sharpen a first reference
+_NONE = slice(0)
 _BATCH_VALUES = 2**18
 _STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
 # Precisions of a turn and two shifts: matching leaves such errors.
@@ -136,23 +138,26 @@ def _sum_halves(
     `parts` says which of a class's members to take.
     """
     disc = half_disc(spectra.box)
-    order = np.argsort(poses.labels, kind="stable")
+    sizes = [disc.size_to(band + 0.499) for band in bands]
+    order = np.argsort(poses.labels.astype(np.min_scalar_type(len(bands))), kind="stable")  # a radix sort
     members = np.split(order, np.cumsum(np.bincount(poses.labels, minlength=len(bands)))[:-1])
-    places, batches = [], []
-    for label, band in enumerate(bands):
-        size = disc.size_to(band + 0.499)
+    places = []
+    for label, size in enumerate(sizes):
         halves = np.unique(poses.copies[members[label]], return_inverse=True)[1][parts(label)] % 2
         for half in range(2):
-            rows, reference = members[label][parts(label)][halves == half], references(label, half)
-            for block in blocks(len(rows), int(np.clip(_BATCH_VALUES // size, 16, 256))):
-                chosen = rows[block]
-                places.append((label, half, chosen))
-                batches.append(
-                    _Batch(spectra[chosen], poses.angles_rad[chosen], poses.origins[chosen], size, reference)
-                )
+            rows = members[label][parts(label)][halves == half]
+            count = int(np.clip(_BATCH_VALUES // size, 16, 256))
+            places += [(label, half, rows[block]) for block in blocks(len(rows), count)]
+
+    def batch(place: tuple[int, int, np.ndarray]) -> _Batch:
+        label, half, rows = place
+        own = spectra[rows], poses.angles_rad[rows], poses.origins[rows]
+        return _Batch(*own, sizes[label], references(label, half))
+
+    results = mapper(_sum_batch, OnDemand(batch, places), "Averaging")
     images = np.zeros((len(bands), 2, disc.box, disc.box), np.float32)
     ctf_power = np.zeros((len(bands), 2, disc.ring_count), np.float32)
-    for (label, half, rows), result in zip(places, mapper(_sum_batch, batches, "Averaging"), strict=True):
+    for (label, half, rows), result in zip(places, results, strict=True):
         images[label, half] += result[0]
         ctf_power[label, half] += result[1]
         poses.angles_rad[rows], poses.origins[rows] = result[2:]
@@ -207,6 +212,25 @@ def sharpened(
     return align_and_sum(spectra, poses, first, aligned, ring_gains, mapper, lambda _: _FIRST)
 
 
+def _carried(coarser: HalfSums, finer: HalfSums, probe: int) -> HalfSums:
+    """`coarser` at the box of `finer`, with nothing in the further rings.
+
+    Every box has its own filters. They are compared on the class `probe`, whose members both sums hold.
+    """
+    old, new, count = half_disc(coarser.box), half_disc(finer.box), len(coarser.images)
+    spectra = old.transform(coarser.images.reshape(-1, old.box, old.box)).reshape(count, 2, -1)
+    known, known_finer = spectra[probe], new.transform(finer.images[probe])[:, : len(old.kx)]
+    before, after = (old.ring_sums(power(halves).sum(axis=0)) for halves in (known, known_finer))
+    # Ring 0 holds next to nothing, and those past the resolution may not have been summed.
+    rings = np.clip(np.arange(old.ring_count), 1, int(coarser.resolved_rings[probe]))
+    spectra *= np.sqrt(after / np.maximum(before, 1e-30))[rings[old.rings]]
+    images = new.images(spectra.reshape(2 * count, -1)).reshape(finer.images.shape)
+    # Further rings take the share of the last, since a filter would divide by a power of zero.
+    shares = coarser.ctf_power / coarser.ctf_power[probe].sum(axis=0)
+    shares = np.pad(shares, ((0, 0), (0, 0), (0, new.ring_count - old.ring_count)), "edge")
+    return HalfSums(images, shares * finer.ctf_power[probe].sum(axis=0), finer.radius)
+
+
 def finer_sums(
     spectra: Spectra,
     poses: Poses,
@@ -217,23 +241,28 @@ def finer_sums(
 ) -> HalfSums:
     """The classes at a larger box. Only those that show detail beyond the last box are aligned again.
 
-    So most images are read once: the first members of the other classes stay in their sums.
+    So most images are read once: the first members of the other classes stay in their sums. Classes whose
+    resolution ends well within the last box would gain only noise; of those, one alone is read at all.
     """
-    bands = np.minimum(_reachable_bands(coarser), spectra.box / 2)
-    bands[coarser.resolved_rings >= coarser.box // 2 - 1] = spectra.box / 2
-    first = _sum_halves(spectra, poses, bands, coarser.radius, mapper, parts=lambda _: _FIRST)
-    again = aligned & (first.resolved_rings > coarser.box / 2)
-    rest = align_and_sum(
-        spectra,
-        poses,
-        first,
-        again,
-        ring_gains,
-        mapper,
-        lambda label: slice(0 if again[label] else _FIRST.stop, None),
+    at_edge = coarser.resolved_rings >= coarser.box // 2 - 1
+    bands = np.where(at_edge, spectra.box / 2, np.minimum(_reachable_bands(coarser), spectra.box / 2))
+    carried = (coarser.resolved_rings <= AT_EDGE * (coarser.box / 2 - 1)) & coarser.ctf_power.any(axis=(1, 2))
+    probe = int(np.argmax(coarser.resolved_rings * carried))
+    carried[probe] = False
+    first = _sum_halves(
+        spectra, poses, bands, coarser.radius, mapper, parts=lambda label: _NONE if carried[label] else _FIRST
     )
+    again = aligned & (first.resolved_rings > coarser.box / 2)
+
+    def remaining(label: int) -> slice:
+        return _NONE if carried[label] else slice(0 if again[label] else _FIRST.stop, None)
+
+    rest = align_and_sum(spectra, poses, first, again, ring_gains, mapper, remaining)
     rest.images[~again] += first.images[~again]
     rest.ctf_power[~again] += first.ctf_power[~again]
+    if carried.any():
+        kept = _carried(coarser, rest, probe)
+        rest.images[carried], rest.ctf_power[carried] = kept.images[carried], kept.ctf_power[carried]
     return rest
 
 

@@ -16,6 +16,7 @@ from mfvdm_cli.classes.alignment import (
 )
 from mfvdm_cli.classes.framing import framed
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs
 from mfvdm_cli.parallel import serial_map
@@ -70,6 +71,34 @@ def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coa
     sums = finer_sums(spectra, poses, coarser, np.ones(1, bool), ONES, serial_map)
     np.testing.assert_allclose(sums.ctf_power.sum(axis=1), n)
     assert (poses.angles_rad != true_rad).mean() == (coarser_box == 8)
+
+
+def test_classes_that_end_within_the_last_box_come_out_alike_without_being_read(monkeypatch):
+    spectra, truth = planted(random_mixture(4, 300), 900, np.random.default_rng(0))
+    images, truth = DISC.images(whole(spectra).values)[~truth.mirrored[:, 0]], truth[~truth.mirrored[:, 0]]
+    images += np.random.default_rng(2).normal(size=images.shape)  # in every ring
+    labels, rows = truth.templates[:, 0], np.arange(len(truth))
+    poses = Poses(labels, -truth.angles_rad[:, 0], truth.origins_px / 32, rows)
+    coarser = first_sums(HeldSpectra(DISC.transform(images)), poses, 5, 0.35, serial_map)  # one is empty
+    fine = half_disc(48)
+    values = fine.transform(np.random.default_rng(1).normal(size=(len(rows), 48, 48)))
+    values[:, : len(DISC.kx)] = DISC.transform(images)
+    values *= fine.from_rings(np.linspace(3, 1, fine.ring_count))  # a filter of this box's own
+    read = []
+
+    def counted(spectra, size):
+        read.append(len(spectra))
+        return spectra.values[:, :size], np.full((len(spectra), fine.ring_count), 2, np.float32)
+
+    def averages():
+        arguments = poses, coarser, np.zeros(5, bool), np.ones(fine.ring_count), serial_map
+        return finer_sums(HeldSpectra(values, 48), *arguments).filtered(None)
+
+    monkeypatch.setattr(HeldSpectra, "read", counted)
+    found = averages()
+    assert sum(read) in np.bincount(labels)
+    monkeypatch.setattr(alignment, "AT_EDGE", 0)
+    np.testing.assert_allclose(found, averages(), atol=0.02 * found.max())
 
 
 def test_copies_of_noise_share_a_half_set_and_so_resolve_nothing():

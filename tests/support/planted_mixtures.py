@@ -22,7 +22,7 @@ class HeldSpectra:
         return len(self.values)
 
     def __getitem__(self, rows):
-        return HeldSpectra(self.values[rows])
+        return HeldSpectra(self.values[rows], self.box)
 
     def read(self, size=None):
         return self.values[:, :size], no_ctf(len(self))
