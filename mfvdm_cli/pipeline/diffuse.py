@@ -105,8 +105,8 @@ def check_usable(graph_file: GraphFile, settings: DiffusionSettings, runtime: Ru
             "--weights gaussian and --epsilon need the edges' lengths, but this graph's affinities are "
             "missing or all equal. Store minus the squared distances as 'affinities'."
         )
-    largest_deg = np.abs(graph.angles_deg[listed]).max()
-    if settings.gives_angles and listed.sum() >= 100 and 3 < largest_deg < 6.2832:
+    largest_deg = max(graph.angles_deg.max(), -graph.angles_deg.min())  # those of no edge are 0
+    if settings.gives_angles and np.count_nonzero(listed) >= 100 and 3 < largest_deg < 6.2832:
         runtime.warn(f"No angle is above {largest_deg:.2f}. Angles are read as degrees; are these radians?")
 
 

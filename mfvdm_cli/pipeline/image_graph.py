@@ -50,15 +50,16 @@ def graph_file_of(
     scores: np.ndarray | None = None,
     extras: dict[str, np.ndarray] | None = None,
 ) -> GraphFile:
-    graph = as_graph(neighbors)
-    rows = graph.neighbors
+    """`neighbors` are used up: a second array of their angles would be a large set's peak of memory."""
+    rows, mirrored, angles_deg, affinities = neighbors
+    angles_deg *= np.degrees(np.float32(1))
     if len(prepared.rows) < prepared.particles.count:
         rows = np.append(prepared.rows, -1).astype(np.int32)[rows]
     whole = Graph(
         for_every_particle(prepared, rows, -1),
-        for_every_particle(prepared, graph.mirrored),
-        for_every_particle(prepared, graph.angles_deg),
-        for_every_particle(prepared, graph.affinities),
+        for_every_particle(prepared, mirrored),
+        for_every_particle(prepared, angles_deg),
+        for_every_particle(prepared, affinities),
         origins_angstrom(prepared, origins_px),
         None if scores is None else for_every_particle(prepared, scores),
     )
@@ -112,9 +113,9 @@ def image_order(particles: Particles) -> str:
     """A digest of which image each row names. It outlasts moved folders and edits of other columns."""
     reader = particles.images
     names = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
-    return hashlib.sha256(
-        np.array([names[reader.stack_numbers], reader.indices], "<i8").tobytes()
-    ).hexdigest()[:16]
+    digest = hashlib.sha256(names[reader.stack_numbers].astype("<i8", copy=False).data)
+    digest.update(reader.indices.astype("<i8").data)
+    return digest.hexdigest()[:16]
 
 
 def _check_rows(graph: Graph, particles: Particles) -> None:

@@ -52,10 +52,11 @@ def pose_arrays(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
 def _checked(graph_file: GraphFile, key: str, shape: tuple[int, ...], below: float = np.inf) -> np.ndarray:
     """An array of that shape, all finite; with a bound, from 0 up to it. The kernels check nothing."""
     values = graph_file.extras[key]
+    lowest = 0 if below < np.inf else -np.finfo(np.float64).max
     if values.shape != shape or values.dtype.kind not in "biuf":
         fault = f"holds {values.dtype} {values.shape}, not numbers of shape {shape}"
-    elif (bad := ~(np.abs(values) < below) | ((values < 0) & (below < np.inf))).any():
-        fault = f"holds the value {values[bad][0]}"
+    elif values.size and not lowest <= float(values.min()) <= float(values.max()) < below:
+        fault = f"holds the value {values[~((values >= lowest) & (values < below))][0]}"
     else:
         return values
     raise MfvdmError(f"The graph's array '{key}' {fault}. Remove it, or make the graph again.")
@@ -72,16 +73,15 @@ def saved_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, i
     if not isinstance(count, int) or not 0 < count <= 2**12 or settings.get("edges") != edge_digest(graph):
         return None
     bounds = {"templates": count, "weights": 1.001, "kinds": 1.001}
-    values = {
-        name: _checked(graph_file, key, (len(graph.neighbors), *shape), bounds.get(name, np.inf))[
-            prepared.rows
-        ].astype(dtype)
-        for name, (key, shape, dtype) in _FIELDS.items()
-    }
+    values: dict[str, np.ndarray] = {}
+    for name, (key, shape, dtype) in _FIELDS.items():
+        whole = _checked(graph_file, key, (len(graph.neighbors), *shape), bounds.get(name, np.inf))
+        values[name] = whole.take(prepared.rows, axis=0).astype(dtype, copy=False)
     if not values["weights"][:, 0].all():  # an image that was set aside then is usable now
         return None
-    values |= {name: values[name] / unit for name, unit in _file_units(prepared).items()}
-    origins_px = graph.origins_angstrom[prepared.rows] / np.float32(prepared.pixel_size_angstrom)
+    for name, unit in _file_units(prepared).items():
+        values[name] /= unit
+    origins_px = graph.origins_angstrom.take(prepared.rows, axis=0) / np.float32(prepared.pixel_size_angstrom)
     return Matches(origins_px=origins_px, **values), count
 
 

@@ -58,7 +58,10 @@ def text_of(arrays: Arrays, key: str, name: str) -> str:
 
 
 def checked_graph(arrays: Arrays, name: str) -> Graph:
-    """The graph in `arrays`. A node that lists itself, as many search libraries make it, loses that entry."""
+    """The graph in `arrays`, which are copied only where they need mending.
+
+    A node that lists itself, as many search libraries make it, loses that entry.
+    """
     check_version(arrays.get("format_version", np.array(FORMAT_VERSION)), name)
     for key in ("neighbors", "angles"):
         if key not in arrays:
@@ -72,7 +75,8 @@ def checked_graph(arrays: Arrays, name: str) -> Graph:
     mirrored, angles, affinities = (
         _numbers((defaults | arrays)[key], listed, key, name) for key in ("mirrored", "angles", "affinities")
     )
-    _refuse((mirrored != 0) & (mirrored != 1), mirrored, "mirrored", name, "Use 0 or 1.")
+    if mirrored.dtype != bool:
+        _refuse((mirrored != 0) & (mirrored != 1), mirrored, "mirrored", name, "Use 0 or 1.")
     origins, scores = (
         _numbers(arrays[key], np.ones(shape, bool), key, name).astype(np.float32) if key in arrays else None
         for key, shape in (("origins", (count, 2)), ("scores", (count,)))
@@ -94,10 +98,11 @@ def _checked_neighbors(neighbors: np.ndarray, name: str) -> np.ndarray:
     if neighbors.dtype.kind == "f":
         _refuse(neighbors != np.round(neighbors), neighbors, "neighbors", name, "Use whole numbers.")
     fix = f"Number the {count} nodes from 0 to {count - 1}, and write -1 where there is no neighbour."
-    _refuse((neighbors < -1) | (neighbors >= count), neighbors, "neighbors", name, fix)
-    neighbors = neighbors.astype(np.int32, order="C")
-    neighbors[neighbors == np.arange(count)[:, None]] = -1
-    return neighbors
+    if neighbors.min() < -1 or neighbors.max() >= count:
+        _refuse((neighbors < -1) | (neighbors >= count), neighbors, "neighbors", name, fix)
+    neighbors = np.ascontiguousarray(neighbors, np.int32)
+    is_itself = neighbors == np.arange(count, dtype=np.int32)[:, None]
+    return np.where(is_itself, np.int32(-1), neighbors) if is_itself.any() else neighbors
 
 
 def _numbers(values: np.ndarray, used: np.ndarray, key: str, name: str) -> np.ndarray:
@@ -106,9 +111,11 @@ def _numbers(values: np.ndarray, used: np.ndarray, key: str, name: str) -> np.nd
         raise MfvdmError(
             f"{name}: {key} holds {values.dtype} {values.shape}. Make it real numbers of shape {used.shape}."
         )
-    values = np.where(used, values, np.zeros((), values.dtype))
-    if values.dtype.kind == "f":
-        _refuse(~(np.abs(values) <= np.finfo(np.float32).max), values, key, name, "Use finite numbers.")
+    if not used.all() and values[~used].any():
+        values = np.where(used, values, np.zeros((), values.dtype))
+    values, largest = np.ascontiguousarray(values), np.finfo(np.float32).max
+    if values.dtype.kind == "f" and not -largest <= values.min() <= values.max() <= largest:
+        _refuse(~(np.abs(values) <= largest), values, key, name, "Use finite numbers.")
     return values
 
 

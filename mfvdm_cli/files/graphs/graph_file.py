@@ -72,7 +72,16 @@ def read_graph(path: Path | str) -> GraphFile:
     else:
         with opened(Path(path)) as stream:
             arrays = read_npz(stream, name)
-    graph = checked_graph(arrays, name)
+    return _from_arrays(arrays, path)
+
+
+def as_read(path: Path | str, graph_file: GraphFile) -> GraphFile:
+    """What `read_graph` will give once this is written to an `.npz` at `path`. The two share their arrays."""
+    return _from_arrays(_to_arrays(graph_file, path), path)
+
+
+def _from_arrays(arrays: Arrays, path: Path | str) -> GraphFile:
+    graph = checked_graph(arrays, name := graph_name(path))
     extras = {key: value for key, value in arrays.items() if key not in _RESERVED}
     return GraphFile(graph, _find_source(arrays, path), _settings(arrays, name), extras)
 
@@ -93,18 +102,22 @@ def check_graph_output(path: Path | str, overwrite: bool, inputs: Iterable[Path 
         refuse_existing([Path(path)], overwrite, [Path(name) for name in inputs])
 
 
-def write_graph(path: Path | str, graph_file: GraphFile, overwrite: bool = False) -> None:
-    """Write a graph whole or not at all. The same content in the same place gives the same bytes."""
-    check_graph_output(path, overwrite)
+def _to_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:
     if clashes := set(graph_file.extras) & set(_RESERVED):
         raise ValueError(f"These names of extras belong to the format: {sorted(clashes)}")
-    arrays = {
+    return {
         "format_version": np.array(FORMAT_VERSION, np.int32),
         **arrays_of(graph_file.graph),
         **{key: np.array(value) for key, value in _source_paths(graph_file.source, path).items()},
         "settings": np.array(json.dumps(graph_file.settings, sort_keys=True, default=_plain)),
         **{key: np.asarray(graph_file.extras[key]) for key in sorted(graph_file.extras)},
     }
+
+
+def write_graph(path: Path | str, graph_file: GraphFile, overwrite: bool = False) -> None:
+    """Write a graph whole or not at all. The same content in the same place gives the same bytes."""
+    check_graph_output(path, overwrite)
+    arrays = _to_arrays(graph_file, path)
     if str(path) == PIPE:
         buffer = io.BytesIO()  # a zip file is written with seeks
         write_npz(buffer, arrays)

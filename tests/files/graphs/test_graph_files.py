@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.graphs.graph_file import GraphFile, is_graph_file, read_graph, write_graph
+from mfvdm_cli.files.graphs.graph_file import GraphFile, as_read, is_graph_file, read_graph, write_graph
 
 STORED = Path(__file__).parents[2] / "stored" / "graph"
 both_forms = pytest.mark.parametrize("name", ["graph.npz", "graph.star"])
@@ -248,3 +248,14 @@ def test_damage_gives_a_message_or_a_valid_graph(tmp_path_factory, name, place, 
         assert name in str(error)
     else:
         assert graph.neighbors.max() < len(graph.neighbors) and np.isfinite(graph.angles_deg).all()
+
+
+def test_a_graph_that_is_handed_on_in_memory_is_the_one_in_its_file(tmp_path):
+    given = replace(example(tmp_path / "particles.star"), settings={"z": (1, 2), "a": np.float32(0.1)})
+    given.graph.neighbors[0, 0], given.graph.angles_deg[2, 1] = 0, 7  # itself, and the angle of no edge
+    write_graph(path := tmp_path / "graph.npz", given)
+    found, wanted = as_read(path, given), read_graph(path)
+    assert_same(found, wanted)
+    assert list(found.settings) == list(wanted.settings) and found.source == wanted.source
+    assert given.graph.neighbors[0, 0] == 0 and given.graph.angles_deg[2, 1] == 7
+    assert np.shares_memory(as_read(path, wanted).graph.angles_deg, wanted.graph.angles_deg)
