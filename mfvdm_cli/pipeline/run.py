@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -15,7 +15,7 @@ import mfvdm_cli
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import made_folder, require_writable
-from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph, write_graph
+from mfvdm_cli.files.graphs.graph_file import GraphFile, as_read, read_graph, write_graph
 from mfvdm_cli.files.live.state import finish_commit, has_state, remove_state
 from mfvdm_cli.files.ownership import locked_folder
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
@@ -111,24 +111,36 @@ class _Run:
     folder: Path
     options: RunOptions
     runtime: Runtime
+    _new_graphs: dict[str, GraphFile] = field(default_factory=dict)  # the last one made, by its file's name
 
     def finish(self, overwrite: bool, follow_changes: bool) -> None:
         first, second, last = stages = self._stages()
         record = RunFolder(self.folder, stages, self.runtime)
         record.start(overwrite, self.particles.input_paths, follow_changes)
-        for stage, compute in (first, self._initial), (second, self._refined):
-            if not record.is_finished(stage):
-                with record.computing(stage):
-                    graph_file = compute()
-                with record.writing(stage):
-                    write_graph(self.folder / stage.outputs[0], graph_file, overwrite=True)
-                del graph_file  # the next stage reads the file, as it would after a kill
-        if not record.is_finished(last):
-            refined = read_graph(self.folder / REFINED)
-            with record.computing(last):
-                classification = self._classification(refined)
-            with record.writing(last):
-                self._write_classes(refined, classification)
+        try:
+            for stage, compute in (first, self._initial), (second, self._refined):
+                if not record.is_finished(stage):
+                    self._make_graph(record, stage, compute)
+            if not record.is_finished(last):
+                refined = self._taken_graph(REFINED)
+                with record.computing(last):
+                    classification = self._classification(refined)
+                with record.writing(last):
+                    self._write_classes(refined, classification)
+        finally:
+            record.wait()  # even when stopped: the folder is ours only until then
+
+    def _make_graph(self, record: RunFolder, stage: Stage, compute: Callable[[], GraphFile]) -> None:
+        path = self.folder / stage.outputs[0]
+        with record.computing(stage):
+            graph_file = compute()
+        record.write_beside(stage, functools.partial(write_graph, path, graph_file, overwrite=True))
+        self._new_graphs = {path.name: as_read(path, graph_file)}
+
+    def _taken_graph(self, name: str) -> GraphFile:
+        """The same whether this call made it or an earlier one. The taker alone holds it, and may free it."""
+        graph_file, self._new_graphs = self._new_graphs.get(name), {}
+        return graph_file or read_graph(self.folder / name)
 
     def _stages(self) -> list[Stage]:
         first, second, last = stage_flags(self.particles.options, self.options)
@@ -152,9 +164,12 @@ class _Run:
         return find_neighbors(self._prepared, self.runtime)
 
     def _refined(self) -> GraphFile:
-        initial, options = read_graph(self.folder / INITIAL), self.options
         return refine_particles(
-            self._prepared, initial, self.runtime, diffusion=options.diffusion, rounds=options.rounds
+            self._prepared,
+            self._taken_graph(INITIAL),
+            self.runtime,
+            diffusion=self.options.diffusion,
+            rounds=self.options.rounds,
         )
 
     def _classification(self, refined: GraphFile) -> Classification:

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,6 +99,19 @@ class Runtime:
                 yield from self._console.track(results, len(items), label)
             else:
                 yield from results
+
+    def beside(self, work: Callable[[], None]) -> Callable[[], None]:
+        """Start `work` on a further thread of this process, and return what waits for it and raises for it.
+
+        With one thread, the work is done at once.
+        """
+        if self.threads == 1:
+            work()
+            return lambda: None
+        pool = ThreadPoolExecutor(1, thread_name_prefix="mfvdm-beside")
+        future = pool.submit(work)
+        pool.shutdown(wait=False)
+        return future.result
 
     def log(self, text: str) -> None:
         """Say what is going on, unless quiet."""

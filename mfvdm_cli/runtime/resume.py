@@ -55,6 +55,7 @@ class RunFolder:
         self._stale: list[Stage] = []
         self._checkpoint_names: set[Path] = set()
         self._measured = 0  # how many of the runtime's measurements belong to finished stages
+        self._wait_for_writer: Callable[[], None] = lambda: None
 
     def start(self, overwrite: bool, inputs: Sequence[Path], follow_changes: bool = False) -> None:
         """Keep the stages that still hold; give up the rest if that loses nothing or `overwrite` is set.
@@ -92,14 +93,38 @@ class RunFolder:
     @contextmanager
     def writing(self, stage: Stage) -> Iterator[None]:
         """The block writes the stage's outputs, each whole, and so finishes it."""
+        entry = self._begin_writing(stage)
+        yield
+        self._note_timings(entry)
+        self._note_warnings(entry)
+        self._finish(stage, self._entries)
+
+    def write_beside(self, stage: Stage, write: Callable[[], None]) -> None:
+        """As `writing`, while the next stage computes. Nothing later is saved before it; end with `wait`."""
+        self._note_timings(self._begin_writing(stage))
+        entries = dict(self._entries)  # the next stage adds its own meanwhile
+
+        def finish() -> None:
+            write()
+            self._finish(stage, entries)
+
+        self._wait_for_writer = self._runtime.beside(finish)
+
+    def wait(self) -> None:
+        """Until `write_beside` has ended. What went wrong there is raised here."""
+        self._wait_for_writer()
+
+    def _begin_writing(self, stage: Stage) -> _Entry:
+        self.wait()  # or the record could call this stage's files ours before the last stage is finished
         entry = self._entries.setdefault(stage.name, _Entry(as_json(stage.causes)))
         entry.writing = True
         self._save(entry)
-        yield
+        return entry
+
+    def _finish(self, stage: Stage, entries: Mapping[str, _Entry]) -> None:
+        entry = entries[stage.name]
         entry.writing, entry.digests = False, {path.name: file_digest(path) for path in self._outputs(stage)}
-        entry.timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
-        self._measured = len(self._runtime.measurements)
-        self._save(entry)
+        self._write_record(entries)
         self._remove_checkpoints(stage)
 
     def _stages_that_hold(self) -> tuple[int, str]:
@@ -177,12 +202,22 @@ class RunFolder:
         return arrays
 
     def _save(self, entry: _Entry) -> None:
+        self.wait()
+        self._note_warnings(entry)
+        self._discard_stale()  # before the record, which must never vouch for an old file
+        self._write_record(self._entries)
+
+    def _note_warnings(self, entry: _Entry) -> None:
         warned = {text for other in self._entries.values() if other is not entry for text in other.warnings}
         entry.warnings = [warning for warning in self._runtime.warnings if warning not in warned]
-        self._discard_stale()  # before the record, which must never vouch for an old file
+
+    def _note_timings(self, entry: _Entry) -> None:
+        entry.timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
+        self._measured = len(self._runtime.measurements)
+
+    def _write_record(self, entries: Mapping[str, _Entry]) -> None:
         with whole_file(self._folder / RECORD_NAME) as temporary:
-            entries = {name: asdict(entry) for name, entry in self._entries.items()}
-            temporary.write_text(json.dumps(entries, indent=1))
+            temporary.write_text(json.dumps({name: asdict(e) for name, e in entries.items()}, indent=1))
 
     def _outputs(self, stage: Stage) -> list[Path]:
         return [self._folder / name for name in stage.outputs]

@@ -220,12 +220,12 @@ def test_an_external_job_fails_aborts_and_continues(project, cli, monkeypatch):
         assert markers(job) == {"RELION_JOB_EXIT_FAILURE"}
         (job / "RELION_JOB_EXIT_FAILURE").rename(job / "RELION_JOB_EXIT_SUCCESS")  # stale; it would win
 
-    aborted = mishap.start("abort", "refined.npz", *call)
+    aborted = mishap.start("abort", "round2.npz", *call)
     err = aborted.communicate()[1]
     assert aborted.returncode == -signal.SIGTERM, err
     assert markers(job) == {"RELION_JOB_EXIT_ABORTED"}
 
-    assert "Keeping round2" in cli("run", *call).stderr
+    assert "Keeping round1" in cli("run", *call).stderr
     assert markers(job) == {"RELION_JOB_EXIT_SUCCESS"}
     nodes = starfile.read(job / "RELION_OUTPUT_NODES.star")
     assert len(nodes) == 3 and all(map(os.path.isfile, nodes["rlnPipeLineNodeName"]))

@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+import threading
 
 import pytest
 import toy_run
 from toy_run import run
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.runtime.resume import CHECKPOINTS_NAME, RECORD_NAME, RunFolder, Stage
 
 ALL_ROUNDS = ["a/1", "a/2", "b/1", "b/2"]
@@ -126,3 +128,18 @@ def test_a_checkpoints_name_cannot_be_used_twice(tmp_path, runtime):
     with RunFolder(tmp_path, [stage], runtime).computing(stage), pytest.raises(RuntimeError, match="Two"):
         for _ in range(2):
             runtime.checkpoint("round", dict)
+
+
+def test_a_stage_computes_while_the_last_is_written_but_saves_nothing_if_that_fails(tmp_path):
+    stages, computing = [Stage("a", ("a",), {}), Stage("b", ("b",), {})], threading.Event()
+
+    def write():
+        assert computing.wait(60)
+        raise MfvdmError("disk full")
+
+    with Runtime(threads=2) as runtime:
+        record = RunFolder(tmp_path, stages, runtime)
+        record.write_beside(stages[0], write)
+        with record.computing(stages[1]), pytest.raises(MfvdmError, match="disk full"):
+            runtime.checkpoint("round", lambda: computing.set() or {})
+    assert not record.is_finished(stages[0]) and not (tmp_path / CHECKPOINTS_NAME).exists()

@@ -25,19 +25,29 @@ def run(folder: Path, first=1, second=1, overwrite=False, stop_at=None) -> list[
         computed.append(name)
         return {"value": np.array(value * 10 + (first if name < "b" else second))}
 
-    with Runtime(quiet=True) as runtime, made_folder(folder), locked_folder(folder, runtime.warn):
+    def write(stage, value):
+        with whole_files(folder) as staging:
+            for name in stage.outputs:
+                (staging / name).write_text(str(value))
+
+    with Runtime(threads=2, quiet=True) as runtime, made_folder(folder), locked_folder(folder, runtime.warn):
         record = RunFolder(folder, stages, runtime)
         record.start(overwrite, inputs=[])
-        for stage in stages:
-            if record.is_finished(stage):
-                continue
-            value = 0 if stage.name == "a" else int((folder / "a").read_text())
-            with record.computing(stage):
-                for name in (f"{stage.name}/1", f"{stage.name}/2"):
-                    value = runtime.checkpoint(name, partial(advance, name, value))["value"]
-            with record.writing(stage), whole_files(folder) as staging:
-                for name in stage.outputs:
-                    (staging / name).write_text(str(value))
+        value = int((folder / "a").read_text()) if record.is_finished(stages[0]) else 0
+        try:
+            for stage in stages:
+                if record.is_finished(stage):
+                    continue
+                with record.computing(stage):
+                    for name in (f"{stage.name}/1", f"{stage.name}/2"):
+                        value = runtime.checkpoint(name, partial(advance, name, value))["value"]
+                if stage is stages[0]:
+                    record.write_beside(stage, partial(write, stage, value))
+                else:
+                    with record.writing(stage):
+                        write(stage, value)
+        finally:
+            record.wait()
     return computed
 
 
