@@ -22,7 +22,10 @@ ON_A_SAMPLE = (
 
 
 class Stopwatch:
-    """Times every task of a runtime with one thread. All else counts as serial, as does a lone task."""
+    """Times every task of a runtime with one thread. All else counts as serial, as does a lone task.
+
+    The times are the CPU's, so that other jobs and waits for a disk do not count.
+    """
 
     def __init__(self, runtime, patches):
         self.steps = []  # whether on a sample, and the seconds of each task
@@ -30,32 +33,32 @@ class Stopwatch:
         patches.enter_context(mock.patch.object(runtime, "map", self.map))
         for owner, name in ON_A_SAMPLE:
             patches.enter_context(mock.patch.object(owner, name, self.on_sample(getattr(owner, name))))
-        self._start = time.perf_counter()
+        self._start = time.thread_time()
 
     def map(self, function, items, label=""):
         seconds = []
         if len(items) > 1:
             self.steps.append((self._on_sample, seconds))
 
-        def timed(item):
-            start = time.perf_counter()
-            result = function(item)
-            seconds.append(time.perf_counter() - start)
+        def timed(place):
+            start = time.thread_time()
+            result = function(items[place])  # threads make their own items
+            seconds.append(time.thread_time() - start)
             return result
 
-        return self._map(timed, items, label)
+        return self._map(timed, range(len(items)), label)
 
     def on_sample(self, function):
         def call(*arguments):
-            outer, self._on_sample, start = self._on_sample, True, time.perf_counter()
+            outer, self._on_sample, start = self._on_sample, True, time.thread_time()
             result, self._on_sample = function(*arguments), outer
-            self.sample_seconds += 0 if outer else time.perf_counter() - start
+            self.sample_seconds += 0 if outer else time.thread_time() - start
             return result
 
         return call
 
     def report(self, images):
-        whole = time.perf_counter() - self._start
+        whole = time.thread_time() - self._start
         serial = whole - sum(sum(seconds) for _, seconds in self.steps)
         fixed = self.sample_seconds - sum(sum(seconds) for on_sample, seconds in self.steps if on_sample)
         click.echo(f"\nserial share: {serial / whole:.1%}, or {serial:.1f} s of {whole:.1f} s (measured)")
