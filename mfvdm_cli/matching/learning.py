@@ -15,7 +15,6 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
@@ -24,7 +23,6 @@ from mfvdm_cli.matching.seeding import Seeds, rebalanced
 from mfvdm_cli.matching.statistics import Statistics, signal_variances, sufficient_statistics
 from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.pca import Pca
 
 _BATCH = 256
 _FOLDS = 4, 16  # fewest and most

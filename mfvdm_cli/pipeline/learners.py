@@ -7,11 +7,12 @@ import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.junk import OUTLINE_RINGS, particle_log_odds, particle_scores, template_verdicts
-from mfvdm_cli.matching.learning import Learner, members_needed, template_count
+from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture, template_images
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.seeding import covering_seeds
+from mfvdm_cli.matching.template_count import members_needed, template_count
 from mfvdm_cli.pipeline.prepare import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis

@@ -11,13 +11,13 @@ from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.noise import particle_radius_px
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.learning import members_needed, template_count
 from mfvdm_cli.matching.like_views import shortlists_by_template
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.posterior import template_distances
 from mfvdm_cli.matching.seeding import random_matches
+from mfvdm_cli.matching.template_count import members_needed, template_count
 from mfvdm_cli.parallel import Deferred, serial_map
 from mfvdm_cli.pipeline.image_graph import graph_file_of
 from mfvdm_cli.pipeline.learners import (

@@ -12,12 +12,12 @@ from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
-from mfvdm_cli.matching.learning import members_needed, template_count
 from mfvdm_cli.matching.like_views import shortlists_by_template
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.posterior import deferred_distance, estimate_distance, template_distances, view_map
+from mfvdm_cli.matching.template_count import members_needed, template_count
 from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_extras, diffusion_settings
 from mfvdm_cli.pipeline.image_graph import (
     as_neighbors,

@@ -37,7 +37,7 @@ class Templates(NamedTuple):
 
 
 def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result: Arrays) -> Templates:
-    """Polish doubtful poses: at ever finer pixels, up to the input's, while the finest detail tells views apart."""
+    """Polish doubtful poses, at ever finer pixels for as long as the finest detail tells views apart."""
     runtime, fixed, polished = work.runtime, prepared.options.working_box is not None, False
     while True:
         learner, matches, band = work.learner, matches_in(result), int(result["band"])
@@ -48,7 +48,9 @@ def in_enough_detail(prepared: Prepared, rows: np.ndarray, work: Rounds, result:
         if finer:
             scale, prepared = box / prepared.box, at_box(prepared, box, runtime)
             reach = Reach(scale * learner.reach.radius_px, prepared.max_shift_px)
-            learner = learner_of(prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime)
+            learner = learner_of(
+                prepared, rows, prepared.basis(reach.radius_px), learner.count, reach, runtime
+            )
             work, matches = replace(work, learner=learner), matches.rescaled(scale)
         elif polished or not in_doubt(matches):
             return Templates(prepared, rows, learner, model, matches)
