@@ -19,9 +19,10 @@ _, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED = range(len(VERDICTS))
 
 _NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates that noise built stay below it
 _BALL_RADII = 40  # that are tried, from a fifth of the particle's to the box's
-_BALL_SHARE = 0.85  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
+_BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
 # A member gains less than this from a template over a ball: a few nats, and what the ice around it adds.
 _BEYOND_BALL_NATS, _BEYOND_BALL_SHARE = 2.5, 0.15
+_PLAIN_VIEW_NATS = 10  # where the usual member gains so much over a ball, hardly any is of unknown view
 # Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
 _OTHER_SIZE_SIGMAS = 3
 _OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
@@ -44,29 +45,42 @@ def _means(matches: Matches, values: np.ndarray, count: int) -> np.ndarray:
     return sums / (matches.members(count) + 1e-6)
 
 
-def frosty(mixture: Mixture, matches: Matches, to_signal: np.ndarray, radius_px: float) -> np.ndarray:
-    """(M,) which templates are solid balls, with no further detail, unlike the particle in size or mass."""
-    basis, templates = mixture.basis, mixture.templates
-    per_px = 2 * np.pi / basis.box * basis.disc.radii[: len(basis.functions)]
-    phases = np.outer(np.geomspace(radius_px / 5, basis.box / 2, _BALL_RADII), per_px[1:])
-    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
-    spectra /= basis.disc.from_rings(to_signal)[: len(per_px)]
-    balls = unit_rows(basis.expand(spectra.astype(np.complex64), np.zeros((_BALL_RADII, 2))))
-    overlaps = (templates @ balls.T).real ** 2
-    energies, sharpness = (
-        overlaps.max(axis=1),
-        (power(basis.evaluate(balls)) @ per_px**2 / 2)[overlaps.argmax(axis=1)],
+def _best_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, ...]:
+    """(M,) of each template's likest ball: its energy, what a shift adds, and its sharpness in 1/px²."""
+    basis, at_rest = mixture.basis, np.zeros((_BALL_RADII, 2))
+    size, per_ring = len(basis.functions), 2 * np.pi / basis.box
+    phases = np.outer(
+        np.geomspace(radius_px / 5, basis.box / 2, _BALL_RADII), per_ring * basis.disc.radii[1:size]
     )
-    as_ball = energies / 2 - np.log1p(
-        energies * sharpness * mixture.shift_sigma_px**2
-    )  # summed over its origin
-    as_template = _means(matches, matches.evidence + np.log(matches.kinds[:, PARTICLE]), len(templates))
-    radial = templates[:, basis.frequencies == 0].real
-    balls_alone = energies > _BALL_SHARE * np.sum(radial**2, axis=1)
-    balls_alone &= as_template - as_ball < _BEYOND_BALL_NATS + _BEYOND_BALL_SHARE * energies / 2
-    usual = np.average(radial, axis=0, weights=matches.members(len(radial)) * ~balls_alone + 1e-9)
+    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
+    spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
+    balls, slopes = (
+        basis.expand(x, at_rest) for x in (spectra, spectra * 1j * per_ring * basis.disc.kx[:size])
+    )
+    overlaps = (mixture.templates @ unit_rows(balls).T).real ** 2
+    best = overlaps.argmax(axis=1)
+    # The real and the imaginary part are the slopes along x and y.
+    shifted = power(np.sum(mixture.templates * unit_rows(slopes)[best].conj(), axis=1))
+    return overlaps.max(axis=1), shifted, (power(slopes).sum(axis=1) / power(balls).sum(axis=1))[best]
+
+
+def frosty(mixture: Mixture, matches: Matches, to_signal: np.ndarray, radius_px: float) -> np.ndarray:
+    """(M,) which templates are solid balls with no further detail, and no particle of unknown view."""
+    count, members = len(mixture.templates), matches.members(len(mixture.templates)) + 1e-9
+    centred, shifted, sharpness = _best_balls(mixture, to_signal, radius_px)
+    energies = (centred + shifted) * _means(
+        matches, np.sum(matches.weights * matches.contrasts**2, axis=1), count
+    )
+    as_ball = energies / 2 - np.log1p(energies * sharpness * mixture.shift_sigma_px**2)  # over all origins
+    gains = _means(matches, matches.evidence + np.log(matches.kinds[:, PARTICLE]), count) - as_ball
+    radial = mixture.templates[:, mixture.basis.frequencies == 0].real
+    balls_alone = centred > _BALL_SHARE * np.sum(radial**2, axis=1)
+    balls_alone &= gains < _BEYOND_BALL_NATS + _BEYOND_BALL_SHARE * energies / 2
+    weights = members * ~balls_alone + 1e-9
+    if np.average(gains * ~balls_alone, weights=weights) > _PLAIN_VIEW_NATS:
+        return balls_alone
     least = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * np.sum(radial**2, axis=1))
-    return balls_alone & (np.sum((radial - usual) ** 2, axis=1) > least)
+    return balls_alone & (np.sum((radial - np.average(radial, 0, weights)) ** 2, axis=1) > least)
 
 
 def specked(images: np.ndarray, radius_px: float) -> np.ndarray:

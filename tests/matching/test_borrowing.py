@@ -4,24 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned
-from scipy.spatial.transform import Rotation
+from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned, views
 
 from mfvdm_cli.matching.borrowing import likest_others, predictions
 from mfvdm_cli.matching.mixture import fit_mixture
 from mfvdm_cli.matching.statistics import sufficient_statistics
-
-
-def views(seed, count, energy=60):
-    """(count, C) projections of a molecule of 40 atoms, from random directions."""
-    rng = np.random.default_rng(seed)
-    atoms = rng.normal(0, 3.2, (40, 3))
-    places = Rotation.random(count, random_state=seed).as_matrix()[:, :2] @ atoms.T
-    y, x = np.indices((BASIS.box, BASIS.box))[..., None, None] - BASIS.box // 2
-    images = np.exp(-((x - places[:, 0]) ** 2 + (y - places[:, 1]) ** 2) / 2).sum(axis=3).transpose(2, 0, 1)
-    values = BASIS.expand(BASIS.disc.transform(images), np.zeros((count, 2)))
-    values -= np.where(BASIS.frequencies == 0, values.mean(axis=0), 0)
-    return values * np.float32(np.sqrt(energy * count) / np.linalg.norm(values))
 
 
 def errors(templates, members):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches
@@ -48,6 +49,18 @@ def random_mixture(count, energy, seed=0, shift_sigma_px=1.0):
     return Mixture(
         BASIS, templates.astype(np.complex64), shares, np.array([0.6, 0.2, 0.2]), ones, shift_sigma_px
     )
+
+
+def views(seed, count, energy=60):
+    """(count, C) projections of a molecule of 40 atoms, from random directions."""
+    rng = np.random.default_rng(seed)
+    atoms = rng.normal(0, 3.2, (40, 3))
+    places = Rotation.random(count, random_state=seed).as_matrix()[:, :2] @ atoms.T
+    y, x = np.indices((BASIS.box, BASIS.box))[..., None, None] - BASIS.box // 2
+    images = np.exp(-((x - places[:, 0]) ** 2 + (y - places[:, 1]) ** 2) / 2).sum(axis=3).transpose(2, 0, 1)
+    values = BASIS.expand(BASIS.disc.transform(images), np.zeros((count, 2)))
+    values -= np.where(BASIS.frequencies == 0, values.mean(axis=0), 0)
+    return values * np.float32(np.sqrt(energy * count) / np.linalg.norm(values))
 
 
 def planted(mixture, count, rng):

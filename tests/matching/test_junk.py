@@ -1,0 +1,38 @@
+"""Which templates are taken for frost."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from planted_mixtures import BASIS, no_ctf, planted, random_mixture, views
+
+from mfvdm_cli.matching.junk import frosty
+from mfvdm_cli.matching.origin_search import OriginSearch, Reach
+from mfvdm_cli.matching.poses import Matches
+
+
+def ball(radius_px, energy, x_px=0):
+    y, x = np.indices((BASIS.box, BASIS.box)) - BASIS.box // 2
+    image = np.sqrt(np.maximum(radius_px**2 - (x - x_px) ** 2 - y**2, 0))
+    values = BASIS.expand(BASIS.disc.transform(image[None]), np.zeros((1, 2)))
+    return values * np.float32(np.sqrt(energy) / np.linalg.norm(values))
+
+
+def frost_among(templates, last_contrast=1.0):
+    rng, picks_px = np.random.default_rng(0), np.zeros((600, 2), np.float32)
+    mixture = replace(random_mixture(len(templates), 1), templates=templates)
+    contrasts = np.append(np.ones(len(templates) - 1), last_contrast).astype(np.float32)
+    spectra, _ = planted(replace(mixture, templates=templates * contrasts[:, None]), 600, rng)
+    search, matches = OriginSearch(mixture, Reach(11, 4)), Matches.unknown(picks_px)
+    matches = search.match(spectra, no_ctf(600), picks_px, matches, np.ones(600, bool), rng)
+    return np.flatnonzero(frosty(mixture, matches, np.ones(BASIS.disc.ring_count), 11)).tolist()
+
+
+@pytest.mark.parametrize(("x_px", "contrast"), [(0, 1), (1.5, 1), (0, 1.4)])
+def test_a_ball_is_frost_though_it_lies_off_centre_or_its_members_are_denser(x_px, contrast):
+    assert frost_among(np.vstack([views(0, 6) + ball(7, 30), ball(5, 120, x_px)]), contrast) == [6]
+
+
+@pytest.mark.parametrize(("view_energy", "frost"), [(60, [6]), (6, [])])
+def test_a_ball_of_the_particles_size_is_a_particle_only_where_views_are_faint(view_energy, frost):
+    assert frost_among(np.vstack([views(0, 6, view_energy) + ball(7, 30), ball(7, 30)])) == frost
