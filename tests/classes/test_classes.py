@@ -9,7 +9,7 @@ import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.classes.partition import cell_centres, junk_labels
+from mfvdm_cli.classes.partition import cell_centres, junk_labels, view_classes
 from mfvdm_cli.classes.ranking import showing_a_view
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.parallel import serial_map
@@ -166,6 +166,16 @@ def test_groups_are_the_best_of_all_partitions(seed):
 
     found = compact_groups(np.sum((points[:, None] - points) ** 2, axis=2), weights, 2, rng)
     assert cost(found) == pytest.approx(min(map(cost, itertools.product(range(2), repeat=8))))
+
+
+@pytest.mark.parametrize(("strays", "smallest"), [(2, range(30, 300)), (12, [12])])
+def test_a_far_group_gets_a_class_only_if_it_is_large_enough_for_one(strays, smallest):
+    rng = np.random.default_rng(0)
+    along = np.linspace(0, 1, 600)
+    points = np.vstack([np.c_[np.cos(along), np.sin(along), 0 * along], np.tile([0, 0, 1], (strays, 1))])
+    vectors = (points + rng.normal(0, 0.002, points.shape)).astype(np.complex64)
+    labels, _ = view_classes(vectors, np.zeros(3, int), np.ones(len(points)), 6, 0, serial_map)
+    assert np.bincount(labels, minlength=6).min() in smallest
 
 
 def test_paths_follow_a_hairpin_rather_than_cross_it():
