@@ -1,10 +1,13 @@
 """A reconstruction as a folder of files, resuming what an earlier call left unfinished."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.files.atomic import whole_files
+from mfvdm_cli.files.atomic import refuse_existing, whole_files
 from mfvdm_cli.files.particles.source import ReadOptions
 from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
@@ -15,7 +18,7 @@ from mfvdm_cli.report import map_wording
 from mfvdm_cli.report.map_page import write_map_report
 from mfvdm_cli.report.map_sheet import write_map_picture
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.runtime.resume import RunFolder, Stage
+from mfvdm_cli.runtime.resume import RunFolder, Stage, file_digest, recorded_run
 from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
@@ -73,14 +76,42 @@ def reconstruct(
         record = RunFolder(folder, [stage], runtime)
         record.start(overwrite, [*particles.input_paths, *classes.paths], follow_changes)
         if not record.is_finished(stage):
-            with record.computing(stage):
-                prepared = prepare(particles, _preparing(classes, options.preparing), runtime)
-                found = reconstruct_maps(
-                    prepared, classes, runtime, symmetry=options.symmetry, maps=options.maps
-                )
-            with record.writing(stage):
-                _write(folder, classes, found, own | {"threads": runtime.threads}, runtime)
+            with _giving_up_further_maps(folder, names, overwrite or follow_changes, runtime):
+                with record.computing(stage):
+                    prepared = prepare(particles, _preparing(classes, options.preparing), runtime)
+                    found = reconstruct_maps(
+                        prepared, classes, runtime, symmetry=options.symmetry, maps=options.maps
+                    )
+                with record.writing(stage):
+                    _write(folder, classes, found, own | {"threads": runtime.threads}, runtime)
     return folder / names[0]
+
+
+@contextmanager
+def _giving_up_further_maps(
+    folder: Path, names: list[str], may_replace: bool, runtime: Runtime
+) -> Iterator[None]:
+    """An earlier call's maps beyond `names` would pass for this one's, so they go with its other files.
+
+    Only those go that the record vouches for, and only if the block gets as far as to replace that record.
+    """
+    digests = recorded_run(folder).digests
+
+    def is_ours(path: Path) -> bool:
+        return path.name in digests and path.is_file() and file_digest(path) == digests[path.name]
+
+    further = [folder / name for name in initial_model_names(MAX_MAPS) if name not in names]
+    ours = list(filter(is_ours, further))
+    refuse_existing(ours, may_replace)
+    if others := [path.name for path in further if path not in ours and os.path.lexists(path)]:
+        runtime.warn(f"Left in {folder}, but no part of this result: {', '.join(others)}.")
+    try:
+        yield
+    finally:
+        still_recorded = recorded_run(folder).digests
+        for path in ours:
+            if path.name not in still_recorded and is_ours(path):
+                path.unlink()
 
 
 def _preparing(classes: ClassFolder, given: PrepareOptions) -> PrepareOptions:
@@ -111,9 +142,6 @@ def _write(
             settings=settings,
             timings=runtime.timings,
         )
-    for name in initial_model_names(MAX_MAPS):  # an earlier call's further maps would pass for this one's
-        if name not in initial_model_names(len(found.maps)):
-            (folder / name).unlink(missing_ok=True)
     for index, is_reliable in enumerate(found.reliable):
         (runtime.log if is_reliable else runtime.warn)(map_wording.verdict_sentence(found, index, unit))
         if is_reliable:

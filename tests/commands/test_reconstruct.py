@@ -3,16 +3,18 @@
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import mrcfile
 import numpy as np
 import pytest
 import starfile
 from molecules import asymmetric, symmetric
+from planted_maps import planted_reconstruction
 from specimens import correlation, make_specimen
 
 from mfvdm_cli.imaging.geometry import frames_from_euler
-from mfvdm_cli.pipeline import map_passes
+from mfvdm_cli.pipeline import map_folder, map_passes
 from mfvdm_cli.volume.shells import resolved_shells, shell_correlations
 from mfvdm_cli.volume.superposition import moved, superpose
 from mfvdm_cli.volume.symmetry import point_group
@@ -130,6 +132,63 @@ def test_the_classes_are_never_overwritten_nor_a_map_taken_for_classes(cli, plai
     outcome = cli("reconstruct", root / "classes", "-o", root / "classes", "--overwrite", status=2)
     assert "holds the classes themselves" in outcome.stderr
     assert "lists no 2D classes" in cli("reconstruct", root / "map", "-o", root / "no", status=1).stderr
+
+
+SECOND_MAP = ["run_class002.mrc", "run_half1_class002_unfil.mrc", "run_half2_class002_unfil.mrc"]
+
+
+@pytest.fixture
+def into_folder(cli, plain, monkeypatch, tmp_path):
+    """Calls `reconstruct` into `tmp_path`, with planted maps in place of the work and with no pictures."""
+    two = planted_reconstruction(CLEAR["count"])
+    by_map = [name for name, value in vars(two).items() if isinstance(value, np.ndarray) and len(value) == 2]
+    one = replace(
+        two,
+        **{name: getattr(two, name)[:1] for name in by_map},
+        labels=0 * two.labels,
+        class_labels=0 * two.class_labels,
+    )
+    monkeypatch.setattr(map_folder, "prepare", lambda *_: None)
+    monkeypatch.setattr(map_folder, "reconstruct_maps", lambda *_, symmetry, maps: (one, two)[maps - 1])
+    for writer in "write_map_picture", "write_map_report":
+        monkeypatch.setattr(map_folder, writer, lambda path, *_, **__: path.touch())
+    return lambda *more, **how: cli("reconstruct", plain[0] / "classes", "-o", tmp_path, *more, **how)
+
+
+def second_map_in(folder):
+    return [name for name in SECOND_MAP if (folder / name).exists()]
+
+
+@pytest.mark.parametrize("more", [(), ("--overwrite",)])
+def test_a_further_map_of_somebody_else_is_named_and_kept(into_folder, tmp_path, more):
+    (tmp_path / SECOND_MAP[0]).write_text("a week's work")
+    assert f"no part of this result: {SECOND_MAP[0]}." in into_folder(*more).stderr
+    assert (tmp_path / SECOND_MAP[0]).read_text() == "a week's work"
+
+
+def test_an_earlier_calls_further_map_goes_only_if_unedited_and_with_overwrite(into_folder, tmp_path):
+    into_folder("--maps", 2)
+    (tmp_path / SECOND_MAP[0]).write_text("sharpened")
+    for path in tmp_path.glob("[!.]*"):
+        if path.name not in SECOND_MAP:
+            path.unlink()
+    assert f"{SECOND_MAP[1]} exists" in into_folder(status=1).stderr
+    assert second_map_in(tmp_path) == SECOND_MAP
+    into_folder("--overwrite")
+    assert second_map_in(tmp_path) == SECOND_MAP[:1]
+
+
+@pytest.mark.parametrize("has_saved", [False, True])
+def test_a_stopped_call_leaves_all_earlier_maps_or_none(into_folder, tmp_path, monkeypatch, has_saved):
+    def stopped(prepared, classes, runtime, **_):
+        if has_saved:
+            runtime.checkpoint("a start", dict)
+        raise KeyboardInterrupt
+
+    into_folder("--maps", 2)
+    monkeypatch.setattr(map_folder, "reconstruct_maps", stopped)
+    assert into_folder("--overwrite", status=None).status != 0
+    assert len(list(tmp_path.glob("run_*.mrc"))) == (0 if has_saved else 6)
 
 
 def test_a_wrong_group_gives_no_trusted_map(cli, plain):

@@ -313,6 +313,13 @@ def test_a_folder_of_the_release_is_carried_on_with_its_numbers(released, cli):
     assert read_graph("out/refined.npz").graph.neighbors.shape == (80, 10)
 
 
+def test_a_file_of_the_stamps_name_is_kept_unless_an_update_wrote_it(released, cli):
+    (stamp := Path("out/report.stamp.js")).write_text("mine")
+    assert f"{stamp} exists" in cli("run", "picks.star", "-o", "out", "--update", status=1).stderr
+    cli("run", "picks.star", "-o", "out", "--overwrite", "--rounds", 0, "--classes", 2)
+    assert stamp.read_text() == "mine"
+
+
 def test_a_stored_state_of_format_1_is_carried_on(released, cli):
     shutil.copytree(STORED / "live1", "live")
     before = read_state(Path("live")).book.labels + 1

@@ -72,8 +72,9 @@ def has_state(folder: Path) -> bool:
 
 
 def remove_state(folder: Path) -> None:
-    (folder / LIVE_NAME / _STATE).unlink(missing_ok=True)  # first, since it vouches for the rest
-    (folder / STAMP_NAME).unlink(missing_ok=True)
+    if has_state(folder):  # without it, a file of the stamp's name is somebody else's
+        (folder / STAMP_NAME).unlink(missing_ok=True)
+        (folder / LIVE_NAME / _STATE).unlink()  # before the images, since it vouches for them
     shutil.rmtree(folder / LIVE_NAME, ignore_errors=True)
 
 

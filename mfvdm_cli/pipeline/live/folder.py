@@ -12,10 +12,12 @@ from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.atomic import refuse_existing
 from mfvdm_cli.files.graphs.graph_file import read_graph
 from mfvdm_cli.files.live.state import (
+    STAMP_NAME,
     CannotUpdate,
     LiveState,
     commit,
     finish_commit,
+    has_state,
     images_path,
     next_results,
     read_state,
@@ -117,6 +119,7 @@ class LiveFolder:
     def _state_before(self, particles: Particles) -> LiveState:
         """That of the run in the folder, which is made first if there is none to go on from."""
         refuse_existing([self._folder / name for name in OUTPUTS], True, particles.input_paths)
+        refuse_existing([self._folder / STAMP_NAME], self._overwrite or has_state(self._folder))
         overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
         try:
             if self._is_finished():
