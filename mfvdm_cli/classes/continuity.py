@@ -42,6 +42,11 @@ class ClassBook:
             since=self.since.copy(),
         )
 
+    def goes_on_from(self, earlier: "ClassBook") -> np.ndarray:
+        """(K,) bool: the classes that have neither been opened nor begun again since `earlier`."""
+        more = len(self.since) - len(earlier.since)
+        return self.since == np.pad(earlier.since, (0, more), constant_values=-1)
+
     def with_classes(self, kinds: list[str], since: int) -> "ClassBook":
         return replace(
             self,

@@ -1,12 +1,14 @@
 """Putting each class in the middle of its box, and turning it as a reader expects."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from mfvdm_cli.classes.alignment import Poses
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.classes.turning import turns_alike, view_harmonics
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
 from mfvdm_cli.imaging.rotated_sums import rotated_sum
 
@@ -20,6 +22,9 @@ _TUBE_MARGIN, _TUBE_EDGE = (
     0.5,
 )  # of a filament's half width, which is less at the outline than at its tips
 _RADIUS_CHANGE = 0.8, 1.2  # least and most, against the radius that the images gave
+# Weights of a class's heavier end and of its long axis, where its correlation with a twin counts 1.
+_UPRIGHT = np.array([0.3, 10.0])
+_HELD = np.array([1e6, 0.0])  # outweighs all else
 
 
 def _own_mass(image: np.ndarray, radius_px: float) -> np.ndarray:
@@ -29,41 +34,110 @@ def _own_mass(image: np.ndarray, radius_px: float) -> np.ndarray:
     return mass * np.isin(islands, islands[pixel_radii(len(image)) < _CORE * radius_px])
 
 
+class _Shapes(NamedTuple):
+    """Of K classes. Places are x + iy, in widths of the box."""
+
+    smooth: np.ndarray  # (K, box, box)
+    centres: np.ndarray  # (K,) of mass
+    axes: np.ndarray  # (K,) of length 1: along the long axis, towards the heavier end
+    strengths: np.ndarray  # (K, 2) from 0 to 1: how lopsided a class is along that axis, and how long
+    reaches: np.ndarray  # (K,) from the centre
+
+
+def _shapes(sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray) -> _Shapes:
+    """Of the classes that are `aligned`, and no others."""
+    box = sums.box
+    blur = np.exp(-((np.arange(half_disc(box).ring_count) * sums.radius / _BLUR_PERIODS) ** 2))
+    smooth = replace(sums, radius=_SEARCH_MARGIN * sums.radius).filtered(None, to_signal * blur)[aligned]
+    smooth *= np.sign(np.sum(smooth**3))  # the particle may be dark on light
+    mass = np.array([_own_mass(image, sums.radius * box).ravel() for image in smooth])
+    mass /= np.maximum(mass.sum(axis=1, keepdims=True), 1e-30)
+    y, x = (np.indices((box, box)).reshape(2, -1) - box // 2) / box
+    centres = mass @ (x + 1j * y)
+    places = x + 1j * y - centres[:, None]
+    distances, stretches = np.abs(places), np.sum(mass * places**2, axis=1)
+    axes = np.exp(0.5j * np.angle(stretches))
+    skews = np.sum(mass * (places / axes[:, None]).real ** 3, axis=1)
+    sizes = np.maximum(np.sum(mass * distances**2, axis=1), 1e-12)
+    strengths = np.abs(np.column_stack([skews / sizes**1.5, stretches / sizes])).clip(0, 1)
+    return _Shapes(
+        smooth, centres, np.where(skews > 0, -axes, axes), strengths, np.max((mass > 0) * distances, axis=1)
+    )
+
+
+def _turns(shapes: _Shapes, radius: float, filament: bool, held_rad: np.ndarray) -> np.ndarray:
+    """(K,) for each class its turn, which is that in `held_rad` unless that is NaN."""
+    is_held = ~np.isnan(held_rad)
+    wanted_rad = np.where(is_held, held_rad, np.angle((1 if filament else 1j) / shapes.axes))
+    if filament:  # its classes differ by shifts along the axis, so turning cannot lay one on another
+        return wanted_rad
+    box = shapes.smooth.shape[-1]
+    harmonics = view_harmonics(shapes.smooth, box * shapes.centres, box * radius)
+    # Squared, as the precision of an axis is: noise alone makes a round class a little long.
+    strengths = np.where(is_held[:, None], _HELD, _UPRIGHT * shapes.strengths**2)
+    return turns_alike(harmonics, wanted_rad, strengths)
+
+
+def _moved(
+    poses: Poses, sums: HalfSums, aligned: np.ndarray, centres: np.ndarray, turns_rad: np.ndarray
+) -> HalfSums:
+    """Bring each `aligned` class's centre to the middle and turn it there, and its members with it."""
+    disc, members = half_disc(sums.box), np.flatnonzero(aligned[poses.labels])
+    places = (np.cumsum(aligned) - 1)[poses.labels[members]]
+    moves = centres[places] * np.exp(-1j * poses.angles_rad[members])
+    poses.origins[members] -= np.column_stack([moves.real, moves.imag])
+    poses.angles_rad[members] += turns_rad[places]
+    phases = disc.shift_phases(-sums.box * np.column_stack([centres.real, centres.imag]))
+    images = sums.images.copy()
+    for place, label in enumerate(np.flatnonzero(aligned)):
+        for half, spectrum in enumerate(disc.transform(images[label]) * phases[place]):
+            images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[place, None])
+    return HalfSums(images, sums.ctf_power, sums.radius)
+
+
 def framed(
     poses: Poses, sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray, filament: bool
 ) -> HalfSums:
     """Centre the (K,) `aligned` classes on their mass and stand them upright, with their members in `poses`.
 
-    The heavier end goes down. A filament lies along x and is centred across its axis only. The result's
-    radius is how far the classes then reach.
+    The heavier end goes down, unless like classes say otherwise. A filament lies along x and is centred
+    across its axis only. The result's radius is how far the classes then reach.
     """
-    box, disc = sums.box, half_disc(sums.box)
-    blur = np.exp(-((np.arange(disc.ring_count) * sums.radius / _BLUR_PERIODS) ** 2))
-    smooth = replace(sums, radius=_SEARCH_MARGIN * sums.radius).filtered(None, to_signal * blur)
-    smooth *= np.sign(np.sum(smooth[aligned] ** 3))  # the particle may be dark on light
-    mass = np.array([_own_mass(image, sums.radius * box).ravel() for image in smooth])
-    mass *= aligned[:, None] / np.maximum(mass.sum(axis=1, keepdims=True), 1e-30)
-    y, x = (np.indices((box, box)).reshape(2, -1) - box // 2) / box
-    centres = mass @ (x + 1j * y)
-    places = x + 1j * y - centres[:, None]
-    axes = np.exp(0.5j * np.angle(np.sum(mass * places**2, axis=1)))
-    axes *= np.where(np.sum(mass * (places / axes[:, None]).real ** 3, axis=1) > 0, -1, 1)
-    turns_rad, radius = np.angle((1 if filament else 1j) / axes) * aligned, sums.radius
-    if filament:
-        centres = 1j * (centres / axes).imag * axes
-    elif aligned.any():
-        reaches = np.max((mass > 0) * np.abs(places), axis=1)[aligned]
-        radius = float(np.clip(np.quantile(reaches, _REACH_QUANTILE), *np.multiply(_RADIUS_CHANGE, radius)))
+    radius = sums.radius
+    if aligned.any():
+        shapes = _shapes(sums, to_signal, aligned)
+        centres, axes = shapes.centres, shapes.axes
+        turns_rad = _turns(shapes, radius, filament, np.full(len(axes), np.nan))
+        if filament:
+            centres = 1j * (centres / axes).imag * axes
+        else:
+            reach = np.quantile(shapes.reaches, _REACH_QUANTILE)
+            radius = float(np.clip(reach, *np.multiply(_RADIUS_CHANGE, radius)))
+        sums = _moved(poses, sums, aligned, centres, turns_rad)
+    return HalfSums(sums.images, sums.ctf_power, min(radius, 0.5))
 
-    moves = centres[poses.labels] * np.exp(-1j * poses.angles_rad)
-    poses.origins[:] -= np.column_stack([moves.real, moves.imag])
-    poses.angles_rad[:] += turns_rad[poses.labels]
-    phases = disc.shift_phases(-box * np.column_stack([centres.real, centres.imag]))
-    images = sums.images.copy()
-    for label in np.flatnonzero(aligned):
-        for half, spectrum in enumerate(disc.transform(images[label]) * phases[label]):
-            images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[label, None])
-    return HalfSums(images, sums.ctf_power, min(radius, 0.5))
+
+def turned_back(
+    poses: Poses,
+    sums: HalfSums,
+    to_signal: np.ndarray,
+    earlier_rad: np.ndarray,
+    aligned: np.ndarray,
+    held: np.ndarray,
+    filament: bool,
+) -> HalfSums:
+    """Turn the (K,) `held` ones among framed classes as they were when members had (n,) `earlier_rad`.
+
+    The other `aligned` classes follow their like.
+    """
+    changes = np.zeros(len(aligned), complex)
+    np.add.at(changes, poses.labels, np.exp(1j * (earlier_rad - poses.angles_rad)))
+    aligned = aligned & (changes != 0)
+    if not (held & aligned).any():
+        return sums
+    held_rad = np.where(held, np.angle(changes), np.nan)[aligned]
+    turns_rad = _turns(_shapes(sums, to_signal, aligned), sums.radius, filament, held_rad)
+    return _moved(poses, sums, aligned, np.zeros(len(turns_rad), complex), turns_rad)
 
 
 def within_tube(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from molecules import WIDTH_ANGSTROM
 from specimens import correlation, laid
 
 from mfvdm_cli.api import open_particles, read_graph
+from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.pipeline.live import relearning, sample, watch
@@ -140,6 +141,21 @@ def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, sessi
     assert new_views(session) == opened and np.mean(labels[:FIRST] == before) > 0.8
     assert np.isin(labels[EARLY:], opened).mean() > 0.9 and np.isin(labels[:EARLY], opened).mean() < 0.02
     assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[opened[0] - 1]
+
+
+def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
+    def askew(shapes, *others):  # as the moments of a round class may come out
+        return upright(shapes._replace(axes=shapes.axes * np.exp(2j)), *others)
+
+    upright, before = framing._turns, session.rows()
+    averages = mrcfile.read(session.out / "run_classes.mrcs")
+    monkeypatch.setattr(framing, "_turns", askew)
+    assert "Round 1" in cli(*session.update(EARLY)).stderr
+    after = session.rows()[:FIRST]
+    turns_deg = (after.rlnAnglePsi - before.rlnAnglePsi)[after.rlnClassNumber == before.rlnClassNumber]
+    assert np.quantile(np.abs((turns_deg + 180) % 360 - 180), 0.8) < 10
+    renewed = mrcfile.read(session.out / "run_classes.mrcs")
+    assert np.median(list(map(correlation, averages, renewed))) > 0.97
 
 
 def swapped(lines):

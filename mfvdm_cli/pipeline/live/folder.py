@@ -111,9 +111,8 @@ class LiveFolder:
             particles,
             updated._replace(state=replace(updated.state, history=history, taken=taken, probes=probes)),
         )
-        before = dict(enumerate(state.book.since, 1))
-        if born := [str(k) for k, since in enumerate(updated.state.book.since, 1) if before.get(k) != since]:
-            self._runtime.log(f"New classes: {', '.join(born)}")
+        if len(born := np.flatnonzero(~updated.state.book.goes_on_from(state.book)) + 1):
+            self._runtime.log(f"New classes: {', '.join(map(str, born))}")
         return True
 
     def _state_before(self, particles: Particles) -> LiveState:

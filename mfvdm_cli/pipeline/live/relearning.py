@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfvdm_cli.classes.framing import turned_back
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.pipeline.average import aligned_sums, default_class_count
 from mfvdm_cli.pipeline.image_graph import graph_file_of, image_order
@@ -52,6 +53,11 @@ def relearnt(step: UpdateStep) -> Updated:
     with runtime.timed("averages"):
         parts = matched.partition(book)._replace(poses=(poses := poses_of(book, rows, prepared.copies)))
         sums, conditioning = aligned_sums(prepared, parts, graphs.filament, step.largest_box, runtime)
+        # The classes were framed afresh, but those that the user has seen keep the way that they stand.
+        aligned, held = book.kinds == "particle", book.goes_on_from(step.state.book)
+        sums = turned_back(
+            poses, sums, conditioning.to_signal, book.angles_rad[rows], aligned, held, graphs.filament
+        )
     book.angles_rad[rows], book.origins[rows] = poses.angles_rad, poses.origins
     book.doubles[rows] = prepared.doubles(
         poses.origins * prepared.box, parts.scores, sums.radius * prepared.box
