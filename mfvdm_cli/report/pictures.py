@@ -7,25 +7,51 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageFilter, ImageOps
 
+from mfvdm_cli.imaging.fourier import pixel_radii
+
+_STEEPEST = 4  # times the slope that would fit the surround; more would only show noise
 _MEMBER_BLUR_PX = 1.2
 _LIKENESS_PX = 32  # enough to tell views apart
 
 
 def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
-    """(K, box, box) averages, each stretched to its own range, with the same grey for all backgrounds."""
+    """(K, box, box) averages, each stretched to its own range, with the same grey for all backgrounds.
+
+    The particle gets half of the greys or more. Its surround is flattened to fit the rest, so that a pool of
+    stain neither dims the particle nor runs into black.
+    """
     small = np.nan_to_num([_resized(average, size_px) for average in averages], posinf=0, neginf=0)
     rims = np.concatenate([small[:, 0], small[:, -1], small[:, :, 0], small[:, :, -1]], axis=1)
     small -= np.median(rims, axis=1)[:, None, None]
-    above, below = small.max(axis=(1, 2)), -small.min(axis=(1, 2))
-    filled = above + below > 0
-    # Low for white particles and high for dark ones.
-    background = (
-        np.clip(np.median(below[filled] / (above + below)[filled]), 0.1, 0.9) if filled.any() else 0.1
+    spans = np.ptp(small, axis=(1, 2))
+    filled = spans > 0
+    small[filled] /= spans[filled, None, None]
+    if is_dark := filled.any() and _shows_dark_particles(small[filled]):
+        small *= -1
+    depths = -small.min(axis=(1, 2))
+    background = np.clip(np.median(depths[filled]), 0.1, 0.5) if filled.any() else 0.1
+    tiles = []
+    for tile, depth in zip(small, depths.clip(1e-3, 1 - 1e-3), strict=True):
+        slope = min((1 - background) / (1 - depth), _STEEPEST * background / depth)
+        greys = background + tile * np.where(tile > 0, slope, min(slope, background / depth))
+        greys = 1 - greys if is_dark else greys
+        tiles.append(Image.fromarray(np.rint(255 * greys.clip(0, 1)).astype(np.uint8)))
+    return tiles
+
+
+def _shows_dark_particles(tiles: np.ndarray) -> bool:
+    """Whether in most (K, size, size) tiles, of span 1 around a background of 0, the dark is the particle.
+
+    It must be the stronger side, and lie further in: stain is strong too, but surrounds what is bright.
+    """
+    if np.median(tiles.max(axis=(1, 2))) >= 0.5:
+        return False
+    bright, dark = np.maximum(tiles, 0) ** 2, np.minimum(tiles, 0) ** 2
+    radii_px = pixel_radii(tiles.shape[-1])
+    bright_px, dark_px = (
+        np.tensordot(side, radii_px) / np.maximum(side.sum(axis=(1, 2)), 1e-9) for side in (bright, dark)
     )
-    spans = np.where(filled, np.maximum(above / (1 - background), 0.6 * below / background), 1)
-    small *= (255 / spans)[:, None, None]
-    small += 255 * background + 0.5
-    return [Image.fromarray(tile) for tile in small.clip(0, 255, out=small).astype(np.uint8)]
+    return bool(np.mean((dark_px < bright_px) | ~bright.any(axis=(1, 2))) >= 0.5)
 
 
 def likeness_places(tiles: Sequence[Image.Image], reliable: np.ndarray) -> np.ndarray:
