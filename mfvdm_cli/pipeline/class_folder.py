@@ -7,13 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.star_values import read_values
-from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
-from mfvdm_cli.files.relion.iterations import common_start
-from mfvdm_cli.files.relion.model import RELIABLE_LABEL, VERDICT_LABEL
-from mfvdm_cli.pipeline.select import check_chosen, class_numbers
+from mfvdm_cli.files.relion.model import VERDICT_LABEL
+from mfvdm_cli.pipeline.result_files import ResultFiles
 from mfvdm_cli.report.map_wording import NONE_TRUSTED
 
 FEWEST_CLASSES = 3  # for each map: two views fix no third axis
@@ -35,43 +32,25 @@ class ClassFolder:
     graph_path: Path | None
 
 
-def _chosen_classes(model: Table, classes: Sequence[int] | None, path: Path) -> np.ndarray:
-    if classes is None:
-        if RELIABLE_LABEL not in model:
-            raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column. Name the good classes with --classes.")
-        return np.flatnonzero(model.flags(RELIABLE_LABEL)) + 1
-    check_chosen(classes, len(model), path)
-    return np.unique(np.asarray(classes, int))
-
-
-def _value(table: Table | None, label: str) -> float | None:
-    return float(table.numbers(label)[0]) if table is not None and label in table else None
-
-
 def open_class_folder(
     result: Path, classes: Sequence[int] | None, maps: int, reading: ReadOptions
 ) -> ClassFolder:
     """`result` is the folder of a classification or one of its files; `classes` default to the reliable."""
-    start = common_start(Path(result))
-    model_path, data_path, optimiser_path = (
-        Path(f"{start}_{name}.star") for name in ("model", "data", "optimiser")
-    )
-    blocks = read_values(model_path)
-    model = blocks.get("model_classes")
-    if model is None or _value(blocks.get("model_general"), "rlnReferenceDimensionality") == 3:
+    files = ResultFiles(result)
+    model, model_path, data_path = files.classes, files.model_path, files.data_path
+    if files.is_3d:
         raise MfvdmError(
             f"{model_path} lists no 2D classes. Give the folder that mfvdm run or average wrote."
         )
-    numbers = _chosen_classes(model, classes, model_path)
-    settings = read_values(optimiser_path).get("optimiser_general") if optimiser_path.is_file() else None
-    if _value(settings, "rlnDoCorrectCtf") == 0 and not reading.phase_flipped:
+    chosen = files.chosen(classes)
+    if files.setting("rlnDoCorrectCtf") == 0 and not reading.phase_flipped:
         reading = replace(reading, no_ctf=True)
     particles = open_particles(data_path, reading)
     rows = particles.tables.rows
     if missing := [label for label in ("rlnClassNumber", "rlnAnglePsi") if label not in rows]:
         raise MfvdmError(f"{data_path} has no {missing[0]} column. Give the files of a 2D classification.")
-    own = class_numbers(rows, len(model), model_path)
-    numbers = np.intersect1d(numbers, own)
+    own = files.class_numbers(rows)
+    numbers = np.intersect1d(chosen, own)
     if len(numbers) < FEWEST_CLASSES * maps:
         kind = "reliable" if classes is None else "chosen and not empty"
         cause = "The picks may hold only noise or junk. " * (classes is None)
@@ -85,15 +64,15 @@ def open_class_folder(
     shaped = (
         ~np.isin(model[VERDICT_LABEL], _SHAPELESS) if VERDICT_LABEL in model else np.zeros(len(model), bool)
     )
-    graph_path, diameter = model_path.with_name("refined.npz"), _value(settings, "rlnParticleDiameter")
+    graph_path = model_path.with_name("refined.npz")
     return ClassFolder(
         particles,
-        (model_path, optimiser_path),
+        (model_path, files.optimiser_path),
         numbers,
         places[own],
         np.radians(rows.numbers("rlnAnglePsi")),
         rows.numbers(PARTICLE_SCORE_LABEL) if PARTICLE_SCORE_LABEL in rows else 1.0 * (places[own] >= 0),
         shaped[own - 1] & (places[own] < 0),
-        diameter if diameter is not None and diameter > 0 else None,
+        files.diameter_angstrom,
         graph_path if graph_path.is_file() else None,
     )

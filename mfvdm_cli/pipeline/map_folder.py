@@ -13,6 +13,7 @@ from mfvdm_cli.files.relion.initial_model import initial_model_names, write_init
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 from mfvdm_cli.pipeline.reconstruct import reconstruct_maps
+from mfvdm_cli.pipeline.result_files import allowed_diameter_angstrom
 from mfvdm_cli.pipeline.run import RunOptions, claimed_folder, program_digest, stage_flags
 from mfvdm_cli.report import map_wording
 from mfvdm_cli.report.map_page import write_map_report
@@ -115,13 +116,13 @@ def _giving_up_further_maps(
 
 
 def _preparing(classes: ClassFolder, given: PrepareOptions) -> PrepareOptions:
-    particles, diameter = classes.particles, classes.diameter_angstrom
-    width_angstrom = particles.box * particles.pixel_size_angstrom
+    found = classes.diameter_angstrom and allowed_diameter_angstrom(
+        classes.diameter_angstrom, classes.particles
+    )
     return replace(
         given,
         working_box=given.working_box or _LARGEST_BOX,
-        diameter_angstrom=given.diameter_angstrom
-        or (diameter and min(max(diameter, width_angstrom / 16), width_angstrom)),
+        diameter_angstrom=given.diameter_angstrom or found,
     )
 
 

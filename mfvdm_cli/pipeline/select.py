@@ -11,7 +11,6 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import refuse_existing, whole_file
 from mfvdm_cli.files.formats.star import write_star
-from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.limits import MIN_BOX
 from mfvdm_cli.files.particles.repairs import repaired
@@ -20,12 +19,11 @@ from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_
 from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
 from mfvdm_cli.files.relion.data_file import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
-from mfvdm_cli.files.relion.initial_model import SHELLS_BLOCK
-from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.links import linked_stacks
-from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL, RELIABLE_LABEL
+from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 from mfvdm_cli.parallel import blocks
+from mfvdm_cli.pipeline.result_files import ResultFiles
 from mfvdm_cli.volume.reconstruction import KEPT_SCORE
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
@@ -83,27 +81,21 @@ def select_particles(
             raise OptionError(f"{option} is {value}; give a score from 0 to 1.")
     if classes is not None and min_class_score is not None:
         raise OptionError("Give --classes or --min-class-score, not both.")
-    start = common_start(Path(result))
-    model_path, data_path = Path(f"{start}_model.star"), Path(f"{start}_data.star")
-    refuse_existing([output], overwrite, inputs=[Path(start + ending) for ending in CLASS2D_ENDINGS])
-    model_blocks = read_values(model_path)
-    model = model_blocks.get("model_classes")
-    if model is None:
-        raise MfvdmError(f"{model_path} has no data_model_classes table. Give a classification's folder.")
-    # Not by the references' dimensions: RELION's own 3D jobs pass on scores that were given in 2D.
-    of_maps = SHELLS_BLOCK in model_blocks
-    kinds = "maps" if of_maps else "classes"
+    files = ResultFiles(result)
+    refuse_existing([output], overwrite, inputs=[Path(files.start + ending) for ending in CLASS2D_ENDINGS])
+    model, model_path, data_path, of_maps = files.classes, files.model_path, files.data_path, files.of_maps
     if of_maps and min_particle_score is None:
         min_particle_score = KEPT_SCORE
     if min_class_score is not None:
         _require_column(model, CLASS_SCORE_LABEL, "--min-class-score", model_path)
         classes = (np.flatnonzero(model.numbers(CLASS_SCORE_LABEL) >= min_class_score) + 1).tolist()
-    chosen = _reliable_classes(model, model_path, of_maps) if classes is None else sorted(set(classes))
-    check_chosen(chosen, len(model), model_path, kinds)
+    chosen = files.chosen(classes)
+    if classes is None and not chosen:
+        raise _none_reliable(model_path, of_maps)
 
     warnings: list[str] = []
     tables = repaired(read_particle_tables(data_path), data_path, warnings)
-    labels = class_numbers(tables.rows, len(model), model_path, kinds)
+    labels = files.class_numbers(tables.rows)
     wanted = np.isin(labels, chosen)
     if min_particle_score is not None:
         _require_column(tables.rows, PARTICLE_SCORE_LABEL, "--min-particle-score", data_path)
@@ -114,25 +106,13 @@ def select_particles(
     rows = tables.rows.take(_without_set_aside(wanted, tables.rows, data_path, warnings))
     if not len(rows):
         raise MfvdmError(
-            f"The chosen {kinds} have no particles in {data_path}. Choose others, or lower the least score."
+            f"The chosen {files.noun} have no particles in {data_path}. Choose others, or lower the least "
+            "score."
         )
     rows = _with_names_for(output, rows, data_path, link_stacks, warnings)
     with whole_file(output) as staged:
         write_star(staged, replace(tables, rows=rows).blocks())
     return Selection(tuple(chosen), len(model), len(rows), len(labels), tuple(warnings), data_path, of_maps)
-
-
-def check_chosen(numbers: Sequence[int], count: int, model_path: Path, kinds: str = "classes") -> None:
-    if unknown := [number for number in numbers if not 1 <= number <= count]:
-        raise OptionError(f"--classes has {unknown[0]}, but {model_path} has {kinds} 1 to {count}.")
-
-
-def class_numbers(rows: Table, count: int, model_path: Path, kinds: str = "classes") -> np.ndarray:
-    """(n,) each row's, counted from 1; it must be one of the model's `count`."""
-    numbers = rows.integers("rlnClassNumber")
-    fault = f"but {model_path} has {kinds} 1 to {count}. Use the files of one run."
-    rows.refuse((numbers < 1) | (numbers > count), "rlnClassNumber", fault)
-    return numbers
 
 
 def _require_column(table: Table, label: str, option: str, path: Path) -> None:
@@ -142,20 +122,16 @@ def _require_column(table: Table, label: str, option: str, path: Path) -> None:
         )
 
 
-def _reliable_classes(model: Table, path: Path, of_maps: bool) -> list[int]:
-    if RELIABLE_LABEL not in model:
-        raise MfvdmError(f"{path} has no {RELIABLE_LABEL} column for --auto. Name classes with --classes.")
-    if not (reliable := model.flags(RELIABLE_LABEL)).any():
-        if of_maps:
-            raise MfvdmError(
-                f"No map in {path} is trustworthy, so nothing was written. The report says why; to keep a "
-                "map's particles anyway, name it with --classes."
-            )
-        raise MfvdmError(
-            f"No class in {path} is reliable, so nothing was written. The images may hold only noise or "
-            "junk. Look at the averages; to keep some anyway, name them with --classes."
+def _none_reliable(path: Path, of_maps: bool) -> MfvdmError:
+    if of_maps:
+        return MfvdmError(
+            f"No map in {path} is trustworthy, so nothing was written. The report says why; to keep a "
+            "map's particles anyway, name it with --classes."
         )
-    return (np.flatnonzero(reliable) + 1).tolist()
+    return MfvdmError(
+        f"No class in {path} is reliable, so nothing was written. The images may hold only noise or "
+        "junk. Look at the averages; to keep some anyway, name them with --classes."
+    )
 
 
 def _without_set_aside(chosen: np.ndarray, rows: Table, data_path: Path, warnings: list[str]) -> np.ndarray:

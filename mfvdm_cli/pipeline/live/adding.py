@@ -15,6 +15,7 @@ from mfvdm_cli.pipeline.live.placing import added_to_sums, image_verdicts, place
 from mfvdm_cli.pipeline.live.sample import rows_to_keep
 from mfvdm_cli.pipeline.live.step import Graphs, Matched, Updated, UpdateStep, poses_of
 from mfvdm_cli.pipeline.prepare import SMALLEST_BOX, Prepared, prepare
+from mfvdm_cli.pipeline.result_files import allowed_diameter_angstrom
 from mfvdm_cli.pipeline.run import REFINED
 
 _BATCH = 256
@@ -64,11 +65,10 @@ def _usable_new_rows(step: UpdateStep) -> np.ndarray:
 def _prepared_as_before(step: UpdateStep, rows: np.ndarray) -> Prepared:
     """These rows as a set of their own, at the box and the diameter that the templates were learnt with."""
     settings, source = step.graphs.refined.settings, step.source
-    width_angstrom = source.box * source.pixel_size_angstrom
     options = replace(
         step.options.preparing,
         working_box=max(settings["matching_box"], SMALLEST_BOX),
-        diameter_angstrom=float(np.clip(settings["diameter_angstrom"], width_angstrom / 16, width_angstrom)),
+        diameter_angstrom=allowed_diameter_angstrom(settings["diameter_angstrom"], source),
     )
     return prepare(some_rows(source, rows), options, step.runtime)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from mfvdm_cli.classes.continuity import ClassBook
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.live.kept_images import HALVES, SINGLES, KeptImages
 from mfvdm_cli.files.live.state import CannotUpdate, History, LiveState
 from mfvdm_cli.files.live.taken_rows import ORIGINS, TakenRows
@@ -17,6 +16,7 @@ from mfvdm_cli.files.relion.class2d import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.model import VERDICT_LABEL
 from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.pipeline.prepare import LARGEST_BOX
+from mfvdm_cli.pipeline.result_files import ResultFiles
 from mfvdm_cli.pipeline.run import RunOptions
 from mfvdm_cli.report.page import series_of
 
@@ -26,13 +26,13 @@ def adopted(
 ) -> LiveState:
     """It has no images and no sums yet; the first update makes them."""
     try:
-        result = open_particles(folder / "run_data.star", replace(reading, passthrough=()))
-        model = read_values(folder / "run_model.star")["model_classes"]
-        (optimiser,) = read_values(folder / "run_optimiser.star").values()
+        files = ResultFiles(folder)
+        result = open_particles(files.data_path, replace(reading, passthrough=()))
+        model, diameter_angstrom = files.classes, files.diameter_angstrom
     except MfvdmError as error:
         raise CannotUpdate(folder, str(error).rstrip(".")) from error
     rows, count, width_angstrom = result.tables.rows, result.count, result.box * result.pixel_size_angstrom
-    labels = (rows.integers("rlnClassNumber") - 1).astype(np.int32)
+    labels = (files.class_numbers(rows) - 1).astype(np.int32)
     if VERDICT_LABEL in model:
         kinds = [verdict if verdict in VERDICTS else "particle" for verdict in model.texts(VERDICT_LABEL)]
     else:  # an earlier release's
@@ -45,7 +45,7 @@ def adopted(
         rows.flags(DOUBLE_LABEL) if DOUBLE_LABEL in rows else np.zeros(count, bool),
         np.array(kinds),
         np.zeros(len(model), np.int64),
-        min(float(optimiser.numbers("rlnParticleDiameter")[0]) / 2 / width_angstrom, 0.5),
+        min((diameter_angstrom or width_angstrom) / 2 / width_angstrom, 0.5),
     )
     kept = KeptImages(
         min(result.box, max(LARGEST_BOX, options.box or 0)),

@@ -1,0 +1,93 @@
+"""A finished result's STAR files, as read by what goes on from it: a selection, a map or an update."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.files.formats.star_values import read_values
+from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.files.relion.initial_model import SHELLS_BLOCK
+from mfvdm_cli.files.relion.iterations import common_start
+from mfvdm_cli.files.relion.model import RELIABLE_LABEL
+
+
+class ResultFiles:
+    """`result` is the folder of a classification or a reconstruction, or one of its files."""
+
+    def __init__(self, result: Path) -> None:
+        self.start = common_start(Path(result))
+        self.model_path, self.data_path, self.optimiser_path = (
+            Path(f"{self.start}_{name}.star") for name in ("model", "data", "optimiser")
+        )
+
+    @cached_property
+    def _model_blocks(self) -> dict[str, Table]:
+        return read_values(self.model_path)
+
+    @property
+    def classes(self) -> Table:
+        if "model_classes" not in self._model_blocks:
+            raise MfvdmError(
+                f"{self.model_path} has no data_model_classes table. Give a classification's folder."
+            )
+        return self._model_blocks["model_classes"]
+
+    @property
+    def is_3d(self) -> bool:
+        return _value(self._model_blocks.get("model_general"), "rlnReferenceDimensionality") == 3
+
+    @property
+    def of_maps(self) -> bool:
+        """Of mfvdm's own. RELION's 3D jobs pass on scores that were given in 2D."""
+        return SHELLS_BLOCK in self._model_blocks
+
+    @property
+    def noun(self) -> str:
+        return "maps" if self.of_maps else "classes"
+
+    def setting(self, label: str) -> float | None:
+        """From the optimiser file, which may be missing."""
+        blocks = read_values(self.optimiser_path) if self.optimiser_path.is_file() else {}
+        return _value(blocks.get("optimiser_general"), label)
+
+    @property
+    def diameter_angstrom(self) -> float | None:
+        diameter = self.setting("rlnParticleDiameter")
+        return diameter if diameter is not None and diameter > 0 else None
+
+    def chosen(self, numbers: Sequence[int] | None) -> list[int]:
+        """These class numbers, checked and in order; by default the reliable ones, which may be none."""
+        if numbers is None:
+            if RELIABLE_LABEL not in self.classes:
+                raise MfvdmError(
+                    f"{self.model_path} has no {RELIABLE_LABEL} column. Name the good classes with --classes."
+                )
+            return (np.flatnonzero(self.classes.flags(RELIABLE_LABEL)) + 1).tolist()
+        if unknown := [number for number in numbers if not 1 <= number <= len(self.classes)]:
+            raise OptionError(f"--classes has {min(unknown)}, but {self._range}.")
+        return sorted(set(numbers))
+
+    def class_numbers(self, rows: Table) -> np.ndarray:
+        """(n,) each row's, counted from 1; it must be one of the model's."""
+        numbers = rows.integers("rlnClassNumber")
+        fault = f"but {self._range}. Use the files of one run."
+        rows.refuse((numbers < 1) | (numbers > len(self.classes)), "rlnClassNumber", fault)
+        return numbers
+
+    @property
+    def _range(self) -> str:
+        return f"{self.model_path} has {self.noun} 1 to {len(self.classes)}"
+
+
+def allowed_diameter_angstrom(found_angstrom: float, particles: Particles) -> float:
+    """The nearest to an earlier result's diameter that `prepare` takes as an option."""
+    width_angstrom = particles.box * particles.pixel_size_angstrom
+    return float(np.clip(found_angstrom, width_angstrom / 16, width_angstrom))
+
+
+def _value(table: Table | None, label: str) -> float | None:
+    return float(table.numbers(label)[0]) if table is not None and label in table else None
