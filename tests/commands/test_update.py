@@ -4,13 +4,12 @@ import os
 import re
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import mrcfile
 import numpy as np
 import pytest
 import starfile
-from growing import BOX, CLASSES, EARLY, LATE, Session
+from growing import BOX, CLASSES, EARLY, LATE, Session, watched
 from molecules import WIDTH_ANGSTROM
 from specimens import correlation, laid
 
@@ -18,7 +17,7 @@ from mfvdm_cli.api import open_particles, read_graph
 from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.pipeline.live import relearning, sample, watch
+from mfvdm_cli.pipeline.live import relearning, sample
 from mfvdm_cli.pipeline.run import OUTPUTS
 
 FIRST = 240
@@ -259,21 +258,6 @@ def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, mo
     cli(*session.update(260))
     changed = {name for name, content in session.files().items() if content != new[name]}
     assert changed <= {"report.html"}  # its timings may or may not come out the same
-
-
-def watched(monkeypatch, steps):
-    """A clock that only sleeping moves. The microscope takes one of its steps during each sleep."""
-    clock = SimpleNamespace(now=0.0, time=lambda: 1e12)
-    clock.monotonic = lambda: clock.now
-
-    def sleep(seconds):
-        clock.now += seconds
-        if steps:
-            steps.pop(0)()
-
-    clock.sleep = sleep
-    monkeypatch.setattr(watch, "time", clock)
-    return clock
 
 
 def test_a_watch_waits_for_what_is_half_written_and_ends_when_nothing_grows(session, cli, monkeypatch):

@@ -3,12 +3,15 @@
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import molecules
 import mrcfile
 import numpy as np
 import starfile
 from specimens import Specimen, make_specimen
+
+from mfvdm_cli.pipeline.live import watch
 
 BOX, EARLY, LATE = 24, 330, 50  # rows of the first molecule, and of the second after them
 CLASSES = 8
@@ -70,3 +73,18 @@ class Session:
     def spoil_images(self, rows):
         with mrcfile.mmap(self.folder / "a.mrcs", "r+") as stack:
             stack.data[rows] = np.nan
+
+
+def watched(monkeypatch, steps):
+    """A clock that only sleeping moves. The microscope takes one of its steps during each sleep."""
+    clock = SimpleNamespace(now=0.0, time=lambda: 1e12)
+    clock.monotonic = lambda: clock.now
+
+    def sleep(seconds):
+        clock.now += seconds
+        if steps:
+            steps.pop(0)()
+
+    clock.sleep = sleep
+    monkeypatch.setattr(watch, "time", clock)
+    return clock

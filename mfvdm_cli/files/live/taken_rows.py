@@ -61,6 +61,10 @@ class TakenRows:
     def __len__(self) -> int:
         return len(self.indices)
 
+    @property
+    def has_ctf(self) -> bool:
+        return bool(self.values[self.quantities == "defocus U"].any())
+
     def change_in(self, now: "TakenRows") -> str:
         """How `now` contradicts these rows, as far as it goes; empty if it does not."""
         shared = min(len(self), len(now))

@@ -26,7 +26,7 @@ from mfvdm_cli.files.live.state import (
 )
 from mfvdm_cli.files.live.taken_rows import TakenRows, stack_probes
 from mfvdm_cli.files.ownership import remove_abandoned
-from mfvdm_cli.files.particles.source import Particles, ReadOptions
+from mfvdm_cli.files.particles.source import CRYOSPARC, Particles, ReadOptions
 from mfvdm_cli.pipeline.average import check_average_options, write_classes
 from mfvdm_cli.pipeline.live.adding import added
 from mfvdm_cli.pipeline.live.adoption import adopted
@@ -52,8 +52,8 @@ from mfvdm_cli.runtime.resume import RECORD_NAME, as_json, file_digest, first_ch
 Options = TypeVar("Options", bound=Any)
 
 
-class TableTooShort(CannotUpdate):
-    """The table lacks the last rows that were taken in, as it does while it is being written again."""
+class IncompleteTable(CannotUpdate):
+    """The table lacks its last rows or its CTFs, as it may while it or a passthrough is written again."""
 
 
 class LiveFolder:
@@ -154,6 +154,13 @@ class LiveFolder:
             if is_graph and not path.exists():
                 raise CannotUpdate(folder, f"{name} is missing", "Restore it")
         state = self._state or self._adopted()
+        if state.taken.has_ctf and not taken.has_ctf:
+            remedy = "Name the file that has them with --passthrough, at every update"
+            raise IncompleteTable(
+                folder,
+                f"{table} had CTF values, and has none now",
+                remedy if particles.kind == CRYOSPARC else "Put them back",
+            )
         if change := state.taken.change_in(taken):
             raise CannotUpdate(
                 folder,
@@ -164,7 +171,7 @@ class LiveFolder:
             reason = (
                 f"{table} had {len(state.taken):,} rows, and those after row {len(taken):,} have been removed"
             )
-            raise TableTooShort(folder, reason, "Put them back")
+            raise IncompleteTable(folder, reason, "Put them back")
         return state
 
     def _write(self, particles: Particles, updated: Updated) -> None:

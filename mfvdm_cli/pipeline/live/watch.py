@@ -17,7 +17,7 @@ from mfvdm_cli.files.live.taken_rows import some_rows
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.source import STAR, Particles, ReadOptions, open_particles
 from mfvdm_cli.pipeline.average import PICTURE
-from mfvdm_cli.pipeline.live.folder import LiveFolder, TableTooShort
+from mfvdm_cli.pipeline.live.folder import IncompleteTable, LiveFolder
 from mfvdm_cli.pipeline.prepare import FEWEST_IMAGES
 from mfvdm_cli.pipeline.run import RunOptions, held_folder
 from mfvdm_cli.runtime.context import Runtime
@@ -98,10 +98,10 @@ class _Watcher:
                 if is_last and self._stamp() == stamp:
                     self.runtime.log(f"{self.table} has not grown for {patience:g} s")
                     return
-            except (_NotYet, TableTooShort) as error:
+            except (_NotYet, IncompleteTable) as error:
                 if is_last and not isinstance(error, _BeingWritten):
                     raise
-                self._wait_for(error.reason if isinstance(error, TableTooShort) else str(error))
+                self._wait_for(error.reason if isinstance(error, IncompleteTable) else str(error))
             due = min(started + self.watch.every_seconds, math.inf if is_last else grew + patience)
             time.sleep(max(due - time.monotonic(), 0))
 
