@@ -4,20 +4,20 @@ import os
 import re
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import mrcfile
 import numpy as np
 import pytest
 import starfile
-from growing import BOX, CLASSES, EARLY, LATE, Session
+from growing import BOX, CLASSES, EARLY, LATE, Session, watched
 from molecules import WIDTH_ANGSTROM
 from specimens import correlation, laid
 
 from mfvdm_cli.api import open_particles, read_graph
+from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.pipeline.live import relearning, sample, watch
+from mfvdm_cli.pipeline.live import relearning, sample
 from mfvdm_cli.pipeline.run import OUTPUTS
 
 FIRST = 240
@@ -142,6 +142,21 @@ def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, sessi
     assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[opened[0] - 1]
 
 
+def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
+    def askew(shapes, *others):  # as the moments of a round class may come out
+        return upright(shapes._replace(axes=shapes.axes * np.exp(2j)), *others)
+
+    upright, before = framing._turns, session.rows()
+    averages = mrcfile.read(session.out / "run_classes.mrcs")
+    monkeypatch.setattr(framing, "_turns", askew)
+    assert "Round 1" in cli(*session.update(EARLY)).stderr
+    after = session.rows()[:FIRST]
+    turns_deg = (after.rlnAnglePsi - before.rlnAnglePsi)[after.rlnClassNumber == before.rlnClassNumber]
+    assert np.quantile(np.abs((turns_deg + 180) % 360 - 180), 0.8) < 10
+    renewed = mrcfile.read(session.out / "run_classes.mrcs")
+    assert np.median(list(map(correlation, averages, renewed))) > 0.97
+
+
 def swapped(lines):
     return [lines[1], lines[0], *lines[2:]]
 
@@ -245,21 +260,6 @@ def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, mo
     assert changed <= {"report.html"}  # its timings may or may not come out the same
 
 
-def watched(monkeypatch, steps):
-    """A clock that only sleeping moves. The microscope takes one of its steps during each sleep."""
-    clock = SimpleNamespace(now=0.0, time=lambda: 1e12)
-    clock.monotonic = lambda: clock.now
-
-    def sleep(seconds):
-        clock.now += seconds
-        if steps:
-            steps.pop(0)()
-
-    clock.sleep = sleep
-    monkeypatch.setattr(watch, "time", clock)
-    return clock
-
-
 def test_a_watch_waits_for_what_is_half_written_and_ends_when_nothing_grows(session, cli, monkeypatch):
     stack = session.folder / "b.mrcs"
     whole, text, counts = stack.read_bytes(), session.text(FIRST) + "".join(session.lines[EARLY:][:6]), []
@@ -311,6 +311,13 @@ def test_a_folder_of_the_release_is_carried_on_with_its_numbers(released, cli):
     after = starfile.read("out/run_data.star")["particles"].rlnClassNumber
     assert np.mean((after == before)[~released]) > 0.7
     assert read_graph("out/refined.npz").graph.neighbors.shape == (80, 10)
+
+
+def test_a_file_of_the_stamps_name_is_kept_unless_an_update_wrote_it(released, cli):
+    (stamp := Path("out/report.stamp.js")).write_text("mine")
+    assert f"{stamp} exists" in cli("run", "picks.star", "-o", "out", "--update", status=1).stderr
+    cli("run", "picks.star", "-o", "out", "--overwrite", "--rounds", 0, "--classes", 2)
+    assert stamp.read_text() == "mine"
 
 
 def test_a_stored_state_of_format_1_is_carried_on(released, cli):

@@ -12,10 +12,12 @@ from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.atomic import refuse_existing
 from mfvdm_cli.files.graphs.graph_file import read_graph
 from mfvdm_cli.files.live.state import (
+    STAMP_NAME,
     CannotUpdate,
     LiveState,
     commit,
     finish_commit,
+    has_state,
     images_path,
     next_results,
     read_state,
@@ -24,7 +26,7 @@ from mfvdm_cli.files.live.state import (
 )
 from mfvdm_cli.files.live.taken_rows import TakenRows, stack_probes
 from mfvdm_cli.files.ownership import remove_abandoned
-from mfvdm_cli.files.particles.source import Particles, ReadOptions
+from mfvdm_cli.files.particles.source import CRYOSPARC, Particles, ReadOptions
 from mfvdm_cli.pipeline.average import check_average_options, write_classes
 from mfvdm_cli.pipeline.live.adding import added
 from mfvdm_cli.pipeline.live.adoption import adopted
@@ -50,8 +52,8 @@ from mfvdm_cli.runtime.resume import RECORD_NAME, as_json, file_digest, first_ch
 Options = TypeVar("Options", bound=Any)
 
 
-class TableTooShort(CannotUpdate):
-    """The table lacks the last rows that were taken in, as it does while it is being written again."""
+class IncompleteTable(CannotUpdate):
+    """The table lacks its last rows or its CTFs, as it may while it or a passthrough is written again."""
 
 
 class LiveFolder:
@@ -109,14 +111,14 @@ class LiveFolder:
             particles,
             updated._replace(state=replace(updated.state, history=history, taken=taken, probes=probes)),
         )
-        before = dict(enumerate(state.book.since, 1))
-        if born := [str(k) for k, since in enumerate(updated.state.book.since, 1) if before.get(k) != since]:
-            self._runtime.log(f"New classes: {', '.join(born)}")
+        if len(born := np.flatnonzero(~updated.state.book.goes_on_from(state.book)) + 1):
+            self._runtime.log(f"New classes: {', '.join(map(str, born))}")
         return True
 
     def _state_before(self, particles: Particles) -> LiveState:
         """That of the run in the folder, which is made first if there is none to go on from."""
         refuse_existing([self._folder / name for name in OUTPUTS], True, particles.input_paths)
+        refuse_existing([self._folder / STAMP_NAME], self._overwrite or has_state(self._folder))
         overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
         try:
             if self._is_finished():
@@ -152,6 +154,13 @@ class LiveFolder:
             if is_graph and not path.exists():
                 raise CannotUpdate(folder, f"{name} is missing", "Restore it")
         state = self._state or self._adopted()
+        if state.taken.has_ctf and not taken.has_ctf:
+            remedy = "Name the file that has them with --passthrough, at every update"
+            raise IncompleteTable(
+                folder,
+                f"{table} had CTF values, and has none now",
+                remedy if particles.kind == CRYOSPARC else "Put them back",
+            )
         if change := state.taken.change_in(taken):
             raise CannotUpdate(
                 folder,
@@ -162,7 +171,7 @@ class LiveFolder:
             reason = (
                 f"{table} had {len(state.taken):,} rows, and those after row {len(taken):,} have been removed"
             )
-            raise TableTooShort(folder, reason, "Put them back")
+            raise IncompleteTable(folder, reason, "Put them back")
         return state
 
     def _write(self, particles: Particles, updated: Updated) -> None:
