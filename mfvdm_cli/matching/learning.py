@@ -38,7 +38,6 @@ _OUTER_RINGS = 0.41  # cycles per pixel, from which on a third of the frequencie
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
 _OUTER_NATS = 0.75  # less changes a pose in fifty, at twice the cost
 _SETTLED_PX = 0.25  # between the origin at which a pose was weighed and its peak; less costs 3% of a template
-_LATTICE_SHARE = 1 / 3  # of the images in a later pass; most keep the places that they have been offered
 _SURE_NATS = 15.0  # a log ratio that no wrong centre reaches by chance
 
 
@@ -117,13 +116,6 @@ def _settle_batch(
 def in_doubt(matches: Matches) -> bool:
     """Whether better templates could still change the poses."""
     return matches.typical_log_ratio < _AMPLE_NATS
-
-
-def _taking_turns(matches: Matches, number: int) -> Matches:
-    """The matches, with all but a share of the unsure images taken for sure in the pass of that number."""
-    period = max(math.ceil(np.mean(matches.log_ratios < sure_nats(matches)) / _LATTICE_SHARE), 1)
-    waiting = (np.arange(len(matches)) // _BATCH + number) % period > 0
-    return replace(matches, log_ratios=np.where(waiting, np.float32(np.inf), matches.log_ratios))
 
 
 def _has_settled(evidence: list[float], matches: Matches) -> bool:
@@ -206,8 +198,7 @@ class Learner:
         """
         memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), [-np.inf]
         while True:
-            last = _taking_turns(matches, len(evidence)) if evidence[1:] else matches
-            matches = self.one_pass(model, last, rng, sure_nats(matches), memory, least_sigma_px)
+            matches = self.one_pass(model, matches, rng, sure_nats(matches), memory, least_sigma_px)
             evidence.append(float(np.mean(matches.evidence)))
             if (settled := _has_settled(evidence, matches)) or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
@@ -218,7 +209,7 @@ class Learner:
         """As `learn` once the views are found: with all other folds, and no template started again."""
         evidence = [float(np.mean(matches.evidence))]
         while True:
-            matches = self.one_pass(model, _taking_turns(matches, len(evidence)), rng, sure_nats(matches))
+            matches = self.one_pass(model, matches, rng, sure_nats(matches))
             evidence.append(float(np.mean(matches.evidence)))
             if (settled := _has_settled(evidence, matches)) or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)

@@ -96,7 +96,7 @@ def refine_particles(
     members, reach = members_needed(pca), Reach(radius_px, prepared.max_shift_px)
     rows = spread_rows(n, _linked_sample(initial, n) or learning_count(n, pca))
     given, given_count = saved_matches(prepared, initial) or (Matches.unknown(origins_px), 0)
-    count = max(template_count(len(rows), members), given_count)
+    count = max(template_count(len(rows), members, given[rows].typical_log_ratio), given_count)
     learner = learner_of(prepared, rows, basis, count, reach, runtime)
     work = Rounds(learner, None if skip_diffusion else settings, runtime)
     first = partial(work.first, usable_graph(prepared, initial, rows), origins_px[rows], pca, given[rows])

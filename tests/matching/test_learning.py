@@ -131,12 +131,3 @@ def test_an_unused_template_takes_half_of_the_largest_and_a_rare_view_keeps_its_
     matches.kinds[:] = 1, 0, 0
     members = rebalanced(matches, np.ones(4), np.random.default_rng(0)).members(4)
     np.testing.assert_allclose(members, [300, 200, 45, 300], rtol=0.12)
-
-
-@pytest.mark.parametrize(("unsure_share", "period"), [(0.2, 1), (0.5, 2), (1, 3)])
-def test_every_unsure_image_gets_its_turn_on_the_lattice(unsure_share, period):
-    matches = Matches.unknown(np.zeros((6000, 2)))
-    unsure = np.random.default_rng(0).random(6000) < unsure_share
-    matches.log_ratios[:] = np.where(unsure, 1, 100)
-    turns = np.array([learning._taking_turns(matches, number).log_ratios < 15 for number in range(period)])
-    assert np.array_equal(turns.sum(axis=0), unsure) and turns.mean(axis=1).max() < 0.36
