@@ -48,18 +48,18 @@ class Model:
     basis: Basis
     folds: list[Statistics]
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
-    borrows: bool = False  # see `fit_mixture`
+    doubtful: bool = False  # see `fit_mixture`
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
         parts = self.folds
         if held_out is not None:
             parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
-        return fit_mixture(self.basis, reduce(operator.add, parts), self.borrows)
+        return fit_mixture(self.basis, reduce(operator.add, parts), self.doubtful)
 
     def plain_mixture(self) -> Mixture:
         """From all folds, each template from its own members alone."""
-        return replace(self, borrows=False).mixture()
+        return replace(self, doubtful=False).mixture()
 
 
 class Learnt(NamedTuple):

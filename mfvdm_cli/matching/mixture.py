@@ -16,6 +16,7 @@ _CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)  # of a particle's po
 _PRIOR_IMAGES = 20  # of unit noise, counted into the residual, so that a tiny set cannot claim to have none
 _LEAST_SIGNAL = 2e-3  # a template with no room to differ could never begin to
 _UNPREDICTED = 0.5  # about the share of a template's power that its like leave unexplained
+_PEAK_BIAS = 2.5  # 1 for the origin alone; the angle adds its own, and held-out evidence is highest here
 _PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
 
 
@@ -93,10 +94,20 @@ def _borrowing(
     return _wiener(sums, noise, mean + predicted, usual * np.maximum(scales, _UNPREDICTED)[:, None])
 
 
-def fit_mixture(basis: Basis, sums: Statistics, borrows: bool = False) -> Mixture:
+def _unsharpened(basis: Basis, templates: np.ndarray, shift_sigma_px: float) -> np.ndarray:
+    """Poses are taken at their peaks, where noise lines up with a template's edges and so sharpens it.
+
+    A blur by the error of an origin undoes that.
+    """
+    squared_per_px = (2 * np.pi / basis.box * np.arange(len(basis.ring_shares))) ** 2 @ basis.ring_shares
+    variances_px2 = shift_sigma_px**2 / (1 + shift_sigma_px**2 * power(templates) @ squared_per_px / 2)
+    return templates * np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px)).astype(np.float32)
+
+
+def fit_mixture(basis: Basis, sums: Statistics, in_doubt: bool = False) -> Mixture:
     """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
 
-    That prior centres on their radial mean, or with `borrows` on a blend of the template's like.
+    That prior centres on their radial mean; where poses are `in_doubt`, on a blend of the template's like.
     """
     particles, gains = float(sums.members.sum()), sums.gains + 1
     explained = np.sum(power(sums.images) / basis.freedoms / gains, axis=0)
@@ -105,7 +116,11 @@ def fit_mixture(basis: Basis, sums: Statistics, borrows: bool = False) -> Mixtur
     noise = np.maximum(noise, 1)
     mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
     prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
-    templates = _borrowing(basis, sums, noise, *prior) if borrows else _wiener(sums, noise, *prior)
+    shift_sigma_px = float(np.sqrt(sums.shifts.sum() / max(sums.kinds[PARTICLE], 1e-6)))
+    if in_doubt:
+        templates = _unsharpened(basis, _borrowing(basis, sums, noise, *prior), shift_sigma_px)
+    else:
+        templates = _wiener(sums, noise, *prior)
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
     return Mixture(
         basis,
@@ -113,7 +128,7 @@ def fit_mixture(basis: Basis, sums: Statistics, borrows: bool = False) -> Mixtur
         (shares / shares.sum()).astype(np.float32),
         (sums.kinds + 1) / np.sum(sums.kinds + 1),
         noise.astype(np.float32),
-        float(np.sqrt(sums.shifts.sum() / max(sums.kinds[PARTICLE], 1e-6))),
+        shift_sigma_px,
     )
 
 

@@ -131,3 +131,20 @@ def test_an_unused_template_takes_half_of_the_largest_and_a_rare_view_keeps_its_
     matches.kinds[:] = 1, 0, 0
     members = rebalanced(matches, np.ones(4), np.random.default_rng(0)).members(4)
     np.testing.assert_allclose(members, [300, 200, 45, 300], rtol=0.12)
+
+
+def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypatch):
+    def evidence():
+        rng = np.random.default_rng(0)
+        spectra, truth = planted(random_mixture(4, 22), 2400, rng)
+        learner = replace(learner_of(spectra, 4), reach=Reach(24, 4))
+        taught, fresh = learner.of(np.arange(400)), learner.of(np.arange(400, 2400))
+        matches = truth[:400]
+        for _ in range(6):
+            matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)
+        mixture = taught.model(matches, BASIS.band).mixture()
+        return fresh.matched(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
+
+    blurred = evidence()
+    monkeypatch.setattr("mfvdm_cli.matching.mixture._PEAK_BIAS", 0)
+    assert blurred > evidence() + 0.3
