@@ -19,7 +19,7 @@ _, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED = range(len(VERDICTS))
 
 _NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates that noise built stay below it
 _BALL_RADII = 40  # that are tried, from a fifth of the particle's to the box's
-_BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
+_BALL_SHARE = 0.85  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
 # A member gains less than this from a template over a ball: a few nats, and what the ice around it adds.
 _BEYOND_BALL_NATS, _BEYOND_BALL_SHARE = 2.5, 0.15
 _PLAIN_VIEW_NATS = 10  # where the usual member gains so much over a ball, hardly any is of unknown view

@@ -48,14 +48,16 @@ class Model:
     basis: Basis
     folds: list[Statistics]
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
-    doubtful: bool = False  # see `fit_mixture`
+    doubtful: bool = False  # whether the poses are `in_doubt`
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
         parts = self.folds
         if held_out is not None:
             parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
-        return fit_mixture(self.basis, reduce(operator.add, parts), self.doubtful)
+        mixture = fit_mixture(self.basis, reduce(operator.add, parts), self.doubtful)
+        # Not during the search, where too much edge helps detail to grow and twins to part.
+        return mixture.unsharpened() if self.doubtful and memory is None else mixture
 
     def plain_mixture(self) -> Mixture:
         """From all folds, each template from its own members alone."""
@@ -152,6 +154,11 @@ class Learner:
             return np.arange(len(groups)) * self.fold_count // len(groups)
         return groups % self.fold_count
 
+    @property
+    def _budget(self) -> int:
+        """The most components."""
+        return round(_COMPONENTS_PER_PX * max(self.full_basis.box, _SMALLEST_BUDGET_BOX))
+
     def _images(self, rows: np.ndarray, matches: Matches) -> _Images:
         return _Images(self.spectra[rows], self.picks_px[rows], matches)
 
@@ -177,9 +184,7 @@ class Learner:
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
             return Model(wide, folds, wide.band)
         strengths = signal_variances(wide, reduce(operator.add, folds))
-        basis, kept = wide.leading(
-            strengths, _SIGNAL_KEPT, round(_COMPONENTS_PER_PX * max(wide.box, _SMALLEST_BUDGET_BOX))
-        )
+        basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
         return Model(basis, [part.columns(kept) for part in folds], wide.band, in_doubt(matches))
 
     def learn(
@@ -267,7 +272,8 @@ class Learner:
 
     def _renewed(self, model: Model, matches: Matches, memory: int) -> Model:
         """The model for the next pass, which starts from the last `memory` folds."""
-        if model.probed_band < self.full_basis.band:
+        has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
+        if has_room or model.probed_band < self.full_basis.band:
             return self.model(matches, model.probed_band)
         rows = np.flatnonzero(self.folds >= min(self.fold_count - memory, self.folds.max()))
         return replace(model, folds=self._statistics(model.basis, rows, matches[rows]))

@@ -59,6 +59,17 @@ class Mixture:
             residual_variances=self.residual_variances[kept],
         )
 
+    def unsharpened(self) -> "Mixture":
+        """Poses are taken at their peaks, where noise lines up with a template's edges and so sharpens it.
+
+        A blur by the error of an origin undoes that.
+        """
+        rings, prior_px2 = self.basis.ring_shares, self.shift_sigma_px**2
+        squared_per_px = (2 * np.pi / self.basis.box * np.arange(len(rings))) ** 2 @ rings
+        variances_px2 = prior_px2 / (1 + prior_px2 * power(self.templates) @ squared_per_px / 2)
+        blurs = np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px))
+        return replace(self, templates=self.templates * blurs.astype(np.float32))
+
     def covering(self, count: int) -> "Mixture":
         """At most `count` of the templates, each with the shares of those that it is nearest to."""
         if len(self.templates) <= count:
@@ -94,20 +105,10 @@ def _borrowing(
     return _wiener(sums, noise, mean + predicted, usual * np.maximum(scales, _UNPREDICTED)[:, None])
 
 
-def _unsharpened(basis: Basis, templates: np.ndarray, shift_sigma_px: float) -> np.ndarray:
-    """Poses are taken at their peaks, where noise lines up with a template's edges and so sharpens it.
-
-    A blur by the error of an origin undoes that.
-    """
-    squared_per_px = (2 * np.pi / basis.box * np.arange(len(basis.ring_shares))) ** 2 @ basis.ring_shares
-    variances_px2 = shift_sigma_px**2 / (1 + shift_sigma_px**2 * power(templates) @ squared_per_px / 2)
-    return templates * np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px)).astype(np.float32)
-
-
-def fit_mixture(basis: Basis, sums: Statistics, in_doubt: bool = False) -> Mixture:
+def fit_mixture(basis: Basis, sums: Statistics, borrows: bool = False) -> Mixture:
     """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
 
-    That prior centres on their radial mean; where poses are `in_doubt`, on a blend of the template's like.
+    That prior centres on their radial mean, or with `borrows` on a blend of the template's like.
     """
     particles, gains = float(sums.members.sum()), sums.gains + 1
     explained = np.sum(power(sums.images) / basis.freedoms / gains, axis=0)
@@ -116,11 +117,7 @@ def fit_mixture(basis: Basis, sums: Statistics, in_doubt: bool = False) -> Mixtu
     noise = np.maximum(noise, 1)
     mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
     prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
-    shift_sigma_px = float(np.sqrt(sums.shifts.sum() / max(sums.kinds[PARTICLE], 1e-6)))
-    if in_doubt:
-        templates = _unsharpened(basis, _borrowing(basis, sums, noise, *prior), shift_sigma_px)
-    else:
-        templates = _wiener(sums, noise, *prior)
+    templates = _borrowing(basis, sums, noise, *prior) if borrows else _wiener(sums, noise, *prior)
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
     return Mixture(
         basis,
@@ -128,7 +125,7 @@ def fit_mixture(basis: Basis, sums: Statistics, in_doubt: bool = False) -> Mixtu
         (shares / shares.sum()).astype(np.float32),
         (sums.kinds + 1) / np.sum(sums.kinds + 1),
         noise.astype(np.float32),
-        shift_sigma_px,
+        float(np.sqrt(sums.shifts.sum() / max(sums.kinds[PARTICLE], 1e-6))),
     )
 
 

@@ -14,11 +14,11 @@ from mfvdm_cli.matching.statistics import sufficient_statistics
 def errors(templates, members):
     """(M,) squared errors of the plain fit and of the borrowing one, from about so many members each."""
     count = len(templates) * members
-    mixture = replace(random_mixture(len(templates), 1, shift_sigma_px=0), templates=templates)
+    mixture = replace(random_mixture(len(templates), 1), templates=templates)
     spectra, truth = planted(mixture, count, np.random.default_rng(0))
     truth.kinds[:] = 1, 0, 0
     sums = sufficient_statistics(BASIS, len(templates), spectra, no_ctf(count), truth, np.zeros((count, 2)))
-    fits = (fit_mixture(BASIS, sums, in_doubt).templates for in_doubt in (False, True))
+    fits = (fit_mixture(BASIS, sums, borrows).templates for borrows in (False, True))
     return [np.sum(abs(fit - templates) ** 2, axis=1) for fit in fits]
 
 
