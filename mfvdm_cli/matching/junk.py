@@ -36,6 +36,8 @@ _ROD_ENDS = 0.55  # of its cross-section in the middle, which one template needs
 # The same for the median template: less, since neighbours cannot fake it in most of them.
 _FILAMENT_ENDS = 0.25
 _DIRECTIONS, _SAMPLES, _HALF_WIDTH = 24, 21, 0.22  # of the cross-sections; the last in widths of the box
+# A faint particle is summed over too few origins: at even odds with ice, most picks are particles.
+_ICE_WEIGHT = 1 / 3
 _SCORE_NATS = 4  # of log odds, for each step of the logistic score
 
 
@@ -157,6 +159,7 @@ def _chances(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
 
 def _log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
     chances = _chances(matches, verdicts) + 1e-30
+    chances[:, NOISE] *= _ICE_WEIGHT
     return np.log(chances[:, PARTICLE] / chances[:, 1:].sum(axis=1))
 
 
