@@ -30,7 +30,7 @@ def _arm(what: str, name: str) -> None:
         if what == "full":
             resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
         elif what == "abort":
-            (Path(arguments[1]).parent / "RELION_JOB_ABORT_NOW").touch()
+            Path(sys.argv[sys.argv.index("--o") + 1], "RELION_JOB_ABORT_NOW").touch()
             time.sleep(120)
         else:
             signal.raise_signal(signal.Signals[what])
