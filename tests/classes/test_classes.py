@@ -78,7 +78,8 @@ def test_the_resolution_stops_where_the_signal_does(tmp_path, sample_map):
     classes = run_stages(specimen.picks)[2]
     rings = 48 * specimen.pixel_size_angstrom / classes.resolutions_angstrom[classes.reliable]
     assert last_ring - 1 < np.median(rings) < last_ring + 3
-    assert abs(classes.ring_correlations[:, last_ring + 4 : 22].mean()) < 0.05  # three sigmas of chance
+    # Three sigmas of chance; and below zero, since doubt about the poses discounts only positive values.
+    assert -0.1 < classes.ring_correlations[:, last_ring + 4 : 22].mean() < 0.05
 
 
 def test_alignment_goes_past_the_working_box(tmp_path, sample_map):
