@@ -9,7 +9,6 @@ from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import masked
 
 FRC_THRESHOLD = 0.143  # at which the whole class has a third as much signal as noise
-_FEEDBACK = 1.3  # 1 if each pass of matching met fresh noise, 2 if the same noise were fed back for ever
 _CHANCE_SIGMAS = 1.5  # a ring with few terms must correlate by more than chance gives
 _SMOOTHING_RINGS, _SMOOTHING_GROWTH = (
     0.7,
@@ -38,13 +37,11 @@ class HalfSums:
     def ring_correlations(self) -> np.ndarray:
         """(K, rings) less what both halves owe to the noise in the templates that they share.
 
-        An image whose pose is in doubt lines its noise up with the template's. So the noise in a class is
-        that between its halves over the certainty of the poses.
+        An image whose pose is in doubt lines its noise up with the template's, and feeds it back in every
+        pass. So the noise in a class is that between its halves over the squared certainty of the poses.
         """
         measured = self._measured_correlations
-        totals = (
-            self.certainties**_FEEDBACK * (1 + measured) / np.maximum(1 - measured, 1e-6)
-        )  # over the noise
+        totals = self.certainties**2 * (1 + measured) / np.maximum(1 - measured, 1e-6)  # over the noise
         return np.minimum(measured, np.maximum((totals - 1) / (totals + 1), 0))
 
     def discounted(self, certainties: np.ndarray) -> "HalfSums":

@@ -118,7 +118,7 @@ def test_doubtful_poses_discount_the_ring_correlation():
     assert sums.ring_correlations[0, 6:].mean() == pytest.approx(
         0.8, abs=0.05
     )  # the sum holds 9 times its noise
-    discounted = sums.discounted(np.full((1, 12), 1 / 3)).ring_correlations[0]
+    discounted = sums.discounted(np.full((1, 12), 3**-0.5)).ring_correlations[0]
     assert discounted[6:12].mean() == pytest.approx(0.5, abs=0.1)
     np.testing.assert_allclose(discounted[12:], sums.ring_correlations[0, 12:], atol=1e-5)
 
