@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -40,8 +39,10 @@ class Threads:
         def task(place: int) -> Result:
             return function(items[place])  # here, so that items on demand are made by the workers
 
+        def submit(place: int) -> Future[Result]:
+            return self._pool.submit(task, place)
+
         try:
-            submit = partial(self._pool.submit, task)
             for future in in_order(submit, range(len(items)), 2 * self._count, pending):
                 yield future.result()
         finally:
