@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, special
 
-from mfvdm_cli.imaging.fourier import pixel_radii, power, unit_rows
-from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.imaging.fourier import pixel_radii
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.parallel import Mapper, serial_map
 
@@ -18,14 +17,6 @@ VERDICTS = ("particle", "empty", "clutter", "frost", "speck", "off_centre", "rod
 _, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED = range(len(VERDICTS))
 
 _NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates that noise built stay below it
-_BALL_RADII = 40  # that are tried, from a fifth of the particle's to the box's
-_BALL_SHARE = 0.85  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
-# A member gains less than this from a template over a ball: a few nats, and what the ice around it adds.
-_BEYOND_BALL_NATS, _BEYOND_BALL_SHARE = 2.5, 0.15
-_PLAIN_VIEW_NATS = 10  # where the usual member gains so much over a ball, hardly any is of unknown view
-# Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
-_OTHER_SIZE_SIGMAS = 3
-_OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
 _SPECK_DENSITY = 2  # times the usual peak density, which no lobe of a lumpy molecule reaches
 _SPECK_PLACE = 0.65  # radii from the centre; a spot further in is a long particle seen end on
 # Radii between a template's centre and that of the energy around it; a lopsided view has 0.3.
@@ -45,44 +36,6 @@ def _means(matches: Matches, values: np.ndarray, count: int) -> np.ndarray:
     """(count,) the mean of (n,) values over each template's members."""
     sums = np.bincount(matches.templates.ravel(), (matches.votes * values[:, None]).ravel(), count)
     return sums / (matches.members(count) + 1e-6)
-
-
-def _best_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, ...]:
-    """(M,) of each template's likest ball: its energy, what a shift adds, and its sharpness in 1/px²."""
-    basis, at_rest = mixture.basis, np.zeros((_BALL_RADII, 2))
-    size, per_ring = len(basis.functions), 2 * np.pi / basis.box
-    phases = np.outer(
-        np.geomspace(radius_px / 5, basis.box / 2, _BALL_RADII), per_ring * basis.disc.radii[1:size]
-    )
-    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
-    spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
-    balls, slopes = (
-        basis.expand(x, at_rest) for x in (spectra, spectra * 1j * per_ring * basis.disc.kx[:size])
-    )
-    overlaps = (mixture.templates @ unit_rows(balls).T).real ** 2
-    best = overlaps.argmax(axis=1)
-    # The real and the imaginary part are the slopes along x and y.
-    shifted = power(np.sum(mixture.templates * unit_rows(slopes)[best].conj(), axis=1))
-    return overlaps.max(axis=1), shifted, (power(slopes).sum(axis=1) / power(balls).sum(axis=1))[best]
-
-
-def frosty(mixture: Mixture, matches: Matches, to_signal: np.ndarray, radius_px: float) -> np.ndarray:
-    """(M,) which templates are solid balls with no further detail, and no particle of unknown view."""
-    count, members = len(mixture.templates), matches.members(len(mixture.templates)) + 1e-9
-    centred, shifted, sharpness = _best_balls(mixture, to_signal, radius_px)
-    energies = (centred + shifted) * _means(
-        matches, np.sum(matches.weights * matches.contrasts**2, axis=1), count
-    )
-    as_ball = energies / 2 - np.log1p(energies * sharpness * mixture.shift_sigma_px**2)  # over all origins
-    gains = _means(matches, matches.evidence + np.log(matches.kinds[:, PARTICLE]), count) - as_ball
-    radial = mixture.templates[:, mixture.basis.frequencies == 0].real
-    balls_alone = centred > _BALL_SHARE * np.sum(radial**2, axis=1)
-    balls_alone &= gains < _BEYOND_BALL_NATS + _BEYOND_BALL_SHARE * energies / 2
-    weights = members * ~balls_alone + 1e-9
-    if np.average(gains * ~balls_alone, weights=weights) > _PLAIN_VIEW_NATS:
-        return balls_alone
-    least = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * np.sum(radial**2, axis=1))
-    return balls_alone & (np.sum((radial - np.average(radial, 0, weights)) ** 2, axis=1) > least)
 
 
 def specked(images: np.ndarray, radius_px: float) -> np.ndarray:
@@ -118,18 +71,17 @@ def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
 
 
 def template_verdicts(
-    mixture: Mixture,
     images: np.ndarray,
     surroundings: np.ndarray,
     matches: Matches,
-    to_signal: np.ndarray,
+    frost: np.ndarray,
     radius_px: float,
     helical: bool,
 ) -> tuple[np.ndarray, bool]:
     """(M,) places in VERDICTS, and whether the specimen is a filament.
 
     `images` are the templates as projections; `surroundings` are their members' whitened averages on the
-    whole box. Both are (M, box, box). `helical` says that the input is known to be a filament.
+    whole box. Both are (M, box, box). `frost` is from `frosty`; `helical` says that the input is a filament.
     """
     count, box = images.shape[:2]
     members, ends = matches.members(count), far_ends(surroundings)
@@ -140,7 +92,7 @@ def template_verdicts(
     tests = {
         NOISE: _means(matches, matches.log_ratios, count) < _NOISE_LOG_RATIO,
         UNBOUNDED: (ends > _ROD_ENDS) & (not filament),
-        FROST: frosty(mixture, matches, to_signal, radius_px),
+        FROST: frost,
         SPECK: specked(images, radius_px) & (not filament),
         OFF_CENTRE: (off_centre_px > _OFF_CENTRE * radius_px) & (not filament),
     }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.matching.frost import frosty
 from mfvdm_cli.matching.junk import OUTLINE_RINGS, particle_log_odds, particle_scores, template_verdicts
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture, template_images
@@ -63,17 +64,9 @@ def judged_templates(prepared: Prepared, learner: Learner, mixture: Mixture, mat
     """`matches` are those of the learner's images."""
     to_signal, whole_box = prepared.conditioning.to_signal, prepared.basis(prepared.box, OUTLINE_RINGS)
     images, surroundings = template_images(mixture, to_signal), learner.plain_averages(matches, whole_box)
+    frost, radius_px = frosty(learner, mixture, matches, to_signal), learner.reach.radius_px
     return Judged(
-        images,
-        *template_verdicts(
-            mixture,
-            images,
-            surroundings,
-            matches,
-            to_signal,
-            learner.reach.radius_px,
-            prepared.helical,
-        ),
+        images, *template_verdicts(images, surroundings, matches, frost, radius_px, prepared.helical)
     )
 
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from planted_mixtures import BASIS, no_ctf, planted, random_mixture, views
+from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture, views
 
-from mfvdm_cli.matching.junk import frosty
-from mfvdm_cli.matching.origin_search import OriginSearch, Reach
+from mfvdm_cli.matching.frost import frosty
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.parallel import serial_map
 
 
 def ball(radius_px, energy, x_px=0):
@@ -23,9 +25,9 @@ def frost_among(templates, last_contrast=1.0):
     mixture = replace(random_mixture(len(templates), 1), templates=templates)
     contrasts = np.append(np.ones(len(templates) - 1), last_contrast).astype(np.float32)
     spectra, _ = planted(replace(mixture, templates=templates * contrasts[:, None]), 600, rng)
-    search, matches = OriginSearch(mixture, Reach(11, 4)), Matches.unknown(picks_px)
-    matches = search.match(spectra, no_ctf(600), picks_px, matches, np.ones(600, bool), rng)
-    return np.flatnonzero(frosty(mixture, matches, np.ones(BASIS.disc.ring_count), 11)).tolist()
+    learner = Learner(HeldSpectra(spectra), picks_px, np.arange(600), BASIS, 7, Reach(11, 4), serial_map)
+    matches = learner.matched(mixture, Matches.unknown(picks_px), np.inf, rng)
+    return np.flatnonzero(frosty(learner, mixture, matches, np.ones(BASIS.disc.ring_count))).tolist()
 
 
 @pytest.mark.parametrize(("x_px", "contrast"), [(0, 1), (1.5, 1), (0, 1.4)])
@@ -36,3 +38,7 @@ def test_a_ball_is_frost_though_it_lies_off_centre_or_its_members_are_denser(x_p
 @pytest.mark.parametrize(("view_energy", "frost"), [(60, [6]), (6, [])])
 def test_a_ball_of_the_particles_size_is_a_particle_only_where_views_are_faint(view_energy, frost):
     assert frost_among(np.vstack([views(0, 6, view_energy) + ball(7, 30), ball(7, 30)])) == frost
+
+
+def test_a_dense_round_view_with_a_little_detail_is_no_frost():
+    assert frost_among(views(0, 7, 40) + ball(6, 400)) == []

@@ -1,0 +1,66 @@
+"""Which templates are frost: their held-out members are explained as well by solid balls."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from mfvdm_cli.imaging.fourier import power, unit_rows
+from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.poses import PARTICLE, Matches
+
+_RADII = 40  # that are tried, from a fifth of the particle's to the box's
+_BALLS, _IMAGES = 32, 4000  # that are matched with each other, at the most
+_BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
+_BEYOND_BALL_SIGMAS = 0.5  # of the noise in a ball's own log likelihood: the most that frost's template adds
+_PLAIN_VIEW_NATS = 10  # a typical log ratio at which hardly any particle is of unknown view
+# Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
+_OTHER_SIZE_SIGMAS = 3
+_OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
+
+
+def _likest_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """(M, C) the ball that is likest to each template, and (M,) its energy were it not moved to fit."""
+    basis, at_rest = mixture.basis, np.zeros((_RADII, 2))
+    size, per_ring = len(basis.functions), 2 * np.pi / basis.box
+    phases = np.outer(np.geomspace(radius_px / 5, basis.box / 2, _RADII), per_ring * basis.disc.radii[1:size])
+    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
+    spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
+    balls, slopes = (
+        unit_rows(basis.expand(x, at_rest)) for x in (spectra, spectra * 1j * per_ring * basis.disc.kx[:size])
+    )
+    overlaps = (mixture.templates @ balls.T).real
+    best = np.abs(overlaps).argmax(axis=1)
+    centred = overlaps[np.arange(len(best)), best]
+    # The real and the imaginary part are the slopes along x and y.
+    shifted = np.abs(np.sum(mixture.templates * slopes[best].conj(), axis=1))
+    return balls[best] * np.copysign(np.hypot(centred, shifted), centred)[:, None], centred**2
+
+
+def _gains(learner: Learner, balls: Mixture, matches: Matches, wanted: np.ndarray) -> np.ndarray:
+    """(M,) the mean evidence that each `wanted` template's members lose among `balls`; else infinity."""
+    labels, count = matches.templates[:, 0], len(wanted)
+    rows = np.flatnonzero(wanted[labels] & (matches.kinds[:, PARTICLE] > 0.5))
+    if not len(rows):
+        return np.full(count, np.inf)
+    rows, rng = rows[spread_rows(len(rows), _IMAGES)], np.random.default_rng(0)
+    as_balls = learner.of(rows).matched(balls.covering(_BALLS), matches[rows], np.inf, rng)
+    members = np.bincount(labels[rows], minlength=count)
+    sums = np.bincount(labels[rows], matches.evidence[rows] - as_balls.evidence, count)
+    return np.where(members > 0, sums / np.maximum(members, 1), np.inf)
+
+
+def frosty(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray) -> np.ndarray:
+    """(M,) which templates are solid balls with no further detail, and no particle of unknown view."""
+    balls, centred = _likest_balls(mixture, to_signal, learner.reach.radius_px)
+    radial = mixture.templates[:, mixture.basis.frequencies == 0].real
+    energies = np.sum(radial**2, axis=1)
+    gains = _gains(learner, replace(mixture, templates=balls), matches, centred > _BALL_SHARE * energies)
+    balls_alone = gains < _BEYOND_BALL_SIGMAS * np.sqrt(power(balls).sum(axis=1))
+    if matches.typical_log_ratio > _PLAIN_VIEW_NATS:
+        return balls_alone
+    usual = np.average(radial, 0, matches.members(len(radial)) * ~balls_alone + 1e-9)
+    least = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * energies)
+    return balls_alone & (np.sum((radial - usual) ** 2, axis=1) > least)
