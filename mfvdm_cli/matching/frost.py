@@ -14,7 +14,6 @@ from mfvdm_cli.matching.poses import PARTICLE, Matches
 _RADII = 40  # that are tried, from a fifth of the particle's to the box's
 _BALLS, _IMAGES = 32, 4000  # that are matched with each other, at the most
 _BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
-_BEYOND_BALL_SIGMAS = 0.5  # of the noise in a ball's own log likelihood: the most that frost's template adds
 _PLAIN_VIEW_NATS = 10  # a typical log ratio at which hardly any particle is of unknown view
 # Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
 _OTHER_SIZE_SIGMAS = 3
@@ -58,7 +57,8 @@ def frosty(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.n
     radial = mixture.templates[:, mixture.basis.frequencies == 0].real
     energies = np.sum(radial**2, axis=1)
     gains = _gains(learner, replace(mixture, templates=balls), matches, centred > _BALL_SHARE * energies)
-    balls_alone = gains < _BEYOND_BALL_SIGMAS * np.sqrt(power(balls).sum(axis=1))
+    # A few nats, and more for a dense ball, where a slight misfit of radius or place counts.
+    balls_alone = gains < np.cbrt(power(balls).sum(axis=1))
     if matches.typical_log_ratio > _PLAIN_VIEW_NATS:
         return balls_alone
     usual = np.average(radial, 0, matches.members(len(radial)) * ~balls_alone + 1e-9)
