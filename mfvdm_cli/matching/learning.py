@@ -205,7 +205,9 @@ class Learner:
         while True:
             matches = self.one_pass(model, matches, rng, sure_nats(matches), memory, least_sigma_px)
             evidence.append(float(np.mean(matches.evidence)))
-            if (settled := _has_settled(evidence, matches)) or len(evidence) > most_passes:
+            # Where poses are in doubt, templates that start again lose in the second pass what others gain.
+            settled = _has_settled(evidence, matches) and not (model.doubtful and len(evidence) <= 3)
+            if settled or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
             energies = power(model.plain_mixture().templates).sum(axis=1)
             model, least_sigma_px = self._renewed(model, rebalanced(matches, energies, rng), memory), 0
