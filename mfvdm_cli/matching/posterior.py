@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.special import expit
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
@@ -22,7 +22,6 @@ _OWN_SHARE = 0.1  # of an image's own departure from its templates, kept in its 
 _LEAST_CONTRAST = 0.3  # by which an image is divided; less would blow up an empty pick's noise
 # Half of the expected error: all of it would make the few clearest images everyone's neighbours.
 _DOUBT_COST = 0.25
-_JUNK_COST = 5  # per nat of doubt that a pick is a particle
 _SIGNAL_KEPT = 0.98
 _COMPONENTS = 32, 256  # fewest and most
 _MOST_VALUES = 2**27  # coefficients held for the whole set
@@ -71,12 +70,16 @@ def estimate_distance(
     Doubtful images make poor neighbours, and so do those with low (n,) `log_odds` of being a particle.
     """
     basis, kept = telling_components(mixture.basis, mixture.templates, len(spectra))
-    estimates, doubts = estimated_projections(basis, mixture.templates[:, kept], spectra, matches, mapper)
-    return _distance(basis, estimates, doubts, log_odds)
+    templates = mixture.templates[:, kept]
+    estimates, doubts = estimated_projections(basis, templates, spectra, matches, mapper)
+    return _distance(basis, templates, estimates, doubts, log_odds)
 
 
-def _distance(basis: Basis, estimates: np.ndarray, doubts: np.ndarray, log_odds: np.ndarray) -> PairScore:
-    costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts - _JUNK_COST * log_expit(log_odds)
+def _distance(
+    basis: Basis, templates: np.ndarray, estimates: np.ndarray, doubts: np.ndarray, log_odds: np.ndarray
+) -> PairScore:
+    as_junk = power(templates).sum(axis=1).mean()  # half the squared distance between two unrelated things
+    costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts + expit(-log_odds) * as_junk
     return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies)
 
 
@@ -84,7 +87,7 @@ def _distance_among(
     basis: Basis, templates: np.ndarray, source: tuple[Spectra, Matches, np.ndarray, np.ndarray]
 ) -> PairScore:
     estimates, doubts = estimate_batch(basis, templates, source[:2])
-    return replace(_distance(basis, estimates, doubts, source[2]), copies=source[3])
+    return replace(_distance(basis, templates, estimates, doubts, source[2]), copies=source[3])
 
 
 def deferred_distance(
