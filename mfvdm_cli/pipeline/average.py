@@ -29,6 +29,7 @@ PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), PICTURE)
 MAX_CLASSES, MIN_BOX, MAX_BOX = 1000, 8, 2048
 _DOUBTFUL_SHOWN = 0.3  # of detail that only doubtful poses support; some of it is real
+_CAUTION = 1.5  # a power of the poses' certainty, for claims: small classes are surer than they should be
 _AT_EDGE = 0.9  # of the last ring: a class resolved so far may hold more at a larger box
 _LARGEST_STEP = 2.5  # between boxes; a last step that is a little over double saves one
 
@@ -131,7 +132,9 @@ def judged_classes(
     poses, scores, measured, sums = parts.poses, parts.scores, sums, sums.discounted(parts.certainties)
     width_angstrom, classes = conditioning.width_angstrom, len(parts.kinds)
     counts = np.bincount(poses.labels, minlength=classes)
-    rings = np.minimum(sums.resolved_rings, min(box / 2, width_angstrom / prepared.finest_angstrom))
+    last_ring = min(box / 2, width_angstrom / prepared.finest_angstrom)
+    rings, claimed = np.minimum(sums.resolved_rings, last_ring), sums.discounted(parts.certainties**_CAUTION)
+    claimed_rings = np.clip(claimed.resolved_rings, rings / 2, rings)  # an outline needs no sure poses
     purities = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
     if doubles is None:
         doubles = prepared.doubles(poses.origins * prepared.box, scores, sums.radius * prepared.box)
@@ -143,7 +146,7 @@ def judged_classes(
     labels = np.argsort(order).astype(np.int32)[poses.labels]
     correlations = np.zeros((classes, box // 2 + 1), np.float32)
     shared = min(box // 2 + 1, sums.ring_correlations.shape[1])
-    correlations[:, :shared] = sums.ring_correlations[:, :shared]
+    correlations[:, :shared] = claimed.ring_correlations[:, :shared]
     angle_errors_rad, shift_errors = accuracies(sums, counts)
     averages = (1 - _DOUBTFUL_SHOWN) * sums.filtered(None, conditioning.to_signal)
     averages += _DOUBTFUL_SHOWN * measured.filtered(None, conditioning.to_signal)
@@ -157,7 +160,7 @@ def judged_classes(
         particle_scores=for_every_particle(prepared, scores),
         class_scores=ranks[order].astype(np.float32),
         reliable=reliable[order],
-        resolutions_angstrom=(width_angstrom / rings[order]).astype(np.float32),
+        resolutions_angstrom=(width_angstrom / claimed_rings[order]).astype(np.float32),
         ring_correlations=correlations[order],
         angle_accuracies_deg=np.degrees(angle_errors_rad[order]).astype(np.float32),
         shift_accuracies_angstrom=(shift_errors[order] * width_angstrom).astype(np.float32),
