@@ -31,7 +31,7 @@ LAST_WORKER_SECONDS = 60.0  # time for a nanny or a queue to replace a worker th
 _ANSWER_SECONDS = 300.0  # a scheduler that is passing on gigabytes answers late
 _POLL_SECONDS = 0.2
 _TASKS_AHEAD_PER_THREAD = 4  # hides the round trip to the scheduler
-_MOST_BUNDLED = 16  # items in one task, which costs the scheduler some milliseconds
+_FEWEST_BUNDLED, _MOST_BUNDLED = 2, 32  # items in one task, which costs Dask some 10 ms
 
 
 class Cluster:
@@ -268,11 +268,13 @@ def _read_address(scheduler_file: Path) -> str:
 
 
 def _bundles(count: int, slots: int) -> list[slice]:
-    """Consecutive items, ever fewer towards the end, so that the workers finish together."""
-    bundles, start = [], 0
+    """Consecutive items. Each turn of the workers takes half of the rest, so that they finish together."""
+    bundles, start, fewest = [], 0, min(max(count // slots, 1), _FEWEST_BUNDLED)
     while start < count:
-        size = min(max((count - start) // (_TASKS_AHEAD_PER_THREAD * slots), 1), _MOST_BUNDLED)
-        bundles.append(slice(start, start := start + size))
+        size = min(max((count - start) // (2 * slots), fewest), _MOST_BUNDLED)
+        stop = min(start + size * slots, count)
+        bundles += [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+        start = stop
     return bundles
 
 

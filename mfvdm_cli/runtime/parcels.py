@@ -10,7 +10,7 @@ from typing import Any
 
 from mfvdm_cli.errors import MfvdmError
 
-LARGEST_MESSAGE_BYTES = 2**20  # the scheduler would copy a larger one several times, and hold it
+LARGEST_MESSAGE_BYTES = 2**17  # the scheduler would copy a larger one several times, and hold it
 
 
 class Parcel:
