@@ -45,7 +45,8 @@ def _gains(learner: Learner, balls: Mixture, matches: Matches, wanted: np.ndarra
     if not len(rows):
         return np.full(count, np.inf)
     rows, rng = rows[spread_rows(len(rows), _IMAGES)], np.random.default_rng(0)
-    as_balls = learner.of(rows).matched(balls.covering(_BALLS), matches[rows], np.inf, rng)
+    few = balls.reduced_to(balls.stand_ins(_BALLS))
+    as_balls = learner.of(rows).matched(few, matches[rows], np.inf, rng)
     members = np.bincount(labels[rows], minlength=count)
     sums = np.bincount(labels[rows], matches.evidence[rows] - as_balls.evidence, count)
     return np.where(members > 0, sums / np.maximum(members, 1), np.inf)

@@ -232,7 +232,7 @@ class Learner:
         least_sigma_px: float = 0,
     ) -> Matches:
         """Match each fold in turn, and renew its statistics in `model`."""
-        matches = last[np.arange(len(last))]
+        matches, stand_ins = last[np.arange(len(last))], None
         for fold in np.unique(self.folds):
             rows, mixture = np.flatnonzero(self.folds == fold), model.mixture(fold, memory)
             mixture = replace(
@@ -241,7 +241,8 @@ class Learner:
                     mixture.shift_sigma_px, least_sigma_px * (fold < (memory or self.fold_count))
                 ),
             )
-            work = partial(_match_batch, OriginSearch(mixture, self.reach), sure_nats, True)
+            search = OriginSearch(mixture, self.reach, stand_ins=stand_ins)
+            work, stand_ins = partial(_match_batch, search, sure_nats, True), search.stand_ins
             tasks = [(batch, int(rng.integers(2**62))) for batch in self._batches(rows, last[rows], _BATCH)]
             parts, sums = zip(*self.mapper(work, tasks, "Matching"), strict=True)
             matches.assign(rows, Matches.joined(list(parts)))

@@ -70,15 +70,20 @@ class Mixture:
         blurs = np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px))
         return replace(self, templates=self.templates * blurs.astype(np.float32))
 
-    def covering(self, count: int) -> "Mixture":
-        """At most `count` of the templates, each with the shares of those that it is nearest to."""
+    def stand_ins(self, count: int) -> np.ndarray:
+        """(M,) for each template the nearest of at most `count`, which are chosen to cover all."""
         if len(self.templates) <= count:
-            return self
+            return np.arange(len(self.templates))
         distances = squared_distances(self.templates, self.basis.frequencies, mirrors=True)
         chosen = medoids(distances, count)
-        nearest = distances[chosen].argmin(axis=0)
-        nearest[chosen] = np.arange(count)  # even among twins
-        shares = np.bincount(nearest, self.template_shares).astype(np.float32)
+        nearest = chosen[distances[chosen].argmin(axis=0)]
+        nearest[chosen] = chosen  # even among twins
+        return nearest
+
+    def reduced_to(self, stand_ins: np.ndarray) -> "Mixture":
+        """Only the (M,) `stand_ins`, each with the shares of those that it stands for."""
+        chosen, places = np.unique(stand_ins, return_inverse=True)
+        shares = np.bincount(places, self.template_shares).astype(np.float32)
         return replace(self, templates=self.templates[chosen], template_shares=shares)
 
 

@@ -58,8 +58,18 @@ def lattice_origins(
 class OriginSearch:
     """A mixture laid out for both stages. One that holds only low resolution needs the first alone."""
 
-    def __init__(self, mixture: Mixture, reach: Reach, coarse: Mixture | None = None) -> None:
-        """On the lattice, a few of the templates stand in for all; or those of `coarse`, if given."""
+    def __init__(
+        self,
+        mixture: Mixture,
+        reach: Reach,
+        coarse: Mixture | None = None,
+        stand_ins: np.ndarray | None = None,
+    ) -> None:
+        """On the lattice, a few of the templates stand in for all; or those of `coarse`, if given.
+
+        The `stand_ins` of an earlier search with like templates save choosing them again.
+        """
+        self.stand_ins = stand_ins
         box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
         self._max_shift_px = reach.max_shift_px * movable
@@ -72,7 +82,8 @@ class OriginSearch:
         if len(self._shifts_px) > 1:
             rough = (coarse or mixture).within(band)
             if in_two_stages and coarse is None:
-                rough = rough.covering(_LATTICE_TEMPLATES)
+                self.stand_ins = rough.stand_ins(_LATTICE_TEMPLATES) if stand_ins is None else stand_ins
+                rough = rough.reduced_to(self.stand_ins)
             self._coarse = Matcher(rough, spacing_px, False)
         if self._coarse is None or in_two_stages:
             self._fine = Matcher(

@@ -65,5 +65,8 @@ def test_a_few_templates_cover_groups_of_twins_and_take_their_shares():
     groups = np.repeat([0, 1, 2], [12, 7, 1])
     twins = turned(few.templates[groups], rng.random(20) < 0.5, rng.uniform(-3, 3, 20)).astype(np.complex64)
     mixture = replace(few, templates=twins, template_shares=np.full(20, 0.05, np.float32))
-    np.testing.assert_allclose(np.sort(mixture.covering(3).template_shares), [0.05, 0.35, 0.6], rtol=1e-5)
-    assert mixture.covering(8).template_shares.min() > 0 and mixture.covering(20) is mixture
+    three, eight, everyone = (mixture.reduced_to(mixture.stand_ins(count)) for count in (3, 8, 20))
+    np.testing.assert_array_equal(groups[mixture.stand_ins(3)], groups)
+    np.testing.assert_allclose(three.template_shares, [0.6, 0.35, 0.05], rtol=1e-5)
+    assert len(eight.templates) == 8 and eight.template_shares.min() > 0
+    np.testing.assert_array_equal(everyone.templates, twins)
