@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Run all stages on PARTICLES and print wall time, CPU time, peak memory and accuracy by stage.
 
-With --against, --scaling or --dask, time whole commands side by side instead.
+With --against, --scaling, --dask or --repeats, time whole commands side by side instead.
 """
 
 import pickle
@@ -171,6 +171,9 @@ def print_accuracy(folder, truth, symmetry, runtime):
 @click.option(
     "--dask", is_flag=True, help="Compare with as many local Dask workers, and show the largest message."
 )
+@click.option(
+    "--repeats", type=click.IntRange(1), default=1, help="Time whole commands so often, and take the fastest."
+)
 def main(
     particles,
     truth,
@@ -185,6 +188,7 @@ def main(
     against,
     scaling,
     dask,
+    repeats,
 ):
     if output and output.exists():
         raise click.UsageError(
@@ -192,7 +196,7 @@ def main(
         )
     if against and not (against / "mfvdm_cli").is_dir():
         raise click.UsageError(f"{against} holds no mfvdm_cli; name the top folder of a checkout.")
-    if against or scaling or dask:
+    if against or scaling or dask or repeats > 1:
         if truth or kernels or recall or traffic or serial:
             raise click.UsageError(
                 "Whole commands are only timed; ask for the other figures in a call of their own."
@@ -203,7 +207,7 @@ def main(
         side_by_side.warm_up(
             filter(None, [side_by_side.HERE, against]), stacks, min(opened.count, WARM_UP_IMAGES)
         )
-        side_by_side.compare(particles, options, threads, against, scaling, dask, output)
+        side_by_side.compare(particles, options, threads, against, scaling, dask, output, repeats)
         return
     keep_freed_memory()
     calls, recalls, steps = defaultdict(list), [], []

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -68,29 +69,38 @@ def warm_up(checkouts, stacks, count):
                 pass
 
 
-def compare(particles, options, threads, against, scaling, dask, output):
-    """Print the cost of this checkout on `threads`, and of each rival that is asked for."""
-    click.echo(f"{'run':24}{'wall s':>9}{'CPU s':>9}{'peak GB':>9}  over the first: wall, CPU")
-    costs = []
+def compare(particles, options, threads, against, scaling, dask, output, repeats):
+    """Print the cost of this checkout on `threads`, and of each rival that is asked for.
+
+    They take turns, and each one's fastest counts: other jobs on a machine can only slow a run down.
+    """
+    costs = defaultdict(list)
 
     def measure(name, checkout, *more, prelude=""):
         with tempfile.TemporaryDirectory() as temporary:
-            folder = Path(output or temporary, name.replace(" ", "_"))
-            costs.append(
-                cost := call(checkout, "run", particles, "-o", folder, *options, *more, prelude=prelude)
+            folder = Path(temporary if costs[name] else output or temporary, name.replace(" ", "_"))
+            costs[name].append(
+                call(checkout, "run", particles, "-o", folder, *options, *more, prelude=prelude)
             )
-        ratios = (
-            f"{cost.wall_seconds / costs[0].wall_seconds:.2f}, {cost.cpu_seconds / costs[0].cpu_seconds:.2f}"
-        )
-        click.echo(f"{name:24}{cost.wall_seconds:9.1f}{cost.cpu_seconds:9.1f}{cost.peak_gb:9.2f}  {ratios}")
-        return cost
 
-    measure("this checkout", HERE, "--threads", threads)
-    if against:
-        measure("other checkout", against.absolute(), "--threads", threads)
-    if scaling:
-        measure("one thread", HERE, "--threads", 1)
+    for _ in range(repeats):
+        measure("this checkout", HERE, "--threads", threads)
+        if against:
+            measure("other checkout", against.absolute(), "--threads", threads)
+        if scaling:
+            measure("one thread", HERE, "--threads", 1)
+        if dask:
+            with local_cluster(threads) as address:
+                measure("Dask workers", HERE, "--scheduler", address, prelude=COUNTING)
+    click.echo(
+        f"{'run':24}{'wall s':>9}{'CPU s':>9}{'peak GB':>9}{'slowest s':>11}  over the first: wall, CPU"
+    )
+    first = min(costs["this checkout"])
+    for name, runs in costs.items():
+        wall_seconds, cpu_seconds, peak_gb, _ = min(runs)
+        click.echo(
+            f"{name:24}{wall_seconds:9.1f}{cpu_seconds:9.1f}{peak_gb:9.2f}{max(runs).wall_seconds:11.1f}  "
+            f"{wall_seconds / first.wall_seconds:.2f}, {cpu_seconds / first.cpu_seconds:.2f}"
+        )
     if dask:
-        with local_cluster(threads) as address:
-            cost = measure("Dask workers", HERE, "--scheduler", address, prelude=COUNTING)
-        click.echo(f"largest message: {int(cost.output.split()[-1]) / 1e6:.1f} MB")
+        click.echo(f"largest message: {int(costs['Dask workers'][0].output.split()[-1]) / 1e6:.1f} MB")

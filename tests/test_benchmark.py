@@ -32,3 +32,19 @@ def test_commands_side_by_side_give_the_same_classes(tmp_path, repository, sampl
     for row in "this checkout", "other checkout", "one thread", "Dask workers", "largest message:":
         assert re.search(rf"^{row} +\d", text, re.MULTILINE), row
     assert len({path.read_bytes() for path in tmp_path.glob("out/*/run_classes.mrcs")}) == 1
+
+
+def test_repeats_start_afresh_and_show_the_fastest(tmp_path, repository, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(repository / "scripts")
+    import side_by_side
+
+    seconds, folders = iter([3.0, 9.0, 2.0, 5.0, 4.0, 6.0]), []
+
+    def call(checkout, *arguments, prelude):
+        folders.append(arguments[arguments.index("-o") + 1])
+        return side_by_side.Cost(wall_seconds := next(seconds), 2 * wall_seconds, 1.0, "")
+
+    monkeypatch.setattr(side_by_side, "call", call)
+    side_by_side.compare("picks.star", [], 2, None, True, False, tmp_path, 3)
+    assert " ".join(capsys.readouterr().out.split()).endswith("one thread 5.0 10.0 1.00 9.0 2.50, 2.50")
+    assert len(set(folders)) == 6 and [folder.parent for folder in folders[:2]] == [tmp_path] * 2
