@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
+from scipy.sparse.csgraph import connected_components
 
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.template_count import CLEAN_MEMBERS
 from mfvdm_cli.steerable.clustering import squared_distances
 
 FEWEST_MEMBERS = 3  # A template with fewer is mostly its prior.
 NEIGHBORS = 6  # about the views that border on one
 _DIFFUSION_STEPS = 16
 _LOOSE_CUT = 0.04  # share of a side's edges that cross; halving the views of one object cuts over a tenth
+_UNRELATED, _WIDE_GAP = 1.0, 3  # A squared distance that leaves a correlation of a half; times the usual one.
 _LINES, _SAMPLES_PER_PERIOD = 48, 2  # over half a turn; along a line, for a feature as wide as the particle
 _PARTNERS = 6  # templates whose lines stand for a group's
 _LIKE_LINES = 0.15  # Views of one object mismatch by less, or by under twice as much as within a group.
@@ -32,13 +35,16 @@ class Families(NamedTuple):
     compositions: np.ndarray  # They part the molecules further, as into full and empty capsids.
 
 
-def families_of(mixture: Mixture, is_view: np.ndarray, radius_px: float) -> Families:
-    """`is_view` (M,) marks the templates of molecules that have members enough."""
+def families_of(mixture: Mixture, members: np.ndarray, radius_px: float) -> Families:
+    """`members` (M,) counts the picks of each template, and is 0 for junk."""
+    is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
         return Families(*np.zeros((2, len(is_view)), int))
     distances, views = likeness_distances(mixture), np.flatnonzero(is_view)
     own = replace(mixture, templates=mixture.templates[views])
-    molecules = _joined_by_lines(own, diffusion_groups(distances[np.ix_(views, views)]), radius_px)
+    among = distances[np.ix_(views, views)]
+    pairs = np.column_stack([diffusion_groups(among), _islands(among, members[views])])
+    molecules = _joined_by_lines(own, np.unique(pairs, axis=0, return_inverse=True)[1].ravel(), radius_px)
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
@@ -74,6 +80,17 @@ def diffusion_groups(distances: np.ndarray) -> np.ndarray:
             labels[sides[1]] = labels.max() + 1
             pending += [node.left, node.right]
     return labels
+
+
+def _islands(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """(M,) labels, above 0 for the templates that lie far from the bulk, and not because they are noisy.
+
+    A rare molecule has too few templates to hold a diffusion among themselves.
+    """
+    usual = np.median(np.sort(distances, axis=1)[:, : min(NEIGHBORS // 2, len(distances) - 1)])
+    parts = connected_components(distances <= min(_UNRELATED, _WIDE_GAP * usual))[1]
+    is_clean = np.bincount(parts, members >= min(CLEAN_MEMBERS, np.median(members))) > 0
+    return (parts + 1) * (is_clean[parts] & (parts != np.bincount(parts).argmax()))
 
 
 def _joined_by_lines(mixture: Mixture, groups: np.ndarray, radius_px: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.families import FEWEST_MEMBERS, Families, families_of
+from mfvdm_cli.matching.families import Families, families_of
 from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture
@@ -37,9 +37,7 @@ class Fit:
     @cached_property
     def families(self) -> Families:
         sizes = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
-        return families_of(
-            self.mixture, (self.verdicts == PARTICLE) & (sizes >= FEWEST_MEMBERS), self.radius_px
-        )
+        return families_of(self.mixture, sizes * (self.verdicts == PARTICLE), self.radius_px)
 
     @property
     def other_rows(self) -> np.ndarray:

@@ -48,8 +48,23 @@ def test_views_of_one_object_share_a_line_and_form_one_family(seed):
     )
     lines = line_mismatches(mixture, 9, np.arange(48))
     assert max(np.median(lines[:24, :24]), np.median(lines[24:, 24:])) < 0.05 < np.median(lines[:24, 24:]) / 3
-    labels = families_of(mixture, np.ones(48, bool), 9).molecules
+    labels = families_of(mixture, np.full(48, 50), 9).molecules
     assert len(set(labels[:24])) == len(set(labels[24:])) == 1 and labels[0] != labels[-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_rare_object_with_a_view_or_two_is_a_family_unless_they_may_be_noise(seed, count):
+    rng = np.random.default_rng(seed)
+    common, shell = rng.normal(0, 2.2, (30, 3)), rng.normal(size=(200, 3))
+    shell *= 7 / np.linalg.norm(shell, axis=1, keepdims=True)
+    templates = np.vstack([projections(common - common.mean(axis=0), 40, seed), projections(shell, count, 0)])
+    # Whitening leaves little of the lowest rings, in which all objects are alike.
+    mixture = mixture_of(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
+    for members, is_apart in (200, True), (5, False):
+        labels = families_of(mixture, np.repeat([4000, members], [40, count]), 9).molecules
+        assert len(set(labels[:40])) == len(set(labels[40:])) == 1
+        assert (labels[0] != labels[-1]) == is_apart
 
 
 def test_along_straight_contours_the_kernel_is_a_triangular_filter():
