@@ -92,7 +92,7 @@ def average(
                 prepared, graph_file, runtime, classes=classes, box=box, keep_junk=keep_junk
             )
             with folder.writing(alone) as staging:
-                stage.write_classes(staging, particles, classification, output)
+                stage.write_classes(staging, particles, classification, output, runtime)
             note_binning(classification, particles, runtime)
             sum_up(output, runtime)
     if not per_particle and (output / "map").is_dir():  # only then are the maps' numerics worth loading

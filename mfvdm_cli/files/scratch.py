@@ -1,7 +1,8 @@
-"""Prepared spectra in a scratch file that every worker can read, so that no set has to fit in memory."""
+"""Prepared spectra in scratch files that every worker can read, so that no set has to fit in memory."""
 
 import os
 import weakref
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,15 +13,20 @@ from mfvdm_cli.files.scattered import read_piece
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.kernels.compiled import kernel
 
+# A file system lets one writer into a file at a time. So a large set is dealt to several files, in stripes.
+_STRIPE_ROWS, _FILE_ROWS, _MOST_FILES = 128, 2**16, 16
+
 
 @kernel
-def _read_records(descriptor: int, offsets: np.ndarray, values: np.ndarray, ctf_power: np.ndarray) -> bool:
+def _read_records(
+    descriptors: np.ndarray, offsets: np.ndarray, values: np.ndarray, ctf_power: np.ndarray
+) -> bool:
     """Fill (n, 2 size) and (n, rings) floats from the starts of records. False if one cannot be read."""
     head = 4 * (1 + ctf_power.shape[1])
     buffer = np.empty(head + 2 * values.shape[1], np.uint8)
     floats, integers = buffer[:head].view(np.float32), buffer[head:].view(np.int16)
     for row in range(len(offsets)):
-        if read_piece(descriptor, offsets[row], buffer) < len(buffer):
+        if read_piece(descriptors[row], offsets[row], buffer) < len(buffer):
             return False
         scale, line = floats[0], values[row]
         for ring in range(ctf_power.shape[1]):
@@ -44,26 +50,42 @@ def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray)
             out[p] = np.int32(np.rint(line[p] * gain))
 
 
-class _Lease:
-    """Removes a file when the last handle on it goes. A worker's copy removes nothing."""
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
 
-    def __init__(self, path: Path) -> None:
-        weakref.finalize(self, path.unlink, missing_ok=True)
+
+class _Lease:
+    """Removes files when the last handle on them goes. A worker's copy removes nothing."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        weakref.finalize(self, _remove, paths)
 
 
 @dataclass(frozen=True)
 class ScratchSpectra:
     """A `Spectra`. Values are 16-bit with a scale for each image: far finer than their noise."""
 
-    path: Path
+    path: Path  # of the first file
     box: int
-    rows: np.ndarray  # (n,) places in the file
+    rows: np.ndarray  # (n,) places in the whole set
+    files: int = 1
     lease: _Lease | None = None
 
     @classmethod
     def temporary(cls, path: Path, box: int, count: int) -> "ScratchSpectra":
-        """Its file lasts as long as this handle or any slice of it."""
-        return cls(path, box, np.arange(count), _Lease(path))
+        """Its files last as long as this handle or any slice of it."""
+        store = cls(path, box, np.arange(count), min(1 + count // _FILE_ROWS, _MOST_FILES))
+        return replace(store, lease=_Lease([store._path_of(file) for file in range(store.files)]))
+
+    def _path_of(self, file: int) -> Path:
+        return self.path.with_stem(f"{self.path.stem}-{file}") if file else self.path
+
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) each row's file, and its offset there in bytes."""
+        stripes, within = np.divmod(self.rows.astype(np.int64), _STRIPE_ROWS)
+        turns, files = np.divmod(stripes, self.files)
+        return files, (turns * _STRIPE_ROWS + within) * self._record.itemsize
 
     @property
     def _record(self) -> np.dtype:
@@ -88,20 +110,29 @@ class ScratchSpectra:
         records["scale"] = scales
         records["ctf"] = ctf_power
         # A plain write reports a full disk; a write to a mapped page would kill the process.
-        with open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-            jumps = np.flatnonzero(np.diff(self.rows) != 1) + 1
-            for first, run in zip(self.rows[np.append(0, jumps)], np.split(records, jumps), strict=True):
-                file.seek(int(first) * records.itemsize)
-                file.write(run.view(np.uint8).data)
+        files, offsets = self._places()
+        starts = np.flatnonzero(
+            (np.diff(offsets, prepend=-1) != records.itemsize) | np.diff(files, prepend=-1)
+        )
+        runs = np.split(records, starts[1:])
+        for number in np.unique(files):
+            with open(os.open(self._path_of(number), os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+                for run in np.flatnonzero(files[starts] == number):
+                    file.seek(offsets[starts[run]])
+                    file.write(runs[run].view(np.uint8).data)
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Only once every row has been written."""
         disc = half_disc(self.box)
         spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
         ctf_power = np.empty((len(self), disc.ring_count), np.float32)
-        offsets = self.rows.astype(np.int64) * self._record.itemsize
-        with self.path.open("rb", buffering=0) as file:
-            if not _read_records(file.fileno(), offsets, spectra.view(np.float32), ctf_power):
+        (files, offsets), descriptors = self._places(), np.zeros(self.files, np.intc)
+        with ExitStack() as opened:
+            for number in np.flatnonzero(np.bincount(files)).tolist():
+                descriptors[number] = opened.enter_context(
+                    self._path_of(number).open("rb", buffering=0)
+                ).fileno()
+            if not _read_records(descriptors[files], offsets, spectra.view(np.float32), ctf_power):
                 raise MfvdmError(
                     f"The temporary file {self.path} is cut short or unreadable. "
                     "Name another folder with --scratch."

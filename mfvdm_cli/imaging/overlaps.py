@@ -12,14 +12,16 @@ from mfvdm_cli.imaging.background import standardized
 from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import Mapper, for_blocks, serial_map
 
 COARSE_BOX = 32  # noise at this sampling outlasts binning and filters, and tells millions of images apart
 _REACH_PX = 9  # of landmarks from the centre, so that their patches stay inside the box
 _LANDMARKS = 12  # of which boxes a fifth of their width apart still share one
+KEYS = 2 * _LANDMARKS  # of an image
 _PATCH = 6  # samples along each side, 2 px apart: 36 nearly independent bits
 _STEPS_PER_PX = 32  # of a landmark's place; a coarser one would flip bits
 _HASHES = 2**22  # a table of so many flags stays in the cache
+_SORTED_KEYS = 2**19  # by one thread at a time
 _LEAST_OVERLAP = 0.25  # of the box's area
 _CLIP_QUANTILE = 0.6  # of the heights, so that a bright molecule counts for little more than its area
 _SAME_NOISE = 0.7  # correlation: copies give 0.85 or more, and like views in different noise under 0.6
@@ -172,16 +174,30 @@ def landmark_keys(images: np.ndarray) -> np.ndarray:
     return keys.reshape(count, -1)
 
 
-def pairs_sharing_keys(keys: np.ndarray) -> np.ndarray:
+def _repeated(keys: np.ndarray, mapper: Mapper) -> np.ndarray:
+    """Those of (n,) keys that come twice. Pieces are sorted apart, and then merged by ranges of values."""
+    pieces = for_blocks(mapper, lambda some: np.sort(keys[some]), len(keys), _SORTED_KEYS)
+    borders = pieces[0][np.arange(1, len(pieces)) * len(pieces[0]) // len(pieces)]
+    ends = np.array([[0, *np.searchsorted(piece, borders), len(piece)] for piece in pieces])
+
+    def within(span: slice) -> np.ndarray:
+        parts = [piece[own[span.start] : own[span.stop]] for piece, own in zip(pieces, ends, strict=True)]
+        (ordered := np.concatenate(parts)).sort()
+        return ordered[1:][ordered[1:] == ordered[:-1]]
+
+    return np.concatenate(for_blocks(mapper, within, len(pieces), 1))
+
+
+def pairs_sharing_keys(keys: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
     """(p, 2) rows of (n, keys), lower first. Those that share one key form a chain, so p is linear in n."""
-    flat = keys.ravel()
-    ordered = np.sort(flat)  # several times faster than sorting indices, and few keys come twice
-    twice = np.append(ordered[1:][ordered[1:] == ordered[:-1]], -1)
-    named = np.zeros(_HASHES, bool)
-    named[twice & _HASHES - 1] = True
-    order = np.flatnonzero(
-        np.concatenate([named.take(flat[b] & _HASHES - 1) for b in blocks(len(flat), 2**15)])
-    )
+    flat, named = keys.ravel(), np.zeros(_HASHES, bool)
+    # Sorting values is several times faster than sorting indices, and few keys come twice.
+    named[_repeated(flat, mapper) & _HASHES - 1] = True
+
+    def places(some: slice) -> np.ndarray:
+        return some.start + np.flatnonzero(named.take(flat[some] & _HASHES - 1))
+
+    order = np.concatenate(for_blocks(mapper, places, len(flat), 2**17))
     order = order[np.argsort(flat[order], kind="stable")]
     same = np.flatnonzero(np.diff(flat[order]) == 0)
     first, second = order[same] // keys.shape[1], order[same + 1] // keys.shape[1]

@@ -10,7 +10,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, sure_nats
 from mfvdm_cli.matching.link import likeliest_partners
-from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.poses import PARTICLE, Matches, typical_log_ratio
 from mfvdm_cli.matching.rounds import one_round
 from mfvdm_cli.matching.sampling import WAITING, misfits
 from mfvdm_cli.matching.seeding import covering_seeds, without
@@ -28,15 +28,18 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
     """Find the poses of the `fresh` images. Those that fit no template may earn templates of their own."""
     if not len(fresh):
         return fit
-    border, typical = sure_nats(fit.training_matches), fit.training_matches.typical_log_ratio
+    border = sure_nats(typical := fit.training_matches.typical_log_ratio)
     with context.timed("matching"):
         # The log ratios that the fresh images come with are of coarser templates, if of any.
-        fit = fit.rematched(images, fresh, context, sure_nats(fit.matches[fresh]), border)
+        before = typical_log_ratio(fit.matches.log_ratios[fresh], fit.matches.kinds[fresh, PARTICLE])
+        fit = fit.rematched(images, fresh, context, sure_nats(before), border)
         found, poses, count = _new_templates(images, fit, fresh, context)
         if not count:
             return fit
         wider = replace(
-            fit, matches=fit.matches.with_rows(found, poses), verdicts=np.pad(fit.verdicts, (0, count))
+            fit,
+            matches=fit.matches.with_rows(found, poses, context.map),
+            verdicts=np.pad(fit.verdicts, (0, count)),
         )
         wider = wider.refitted(images, np.union1d(fit.training_rows, found), context)
     verdicts = judged(images, wider, context).verdicts[-count:]
@@ -44,7 +47,7 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
         return fit
     context.detail(f"New templates: {count}, from {len(found):,} images that fitted none")
     # The earlier verdicts stand, since a live folder's scores and classes rest on them.
-    wider, fresh = replace(wider, verdicts=np.append(fit.verdicts, verdicts)), np.setdiff1d(fresh, found)
+    wider, fresh = replace(wider, verdicts=np.append(fit.verdicts, verdicts)), fresh[~np.isin(fresh, found)]
     # A new molecule is worth a second look at every image that fits worse than usual.
     unsure = misfits(wider.matches, typical * (1 + has_molecule))
     with context.timed("matching"):

@@ -114,5 +114,8 @@ def fit_of(
 ) -> Fit:
     """Not yet judged. The learnt poses replace those of the training `rows` among `others`."""
     mixture = (model or learner.model(learnt.matches, learnt.band)).mixture()
-    matches, verdicts = others.with_rows(rows, learnt.matches), np.zeros(learner.count, np.int8)
+    matches, verdicts = (
+        others.with_rows(rows, learnt.matches, learner.mapper),
+        np.zeros(learner.count, np.int8),
+    )
     return Fit(mixture, matches, rows, verdicts, learner.reach.radius_px, mixture.basis.box)

@@ -73,7 +73,7 @@ def _log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
 
 def particle_log_odds(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
     """(n,) that each pick holds a molecule, in whatever view."""
-    return np.concatenate(list(mapper(partial(_log_odds, verdicts), matches.in_blocks())))
+    return matches.mapped(partial(_log_odds, verdicts), mapper)
 
 
 def particle_scores(log_odds: np.ndarray) -> np.ndarray:
@@ -87,4 +87,4 @@ def _likeliest_junk(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
 
 def pick_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
     """(n,) the likeliest kind of junk for each pick, were it junk."""
-    return np.concatenate(list(mapper(partial(_likeliest_junk, verdicts), matches.in_blocks())))
+    return matches.mapped(partial(_likeliest_junk, verdicts), mapper)

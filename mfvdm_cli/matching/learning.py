@@ -24,7 +24,7 @@ from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
 from mfvdm_cli.matching.seeding import Seeds, rebalanced
 from mfvdm_cli.matching.statistics import Statistics, excess_nats, signal_variances, sufficient_statistics
 from mfvdm_cli.matching.template_count import independent_count
-from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks
+from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks, fill
 from mfvdm_cli.steerable.basis import Basis
 
 _BATCH = 256
@@ -142,9 +142,9 @@ def in_doubt(matches: Matches) -> bool:
     return matches.typical_log_ratio < _AMPLE_NATS
 
 
-def sure_nats(matches: Matches) -> float:
+def sure_nats(typical_log_ratio: float) -> float:
     """The log ratio below which an image's centre is searched for again."""
-    return max(_SURE_NATS, matches.typical_log_ratio / 2)
+    return max(_SURE_NATS, typical_log_ratio / 2)
 
 
 @dataclass(frozen=True)
@@ -239,7 +239,9 @@ class Learner:
         """
         memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), [-np.inf]
         while True:
-            matches = self.one_pass(model, matches, rng, sure_nats(matches), memory, least_sigma_px)
+            matches = self.one_pass(
+                model, matches, rng, sure_nats(matches.typical_log_ratio), memory, least_sigma_px
+            )
             evidence.append(float(np.mean(matches.evidence)))
             # Where poses are in doubt, templates that start again lose in the second pass what others gain.
             settled = has_settled(evidence[-1] - evidence[-2], matches.typical_log_ratio) and not (
@@ -254,7 +256,7 @@ class Learner:
         """As `learn` once the views are found: with all other folds, and no template started again."""
         evidence = [float(np.mean(matches.evidence))]
         while True:
-            matches = self.one_pass(model, matches, rng, sure_nats(matches))
+            matches = self.one_pass(model, matches, rng, sure_nats(matches.typical_log_ratio))
             evidence.append(float(np.mean(matches.evidence)))
             if (settled := has_settled(evidence[-1] - evidence[-2], matches.typical_log_ratio)) or len(
                 evidence
@@ -335,7 +337,7 @@ class Learner:
         Centres are searched for again where the last log ratio is below `sure_nats`. With `sure_after`, the
         same border for the new log ratios, the images that need it get a second pass.
         """
-        matches, rows = last.copy(), np.arange(len(last)) if rows is None else rows
+        matches, rows = last.copy(self.mapper), np.arange(len(last)) if rows is None else rows
         search = OriginSearch(mixture, self.reach)
         work: Callable[[tuple[_Images, int]], tuple[Matches, object]] = partial(
             _match_batch, search, sure_nats, False
@@ -344,6 +346,11 @@ class Learner:
             work = partial(_settle_batch, search, sure_nats, sure_after)
         parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), 2 * _BATCH)]
         tasks = OnDemand(lambda part: (self._images(part[0], last[part[0]]), part[1]), parts)
-        for (some, _), (found, _) in zip(parts, self.mapper(work, tasks, "Matching"), strict=True):
-            matches.assign(some, found)
+        fill(
+            self.mapper,
+            work,
+            tasks,
+            lambda place, found: matches.assign(parts[place][0], found[0]),
+            "Matching",
+        )
         return matches

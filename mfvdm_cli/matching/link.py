@@ -9,10 +9,10 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import particle_log_odds
-from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.posterior import posterior_distance, template_distances
 from mfvdm_cli.matching.sampling import sample_rows
-from mfvdm_cli.parallel import Deferred, Mapper, blocks, serial_map
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks, serial_map
 from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
 from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.search import (
@@ -93,12 +93,10 @@ def _linked(
     score: Deferred[PairScore], fit: Fit, junk: np.ndarray, count: int, first: int, context: Context
 ) -> Neighbors:
     """The lists of the images before `first` are empty. Those do not pay for being sorted into cells."""
-
-    def wanted(lists: Shortlists) -> Shortlists:
-        return [(group[group >= first], offered) for group, offered in lists if group.max() >= first]
-
     if len(score) > (context.schedule.kept_images if first else context.schedule.large_set):
-        found = nearest_apart(score, count, context.map, wanted(_shortlists_by_template(fit, junk, count)))
+        found = nearest_apart(
+            score, count, context.map, _shortlists_by_template(fit, junk, count, first, context.map)
+        )
     else:
         everyone, batches = np.arange(len(score)), blocks(len(score), 512)
         parts = list(context.map(score.compute, [score.source(rows) for rows in batches], "Denoising"))
@@ -107,26 +105,37 @@ def _linked(
         )
         whole, parts = PairScore(targets, targets, costs, parts[0].frequencies, copies), []
         lists = shortlists(whole, max(_SHORTLIST, 10 * count), context.map)
-        found = nearest(
-            whole, count, context.map, wanted(lists or [(everyone[b], everyone) for b in batches])
-        )
+        lists = lists or [(everyone[rows], everyone) for rows in batches]
+        wanted = [(group[group >= first], offered) for group, offered in lists if group.max() >= first]
+        found = nearest(whole, count, context.map, wanted)
     for part, nothing in zip(found, (-1, False, 0, 0), strict=True):
         part[:first] = nothing
     return found
 
 
-def _shortlists_by_template(fit: Fit, junk: np.ndarray, neighbors: int) -> Shortlists:
+def _runners_up(matches: Matches) -> np.ndarray:
+    """(n,) the likeliest template but the first."""
+    templates = matches.templates
+    return np.take_along_axis(templates, (templates != templates[:, :1]).argmax(axis=1)[:, None], axis=1)[
+        :, 0
+    ]
+
+
+def _shortlists_by_template(
+    fit: Fit, junk: np.ndarray, neighbors: int, first: int, mapper: Mapper
+) -> Shortlists:
     """Images of one template form groups, which are offered the members of the templates nearest to theirs.
 
     The (n,) `junk` has groups of its own, and is offered last.
     """
     distances, count, templates = template_distances(fit.mixture), fit.count, fit.matches.templates
-    seconds = np.take_along_axis(templates, (templates != templates[:, :1]).argmax(axis=1)[:, None], axis=1)
-    members, groups = grouped(templates[:, 0] + count * junk, seconds[:, 0], 2 * count)
+    members, groups = grouped(
+        templates[:, 0] + count * junk, fit.matches.mapped(_runners_up, mapper), 2 * count
+    )
 
-    def offered(group: np.ndarray) -> np.ndarray:
+    def shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         votes = np.bincount(templates[group].ravel(), fit.matches.weights[group].ravel(), count)
-        order = np.argsort(votes @ distances, kind="stable")
-        return candidates(group, members, np.append(order, order + count), _OTHERS_PER_NEIGHBOR * neighbors)
+        order, length = np.argsort(votes @ distances, kind="stable"), _OTHERS_PER_NEIGHBOR * neighbors
+        return group[group >= first], candidates(group, members, np.append(order, order + count), length)
 
-    return [(group, offered(group)) for group in groups]
+    return OnDemand(shortlist, [group for group in groups if not first or group.max() >= first])

@@ -1,17 +1,17 @@
 """What matching knows of each image: a few weighted poses that stand for its whole posterior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import Mapper, by_rows, for_blocks, serial_map
 
 PARTICLE, EMPTY, CLUTTER = range(3)  # what a pick can hold; PARTICLE is anything that has a template
 POSES = 10  # kept for each image; sampling so few adds about a tenth to the noise of a template
 SAME_CENTRE_PX = 1.5  # poses with origins this close agree on where the particle is
-_CACHED_ROWS = 2**14
 _SEED_KINDS = np.array([0.8, 0.1, 0.1], np.float32)  # no kind may start without members
 
 
@@ -39,15 +39,18 @@ class Matches:
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         return type(self)(*(array[rows] for array in self._arrays()))
 
-    def in_blocks(self) -> list[Self]:
-        """Views of consecutive rows, few enough that work on them stays in the cache."""
-        return [self[rows] for rows in blocks(len(self), _CACHED_ROWS)] or [self]
+    def mapped(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
+        """(n, ...) a quick function that treats each image alone."""
+        return by_rows(mapper, lambda rows: function(self[rows]), len(self))
 
-    def copy(self) -> Self:
-        return type(self)(*(array.copy() for array in self._arrays()))
+    def copy(self, mapper: Mapper = serial_map) -> Self:
+        result = type(self)(*(np.empty(array.shape, array.dtype) for array in self._arrays()))
+        for_blocks(mapper, lambda rows: result.assign(rows, self[rows]), len(self))
+        return result
 
-    def with_rows(self, rows: np.ndarray, other: Self) -> Self:
-        (result := self.copy()).assign(rows, other)
+    def with_rows(self, rows: np.ndarray, other: Self, mapper: Mapper = serial_map) -> Self:
+        result = self.copy(mapper)
+        for_blocks(mapper, lambda some: result.assign(rows[some], other[some]), len(rows))
         return result
 
     def assign(self, rows: slice | np.ndarray, other: Self) -> None:
@@ -84,11 +87,12 @@ class Matches:
 
     @classmethod
     def unknown(cls, origins_px: np.ndarray) -> Self:
-        """For images that have (n, 2) origins and no pose yet: they vote for no template."""
-        zeros = np.zeros(len(origins_px))
-        return replace(
-            cls.certain(zeros, zeros, zeros, origins_px), kinds=np.zeros((len(zeros), 3), np.float32)
-        )
+        """For images that have (n, 2) origins and no pose yet: they vote for no template. Read-only."""
+        zero, origins_px = np.zeros(1), origins_px.astype(np.float32)
+        one = replace(cls.certain(zero, zero, zero, np.zeros((1, 2))), kinds=np.zeros((1, 3), np.float32))
+        alike = cls(*(np.broadcast_to(array, (len(origins_px), *array.shape[1:])) for array in one._arrays()))
+        places_px = np.broadcast_to(origins_px[:, None], alike.pose_origins_px.shape)
+        return replace(alike, pose_origins_px=places_px, origins_px=origins_px)
 
     @property
     def votes(self) -> np.ndarray:
@@ -102,17 +106,22 @@ class Matches:
 
     @property
     def typical_log_ratio(self) -> float:
-        """The scale for gains in evidence, most of which any blob of the right size would earn."""
-        return max(float(np.average(self.log_ratios, weights=self.kinds[:, PARTICLE] + 1e-9)), 1.0)
+        return typical_log_ratio(self.log_ratios, self.kinds[:, PARTICLE])
 
     def rescaled(self, factor: float) -> Self:
         """For a box of `factor` times as many pixels."""
-        scale = np.float32(factor)
+        if (scale := np.float32(factor)) == 1:
+            return self
         return replace(self, pose_origins_px=self.pose_origins_px * scale, origins_px=self.origins_px * scale)
 
     def members(self, count: int) -> np.ndarray:
         """(count,) the summed votes of each template."""
         return np.bincount(self.templates.ravel(), self.votes.ravel(), count)
+
+
+def typical_log_ratio(log_ratios: np.ndarray, particle_chances: np.ndarray) -> float:
+    """The scale for gains in evidence, most of which any blob of the right size would earn."""
+    return max(float(np.average(log_ratios, weights=particle_chances + 1e-9)), 1.0)
 
 
 def agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.ndarray:

@@ -104,4 +104,4 @@ def view_map(mixture: Mixture, matches: Matches, mapper: Mapper = serial_map) ->
     axes = np.linalg.eigh(scale[:, None] * (gram + gram.T) * scale)[1][:, ::-1][:, :2]
     places = np.zeros((len(distances), 2), np.float32)
     places[:, : axes.shape[1]] = axes / scale[:, None]
-    return np.concatenate(list(mapper(partial(_mean_places, places), matches.in_blocks())))
+    return matches.mapped(partial(_mean_places, places), mapper)

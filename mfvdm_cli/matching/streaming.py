@@ -81,7 +81,7 @@ def streamed_round(
         learner, memory = replace(learner, fixed_folds=folds), round(context.schedule.round_memory * folds)
         model = replace(learner.model(matches, band, first_fold=folds - memory), is_streamed=True)
         learner, band = following, model.probed_band
-        matches = learner.one_pass(model, last, rng, sure_nats(matches), memory)
+        matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
         # Samples differ in how much their images hold, and the coarse templates have measured that.
         evidence.append(float(np.mean(matches.evidence - last.evidence) + usual))
         if stream is not streams[-1]:

@@ -26,6 +26,7 @@ from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, write_class2d
 from mfvdm_cli.files.relion.micrographs import MICROGRAPHS_NAME, write_micrographs
 from mfvdm_cli.matching.picker_bias import picker_warning
 from mfvdm_cli.matching.train import train_briefly
+from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
@@ -118,10 +119,20 @@ def for_every_row(
 
 
 def write_classes(
-    folder: Path, particles: Particles, classification: Classification, destination: Path | None = None
+    folder: Path,
+    particles: Particles,
+    classification: Classification,
+    destination: Path | None = None,
+    runtime: Runtime | None = None,
 ) -> None:
     """Write RELION's Class2D files, the yields and the sheet, all or none, to be moved to `destination`."""
     with whole_files(folder) as staging:
-        write_class2d(staging, particles, classification, destination=destination or folder)
+        write_class2d(
+            staging,
+            particles,
+            classification,
+            destination=destination or folder,
+            mapper=runtime.map if runtime else serial_map,
+        )
         write_micrographs(staging / MICROGRAPHS_NAME, particles, classification)
         write_contact_sheet(staging / PICTURE, classification, "Å" if particles.pixel_size_known else "px")

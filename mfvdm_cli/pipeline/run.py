@@ -134,8 +134,13 @@ def run_stages(
         refined = graphs.take(REFINED)
         with folder.computing(last):
             classification = _classification(prepared, refined, options, runtime)
-        with folder.writing(last) as staging:
-            write_results(staging, folder.path, particles, classification, refined, runtime)
+        # Removing a large set's temporary files takes as long as writing its results.
+        removal = runtime.beside(prepared.cache_clear)
+        try:
+            with folder.writing(last) as staging:
+                write_results(staging, folder.path, particles, classification, refined, runtime)
+        finally:
+            removal.result()
     folder.wait()
 
 
@@ -191,7 +196,7 @@ def write_results(
     """Write the class files and the report into `staging`, from where they will go to `folder`."""
     note_binning(classification, particles, runtime)
     with runtime.timed("writing"):
-        write_classes(staging, particles, classification, folder)
+        write_classes(staging, particles, classification, folder, runtime)
     classes, box = classification.averages.shape[:2]
     write_report(
         staging / REPORT,

@@ -47,7 +47,7 @@ def measured_layout(
     firsts, pairs, offsets = _firsts(images), np.empty((0, 2), int), np.empty((0, 2))
     if keys is not None and len(firsts) < len(keys):
         keys = keys[firsts]
-    if keys is not None and len(pairs := firsts[pairs_sharing_keys(keys)]):
+    if keys is not None and len(pairs := firsts[pairs_sharing_keys(keys, mapper)]):
         readers = [particles.images[rows[pairs[block].ravel()]] for block in blocks(len(pairs), _BATCH)]
         parts = mapper(_overlaps, readers, "Comparing overlaps")
         overlap, offsets = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,8 @@ from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.conditioning import Conditioning
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.imaging.group_noise import GroupNoise
-from mfvdm_cli.preparation.copy_search import (
-    WIDEST_REACH,
-)
+from mfvdm_cli.parallel import by_rows, for_blocks
+from mfvdm_cli.preparation.copy_search import WIDEST_REACH
 from mfvdm_cli.preparation.options import LARGEST_BOX, PrepareOptions
 from mfvdm_cli.preparation.spectra import StackSpectra, measured_conditioning, optics_of, prepared_spectra
 from mfvdm_cli.runtime.context import Runtime
@@ -86,10 +86,12 @@ class Prepared:
         distance = min(_SAME_CENTRE * (radius_px or self.radius_px) / self.box, WIDEST_REACH)
         return self.overlaps.doubles(origins_px / self.box, scores, distance)
 
-    @property
+    @cached_property
     def picks_px(self) -> np.ndarray:
         """(m, 2) the origins that the input gives."""
-        return (self.particles.origins_angstrom[self.rows] / self.pixel_size_angstrom).astype(np.float32)
+        origins_angstrom = self.of_usable_rows(self.particles.origins_angstrom)
+        (picks_px := (origins_angstrom / self.pixel_size_angstrom).astype(np.float32)).flags.writeable = False
+        return picks_px
 
     @property
     def max_shift_px(self) -> float:
@@ -146,16 +148,29 @@ class Prepared:
             self.particles, self.options, self.low_pass_angstrom, box, self.runtime, radius
         )[0]
 
+    @cached_property
+    def _has_every_row(self) -> bool:
+        return np.array_equal(self.rows, np.arange(self.particles.count))
+
+    def of_usable_rows(self, values: np.ndarray) -> np.ndarray:
+        """(m, ...) from (n, ...) values of every row; the same array if none was set aside."""
+        if self._has_every_row:
+            return values
+        return by_rows(self.runtime.map, lambda some: values.take(self.rows[some], axis=0), len(self.rows))
+
     def for_every_row(self, values: np.ndarray, filler: float = 0) -> np.ndarray:
         """(n, ...) from (m, ...) values of the usable images."""
         if len(values) == self.particles.count:
             return values
-        whole = np.full((self.particles.count, *values.shape[1:]), filler, values.dtype)
-        whole[self.rows] = values
+        whole = np.empty((self.particles.count, *values.shape[1:]), values.dtype)
+        whole[np.delete(np.arange(len(whole)), self.rows)] = filler
+        for_blocks(
+            self.runtime.map, lambda some: whole.__setitem__(self.rows[some], values[some]), len(values)
+        )
         return whole
 
     def origins_angstrom(self, origins_px: np.ndarray) -> np.ndarray:
         """(n, 2) for every row; images that were set aside keep the input's."""
         whole = self.particles.origins_angstrom.astype(np.float32)
-        whole[self.rows] = origins_px * self.pixel_size_angstrom
+        whole[slice(None) if self._has_every_row else self.rows] = origins_px * self.pixel_size_angstrom
         return whole

@@ -3,7 +3,6 @@
 import uuid
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIP
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
 from mfvdm_cli.imaging.group_noise import GroupNoise, noise_groups
-from mfvdm_cli.imaging.overlaps import landmark_keys
+from mfvdm_cli.imaging.overlaps import KEYS, landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import OnDemand, blocks
+from mfvdm_cli.parallel import OnDemand, blocks, fill
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, USUAL_BOX, PrepareOptions
 from mfvdm_cli.preparation.survey import hot_pixel_finding
 from mfvdm_cli.runtime.context import Runtime
@@ -127,17 +126,18 @@ def _prepare_batch(
     return noise, usable, mended, landmark_keys(images) if with_keys else np.empty((len(images), 0), np.int64)
 
 
-def _group_batches(particles: Particles, store: ScratchSpectra) -> tuple[np.ndarray, OnDemand]:
-    """Batches for `_prepare_batch`, and (n,) each row's place among their rows."""
+def _group_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np.ndarray], OnDemand]:
+    """The rows of each batch for `_prepare_batch`, and the batches."""
     (order, starts), optics = noise_groups(micrograph_numbers(particles)), optics_of(particles)
     bounds = np.append(starts, len(order))
     firsts = np.append(np.unique(starts // _BATCH, return_index=True)[1], len(starts))
+    members = np.split(order, bounds[firsts[1:-1]])
 
-    def batch(groups: slice) -> tuple[ScratchSpectra, Optics, np.ndarray]:
-        rows = order[bounds[groups.start] : bounds[groups.stop]]
-        return store[rows], optics[rows], starts[groups] - starts[groups.start]
+    def batch(place: int) -> tuple[ScratchSpectra, Optics, np.ndarray]:
+        rows, own = members[place], starts[firsts[place] : firsts[place + 1]]
+        return store[rows], optics[rows], own - own[0]
 
-    return np.argsort(order), OnDemand(batch, [slice(*ends) for ends in pairwise(firsts)])
+    return members, OnDemand(batch, range(len(members)))
 
 
 def prepared_spectra(
@@ -147,12 +147,18 @@ def prepared_spectra(
     runtime.log(f"Preparing {particles.count:,} images at {conditioning.box} px")
     path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
     store = ScratchSpectra.temporary(path, conditioning.box, particles.count)
-    places, batches = _group_batches(particles, store)
+    members, batches = _group_batches(particles, store)
     lattices = not helical and bool((tube_numbers(particles) < 0).all())  # Layer lines would pass for one.
     work = partial(_prepare_batch, particles.images, conditioning, with_keys, lattices)
+    usable, mended = np.empty(len(store), bool), np.empty(len(store), np.uint8)
+    keys, noises = np.empty((len(store), KEYS * with_keys), np.int64), dict[int, GroupNoise]()
+
+    def keep(place: int, result: tuple[GroupNoise, np.ndarray, np.ndarray, np.ndarray]) -> None:
+        rows = members[place]
+        noises[place], usable[rows], mended[rows], keys[rows] = result
+
     try:
-        noises, *parts = zip(*runtime.map(work, batches, "Preparing"), strict=True)
-        usable, mended, keys = (np.concatenate(part)[places] for part in parts)
+        fill(runtime.map, work, batches, keep, "Preparing")
     except OSError as error:
         if not is_out_of_space(error):
             raise
@@ -165,4 +171,6 @@ def prepared_spectra(
     if not usable.all():
         runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))
         store, keys = store[usable], keys[usable]
-    return store, GroupNoise.joined(list(noises))[places], keys if with_keys else None
+    noise = GroupNoise.joined([noises[place] for place in range(len(members))])
+    noise.groups[np.concatenate(members)] = noise.groups.copy()
+    return store, noise, keys if with_keys else None

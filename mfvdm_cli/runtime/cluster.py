@@ -19,10 +19,10 @@ from typing import Any
 
 from mfvdm_cli import __version__
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.parallel import Item, Result
+from mfvdm_cli.parallel import Item, Local, Result, Stored
 from mfvdm_cli.runtime.parcels import LARGEST_MESSAGE_BYTES, Parcel
 from mfvdm_cli.runtime.tasks import bundles, computed
-from mfvdm_cli.runtime.threads import in_order
+from mfvdm_cli.runtime.threads import Threads, in_order
 
 CONNECT_SECONDS = 5.0
 FIRST_WORKER_SECONDS = 15.0
@@ -36,16 +36,21 @@ _MOST_BUNDLED = 32  # items in one task, which costs Dask some 10 ms
 class Cluster:
     """A connection to a scheduler. Closing it leaves the cluster running."""
 
-    def __init__(self, address: str, shared_folder: Callable[[bool], Path | None]) -> None:
-        """`shared_folder` gives one that the workers see, if there is one; and makes it, if it is needed."""
+    def __init__(self, address: str, shared_folder: Callable[[bool], Path | None], threads: int) -> None:
+        """`shared_folder` gives one that the workers see, if there is one; and makes it, if it is needed.
+
+        So many `threads` of this process do the `Local` work.
+        """
+        self._threads = Threads(threads)
         self._address, self._shared_folder = address, shared_folder
         self._resources = ExitStack()
         self._client = self._resources.enter_context(_quiet_client(address))
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
-        if len(items) <= 1:
-            yield from map(function, items)
+        if len(items) <= 1 or isinstance(function, Local):
+            yield from self._threads.map(function, items)
             return
+        work = Stored.of(function, items)
         pending: deque[Any] = deque()
         sent: list[Parcel] = []  # kept to the end, since a task runs again if its worker dies
 
@@ -56,17 +61,18 @@ class Cluster:
 
         try:
             slots = self.worker_slots(LAST_WORKER_SECONDS)
-            submit = self._submitter(packed(function), slots)
+            submit = self._submitter(packed(work.function), slots)
+            groups = bundles(len(items), len(slots), _MOST_BUNDLED)
             futures = in_order(
-                lambda rows: submit(packed(list(items[rows]))),
-                bundles(len(items), len(slots), _MOST_BUNDLED),
+                lambda rows: submit(packed(list(work.items[rows]))),
+                groups,
                 _TASKS_AHEAD_PER_THREAD * len(slots),
                 pending,
             )
-            for future in futures:
+            for future, rows in zip(futures, groups, strict=True):
                 results = (parcel := self._result(future)).value()
                 parcel.discard()
-                yield from results
+                yield from (work.store(*pair) for pair in enumerate(results, rows.start))
         finally:
             pending.clear()  # Dask drops the tasks whose futures are gone
             for parcel in sent:
@@ -114,6 +120,7 @@ class Cluster:
                 raise MfvdmError(f"The Dask worker at {worker} cannot be used. {fault}")
 
     def close(self) -> None:
+        self._threads.close()
         with suppress(OSError, CancelledError):
             self._resources.close()
 
@@ -188,11 +195,14 @@ class Cluster:
 
 
 def connect(
-    scheduler: str | Path, log: Callable[[str], None], shared_folder: Callable[[bool], Path | None]
+    scheduler: str | Path,
+    log: Callable[[str], None],
+    shared_folder: Callable[[bool], Path | None],
+    threads: int,
 ) -> Cluster:
     """Join the cluster at an address, or the one that wrote a scheduler file, and check its workers."""
     address = _read_address(scheduler) if isinstance(scheduler, Path) else scheduler
-    cluster = Cluster(address, shared_folder)
+    cluster = Cluster(address, shared_folder, threads)
     try:
         slots = cluster.worker_slots(FIRST_WORKER_SECONDS)
         cluster.require_same_version()

@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,18 +117,17 @@ class Runtime:
             else:
                 yield from results
 
-    def beside(self, work: Callable[[], None]) -> Callable[[], None]:
-        """Start `work` on a further thread of this process, and return what waits for it and raises for it.
-
-        With one thread, the work is done at once.
-        """
+    def beside(self, work: Callable[[], None]) -> Future[None]:
+        """Start `work` on a further thread of this process. With one thread, it is done at once."""
         if self.threads == 1:
             work()
-            return lambda: None
+            future: Future[None] = Future()
+            future.set_result(None)
+            return future
         pool = ThreadPoolExecutor(1, thread_name_prefix="mfvdm-beside")
         future = pool.submit(work)
         pool.shutdown(wait=False)
-        return future.result
+        return future
 
     def log(self, text: str) -> None:
         """Say what is going on, unless quiet."""
@@ -234,7 +233,7 @@ class Runtime:
             return Processes(self.threads, self._processes, self._folder_for_parcels)
         from mfvdm_cli.runtime.cluster import connect
 
-        return connect(self._scheduler, self.log, self._folder_for_parcels)
+        return connect(self._scheduler, self.log, self._folder_for_parcels, self.threads)
 
     def _folder_for_parcels(self, needed: bool) -> Path | None:
         """Graphs without images can do without, so workers need not share a folder for them."""

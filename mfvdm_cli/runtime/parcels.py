@@ -13,7 +13,7 @@ from mfvdm_cli.errors import MfvdmError
 LARGEST_MESSAGE_BYTES = 2**17  # the scheduler would copy a larger one several times, and hold it
 
 
-def _pickled_parts(value: object) -> list[memoryview]:
+def pickled_parts(value: object) -> list[memoryview]:
     """The arrays stay where they lie, so that this copies none of them."""
     arrays: list[pickle.PickleBuffer] = []
     head = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
@@ -21,7 +21,7 @@ def _pickled_parts(value: object) -> list[memoryview]:
 
 
 def pickled_bytes(value: object) -> int:
-    return sum(part.nbytes for part in _pickled_parts(value))
+    return sum(part.nbytes for part in pickled_parts(value))
 
 
 class Parcel:
@@ -33,7 +33,10 @@ class Parcel:
     @classmethod
     def of(cls, value: object, folder: Callable[[], Path | None]) -> "Parcel":
         """`folder` is asked only for a large value. Without one, or room in it, the value is sent as is."""
-        parts = _pickled_parts(value)
+        return cls.of_parts(pickled_parts(value), folder)
+
+    @classmethod
+    def of_parts(cls, parts: list[memoryview], folder: Callable[[], Path | None]) -> "Parcel":
         sizes = tuple(part.nbytes for part in parts)
         if sum(sizes) > LARGEST_MESSAGE_BYTES and (place := folder()) is not None:
             parcel = cls(sizes, path := place / f"{uuid.uuid4().hex}.parcel")

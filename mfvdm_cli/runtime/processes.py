@@ -18,8 +18,8 @@ from queue import SimpleQueue
 from typing import Any
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.parallel import Item, Result
-from mfvdm_cli.runtime.parcels import Parcel, pickled_bytes
+from mfvdm_cli.parallel import Item, Local, Result, Stored
+from mfvdm_cli.runtime.parcels import Parcel, pickled_parts
 from mfvdm_cli.runtime.tasks import bundles, computed
 from mfvdm_cli.runtime.threads import Threads
 
@@ -43,20 +43,22 @@ class Processes(Threads):
         self._idle: SimpleQueue[Connection] = SimpleQueue()
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
-        if len(items) < self._count or pickled_bytes(function) > _LARGEST_SHARED_BYTES:
+        work, is_wide = Stored.of(function, items), len(items) >= self._count
+        parts = pickled_parts(work.function) if is_wide and not isinstance(function, Local) else []
+        if not 0 < sum(part.nbytes for part in parts) <= _LARGEST_SHARED_BYTES:
             yield from super().map(function, items)
             return
         self._start_workers()
         name, folder = uuid.uuid4().hex, self._shared_folder(True)
-        shared = Parcel.of(function, lambda: folder)
+        shared = Parcel.of_parts(parts, lambda: folder)
 
         def remote(rows: slice) -> list[Result]:
-            sent = Parcel.of(list(items[rows]), lambda: folder)
+            sent = Parcel.of(list(work.items[rows]), lambda: folder)
             answer = self._answer(name, folder, sent, shared)
             results = answer.value()
             sent.discard()
             answer.discard()
-            return results
+            return [work.store(*pair) for pair in enumerate(results, rows.start)]
 
         try:
             with closing(super().map(remote, bundles(len(items), self._count, _MOST_BUNDLED))) as answers:

@@ -1,6 +1,6 @@
 """Each image's best matches over all rotations and mirrors."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks, fill
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
@@ -19,7 +19,7 @@ SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which l
 _ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
 _QUERIES = 64  # whose products stay in the cache
 
-Shortlists = list[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
+Shortlists = Sequence[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
 
 
 class Neighbors(NamedTuple):
@@ -186,11 +186,16 @@ def _search_apart(
     return own, candidates[found], *rest
 
 
-def _collected(n: int, count: int, results: Iterable[tuple[np.ndarray, ...]]) -> Neighbors:
+def _collected(
+    n: int, count: int, work: Callable[[Any], tuple[np.ndarray, ...]], tasks: Sequence[Any], mapper: Mapper
+) -> Neighbors:
     result = Neighbors(*(np.empty((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
-    for own, *parts in results:
-        for whole, part in zip(result, parts, strict=True):
-            whole[own] = part
+
+    def store(_: int, found: tuple[np.ndarray, ...]) -> None:
+        for whole, part in zip(result, found[1:], strict=True):
+            whole[found[0]] = part
+
+    fill(mapper, work, tasks, store, "Searching")
     return result
 
 
@@ -202,15 +207,17 @@ def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists
         shortlists = [(everyone[rows], everyone) for rows in blocks(n, 512)]
     count = min(count, n - 1)
     work = partial(_search_task, score, count, angle_count(score.targets, score.frequencies))
-    return _collected(n, count, mapper(work, shortlists, "Searching"))
+    return _collected(n, count, work, shortlists, mapper)
 
 
 def nearest_apart(
     score: Deferred[PairScore], count: int, mapper: Mapper, shortlists: Shortlists
 ) -> Neighbors:
     """As `nearest` for a set too large to hold. Each group must be among its own candidates."""
-    tasks = OnDemand(lambda pair: (*pair, score.source(pair[1])), shortlists)
-    count = min(count, len(score) - 1)
-    return _collected(
-        len(score), count, mapper(partial(_search_apart, score.compute, count), tasks, "Searching")
-    )
+
+    def task(place: int) -> tuple[np.ndarray, np.ndarray, Any]:
+        group, candidates = shortlists[place]
+        return group, candidates, score.source(candidates)
+
+    count, tasks = min(count, len(score) - 1), OnDemand(task, range(len(shortlists)))
+    return _collected(len(score), count, partial(_search_apart, score.compute, count), tasks, mapper)

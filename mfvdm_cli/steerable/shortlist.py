@@ -37,7 +37,7 @@ def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | No
 
 def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The members of each of `count` cells, and the same in groups by their (n,) next nearest cells."""
-    order = np.argsort(cells.astype(np.int32) * count + leanings, kind="stable").astype(np.int32)
+    order = np.lexsort((leanings.astype(np.int16), cells.astype(np.int16))).astype(np.int32)  # a radix sort
     members = np.split(order, np.cumsum(np.bincount(cells, minlength=count))[:-1])
     return members, [
         g for cell in members if len(cell) for g in np.array_split(cell, -(-len(cell) // _GROUP_IMAGES))

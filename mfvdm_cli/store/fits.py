@@ -9,7 +9,7 @@ from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.matching.mixture import mixture_of_images, template_images
 from mfvdm_cli.matching.poses import POSES, Matches
 from mfvdm_cli.matching.posterior import view_map
-from mfvdm_cli.parallel import Mapper
+from mfvdm_cli.parallel import CACHED_ROWS, Mapper, by_rows, for_blocks, serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.store.graphs import edge_digest, saved_radius_px
 
@@ -34,10 +34,15 @@ def _file_units(prepared: Prepared) -> dict[str, np.float32]:
     }
 
 
+def _converted(values: np.ndarray, operation: np.ufunc, unit: np.float32, mapper: Mapper) -> np.ndarray:
+    return by_rows(mapper, lambda rows: operation(values[rows], unit), len(values))
+
+
 def pose_arrays(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
     """With a row for every particle, in degrees and Å."""
     values = vars(matches) | {
-        name: getattr(matches, name) * unit for name, unit in _file_units(prepared).items()
+        name: _converted(getattr(matches, name), np.multiply, unit, prepared.runtime.map)
+        for name, unit in _file_units(prepared).items()
     }
     return {
         key: prepared.for_every_row(np.asarray(values[name], dtype))
@@ -53,13 +58,19 @@ def fit_arrays(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.nda
     }
 
 
-def _checked(graph_file: GraphFile, key: str, shape: tuple[int, ...], below: float = np.inf) -> np.ndarray:
+def _checked(
+    graph_file: GraphFile, key: str, shape: tuple[int, ...], mapper: Mapper, below: float = np.inf
+) -> np.ndarray:
     """An array of that shape, all finite; with a bound, from 0 up to it. The kernels check nothing."""
     values = graph_file.extras[key]
     lowest = 0 if below < np.inf else -np.finfo(np.float64).max
+
+    def is_in_range(rows: slice) -> bool:
+        return bool(lowest <= float(values[rows].min()) <= float(values[rows].max()) < below)
+
     if values.shape != shape or values.dtype.kind not in "biuf":
         fault = f"holds {values.dtype} {values.shape}, not numbers of shape {shape}"
-    elif values.size and not lowest <= float(values.min()) <= float(values.max()) < below:
+    elif values.size and not all(for_blocks(mapper, is_in_range, len(values), 4 * CACHED_ROWS)):
         fault = f"holds the value {values[~((values >= lowest) & (values < below))][0]}"
     else:
         return values
@@ -76,16 +87,16 @@ def saved_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, i
         return None
     if not isinstance(count, int) or not 0 < count <= 2**12 or settings.get("edges") != edge_digest(graph):
         return None
-    bounds = {"templates": count, "weights": 1.001, "kinds": 1.001}
+    bounds, mapper = {"templates": count, "weights": 1.001, "kinds": 1.001}, prepared.runtime.map
     values: dict[str, np.ndarray] = {}
     for name, (key, shape, dtype) in _FIELDS.items():
-        whole = _checked(graph_file, key, (len(graph.neighbors), *shape), bounds.get(name, np.inf))
-        values[name] = whole.take(prepared.rows, axis=0).astype(dtype, copy=False)
+        whole = _checked(graph_file, key, (len(graph.neighbors), *shape), mapper, bounds.get(name, np.inf))
+        values[name] = np.ascontiguousarray(prepared.of_usable_rows(whole), dtype)
     if not values["weights"][:, 0].all():  # an image that was set aside then is usable now
         return None
     for name, unit in _file_units(prepared).items():
-        values[name] /= unit
-    origins_px = graph.origins_angstrom.take(prepared.rows, axis=0) / np.float32(prepared.pixel_size_angstrom)
+        values[name] = _converted(values[name], np.divide, unit, mapper)
+    origins_px = prepared.of_usable_rows(graph.origins_angstrom) / np.float32(prepared.pixel_size_angstrom)
     return Matches(origins_px=origins_px, **values), count
 
 
@@ -97,8 +108,8 @@ def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
         return None
     matches, count = saved
     box = max((*graph_file.extras["templates"].shape[-1:], 1))
-    images = _checked(graph_file, "templates", (count, box, box)).astype(np.float32)
-    verdicts = _checked(graph_file, "template_verdicts", (count,), len(VERDICTS)).astype(np.int8)
+    images = _checked(graph_file, "templates", (count, box, box), serial_map).astype(np.float32)
+    verdicts = _checked(graph_file, "template_verdicts", (count,), serial_map, len(VERDICTS)).astype(np.int8)
     radius_px, filament = saved_radius_px(prepared, graph_file), graph_file.settings.get("filament") is True
     mixture = mixture_of_images(images, prepared.basis(radius_px), prepared.conditioning.to_signal)
     return Fit(mixture, matches, np.zeros(0, int), verdicts, radius_px, box, filament)

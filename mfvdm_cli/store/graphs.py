@@ -13,11 +13,13 @@ from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
+from mfvdm_cli.parallel import by_rows, for_blocks
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, PrepareOptions
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
+_DEGREES = np.degrees(np.float32(1))  # in a radian
 _NOT_BY_ROW = "template", "spectrum"  # how the keys of the other extras begin
 
 
@@ -31,9 +33,10 @@ def graph_file_of(
 ) -> GraphFile:
     """`neighbors` are used up: a second array of their angles would be a large set's peak of memory."""
     rows, mirrored, angles_deg, affinities = neighbors
-    angles_deg *= np.degrees(np.float32(1))
+    for_blocks(prepared.runtime.map, lambda some: angles_deg[some].__imul__(_DEGREES), len(rows))
     if len(prepared.rows) < prepared.particles.count:
-        rows = np.append(prepared.rows, -1).astype(np.int32)[rows]
+        names = np.append(prepared.rows, -1).astype(np.int32)
+        rows = by_rows(prepared.runtime.map, lambda some: names[neighbors.rows[some]], len(rows))
     whole = Graph(
         prepared.for_every_row(rows, -1),
         prepared.for_every_row(mirrored),
@@ -126,7 +129,7 @@ def usable_origins(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarra
     graph, particles = graph_file.graph, prepared.particles
     _check_rows(graph, particles)
     origins = particles.origins_angstrom if graph.origins_angstrom is None else graph.origins_angstrom
-    origins_px = (origins[prepared.rows] / prepared.pixel_size_angstrom).astype(np.float32)
+    origins_px = (prepared.of_usable_rows(origins) / prepared.pixel_size_angstrom).astype(np.float32)
     return origins_px, saved_radius_px(prepared, graph_file)
 
 

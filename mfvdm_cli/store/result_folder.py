@@ -4,6 +4,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
@@ -51,7 +52,7 @@ class ResultFolder:
         self._doomed: list[str] = []  # those files
         self._checkpoint_paths: set[Path] = set()
         self._measured = 0  # how many of the runtime's measurements belong to finished stages
-        self._wait_for_writer: Callable[[], None] = lambda: None
+        self._writer: Future[None] | None = None  # the last in line
 
     @classmethod
     @contextmanager
@@ -167,11 +168,25 @@ class ResultFolder:
                 write(staging)
                 self._commit(staging, [(stage, entry)])
 
-        self._wait_for_writer = self._runtime.beside(work)
+        self._writer = self._runtime.beside(work)
 
     def wait(self) -> None:
         """Until `write_beside` has ended. What went wrong there is raised here."""
-        self._wait_for_writer()
+        if self._writer is not None:
+            self._writer.result()
+
+    def _in_turn(self, save: Callable[[], None]) -> None:
+        """Now; or, while a large graph is still being written, after it and without holding up the stage."""
+        if (earlier := self._writer) is None or earlier.done():
+            self.wait()
+            save()
+            return
+
+        def work() -> None:
+            earlier.result()
+            save()
+
+        self._writer = self._runtime.beside(work)
 
     def _stages_that_hold(self, stages: Sequence[Stage]) -> tuple[int, str]:
         """How many stages from the first are good as far as they got, and what is wrong with the next.
@@ -292,12 +307,16 @@ class ResultFolder:
                 self._runtime.warn(warning)
             return arrays
         arrays = {key: np.asarray(value) for key, value in compute().items()}
-        self.wait()
-        self._give_up()  # before the record, which must never vouch for an old file
-        self.entries.setdefault(stage.name, Entry(as_json(stage.causes))).warnings = self._own_warnings(stage)
-        write_record(self.path, self.entries)
-        with whole_file(path) as temporary:
-            np.savez(temporary, **arrays)  # type: ignore[arg-type]
+
+        def save() -> None:
+            self._give_up()  # before the record, which must never vouch for an old file
+            entry = self.entries.setdefault(stage.name, Entry(as_json(stage.causes)))
+            entry.warnings = self._own_warnings(stage)
+            write_record(self.path, self.entries)
+            with whole_file(path) as temporary:
+                np.savez(temporary, **arrays)  # type: ignore[arg-type]
+
+        self._in_turn(save)
         return arrays
 
     def _checkpoints(self, stage_name: str) -> Path:

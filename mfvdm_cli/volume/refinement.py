@@ -210,7 +210,7 @@ class Refiner:
     ) -> tuple[MapModel, Placed]:
         """Place the images, and make the maps anew from the training particles. Each half must have one."""
         operator, _, frames = layout = self._layout(model, True, rng)
-        placed, totals = self._place(model, images, layout, sure_nats(images.last), rng)
+        placed, totals = self._place(model, images, layout, sure_nats(images.last.typical_log_ratio), rng)
         votes, count = placed.matches.votes * images.is_training[:, None] + 1e-12, len(model.shares)
         # Contrasts and the maps' scale can drift together; the contrasts get a mean of 1.
         scale = np.float32(max(np.average(placed.matches.contrasts, weights=votes), 1e-3))

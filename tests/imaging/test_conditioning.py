@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files import scratch
 from mfvdm_cli.files.particles.screening import _judge_ranges, screen_images
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.background import fit_background
@@ -93,6 +94,21 @@ def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):
     os.truncate(store.path, store.size_bytes - 1)
     with pytest.raises(MfvdmError, match="cut short"):
         store.read()
+
+
+def test_a_large_set_lies_in_several_files_that_go_together(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "_FILE_ROWS", 400)
+    rng, store = np.random.default_rng(0), ScratchSpectra.temporary(tmp_path / "a.spectra", BOX, 1000)
+    spectra, ctf_power = rng.normal(size=(1000, len(DISC.kx))), rng.random((1000, DISC.ring_count), "f4")
+    for rows in np.arange(700, 1000), np.array([0, 129, 386]), *np.split(rng.permutation(700), 2):
+        store[rows].write(spectra[rows], ctf_power[rows])
+    found, found_power = store[rows := rng.permutation(1000)].read()
+    np.testing.assert_allclose(found, spectra[rows], atol=1e-3)
+    np.testing.assert_array_equal(found_power, ctf_power[rows])
+    sizes = [path.stat().st_size for path in tmp_path.iterdir()]
+    assert len(sizes) == 3 and sum(sizes) == store.size_bytes
+    del store
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("scale", [None, 3.0])

@@ -135,3 +135,12 @@ def test_fields_searched_in_parts_give_the_pairs_of_a_dense_search(monkeypatch):
     assert sorted(layout.pairs_within(0.2).tolist()) == np.argwhere(np.triu(distances < 0.2)).tolist()
     nearest = {frozenset([row, other]) for row, other in enumerate(distances[:300].argmin(axis=1))}
     assert set(map(frozenset, near_pairs(layout, 10**4))) == nearest
+
+
+@pytest.mark.parametrize("at_a_time", [7, 100, 10_000])
+def test_shared_keys_are_found_however_the_sorting_is_cut(monkeypatch, at_a_time):
+    monkeypatch.setattr(overlaps, "_SORTED_KEYS", at_a_time)
+    keys = np.random.default_rng(0).integers(3000, size=(200, 4))
+    owners = [np.nonzero(keys == key)[0] for key in np.unique(keys)]
+    chains = {(a, b) for rows in owners for a, b in zip(rows, rows[1:], strict=False) if a != b}
+    assert len(chains) > 50 and set(map(tuple, pairs_sharing_keys(keys))) == chains

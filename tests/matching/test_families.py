@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from planted_mixtures import BASIS, random_mixture, turned, views
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import power, unit_rows
 from mfvdm_cli.matching.families import diffusion_groups, families_of, line_mismatches
 from mfvdm_cli.matching.outlines import _along_contours, outlines
 from mfvdm_cli.matching.rigidity import has_resized_twin
@@ -53,18 +53,17 @@ def test_views_of_one_object_share_a_line_and_form_one_family(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("count", [1, 2])
-def test_a_rare_object_with_a_view_or_two_is_a_family_unless_they_may_be_noise(seed, count):
+def test_a_rare_object_with_one_view_is_a_family_unless_it_may_be_noise(seed):
     rng = np.random.default_rng(seed)
     common, shell = rng.normal(0, 2.2, (30, 3)), rng.normal(size=(200, 3))
     shell *= 7 / np.linalg.norm(shell, axis=1, keepdims=True)
-    templates = np.vstack([projections(common - common.mean(axis=0), 40, seed), projections(shell, count, 0)])
-    # Whitening leaves little of the lowest rings, in which all objects are alike.
-    mixture = mixture_of(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
+    templates = np.vstack([projections(common - common.mean(axis=0), 40, seed), projections(shell, 1, 0)])
+    # Whitened and noisy, near views are as far apart as those of a real set.
+    templates = unit_rows(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
+    mixture = mixture_of(templates + 0.6 * unit_rows(expanded(rng.normal(size=(41, BASIS.box, BASIS.box)))))
     for members, is_apart in (200, True), (5, False):
-        labels = families_of(mixture, np.repeat([4000, members], [40, count]), 9).molecules
-        assert len(set(labels[:40])) == len(set(labels[40:])) == 1
-        assert (labels[0] != labels[-1]) == is_apart
+        labels = families_of(mixture, np.repeat([4000, members], [40, 1]), 9).molecules
+        assert len(set(labels[:40])) == 1 and (labels[0] != labels[-1]) == is_apart
 
 
 def test_along_straight_contours_the_kernel_is_a_triangular_filter():

@@ -141,9 +141,29 @@ def test_a_stage_computes_while_the_last_is_written_but_saves_nothing_if_that_fa
     with Runtime(threads=2) as runtime:
         folder = ResultFolder(tmp_path, runtime)
         folder.write_beside(stages[0], write)
-        with folder.computing(stages[1]), pytest.raises(MfvdmError, match="disk full"):
-            runtime.checkpoint("round", lambda: computing.set() or {})
+        with folder.computing(stages[1]):
+            runtime.checkpoint("round", dict)
+            computing.set()
+            with pytest.raises(MfvdmError, match="disk full"):
+                folder.wait()
+            with pytest.raises(MfvdmError, match="disk full"):
+                runtime.checkpoint("next round", dict)
     assert not folder.is_finished("a") and not (tmp_path / CHECKPOINTS_NAME).exists()
+
+
+def test_a_checkpoint_that_waited_for_the_writer_is_found_again(tmp_path):
+    stages, computing = [Stage("a", ("a",), {}), Stage("b", ("b",), {})], threading.Event()
+    with Runtime(threads=2) as runtime:
+        with ResultFolder.held(tmp_path, runtime) as folder:
+            folder.start(stages, [], False)
+            folder.write_beside(stages[0], lambda staging: computing.wait(60) and (staging / "a").touch())
+            with folder.computing(stages[1]):
+                runtime.checkpoint("round", lambda: {"value": 7})
+            assert not (tmp_path / CHECKPOINTS_NAME).exists()
+            computing.set()
+        with ResultFolder.held(tmp_path, runtime) as folder, folder.computing(stages[1]):
+            assert folder.start(stages, [], False) == stages[1:]
+            assert runtime.checkpoint("round", lambda: {"value": 0}) == {"value": 7}
 
 
 def write_once(path, runtime, outputs, written, overwrite=False):

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mfvdm_cli.files.formats.star_text import chunks_of_lines, plain_rows, split
 from mfvdm_cli.files.formats.table import Table, as_text, shown
 from mfvdm_cli.files.limits import MAX_COLUMNS, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
+from mfvdm_cli.parallel import Local, Mapper, serial_map
 from mfvdm_cli.parallel import blocks as row_blocks
 
 VERSION_LINE = b"\n# version 30001\n"
@@ -149,7 +151,9 @@ class _Parser:
         return MfvdmError(f"{self.path}, line {self.line}: {message}")
 
 
-def write_star(path: Path, blocks: Mapping[str, Table | Mapping[str, Any]]) -> None:
+def write_star(
+    path: Path, blocks: Mapping[str, Table | Mapping[str, Any]], mapper: Mapper = serial_map
+) -> None:
     """Write blocks in order: a mapping of (n,) arrays as a table, one of single values as label-value pairs.
 
     Floats keep every digit of their type, flags become 0 and 1, and empty tables are left out. The file is
@@ -163,7 +167,7 @@ def write_star(path: Path, blocks: Mapping[str, Table | Mapping[str, Any]]) -> N
     with Path(path).open("wb") as stream:
         for name, table in tables.items():
             stream.write(b"%s\ndata_%s\n\n" % (version, os.fsencode(name)))
-            stream.writelines(_loop_text(table) if table.looped else _pair_text(table))
+            stream.writelines(_loop_text(table, mapper) if table.looped else _pair_text(table))
             stream.write(b"\n")
 
 
@@ -179,19 +183,22 @@ def _pair_text(table: Table) -> Iterator[bytes]:
         yield b"_%-40s %s\n" % (os.fsencode(label), quoted(values[0], RESERVED_STARTS))
 
 
-def _loop_text(table: Table) -> Iterator[bytes]:
+def _loop_text(table: Table, mapper: Mapper) -> Iterator[bytes]:
     yield b"loop_\n"
     for number, label in enumerate(table.columns, 1):
         yield b"_%s #%d\n" % (os.fsencode(label), number)
-    for rows in row_blocks(len(table), 8192):
-        columns = [
-            _letters(values[rows], RESERVED_STARTS if number else RESERVED_LINE_STARTS)
-            for number, values in enumerate(table.columns.values())
-        ]
-        gap = np.full((len(columns[0]), 1), ord(" "), np.uint8)
-        letters = np.hstack([part for column in columns for part in (column, gap)])
-        letters[:, -1] = ord("\n")
-        yield letters[letters != 0].tobytes()
+    yield from mapper(Local(partial(_rows_text, table)), row_blocks(len(table), 8192))
+
+
+def _rows_text(table: Table, rows: slice) -> bytes:
+    columns = [
+        _letters(values[rows], RESERVED_STARTS if number else RESERVED_LINE_STARTS)
+        for number, values in enumerate(table.columns.values())
+    ]
+    gap = np.full((len(columns[0]), 1), ord(" "), np.uint8)
+    letters = np.hstack([part for column in columns for part in (column, gap)])
+    letters[:, -1] = ord("\n")
+    return letters[letters != 0].tobytes()
 
 
 def _letters(values: np.ndarray, reserved: tuple[bytes, ...]) -> np.ndarray:

@@ -95,4 +95,9 @@ def write_npz(stream: IO[bytes], arrays: Arrays) -> None:
     with zipfile.ZipFile(stream, "w") as archive:
         for key, values in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as entry:
-                npy.write_array(entry, np.asarray(values, order="C"), allow_pickle=False)
+                array = np.asarray(values, order="C")
+                if array.dtype.kind in "biuf" and array.size:  # NumPy would copy these piece by piece.
+                    npy.write_array_header_1_0(entry, npy.header_data_from_array_1_0(array))
+                    entry.write(array.reshape(-1).view(np.uint8).data)
+                else:
+                    npy.write_array(entry, array, allow_pickle=False)

@@ -21,6 +21,7 @@ from mfvdm_cli.files.relion.data_file import (
 )
 from mfvdm_cli.files.relion.model import FAMILY_LABEL, model_blocks, optimiser_blocks, rounded
 from mfvdm_cli.files.relion.paths import image_names, naming_for
+from mfvdm_cli.parallel import Mapper, serial_map
 
 CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
 
@@ -32,6 +33,7 @@ def write_class2d(
     prefix: str = "run",
     *,
     destination: Path | None = None,
+    mapper: Mapper = serial_map,
 ) -> None:
     """Write the four files into `folder`. If that is for staging, `destination` is where they will go."""
     naming = naming_for(folder if destination is None else destination, particles.places)
@@ -40,7 +42,7 @@ def write_class2d(
     classes, box = classification.averages.shape[:2]
     write_stack(stack_path, [classification.averages], classes, box, classification.pixel_size_angstrom)
 
-    group_numbers = write_data_file(data_path, particles, naming, _poses(classification))
+    group_numbers = write_data_file(data_path, particles, naming, _poses(classification), mapper)
     references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
     write_values(model_path, model_blocks(particles, classification, references, group_numbers))
     write_values(optimiser_path, optimiser_blocks(particles, classification.diameter_angstrom, root_name))

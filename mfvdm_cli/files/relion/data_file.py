@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.files.formats.star import write_star
-from mfvdm_cli.files.formats.table import Table
+from mfvdm_cli.files.formats.table import Table, as_text
 from mfvdm_cli.files.particles.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.particles.tables import STAND_INS_LABEL, ParticleTables
 from mfvdm_cli.files.relion.model import rounded, with_scale_groups
 from mfvdm_cli.files.relion.paths import Naming, renamed_images
+from mfvdm_cli.parallel import Local, Mapper, serial_map
 
 PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
 DOUBLE_LABEL = "mfvdmDouble"
@@ -22,14 +23,19 @@ _STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
 
 
 def write_data_file(
-    path: Path, particles: Particles, naming: Naming, columns: Mapping[str, np.ndarray]
+    path: Path,
+    particles: Particles,
+    naming: Naming,
+    columns: Mapping[str, np.ndarray],
+    mapper: Mapper = serial_map,
 ) -> np.ndarray:
     """Write the input's tables with (n,) `columns` added or replaced. Return the (n,) rlnGroupNumber."""
     tables = with_names(particles, naming)
-    rows = with_scale_groups(tables.rows).updated(columns)
+    texts = mapper(Local(as_text), list(columns.values()))
+    rows = with_scale_groups(tables.rows).updated(dict(zip(columns, texts, strict=True)))
     rows = rows.updated({_RELION_SCORE_LABEL: rows[PARTICLE_SCORE_LABEL]})
     optics = completed_optics(tables.optics, particles.pixel_size_known)
-    write_star(path, replace(tables, optics=optics, rows=rows).blocks())
+    write_star(path, replace(tables, optics=optics, rows=rows).blocks(), mapper)
     return rows.integers("rlnGroupNumber")
 
 
