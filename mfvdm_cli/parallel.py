@@ -114,6 +114,15 @@ def for_blocks(
     return list(mapper(Local(function), blocks(count, size) or [slice(0, 0)]))
 
 
+def joined_blocks(
+    mapper: Mapper, function: Callable[[slice], tuple["np.ndarray", ...]], count: int, size: int
+) -> tuple["np.ndarray", ...]:
+    """As `for_blocks`, with each of the function's small arrays joined."""
+    import numpy as np
+
+    return tuple(map(np.concatenate, zip(*for_blocks(mapper, function, count, size), strict=True)))
+
+
 def by_rows(
     mapper: Mapper, function: Callable[[slice], "np.ndarray"], count: int, size: int = CACHED_ROWS
 ) -> "np.ndarray":

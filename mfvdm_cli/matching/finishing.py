@@ -96,11 +96,11 @@ def _in_enough_detail(
             rng = np.random.default_rng(context.seed)
             finer = box > images.box and learner.needs_finer_detail(model, matches, rng)
         if finer:
-            scale, images, folds = box / images.box, images.at_box(box), learner.fixed_folds
+            scale, images, folds = box / images.box, images.at_box(box), learner.wide_folds
             learner = Learner.on(
                 images, reached.rows, learner.count, scale * learner.reach.radius_px, context.map
             )
-            learner, matches = replace(learner, fixed_folds=folds), matches.rescaled(scale)
+            learner, matches = replace(learner, wide_folds=folds), matches.rescaled(scale)
         elif not wants_polish:
             return images, fit_of(
                 learner, learnt, others.rescaled(images.box / first_box), reached.rows, model

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +23,19 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import recentred
 from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
 from mfvdm_cli.matching.seeding import Seeds, rebalanced
-from mfvdm_cli.matching.statistics import Statistics, excess_nats, signal_variances, sufficient_statistics
+from mfvdm_cli.matching.statistics import (
+    Statistics,
+    excess_nats,
+    signal_variances,
+    sufficient_statistics,
+    total,
+)
 from mfvdm_cli.matching.template_count import independent_count
-from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks, fill
+from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
 _BATCH = 256
+_WIDE_TASKS, _LEAST_BATCH = 64, 48  # of a wide fold; a smaller batch would mostly be overhead
 _FOLDS = 4, 16  # fewest and most
 _FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
 _COMPONENTS_PER_PX = 5.0  # of the box; about half of the functions that a particle can excite
@@ -50,6 +58,7 @@ class Model:
     doubtful: bool = False  # whether the poses are `in_doubt`
     junk: np.ndarray | None = None  # (M,) bool, once the templates have been judged
     is_streamed: bool = False  # whether each pass has fresh images
+    mapper: Mapper = serial_map
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
@@ -57,7 +66,7 @@ class Model:
         if held_out is not None:
             parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
         mixture = fit_mixture(
-            self.basis, reduce(operator.add, parts), self.doubtful, self.junk, self.is_streamed
+            self.basis, reduce(operator.add, parts), self.doubtful, self.junk, self.is_streamed, self.mapper
         )
         # Not during the search, where too much edge helps detail to grow and twins to part.
         return mixture.unsharpened() if self.doubtful and memory is None else mixture
@@ -97,6 +106,9 @@ class _Images(NamedTuple):
     spectra: Spectra
     picks_px: np.ndarray
     matches: Matches
+
+
+_Work = Callable[[tuple[_Images, int]], tuple[Matches, Statistics | None]]
 
 
 def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, np.ndarray, Matches]) -> Statistics:
@@ -159,7 +171,7 @@ class Learner:
     reach: Reach
     mapper: Mapper
     weight: float = 1  # of an image in the statistics: under 1 if molecules are picked several times
-    fixed_folds: int | None = None
+    wide_folds: int | None = None  # a set that is large enough has so many, of which each can fill a node
 
     @classmethod
     def on(
@@ -173,7 +185,7 @@ class Learner:
 
     @cached_property
     def fold_count(self) -> int:
-        return self.fixed_folds or int(np.clip(len(self.spectra) // _FOLD_IMAGES, *_FOLDS))
+        return self.wide_folds or int(np.clip(len(self.spectra) // _FOLD_IMAGES, *_FOLDS))
 
     @cached_property
     def folds(self) -> np.ndarray:
@@ -191,20 +203,22 @@ class Learner:
     def _images(self, rows: np.ndarray, matches: Matches) -> _Images:
         return _Images(self.spectra[rows], self.picks_px[rows], matches)
 
-    def _batches(self, rows: np.ndarray, matches: Matches, size: int) -> list[_Images]:
-        return [self._images(rows[b], matches[b]) for b in even_blocks(len(rows), size)]
+    def _sums(
+        self, basis: Basis, rows: np.ndarray, matches: Matches, parts: list[np.ndarray]
+    ) -> list[Statistics]:
+        """Of each of the `parts`, which are places among the `rows` and their matches."""
+        batches = [[part[some] for some in even_blocks(len(part), 2 * _BATCH)] for part in parts]
+        tasks = OnDemand(lambda some: self._images(rows[some], matches[some]), list(chain(*batches)))
+        results = self.mapper(partial(statistics_of_batch, basis, self.count), tasks)
+        sums = [reduce(operator.add, islice(results, len(own))) if own else None for own in batches]
+        nothing = next(filter(None, sums)).emptied()
+        return [part or nothing for part in sums]
 
     def statistics(self, basis: Basis, rows: np.ndarray, matches: Matches) -> list[Statistics]:
         """Of each fold, from the matches of these `rows`."""
-        parts = [np.flatnonzero(self.folds[rows] == fold) for fold in range(self.fold_count)]
-        batches = [self._batches(rows[part], matches[part], 2 * _BATCH) for part in parts]
-        work = partial(statistics_of_batch, basis, self.count)
-        results = list(self.mapper(work, [batch for fold in batches for batch in fold]))
-        nothing, remaining = results[0].emptied(), iter(results)
-        return [
-            reduce(operator.add, (next(remaining) for _ in fold), nothing).scaled(self.weight)
-            for fold in batches
-        ]
+        folds = self.folds[rows]
+        parts = [np.flatnonzero(folds == fold) for fold in range(self.fold_count)]
+        return [sums.scaled(self.weight) for sums in self._sums(basis, rows, matches, parts)]
 
     def model(self, matches: Matches, band: int, seeds: Seeds | None = None, first_fold: int = 0) -> Model:
         """The templates that these matches and seeds imply, in a basis a little wider than `band` rings.
@@ -218,10 +232,12 @@ class Learner:
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
         folds = self.statistics(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
-            return Model(wide, folds, wide.band)
+            return Model(wide, folds, wide.band, mapper=self.mapper)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
-        return Model(basis, [part.columns(kept) for part in folds], wide.band, in_doubt(matches))
+        return Model(
+            basis, [part.columns(kept) for part in folds], wide.band, in_doubt(matches), mapper=self.mapper
+        )
 
     def learn(
         self,
@@ -274,7 +290,7 @@ class Learner:
         least_sigma_px: float = 0,
     ) -> Matches:
         """Match each fold in turn, and renew its statistics in `model`."""
-        matches, stand_ins = last.copy(), None
+        matches, stand_ins = last.copy(self.mapper), None
         for fold in np.unique(self.folds):
             rows, mixture = np.flatnonzero(self.folds == fold), model.mixture(fold, memory)
             mixture = replace(
@@ -283,13 +299,27 @@ class Learner:
                     mixture.shift_sigma_px, least_sigma_px * (fold < (memory or self.fold_count))
                 ),
             )
-            search = OriginSearch(mixture, self.reach, stand_ins=stand_ins)
+            search = OriginSearch(mixture, self.reach, stand_ins=stand_ins, mapper=self.mapper)
             work, stand_ins = partial(_match_batch, search, sure_nats, True), search.stand_ins
-            tasks = [(batch, int(rng.integers(2**62))) for batch in self._batches(rows, last[rows], _BATCH)]
-            parts, sums = zip(*self.mapper(work, tasks, "Matching"), strict=True)
-            matches.assign(rows, Matches.joined(list(parts)))
-            model.folds[fold] = reduce(operator.add, sums).scaled(self.weight)
+            size = int(np.clip(len(rows) // _WIDE_TASKS, _LEAST_BATCH, _BATCH)) if self.wide_folds else _BATCH
+            sums = self._match_rows(work, rows, size, last, matches, rng)
+            model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
         return recentred(matches, model.plain_mixture(), self.picks_px, self.reach)
+
+    def _match_rows(
+        self, work: _Work, rows: np.ndarray, size: int, last: Matches, out: Matches, rng: np.random.Generator
+    ) -> list[Statistics]:
+        """Put the new matches into `out`, in batches of that size. Returns their statistics, if any."""
+        parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), size)]
+        tasks = OnDemand(lambda part: (self._images(part[0], last[part[0]]), part[1]), parts)
+        sums: list[Statistics | None] = [None] * len(parts)
+
+        def store(place: int, result: tuple[Matches, Statistics | None]) -> None:
+            found, sums[place] = result
+            out.assign(parts[place][0], found)
+
+        fill(self.mapper, work, tasks, store, "Matching")
+        return list(filter(None, sums))
 
     def needs_finer_detail(self, model: Model, matches: Matches, rng: np.random.Generator) -> bool:
         """Whether poses are in doubt while the last rings of the box still tell much about them."""
@@ -311,8 +341,8 @@ class Learner:
 
     def plain_averages(self, matches: Matches, basis: Basis) -> np.ndarray:
         """(M, box, box) the members of each template averaged in another basis, with no prior."""
-        batches = self._batches(np.arange(len(matches)), matches, 2 * _BATCH)
-        sums = reduce(operator.add, self.mapper(partial(statistics_of_batch, basis, self.count), batches))
+        everyone = np.arange(len(matches))
+        (sums,) = self._sums(basis, everyone, matches, [everyone])
         return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
     def _renewed(self, model: Model, matches: Matches, memory: int) -> Model:
@@ -338,19 +368,9 @@ class Learner:
         same border for the new log ratios, the images that need it get a second pass.
         """
         matches, rows = last.copy(self.mapper), np.arange(len(last)) if rows is None else rows
-        search = OriginSearch(mixture, self.reach)
-        work: Callable[[tuple[_Images, int]], tuple[Matches, object]] = partial(
-            _match_batch, search, sure_nats, False
-        )
+        search = OriginSearch(mixture, self.reach, mapper=self.mapper)
+        work: _Work = partial(_match_batch, search, sure_nats, False)
         if sure_after is not None:
             work = partial(_settle_batch, search, sure_nats, sure_after)
-        parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), 2 * _BATCH)]
-        tasks = OnDemand(lambda part: (self._images(part[0], last[part[0]]), part[1]), parts)
-        fill(
-            self.mapper,
-            work,
-            tasks,
-            lambda place, found: matches.assign(parts[place][0], found[0]),
-            "Matching",
-        )
+        self._match_rows(work, rows, 2 * _BATCH, last, matches, rng)
         return matches

@@ -22,10 +22,12 @@ from mfvdm_cli.kernels.lanes import (
     total,
     whole_lanes,
 )
+from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
 from mfvdm_cli.matching.mixture import COVERED, Mixture
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, agreeing_weights
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import Mapper, blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.angles import sampled
+from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
 
@@ -166,26 +168,37 @@ def _steps(
         moves_px[pose, 0], moves_px[pose, 1] = step.real, step.imag
 
 
+def _in_fourier_space(basis: Basis, templates: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of (M, C) templates: (M, rings) energies, (M, 2, C) slopes along x and y, and (M, 2, 2) curvatures.
+
+    The last are of the log likelihood in a shift, in the template's own frame.
+    """
+    spectra, disc = basis.evaluate(templates), basis.disc
+    powers, size = power(spectra), spectra.shape[1]
+    x, y = per_px = (2 * np.pi / basis.box * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
+    slopes = basis.expand(
+        (spectra[:, None] * (1j * per_px)).reshape(-1, size), np.zeros((2 * len(spectra), 2))
+    )
+    curvatures = powers @ np.array([x * x, x * y, x * y, y * y]).T
+    return disc.ring_sums(powers), slopes.reshape(len(spectra), 2, -1), curvatures.reshape(-1, 2, 2)
+
+
 class Matcher:
     """A mixture laid out for matching at origins that each stand for a square of `spacing_px`."""
 
-    def __init__(self, mixture: Mixture, spacing_px: float, at_peaks: bool) -> None:
+    def __init__(
+        self, mixture: Mixture, spacing_px: float, at_peaks: bool, mapper: Mapper = serial_map
+    ) -> None:
         self.mixture, self.spacing_px = mixture, spacing_px
-        basis, templates, disc = mixture.basis, mixture.templates, mixture.basis.disc
+        basis, templates = mixture.basis, mixture.templates
         self._prior_precision = max(mixture.shift_sigma_px, _NARROWEST_PRIOR_PX) ** -2
         per_period, share = _FINE_SEARCH if at_peaks else _LATTICE_SEARCH
         angles = angle_count(templates, basis.frequencies, per_period)
         self.search = RotationSearch(templates, basis.frequencies, angles, share)
-        spectra = basis.evaluate(templates)
-        powers = power(spectra)
-        self._ring_energies = disc.ring_sums(powers).T  # (rings, M)
-        x, y = per_px = (2 * np.pi / basis.box * np.array([disc.kx, disc.ky])[:, : powers.shape[1]]).astype(
-            "f4"
+        energies, slopes, self._curvatures = joined_blocks(
+            mapper, lambda some: _in_fourier_space(basis, templates[some]), len(templates), TEMPLATES_AT_ONCE
         )
-        slopes = (spectra * (1j * per_px[:, None])).reshape(-1, powers.shape[1])
-        self._slopes = basis.expand(slopes, np.zeros((len(slopes), 2)))  # (2 M, C) along x, then along y
-        # (M, 2, 2) of the log likelihood in a shift, in the template's own frame
-        self._curvatures = (powers @ np.array([x * x, x * y, x * y, y * y]).T).reshape(-1, 2, 2)
+        self._ring_energies, self._slopes = energies.T, slopes.reshape(-1, slopes.shape[2])
         # An origin stands for its square; one that was put on a peak, for the peak's width at most.
         precisions = at_peaks * np.linalg.eigvalsh(self._curvatures) + self._prior_precision
         widths = np.minimum(precisions**-0.5, spacing_px / np.sqrt(2 * np.pi)) * np.sqrt(
@@ -311,7 +324,7 @@ class Matcher:
         moves_px: np.ndarray,
     ) -> np.ndarray:
         """(..., 2) Gauss-Newton steps to each pose's peak, from origins that far off the prior's centre."""
-        along = cells.templates[..., None] + len(self.mixture.templates) * np.arange(2)
+        along = 2 * cells.templates[..., None] + np.arange(2)
         pairs = cells.origins[..., None], along, cells.mirrored[..., None]
         spectra = cross_spectra(origins.coefficients, self._slopes, self.mixture.basis.frequencies, *pairs)
         steps_px = np.array(moves_px, np.float32, order="C")

@@ -9,6 +9,7 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.borrowing import predictions
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
+from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import medoids, squared_distances
 
@@ -116,12 +117,13 @@ def _borrowing(
     felt: np.ndarray,
     mean: np.ndarray,
     variances: np.ndarray,
+    mapper: Mapper,
 ) -> np.ndarray:
     """(M, C) Wiener estimates around what each template's like predict of it. `felt` is as for `_wiener`."""
     gains = sums.gains + 1e-3
     own, errors = sums.images / gains - mean, sums.noise_shares * noise / gains
     lenders = _wiener(sums, felt, mean, variances) - mean
-    predicted = predictions(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors))
+    predicted = predictions(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors), mapper)
     rest = replace(sums, images=sums.images - sums.gains * (mean + predicted))
     usual = np.maximum(signal_variances(basis, rest), _LEAST_SIGNAL)
     # A template with no like, such as another molecule's, is left as much room as its own misfit asks for.
@@ -137,6 +139,7 @@ def fit_mixture(
     borrows: bool = False,
     junk: np.ndarray | None = None,
     streamed: bool = False,
+    mapper: Mapper = serial_map,
 ) -> Mixture:
     """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
 
@@ -152,7 +155,9 @@ def fit_mixture(
     mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
     prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
     felt = sums.noise_shares ** np.float32(_STREAMED_EXPONENT if streamed else _REPEATED_EXPONENT) * noise
-    templates = _borrowing(basis, sums, noise, felt, *prior) if borrows else _wiener(sums, felt, *prior)
+    templates = (
+        _borrowing(basis, sums, noise, felt, *prior, mapper) if borrows else _wiener(sums, felt, *prior)
+    )
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
     return Mixture(
         basis,

@@ -8,7 +8,7 @@ from mfvdm_cli.matching.likelihood import Matcher, Origins
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches, distinct_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import Mapper, blocks, serial_map
 
 _COARSE_PERIODS = 9.0  # across the particle: enough to show a view, in about a hundred components
 _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half of that
@@ -64,6 +64,7 @@ class OriginSearch:
         reach: Reach,
         coarse: Mixture | None = None,
         stand_ins: np.ndarray | None = None,
+        mapper: Mapper = serial_map,
     ) -> None:
         """On the lattice, a few of the templates stand in for all; or those of `coarse`, if given.
 
@@ -87,7 +88,7 @@ class OriginSearch:
             self._coarse = Matcher(rough, spacing_px, False)
         if self._coarse is None or in_two_stages:
             self._fine = Matcher(
-                mixture, min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2), True
+                mixture, min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2), True, mapper
             )
 
     def match(

@@ -8,6 +8,7 @@ are complex numbers here, x + iy.
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from mfvdm_cli.matching.likelihood import Cells, Matcher
 from mfvdm_cli.matching.mixture import Mixture
@@ -57,17 +58,18 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     weights = 1 / (_OVERLAP_ERROR_PX * np.clip(1 - correlations.ravel() ** 2, _LEAST_UNLIKENESS, 1)) ** 2
 
     # An edge: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
-    edges, rows = np.zeros((len(own), 2, count, 2), np.float32), np.arange(len(own))
-    edges[rows, :, own] = np.eye(2)
-    edges[rows, :, other] = -np.array(
-        [[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]]
-    ).transpose(2, 0, 1)
-    matrix, wanted = edges.reshape(2 * len(own), 2 * count), -origins_px.ravel()
+    turnings = np.array([[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]]).transpose(
+        2, 0, 1
+    )
+    ends = np.stack([np.broadcast_to(np.eye(2), turnings.shape), -turnings], axis=1).reshape(-1, 2, 2)
+    layout = np.column_stack([own, other]).ravel(), 2 * np.arange(len(own) + 1)
+    matrix, wanted = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr(), -origins_px.ravel()
     anchors, trust = np.repeat(precisions, 2), weights
     for _ in range(3):
-        weighted = matrix.T * np.repeat(trust, 2).astype(np.float32)
+        weighted = matrix.T * np.repeat(trust, 2)
         solution = np.linalg.solve(
-            weighted @ matrix + np.diag(anchors), weighted @ wanted + anchors * offsets.view(float)
+            (weighted @ matrix).toarray() + np.diag(anchors),
+            weighted @ wanted + anchors * offsets.view(float),
         )
         trust = weights / (1 + weights * np.sum((matrix @ solution - wanted).reshape(-1, 2) ** 2, axis=1) / 4)
     return solution.view(complex)

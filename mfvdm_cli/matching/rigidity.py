@@ -19,7 +19,8 @@ from mfvdm_cli.matching.mixture import Mixture, fit_mixture, mixture_of_images, 
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.outlines import outlines
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.statistics import excess_nats
+from mfvdm_cli.matching.statistics import Statistics, excess_nats
+from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
 
@@ -42,10 +43,14 @@ class Rigidity(NamedTuple):
     variation: np.ndarray  # It is 0 for the typical view of the best resolved molecule.
 
 
-def _held_out(reach: Reach, task: tuple[Mixture, Spectra, np.ndarray, Matches]) -> tuple:
+def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.ndarray, Matches]) -> tuple:
     """The images' (n, M) weights, (n, 2) evidence with and without detail, and (n, C) residuals."""
-    mixture, spectra, picks_px, last = task
-    basis, rows, rng = mixture.basis, np.arange(len(last))[:, None], np.random.default_rng(0)
+    others, spectra, picks_px, last = task
+    mixture, rows, rng = (
+        fit_mixture(basis, others, True),
+        np.arange(len(last))[:, None],
+        np.random.default_rng(0),
+    )
     values, ctf_power = spectra.read(len(basis.functions))
     plain = replace(
         mixture, residual_variances=np.ones(len(basis.frequencies), np.float32), kind_shares=_PARTICLES_ONLY
@@ -86,10 +91,8 @@ def measured_rigidity(
     for part in np.unique(parts[tested]):
         others = reduce(operator.add, (sums for fold, sums in enumerate(folds) if fold % _PARTS != part))
         rows = np.flatnonzero(tested & (parts == part))
-        tasks.append(
-            (fit_mixture(basis, others, True), learner.spectra[rows], learner.picks_px[rows], matches[rows])
-        )
-    results = learner.mapper(partial(_held_out, learner.reach), tasks, "Judging")
+        tasks.append((others, learner.spectra[rows], learner.picks_px[rows], matches[rows]))
+    results = learner.mapper(partial(_held_out, basis, learner.reach), tasks, "Judging")
     weights, evidence, residuals = map(np.concatenate, zip(*results, strict=True))
 
     members = weights.sum(axis=0)

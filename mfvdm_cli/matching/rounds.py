@@ -60,6 +60,8 @@ def learnt_in_rounds(
     count = template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.on(images, start.rows, max(count, start.templates), start.radius_px, context.map)
     may_stream = rounds != 1 and can_stream(images.copies, len(given), plan.stream_room)
+    if may_stream:
+        learner = replace(learner, wide_folds=plan.stream_folds(len(given)))
     is_faint = len(given) > 1.1 * plan.training_images
     passes = plan.passes_before_stream if may_stream and is_faint else plan.passes_per_round
     learnt, summary = _first_round(learner, given, start, diffusion, passes, context)

@@ -1,6 +1,9 @@
 """The sufficient statistics of the mixture: all that it needs to know of a set of matched images."""
 
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +11,7 @@ from scipy import sparse
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.matching.poses import PARTICLE, Matches, distinct_origins
+from mfvdm_cli.parallel import Mapper, for_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
 
@@ -57,6 +61,13 @@ class Statistics:
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+
+def total(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
+    """Of one or more parts."""
+    return reduce(
+        operator.add, for_blocks(mapper, lambda some: reduce(operator.add, parts[some]), len(parts), 8)
+    )
 
 
 class Expanded(NamedTuple):

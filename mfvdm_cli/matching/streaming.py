@@ -59,7 +59,7 @@ def can_stream(copies: np.ndarray, size: int, room: int = 2) -> bool:
 def learner_on(images: Images, rows: np.ndarray, count: int, radius_px: float, context: Context) -> Learner:
     """With wide folds, each of which keeps many workers busy."""
     learner = Learner.on(images, rows, count, radius_px, context.map)
-    return replace(learner, fixed_folds=context.schedule.stream_folds(len(learner.spectra)))
+    return replace(learner, wide_folds=context.schedule.stream_folds(len(learner.spectra)))
 
 
 def streamed_round(
@@ -78,7 +78,7 @@ def streamed_round(
     for stream in streams:
         following, last = learner_on(images, stream.sample, count, radius_px, context), coarse[stream.sample]
         folds = following.fold_count
-        learner, memory = replace(learner, fixed_folds=folds), round(context.schedule.round_memory * folds)
+        learner, memory = replace(learner, wide_folds=folds), round(context.schedule.round_memory * folds)
         model = replace(learner.model(matches, band, first_fold=folds - memory), is_streamed=True)
         learner, band = following, model.probed_band
         matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)

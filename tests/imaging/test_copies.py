@@ -1,6 +1,7 @@
 """Shared noise, and the groups and doubles that follow from where picks lie."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -142,5 +143,5 @@ def test_shared_keys_are_found_however_the_sorting_is_cut(monkeypatch, at_a_time
     monkeypatch.setattr(overlaps, "_SORTED_KEYS", at_a_time)
     keys = np.random.default_rng(0).integers(3000, size=(200, 4))
     owners = [np.nonzero(keys == key)[0] for key in np.unique(keys)]
-    chains = {(a, b) for rows in owners for a, b in zip(rows, rows[1:], strict=False) if a != b}
+    chains = {(a, b) for rows in owners for a, b in pairwise(rows) if a != b}
     assert len(chains) > 50 and set(map(tuple, pairs_sharing_keys(keys))) == chains
