@@ -1,6 +1,6 @@
 """The noise's spectrum and the particle's size, measured from a sample of images."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -24,9 +24,12 @@ _BATCH = 64
 _CLEANEST_SNR = 100  # noise-free images get an assumed noise level, so that whitening stays finite
 
 
+@lru_cache(maxsize=8)
 def background(box: int, radius_px: float) -> np.ndarray:
     """(box, box) weights of the pixels outside the particle. The corners always count."""
-    return 1 - soft_disc(box, min(radius_px, _WIDEST_RADIUS * box), _SOFT_EDGE * box)
+    weights = 1 - soft_disc(box, min(radius_px, _WIDEST_RADIUS * box), _SOFT_EDGE * box)
+    weights.flags.writeable = False
+    return weights
 
 
 def without_background(images: np.ndarray, radius_px: float) -> np.ndarray:

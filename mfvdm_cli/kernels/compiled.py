@@ -53,7 +53,10 @@ def inlined(function: Function) -> Function:
 
 def _kind(value: Any) -> Any:
     """What decides a value's numba type. For an array this is far quicker to find than the type itself."""
-    return (value.dtype, value.ndim, value.flags.num) if type(value) is np.ndarray else numba.typeof(value)
+    if (kind := type(value)) is np.ndarray:
+        return value.dtype, value.ndim, value.flags.num
+    is_plain = kind in (float, bool, np.float32) or (kind is int and value.bit_length() < 64)
+    return kind if is_plain else numba.typeof(value)
 
 
 def _compiled(function: Function, digest: str | None, types: tuple[Any, ...]) -> Function:

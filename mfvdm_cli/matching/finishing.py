@@ -13,10 +13,7 @@ from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, Learnt, Model, in_doubt
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import Reached, checkpointed
-from mfvdm_cli.matching.seeding import (
-    restarted,
-    without,
-)
+from mfvdm_cli.matching.seeding import restarted, without
 from mfvdm_cli.matching.streaming import learner_on
 
 ImageSet = TypeVar("ImageSet", bound=Images)
@@ -27,9 +24,10 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
     learner, learnt, rows = reached.learner, reached.learnt, reached.rows
     with context.timed("matching"):
         model = learner.model(learnt.matches, learnt.band)
-    first = _judged_once(images, fit_of(learner, learnt, others, rows, model), context)
+    first = _judged_once(images, fit_of(learner, learnt, others, rows, model), (learner, model), context)
     learnt, junk = _without_surplus_junk(learner, learnt, model, first, context)
-    if learnt is reached.learnt and reached.further_rows is None and not in_doubt(learnt.matches):
+    is_current = learnt is reached.learnt and reached.further_rows is None
+    if is_current and not in_doubt(learnt.matches):
         return images, replace(first, mixture=replace(model, junk=junk).mixture())
     del first
     if reached.further_rows is not None:
@@ -38,15 +36,13 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
         everyone.assign(np.searchsorted(reached.further_rows, rows), learnt.matches)
         rows, learnt = reached.further_rows, learnt._replace(matches=everyone)
         learner = learner_on(images, rows, learner.count, learner.reach.radius_px, context)
-    finer, last = _in_enough_detail(
-        images, reached._replace(learner=learner, learnt=learnt, rows=rows), junk, others, context
-    )
-    return finer, judged(finer, last, context)
+    reached = reached._replace(learner=learner, learnt=learnt, rows=rows)
+    return _in_enough_detail(images, reached, model if is_current else None, junk, others, context)
 
 
-def _judged_once(images: Images, fit: Fit, context: Context) -> Fit:
+def _judged_once(images: Images, fit: Fit, source: tuple[Learner, Model], context: Context) -> Fit:
     def compute() -> Arrays:
-        result = judged(images, fit, context)
+        result = judged(images, fit, context, source)
         return {"verdicts": result.verdicts, "filament": np.array(result.filament)}
 
     saved = context.checkpoint("verdicts", compute)
@@ -67,21 +63,38 @@ def _without_surplus_junk(
     freed, rng = junk.copy(), np.random.default_rng(context.seed)
     freed[held[replace(fit.mixture, templates=fit.mixture.templates[held]).stand_ins(allowed)]] = False
     matches, junk = restarted(learnt.matches, freed, model.unexplained() * ~junk, rng), junk & ~freed
-    work = partial(_polished, learner, matches, learnt.band, junk, context.schedule.passes_per_round, context)
+    work = partial(
+        _polished, learner, matches, learnt.band, None, junk, context.schedule.passes_per_round, context
+    )
     return checkpointed("Without surplus junk", fit.count, context, work), junk
 
 
 def _polished(
-    learner: Learner, matches: Matches, band: int, junk: np.ndarray, passes: int, context: Context
+    learner: Learner,
+    matches: Matches,
+    band: int,
+    model: Model | None,
+    junk: np.ndarray,
+    passes: int,
+    context: Context,
 ) -> Learnt:
-    model = replace(learner.model(matches, band), junk=junk)
+    """`model` is that of the matches, if it has been made."""
+    model = replace(model or learner.model(matches, band), junk=junk)
     return learner.polish(model, matches, np.random.default_rng(context.seed), passes)
 
 
 def _in_enough_detail(
-    images: ImageSet, reached: Reached, junk: np.ndarray, others: Matches, context: Context
+    images: ImageSet,
+    reached: Reached,
+    model: Model | None,
+    junk: np.ndarray,
+    others: Matches,
+    context: Context,
 ) -> tuple[ImageSet, Fit]:
-    """Polish doubtful poses, at ever finer pixels for as long as the finest detail tells views apart."""
+    """Polish doubtful poses, at ever finer pixels for as long as the finest detail tells views apart.
+
+    `model` is that of the matches reached, if it has been made. Returns as `finished` does.
+    """
     plan, first_box, is_streamed = context.schedule, images.box, reached.further_rows is not None
     learner, learnt, passes = (
         reached.learner,
@@ -92,7 +105,7 @@ def _in_enough_detail(
     while True:
         matches, box = learnt.matches, min(round(plan.box_step * images.box), images.largest_box)
         with context.timed("matching"):
-            model = replace(learner.model(matches, learnt.band), junk=junk)
+            model = replace(model or learner.model(matches, learnt.band), junk=junk)
             rng = np.random.default_rng(context.seed)
             finer = box > images.box and learner.needs_finer_detail(model, matches, rng)
         if finer:
@@ -100,13 +113,13 @@ def _in_enough_detail(
             learner = Learner.on(
                 images, reached.rows, learner.count, scale * learner.reach.radius_px, context.map
             )
-            learner, matches = replace(learner, wide_folds=folds), matches.rescaled(scale)
+            learner, matches, model = replace(learner, wide_folds=folds), matches.rescaled(scale), None
         elif not wants_polish:
-            return images, fit_of(
-                learner, learnt, others.rescaled(images.box / first_box), reached.rows, model
-            )
-        work, wants_polish = partial(_polished, learner, matches, learnt.band, junk, passes, context), False
+            fit = fit_of(learner, learnt, others.rescaled(images.box / first_box), reached.rows, model)
+            return images, judged(images, fit, context, (learner, model))
+        work = partial(_polished, learner, matches, learnt.band, model, junk, passes, context)
         learnt = checkpointed(f"Polishing at {images.box} px", learner.count, context, work)
+        model, wants_polish = None, False
 
 
 def fit_of(

@@ -25,6 +25,7 @@ from mfvdm_cli.matching.junk import (
     far_ends,
     shows_filament,
 )
+from mfvdm_cli.matching.learning import Learner, Model
 from mfvdm_cli.matching.mixture import Mixture, template_images
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.rigidity import has_resized_twin, measured_rigidity
@@ -43,12 +44,10 @@ _LOCALITY, _SPREADING_STEPS = 3, 3  # A template at twice the least distance cou
 _SPECK_RADIUS = 1 / 3  # of the particle's
 
 
-def judged(images: Images, fit: Fit, context: Context) -> Fit:
-    learner, matches, to_signal = (
-        fit.learner(images, context),
-        fit.training_matches,
-        images.conditioning.to_signal,
-    )
+def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Model] | None = None) -> Fit:
+    """`source` is what the fit's mixture was made from, and saves summing the images again."""
+    learner, folds = (source[0], source[1].folds) if source else (fit.learner(images, context), None)
+    matches, to_signal = fit.training_matches, images.conditioning.to_signal
     members, mixture = matches.members(fit.count), fit.mixture
     held, log_ratios = members >= FEWEST_MEMBERS, (matches.votes * matches.log_ratios[:, None]).ravel()
     with context.timed("judging"):
@@ -56,7 +55,7 @@ def judged(images: Images, fit: Fit, context: Context) -> Fit:
         filament = images.helical or shows_filament(ends, members)
         distances = likeness_distances(mixture) + 4 * ~held
         neighbors = np.argsort(distances, axis=1, kind="stable")[:, :NEIGHBORS]
-        detail, variation = measured_rigidity(learner, mixture, matches, neighbors)
+        detail, variation = measured_rigidity(learner, mixture, matches, neighbors, folds)
         surplus = detail - np.maximum(variation, 0)
         trust = members * np.maximum(surplus, 0.01) ** 2 + 1e-12
         masses = _masses(mixture, trust)
@@ -81,9 +80,8 @@ def judged(images: Images, fit: Fit, context: Context) -> Fit:
         }
     verdicts = np.select(list(tests.values()), list(tests), PARTICLE).astype(np.int8)
     if not filament:
-        verdicts[_among_rods(ends, members, distances, held & np.isin(verdicts, [PARTICLE, UNBOUNDED]))] = (
-            UNBOUNDED
-        )
+        passed = held & np.isin(verdicts, [PARTICLE, UNBOUNDED])
+        verdicts[_among_rods(ends, members, distances, passed)] = UNBOUNDED
     verdicts = _spread(verdicts, distances, is_foreign & (surplus < little))
     return replace(fit, verdicts=verdicts, filament=filament)
 

@@ -18,7 +18,7 @@ from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Images
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture
-from mfvdm_cli.matching.origin_search import OriginSearch, Reach
+from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import recentred
 from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
@@ -31,11 +31,12 @@ from mfvdm_cli.matching.statistics import (
     total,
 )
 from mfvdm_cli.matching.template_count import independent_count
-from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks, fill, serial_map
+from mfvdm_cli.parallel import Mapper, OnDemand, blocks, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
 _BATCH = 256
 _WIDE_TASKS, _LEAST_BATCH = 64, 48  # of a wide fold; a smaller batch would mostly be overhead
+_MOST_SUMS = 128  # tasks of one summation, whose results a single thread must add
 _FOLDS = 4, 16  # fewest and most
 _FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
 _COMPONENTS_PER_PX = 5.0  # of the box; about half of the functions that a particle can excite
@@ -116,6 +117,12 @@ def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, np.ndarr
     return sufficient_statistics(basis, count, *spectra.read(len(basis.functions)), matches, picks_px)
 
 
+def _statistics_of_many(basis: Basis, count: int, images: _Images) -> Statistics:
+    spectra, picks_px, matches = images
+    batches = ((spectra[some], picks_px[some], matches[some]) for some in blocks(len(matches), 2 * _BATCH))
+    return reduce(operator.add, (statistics_of_batch(basis, count, batch) for batch in batches))
+
+
 def _match_batch(
     search: OriginSearch, sure_nats: float, learning: bool, task: tuple[_Images, int]
 ) -> tuple[Matches, Statistics | None]:
@@ -172,6 +179,7 @@ class Learner:
     mapper: Mapper
     weight: float = 1  # of an image in the statistics: under 1 if molecules are picked several times
     wide_folds: int | None = None  # a set that is large enough has so many, of which each can fill a node
+    search_effort: Effort = THOROUGH  # in the passes of `learn`, while poses are in doubt
 
     @classmethod
     def on(
@@ -207,9 +215,10 @@ class Learner:
         self, basis: Basis, rows: np.ndarray, matches: Matches, parts: list[np.ndarray]
     ) -> list[Statistics]:
         """Of each of the `parts`, which are places among the `rows` and their matches."""
-        batches = [[part[some] for some in even_blocks(len(part), 2 * _BATCH)] for part in parts]
+        size = max(2 * _BATCH, len(rows) // _MOST_SUMS)
+        batches = [[part[some] for some in even_blocks(len(part), size)] for part in parts]
         tasks = OnDemand(lambda some: self._images(rows[some], matches[some]), list(chain(*batches)))
-        results = self.mapper(partial(statistics_of_batch, basis, self.count), tasks)
+        results = self.mapper(partial(_statistics_of_many, basis, self.count), tasks)
         sums = [reduce(operator.add, islice(results, len(own))) if own else None for own in batches]
         nothing = next(filter(None, sums)).emptied()
         return [part or nothing for part in sums]
@@ -266,7 +275,10 @@ class Learner:
             if settled or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
             energies = power(model.plain_mixture().templates).sum(axis=1)
-            model, least_sigma_px = self._renewed(model, rebalanced(matches, energies, rng), memory), 0
+            model, least_sigma_px = (
+                self._renewed(model, rebalanced(matches, energies, rng, self.mapper), memory),
+                0,
+            )
 
     def polish(self, model: Model, matches: Matches, rng: np.random.Generator, most_passes: int) -> Learnt:
         """As `learn` once the views are found: with all other folds, and no template started again."""
@@ -291,6 +303,7 @@ class Learner:
     ) -> Matches:
         """Match each fold in turn, and renew its statistics in `model`."""
         matches, stand_ins = last.copy(self.mapper), None
+        effort = self.search_effort if model.doubtful and memory is not None else THOROUGH
         for fold in np.unique(self.folds):
             rows, mixture = np.flatnonzero(self.folds == fold), model.mixture(fold, memory)
             mixture = replace(
@@ -299,12 +312,12 @@ class Learner:
                     mixture.shift_sigma_px, least_sigma_px * (fold < (memory or self.fold_count))
                 ),
             )
-            search = OriginSearch(mixture, self.reach, stand_ins=stand_ins, mapper=self.mapper)
+            search = OriginSearch(mixture, self.reach, stand_ins=stand_ins, mapper=self.mapper, effort=effort)
             work, stand_ins = partial(_match_batch, search, sure_nats, True), search.stand_ins
             size = int(np.clip(len(rows) // _WIDE_TASKS, _LEAST_BATCH, _BATCH)) if self.wide_folds else _BATCH
             sums = self._match_rows(work, rows, size, last, matches, rng)
             model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
-        return recentred(matches, model.plain_mixture(), self.picks_px, self.reach)
+        return recentred(matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper)
 
     def _match_rows(
         self, work: _Work, rows: np.ndarray, size: int, last: Matches, out: Matches, rng: np.random.Generator
@@ -348,9 +361,10 @@ class Learner:
     def _renewed(self, model: Model, matches: Matches, memory: int) -> Model:
         """The model for the next pass, which starts from the last `memory` folds."""
         has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
+        first_fold = self.fold_count - memory
         if has_room or model.probed_band < self.full_basis.band:
-            return replace(self.model(matches, model.probed_band), junk=model.junk)
-        rows = np.flatnonzero(self.folds >= min(self.fold_count - memory, self.folds.max()))
+            return replace(self.model(matches, model.probed_band, first_fold=first_fold), junk=model.junk)
+        rows = np.flatnonzero(self.folds >= min(first_fold, self.folds.max()))
         return replace(model, folds=self.statistics(model.basis, rows, matches[rows]))
 
     def matched(

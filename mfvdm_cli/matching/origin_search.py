@@ -1,6 +1,7 @@
 """Where to try each image: on a wide lattice at low resolution, then in full detail where that leads."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,21 @@ _COARSE_PERIODS = 9.0  # across the particle: enough to show a view, in about a 
 _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half of that
 _REACH_SIGMAS = 3.0  # of the picks' scatter
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
-_MERGED = 0.7  # of the fine spacing: origins that are closer would count one peak twice
 _LATTICE_TEMPLATES = 48  # at its resolution, more would suggest no other places
 _LATTICE_ROWS = 12_000  # held at once: their coefficients take some 10 MB
+
+
+class Effort(NamedTuple):
+    """At how many origins an image is tried in full detail."""
+
+    lattice_share: float  # of the unsure images; the others keep to the places where they were
+    least_weight: float  # of a pose whose origin is tried
+    merged: float  # of the fine spacing: origins that are closer count as one peak
+
+
+THOROUGH = Effort(1.0, NEGLIGIBLE_WEIGHT, 0.7)
+# For images that come again and again. It misses some of their evidence, so a thorough pass must follow.
+QUICK = Effort(0.5, 0.05, 1.0)
 
 
 @dataclass(frozen=True)
@@ -65,12 +78,13 @@ class OriginSearch:
         coarse: Mixture | None = None,
         stand_ins: np.ndarray | None = None,
         mapper: Mapper = serial_map,
+        effort: Effort = THOROUGH,
     ) -> None:
         """On the lattice, a few of the templates stand in for all; or those of `coarse`, if given.
 
         The `stand_ins` of an earlier search with like templates save choosing them again.
         """
-        self.stand_ins = stand_ins
+        self.stand_ins, self._effort = stand_ins, effort
         box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
         self._max_shift_px = reach.max_shift_px * movable
@@ -115,15 +129,18 @@ class OriginSearch:
         """As `match`, with the images at their poses' origins if they had to be expanded in full."""
         if self._fine is None:
             return self._on_lattice(spectra, ctf_power, picks_px, rng)[0], None
+        lattice_share, least_weight, merged = self._effort
+        if lattice_share < 1:  # An image that has never been matched has no places to keep to.
+            unsure = unsure & ((rng.random(len(unsure)) < lattice_share) | (last.evidence == 0))
         known_px = np.concatenate([last.origins_px[:, None], last.pose_origins_px], axis=1)
-        wanted = np.pad(last.weights > NEGLIGIBLE_WEIGHT, ((0, 0), (1, last.weights.shape[1])))
+        wanted = np.pad(last.weights > least_weight, ((0, 0), (1, last.weights.shape[1])))
         offered_px = np.pad(known_px, ((0, 0), (0, last.weights.shape[1]), (0, 0)))
         if self._coarse is not None and len(rows := np.flatnonzero(unsure)):
             rough, peaks_px = self._on_lattice(spectra[rows], ctf_power[rows], picks_px[rows], rng)
             offered_px[rows, known_px.shape[1] :] = peaks_px
-            wanted[rows, known_px.shape[1] :] = rough.weights > NEGLIGIBLE_WEIGHT
+            wanted[rows, known_px.shape[1] :] = rough.weights > least_weight
         offered_px = self._allowed(offered_px, picks_px[:, None])
-        images, places_px, _ = distinct_origins(offered_px, wanted, _MERGED * self._fine.spacing_px)
+        images, places_px, _ = distinct_origins(offered_px, wanted, merged * self._fine.spacing_px)
         coefficients = self.mixture.basis.expand(spectra, places_px, images)
         matches, _, sources = self._fine.weigh(
             Origins(images, places_px, coefficients), ctf_power, picks_px, rng

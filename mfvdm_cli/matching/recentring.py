@@ -14,8 +14,10 @@ from mfvdm_cli.matching.likelihood import Cells, Matcher
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach, lattice_origins, lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles
 
+_ROWS = 2048  # for one thread at a time
 _GOOD_ENOUGH_PX = 0.15  # error of the members' mean below which the overlaps add nothing
 _OVERLAP_ERROR_PX = 3.0  # of the shift between two templates, over their unlikeness
 _LEAST_UNLIKENESS = 0.02  # even twins are laid on each other with some error
@@ -75,23 +77,34 @@ def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarra
     return solution.view(complex)
 
 
-def recentred(matches: Matches, mixture: Mixture, picks_px: np.ndarray, reach: Reach) -> Matches:
+def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
+    """(4, count) sums over each template's votes: of 1, the contrast, and the move from the pick in x, y."""
+    moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
+    moves, votes = _mirrored(moves, matches.mirrored), matches.votes
+    terms = 1, matches.contrasts, moves.real, moves.imag
+    return np.array([np.bincount(matches.templates.ravel(), (votes * term).ravel(), count) for term in terms])
+
+
+def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The origins of the poses and of the images, less the (M,) offsets of their templates."""
+    back = _mirrored(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
+    back_px = np.stack([back.real, back.imag], axis=-1).astype(np.float32)
+    mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)
+    return matches.pose_origins_px - back_px, matches.origins_px - mean_px
+
+
+def recentred(
+    matches: Matches, mixture: Mixture, picks_px: np.ndarray, reach: Reach, mapper: Mapper = serial_map
+) -> Matches:
     """The matches with origins that agree on one centre. Contrasts, which drift too, get a mean of 1."""
-    count, votes, turns = len(mixture.templates), matches.votes, np.exp(1j * matches.angles_rad)
-    matches = replace(matches, contrasts=matches.contrasts / np.average(matches.contrasts, weights=votes))
+    n, count = len(matches), len(mixture.templates)
+    parts = for_blocks(mapper, lambda rows: _summed_moves(matches[rows], picks_px[rows], count), n, _ROWS)
+    votes, contrasts, x, y = np.sum(parts, axis=0)
+    matches = replace(matches, contrasts=matches.contrasts * np.float32(votes.sum() / contrasts.sum()))
     if np.array_equal(matches.origins_px, picks_px):
         return matches
-    moves = _mirrored((matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / turns, matches.mirrored)
-    sums = np.zeros(count, complex)
-    np.add.at(sums, matches.templates, moves * votes)
-    members = matches.members(count) + 1
-    offsets, precisions = sums / members, members / max(mixture.shift_sigma_px, 1e-3) ** 2
+    offsets, precisions = (x + 1j * y) / (votes + 1), (votes + 1) / max(mixture.shift_sigma_px, 1e-3) ** 2
     if count > 1 and np.median(precisions) < _GOOD_ENOUGH_PX**-2:
         offsets = _agreed_offsets(mixture.within(reach.coarse_band(mixture.basis.box)), offsets, precisions)
-    back = _mirrored(offsets[matches.templates], matches.mirrored) * turns
-    back_px = np.stack([back.real, back.imag], axis=-1).astype(np.float32)
-    return replace(
-        matches,
-        pose_origins_px=matches.pose_origins_px - back_px,
-        origins_px=matches.origins_px - np.einsum("nt,ntx->nx", matches.centred_weights, back_px),
-    )
+    poses_px, origins_px = joined_blocks(mapper, lambda rows: _moved_back(matches[rows], offsets), n, _ROWS)
+    return replace(matches, pose_origins_px=poses_px, origins_px=origins_px)

@@ -78,11 +78,18 @@ def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.nd
 
 
 def measured_rigidity(
-    learner: Learner, mixture: Mixture, matches: Matches, neighbors: np.ndarray
+    learner: Learner,
+    mixture: Mixture,
+    matches: Matches,
+    neighbors: np.ndarray,
+    folds: list[Statistics] | None,
 ) -> Rigidity:
-    """`matches` are of the learner's images. A template with few members leans on its (M, k) `neighbors`."""
+    """`matches` are of the learner's images. A template with few members leans on its (M, k) `neighbors`.
+
+    `folds` are the learner's statistics in the mixture's basis, if they are at hand.
+    """
     basis, parts, labels = mixture.basis, learner.folds % _PARTS, matches.templates[:, 0]
-    folds = learner.statistics(basis, np.arange(len(matches)), matches)
+    folds = folds or learner.statistics(basis, np.arange(len(matches)), matches)
     chances = _MEMBERS / (matches.members(learner.count)[labels] + 1)
     tested = (matches.kinds[:, PARTICLE] > 0.5) & (np.random.default_rng(0).random(len(labels)) < chances)
     if not tested.any():

@@ -11,6 +11,7 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
 from mfvdm_cli.matching.learning import Learner, Learnt
+from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.schedule import MAX_ROUNDS
 from mfvdm_cli.matching.seeding import (
@@ -62,6 +63,8 @@ def learnt_in_rounds(
     may_stream = rounds != 1 and can_stream(images.copies, len(given), plan.stream_room)
     if may_stream:
         learner = replace(learner, wide_folds=plan.stream_folds(len(given)))
+    else:  # Doubtful poses will be polished.
+        learner = replace(learner, search_effort=QUICK)
     is_faint = len(given) > 1.1 * plan.training_images
     passes = plan.passes_before_stream if may_stream and is_faint else plan.passes_per_round
     learnt, summary = _first_round(learner, given, start, diffusion, passes, context)

@@ -7,12 +7,13 @@ import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.parallel import Mapper
+from mfvdm_cli.parallel import Mapper, for_blocks, serial_map
 from mfvdm_cli.steerable.clustering import medoids, squared_distances
 from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.rotation import inverse_angles
 from mfvdm_cli.steerable.search import Neighbors, neighbor_means
 
+_ROWS = 4096  # for one thread at a time
 _CANDIDATES_PER_SEED = 6
 _SEED_MEMBERS = 3, 50  # fewest and most
 _MEAN_NOISE = 0.2  # variance left in a neighbourhood's mean, which has partly aligned its own noise
@@ -96,19 +97,27 @@ def without(matches: Matches, dropped: np.ndarray) -> Matches:
     return replace(matches, weights=weights / weights.sum(axis=1, keepdims=True), kinds=kinds)
 
 
-def rebalanced(matches: Matches, energies: np.ndarray, rng: np.random.Generator) -> Matches:
+def rebalanced(
+    matches: Matches, energies: np.ndarray, rng: np.random.Generator, mapper: Mapper = serial_map
+) -> Matches:
     """Templates that nothing needs start again, each with half of the members of one that has views to part.
 
     That one has many members, or members that fit it poorly, as rare views do that must share a template.
     Templates with less than the usual of the (M,) `energies` count for less: empty ice has no views.
     """
-    count, members = len(energies), matches.members(len(energies))
-    log_ratios = np.bincount(
-        matches.templates.ravel(), (matches.votes * matches.log_ratios[:, None]).ravel(), count
-    )
+    count = len(energies)
+
+    def sums(rows: slice) -> list[np.ndarray]:
+        some = matches[rows]
+        log_ratios = np.bincount(
+            some.templates.ravel(), (some.votes * some.log_ratios[:, None]).ravel(), count
+        )
+        return [some.members(count), log_ratios, worths(some, count)]
+
+    members, log_ratios, worth = np.sum(for_blocks(mapper, sums, len(matches), _ROWS), axis=0)
     misfits = np.maximum(matches.typical_log_ratio / np.maximum(log_ratios / (members + 1), 1), 1)
     needs = members * misfits * np.sqrt(np.minimum(energies / max(np.median(energies), 1e-30), 1))
-    starved = (worths(matches, count) < _STARVED * members.mean()) & (needs <= np.median(needs))
+    starved = (worth < _STARVED * members.mean()) & (needs <= np.median(needs))
     return restarted(matches, starved, needs, rng) if starved.any() else matches
 
 

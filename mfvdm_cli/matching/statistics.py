@@ -15,7 +15,7 @@ from mfvdm_cli.parallel import Mapper, for_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
 
-_SAME_ORIGIN_PX = 0.3  # poses this close share one expansion; that damps the last ring by under a tenth
+_SAME_ORIGIN_PX = 0.5  # poses this close share one expansion, which they cannot tell from their own
 _CLEAR_SIGNAL = 0.3  # against the noise, from which on a component shows misfit rather than the noise level
 NEGLIGIBLE_WEIGHT = 0.01  # a pose that is lighter earns no expansion of its own
 

@@ -85,6 +85,8 @@ def streamed_round(
         # Samples differ in how much their images hold, and the coarse templates have measured that.
         evidence.append(float(np.mean(matches.evidence - last.evidence) + usual))
         if stream is not streams[-1]:
-            matches = rebalanced(matches, power(model.plain_mixture().templates).sum(axis=1), rng)
+            matches = rebalanced(
+                matches, power(model.plain_mixture().templates).sum(axis=1), rng, context.map
+            )
     settled = not context.schedule.earns_more_images(evidence[-1] - evidence[0], matches.typical_log_ratio)
     return Learnt(matches, band, np.array(evidence), settled)
