@@ -22,6 +22,7 @@ from mfvdm_cli.diffusion import embedding, operator
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.matching import link
+from mfvdm_cli.parallel import Local, Stored
 from mfvdm_cli.runtime.allocator import keep_freed_memory
 from mfvdm_cli.runtime.cpus import thread_count
 from mfvdm_cli.runtime.parcels import pickled_bytes
@@ -99,21 +100,28 @@ def with_recall(recalls):
 
 
 def with_traffic(plain_map, steps):
-    """`Runtime.map`, noting for each step what a cluster would be sent: shared bytes, other bytes, tasks."""
+    """`Runtime.map`, noting for each step what a cluster would be sent: shared bytes, and each task's."""
 
     def counting_map(function, items, label=""):
-        step = [pickled_bytes(function), sum(map(pickled_bytes, items)), len(items)]
-        if len(items) > 1:  # a single task is done in place
-            steps.append(step)
-        for result in plain_map(function, items, label):
-            step[1] += pickled_bytes(result)
-            yield result
+        if isinstance(function, Local) or len(items) <= 1:  # these are done in place
+            return plain_map(function, items, label)
+        work, sizes = Stored.of(function, items), []
+        steps.append((pickled_bytes(work.function), sizes))
+
+        def counted(place):
+            result = work.function(item := work.items[place])
+            sizes.append(pickled_bytes(item) + pickled_bytes(result))
+            return work.store(place, result)
+
+        return plain_map(counted, range(len(items)), label)
 
     return counting_map
 
 
 def print_traffic(steps):
-    shared_bytes, task_bytes, tasks = np.sum(steps, axis=0)
+    shared_bytes, task_bytes, tasks = np.sum(
+        [(shared, sum(sizes), len(sizes)) for shared, sizes in steps], axis=0
+    )
     click.echo(
         f"\non a cluster, by message or shared file: {shared_bytes / 1e6:,.0f} MB to each worker, "
         f"{max(step[0] for step in steps) / 1e6:,.0f} MB of it at once; "

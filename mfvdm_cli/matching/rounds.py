@@ -95,7 +95,8 @@ def _streamed(
     stream = Stream.after(images.copies, first.rows, np.random.default_rng(context.seed))
     size, most = len(first.rows), len(images.copies) // 2
     while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size < 1.5 * most)):
-        streams = [stream := stream.advanced(min(size, most)) for _ in range(context.schedule.stream_passes)]
+        passes = context.schedule.passes_of_stream(done - 1)
+        streams = [stream := stream.advanced(min(size, most)) for _ in range(passes)]
         rng, count = np.random.default_rng([context.seed, done + 1]), grown_count(learner.count)
         work = partial(streamed_round, images, coarse, learner, learnt, streams, rng, context)
         learnt, done, size = checkpointed(f"Round {done + 1}", count, context, work), done + 1, 2 * size

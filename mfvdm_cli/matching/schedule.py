@@ -7,6 +7,7 @@ from mfvdm_cli.errors import OptionError
 MAX_ROUNDS = 20
 _SETTLED_GAIN = 0.02  # of evidence in one pass, over a particle's typical log ratio
 _SLOW_NATS = 20.0  # the further a typical log ratio is below it, the less of the way does one pass go
+_FEWEST_STREAM_PASSES = 5  # in which templates that were split can part
 _OUTER_GAIN = 0.05  # of a typical log ratio; the rings beyond the box give less again
 _OUTER_NATS = 0.75  # less changes a pose in fifty, at twice the cost
 
@@ -32,8 +33,12 @@ class Schedule:
 
     stream_room: int = 2  # A set that holds so many training samples is streamed.
     passes_before_stream: int = 3  # Of a faint set, whose templates sharpen sooner on fresh images.
-    stream_passes: int = 10  # Each round of a stream takes so many samples, of twice the last round's size.
-    stream_gain: float = 0.04  # Of a typical log ratio; a round that gains less is the last.
+    stream_passes: int = (
+        16  # Of a stream's first round. The next take half as many samples of twice the size.
+    )
+    stream_gain: float = (
+        0.04  # Of a typical log ratio, as in `has_settled`; a round that gains less is the last.
+    )
     stream_fold_images: int = 8000  # They are matched at once.
     stream_polishes: int = 2  # The first brings in the images beyond the last sample.
 
@@ -60,14 +65,21 @@ class Schedule:
     def stream_folds(self, images: int) -> int:
         return min(max(images // self.stream_fold_images, 4), 16)
 
+    def passes_of_stream(self, earlier_rounds: int) -> int:
+        return max(self.stream_passes >> earlier_rounds, min(self.stream_passes, _FEWEST_STREAM_PASSES))
+
     def earns_more_images(self, gain_nats: float, typical_nats: float) -> bool:
         """From the gain in held-out evidence over a round of a stream."""
-        return gain_nats > self.stream_gain * typical_nats
+        return gain_nats > self.stream_gain * _scale_of_gains(typical_nats)
+
+
+def _scale_of_gains(typical_nats: float) -> float:
+    return typical_nats * min(typical_nats / _SLOW_NATS, 1)
 
 
 def has_settled(gain_nats: float, typical_nats: float) -> bool:
     """Whether a pass's gain in held-out evidence is too small against a particle's log ratio to go on."""
-    return gain_nats < _SETTLED_GAIN * typical_nats * min(typical_nats / _SLOW_NATS, 1)
+    return gain_nats < _SETTLED_GAIN * _scale_of_gains(typical_nats)
 
 
 def earns_finer_box(outer_gain_nats: float, typical_nats: float) -> bool:
