@@ -14,7 +14,6 @@ from scipy.sparse.csgraph import connected_components
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.template_count import CLEAN_MEMBERS
 from mfvdm_cli.steerable.clustering import squared_distances
 
 FEWEST_MEMBERS = 3  # A template with fewer is mostly its prior.
@@ -22,6 +21,7 @@ NEIGHBORS = 6  # about the views that border on one
 _DIFFUSION_STEPS = 16
 _LOOSE_CUT = 0.04  # share of a side's edges that cross; halving the views of one object cuts over a tenth
 _UNRELATED, _WIDE_GAP = 1.0, 3  # A squared distance that leaves a correlation of a half; times the usual one.
+CLEAN_MEMBERS = 50  # With fewer, and fewer than usual, a template may be far off by its noise alone.
 _LINES, _SAMPLES_PER_PERIOD = 48, 2  # over half a turn; along a line, for a feature as wide as the particle
 _PARTNERS = 6  # templates whose lines stand for a group's
 _LIKE_LINES = 0.15  # Views of one object mismatch by less, or by under twice as much as within a group.

@@ -11,8 +11,7 @@ _VIEWS_TIMES_MEMBERS = 7000  # fainter images need more members, and tell fewer 
 _VIEWS_PER_ODDS = 8  # detail tells so many times as many views apart as the odds at low resolution would
 _MEMBERS_TIMES_STRENGTH = 1200  # a template of so many members holds far more signal than noise
 _AMPLE_SIGNAL = 3  # variance against the noise's, beyond which a component tells no more
-CLEAN_MEMBERS = 150  # So many make a clean template of the faintest images.
-_MEMBERS = 8, CLEAN_MEMBERS  # of a template, fewest and most
+_MEMBERS = 8, 150  # of a template, fewest and most
 
 
 def members_needed(pca: Pca) -> float:

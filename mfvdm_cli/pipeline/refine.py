@@ -13,6 +13,7 @@ from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
 from mfvdm_cli.matching.link import link
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.matching.rounds import Start
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import MAX_ROUNDS, Schedule
@@ -88,6 +89,7 @@ def refine_particles(
     )
     del given, start  # The poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
+    fit = with_rare_molecules(prepared, fit, runtime)
     with runtime.timed("new graph"):
         graph = link(prepared, fit, settings.neighbors, runtime)
 

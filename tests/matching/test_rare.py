@@ -1,0 +1,46 @@
+"""The second verdict, on simulated picks of two molecules."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from molecules import asymmetric, symmetric
+from specimens import make_specimen
+
+from mfvdm_cli import api
+from mfvdm_cli.matching.junk import VARIABLE
+from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.matching.train import train_coarse
+
+
+@pytest.fixture(scope="module")
+def condemned(tmp_path_factory):
+    """A fit from a fifth of the picks, in which those of the second molecule share a template of junk."""
+    volumes, settings = (
+        [asymmetric(), symmetric("O", seed=2)],
+        {"snr": 0.5, "ctf": True, "shares": (0.75, 0.25)},
+    )
+    specimen = make_specimen(tmp_path_factory.mktemp("rare"), volumes, count=1000, **settings)
+    is_rare = specimen.maps == specimen.maps.max()
+    with api.Runtime(threads=1, quiet=True) as runtime:
+        prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
+        fit = train_coarse(prepared, runtime)
+        templates = np.where(is_rare[:, None], fit.count, fit.matches.templates).astype(np.int16)
+        verdicts = np.append(fit.verdicts, VARIABLE).astype(np.int8)
+        fit = replace(fit, matches=replace(fit.matches, templates=templates), verdicts=verdicts)
+        yield prepared, fit.refitted(prepared, np.arange(0, 1000, 5), runtime), is_rare, runtime
+
+
+def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
+    prepared, fit, is_rare, runtime = condemned
+    found = with_rare_molecules(prepared, fit, runtime)
+    assert np.mean(fit.scores(runtime.map)[is_rare] > 0.5) == 0
+    assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.9
+    assert (found.verdicts[: fit.count - 1] == PARTICLE).all()
+
+
+def test_a_verdict_that_saw_most_of_the_picks_stands(condemned):
+    prepared, fit, _, runtime = condemned
+    fit = replace(fit, training_rows=np.arange(0, 1000, 2))
+    assert with_rare_molecules(prepared, fit, runtime) is fit
