@@ -32,12 +32,12 @@ RECALL_SAMPLE = 300
 WARM_UP_IMAGES = 4000  # enough to take the paths of larger sets
 
 
-def search_flops(queries, targets, units, spans, table, first_target, z, out):
+def search_flops(queries, columns, targets, units, spans, table, first_target, z, out):
     return len(queries) * (4 * targets.size + 2 * out[0].size * table.size) * (1 - first_target / len(units))
 
 
 def expansion_flops(expander, spectra, images, origins_px):
-    return 2 * len(images) * sum(matrix.size for matrix in expander._matrices)
+    return 2 * len(images) * (expander._annuli.waves.size + 2 * expander._weights.size)
 
 
 def sparse_flops(starts, columns, *others):

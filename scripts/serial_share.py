@@ -103,7 +103,7 @@ class Stopwatch:
     def counting(self, match_rows):
         def call(learner, *arguments):
             sums = match_rows(learner, *arguments)
-            self.fold_tasks += [len(sums)] * bool(sums and learner.wide_folds)
+            self.fold_tasks += [len(sums)] * bool(sums)
             return sums
 
         return call

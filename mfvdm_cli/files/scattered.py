@@ -55,5 +55,10 @@ def _advise(descriptor: int, offsets: np.ndarray, size_bytes: int, advice: int) 
 
 def announce_pieces(descriptor: int, offsets: np.ndarray, size_bytes: int) -> None:
     """Let the disk fetch all the pieces at (m,) int64 offsets at once, while the first are worked on."""
-    if hasattr(os, "POSIX_FADV_WILLNEED"):
-        _advise(descriptor, offsets, size_bytes, os.POSIX_FADV_WILLNEED)
+    if hasattr(os, "POSIX_FADV_WILLNEED"):  # The system reads ahead by itself where pieces follow each other.
+        _advise(
+            descriptor,
+            offsets[np.diff(offsets, prepend=-1) != size_bytes],
+            size_bytes,
+            os.POSIX_FADV_WILLNEED,
+        )

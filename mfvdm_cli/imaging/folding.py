@@ -8,11 +8,13 @@ from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
+    TILE,
     aligned_zeros,
     constant_part,
     load_part,
     spread_part,
     store,
+    transpose_tile,
 )
 
 STRIP = 2 * LANES  # columns that are folded at a time, and so the smallest box
@@ -76,9 +78,13 @@ def _resample_columns(image: np.ndarray, weights: np.ndarray, strip: np.ndarray,
 
 @kernel
 def _transpose(values: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(out)):
-        for column in range(len(values)):
-            out[row, column] = values[column, row]
+    height, width = values.shape
+    starts = np.arange(height) * width
+    for row in range(0, height, TILE):
+        y = min(row, height - TILE)
+        for column in range(0, width, TILE):
+            x = min(column, width - TILE)
+            transpose_tile(values, starts, y, x, out, x * height + y, height)
 
 
 @kernel

@@ -21,6 +21,7 @@ from numba.extending import intrinsic, models, overload, register_model
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16
 PART_LANES = LANES if "+avx512f" in _FEATURES else LANES // 2  # never part of a layout: workers may differ
+TILE = 8  # rows and columns that are transposed at once
 ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the lowest bits
 _CACHE_LINE_BYTES = 64
 
@@ -126,6 +127,43 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=4)
 
     return (types.void(array, types.intp, value), emit) if isinstance(value, _Lanes) else None
+
+
+@intrinsic
+def transpose_tile(
+    _: Any, source: Any, starts: Any, row: Any, offset: Any, out: Any, at: Any, step: Any
+) -> Any:
+    """TILE floats from `offset` beyond each of `starts[row:][:TILE]`, as the columns of `out` from flat `at`.
+
+    The rows of `out` lie `step` floats apart. Unchecked.
+    """
+    kind, places = ir.VectorType(ir.FloatType(), TILE), ir.VectorType(ir.IntType(32), TILE)
+    # Of single values, of pairs and of halves: the shuffles that every processor is quickest at.
+    shuffles = (
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        given, firsts, result = (
+            context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1, 4)
+        )
+        (first, shift), (to, gap), lines = arguments[2:4], arguments[5:], []
+        for number in range(TILE):
+            start = builder.load(builder.gep(firsts, [builder.add(first, first.type(number))]))
+            address = builder.bitcast(builder.gep(given, [builder.add(start, shift)]), kind.as_pointer())
+            lines.append(builder.load(address, align=4))
+        for reach, *orders in shuffles:
+            lines = [
+                builder.shuffle_vector(lines[n & ~reach], lines[n | reach], places(orders[bool(n & reach)]))
+                for n in range(TILE)
+            ]
+        for number, line in zip((0, 2, 1, 3, 4, 6, 5, 7), lines, strict=True):
+            address = builder.gep(result, [builder.add(to, builder.mul(gap, gap.type(number)))])
+            builder.store(line, builder.bitcast(address, kind.as_pointer()), align=4)
+
+    return types.void(source, starts, types.intp, types.intp, out, types.intp, types.intp), emit
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:

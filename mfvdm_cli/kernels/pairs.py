@@ -14,12 +14,9 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 from mfvdm_cli.kernels.lanes import (
-    FLOATS,
-    LANES,
     PART_FLOATS,
     PART_LANES,
     ROUNDER,
-    VECTOR,
     address_of,
     aligned_zeros,
     repeated,
@@ -79,16 +76,21 @@ def spread_pair(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def store_rounded(_: Any, array: Any, offset: Any, floats: Any) -> Any:
-    """Put 16 float lanes, which must fit, into an int16 array. Unchecked."""
+def store_rounded_pairs(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
+    """Put two parts of float lanes, which must fit, into an int16 array as pairs. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind, wide = ir.VectorType(_INT16, LANES), ir.VectorType(_INT32, LANES)
-        words = builder.bitcast(builder.fadd(arguments[2], VECTOR([ROUNDER] * LANES)), wide)
-        pointer = _pointer(kind, context, builder, signature, arguments)
-        builder.store(builder.trunc(words, kind), pointer, align=2)
+        rounder = arguments[2].type([ROUNDER] * PART_LANES)
+        low, high = (builder.bitcast(builder.fadd(part, rounder), _WORDS) for part in arguments[2:])
+        low, high = (
+            builder.and_(low, _WORDS([0xFFFF] * PART_LANES)),
+            builder.shl(high, _WORDS([16] * PART_LANES)),
+        )
+        builder.store(
+            builder.or_(low, high), _pointer(_WORDS, context, builder, signature, arguments), align=2
+        )
 
-    return types.void(array, types.intp, FLOATS), emit
+    return types.void(array, types.intp, PART_FLOATS, PART_FLOATS), emit
 
 
 @intrinsic

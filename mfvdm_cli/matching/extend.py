@@ -32,7 +32,7 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
     with context.timed("matching"):
         # The log ratios that the fresh images come with are of coarser templates, if of any.
         before = typical_log_ratio(fit.matches.log_ratios[fresh], fit.matches.kinds[fresh, PARTICLE])
-        fit = fit.rematched(images, fresh, context, sure_nats(before), border)
+        fit = fit.rematched(images, fresh, context, border - (typical - before), border)
         found, poses, count = _new_templates(images, fit, fresh, context)
         if not count:
             return fit

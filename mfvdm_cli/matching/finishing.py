@@ -13,8 +13,7 @@ from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, Learnt, Model, in_doubt
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import Reached, checkpointed
-from mfvdm_cli.matching.seeding import restarted, without
-from mfvdm_cli.matching.streaming import learner_on
+from mfvdm_cli.matching.seeding import restarted, splits_for, without
 
 ImageSet = TypeVar("ImageSet", bound=Images)
 
@@ -35,7 +34,7 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
         everyone = without(others[reached.further_rows], np.ones(learner.count, bool))
         everyone.assign(np.searchsorted(reached.further_rows, rows), learnt.matches)
         rows, learnt = reached.further_rows, learnt._replace(matches=everyone)
-        learner = learner_on(images, rows, learner.count, learner.reach.radius_px, context)
+        learner = Learner.on(images, rows, learner.count, learner.reach.radius_px, context.map)
     reached = reached._replace(learner=learner, learnt=learnt, rows=rows)
     return _in_enough_detail(images, reached, model if is_current else None, junk, others, context)
 
@@ -62,7 +61,8 @@ def _without_surplus_junk(
         return learnt, junk
     freed, rng = junk.copy(), np.random.default_rng(context.seed)
     freed[held[replace(fit.mixture, templates=fit.mixture.templates[held]).stand_ins(allowed)]] = False
-    matches, junk = restarted(learnt.matches, freed, model.unexplained() * ~junk, rng), junk & ~freed
+    matches = restarted(learnt.matches, splits_for(freed, model.unexplained() * ~junk), rng)
+    junk = junk & ~freed
     work = partial(
         _polished, learner, matches, learnt.band, None, junk, context.schedule.passes_per_round, context
     )
@@ -109,11 +109,11 @@ def _in_enough_detail(
             rng = np.random.default_rng(context.seed)
             finer = box > images.box and learner.needs_finer_detail(model, matches, rng)
         if finer:
-            scale, images, folds = box / images.box, images.at_box(box), learner.wide_folds
+            scale, images = box / images.box, images.at_box(box)
             learner = Learner.on(
                 images, reached.rows, learner.count, scale * learner.reach.radius_px, context.map
             )
-            learner, matches, model = replace(learner, wide_folds=folds), matches.rescaled(scale), None
+            matches, model = matches.rescaled(scale), None
         elif not wants_polish:
             fit = fit_of(learner, learnt, others.rescaled(images.box / first_box), reached.rows, model)
             return images, judged(images, fit, context, (learner, model))

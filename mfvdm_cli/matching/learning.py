@@ -20,9 +20,9 @@ from mfvdm_cli.matching.context import Images
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture
 from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.recentring import recentred
+from mfvdm_cli.matching.recentring import measured_drift
 from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
-from mfvdm_cli.matching.seeding import Seeds, rebalanced
+from mfvdm_cli.matching.seeding import Seeds, Split, rebalancing, restarted, restarted_sums
 from mfvdm_cli.matching.statistics import (
     Statistics,
     excess_nats,
@@ -31,13 +31,13 @@ from mfvdm_cli.matching.statistics import (
     total,
 )
 from mfvdm_cli.matching.template_count import independent_count
-from mfvdm_cli.parallel import Mapper, OnDemand, blocks, even_blocks, fill, serial_map
+from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
-_BATCH = 256
-_WIDE_TASKS, _LEAST_BATCH = 64, 48  # of a wide fold; a smaller batch would mostly be overhead
+_BATCH, _LEAST_BATCH = 256, 60  # a smaller one would mostly be overhead
+_TASKS, _IMAGES_PER_TASK = (4, 64), 1500  # of a fold, fewest and most; and the images of a set that earn one
 _MOST_SUMS = 128  # tasks of one summation, whose results a single thread must add
-_FOLDS = 4, 16  # fewest and most
+_FOLDS = 4, 8  # fewest and most
 _FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
 _COMPONENTS_PER_PX = 5.0  # of the box; about half of the functions that a particle can excite
 _SMALLEST_BUDGET_BOX = 64  # smaller boxes get as many, which is about all that they have
@@ -144,7 +144,7 @@ def _settle_batch(
     """Match, and try once more the images whose centre has moved or has only now come into doubt."""
     (spectra, picks_px, last), seed = task
     (values, ctf_power), rng = spectra.read(len(search.mixture.basis.functions)), np.random.default_rng(seed)
-    searched = last.log_ratios < sure_before
+    searched = (last.log_ratios < sure_before) | (last.evidence == 0)  # The latter were never matched.
     matches = search.match(values, ctf_power, picks_px, last, searched, rng)
     unsure = (matches.log_ratios < sure_nats) & ~searched
     moved = np.linalg.norm(matches.origins_px - matches.pose_origins_px[:, 0], axis=1) > _SETTLED_PX
@@ -154,6 +154,10 @@ def _settle_batch(
             search.match(values[rows], ctf_power[rows], picks_px[rows], matches[rows], unsure[rows], rng),
         )
     return matches, None
+
+
+def _fold_count(images: int, tasks: int) -> int:
+    return int(np.clip(images // max(_FOLD_IMAGES, tasks * _LEAST_BATCH), *_FOLDS))
 
 
 def in_doubt(matches: Matches) -> bool:
@@ -178,7 +182,8 @@ class Learner:
     reach: Reach
     mapper: Mapper
     weight: float = 1  # of an image in the statistics: under 1 if molecules are picked several times
-    wide_folds: int | None = None  # a set that is large enough has so many, of which each can fill a node
+    tasks: int = _TASKS[0]  # that a fold offers at once: the larger the whole set, the larger its user's node
+    fold_count: int = _FOLDS[0]
     search_effort: Effort = THOROUGH  # in the passes of `learn`, while poses are in doubt
 
     @classmethod
@@ -187,13 +192,12 @@ class Learner:
     ) -> "Learner":
         own = images.spectra[rows], images.picks_px[rows], images.copies[rows]
         weight = independent_count(own[2], images.helical) / max(len(own[2]), 1)
-        return cls(
-            *own, images.basis(radius_px), count, Reach(radius_px, images.max_shift_px), mapper, weight
+        tasks, reach = (
+            int(np.clip(len(images.copies) // _IMAGES_PER_TASK, *_TASKS)),
+            Reach(radius_px, images.max_shift_px),
         )
-
-    @cached_property
-    def fold_count(self) -> int:
-        return self.wide_folds or int(np.clip(len(self.spectra) // _FOLD_IMAGES, *_FOLDS))
+        folds = _fold_count(len(own[2]), tasks)
+        return cls(*own, images.basis(radius_px), count, reach, mapper, weight, tasks, folds)
 
     @cached_property
     def folds(self) -> np.ndarray:
@@ -229,13 +233,21 @@ class Learner:
         parts = [np.flatnonzero(folds == fold) for fold in range(self.fold_count)]
         return [sums.scaled(self.weight) for sums in self._sums(basis, rows, matches, parts)]
 
-    def model(self, matches: Matches, band: int, seeds: Seeds | None = None, first_fold: int = 0) -> Model:
+    def memory(self, share: float) -> int:
+        """How many of the latest folds the templates are made of."""
+        return min(max(round(share * self.fold_count), _FOLDS[0] - 1), self.fold_count - 1)
+
+    def model(
+        self, matches: Matches, band: int, seeds: Seeds | None = None, memory: int | None = None
+    ) -> Model:
         """The templates that these matches and seeds imply, in a basis a little wider than `band` rings.
 
-        The folds before the `first_fold` stay empty, for a pass that replaces them before it needs them.
+        For a pass with that `memory`, the folds stay empty that it replaces before it needs them.
         """
-        rows = np.flatnonzero(self.folds[: len(matches)] >= min(first_fold, self.folds.max()))
-        matches = matches[rows] if first_fold else matches
+        rows = np.arange(len(matches))
+        if memory is not None:
+            rows = np.flatnonzero(self.folds[rows] >= min(self.fold_count - memory, self.folds.max()))
+            matches = matches[rows]
         if seeds is not None:
             rows, matches = np.concatenate([rows, seeds.rows]), Matches.joined([matches, seeds.matches])
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
@@ -254,15 +266,15 @@ class Learner:
         matches: Matches,
         rng: np.random.Generator,
         most_passes: int,
-        memory_share: float,
+        memory: int,
         least_sigma_px: float,
     ) -> Learnt:
         """Match and average until the evidence settles.
 
-        Templates are made of the latest `memory_share` of the folds: fewer follow the poses sooner.
+        Templates are made of the latest `memory` folds: fewer follow the poses sooner.
         The picks are at first taken to scatter by `least_sigma_px` or more.
         """
-        memory, evidence = max(round(memory_share * self.fold_count), _FOLDS[0] - 1), [-np.inf]
+        evidence = [-np.inf]
         while True:
             matches = self.one_pass(
                 model, matches, rng, sure_nats(matches.typical_log_ratio), memory, least_sigma_px
@@ -274,11 +286,7 @@ class Learner:
             )
             if settled or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
-            energies = power(model.plain_mixture().templates).sum(axis=1)
-            model, least_sigma_px = (
-                self._renewed(model, rebalanced(matches, energies, rng, self.mapper), memory),
-                0,
-            )
+            model, least_sigma_px = self.rebalanced(model, matches, rng, memory), 0
 
     def polish(self, model: Model, matches: Matches, rng: np.random.Generator, most_passes: int) -> Learnt:
         """As `learn` once the views are found: with all other folds, and no template started again."""
@@ -290,7 +298,7 @@ class Learner:
                 evidence
             ) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
-            model = self._renewed(model, matches, self.fold_count)
+            model = self._renewed(model, matches, [], rng, self.fold_count - 1)
 
     def one_pass(
         self,
@@ -301,7 +309,7 @@ class Learner:
         memory: int | None = None,
         least_sigma_px: float = 0,
     ) -> Matches:
-        """Match each fold in turn, and renew its statistics in `model`."""
+        """Match each fold in turn, and renew its statistics in `model`. All views end on one centre."""
         matches, stand_ins = last.copy(self.mapper), None
         effort = self.search_effort if model.doubtful and memory is not None else THOROUGH
         for fold in np.unique(self.folds):
@@ -314,10 +322,12 @@ class Learner:
             )
             search = OriginSearch(mixture, self.reach, stand_ins=stand_ins, mapper=self.mapper, effort=effort)
             work, stand_ins = partial(_match_batch, search, sure_nats, True), search.stand_ins
-            size = int(np.clip(len(rows) // _WIDE_TASKS, _LEAST_BATCH, _BATCH)) if self.wide_folds else _BATCH
+            size = int(np.clip(len(rows) // self.tasks, _LEAST_BATCH, _BATCH))
             sums = self._match_rows(work, rows, size, last, matches, rng)
             model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
-        return recentred(matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper)
+        drift = measured_drift(matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper)
+        model.folds[:] = self.mapper(Local(partial(drift.undone_in, model.basis)), list(model.folds))
+        return drift.undone(matches, self.mapper)
 
     def _match_rows(
         self, work: _Work, rows: np.ndarray, size: int, last: Matches, out: Matches, rng: np.random.Generator
@@ -348,9 +358,8 @@ class Learner:
         return earns_finer_box(float(whole - inner), matches.typical_log_ratio)
 
     def of(self, rows: np.ndarray) -> "Learner":
-        return replace(
-            self, spectra=self.spectra[rows], picks_px=self.picks_px[rows], copies=self.copies[rows]
-        )
+        own = {name: getattr(self, name)[rows] for name in ("spectra", "picks_px", "copies")}
+        return replace(self, **own, fold_count=_fold_count(len(rows), self.tasks))
 
     def plain_averages(self, matches: Matches, basis: Basis) -> np.ndarray:
         """(M, box, box) the members of each template averaged in another basis, with no prior."""
@@ -358,14 +367,21 @@ class Learner:
         (sums,) = self._sums(basis, everyone, matches, [everyone])
         return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
-    def _renewed(self, model: Model, matches: Matches, memory: int) -> Model:
-        """The model for the next pass, which starts from the last `memory` folds."""
+    def rebalanced(self, model: Model, matches: Matches, rng: np.random.Generator, memory: int) -> Model:
+        """The model for the next pass, in which the templates that nothing needs start again."""
+        energies = power(model.plain_mixture().templates).sum(axis=1)
+        return self._renewed(model, matches, rebalancing(matches, energies, self.mapper), rng, memory)
+
+    def _renewed(
+        self, model: Model, matches: Matches, splits: list[Split], rng: np.random.Generator, memory: int
+    ) -> Model:
+        """The images are summed again only while the basis can still grow."""
         has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
-        first_fold = self.fold_count - memory
         if has_room or model.probed_band < self.full_basis.band:
-            return replace(self.model(matches, model.probed_band, first_fold=first_fold), junk=model.junk)
-        rows = np.flatnonzero(self.folds >= min(first_fold, self.folds.max()))
-        return replace(model, folds=self.statistics(model.basis, rows, matches[rows]))
+            grown = self.model(restarted(matches, splits, rng), model.probed_band, memory=memory)
+            return replace(grown, junk=model.junk, is_streamed=model.is_streamed)
+        latest = restarted_sums(model.folds[-memory:], splits, rng) if splits else model.folds[-memory:]
+        return replace(model, folds=model.folds[:-memory] + latest)
 
     def matched(
         self,

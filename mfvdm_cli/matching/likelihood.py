@@ -29,16 +29,16 @@ from mfvdm_cli.parallel import Mapper, blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.angles import sampled
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
+from mfvdm_cli.steerable.search import angle_count
 
 CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
 _LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
 _STEPPED_WEIGHT = 1e-3  # nothing depends on where a lighter pose peaks
 _NARROWEST_PRIOR_PX = 0.02
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
-# Angles in a typical period, and the share of the energy, that rough weights rest on. On a lattice the
-# distance to the true origin costs more than these save.
-_FINE_SEARCH, _LATTICE_SEARCH = (10, SEARCHED_SHARE), (6, 0.96)
+# Angles in a typical period, and the share of the energy, that rough weights rest on. They only choose the
+# cells to weigh, and with twice the work the evidence would rise by a hundredth of a nat.
+_SEARCH_ANGLES, _FINE_SHARE, _LATTICE_SHARE = 6, 0.93, 0.975
 _CACHED_VALUES = 2**16  # products that are made at a time, so that they are still in the cache when read
 
 
@@ -56,6 +56,17 @@ class Cells(NamedTuple):
     origins: np.ndarray  # rows of an `Origins`
     mirrored: np.ndarray
     templates: np.ndarray
+
+
+class Poses(NamedTuple):
+    """T of each of n images, heaviest first."""
+
+    cells: Cells
+    angles_rad: np.ndarray  # (n, T)
+    contrasts: np.ndarray  # (n, T)
+    weights: np.ndarray  # (n, T)
+    peaks_px: np.ndarray  # (n, T, 2) the origin at which each would fit best
+    log_ratios: np.ndarray  # (n,) of their sum against pure noise
 
 
 @lru_cache(maxsize=1)
@@ -192,8 +203,8 @@ class Matcher:
         self.mixture, self.spacing_px = mixture, spacing_px
         basis, templates = mixture.basis, mixture.templates
         self._prior_precision = max(mixture.shift_sigma_px, _NARROWEST_PRIOR_PX) ** -2
-        per_period, share = _FINE_SEARCH if at_peaks else _LATTICE_SEARCH
-        angles = angle_count(templates, basis.frequencies, per_period)
+        angles = angle_count(templates, basis.frequencies, _SEARCH_ANGLES)
+        share = _FINE_SHARE if at_peaks else _LATTICE_SHARE
         self.search = RotationSearch(templates, basis.frequencies, angles, share)
         energies, slopes, self._curvatures = joined_blocks(
             mapper, lambda some: _in_fourier_space(basis, templates[some]), len(templates), TEMPLATES_AT_ONCE
@@ -209,16 +220,10 @@ class Matcher:
             -np.log1p(2 * np.pi * power(templates) @ basis.frequencies**2).astype("f4") / 2
         )
 
-    def match(
+    def poses(
         self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Matches, np.ndarray]:
-        """The matches, and (n, T, 2) the origin at which each pose peaks. The prior centres on the picks."""
-        return self.weigh(origins, ctf_power, picks_px, rng)[:2]
-
-    def weigh(
-        self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Matches, np.ndarray, np.ndarray]:
-        """As `match`, and (n, T) the row of each pose in `origins`."""
+    ) -> Poses:
+        """The prior of the origins centres on the picks."""
         rows, energies = np.arange(len(picks_px))[:, None], ctf_power @ self._ring_energies  # (n, M)
         # With the contrast integrated out, a product p has the log ratio scale (p + precision)² + offset.
         scales = 0.5 / (energies + CONTRAST_PRECISION)
@@ -236,17 +241,22 @@ class Matcher:
         weights = np.exp(np.maximum(logs - logs[:, :1], 2 * _LEAST_PROBABILITY))
         sums = weights.sum(axis=1)
         weights /= sums[:, None]
-        places_px, heavy = origins.places_px[cells.origins], weights > _STEPPED_WEIGHT
-        peaks_px, stepping = places_px.copy(), Cells(*(part[heavy] for part in cells))
+        peaks_px, heavy = origins.places_px[cells.origins], weights > _STEPPED_WEIGHT
+        stepping = Cells(*(part[heavy] for part in cells))
         peaks_px[heavy] += self.steps_px(
             origins, stepping, angles_rad[heavy], contrasts[heavy], moves_px[stepping.origins]
         )
+        return Poses(cells, angles_rad, contrasts, weights, peaks_px, logs[:, 0] + np.log(sums))
 
+    def matches(self, origins: Origins, poses: Poses, ctf_power: np.ndarray) -> Matches:
+        """The poses, weighed against junk."""
+        cells, angles_rad, contrasts, weights, peaks_px, particle_logs = poses
+        rows, places_px = np.arange(len(weights))[:, None], origins.places_px[cells.origins]
         basis, own = self.mixture.basis, origins.coefficients[cells.origins[:, 0]]
         best = (part[:, :1] for part in (cells.templates, cells.mirrored, angles_rad, contrasts))
         seen = rotated_sums(self.mixture.templates, basis.frequencies, len(rows), rows, *best)
-        kinds = self.mixture.kind_log_ratios(own, own - seen * (ctf_power @ basis.ring_shares), ctf_power)
-        kinds[:, [PARTICLE, COVERED]] += (logs[:, 0] + np.log(sums))[:, None]
+        kinds = self.mixture.kind_log_ratios(own, seen, ctf_power)
+        kinds[:, [PARTICLE, COVERED]] += particle_logs[:, None]
         log_ratios = kinds[:, PARTICLE] - np.maximum(kinds[:, EMPTY], kinds[:, CLUTTER])
         # A particle in an aggregate is of no more use than shapeless matter, and is taken to be as common.
         kinds[:, CLUTTER] = np.logaddexp(kinds[:, CLUTTER], kinds[:, COVERED]) - np.log(2)
@@ -263,7 +273,7 @@ class Matcher:
             log_ratios,
         )
         floats = (part.astype(np.float32) for part in values)
-        return Matches(cells.templates.astype(np.int16), cells.mirrored, *floats), peaks_px, cells.origins
+        return Matches(cells.templates.astype(np.int16), cells.mirrored, *floats)
 
     def _drawn(
         self,

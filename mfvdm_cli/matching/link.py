@@ -27,8 +27,8 @@ from mfvdm_cli.steerable.shortlist import candidates, grouped, shortlists
 
 FEATURES = ("likelihood", "bispectrum")
 _FIRST_SHORTLIST = 2500
-_SHORTLIST = 1000  # Estimates are smooth in the view, so fewer candidates do than for the first graph.
-_OTHERS_PER_NEIGHBOR = 4  # beyond an image's own group, whose views are alike already
+_OTHERS_PER_NEIGHBOR = 4, 20  # beyond an image's own group: in a large set, and in a small one
+_MOST_REPEATS = 3  # of the work on each image, beyond which its result is rather held
 
 
 def likeliest_partners(
@@ -50,26 +50,28 @@ def likeliest_partners(
 
 
 def link_by_components(
-    images: Images, fit: Fit, pca: Pca, count: int, context: Context, first: int = 0
+    images: Images, fit: Fit, pca: Pca, count: int, context: Context, wanted: np.ndarray
 ) -> Neighbors:
-    """The first graph's lists for the images from `first` on. In a large set, like poses are compared."""
+    """The first graph's lists for the (n,) `wanted` images, from among those with like poses."""
     spectra, origins_px, copies = images.spectra, fit.matches.origins_px, images.copies
     score = Deferred(
         len(spectra),
         lambda rows: (spectra[rows], origins_px[rows], copies[rows]),
         partial(_likelihood_score, pca, serial_map),
     )
-    return _linked(score, fit, fit.matches.kinds[:, PARTICLE] < 0.5, count, first, context)
+    return _linked(score, fit, fit.matches.kinds[:, PARTICLE] < 0.5, count, wanted, context)
 
 
 def link_with_sample(
     images: Images, fit: Fit, pca: Pca, size: int, count: int, context: Context
 ) -> Neighbors:
-    """The first graph of a large set, where the training sample is searched whatever its poses.
+    """The first graph, in which the training sample is searched whatever its poses.
 
     No later stage reads the edges of the other images.
     """
-    found, rows = link_by_components(images, fit, pca, count, context), sample_rows(images.copies, size)
+    rows, others = sample_rows(images.copies, size), np.ones(len(images.copies), bool)
+    others[rows] = False
+    found = link_by_components(images, fit, pca, count, context, others)
     own = images.spectra[rows], fit.matches.origins_px[rows], images.copies[rows]
     sample = likeliest_partners(pca, *own, context.map, count)
     for whole, part in zip(found, sample._replace(rows=rows[sample.rows]), strict=True):
@@ -81,7 +83,7 @@ def link(images: Images, fit: Fit, count: int, context: Context, first: int = 0)
     """The refined graph's lists for the images from `first` on."""
     log_odds = particle_log_odds(fit.matches, fit.verdicts, context.map)
     score = posterior_distance(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
-    return _linked(score, fit, log_odds < 0, count, first, context)
+    return _linked(score, fit, log_odds < 0, count, np.arange(len(score)) >= first, context)
 
 
 def _likelihood_score(pca: Pca, mapper: Mapper, source: tuple[Spectra, np.ndarray, np.ndarray]) -> PairScore:
@@ -90,27 +92,20 @@ def _likelihood_score(pca: Pca, mapper: Mapper, source: tuple[Spectra, np.ndarra
 
 
 def _linked(
-    score: Deferred[PairScore], fit: Fit, junk: np.ndarray, count: int, first: int, context: Context
+    score: Deferred[PairScore], fit: Fit, junk: np.ndarray, count: int, wanted: np.ndarray, context: Context
 ) -> Neighbors:
-    """The lists of the images before `first` are empty. Those do not pay for being sorted into cells."""
-    if len(score) > (context.schedule.kept_images if first else context.schedule.large_set):
-        found = nearest_apart(
-            score, count, context.map, _shortlists_by_template(fit, junk, count, first, context.map)
-        )
-    else:
-        everyone, batches = np.arange(len(score)), blocks(len(score), 512)
-        parts = list(context.map(score.compute, [score.source(rows) for rows in batches], "Denoising"))
-        targets, costs, copies = (
-            np.concatenate([vars(p)[name] for p in parts]) for name in ("targets", "costs", "copies")
-        )
-        whole, parts = PairScore(targets, targets, costs, parts[0].frequencies, copies), []
-        lists = shortlists(whole, max(_SHORTLIST, 10 * count), context.map)
-        lists = lists or [(everyone[rows], everyone) for rows in batches]
-        wanted = [(group[group >= first], offered) for group, offered in lists if group.max() >= first]
-        found = nearest(whole, count, context.map, wanted)
-    for part, nothing in zip(found, (-1, False, 0, 0), strict=True):
-        part[:first] = nothing
-    return found
+    """Only the (n,) `wanted` images get lists. In a small set, they must look further for them."""
+    n, (fewest, most) = len(score), _OTHERS_PER_NEIGHBOR
+    others = round(count * np.clip(fewest * context.schedule.large_set / n, fewest, most))
+    lists = _shortlists_by_template(fit, junk, others, wanted, context.map)
+    if len(lists) * others < _MOST_REPEATS * n:
+        return nearest_apart(score, count, context.map, lists)
+    parts = list(context.map(score.compute, [score.source(rows) for rows in blocks(n, 512)], "Denoising"))
+    targets, costs, copies = (
+        np.concatenate([vars(p)[name] for p in parts]) for name in ("targets", "costs", "copies")
+    )
+    whole, parts = PairScore(targets, targets, costs, parts[0].frequencies, copies), []
+    return nearest(whole, count, context.map, lists)
 
 
 def _runners_up(matches: Matches) -> np.ndarray:
@@ -122,7 +117,7 @@ def _runners_up(matches: Matches) -> np.ndarray:
 
 
 def _shortlists_by_template(
-    fit: Fit, junk: np.ndarray, neighbors: int, first: int, mapper: Mapper
+    fit: Fit, junk: np.ndarray, others: int, wanted: np.ndarray, mapper: Mapper
 ) -> Shortlists:
     """Images of one template form groups, which are offered the members of the templates nearest to theirs.
 
@@ -135,7 +130,7 @@ def _shortlists_by_template(
 
     def shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         votes = np.bincount(templates[group].ravel(), fit.matches.weights[group].ravel(), count)
-        order, length = np.argsort(votes @ distances, kind="stable"), _OTHERS_PER_NEIGHBOR * neighbors
-        return group[group >= first], candidates(group, members, np.append(order, order + count), length)
+        order = np.argsort(votes @ distances, kind="stable")
+        return group[wanted[group]], candidates(group, members, np.append(order, order + count), others)
 
-    return OnDemand(shortlist, [group for group in groups if not first or group.max() >= first])
+    return OnDemand(shortlist, [group for group in groups if wanted[group].any()])

@@ -1,11 +1,13 @@
 """The model of a particle set: templates seen at any rotation, mirror and shift, and two kinds of junk."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.borrowing import predictions
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
@@ -26,6 +28,52 @@ _REPEATED_EXPONENT, _STREAMED_EXPONENT = 0.5, 1.5
 _PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
 
 
+@kernel
+def _weighted_powers(
+    values: np.ndarray,
+    seen: np.ndarray,
+    gains: np.ndarray,
+    freedoms: np.ndarray,
+    signal: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """(n, 8) sums over (n, 2 C) floats: four of their power, three of their residual's, and one more.
+
+    The last is twice the log odds of two particles' power against one's.
+    """
+    powers, one = np.empty((3, len(signal)), np.float32), np.float32(1)
+    own, rest, ratios = powers[0], powers[1], powers[2]
+    for row in range(len(values)):
+        value, template, gain, excess = values[row], seen[row], gains[row], np.float32(0)
+        for c in range(len(signal)):
+            x, y = value[2 * c] - gain[c] * template[2 * c], value[2 * c + 1] - gain[c] * template[2 * c + 1]
+            own[c] = (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) / gain[c]
+            rest[c] = (x * x + y * y) / gain[c]
+        for c in range(len(signal)):
+            lone = one + gain[c] * signal[c]
+            ratio = (lone + gain[c] * signal[c]) / lone
+            excess += own[c] * (ratio - one) / (lone * ratio)
+            ratios[c] = ratio * (one + (ratio - one) * (freedoms[c] - one))
+        for first in range(0, len(signal), 60):  # Each ratio is under 4, so their product stays finite.
+            product, some = one, ratios[first : first + 60]
+            for c in range(len(some)):
+                product *= some[c]
+            excess -= np.log(product)
+        out[row, 7] = excess
+        for kind in range(7):
+            whole, weight, line = np.float32(0), weights[kind], powers[kind // 4]
+            for c in range(len(line)):
+                whole += weight[c] * line[c]
+            out[row, kind] = whole
+
+
+def _log_mean(logs: np.ndarray) -> np.ndarray:
+    """(n,) of the exponentials of (n, m) values."""
+    highest = logs.max(axis=1)
+    return highest + np.log(np.exp(logs - highest[:, None]).mean(axis=1))
+
+
 @dataclass(frozen=True)
 class Mixture:
     basis: Basis
@@ -36,35 +84,37 @@ class Mixture:
     shift_sigma_px: float
 
     def kind_log_ratios(
-        self, coefficients: np.ndarray, residuals: np.ndarray, ctf_power: np.ndarray
+        self, coefficients: np.ndarray, seen: np.ndarray, ctf_power: np.ndarray
     ) -> np.ndarray:
         """(n, 4) log likelihood ratios against pure noise: of each kind, and of a particle under more matter.
 
-        Those of a particle are of its residual alone.
+        Those of a particle are of its residual alone. `seen` (n, C) is its template, without the CTF.
 
         Clutter has a particle's spectrum but no shape, not even a mean one. So a particle whose view is
         unknown is still likelier as a particle.
         """
-        gains, freedoms = ctf_power @ self.basis.ring_shares, self.basis.freedoms
-
-        def gaussian(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
-            return ((power(values) / gains) @ (1 - 1 / variances) - freedoms @ np.log(variances)) / 2
-
-        signal = self.template_shares @ power(self.templates) / freedoms + self.residual_variances - 1
-        clutter = gaussian(coefficients, 1 + signal[:, None] * _CLUTTER_STRENGTHS)
-        ratios = np.zeros((len(gains), 4), np.float32)
-        covered = gaussian(residuals, self.residual_variances[:, None] + signal[:, None] * _COVER_STRENGTHS)
-        ratios[:, PARTICLE] = gaussian(residuals, self.residual_variances)
+        (signal, weights, widths), sums = self._gaussians, np.empty((len(ctf_power), 8), np.float32)
+        floats = (np.ascontiguousarray(part, np.complex64).view(np.float32) for part in (coefficients, seen))
+        _weighted_powers(
+            *floats, ctf_power @ self.basis.ring_shares, self.basis.freedoms, signal, weights, sums
+        )
+        clutter, covered, lone = np.split((sums[:, :-1] - widths) / 2, [4, 6], axis=1)
+        ratios = np.zeros((len(sums), 4), np.float32)
+        ratios[:, PARTICLE], ratios[:, CLUTTER] = lone[:, 0], _log_mean(clutter)
         # A view that no template fits leaves a large residual too, but holds no more than one particle's
         # power under its own CTF. So an aggregate is only as likely as the weaker of the two signs makes it.
-        one, two = 1 + gains * signal, 1 + 2 * gains * signal
-        excess = np.sum(power(coefficients) / gains * (1 / one - 1 / two), axis=1)
-        ratios[:, COVERED] = np.minimum(
-            np.logaddexp.reduce(covered, axis=1) - np.log(len(_COVER_STRENGTHS)),
-            ratios[:, PARTICLE] + (excess - np.log(two / one) @ freedoms) / 2,
-        )
-        ratios[:, CLUTTER] = np.logaddexp.reduce(clutter, axis=1) - np.log(len(_CLUTTER_STRENGTHS))
+        ratios[:, COVERED] = np.minimum(_log_mean(covered), lone[:, 0] + sums[:, -1] / 2)
         return ratios
+
+    @cached_property
+    def _gaussians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(C,) a particle's power; and of each kind's variances v, (7, C) 1 - 1 / v and (7,) sum log v."""
+        freedoms, usual = self.basis.freedoms, self.residual_variances
+        signal = (self.template_shares @ power(self.templates) / freedoms + usual - 1).astype(np.float32)
+        variances = np.vstack(
+            [1 + np.outer(_CLUTTER_STRENGTHS, signal), usual + np.outer(_COVER_STRENGTHS, signal), usual]
+        ).astype(np.float32)
+        return signal, 1 - 1 / variances, np.log(variances) @ freedoms
 
     def within(self, band: int) -> "Mixture":
         """The mixture on the components within `band` rings."""

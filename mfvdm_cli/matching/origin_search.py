@@ -1,13 +1,14 @@
 """Where to try each image: on a wide lattice at low resolution, then in full detail where that leads."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.matching.likelihood import Matcher, Origins
+from mfvdm_cli.matching.likelihood import Matcher, Origins, Poses
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.poses import Matches, distinct_origins
+from mfvdm_cli.matching.poses import POSES, Matches, distinct_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
 from mfvdm_cli.parallel import Mapper, blocks, serial_map
 
@@ -16,7 +17,7 @@ _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half o
 _REACH_SIGMAS = 3.0  # of the picks' scatter
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
 _LATTICE_TEMPLATES = 48  # at its resolution, more would suggest no other places
-_LATTICE_ROWS = 12_000  # held at once: their coefficients take some 10 MB
+_LATTICE_ROWS = 6000  # held at once: their coefficients take some 5 MB
 
 
 class Effort(NamedTuple):
@@ -128,41 +129,44 @@ class OriginSearch:
     ) -> tuple[Matches, Expanded | None]:
         """As `match`, with the images at their poses' origins if they had to be expanded in full."""
         if self._fine is None:
-            return self._on_lattice(spectra, ctf_power, picks_px, rng)[0], None
+            assert self._coarse is not None
+            found = self._on_lattice(spectra, ctf_power, picks_px, rng)
+            matches = Matches.joined([self._coarse.matches(*part) for part in found])
+            return replace(matches, origins_px=self._allowed(matches.origins_px, picks_px)), None
         lattice_share, least_weight, merged = self._effort
         if lattice_share < 1:  # An image that has never been matched has no places to keep to.
             unsure = unsure & ((rng.random(len(unsure)) < lattice_share) | (last.evidence == 0))
-        known_px = np.concatenate([last.origins_px[:, None], last.pose_origins_px], axis=1)
-        wanted = np.pad(last.weights > least_weight, ((0, 0), (1, last.weights.shape[1])))
-        offered_px = np.pad(known_px, ((0, 0), (0, last.weights.shape[1]), (0, 0)))
+        offered_px = np.zeros((len(picks_px), 1 + 2 * POSES, 2), np.float32)
+        offered_px[:, 0], offered_px[:, 1 : 1 + POSES] = last.origins_px, last.pose_origins_px
+        wanted = np.zeros(offered_px.shape[:2], bool)
+        wanted[:, 1 : 1 + POSES] = last.weights > least_weight
         if self._coarse is not None and len(rows := np.flatnonzero(unsure)):
-            rough, peaks_px = self._on_lattice(spectra[rows], ctf_power[rows], picks_px[rows], rng)
-            offered_px[rows, known_px.shape[1] :] = peaks_px
-            wanted[rows, known_px.shape[1] :] = rough.weights > least_weight
+            rough = [
+                part[1] for part in self._on_lattice(spectra[rows], ctf_power[rows], picks_px[rows], rng)
+            ]
+            offered_px[rows, -POSES:] = np.concatenate([poses.peaks_px for poses in rough])
+            wanted[rows, -POSES:] = np.concatenate([poses.weights for poses in rough]) > least_weight
         offered_px = self._allowed(offered_px, picks_px[:, None])
         images, places_px, _ = distinct_origins(offered_px, wanted, merged * self._fine.spacing_px)
-        coefficients = self.mixture.basis.expand(spectra, places_px, images)
-        matches, _, sources = self._fine.weigh(
-            Origins(images, places_px, coefficients), ctf_power, picks_px, rng
-        )
+        origins = Origins(images, places_px, self.mixture.basis.expand(spectra, places_px, images))
+        poses = self._fine.poses(origins, ctf_power, picks_px, rng)
+        matches = self._fine.matches(origins, poses, ctf_power)
         matches = replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
-        return matches, Expanded(images, coefficients, sources)
+        return matches, Expanded(images, origins.coefficients, poses.cells.origins)
 
     def _allowed(self, origins_px: np.ndarray, picks_px: np.ndarray) -> np.ndarray:
         moves_px = origins_px - picks_px
-        lengths_px = np.maximum(np.linalg.norm(moves_px, axis=-1, keepdims=True), 1e-6)
+        lengths_px = np.sqrt(moves_px[..., :1] ** 2 + moves_px[..., 1:] ** 2 + 1e-12)
         return picks_px + moves_px * np.minimum(1, self._max_shift_px / lengths_px)
 
     def _on_lattice(
         self, spectra: np.ndarray, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Matches, np.ndarray]:
+    ) -> Iterator[tuple[Origins, Poses, np.ndarray]]:
+        """For a few images at a time, with their CTF power."""
         assert self._coarse is not None
         # On a fixed lattice, templates would move off centre to fill the gaps between its points.
         centres_px = picks_px + (rng.random(picks_px.shape, np.float32) - 0.5) * self._coarse.spacing_px
-        parts = []
         for rows in blocks(len(spectra), _LATTICE_ROWS // len(self._shifts_px) + 1):
             origins = lattice_origins(self._coarse, spectra[rows], centres_px[rows], self._shifts_px)
-            parts.append(self._coarse.match(origins, ctf_power[rows], picks_px[rows], rng))
-        matches = Matches.joined([part[0] for part in parts])
-        matches = replace(matches, origins_px=self._allowed(matches.origins_px, picks_px))
-        return matches, np.concatenate([part[1] for part in parts])
+            poses = self._coarse.poses(origins, ctf_power[rows], picks_px[rows], rng)
+            yield origins, poses, ctf_power[rows]

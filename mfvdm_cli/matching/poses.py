@@ -126,7 +126,8 @@ def typical_log_ratio(log_ratios: np.ndarray, particle_chances: np.ndarray) -> f
 
 def agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
     """(n, T) weights renormalised over the poses whose (n, T, 2) origins agree with the first pose's."""
-    weights = weights * (np.sum((origins_px - origins_px[:, :1]) ** 2, axis=2) < SAME_CENTRE_PX**2)
+    x, y = (along - along[:, :1] for along in np.moveaxis(origins_px, 2, 0))
+    weights = weights * (x * x + y * y < SAME_CENTRE_PX**2)
     return weights / weights.sum(axis=1, keepdims=True)
 
 

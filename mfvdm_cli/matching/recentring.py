@@ -6,6 +6,7 @@ are complex numbers here, x + iy.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,10 @@ from mfvdm_cli.matching.likelihood import Cells, Matcher
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach, lattice_origins, lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.statistics import Statistics
 from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.basis import Basis
 
 _ROWS = 2048  # for one thread at a time
 _GOOD_ENOUGH_PX = 0.15  # error of the members' mean below which the overlaps add nothing
@@ -93,18 +96,34 @@ def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.n
     return matches.pose_origins_px - back_px, matches.origins_px - mean_px
 
 
-def recentred(
+class Drift(NamedTuple):
+    """How far the templates have slid with their members' poses."""
+
+    offsets: np.ndarray  # (M,) complex
+    contrast: float  # the members' mean, which should be 1
+
+    def undone_in(self, basis: Basis, sums: Statistics) -> Statistics:
+        origins_px = -np.column_stack([self.offsets.real, self.offsets.imag])
+        return sums.moved(basis, origins_px, 1 / self.contrast)
+
+    def undone(self, matches: Matches, mapper: Mapper = serial_map) -> Matches:
+        """The matches with origins that agree on one centre, and a mean contrast of 1."""
+        poses_px, origins_px = joined_blocks(
+            mapper, lambda rows: _moved_back(matches[rows], self.offsets), len(matches), _ROWS
+        )
+        contrasts = matches.contrasts / np.float32(self.contrast)
+        return replace(matches, pose_origins_px=poses_px, origins_px=origins_px, contrasts=contrasts)
+
+
+def measured_drift(
     matches: Matches, mixture: Mixture, picks_px: np.ndarray, reach: Reach, mapper: Mapper = serial_map
-) -> Matches:
-    """The matches with origins that agree on one centre. Contrasts, which drift too, get a mean of 1."""
+) -> Drift:
     n, count = len(matches), len(mixture.templates)
     parts = for_blocks(mapper, lambda rows: _summed_moves(matches[rows], picks_px[rows], count), n, _ROWS)
     votes, contrasts, x, y = np.sum(parts, axis=0)
-    matches = replace(matches, contrasts=matches.contrasts * np.float32(votes.sum() / contrasts.sum()))
-    if np.array_equal(matches.origins_px, picks_px):
-        return matches
     offsets, precisions = (x + 1j * y) / (votes + 1), (votes + 1) / max(mixture.shift_sigma_px, 1e-3) ** 2
-    if count > 1 and np.median(precisions) < _GOOD_ENOUGH_PX**-2:
+    if np.array_equal(matches.origins_px, picks_px):
+        offsets[:] = 0
+    elif count > 1 and np.median(precisions) < _GOOD_ENOUGH_PX**-2:
         offsets = _agreed_offsets(mixture.within(reach.coarse_band(mixture.basis.box)), offsets, precisions)
-    poses_px, origins_px = joined_blocks(mapper, lambda rows: _moved_back(matches[rows], offsets), n, _ROWS)
-    return replace(matches, pose_origins_px=poses_px, origins_px=origins_px)
+    return Drift(offsets, float(contrasts.sum() / votes.sum()))

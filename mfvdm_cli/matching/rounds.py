@@ -21,7 +21,7 @@ from mfvdm_cli.matching.seeding import (
     without,
     worths,
 )
-from mfvdm_cli.matching.streaming import Stream, can_stream, learner_on, streamed_round
+from mfvdm_cli.matching.streaming import Stream, can_stream, streamed_round
 from mfvdm_cli.matching.template_count import grown_count, independent_count, members_needed, template_count
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.search import Neighbors
@@ -61,10 +61,7 @@ def learnt_in_rounds(
     count = template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.on(images, start.rows, max(count, start.templates), start.radius_px, context.map)
     may_stream = rounds != 1 and can_stream(images.copies, len(given), plan.stream_room)
-    if may_stream:
-        learner = replace(learner, wide_folds=plan.stream_folds(len(given)))
-    else:  # Doubtful poses will be polished.
-        learner = replace(learner, search_effort=QUICK)
+    learner = replace(learner, search_effort=QUICK)  # Doubtful poses will be polished.
     is_faint = len(given) > 1.1 * plan.training_images
     passes = plan.passes_before_stream if may_stream and is_faint else plan.passes_per_round
     learnt, summary = _first_round(learner, given, start, diffusion, passes, context)
@@ -100,7 +97,7 @@ def _streamed(
         rng, count = np.random.default_rng([context.seed, done + 1]), grown_count(learner.count)
         work = partial(streamed_round, images, coarse, learner, learnt, streams, rng, context)
         learnt, done, size = checkpointed(f"Round {done + 1}", count, context, work), done + 1, 2 * size
-        learner = learner_on(images, stream.sample, count, learner.reach.radius_px, context)
+        learner = Learner.on(images, stream.sample, count, learner.reach.radius_px, context.map)
     return Reached(
         learner, learnt, stream.sample, done, stream.widened(_LAST_SAMPLES * len(learnt.matches)).sample
     )
@@ -116,8 +113,9 @@ def one_round(
     scatter_px: float = 0,
     passes: int = 0,
 ) -> Learnt:
-    plan, model = context.schedule, learner.model(matches, band, seeds)
-    return learner.learn(model, matches, rng, passes or plan.passes_per_round, plan.round_memory, scatter_px)
+    plan, memory = context.schedule, learner.memory(context.schedule.round_memory)
+    model = learner.model(matches, band, seeds, memory)
+    return learner.learn(model, matches, rng, passes or plan.passes_per_round, memory, scatter_px)
 
 
 def _first_round(

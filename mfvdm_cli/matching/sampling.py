@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.poses import EMPTY, Matches
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
 
 WAITING = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
 _POOR_FIT = 0.5  # of a particle's typical log ratio against junk
@@ -27,7 +27,10 @@ def sample_rows(copies: np.ndarray, wanted: int) -> np.ndarray:
 
 def misfits(matches: Matches, typical_log_ratio: float) -> np.ndarray:
     """(n,) bool: picks that hold something, but nothing that a template explains well."""
-    return (matches.log_ratios < _POOR_FIT * typical_log_ratio) & (matches.kinds[:, EMPTY] < 0.5)
+    # A pick close to focus gives less evidence of any kind, and is no misfit for that.
+    usual = np.average(matches.evidence, weights=matches.kinds[:, PARTICLE] + 1e-9)
+    expected = typical_log_ratio * np.minimum(matches.evidence / max(usual, 1), 1)
+    return (matches.log_ratios < _POOR_FIT * expected) & (matches.kinds[:, EMPTY] < 0.5)
 
 
 def rows_to_keep(rows: np.ndarray, matches: Matches, labels: np.ndarray, room: int) -> np.ndarray:

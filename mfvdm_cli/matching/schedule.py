@@ -18,7 +18,7 @@ class Schedule:
 
     training_images: int = 16_000  # More would hardly sharpen the templates of a clear set.
     images_per_member: int = 300  # A faint set trains on this many times the members of a clean template.
-    large_set: int = 50_000  # Beyond it, each template has members enough to hold their own neighbours.
+    large_set: int = 100_000  # In so many, each template has members enough to hold their own neighbours.
     first_scatter: float = 0.04  # Of a careless picker, along one axis and in box widths, until measured.
 
     coarse_templates: int = 32  # With their mirrors, they cover all views at low resolution.
@@ -39,7 +39,6 @@ class Schedule:
     stream_gain: float = (
         0.04  # Of a typical log ratio, as in `has_settled`; a round that gains less is the last.
     )
-    stream_fold_images: int = 8000  # They are matched at once.
     stream_polishes: int = 2  # The first brings in the images beyond the last sample.
 
     kept_images: int = 16_000  # A live folder keeps copies of so many.
@@ -61,9 +60,6 @@ class Schedule:
 
     def training_count(self, images: int, members_needed: float) -> int:
         return min(images, max(self.training_images, round(self.images_per_member * members_needed)))
-
-    def stream_folds(self, images: int) -> int:
-        return min(max(images // self.stream_fold_images, 4), 16)
 
     def passes_of_stream(self, earlier_rounds: int) -> int:
         return max(self.stream_passes >> earlier_rounds, min(self.stream_passes, _FEWEST_STREAM_PASSES))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.statistics import Statistics
 from mfvdm_cli.parallel import Mapper, for_blocks, serial_map
 from mfvdm_cli.steerable.clustering import medoids, squared_distances
 from mfvdm_cli.steerable.pca import Pca, expand_all
@@ -19,6 +20,14 @@ _SEED_MEMBERS = 3, 50  # fewest and most
 _MEAN_NOISE = 0.2  # variance left in a neighbourhood's mean, which has partly aligned its own noise
 _STARVED = 0.6  # of an even share of the particles; sure members count several times, so rare views stay
 _SUREST = 0.99  # no image is taken to need its template by more than these odds
+_TWIN_SHARE = 0.05  # of the other twin's folds, so that a template that is split often keeps some members
+
+
+class Split(NamedTuple):
+    """Two templates: the child starts again with half of the parent's members."""
+
+    parent: int
+    child: int
 
 
 class Seeds(NamedTuple):
@@ -97,9 +106,7 @@ def without(matches: Matches, dropped: np.ndarray) -> Matches:
     return replace(matches, weights=weights / weights.sum(axis=1, keepdims=True), kinds=kinds)
 
 
-def rebalanced(
-    matches: Matches, energies: np.ndarray, rng: np.random.Generator, mapper: Mapper = serial_map
-) -> Matches:
+def rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_map) -> list[Split]:
     """Templates that nothing needs start again, each with half of the members of one that has views to part.
 
     That one has many members, or members that fit it poorly, as rare views do that must share a template.
@@ -118,14 +125,37 @@ def rebalanced(
     misfits = np.maximum(matches.typical_log_ratio / np.maximum(log_ratios / (members + 1), 1), 1)
     needs = members * misfits * np.sqrt(np.minimum(energies / max(np.median(energies), 1e-30), 1))
     starved = (worth < _STARVED * members.mean()) & (needs <= np.median(needs))
-    return restarted(matches, starved, needs, rng) if starved.any() else matches
+    return splits_for(starved, needs)
 
 
-def restarted(matches: Matches, freed: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> Matches:
-    """Each of the (M,) `freed` templates takes half of the members of the largest other, by (M,) `sizes`."""
-    templates, sizes = matches.templates.copy(), sizes * ~freed
-    for child in np.flatnonzero(freed):
-        parent = sizes.argmax()
-        templates[(templates == parent) & (rng.random((len(templates), 1)) < 0.5)] = child
+def splits_for(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
+    """Each of the (M,) `freed` templates takes half of the largest other, by (M,) `sizes`."""
+    sizes, splits = sizes * ~freed, []
+    for child in np.flatnonzero(freed).tolist():
+        splits.append(Split(parent := int(sizes.argmax()), child))
         sizes[[parent, child]] = sizes[parent] / 2
+    return splits
+
+
+def restarted(matches: Matches, splits: list[Split], rng: np.random.Generator) -> Matches:
+    """Each child loses its members, and takes a random half of its parent's."""
+    if not splits:
+        return matches
+    templates, freed = matches.templates.copy(), np.zeros(matches.templates.max() + 1, bool)
+    for parent, child in splits:
+        templates[(templates == parent) & (rng.random((len(templates), 1)) < 0.5)] = child
+        freed[child : child + 1] = True
     return replace(without(matches, freed), templates=templates)
+
+
+def restarted_sums(
+    folds: list[Statistics], splits: list[Split], rng: np.random.Generator
+) -> list[Statistics]:
+    """As `restarted`, with no image read: folds are random parts of the members, so each twin gets half."""
+    shares = np.tile(np.eye(len(folds[0].members), dtype=np.float32), (len(folds), 1, 1))
+    members = np.array([fold.members for fold in folds])
+    for parent, child in splits:
+        order = np.argsort(-np.sum(shares[:, parent] * members, axis=1) * rng.uniform(0.8, 1.2, len(folds)))
+        given = np.where(np.argsort(order) % 2, 1 - _TWIN_SHARE, _TWIN_SHARE)[:, None]
+        shares[:, child], shares[:, parent] = given * shares[:, parent], (1 - given) * shares[:, parent]
+    return [fold.shared_out(own) for fold, own in zip(folds, shares, strict=True)]

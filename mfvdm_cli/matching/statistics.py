@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, distinct_origins
 from mfvdm_cli.parallel import Mapper, for_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -56,6 +57,17 @@ class Statistics:
     def scaled(self, weight: float) -> "Statistics":
         return Statistics(*(getattr(self, field.name) * np.float32(weight) for field in fields(self)))
 
+    def shared_out(self, shares: np.ndarray) -> "Statistics":
+        """Template m gets the share `[m, j]` of the votes that template j has now."""
+        plain = sparse.csr_array(shares)
+        sums = {name: plain @ getattr(self, name) for name in ("images", "gains", "members", "powers")}
+        return replace(self, **sums, squared_votes=shares**2 @ self.squared_votes)
+
+    def moved(self, basis: Basis, origins_px: np.ndarray, contrast: float) -> "Statistics":
+        """With (M, 2) further origins, each in its template's frame, and `contrast` times the contrast."""
+        images = basis.expand(basis.evaluate(self.images), origins_px) if origins_px.any() else self.images
+        return replace(self, images=images * np.float32(contrast), gains=self.gains * np.float32(contrast**2))
+
     def emptied(self) -> "Statistics":
         return Statistics(*(np.zeros_like(getattr(self, field.name)) for field in fields(self)))
 
@@ -76,6 +88,24 @@ class Expanded(NamedTuple):
     images: np.ndarray  # (R,)
     coefficients: np.ndarray  # (R, C)
     sources: np.ndarray  # (n, T) the row of each pose
+
+
+@kernel
+def _add_powers(
+    values: np.ndarray, precisions: np.ndarray, poses: np.ndarray, votes: np.ndarray, out: np.ndarray
+) -> None:
+    """`poses` (3, m) are a template, a row of the (R, 2 C) floats, and a row of the (n, C) `precisions`."""
+    for pose in range(len(votes)):
+        sums, value, precision, vote = (
+            out[poses[0, pose]],
+            values[poses[1, pose]],
+            precisions[poses[2, pose]],
+            votes[pose],
+        )
+        for c in range(len(sums)):
+            sums[c] += (
+                (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) * precision[c] * vote
+            )
 
 
 def sufficient_statistics(
@@ -109,20 +139,19 @@ def sufficient_statistics(
     cells = (np.arange(n)[:, None] * count + matches.templates).ravel()
     exposures = np.bincount(cells, (votes * contrasts**2).ravel(), n * count).astype(np.float32)
     shares = np.bincount(cells, votes.ravel(), n * count).astype(np.float32).reshape(n, count)
-    source_votes = sparse.csr_array(
-        (votes[counted], (matches.templates[counted], sources[counted])), (count, len(images))
-    )
+    powers, voters = np.zeros(sums.shape, np.float32), np.nonzero(counted)[0]
+    poses = np.array([matches.templates[counted], sources[counted], voters], np.intp)
+    _add_powers(coefficients.view(np.float32), 1 / gains, poses, votes[counted].astype(np.float32), powers)
     mean_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)
-    scatter = np.sum(
-        matches.weights * np.mean((matches.pose_origins_px - mean_px[:, None]) ** 2, axis=2), axis=1
-    )
+    apart_px = matches.pose_origins_px - mean_px[:, None]
+    scatter = np.sum(matches.weights * (apart_px[..., 0] ** 2 + apart_px[..., 1] ** 2), axis=1) / 2
     return Statistics(
         sums,
         exposures.reshape(n, count).T @ gains,
         shares.sum(axis=0),
         np.sum(shares**2, axis=0),
         matches.kinds.sum(axis=0),
-        source_votes @ (power(coefficients) / gains[images]) / basis.freedoms,
+        powers / basis.freedoms,
         np.array([np.mean((mean_px - picks_px) ** 2, axis=1), scatter]) @ matches.kinds[:, PARTICLE],
     )
 

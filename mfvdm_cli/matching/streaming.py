@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.learning import Learner, Learnt, sure_nats
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.seeding import rebalanced, restarted
+from mfvdm_cli.matching.seeding import restarted, splits_for
 from mfvdm_cli.matching.template_count import grown_count
 
 
@@ -56,12 +55,6 @@ def can_stream(copies: np.ndarray, size: int, room: int = 2) -> bool:
     return len(copies) >= max(room, 2) * size and size > 4 * np.bincount(copies).max()
 
 
-def learner_on(images: Images, rows: np.ndarray, count: int, radius_px: float, context: Context) -> Learner:
-    """With wide folds, each of which keeps many workers busy."""
-    learner = Learner.on(images, rows, count, radius_px, context.map)
-    return replace(learner, wide_folds=context.schedule.stream_folds(len(learner.spectra)))
-
-
 def streamed_round(
     images: Images,
     coarse: Matches,
@@ -73,20 +66,19 @@ def streamed_round(
 ) -> Learnt:
     """A pass over each of the samples, with more templates than `learner` has. `coarse` is of all images."""
     count, radius_px, matches = grown_count(learner.count), learner.reach.radius_px, learnt.matches
-    matches = restarted(matches, np.arange(count) >= learner.count, matches.members(count), rng)
-    learner, band, evidence, usual = replace(learner, count=count), learnt.band, [], coarse.evidence.mean()
+    matches = restarted(matches, splits_for(np.arange(count) >= learner.count, matches.members(count)), rng)
+    first = Learner.on(images, streams[0].sample, count, radius_px, context.map)
+    folds, memory = first.fold_count, first.memory(context.schedule.round_memory)
+    model = replace(learner, count=count, fold_count=folds).model(matches, learnt.band, memory=memory)
+    model, evidence, usual = replace(model, is_streamed=True), [], coarse.evidence.mean()
     for stream in streams:
-        following, last = learner_on(images, stream.sample, count, radius_px, context), coarse[stream.sample]
-        folds = following.fold_count
-        learner, memory = replace(learner, wide_folds=folds), round(context.schedule.round_memory * folds)
-        model = replace(learner.model(matches, band, first_fold=folds - memory), is_streamed=True)
-        learner, band = following, model.probed_band
+        rows = stream.sample
+        learner = replace(Learner.on(images, rows, count, radius_px, context.map), fold_count=folds)
+        last = coarse[rows]
         matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
         # Samples differ in how much their images hold, and the coarse templates have measured that.
         evidence.append(float(np.mean(matches.evidence - last.evidence) + usual))
         if stream is not streams[-1]:
-            matches = rebalanced(
-                matches, power(model.plain_mixture().templates).sum(axis=1), rng, context.map
-            )
+            model = learner.rebalanced(model, matches, rng, memory)
     settled = not context.schedule.earns_more_images(evidence[-1] - evidence[0], matches.typical_log_ratio)
-    return Learnt(matches, band, np.array(evidence), settled)
+    return Learnt(matches, model.probed_band, np.array(evidence), settled)

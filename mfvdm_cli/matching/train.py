@@ -27,7 +27,7 @@ from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
 _SIZING_IMAGES = 1500
-_AMPLE_MEMBERS = 4.0  # times those that a clean template needs, since it is made of the latest folds only
+_AMPLE_MEMBERS = 3.0  # times those that a clean template needs, since it is made of the latest folds only
 _FIRST_MEMBERS = 100  # so few that chance makes the templates differ
 
 
@@ -62,7 +62,9 @@ def train_coarse(images: Images, context: Context) -> Fit:
         learner.model(start[: round(_FIRST_MEMBERS * count / learner.weight)], basis.band),
         plan.first_scatter * images.box,
     )
-    learnt = learner.learn(model, start, rng, plan.coarse_passes, plan.coarse_memory, scatter_px)
+    learnt = learner.learn(
+        model, start, rng, plan.coarse_passes, learner.memory(plan.coarse_memory), scatter_px
+    )
     context.detail(learnt.described("Centring", count))
     fit = fit_of(learner, learnt, Matches.unknown(images.picks_px), rows)
     fit = fit.rematched(images, fit.other_rows, context, np.inf)
@@ -92,7 +94,9 @@ def train_briefly(
     among, numbers = graph_among(graph, rows), np.arange(learner.count)
     seeds = covering_seeds(among, learner.spectra, origins_px[rows], pca, numbers, rng, context.map)
     model = learner.model(unknown[rows], pca.basis.band, seeds)
-    learnt = learner.learn(model, unknown[rows], rng, plan.scoring_passes, 1, plan.first_scatter * images.box)
+    learnt = learner.learn(
+        model, unknown[rows], rng, plan.scoring_passes, learner.memory(1), plan.first_scatter * images.box
+    )
     fit = judged(images, fit_of(learner, learnt, unknown, rows), context)
     return fit.rematched(images, fit.other_rows, context, np.inf)
 

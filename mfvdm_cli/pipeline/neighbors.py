@@ -40,7 +40,7 @@ def find_neighbors(
     with runtime.timed("first graph"):
         pca = principal_components(prepared.basis(fit.radius_px), spectra, origins_px, runtime.map)
         sample = n = len(spectra)
-        if n > plan.large_set and features == "likelihood" and not exact:
+        if n > plan.training_images and features == "likelihood" and not exact:
             sample = plan.training_count(
                 n, members_needed(coarse_components(prepared, fit.radius_px, origins_px, runtime))
             )

@@ -59,7 +59,7 @@ def pick_terms(
     further = basis.smoother @ (power(mixture.templates[:views]).mean(axis=0) / basis.freedoms)
     variances = mixture.residual_variances + np.outer([0, 1], further)
     alone, overlaid = _gaussian(basis, residual_powers, variances).T
-    clutter = mixture.kind_log_ratios(own, own, ctf_power)[:, CLUTTER]
+    clutter = mixture.kind_log_ratios(own, np.zeros_like(own), ctf_power)[:, CLUTTER]
     log_ratios = np.column_stack(
         [molecule, molecule + overlaid - alone, others, np.zeros(len(rows)), clutter]
     )

@@ -24,12 +24,13 @@ class Basis:
     box: int
     frequencies: np.ndarray  # (C,) int
     functions: np.ndarray  # (P, C) complex64: the spectrum's real (even k) or imaginary part to coefficients
+    radius_px: float  # beyond which they vanish
     _subsets: dict[tuple[int, bytes], "Basis"] = field(default_factory=dict, init=False, repr=False)
     _name: UUID = field(default_factory=uuid4, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Workers get no caches, but keep their own while the same basis comes again."""
-        return _received, (self._name, self.box, self.frequencies, self.functions)
+        return _received, (self._name, self.box, self.frequencies, self.functions, self.radius_px)
 
     @property
     def disc(self) -> HalfDisc:
@@ -73,7 +74,7 @@ class Basis:
         key = band, kept.tobytes()
         if key not in self._subsets:  # every fold of every pass asks again
             functions = np.take(self.functions[: self.disc.size_to(band + 0.499)], kept, axis=1)
-            self._subsets[key] = Basis(self.box, self.frequencies[kept], functions)
+            self._subsets[key] = Basis(self.box, self.frequencies[kept], functions, self.radius_px)
         return self._subsets[key], kept
 
     @property
@@ -87,7 +88,7 @@ class Basis:
 
     @cached_property
     def _expander(self) -> Expander:
-        return Expander(self.disc, self.functions, self._even_count)
+        return Expander(self.disc, self.functions, self.frequencies, self.radius_px)
 
     def expand(
         self, spectra: np.ndarray, origins_px: np.ndarray, images: np.ndarray | None = None
@@ -120,8 +121,8 @@ def _holder(name: UUID) -> dict[UUID, Basis]:
     return {}
 
 
-def _received(name: UUID, box: int, frequencies: np.ndarray, functions: np.ndarray) -> Basis:
-    return _holder(name).setdefault(name, Basis(box, frequencies, functions))
+def _received(name: UUID, *parts: Any) -> Basis:
+    return _holder(name).setdefault(name, Basis(*parts))
 
 
 @lru_cache(maxsize=1)
@@ -178,4 +179,4 @@ def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
         profiles = profiles @ (vectors / np.sqrt(values)) @ vectors.T  # orthonormal on this very grid
         turns = (np.sqrt(2) if k else 1) * np.exp(-1j * k * theta)
         functions[:, columns] = profiles.astype(np.float32) * turns.astype(np.complex64)[:, None]
-    return Basis(box, frequencies, functions)
+    return Basis(box, frequencies, functions, radius_px)

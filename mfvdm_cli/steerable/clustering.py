@@ -17,6 +17,8 @@ from mfvdm_cli.steerable.rotation import (
 )
 from mfvdm_cli.steerable.search import angle_count
 
+_SEARCHED_SHARE = 0.99  # of the energy; the grid of angles loses more than the rest
+
 Vectors = np.ndarray | Deferred[np.ndarray]  # (n, C)
 
 
@@ -62,7 +64,7 @@ def assign(
 ) -> Assignment:
     """Give each of (n, C) vectors to the nearest of (K, C) centres; more `places` list the runners-up."""
     search, vectors = (
-        RotationSearch(centres, frequencies, angle_count(centres, frequencies)),
+        RotationSearch(centres, frequencies, angle_count(centres, frequencies), _SEARCHED_SHARE),
         deferred(vectors),
     )
     work = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)

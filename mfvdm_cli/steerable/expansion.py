@@ -1,174 +1,271 @@
-"""Spectra to steerable coefficients, at many shifts, with a quarter of the plain product's work.
+"""Spectra to steerable coefficients, at many shifts, with a tenth of the plain product's work.
 
 The spectrum of a function of even k is real and that of odd k imaginary. Its cosine part is also even in ky
-and its sine part odd. So each quarter of the coefficients needs just one of four folded parts of a spectrum.
+and its sine part odd, and an even k repeats across the diagonal. So each wave needs just one of six folded
+parts of a spectrum. `annuli` saves the rest. Each lane of a vector holds another image or shift.
 """
+
+from typing import Any
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import HalfDisc
-from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, PART_LANES, aligned_zeros, constant, load, store
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import (
+    PART_LANES,
+    TILE,
+    constant_part,
+    load_part,
+    store,
+    transpose_tile,
+)
 from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
     as_floats,
     dot,
     load_pairs,
-    paired_panels,
     spread_pair,
-    store_rounded,
+    store_high_halves,
+    store_rounded_pairs,
     sums_of,
 )
+from mfvdm_cli.steerable.annuli import MOMENTS, annuli
 
-_ROWS_AT_ONCE = 32  # folded at a time, so that they are still in the cache when multiplied
-_PANEL = 2 * LANES  # columns that are summed together
+_ROWS = 2 * PART_LANES  # that are expanded together
+_PAIRS = 2 * _ROWS  # int16 values in a pair for each of them
+_NEGLIGIBLE = 2e-5  # of a function's energy, which the annuli within its k hold
 
 
-@kernel
-def _gather(spectrum: np.ndarray, places: np.ndarray, out: np.ndarray) -> float:
-    """Into (4, size): a spectrum's upper half plus and minus its lower one. Returns their joint length."""
+@inlined
+def _length(values: np.ndarray) -> float:
     energy = np.float32(1e-30)
-    for p in range(places.shape[1]):
-        upper = spectrum[np.uint64(places[0, p])]
-        lower = spectrum[np.uint64(places[1, p])] if places[1, p] >= 0 else np.complex64(0)
-        out[0, p], out[1, p] = upper.real + lower.real, upper.imag + lower.imag
-        out[2, p], out[3, p] = upper.real - lower.real, upper.imag - lower.imag
-    for part in range(4):
-        for p in range(places.shape[1]):
-            energy += out[part, p] * out[part, p]
+    for p in range(len(values)):
+        energy += values[p] * values[p]
     return np.sqrt(energy)
 
 
-@kernel
-def _fold(
-    halves: np.ndarray, lines: np.ndarray, waves: np.ndarray, scale: float, parts: np.ndarray, row: int
+@inlined
+def _moved(values: np.ndarray, upper: int, lower: int, turns: np.ndarray, x: int, y: int) -> tuple[Any, ...]:
+    """A shifted point plus and minus its reflection across the x axis: real parts, then imaginary ones."""
+    p, q = load_part(values, upper), load_part(values, upper + _ROWS)
+    r, s = load_part(values, lower), load_part(values, lower + _ROWS)
+    a, b, c, d = p + r, q + s, p - r, q - s
+    cos, sin = load_part(turns, y + 2 * _ROWS), load_part(turns, y + 3 * _ROWS)
+    a, b, c, d = a * cos - d * sin, b * cos + c * sin, c * cos - b * sin, d * cos + a * sin
+    cos, sin = load_part(turns, x), load_part(turns, x + _ROWS)
+    return a * cos - b * sin, c * cos - d * sin, a * sin + b * cos, c * sin + d * cos
+
+
+@inlined
+def _folded(
+    values: np.ndarray, points: np.ndarray, point: int, turns: np.ndarray, lane: int, odd: np.ndarray, at: int
+) -> tuple[Any, ...]:
+    """Store a point's pairs for the odd k. Returns its values for the cosines and sines of k = 0 and 2."""
+    x, y, first = 4 * _ROWS * points[point, 0] + lane, 4 * _ROWS * points[point, 1] + lane, 2 * _ROWS + lane
+    own = _moved(values, first + _ROWS * points[point, 2], first + _ROWS * points[point, 3], turns, x, y)
+    other = _moved(values, first + _ROWS * points[point, 4], first + _ROWS * points[point, 5], turns, y, x)
+    store_rounded_pairs(odd, at, own[2], other[2])
+    store_rounded_pairs(odd, at + odd.shape[1], own[3], other[3])
+    return own[0] + other[0], own[1] - other[1], own[0] - other[0], own[1] + other[1]
+
+
+@inlined
+def _moments(
+    parts: np.ndarray, at: int, waves: np.ndarray, w: int, depth: int, out: np.ndarray, to: int
 ) -> None:
-    """Move gathered `halves` by (4, K) cosines and sines along x and y, into a row of each of the `parts`."""
-    size, count, gap = halves.shape[1], waves.shape[1], parts.shape[1] * parts.shape[2]
-    for ky in range(len(lines) - 1):
-        cos_y, sin_y = constant(waves[2, ky] * scale), constant(waves[3, ky] * scale)
-        # The last vector of a line runs into the next, which then overwrites it.
-        for kx in range(0, lines[ky + 1] - lines[ky], LANES):
-            at = lines[ky] + kx
-            a, b = load(halves, at), load(halves, size + at)
-            c, d = load(halves, 2 * size + at), load(halves, 3 * size + at)
-            sum_re, sum_im = a * cos_y - d * sin_y, b * cos_y + c * sin_y
-            rest_re, rest_im = c * cos_y - b * sin_y, d * cos_y + a * sin_y
-            cos_x, sin_x = load(waves, kx), load(waves, count + kx)
-            at += row * parts.shape[2]
-            store_rounded(parts, at, sum_re * cos_x - sum_im * sin_x)
-            store_rounded(parts, at + gap, rest_re * cos_x - rest_im * sin_x)
-            store_rounded(parts, at + 2 * gap, sum_re * sin_x + sum_im * cos_x)
-            store_rounded(parts, at + 3 * gap, rest_re * sin_x + rest_im * cos_x)
+    a = a2 = b = b2 = c = c2 = d = d2 = sums_of(2**15)
+    for _ in range(depth):
+        left, right = load_pairs(parts, at), load_pairs(parts, at + _ROWS)
+        x, y = spread_pair(waves, w), spread_pair(waves, w + 2)
+        a, a2, b, b2 = dot(a, x, left), dot(a2, x, right), dot(b, y, left), dot(b2, y, right)
+        x, y = spread_pair(waves, w + 4), spread_pair(waves, w + 6)
+        c, c2, d, d2 = dot(c, x, left), dot(c2, x, right), dot(d, y, left), dot(d2, y, right)
+        at, w = at + _PAIRS, w + 2 * MOMENTS
+    store_high_halves(out, to, a, b)
+    store_high_halves(out, to + _ROWS, a2, b2)
+    store_high_halves(out, to + 2 * _PAIRS, c, d)
+    store_high_halves(out, to + 2 * _PAIRS + _ROWS, c2, d2)
 
 
-@kernel
-def _multiply(rows: np.ndarray, count: int, panels: np.ndarray, wanted: int, out: np.ndarray) -> None:
-    """The first `count` int16 `rows`, and up to three more, times `wanted` columns in `paired_panels`."""
-    width, depth, columns = rows.shape[1], panels.shape[1], out.shape[1]
-    for first in range(0, wanted, 2 * PART_LANES):
-        start = 2 * (first // _PANEL * depth * _PANEL + first % _PANEL)
-        for row in range(0, count, 4):
-            a = a2 = b = b2 = c = c2 = d = d2 = sums_of(0)
-            for pair in range(depth):
-                at, own = start + pair * 2 * _PANEL, row * width + 2 * pair
-                left, right = load_pairs(panels, at), load_pairs(panels, at + 2 * PART_LANES)
-                x, y = spread_pair(rows, own), spread_pair(rows, own + width)
-                a, a2, b, b2 = dot(a, x, left), dot(a2, x, right), dot(b, y, left), dot(b2, y, right)
-                x, y = spread_pair(rows, own + 2 * width), spread_pair(rows, own + 3 * width)
-                c, c2, d, d2 = dot(c, x, left), dot(c2, x, right), dot(d, y, left), dot(d2, y, right)
-            at = row * columns + first
-            for left, right in (a, a2), (b, b2), (c, c2), (d, d2):
-                store(out, at, as_floats(left))
-                store(out, at + PART_LANES, as_floats(right))
-                at += columns
+@inlined
+def _two_coefficients(
+    moments: np.ndarray,
+    at: int,
+    weights: np.ndarray,
+    w: int,
+    depth: int,
+    units: np.ndarray,
+    out: np.ndarray,
+    to: int,
+) -> None:
+    a = a2 = b = b2 = c = c2 = d = d2 = sums_of(0)
+    for _ in range(depth):
+        x, y = spread_pair(weights, w), spread_pair(weights, w + weights.shape[1])
+        left, right = load_pairs(moments, at), load_pairs(moments, at + _ROWS)
+        a, a2, c, c2 = dot(a, x, left), dot(a2, x, right), dot(c, y, left), dot(c2, y, right)
+        left, right = load_pairs(moments, at + _PAIRS), load_pairs(moments, at + _PAIRS + _ROWS)
+        b, b2, d, d2 = dot(b, x, left), dot(b2, x, right), dot(d, y, left), dot(d2, y, right)
+        at, w = at + 2 * _PAIRS, w + 2
+    for left, right in (a, a2), (b, b2), (c, c2), (d, d2):
+        store(out, to, as_floats(left) * load_part(units, 0))
+        store(out, to + PART_LANES, as_floats(right) * load_part(units, PART_LANES))
+        to += _ROWS
 
 
 @kernel
 def _expand(
     spectra: np.ndarray,
     images: np.ndarray,
-    steps_rad: np.ndarray,
-    places: np.ndarray,
-    lines: np.ndarray,
-    even: np.ndarray,
-    odd: np.ndarray,
-    even_count: int,
+    shifts: np.ndarray,
+    size: int,
+    reach: int,
+    windows: np.ndarray,
+    steps: np.ndarray,
+    points: np.ndarray,
+    waves: np.ndarray,
+    spans: np.ndarray,
+    weights: np.ndarray,
+    unit: float,
+    most_floats: int,
+    most_pairs: int,
     out: np.ndarray,
 ) -> None:
-    """`steps_rad` (R, 2) is each shift's phase at frequency 1. `out` is (R, 2 C) floats."""
-    size = places.shape[1] + LANES
-    halves, waves = np.zeros((4, size), np.float32), np.zeros((4, len(lines) + LANES), np.float32)
-    parts, units = np.zeros((4, _ROWS_AT_ONCE, size), np.int16), np.empty(_ROWS_AT_ONCE, np.float32)
-    sums = np.empty((2, _ROWS_AT_ONCE, max(even.shape[1], odd.shape[1]) * _PANEL), np.float32)
-    last, length = -1, 1.0
-    for first in range(0, len(images), _ROWS_AT_ONCE):
-        count = min(_ROWS_AT_ONCE, len(images) - first)
-        for row in range(count):
-            if images[first + row] != last:
-                last = images[first + row]
-                length = _gather(spectra[last], places, halves)
-            along_x, along_y = steps_rad[first + row, 0], steps_rad[first + row, 1]
-            x_step = complex(np.cos(along_x), np.sin(along_x))
-            y_step = complex(np.cos(along_y), np.sin(along_y))
-            x = y = complex(1)
-            for k in range(len(lines)):
-                waves[0, k], waves[1, k], waves[2, k], waves[3, k] = x.real, x.imag, y.real, y.imag
-                x, y = x * x_step, y * y_step
-            _fold(halves, lines, waves, np.float32(FULL_LENGTH / length), parts, row)
-            units[row] = length / FULL_LENGTH**2
-        for parity, (matrices, start, stop) in enumerate(
-            ((even, 0, 2 * even_count), (odd, 2 * even_count, out.shape[1]))
-        ):
-            for part in range(2):
-                _multiply(parts[2 * parity + part], count, matrices[part], (stop - start) // 2, sums[part])
-            for row in range(count):
-                line, real, imaginary, unit = (
-                    out[first + row, start:stop],
-                    sums[0, row],
-                    sums[1, row],
-                    units[row],
+    """Of `size` floats of each spectrum, whose frequencies along x stay below `reach`.
+
+    `shifts` (4, R) are cosines and sines at frequency 1, along x and along y.
+    `spans` (K, 4) holds a k, its columns and its first annulus.
+    """
+    floats = np.empty((4, most_floats * _ROWS), np.float32)
+    pairs, moments = (
+        np.empty((6, most_pairs * _PAIRS), np.int16),
+        np.empty(len(spans) * len(windows) * 4 * _PAIRS, np.int16),
+    )
+    floats[0, : 2 * _ROWS] = 0
+    values, turns, sums, units = floats[0], floats[1], floats[2], floats[3]
+    even, odd = pairs[:4], pairs[4:]
+    starts, columns = np.empty(_ROWS, np.int64), np.arange(TILE) * _ROWS
+    lines, last, length = np.empty((_ROWS, out.shape[1] + TILE), np.float32), -1, np.float32(1)
+    for first in range(0, len(images), _ROWS):
+        count = min(_ROWS, len(images) - first)
+        for row in range(_ROWS):
+            image = images[first + min(row, count - 1)]
+            if image != last:
+                last, length = image, 2 * _length(spectra[image, :size])  # Four points are added into one.
+            starts[row], units[row] = image * spectra.shape[1], length * unit
+            turns[row], turns[2 * _ROWS + row] = 1, FULL_LENGTH / length
+        for lane in range(0, _ROWS, PART_LANES):
+            for axis in range(2):
+                at, given = 2 * _ROWS * axis + lane, 2 * axis * shifts.shape[1] + first + lane
+                cos, sin = load_part(shifts, given), load_part(shifts, given + shifts.shape[1])
+                x, y = load_part(turns, at), constant_part(0.0)
+                for _ in range(reach):
+                    store(turns, at, x)
+                    store(turns, at + _ROWS, y)
+                    x, y, at = x * cos - y * sin, x * sin + y * cos, at + 4 * _ROWS
+        for annulus in range(len(windows)):
+            window, width, w = windows[annulus, 0], windows[annulus, 1], windows[annulus, 2]
+            depth = steps[annulus + 1] - steps[annulus]
+            for row in range(0, _ROWS, TILE):
+                for p in range(0, width, TILE):
+                    at = min(p, width - TILE)
+                    transpose_tile(spectra, starts, row, window + at, values, (2 + at) * _ROWS + row, _ROWS)
+            for step in range(depth):
+                point = 2 * (steps[annulus] + step)
+                for lane in range(0, _ROWS, PART_LANES):
+                    at = step * _PAIRS + 2 * lane
+                    one = _folded(values, points, point, turns, lane, odd, at + step * _PAIRS)
+                    two = _folded(values, points, point + 1, turns, lane, odd, at + (step + 1) * _PAIRS)
+                    store_rounded_pairs(even, at, one[0], two[0])
+                    store_rounded_pairs(even, at + even.shape[1], one[1], two[1])
+                    store_rounded_pairs(even, at + 2 * even.shape[1], one[2], two[2])
+                    store_rounded_pairs(even, at + 3 * even.shape[1], one[3], two[3])
+            for place in range(len(spans)):
+                k = spans[place, 0]
+                own, part = depth << k % 2, 4 if k % 2 else k % 4
+                for sine in range(2 * (annulus >= spans[place, 3])):
+                    at, to = (
+                        (part + sine) * pairs.shape[1],
+                        ((place * len(windows) + annulus) * 4 + sine) * _PAIRS,
+                    )
+                    _moments(
+                        pairs,
+                        at,
+                        waves,
+                        w + 2 * MOMENTS * ((3 * k - k % 2) * depth + sine * own),
+                        own,
+                        moments,
+                        to,
+                    )
+        for place in range(len(spans)):
+            skipped = spans[place, 3]
+            at, depth = (place * len(windows) + skipped) * 4 * _PAIRS, 2 * (len(windows) - skipped)
+            # The second of the last two may be the next k's, which then overwrites it.
+            for c in range(spans[place, 1], spans[place, 2], 2):
+                w = c * weights.shape[1] + MOMENTS * skipped
+                _two_coefficients(moments, at, weights, w, depth, units, sums, 2 * c * _ROWS)
+        for row in range(0, count, TILE):
+            for c in range(0, out.shape[1], TILE):
+                transpose_tile(
+                    sums, columns, 0, c * _ROWS + row, lines, row * lines.shape[1] + c, lines.shape[1]
                 )
-                for c in range(len(line) // 2):
-                    line[2 * c], line[2 * c + 1] = real[c] * unit, imaginary[c] * unit
+        for row in range(count):
+            line, found = out[first + row], lines[row]
+            for c in range(len(line)):
+                line[c] = found[c]
 
 
 class Expander:
-    """The (P, C) functions of a basis, even frequencies first, laid out for expanding.
+    """The (P, C) functions of a basis within a radius, with (C,) frequencies, laid out for expanding.
 
-    A coefficient is good to about 2e-5 of the spectrum's length, which is a thousandth of its noise.
+    A coefficient is good to about a hundredth of its noise.
     """
 
-    def __init__(self, disc: HalfDisc, functions: np.ndarray, even_count: int) -> None:
-        size = len(functions)
-        kx, ky = disc.kx[:size], disc.ky[:size]
-        table = np.full((disc.box, disc.box), -1)
-        table[ky, kx] = np.arange(size)
-        upper = table[: disc.box // 2 + 1][table[: disc.box // 2 + 1] >= 0]  # line by line, each from kx = 0
-        lower = np.where(ky[upper] > 0, table[-ky[upper], kx[upper]], -1)  # the axes have no partner
-        self._places, self._lines = np.array([upper, lower]), np.append(0, np.cumsum(np.bincount(ky[upper])))
-        self._box, self._count, self._even_count = disc.box, functions.shape[1], even_count
-        scaled = (functions[upper] * np.float32(FULL_LENGTH)).T  # no part of a function is longer than 1
-        self._matrices = [
-            _stacked(paired_panels(half.real, _PANEL), paired_panels(half.imag, _PANEL))
-            for half in (scaled[:even_count], scaled[even_count:])
-        ]
+    def __init__(
+        self, disc: HalfDisc, functions: np.ndarray, frequencies: np.ndarray, radius_px: float
+    ) -> None:
+        self._box, (self._size, self._count), waves = disc.box, functions.shape, int(frequencies.max()) + 1
+        self._annuli = layout = annuli(disc.box, self._size, radius_px, waves)
+        self._reach = int(layout.points[..., 0].max()) + 1
+        angles_rad = np.arctan2(disc.ky, disc.kx)[layout.frequencies]
+        turns = np.exp(1j * np.outer(angles_rad, np.arange(waves))).astype(np.complex64)
+        weights = (layout.to_moments @ (functions[layout.frequencies] * turns[:, frequencies]).real).T
+        energies = np.cumsum(weights**2, axis=1)[:, MOMENTS - 1 :: MOMENTS]
+        skipped = np.count_nonzero(energies < _NEGLIGIBLE * energies[:, -1:], axis=1)
+        starts = np.flatnonzero(np.diff(frequencies, prepend=-1))
+        stops, firsts = np.append(starts[1:], self._count), np.minimum.reduceat(skipped, starts)
+        self._spans = np.column_stack([frequencies[starts], starts, stops, firsts])
+        floats = max(int(layout.windows[:, 1].max()) + 2, 4 * self._reach, 2 * self._count + 2 * TILE)
+        self._room = floats, 2 * int(np.diff(layout.steps).max()) + 1
+        longest = np.sqrt(energies.max())
+        self._weights = np.zeros((self._count + 1, weights.shape[1]), np.int16)
+        self._weights[:-1], self._unit = (
+            np.rint(weights * (FULL_LENGTH / longest)),
+            longest * 2**16 / FULL_LENGTH**3,
+        )
 
     def __call__(self, spectra: np.ndarray, images: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
         """(R, C) coefficients of the (R,) `images` among (n, P) spectra, moved by (R, 2) origins."""
+        values, layout = np.ascontiguousarray(spectra, np.complex64).view(np.float32), self._annuli
+        if values.shape[1] < TILE:
+            values = np.pad(values, ((0, 0), (0, TILE)))
+        shifts = np.zeros((2, 2, len(images) + _ROWS), np.float32)
+        phases = np.multiply(origins_px.T, np.float32(-2 * np.pi / self._box), dtype=np.float32)
+        shifts[:, 0, : len(images)], shifts[:, 1, : len(images)] = np.cos(phases), np.sin(phases)
         out = np.empty((len(images), self._count), np.complex64)
         _expand(
-            np.ascontiguousarray(spectra, np.complex64),
+            values,
             np.ascontiguousarray(images, np.intp),
-            np.ascontiguousarray(origins_px, np.float32) * np.float32(-2 * np.pi / self._box),
-            self._places,
-            self._lines,
-            *self._matrices,
-            self._even_count,
+            shifts.reshape(4, -1),
+            2 * self._size,
+            self._reach,
+            layout.windows,
+            layout.steps,
+            layout.points.reshape(-1, 6),
+            layout.waves,
+            self._spans,
+            self._weights,
+            float(self._unit),
+            *self._room,
             out.view(np.float32),
         )
         return out
-
-
-def _stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.stack([first, second], out=aligned_zeros((2, *first.shape), np.int16))

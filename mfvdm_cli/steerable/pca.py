@@ -88,7 +88,7 @@ def fit_pca(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapp
         functions[:, columns] = basis.functions[:, columns] @ vectors.astype(np.complex64)
         mean[columns] = mean[columns] @ vectors
         variances[columns] = signal_variances(eigenvalues, len(vectors) / samples)
-    components = Basis(basis.box, basis.frequencies, functions)
+    components = Basis(basis.box, basis.frequencies, functions, basis.radius_px)
     return Pca(components, mean.astype(np.float32), variances.astype(np.float32))
 
 

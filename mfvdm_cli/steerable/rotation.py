@@ -66,15 +66,19 @@ def _as_floats(coefficients: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _round_queries(queries: np.ndarray, planes: np.ndarray, lengths: np.ndarray) -> None:
-    """Scale (n, 2 C) floats to FULL_LENGTH, and split them into (n, 2, more than C) real and imaginary."""
+def _round_queries(queries: np.ndarray, columns: np.ndarray, planes: np.ndarray, lengths: np.ndarray) -> None:
+    """Scale some columns of (n, 2 C) floats to FULL_LENGTH, as (n, 2, more) real and imaginary parts."""
+    pairs = np.empty(len(columns), np.int64)  # Complex values are moved whole.
+    values = pairs.view(np.float32)
     for row in range(len(queries)):
-        values, energy = queries[row], np.float32(1e-30)
+        given, energy = queries[row].view(np.int64), np.float32(1e-30)
+        for c in range(len(columns)):
+            pairs[c] = given[columns[c]]
         for c in range(len(values)):
             energy += values[c] * values[c]
         lengths[row] = np.sqrt(energy)
         scale, real, imaginary = np.float32(FULL_LENGTH) / lengths[row], planes[row, 0], planes[row, 1]
-        for c in range(len(values) // 2):
+        for c in range(len(columns)):
             real[c] = np.int32(np.rint(values[2 * c] * scale))
             imaginary[c] = np.int32(np.rint(values[2 * c + 1] * scale))
 
@@ -135,6 +139,7 @@ def _peak(best: Any, even: Any, odd: Any) -> Any:
 @kernel
 def _best_products(
     queries: np.ndarray,
+    columns: np.ndarray,
     targets: np.ndarray,
     units: np.ndarray,
     spans: np.ndarray,
@@ -144,13 +149,13 @@ def _best_products(
     out: np.ndarray,
 ) -> None:
     """Two queries at a time. Pairs are first of neighbouring columns, then of frequencies."""
-    width, (sides, padded) = queries.shape[1] // 2 + 1, out.shape[1:]
+    width, (sides, padded) = len(columns) + 1, out.shape[1:]
     fours = len(spans) // 4
     eights = (fours + 1) // 2
     planes, lengths = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16), np.empty(_QUERIES_AT_ONCE, np.float32)
     for first in range(0, len(queries), _QUERIES_AT_ONCE):
         count = min(_QUERIES_AT_ONCE, len(queries) - first)
-        _round_queries(queries[first : first + count], planes, lengths)
+        _round_queries(queries[first : first + count], columns, planes, lengths)
         for target in range(first_target, padded, PART_LANES):
             panel = target // LANES * targets.shape[1] * _STEP + 2 * (target % LANES)
             for row in range(0, count, 2):
@@ -216,6 +221,21 @@ def _search_layout(
     return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats, np.intp)
 
 
+def _strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: float) -> np.ndarray:
+    """Every target counts alike, so that a faint one keeps what it needs."""
+    is_kept = np.ones(len(frequencies), bool)
+    if share < 1:
+        energies = power(targets[:: 1 + len(targets) // 512]) * (frequencies > 0)
+        energies = 1 / (energies.sum(axis=1) + np.float32(1e-30)) @ energies
+        spare = (1 - share) * energies.sum()
+        # The highest k go first, since each saves work at every angle too.
+        is_kept = np.cumsum(np.bincount(frequencies, energies)[::-1])[::-1][frequencies] >= spare / 2
+        order = np.argsort(energies * is_kept + is_kept, kind="stable")
+        is_kept[order[np.cumsum(energies[order]) < spare]] = False
+        is_kept |= frequencies == frequencies.min()
+    return np.flatnonzero(is_kept).astype(np.uint32)
+
+
 class RotationSearch:
     """Targets laid out for comparing many queries with each, at every rotation, plain and mirrored.
 
@@ -227,12 +247,13 @@ class RotationSearch:
     ) -> None:
         """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees.
 
-        The highest k cost as much as any. Only those that hold a `share` of the energy at k > 0 are used.
+        Weak columns and the highest k cost as much as any. So those are left out that hold less than all but
+        a `share` of the targets' energy at k > 0.
         """
-        self._count, values = len(targets), _as_floats(targets)
-        running = np.cumsum(np.bincount(frequencies, power(targets[:256]).sum(axis=0) * (frequencies > 0)))
-        count = len(running) if share == 1 else int(np.searchsorted(running, share * running[-1])) + 1
-        self._spans, self._waves, floats = _search_layout(_key(frequencies), count + -count % 4, angle_count)
+        self._count, self._columns = len(targets), _strong_columns(targets, frequencies, share)
+        values, kept = _as_floats(targets[:, self._columns]), frequencies[self._columns]
+        count = int(kept.max()) + 1
+        self._spans, self._waves, floats = _search_layout(_key(kept), count + -count % 4, angle_count)
         lengths = np.sqrt(np.einsum("mc,mc->m", values, values) + np.float32(1e-30))
         ordered = np.take(values, floats, axis=1) * (FULL_LENGTH / lengths[:, None])
         ordered[:, floats < 0] = 0
@@ -248,7 +269,7 @@ class RotationSearch:
         """The same as one contiguous array, with further columns of zeros. Those before `first` are unset."""
         out = np.empty((len(queries), 1 + mirrors, len(self._units)), np.float32)
         z = aligned_zeros((4 * len(self._spans) * _STEP,), np.int16)
-        targets = self._targets, self._units, self._spans, self._waves, first - first % LANES
+        targets = self._columns, self._targets, self._units, self._spans, self._waves, first - first % LANES
         _best_products(_as_floats(queries), *targets, z, out)
         return out
 

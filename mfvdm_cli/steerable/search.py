@@ -15,7 +15,7 @@ from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
 _COPY_PENALTY = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
-SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
+_SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
 _ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
 _QUERIES = 64  # whose products stay in the cache
 
@@ -143,7 +143,7 @@ def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np
 
 def _products(score: PairScore, angles: int, own: np.ndarray, candidates: np.ndarray) -> Iterator[np.ndarray]:
     """`padded_products` for each block of the images `own`, with which the candidates begin."""
-    search = RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE)
+    search = RotationSearch(score.targets[candidates], score.frequencies, angles, _SEARCHED_SHARE)
     among = np.empty((len(own), 2, len(own)), np.float32)
     for rows in blocks(len(own), _QUERIES):
         # Where the queries are the targets, the product of a pair is symmetric.
@@ -189,13 +189,17 @@ def _search_apart(
 def _collected(
     n: int, count: int, work: Callable[[Any], tuple[np.ndarray, ...]], tasks: Sequence[Any], mapper: Mapper
 ) -> Neighbors:
-    result = Neighbors(*(np.empty((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
+    """An image that no task has gets an empty list."""
+    result = Neighbors(*(np.zeros((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
+    is_listed = np.zeros(n, bool)
 
     def store(_: int, found: tuple[np.ndarray, ...]) -> None:
         for whole, part in zip(result, found[1:], strict=True):
             whole[found[0]] = part
+        is_listed[found[0]] = True
 
     fill(mapper, work, tasks, store, "Searching")
+    result.rows[~is_listed] = -1
     return result
 
 

@@ -144,7 +144,8 @@ def _matched(
     matcher = Matcher(mixture, lattice_spacing_px(basis.box, basis.band), False)
     origins = Origins(np.arange(len(own)), origins_px, own * exposures / scale)
     ctf_power = np.repeat(exposures / scale**2, len(rings), axis=1)
-    return *matcher.match(origins, ctf_power, np.zeros_like(origins_px), rng), frames
+    poses = matcher.poses(origins, ctf_power, np.zeros_like(origins_px), rng)
+    return matcher.matches(origins, poses, ctf_power), poses.peaks_px, frames
 
 
 def oriented(

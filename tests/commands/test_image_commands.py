@@ -146,14 +146,14 @@ def test_public_files_run_through(cli, shared, tmp_path, name):
     assert np.isfinite(mrcfile.read(tmp_path / "run_classes.mrcs")).all()
 
 
-@pytest.mark.parametrize("large_set", [2000, 3000], ids=["linked by template", "linked whole"])
+@pytest.mark.parametrize("large_set", [100, 100_000], ids=["short lists", "long lists"])
 def test_images_beyond_those_learnt_from_are_matched_as_well(large_set, tmp_path):
     schedule = Schedule(training_images=700, images_per_member=0, large_set=large_set)
     made = make_specimen(tmp_path, [molecules.asymmetric(32)], count=2100, snr=0.3, ctf=True, shift_px=1.5)
     initial, refined, _ = run_stages(made.picks, schedule=schedule)
     assert made.near(refined, rows=np.arange(2100) % 3 > 0) > 0.75
     assert made.near(initial, rows=np.arange(2100) % 3 > 0) > 0.5
-    assert (initial.neighbors[::3] % 3 == 0).all() == (large_set < 2100)
+    assert (initial.neighbors[::3] % 3 == 0).all()
     for graph in initial, refined:
         assert (graph.neighbors >= 0).all() and (graph.neighbors != np.arange(2100)[:, None]).all()
     assert made.median_origin_error_px(refined.origins_angstrom) < 0.5

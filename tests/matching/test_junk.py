@@ -17,7 +17,7 @@ def test_two_particles_are_an_aggregate_and_one_that_fits_poorly_is_not(gain):
 
     def log_odds(signal, fitted):
         image = gain * signal + np.sqrt(gain) * noise
-        ratios = mixture.kind_log_ratios(image, image - gain * fitted, gain * no_ctf(200))
+        ratios = mixture.kind_log_ratios(image, fitted, gain * no_ctf(200))
         return ratios[:, COVERED] - ratios[:, PARTICLE]
 
     assert np.mean(log_odds(own + other, own) > 0) > 0.9

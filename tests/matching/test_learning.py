@@ -10,8 +10,8 @@ from mfvdm_cli.matching import learning
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.recentring import recentred
-from mfvdm_cli.matching.seeding import random_matches, rebalanced
+from mfvdm_cli.matching.recentring import Drift, measured_drift
+from mfvdm_cli.matching.seeding import Split, random_matches, rebalancing, restarted, restarted_sums
 from mfvdm_cli.matching.statistics import sufficient_statistics
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.clustering import squared_distances
@@ -96,7 +96,7 @@ def test_faint_templates_are_found_from_a_random_start():
     rng, mixture = np.random.default_rng(0), random_mixture(4, 40)
     learner = learner_of(planted(mixture, 1600, rng)[0], 8)
     start = random_matches(8, learner.picks_px, None, rng)
-    learnt = learner.learn(learner.model(start, BASIS.band), start, rng, 15, 1, 1.5)
+    learnt = learner.learn(learner.model(start, BASIS.band), start, rng, 15, 3, 1.5)
     found = learner.model(learnt.matches, learnt.band).mixture()
     distances = squared_distances(np.vstack([mixture.templates, found.templates]), BASIS.frequencies, True)
     assert distances[:4, 4:].min(axis=1).max() < 0.15 * 40
@@ -109,7 +109,7 @@ def test_pure_noise_gives_no_evidence_however_often_it_is_repeated():
         np.repeat(planted(random_mixture(1, 0), 150, rng)[0], 4, axis=0), 16, np.arange(600) // 4
     )
     start = random_matches(16, learner.picks_px, None, rng)
-    assert learner.learn(learner.model(start, BASIS.band), start, rng, 8, 1, 1.5).evidence.max() < 0.1
+    assert learner.learn(learner.model(start, BASIS.band), start, rng, 8, 3, 1.5).evidence.max() < 0.1
 
 
 def test_templates_that_slid_with_their_members_are_put_back():
@@ -119,17 +119,40 @@ def test_templates_that_slid_with_their_members_are_put_back():
     slides = np.where(truth.mirrored, slides.conj(), slides) * np.exp(1j * truth.angles_rad)
     moved_px = truth.pose_origins_px + np.stack([slides.real, slides.imag], axis=-1)
     slid = replace(truth, pose_origins_px=moved_px, origins_px=moved_px[:, 0])
-    assert (
-        np.abs(recentred(slid, mixture, np.zeros((3000, 2)), REACH).origins_px - truth.origins_px).max()
-        < 0.15
+    undone = measured_drift(slid, mixture, np.zeros((3000, 2)), REACH).undone(slid)
+    assert np.abs(undone.origins_px - truth.origins_px).max() < 0.15
+
+
+def test_moving_the_sums_equals_summing_the_moved_images():
+    spectra, truth = planted(random_mixture(3, 100), 300, np.random.default_rng(0))
+    drift = Drift(np.array([0.4 + 0.2j, -0.3j, 0]), 1.1)
+    before, after = (
+        sufficient_statistics(BASIS, 3, spectra, no_ctf(300), matches, np.zeros((300, 2)))
+        for matches in (truth, drift.undone(truth))
     )
+    moved = drift.undone_in(BASIS, before)
+    assert np.linalg.norm(moved.images - after.images) < 0.2 * np.linalg.norm(
+        before.images / 1.1 - after.images
+    )
+    np.testing.assert_allclose(moved.gains, after.gains, rtol=1e-4)
+
+
+def test_twins_share_their_parents_sums_and_differ_in_their_folds():
+    spectra, truth = planted(random_mixture(3, 100), 600, np.random.default_rng(0))
+    folds = learner_of(spectra, 3).model(truth, BASIS.band).folds
+    split = restarted_sums(folds, [Split(0, 2)], np.random.default_rng(0))
+    for before, after in zip(folds, split, strict=True):
+        np.testing.assert_allclose(after.images[0] + after.images[2], before.images[0], atol=1e-3)
+        np.testing.assert_array_equal(after.images[1], before.images[1])
+    shares = [after.members[2] / before.members[0] for before, after in zip(folds, split, strict=True)]
+    np.testing.assert_allclose(sorted(shares), [0, 0, 1, 1], atol=0.06)
 
 
 def test_an_unused_template_takes_half_of_the_largest_and_a_rare_view_keeps_its_own():
     labels = np.repeat([0, 1, 2], [600, 200, 45])
     matches = Matches.certain(labels, labels < 0, 0 * labels, np.zeros((len(labels), 2)))
     matches.kinds[:] = 1, 0, 0
-    members = rebalanced(matches, np.ones(4), np.random.default_rng(0)).members(4)
+    members = restarted(matches, rebalancing(matches, np.ones(4)), np.random.default_rng(0)).members(4)
     np.testing.assert_allclose(members, [300, 200, 45, 300], rtol=0.12)
 
 

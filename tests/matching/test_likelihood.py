@@ -45,7 +45,8 @@ def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
     spectra, picks_px = planted(mixture, 12, rng)[0], np.zeros((12, 2), np.float32)
     matcher = Matcher(mixture, 1.0, at_peaks=False)
     origins = lattice_origins(matcher, spectra, picks_px, shifts_px)
-    draws = [matcher.match(origins, no_ctf(12), picks_px, rng)[0] for _ in range(100)]
+    poses = (matcher.poses(origins, no_ctf(12), picks_px, rng) for _ in range(100))
+    draws = [matcher.matches(origins, some, no_ctf(12)) for some in poses]
     logs = [m.evidence + np.log(m.kinds[:, PARTICLE] / mixture.kind_shares[PARTICLE]) for m in draws]
     expected = dense_log_ratios(mixture, spectra, shifts_px, 1.0)
     np.testing.assert_allclose(logsumexp(logs, axis=0) - np.log(100), expected, atol=0.15, rtol=0.003)

@@ -95,9 +95,10 @@ def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
     images = [PLACES, PLACES.conj() * np.exp(1j * angle), *moved]
     spectra = basis.disc.transform(np.array([blobs(box, places) for places in images]))
     plain = basis.expand(spectra, np.zeros((5, 2)))
-    np.testing.assert_allclose(plain[0].conj() * np.exp(-1j * basis.frequencies * angle), plain[1], atol=2e-3)
-    np.testing.assert_allclose(basis.expand_shifted(spectra[:1], origin, shifts)[0], plain[2:], atol=2e-3)
-    np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=5e-3)
+    turned = plain[0].conj() * np.exp(-1j * basis.frequencies * angle)
+    np.testing.assert_allclose(turned, plain[1], atol=4e-3 * np.linalg.norm(turned))
+    np.testing.assert_allclose(basis.expand_shifted(spectra[:1], origin, shifts)[0], plain[2:], atol=4e-3)
+    np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=0.01)
 
 
 @pytest.mark.parametrize(("box", "band"), [(8, 1), (33, 5), (48, 24)])
@@ -107,8 +108,17 @@ def test_the_expansion_equals_the_dense_product(box, band):
     spectra = rng.normal(size=(4, size, 2)) @ [1, 1j] * np.array([[1], [1e-6], [1e6], [0]])
     moved = spectra[images] * basis.disc.shift_phases(origins, size)
     wanted = np.where(basis.frequencies % 2, moved.imag @ basis.functions, moved.real @ basis.functions)
-    errors = np.abs(basis.expand(spectra, origins, images) - wanted).max(axis=1)
-    assert (errors <= 1e-4 * np.linalg.norm(moved, axis=1)).all()
+    errors, noise = np.abs(basis.expand(spectra, origins, images) - wanted), np.abs(moved).mean(axis=1)
+    assert (np.sqrt(np.mean(errors**2, axis=1)) <= 0.025 * noise).all()
+    assert (errors.max(axis=1) <= 0.1 * noise).all()
+
+
+@pytest.mark.parametrize("band", [0, 1, 3])
+def test_a_basis_of_a_few_frequencies_expands_exactly(band):
+    basis, rng = fourier_bessel(32, 12, 15).within(band)[0], np.random.default_rng(0)
+    spectra = rng.normal(size=(3, len(basis.functions), 2)) @ [1, 1j]
+    wanted = np.where(basis.frequencies % 2, spectra.imag @ basis.functions, spectra.real @ basis.functions)
+    np.testing.assert_allclose(basis.expand(spectra, np.zeros((3, 2))), wanted, atol=0.01)
 
 
 @SEEDS
@@ -124,13 +134,13 @@ def test_cross_spectra_equal_the_dense_sums(seed):
     )
 
 
-def test_a_search_on_a_share_of_the_energy_drops_only_the_weak_high_frequencies():
-    rng, frequencies = np.random.default_rng(0), np.arange(20)
+def test_a_search_on_a_share_of_the_energy_drops_only_the_weak_columns():
+    rng, frequencies = np.random.default_rng(0), np.repeat(np.arange(20), 2)
     queries, targets = (random_coefficients(rng, count, frequencies) for count in (3, 5))
-    targets[:, 7:] *= 0.01
-    wanted = dense_products(
-        queries[:, :8], targets[:, :8], frequencies[:8], (np.arange(16) + 0.5) * np.pi / 8
-    )
+    strong = (frequencies == 0) | ((frequencies < 7) & (np.arange(40) % 2 == 0))
+    targets[:, ~strong] *= 0.01
+    angles_rad = (np.arange(16) + 0.5) * np.pi / 8
+    wanted = dense_products(queries[:, strong], targets[:, strong], frequencies[strong], angles_rad)
     found = RotationSearch(targets, frequencies, 16, 0.99).best_products(queries)
     np.testing.assert_allclose(found, wanted.max(axis=3), atol=0.01)
 

@@ -150,7 +150,8 @@ def _with_new_lists(step: UpdateStep, prepared: Prepared, fit: Fit, everyone: Pr
     first, settings = int(np.searchsorted(prepared.rows, step.old_count)), {"templates": fit.count}
     with runtime.timed("first graph"):
         pca = principal_components(prepared.basis(fit.radius_px), prepared.spectra, origins_px, runtime.map)
-        found = link_by_components(prepared, fit, pca, initial.graph.neighbors.shape[1], runtime, first)
+        is_new = prepared.rows >= step.old_count
+        found = link_by_components(prepared, fit, pca, initial.graph.neighbors.shape[1], runtime, is_new)
         extras = pose_arrays(everyone, whole.matches)
         initial = appended(initial, graph_file_of(prepared, found, origins_px, settings, None, extras))
     with runtime.timed("new graph"):
