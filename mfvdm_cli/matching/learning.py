@@ -39,6 +39,7 @@ _TASKS, _IMAGES_PER_TASK = (4, 64), 1500  # of a fold, fewest and most; and the 
 _MOST_SUMS = 128  # tasks of one summation, whose results a single thread must add
 _FOLDS = 4, 8  # fewest and most
 _FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
+_LEAST_MEMORY = 3000  # images that templates are made of, if there are so many
 _COMPONENTS_PER_PX = 5.0  # of the box; about half of the functions that a particle can excite
 _SMALLEST_BUDGET_BOX = 64  # smaller boxes get as many, which is about all that they have
 _SIGNAL_KEPT = 0.995  # nearly all, since detail looks weak until the poses have settled on it
@@ -235,7 +236,8 @@ class Learner:
 
     def memory(self, share: float) -> int:
         """How many of the latest folds the templates are made of."""
-        return min(max(round(share * self.fold_count), _FOLDS[0] - 1), self.fold_count - 1)
+        share = max(share, _LEAST_MEMORY / max(len(self.copies), 1))
+        return int(np.clip(round(share * self.fold_count), 1, self.fold_count - 1))
 
     def model(
         self, matches: Matches, band: int, seeds: Seeds | None = None, memory: int | None = None

@@ -38,7 +38,7 @@ _NARROWEST_PRIOR_PX = 0.02
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
 # Angles in a typical period, and the share of the energy, that rough weights rest on. They only choose the
 # cells to weigh, and with twice the work the evidence would rise by a hundredth of a nat.
-_SEARCH_ANGLES, _FINE_SHARE, _LATTICE_SHARE = 6, 0.93, 0.975
+_SEARCH_ANGLES, _FINE_SHARE, _LATTICE_SHARE = 6, 0.98, 0.985
 _CACHED_VALUES = 2**16  # products that are made at a time, so that they are still in the cache when read
 
 

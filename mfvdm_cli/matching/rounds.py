@@ -28,7 +28,7 @@ from mfvdm_cli.steerable.search import Neighbors
 
 _LEAST_SCATTER_PX = 0.3  # It lets centres move again that coarse templates left as they were picked.
 _SEED_NEIGHBORS = 50
-_LAST_SAMPLES = 3  # Polishing takes in so many times a stream's last sample, and so all if that is half.
+_LAST_SAMPLES = 4  # Polishing takes in so many times a stream's last sample: all, if the set has ended it.
 
 
 class Start(NamedTuple):
@@ -87,11 +87,11 @@ def _repeated(first: Reached, rounds: int | None, context: Context) -> Reached:
 def _streamed(
     images: Images, first: Reached, coarse: Matches, rounds: int | None, context: Context
 ) -> Reached:
-    """The samples double from round to round, up to half of the set."""
+    """The samples double from round to round, while the set holds two of them."""
     learner, learnt, done = first.learner, first.learnt, 1
     stream = Stream.after(images.copies, first.rows, np.random.default_rng(context.seed))
     size, most = len(first.rows), len(images.copies) // 2
-    while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size < 1.5 * most)):
+    while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size <= most)):
         passes = context.schedule.passes_of_stream(done - 1)
         streams = [stream := stream.advanced(min(size, most)) for _ in range(passes)]
         rng, count = np.random.default_rng([context.seed, done + 1]), grown_count(learner.count)

@@ -27,7 +27,7 @@ from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
 _SIZING_IMAGES = 1500
-_AMPLE_MEMBERS = 3.0  # times those that a clean template needs, since it is made of the latest folds only
+_AMPLE_MEMBERS = 4.0  # times those that a clean template needs, since it is made of the latest folds only
 _FIRST_MEMBERS = 100  # so few that chance makes the templates differ
 
 

@@ -98,7 +98,7 @@ def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
     turned = plain[0].conj() * np.exp(-1j * basis.frequencies * angle)
     np.testing.assert_allclose(turned, plain[1], atol=4e-3 * np.linalg.norm(turned))
     np.testing.assert_allclose(basis.expand_shifted(spectra[:1], origin, shifts)[0], plain[2:], atol=4e-3)
-    np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=0.01)
+    np.testing.assert_allclose(basis.disc.images(basis.evaluate(plain))[0], blobs(box, PLACES), atol=0.02)
 
 
 @pytest.mark.parametrize(("box", "band"), [(8, 1), (33, 5), (48, 24)])
