@@ -228,7 +228,7 @@ def main(
         if traffic:
             stack.enter_context(mock.patch.object(runtime, "map", with_traffic(runtime.map, steps)))
         with runtime.timed("reading"):
-            opened = api.open_particles(particles)
+            opened = api.open_particles(particles, mapper=runtime.map)
         click.echo(f"{opened.count:,} images of {opened.box} px, {runtime.threads} threads\n")
         api.run(opened, folder, api.RunOptions(classes=classes), runtime)
         print_stages(runtime.timings)

@@ -9,7 +9,7 @@ import click
 
 from mfvdm_cli.classes import accumulation, partition
 from mfvdm_cli.files.relion import class2d
-from mfvdm_cli.matching import extend, finishing, link, train
+from mfvdm_cli.matching import extend, finishing, link, rare, train
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.pipeline import average, prepare, run
@@ -29,7 +29,9 @@ ON_A_SAMPLE = (
     (link, "likeliest_partners"),
     (finishing, "judged"),
     (extend, "judged"),
-    (extend, "_learnt_afresh"),
+    (extend, "learnt_afresh"),
+    (rare, "learnt_afresh"),
+    (rare, "judged"),
     (partition, "cell_centres"),
     (partition, "path_lengths"),
     (partition, "_viable_groups"),

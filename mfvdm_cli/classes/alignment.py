@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Mapper, OnDemand, blocks
+from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks
 
 AT_EDGE = 0.9  # of the last ring: a class resolved so far may hold more at a larger box
 _FIRST = slice(600)  # members; more would not sharpen a first reference
@@ -144,15 +145,19 @@ def _sum_halves(
     spectra, mapper, disc = members.spectra, members.mapper, half_disc(members.spectra.box)
     sizes = [disc.size_to(band + 0.499) for band in bands]
     order = np.argsort(poses.labels.astype(np.min_scalar_type(len(bands))), kind="stable")  # a radix sort
-    places = []
-    for label, own in enumerate(np.split(order, np.cumsum(poses.counts)[:-1])):
-        halves = members.halves(own)[parts(label)]
-        for half in range(2):
-            rows, count = (
-                own[parts(label)][halves == half],
-                int(np.clip(_BATCH_VALUES // sizes[label], 16, 256)),
-            )
-            places += [(label, half, rows[block]) for block in blocks(len(rows), count)]
+    by_class = np.split(order, np.cumsum(poses.counts)[:-1])
+
+    def places_of(label: int) -> list[tuple[int, int, np.ndarray]]:
+        own, halves = by_class[label][parts(label)], members.halves(by_class[label])[parts(label)]
+        count, sets = (
+            int(np.clip(_BATCH_VALUES // sizes[label], 16, 256)),
+            (own[halves == 0], own[halves == 1]),
+        )
+        return [
+            (label, half, rows[block]) for half, rows in enumerate(sets) for block in blocks(len(rows), count)
+        ]
+
+    places = list(chain.from_iterable(mapper(Local(places_of), range(len(bands)))))
 
     def batch(place: tuple[int, int, np.ndarray]) -> _Batch:
         label, half, rows = place

@@ -69,7 +69,10 @@ def neighbors(
     from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 
     check_neighbor_options(count, features)
-    options, source = PrepareOptions(**preparing), open_particles(particles, ReadOptions(**reading))
+    options, source = (
+        PrepareOptions(**preparing),
+        open_particles(particles, ReadOptions(**reading), runtime.map),
+    )
     check_graph_output(output, overwrite, source.input_paths)
     prepared = prepare(source, options, runtime)
     graph_file = find_neighbors(

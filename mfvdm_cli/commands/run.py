@@ -154,7 +154,7 @@ def run(
         keep_up(first, read_options, output, options, runtime, overwrite, pace, announce)
         return
     with runtime.timed("reading"):
-        opened = open_particles(first, read_options)
+        opened = open_particles(first, read_options, runtime.map)
     # In RELION, Continue with other parameters is how a user asks for the job's results to be replaced.
     announce(run_stages(opened, output, options, runtime, overwrite, follow_changes=is_external_job()))
 

@@ -13,7 +13,7 @@ from mfvdm_cli.matching.link import likeliest_partners
 from mfvdm_cli.matching.poses import PARTICLE, Matches, typical_log_ratio
 from mfvdm_cli.matching.rounds import one_round
 from mfvdm_cli.matching.sampling import WAITING, misfits
-from mfvdm_cli.matching.seeding import covering_seeds, without
+from mfvdm_cli.matching.seeding import covering_seeds
 from mfvdm_cli.steerable.pca import principal_components
 
 _TRIED = 16, 4000  # fewest and most misfits
@@ -33,15 +33,10 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
         # The log ratios that the fresh images come with are of coarser templates, if of any.
         before = typical_log_ratio(fit.matches.log_ratios[fresh], fit.matches.kinds[fresh, PARTICLE])
         fit = fit.rematched(images, fresh, context, border - (typical - before), border)
-        found, poses, count = _new_templates(images, fit, fresh, context)
-        if not count:
+        found, poses, wins = _new_templates(images, fit, fresh, context)
+        if not (count := np.count_nonzero(wins)):
             return fit
-        wider = replace(
-            fit,
-            matches=fit.matches.with_rows(found, poses, context.map),
-            verdicts=np.pad(fit.verdicts, (0, count)),
-        )
-        wider = wider.refitted(images, np.union1d(fit.training_rows, found), context)
+        wider = fit.with_templates(images, found, poses, wins, context)
     verdicts = judged(images, wider, context).verdicts[-count:]
     if not (has_molecule := (verdicts == PARTICLE).any()) and wider.count > _AMPLE_TEMPLATES:
         return fit
@@ -56,11 +51,11 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
 
 def _new_templates(
     images: Images, fit: Fit, fresh: np.ndarray, context: Context
-) -> tuple[np.ndarray, Matches, int]:
-    """The misfits learn templates among themselves. Those that beat the old ones are numbered after them.
+) -> tuple[np.ndarray, Matches, np.ndarray]:
+    """The misfits learn templates among themselves. Some may beat the old ones.
 
-    Returns the images that gain by such templates, their new matches, and the number of templates. Both
-    sides are held out, and the old ones have far more members, so a known view does not win.
+    Returns the images that gain by such templates, their new matches, and which templates those are.
+    Both sides are held out, and the old ones have far more members, so a known view does not win.
     """
     typical, earlier, room = (
         fit.training_matches.typical_log_ratio,
@@ -75,11 +70,11 @@ def _new_templates(
             "A run with --overwrite and without --update learns them afresh."
         )
     if not poor[fresh].any() or len(rows) < _TRIED[0] or room < 1:
-        return rows[:0], fit.matches[:0], 0
+        return rows[:0], fit.matches[:0], np.zeros(0, bool)
     rows = rows[spread_rows(len(rows), _TRIED[1])]
     old, count = fit.matches[rows], min(len(rows) // (2 * _TRIAL_MEMBERS), _TRIAL_TEMPLATES, room)
     learner = Learner.on(images, rows, count, fit.radius_px, context.map)
-    new = _learnt_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
+    new = learnt_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
     best, held = new.templates[:, 0], new.kinds[:, PARTICLE] > 0.5
     # Dense junk raises the evidence of any model that is fitted to it, but not the fit against clutter.
     gains = np.minimum(new.evidence - old.evidence, new.log_ratios - old.log_ratios)
@@ -87,13 +82,15 @@ def _new_templates(
     members, gainers = (np.bincount(best[some], minlength=count) for some in (held, held & (gains > least)))
     wins = (gainers >= _TRIAL_MEMBERS) & (gainers > members / 2)
     moved = held & wins[best] & (gains > 0)
-    new, numbers = without(new[moved], ~wins), (fit.count + np.cumsum(wins) - 1).astype(new.templates.dtype)
-    return rows[moved], replace(new, templates=numbers[new.templates]), int(wins.sum())
+    return rows[moved], new[moved], wins
 
 
-def _learnt_afresh(learner: Learner, origins_px: np.ndarray, band: int, context: Context) -> Matches:
+def learnt_afresh(
+    learner: Learner, origins_px: np.ndarray, band: int, context: Context, scatter_px: float = 0
+) -> Matches:
+    """From a graph of the learner's images alone."""
     rng, spectra = np.random.default_rng(context.seed), learner.spectra
     pca = principal_components(learner.full_basis.within(band)[0], spectra, origins_px, context.map)
     graph = likeliest_partners(pca, spectra, origins_px, learner.copies, context.map)
     seeds = covering_seeds(graph, spectra, origins_px, pca, np.arange(learner.count), rng, context.map)
-    return one_round(learner, Matches.unknown(origins_px), band, rng, context, seeds).matches
+    return one_round(learner, Matches.unknown(origins_px), band, rng, context, seeds, scatter_px).matches

@@ -11,6 +11,7 @@ from mfvdm_cli.matching.families import FEWEST_MEMBERS
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, Learnt, Model, in_doubt
+from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import Reached, checkpointed
 from mfvdm_cli.matching.seeding import restarted, splits_for, without
@@ -35,6 +36,7 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
         everyone.assign(np.searchsorted(reached.further_rows, rows), learnt.matches)
         rows, learnt = reached.further_rows, learnt._replace(matches=everyone)
         learner = Learner.on(images, rows, learner.count, learner.reach.radius_px, context.map)
+        learner = replace(learner, noise_exponent=SELDOM_REPEATED)
     reached = reached._replace(learner=learner, learnt=learnt, rows=rows)
     return _in_enough_detail(images, reached, model if is_current else None, junk, others, context)
 
@@ -113,6 +115,7 @@ def _in_enough_detail(
             learner = Learner.on(
                 images, reached.rows, learner.count, scale * learner.reach.radius_px, context.map
             )
+            learner = replace(learner, noise_exponent=reached.learner.noise_exponent)
             matches, model = matches.rescaled(scale), None
         elif not wants_polish:
             fit = fit_of(learner, learnt, others.rescaled(images.box / first_box), reached.rows, model)

@@ -11,6 +11,7 @@ from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.seeding import without
 from mfvdm_cli.parallel import Mapper
 
 
@@ -56,6 +57,16 @@ class Fit:
         fit = replace(self, training_rows=rows)
         model = fit.learner(images, context).model(fit.training_matches, self.mixture.basis.band)
         return replace(fit, mixture=replace(model, junk=self.verdicts != PARTICLE).mixture())
+
+    def with_templates(
+        self, images: Images, rows: np.ndarray, matches: Matches, is_added: np.ndarray, context: Context
+    ) -> "Fit":
+        """These images have `matches` on m other templates, of which the (m,) `is_added` join, unjudged."""
+        numbers = (self.count + np.cumsum(is_added) - 1).astype(matches.templates.dtype)
+        matches = replace(without(matches, ~is_added), templates=numbers[matches.templates])
+        verdicts = np.pad(self.verdicts, (0, int(is_added.sum())))
+        wider = replace(self, matches=self.matches.with_rows(rows, matches, context.map), verdicts=verdicts)
+        return wider.refitted(images, np.union1d(self.training_rows, rows), context)
 
     def rematched(
         self, images: Images, rows: np.ndarray, context: Context, sure: float, sure_after: float | None = None

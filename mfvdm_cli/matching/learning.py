@@ -17,7 +17,7 @@ import numpy as np
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Images
-from mfvdm_cli.matching.mixture import Mixture, fit_mixture
+from mfvdm_cli.matching.mixture import REPEATED, Mixture, fit_mixture
 from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import measured_drift
@@ -59,7 +59,7 @@ class Model:
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
     doubtful: bool = False  # whether the poses are `in_doubt`
     junk: np.ndarray | None = None  # (M,) bool, once the templates have been judged
-    is_streamed: bool = False  # whether each pass has fresh images
+    noise_exponent: float = REPEATED
     mapper: Mapper = serial_map
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
@@ -68,7 +68,12 @@ class Model:
         if held_out is not None:
             parts = (parts[held_out + 1 :] + parts[:held_out])[-(memory or len(parts)) :]
         mixture = fit_mixture(
-            self.basis, reduce(operator.add, parts), self.doubtful, self.junk, self.is_streamed, self.mapper
+            self.basis,
+            reduce(operator.add, parts),
+            self.doubtful,
+            self.junk,
+            self.noise_exponent,
+            self.mapper,
         )
         # Not during the search, where too much edge helps detail to grow and twins to part.
         return mixture.unsharpened() if self.doubtful and memory is None else mixture
@@ -185,6 +190,7 @@ class Learner:
     weight: float = 1  # of an image in the statistics: under 1 if molecules are picked several times
     tasks: int = _TASKS[0]  # that a fold offers at once: the larger the whole set, the larger its user's node
     fold_count: int = _FOLDS[0]
+    noise_exponent: float = REPEATED  # by how often the images come again
     search_effort: Effort = THOROUGH  # in the passes of `learn`, while poses are in doubt
 
     @classmethod
@@ -255,12 +261,11 @@ class Learner:
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
         folds = self.statistics(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
-            return Model(wide, folds, wide.band, mapper=self.mapper)
+            return Model(wide, folds, wide.band, False, None, self.noise_exponent, self.mapper)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
-        return Model(
-            basis, [part.columns(kept) for part in folds], wide.band, in_doubt(matches), mapper=self.mapper
-        )
+        folds = [part.columns(kept) for part in folds]
+        return Model(basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper)
 
     def learn(
         self,
@@ -381,7 +386,7 @@ class Learner:
         has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
         if has_room or model.probed_band < self.full_basis.band:
             grown = self.model(restarted(matches, splits, rng), model.probed_band, memory=memory)
-            return replace(grown, junk=model.junk, is_streamed=model.is_streamed)
+            return replace(grown, junk=model.junk)
         latest = restarted_sums(model.folds[-memory:], splits, rng) if splits else model.folds[-memory:]
         return replace(model, folds=model.folds[:-memory] + latest)
 

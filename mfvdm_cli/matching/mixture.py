@@ -22,9 +22,9 @@ _PRIOR_IMAGES = 20  # The residual of a set that is smaller leans on that of lik
 _LEAST_SIGNAL = 2e-3  # a template with no room to differ could never begin to
 _UNPREDICTED = 0.5  # about the share of a template's power that its like leave unexplained
 _PEAK_BIAS = 2.5  # 1 for the origin alone; the angle adds its own, and held-out evidence is highest here
-# Of the share of noise that doubtful poses leave in a sum. It would be 1 for a single pass. On one sample the
-# noise feeds back; on a stream, the poses also carry what earlier samples have shown.
-_REPEATED_EXPONENT, _STREAMED_EXPONENT = 0.5, 1.5
+# Exponents of the share of noise that doubtful poses leave in a sum. It is 1 for images that come only a few
+# times. On one small sample the noise feeds back; on a stream, poses carry what earlier samples have shown.
+REPEATED, SELDOM_REPEATED, STREAMED = 0.5, 1.0, 1.5
 _PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
 
 
@@ -188,7 +188,7 @@ def fit_mixture(
     sums: Statistics,
     borrows: bool = False,
     junk: np.ndarray | None = None,
-    streamed: bool = False,
+    noise_exponent: float = REPEATED,
     mapper: Mapper = serial_map,
 ) -> Mixture:
     """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
@@ -204,7 +204,7 @@ def fit_mixture(
     noise = np.maximum((residuals + _PRIOR_IMAGES * usual) / (freedoms + _PRIOR_IMAGES), 1)
     mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
     prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
-    felt = sums.noise_shares ** np.float32(_STREAMED_EXPONENT if streamed else _REPEATED_EXPONENT) * noise
+    felt = sums.noise_shares ** np.float32(noise_exponent) * noise
     templates = (
         _borrowing(basis, sums, noise, felt, *prior, mapper) if borrows else _wiener(sums, felt, *prior)
     )

@@ -16,10 +16,12 @@ def sample_rows(copies: np.ndarray, wanted: int) -> np.ndarray:
 
     An image whose copy is in the templates would find its own noise there.
     """
-    groups, places = np.unique(copies, return_inverse=True)
+    groups = np.flatnonzero(sizes := np.bincount(copies))
     count = -(-wanted * len(groups) // len(copies))
     while True:
-        rows = np.flatnonzero(np.isin(places, spread_rows(len(groups), count)))
+        is_chosen = np.zeros(len(sizes), bool)
+        is_chosen[groups[spread_rows(len(groups), count)]] = True
+        rows = np.flatnonzero(is_chosen[copies])
         if 2 * len(rows) >= min(wanted, len(copies)):  # The largest groups may all have been missed.
             return rows
         count *= 2

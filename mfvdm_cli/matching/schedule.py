@@ -23,6 +23,7 @@ class Schedule:
 
     coarse_templates: int = 32  # With their mirrors, they cover all views at low resolution.
     coarse_passes: int = 8  # Centres settle sooner than views.
+    coarse_refits: int = 48  # A few wide folds need more passes to get as far.
     coarse_memory: float = 0.25
     passes_per_round: int = 6
     round_memory: float = 0.65
@@ -39,7 +40,7 @@ class Schedule:
     stream_gain: float = (
         0.04  # Of a typical log ratio, as in `has_settled`; a round that gains less is the last.
     )
-    stream_polishes: int = 2  # The first brings in the images beyond the last sample.
+    stream_polishes: int = 4  # The first brings in the images beyond the last sample.
 
     kept_images: int = 16_000  # A live folder keeps copies of so many.
     relearn_growth: float = 1.25  # Fewer new rows hardly move a template.
@@ -60,6 +61,9 @@ class Schedule:
 
     def training_count(self, images: int, members_needed: float) -> int:
         return min(images, max(self.training_images, round(self.images_per_member * members_needed)))
+
+    def passes_to_centre(self, folds: int) -> int:
+        return max(self.coarse_passes, self.coarse_refits // folds)
 
     def passes_of_stream(self, earlier_rounds: int) -> int:
         return max(self.stream_passes >> earlier_rounds, min(self.stream_passes, _FEWEST_STREAM_PASSES))

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.learning import Learner, Learnt, sure_nats
+from mfvdm_cli.matching.mixture import STREAMED
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.seeding import restarted, splits_for
 from mfvdm_cli.matching.template_count import grown_count
@@ -69,11 +70,12 @@ def streamed_round(
     matches = restarted(matches, splits_for(np.arange(count) >= learner.count, matches.members(count)), rng)
     first = Learner.on(images, streams[0].sample, count, radius_px, context.map)
     folds, memory = first.fold_count, first.memory(context.schedule.round_memory)
-    model = replace(learner, count=count, fold_count=folds).model(matches, learnt.band, memory=memory)
-    model, evidence, usual = replace(model, is_streamed=True), [], coarse.evidence.mean()
+    learner = replace(learner, count=count, fold_count=folds, noise_exponent=STREAMED)
+    model, evidence, usual = learner.model(matches, learnt.band, memory=memory), [], coarse.evidence.mean()
     for stream in streams:
         rows = stream.sample
-        learner = replace(Learner.on(images, rows, count, radius_px, context.map), fold_count=folds)
+        learner = Learner.on(images, rows, count, radius_px, context.map)
+        learner = replace(learner, fold_count=folds, noise_exponent=STREAMED)
         last = coarse[rows]
         matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
         # Samples differ in how much their images hold, and the coarse templates have measured that.

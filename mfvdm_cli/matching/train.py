@@ -63,7 +63,12 @@ def train_coarse(images: Images, context: Context) -> Fit:
         plan.first_scatter * images.box,
     )
     learnt = learner.learn(
-        model, start, rng, plan.coarse_passes, learner.memory(plan.coarse_memory), scatter_px
+        model,
+        start,
+        rng,
+        plan.passes_to_centre(learner.fold_count),
+        learner.memory(plan.coarse_memory),
+        scatter_px,
     )
     context.detail(learnt.described("Centring", count))
     fit = fit_of(learner, learnt, Matches.unknown(images.picks_px), rows)

@@ -61,7 +61,7 @@ def annuli(box: int, size: int, radius_px: float, count: int) -> Annuli:
     table[ky, kx] = np.arange(size)
     borders = np.linspace(0, radii[-1], int(radii[-1] * radius_px / box / _PERIODS) + 2)[:-1]
     bounds = np.unique(np.append(np.searchsorted(radii, borders), size))
-    windows, points, waves, frequencies, weights = [], [], [], [], []
+    windows, points, frequencies, weights, waves = [], [], [], [], list[np.ndarray]()
     for start, stop in pairwise(bounds.tolist()):
         own = start + np.flatnonzero((ky[start:stop] >= 0) & (ky[start:stop] <= kx[start:stop]))
         x, y, filler = kx[own], ky[own], ((0, len(own) % 2), (0, 0))

@@ -14,9 +14,17 @@ from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.matching.train import train_coarse
 
 
+def condemning(prepared, is_junk, runtime):
+    """A fit from a fifth of the picks, in which these share a template of junk."""
+    fit = train_coarse(prepared, runtime)
+    templates = np.where(is_junk[:, None], fit.count, fit.matches.templates).astype(np.int16)
+    verdicts = np.append(fit.verdicts, VARIABLE).astype(np.int8)
+    fit = replace(fit, matches=replace(fit.matches, templates=templates), verdicts=verdicts)
+    return fit.refitted(prepared, np.arange(0, len(is_junk), 5), runtime)
+
+
 @pytest.fixture(scope="module")
 def condemned(tmp_path_factory):
-    """A fit from a fifth of the picks, in which those of the second molecule share a template of junk."""
     volumes, settings = (
         [asymmetric(), symmetric("O", seed=2)],
         {"snr": 0.5, "ctf": True, "shares": (0.75, 0.25)},
@@ -25,11 +33,7 @@ def condemned(tmp_path_factory):
     is_rare = specimen.maps == specimen.maps.max()
     with api.Runtime(threads=1, quiet=True) as runtime:
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
-        fit = train_coarse(prepared, runtime)
-        templates = np.where(is_rare[:, None], fit.count, fit.matches.templates).astype(np.int16)
-        verdicts = np.append(fit.verdicts, VARIABLE).astype(np.int8)
-        fit = replace(fit, matches=replace(fit.matches, templates=templates), verdicts=verdicts)
-        yield prepared, fit.refitted(prepared, np.arange(0, 1000, 5), runtime), is_rare, runtime
+        yield prepared, condemning(prepared, is_rare, runtime), is_rare, runtime
 
 
 def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
@@ -44,3 +48,11 @@ def test_a_verdict_that_saw_most_of_the_picks_stands(condemned):
     prepared, fit, _, runtime = condemned
     fit = replace(fit, training_rows=np.arange(0, 1000, 2))
     assert with_rare_molecules(prepared, fit, runtime) is fit
+
+
+def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path):
+    specimen = make_specimen(tmp_path, [asymmetric()], count=1500, snr=0.5, ctf=True, debris=0.4)
+    with api.Runtime(threads=1, quiet=True) as runtime:
+        prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
+        fit = condemning(prepared, specimen.maps == specimen.maps.min(), runtime)
+        assert with_rare_molecules(prepared, fit, runtime) is fit

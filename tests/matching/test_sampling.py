@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from mfvdm_cli.matching.sampling import sample_rows
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.sampling import misfits, sample_rows
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -18,3 +19,10 @@ def test_a_sample_takes_all_of_a_group_of_copies_or_none(seed):
 @pytest.mark.parametrize("copies", [np.zeros(900), np.r_[np.arange(100), np.full(800, 55)], np.arange(40)])
 def test_a_sample_is_never_far_too_small(copies):
     assert len(sample_rows(copies, 300)) >= min(150, len(copies))
+
+
+def test_a_weak_pick_that_fits_is_no_misfit_and_a_strong_one_that_does_not_is():
+    matches = Matches.certain(*np.zeros((3, 102)), np.zeros((102, 2)))
+    matches.evidence[:], matches.log_ratios[:] = 100, 40
+    matches.evidence[0], matches.log_ratios[:2] = 25, 10
+    assert np.flatnonzero(misfits(matches, 40)).tolist() == [1]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star_quoting import RESERVED_LINE_STARTS, RESERVED_STARTS, quoted
-from mfvdm_cli.files.formats.star_text import chunks_of_lines, plain_rows, split_values
+from mfvdm_cli.files.formats.star_text import PlainRows, chunks_of_lines, plain_rows, split_values
 from mfvdm_cli.files.formats.table import Table, as_text, shown
 from mfvdm_cli.files.limits import MAX_COLUMNS, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
@@ -20,10 +21,11 @@ from mfvdm_cli.parallel import Local, Mapper, serial_map
 from mfvdm_cli.parallel import blocks as row_blocks
 
 VERSION_LINE = b"\n# version 30001\n"
+_CHUNKS_AT_ONCE = 64
 _LABEL = re.compile(rb"_([^\s#]+)(#\d*)?")
 
 
-def read_star(path: Path) -> dict[str, Table]:
+def read_star(path: Path, mapper: Mapper = serial_map) -> dict[str, Table]:
     """Every table of a STAR file, under its block's name without `data_`.
 
     A block of label-value pairs is a table of one row. A repeated name becomes `name (2)`.
@@ -31,8 +33,14 @@ def read_star(path: Path) -> dict[str, Table]:
     path = Path(path)
     with opened(path, MAX_TABLE_BYTES) as stream:
         parser = _Parser(path, max_column_bytes=2**28 + 8 * path.stat().st_size)
-        for chunk in chunks_of_lines(stream, path):
-            parser.feed(chunk)
+        chunks = chunks_of_lines(stream, path)
+        # Once in a table's rows, the next chunks most likely hold more of them, and are split side by side.
+        while some := list(islice(chunks, _CHUNKS_AT_ONCE if parser.plain_width else 1)):
+            width = parser.plain_width
+            for chunk, plain in zip(some, mapper(Local(partial(plain_rows, width=width)), some), strict=True):
+                parser.feed(
+                    chunk, plain if parser.plain_width == width else plain_rows(chunk, parser.plain_width)
+                )
         parser.close_table()
     if not parser.tables:
         raise MfvdmError(f"{path} has no STAR table: no data_ line is followed by labels. Check the file.")
@@ -52,11 +60,15 @@ class _Parser:
     row_lines: list[int] = field(default_factory=list)
     pieces: list[list[np.ndarray]] = field(default_factory=list)  # the columns of each chunk, then its lines
 
-    def feed(self, chunk: bytes) -> None:
-        plain = plain_rows(chunk, len(self.labels)) if self.looped and self.pieces else None
+    @property
+    def plain_width(self) -> int:
+        """The number of values in a row, once a loop's rows have begun; else 0."""
+        return len(self.labels) if self.looped and self.pieces else 0
+
+    def feed(self, chunk: bytes, plain: PlainRows | None) -> None:
         if plain is not None:
-            self.pieces.append([*plain[0], plain[1] + self.line + 1])
-            self.line += chunk.count(b"\n")
+            self.pieces.append([*plain.columns, plain.lines + self.line + 1])
+            self.line += plain.line_count
             return
         for line in chunk.split(b"\n")[:-1]:
             self.line += 1

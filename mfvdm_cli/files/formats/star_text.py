@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,13 +67,19 @@ def split_values(line: bytes) -> list[bytes]:
     return [match[match.lastindex or 0] for match in matches if match[3] is None]
 
 
-def plain_rows(chunk: bytes, width: int) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """Columns and zero-based line numbers, if the chunk is only rows of `width` unquoted values.
+class PlainRows(NamedTuple):
+    columns: list[np.ndarray]
+    lines: np.ndarray  # of the rows, from 0
+    line_count: int  # with the blank ones
+
+
+def plain_rows(chunk: bytes, width: int) -> PlainRows | None:
+    """None unless the chunk is only rows of `width` unquoted values.
 
     This is `split_values` for the bulk of a large table, without a Python object for each value.
     """
     may_hold_labels = width < 3 and b"_" in chunk  # a narrow row looks like a label, data_ or loop_
-    if may_hold_labels or b"#" in chunk or b'"' in chunk or b"'" in chunk:
+    if not width or may_hold_labels or b"#" in chunk or b'"' in chunk or b"'" in chunk:
         return None
     data = np.frombuffer(b" " + chunk + b" " * _WIDEST_PLAIN_VALUE, np.uint8)
     is_space = (data == 32) | (data - np.uint8(9) < 5)
@@ -90,4 +97,4 @@ def plain_rows(chunk: bytes, width: int) -> tuple[list[np.ndarray], np.ndarray] 
             letters = values.view(np.uint8).reshape(-1, widest)
             letters *= np.arange(widest, dtype=np.int16) < length.astype(np.int16)[:, None]
         columns.append(values)
-    return columns, lines
+    return PlainRows(columns, lines, len(counts))

@@ -37,6 +37,7 @@ from mfvdm_cli.files.particles.tables import (
     without_stand_ins,
 )
 from mfvdm_cli.imaging.ctf import Ctf
+from mfvdm_cli.parallel import Mapper, serial_map
 
 __all__ = [
     "CORRECTED",
@@ -108,18 +109,18 @@ class Particles:
         return digest.hexdigest()[:32]
 
 
-def open_particles(path: Path, options: ReadOptions = _NO_OPTIONS) -> Particles:
+def open_particles(path: Path, options: ReadOptions = _NO_OPTIONS, mapper: Mapper = serial_map) -> Particles:
     """Read a particle file and check it against the header of every stack it names."""
     path = Path(path)
     try:
-        return (_open_several if options.further_inputs else _open)(path, options)
+        return (_open_several if options.further_inputs else _open)(path, options, mapper)
     except MemoryError:
         raise MfvdmError(f"There is not enough memory to read {path}. Allow more, or split it.") from None
 
 
-def _open_several(path: Path, options: ReadOptions) -> Particles:
+def _open_several(path: Path, options: ReadOptions, mapper: Mapper) -> Particles:
     paths = options.input_tables(path)
-    parts = [_open(each, replace(options, further_inputs=())) for each in paths]
+    parts = [_open(each, replace(options, further_inputs=()), mapper) for each in paths]
     for number, part in enumerate(parts):
         if any(part.path.samefile(earlier) for earlier in paths[:number]):
             raise OptionError(f"{part.path} is given twice. Name each input once.")
@@ -143,10 +144,10 @@ def _open_several(path: Path, options: ReadOptions) -> Particles:
     return _with_stacks(path, options, kind, tables, warnings, places)
 
 
-def _open(path: Path, options: ReadOptions) -> Particles:
+def _open(path: Path, options: ReadOptions, mapper: Mapper) -> Particles:
     warnings: list[str] = []
     kind = file_kind(path)
-    tables = _read_tables(path, kind, options, warnings)
+    tables = _read_tables(path, kind, options, warnings, mapper)
     if options.pixel_size_angstrom is not None:
         tables = optics_columns.before_new_pixel_size(tables)
     tables = optics_columns.with_options(tables, options, warnings)
@@ -208,7 +209,9 @@ def file_kind(path: Path) -> str:
     return _KINDS.get(suffix, BARE_STACK if b"\0\0\0\0" in start else STAR)
 
 
-def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str]) -> ParticleTables:
+def _read_tables(
+    path: Path, kind: str, options: ReadOptions, warnings: list[str], mapper: Mapper
+) -> ParticleTables:
     if options.passthrough and kind != CRYOSPARC:
         raise OptionError(f"--passthrough goes with a .cs file, and {path} is not one. Leave it out.")
     if kind == BARE_STACK:
@@ -216,7 +219,7 @@ def _read_tables(path: Path, kind: str, options: ReadOptions, warnings: list[str
     if kind == CRYOSPARC:
         tables = read_cs_tables(path, options.passthrough, not options.no_ctf, warnings)
     else:
-        tables = without_stand_ins(read_particle_tables(path))
+        tables = without_stand_ins(read_particle_tables(path, mapper))
     return repaired(tables, path, warnings)
 
 

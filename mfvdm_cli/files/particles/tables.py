@@ -9,6 +9,7 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.formats.table import Table, distinct
 from mfvdm_cli.files.limits import MAX_PARTICLES
+from mfvdm_cli.parallel import Mapper, serial_map
 
 STAND_INS_LABEL = "mfvdmStandIns"  # label=value,... for optics columns filled only because RELION needs them
 CTF_STATE_LABELS = ("rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataAreCtfCorrected")
@@ -106,9 +107,9 @@ def check_count(count: int, path: Path) -> None:
         raise MfvdmError(f"{path} has {count:,} particles; the limit is {MAX_PARTICLES:,}. Split it.")
 
 
-def read_particle_tables(path: Path) -> ParticleTables:
+def read_particle_tables(path: Path, mapper: Mapper = serial_map) -> ParticleTables:
     """Find the tables by their columns, whatever their blocks are called and in whatever order."""
-    blocks = {name: _respelled(table) for name, table in read_star(path).items()}
+    blocks = {name: _respelled(table) for name, table in read_star(path, mapper).items()}
     for table in blocks.values():
         _refuse_tomography(table)
     with_images = [table for table in blocks.values() if "rlnImageName" in table]
