@@ -82,7 +82,9 @@ def _images(prepared: Prepared, folder: ClassFolder) -> ParticleImages:
         )
     # The table's origins are the classes' estimates; the picks were the middles of the boxes.
     picks_px = prepared.picks_px * (prepared.options.max_shift_angstrom is not None)
-    return ParticleImages(prepared.spectra, picks_px, halves, is_training, Matches.unknown(prepared.picks_px))
+    return ParticleImages(
+        prepared.spectra, picks_px, halves, is_training, Matches.unknown(prepared.picks_px).copy()
+    )
 
 
 def _graph_frames(folder: ClassFolder) -> np.ndarray | None:

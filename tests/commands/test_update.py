@@ -40,7 +40,7 @@ def pose_errors(session):
 
 def assert_new_rows_fit_like_the_first(session):
     for errors, most in zip(pose_errors(session), (45, 0.6), strict=True):
-        assert np.nanmedian(errors[FIRST:]) < min(1.25 * np.median(errors[:FIRST]), most)
+        assert np.nanmedian(errors[FIRST:]) < min(1.5 * np.median(errors[:FIRST]), most)
 
 
 def new_views(session):

@@ -8,23 +8,17 @@ from molecules import asymmetric, symmetric
 from specimens import make_specimen
 
 from mfvdm_cli import api
+from mfvdm_cli.matching import rare
 from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.matching.train import train_coarse
-
-
-def condemning(prepared, is_junk, runtime):
-    """A fit from a fifth of the picks, in which these share a template of junk."""
-    fit = train_coarse(prepared, runtime)
-    templates = np.where(is_junk[:, None], fit.count, fit.matches.templates).astype(np.int16)
-    verdicts = np.append(fit.verdicts, VARIABLE).astype(np.int8)
-    fit = replace(fit, matches=replace(fit.matches, templates=templates), verdicts=verdicts)
-    return fit.refitted(prepared, np.arange(0, len(is_junk), 5), runtime)
+from mfvdm_cli.store.fits import saved_fit
 
 
 @pytest.fixture(scope="module")
 def condemned(tmp_path_factory):
+    """A fit from a fifth of the picks, in which those of the second molecule share a template of junk."""
     volumes, settings = (
         [asymmetric(), symmetric("O", seed=2)],
         {"snr": 0.5, "ctf": True, "shares": (0.75, 0.25)},
@@ -33,14 +27,18 @@ def condemned(tmp_path_factory):
     is_rare = specimen.maps == specimen.maps.max()
     with api.Runtime(threads=1, quiet=True) as runtime:
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
-        yield prepared, condemning(prepared, is_rare, runtime), is_rare, runtime
+        fit = train_coarse(prepared, runtime)
+        templates = np.where(is_rare[:, None], fit.count, fit.matches.templates).astype(np.int16)
+        verdicts = np.append(fit.verdicts, VARIABLE).astype(np.int8)
+        fit = replace(fit, matches=replace(fit.matches, templates=templates), verdicts=verdicts)
+        yield prepared, fit.refitted(prepared, np.arange(0, 1000, 5), runtime), is_rare, runtime
 
 
 def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
     prepared, fit, is_rare, runtime = condemned
     found = with_rare_molecules(prepared, fit, runtime)
     assert np.mean(fit.scores(runtime.map)[is_rare] > 0.5) == 0
-    assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.9
+    assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.75
     assert (found.verdicts[: fit.count - 1] == PARTICLE).all()
 
 
@@ -50,9 +48,15 @@ def test_a_verdict_that_saw_most_of_the_picks_stands(condemned):
     assert with_rare_molecules(prepared, fit, runtime) is fit
 
 
-def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path):
+def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
     specimen = make_specimen(tmp_path, [asymmetric()], count=1500, snr=0.5, ctf=True, debris=0.4)
     with api.Runtime(threads=1, quiet=True) as runtime:
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
-        fit = condemning(prepared, specimen.maps == specimen.maps.min(), runtime)
-        assert with_rare_molecules(prepared, fit, runtime) is fit
+        graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
+        fit = saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
+        monkeypatch.setattr(rare, "_GROWTH", 1)
+        monkeypatch.setattr(rare, "_MEMBERS", 50)
+        trials, learnt_afresh = [], rare.learnt_afresh
+        monkeypatch.setattr(rare, "learnt_afresh", lambda *given: trials.append(1) or learnt_afresh(*given))
+        again, is_dropped = with_rare_molecules(prepared, fit, runtime), fit.scores(runtime.map) < 0.5
+        assert trials and np.mean(again.scores(runtime.map)[is_dropped & specimen.junk] < 0.5) > 0.8

@@ -16,7 +16,9 @@ def test_a_sample_takes_all_of_a_group_of_copies_or_none(seed):
     assert len(rows) == pytest.approx(1000, rel=0.15) and (np.diff(rows) > 0).all()
 
 
-@pytest.mark.parametrize("copies", [np.zeros(900), np.r_[np.arange(100), np.full(800, 55)], np.arange(40)])
+@pytest.mark.parametrize(
+    "copies", [np.zeros(900, int), np.r_[np.arange(100), np.full(800, 55)], np.arange(40)]
+)
 def test_a_sample_is_never_far_too_small(copies):
     assert len(sample_rows(copies, 300)) >= min(150, len(copies))
 
