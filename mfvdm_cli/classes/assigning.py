@@ -54,8 +54,9 @@ def assign_by_fit(
 
     def views(rows: np.ndarray, count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
         vectors, frequencies, templates = template_views(images, fit, rows, kind)
+        crowds, families = np.bincount(templates)[templates], fit.families.compositions * (kind == "particle")
         return view_classes(
-            vectors, frequencies, np.bincount(templates)[templates], count, context.seed, context.map
+            vectors, frequencies, crowds, count, context.seed, context.map, families[templates]
         )
 
     verdicts = image_verdicts(fit, scores, context.map)

@@ -21,6 +21,7 @@ _CELLS_PER_CLASS = 10  # so that the borders of a class are free to follow the v
 _CELL_MEMBERS = 10
 _MOST_CELLS = 500
 _CROWD = 200  # members, beyond which a template earns no more cells
+_AMPLE_CLASS = 500  # members; larger classes would outweigh any distance to a rare molecule
 _SAMPLE = 3000  # images that place the cells
 
 
@@ -108,7 +109,13 @@ def _viable_groups(
 
 
 def view_classes(
-    vectors: Vectors, frequencies: np.ndarray, crowds: np.ndarray, count: int, seed: int, mapper: Mapper
+    vectors: Vectors,
+    frequencies: np.ndarray,
+    crowds: np.ndarray,
+    count: int,
+    seed: int,
+    mapper: Mapper,
+    families: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A label below `count` for each of (n, C) view vectors, and the angle that lays it on its class.
 
@@ -117,6 +124,7 @@ def view_classes(
     have none: a view and its opposite are two classes.
 
     `crowds` (n,) says how many images share each one's template, so that a rare view gets a cell at any size.
+    Likewise, the rarest of the (n,) `families` needs no more images for a class in a larger set.
     """
     rng, n = np.random.default_rng(seed), len(vectors)
     cells = min(max(count, min(_CELLS_PER_CLASS * count, n // _CELL_MEMBERS, _MOST_CELLS)), n)
@@ -134,6 +142,14 @@ def view_classes(
 
     weights = np.bincount(places, minlength=cells) + 1e-3
     paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2
+    if families is not None and families.any():
+        kinds = int(families.max()) + 1
+        owners = (
+            np.bincount(places * kinds + families, minlength=cells * kinds)
+            .reshape(cells, kinds)
+            .argmax(axis=1)
+        )
+        paths[owners[:, None] != owners] *= max(n / count / _AMPLE_CLASS, 1)
     groups = _viable_groups(paths, weights, min(count, cells), rng, mapper)
     turns_rad = _angles_within_groups(centres, frequencies, groups, weights, paths)
     return groups[places], angles_rad + turns_rad[places]

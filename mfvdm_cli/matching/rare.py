@@ -4,6 +4,8 @@ The training sample holds only a few picks of a rare molecule. They share a temp
 likest, and are condemned with it. The junk of the whole set holds enough of them for a template of their own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
@@ -12,8 +14,8 @@ from mfvdm_cli.matching.families import CLEAN_MEMBERS
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.junk import FROST, VARIABLE
-from mfvdm_cli.matching.learning import Learner, sure_nats
-from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.sampling import sample_rows
 
 _GROWTH = 4  # A set of fewer training samples adds too little to what the first verdict saw.
@@ -26,17 +28,32 @@ def with_rare_molecules(images: Images, fit: Fit, context: Context) -> Fit:
     suspects = np.flatnonzero(np.isin(fit.verdicts, [VARIABLE, FROST])[best] & is_held)
     if len(best) < _GROWTH * len(fit.training_rows) or len(suspects) < 2 * _MEMBERS:
         return fit
-    border, pool = sure_nats(fit.training_matches.typical_log_ratio), suspects
+    pool = suspects
     # Among many small templates, some pass by chance. So their picks are gathered and must pass again.
     for least_members in CLEAN_MEMBERS // 2, CLEAN_MEMBERS:
         if (wider := _with_candidates(images, fit, pool, least_members, context)) is fit:
             return fit
         with context.timed("matching"):
-            others = np.setdiff1d(suspects, wider.training_rows)
-            wider = wider.rematched(images, others, context, np.inf, border)
+            wider = _gathered(images, wider, fit.count, np.setdiff1d(suspects, wider.training_rows), context)
         pool = suspects[wider.matches.templates[suspects, 0] >= fit.count]
     context.detail(f"Templates of rare molecules: {wider.count - fit.count}, for {len(pool):,} picks")
     return wider
+
+
+def _gathered(images: Images, fit: Fit, known: int, rows: np.ndarray, context: Context) -> Fit:
+    """Those of the `rows` that gain by it move to the templates after the `known` ones.
+
+    These search for the centres alone, since the templates of junk would suggest their own.
+    """
+    learner, old = Learner.on(images, rows, fit.count, fit.radius_px, context.map), fit.matches[rows]
+    mixture, rng = fit.mixture, np.random.default_rng(context.seed)
+    new = replace(
+        mixture, templates=mixture.templates[known:], template_shares=mixture.template_shares[known:]
+    )
+    centred = learner.matched(new, Matches.unknown(learner.picks_px), np.inf, rng)
+    found = learner.matched(mixture, centred, -np.inf, rng)
+    moves = (found.templates[:, 0] >= known) & (found.evidence > old.evidence)
+    return replace(fit, matches=fit.matches.with_rows(rows[moves], found[moves], context.map))
 
 
 def _with_candidates(images: Images, fit: Fit, pool: np.ndarray, least_members: int, context: Context) -> Fit:
