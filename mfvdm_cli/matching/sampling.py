@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches, typical_log_ratio
 
 WAITING = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
 _POOR_FIT = 0.5  # of a particle's typical log ratio against junk
@@ -27,11 +27,11 @@ def sample_rows(copies: np.ndarray, wanted: int) -> np.ndarray:
         count *= 2
 
 
-def misfits(matches: Matches, typical_log_ratio: float) -> np.ndarray:
+def misfits(matches: Matches, typical_nats: float) -> np.ndarray:
     """(n,) bool: picks that hold something, but nothing that a template explains well."""
     # A pick close to focus gives less evidence of any kind, and is no misfit for that.
-    usual = np.average(matches.evidence, weights=matches.kinds[:, PARTICLE] + 1e-9)
-    expected = typical_log_ratio * np.minimum(matches.evidence / max(usual, 1), 1)
+    usual = typical_log_ratio(matches.evidence, matches.kinds[:, PARTICLE])
+    expected = typical_nats * np.minimum(matches.evidence / usual, 1)
     return (matches.log_ratios < _POOR_FIT * expected) & (matches.kinds[:, EMPTY] < 0.5)
 
 

@@ -15,9 +15,7 @@ from mfvdm_cli.steerable.rotation import (
     inverse_angles,
     rotated_sums,
 )
-from mfvdm_cli.steerable.search import angle_count
-
-_SEARCHED_SHARE = 0.99  # of the energy; the grid of angles loses more than the rest
+from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
 
 Vectors = np.ndarray | Deferred[np.ndarray]  # (n, C)
 
@@ -64,7 +62,7 @@ def assign(
 ) -> Assignment:
     """Give each of (n, C) vectors to the nearest of (K, C) centres; more `places` list the runners-up."""
     search, vectors = (
-        RotationSearch(centres, frequencies, angle_count(centres, frequencies), _SEARCHED_SHARE),
+        RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_SHARE),
         deferred(vectors),
     )
     work = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)

@@ -15,7 +15,7 @@ from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
 _COPY_PENALTY = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
-_SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
+SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
 _ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
 _QUERIES = 64  # whose products stay in the cache
 
@@ -143,7 +143,7 @@ def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np
 
 def _products(score: PairScore, angles: int, own: np.ndarray, candidates: np.ndarray) -> Iterator[np.ndarray]:
     """`padded_products` for each block of the images `own`, with which the candidates begin."""
-    search = RotationSearch(score.targets[candidates], score.frequencies, angles, _SEARCHED_SHARE)
+    search = RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE)
     among = np.empty((len(own), 2, len(own)), np.float32)
     for rows in blocks(len(own), _QUERIES):
         # Where the queries are the targets, the product of a pair is symmetric.
