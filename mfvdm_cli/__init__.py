@@ -1,3 +1,3 @@
 """Cryo-EM 2D class averages by multi-frequency vector diffusion maps."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

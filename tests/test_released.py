@@ -19,7 +19,8 @@ from mfvdm_cli.files.formats.star import read_star
 
 STORED = Path(__file__).parent / "stored/4a1366f"
 SECOND = STORED.with_name("6638716")
-RELEASES = [pytest.param(folder, id=folder.name) for folder in (STORED, SECOND)]
+THIRD = STORED.with_name("019d728")
+RELEASES = [pytest.param(folder, id=folder.name) for folder in (STORED, SECOND, THIRD)]
 GRAPHS = ["initial.npz", "initial.star", "refined.npz", "refined.star"]
 COUNT = 80
 
@@ -33,6 +34,13 @@ def project(tmp_path, monkeypatch):
 @pytest.fixture
 def second(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(SECOND, tmp_path / "project"))
+
+
+@pytest.fixture(params=[SECOND, THIRD], ids=lambda folder: folder.name)
+def with_templates(request, tmp_path, monkeypatch):
+    """Work in a copy of each release that stored templates, a map and a live folder, and return it."""
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "project"))
+    return request.param
 
 
 def is_junk(release=STORED):
@@ -112,7 +120,7 @@ def test_a_result_folder_is_known_for_another_versions_and_kept(project, cli):
 @pytest.mark.parametrize(
     "name", ["out/initial.npz", "out/refined.npz", "live/initial.npz", "live/refined.npz"]
 )
-def test_a_graph_with_templates_opens_whole(second, name):
+def test_a_graph_with_templates_opens_whole(with_templates, name):
     found, stored = read_graph(name), dict(np.load(name))
     assert found.source == Path("picks.star" if name.startswith("out") else "early.star").absolute()
     arrays = vars(found.graph) | found.extras
@@ -121,18 +129,21 @@ def test_a_graph_with_templates_opens_whole(second, name):
         np.testing.assert_array_equal(arrays[key], stored[key], strict=True, err_msg=key)
 
 
-def test_a_graph_with_templates_is_averaged_into_files_with_every_released_column(second, cli):
+def test_a_graph_with_templates_is_averaged_into_files_with_every_released_column(with_templates, cli):
     cli("average", "out/refined.npz", "-o", "new", "--classes", 8, "--threads", 1)
     for table in ("run_data.star", "run_model.star", "run_optimiser.star"):
         assert as_text(Path("out", table)).keys() <= as_text(Path("new", table)).keys()
     cli("select", "new", "-o", "kept.star")
-    kept, junk = open_particles(Path("kept.star")).images.indices, is_junk(SECOND)
+    kept, junk = open_particles(Path("kept.star")).images.indices, is_junk(with_templates)
     assert len(kept) > len(junk) / 2 and junk[kept].mean() < junk.mean() / 2
 
 
-def test_classes_and_a_map_are_selected_from(second, cli):
+def test_classes_with_templates_are_selected_from_as_the_release_did(with_templates, cli):
     cli("select", "out", "-o", "again.star")
     assert as_text(Path("again.star")) == as_text(Path("good.star"))
+
+
+def test_a_map_is_selected_from(second, cli):
     cli("select", "map", "-o", "fitting.star", "--classes", 1)
     scores = starfile.read("map/run_data.star")["particles"].mfvdmParticleScore
     kept = open_particles(Path("fitting.star")).images.indices
@@ -149,9 +160,9 @@ def test_a_run_that_was_stopped_while_it_wrote_is_finished_by_an_update(second, 
     assert open_particles(Path("out/run_data.star")).count == 40 and Path("out/report.html").exists()
 
 
-def test_a_map_folder_is_known_for_another_versions_and_kept(second, cli):
+def test_a_map_folder_is_known_for_another_versions_and_kept(with_templates, cli):
     assert "holds an earlier run" in cli("reconstruct", "out", "-o", "map", status=1).stderr
-    for path in (SECOND / "map").iterdir():
+    for path in (with_templates / "map").iterdir():
         assert Path("map", path.name).read_bytes() == path.read_bytes()
 
 
@@ -174,9 +185,20 @@ def stopped_while_moving_its_results(folder):
     shutil.copy("out/.mfvdm-run.json", folder)
 
 
-@pytest.mark.parametrize(("count", "was_killed"), [(130, False), (130, True), (160, False)])
-def test_a_live_folder_is_updated_with_its_options_and_class_numbers(second, cli, count, was_killed):
-    before, good = starfile.read("live/run_data.star")["particles"].rlnClassNumber, ~is_junk(SECOND)[:count]
+@pytest.mark.parametrize(
+    ("with_templates", "count", "was_killed"),
+    [
+        (SECOND, 130, False),
+        (SECOND, 130, True),
+        (SECOND, 160, False),
+        (THIRD, 130, False),
+        (THIRD, 160, False),
+    ],
+    indirect=["with_templates"],
+)
+def test_a_live_folder_is_updated_with_its_options_and_class_numbers(with_templates, cli, count, was_killed):
+    before = starfile.read("live/run_data.star")["particles"].rlnClassNumber
+    good = ~is_junk(with_templates)[:count]
     if was_killed:
         stopped_while_moving_its_results(Path("live"))
     lines = Path("picks.star").read_text().splitlines(True)
@@ -187,10 +209,12 @@ def test_a_live_folder_is_updated_with_its_options_and_class_numbers(second, cli
     # With a quarter more rows the templates are learnt again, and rows near a border may change class.
     assert np.mean((rows.rlnClassNumber[:121] == before)[good[:121]]) >= (1 if count == 130 else 0.7)
     assert read_graph("live/refined.npz").graph.neighbors.shape == (count, 10)
-    assert starfile.read("live/micrographs.star").mfvdmPicks.sum() == count  # which the release did not write
-    fits, usual = fits_to_averages(Path("live"))[good], np.median(fits_to_averages(SECOND / "live"))
+    assert starfile.read("live/micrographs.star").mfvdmPicks.sum() == count  # The second release wrote none.
+    fits = fits_to_averages(Path("live"))[good]
+    usual = np.median(fits_to_averages(with_templates / "live"))
     assert min(np.median(fits[:100]), np.median(fits[-8:])) > 0.8 * usual > 0.3
-    assert set(np.load(SECOND / "live/.mfvdm-live/state.npz")) <= set(np.load("live/.mfvdm-live/state.npz"))
+    state = "live/.mfvdm-live/state.npz"
+    assert set(np.load(with_templates / state)) <= set(np.load(state))
 
 
 @pytest.mark.parametrize("release", RELEASES)

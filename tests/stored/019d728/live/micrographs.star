@@ -1,0 +1,17 @@
+
+# version 30001
+
+data_micrographs
+
+loop_
+_rlnMicrographName #1
+_rlnOpticsGroup #2
+_mfvdmPicks #3
+_mfvdmKeptPicks #4
+_mfvdmKeptShare #5
+_mfvdmMeanScore #6
+_mfvdmMeanDefocus #7
+_mfvdmBadMicrograph #8
+Micrographs/000001.mrc 1 100 90 0.9 0.8931 12306.3 0
+Micrographs/000002.mrc 1 21 16 0.7619 0.781 11959.9 0
+

@@ -1,0 +1,1 @@
+latestStamp("e6dc8cde-121-2");
