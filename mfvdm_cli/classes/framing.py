@@ -4,31 +4,31 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.turning import turns_alike, view_harmonics
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
+from mfvdm_cli.imaging.mass import (
+    OUTLINE,
+    light_on_dark,
+    mass_centres_px,
+    outline_blur,
+    own_mass,
+    pixel_places,
+)
 from mfvdm_cli.imaging.rotated_sums import rotated_sum
 
-_BLUR_PERIODS = 5  # per radius: the outline, without the detail inside it
 _SEARCH_MARGIN = 1.15  # of the radius, since a class that is off centre reaches further
-_OUTLINE = 0.15  # of a class's peak density: above the noise of a blurred average
-_CORE = 0.8  # of the radius: no neighbour reaches so far in
+# Mass counts only up to this share of its peak when a class is centred. An end that many members have lost to
+# the edge of their box is faint, and would otherwise be pushed out of the middle.
+_PLATEAU = 0.4
 _REACH_QUANTILE = 0.9  # the longest views set the size, but a stray class does not
 _TUBE_MARGIN, _TUBE_EDGE = 1.2, 0.5  # in half widths of a filament's outline, which is short of its tips
 _RADIUS_CHANGE = 0.8, 1.2  # least and most, against the radius that the images gave
 # Weights of a class's heavier end and of its long axis, where its correlation with a twin counts 1.
 _UPRIGHT = np.array([0.3, 10.0])
 _HELD = np.array([1e6, 0.0])  # outweighs all else
-
-
-def own_mass(image: np.ndarray, radius_px: float) -> np.ndarray:
-    """(box, box) the density above the outline, less the islands wholly outside the particle's core."""
-    mass = np.maximum(image - _OUTLINE * image.max(), 0)
-    islands = ndimage.label(mass > 0)[0]
-    return mass * np.isin(islands, islands[pixel_radii(len(image)) < _CORE * radius_px])
 
 
 class _Shapes(NamedTuple):
@@ -44,14 +44,15 @@ class _Shapes(NamedTuple):
 def _shapes(sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray) -> _Shapes:
     """Of the classes that are `aligned`, and no others."""
     box = sums.box
-    blur = np.exp(-((np.arange(half_disc(box).ring_count) * sums.radius / _BLUR_PERIODS) ** 2))
+    blur = outline_blur(half_disc(box).ring_count, sums.radius)
     smooth = replace(sums, radius=_SEARCH_MARGIN * sums.radius).filtered(None, to_signal * blur)[aligned]
-    smooth *= np.sign(np.sum(smooth**3))  # the particle may be dark on light
-    mass = np.array([own_mass(image, sums.radius * box).ravel() for image in smooth])
+    smooth = light_on_dark(smooth)
+    masses = np.array([own_mass(image, sums.radius * box) for image in smooth])
+    plateaus = _PLATEAU * masses.max(axis=(1, 2), keepdims=True)
+    centres = mass_centres_px(np.minimum(masses, plateaus)) / box
+    mass = masses.reshape(len(masses), -1)
     mass /= np.maximum(mass.sum(axis=1, keepdims=True), 1e-30)
-    y, x = (np.indices((box, box)).reshape(2, -1) - box // 2) / box
-    centres = mass @ (x + 1j * y)
-    places = x + 1j * y - centres[:, None]
+    places = pixel_places(box).ravel() / box - centres[:, None]
     distances, stretches = np.abs(places), np.sum(mass * places**2, axis=1)
     axes = np.exp(0.5j * np.angle(stretches))
     skews = np.sum(mass * (places / axes[:, None]).real ** 3, axis=1)
@@ -146,7 +147,7 @@ def within_tube(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
     across = np.abs(np.arange(box) - box // 2)
     profile = counts @ averages[:, :, box // 4 : -(box // 4)].mean(axis=2)
     profile = (profile - np.median(profile)) * np.sign(np.sum((profile - np.median(profile)) ** 3))
-    half_width_px = across[profile >= _OUTLINE * profile.max()].max()
+    half_width_px = across[profile >= OUTLINE * profile.max()].max()
     tube = soft_disc(box, _TUBE_MARGIN * half_width_px, max(_TUBE_EDGE * half_width_px, 2))[:, box // 2, None]
     disc = pixel_radii(box) < box / 2
     solvent = (1 - tube) * disc + 1e-9

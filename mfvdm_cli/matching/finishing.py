@@ -11,9 +11,10 @@ from mfvdm_cli.matching.families import FEWEST_MEMBERS
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, Learnt, Model, in_doubt
+from mfvdm_cli.matching.mask_size import radius_for_molecules_px
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.rounds import Reached, checkpointed
+from mfvdm_cli.matching.rounds import Reached, checkpointed, one_round
 from mfvdm_cli.matching.seeding import restarted, splits_for, without
 
 ImageSet = TypeVar("ImageSet", bound=Images)
@@ -21,10 +22,12 @@ ImageSet = TypeVar("ImageSet", bound=Images)
 
 def finished(images: ImageSet, reached: Reached, others: Matches, context: Context) -> tuple[ImageSet, Fit]:
     """The judged fit, and the images at its box. `others` are of all images, at the first box."""
+    first, model = _judge_reached(images, reached, others, "verdicts", context)
+    radius_px = radius_for_molecules_px(images, first, context)
+    if radius_px != first.radius_px:
+        reached = _learn_with_radius(images, reached, radius_px, context)
+        first, model = _judge_reached(images, reached, others, "verdicts in the new mask", context)
     learner, learnt, rows = reached.learner, reached.learnt, reached.rows
-    with context.timed("matching"):
-        model = learner.model(learnt.matches, learnt.band)
-    first = _judged_once(images, fit_of(learner, learnt, others, rows, model), (learner, model), context)
     learnt, junk = _without_surplus_junk(learner, learnt, model, first, context)
     is_current = learnt is reached.learnt and reached.further_rows is None
     if is_current and not in_doubt(learnt.matches):
@@ -41,13 +44,31 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
     return _in_enough_detail(images, reached, model if is_current else None, junk, others, context)
 
 
-def _judged_once(images: Images, fit: Fit, source: tuple[Learner, Model], context: Context) -> Fit:
+def _judge_reached(
+    images: Images, reached: Reached, others: Matches, checkpoint: str, context: Context
+) -> tuple[Fit, Model]:
+    """Make the templates that the rounds have led to, and judge them."""
+    learner = reached.learner
+    with context.timed("matching"):
+        model = learner.model(reached.learnt.matches, reached.learnt.band)
+    fit = fit_of(learner, reached.learnt, others, reached.rows, model)
+
     def compute() -> Arrays:
-        result = judged(images, fit, context, source)
+        result = judged(images, fit, context, (learner, model))
         return {"verdicts": result.verdicts, "filament": np.array(result.filament)}
 
-    saved = context.checkpoint("verdicts", compute)
-    return replace(fit, verdicts=saved["verdicts"], filament=bool(saved["filament"]))
+    saved = context.checkpoint(checkpoint, compute)
+    return replace(fit, verdicts=saved["verdicts"], filament=bool(saved["filament"])), model
+
+
+def _learn_with_radius(images: Images, reached: Reached, radius_px: float, context: Context) -> Reached:
+    """Run one more round on the same images, with another mask."""
+    count = reached.learner.count
+    context.detail(f"The molecules need {radius_px / reached.learner.reach.radius_px:.2f} times the mask")
+    learner = Learner.on(images, reached.rows, count, radius_px, context.map)
+    rng = np.random.default_rng(context.seed)
+    work = partial(one_round, learner, reached.learnt.matches, reached.learnt.band, rng, context)
+    return reached._replace(learner=learner, learnt=checkpointed("In the new mask", count, context, work))
 
 
 def _without_surplus_junk(
@@ -134,4 +155,5 @@ def fit_of(
         others.with_rows(rows, learnt.matches, learner.mapper),
         np.zeros(learner.count, np.int8),
     )
-    return Fit(mixture, matches, rows, verdicts, learner.reach.radius_px, mixture.basis.box)
+    fit = Fit(mixture, matches, rows, verdicts, learner.reach.radius_px, mixture.basis.box)
+    return replace(fit, noise_exponent=learner.noise_exponent)

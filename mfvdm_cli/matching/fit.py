@@ -9,7 +9,7 @@ from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, families_of
 from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.seeding import without
 from mfvdm_cli.parallel import Mapper
@@ -26,6 +26,7 @@ class Fit:
     radius_px: float  # of the particle
     matching_box: int  # The poses were found at this box, which may be finer than the images'.
     filament: bool = False
+    noise_exponent: float = REPEATED  # It sets the strength of the templates' prior; see `fit_mixture`.
 
     @property
     def count(self) -> int:
@@ -50,7 +51,8 @@ class Fit:
 
     def learner(self, images: Images, context: Context) -> Learner:
         """On the training images."""
-        return Learner.on(images, self.training_rows, self.count, self.radius_px, context.map)
+        learner = Learner.on(images, self.training_rows, self.count, self.radius_px, context.map)
+        return replace(learner, noise_exponent=self.noise_exponent)
 
     def refitted(self, images: Images, rows: np.ndarray, context: Context) -> "Fit":
         """With templates that are made again from these images and their poses."""

@@ -8,7 +8,7 @@ from scipy import ndimage, special
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.parallel import Mapper, serial_map
 
-# Graph files hold places in this list. Only files of earlier releases have "off_centre".
+# Graph files hold places in this list. An "off_centre" template is a shifted copy, whose picks have left it.
 VERDICTS = (
     "particle",
     "empty",
@@ -20,7 +20,7 @@ VERDICTS = (
     "variable",
     "featureless",
 )
-_, NOISE, _, FROST, SPECK, _, UNBOUNDED, VARIABLE, FEATURELESS = range(len(VERDICTS))
+_, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED, VARIABLE, FEATURELESS = range(len(VERDICTS))
 
 SHAPELESS = "empty", "clutter"  # Such picks have nothing in common to be aligned by.
 

@@ -31,6 +31,7 @@ from mfvdm_cli.matching.statistics import (
     total,
 )
 from mfvdm_cli.matching.template_count import independent_count
+from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
@@ -61,6 +62,7 @@ class Model:
     junk: np.ndarray | None = None  # (M,) bool, once the templates have been judged
     noise_exponent: float = REPEATED
     mapper: Mapper = serial_map
+    masses: TemplateMasses | None = None  # With them, neighbours are erased from the templates.
 
     def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
@@ -75,6 +77,8 @@ class Model:
             self.noise_exponent,
             self.mapper,
         )
+        if self.masses is not None:
+            mixture = self.masses.without_neighbours(mixture)
         # Not during the search, where too much edge helps detail to grow and twins to part.
         return mixture.unsharpened() if self.doubtful and memory is None else mixture
 
@@ -192,6 +196,7 @@ class Learner:
     fold_count: int = _FOLDS[0]
     noise_exponent: float = REPEATED  # by how often the images come again
     search_effort: Effort = THOROUGH  # in the passes of `learn`, while poses are in doubt
+    masses: TemplateMasses | None = None
 
     @classmethod
     def on(
@@ -201,10 +206,12 @@ class Learner:
         weight = independent_count(own[2], images.helical) / max(len(own[2]), 1)
         tasks, reach = (
             int(np.clip(len(images.copies) // _IMAGES_PER_TASK, *_TASKS)),
-            Reach(radius_px, images.max_shift_px),
+            Reach(radius_px, images.max_shift_px, images.follow_px),
         )
         folds = _fold_count(len(own[2]), tasks)
-        return cls(*own, images.basis(radius_px), count, reach, mapper, weight, tasks, folds)
+        # A filament runs out of the mask, and has no centre of mass.
+        masses = None if images.helical else TemplateMasses(images.conditioning.to_signal, radius_px)
+        return cls(*own, images.basis(radius_px), count, reach, mapper, weight, tasks, folds, masses=masses)
 
     @cached_property
     def folds(self) -> np.ndarray:
@@ -261,11 +268,13 @@ class Learner:
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
         folds = self.statistics(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
-            return Model(wide, folds, wide.band, False, None, self.noise_exponent, self.mapper)
+            return Model(wide, folds, wide.band, False, None, self.noise_exponent, self.mapper, self.masses)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
         folds = [part.columns(kept) for part in folds]
-        return Model(basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper)
+        return Model(
+            basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper, self.masses
+        )
 
     def learn(
         self,
@@ -332,7 +341,9 @@ class Learner:
             size = int(np.clip(len(rows) // self.tasks, _LEAST_BATCH, _BATCH))
             sums = self._match_rows(work, rows, size, last, matches, rng)
             model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
-        drift = measured_drift(matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper)
+        drift = measured_drift(
+            matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper, self.masses
+        )
         model.folds[:] = self.mapper(Local(partial(drift.undone_in, model.basis)), list(model.folds))
         return drift.undone(matches, self.mapper)
 

@@ -34,7 +34,6 @@ from mfvdm_cli.steerable.search import angle_count
 CONTRAST_PRECISION = 1 / 0.25**2  # of the Gaussian prior around 1: ice thickness varies by about so much
 _LEAST_PROBABILITY = -20.0  # its log; keeps logs and ratios of probabilities finite
 _STEPPED_WEIGHT = 1e-3  # nothing depends on where a lighter pose peaks
-_NARROWEST_PRIOR_PX = 0.02
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
 # Angles in a typical period, and the share of the energy, that rough weights rest on. They only choose the
 # cells to weigh, and with twice the work the evidence would rise by a hundredth of a nat.
@@ -158,13 +157,14 @@ def _steps(
     angles_rad: np.ndarray,
     contrasts: np.ndarray,
     curvatures: np.ndarray,
-    precision: float,
+    precisions: np.ndarray,
     longest_px: float,
     moves_px: np.ndarray,
 ) -> None:
     """Replace each pose's move off the prior's centre by its step. `spectra` (poses, 2, K) are of slopes."""
     for pose in range(len(spectra)):
         turn, hand = complex(np.cos(angles_rad[pose]), np.sin(angles_rad[pose])), 1 - 2 * mirrored[pose]
+        precision = precisions[pose]
         along_x = along_y = complex(0)
         for k in range(spectra.shape[2] - 1, -1, -1):
             along_x, along_y = along_x * turn + spectra[pose, 0, k], along_y * turn + spectra[pose, 1, k]
@@ -202,7 +202,7 @@ class Matcher:
     ) -> None:
         self.mixture, self.spacing_px = mixture, spacing_px
         basis, templates = mixture.basis, mixture.templates
-        self._prior_precision = max(mixture.shift_sigma_px, _NARROWEST_PRIOR_PX) ** -2
+        prior_precision = 1 / mixture.origin_prior.variance_px2
         angles = angle_count(templates, basis.frequencies, _SEARCH_ANGLES)
         share = _FINE_SHARE if at_peaks else _LATTICE_SHARE
         self.search = RotationSearch(templates, basis.frequencies, angles, share)
@@ -211,10 +211,8 @@ class Matcher:
         )
         self._ring_energies, self._slopes = energies.T, slopes.reshape(-1, slopes.shape[2])
         # An origin stands for its square; one that was put on a peak, for the peak's width at most.
-        precisions = at_peaks * np.linalg.eigvalsh(self._curvatures) + self._prior_precision
-        widths = np.minimum(precisions**-0.5, spacing_px / np.sqrt(2 * np.pi)) * np.sqrt(
-            self._prior_precision
-        )
+        precisions = at_peaks * np.linalg.eigvalsh(self._curvatures) + prior_precision
+        widths = np.minimum(precisions**-0.5, spacing_px / np.sqrt(2 * np.pi)) * np.sqrt(prior_precision)
         self._log_priors = np.log(mixture.template_shares / 2 * widths.prod(axis=1)).astype(np.float32)
         self._log_angle_shares = (
             -np.log1p(2 * np.pi * power(templates) @ basis.frequencies**2).astype("f4") / 2
@@ -229,7 +227,9 @@ class Matcher:
         scales = 0.5 / (energies + CONTRAST_PRECISION)
         offsets = self._log_priors - (CONTRAST_PRECISION + np.log1p(energies / CONTRAST_PRECISION)) / 2
         moves_px = origins.places_px - picks_px[origins.images]
-        origin_priors = (-np.sum(moves_px**2, axis=1) * self._prior_precision / 2).astype(np.float32)
+        origin_priors = self.mixture.origin_prior.log_densities(np.sum(moves_px**2, axis=1)).astype(
+            np.float32
+        )
         cells, log_rarities = self._drawn(
             origins, origin_priors, scales, offsets + self._log_angle_shares, rng
         )
@@ -338,13 +338,14 @@ class Matcher:
         pairs = cells.origins[..., None], along, cells.mirrored[..., None]
         spectra = cross_spectra(origins.coefficients, self._slopes, self.mixture.basis.frequencies, *pairs)
         steps_px = np.array(moves_px, np.float32, order="C")
+        precisions = self.mixture.origin_prior.precisions(np.sum(steps_px**2, axis=-1))
         _steps(
             spectra.reshape(-1, *spectra.shape[-2:]),
             cells.mirrored.ravel(),
             angles_rad.ravel(),
             contrasts.ravel(),
             self._curvatures[cells.templates.ravel()],
-            self._prior_precision,
+            precisions.astype(np.float32).ravel(),
             float(self.spacing_px),
             steps_px.reshape(-1, 2),
         )

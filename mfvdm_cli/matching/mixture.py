@@ -9,6 +9,7 @@ from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.borrowing import predictions
+from mfvdm_cli.matching.origin_prior import NO_TAIL, OriginPrior, fit_origin_prior
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
 from mfvdm_cli.parallel import Mapper, serial_map
@@ -82,6 +83,11 @@ class Mixture:
     kind_shares: np.ndarray  # (3,)
     residual_variances: np.ndarray  # (C,) around a template: noise, and what the template misses
     shift_sigma_px: float
+    shift_freedoms: float = NO_TAIL
+
+    @property
+    def origin_prior(self) -> OriginPrior:
+        return OriginPrior(self.shift_sigma_px, self.shift_freedoms)
 
     def kind_log_ratios(
         self, coefficients: np.ndarray, seen: np.ndarray, ctf_power: np.ndarray
@@ -209,13 +215,15 @@ def fit_mixture(
         _borrowing(basis, sums, noise, felt, *prior, mapper) if borrows else _wiener(sums, felt, *prior)
     )
     shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
+    origin_prior = fit_origin_prior(sums.kinds[PARTICLE], sums.shift_lengths[0], sums.shifts.sum())
     return Mixture(
         basis,
         templates,
         (shares / shares.sum()).astype(np.float32),
         (sums.kinds + 1) / np.sum(sums.kinds + 1),
         noise.astype(np.float32),
-        float(np.sqrt(sums.shifts.sum() / max(sums.kinds[PARTICLE], 1e-6))),
+        origin_prior.sigma_px,
+        origin_prior.freedoms,
     )
 
 

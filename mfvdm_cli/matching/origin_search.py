@@ -8,13 +8,14 @@ import numpy as np
 
 from mfvdm_cli.matching.likelihood import Matcher, Origins, Poses
 from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.origin_prior import OriginPrior
 from mfvdm_cli.matching.poses import POSES, Matches, distinct_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
 from mfvdm_cli.parallel import Mapper, blocks, serial_map
 
 _COARSE_PERIODS = 9.0  # across the particle: enough to show a view, in about a hundred components
 _STEPS_PER_PERIOD = 2.7  # of the last ring; a template's typical ring is half of that
-_REACH_SIGMAS = 3.0  # of the picks' scatter
+_BEYOND_REACH = 0.011  # The lattice leaves out this share of the prior: for a Gaussian, beyond three sigmas.
 _CENTRED_SIGMA_PX = 0.2  # picks that scatter less than this are left where they are
 _LATTICE_TEMPLATES = 48  # at its resolution, more would suggest no other places
 _LATTICE_ROWS = 6000  # held at once: their coefficients take some 5 MB
@@ -38,7 +39,8 @@ class Reach:
     """The scales of a search, in working pixels."""
 
     radius_px: float  # of the particle
-    max_shift_px: float
+    max_shift_px: float  # from the pick, within which a molecule is searched for
+    follow_px: float = 0  # A molecule that has been found is followed so much further to its centre.
 
     def coarse_band(self, box: int) -> int:
         return int(np.clip(round(_COARSE_PERIODS * box / (2 * self.radius_px + 4)), 2, box // 2))
@@ -88,13 +90,17 @@ class OriginSearch:
         self.stand_ins, self._effort = stand_ins, effort
         box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
-        self._max_shift_px = reach.max_shift_px * movable
+        self._furthest_px = reach.max_shift_px + reach.follow_px if movable else 0.0
         self.mixture = mixture = mixture if movable else replace(mixture, shift_sigma_px=0.0)
         band = reach.coarse_band(box)
         spacing_px = lattice_spacing_px(box, band)
-        self._shifts_px = shift_grid(min(_REACH_SIGMAS * sigma_px, self._max_shift_px), spacing_px)
         self._coarse = self._fine = None
         in_two_stages = coarse is not None or mixture.basis.band > band
+        # The tail is searched while the templates are few and coarse. Later, a pick that was found far out
+        # is tried there again, since it remembers its origins.
+        searched = OriginPrior(sigma_px) if in_two_stages else mixture.origin_prior
+        lattice_radius_px = min(searched.radius_px(_BEYOND_REACH), reach.max_shift_px)
+        self._shifts_px = shift_grid(lattice_radius_px if movable else 0.0, spacing_px)
         if len(self._shifts_px) > 1:
             rough = (coarse or mixture).within(band)
             if in_two_stages and coarse is None:
@@ -157,7 +163,7 @@ class OriginSearch:
     def _allowed(self, origins_px: np.ndarray, picks_px: np.ndarray) -> np.ndarray:
         moves_px = origins_px - picks_px
         lengths_px = np.sqrt(moves_px[..., :1] ** 2 + moves_px[..., 1:] ** 2 + 1e-12)
-        return picks_px + moves_px * np.minimum(1, self._max_shift_px / lengths_px)
+        return picks_px + moves_px * np.minimum(1, self._furthest_px / lengths_px)
 
     def _on_lattice(
         self, spectra: np.ndarray, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator

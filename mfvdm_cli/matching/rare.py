@@ -22,19 +22,27 @@ _GROWTH = 4  # A set of fewer training samples adds too little to what the first
 _TEMPLATES, _MEMBERS = 64, 100  # of the trial, at the most; a hundredth of the junk can then fill a template
 
 
-def with_rare_molecules(images: Images, fit: Fit, context: Context) -> Fit:
-    """The same fit, unless some picks of a variable template, or of frost, prove to be a molecule."""
-    best, is_held = fit.matches.templates[:, 0], fit.matches.kinds[:, PARTICLE] > 0.5
-    suspects = np.flatnonzero(np.isin(fit.verdicts, [VARIABLE, FROST])[best] & is_held)
-    if len(best) < _GROWTH * len(fit.training_rows) or len(suspects) < 2 * _MEMBERS:
+def with_rare_molecules(
+    images: Images, fit: Fit, rows: np.ndarray, sample_size: int, context: Context
+) -> Fit:
+    """Give templates to any picks of a variable template, or of frost, that prove to be a molecule.
+
+    Only the picks of these `rows` may change their template. `sample_size` is the number of images among
+    which the templates were founded. A stream sharpens its templates on many more, but founds no new kind.
+    """
+    best = fit.matches.templates[rows, 0]
+    is_held = fit.matches.kinds[rows, PARTICLE] > 0.5
+    suspects = rows[np.isin(fit.verdicts, [VARIABLE, FROST])[best] & is_held]
+    if len(fit.matches) < _GROWTH * sample_size or len(suspects) < 2 * _MEMBERS:
         return fit
     pool = suspects
     # Among many small templates, some pass by chance. So their picks are gathered and must pass again.
     for least_members in CLEAN_MEMBERS // 2, CLEAN_MEMBERS:
         if (wider := _with_candidates(images, fit, pool, least_members, context)) is fit:
             return fit
+        is_founder = wider.matches.templates[suspects, 0] >= fit.count
         with context.timed("matching"):
-            wider = _gathered(images, wider, fit.count, np.setdiff1d(suspects, wider.training_rows), context)
+            wider = _gathered(images, wider, fit.count, suspects[~is_founder], context)
         pool = suspects[wider.matches.templates[suspects, 0] >= fit.count]
     context.detail(f"Templates of rare molecules: {wider.count - fit.count}, for {len(pool):,} picks")
     return wider

@@ -1,8 +1,10 @@
 """One centre for all views.
 
-A template and its members' origins can slide together with no change in the likelihood. Two things pin them:
-members were picked on the centre on average, and templates of near views must overlap. Places on a template
-are complex numbers here, x + iy.
+A template and its members' origins can slide together with no change in the likelihood. Three things pin
+them: the members were picked on the centre on average, the molecule's mass lies in the middle, and templates
+of near views must overlap. See "One centre for all views" in docs/method.md.
+
+Places on a template are complex numbers here, x + iy. A template's *offset* is where it holds the centre.
 """
 
 from dataclasses import replace
@@ -11,89 +13,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mfvdm_cli.matching.likelihood import Cells, Matcher
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.origin_search import Reach, lattice_origins, lattice_spacing_px, shift_grid
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.overlay import OverlaySearch, as_x_and_y, mirrored_places, move_templates
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 from mfvdm_cli.matching.statistics import Statistics
+from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
-from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.basis import Basis
 
 _ROWS = 2048  # for one thread at a time
-_GOOD_ENOUGH_PX = 0.15  # error of the members' mean below which the overlaps add nothing
+_GOOD_ENOUGH_PX = 0.15  # With a smaller error in the offsets, the overlaps add nothing.
 _OVERLAP_ERROR_PX = 3.0  # of the shift between two templates, over their unlikeness
-_LEAST_UNLIKENESS = 0.02  # even twins are laid on each other with some error
+_LEAST_UNLIKENESS = 0.02  # Even twins are laid on each other with some error.
 _OVERLAPS = 7  # about the number of views that border on one
 _OVERLAP_REACH_PX = 1.5, 6.0  # least and most
+_MASS_ERROR = 0.04  # In radii. The CTF and the outline's threshold move a centre of mass by about so much.
+# Templates of one view sort its picks by where they lie, so the mean of each one's members is off by this
+# share of the picks' scatter, however many they are.
+_SORTING_ERROR = 0.5
 
 
-def _mirrored(places: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
-    return np.where(mirrored, places.conj(), places)
+class MemberMeans(NamedTuple):
+    """What the members of M templates say of them."""
 
-
-def _overlaps(mixture: Mixture, reach_px: float) -> tuple[Cells, np.ndarray, np.ndarray, np.ndarray]:
-    """For each template, its likest others: (M, T) cells, angles and correlations, and (M, T, 2) origins."""
-    basis, count = mixture.basis, len(mixture.templates)
-    matcher = Matcher(
-        replace(mixture, shift_sigma_px=reach_px), lattice_spacing_px(basis.box, basis.band), False
-    )
-    shifts_px, own = shift_grid(reach_px, matcher.spacing_px), np.arange(count)[:, None]
-    origins = lattice_origins(
-        matcher, basis.evaluate(mixture.templates), np.zeros((count, 2), "f4"), shifts_px
-    )
-    lengths = np.linalg.norm(mixture.templates, axis=1) + 1e-6
-    products = matcher.search.best_products(origins.coefficients).reshape(count, -1, count) / lengths
-    products[own, :, own] = -np.inf
-    others = np.argsort(-products.max(axis=1), axis=1, kind="stable")[:, : min(_OVERLAPS, count - 1)]
-    places, mirrored = np.divmod(products[own, :, others].argmax(axis=2), 2)
-    cells = Cells(own * len(shifts_px) + places, mirrored == 1, others)
-    angles_rad, peaks = best_angles(matcher.cross_spectra(origins, cells))
-    places_px, contrasts = shifts_px[places], peaks / lengths[others] ** 2
-    places_px += matcher.steps_px(origins, cells, angles_rad, contrasts, places_px)
-    return cells, angles_rad, peaks / lengths[others] / lengths[own], places_px
-
-
-def _agreed_offsets(mixture: Mixture, offsets: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    """(M,) robust least squares over each template's own estimate and the shifts that lay it on its like."""
-    count, reach_px = len(offsets), float(np.clip(4 / np.sqrt(np.median(precisions)), *_OVERLAP_REACH_PX))
-    cells, angles_rad, correlations, origins_px = _overlaps(mixture, reach_px)
-    own, other = np.repeat(np.arange(count), angles_rad.shape[1]), cells.templates.ravel()
-    turns, signs = np.exp(1j * angles_rad.ravel()), 1 - 2 * cells.mirrored.ravel()
-    weights = 1 / (_OVERLAP_ERROR_PX * np.clip(1 - correlations.ravel() ** 2, _LEAST_UNLIKENESS, 1)) ** 2
-
-    # An edge: offset[own] - turn * mirrored offset[other] = minus the origin that lays `own` on `other`.
-    turnings = np.array([[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]]).transpose(
-        2, 0, 1
-    )
-    ends = np.stack([np.broadcast_to(np.eye(2), turnings.shape), -turnings], axis=1).reshape(-1, 2, 2)
-    layout = np.column_stack([own, other]).ravel(), 2 * np.arange(len(own) + 1)
-    matrix, wanted = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr(), -origins_px.ravel()
-    anchors, trust = np.repeat(precisions, 2), weights
-    for _ in range(3):
-        weighted = matrix.T * np.repeat(trust, 2)
-        solution = np.linalg.solve(
-            (weighted @ matrix).toarray() + np.diag(anchors),
-            weighted @ wanted + anchors * offsets.view(float),
-        )
-        trust = weights / (1 + weights * np.sum((matrix @ solution - wanted).reshape(-1, 2) ** 2, axis=1) / 4)
-    return solution.view(complex)
-
-
-def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
-    """(4, count) sums over each template's votes: of 1, the contrast, and the move from the pick in x, y."""
-    moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
-    moves, votes = _mirrored(moves, matches.mirrored), matches.votes
-    terms = 1, matches.contrasts, moves.real, moves.imag
-    return np.array([np.bincount(matches.templates.ravel(), (votes * term).ravel(), count) for term in terms])
-
-
-def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The origins of the poses and of the images, less the (M,) offsets of their templates."""
-    back = _mirrored(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
-    back_px = np.stack([back.real, back.imag], axis=-1).astype(np.float32)
-    mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)
-    return matches.pose_origins_px - back_px, matches.origins_px - mean_px
+    votes: np.ndarray  # (M,)
+    offsets_px: np.ndarray  # (M,) complex: the place on each template that its members' picks lie around
+    contrast: float  # the mean of all
 
 
 class Drift(NamedTuple):
@@ -103,8 +50,7 @@ class Drift(NamedTuple):
     contrast: float  # the members' mean, which should be 1
 
     def undone_in(self, basis: Basis, sums: Statistics) -> Statistics:
-        origins_px = -np.column_stack([self.offsets.real, self.offsets.imag])
-        return sums.moved(basis, origins_px, 1 / self.contrast)
+        return sums.moved(basis, -as_x_and_y(self.offsets), 1 / self.contrast)
 
     def undone(self, matches: Matches, mapper: Mapper = serial_map) -> Matches:
         """The matches with origins that agree on one centre, and a mean contrast of 1."""
@@ -116,14 +62,105 @@ class Drift(NamedTuple):
 
 
 def measured_drift(
-    matches: Matches, mixture: Mixture, picks_px: np.ndarray, reach: Reach, mapper: Mapper = serial_map
+    matches: Matches,
+    mixture: Mixture,
+    picks_px: np.ndarray,
+    reach: Reach,
+    mapper: Mapper = serial_map,
+    masses: TemplateMasses | None = None,
 ) -> Drift:
-    n, count = len(matches), len(mixture.templates)
-    parts = for_blocks(mapper, lambda rows: _summed_moves(matches[rows], picks_px[rows], count), n, _ROWS)
-    votes, contrasts, x, y = np.sum(parts, axis=0)
-    offsets, precisions = (x + 1j * y) / (votes + 1), (votes + 1) / max(mixture.shift_sigma_px, 1e-3) ** 2
+    """Estimate each template's offset, from the matches of n images and their (n, 2) picks.
+
+    Without `masses`, as for filaments, only the picks and the overlaps of near views count.
+    """
+    count = len(mixture.templates)
+    members = measure_members(matches, picks_px, count, mapper)
     if np.array_equal(matches.origins_px, picks_px):
-        offsets[:] = 0
-    elif count > 1 and np.median(precisions) < _GOOD_ENOUGH_PX**-2:
-        offsets = _agreed_offsets(mixture.within(reach.coarse_band(mixture.basis.box)), offsets, precisions)
-    return Drift(offsets, float(contrasts.sum() / votes.sum()))
+        return Drift(np.zeros(count, complex), members.contrast)
+    offsets_px = members.offsets_px
+    variances_px2 = max(mixture.shift_sigma_px, 1e-3) ** 2 / (members.votes + 1)
+    rough = mixture.within(reach.coarse_band(mixture.basis.box))
+    if masses is not None:
+        offsets_px, variances_px2 = _blend_with_masses(mixture, masses, offsets_px, variances_px2)
+        copies = find_shifted_copies(move_templates(rough, -offsets_px), members.votes, reach.radius_px)
+        offsets_px[copies.templates] += copies.offsets_px
+    if count > 1 and np.median(variances_px2) > _GOOD_ENOUGH_PX**2:
+        offsets_px = offsets_px + _offsets_from_overlaps(move_templates(rough, -offsets_px), variances_px2)
+    return Drift(offsets_px, members.contrast)
+
+
+def measure_members(matches: Matches, picks_px: np.ndarray, count: int, mapper: Mapper) -> MemberMeans:
+    """Average the matches of n images, and their moves from the (n, 2) picks, over each of M templates."""
+
+    def sum_rows(rows: slice) -> np.ndarray:
+        return _summed_moves(matches[rows], picks_px[rows], count)
+
+    votes, contrasts, x_px, y_px = np.sum(for_blocks(mapper, sum_rows, len(matches), _ROWS), axis=0)
+    return MemberMeans(votes, (x_px + 1j * y_px) / (votes + 1), float(contrasts.sum() / votes.sum()))
+
+
+def _blend_with_masses(
+    mixture: Mixture, masses: TemplateMasses, offsets_px: np.ndarray, variances_px2: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the (M,) offsets that the picks give towards the centres of mass. Returns them with variances.
+
+    Picks that hardly scatter keep their centre. The further the two disagree, the less the picks count.
+    """
+    gaps_px = masses.centres_px(mixture) - offsets_px
+    pick_variances_px2 = (_SORTING_ERROR * mixture.shift_sigma_px) ** 2 + np.abs(gaps_px) ** 2 / 2
+    mass_variance_px2 = (_MASS_ERROR * masses.radius_px) ** 2
+    mass_shares = pick_variances_px2 / (pick_variances_px2 + mass_variance_px2)
+    blended_variances_px2 = (1 - mass_shares) ** 2 * variances_px2 + mass_shares**2 * mass_variance_px2
+    return offsets_px + mass_shares * gaps_px, blended_variances_px2
+
+
+def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.ndarray:
+    """Find the (M,) offsets that lay each template on its likest others, by robust least squares.
+
+    The templates are taken to be centred already, but for errors of these (M,) variances.
+    """
+    count = len(variances_px2)
+    reach_px = float(np.clip(4 * np.sqrt(np.median(variances_px2)), *_OVERLAP_REACH_PX))
+    search = OverlaySearch(mixture, np.arange(count), reach_px)
+    likeness = search.correlations.max(axis=(1, 2))
+    np.fill_diagonal(likeness, -np.inf)
+    likest = np.argsort(-likeness, axis=1, kind="stable")[:, : min(_OVERLAPS, count - 1)]
+    own = np.repeat(np.arange(count), likest.shape[1])
+    other = likest.ravel()
+    overlays = search.best_overlays(own, other)
+    unlikeness = np.clip(1 - overlays.correlations**2, _LEAST_UNLIKENESS, 1)
+    weights = 1 / (_OVERLAP_ERROR_PX * unlikeness) ** 2
+
+    # Each pair asks that offset[own] - turn * mirrored offset[other] be minus the origin of its overlay.
+    turns = np.exp(1j * overlays.angles_rad)
+    signs = 1 - 2 * overlays.mirrored
+    turnings = np.moveaxis([[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]], 2, 0)
+    ends = np.stack([np.broadcast_to(np.eye(2), turnings.shape), -turnings], axis=1).reshape(-1, 2, 2)
+    layout = np.column_stack([own, other]).ravel(), 2 * np.arange(len(own) + 1)
+    matrix = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr()
+    wanted_px = -as_x_and_y(overlays.origins_px).ravel()
+    anchors = np.diag(np.repeat(1 / variances_px2, 2))
+    trust = weights
+    for _ in range(3):
+        weighted = matrix.T * np.repeat(trust, 2)
+        solution_px = np.linalg.solve((weighted @ matrix).toarray() + anchors, weighted @ wanted_px)
+        misfits_px2 = np.sum((matrix @ solution_px - wanted_px).reshape(-1, 2) ** 2, axis=1)
+        trust = weights / (1 + weights * misfits_px2 / 4)
+    return solution_px.view(complex)
+
+
+def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
+    """(4, count) sums over each template's votes: of 1, the contrast, and the move from the pick in x, y."""
+    moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
+    moves = mirrored_places(moves, matches.mirrored)
+    votes = matches.votes
+    terms = 1, matches.contrasts, moves.real, moves.imag
+    return np.array([np.bincount(matches.templates.ravel(), (votes * term).ravel(), count) for term in terms])
+
+
+def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The origins of the poses and of the images, less the (M,) offsets of their templates."""
+    back = mirrored_places(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
+    back_px = as_x_and_y(back).astype(np.float32)
+    mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)
+    return matches.pose_origins_px - back_px, matches.origins_px - mean_px

@@ -32,6 +32,7 @@ class Statistics:
     kinds: np.ndarray  # (3,)
     powers: np.ndarray  # (M, C) of the members, in units of the noise
     shifts: np.ndarray  # (2,) the squared mean, and the variance, of a particle's shift along one axis
+    shift_lengths: np.ndarray  # (1,) the length of that shift, which tells the prior's tail
 
     @property
     def noise_shares(self) -> np.ndarray:
@@ -145,6 +146,8 @@ def sufficient_statistics(
     mean_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)
     apart_px = matches.pose_origins_px - mean_px[:, None]
     scatter = np.sum(matches.weights * (apart_px[..., 0] ** 2 + apart_px[..., 1] ** 2), axis=1) / 2
+    moves_px = matches.pose_origins_px - picks_px[:, None]
+    lengths_px = np.hypot(moves_px[..., 0], moves_px[..., 1])
     return Statistics(
         sums,
         exposures.reshape(n, count).T @ gains,
@@ -153,6 +156,7 @@ def sufficient_statistics(
         matches.kinds.sum(axis=0),
         powers / basis.freedoms,
         np.array([np.mean((mean_px - picks_px) ** 2, axis=1), scatter]) @ matches.kinds[:, PARTICLE],
+        np.array([np.sum(lengths_px * matches.votes)]),
     )
 
 

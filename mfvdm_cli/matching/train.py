@@ -6,14 +6,13 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.noise import particle_radius_px
-from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.finishing import ImageSet, finished, fit_of
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.mask_size import centred_radius_px
+from mfvdm_cli.matching.merging import merge_shifted_copies
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.rounds import Start, learnt_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
@@ -26,7 +25,6 @@ from mfvdm_cli.steerable.pca import Pca, principal_components
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
-_SIZING_IMAGES = 1500
 _AMPLE_MEMBERS = 4.0  # times those that a clean template needs, since it is made of the latest folds only
 _FIRST_MEMBERS = 100  # so few that chance makes the templates differ
 
@@ -73,7 +71,9 @@ def train_coarse(images: Images, context: Context) -> Fit:
     context.detail(learnt.described("Centring", count))
     fit = fit_of(learner, learnt, Matches.unknown(images.picks_px), rows)
     fit = fit.rematched(images, fit.other_rows, context, np.inf)
-    return replace(fit, radius_px=_centred_radius_px(images, rows, learnt.matches.origins_px, context))
+    if images.radius_is_given or not learnt.matches.origins_px.any():
+        return fit
+    return replace(fit, radius_px=centred_radius_px(images, rows, learnt.matches.origins_px, context))
 
 
 def train(
@@ -85,6 +85,7 @@ def train(
     """
     reached, summary = learnt_in_rounds(images, start, diffusion, rounds, context)
     finer, fit = finished(images, reached, start.matches, context)
+    fit = merge_shifted_copies(finer, fit, context)
     return Trained(finer, fit, reached.rounds, summary)
 
 
@@ -104,13 +105,3 @@ def train_briefly(
     )
     fit = judged(images, fit_of(learner, learnt, unknown, rows), context)
     return fit.rematched(images, fit.other_rows, context, np.inf)
-
-
-def _centred_radius_px(images: Images, rows: np.ndarray, origins_px: np.ndarray, context: Context) -> float:
-    if images.radius_is_given or not origins_px.any():
-        return images.radius_px
-    sample, conditioning = spread_rows(len(rows), _SIZING_IMAGES), images.conditioning
-    centred = images.spectra[rows[sample]].read()[0] * half_disc(images.box).shift_phases(origins_px[sample])
-    return particle_radius_px(
-        *conditioning.background.within_mask(centred), conditioning.to_signal, context.map
-    )

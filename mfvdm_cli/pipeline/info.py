@@ -101,7 +101,8 @@ def _check_some_images(particles: Particles) -> Description:
         rows = rows[usable]
         layout = measured_layout(particles, rows, keys if found.is_noisy else None, serial_map)
     if layout is not None:
-        facts |= copies_finding(find_copies(particles, rows, layout, WIDEST_REACH), scope)
+        origins = particles.origins_angstrom[rows] / (particles.box * particles.pixel_size_angstrom)
+        facts |= copies_finding(find_copies(particles, rows, layout, origins, WIDEST_REACH), scope)
     return Description(facts, (*warnings, *found.warnings))
 
 

@@ -11,6 +11,7 @@ from mfvdm_cli.preparation.copy_search import (
     stated_layout,
 )
 from mfvdm_cli.preparation.options import PrepareOptions
+from mfvdm_cli.preparation.pick_checks import check_picks
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.preparation.spectra import first_conditioning, prepared_spectra
 from mfvdm_cli.preparation.survey import survey
@@ -19,8 +20,14 @@ from mfvdm_cli.runtime.context import Runtime
 _USUAL_DOUBLES = 0.05  # Any picker leaves a few; more deserve a warning.
 
 
-def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> Prepared:
-    """Measure the noise and the particle's size on a sample, then prepare every image."""
+def prepare(
+    particles: Particles, options: PrepareOptions, runtime: Runtime, *, trust_origins: bool = False
+) -> Prepared:
+    """Measure the noise and the particle's size on a sample, then prepare every image.
+
+    Origins that centre the images worse than none are left unused, unless `trust_origins` is set or the
+    options allow no shift.
+    """
     for warning in particles.warnings:
         runtime.warn(warning)
     options.check_lengths(
@@ -37,9 +44,14 @@ def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> 
         )
         rows = spectra.rows
         layout = measured_layout(particles, rows, keys, runtime.map) if stated is None else stated[rows]
-        copies = find_copies(
-            particles, rows, layout, min(radius_px / conditioning.box, WIDEST_REACH), runtime.map
-        )
+        origins = particles.origins_angstrom[rows] / conditioning.width_angstrom
+        uses_origins = True
+        if not trust_origins and options.max_shift_angstrom != 0:
+            uses_origins = check_picks(spectra, origins * conditioning.box, particles.path.name, runtime)
+        if not uses_origins:
+            origins = np.zeros_like(origins)
+        reach = min(radius_px / conditioning.box, WIDEST_REACH)
+        copies = find_copies(particles, rows, layout, origins, reach, runtime.map)
     repeated = np.mean((copies.groups != np.arange(len(rows))) & ~copies.is_segment)
     for text in copies_finding(copies, f"{len(rows):,}").values():
         (runtime.warn if repeated > _USUAL_DOUBLES else runtime.log)(text)
@@ -54,6 +66,7 @@ def prepare(particles: Particles, options: PrepareOptions, runtime: Runtime) -> 
         found.low_pass_angstrom,
         copies,
         runtime,
+        uses_table_origins=uses_origins,
     )
     # Only now are filaments known that the table does not declare.
     return prepared.at_box(prepared.box) if noise.peaks.nnz and prepared.helical else prepared

@@ -89,7 +89,7 @@ def refine_particles(
     )
     del given, start  # The poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
-    fit = with_rare_molecules(prepared, fit, runtime)
+    fit = with_rare_molecules(prepared, fit, np.arange(n), len(rows), runtime)
     with runtime.timed("new graph"):
         graph = link(prepared, fit, settings.neighbors, runtime)
 
@@ -102,6 +102,8 @@ def refine_particles(
         "templates": fit.count,
         "filament": fit.filament,
         "matching_box": prepared.box,
+        "diameter_angstrom": 2 * fit.radius_px * prepared.pixel_size_angstrom,
+        "noise_exponent": fit.noise_exponent,
     }
     return graph_file_of(prepared, graph, fit.matches.origins_px, record, fit.scores(runtime.map), extras)
 

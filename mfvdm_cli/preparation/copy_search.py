@@ -56,10 +56,17 @@ def measured_layout(
 
 
 def find_copies(
-    particles: Particles, rows: np.ndarray, layout: Placement, reach: float, mapper: Mapper = serial_map
+    particles: Particles,
+    rows: np.ndarray,
+    layout: Placement,
+    origins: np.ndarray,
+    reach: float,
+    mapper: Mapper = serial_map,
 ) -> Copies:
-    """Group (m,) rows that lie as `layout` says; picks of one molecule are within `reach` box widths."""
-    origins = particles.origins_angstrom[rows] / (particles.box * particles.pixel_size_angstrom)
+    """Group (m,) rows whose boxes lie as `layout` says.
+
+    Picks of one molecule have centres within `reach`. That and the (m, 2) origins are in widths of the box.
+    """
     return group_copies(
         layout, origins, _image_numbers(particles)[rows], tube_numbers(particles)[rows], reach, mapper
     )

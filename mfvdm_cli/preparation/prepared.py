@@ -37,6 +37,7 @@ class Prepared:
     low_pass_angstrom: float | None  # of a filter that the images have been through
     overlaps: Copies
     runtime: Runtime
+    uses_table_origins: bool = True  # It is false once the images have shown them to be wrong.
 
     @property
     def box(self) -> int:
@@ -88,8 +89,10 @@ class Prepared:
 
     @cached_property
     def picks_px(self) -> np.ndarray:
-        """(m, 2) the origins that the input gives."""
+        """(m, 2) the origins that the input gives, or zeros if those centre the images worse."""
         origins_angstrom = self.of_usable_rows(self.particles.origins_angstrom)
+        if not self.uses_table_origins:
+            origins_angstrom = np.zeros_like(origins_angstrom)
         (picks_px := (origins_angstrom / self.pixel_size_angstrom).astype(np.float32)).flags.writeable = False
         return picks_px
 
@@ -97,6 +100,11 @@ class Prepared:
     def max_shift_px(self) -> float:
         wanted = self.options.max_shift_angstrom
         return self.box / 5 + 1 if wanted is None else wanted / self.pixel_size_angstrom
+
+    @property
+    def follow_px(self) -> float:
+        """How far beyond `max_shift_px` a molecule may be followed. A limit that the user gave is firm."""
+        return self.box / 8 if self.options.max_shift_angstrom is None else 0.0
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import VERDICTS
-from mfvdm_cli.matching.mixture import mixture_of_images, template_images
+from mfvdm_cli.matching.mixture import REPEATED, SELDOM_REPEATED, STREAMED, mixture_of_images, template_images
 from mfvdm_cli.matching.poses import POSES, Matches
 from mfvdm_cli.matching.posterior import view_map
 from mfvdm_cli.parallel import CACHED_ROWS, Mapper, by_rows, for_blocks, serial_map
@@ -112,4 +112,8 @@ def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
     verdicts = _checked(graph_file, "template_verdicts", (count,), serial_map, len(VERDICTS)).astype(np.int8)
     radius_px, filament = saved_radius_px(prepared, graph_file), graph_file.settings.get("filament") is True
     mixture = mixture_of_images(images, prepared.basis(radius_px), prepared.conditioning.to_signal)
-    return Fit(mixture, matches, np.zeros(0, int), verdicts, radius_px, box, filament)
+    # Graphs of earlier releases do not say how strong their templates' prior was.
+    noise_exponent = graph_file.settings.get("noise_exponent")
+    if noise_exponent not in (SELDOM_REPEATED, STREAMED):
+        noise_exponent = REPEATED
+    return Fit(mixture, matches, np.zeros(0, int), verdicts, radius_px, box, filament, noise_exponent)

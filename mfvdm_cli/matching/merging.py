@@ -1,0 +1,53 @@
+"""After training: merging the templates that only far picks have kept apart from their original.
+
+While the templates are learnt, a shifted copy is moved back to the centre but keeps its members. That shields
+the original from picks whose molecule runs out of the box. But the copy is the same view with one end faded,
+and would become a class of its own, or pass for junk. See "One centre for all views" in docs/method.md.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfvdm_cli.matching.context import Context, Images
+from mfvdm_cli.matching.fit import Fit
+from mfvdm_cli.matching.junk import OFF_CENTRE
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.overlay import move_templates
+from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.recentring import measure_members
+from mfvdm_cli.matching.seeding import without
+from mfvdm_cli.matching.shifted_copies import find_shifted_copies
+
+_NO_SHARE = 1e-30  # A template with this prior wins no pick, and its logarithm is still finite.
+
+
+def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
+    """Match the training images of each shifted copy to the other templates of a judged fit.
+
+    A copy is a template that, placed where its members were picked, is an accepted one at another shift.
+    """
+    if fit.filament or fit.count < 2:
+        return fit
+    matches = fit.training_matches
+    members = measure_members(matches, images.picks_px[fit.training_rows], fit.count, context.map)
+    rough = fit.mixture.within(Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box))
+    as_picked = move_templates(rough, -members.offsets_px)
+    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, fit.verdicts == PARTICLE)
+    if not len(copies.templates):
+        return fit
+
+    is_copy = np.isin(np.arange(fit.count), copies.templates)
+    is_member = is_copy[matches.templates[:, 0]]
+    context.detail(f"Shifted copies: {is_copy.sum()} templates with {is_member.sum():,} picks are merged")
+    shares = np.where(is_copy, _NO_SHARE, fit.mixture.template_shares).astype(np.float32)
+    # The members keep their poses until they are matched again, so that their centres are tried first.
+    others = np.flatnonzero(~is_member)
+    merged = replace(
+        fit,
+        mixture=replace(fit.mixture, template_shares=shares),
+        matches=fit.matches.with_rows(fit.training_rows[others], without(matches[others], is_copy)),
+        verdicts=np.where(is_copy, OFF_CENTRE, fit.verdicts).astype(np.int8),
+    )
+    with context.timed("matching"):
+        return merged.rematched(images, fit.training_rows[is_member], context, np.inf)

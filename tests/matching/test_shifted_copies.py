@@ -1,0 +1,85 @@
+"""Shifted copies and neighbours, on templates that are drawn from beads."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from planted_mixtures import random_mixture
+
+from mfvdm_cli.imaging.mass import pixel_places
+from mfvdm_cli.matching.shifted_copies import find_shifted_copies
+from mfvdm_cli.matching.template_masses import TemplateMasses
+from mfvdm_cli.steerable.basis import fourier_bessel
+
+RADIUS_PX = 12.0
+BASIS = fourier_bessel(40, RADIUS_PX + 2, 14)
+MASSES = TemplateMasses(np.ones(BASIS.disc.ring_count), RADIUS_PX)
+
+
+def beads(seed, length_px=9, width_px=5):
+    """A lumpy oblong, as complex places around its centre of mass."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(-length_px, length_px, 40) + 1j * rng.uniform(-width_px, width_px, 40)
+    return places - places.mean()
+
+
+def mixture_of(*molecules):
+    distances = [np.abs(pixel_places(BASIS.box)[..., None] - places) for places in molecules]
+    images = np.array([np.exp(-(one**2) / 3).sum(axis=2) for one in distances])
+    templates = BASIS.expand(BASIS.disc.transform(images), np.zeros((len(images), 2)))
+    ones = np.ones(templates.shape[1], np.float32)
+    return replace(random_mixture(len(images), 1), basis=BASIS, templates=templates, residual_variances=ones)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_copy_is_found_with_its_shift_at_any_turn_and_mirror(seed):
+    rng = np.random.default_rng(seed)
+    original = beads(seed)
+    offset_px = 5.5 * np.exp(2j * np.pi * rng.random())
+    turned = (original.conj() if seed % 2 else original) * np.exp(2j * np.pi * rng.random())
+    mixture = mixture_of(original, 0.9 * beads(seed + 10), turned + offset_px)
+    copies = find_shifted_copies(mixture, np.array([300.0, 100, 50]), RADIUS_PX)
+    assert copies.templates.tolist() == [2]
+    assert abs(copies.offsets_px[0] - offset_px) < 0.7
+
+
+def test_a_molecule_is_no_copy_of_a_commoner_part_of_it():
+    disc = beads(0, width_px=2)
+    channel = np.concatenate([disc, 0.4 * beads(1)[:14] + 5j]) - 4j
+    assert not len(find_shifted_copies(mixture_of(disc, channel), np.array([300.0, 50]), RADIUS_PX).templates)
+    moved_disc = find_shifted_copies(mixture_of(disc, disc - 4j), np.array([300.0, 50]), RADIUS_PX)
+    assert moved_disc.templates.tolist() == [1]
+
+
+def test_only_an_allowed_template_is_an_original():
+    mixture = mixture_of(beads(0), beads(0) + 6)
+    members = np.array([300.0, 50])
+    assert len(find_shifted_copies(mixture, members, RADIUS_PX, np.array([True, True])).templates) == 1
+    assert len(find_shifted_copies(mixture, members, RADIUS_PX, np.array([False, True])).templates) == 0
+
+
+def test_the_centre_of_mass_is_that_of_the_beads():
+    offsets_px = np.array([0, 2 - 1j, -1.5j])
+    centres_px = MASSES.centres_px(mixture_of(*(beads(0, 7) + offset for offset in offsets_px)))
+    np.testing.assert_allclose(centres_px, offsets_px, atol=0.5)
+
+
+def test_a_neighbour_that_the_mask_cuts_is_erased():
+    molecule = beads(0, width_px=3)
+    alone, crowded = mixture_of(molecule), mixture_of(np.concatenate([molecule, molecule + 13j]))
+    before = np.linalg.norm(crowded.templates - alone.templates)
+    assert before > 0.3 * np.linalg.norm(alone.templates)
+    assert np.linalg.norm(MASSES.without_neighbours(crowded).templates - alone.templates) < 0.25 * before
+
+
+@pytest.mark.parametrize(
+    "molecule",
+    [
+        np.concatenate([beads(0, 6, 1.5) + 6j, beads(0, 6, 1.5)[:30] - 6j]),
+        np.concatenate([beads(0, 2, 2), 12 * np.exp(2j * np.pi * np.arange(60) / 60), beads(1, 2, 2)]),
+    ],
+    ids=["a dimer with a gap", "a shell around a heavier core"],
+)
+def test_the_separate_parts_of_one_molecule_stay(molecule):
+    mixture = mixture_of(molecule)
+    np.testing.assert_array_equal(MASSES.without_neighbours(mixture).templates, mixture.templates)
