@@ -18,6 +18,7 @@ _EXAMPLES = """\b
 Examples:
   mfvdm select out -o good.star --auto
   mfvdm select out -o chosen.star --classes 1,4-9
+  mfvdm select out -o sharp.star --max-resolution 12 --min-count 100 --include 44,47
   mfvdm select out -o best.star --min-class-score 0.7 --min-particle-score 0.6 --drop-doubles
   mfvdm select out -o known.star --reference model.cif --balance --rejected rest.star
   mfvdm select out --classes 7,2,11 --averages templates.mrcs --figure classes.pdf --labels
@@ -47,6 +48,12 @@ def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multipl
 @click.option("--classes", metavar="LIST", help="Keep these classes, counted from 1, such as 1,4-9.")
 @click.option("--families", metavar="LIST", help="Keep the reliable classes of these families.")
 @click.option("--exclude", metavar="LIST", help="Leave these classes out of any choice.")
+@click.option("--include", metavar="LIST", help="Add these classes to any choice.")
+@click.option(
+    "--run-id",
+    metavar="ID",
+    help="Fail unless DIR still holds the run with this ID, which its report gives.",
+)
 @_file(
     "--reference",
     metavar="FILE",
@@ -60,6 +67,21 @@ def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multipl
     type=float,
     metavar="X",
     help="Keep the classes that score this or more; reliable ones pass 0.5.",
+)
+@option_in(
+    _BY_SCORE,
+    "--max-resolution",
+    "max_resolution_angstrom",
+    type=float,
+    metavar="ANGSTROM",
+    help="Of the chosen classes, keep those resolved this well or better.",
+)
+@option_in(
+    _BY_SCORE,
+    "--min-count",
+    type=int,
+    metavar="N",
+    help="Of the chosen classes, keep those with this many picks or more.",
 )
 @option_in(
     _BY_SCORE,
@@ -139,7 +161,7 @@ def select(result: Path, output: Path | None, runtime: Runtime, **choices: Any) 
     """
     from mfvdm_cli.pipeline.select import parse_class_numbers, select_particles
 
-    for name in "classes", "families", "exclude":
+    for name in "classes", "families", "exclude", "include":
         if (text := choices.pop(name)) is not None:
             choices[name] = parse_class_numbers(text, f"--{name}")
     selection = select_particles(result, output, runtime=runtime, **choices)

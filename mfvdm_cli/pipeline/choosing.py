@@ -10,7 +10,7 @@ from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.relion.data_file import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.model import CLASS_SCORE_LABEL, FAMILY_LABEL
-from mfvdm_cli.store.result_files import ResultFiles
+from mfvdm_cli.store.result_files import RESOLUTION_LABEL, ResultFiles
 from mfvdm_cli.volume.reconstruction import KEPT_SCORE
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?", re.ASCII)
@@ -37,7 +37,11 @@ def as_ranges(numbers: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Choice:
-    """One of the first four names the classes, and the others narrow the choice."""
+    """The options of `select` that choose classes and picks.
+
+    One of the first four fields names the classes. `max_resolution_angstrom`, `min_count` and `exclude`
+    take some away, and `include` then adds its own, whatever the others say.
+    """
 
     auto: bool
     classes: Sequence[int] | None
@@ -46,12 +50,21 @@ class Choice:
     exclude: Sequence[int]
     min_particle_score: float | None
     drop_doubles: bool
+    include: Sequence[int] = ()
+    max_resolution_angstrom: float | None = None
+    min_count: int | None = None
 
     def __post_init__(self) -> None:
         require_score("--min-class-score", self.min_class_score)
         require_score("--min-particle-score", self.min_particle_score)
         if len(given := self.naming_options) > 1:
             raise OptionError(f"Give {given[0]} or {given[1]}, not both.")
+        if both := sorted(set(self.include) & set(self.exclude)):
+            raise OptionError(f"--include and --exclude both have {as_ranges(both)}. Name each class once.")
+        if self.max_resolution_angstrom is not None and not 0 < self.max_resolution_angstrom < np.inf:
+            raise OptionError(f"--max-resolution is {self.max_resolution_angstrom}; give Å, above 0.")
+        if self.min_count is not None and self.min_count < 0:
+            raise OptionError(f"--min-count is {self.min_count}; give a number of picks, 0 or more.")
 
     @property
     def naming_options(self) -> list[str]:
@@ -59,29 +72,71 @@ class Choice:
         options = "--auto", "--classes", "--families", "--min-class-score"
         return [option for option, value in zip(options, values, strict=True) if value is not None]
 
-    def class_numbers(self, files: ResultFiles, all_by_default: bool) -> list[int]:
-        """In the order given, or else the result's own. By default the reliable ones."""
+    def named_classes(self, files: ResultFiles, *, all_by_default: bool) -> list[int]:
+        """List the classes that the choice starts from: by default the reliable ones.
+
+        They are in the order given, or else in the result's own.
+        """
         count = len(files.classes)
-        if unknown := [number for number in self.exclude if not 1 <= number <= count]:
-            raise OptionError(
-                f"--exclude has {min(unknown)}, but {files.model_path} has {files.noun} 1 to {count}."
-            )
+        for option, listed in ("--exclude", self.exclude), ("--include", self.include):
+            if unknown := [number for number in listed if not 1 <= number <= count]:
+                raise OptionError(
+                    f"{option} has {min(unknown)}, but {files.model_path} has {files.noun} 1 to {count}."
+                )
         if self.classes is not None:
             files.chosen(self.classes)
-            numbers = list(dict.fromkeys(self.classes))
-        elif self.min_class_score is not None:
+            return list(dict.fromkeys(self.classes))
+        if self.min_class_score is not None:
             _require_column(files.classes, CLASS_SCORE_LABEL, "--min-class-score")
             scores = files.classes.numbers(CLASS_SCORE_LABEL)
-            numbers = (np.flatnonzero(scores >= self.min_class_score) + 1).tolist()
-        elif self.families is not None:
-            numbers = _of_families(files, self.families)
-        elif all_by_default and not self.auto:
-            numbers = list(range(1, count + 1))
-        elif not (numbers := files.chosen(None)):
+            return (np.flatnonzero(scores >= self.min_class_score) + 1).tolist()
+        if self.families is not None:
+            return _of_families(files, self.families)
+        if all_by_default and not self.auto:
+            return list(range(1, count + 1))
+        reliable = files.chosen(None)
+        if not reliable and not self.include:
             raise _none_reliable(files)
-        left = [number for number in numbers if number not in self.exclude]
-        if numbers and not left:
-            raise OptionError(f"--exclude leaves none of the chosen {files.noun}, {as_ranges(numbers)}.")
+        return reliable
+
+    def amend(self, named: Sequence[int], files: ResultFiles, labels: np.ndarray) -> list[int]:
+        """Narrow the `named` classes by each filter, and add the included ones after them.
+
+        `labels` are the (n,) class numbers of all picks.
+        """
+        numbers = [number for number in named if number not in self.exclude]
+        if named and not numbers and not self.include:
+            raise OptionError(f"--exclude leaves none of the chosen {files.noun}, {as_ranges(named)}.")
+        if self.max_resolution_angstrom is not None:
+            numbers = self._resolved(numbers, files, self.max_resolution_angstrom)
+        if self.min_count is not None:
+            numbers = self._populous(numbers, files, labels, self.min_count)
+        return list(dict.fromkeys([*numbers, *self.include]))
+
+    def _resolved(self, numbers: list[int], files: ResultFiles, limit_angstrom: float) -> list[int]:
+        """Keep the classes whose resolution is `limit_angstrom` or better."""
+        _require_column(files.classes, RESOLUTION_LABEL, "--max-resolution")
+        resolutions = files.resolutions_angstrom
+        left = [number for number in numbers if resolutions[number - 1] <= limit_angstrom]
+        if numbers and not left and not self.include:
+            best = min(resolutions[number - 1] for number in numbers)
+            found = f"The best reaches {best:g} Å" if np.isfinite(best) else "All are unresolved"
+            raise MfvdmError(
+                f"--max-resolution {limit_angstrom:g} leaves none of the chosen {files.noun}, so nothing "
+                f"was written. {found}."
+            )
+        return left
+
+    def _populous(self, numbers: list[int], files: ResultFiles, labels: np.ndarray, least: int) -> list[int]:
+        """Keep the classes that have `least` picks or more."""
+        counts = files.pick_counts(labels)
+        left = [number for number in numbers if counts[number - 1] >= least]
+        if numbers and not left and not self.include:
+            largest = max(counts[number - 1] for number in numbers)
+            raise MfvdmError(
+                f"--min-count {least} leaves none of the chosen {files.noun}, so nothing was written. "
+                f"The largest has {largest:,} picks."
+            )
         return left
 
     def passing(self, rows: Table, of_maps: bool) -> np.ndarray:

@@ -79,6 +79,10 @@ def select_particles(
     records: Sequence[Path] = (),
     root: Path | None = None,
     runtime: Runtime | None = None,
+    include: Sequence[int] = (),
+    max_resolution_angstrom: float | None = None,
+    min_count: int | None = None,
+    run_id: str | None = None,
 ) -> Selection:
     """Write the rows of `classes` (counted from 1; by default the reliable ones) to a .star or .cs `output`.
 
@@ -87,7 +91,18 @@ def select_particles(
 
     The classes of a reconstruction are its maps, and there `min_particle_score` is 0.5 by default.
     """
-    choice = Choice(auto, classes, families, min_class_score, exclude, min_particle_score, drop_doubles)
+    choice = Choice(
+        auto=auto,
+        classes=classes,
+        families=families,
+        min_class_score=min_class_score,
+        exclude=exclude,
+        min_particle_score=min_particle_score,
+        drop_doubles=drop_doubles,
+        include=include,
+        max_resolution_angstrom=max_resolution_angstrom,
+        min_count=min_count,
+    )
     output, rejected, averages, figure, reference = (
         None if path is None else Path(path) for path in (output, rejected, averages, figure, reference)
     )
@@ -98,9 +113,13 @@ def select_particles(
     if reference is None and min_reference_score is not None:
         raise OptionError("--min-reference-score needs --reference FILE. Add that, or leave it out.")
     files = ResultFiles(result)
+    if run_id is not None:
+        files.require_run_id(run_id)
     _require_planar(files, reference=reference, balance=balance, averages=averages, figure=figure)
-    numbers = choice.class_numbers(files, all_by_default=reference is not None)
-    work = _Selecting(files, choice, numbers, outputs)
+    named = choice.named_classes(files, all_by_default=reference is not None)
+    work = _Selecting(files, choice, named, outputs)
+    if run_id is not None:  # Another run may have replaced the folder while its rows were read.
+        ResultFiles(result).require_run_id(run_id)
     work.outputs = outputs.checked(files, work.tables.rows, reference, overwrite)
     if reference is not None:
         least_score = SHOWN_SCORE if min_reference_score is None else min_reference_score
@@ -120,12 +139,16 @@ class _Selecting:
     """A selection under way: `wanted` marks the rows that are still in it."""
 
     def __init__(
-        self, files: ResultFiles, choice: Choice, numbers: list[int], outputs: SelectionOutputs
+        self, files: ResultFiles, choice: Choice, named: list[int], outputs: SelectionOutputs
     ) -> None:
-        self.files, self.numbers, self.outputs, self.warnings = files, numbers, outputs, list[str]()
+        self.files = files
+        self.outputs = outputs
+        self.included = choice.include
+        self.warnings: list[str] = []
         self.tables = repaired(read_particle_tables(files.data_path), files.data_path, self.warnings)
         self.labels = files.class_numbers(self.tables.rows)
-        self.wanted = np.isin(self.labels, numbers) & choice.passing(self.tables.rows, files.of_maps)
+        self.numbers = choice.amend(named, files, self.labels)
+        self.wanted = np.isin(self.labels, self.numbers) & choice.passing(self.tables.rows, files.of_maps)
         self.judgement: Judgement | None = None
 
     @cached_property
@@ -140,8 +163,11 @@ class _Selecting:
         assert self.judgement.picks is not None
         scores = rounded(self.judgement.picks.scores)
         self.tables = replace(self.tables, rows=self.tables.rows.updated({REFERENCE_SCORE_LABEL: scores}))
-        self.wanted &= scores >= least_score
-        self.numbers = [number for number in self.numbers if shares[number - 1] > 0.5]
+        # A class that the user includes by its number overrules the reference, as it does the verdict.
+        self.wanted &= (scores >= least_score) | np.isin(self.labels, self.included)
+        self.numbers = [
+            number for number in self.numbers if shares[number - 1] > 0.5 or number in self.included
+        ]
 
     def finish(self, balance: bool) -> Selection:
         files, outputs = self.files, self.outputs
@@ -151,6 +177,11 @@ class _Selecting:
                 f"The chosen {files.noun} have no particles in {files.data_path}"
                 + " that show the reference" * (self.judgement is not None)
                 + ". Choose others, or lower the least score."
+            )
+        if unrescued := np.setdiff1d(self.included, self.labels[kept]).tolist():
+            self.warnings.append(
+                f"--include adds no pick of {files.noun} {as_ranges(unrescued)}: they are empty, or the "
+                "options that judge single picks leave all of theirs out."
             )
         if balance:
             kept[kept] = self._balanced(kept)

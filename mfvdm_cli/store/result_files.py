@@ -17,6 +17,10 @@ from mfvdm_cli.files.relion.iterations import common_start
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL
 from mfvdm_cli.store.staging import is_being_committed
 
+RESOLUTION_LABEL = "rlnEstimatedResolution"
+RUN_ID_LABEL = "mfvdmRunId"
+_KEPT_PICKS_LABEL = "mfvdmKeptParticles"
+
 
 class ResultFiles:
     """`result` is the folder of a classification or a reconstruction, or one of its files."""
@@ -34,7 +38,7 @@ class ResultFiles:
                 f"The results in {self.model_path.parent} are being replaced. Try again or, if the "
                 "command that wrote them was killed, repeat that first."
             )
-        blocks = read_values(self.model_path)
+        blocks = read_values(self.model_path, text_labels=[RUN_ID_LABEL])
         if "model_classes" in blocks and (lack := _lack_in_model(blocks, self.model_path)):
             raise MfvdmError(f"{self.model_path} is cut short: {lack}. Restore it, or copy it again.")
         return blocks
@@ -65,6 +69,51 @@ class ResultFiles:
         """As the model counts them; 0 if it does not."""
         groups = self._model_blocks.get("model_groups", Table({}))
         return int(groups.numbers("rlnGroupNrParticles").sum()) if "rlnGroupNrParticles" in groups else 0
+
+    @property
+    def resolutions_angstrom(self) -> np.ndarray:
+        """Give the (K,) resolutions of the classes, with infinity for those that are unresolved.
+
+        For these mfvdm states the box's width, and RELION states 0, 999 or infinity.
+        """
+        stated = self.classes.numbers(RESOLUTION_LABEL, finite=False)
+        general = self._model_blocks.get("model_general")
+        box = _value(general, "rlnOriginalImageSize") or np.inf
+        pixel_size_angstrom = _value(general, "rlnPixelSize") or np.inf
+        # The file's values are rounded, so the stated width may fall a little short of their product.
+        is_resolved = (stated > 0) & (stated < 0.999 * box * pixel_size_angstrom)
+        return np.where(is_resolved, stated, np.inf)
+
+    def pick_counts(self, labels: np.ndarray) -> np.ndarray:
+        """Count the picks of each class, as (K,), from the (n,) class numbers of all rows.
+
+        Every row is assigned to some map, even junk, so a map counts only the picks that it kept.
+        """
+        if self.of_maps and _KEPT_PICKS_LABEL in self.classes:
+            return self.classes.integers(_KEPT_PICKS_LABEL)
+        return np.bincount(labels, minlength=len(self.classes) + 1)[1:]
+
+    def require_run_id(self, expected: str) -> None:
+        """Fail unless the class numbers still mean what they did in the run with the `expected` ID."""
+        folder = self.model_path.parent
+        general = self._model_blocks.get("model_general", Table({}))
+        if RUN_ID_LABEL in general:
+            if (found := general.texts(RUN_ID_LABEL)[0]) != expected:
+                raise MfvdmError(
+                    f"--run-id is {expected!r}, but the run in {folder} has the ID {found}, so its class "
+                    "numbers mean other classes. Nothing was written. Reload its report, and choose again."
+                )
+        elif self.is_3d:
+            raise MfvdmError(
+                f"--run-id is for 2D classes, and {self.model_path} lists maps. Nothing was written. "
+                "Give the classes' folder, or leave the option out."
+            )
+        else:
+            raise MfvdmError(
+                f"--run-id cannot be checked: {self.model_path} has no {RUN_ID_LABEL}, so an earlier release "
+                "or another program wrote it. Nothing was written. Check that the class numbers are this "
+                "folder's, and leave the option out."
+            )
 
     def setting(self, label: str) -> float | None:
         """From the optimiser file, which may be missing."""

@@ -17,6 +17,8 @@ from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.pipeline.choosing import as_ranges, parse_class_numbers
 
+STORED = Path(__file__).parents[1] / "stored/019d728"
+
 
 @pytest.fixture
 def result(tmp_path):
@@ -56,6 +58,13 @@ def test_class_lists():
         (["--exclude", "5"], 2, "--exclude has 5"),
         (["--exclude", "x"], 2, "--exclude has 'x'"),
         (["--exclude", "1-2"], 2, "leaves none"),
+        (["--include", "5"], 2, "--include has 5"),
+        (["--include", "3", "--exclude", "2-3"], 2, "both have 3"),
+        *((["--max-resolution", text], 2, "above 0") for text in ("0", "nan", "inf")),
+        (["--max-resolution", "6"], 1, "The best reaches 6.5 Å"),
+        (["--classes", "4", "--max-resolution", "500"], 1, "All are unresolved"),
+        (["--min-count", "-1"], 2, "0 or more"),
+        (["--min-count", "13"], 1, "The largest has 12 picks"),
         (["--labels"], 2, "Add --figure"),
         (["--min-reference-score", "0.7"], 2, "needs --reference"),
         (["--figure", "a.jpg"], 2, ".pdf or .svg or .png"),
@@ -83,6 +92,18 @@ def with_families(result, families):
         (["--exclude", "1,4"], [2]),
         (["--classes", "1-3", "--exclude", "2"], [1, 3]),
         (["--min-class-score", "0.2", "--exclude", "1"], [2, 3]),
+        (["--classes", "1", "--include", "3"], [1, 3]),
+        (["--exclude", "1-2", "--include", "3"], [3]),
+        (["--families", "2", "--include", "1,3"], [1, 3]),
+        # The classes have 12, 8, 4 and 0 picks, and reach 6.5, 8 and 20 Å. The last is unresolved.
+        (["--max-resolution", "7.9"], [1]),
+        (["--max-resolution", "8"], [1, 2]),
+        (["--max-resolution", "30"], [1, 2]),
+        (["--classes", "2-4", "--max-resolution", "500"], [2, 3]),
+        (["--min-count", "9"], [1]),
+        (["--classes", "2-4", "--min-count", "4"], [2, 3]),
+        (["--max-resolution", "7", "--min-count", "9", "--include", "3"], [1, 3]),
+        (["--max-resolution", "3", "--include", "2"], [2]),
     ],
 )
 def test_the_kept_and_the_rejected_make_up_the_whole(cli, tmp_path, result, choice, numbers):
@@ -130,6 +151,44 @@ def test_no_reliable_class(cli, tmp_path, result):
     )
     stderr = cli("select", result, "-o", tmp_path / "a.star", "--auto", status=1).stderr
     assert "No class in" in stderr and "is reliable" in stderr and not (tmp_path / "a.star").exists()
+    assert "Kept 4 of" in cli("select", result, "-o", tmp_path / "a.star", "--auto", "--include", 3).stderr
+
+
+def test_an_included_class_that_adds_no_pick_is_named(cli, tmp_path, result):
+    stderr = cli("select", result, "-o", tmp_path / "a.star", "--include", "3-4").stderr
+    assert "--include adds no pick of classes 4:" in stderr
+
+
+def with_run_id(result, run_id):
+    blocks = read_star(result / "run_model.star")
+    blocks["model_general"] = blocks["model_general"].updated({"mfvdmRunId": run_id})
+    write_star(result / "run_model.star", blocks)
+
+
+def test_a_command_for_another_run_writes_nothing(cli, tmp_path, result):
+    with_run_id(result, "00123e45")  # An ID that looks like a number is still text.
+    call = "select", result, "-o", tmp_path / "a.star", "--overwrite"
+    assert "Kept 20 of" in cli(*call, "--run-id", "00123e45").stderr
+    before = (tmp_path / "a.star").read_bytes()
+    # The ID is checked first, since the other run may well have had more classes.
+    for stale in "123e45", "":
+        assert "has the ID 00123e45" in cli(*call, "--classes", "3,9", "--run-id", stale, status=1).stderr
+    assert (tmp_path / "a.star").read_bytes() == before
+
+
+@pytest.mark.parametrize(("folder", "words"), [("out", "an earlier release"), ("map", "is for 2D classes")])
+def test_a_folder_without_a_run_id_cannot_be_checked(cli, tmp_path, folder, words):
+    call = "select", STORED / folder, "-o", tmp_path / "a.star", "--classes", 1
+    assert words in cli(*call, "--run-id", "abc", status=1).stderr
+    assert not (tmp_path / "a.star").exists()
+
+
+def test_a_map_counts_the_picks_that_it_kept(cli, tmp_path):
+    kept = starfile.read(STORED / "map/run_model.star")["model_classes"].mfvdmKeptParticles[0]
+    assert kept < len(starfile.read(STORED / "map/run_data.star")["particles"])
+    call = "select", STORED / "map", "-o", tmp_path / "a.star", "--classes", 1, "--min-count"
+    assert f"The largest has {kept:,} picks" in cli(*call, kept + 1, status=1).stderr
+    assert f"Kept {kept:,} of" in cli(*call, kept).stderr
 
 
 def test_nothing_is_overwritten_unasked_and_the_result_never(cli, tmp_path, result):
