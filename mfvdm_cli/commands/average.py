@@ -61,13 +61,13 @@ def average(
     of the stack, is printed.
     """
     from mfvdm_cli.errors import OptionError
-    from mfvdm_cli.files.atomic import refuse_existing
     from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
     from mfvdm_cli.pipeline import average as stage
     from mfvdm_cli.pipeline.closing import note_binning, sum_up
     from mfvdm_cli.pipeline.denoise import DENOISED_FILES, STACK, write_per_particle
     from mfvdm_cli.pipeline.prepare import prepare
     from mfvdm_cli.store.graphs import source_of
+    from mfvdm_cli.store.guard import guard_outputs
     from mfvdm_cli.store.record import REPORT, Stage
     from mfvdm_cli.store.result_folder import ResultFolder
 
@@ -76,17 +76,18 @@ def average(
     names = DENOISED_FILES if per_particle else stage.CLASS_FILES
     outputs = [output / name for name in names]
     with ResultFolder.held(output, runtime, hosts_scratch=False) as folder:
-        refuse_existing(outputs, overwrite, [Path(graph)])
+        guard_outputs(outputs, overwrite, [graph], renewing=True)
         graph_file = read_graph(graph)
         particles, options = source_of(graph_file, graph_name(graph), particles_path, reading, preparing)
-        refuse_existing(outputs, overwrite, particles.input_paths)
+        inputs = [Path(graph), *particles.input_paths, *graph_file.source_files]
+        guard_outputs(outputs, overwrite, inputs, renewing=True)
         stage.require_angles(graph_file)
         stage.check_average_options(particles, classes, box)
         if per_particle:  # these two files stand alone, so the record need not know of them
             write_per_particle(output, prepare(particles, options, runtime), graph_file, runtime, box=box)
         else:
             alone = Stage("average alone", names, {})  # so that `run` never takes these classes for its own
-            folder.start([alone], particles.input_paths, overwrite, akin=[REPORT])
+            folder.start([alone], inputs, overwrite, akin=[REPORT])
             prepared = prepare(particles, options, runtime)
             classification = stage.classify(
                 prepared, graph_file, runtime, classes=classes, box=box, keep_junk=keep_junk

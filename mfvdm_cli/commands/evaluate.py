@@ -59,8 +59,10 @@ def evaluate(
     from mfvdm_cli.pipeline.evaluate import accuracy_record, accuracy_table, evaluate_graphs
     from mfvdm_cli.report import plots
     from mfvdm_cli.simulation.accuracy import NEAR_DEG
+    from mfvdm_cli.store.guard import guard_outputs
 
     if plot is not None:
+        guard_outputs([plot], overwrite=True, inputs=graphs if truth is None else [*graphs, truth])
         plots.check_plot_output(plot, overwrite)
     near_deg = NEAR_DEG if near is None else near
     named = {graph_name(path): read_graph(path) for path in dict.fromkeys(graphs)}

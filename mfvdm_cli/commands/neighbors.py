@@ -63,17 +63,19 @@ def neighbors(
 
     PARTICLES is a RELION .star file, a cryoSPARC .cs file or a bare stack.
     """
-    from mfvdm_cli.files.graphs.graph_file import check_graph_output, write_graph
+    from mfvdm_cli.files.graphs.graph_file import write_graph
     from mfvdm_cli.files.particles.source import ReadOptions, open_particles
     from mfvdm_cli.pipeline.neighbors import check_neighbor_options, find_neighbors
     from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
+    from mfvdm_cli.store.guard import guard_graph_output
+    from mfvdm_cli.store.record import INITIAL
 
     check_neighbor_options(count, features)
     options, source = (
         PrepareOptions(**preparing),
         open_particles(particles, ReadOptions(**reading), runtime.map),
     )
-    check_graph_output(output, overwrite, source.input_paths)
+    guard_graph_output(output, overwrite, source.input_paths, own_name=INITIAL)
     prepared = prepare(source, options, runtime)
     graph_file = find_neighbors(
         prepared, runtime, neighbors=count, features=features, exact=search == "exact"

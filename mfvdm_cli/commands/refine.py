@@ -63,15 +63,11 @@ def refine(
     images is only diffused, by Algorithm 1 of Fan and Zhao (2019).
     """
     from mfvdm_cli.errors import OptionError
-    from mfvdm_cli.files.graphs.graph_file import (
-        check_graph_output,
-        graph_name,
-        is_graph_file,
-        read_graph,
-        write_graph,
-    )
+    from mfvdm_cli.files.graphs.graph_file import graph_name, is_graph_file, read_graph, write_graph
+    from mfvdm_cli.store.guard import guard_graph_output
+    from mfvdm_cli.store.record import REFINED
 
-    check_graph_output(output, overwrite, [source])
+    guard_graph_output(output, overwrite, [source], own_name=REFINED)
     initial = read_graph(source) if is_graph_file(source) else None
     if initial is not None and initial.source is None and particles_path is None:
         from mfvdm_cli.pipeline.diffuse import refine_graph
@@ -96,7 +92,8 @@ def refine(
         particles, options = open_particles(Path(source), ReadOptions(**reading)), PrepareOptions(**preparing)
     else:
         raise OptionError(f"--particles goes with a graph, and {source} is not one. Leave it out.")
-    check_graph_output(output, overwrite, particles.input_paths)
+    inputs = particles.input_paths + ([] if initial is None else initial.source_files)
+    guard_graph_output(output, overwrite, inputs, own_name=REFINED)
     prepared = prepare(particles, options, runtime)
     initial = initial or find_neighbors(prepared, runtime)
     refined = refine_particles(

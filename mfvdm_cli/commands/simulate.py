@@ -114,9 +114,11 @@ def simulate(
     only what a user would have. Classify picks.star, whose path is printed, and evaluate against
     particles.star. Several maps give a mixture in equal shares, or in those of --shares.
     """
-    from mfvdm_cli.pipeline.simulate import SimulationSettings
+    from mfvdm_cli.pipeline.simulate import STACK, WITH_TRUTH, WITHOUT_TRUTH, SimulationSettings
     from mfvdm_cli.pipeline.simulate import simulate as run_simulation
+    from mfvdm_cli.store.guard import guard_outputs
 
+    guard_outputs([output / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)], overwrite, maps)
     if defocus is not None:
         settings.update(ctf=True, defocus_um=defocus)
     click.echo(run_simulation(maps, output, SimulationSettings(**settings), runtime, overwrite))

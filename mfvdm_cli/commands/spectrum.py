@@ -60,8 +60,10 @@ def spectrum(
     from mfvdm_cli.files.graphs.graph_file import read_graph
     from mfvdm_cli.pipeline.spectrum import laplacian_spectra, spectrum_table
     from mfvdm_cli.report import plots
+    from mfvdm_cli.store.guard import guard_outputs
 
     if plot is not None:
+        guard_outputs([plot], overwrite=True, inputs=[graph])
         plots.check_plot_output(plot, overwrite)
     spectra = laplacian_spectra(read_graph(graph), frequencies, count, runtime, diffusion)
     if plot is not None:

@@ -50,9 +50,10 @@ def synthetic(
     An edge that is not kept leads to a random point at a random angle. The file holds the true positions,
     and so does every graph that is refined from it.
     """
-    from mfvdm_cli.files.graphs.graph_file import check_graph_output, write_graph
+    from mfvdm_cli.files.graphs.graph_file import write_graph
     from mfvdm_cli.pipeline.synthetic import synthetic_graph
+    from mfvdm_cli.store.guard import guard_graph_output
 
-    check_graph_output(output, overwrite)
+    guard_graph_output(output, overwrite)
     made = synthetic_graph(manifold, count, keep, neighbors=neighbors, epsilon_deg=epsilon, seed=runtime.seed)
     write_graph(output, made, overwrite)

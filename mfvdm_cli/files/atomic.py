@@ -11,6 +11,7 @@ from mfvdm_cli.files.formats.star_quoting import require_nameable
 from mfvdm_cli.files.ownership import temporary_folder
 
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+COMMAND_INPUT = "an input of this command"
 
 
 @contextmanager
@@ -30,19 +31,33 @@ def whole_files(folder: Path) -> Iterator[Path]:
 
 
 def refuse_existing(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Check before any work that `paths` may be written. One of the `inputs` never may."""
+    """Check before any work that `paths` may be written. One of the `inputs` never may.
+
+    Commands call this through `store.guard`, which also protects the runs behind the inputs.
+    """
     paths, inputs = list(map(Path, paths)), list(map(Path, inputs))
     if tables := [path for path in paths if path.suffix.lower() == ".star"]:  # these name other files
         for path in (*{table.parent for table in tables}, *inputs):
             require_nameable(path)
-    input_identities = set(map(_identity, inputs)) - {None}
+    refuse_protected(paths, ((path, COMMAND_INPUT) for path in inputs))
     for path in paths:
         _require_replaceable(path)
-        if _identity(path) in input_identities:
-            raise OptionError(f"{path} is an input of this command; choose another output with -o.")
         if os.path.lexists(path) and not overwrite:
             raise MfvdmError(f"{path} exists; choose another output with -o, or add --overwrite.")
         require_writable(path.parent)
+
+
+def refuse_protected(outputs: Iterable[Path], protected: Iterable[tuple[Path, str]]) -> None:
+    """Refuse an output that is one of the `protected` files, by whatever path or link.
+
+    Each protected file comes with the words for its role, such as "an input of this command".
+    """
+    by_identity = {_identity(path): path for path in outputs if path.is_file()}
+    for path, role in protected if by_identity else ():
+        if (output := by_identity.get(_identity(path))) is not None:
+            is_same_name = os.path.abspath(output) == os.path.abspath(path)
+            alias = "" if is_same_name else f" It is the same file as {path}."
+            raise OptionError(f"{output} is {role}, and is never replaced.{alias} Choose another output.")
 
 
 def require_writable(folder: Path) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import refuse_existing, whole_file
+from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.graphs.graph_file import read_graph
@@ -26,6 +26,7 @@ from mfvdm_cli.files.selections.result_group import (
     write_result_group,
 )
 from mfvdm_cli.report.figure import FigureLook, write_figure
+from mfvdm_cli.store.guard import guard_outputs
 from mfvdm_cli.store.result_files import ResultFiles
 
 _ENDINGS = {
@@ -88,9 +89,9 @@ class SelectionOutputs:
             if (owner := owners.setdefault(path.resolve(), option)) != option:
                 raise OptionError(f"{owner} and {option} would both write {path}. Give one another name.")
         records = _record_files(files, rows, self.records) if ".cs" in {p.suffix for p in self.paths} else []
-        inputs = [Path(files.start + ending) for ending in CLASS2D_ENDINGS] + records
-        inputs += [] if reference is None else [reference]
-        refuse_existing([path for _, path in written], overwrite, inputs)
+        inputs = _class_files(files) + records
+        inputs += [] if reference is None else _reference_files(reference)
+        guard_outputs([path for _, path in written], overwrite, inputs, root=self.root)
         return replace(self, records=records)
 
     def write(
@@ -136,6 +137,19 @@ class SelectionOutputs:
         if len(rows):
             rows = _with_names_for(path, rows, files.data_path, self.link_stacks, self.root, warnings)
         write_star(staged, replace(tables, rows=rows).blocks())
+
+
+def _class_files(files: ResultFiles) -> list[Path]:
+    return [Path(files.start + ending) for ending in CLASS2D_ENDINGS]
+
+
+def _reference_files(reference: Path) -> list[Path]:
+    """List what is read for a reference: the file itself, the stack that it lists, or a result's files."""
+    if reference.suffix == ".star" and (stack := reference.with_suffix(".mrcs")).is_file():
+        return [reference, stack]
+    if reference.is_dir() or reference.suffix == ".star":
+        return _class_files(ResultFiles(reference))
+    return [reference]
 
 
 def _unit(tables: ParticleTables) -> str:

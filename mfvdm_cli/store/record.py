@@ -4,7 +4,7 @@ import functools
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import mfvdm_cli
 from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.files.live.state import STAMP_NAME, STATE_NAME, record_in_state
+from mfvdm_cli.files.particles.source import STACK_SUFFIXES
 
 RECORD_NAME = ".mfvdm-run.json"
 INITIAL, REFINED, REPORT = "initial.npz", "refined.npz", "report.html"
@@ -35,6 +36,11 @@ class Entry:
     warnings: list[str] = field(default_factory=list)
     timings: list[dict[str, Any]] = field(default_factory=list)
     writing: bool = False  # version 0.1.0 was stopped while it wrote the outputs, so they have no digests
+    inputs: list[str] = field(default_factory=list)  # that it read, as `input_names` gives them
+
+    def input_paths(self, path: Path) -> list[Path]:
+        """List where the stage's inputs may be now, for the folder at `path`."""
+        return [Path(os.path.normpath(path.resolve() / str(name))) for name in self.inputs]
 
     def vouches_for(self, path: Path, name: str) -> bool:
         return (
@@ -50,6 +56,18 @@ class Entry:
         ]
 
 
+def input_names(folder: Path, inputs: Iterable[Path]) -> list[str]:
+    """Name the inputs for the record of `folder`, so that no later command replaces them.
+
+    Each has an absolute name and one from the folder, which outlasts a move of the whole project. Stacks
+    are left out: they are many, and the result's own table names them.
+    """
+    tables = [path for path in inputs if path.suffix.lower() not in STACK_SUFFIXES and path.is_file()]
+    places = [path.parent.resolve() / path.name for path in tables]
+    names = [name for place in places for name in (os.path.relpath(place, folder.resolve()), str(place))]
+    return list(dict.fromkeys(names))
+
+
 def read_record(folder: Path) -> dict[str, Entry]:
     """Nothing for a damaged record: the folder's files then count as somebody else's, and are protected."""
     try:
@@ -57,7 +75,10 @@ def read_record(folder: Path) -> dict[str, Entry]:
             name: Entry(**entry) for name, entry in json.loads((folder / RECORD_NAME).read_bytes()).items()
         }
         if all(
-            isinstance(entry.causes, dict) and isinstance(entry.digests, dict) for entry in entries.values()
+            isinstance(entry.causes, dict)
+            and isinstance(entry.digests, dict)
+            and isinstance(entry.inputs, list)
+            for entry in entries.values()
         ):
             return entries
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, AttributeError):

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from mfvdm_cli.files.graphs.arrays import (
 from mfvdm_cli.files.graphs.edge_table import read_edge_table, write_edge_table
 from mfvdm_cli.files.graphs.npz import read_npz, read_piped_npz, write_npz
 from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.particles.read_options import ReadOptions
 
 PIPE = "-"
 _RESERVED = (*GRAPH_KEYS, *SOURCE_KEYS, "format_version", "settings")
@@ -39,6 +39,11 @@ class GraphFile:
     source: Path | None = None  # the particle file; None for a graph without images
     settings: dict[str, Any] = field(default_factory=dict)  # anything that JSON holds
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # further arrays of numbers, flags or text
+
+    @property
+    def source_files(self) -> list[Path]:
+        """The particle file as a list, which is empty for a graph without images."""
+        return [] if self.source is None else [self.source]
 
     @property
     def has_angles(self) -> bool:
@@ -75,6 +80,28 @@ def read_graph(path: Path | str) -> GraphFile:
     return _from_arrays(arrays, path)
 
 
+def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
+    """Give the particle file that a graph was made from, and the options that lead to its other files.
+
+    Of an `.npz`, the edges are not read.
+    """
+    if path.suffix.lower() == ".star":
+        arrays = read_edge_table(path)
+    else:
+        with opened(path) as stream:
+            arrays = read_npz(stream, str(path), keys=(*SOURCE_KEYS, "settings"))
+    stored = _settings(arrays, str(path)).get("reading") or {}
+    try:
+        reading = ReadOptions(
+            root=None if stored.get("root") is None else str(stored["root"]),
+            passthrough=stored.get("passthrough", ()),
+            further_inputs=stored.get("further_inputs", ()),
+        )
+    except (TypeError, AttributeError) as error:
+        raise MfvdmError(f"{path}: its settings are damaged ({error}). Make the graph again.") from error
+    return _find_source(arrays, path), reading
+
+
 def as_read(path: Path | str, graph_file: GraphFile) -> GraphFile:
     """What `read_graph` will give once this is written to an `.npz` at `path`. The two share their arrays."""
     return _from_arrays(_to_arrays(graph_file, path), path)
@@ -91,15 +118,15 @@ def graph_name(path: Path | str) -> str:
     return "standard input" if str(path) == PIPE else str(path)
 
 
-def check_graph_output(path: Path | str, overwrite: bool, inputs: Iterable[Path | str] = ()) -> None:
-    """Refuse, before any work, an output that `write_graph` would refuse or that is one of the `inputs`."""
+def check_graph_output(path: Path | str, overwrite: bool) -> None:
+    """Refuse, before any work, an output that `write_graph` would refuse."""
     if str(path) == PIPE:
         if sys.stdout.isatty():
             raise OptionError("-o - writes a binary .npz to the terminal; pipe it on, or name a file.")
     elif Path(path).suffix.lower() not in (".npz", ".star"):
         raise OptionError(f"The output {path} must end in .npz or .star, or be - for standard output.")
     else:
-        refuse_existing([Path(path)], overwrite, [Path(name) for name in inputs])
+        refuse_existing([Path(path)], overwrite)
 
 
 def _to_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:

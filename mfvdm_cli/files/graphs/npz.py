@@ -6,6 +6,7 @@ import math
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Collection
 from typing import IO
 
 import numpy as np
@@ -23,11 +24,13 @@ _DAMAGE = (
 )
 
 
-def read_npz(stream: IO[bytes], name: str) -> Arrays:
-    """All arrays of a seekable stream."""
+def read_npz(stream: IO[bytes], name: str, keys: Collection[str] | None = None) -> Arrays:
+    """Read the arrays of a seekable stream: all of them, or those with these `keys`."""
     try:
         with zipfile.ZipFile(stream) as archive:
             entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+            if keys is not None:
+                entries = [entry for entry in entries if entry.filename.removesuffix(".npy") in keys]
             size_bytes = sum(entry.file_size for entry in entries)
             if size_bytes > MAX_GRAPH_BYTES or len(entries) > _MAX_ARRAYS:
                 raise MfvdmError(

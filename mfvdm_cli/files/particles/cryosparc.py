@@ -12,6 +12,7 @@ from mfvdm_cli.files.formats.table import as_text
 from mfvdm_cli.files.limits import MAX_CS_HEADER_BYTES, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.cryosparc_columns import FORMS, Fields, has_form, relion_rows
+from mfvdm_cli.files.particles.side_files import passthrough_files
 from mfvdm_cli.files.particles.tables import ParticleTables, check_count, without_optics
 from mfvdm_cli.parallel import blocks
 
@@ -24,12 +25,10 @@ def read_cs_tables(
 ) -> ParticleTables:
     """The particles of a .cs file, completed from the given passthrough files or from those beside it."""
     fields = own_fields = _read_fields(path)
-    for name in passthrough:
-        # A graph records these paths, and its project may have moved since.
-        other = Path(name) if Path(name).exists() else path.parent / Path(name).name
-        other = other if other.exists() else Path(name)
-        fields = _joined(fields, path, _read_fields(other), other)
-    if not passthrough:
+    if passthrough:
+        for other in passthrough_files(path, passthrough):
+            fields = _joined(fields, path, _read_fields(other), other)
+    else:
         fields = _with_siblings(fields, path, needs_ctf, warnings)
     for name in ("blob/path", "blob/idx"):
         if name not in fields:
@@ -115,10 +114,9 @@ def _joined(fields: Fields, path: Path, other: Fields, other_path: Path) -> Fiel
 
 def _with_siblings(fields: Fields, path: Path, needs_ctf: bool, warnings: list[str]) -> Fields:
     """Join the passthrough files beside `path` that cover all its particles. They must agree."""
-    siblings = [other for other in sorted(path.parent.glob("*passthrough*.cs")) if other.name != path.name]
     needed = {"blob/path", "ctf/df1_A"} if needs_ctf else {"blob/path"}
     joined, sources, faults = dict(fields), dict[str, Path](), []
-    for sibling in siblings:
+    for sibling in passthrough_files(path):
         other: Fields = {}
         try:
             other = _read_fields(sibling)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
+from mfvdm_cli.files.particles.side_files import optimiser_beside, passthrough_files
 from mfvdm_cli.files.particles.stack_search import Found, absolute
 
 
@@ -76,6 +77,17 @@ class ReadOptions:
             first,
             *(Path(os.path.abspath(absolute(first).parent / name)) for name in self.further_inputs),
         ]
+
+    def table_files(self, first: Path) -> list[Path]:
+        """List the files, other than stacks, that reading the set may open."""
+        files = []
+        for table in self.input_tables(first):
+            files.append(table)
+            if table.suffix.lower() == ".cs":
+                files += passthrough_files(table, self.passthrough)
+            if (optimiser := optimiser_beside(table)) is not None:
+                files.append(optimiser)
+        return files
 
     def repeatable(self, first: Path, places: list[Found]) -> "ReadOptions":
         """Options that find the same files from any working directory. `places` are those of the stacks."""

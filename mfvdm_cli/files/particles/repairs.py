@@ -10,6 +10,7 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table, distinct
+from mfvdm_cli.files.particles.side_files import optimiser_beside
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
 
 FILAMENT_UID_LABEL, TUBE_LABEL = "cryosparcFilamentUid", "rlnHelicalTubeID"
@@ -26,8 +27,8 @@ def repaired(tables: ParticleTables, path: Path, warnings: list[str]) -> Particl
 def _with_optimiser_flag(tables: ParticleTables, path: Path, warnings: list[str]) -> ParticleTables:
     """RELION notes phase flipping only in the optimiser file beside a run's data file."""
     label = "rlnCtfDataArePhaseFlipped"
-    optimiser = path.with_name(path.name.removesuffix("_data.star") + "_optimiser.star")
-    if label in tables or not path.name.endswith("_data.star") or not optimiser.is_file():
+    optimiser = optimiser_beside(path)
+    if label in tables or optimiser is None:
         return tables
     try:
         if not any(label in block and block.flags(label).any() for block in read_values(optimiser).values()):

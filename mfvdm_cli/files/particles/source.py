@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from mfvdm_cli.files.particles.stack_search import (
     Found,
     ImageNames,
     absolute,
+    existing_stacks,
     find_stacks,
     split_image_names,
 )
@@ -51,7 +53,8 @@ __all__ = [
 ]
 
 STAR, CRYOSPARC, BARE_STACK = "RELION STAR", "cryoSPARC", "image stack"
-_KINDS = {".star": STAR, ".cs": CRYOSPARC} | dict.fromkeys([".mrc", ".mrcs", ".map", ".st"], BARE_STACK)
+STACK_SUFFIXES = (".mrc", ".mrcs", ".map", ".st")
+_KINDS = {".star": STAR, ".cs": CRYOSPARC} | dict.fromkeys(STACK_SUFFIXES, BARE_STACK)
 _HASHED_STACK_BYTES = 2**26
 _UNFIT_FOR_RELION = re.compile(r"[#%]|  ")
 _NO_OPTIONS = ReadOptions()
@@ -85,8 +88,7 @@ class Particles:
     @property
     def input_paths(self) -> list[Path]:
         """The files that no output may replace."""
-        tables = self.options.input_tables(self.path)
-        return [*tables, *map(Path, self.options.passthrough), *(place.path for place in self.places)]
+        return [*self.options.table_files(self.path), *(place.path for place in self.places)]
 
     def fingerprint(self, stacks: bool = True) -> str:
         """A digest of the tables and, unless `stacks` is off, the images. Moving the project keeps it.
@@ -116,6 +118,22 @@ def open_particles(path: Path, options: ReadOptions = _NO_OPTIONS, mapper: Mappe
         return (_open_several if options.further_inputs else _open)(path, options, mapper)
     except MemoryError:
         raise MfvdmError(f"There is not enough memory to read {path}. Allow more, or split it.") from None
+
+
+def stacks_named_in(path: Path, passthrough: tuple[str, ...], roots: Iterable[str | None]) -> list[Path]:
+    """List the files that the image names of a table lead to, from each of the `roots`.
+
+    Unlike `open_particles`, this opens no stack, and passes over those that are missing.
+    """
+    kind = file_kind(path)
+    if kind == BARE_STACK:
+        return [path]
+    if kind == CRYOSPARC:
+        tables = read_cs_tables(path, passthrough, needs_ctf=False, warnings=[])
+    else:
+        tables = read_particle_tables(path)
+    names = split_image_names(tables.rows)
+    return [stack for root in roots for stack in existing_stacks(names, path, root)]
 
 
 def _open_several(path: Path, options: ReadOptions, mapper: Mapper) -> Particles:

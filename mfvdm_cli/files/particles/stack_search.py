@@ -77,7 +77,7 @@ def find_stacks(
 ) -> list[Found]:
     """Find each stack, or say where it was looked for."""
     folders = search_folders(table_path, root)
-    near = list(dict.fromkeys([folders[0], absolute(table_path).parent]))
+    near = _near_folders(table_path, folders)
     found: list[Found] = []
     guesses: dict[Path, str] = {}
     for name, row in zip(names.stacks, names.first_rows, strict=True):
@@ -98,6 +98,22 @@ def find_stacks(
     if root is None and not guesses:
         _warn_of_namesakes(names.stacks[0], found[0].path, folders, warnings)
     return found
+
+
+def existing_stacks(names: ImageNames, table_path: Path, root: str | None) -> Iterator[Path]:
+    """Yield the files that `find_stacks` could take for these stacks, even if others are missing."""
+    folders = search_folders(table_path, root)
+    near = _near_folders(table_path, folders)
+    for name in names.stacks:
+        if place := next((place for place in _places(name, folders) if os.path.isfile(place.path)), None):
+            yield place.path
+        else:
+            yield from filter(os.path.isfile, _moved_places(name, folders, near))
+
+
+def _near_folders(table_path: Path, folders: list[Path]) -> list[Path]:
+    """The root and the table's own folder, where stacks may have been gathered."""
+    return list(dict.fromkeys([folders[0], absolute(table_path).parent]))
 
 
 def _spellings(name: str) -> list[str]:

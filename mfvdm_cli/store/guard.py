@@ -1,0 +1,154 @@
+"""The guard against lost data, which every command asks before it starts its work.
+
+No output may be a file that the command reads, that a run behind it has read, or that a result keeps. Files
+are compared by device and inode, so neither a link nor another spelling of a path gets past.
+"""
+
+import os
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.atomic import COMMAND_INPUT, refuse_existing, refuse_protected
+from mfvdm_cli.files.graphs.graph_file import PIPE, check_graph_output, is_graph_file, read_graph_source
+from mfvdm_cli.files.live.state import LIVE_NAME
+from mfvdm_cli.files.particles.read_options import ReadOptions
+from mfvdm_cli.files.particles.source import STACK_SUFFIXES, stacks_named_in
+from mfvdm_cli.store.record import INITIAL, RECORD_NAME, REFINED, read_record
+
+# Folders of RELION and of early releases have no record, so a result's files are also known by their names.
+_RESULT_NAME = re.compile(
+    r"run(_ct\d+)?(_it\d+)?_((data|model|optimiser|sampling)\.star|classes\.mrcs)"
+    r"|run(_ct\d+)?(_it\d+)?(_half[12])?_class\d+(_unfil)?\.mrc|initial_model\.mrc"
+    r"|(initial|refined)\.npz|micrographs\.star|(classes|maps)\.png|report\.(html|stamp\.js)"
+)
+_STANDARD_INPUT = Path("/dev/stdin")  # The shell may have opened it on a file.
+
+
+def guard_outputs(
+    outputs: Iterable[Path],
+    overwrite: bool,
+    inputs: Iterable[Path | str] = (),
+    *,
+    renewing: bool = False,
+    root: str | None = None,
+) -> None:
+    """Refuse `outputs` that would destroy data, and then those that exist unless `overwrite` is set.
+
+    `inputs` are the files that the command reads; `-` is standard input. `root` is where stacks may have
+    moved to. A command that is `renewing` runs a stage again, so it may replace the files that a result
+    keeps under these very names, though still none that is read. Its `inputs` must include its stacks.
+    """
+    outputs = list(outputs)
+    files_read = [_STANDARD_INPUT if str(name) == PIPE else Path(name) for name in inputs]
+    # Only a file that is there can be lost, and following the runs behind the inputs takes time.
+    if existing := [path for path in outputs if path.is_file()]:
+        with_stacks = not renewing and any(map(_may_be_stack, existing))
+        renewed = {_place(path) for path in existing} if renewing else set()
+        refuse_protected(existing, ((path, COMMAND_INPUT) for path in files_read))
+        ancestry = _Ancestry(root, with_stacks=with_stacks)
+        refuse_protected(existing, ancestry.files_read_behind(files_read))
+        own_folders = [folder for path in existing for folder in (path.parent, path.resolve().parent)]
+        kept = [
+            (path, f"a part of the result in {folder}")
+            for folder in dict.fromkeys([*own_folders, *ancestry.folders])
+            for path in _files_kept_in(folder)
+            if _place(path) not in renewed
+        ]
+        refuse_protected(existing, kept)
+    refuse_existing(outputs, overwrite, files_read)
+
+
+def guard_graph_output(
+    output: str, overwrite: bool, inputs: Iterable[Path | str] = (), own_name: str | None = None
+) -> None:
+    """Guard the graph that a command writes. In a run's folder, it may renew the one called `own_name`."""
+    check_graph_output(output, overwrite=True)
+    if output != PIPE:
+        guard_outputs([Path(output)], overwrite, inputs, renewing=Path(output).name == own_name)
+
+
+class _Ancestry:
+    """Follows files back to the graphs and results that they came from, and to what those were made of."""
+
+    def __init__(self, root: str | None, *, with_stacks: bool) -> None:
+        self.folders: list[Path] = []  # of the results that were met so far
+        self._root = root
+        self._with_stacks = with_stacks
+
+    def files_read_behind(self, inputs: list[Path]) -> Iterator[tuple[Path, str]]:
+        """Yield each file that a run behind the `inputs` has read, with the words that say so."""
+        waiting = deque(inputs)
+        seen: set[Path] = set()
+        while waiting:
+            path = _place(waiting.popleft())
+            if path in seen or not path.is_file():
+                continue
+            seen.add(path)
+            if path.is_symlink():
+                waiting.append(path.resolve())
+            for earlier, role in self._sources_of(path):
+                waiting.append(earlier)
+                yield earlier, role
+
+    def _sources_of(self, path: Path) -> Iterator[tuple[Path, str]]:
+        yield from ((file, f"an input of the graph {path}") for file in self._read_for_graph(path))
+        folder = path.parent
+        if _RESULT_NAME.fullmatch(path.name) and folder not in self.folders and _holds_result(folder):
+            self.folders.append(folder)
+            own = {_place(file) for file in _files_kept_in(folder)}
+            for file in self._read_for_result(folder):
+                if _place(file) not in own:
+                    yield file, f"an input of the run in {folder}"
+
+    def _read_for_result(self, folder: Path) -> Iterator[Path]:
+        for name in INITIAL, REFINED:
+            yield from self._read_for_graph(folder / name)
+        for entry in read_record(folder).values():
+            yield from entry.input_paths(folder)
+        if folder.name == "map" and (folder / "initial_model.mrc").is_file():
+            yield folder.parent / "run_data.star"  # Earlier releases did not record a map's inputs.
+        for data_path in sorted(folder.glob("run*_data.star"))[-1:]:
+            yield from self._stacks_of(data_path, ReadOptions())
+
+    def _read_for_graph(self, path: Path) -> Iterator[Path]:
+        # A file that is no graph, or a damaged one, leads nowhere. Whoever reads it says what is wrong.
+        with suppress(MfvdmError):
+            if is_graph_file(path):
+                source, reading = read_graph_source(path)
+                if source is not None:
+                    yield from reading.table_files(source)
+                    for table in reading.input_tables(source):
+                        yield from self._stacks_of(table, reading)
+
+    def _stacks_of(self, table: Path, reading: ReadOptions) -> Iterator[Path]:
+        if self._with_stacks:
+            roots = dict.fromkeys([self._root, reading.root])
+            with suppress(MfvdmError):
+                yield from stacks_named_in(table, reading.passthrough, roots)
+
+
+def _holds_result(folder: Path) -> bool:
+    return (folder / RECORD_NAME).is_file() or any(folder.glob("run*_model.star"))
+
+
+def _files_kept_in(folder: Path) -> list[Path]:
+    """List the files of the result in `folder`, if it holds one. The user's own files there are left out."""
+    if not _holds_result(folder):
+        return []
+    recorded = [folder / name for entry in read_record(folder).values() for name in entry.digests]
+    known_by_name = [path for path in folder.glob("*") if _RESULT_NAME.fullmatch(path.name)]
+    return [*recorded, *known_by_name, folder / RECORD_NAME, *folder.glob(f"{LIVE_NAME}/*")]
+
+
+def _may_be_stack(path: Path) -> bool:
+    """Whether a table could name this file as a stack: under its own name, or through a link."""
+    return path.suffix.lower() in STACK_SUFFIXES or path.is_symlink() or path.stat().st_nlink > 1
+
+
+def _place(path: Path) -> Path:
+    """Give the folder entry that `path` names, without following it if it is a link itself."""
+    return Path(os.path.realpath(path.parent)) / path.name
