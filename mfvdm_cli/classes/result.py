@@ -32,6 +32,7 @@ class Classification:
     families: np.ndarray | None = None
     doubtful: np.ndarray | None = None  # (K,) bool: the verdict, whichever it is, was a close call
     filament: bool = False  # the classes are segments of one, which lie along x
+    run_id: str | None = None  # of the run whose class numbers these carry on; None if the numbers are new
 
     @property
     def counts(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Between a graph file, which has a row for every particle, and the prepared images that are usable."""
 
-import hashlib
-import os
 import zlib
 from dataclasses import fields, replace
 from pathlib import Path
@@ -12,6 +10,7 @@ import numpy as np
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.files.identity import image_order
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.parallel import by_rows, for_blocks
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, PrepareOptions
@@ -143,15 +142,6 @@ def saved_radius_px(prepared: Prepared, graph_file: GraphFile) -> float:
 def edge_digest(graph: Graph) -> int:
     """Of who is whose neighbour."""
     return zlib.crc32(np.ascontiguousarray(graph.neighbors, "<i4").data)
-
-
-def image_order(particles: Particles) -> str:
-    """A digest of which image each row names. It outlasts moved folders and edits of other columns."""
-    reader = particles.images
-    names = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
-    digest = hashlib.sha256(names[reader.stack_numbers].astype("<i8", copy=False).data)
-    digest.update(reader.indices.astype("<i8").data)
-    return digest.hexdigest()[:16]
 
 
 def _check_rows(graph: Graph, particles: Particles) -> None:

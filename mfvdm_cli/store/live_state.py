@@ -7,6 +7,7 @@ import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.identity import new_run_id
 from mfvdm_cli.files.live.kept_images import HALVES, SINGLES, UNCHECKED, KeptImages
 from mfvdm_cli.files.live.known_stacks import KnownStacks
 from mfvdm_cli.files.live.removed_rows import RemovedRows
@@ -15,7 +16,7 @@ from mfvdm_cli.files.live.taken_rows import ORIGINS, Comparison, TakenRows
 from mfvdm_cli.files.particles.images import common_grid
 from mfvdm_cli.files.particles.source import CRYOSPARC, Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
-from mfvdm_cli.files.relion.model import VERDICT_LABEL
+from mfvdm_cli.files.relion.model import VERDICT_LABEL, read_run_id
 from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, LARGEST_BOX
 from mfvdm_cli.report.page import series_of
@@ -145,7 +146,8 @@ def adopted(folder: Path, reading: ReadOptions, box: int | None, normalize: bool
     )
     slots, checksums = np.full(count, -1, np.int32), np.full(count, UNCHECKED, np.int64)
     kept = KeptImages(min(result.box, largest_box), HALVES if normalize else SINGLES, slots, checksums)
-    history = History(series_of(labels), [count], count, count, [])
+    run_id = read_run_id(files.model_path) or new_run_id(result, labels)
+    history = History(series_of(labels), run_id, [count], count, count, [])
     stacks, stack_numbers, _ = KnownStacks.none().recognised(result.images, folder)
     taken = TakenRows.of(result, stacks, stack_numbers, ORIGINS)  # The result's have replaced the input's.
     order, lingering = np.arange(count), np.zeros(len(model), np.int64)

@@ -16,6 +16,7 @@ from specimens import correlation, laid
 from mfvdm_cli.api import open_particles, read_graph
 from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
+from mfvdm_cli.files.relion.model import read_run_id
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.pipeline.run import OUTPUTS
 
@@ -102,8 +103,10 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
 
 def test_relearning_keeps_the_class_numbers_and_the_other_commands_take_its_files(session, cli):
     images, before = mrcfile.read(session.folder / "a.mrcs"), session.labels()
+    run_id = session.run_id()
     session.spoil_images(slice(1, FIRST))
     stderr = cli(*session.update(EARLY)).stderr
+    assert session.run_id() == run_id
     assert "Round 1" in stderr and "Warning" not in stderr and not new_views(session)
     assert_whole(session, EARLY)
     assert np.mean(session.labels()[:FIRST] == before) > 0.65
@@ -165,8 +168,10 @@ def test_a_changed_old_row_is_explained_and_costs_nothing(edit, words, session, 
 def test_overwrite_starts_again_only_when_it_must(session, cli):
     before = session.files()
     assert "no new rows" in cli(*session.update(FIRST, "--overwrite")).stderr and session.files() == before
+    run_id = session.run_id()
     session.write(others := session.lines[FIRST:][:40])
     assert "Starting again" in cli(*session.update(None, "--overwrite")).stderr
+    assert session.run_id() != run_id
     assert len(session.labels()) == 40 and len(read_state(session.out).kept.rows) == 40
     session.write(others + session.lines[:5])
     cli(*session.update())  # too few more to learn from, but the lists of neighbours must grow
@@ -314,6 +319,22 @@ def test_a_stored_state_of_format_1_is_carried_on(released, cli):
         for row in np.flatnonzero(~released)
     ]
     assert np.median(fits[:50]) > 0.5 and np.median(fits[-8:]) > 0.5
+
+
+def test_a_live_folder_without_a_run_id_gets_one_and_keeps_it_even_without_its_state(cli, tmp_path):
+    project = shutil.copytree(STORED / "019d728", tmp_path / "project")
+    lines = (project / "picks.star").read_text().splitlines(True)
+
+    def run_id_after_update(count):
+        (project / "early.star").write_text("".join(lines[: count - 161]))
+        cli("run", project / "early.star", "-o", project / "live", "--update", "--threads", 1)
+        return read_run_id(project / "live/run_model.star")
+
+    assert read_run_id(project / "live/run_model.star") is None
+    first = run_id_after_update(125)
+    assert first is not None and run_id_after_update(128) == first
+    shutil.rmtree(project / "live/.mfvdm-live")
+    assert run_id_after_update(131) == first
 
 
 def test_a_state_of_a_later_format_asks_for_an_upgrade(session, cli):

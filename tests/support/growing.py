@@ -71,6 +71,9 @@ class Session:
     def labels(self):
         return self.rows().rlnClassNumber.to_numpy()
 
+    def run_id(self):
+        return starfile.read(self.out / "run_model.star")["model_general"]["mfvdmRunId"]
+
     def files(self):
         return {path.name: path.read_bytes() for path in self.out.iterdir() if path.is_file()}
 

@@ -13,6 +13,7 @@ from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.files.graphs.npz import read_npz, write_npz
+from mfvdm_cli.files.identity import RUN_ID_PREFIX
 from mfvdm_cli.files.live.kept_images import UNCHECKED, KeptImages
 from mfvdm_cli.files.live.known_stacks import KnownStacks
 from mfvdm_cli.files.live.removed_rows import RemovedRows
@@ -23,7 +24,16 @@ FORMAT_VERSION = 2
 LIVE_NAME = ".mfvdm-live"
 STAMP_NAME = "report.stamp.js"
 STATE_NAME = f"{LIVE_NAME}/state.npz"
-_HISTORY_KEYS = "series", "row_counts", "learnt_rows", "started_rows", "notes", "updates", "table_digest"
+_HISTORY_KEYS = (
+    "series",
+    "run_id",
+    "row_counts",
+    "learnt_rows",
+    "started_rows",
+    "notes",
+    "updates",
+    "table_digest",
+)
 
 
 class CannotUpdate(MfvdmError):
@@ -39,7 +49,8 @@ class CannotUpdate(MfvdmError):
 
 @dataclass(frozen=True)
 class History:
-    series: str  # names this numbering of the classes
+    series: str  # under which a browser keeps the ticks
+    run_id: str  # names this numbering of the classes
     row_counts: list[int]  # that had arrived by the first run and each update, removed ones too
     learnt_rows: int  # when the templates were last learnt from all rows
     started_rows: int  # when they were last learnt from scratch
@@ -184,6 +195,7 @@ def _state_of(values: dict[str, Any]) -> LiveState:
         return [values[f"{prefix}_{key}"] for key in keys.split()]
 
     told = json.loads(values["history"])
+    told.setdefault("run_id", RUN_ID_PREFIX + told["series"])  # Earlier releases stored none.
     stacks = KnownStacks(values["taken_stack_names"], values["taken_stack_paths"], values["probes"])
     return LiveState(
         History(**{key: told[key] for key in _HISTORY_KEYS}),

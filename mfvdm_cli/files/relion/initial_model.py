@@ -7,6 +7,7 @@ import numpy as np
 
 from mfvdm_cli.files.formats.mrc import write_volume
 from mfvdm_cli.files.formats.star_values import Blocks, write_values
+from mfvdm_cli.files.identity import map_run_id_of
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL, pose_columns, write_data_file
 from mfvdm_cli.files.relion.model import (
@@ -100,6 +101,7 @@ def _model_blocks(
         resolution_angstrom=float(resolutions.min()),
         origins_angstrom=result.origins_angstrom,
         group_numbers=group_numbers,
+        run_id=map_run_id_of(particles, result),
     )
     return {
         "model_general": general

@@ -1,5 +1,6 @@
 """The blocks of a model file and an optimiser file."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.rotational_symmetry import class_folds
 from mfvdm_cli.classes.sizes import class_sizes_angstrom
-from mfvdm_cli.files.formats.star_values import Blocks
+from mfvdm_cli.files.formats.star_values import Blocks, read_values
 from mfvdm_cli.files.formats.table import Table, distinct
+from mfvdm_cli.files.identity import run_id_of
 from mfvdm_cli.files.particles.source import PHASE_FLIPPED, Particles
 
 CLASS_SCORE_LABEL = "mfvdmClassScore"
@@ -16,8 +18,15 @@ RELIABLE_LABEL = "mfvdmReliable"
 VERDICT_LABEL = "mfvdmVerdict"
 FAMILY_LABEL = "mfvdmFamily"
 DOUBTFUL_LABEL = "mfvdmDoubtful"
+RUN_ID_LABEL = "mfvdmRunId"
 # With either above 99, relion_class_ranker aborts for want of a noise spectrum.
 _WORST_ANGLE_ACCURACY_DEG = _WORST_SHIFT_ACCURACY_ANGSTROM = 90
+
+
+def read_run_id(model_path: Path) -> str | None:
+    """Read the mfvdmRunId of a model file. RELION's files and those of earlier releases have none."""
+    general = read_values(model_path).get("model_general", Table({}))
+    return general.texts(RUN_ID_LABEL)[0] if RUN_ID_LABEL in general else None
 
 
 def with_scale_groups(rows: Table) -> Table:
@@ -48,6 +57,7 @@ def model_blocks(
             resolution_angstrom=float(resolutions.min()),
             origins_angstrom=result.origins_angstrom,
             group_numbers=group_numbers,
+            run_id=run_id_of(particles, result),
         ),
         "model_classes": {
             "rlnReferenceImage": references,
@@ -110,6 +120,7 @@ def general_block(
     resolution_angstrom: float,
     origins_angstrom: np.ndarray,
     group_numbers: np.ndarray,
+    run_id: str,
 ) -> dict[str, Any]:
     """`shape` is that of all references together: (K, box, box) for averages, one axis more for maps."""
     box = shape[-1]
@@ -137,6 +148,7 @@ def general_block(
         "rlnSigmaPriorPsiAngle": 0.0,
         "rlnLogLikelihood": 0.0,
         "rlnAveragePmax": 1.0,  # every particle belongs to one class and one pose
+        RUN_ID_LABEL: run_id,
     }
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.files.graphs.graph_file import read_graph
+from mfvdm_cli.files.identity import image_order
 from mfvdm_cli.files.live.kept_images import KeptImages
 from mfvdm_cli.files.live.removed_rows import RemovedRows
 from mfvdm_cli.files.live.state import LiveState
@@ -17,7 +18,7 @@ from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.pipeline.live.step import Graphs, Updated, UpdateStep
 from mfvdm_cli.pipeline.run import RunOptions
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.store.graphs import among_rows, image_order, usable_rows
+from mfvdm_cli.store.graphs import among_rows, usable_rows
 from mfvdm_cli.store.record import INITIAL, REFINED
 
 # Of a class's sum. Summing again reads every stack, and so costs some twenty images for each one removed.

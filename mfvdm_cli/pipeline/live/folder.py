@@ -156,6 +156,7 @@ class LiveFolder:
         kept, history = state.kept.of(np.argsort(state.places)), state.history
         members = kept.in_place_of_stacks(particles, images_path(path))
         page = LivePage(history.series, state.book.since, members, kept.rows, history.updates)
+        classification = replace(classification, run_id=history.run_id)
         with self._folder.writing(*self._stages) as staging:
             with runtime.timed("writing"):
                 for name, graph_file in zip((INITIAL, REFINED), graphs, strict=True):
