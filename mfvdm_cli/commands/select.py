@@ -52,7 +52,7 @@ def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multipl
 @click.option(
     "--run-id",
     metavar="ID",
-    help="Fail unless DIR still holds the run with this ID, which its report gives.",
+    help="Fail unless DIR still holds the run with this mfvdmRunId.",
 )
 @_file(
     "--reference",

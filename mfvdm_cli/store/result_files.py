@@ -14,11 +14,10 @@ from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.initial_model import SHELLS_BLOCK
 from mfvdm_cli.files.relion.iterations import common_start
-from mfvdm_cli.files.relion.model import RELIABLE_LABEL
+from mfvdm_cli.files.relion.model import RELIABLE_LABEL, RUN_ID_LABEL
 from mfvdm_cli.store.staging import is_being_committed
 
 RESOLUTION_LABEL = "rlnEstimatedResolution"
-RUN_ID_LABEL = "mfvdmRunId"
 _KEPT_PICKS_LABEL = "mfvdmKeptParticles"
 
 
@@ -38,7 +37,7 @@ class ResultFiles:
                 f"The results in {self.model_path.parent} are being replaced. Try again or, if the "
                 "command that wrote them was killed, repeat that first."
             )
-        blocks = read_values(self.model_path, text_labels=[RUN_ID_LABEL])
+        blocks = read_values(self.model_path)
         if "model_classes" in blocks and (lack := _lack_in_model(blocks, self.model_path)):
             raise MfvdmError(f"{self.model_path} is cut short: {lack}. Restore it, or copy it again.")
         return blocks
@@ -95,24 +94,17 @@ class ResultFiles:
 
     def require_run_id(self, expected: str) -> None:
         """Fail unless the class numbers still mean what they did in the run with the `expected` ID."""
-        folder = self.model_path.parent
         general = self._model_blocks.get("model_general", Table({}))
-        if RUN_ID_LABEL in general:
-            if (found := general.texts(RUN_ID_LABEL)[0]) != expected:
-                raise MfvdmError(
-                    f"--run-id is {expected!r}, but the run in {folder} has the ID {found}, so its class "
-                    "numbers mean other classes. Nothing was written. Reload its report, and choose again."
-                )
-        elif self.is_3d:
-            raise MfvdmError(
-                f"--run-id is for 2D classes, and {self.model_path} lists maps. Nothing was written. "
-                "Give the classes' folder, or leave the option out."
-            )
-        else:
+        if RUN_ID_LABEL not in general:
             raise MfvdmError(
                 f"--run-id cannot be checked: {self.model_path} has no {RUN_ID_LABEL}, so an earlier release "
-                "or another program wrote it. Nothing was written. Check that the class numbers are this "
-                "folder's, and leave the option out."
+                "or another program wrote it. Nothing was written. Check that the numbers are those of this "
+                f"folder's {self.noun}, and leave the option out."
+            )
+        if (found := general.texts(RUN_ID_LABEL)[0]) != expected:
+            raise MfvdmError(
+                f"--run-id is {expected!r}, but {self.model_path.parent} now holds {found}, whose numbers "
+                f"mean other {self.noun}. Nothing was written. Reload its report, and choose again."
             )
 
     def setting(self, label: str) -> float | None:

@@ -159,27 +159,24 @@ def test_an_included_class_that_adds_no_pick_is_named(cli, tmp_path, result):
     assert "--include adds no pick of classes 4:" in stderr
 
 
-def with_run_id(result, run_id):
-    blocks = read_star(result / "run_model.star")
-    blocks["model_general"] = blocks["model_general"].updated({"mfvdmRunId": run_id})
-    write_star(result / "run_model.star", blocks)
-
-
 def test_a_command_for_another_run_writes_nothing(cli, tmp_path, result):
-    with_run_id(result, "00123e45")  # An ID that looks like a number is still text.
-    call = "select", result, "-o", tmp_path / "a.star", "--overwrite"
-    assert "Kept 20 of" in cli(*call, "--run-id", "00123e45").stderr
+    run_id = starfile.read(result / "run_model.star")["model_general"]["mfvdmRunId"]
+    call = "select", result, "-o", tmp_path / "a.star", "--overwrite", "--run-id"
+    assert "Kept 20 of" in cli(*call, run_id).stderr
     before = (tmp_path / "a.star").read_bytes()
+    other_classes = replace(planted(), labels=np.roll(planted().labels, 1))
+    write_class2d(result, open_particles(result / "run_data.star"), other_classes)
+    assert "mean other classes" in cli(*call, run_id, status=1).stderr
     # The ID is checked first, since the other run may well have had more classes.
-    for stale in "123e45", "":
-        assert "has the ID 00123e45" in cli(*call, "--classes", "3,9", "--run-id", stale, status=1).stderr
+    assert "mean other classes" in cli(*call, run_id, "--classes", "3,9", status=1).stderr
+    assert "mean other classes" in cli(*call, "", status=1).stderr
     assert (tmp_path / "a.star").read_bytes() == before
 
 
-@pytest.mark.parametrize(("folder", "words"), [("out", "an earlier release"), ("map", "is for 2D classes")])
-def test_a_folder_without_a_run_id_cannot_be_checked(cli, tmp_path, folder, words):
+@pytest.mark.parametrize("folder", ["out", "map"])
+def test_a_folder_without_a_run_id_cannot_be_checked(cli, tmp_path, folder):
     call = "select", STORED / folder, "-o", tmp_path / "a.star", "--classes", 1
-    assert words in cli(*call, "--run-id", "abc", status=1).stderr
+    assert "an earlier release" in cli(*call, "--run-id", "run-0123", status=1).stderr
     assert not (tmp_path / "a.star").exists()
 
 

@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote_from_bytes, unquote_to_bytes
@@ -28,11 +28,8 @@ Blocks = Mapping[str, Mapping[str, Any]]
 _MISREAD = re.compile(rb"""(?<!\S)(["']).*?\1(?=\s)|(?<=\S)#|[\\"'\x80-\xff]""")
 
 
-def read_values(path: Path, text_labels: Sequence[str] = ()) -> dict[str, Table]:
-    """Read every block, for its numbers and flags. Quoted text and unusual characters become `?`.
-
-    The values of `text_labels` keep their spelling even where they look like numbers.
-    """
+def read_values(path: Path) -> dict[str, Table]:
+    """Every block, for its numbers and flags. Quoted text and unusual characters become `?`."""
     import starfile
 
     with opened(path, MAX_TABLE_BYTES) as stream, tempfile.NamedTemporaryFile(suffix=".star") as copy:
@@ -40,7 +37,7 @@ def read_values(path: Path, text_labels: Sequence[str] = ()) -> dict[str, Table]
         copy.flush()
         try:
             with warnings.catch_warnings(action="ignore"):
-                blocks = starfile.read(copy.name, always_dict=True, parse_as_string=list(text_labels))
+                blocks = starfile.read(copy.name, always_dict=True)
         except (ValueError, TypeError) as error:
             raise MfvdmError(f"{path} is damaged or cut short ({str(error).strip()}). Restore it.") from error
     if not blocks:
