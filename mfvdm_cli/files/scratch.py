@@ -2,7 +2,8 @@
 
 import os
 import weakref
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def _read_records(
         if read_piece(descriptors[row], offsets[row], buffer) < len(buffer):
             return False
         scale, line = floats[0], values[row]
+        if scale == 0:  # No record is written so. It is a hole in a file that was deleted and begun again.
+            return False
         for ring in range(ctf_power.shape[1]):
             ctf_power[row, ring] = floats[1 + ring]
         for p in range(len(line)):
@@ -48,6 +51,23 @@ def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray)
         gain = np.float32(1) / scales[row]
         for p in range(len(line)):
             out[p] = np.int32(np.rint(line[p] * gain))
+
+
+@contextmanager
+def using_scratch(path: Path) -> Iterator[None]:
+    """Turn the loss of a temporary file, or of its folder, into advice."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise lost_scratch(path, "has been deleted") from error
+
+
+def lost_scratch(path: Path, fault: str) -> MfvdmError:
+    """Make the error for a temporary file that is no longer as it was written."""
+    return MfvdmError(
+        f"The temporary file {path} {fault}. Some systems clear their temporary folder while jobs run. "
+        "Repeat the command with --scratch and a folder that is left alone; a stopped run resumes."
+    )
 
 
 def _remove(paths: list[Path]) -> None:
@@ -116,7 +136,8 @@ class ScratchSpectra:
         )
         runs = np.split(records, starts[1:])
         for number in np.unique(files):
-            with open(os.open(self._path_of(number), os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+            path = self._path_of(number)
+            with using_scratch(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
                 for run in np.flatnonzero(files[starts] == number):
                     file.seek(offsets[starts[run]])
                     file.write(runs[run].view(np.uint8).data)
@@ -127,14 +148,11 @@ class ScratchSpectra:
         spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
         ctf_power = np.empty((len(self), disc.ring_count), np.float32)
         (files, offsets), descriptors = self._places(), np.zeros(self.files, np.intc)
-        with ExitStack() as opened:
+        with using_scratch(self.path), ExitStack() as opened:
             for number in np.flatnonzero(np.bincount(files)).tolist():
                 descriptors[number] = opened.enter_context(
                     self._path_of(number).open("rb", buffering=0)
                 ).fileno()
             if not _read_records(descriptors[files], offsets, spectra.view(np.float32), ctf_power):
-                raise MfvdmError(
-                    f"The temporary file {self.path} is cut short or unreadable. "
-                    "Name another folder with --scratch."
-                )
+                raise lost_scratch(self.path, "is cut short or unreadable")
         return spectra, ctf_power

@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mfvdm_cli.errors import MfvdmError
-
 LARGEST_MESSAGE_BYTES = 2**17  # the scheduler would copy a larger one several times, and hold it
 
 
@@ -51,16 +49,18 @@ class Parcel:
         """With writable arrays that start on cache lines, as the kernels like them."""
         import numpy as np
 
+        from mfvdm_cli.files.scratch import lost_scratch, using_scratch
         from mfvdm_cli.kernels.lanes import aligned_zeros
 
         parts = [aligned_zeros((size,), np.uint8).data for size in self.sizes]
-        with (
-            self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content) as stream
-        ):
-            if tuple(map(stream.readinto, parts)) != self.sizes:
-                raise MfvdmError(
-                    f"The temporary file {self.content!s} is cut short. Name another folder with --scratch."
-                )
+        if isinstance(self.content, Path):
+            with using_scratch(self.content), self.content.open("rb") as file:
+                if tuple(map(file.readinto, parts)) != self.sizes:
+                    raise lost_scratch(self.content, "is cut short")
+        else:
+            stream = io.BytesIO(self.content)
+            for part in parts:
+                stream.readinto(part)
         return pickle.loads(parts[0], buffers=parts[1:])
 
     def discard(self) -> None:
