@@ -32,7 +32,7 @@ def rows_of(path="out/run_data.star"):
 def test_later_stages_and_calls_find_the_same_set(cli, tmp_path, monkeypatch):
     cli("run", A, B, *SMALL)
     rows = rows_of()
-    assert list(rows.mfvdmInput) == list(rows.rlnOpticsGroup) == [1] * 40 + [2] * 30
+    assert list(rows.mfvdmInput) == [1] * 40 + [2] * 30 and set(rows.rlnOpticsGroup) == {1}
     np.testing.assert_array_equal(rows.rlnDefocusU, np.r_[rows_of(A).rlnDefocusU, rows_of(B).rlnDefocusU])
     assert [Path(name.partition("@")[2]).parent.name for name in rows.rlnImageName[39:41]] == ["a", "b"]
     assert "Keeping run_classes.mrcs" in cli("run", A, B, *SMALL).stderr

@@ -12,6 +12,7 @@ from mfvdm_cli.files.formats.table import as_text
 from mfvdm_cli.files.limits import MAX_CS_HEADER_BYTES, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.cryosparc_columns import FORMS, Fields, has_form, relion_rows
+from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.side_files import passthrough_files
 from mfvdm_cli.files.particles.tables import ParticleTables, check_count, without_optics
 from mfvdm_cli.parallel import blocks
@@ -50,6 +51,11 @@ def mapped_records(path: Path) -> np.ndarray:
         return np.memmap(path, dtype, "r", offset_bytes, count) if count else np.empty(0, dtype)
 
 
+def converted_path(compressed: Path) -> Path:
+    """Give the name under which users are advised to save a compressed .cs file in NumPy's format."""
+    return compressed.with_name(f"{compressed.stem}_plain.cs")
+
+
 def _read_fields(path: Path) -> Fields:
     with opened(path, MAX_TABLE_BYTES) as stream:
         dtype, count, offset_bytes = _record_layout(path, stream.read(12))
@@ -69,13 +75,14 @@ def _read_fields(path: Path) -> Fields:
 
 def _record_layout(path: Path, start: bytes) -> tuple[np.dtype, int, int]:
     if start.startswith(COMPRESSED_MAGICS):
-        names = str(path), f"{path.with_suffix('')}_plain.cs"
+        names = str(path), str(converted_path(path))
         program = "import sys, cryosparc.dataset as d; d.Dataset.load(sys.argv[1]).save(sys.argv[2])"
         raise MfvdmError(
             f"{path} is in cryoSPARC's compressed format. With cryosparc-tools installed, this converts it: "
             + shlex.join(["python", "-c", program, *names])
         )
     if not start.startswith(NUMPY_MAGIC):
+        refuse_foreign_format(path)
         raise MfvdmError(
             f"{path} does not start like a .cs file in NumPy's format. Export the particles from cryoSPARC."
         )

@@ -18,6 +18,7 @@ from mfvdm_cli.files.formats.mrc_header import (
 )
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
 from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.files.scattered import announce_pieces, read_pieces
 from mfvdm_cli.imaging.resample import resample
@@ -39,6 +40,14 @@ class Stack:
 
 def open_stack(path: Path) -> Stack:
     """Check a stack's header against the limits and against the file's size."""
+    try:
+        return _open_mrc_stack(path)
+    except MfvdmError:
+        refuse_foreign_format(path)
+        raise
+
+
+def _open_mrc_stack(path: Path) -> Stack:
     with opened(path) as stream:
         data, size_bytes = stream.read(HEADER_BYTES), os.fstat(stream.fileno()).st_size
     if data.startswith((b"\x1f\x8b\x08", b"BZh")):

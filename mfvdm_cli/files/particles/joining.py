@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mfvdm_cli.files.formats.table import Table, as_text, distinct
+from mfvdm_cli.files.particles.optics_groups import NAME_LABEL, merge_equal_groups
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, Found, split_image_names
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
 
@@ -30,8 +32,10 @@ def joined_tables(
 ) -> tuple[ParticleTables, list[Found]]:
     """The rows of tables in RELION 3.1's form one after another, and where their stacks are.
 
-    `places` are those of each table's stacks, and `paths` the tables' own. Optics groups stay apart.
+    `places` are those of each table's stacks, and `paths` the tables' own. Optics groups that have one
+    name and the same values become one, as in RELION, so that the particles can be extracted again.
     """
+    parts = [replace(part, rows=part.rows.without(NAME_LABEL)) for part in parts]  # Each group has its own.
     in_rows = dict.fromkeys(label for part in parts for label in part.rows.columns)
     row_tables = [_with_columns_of_optics(part, list(in_rows)).without(*_PER_INPUT_LABELS) for part in parts]
     optics_tables = [part.optics.without(*in_rows) for part in parts]
@@ -43,6 +47,8 @@ def joined_tables(
 
     firsts = np.cumsum([0, *(len(part.optics) for part in parts)])
     groups = np.concatenate([part.groups + first for part, first in zip(parts, firsts, strict=False)])
+    optics, merged_groups = merge_equal_groups(optics)
+    groups = merged_groups[groups]
     inputs = np.repeat(np.arange(1, len(parts) + 1), [len(part.rows) for part in parts])
     names, found = _image_names(row_tables, places, paths[0].parent)
     rows = rows.updated({"rlnImageName": names, "rlnOpticsGroup": groups + 1, INPUT_LABEL: inputs})

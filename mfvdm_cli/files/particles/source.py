@@ -15,6 +15,7 @@ from mfvdm_cli.files.limits import MIN_BOX
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles import optics as optics_columns
 from mfvdm_cli.files.particles.cryosparc import COMPRESSED_MAGICS, NUMPY_MAGIC, read_cs_tables
+from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.images import ImageReader, Stack, common_grid, open_stack
 from mfvdm_cli.files.particles.joining import joined_tables
 from mfvdm_cli.files.particles.optics import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, RAW
@@ -195,7 +196,7 @@ def _with_stacks(
     sizes = np.ones(len(boxes)) if known_sizes is None else known_sizes.round(6)  # as they are written
     box, pixel_size = _grid(path, boxes, None if known_sizes is None else sizes, warnings)
     tables, origins = optics_columns.with_origins_in_angstrom(tables, sizes, boxes)
-    tables = regrouped(tables, sizes, boxes)
+    tables = regrouped(tables, sizes, boxes, warnings)
     zooms = np.ones(len(tables.optics))
     zooms[tables.groups] = pixel_size / sizes
     stack_numbers, indices, groups = np.array([names.stack_numbers, indices, tables.groups], np.int32)
@@ -221,6 +222,7 @@ def file_kind(path: Path) -> str:
         start = stream.read(1024)
     if start.startswith((NUMPY_MAGIC, *COMPRESSED_MAGICS)):
         return CRYOSPARC
+    refuse_foreign_format(path)
     suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
     if suffix == ".npz":
         raise MfvdmError(f"{path} is a graph, not particles. Give a .star, .cs, .mrcs or .mrc file.")

@@ -9,6 +9,7 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.formats.table import Table, distinct
 from mfvdm_cli.files.limits import MAX_PARTICLES
+from mfvdm_cli.files.particles.optics_groups import NAME_LABEL, rename_clashing_groups
 from mfvdm_cli.parallel import Mapper, serial_map
 
 STAND_INS_LABEL = "mfvdmStandIns"  # label=value,... for optics columns filled only because RELION needs them
@@ -198,10 +199,13 @@ def _optics_rows(rows: Table, optics: Table) -> np.ndarray:
     return found
 
 
-def regrouped(tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: np.ndarray) -> ParticleTables:
+def regrouped(
+    tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: np.ndarray, warnings: list[str]
+) -> ParticleTables:
     """Tables with the microscope's values in optics groups numbered from 1, each of one box and pixel size.
 
-    A group is split where its particles differ. Every other column keeps its text.
+    A group is split where its particles differ, and its first part keeps the name. Every other column
+    keeps its text.
     """
     rows = tables.rows
     # A row's state wins here, and RELION reads it only from the optics table.
@@ -219,11 +223,12 @@ def regrouped(tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: n
     numbers = np.arange(1, len(first) + 1)
     optics = optics.take(tables.groups[first]).updated({"rlnOpticsGroup": numbers})
     optics = optics.updated({label: rows[label][first] for label in moved})
-    if "rlnOpticsGroupName" not in optics or len(set(optics.texts("rlnOpticsGroupName"))) < len(first):
-        optics = optics.updated({"rlnOpticsGroupName": [f"opticsGroup{number}" for number in numbers]})
+    if NAME_LABEL not in optics:
+        optics = optics.updated({NAME_LABEL: [f"opticsGroup{number}" for number in numbers]})
     if "rlnImagePixelSize" not in optics:
         optics = optics.updated({"rlnImagePixelSize": pixel_sizes_angstrom[first]})
     optics = optics.updated({"rlnImageSize": boxes[first], "rlnImageDimensionality": 2})
+    optics = rename_clashing_groups(optics, warnings)
     rows = rows.without(*moved, "rlnMagnification", "rlnDetectorPixelSize")
     rows = replace(rows.updated({"rlnOpticsGroup": optics["rlnOpticsGroup"][groups]}), looped=True)
     return ParticleTables(rows, optics, groups, tables.general)

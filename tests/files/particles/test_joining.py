@@ -9,6 +9,7 @@ import starfile
 from particle_files import (
     BOX,
     COUNT,
+    OPTICS,
     all_images,
     cs_fields,
     noise,
@@ -50,11 +51,66 @@ def test_each_row_reads_as_in_its_own_file(grids):
     np.testing.assert_array_equal(whole.origins_angstrom, np.concatenate([p.origins_angstrom for p in parts]))
     for name, values in vars(whole.ctf).items():
         np.testing.assert_array_equal(values, np.concatenate([getattr(part.ctf, name) for part in parts]))
-    for label in "mfvdmInput", "rlnOpticsGroup":
-        assert list(whole.tables.rows.integers(label)) == list(np.repeat([1, 2, 3, 4], COUNT))
-    assert len(set(whole.tables.optics.texts("rlnOpticsGroupName"))) == 4
-    (warning,) = whole.warnings
-    assert "labNote" in warning and set(grids) < set(whole.input_paths)
+    assert list(whole.tables.rows.integers("mfvdmInput")) == list(np.repeat([1, 2, 3, 4], COUNT))
+    # All three formats call their group opticsGroup1, and only the last has another voltage.
+    assert group_names(whole) == ["opticsGroup1"] * 3 * COUNT + ["opticsGroup1_2"] * COUNT
+    lost, renamed = whole.warnings
+    assert "labNote" in lost and "opticsGroup1 to opticsGroup1_2" in renamed
+    assert set(grids) < set(whole.input_paths)
+
+
+def group_names(particles):
+    return np.array(particles.tables.optics.texts("rlnOpticsGroupName"))[particles.tables.groups].tolist()
+
+
+def save_groups(folder, name, voltages):
+    """Save a table whose rows take turns among optics groups with these names and voltages."""
+    count = len(voltages)
+    optics = {label: values * count for label, values in OPTICS.items()}
+    optics["rlnOpticsGroupName"] = list(voltages)
+    optics["rlnOpticsGroup"] = range(1, count + 1)
+    optics["rlnVoltage"] = list(voltages.values())
+    rows = {"rlnOpticsGroup": np.arange(COUNT) % count + 1, "rlnMicrographName": [name] * COUNT}
+    stack = f"{name}.mrcs"
+    return save_project(folder, star_text(rows, optics, stack), stack, f"{name}.star")
+
+
+@pytest.mark.relion
+def test_groups_are_merged_as_relion_combines_them(tmp_path):
+    tables = [
+        save_groups(tmp_path, "a", {"opticsGroup2": 300, "krios": 300}),
+        save_groups(tmp_path, "b", {"opticsGroup1": 200, "opticsGroup2": "300.000000"}),
+        save_groups(tmp_path, "c", {"krios": "3e2", "glacios": 200, "opticsGroup1": 200}),
+    ]
+    command = ["relion_star_handler", "--combine", "--i", "a.star b.star c.star", "--o", "all.star"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    theirs, ours = starfile.read(tmp_path / "all.star"), together(*tables)
+    assert ours.tables.optics.texts("rlnOpticsGroupName") == list(theirs["optics"].rlnOpticsGroupName)
+    assert list(ours.tables.optics.numbers("rlnVoltage")) == list(theirs["optics"].rlnVoltage)
+    assert list(ours.tables.rows.integers("rlnOpticsGroup")) == list(theirs["particles"].rlnOpticsGroup)
+    assert not ours.warnings
+
+
+def test_only_real_clashes_are_renamed_and_never_to_a_name_in_use(tmp_path):
+    particles = together(
+        save_groups(tmp_path, "a", {"grid": 300, "other": 300}),
+        save_groups(tmp_path, "b", {"grid": 200, "grid_2": 120}),
+        save_groups(tmp_path, "c", {"other": 300, "grid": 200}),
+    )
+    assert (
+        group_names(particles) == ["grid", "other"] * 3 + ["grid_3", "grid_2"] * 3 + ["other", "grid_3"] * 3
+    )
+    assert list(particles.ctf.voltage_kv) == [300] * 6 + [200, 120] * 3 + [300, 200] * 3
+    (warning,) = particles.warnings
+    assert "renamed: grid to grid_3." in warning
+
+
+def test_a_group_that_is_split_leaves_the_other_names_alone(tmp_path):
+    optics = {label: values * 2 for label, values in OPTICS.items()}
+    optics |= {"rlnOpticsGroupName": ["left", "right"], "rlnOpticsGroup": [1, 2]}
+    rows = {"rlnOpticsGroup": [1, 1, 1, 1, 2, 2], "rlnBeamTiltX": [0, 0, 1, 1, 0, 0]}
+    particles = open_particles(save_project(tmp_path, star_text(rows, optics)))
+    assert group_names(particles) == ["left", "left", "left_2", "left_2", "right", "right"]
 
 
 @pytest.mark.relion
@@ -65,7 +121,7 @@ def test_relion_finds_every_image_of_the_result(grids, tmp_path, folder):
     command = "relion_stack_create --i out/run_data.star --o copy"
     subprocess.run(command.split(), cwd=out.parent, check=True, capture_output=True)
     np.testing.assert_array_equal(mrcfile.read(out.parent / "copy.mrcs"), all_images(particles))
-    assert list(starfile.read(out / "run_data.star")["optics"].rlnVoltage) == [300, 300, 300, 200]
+    assert list(starfile.read(out / "run_data.star")["optics"].rlnVoltage) == [300, 200]
 
 
 def test_the_recorded_options_outlast_a_move(tmp_path):
@@ -88,7 +144,7 @@ def test_other_boxes_and_pixel_sizes_are_resampled(tmp_path):
     first, second = save_project(tmp_path / "a"), save_project(tmp_path / "b", fine)
     save_stack(tmp_path / "b/stack.mrcs", noise(box=2 * BOX))
     particles = together(first, second)
-    assert particles.box * particles.pixel_size_angstrom == 40 and "resampled" in particles.warnings[-1]
+    assert particles.box * particles.pixel_size_angstrom == 40 and "resampled" in particles.warnings[-2]
     assert list(particles.tables.optics.numbers("rlnImagePixelSize")) == [2.5, 1.25]
 
 
