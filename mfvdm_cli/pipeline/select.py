@@ -17,6 +17,7 @@ from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.model import rounded
 from mfvdm_cli.files.selections.class_averages import Averages, read_averages
+from mfvdm_cli.files.selections.records import RecordSource
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.pipeline.choosing import Choice, as_ranges, parse_class_numbers, require_score
 from mfvdm_cli.pipeline.reference import (
@@ -106,7 +107,8 @@ def select_particles(
     output, rejected, averages, figure, reference = (
         None if path is None else Path(path) for path in (output, rejected, averages, figure, reference)
     )
-    look, sources = FigureLook(labels, sharpen_angstrom2, columns), list(map(Path, records))
+    look = FigureLook(labels, sharpen_angstrom2, columns)
+    sources = [RecordSource(Path(path)) for path in records]
     folder = None if root is None else str(root)
     outputs = SelectionOutputs(output, rejected, averages, figure, look, link_stacks, folder, sources)
     require_score("--min-reference-score", min_reference_score)

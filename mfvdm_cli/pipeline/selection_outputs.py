@@ -11,22 +11,18 @@ from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.graphs.graph_file import read_graph
-from mfvdm_cli.files.particles.source import ReadOptions
+from mfvdm_cli.files.graphs.graph_file import read_graph_source
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
 from mfvdm_cli.files.particles.tables import ParticleTables, without_stand_ins
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
 from mfvdm_cli.files.relion.links import linked_stacks
 from mfvdm_cli.files.relion.paths import naming_for, renamed_images
 from mfvdm_cli.files.selections.class_averages import Averages, write_averages
-from mfvdm_cli.files.selections.result_group import (
-    UID_LABEL,
-    own_records,
-    with_alignments,
-    write_result_group,
-)
+from mfvdm_cli.files.selections.records import UID_LABEL, RecordSource, own_records
+from mfvdm_cli.files.selections.result_group import with_alignments, write_result_group
 from mfvdm_cli.report.figure import FigureLook, write_figure
 from mfvdm_cli.store.guard import guard_outputs
+from mfvdm_cli.store.record import REFINED
 from mfvdm_cli.store.result_files import ResultFiles
 
 _ENDINGS = {
@@ -49,7 +45,7 @@ class SelectionOutputs:
     look: FigureLook
     link_stacks: bool
     root: str | None
-    records: Sequence[Path]  # cryoSPARC's own files; by default those that the run was given
+    records: Sequence[RecordSource]  # cryoSPARC's own files; by default those that the run was given
 
     def __post_init__(self) -> None:
         if not self._named:
@@ -88,8 +84,10 @@ class SelectionOutputs:
         for option, path in written:
             if (owner := owners.setdefault(path.resolve(), option)) != option:
                 raise OptionError(f"{owner} and {option} would both write {path}. Give one another name.")
-        records = _record_files(files, rows, self.records) if ".cs" in {p.suffix for p in self.paths} else []
-        inputs = _class_files(files) + records
+        records = (
+            _record_sources(files, rows, self.records) if ".cs" in {p.suffix for p in self.paths} else []
+        )
+        inputs = _class_files(files) + [path for source in records for path in source.files]
         inputs += [] if reference is None else _reference_files(reference)
         guard_outputs([path for _, path in written], overwrite, inputs, root=self.root)
         return replace(self, records=records)
@@ -128,7 +126,9 @@ class SelectionOutputs:
         if not len(rows):
             warnings.append(f"Every particle was kept, so {path} lists none.")
         if path.suffix == ".cs":
-            fields = own_records(rows if len(rows) else tables.rows, self.records, path.parent)
+            # An empty file still needs the fields' names and types, which any one row can give.
+            some_rows = rows if len(rows) else tables.rows.take(slice(1))
+            fields = own_records(some_rows, self.records, path.parent, warnings)
             fields = {name: values[: len(rows)] for name, values in fields.items()}
             if not files.is_3d:
                 fields = with_alignments(fields, rows, tables.numbers("rlnImagePixelSize")[wanted])
@@ -157,28 +157,24 @@ def _unit(tables: ParticleTables) -> str:
     return "px" if label in tables and label not in without_stand_ins(tables) else "Å"
 
 
-def _record_files(files: ResultFiles, rows: Table, given: Sequence[Path]) -> list[Path]:
-    """The .cs files that the particles came from, then their passthrough files. The graph names them."""
+def _record_sources(files: ResultFiles, rows: Table, given: Sequence[RecordSource]) -> list[RecordSource]:
+    """List the .cs files that the particles came from: the `given` ones, or those that the graph names."""
     if UID_LABEL not in rows:
         raise MfvdmError(
             f"The particles in {files.data_path} did not come from a .cs file, so they have no records in "
             "cryoSPARC. Write a .star file, and import that with Import Particle Stack."
         )
-    sources, passthrough = list(given), []
-    if not sources and (graph_path := files.model_path.with_name("refined.npz")).is_file():
-        graph_file = read_graph(graph_path)
-        reading = graph_file.settings.get("reading", {})
-        if (first := graph_file.source) is not None:
-            sources = ReadOptions(further_inputs=reading.get("further_inputs", ())).input_tables(first)
-            named = map(Path, reading.get("passthrough", ()))
-            passthrough = [path if path.exists() else first.parent / path.name for path in named]
-    if not given and not (sources and all(path.suffix == ".cs" and path.is_file() for path in sources)):
-        raise MfvdmError(
-            f"{files.model_path.parent} does not lead to the .cs file that its particles came from. "
-            "Name that with --records FILE.cs."
-        )
-    beside = [other for path in sources for other in sorted(path.parent.glob("*passthrough*.cs"))]
-    return list(dict.fromkeys([*sources, *(passthrough or beside)]))
+    if given:
+        return list(given)
+    if (graph_path := files.model_path.with_name(REFINED)).is_file():
+        first, reading = read_graph_source(graph_path)
+        tables = [] if first is None else reading.input_tables(first)
+        if tables and all(path.suffix == ".cs" and path.is_file() for path in tables):
+            return [RecordSource(path, reading.passthrough, number) for number, path in enumerate(tables, 1)]
+    raise MfvdmError(
+        f"{files.model_path.parent} does not lead to the .cs file that its particles came from. "
+        "Name that with --records FILE.cs."
+    )
 
 
 def _with_names_for(

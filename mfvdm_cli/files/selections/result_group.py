@@ -2,70 +2,17 @@
 
 import json
 import os
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import Table, as_text, distinct
-from mfvdm_cli.files.particles.cryosparc import mapped_records
+from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.particles.cryosparc_columns import Fields
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
 
-UID_LABEL = "cryosparcUid"
 # cryoSPARC expects every field of a result. These are measures of its own search, and are left at 0.
 _UNMEASURED = "error error_min resid_pow slice_pow image_pow cross_cor weight pose_ess shift_ess"
-_EXPORT_MARK = b">"  # before a path that starts from the .cs file's folder, and not from the project's
-
-
-def own_records(rows: Table, sources: Sequence[Path], folder: Path) -> Fields:
-    """Every field that the `sources` have for all of `rows`, for a file in `folder`. Earlier ones win."""
-    rows.refuse(~np.strings.isdigit(rows[UID_LABEL]), UID_LABEL, "so it did not come from a .cs file.")
-    uids = rows[UID_LABEL].astype(np.uint64)
-    parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for path in reversed(sources):
-        records = mapped_records(path)
-        if "uid" not in (names := records.dtype.names or ()) or not len(records):
-            continue
-        order = np.argsort(offered := records["uid"].astype(np.uint64))
-        places = order[np.searchsorted(offered[order], uids).clip(max=len(order) - 1)]
-        if len(held := np.flatnonzero(offered[places] == uids)):
-            chosen = records[places[held]]
-            for name in names:
-                parts.setdefault(name, []).append((held, _leading_from(folder, chosen[name], path.parent)))
-    fields = {name: joined for name in parts if (joined := _joined(parts[name], len(uids))) is not None}
-    if "blob/path" not in fields:
-        raise MfvdmError(
-            f"Not all of the particles have a record with an image in {', '.join(map(str, sources))}. "
-            "Name each .cs file that was classified, and its passthrough file, with --records."
-        )
-    return {"uid": uids} | fields
-
-
-def _joined(parts: list[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray | None:
-    """(count, ...) from some rows' values in each part, the later ones winning; None if a row has none."""
-    shape = parts[-1][1].shape[1:]
-    parts = [part for part in parts if part[1].shape[1:] == shape]
-    whole = np.zeros((count, *shape), np.result_type(*(values for _, values in parts)))
-    filled = np.zeros(count, bool)
-    for rows, values in parts:
-        whole[rows], filled[rows] = values, True
-    return whole if filled.all() else None
-
-
-def _leading_from(folder: Path, values: np.ndarray, old_folder: Path) -> np.ndarray:
-    """An exported file's paths, as seen from another folder. Other values stay."""
-    if values.dtype.kind != "S" or values.ndim > 1 or not np.strings.startswith(values, _EXPORT_MARK).any():
-        return values
-    way, (first, numbers) = os.path.relpath(old_folder.resolve(), folder.resolve()), distinct(values)
-    way_bytes = b"" if way == "." else os.fsencode(way)
-    paths = [
-        _EXPORT_MARK + os.path.join(way_bytes, path[1:]) if path.startswith(_EXPORT_MARK) else path
-        for path in values[first].tolist()
-    ]
-    return as_text(np.array(paths))[numbers]
 
 
 def with_alignments(fields: Fields, rows: Table, pixel_sizes_angstrom: np.ndarray) -> Fields:
