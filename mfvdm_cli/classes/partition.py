@@ -1,5 +1,8 @@
 """Drawing classes from denoised images: compact patches of views, and classes apart for junk."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
@@ -12,8 +15,8 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import Vectors, assign, deferred, k_means, medoids, squared_distances
 from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 
-_CLASSES_PER_JUNK_CLASS = 6  # at the least, since people come to see views
-_JUNK_WEIGHT = 0.5  # of a pick, against a molecule's, in sharing out the classes
+_IS_SHAPELESS = np.isin(VERDICTS, SHAPELESS)
+_CLASSES_PER_KIND = 6  # where junk is rare, since people come to see views
 _FED_MEMBERS = 2 * FEWEST_MOLECULES  # on average, so that hardly any class has too few
 _TRACE = 0.1  # of a class's even share of the picks
 _FAINT_SIGNAL = 0.02  # variance against the noise's; weaker components are mostly noise, and are not raised
@@ -26,28 +29,74 @@ _SAMPLE = 3000  # images that place the cells
 
 
 def junk_labels(verdicts: np.ndarray, classes: int, forced: bool) -> tuple[np.ndarray, list[int]]:
-    """One class for each kind of junk that has more than a trace, the commonest first.
+    """Choose the kinds of junk that get classes, and give each junk pick to one of them.
 
-    From (n,) verdicts: (n,) the junk class of each pick, or -1; and the verdict on each of those classes.
-    With `forced`, there is one such class even if it stays empty.
+    From (n,) places in VERDICTS, this returns (n,) each pick's place among the chosen kinds, or -1 if it
+    stays with the molecules, and the chosen kinds. With `forced`, one is chosen even if it has no picks.
     """
     counts = np.bincount(verdicts, minlength=len(VERDICTS))
-    room = min(-(-classes // _CLASSES_PER_JUNK_CLASS), classes - int(counts[PARTICLE] > 0))
-    counts[PARTICLE], trace = -1, _TRACE * len(verdicts) / classes
-    wanted = max(np.count_nonzero(counts > trace), int(forced or np.count_nonzero(verdicts) > trace))
-    kinds = np.argsort(-counts, kind="stable")[: min(wanted, room)]
-    labels = np.full(len(VERDICTS), len(kinds) - 1)  # rarer kinds join the last
-    labels[kinds], labels[PARTICLE] = np.arange(len(kinds)), -1
-    return labels[verdicts], kinds.tolist()
+    kinds = _kinds_with_classes(counts, classes, forced)
+    return junk_hosts(kinds)[verdicts], kinds
+
+
+def junk_hosts(kinds: Sequence[int]) -> np.ndarray:
+    """Return (len(VERDICTS),) the place in `kinds` that takes the picks of each verdict, or -1 for none.
+
+    A kind that is not listed joins the last that is shapeless, or has a shape, as it does itself. It joins
+    the last of all only if there is no such kind.
+    """
+    hosts = np.full(len(VERDICTS), len(kinds) - 1)
+    for place, kind in enumerate(kinds):
+        hosts[_IS_SHAPELESS[kind] == _IS_SHAPELESS] = place
+    for place, kind in enumerate(kinds):
+        hosts[kind] = place
+    hosts[PARTICLE] = -1
+    return hosts
+
+
+def _kinds_with_classes(counts: np.ndarray, classes: int, forced: bool) -> list[int]:
+    """List the kinds of junk that have more than a trace of the picks, as far as there is room for them.
+
+    `counts` (len(VERDICTS),) are the picks of each verdict. The commonest kind comes first.
+    """
+    even_share = max(counts.sum(), 1) / classes
+    trace = _TRACE * even_share
+    junk = [kind for kind in np.argsort(-counts, kind="stable").tolist() if kind != PARTICLE]
+    junk_picks = counts[junk].sum()
+    room = max(math.ceil(classes / _CLASSES_PER_KIND), min(round(junk_picks / even_share), classes // 2))
+    if counts[PARTICLE]:
+        room = min(room, classes - 1)
+
+    kinds = [kind for kind in junk if counts[kind] > trace]
+    if not kinds and (forced or junk_picks > trace):
+        kinds = junk[:1]
+    kinds = kinds[:room]
+    if not kinds or _IS_SHAPELESS[kinds].any():
+        return kinds
+
+    # Aligned, the noise of shapeless picks would add up to a phantom, so no aligned class takes over a trace.
+    shapeless_picks = counts[_IS_SHAPELESS].sum()
+    if shapeless_picks <= _TRACE * min(counts[kinds[-1]], even_share):
+        return kinds
+    kinds = kinds[: room - 1]
+    if not kinds:  # The only class of junk then holds matter of all shapes too.
+        return [VERDICTS.index("clutter")]
+    return [*kinds, next(kind for kind in junk if _IS_SHAPELESS[kind])]
 
 
 def junk_class_counts(counts: np.ndarray, kinds: list[int], images: int, classes: int) -> np.ndarray:
-    """For each of the kinds from `junk_labels`, with so many picks. Junk that has shapes may show several."""
-    shaped = [VERDICTS[kind] not in SHAPELESS for kind in kinds]
-    wishes = np.minimum(_JUNK_WEIGHT * counts * classes / images, counts / _FED_MEMBERS) * shaped
+    """Return how many classes each of the kinds from `junk_labels` gets, given its `counts` of picks.
+
+    Junk that has a shape gets the share of the classes that it has of the picks, so that molecules which were
+    taken for junk can show. Shapeless junk has nothing to show, and gets one class for each kind. Half of
+    the classes are left to the molecules, however rare they are.
+    """
+    fair = np.minimum(counts * classes // images, counts // _FED_MEMBERS)
+    fair[_IS_SHAPELESS[kinds]] = 1
     given = np.ones(len(kinds), int)
-    while 0 < given.sum() < classes // _CLASSES_PER_JUNK_CLASS and (wishes - given).max() >= 1:
-        given[(wishes / given * (wishes - given >= 1)).argmax()] += 1
+    while given.sum() < classes // 2 and (given < fair).any():
+        members_per_class = np.where(given < fair, counts / given, 0)
+        given[members_per_class.argmax()] += 1
     return given
 
 

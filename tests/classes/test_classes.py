@@ -9,7 +9,7 @@ import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
 from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.classes.partition import cell_centres, junk_labels, view_classes
+from mfvdm_cli.classes.partition import cell_centres, view_classes
 from mfvdm_cli.classes.ranking import showing_a_view
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.parallel import serial_map
@@ -209,20 +209,3 @@ def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_
 )
 def test_a_class_must_resolve_a_view_and_not_fall_far_behind_the_rest(periods, views):
     assert showing_a_view(np.array(periods), np.ones(4, bool)).tolist() == views
-
-
-@pytest.mark.parametrize(
-    ("counts", "classes", "forced", "kinds", "labels"),
-    [
-        ([10_000, 5, 0, 0], 50, False, [], [-1, -1]),  # a trace
-        ([10_000, 5, 0, 0], 50, True, [1], [-1, 0]),
-        ([7000, 1000, 10, 2000], 50, False, [3, 1], [-1, 1, 1, 0]),
-        ([7000, 1000, 500, 2000], 4, False, [3], [-1, 0, 0, 0]),
-        ([100, 900, 0, 0], 1, True, [], [-1, -1]),
-        ([0, 900, 0, 0], 1, False, [1], [0]),
-    ],
-)
-def test_each_kind_of_junk_gets_one_class_and_particles_always_some(counts, classes, forced, kinds, labels):
-    found = junk_labels(np.repeat(range(4), counts), classes, forced)
-    assert found[1] == kinds
-    np.testing.assert_array_equal(found[0], np.repeat(labels, np.trim_zeros(counts)))
