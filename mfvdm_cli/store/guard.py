@@ -15,8 +15,10 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import COMMAND_INPUT, refuse_existing, refuse_protected
 from mfvdm_cli.files.graphs.graph_file import PIPE, check_graph_output, is_graph_file, read_graph_source
 from mfvdm_cli.files.live.state import LIVE_NAME
+from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.read_options import ReadOptions
 from mfvdm_cli.files.particles.source import STACK_SUFFIXES, stacks_named_in
+from mfvdm_cli.files.particles.stack_search import search_folders
 from mfvdm_cli.store.record import INITIAL, RECORD_NAME, REFINED, read_record
 
 # Folders of RELION and of early releases have no record, so a result's files are also known by their names.
@@ -25,6 +27,7 @@ _RESULT_NAME = re.compile(
     r"|run(_ct\d+)?(_it\d+)?(_half[12])?_class\d+(_unfil)?\.mrc|initial_model\.mrc"
     r"|(initial|refined)\.npz|micrographs\.star|(classes|maps)\.png|report\.(html|stamp\.js)"
 )
+_RELION_INPUT = re.compile(rb"^#.*\s--i\s+(\S+)", re.MULTILINE)
 _STANDARD_INPUT = Path("/dev/stdin")  # The shell may have opened it on a file.
 
 
@@ -111,6 +114,8 @@ class _Ancestry:
             yield from entry.input_paths(folder)
         if folder.name == "map" and (folder / "initial_model.mrc").is_file():
             yield folder.parent / "run_data.star"  # Earlier releases did not record a map's inputs.
+        for optimiser in folder.glob("run*_it*_optimiser.star"):
+            yield from _input_of_relion_job(optimiser)
         for data_path in sorted(folder.glob("run*_data.star"))[-1:]:
             yield from self._stacks_of(data_path, ReadOptions())
 
@@ -129,6 +134,15 @@ class _Ancestry:
             roots = dict.fromkeys([self._root, reading.root])
             with suppress(MfvdmError):
                 yield from stacks_named_in(table, reading.passthrough, roots)
+
+
+def _input_of_relion_job(optimiser: Path) -> list[Path]:
+    """Find the table that RELION was given. Its command is in a comment at the top of the optimiser file."""
+    with suppress(MfvdmError), opened(optimiser) as stream:
+        if match := _RELION_INPUT.search(stream.read(2**12)):
+            places = (folder / os.fsdecode(match[1]) for folder in search_folders(optimiser, root=None))
+            return list(filter(os.path.isfile, places))[:1]
+    return []
 
 
 def _holds_result(folder: Path) -> bool:

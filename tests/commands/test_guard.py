@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 from itertools import cycle
 from pathlib import Path
 
@@ -175,21 +176,19 @@ def test_a_graph_that_the_shell_opened_is_an_input(cli_process, project):
     assert "is never replaced" in outcome.stderr
 
 
+@pytest.mark.relion
+def test_a_job_of_relion_is_a_run_like_ours(cli, project):
+    Path("Class2D/job005").mkdir(parents=True)
+    command = "relion_refine --i picks.star --o Class2D/job005/run --K 2 --iter 1 --particle_diameter 150"
+    subprocess.run([*command.split(), "--psi_step", "90"], check=True, capture_output=True)
+    for name in "picks.star", "Class2D/job005/run_it000_data.star":
+        call = "select", "Class2D/job005", "--classes", "1-2", "-o", name, "--overwrite"
+        assert "is never replaced" in cli(*call, status=2).stderr
+
+
 def test_a_users_own_files_and_a_stages_own_results_are_replaced(cli, project):
     for _ in range(2):
-        cli(*["select", "out", "-o", "out/good.star", "--averages", "out/run_good.mrcs", "--overwrite"])
-    cli(*["select", "out", "-o", "good.star", "--overwrite"])
-    cli(
-        *[
-            "refine",
-            "out/initial.npz",
-            "-o",
-            "out/refined.npz",
-            "--rounds",
-            "0",
-            "--neighbors",
-            "10",
-            "--overwrite",
-        ]
-    )
+        cli("select", "out", "-o", "out/good.star", "--averages", "out/run_good.mrcs", "--overwrite")
+    cli("select", "out", "-o", "good.star", "--overwrite")
+    cli("refine", "out/initial.npz", "-o", "out/refined.npz", "--rounds", 0, "--neighbors", 10, "--overwrite")
     assert Path("out/refined.npz").read_bytes() != (STORED / "out/refined.npz").read_bytes()

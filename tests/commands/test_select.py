@@ -159,6 +159,16 @@ def test_an_included_class_that_adds_no_pick_is_named(cli, tmp_path, result):
     assert "--include adds no pick of classes 4:" in stderr
 
 
+def test_an_included_class_overrules_the_reference(cli, tmp_path):
+    call = "select", STORED / "out", "--reference", STORED / "live", "--threads", 1, "-o"
+    cli(*call, tmp_path / "a.star", "--include", 8)
+    before, after = (
+        starfile.read(p)["particles"] for p in (STORED / "out/run_data.star", tmp_path / "a.star")
+    )
+    junk = after[after.rlnClassNumber == 8]
+    assert len(junk) == (before.rlnClassNumber == 8).sum() and junk.mfvdmReferenceScore.min() < 0.5
+
+
 def test_a_command_for_another_run_writes_nothing(cli, tmp_path, result):
     run_id = starfile.read(result / "run_model.star")["model_general"]["mfvdmRunId"]
     call = "select", result, "-o", tmp_path / "a.star", "--overwrite", "--run-id"

@@ -40,7 +40,7 @@ def save_job(project, job, mark, count=HALF):
 
 @pytest.mark.parametrize(
     ("second_project", "second_job", "records"),
-    [("P1", "J7", []), ("P1", "J7", [0, 1]), ("P1", "J7", [1, 0]), ("P2", "J2", []), ("P2", "J2", [0, 1])],
+    [("P1", "J7", []), ("P1", "J7", [0, 1]), ("P1", "J7", [1, 0]), ("P2", "J2", []), ("P2", "J2", [1, 0])],
 )
 def test_inputs_that_share_uids_keep_their_own_records(cli, tmp_path, second_project, second_job, records):
     tables = [save_job(tmp_path / "P1", "J2", 1), save_job(tmp_path / second_project, second_job, 2)]

@@ -16,7 +16,7 @@ _IMAGIC_TYPE_BYTES = slice(56, 60)
 _SPIDER_WORDS = 23  # up to the length of a record
 _PAR_HEADING = re.compile(rb"^C\s+PSI\s+THETA\s+PHI\s", re.MULTILINE)
 _STAR_BLOCK = re.compile(rb"^\s*data_", re.MULTILINE | re.IGNORECASE)
-_METAFILE = re.compile(rb"^\s*metafile:[ \t]*(\S.*?)\s*$", re.MULTILINE)
+_METAFILE = re.compile(rb"\smetafile:[ \t]*([^\r\n]*\S)")
 
 
 def refuse_foreign_format(path: Path) -> None:

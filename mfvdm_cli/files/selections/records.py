@@ -118,9 +118,13 @@ def _own_rows(rows: Table, sources: Sequence[RecordSource], opened: list[list[_R
     # Files that the user names come in any order, so each row goes to those that name its image best.
     likeness = np.array([_image_likeness(rows, files) for files in opened])
     is_best = (likeness == likeness.max(axis=0)) & (likeness >= 0)
-    # Where several name it equally well, as in a project and its copy, their order is that of the inputs.
-    is_in_place = is_best & (inputs == np.arange(1, len(sources) + 1)[:, None])
-    is_best = np.where(is_in_place.any(axis=0), is_in_place, is_best)
+    # Several may name the same image, as jobs before and after a CTF refinement do. The defocus then
+    # decides, and failing that, the files are taken to be in the order of the inputs.
+    has_same_defocus = np.array([_has_same_defocus(rows, files) for files in opened])
+    is_in_place = inputs == np.arange(1, len(sources) + 1)[:, None]
+    for is_preferred in has_same_defocus, is_in_place:
+        narrowed = is_best & is_preferred
+        is_best = np.where(narrowed.any(axis=0), narrowed, is_best)
     only_adds_fields = np.array([not _has_images(files) for files in opened])
     return is_best | only_adds_fields[:, None]
 
@@ -147,6 +151,16 @@ def _image_likeness(rows: Table, files: list[_RecordFile]) -> np.ndarray:
     is_same_index = records["blob/idx"].astype(np.int64) + 1 == names.indices
     likeness[held] = np.where(is_same_index, np.array(shared)[pairs], 0)
     return likeness
+
+
+def _has_same_defocus(rows: Table, files: list[_RecordFile]) -> np.ndarray:
+    """Mark the (n,) rows whose defocus is that of the source's record."""
+    is_same = np.zeros(len(rows), bool)
+    file = next((file for file in files if "ctf/df1_A" in file.names), None)
+    if file is not None and "rlnDefocusU" in rows:
+        held = np.flatnonzero(file.counts)
+        is_same[held] = np.isclose(file.of(held)["ctf/df1_A"], rows.numbers("rlnDefocusU")[held], rtol=1e-6)
+    return is_same
 
 
 def _shared_parts(stack_name: str, blob_path: bytes) -> int:
