@@ -12,6 +12,7 @@ from mfvdm_cli.imaging.fourier import HalfDisc, half_disc, power
 from mfvdm_cli.steerable.expansion import Expander
 
 _TABLE_STEP = 0.04
+_KEPT_SUBSETS = 8  # of all bases together
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,6 @@ class Basis:
     frequencies: np.ndarray  # (C,) int
     functions: np.ndarray  # (P, C) complex64: the spectrum's real (even k) or imaginary part to coefficients
     radius_px: float  # beyond which they vanish
-    _subsets: dict[tuple[int, bytes], "Basis"] = field(default_factory=dict, init=False, repr=False)
     _name: UUID = field(default_factory=uuid4, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,11 +71,11 @@ class Basis:
         columns = np.arange(len(self.frequencies)) if columns is None else columns
         shares = self.ring_shares[: band + 1, columns].sum(axis=0)
         kept = columns[shares >= min(0.9, shares.max())]
-        key = band, kept.tobytes()
-        if key not in self._subsets:  # every fold of every pass asks again
+        holder = _subset_holder(self._name, band, kept.tobytes())
+        if not holder:
             functions = np.take(self.functions[: self.disc.size_to(band + 0.499)], kept, axis=1)
-            self._subsets[key] = Basis(self.box, self.frequencies[kept], functions, self.radius_px)
-        return self._subsets[key], kept
+            holder.append(Basis(self.box, self.frequencies[kept], functions, self.radius_px))
+        return holder[0], kept
 
     @property
     def band(self) -> int:
@@ -114,6 +114,16 @@ class Basis:
         halves = slice(2 * self._even_count), slice(2 * self._even_count, None)
         spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in halves)
         return spectra
+
+
+@lru_cache(maxsize=_KEPT_SUBSETS)
+def _subset_holder(parent: UUID, band: int, columns: bytes) -> list[Basis]:
+    """Return the list that holds this subset of a basis; it is empty until the subset is made.
+
+    Every fold of every pass asks for the same few subsets, but each fit chooses other columns. So only the
+    latest are kept. The parent is given by its name, so that the cache does not keep it alive.
+    """
+    return []
 
 
 @lru_cache(maxsize=4)
