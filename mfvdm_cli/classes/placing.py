@@ -7,7 +7,7 @@ import numpy as np
 from mfvdm_cli.classes.assigning import template_views
 from mfvdm_cli.classes.assignment import MAX_CLASSES, Assignment
 from mfvdm_cli.classes.continuity import class_centres, frame_offsets, late_arrivals, regrouped_centres
-from mfvdm_cli.classes.partition import fed_classes, junk_labels, view_classes
+from mfvdm_cli.classes.partition import fed_classes, junk_hosts, junk_labels, view_classes
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
@@ -39,11 +39,24 @@ def with_view_classes(book: Assignment, wanted: int, verdicts: np.ndarray, since
 
 
 def junk_classes(book: Assignment) -> np.ndarray:
-    """(len(VERDICTS),) the class for each verdict, or -1 for none. Rarer kinds join the last junk class."""
+    """Return (len(VERDICTS),) the class that takes the picks of each verdict, or -1 for none."""
     junk = np.flatnonzero(~book.is_view)
-    classes = np.full(len(VERDICTS), junk[-1] if len(junk) else -1)
-    classes[[VERDICTS.index(kind) for kind in book.kinds[junk]]], classes[PARTICLE] = junk, -1
-    return classes
+    hosts = junk_hosts([VERDICTS.index(kind) for kind in book.kinds[junk]])
+    return np.append(junk, -1)[hosts]
+
+
+def without_unused_classes(book: Assignment, earlier_classes: int, has_set_aside: bool) -> Assignment:
+    """Withdraw the classes that were opened after the `earlier_classes`, and that no image has joined.
+
+    Images that were set aside need one class of junk, though they are not in the book.
+    """
+    is_kept = book.counts > 0
+    is_kept[:earlier_classes] = True
+    junk = np.flatnonzero(~book.is_view)
+    if has_set_aside and len(junk) and not is_kept[junk].any():
+        is_kept[junk_classes(book)[EMPTY]] = True
+    new_labels = np.append(np.cumsum(is_kept) - 1, -1).astype(book.labels.dtype)
+    return replace(book, labels=new_labels[book.labels], kinds=book.kinds[is_kept], since=book.since[is_kept])
 
 
 def placed(

@@ -128,6 +128,7 @@ class ResultFolder:
         With `follow_changes`, files that these stages wrote and nobody has edited count as no loss. Files
         with the names in `akin` would pass for a part of this result, so a warning names those that stay.
         """
+        self._checkpoint_paths.clear()  # A watch may start several runs while it holds the folder.
         outputs = [name for stage in stages for name in stage.outputs]
         refuse_existing([self.path / name for name in outputs], True, inputs)
         kept, change = self._stages_that_hold(stages)

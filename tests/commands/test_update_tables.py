@@ -12,8 +12,10 @@ from growing import BOX, CLASSES, EARLY, FEW_KEPT, FIRST, watched
 from molecules import WIDTH_ANGSTROM
 
 from mfvdm_cli.api import open_particles, read_graph
+from mfvdm_cli.classes.assigning import image_verdicts
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.matching.junk import VERDICTS
 
 POSES = ["rlnClassNumber", "rlnAnglePsi", "rlnOriginXAngst", "rlnOriginYAngst"]
 GRAPHS = "initial.npz", "refined.npz"
@@ -224,3 +226,48 @@ def test_folders_of_the_last_release_follow_a_table_in_another_order(cli, monkey
         assert "Warning" not in cli("run", "picks.star", "-o", folder, "--update", "--threads", 1).stderr
         after = starfile.read(f"{folder}/run_data.star")["particles"].rlnClassNumber.to_numpy()
         np.testing.assert_array_equal(after[::-1][: known - 10], before[10:known])
+
+
+def test_a_watch_of_a_new_folder_starts_again_and_counts_the_new_rows_as_growth(session, cli, monkeypatch):
+    def write(first, last):
+        return lambda: session.write(session.lines[first:last])
+
+    shutil.rmtree(session.out)
+    write(0, 60)()
+    # Each later table is shorter than the first. Lost rows are waited for, here for two looks.
+    clock = watched(monkeypatch, [write(60, 90), write(60, 90), write(60, 90), write(60, 94)])
+    stderr = cli(*session.update(None, "--watch", 40, "--stop-after", 130)).stderr
+    assert stderr.count("Starting again") == 1 and "Adding 4 rows to 30" in stderr
+    assert len(session.labels()) == 34 and clock.now == 4 * 40 + 130
+
+
+def test_rows_that_are_too_few_to_hold_the_class_numbers_give_way_to_a_new_run(session, cli, tmp_path):
+    shutil.rmtree(session.out)
+    new = session.copy(tmp_path / "new")
+    update(session, cli, range(4))
+    run_id = session.run_id()
+    stderr = update(session, cli, range(80))
+    assert "Starting again, with new class numbers: the 4 earlier rows" in stderr and "Adding" not in stderr
+    update(new, cli, range(80))
+    assert session.run_id() == new.run_id() != run_id
+    np.testing.assert_array_equal(session.rows()[POSES], new.rows()[POSES])
+
+
+def test_rows_that_return_hold_the_class_numbers_too(session, cli):
+    labels, run_id = session.labels(), session.run_id()
+    update(session, cli, range(10))
+    stderr = update(session, cli, range(FIRST))
+    assert "Starting again" not in stderr and session.run_id() == run_id
+    assert f"Earlier rows that changed class: {np.sum(session.labels() != labels)} of {FIRST}" in stderr
+
+
+def test_a_kind_of_junk_gets_no_class_until_a_row_can_join_it(session, cli, monkeypatch):
+    def with_rods(*arguments):
+        verdicts = image_verdicts(*arguments)
+        verdicts[:30] = VERDICTS.index("rod_or_edge")
+        return verdicts
+
+    classes = len(read_state(session.out).book.kinds)
+    monkeypatch.setattr("mfvdm_cli.pipeline.live.update.image_verdicts", with_rods)
+    assert "New classes" not in update(session, cli, range(FIRST - 20))
+    assert len(mrcfile.read(session.out / "run_classes.mrcs")) == classes

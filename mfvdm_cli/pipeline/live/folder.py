@@ -17,10 +17,11 @@ from mfvdm_cli.files.live.state import (
     read_state,
     write_state,
 )
-from mfvdm_cli.files.live.taken_rows import Comparison, some_rows
+from mfvdm_cli.files.live.taken_rows import some_rows
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.pipeline.average import check_average_options
-from mfvdm_cli.pipeline.live.arrival_order import MOST_LINGERING, in_table_order, step_in_arrival_order
+from mfvdm_cli.pipeline.live.arrival_order import in_table_order, step_in_arrival_order
+from mfvdm_cli.pipeline.live.messages import outcome_lines, task_lines
 from mfvdm_cli.pipeline.live.step import Updated
 from mfvdm_cli.pipeline.live.update import updated as updated_by
 from mfvdm_cli.pipeline.refine import check_refine_options
@@ -38,6 +39,10 @@ from mfvdm_cli.store.live_state import (
 )
 from mfvdm_cli.store.record import INITIAL, REFINED, RUN_STAGES
 from mfvdm_cli.store.result_folder import ResultFolder
+
+
+class _Outgrown(CannotUpdate):
+    """The classes are of so few rows that their numbers cannot be carried on. Nothing of worth is lost."""
 
 
 class LiveFolder:
@@ -59,6 +64,7 @@ class LiveFolder:
         if self.options.rounds == 0:
             raise OptionError("--rounds 0 learns no templates for --update to go on from; give 1 or more.")
         self._state: LiveState | None = None
+        self._arrived_before_restart = 0
         try:
             self._state = self._stored_state()
         except CannotUpdate:
@@ -67,8 +73,9 @@ class LiveFolder:
 
     @property
     def arrived(self) -> int:
-        """How many rows have been taken in so far, removed ones too."""
-        return 0 if self._state is None else self._state.history.row_counts[-1]
+        """How many rows have been taken in so far, removed ones too. A new start does not lower it."""
+        since_start = 0 if self._state is None else self._state.history.row_counts[-1]
+        return self._arrived_before_restart + since_start
 
     def places_in(self, particles: Particles) -> np.ndarray:
         """For each row of the folder's outputs, its place in this table or -1. Empty if there are none."""
@@ -83,20 +90,26 @@ class LiveFolder:
     def take(self, particles: Particles, may_restart: bool = False) -> bool:
         """Bring the results up to these rows, and say whether any was written.
 
-        With `may_restart`, classes that have lost all their rows are given up.
+        Classes that the table has outgrown are given up. With `may_restart`, so are classes that have lost
+        all their rows.
         """
         overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
         refuse_existing([self._folder.path / name for name in OUTPUTS], True, particles.input_paths)
         refuse_existing(self._folder.unrecorded([STAMP_NAME]), overwrite)
+        earlier_warnings = len(self._runtime.warnings)
         try:
             if has_classes(self._folder):
                 return self._go_on(self._state_before(overwrite), particles)
         except CannotUpdate as obstacle:
-            overwrite |= may_restart and isinstance(obstacle, OtherRows)
+            if isinstance(obstacle, _Outgrown) or (may_restart and isinstance(obstacle, OtherRows)):
+                overwrite = True
             if not overwrite:
                 raise
-            self._runtime.log(f"Starting again: {obstacle.reason}")
+            del self._runtime.warnings[earlier_warnings:]  # These are about the classes that are given up.
+            self._runtime.log(f"Starting again, with new class numbers: {obstacle.reason}")
         check_average_options(particles, self.options.classes, self.options.box)
+        self._arrived_before_restart = self.arrived
+        self._state = None
         # Only the files of a run that was stopped before it had classes are replaced unasked.
         run_stages(particles, self._folder, self.options, self._runtime, overwrite, follow_changes=True)
         return self._go_on(self._adopted(), particles)
@@ -111,8 +124,15 @@ class LiveFolder:
         digest, new = particles.fingerprint(stacks=False), len(found.new)
         if digest == history.table_digest and not new and all(map(self._folder.is_finished, RUN_STAGES)):
             return False
-        runtime.log(_task(state, found))
         step = step_in_arrival_order(path, state, kept, found, particles, self.options, runtime)
+        if step.outgrows_its_classes:
+            raise _Outgrown(
+                path,
+                f"the {step.classified_count:,} earlier rows are too few to show where the classes of "
+                f"{particles.count:,} lie",
+            )
+        for line in task_lines(state, found, step):
+            runtime.log(line)
         updated = in_table_order(step, updated_by(step), found, particles)
         history = replace(
             updated.state.history,
@@ -123,13 +143,8 @@ class LiveFolder:
         )
         self._state = replace(updated.state, history=history)
         self._write(particles, updated._replace(state=self._state))
-        if len(born := np.flatnonzero(~self._state.book.goes_on_from(state.book)) + 1):
-            runtime.log(f"New classes: {', '.join(map(str, born))}")
-        if lingering := self._state.lingering.sum():
-            runtime.log(
-                f"Removed rows that are still in the averages: {lingering:,}, and at most "
-                f"{MOST_LINGERING:.0%} of any class"
-            )
+        for line in outcome_lines(step, self._state):
+            runtime.log(line)
         return True
 
     def _stored_state(self) -> LiveState | None:
@@ -163,13 +178,3 @@ class LiveFolder:
                     write_graph(staging / name, graph_file, destination=path / name)
                 write_state(staging, state)
             write_results(staging, path, particles, classification, graphs.refined, runtime, page)
-
-
-def _task(state: LiveState, found: Comparison) -> str:
-    """For the log."""
-    count, new = len(found.staying), len(found.new)
-    if removed := len(found.earlier) - count:
-        return f"Removing {removed:,} of {len(found.earlier):,} rows" + f", and adding {new:,}" * bool(new)
-    if new:
-        return f"Adding {new:,} rows to {count:,}"
-    return "Keeping what later updates need" if state.sums is None else "Writing the results for this table"

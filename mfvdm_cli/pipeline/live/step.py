@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfvdm_cli.classes.assigning import default_class_count
 from mfvdm_cli.classes.assignment import Assignment
+from mfvdm_cli.classes.partition import fed_classes
+from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.limits import MIN_BOX
@@ -79,6 +82,31 @@ class UpdateStep:
         is_outgrown = len(self.old_usable_rows) <= width + 1 and count > self.old_count
         has_grown = count >= self.runtime.schedule.relearn_growth * self.state.history.learnt_rows
         return self.has_every_image and (is_outgrown or has_grown)
+
+    @property
+    def learns_afresh(self) -> bool:
+        """Whether training starts from scratch, and not from the folder's templates."""
+        has_grown = (
+            self.particles.count >= self.runtime.schedule.restart_growth * self.state.history.started_rows
+        )
+        return self.needs_training and has_grown
+
+    @property
+    def classified_count(self) -> int:
+        """How many rows have a class already: those that stay, and those that come back."""
+        return int(np.count_nonzero(self.book.labels >= 0))
+
+    @property
+    def outgrows_its_classes(self) -> bool:
+        """Whether the new rows swamp earlier ones that are too few to show where the classes lie.
+
+        Only the earlier rows tie a class's number to a view, so the numbers could not keep their meaning.
+        """
+        count = self.particles.count
+        classes = self.options.classes or default_class_count(count)
+        is_swamped = count >= self.runtime.schedule.restart_growth * self.classified_count
+        are_too_few = self.classified_count < FEWEST_MOLECULES * fed_classes(classes, count)
+        return is_swamped and are_too_few and classes <= count  # A new run refuses more classes than rows.
 
     @cached_property
     def source(self) -> Particles:

@@ -17,7 +17,13 @@ from mfvdm_cli.classes.assigning import (
 )
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import turned_back
-from mfvdm_cli.classes.placing import junk_classes, placed, with_junk_classes, with_view_classes
+from mfvdm_cli.classes.placing import (
+    junk_classes,
+    placed,
+    with_junk_classes,
+    with_view_classes,
+    without_unused_classes,
+)
 from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.classes.summary import summarised
 from mfvdm_cli.files.graphs.graph_file import GraphFile
@@ -63,6 +69,7 @@ def _extended(step: UpdateStep) -> Updated:
         part = placed(
             book[rows], prepared, arrivals, _views(step, fit), verdicts[places], row_counts, False, runtime
         )
+        part = _without_unused_classes(step, everyone, part)
     with runtime.timed("averages"):
         unsummed = np.flatnonzero((rows >= step.old_count) | (state.sums is None))
         opened = np.bincount(state.book.labels, minlength=len(part.kinds)) == 0
@@ -80,8 +87,7 @@ def _trained_again(step: UpdateStep) -> Updated:
     """The stages again, from the folder's poses. Classes keep their numbers and the way that they stand."""
     runtime, options, history, count = step.runtime, step.options, step.state.history, step.particles.count
     prepared = prepare(step.source, options.preparing, runtime)
-    goes_on = count < runtime.schedule.restart_growth * history.started_rows
-    earlier = step.earlier_fit(prepared) if goes_on else None
+    earlier = None if step.learns_afresh else step.earlier_fit(prepared)
     initial = find_neighbors(prepared, runtime) if earlier is None else _first_graph(step, prepared, earlier)
     refined = refine_particles(prepared, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
     graphs, fit, rows = Graphs(initial, refined), saved_fit(prepared, refined), prepared.rows
@@ -103,6 +109,7 @@ def _trained_again(step: UpdateStep) -> Updated:
             True,
             runtime,
         )
+        part = _without_unused_classes(step, prepared, part)
     with runtime.timed("averages"):
         sums, poses, conditioning = accumulate(
             prepared,
@@ -178,6 +185,11 @@ def _grown_book(
     count, scores = step.particles.count, np.maximum(_scores(graphs, everyone), step.options.keep_junk)
     verdicts = image_verdicts(fit, scores, step.runtime.map)
     return with_junk_classes(step.book, verdicts, len(verdicts) < count, step.old_arrivals), verdicts
+
+
+def _without_unused_classes(step: UpdateStep, everyone: Prepared, placed_rows: Assignment) -> Assignment:
+    has_set_aside = len(everyone.rows) < step.particles.count
+    return without_unused_classes(placed_rows, len(step.state.book.kinds), has_set_aside)
 
 
 def _concluded(
