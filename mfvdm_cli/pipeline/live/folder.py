@@ -42,7 +42,7 @@ from mfvdm_cli.store.result_folder import ResultFolder
 
 
 class _Outgrown(CannotUpdate):
-    """The classes are of so few rows that their numbers cannot be carried on. Nothing of worth is lost."""
+    """So few rows have a class that a relearning could not carry the class numbers on."""
 
 
 class LiveFolder:

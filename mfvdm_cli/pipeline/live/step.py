@@ -100,8 +100,10 @@ class UpdateStep:
     def outgrows_its_classes(self) -> bool:
         """Whether the new rows swamp earlier ones that are too few to show where the classes lie.
 
-        Only the earlier rows tie a class's number to a view, so the numbers could not keep their meaning.
+        When the templates are learnt again, only the earlier rows tie a class's number to a view.
         """
+        if not self.needs_training:
+            return False
         count = self.particles.count
         classes = self.options.classes or default_class_count(count)
         is_swamped = count >= self.runtime.schedule.restart_growth * self.classified_count
