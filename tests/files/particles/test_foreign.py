@@ -61,6 +61,7 @@ def test_a_spider_image_is_known_under_any_name_and_within_a_table(tmp_path, byt
 
 
 @pytest.mark.relion
+@pytest.mark.filterwarnings("ignore:MRC file is")  # RELION writes a header for one image only.
 def test_both_files_of_an_imagic_stack_that_relion_can_read_are_named(tmp_path):
     headers = np.zeros((COUNT, 256), "<i4")
     headers[:, 0] = np.arange(1, COUNT + 1)
