@@ -82,9 +82,9 @@ def _in_best_group(passes: Passes) -> _Begun:
         initial = initial_maps(passes, 1)
         candidates = {"C1": initial.volumes} | plausible_candidates(passes, initial)
     with passes.host.timed("refinement"):
-        contest = group_contest("start", passes, candidates, None)
+        contest = group_contest("start", passes, candidates, None, will_impose=True)
     with passes.host.timed("starts"):
-        if (best := contest.best) != "C1":
+        if (best := contest.chosen) != "C1":
             initial = initial_maps(replace(passes, symmetry=best), 1, candidates[best])
     return _Begun(contest.entrants[best], initial, contest)
 

@@ -105,6 +105,25 @@ class GroupContest:
         """The largest group that holds. C1 always does."""
         return max(filter(self.holds, self.entrants), key=group_order)
 
+    def is_supported(self, name: str) -> bool:
+        """Tell whether the particles speak for a group, beyond not speaking against it.
+
+        It must lead C1. An axis above two-fold may lead a group that excludes it instead, because clear
+        particles give C1 as good a map. Two-fold axes may not, since they fit any long blob.
+        """
+        if name == "C1":
+            return True
+        others = ["C1"]
+        if not is_subgroup(name, "D2"):
+            others += [o for o in self.entrants if not (is_subgroup(name, o) or is_subgroup(o, name))]
+        return any(self.gains[name, other].sigmas >= _SUGGESTIVE for other in others)
+
+    @property
+    def chosen(self) -> str:
+        """The largest group that holds and is supported, which may be imposed though nobody named it."""
+        names = [name for name in self.entrants if self.holds(name) and self.is_supported(name)]
+        return max(names, key=group_order, default="C1")
+
 
 def _compare(contest: GroupContest, names: list[str], rows: np.ndarray) -> list[str]:
     """Renew the gains among some entrants. Returns those that lead, within the spread between runs."""
@@ -122,11 +141,17 @@ def _compare(contest: GroupContest, names: list[str], rows: np.ndarray) -> list[
 
 
 def group_contest(
-    title: str, passes: Passes, candidates: dict[str, np.ndarray], given: str | None
+    title: str,
+    passes: Passes,
+    candidates: dict[str, np.ndarray],
+    given: str | None,
+    *,
+    will_impose: bool = False,
 ) -> GroupContest:
     """Refine (M, size, size, size) starts, by their groups, on ever more particles. One group is C1.
 
     The contest ends once the `given` group, or else the largest unbeaten one, is beaten or is in the lead.
+    If the caller `will_impose` the winner, that must be supported too.
     """
     contest, running, size = GroupContest({}, {}), list(candidates), passes.fewest * len(candidates["C1"])
     if len(running) > 1:
@@ -144,7 +169,8 @@ def group_contest(
         leading = _compare(contest, running, rows)
         running = [name for name in running if not contest.beaten_by(name)]
         tested = given or max(running, key=group_order)
-        if tested not in running or (contest.holds(tested) and any(is_subgroup(tested, n) for n in leading)):
+        has_won = contest.holds(tested) and any(is_subgroup(tested, n) for n in leading)
+        if tested not in running or (has_won and (contest.is_supported(tested) or not will_impose)):
             break
         # A subgroup that has fallen behind stays true, and has no more to tell.
         behind = [

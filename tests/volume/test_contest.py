@@ -46,6 +46,22 @@ def test_a_group_holds_if_it_beats_those_that_exclude_it_and_loses_to_no_subgrou
     assert contest.best == best
 
 
+@pytest.mark.parametrize(
+    ("nats", "chosen"),
+    [
+        ({"C1": 0, "C2": 0.1}, "C1"),
+        ({"C1": 0, "C2": 0.1, "C3": -2}, "C1"),
+        ({"C1": 0, "C2": 0, "D2": -0.1}, "C1"),
+        ({"C1": 0, "C6": 0.1}, "C1"),
+        ({"C1": 0, "C2": 0.3, "D2": 0.1}, "C2"),
+        ({"C1": 0, "C2": 3, "D2": 3}, "D2"),
+        ({"C1": 0, "C4": 0, "C3": -1}, "C4"),
+    ],
+)
+def test_a_group_that_nobody_named_is_not_imposed_on_a_mere_tie(nats, chosen):
+    assert contest_of(**nats).chosen == chosen
+
+
 def test_subgroups_agree_with_the_turns_that_scipy_gives_each_group():
     turns = {n: np.degrees(Rotation.create_group(n).magnitude()).round() for n in ("C1", *USUAL_GROUPS)}
     for name, own in turns.items():
