@@ -1,6 +1,8 @@
 """What `mfvdm select` writes for other programs and for papers: templates, figures and cryoSPARC's files."""
 
+import re
 import subprocess
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import mrcfile
@@ -16,7 +18,9 @@ from scipy import ndimage
 
 from mfvdm_cli import api
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.files.selections.class_averages import read_averages
+from mfvdm_cli.files.relion.paths import naming_for
+from mfvdm_cli.files.selections.class_averages import read_averages, write_averages
+from mfvdm_cli.imaging.fourier import pixel_radii
 from mfvdm_cli.report.figure import sharpened
 from mfvdm_cli.store.result_files import ResultFiles
 
@@ -34,13 +38,15 @@ def relion(root, command):
     assert done.returncode == 0, (
         done.stdout + done.stderr
     )  # Without Ghostscript, the picker's log has errors.
+    return done.stdout
 
 
 def test_averages_come_in_the_order_given_without_the_empty(cli, tmp_path):
     outcome = cli("select", classified(tmp_path), "--classes", "3,4,1", "--averages", tmp_path / "t.mrcs")
     assert "left out: 4" in outcome.stderr and outcome.stdout == f"{tmp_path / 't.mrcs'}\n"
     with mrcfile.open(tmp_path / "t.mrcs") as stack:
-        np.testing.assert_array_equal(stack.data, planted().averages[[2, 0]])
+        inside = pixel_radii(BOX) < planted().diameter_angstrom / 2 / PIXEL_SIZE - 1
+        np.testing.assert_array_equal(stack.data[:, inside], planted().averages[[2, 0]][:, inside])
         assert stack.voxel_size.x == PIXEL_SIZE
     table = starfile.read(tmp_path / "t.star")
     assert list(table.rlnClassNumber) == [3, 1] and list(table.rlnEstimatedResolution) == [20, 6.5]
@@ -91,6 +97,22 @@ def test_relion_picks_with_the_templates_and_extracts_again_on_the_centres(cli, 
     # The first class has its highest spot at its centre.
     mean = all_images(again)[result.labels == 0].mean(axis=0)
     assert np.unravel_index(ndimage.gaussian_filter(mean, 1).argmax(), mean.shape) == (BOX // 2, BOX // 2)
+
+
+@pytest.mark.relion
+@pytest.mark.parametrize("diameter_px", [12.6, 20])
+def test_relions_picker_measures_the_particles_diameter_on_the_templates(tmp_path, diameter_px):
+    folder, rng = classified(tmp_path), np.random.default_rng(0)
+    averages = read_averages(folder / "run_classes.mrcs", ResultFiles(folder).classes).of([1, 2])
+    noisy = replace(averages, images=averages.images + rng.normal(0, 0.1, averages.images.shape))
+    write_averages(tmp_path / "t.mrcs", noisy, naming_for(tmp_path, []), diameter_px * PIXEL_SIZE)
+    # The picker crashes if it finds nothing.
+    micrograph = np.pad(averages.images[0], 2 * BOX) + rng.normal(size=(5 * BOX, 5 * BOX))
+    mrcfile.write(tmp_path / "a.mrc", micrograph.astype(np.float32))
+    options = f"--angpix {PIXEL_SIZE} --ang 180 --threshold 0 --max_stddev_noise -1 --skip_optimise_scale"
+    said = relion(tmp_path, f"autopick --i a.mrc --ref t.star --odir Pick/ {options}")
+    measured_angstrom = float(re.search(r"diameter to ([\d.]+) Angstrom", said)[1])
+    assert measured_angstrom / PIXEL_SIZE == pytest.approx(diameter_px, abs=2)
 
 
 def test_a_figure_shows_the_classes_in_order_on_white_over_a_true_scale_bar(cli, tmp_path):

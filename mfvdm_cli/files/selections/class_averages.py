@@ -13,8 +13,10 @@ from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.images import open_stack
 from mfvdm_cli.files.relion.paths import Naming, image_names
+from mfvdm_cli.imaging.fourier import soft_disc
 
 _MOST_AVERAGES = 2000
+_TEMPLATE_EDGE, _LEAST_EDGE_PX = 0.1, 2  # in radii, and in pixels: the width over which a template fades
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,29 @@ def read_averages(path: Path, classes: Table) -> Averages:
     return Averages(images, pixel_size_angstrom or 1.0, np.arange(1, len(classes) + 1), classes)
 
 
-def write_averages(staged: Path, averages: Averages, naming: Naming) -> None:
-    """Write a stack that will go to `naming.folder`, and its table beside it."""
+def write_averages(
+    staged: Path, averages: Averages, naming: Naming, diameter_angstrom: float | None = None
+) -> None:
+    """Write templates as a stack that will go to `naming.folder`, and their table beside it.
+
+    They are masked to the particle's diameter, if that is known.
+    """
     count, box = averages.images.shape[:2]
-    write_stack(staged, [averages.images], count, box, averages.pixel_size_angstrom)
+    images = averages.images
+    if diameter_angstrom is not None:
+        images = _as_templates(images, diameter_angstrom / 2 / averages.pixel_size_angstrom)
+    write_stack(staged, [images], count, box, averages.pixel_size_angstrom)
     names = image_names(np.arange(1, count + 1), naming.name(naming.folder / staged.name))
     table = averages.table.updated({"rlnReferenceImage": names, "rlnClassNumber": averages.numbers})
     write_star(staged.with_suffix(".star"), {"": table})
+
+
+def _as_templates(images: np.ndarray, radius_px: float) -> np.ndarray:
+    """Fade (K, box, box) averages across the particle's rim, to exactly zero beyond it.
+
+    RELION's picker takes all that differs from a template's corner for the particle.
+    """
+    box = images.shape[-1]
+    edge_px = max(_TEMPLATE_EDGE * radius_px, _LEAST_EDGE_PX)
+    outer_px = min(radius_px + edge_px / 2, box // 2 - 1)
+    return images * soft_disc(box, outer_px - edge_px, edge_px)
