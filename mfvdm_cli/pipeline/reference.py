@@ -2,34 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.atomic_model import is_model_file, read_atoms
-from mfvdm_cli.files.formats.mrc import read_map
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL
-from mfvdm_cli.files.selections.class_averages import Averages, read_averages, read_images
+from mfvdm_cli.files.selections.class_averages import Averages
 from mfvdm_cli.matching.junk import particle_scores
 from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.pipeline.known_molecule import KnownMolecule, read_known_molecule
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
 from mfvdm_cli.report.reference_sheet import write_reference_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.selection.judging import ClassifiedPicks, Comparison, ReferenceJudge
-from mfvdm_cli.selection.known_views import KnownViews, average_views, laid_views, map_views
+from mfvdm_cli.selection.known_views import KnownViews, laid_views
 from mfvdm_cli.store.result_files import ResultFiles, allowed_diameter_angstrom
-from mfvdm_cli.volume.atoms import Atoms
 from mfvdm_cli.volume.inputs import ImageGeometry
 
 SHOWN_SCORE = 0.5
 _PERIODS = 16  # across the particle, that are compared: finer detail would need many more views
-_WIDEST_MODEL = 4  # in widths of the box
-
-Viewer = Callable[[int, float, np.random.Generator], KnownViews]  # from a box and its pixel size in Å
 
 
 class PickVerdicts(NamedTuple):
@@ -42,81 +36,40 @@ class Judgement:
     """n picks in K classes against a reference."""
 
     comparison: Comparison
-    picks: PickVerdicts | None  # None if the sample is something else
+    picks: PickVerdicts | None  # None unless some class shows the reference
     views: KnownViews
     radius_px: float  # of the particles, in the views' pixels
     matches: np.ndarray  # (K, box, box) each class's best view, laid on it
+    is_ruled_out: bool  # the classes are clear enough to show that they are something else
 
 
-def open_reference(path: Path, log: Callable[[str], None]) -> Viewer:
-    """Read and check the reference before any long work."""
-    if is_model_file(path):
-        return partial(_model_views, path, read_atoms(path, log))
-    if path.suffix == ".star" and path.with_suffix(".mrcs").is_file():  # as --averages writes them
-        path = path.with_suffix(".mrcs")
-    if path.is_dir() or path.suffix == ".star":
-        path = _averages_or_map(files := ResultFiles(path))
-        if path.suffix == ".mrcs":
-            averages = read_averages(path, files.classes)
-            return _viewer(
-                path, average_views, averages.of(_reliable(files)).images, averages.pixel_size_angstrom
-            )
-    if path.suffix.lower() == ".mrcs":
-        return _viewer(path, average_views, *read_images(path))
-    return _viewer(path, map_views, *read_map(path))
+def open_reference(path: Path, log: Callable[[str], None]) -> KnownMolecule:
+    """Read and check the reference before any long work, and say what was read."""
+    molecule = read_known_molecule(path)
+    log(molecule.description)
+    return molecule
 
 
-def _averages_or_map(files: ResultFiles) -> Path:
-    if not files.is_3d:
-        return Path(f"{files.start}_classes.mrcs")
-    if len(files.classes) > 1:
-        raise MfvdmError(f"{files.model_path} lists several maps. Give --reference the file of one.")
-    return Path(f"{files.start}_class001.mrc")
-
-
-def _reliable(files: ResultFiles) -> list[int]:
-    if RELIABLE_LABEL not in files.classes or not (numbers := files.chosen(None)):
-        raise MfvdmError(
-            f"{files.model_path} marks no class as reliable. Write the good ones with 'mfvdm select "
-            "--classes LIST --averages FILE.mrcs', and give that file as the reference."
-        )
-    return numbers
-
-
-def _viewer(
-    path: Path, make: Callable[..., KnownViews], values: np.ndarray, pixel_size: float | None
-) -> Viewer:
-    if not pixel_size:
-        raise MfvdmError(
-            f"{path} has no pixel size in its header. Set one, for instance with "
-            "relion_image_handler --force_header_angpix."
-        )
-    if values.min() == values.max():
-        raise MfvdmError(f"{path} has the value {values.min():g} everywhere. Give one that shows a molecule.")
-    return lambda box, wanted_angstrom, rng: make(values, wanted_angstrom / pixel_size, box, rng)
-
-
-def _model_views(
-    path: Path, atoms: Atoms, box: int, pixel_size: float, rng: np.random.Generator
-) -> KnownViews:
-    size = max(2 * int(atoms.diameter_angstrom / pixel_size / 2) + 4, box)  # or its ends would wrap round
-    if size > _WIDEST_MODEL * box:
-        raise MfvdmError(
-            f"{path} is {atoms.diameter_angstrom:.0f} Å across, and the images only "
-            f"{box * pixel_size:.0f} Å. Give a model of the part that was picked."
-        )
-    return map_views(atoms.density(size, pixel_size), 1, box, rng)
-
-
-def judge_by_reference(files: ResultFiles, viewer: Viewer, root: str | None, runtime: Runtime) -> Judgement:
+def judge_by_reference(
+    files: ResultFiles, molecule: KnownMolecule, root: str | None, runtime: Runtime
+) -> Judgement:
+    """Compare the classes with the molecule and, if they show it, judge every pick."""
+    for warning in molecule.warnings:
+        runtime.warn(warning)
     particles = _open_classified(files, root)
+    molecule.check_scale(particles.box * particles.pixel_size_angstrom)
     diameter = files.diameter_angstrom and allowed_diameter_angstrom(files.diameter_angstrom, particles)
     prepared = prepare(particles, PrepareOptions(diameter_angstrom=diameter), runtime)
     with runtime.timed("reference"):
         rng, reach = np.random.default_rng(runtime.seed), Reach(prepared.radius_px, prepared.max_shift_px)
         geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis)
         operator = geometry.operator(min(geometry.band_of(_PERIODS), prepared.box // 2), "C1")
-        views = viewer(prepared.box, prepared.pixel_size_angstrom, rng)
+        views = molecule.views(prepared.box, prepared.pixel_size_angstrom, rng)
+        if not views.images.any():
+            raise MfvdmError(
+                f"{molecule.path} is {molecule.width_angstrom:,.0f} Å across, and has nothing within the "
+                "width of the images around its centre. Give the part that was picked."
+            )
         judge = ReferenceJudge(_picks(files, prepared), views, operator, reach, runtime.map, rng)
         runtime.log(f"Comparing {len(files.classes)} classes with {len(views.images)} views of the reference")
         comparison, verdicts = judge.compare(len(files.classes)), None
@@ -125,7 +78,10 @@ def judge_by_reference(files: ResultFiles, viewer: Viewer, root: str | None, run
             log_odds, seen = judge.log_odds(comparison)
             verdicts = PickVerdicts(*map(prepared.for_every_row, (particle_scores(log_odds), seen)))
         matches = comparison.sign * laid_views(views.images, comparison.likeness)
-    return Judgement(comparison, verdicts, views, prepared.radius_px, matches)
+    is_judged = files.classes.flags(RELIABLE_LABEL) if RELIABLE_LABEL in files.classes else None
+    return Judgement(
+        comparison, verdicts, views, prepared.radius_px, matches, comparison.rules_out(is_judged)
+    )
 
 
 def show_judgement(
@@ -135,22 +91,42 @@ def show_judgement(
     comparison, name, count = judgement.comparison, reference.absolute().name, len(class_numbers)
     shown = np.zeros(count, bool) if judgement.picks is None else judgement.picks.scores >= SHOWN_SCORE
     members, showing = (np.bincount(class_numbers - 1, part, len(averages.images)) for part in (None, shown))
-    title = f"{shown.sum():,} of {count:,} picks show {name}" if shown.any() else f"The sample is not {name}"
+    if shown.any():
+        title = f"{shown.sum():,} of {count:,} picks show {name}"
+    elif judgement.is_ruled_out:
+        title = f"The sample is not {name}"
+    else:
+        title = f"These classes cannot tell whether the sample is {name}"
     key = (
         f"Each class, and on its right the best view. Chance gives a correlation of {comparison.chance:.2f}."
     )
     shares, correlations = showing / np.maximum(members, 1), comparison.likeness.correlations
     write_reference_sheet(sheet_path, (title, key), averages, judgement.matches, correlations, shares)
     if not shown.any():
-        reason = (
-            "Every pick is likelier something else" if comparison.is_recognised else _evidence(comparison)
-        )
-        raise MfvdmError(
-            f"The sample is something else than {reference}, so no particles were written. {reason}. Look "
-            f"at {sheet_path}. If the pairs differ only in size, check both pixel sizes. If the molecule is "
-            "rare or the classes are blurred, classify again with more classes or more particles."
-        )
+        raise MfvdmError(_refusal(judgement, reference, sheet_path))
     return shares
+
+
+def _refusal(judgement: Judgement, reference: Path, sheet_path: Path) -> str:
+    """Say why no pick was kept, and claim no more than the classes show."""
+    comparison = judgement.comparison
+    if judgement.is_ruled_out:
+        return (
+            f"The sample is something else than {reference}, so no particles were written. "
+            f"{_evidence(comparison)}. Look at {sheet_path}. If the pairs differ only in size, check both "
+            "pixel sizes. If the molecule is rare, classify again with more classes or more particles."
+        )
+    if comparison.is_recognised:
+        reason = "No single pick is likelier to show it than something else"
+    elif comparison.matching.any():
+        reason = "That is well above chance, but proves nothing"
+    else:
+        reason = "These classes hold too little sure detail for even the right molecule to reach that"
+    return (
+        f"The data cannot tell whether the sample is {reference}, so no particles were written. "
+        f"{_evidence(comparison)}. {reason}. Look at {sheet_path}. Classify again with more particles or "
+        "fewer classes, or select without --reference."
+    )
 
 
 def _evidence(comparison: Comparison) -> str:

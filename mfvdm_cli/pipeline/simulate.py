@@ -11,9 +11,10 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import refuse_existing, whole_files
-from mfvdm_cli.files.formats.atomic_model import is_model_file, read_atoms
+from mfvdm_cli.files.formats.atomic_model import is_model_file, read_atomic_model
+from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc import read_map, write_stack
-from mfvdm_cli.files.limits import MAX_MAP_SIDE
+from mfvdm_cli.files.limits import MAX_MODEL_SIDE, MAX_VOXEL_ANGSTROM, MIN_VOXEL_ANGSTROM
 from mfvdm_cli.files.particles.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.runtime.context import Runtime
@@ -27,6 +28,7 @@ __all__ = ["SimulationSettings", "simulate"]
 
 _PIXELS_PER_BATCH = 2**21
 _SMALLEST_BATCH = 128  # each batch pays for an FFT of the map
+_LEAST_MAP_PX = 2  # across a map of a mixture, in the images
 _MODEL_BOX, _MODEL_WIDTH = 128, 1.5  # the box around an atomic model, in pixels and in its diameters
 
 
@@ -94,6 +96,12 @@ def _load_projectors(
     width_angstrom, size = max((len(volume) * voxel_size, len(volume)) for volume, voxel_size in maps)
     box = settings.box or int(np.clip(size, *BOX_RANGE))
     pixel_size = width_angstrom / box
+    for path, (volume, voxel_size) in zip(paths, maps, strict=True):
+        if len(volume) * voxel_size < _LEAST_MAP_PX * pixel_size:
+            raise MfvdmError(
+                f"{path} is {len(volume) * voxel_size:,.4g} Å wide, and would be a dot in the widest map's "
+                f"box of {width_angstrom:,.0f} Å. Check the voxel sizes in their headers."
+            )
     projectors = tuple(make_projector(volume, box, voxel_size / pixel_size) for volume, voxel_size in maps)
     return projectors, float(f"{pixel_size:.7g}")  # a header holds no more digits
 
@@ -105,6 +113,8 @@ def _load_map(
         return _model_map(path, settings, runtime)
     if path.suffix.lower() == ".mrcs":
         raise MfvdmError(f"{path} is named as a stack of images; give a 3D map (.mrc or .map).")
+    if not holds_map(path):
+        raise MfvdmError(f"{path} holds a stack of images; give a 3D map or an atomic model.")
     volume, voxel_size_angstrom = read_map(path)
     if volume.min() == volume.max():
         raise MfvdmError(f"{path} has the value {volume.min():g} everywhere; give a map of a molecule.")
@@ -116,20 +126,38 @@ def _load_map(
                 f"{path} has no voxel size in its header, and {need} needs one; give --voxel-size."
             )
         runtime.warn(f"{path} has no voxel size in its header; taking 1 Å. Set it with --voxel-size.")
-    return volume / np.abs(volume).max(), voxel_size_angstrom or 1.0  # so that squares fit float32
+        voxel_size_angstrom = 1.0
+    if not MIN_VOXEL_ANGSTROM <= voxel_size_angstrom <= MAX_VOXEL_ANGSTROM:
+        raise MfvdmError(
+            f"{path} has voxels of {voxel_size_angstrom:g} Å by its header, but the limits are "
+            f"{MIN_VOXEL_ANGSTROM:g} to {MAX_VOXEL_ANGSTROM:,} Å; give the right size with --voxel-size."
+        )
+    runtime.log(f"Read {path.name}: a map of {len(volume)} px at {voxel_size_angstrom:.4g} Å")
+    return volume / np.abs(volume).max(), voxel_size_angstrom  # so that squares fit float32
 
 
 def _model_map(path: Path, settings: SimulationSettings, runtime: Runtime) -> tuple[np.ndarray, float]:
     """A model has no grid of its own, so --box and --voxel-size set one."""
-    atoms, voxel_size = read_atoms(path, runtime.log), settings.voxel_size_angstrom
+    atoms, description, warnings = read_atomic_model(path)
+    runtime.log(description)
+    for warning in warnings:
+        runtime.warn(warning)
+    voxel_size = settings.voxel_size_angstrom
     width_angstrom = _MODEL_WIDTH * atoms.diameter_angstrom
     size = settings.box or (2 * math.ceil(width_angstrom / voxel_size / 2) if voxel_size else _MODEL_BOX)
     voxel_size = voxel_size or math.ceil(100 * width_angstrom / size) / 100
-    if size > MAX_MAP_SIDE or size * voxel_size < atoms.diameter_angstrom:
+    if size * voxel_size < atoms.diameter_angstrom:
         raise OptionError(
-            f"{path} is {atoms.diameter_angstrom:.0f} Å across, which {min(size, MAX_MAP_SIDE)} px of "
-            f"{voxel_size:g} Å cannot hold. Raise --voxel-size, or leave it out."
+            f"{path} is {atoms.diameter_angstrom:.0f} Å across, which {size} px of {voxel_size:g} Å cannot "
+            "hold. Raise --voxel-size, or leave it out."
         )
+    if size > MAX_MODEL_SIDE:
+        advice = "Lower --box" if settings.box else "Raise --voxel-size"
+        raise OptionError(
+            f"{path} would need a grid of {size:,} px at {voxel_size:g} Å; the limit for an atomic model is "
+            f"{MAX_MODEL_SIDE} px. {advice}, or leave it out."
+        )
+    size = max(size, BOX_RANGE[0])
     volume = atoms.density(size, voxel_size)
     return volume / volume.max(), voxel_size
 

@@ -67,6 +67,26 @@ class ClassMeans:
             found.append(_searched(self.basis, some, detail * phases).correlations)
         return float(np.median(found))
 
+    def attainable_correlations(self) -> np.ndarray:
+        """Estimate the (K,) correlation that `best_likeness` would find with each class's own molecule.
+
+        Two kinds of noise lower it. The members' plain noise shrinks as they are averaged. The noise that
+        they were aligned by does not: the best of N poses finds a squared signal-to-noise ratio of about
+        2 ln N in noise alone, and that much of each member's detail may be the template's own echo.
+        """
+        basis, tiny = self.basis, 1e-30
+        powers = power(self.coefficients)
+        weights = power(self._detail(self.coefficients)) / (powers + tiny)
+        noise_shares = np.sum(weights * self._noise_powers, axis=1) / (
+            np.sum(weights * powers, axis=1) + tiny
+        )
+        signals = (powers - self._noise_powers) * self.sums.gains
+        member_signals = signals[:, basis.frequencies > 0].sum(axis=1) / np.maximum(self.sums.members, 1)
+        turns = 2 * int(basis.frequencies.max()) + 1
+        shifts = len(shift_grid(_WIDEST_SHIFT * basis.box, lattice_spacing_px(basis.box, basis.band)))
+        echo_shares = 2 * np.log(self._is_filled.sum() * turns * shifts) / np.maximum(member_signals, tiny)
+        return np.sqrt(np.clip(1 - noise_shares, 0, 1) * np.clip(1 - echo_shares, 0, 1))
+
     def _detail(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, C) with the same power in every ring, as far as the better classes hold signal."""
         powers = power(coefficients) @ self._near / (self.basis.freedoms @ self._near)
@@ -83,11 +103,16 @@ class ClassMeans:
         return np.exp(-(((rings[:, None] - rings) / _SMOOTHING_RINGS) ** 2) / 2).astype(np.float32)
 
     @cached_property
+    def _noise_powers(self) -> np.ndarray:
+        """(K, C) what the members' noise leaves in `coefficients`, if it had no say in their poses."""
+        gains = self.sums.gains
+        return self.sums.noise_shares * gains / (gains + 1) ** 2 * self.basis.freedoms
+
+    @cached_property
     def _signal_shares(self) -> np.ndarray:
         """(C,) the Wiener filter of the upper quartile of the classes."""
-        gains = self.sums.gains
-        noise = self.sums.noise_shares * gains / (gains + 1) ** 2 * self.basis.freedoms
-        noise, whole = (part[self._is_filled] @ self._near for part in (noise, power(self.coefficients)))
+        noise = self._noise_powers[self._is_filled] @ self._near
+        whole = power(self.coefficients)[self._is_filled] @ self._near
         return np.quantile(1 - noise / (whole + 1e-30), 0.75, axis=0).clip(1e-2).astype(np.float32)
 
 

@@ -59,6 +59,7 @@ class Comparison(NamedTuple):
     chance: float  # the correlation that any class reaches with something or other
     templates: np.ndarray  # (M, C) the reference's views, at the scale of the classes that match it
     sign: int  # of the molecules against the solvent
+    attainable: np.ndarray  # (K,) the correlation of each class with its own molecule, whatever that is
 
     def beyond_chance(self, factor: float) -> float:
         return float(np.tanh(factor * np.arctanh(min(self.chance, _HIGHEST_CHANCE))))
@@ -72,6 +73,22 @@ class Comparison(NamedTuple):
     def is_recognised(self) -> bool:
         return bool(self.likeness.correlations.max() > self.needed_correlation)
 
+    @property
+    def matching(self) -> np.ndarray:
+        """(K,) marks the classes that resemble the reference well beyond chance."""
+        return self.likeness.correlations > self.beyond_chance(_MATCHING)
+
+    def rules_out(self, is_judged: np.ndarray | None = None) -> bool:
+        """Tell whether no class matches, though most picks lie in classes that would have been recognised.
+
+        Only the picks of the classes that (K,) `is_judged` marks count; by default all do.
+        """
+        members = self.classes.sums.members
+        if is_judged is not None:
+            members = np.where(is_judged, members, 0)
+        is_clear = self.attainable > self.needed_correlation
+        return not self.matching.any() and bool(members[is_clear].sum() > members.sum() / 2)
+
 
 def _sums(operator: ProjectionOperator, count: int, task: tuple[Spectra, Matches]) -> Statistics:
     spectra, matches = task
@@ -84,10 +101,10 @@ def _matched(
 ) -> tuple[Matches, PickTerms]:
     (picks, seed), mixture = task, search.mixture
     values, ctf_power = picks.spectra.read(len(mixture.basis.functions))
-    last, centres_px = Matches.unknown(picks.origins_px), np.zeros_like(picks.origins_px)
+    last = Matches.unknown(picks.origins_px)
     everywhere, rng = np.ones(len(last), bool), np.random.default_rng(seed)
-    matches = search.match(np.ascontiguousarray(values), ctf_power, centres_px, last, everywhere, rng)
-    return matches, pick_terms(mixture, views, values, ctf_power, matches)
+    matches = search.match(np.ascontiguousarray(values), ctf_power, picks.origins_px, last, everywhere, rng)
+    return matches, pick_terms(mixture, views, values, ctf_power, matches, picks.origins_px)
 
 
 def _weighed(
@@ -125,7 +142,7 @@ class ReferenceJudge:
         sign = density_sign(basis.disc.images(spectra * basis.disc.from_rings(to_signal)[: spectra.shape[1]]))
         templates = sign * mixture_of_images(self.views.images, basis, to_signal).templates
         likeness, chance = classes.best_likeness(templates), classes.chance_correlation(templates, self.rng)
-        found = Comparison(classes, likeness, chance, templates, sign)
+        found = Comparison(classes, likeness, chance, templates, sign, classes.attainable_correlations())
         if not found.is_recognised:
             return found
         weights = classes.sums.members * np.maximum(likeness.correlations - found.beyond_chance(_MATCHING), 0)
@@ -136,7 +153,7 @@ class ReferenceJudge:
     def log_odds(self, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
         """(n,) that each pick shows the recognised molecule, and (n,) its likeliest view of it."""
         least = comparison.beyond_chance(_MATCHING)
-        matching = comparison.likeness.correlations > least
+        matching = comparison.matching
         mixture = self._completed(comparison, matching, self._sample(matching))
         is_other = comparison.classes.best_likeness(mixture.templates).correlations <= least
         mixture = _with_templates(

@@ -33,7 +33,7 @@ class PickTerms:
     residual_powers: np.ndarray  # (n, C) around the best pose
     profiles: np.ndarray  # (n, C0) the coefficients that no rotation changes, times the CTF
     gains: np.ndarray  # (n, C0) the CTF's power in those
-    shifts_px2: np.ndarray  # (n,)
+    shifts_px2: np.ndarray  # (n,) from the middle of the search
 
     @classmethod
     def joined(cls, parts: list["PickTerms"]) -> "PickTerms":
@@ -41,9 +41,17 @@ class PickTerms:
 
 
 def pick_terms(
-    mixture: Mixture, views: int, spectra: np.ndarray, ctf_power: np.ndarray, matches: Matches
+    mixture: Mixture,
+    views: int,
+    spectra: np.ndarray,
+    ctf_power: np.ndarray,
+    matches: Matches,
+    centres_px: np.ndarray,
 ) -> PickTerms:
-    """Of (n, P) spectra. The mixture's first `views` templates are the molecule's, and it has no junk."""
+    """Measure (n, P) spectra, whose origins were searched around the (n, 2) `centres_px`.
+
+    The mixture's first `views` templates are the molecule's, and it has no junk.
+    """
     basis, rows, origins_px = mixture.basis, np.arange(len(matches)), matches.pose_origins_px[:, 0]
     own, gains = basis.expand(spectra, origins_px), ctf_power @ basis.ring_shares
     best = (
@@ -63,7 +71,8 @@ def pick_terms(
     log_ratios = np.column_stack(
         [molecule, molecule + overlaid - alone, others, np.zeros(len(rows)), clutter]
     )
-    is_round, shifts_px2 = basis.frequencies == 0, np.sum(origins_px**2, axis=1)
+    is_round = basis.frequencies == 0
+    shifts_px2 = np.sum((origins_px - centres_px) ** 2, axis=1)
     return PickTerms(
         log_ratios, power(own) / gains, residual_powers, own.real[:, is_round], gains[:, is_round], shifts_px2
     )

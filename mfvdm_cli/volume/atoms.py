@@ -24,16 +24,22 @@ class Atoms:
         """(n, 3) about the centre of mass."""
         return self.positions_angstrom - np.average(self.positions_angstrom, axis=0, weights=self.scattering)
 
-    @property
+    @cached_property
     def diameter_angstrom(self) -> float:
         """Of the sphere about the centre of mass that holds every atom, and its blur."""
         return 2 * float(np.linalg.norm(self.centred_angstrom, axis=1).max()) + 6
 
     def density(self, size: int, voxel_size_angstrom: float) -> np.ndarray:
-        """A (size, size, size) float32 map [z, y, x], with the centre of mass on voxel size // 2."""
+        """Draw a (size, size, size) float32 map [z, y, x], with the centre of mass on voxel size // 2.
+
+        Atoms outside it are left out, since they would wrap round.
+        """
         places = self.centred_angstrom / voxel_size_angstrom + size // 2
-        x, y, z = np.ascontiguousarray(places.T * (2 * np.pi / size), np.float32)
-        strengths = self.scattering.astype(np.complex64)
+        is_inside = ((places >= 0) & (places < size)).all(axis=1)
+        if not is_inside.any():
+            return np.zeros((size,) * 3, np.float32)
+        x, y, z = np.ascontiguousarray(places[is_inside].T * (2 * np.pi / size), np.float32)
+        strengths = self.scattering[is_inside].astype(np.complex64)
         spectrum = finufft.nufft3d1(
             z, y, x, strengths, (size,) * 3, eps=1e-3, isign=-1, modeord=1, upsampfac=1.25, nthreads=1
         )

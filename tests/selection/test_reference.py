@@ -1,9 +1,12 @@
 """`select --reference` and `--balance`, on classes that are planted from a simulation's truth."""
 
 import re
+import shutil
+import tracemalloc
 from dataclasses import replace
 
 import molecules
+import mrcfile
 import numpy as np
 import pytest
 import starfile
@@ -13,10 +16,16 @@ from specimens import VOXEL_ANGSTROM, correlation, make_specimen
 from mfvdm_cli import api
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.statistics import sufficient_statistics
 from mfvdm_cli.pipeline.reference import judge_by_reference, open_reference
 from mfvdm_cli.selection.balance import balanced
-from mfvdm_cli.selection.class_likeness import _searched
+from mfvdm_cli.selection.class_likeness import ClassMeans, _searched
 from mfvdm_cli.selection.judging import ReferenceJudge
+from mfvdm_cli.selection.known_views import map_views
+from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.rotation import cross_spectra
 from mfvdm_cli.store.result_files import ResultFiles
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.projection import make_projector
@@ -122,7 +131,12 @@ def test_another_molecule_is_said_to_be_so(cli, tmp_path, mixed):
 
 @pytest.mark.parametrize(
     ("volume", "voxel_size", "words"),
-    [(molecules.asymmetric(16), 0, "no pixel size"), (np.ones((16,) * 3, np.float32), 4, "everywhere")],
+    [
+        (molecules.asymmetric(16), 0, "no pixel size"),
+        (np.ones((16,) * 3, np.float32), 4, "everywhere"),
+        (molecules.asymmetric(16), 400, "pixel size of 400 Å"),
+        (molecules.asymmetric(16), 0.02, "pixel size of 0.02 Å"),
+    ],
 )
 def test_a_useless_map_is_refused_at_once(cli, tmp_path, mixed, volume, voxel_size, words):
     reference = molecules.write_map(tmp_path / "a.mrc", volume, voxel_size)
@@ -130,6 +144,75 @@ def test_a_useless_map_is_refused_at_once(cli, tmp_path, mixed, volume, voxel_si
         "select", mixed[0] / "out", "-o", tmp_path / "a.star", "--reference", reference, status=1
     ).stderr
     assert words in stderr and "Preparing" not in stderr
+
+
+def test_a_coarse_map_in_a_wide_box_is_enlarged_only_where_the_images_lie():
+    """The whole map would have 800 px a side, and take 2 GB."""
+    z, y, x = np.indices((100,) * 3) - np.array([30, 55, 61])[:, None, None, None]
+    ball = np.exp(-(x**2 + y**2 + z**2) / 2).astype(np.float32)
+    tracemalloc.start()
+    try:
+        views = map_views(ball, 1 / 8, 64, np.random.default_rng(0))
+        assert tracemalloc.get_traced_memory()[1] < 200e6
+    finally:
+        tracemalloc.stop()
+    y, x = np.indices((64, 64)) - 32
+    assert correlation(views.images[0], np.exp(-(x**2 + y**2) / 2 / 8**2)) > 0.99
+
+
+@pytest.mark.parametrize("space_group", [0, 1])
+def test_averages_in_a_file_named_mrc_are_the_views(tmp_path, mixed, space_group):
+    averages, messages = mrcfile.read(mixed[0] / "out/run_classes.mrcs")[:10], []
+    with mrcfile.new(tmp_path / "templates.mrc", averages) as stack:
+        stack.voxel_size = VOXEL_ANGSTROM
+        stack.header.ispg = space_group
+    molecule = open_reference(tmp_path / "templates.mrc", messages.append)
+    views = molecule.views(BOX, VOXEL_ANGSTROM, np.random.default_rng(0))
+    assert len(views.images) == 10 and correlation(views.images, -averages) > 0.999
+    assert "10 class averages" in messages[0]
+
+
+def test_origins_are_searched_around_the_tables_however_far_those_are_from_zero(tmp_path, mixed, runtime):
+    """Every image is rolled by a third of its box, and its origin says so."""
+    folder, specimen = mixed
+    shutil.copytree(folder / "out", tmp_path / "out")
+    images = np.roll(mrcfile.read(folder / "particles.mrcs"), (-8, 8), (1, 2))
+    mrcfile.write(tmp_path / "rolled.mrcs", images, voxel_size=VOXEL_ANGSTROM)
+    tables = starfile.read(folder / "out/run_data.star")
+    rows = tables["particles"]
+    rows["rlnImageName"] = [f"{n + 1}@{tmp_path / 'rolled.mrcs'}" for n in range(len(rows))]
+    rows["rlnOriginXAngst"] -= 8 * VOXEL_ANGSTROM
+    rows["rlnOriginYAngst"] += 8 * VOXEL_ANGSTROM
+    starfile.write(tables, tmp_path / "out/run_data.star")
+    molecule = open_reference(folder / "map0.mrc", print)
+    kept = judge_by_reference(ResultFiles(tmp_path / "out"), molecule, None, runtime).picks.scores > 0.5
+    assert kept[specimen.maps == 1].mean() > 0.85 and kept[specimen.maps != 1].mean() < 0.15
+
+
+def test_faint_picks_cannot_tell_and_do_not_deny_their_own_molecule(cli, tmp_path):
+    specimen = make_specimen(tmp_path, [molecules.asymmetric(BOX)], count=200, snr=0.004)
+    classification = planted_classification(tmp_path / "map0.mrc", tmp_path, VIEWS)[0]
+    write_class2d(tmp_path, api.open_particles(specimen.picks), classification)
+    call = "select", tmp_path, "-o", tmp_path / "a.star", "--reference", tmp_path / "map0.mrc"
+    stderr = cli(*call, "--threads", 1, status=1).stderr
+    assert "The data cannot tell" in stderr and "is something else" not in stderr
+    assert (tmp_path / "a_reference.png").is_file() and not (tmp_path / "a.star").exists()
+
+
+def test_noise_that_was_aligned_to_templates_promises_no_match():
+    """Each class holds 500 images of noise, turned to fit its template, and so shows that template."""
+    rng, basis = np.random.default_rng(0), fourier_bessel(24, 11, 8)
+    count, size = 2000, len(basis.functions)
+    spectra = basis.disc.transform(rng.normal(size=(count, 24, 24)).astype(np.float32))[:, :size]
+    images, rows = basis.expand(spectra, np.zeros((count, 2), np.float32)), np.arange(count)
+    labels, plain = rows % 4, np.zeros(count, bool)
+    templates = images[:4]
+    angles_rad = best_angles(cross_spectra(images, templates, basis.frequencies, rows, labels, plain))[0]
+    origins_px, ctf_power = np.zeros((count, 2), np.float32), np.ones((count, basis.disc.ring_count), "f4")
+    poses = Matches.certain(labels, plain, angles_rad, origins_px)
+    classes = ClassMeans(basis, sufficient_statistics(basis, 4, spectra, ctf_power, poses, origins_px))
+    assert classes.best_likeness(templates).correlations.min() > 0.8
+    assert classes.attainable_correlations().max() == 0
 
 
 def test_balancing_thins_a_view_that_is_spread_over_classes_of_the_usual_size():

@@ -1,73 +1,59 @@
-"""Reading atomic models, in PDB or mmCIF format, through gemmi."""
+"""Reading an atomic model, in PDB or mmCIF format, as the whole molecule that it describes."""
 
-import os
 import re
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.formats.assemblies import assemble
+from mfvdm_cli.files.formats.model_text import read_models
+from mfvdm_cli.files.limits import MAX_MODEL_DIAMETER_ANGSTROM
 from mfvdm_cli.volume.atoms import Atoms
 
-_MODEL_NAME = re.compile(r"\.(pdb\d*|ent|cif|mmcif)(\.gz)?$", re.IGNORECASE)
-_WIDEST_ANGSTROM = 10_000  # beyond any virus
+_MODEL_NAME = re.compile(r"\.(pdb\d*|ent|cif|mmcif)(\.gz|\.bz2)?$", re.IGNORECASE)
+_CARBON = 6  # stands in for an element that is unknown, or has no tabulated scattering factor
+
+
+class AtomicModel(NamedTuple):
+    atoms: Atoms
+    description: str  # of what was read, for the log
+    warnings: tuple[str, ...]
 
 
 def is_model_file(path: Path) -> bool:
     return _MODEL_NAME.search(path.name) is not None
 
 
-def read_atoms(path: Path, log: Callable[[str], None]) -> Atoms:
-    """The first model in the file, as its biological assembly, without water or hydrogen."""
-    import gemmi
-
-    with opened(path):  # a missing or empty file gets the usual message
-        try:
-            structure = gemmi.read_structure(os.fspath(path), format=gemmi.CoorFormat.Detect)
-        except (RuntimeError, ValueError, IndexError, TypeError) as error:
-            fault = str(error).strip().splitlines()[0]
-            raise MfvdmError(
-                f"{path} cannot be read as an atomic model ({fault}). Give a PDB or mmCIF file."
-            ) from error
-    structure.setup_entities()
-    structure.remove_waters()
-    structure.remove_hydrogens()
-    structure.remove_alternative_conformations()
-    listed = structure[0].count_atom_sites() if len(structure) else 0
-    if not listed:
+def read_atomic_model(path: Path) -> AtomicModel:
+    """Read the biological assembly, without water, hydrogen or second conformations."""
+    models = read_models(path)
+    first = next(models, None)
+    if first is None:
         raise MfvdmError(f"{path} lists no atoms. Give the coordinates, as a PDB or mmCIF file.")
-    model = _assembled(structure)
-    atoms = [site.atom for site in model.all()]
-    if len(atoms) != listed:
-        log(f"{path.name} lists {listed:,} atoms; the assembly that it describes has {len(atoms):,}")
-    positions = np.array([atom.pos.tolist() for atom in atoms])
-    if not np.ptp(positions, axis=0).max() < _WIDEST_ANGSTROM:
-        raise MfvdmError(f"{path} has atoms with no position, or over 1 µm apart. Correct its coordinates.")
-    names, kinds = np.unique([atom.element.name for atom in atoms], return_inverse=True)
-    factors = [(gemmi.Element(name).c4322 or gemmi.Element("C").c4322).calculate_sf(0) for name in names]
-    return Atoms(positions, np.array(factors)[kinds])
+    assembly = assemble(first, models, path)
+    positions_angstrom, atomic_numbers = map(np.concatenate, zip(*assembly.subunits, strict=True))
+    scattering, masses_dalton = _element_tables(int(atomic_numbers.max()))
+    atoms = Atoms(positions_angstrom, scattering[atomic_numbers])
+    if not atoms.diameter_angstrom <= MAX_MODEL_DIAMETER_ANGSTROM:
+        raise MfvdmError(
+            f"{path} is {atoms.diameter_angstrom:,.0f} Å across; the limit is "
+            f"{MAX_MODEL_DIAMETER_ANGSTROM:,} Å. Check its coordinates, or give the part that was picked."
+        )
+    mass_kilodalton = masses_dalton[atomic_numbers].sum() / 1000
+    description = (
+        f"Read {path.name} ({assembly.origin}): {len(atomic_numbers):,} atoms, {mass_kilodalton:,.1f} kDa "
+        f"without hydrogen, {atoms.diameter_angstrom:,.0f} Å across"
+    )
+    return AtomicModel(atoms, description, assembly.warnings)
 
 
-def _assembled(structure: Any) -> Any:
-    """A crystal's file lists one subunit of many, or several copies of the molecule.
-
-    An assembly that lacks a kind of chain is only a part, or has been outlived by edits of the file.
-    """
+def _element_tables(highest_number: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate the electron scattering factors at zero angle, and the masses in Da, by atomic number."""
     import gemmi
 
-    def kinds(model: Any) -> set[str]:
-        entities = (structure.get_entity_of(polymer) for chain in model if (polymer := chain.get_polymer()))
-        return {entity.name for entity in entities if entity is not None}
-
-    naming = gemmi.HowToNameCopiedChain.Dup
-    structure.expand_ncs(naming)
-    for assembly in structure.assemblies:
-        with suppress(RuntimeError):  # it names a chain that is gone
-            model = gemmi.make_assembly(assembly, structure[0], naming)
-            if model.count_atom_sites() and kinds(model) >= kinds(structure[0]):
-                return model
-    return structure[0]
+    carbon = gemmi.Element(_CARBON)
+    elements = [carbon, *(gemmi.Element(number) for number in range(1, highest_number + 1))]
+    scattering = [(element.c4322 or carbon.c4322).calculate_sf(0) for element in elements]
+    return np.array(scattering), np.array([element.weight for element in elements])

@@ -1,16 +1,16 @@
 """Reading density maps, and writing maps and image stacks."""
 
-import bz2
-import gzip
 import zlib
 from collections.abc import Iterable
-from io import BufferedIOBase, BufferedReader
+from io import BufferedReader
 from pathlib import Path
 
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from mfvdm_cli.errors import MfvdmError
+from mfvdm_cli.files.formats.compression import unpacked
+from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, parse_header, voxel_sides_angstrom
 from mfvdm_cli.files.limits import MAX_MAP_SIDE
 from mfvdm_cli.files.opening import opened
@@ -40,26 +40,13 @@ def read_map(path: Path) -> tuple[np.ndarray, float | None]:
 
 
 def looks_like_map(path: Path) -> bool:
-    """Whether an MRC file is a volume. Stacks are often marked as one, so the mark alone does not tell."""
-    if path.suffix.lower() in (".map", ".gz", ".bz2", ".mrcs"):
-        return ".mrcs" not in path.name.lower()
-    with opened(path) as stream:
-        header, layout = parse_header(stream.read(HEADER_BYTES), path)
-    if layout.sections == 1 or header["ispg"] == 0:
-        return False
-    return layout.rows != layout.columns or layout.sections == layout.rows
-
-
-def _unpacked(stream: BufferedReader) -> BufferedIOBase:
-    start = stream.peek(3)[:3]
-    if start == b"\x1f\x8b\x08":
-        return gzip.GzipFile(fileobj=stream)
-    return bz2.BZ2File(stream) if start == b"BZh" else stream
+    """Tell whether supposed particles are a map. The name .mrcs is the user's word that they are not."""
+    return path.suffix.lower() != ".mrcs" and holds_map(path, may_be_particles=True)
 
 
 def _read_volume(stream: BufferedReader, path: Path) -> tuple[np.void, np.ndarray]:
     try:
-        source = _unpacked(stream)
+        source = unpacked(stream)
         header, layout = parse_header(source.read(HEADER_BYTES), path)
         _check_map_layout(layout, path)
         data = bytearray()

@@ -5,13 +5,17 @@ import gzip
 import io
 import itertools
 
+import molecules
 import mrcfile
 import numpy as np
 import pytest
 from particle_files import noise, patch
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.mrc import read_map, write_stack
+from mfvdm_cli.files.formats.map_or_stack import holds_map
+from mfvdm_cli.files.formats.mrc import looks_like_map, read_map, write_stack
+from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.volume.projection import make_projector
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
@@ -84,3 +88,41 @@ def test_written_stacks_are_valid_and_do_not_depend_on_the_batches(tmp_path):
         np.testing.assert_array_equal(stack.data, images)
     with pytest.raises(ValueError, match="7 images came"):
         write_stack(tmp_path / "a.mrcs", [images], 8, 9, 1.25)
+
+
+def marked(path, values, space_group):
+    with mrcfile.new(path, np.ascontiguousarray(values, np.float32)) as stored:
+        stored.header.ispg = space_group
+    return path
+
+
+@pytest.mark.parametrize("space_group", [0, 1], ids=["marked stack", "marked volume"])
+@pytest.mark.parametrize("count", [1, 3, 20, 32, 70])
+def test_averages_are_a_stack_whatever_the_header_says_even_as_a_cube(tmp_path, count, space_group):
+    images = make_projector(molecules.asymmetric(32)).images(haar_frames(count, np.random.default_rng(0)))
+    path = marked(tmp_path / "a.mrc", images, space_group)
+    assert not holds_map(path) and not looks_like_map(path)
+
+
+@pytest.mark.parametrize("name", ["a.mrc", "a.mrcs"])
+@pytest.mark.parametrize("space_group", [0, 1], ids=["marked stack", "marked volume"])
+@pytest.mark.parametrize("sections", [slice(None), slice(2, -2)], ids=["cube", "cropped"])
+def test_a_molecule_is_a_map_whatever_the_header_and_the_name_say(tmp_path, name, space_group, sections):
+    assert holds_map(marked(tmp_path / name, molecules.asymmetric(32)[sections], space_group))
+
+
+@pytest.mark.parametrize("voxel_angstrom", [0.8, 1.1, 1.35, 1.6, 1.9, 2.3])
+def test_an_amyloid_is_a_map_though_its_rungs_alternate(tmp_path, voxel_angstrom):
+    rungs = 1 + 0.6 * np.cos(2 * np.pi * np.arange(48) * voxel_angstrom / 4.75)
+    assert holds_map(marked(tmp_path / "a.mrc", np.multiply.outer(rungs, molecules.asymmetric(48).sum(0)), 0))
+
+
+def test_simulate_refuses_a_stack_and_an_absurd_voxel_size(cli, tmp_path):
+    def refusal(*paths):
+        return cli("simulate", *paths, "-o", tmp_path / "sim", status=1).stderr
+
+    volume = molecules.asymmetric(16)
+    usual = molecules.write_map(tmp_path / "usual.mrc", volume, 2)
+    assert "holds a stack" in refusal(marked(tmp_path / "stack.mrc", [volume.sum(0)] * 5, 1))
+    assert "voxels of 5000 Å" in refusal(molecules.write_map(tmp_path / "a.mrc", volume, 5000))
+    assert "would be a dot" in refusal(usual, molecules.write_map(tmp_path / "a.mrc", volume, 200))
