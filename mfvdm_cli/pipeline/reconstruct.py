@@ -80,11 +80,26 @@ def _images(prepared: Prepared, folder: ClassFolder) -> ParticleImages:
             f"{NONE_TRUSTED}: too few particles. The classes hold {counts.sum()} usable ones, and a "
             f"map needs {FEWEST_PARTICLES} different molecules or more. Pick more."
         )
-    # The table's origins are the classes' estimates; the picks were the middles of the boxes.
-    picks_px = prepared.picks_px * (prepared.options.max_shift_angstrom is not None)
     return ParticleImages(
-        prepared.spectra, picks_px, halves, is_training, Matches.unknown(prepared.picks_px).copy()
+        prepared.spectra,
+        _search_centres_px(prepared),
+        halves,
+        is_training,
+        Matches.unknown(prepared.picks_px).copy(),
     )
+
+
+def _search_centres_px(prepared: Prepared) -> np.ndarray:
+    """Choose the (m, 2) origins that each image is searched around.
+
+    The table's origins are the classes' estimates, and the picks were usually the middles of the boxes.
+    An origin that is out of reach from the middle shows that its pick was not.
+    """
+    origins_px = prepared.picks_px
+    if prepared.options.max_shift_angstrom is not None:
+        return origins_px
+    is_out_of_reach = np.linalg.norm(origins_px, axis=1, keepdims=True) > prepared.max_shift_px
+    return np.where(is_out_of_reach, origins_px, np.float32(0))
 
 
 def _graph_frames(folder: ClassFolder) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import pytest
 import starfile
 from molecules import asymmetric, symmetric
 from planted_maps import plant_maps
-from specimens import correlation, make_specimen
+from specimens import copy_with_far_origins, correlation, make_specimen
 
 from mfvdm_cli.imaging.geometry import frames_from_euler
 from mfvdm_cli.pipeline import map_folder
@@ -70,6 +70,14 @@ def test_poses_and_map_are_the_planted_ones(plain):
         32 * specimen.pixel_size_angstrom / shells, rel=0.15
     )
     assert claimed.mfvdmSuggestedSymmetry == "C1"
+
+
+def test_origins_far_from_the_middle_of_the_box_stay_within_reach(cli, tmp_path, plain):
+    root, specimen, _ = plain
+    copy_with_far_origins(root / "classes", root / "particles.mrcs", tmp_path / "classes")
+    cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--threads", 1)
+    frames, good = frames_from_euler(rows_of(tmp_path / "map")[ANGLES].to_numpy()), ~specimen.junk
+    assert placed(frames[good], specimen.frames[good]) > 0.7
 
 
 def test_select_keeps_the_particles_and_drops_the_junk(cli, plain):

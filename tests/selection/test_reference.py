@@ -1,7 +1,6 @@
 """`select --reference` and `--balance`, on classes that are planted from a simulation's truth."""
 
 import re
-import shutil
 import tracemalloc
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 import starfile
 from planted_classes import planted_classification
-from specimens import VOXEL_ANGSTROM, correlation, make_specimen
+from specimens import VOXEL_ANGSTROM, copy_with_far_origins, correlation, make_specimen
 
 from mfvdm_cli import api
 from mfvdm_cli.files.relion.class2d import write_class2d
@@ -173,17 +172,8 @@ def test_averages_in_a_file_named_mrc_are_the_views(tmp_path, mixed, space_group
 
 
 def test_origins_are_searched_around_the_tables_however_far_those_are_from_zero(tmp_path, mixed, runtime):
-    """Every image is rolled by a third of its box, and its origin says so."""
     folder, specimen = mixed
-    shutil.copytree(folder / "out", tmp_path / "out")
-    images = np.roll(mrcfile.read(folder / "particles.mrcs"), (-8, 8), (1, 2))
-    mrcfile.write(tmp_path / "rolled.mrcs", images, voxel_size=VOXEL_ANGSTROM)
-    tables = starfile.read(folder / "out/run_data.star")
-    rows = tables["particles"]
-    rows["rlnImageName"] = [f"{n + 1}@{tmp_path / 'rolled.mrcs'}" for n in range(len(rows))]
-    rows["rlnOriginXAngst"] -= 8 * VOXEL_ANGSTROM
-    rows["rlnOriginYAngst"] += 8 * VOXEL_ANGSTROM
-    starfile.write(tables, tmp_path / "out/run_data.star")
+    copy_with_far_origins(folder / "out", folder / "particles.mrcs", tmp_path / "out")
     molecule = open_reference(folder / "map0.mrc", print)
     kept = judge_by_reference(ResultFiles(tmp_path / "out"), molecule, None, runtime).picks.scores > 0.5
     assert kept[specimen.maps == 1].mean() > 0.85 and kept[specimen.maps != 1].mean() < 0.15

@@ -1,9 +1,11 @@
 """Simulated particle sets with their truth, and the stages run on them."""
 
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import starfile
 from molecules import write_map
@@ -96,3 +98,17 @@ def laid(image, angle_deg, origin_px=(0, 0)):
 
 def correlation(a, b):
     return np.corrcoef(a.ravel(), b.ravel())[0, 1]
+
+
+def copy_with_far_origins(result, stack, copy):
+    """Copy a classification, with every image rolled by 8 px along both axes and origins that say so."""
+    shutil.copytree(result, copy)
+    tables = starfile.read(result / "run_data.star")
+    pixel_size_angstrom = tables["optics"].rlnImagePixelSize[0]
+    images = np.roll(mrcfile.read(stack), (-8, 8), axis=(1, 2))
+    mrcfile.write(copy / "rolled.mrcs", images, voxel_size=pixel_size_angstrom)
+    rows = tables["particles"]
+    rows["rlnImageName"] = [f"{n + 1}@{copy / 'rolled.mrcs'}" for n in range(len(rows))]
+    rows["rlnOriginXAngst"] -= 8 * pixel_size_angstrom
+    rows["rlnOriginYAngst"] += 8 * pixel_size_angstrom
+    starfile.write(tables, copy / "run_data.star")
