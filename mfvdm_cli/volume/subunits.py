@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from mfvdm_cli.imaging.spectra import spread_rows
 
 _CLASH_ANGSTROM = 2.0  # Atoms that are not bonded stay 2.5 Å apart or more.
-_CONTACT_ANGSTROM = 12.0  # This leaves room for side chains and loops that were not modelled.
+_CONTACT_ANGSTROM = 8.0  # This leaves room for side chains that were not modelled.
 _MOST_CLASHING = 0.03  # of a subunit's atoms; a ligand on an axis or a careless fit gives fewer
 _PROBES = 2000  # atoms of a subunit that are tested against each of its neighbours
 _MOST_STRAYS = 0.01  # of the atoms; more are a part of the molecule
