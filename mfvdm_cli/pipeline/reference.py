@@ -121,7 +121,7 @@ def _refusal(judgement: Judgement, reference: Path, sheet_path: Path) -> str:
     elif comparison.matching.any():
         reason = "That is well above chance, but proves nothing"
     else:
-        reason = "These classes hold too little sure detail for even the right molecule to reach that"
+        reason = "These classes hold too little sure detail to show even the right molecule"
     return (
         f"The data cannot tell whether the sample is {reference}, so no particles were written. "
         f"{_evidence(comparison)}. {reason}. Look at {sheet_path}. Classify again with more particles or "

@@ -19,6 +19,7 @@ from mfvdm_cli.steerable.search import angle_count
 
 _WIDEST_SHIFT = 0.12  # in widths of the box: a model that lacks a part has another centre
 _SMOOTHING_RINGS = 1.5
+_SIGNAL_SIGMAS = 4
 _DECOYS, _CLASSES_PER_DECOY = 6, 8
 
 
@@ -48,6 +49,16 @@ class ClassMeans:
     def coefficients(self) -> np.ndarray:
         """(K, C)."""
         return self.sums.images / (self.sums.gains + 1)
+
+    @cached_property
+    def has_signal(self) -> np.ndarray:
+        """(K,) marks the classes whose power exceeds that of their noise, by a chi-squared test.
+
+        Where none does, so few terms pass the filter that some class will resemble anything.
+        """
+        freedoms = self.basis.freedoms
+        chi_squared = (power(self.coefficients) / (self._noise_powers + 1e-30)) @ freedoms
+        return chi_squared > freedoms.sum() + _SIGNAL_SIGMAS * np.sqrt(2 * freedoms.sum())
 
     def best_likeness(self, templates: np.ndarray) -> Likeness:
         """By their detail, the best of (M, C) templates for each class."""

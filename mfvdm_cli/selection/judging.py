@@ -71,23 +71,26 @@ class Comparison(NamedTuple):
 
     @property
     def is_recognised(self) -> bool:
-        return bool(self.likeness.correlations.max() > self.needed_correlation)
+        return bool((self.likeness.correlations[self.matching] > self.needed_correlation).any())
 
     @property
     def matching(self) -> np.ndarray:
         """(K,) marks the classes that resemble the reference well beyond chance."""
-        return self.likeness.correlations > self.beyond_chance(_MATCHING)
+        return (self.likeness.correlations > self.beyond_chance(_MATCHING)) & self.classes.has_signal
 
     def rules_out(self, is_judged: np.ndarray | None = None) -> bool:
-        """Tell whether no class matches, though most picks lie in classes that would have been recognised.
+        """Tell whether no class matches, though the classes would have shown their own molecule.
 
-        Only the picks of the classes that (K,) `is_judged` marks count; by default all do.
+        The best would have recognised it, and those that hold most picks would have matched it. Only the
+        classes that (K,) `is_judged` marks count for that; by default all do.
         """
         members = self.classes.sums.members
         if is_judged is not None:
             members = np.where(is_judged, members, 0)
-        is_clear = self.attainable > self.needed_correlation
-        return not self.matching.any() and bool(members[is_clear].sum() > members.sum() / 2)
+        would_recognise = (self.attainable[members > 0] > self.needed_correlation).any()
+        would_match = self.attainable > self.beyond_chance(_MATCHING)
+        is_telling = would_recognise and members[would_match].sum() > members.sum() / 2
+        return bool(is_telling and not self.matching.any())
 
 
 def _sums(operator: ProjectionOperator, count: int, task: tuple[Spectra, Matches]) -> Statistics:

@@ -180,7 +180,7 @@ def test_origins_are_searched_around_the_tables_however_far_those_are_from_zero(
 
 
 def test_faint_picks_cannot_tell_and_do_not_deny_their_own_molecule(cli, tmp_path):
-    specimen = make_specimen(tmp_path, [molecules.asymmetric(BOX)], count=200, snr=0.004)
+    specimen = make_specimen(tmp_path, [molecules.asymmetric(BOX)], count=200, snr=0.001)
     classification = planted_classification(tmp_path / "map0.mrc", tmp_path, VIEWS)[0]
     write_class2d(tmp_path, api.open_particles(specimen.picks), classification)
     call = "select", tmp_path, "-o", tmp_path / "a.star", "--reference", tmp_path / "map0.mrc"
