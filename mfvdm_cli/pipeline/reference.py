@@ -59,7 +59,7 @@ def judge_by_reference(
     particles = _open_classified(files, root)
     molecule.check_scale(particles.box * particles.pixel_size_angstrom)
     diameter = files.diameter_angstrom and allowed_diameter_angstrom(files.diameter_angstrom, particles)
-    prepared = prepare(particles, PrepareOptions(diameter_angstrom=diameter), runtime)
+    prepared = prepare(particles, PrepareOptions(diameter_angstrom=diameter), runtime, trust_origins=True)
     with runtime.timed("reference"):
         rng, reach = np.random.default_rng(runtime.seed), Reach(prepared.radius_px, prepared.max_shift_px)
         geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis)

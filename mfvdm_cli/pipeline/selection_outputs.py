@@ -108,7 +108,8 @@ class SelectionOutputs:
                     self._write_rows(staged, path, files, tables, wanted, warnings)
             if averages is not None and self.averages is not None:
                 naming = naming_for(self.averages.parent, [])
-                write_averages(staging.enter_context(whole_file(self.averages)), averages, naming)
+                staged = staging.enter_context(whole_file(self.averages))
+                write_averages(staged, averages, naming, files.diameter_angstrom)
             if averages is not None and self.figure is not None:
                 counts = np.bincount(files.class_numbers(tables.rows), minlength=len(files.classes) + 1)
                 write_figure(self.figure, averages, counts[averages.numbers], _unit(tables), self.look)

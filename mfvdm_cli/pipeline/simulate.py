@@ -14,7 +14,7 @@ from mfvdm_cli.files.atomic import refuse_existing, whole_files
 from mfvdm_cli.files.formats.atomic_model import is_model_file, read_atomic_model
 from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc import read_map, write_stack
-from mfvdm_cli.files.limits import MAX_MODEL_SIDE, MAX_VOXEL_ANGSTROM, MIN_VOXEL_ANGSTROM
+from mfvdm_cli.files.limits import MAX_MAP_SIDE, MAX_VOXEL_ANGSTROM, MIN_VOXEL_ANGSTROM
 from mfvdm_cli.files.particles.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
 from mfvdm_cli.parallel import blocks
 from mfvdm_cli.runtime.context import Runtime
@@ -151,11 +151,11 @@ def _model_map(path: Path, settings: SimulationSettings, runtime: Runtime) -> tu
             f"{path} is {atoms.diameter_angstrom:.0f} Å across, which {size} px of {voxel_size:g} Å cannot "
             "hold. Raise --voxel-size, or leave it out."
         )
-    if size > MAX_MODEL_SIDE:
+    if size > MAX_MAP_SIDE:
         advice = "Lower --box" if settings.box else "Raise --voxel-size"
         raise OptionError(
             f"{path} would need a grid of {size:,} px at {voxel_size:g} Å; the limit for an atomic model is "
-            f"{MAX_MODEL_SIDE} px. {advice}, or leave it out."
+            f"{MAX_MAP_SIDE} px. {advice}, or leave it out."
         )
     size = max(size, BOX_RANGE[0])
     volume = atoms.density(size, voxel_size)

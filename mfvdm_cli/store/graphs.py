@@ -127,8 +127,11 @@ def usable_origins(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarra
     """The (m, 2) origins of the usable images and the particle's radius, in working pixels."""
     graph, particles = graph_file.graph, prepared.particles
     _check_rows(graph, particles)
-    origins = particles.origins_angstrom if graph.origins_angstrom is None else graph.origins_angstrom
-    origins_px = (prepared.of_usable_rows(origins) / prepared.pixel_size_angstrom).astype(np.float32)
+    if graph.origins_angstrom is None:
+        origins_px = prepared.picks_px.copy()
+    else:
+        origins_angstrom = prepared.of_usable_rows(graph.origins_angstrom)
+        origins_px = (origins_angstrom / prepared.pixel_size_angstrom).astype(np.float32)
     return origins_px, saved_radius_px(prepared, graph_file)
 
 

@@ -28,7 +28,16 @@ from mfvdm_cli.files.live.state import STATE_NAME, remove_state
 from mfvdm_cli.files.ownership import locked_folder, remove_abandoned
 from mfvdm_cli.runtime.context import Runtime, Timing
 from mfvdm_cli.store.flags import as_json, first_change
-from mfvdm_cli.store.record import TABLE_CAUSE, Entry, Stage, file_digest, read_record, write_record
+from mfvdm_cli.store.guard import guard_outputs
+from mfvdm_cli.store.record import (
+    TABLE_CAUSE,
+    Entry,
+    Stage,
+    file_digest,
+    input_names,
+    read_record,
+    write_record,
+)
 from mfvdm_cli.store.staging import finish_commit, finish_first_updates_commit, staged
 
 CHECKPOINTS_NAME = ".mfvdm-checkpoints"
@@ -50,6 +59,7 @@ class ResultFolder:
         self.entries = read_record(path)
         self._given_up: list[str] = []  # stages, whose checkpoints and files go at the first save
         self._doomed: list[str] = []  # those files
+        self._inputs: list[str] = []  # for the record
         self._checkpoint_paths: set[Path] = set()
         self._measured = 0  # how many of the runtime's measurements belong to finished stages
         self._writer: Future[None] | None = None  # the last in line
@@ -130,7 +140,8 @@ class ResultFolder:
         """
         self._checkpoint_paths.clear()  # A watch may start several runs while it holds the folder.
         outputs = [name for stage in stages for name in stage.outputs]
-        refuse_existing([self.path / name for name in outputs], True, inputs)
+        guard_outputs([self.path / name for name in outputs], overwrite=True, inputs=inputs, renewing=True)
+        self._inputs = input_names(self.path, inputs)
         kept, change = self._stages_that_hold(stages)
         if overwrite and kept == len(stages) and all(self.is_finished(stage.name) for stage in stages):
             kept = 0  # nothing to resume, so the user asks for a fresh run
@@ -226,7 +237,8 @@ class ResultFolder:
             for name in entry.digests
             if name not in outputs and entry.vouches_for(self.path, name)
         ]
-        refuse_existing([self.path / name for name in self._doomed], True, inputs)
+        doomed = [self.path / name for name in self._doomed]
+        guard_outputs(doomed, overwrite=True, inputs=inputs, renewing=True)
 
     def _refuse_to_lose(self, stale: Sequence[Stage], change: str, follow_changes: bool) -> None:
         files = [self.path / name for name in self._doomed]
@@ -280,7 +292,9 @@ class ResultFolder:
         """With the warnings and timings that no earlier stage has."""
         timings = [asdict(timing) for timing in self._runtime.measurements[self._measured :]]
         self._measured = len(self._runtime.measurements)
-        return Entry(as_json(stage.causes), warnings=self._own_warnings(stage), timings=timings)
+        return Entry(
+            as_json(stage.causes), warnings=self._own_warnings(stage), timings=timings, inputs=self._inputs
+        )
 
     def _own_warnings(self, stage: Stage) -> list[str]:
         others = [entry for name, entry in self.entries.items() if name not in (stage.name, *self._given_up)]

@@ -10,6 +10,7 @@ import click
 import numpy as np
 import pytest
 from particle_files import cs_fields, save_cs
+from planted_maps import plant_maps
 from planted_poses import COUNT, planted, save_planted
 
 from mfvdm_cli.commands.main import cli as command_line
@@ -47,14 +48,11 @@ CALLS = [
     ("select out --reference t.star -o new/a.star", ["new/a.star"], ["t.star", "t.mrcs"]),
     ("select J3/out --records J3/particles.cs -o new/a.cs", ["new/a.cs", "new/a.csg"], CRYOSPARC),
     ("run picks.star -o new", names_in("out"), DATA),
-    ("run picks.star --update -o new", names_in("out"), DATA),
+    ("run picks.star --update -o new", names_in("live"), DATA),
     ("run picks.star early.star -o new", names_in("out"), ["early.star"]),
+    ("run out/run_data.star -o new", names_in("out"), OUT),
     ("run J3/particles.cs -o new", names_in("out"), CRYOSPARC),
-    (
-        "reconstruct out -o new",
-        names_in("map"),
-        ["particles.mrcs", "out/run_data.star", "out/run_model.star"],
-    ),
+    ("reconstruct out -o new", names_in("map"), OUT),
     ("average out/refined.npz -o new", CLASS_FILES, OUT),
     ("average out/refined.npz --per-particle -o new", ["new/denoised.mrcs", "new/denoised.star"], OUT),
     ("neighbors picks.star -o new/initial.npz", ["new/initial.npz"], DATA),
@@ -165,6 +163,16 @@ def test_a_stack_is_spared_though_it_has_moved_and_another_is_missing(cli, proje
     os.renames("particles.mrcs", "../archive/particles.mrcs")
     call = "select", "out", "--root", "../archive", "--averages", "../archive/particles.mrcs", "--overwrite"
     assert "is never replaced" in cli(*call, status=2).stderr
+
+
+def test_folders_without_a_graph_remember_their_inputs_after_a_move(cli, project, monkeypatch):
+    plant_maps(monkeypatch)
+    cli("average", "out/refined.npz", "-o", "alone", "--classes", 8, "--threads", 1)
+    cli("reconstruct", "alone", "-o", "far/away", "--classes", "1-7", "--threads", 1)
+    monkeypatch.chdir(project.rename(project.with_name("moved")))
+    for folder in "alone", "far/away":
+        call = "select", folder, "--classes", 1, "-o", "picks.star", "--overwrite"
+        assert "is an input of the run in" in cli(*call, status=2).stderr
 
 
 def test_a_graph_that_the_shell_opened_is_an_input(cli_process, project):

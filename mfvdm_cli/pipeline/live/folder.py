@@ -29,6 +29,7 @@ from mfvdm_cli.pipeline.run import OUTPUTS, RunOptions, run_stages, stages_of, w
 from mfvdm_cli.report.page import LivePage
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.flags import first_change, flags_of, inherited
+from mfvdm_cli.store.guard import guard_outputs
 from mfvdm_cli.store.live_state import (
     OtherRows,
     adopted,
@@ -94,7 +95,8 @@ class LiveFolder:
         all their rows.
         """
         overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
-        refuse_existing([self._folder.path / name for name in OUTPUTS], True, particles.input_paths)
+        outputs = [self._folder.path / name for name in (*OUTPUTS, STAMP_NAME)]
+        guard_outputs(outputs, overwrite=True, inputs=particles.input_paths, renewing=True)
         refuse_existing(self._folder.unrecorded([STAMP_NAME]), overwrite)
         earlier_warnings = len(self._runtime.warnings)
         try:

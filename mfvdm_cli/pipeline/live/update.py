@@ -33,6 +33,7 @@ from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
+from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.matching.sampling import rows_to_keep
 from mfvdm_cli.pipeline.average import for_every_row, with_doubles
 from mfvdm_cli.pipeline.live.step import Graphs, Updated, UpdateStep
@@ -137,7 +138,9 @@ def _with_new_rows(step: UpdateStep, prepared: Prepared, fit: Fit) -> Fit:
     )
     with runtime.timed("matching"):
         fit = fit.refitted(prepared, training, runtime)
-    return extend(prepared, fit, np.arange(len(old), len(rows)), runtime)
+    fresh = np.arange(len(old), len(rows))
+    fit = extend(prepared, fit, fresh, runtime)
+    return with_rare_molecules(prepared, fit, fresh, len(training), runtime)
 
 
 def _first_graph(step: UpdateStep, prepared: Prepared, earlier: Fit) -> GraphFile:

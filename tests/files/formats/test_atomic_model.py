@@ -204,7 +204,7 @@ def test_an_assembly_beyond_the_limit_is_refused_before_it_is_built(tmp_path):
         ),
         ("a.pdb.gz", gzip.compress(pdb_text().encode())[:-30], (), "a.pdb.gz"),
         ("a.pdb", pdb_text().encode(), ("--box", 16, "--voxel-size", 1), "Raise --voxel-size"),
-        ("a.pdb", pdb_text().encode(), ("--voxel-size", 0.15), "the limit for an atomic model is 512 px"),
+        ("a.pdb", pdb_text().encode(), ("--voxel-size", 0.05), "the limit for an atomic model is 1024 px"),
         ("a.pdb", pdb_text([*SUBUNIT, [4000, 3, 3]]).encode(), (), "CA of GLY 61 in chain A is 3,989 Å from"),
         ("a.pdb", pdb_text([*SUBUNIT, *SUBUNIT + 4000]).encode(), (), "the limit is 3,000 Å"),
         ("a.pdb", pdb_text([*SUBUNIT, [np.nan, 3, 3]]).encode(), (), "position is no number"),
