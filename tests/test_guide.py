@@ -43,12 +43,18 @@ def make_project(cli, sample_map, root):
     save_cs(root / "exports/J34_particles_exported.cs", fields)
 
 
+def images_in(path):
+    return set(starfile.read(path)["particles"]["rlnImageName"])
+
+
 def test_the_guides_commands_run_in_order(cli, repository, sample_map, tmp_path, monkeypatch):
     make_project(cli, sample_map, tmp_path)
     monkeypatch.chdir(tmp_path)
     page = (repository / "docs/guide.md").read_text(encoding="utf-8")
     # The tiny set has too few particles for the guide's 50 or 100 classes.
     page = re.sub(r"--classes (50|100)\b", lambda match: f"--classes {CLASSES + int(match[1]) // 100}", page)
+    page = re.sub(r"(mfvdm/rejects --classes) \d+", r"\1 2", page)
+    page = page.replace("--include 47", f"--include {CLASSES + 1}")  # The last class is the worst.
     lines = commands_of(page, "sh")
     assert len(lines) > 10
     for line in lines:
@@ -59,6 +65,13 @@ def test_the_guides_commands_run_in_order(cli, repository, sample_map, tmp_path,
             piped = cli(*arguments, stdin=piped).stdout_bytes
             if "-o" in arguments and (output := arguments[arguments.index("-o") + 1]) != "-":
                 assert (tmp_path / output).exists(), line
+
+    kept, rejects, rescued = (images_in(f"mfvdm/{name}.star") for name in ("kept", "rejects", "rescued"))
+    picks = starfile.read("mfvdm/first/run_data.star")["particles"]
+    worst = set(picks["rlnImageName"][picks["rlnClassNumber"] == CLASSES + 1])
+    assert len(kept) + len(rejects) == COUNT and images_in("mfvdm/rejects/run_data.star") == rejects
+    assert worst and worst <= rejects and rescued == kept | worst
+    assert worst <= images_in("mfvdm/sharp.star") <= rescued
 
 
 def test_the_commands_that_are_too_slow_to_run_name_options_that_exist(cli, repository):

@@ -20,6 +20,34 @@ _FADE_RINGS, _FADE_SHARE = 2, 0.25  # past the resolution, over which the filter
 _LEAST_CTF_POWER = 0.1  # of one image; keeps a common zero of the CTF from being divided by
 
 
+def smooth_over_rings(correlations: np.ndarray) -> np.ndarray:
+    """Average (K, rings) correlations over neighbouring rings by their terms, to bridge a zero of the CTF."""
+    rings = np.arange(correlations.shape[1])
+    widths = _SMOOTHING_RINGS + _SMOOTHING_GROWTH * rings
+    near = np.exp(-(((rings[:, None] - rings) / widths) ** 2) / 2) * (rings[:, None] + 0.5)
+    return correlations @ (near / near.sum(axis=0))
+
+
+def ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
+    """Return the (rings,) correlations that count as resolved: 0.143, or more where chance gives more.
+
+    `radius` is the particle's, in widths of the box.
+    """
+    rings = np.arange(ring_count)
+    terms = 2 * np.pi * rings * min(_MASK_WIDTH * radius, 1) * (1 + _SMOOTHING_GROWTH * rings)
+    return np.maximum(FRC_THRESHOLD, _CHANCE_SIGMAS / np.sqrt(np.maximum(terms, _FEWEST_TERMS)))
+
+
+def find_crossings(smooth_correlations: np.ndarray, radius: float) -> np.ndarray:
+    """Find the (K,) rings, at least 1, at which (K, rings) curves first fall to their `ring_thresholds`."""
+    ring_count = smooth_correlations.shape[1]
+    margins = smooth_correlations - ring_thresholds(ring_count, radius)
+    margins[:, :2] = np.maximum(margins[:, :2], 1e-6)
+    fallen = np.argmax(margins < 0, axis=1)
+    before, after = (margins[np.arange(len(margins)), fallen - side] for side in (1, 0))
+    return np.where(fallen > 0, fallen - 1 + before / np.maximum(before - after, 1e-12), ring_count - 1)
+
+
 @dataclass(frozen=True)
 class HalfSums:
     """The aligned sums of K classes."""
@@ -65,26 +93,12 @@ class HalfSums:
 
     @cached_property
     def _smooth_correlations(self) -> np.ndarray:
-        """Averaged over neighbouring rings by their number of terms, which bridges a zero of the CTF."""
-        rings = np.arange(self.ring_correlations.shape[1])
-        near = np.exp(
-            -(((rings[:, None] - rings) / (_SMOOTHING_RINGS + _SMOOTHING_GROWTH * rings)) ** 2) / 2
-        ) * (rings[:, None] + 0.5)
-        return self.ring_correlations @ (near / near.sum(axis=0))
+        return smooth_over_rings(self.ring_correlations)
 
     @cached_property
     def resolved_rings(self) -> np.ndarray:
         """(K,) where the correlation first falls to the threshold or to chance; at least 1."""
-        rings = np.arange(self.ring_correlations.shape[1])
-        independent = np.maximum(
-            2 * np.pi * rings * min(_MASK_WIDTH * self.radius, 1) * (1 + _SMOOTHING_GROWTH * rings),
-            _FEWEST_TERMS,
-        )
-        margins = self._smooth_correlations - np.maximum(FRC_THRESHOLD, _CHANCE_SIGMAS / np.sqrt(independent))
-        margins[:, :2] = np.maximum(margins[:, :2], 1e-6)
-        fallen = np.argmax(margins < 0, axis=1)
-        before, after = (margins[np.arange(len(margins)), fallen - side] for side in (1, 0))
-        return np.where(fallen > 0, fallen - 1 + before / np.maximum(before - after, 1e-12), rings[-1])
+        return find_crossings(self._smooth_correlations, self.radius)
 
     def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
         """(K, box, box) Wiener estimates from one half or both, further filtered by (rings,) gains."""

@@ -1,5 +1,6 @@
 """From a graph and its images to class averages."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +29,7 @@ from mfvdm_cli.matching.picker_bias import picker_warning
 from mfvdm_cli.matching.train import train_briefly
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.preparation.prepared import Prepared
+from mfvdm_cli.report.pick_strips import PickStrip, pick_strips
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.fits import saved_fit
@@ -124,8 +126,14 @@ def write_classes(
     classification: Classification,
     destination: Path | None = None,
     runtime: Runtime | None = None,
+    strips: Sequence[PickStrip] | None = None,
 ) -> None:
-    """Write RELION's Class2D files, the yields and the sheet, all or none, to be moved to `destination`."""
+    """Write RELION's Class2D files, the yields and the sheet, all or none, to be moved to `destination`.
+
+    The sheet's `strips` of picks are read from the particles' stacks, unless they are given.
+    """
+    if strips is None:
+        strips = pick_strips(particles, classification)
     with whole_files(folder) as staging:
         write_class2d(
             staging,
@@ -135,4 +143,5 @@ def write_classes(
             mapper=runtime.map if runtime else serial_map,
         )
         write_micrographs(staging / MICROGRAPHS_NAME, particles, classification)
-        write_contact_sheet(staging / PICTURE, classification, "Å" if particles.pixel_size_known else "px")
+        unit = "Å" if particles.pixel_size_known else "px"
+        write_contact_sheet(staging / PICTURE, classification, unit, strips)

@@ -1,7 +1,6 @@
 """DIR/map: the reconstruction that `run --map` keeps up with the classes in DIR."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,10 @@ from mfvdm_cli.pipeline.map_folder import (
     MapOptions,
     reconstruct,
 )
+from mfvdm_cli.pipeline.map_links import link_reports
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.flags import first_change, flags_of, inherited
-from mfvdm_cli.store.record import RUN_STAGES, read_record
+from mfvdm_cli.store.record import REPORT, RUN_STAGES, read_record
 
 MAP_FOLDER = "map"
 
@@ -62,14 +62,21 @@ class ChainedMap:
 
 
 def warn_of_outdated_map(result: Path, reading: ReadOptions, runtime: Runtime) -> None:
+    """Say in the log and in both reports if DIR/map was made from other classes than those in DIR now."""
     folder = result / MAP_FOLDER
-    if (causes := _causes(folder, MAP_STAGE)) and causes.get(SOURCE_CAUSE) != ELSEWHERE:
-        with suppress(MfvdmError):  # the classes are written, and must not fail for the sake of a remark
-            if open_class_folder(result, None, 0, reading).fingerprint() != causes.get(CLASSES_CAUSE):
-                runtime.warn(
-                    f"{folder} is out of date: it was made from earlier classes. Renew it with run --map, or "
-                    "with mfvdm reconstruct."
-                )
+    causes = _causes(folder, MAP_STAGE)
+    if not causes or causes.get(SOURCE_CAUSE) == ELSEWHERE:
+        return
+    try:
+        is_outdated = open_class_folder(result, None, 0, reading).fingerprint() != causes.get(CLASSES_CAUSE)
+    except MfvdmError:  # The classes are written, and must not fail for the sake of a remark.
+        return
+    if is_outdated:
+        runtime.warn(
+            f"{folder} is out of date: it was made from earlier classes. Renew it with run --map, or "
+            "with mfvdm reconstruct."
+        )
+    link_reports(result / REPORT, folder / REPORT, runtime, is_outdated=is_outdated)
 
 
 def _causes(folder: Path, stage_name: str) -> dict[str, Any]:

@@ -2,19 +2,20 @@
 
 import os
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
-from mfvdm_cli.errors import MfvdmError, OptionError
+from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
+from mfvdm_cli.pipeline.map_links import link_reports
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 from mfvdm_cli.pipeline.reconstruct import reconstruct_maps
 from mfvdm_cli.report import map_wording
-from mfvdm_cli.report.links import link_to, map_links, with_map_links
+from mfvdm_cli.report.links import link_to
 from mfvdm_cli.report.map_page import write_map_report
 from mfvdm_cli.report.map_sheet import write_map_picture
+from mfvdm_cli.report.stamps import read_classes_digest
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.flags import flags_of
 from mfvdm_cli.store.record import PROGRAM_CAUSE, REPORT, Stage, program_digest
@@ -71,6 +72,8 @@ def reconstruct(
     if folder.resolve() == classes.paths[0].parent.resolve():
         raise OptionError(f"-o is {folder}, which holds the classes themselves. Choose another folder.")
     particles = classes.particles
+    class_report = classes.paths[0].with_name(REPORT)
+    classes_digest = read_classes_digest(class_report)
     own = {"symmetry": options.symmetry, "maps": options.maps, "seed": runtime.seed}
     is_within = folder.resolve().parent == classes.paths[0].parent.resolve()
     causes = flags_of(particles.options, options.preparing, own) | {
@@ -83,7 +86,6 @@ def reconstruct(
         Stage(MAP_STAGE, (*names, _PICTURE, REPORT), causes),
         [*particles.input_paths, *classes.paths],
     )
-    class_report = classes.paths[0].with_name(REPORT)
     with ResultFolder.held(folder, runtime) as held:
         if held.start(
             [stage], inputs, overwrite, follow_changes=follow_changes, akin=initial_model_names(MAX_MAPS)
@@ -95,19 +97,11 @@ def reconstruct(
                 )
             with held.writing(stage) as staging:
                 settings = own | {"threads": runtime.threads}
-                _write(staging, folder, particles, found, settings, class_report, runtime)
-    _link_to_map(class_report, folder / REPORT, runtime)
+                _write(staging, folder, particles, found, settings, class_report, classes_digest, runtime)
+    # An update may have replaced the classes while the map was made.
+    is_outdated = read_classes_digest(class_report) != classes_digest
+    link_reports(class_report, folder / REPORT, runtime, is_outdated=is_outdated)
     return folder / names[0]
-
-
-def _link_to_map(class_report: Path, map_report: Path, runtime: Runtime) -> None:
-    """The map is made, and must not fail because the classes' folder is busy or somebody else's."""
-    try:
-        link, links = link_to(map_report, class_report), map_links(class_report)
-        if links is not None and link not in links:
-            ResultFolder.amend(class_report, partial(with_map_links, links=[*links, link]), runtime)
-    except (MfvdmError, OSError):
-        runtime.log(f"{class_report} gets no link to the map, since its folder is busy or read-only")
 
 
 def _preparing(classes: ClassFolder, given: PrepareOptions) -> PrepareOptions:
@@ -128,6 +122,7 @@ def _write(
     found: Reconstruction,
     settings: dict[str, object],
     class_report: Path,
+    classes_digest: str,
     runtime: Runtime,
 ) -> None:
     unit = "Å" if particles.pixel_size_known else "px"
@@ -142,6 +137,7 @@ def _write(
         settings=settings,
         timings=runtime.timings,
         classes_link=link_to(class_report, folder / REPORT) if os.path.isfile(class_report) else "",
+        classes_digest=classes_digest,
     )
     for index, is_reliable in enumerate(found.reliable):
         (runtime.log if is_reliable else runtime.warn)(map_wording.verdict_sentence(found, index, unit))

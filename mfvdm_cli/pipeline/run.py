@@ -11,6 +11,7 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile, as_read, read_graph, write_graph
+from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.pipeline.average import CLASS_FILES, PICTURE, check_average_options, classify, write_classes
@@ -19,6 +20,7 @@ from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
 from mfvdm_cli.pipeline.refine import check_refine_options, refine_particles
 from mfvdm_cli.report.page import LivePage, write_report
+from mfvdm_cli.report.pick_strips import pick_strips
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.flags import flags_of
 from mfvdm_cli.store.record import (
@@ -33,7 +35,7 @@ from mfvdm_cli.store.record import (
 )
 from mfvdm_cli.store.result_folder import ResultFolder
 
-OUTPUTS = (INITIAL, REFINED, *CLASS_FILES, REPORT)
+OUTPUTS = (INITIAL, REFINED, *CLASS_FILES, REPORT, STAMP_NAME)
 STEPS = ("Centring the picks and finding neighbours", "Learning the views", "Making the class averages")
 
 
@@ -87,7 +89,7 @@ def stages_of(
         Stage(second, (REFINED,), flags_of(options.diffusion, {"rounds": options.rounds})),
         Stage(
             last,
-            (*CLASS_FILES, REPORT, *more),
+            tuple(dict.fromkeys([*CLASS_FILES, REPORT, STAMP_NAME, *more])),
             flags_of(
                 {"classes": options.classes, "box": options.box, "keep_junk": options.keep_junk or None}
             ),
@@ -196,7 +198,11 @@ def write_results(
     """Write the class files and the report into `staging`, from where they will go to `folder`."""
     note_binning(classification, particles, runtime)
     with runtime.timed("writing"):
-        write_classes(staging, particles, classification, folder, runtime)
+        if live is None:
+            strips = pick_strips(particles, classification)
+        else:  # An update reads no stack of earlier rows.
+            strips = pick_strips(live.members, classification, live.member_rows)
+        write_classes(staging, particles, classification, folder, runtime, strips)
     classes, box = classification.averages.shape[:2]
     write_report(
         staging / REPORT,
@@ -209,4 +215,5 @@ def write_results(
         | refined.settings,
         timings=runtime.timings,
         live=live,
+        strips=strips,
     )

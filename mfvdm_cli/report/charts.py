@@ -9,7 +9,7 @@ from mfvdm_cli.report.pictures import round_step
 SIDE = 400
 _MOST_DOTS = 6000
 _JITTER = 0.008  # of the side: a crowd at one place must not look like one particle
-_MOST_RINGS = 64
+_MOST_RINGS = 128
 _MOST_FREQUENCIES = 12
 _MOST_EIGENVALUES = 50
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import fft
 
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.selections.class_averages import Averages
 from mfvdm_cli.imaging.resample import resample
+from mfvdm_cli.report import wording
 from mfvdm_cli.report.pictures import round_step, thumbnails
 from mfvdm_cli.report.plots import save
+from mfvdm_cli.report.sharpening import undo_b_factor
 
 _PAGE_INCHES, _LARGEST_TILE_INCHES = 7.0, 1.4  # a journal's two columns
 _GAP, _FONT_POINTS, _LINE_INCHES = 0.03, 7, 0.16
 _DOTS_PER_INCH = 300
-_MOST_GAIN = 100  # past it, rounding and the mask's edge would show
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,10 @@ class FigureLook:
 
 
 def sharpened(averages: Averages, b_factor_angstrom2: float) -> np.ndarray:
-    """(K, box, box) with a B factor undone as far as each class's resolution, and no further."""
-    box, pixel_size = averages.images.shape[-1], averages.pixel_size_angstrom
-    squares = fft.fftfreq(box, pixel_size)[:, None] ** 2 + fft.rfftfreq(box, pixel_size) ** 2
-    squares = np.minimum(squares, averages.resolutions_angstrom[:, None, None] ** -2.0)
-    gains = np.exp(np.minimum(b_factor_angstrom2 * squares / 4, np.log(_MOST_GAIN)))
-    return fft.irfft2(fft.rfft2(averages.images) * gains, (box, box))
+    """Return the (K, box, box) averages with a B factor undone as far as each class's resolution."""
+    return undo_b_factor(
+        averages.images, averages.pixel_size_angstrom, averages.resolutions_angstrom, b_factor_angstrom2
+    )
 
 
 def write_figure(path: Path, averages: Averages, counts: np.ndarray, unit: str, look: FigureLook) -> None:
@@ -61,7 +59,9 @@ def write_figure(path: Path, averages: Averages, counts: np.ndarray, unit: str, 
         extent = left, left + tile, top + tile, top
         page.imshow(np.asarray(picture), "gray", vmin=0, vmax=255, extent=extent, interpolation="none")
         if look.labels:
-            resolution = f"{averages.resolutions_angstrom[index]:.1f} {unit}"
+            resolution = wording.resolution(
+                averages.resolutions_angstrom[index], averages.width_angstrom, unit
+            )
             caption = f"Class {averages.numbers[index]}\nn = {counts[index]:,}, {resolution}"
             page.text(left + tile / 2, top + tile + gap, caption, size=points, ha="center", va="top")
     length = round_step(0.5 * averages.width_angstrom)

@@ -1,6 +1,7 @@
 """The report of a reconstruction: one file that needs no network."""
 
 import base64
+import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,11 @@ import numpy as np
 
 from mfvdm_cli import __version__
 from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.report import charts, map_pictures, map_wording
+from mfvdm_cli.report.links import OUTDATED_MAP
 from mfvdm_cli.report.map_sheet import write_map_picture
 from mfvdm_cli.report.map_views import directional_resolutions, kept_views, map_width, view_density
 from mfvdm_cli.report.page import page_template, setting_tables
@@ -58,7 +61,7 @@ class _MapPanel:
     number: int
     trusted: bool
     label: str
-    kept: int
+    kept: str
     verdict: str
     remarks: list[str]
     viewer: dict[str, Any]  # for the script
@@ -79,8 +82,12 @@ def write_map_report(
     settings: Mapping[str, Any],
     timings: Sequence["Timing"],
     classes_link: str = "",
+    classes_digest: str = "",
 ) -> None:
-    """Write the page. `classes_link` leads from it to the report of the classes."""
+    """Write the page. `classes_link` leads from it to the report of the classes.
+
+    `classes_digest` is that report's. An open page compares it with the stamp there, to see new classes.
+    """
     unit, width = "Å" if particles.pixel_size_known else "px", map_width(reconstruction)
     field = map_pictures.close_up_share(reconstruction) * width
     template = page_template().environment.get_template("map_page.html")
@@ -91,6 +98,9 @@ def write_map_report(
         unit=unit,
         field=field,
         classes_link=classes_link,
+        classes_digest=classes_digest,
+        stamp_link=posixpath.join(posixpath.dirname(classes_link), STAMP_NAME),
+        outdated_sentence=OUTDATED_MAP,
         nyquist=width / (reconstruction.maps.shape[-1] // 2),
         panels=[_panel(reconstruction, index, unit) for index in range(len(reconstruction.maps))],
         remarks=[map_wording.starts_sentence(reconstruction), map_wording.HAND_SENTENCE],
@@ -115,7 +125,7 @@ def _panel(result: Reconstruction, index: int, unit: str) -> _MapPanel:
         number=index + 1,
         trusted=bool(result.reliable[index]),
         label=map_wording.verdict_label(result, index, unit),
-        kept=map_wording.kept_count(result, index),
+        kept=map_wording.kept_label(result, index),
         verdict=map_wording.verdict_sentence(result, index, unit),
         remarks=[
             map_wording.orientation_sentence(result, index, unit),

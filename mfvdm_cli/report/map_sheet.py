@@ -17,7 +17,6 @@ from mfvdm_cli.report.sheet import (
     _font,
     draw_scale_bar,
 )
-from mfvdm_cli.report.wording import counted
 from mfvdm_cli.volume.reconstruction import Reconstruction
 
 _TILE_PX, _HEADER_PX, _HEADING_PX = 208, 84, 32
@@ -45,7 +44,7 @@ def write_map_picture(path: Path, reconstruction: Reconstruction, unit: str = "�
     draw_scale_bar(draw, width - MARGIN_PX, field, _TILE_PX, unit)
     for index, is_trusted in enumerate(reconstruction.reliable):
         top, near = _HEADER_PX + index * step_y + _HEADING_PX, map_pictures.close_up(reconstruction, index)
-        kept = counted(map_wording.kept_count(reconstruction, index), "particle", "particles")
+        kept = map_wording.kept_label(reconstruction, index)
         heading = f"Map {index + 1} · {map_wording.verdict_label(reconstruction, index, unit)} · {kept}"
         draw.text((MARGIN_PX, top - 24), heading, INK if is_trusted else WARNING_INK, _font(15, bold=True))
         tiles = map_pictures.surfaces(near, _TILE_PX) + map_pictures.projections(near, _TILE_PX)

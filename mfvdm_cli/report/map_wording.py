@@ -70,6 +70,14 @@ def kept_count(reconstruction: Reconstruction, index: int) -> int:
     return int(np.count_nonzero(reconstruction.kept & (reconstruction.labels == index)))
 
 
+def kept_label(reconstruction: Reconstruction, index: int) -> str:
+    """Say how many particles `select` keeps of a map, which is none unless the map is trusted."""
+    count = kept_count(reconstruction, index)
+    if reconstruction.reliable[index]:
+        return f"{counted(count, 'particle', 'particles')} kept"
+    return f"no particle is kept, though {counted(count, 'fits', 'fit')} it"
+
+
 def verdict_label(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
     """A few words for a heading. An untrusted map claims no resolution."""
     if reconstruction.reliable[index]:

@@ -47,11 +47,12 @@ def _spread_rows(classification: Classification, among: np.ndarray, per_class: i
     for rows in np.split(
         among[by_class], np.cumsum(np.bincount(labels, minlength=len(classification.averages)))[:-1]
     ):
-        rows = _evenly(rows, _MOST_RANKED)
-        chosen.append(_evenly(rows[np.argsort(-classification.particle_scores[rows])], per_class))
+        rows = evenly(rows, _MOST_RANKED)
+        chosen.append(evenly(rows[np.argsort(-classification.particle_scores[rows])], per_class))
     return chosen
 
 
-def _evenly(rows: np.ndarray, wanted: int) -> np.ndarray:
+def evenly(rows: np.ndarray, wanted: int) -> np.ndarray:
+    """Take up to `wanted` of the rows, evenly spaced."""
     count = min(wanted, len(rows))
     return rows[(2 * np.arange(count) + 1) * len(rows) // max(2 * count, 1)]

@@ -15,6 +15,7 @@ from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.sizes import class_sizes_angstrom
 from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.identity import run_id_of
 from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.micrographs import micrograph_yields
@@ -23,8 +24,12 @@ from mfvdm_cli.report.cards import class_cards, dropped_kinds
 from mfvdm_cli.report.family_groups import family_groups
 from mfvdm_cli.report.links import map_links, with_map_links
 from mfvdm_cli.report.members import sample_members
-from mfvdm_cli.report.pictures import round_step
+from mfvdm_cli.report.pick_strips import PickStrip
+from mfvdm_cli.report.pictures import data_uri, round_step, side_by_side, tile_size_px
+from mfvdm_cli.report.ring_plots import threshold_curve
 from mfvdm_cli.report.share_tables import share_tables
+from mfvdm_cli.report.sharpening import display_b_factor
+from mfvdm_cli.report.stamps import classes_digest, read_classes_digest, stamp_script
 from mfvdm_cli.report.yield_section import yield_section
 
 if TYPE_CHECKING:
@@ -59,31 +64,45 @@ def write_report(
     settings: Mapping[str, Any],
     timings: Sequence["Timing"],
     live: LivePage | None = None,
+    strips: Sequence[PickStrip] = (),
 ) -> None:
     """Write the page. `folder` is the result's folder as the user would name it to `mfvdm select`.
 
-    A `live` page gets a stamp beside it, by which it sees that a later one has taken its place.
+    The page gets a stamp beside it, by which it sees that a later one has taken its place.
     """
     series = series_of(classification.labels) if live is None else live.series
-    stamp = f"{series}-{len(classification.labels)}-{live and live.updates}"
+    run_id = run_id_of(particles, classification)
+    digest = classes_digest(classification)
     # That one is the first stage's guess, which the classes' own diameter supersedes.
     settings = {name: value for name, value in settings.items() if name != "diameter_angstrom"}
-    page = page_template().render(
+    text = page_template().render(
         _findings(particles, classification, live) | _charts(classification, refined.extras),
         series=series,
-        stamp=stamp,
-        stamp_name=live and STAMP_NAME,
-        select_command=_select_command(Path(folder)),
+        run_id=run_id,
+        classes_digest=digest,
+        stamp=f"{run_id}-{digest}-{live and live.updates}",
+        stamp_name=STAMP_NAME,
+        is_live=live is not None,
+        strips=[(strip, data_uri(side_by_side(strip.pictures), quality=85)) for strip in strips],
+        select_command=_select_command(Path(folder), run_id),
         warnings=warnings,
         settings=list(setting_tables({"mfvdm": __version__, **settings}, "run")),
         timings=timings,
     )
-    links = (live and map_links(Path(folder, Path(path).name))) or []  # an update keeps those to earlier maps
-    with whole_file(path) as temporary:  # a path in the page need not be valid UTF-8
-        temporary.write_bytes(with_map_links(page.encode(errors="backslashreplace"), links))
-    if live is not None:
-        with whole_file(Path(path).with_name(STAMP_NAME)) as temporary:
-            temporary.write_text(f'latestStamp("{stamp}");\n')
+    links = {} if live is None else _earlier_map_links(Path(folder, Path(path).name), digest)
+    page = with_map_links(text.encode(errors="backslashreplace"), links)  # a path need not be valid UTF-8
+    with whole_file(path) as temporary:
+        temporary.write_bytes(page)
+    with whole_file(Path(path).with_name(STAMP_NAME)) as temporary:
+        temporary.write_bytes(stamp_script(page))
+
+
+def _earlier_map_links(earlier_page: Path, digest: str) -> dict[str, bool]:
+    """Carry on the links of the page that an update replaces. New classes put those maps out of date."""
+    links = map_links(earlier_page) or {}
+    if links and read_classes_digest(earlier_page) != digest:
+        return dict.fromkeys(links, True)
+    return links
 
 
 @cache
@@ -118,7 +137,7 @@ def _findings(particles: Particles, classification: Classification, live: LivePa
         "families": families,
         "dropped": dropped_kinds(cards),
         "comparisons": share_tables(particles, classification, families, yields),
-        "yields": yield_section(micrographs, yields),
+        "yields": yield_section(micrographs, yields, classification),
     }
 
 
@@ -137,17 +156,20 @@ def _charts(classification: Classification, extras: Mapping[str, np.ndarray]) ->
         "scale_bar": round_step(0.4 * width),
         "diameter": classification.diameter_angstrom,
         "threshold": FRC_THRESHOLD,
+        "threshold_curve": threshold_curve(classification),
+        "tile_px": tile_size_px(classification),
+        "b_factor": display_b_factor(classification),
         "filament": classification.filament,
         "dots": dots,
         "spectra": spectra,
     }
 
 
-def _select_command(folder: Path) -> str:
+def _select_command(folder: Path, run_id: str) -> str:
     """All of the command but the list of classes."""
     prefix = "./" if str(folder).startswith("-") else ""  # or it would be read as an option
     source, output = (wording.shell_word(f"{prefix}{path}") for path in (folder, folder / "selected.star"))
-    return f"mfvdm select {source} -o {output} --overwrite --classes"
+    return f"mfvdm select {source} -o {output} --overwrite --run-id {run_id} --classes"
 
 
 def setting_tables(settings: Mapping[str, Any], heading: str) -> Iterator[tuple[str, dict[str, str]]]:

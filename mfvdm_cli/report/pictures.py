@@ -2,50 +2,107 @@
 
 import base64
 import io
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from PIL import Image, ImageFilter, ImageOps
 
+from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import pixel_radii
 
 _STEEPEST = 4  # times the slope that would fit the surround; more would only show noise
+_HIGHEST_PEAK = 2.5  # times the median, on a common grey scale; a few denser classes saturate
+_PX_PER_PERIOD = 6  # of the finest detail, for the eye to follow it
+_LARGEST_TILE_PX = 384
+_MOST_TILE_PIXELS = 16_000_000  # of all classes together, so that the sheet and the page stay quick to open
 _MEMBER_BLUR_PX = 1.2
 _LIKENESS_PX = 32  # enough to tell views apart
 _SPECTRUM_RANGE = 300  # of amplitudes shown; layer lines are a hundred times weaker than the equator
 
 
 def thumbnails(averages: np.ndarray, size_px: int) -> list[Image.Image]:
-    """(K, box, box) averages, each stretched to its own range, with the same grey for all backgrounds.
+    """Draw (K, box, box) averages, each stretched to its own range, with one grey for all backgrounds."""
+    tiles = _levelled_tiles(averages, size_px)
+    is_dark = _shows_dark_particles(tiles)
+    if is_dark:
+        tiles *= -1
+    spans = np.ptp(tiles, axis=(1, 2))
+    filled = spans > 0
+    tiles[filled] /= spans[filled, None, None]
+    depths = -tiles.min(axis=(1, 2))
+    typical_depth = np.median(depths[filled]) if filled.any() else 0
+    return [
+        _in_greys(tile, depth, typical_depth, is_dark=is_dark)
+        for tile, depth in zip(tiles, depths, strict=True)
+    ]
+
+
+def thumbnails_on_one_scale(averages: np.ndarray, size_px: int, reliable: np.ndarray) -> list[Image.Image]:
+    """Draw (K, box, box) averages on one grey scale, so that a faint one looks faint.
+
+    The scale spans the (K,) `reliable` ones, if there are any. Denser junk saturates, and does not dim them.
+    """
+    tiles = _levelled_tiles(averages, size_px)
+    standards = reliable if reliable.any() else np.ones(len(tiles), bool)
+    is_dark = _shows_dark_particles(tiles[standards])
+    if is_dark:
+        tiles *= -1
+    height = _extreme(tiles[standards].max(axis=(1, 2)))
+    depth = _extreme(-tiles[standards].min(axis=(1, 2)))
+    span = height + depth or 1
+    tiles /= span
+    depth /= span
+    return [_in_greys(tile, depth, depth, is_dark=is_dark) for tile in tiles]
+
+
+def _extreme(peaks: np.ndarray) -> float:
+    """Return the highest of the (K,) peaks, as far as that leaves the typical one enough greys."""
+    peaks = peaks[peaks > 0]
+    return float(min(peaks.max(), _HIGHEST_PEAK * np.median(peaks))) if len(peaks) else 0.0
+
+
+def tile_size_px(classification: Classification) -> int:
+    """Choose the side of a class's picture: large enough to show the finest detail of a reliable class."""
+    count = len(classification.averages)
+    usual_px = 192 if count <= 30 else 160 if count <= 80 else 128
+    width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
+    best_angstrom = classification.resolutions_angstrom[classification.reliable].min(initial=width_angstrom)
+    wanted_px = _PX_PER_PERIOD * width_angstrom / best_angstrom
+    largest_px = min(_LARGEST_TILE_PX, math.sqrt(_MOST_TILE_PIXELS / count))
+    return max(usual_px, 32 * round(min(wanted_px, largest_px) / 32))
+
+
+def _levelled_tiles(averages: np.ndarray, size_px: int) -> np.ndarray:
+    """Resize the averages to (K, size, size), with each one's background at 0."""
+    tiles = np.nan_to_num([_resized(average, size_px) for average in averages], posinf=0, neginf=0)
+    rims = np.concatenate([tiles[:, 0], tiles[:, -1], tiles[:, :, 0], tiles[:, :, -1]], axis=1)
+    return tiles - np.median(rims, axis=1)[:, None, None]
+
+
+def _in_greys(tile: np.ndarray, depth: float, typical_depth: float, *, is_dark: bool) -> Image.Image:
+    """Draw the values from -`depth` to 1 - `depth` of a tile whose particle is positive.
 
     The particle gets half of the greys or more. Its surround is flattened to fit the rest, so that a pool of
     stain neither dims the particle nor runs into black.
     """
-    small = np.nan_to_num([_resized(average, size_px) for average in averages], posinf=0, neginf=0)
-    rims = np.concatenate([small[:, 0], small[:, -1], small[:, :, 0], small[:, :, -1]], axis=1)
-    small -= np.median(rims, axis=1)[:, None, None]
-    spans = np.ptp(small, axis=(1, 2))
-    filled = spans > 0
-    small[filled] /= spans[filled, None, None]
-    if is_dark := filled.any() and _shows_dark_particles(small[filled]):
-        small *= -1
-    depths = -small.min(axis=(1, 2))
-    background = np.clip(np.median(depths[filled]), 0.1, 0.5) if filled.any() else 0.1
-    tiles = []
-    for tile, depth in zip(small, depths.clip(1e-3, 1 - 1e-3), strict=True):
-        slope = min((1 - background) / (1 - depth), _STEEPEST * background / depth)
-        greys = background + tile * np.where(tile > 0, slope, min(slope, background / depth))
-        greys = 1 - greys if is_dark else greys
-        tiles.append(Image.fromarray(np.rint(255 * greys.clip(0, 1)).astype(np.uint8)))
-    return tiles
+    background = np.clip(typical_depth, 0.1, 0.5)
+    depth = np.clip(depth, 1e-3, 1 - 1e-3)
+    slope = min((1 - background) / (1 - depth), _STEEPEST * background / depth)
+    greys = background + tile * np.where(tile > 0, slope, min(slope, background / depth))
+    if is_dark:
+        greys = 1 - greys
+    return Image.fromarray(np.rint(255 * greys.clip(0, 1)).astype(np.uint8))
 
 
 def _shows_dark_particles(tiles: np.ndarray) -> bool:
-    """Whether in most (K, size, size) tiles, of span 1 around a background of 0, the dark is the particle.
+    """Whether in most (K, size, size) tiles, around a background of 0, the dark is the particle.
 
     It must be the stronger side, and lie further in: stain is strong too, but surrounds what is bright.
     """
-    if np.median(tiles.max(axis=(1, 2))) >= 0.5:
+    spans = np.ptp(tiles, axis=(1, 2))
+    tiles = tiles[spans > 0] / spans[spans > 0, None, None]
+    if not len(tiles) or np.median(tiles.max(axis=(1, 2))) >= 0.5:
         return False
     bright, dark = np.maximum(tiles, 0) ** 2, np.minimum(tiles, 0) ** 2
     radii_px = pixel_radii(tiles.shape[-1])

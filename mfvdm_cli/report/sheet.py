@@ -1,6 +1,7 @@
 """The contact sheet: all class averages in one picture."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +13,8 @@ from mfvdm_cli.classes.sizes import class_sizes_angstrom
 from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.family_groups import FamilyGroup, family_groups
-from mfvdm_cli.report.pictures import round_step, thumbnails
+from mfvdm_cli.report.pick_strips import PickStrip
+from mfvdm_cli.report.pictures import round_step, thumbnails_on_one_scale, tile_size_px
 
 PAPER = (17, 20, 24)
 PANEL = (36, 42, 51)
@@ -20,19 +22,26 @@ INK = (236, 239, 243)
 FAINT_INK = (160, 169, 181)
 WARNING_INK = (255, 180, 84)
 MARGIN_PX, GAP_PX, _HEADER_PX, _CAPTION_PX, _FAMILY_PX = 24, 8, 88, 26, 48
+_PICK_PX = 92
+_PICK_GAP_PX = 2
+_STRIP_PX = _PICK_PX + 34  # with its caption
 _NARROWEST_PX = 620  # holds the heading and the scale bar
 
 
-def write_contact_sheet(path: Path, classification: Classification, unit: str = "Å") -> None:
-    """Write a PNG of the averages, with a scale bar. Give `unit="px"` if the pixel size is unknown."""
-    count = len(classification.averages)
-    tile_px = 192 if count <= 30 else 160 if count <= 80 else 128
+def write_contact_sheet(
+    path: Path, classification: Classification, unit: str = "Å", strips: Sequence[PickStrip] = ()
+) -> None:
+    """Write a PNG of the averages, with a scale bar, and the `strips` of picks below them.
+
+    Give `unit="px"` if the pixel size is unknown.
+    """
+    tile_px = tile_size_px(classification)
     groups = family_groups(classification, class_sizes_angstrom(classification), unit)
-    columns = _column_count(groups, count)
+    columns = _column_count(groups, len(classification.averages))
     corners = _tile_corners(groups, columns, tile_px)
     width = max(2 * MARGIN_PX + columns * (tile_px + GAP_PX) - GAP_PX, _NARROWEST_PX)
-    height = max(top for _, top in corners.values()) + tile_px + _CAPTION_PX + MARGIN_PX
-    sheet = Image.new("RGB", (width, height), PAPER)
+    tiles_bottom = max(top for _, top in corners.values()) + tile_px + _CAPTION_PX
+    sheet = Image.new("RGB", (width, tiles_bottom + len(strips) * _STRIP_PX + MARGIN_PX), PAPER)
     draw = ImageDraw.Draw(sheet)
     _draw_heading(draw, classification)
     width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
@@ -41,19 +50,34 @@ def write_contact_sheet(path: Path, classification: Classification, unit: str = 
         if group.name:
             span_px = min(len(group.classes), columns) * (tile_px + GAP_PX) - GAP_PX
             _draw_family(draw, *corners[group.classes[0]], span_px, group)
-    counts, reasons = classification.counts, wording.reasons(classification)
-    for index, tile in enumerate(thumbnails(classification.averages, tile_px)):
+    counts = classification.counts
+    reasons = wording.reasons(classification)
+    tiles = thumbnails_on_one_scale(classification.averages, tile_px, classification.reliable)
+    for index, tile in enumerate(tiles):
         left, top = corners[index]
         sheet.paste(tile, (left, top))
-        resolution = f"{classification.resolutions_angstrom[index]:.1f} {unit}" if counts[index] else ""
-        _draw_caption(draw, left, top + tile_px, tile_px, f"{counts[index]:,}", resolution)
+        resolution = wording.resolution(classification.resolutions_angstrom[index], width_angstrom, unit)
+        _draw_caption(
+            draw, left, top + tile_px, tile_px, f"{counts[index]:,}", resolution if counts[index] else ""
+        )
         _draw_outlined(draw, left + 6, top + 4, str(index + 1), INK, 15)
         if not classification.reliable[index]:
             _mark_unreliable(draw, left, top, tile_px, reasons[index])
         if classification.doubtful is not None and classification.doubtful[index]:
             _draw_outlined(draw, left + 6, top + tile_px - 20, "doubtful", WARNING_INK, 12)
+    for place, strip in enumerate(strips, 1):
+        _draw_strip(sheet, tiles_bottom + place * _STRIP_PX - _PICK_PX, strip)
     with whole_file(path) as temporary:
         sheet.save(temporary, "PNG", compress_level=2)
+
+
+def _draw_strip(sheet: Image.Image, top: int, strip: PickStrip) -> None:
+    """Draw as many of the picks as fit in a row at `top`, under their caption."""
+    ink = INK if strip.is_reliable else WARNING_INK
+    ImageDraw.Draw(sheet).text((MARGIN_PX, top - 7), strip.caption, ink, _font(13), anchor="ls")
+    lefts = range(MARGIN_PX, sheet.width - MARGIN_PX - _PICK_PX + 1, _PICK_PX + _PICK_GAP_PX)
+    for left, picture in zip(lefts, strip.pictures, strict=False):
+        sheet.paste(picture.resize((_PICK_PX, _PICK_PX), Image.Resampling.BICUBIC), (left, top))
 
 
 def _tile_corners(groups: list[FamilyGroup], columns: int, tile_px: int) -> dict[int, tuple[int, int]]:
@@ -111,7 +135,10 @@ def draw_scale_bar(draw: ImageDraw.ImageDraw, right: int, tile_width: float, til
 def _draw_caption(
     draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, count: str, resolution: str
 ) -> None:
-    font = _font(14 if tile_px > 128 else 12)
+    size_px = 14 if tile_px > 128 else 12
+    while size_px > 8 and _font(size_px).getlength(f"n = {count} {resolution}") > tile_px - 10:
+        size_px -= 1
+    font = _font(size_px)
     draw.rectangle((left, top, left + tile_px - 1, top + _CAPTION_PX - 1), PANEL)
     draw.text((left + 5, top + 18), f"n = {count}", FAINT_INK, font, anchor="ls")
     draw.text((left + tile_px - 5, top + 18), resolution, INK, font, anchor="rs")

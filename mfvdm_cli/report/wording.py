@@ -26,6 +26,7 @@ _EXPLANATIONS = {
 }
 _OTHER_EXPLANATION = "The average could not be confirmed as a view of a molecule."
 _MOST_LISTED = 12
+_FEWEST_RINGS = 2  # The first ring always counts as resolved, so it tells nothing.
 
 
 def counted(count: int, one: str, many: str) -> str:
@@ -65,6 +66,18 @@ def explanation(reason: str) -> str:
 def percent(share: float) -> str:
     """With a decimal where a whole number would pass a few for none, or most for all."""
     return f"{share:.1%}" if 0 < share < 0.095 or 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def is_resolved(resolution_angstrom: float, width_angstrom: float) -> bool:
+    """Say whether the half sets of a class share anything finer than the box, which is this wide."""
+    return bool(_FEWEST_RINGS * resolution_angstrom <= width_angstrom)
+
+
+def resolution(resolution_angstrom: float, width_angstrom: float, unit: str) -> str:
+    """Word the resolution of a class whose box is this wide."""
+    if not is_resolved(resolution_angstrom, width_angstrom):
+        return "unresolved"
+    return f"{resolution_angstrom:.1f} {unit}"
 
 
 def size(length_and_width: np.ndarray, unit: str) -> str:

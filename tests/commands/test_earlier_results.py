@@ -4,13 +4,11 @@ import errno
 import os
 import re
 import shutil
-import time
 from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
 
 import mrcfile
 import pytest
-from browser import chromium
 from planted_maps import plant_maps
 
 from mfvdm_cli.api import read_graph
@@ -229,16 +227,3 @@ def test_a_full_output_disk_is_named_and_costs_no_result(cli, monkeypatch, funct
     stderr = cli(*update(123, folder=folder), status=1).stderr
     assert f"Error: Cannot write {shown}: No space left" in stderr and "--scratch" not in stderr
     assert Path("live/run_data.star").read_bytes() == before
-
-
-@pytest.mark.chromium
-def test_an_open_page_says_when_it_no_longer_follows_its_folder(cli):
-    cli(*update(123))
-    with chromium() as browser:
-        browser.open(Path("live/report.html"))
-        assert browser.texts("#following") == ["this page follows its folder's updates"]
-        cli("run", "early.star", "-o", "live", "--overwrite", "--rounds", 0, "--threads", 1)
-        deadline = time.monotonic() + 60
-        while "no longer follows" not in browser.texts("#following")[0]:
-            assert time.monotonic() < deadline
-            time.sleep(0.2)

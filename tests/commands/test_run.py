@@ -20,7 +20,7 @@ from loopback import LoopbackCluster
 RESULTS = {"initial.npz", "refined.npz", "classes.png", "run_classes.mrcs", "micrographs.star"} | {
     f"run_{name}.star" for name in ("data", "model", "optimiser")
 }
-EVERYTHING = RESULTS | {"report.html", ".mfvdm-run.json"}
+EVERYTHING = RESULTS | {"report.html", "report.stamp.js", ".mfvdm-run.json"}
 OPTIONS = ("--classes", 4, "--rounds", 2)
 
 

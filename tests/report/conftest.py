@@ -1,4 +1,4 @@
-"""A planted classification, and a writer of its report."""
+"""A planted classification, a writer of its report, and the browsers that all tests here share."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import molecules
 import numpy as np
 import pytest
+from browser import DESKTOP, LANDSCAPE, PHONE, chromium, firefox
 from planted_classes import planted_classification
 
 from mfvdm_cli.diffusion.graph import Graph
@@ -67,3 +68,26 @@ def with_families(classification):
         doubtful=np.arange(CLASSES) == 8,
         verdicts=np.array(["particle"] * 10 + ["variable", "too_few"]),
     )
+
+
+@pytest.fixture(scope="session")
+def running_chromium():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture(scope="session")
+def running_firefox():
+    with firefox() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(request):
+    """Chromium on a desktop, unless the test is marked with other screens."""
+    name, screen = getattr(request, "param", "chromium-desktop").split("-")
+    running = request.getfixturevalue(f"running_{name}")
+    running.resize({"desktop": DESKTOP, "phone": PHONE, "landscape": LANDSCAPE}[screen])
+    yield running
+    running.leave()
+    assert running.errors() == []

@@ -1,6 +1,5 @@
 """What the page and micrographs.star say of inputs, optics groups, micrographs and defocus."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,6 +46,10 @@ def table(tmp_path_factory):
         return open_particles(folder / "a.star")
 
     return opened
+
+
+def yield_of(particles, result):
+    return yield_section(*micrograph_yields(particles, result), result)
 
 
 def tables_of(particles, result):
@@ -102,26 +105,25 @@ def test_without_names_a_stack_stands_for_a_micrograph(table, tmp_path):
     (row,) = starfile.read(tmp_path / "micrographs.star").itertuples()
     assert Path(row.rlnMicrographName).samefile(particles.path.with_name("a.mrcs"))
     assert (row.mfvdmPicks, row.mfvdmKeptShare) == (COUNT, 0.9)
-    (chart,) = yield_section(*micrograph_yields(particles, classified(ALIKE))).charts
+    (chart,) = yield_of(particles, classified(ALIKE)).charts
     assert chart.axis == "defocus, µm"  # the picks' own
 
 
 def test_one_bad_micrograph_is_named_and_is_no_trend_with_defocus(table):
-    section = yield_section(*micrograph_yields(table(), ONE_BAD))
-    assert section.bad == [("grid/hole 7.mrc (input 2)", 30, 100)]
+    section = yield_of(table(), ONE_BAD)
+    assert [section.data["names"][place] for place in section.data["bad"]] == ["grid/hole 7.mrc (input 2)"]
     assert section.sentences[0].startswith("The 12 micrographs yield 30% to 90%, with a median of 90%. 1 is")
     assert "no marked dependence" in section.sentences[1]
     for chart, label, next_label, steps in zip(
         section.charts, ["6", "1.6"], ["8", "1.8"], [1, 0.55], strict=True
     ):
-        x, y = map(int, re.findall(r"\d+", chart.bad_dots)[:2])
         left, right = chart.ticks[label], chart.ticks[next_label]
-        assert (x, y) == pytest.approx((400 * (left + steps * (right - left)), 400 * 0.7), abs=1)
+        assert chart.dot_places[7] == pytest.approx(400 * (left + steps * (right - left)), abs=1)
 
 
 def test_a_yield_that_falls_towards_focus_is_said_to(table):
     result = classified(np.where((MICROGRAPHS < 4) & (ALIKE == 1), 2, ALIKE))
-    assert yield_section(*micrograph_yields(table(), result)).sentences[1] == (
+    assert yield_of(table(), result).sentences[1] == (
         "The yield depends on defocus: 60% at 1.01 to 1.31 µm, 90% at 1.41 to 1.71 µm, "
         "90% at 1.81 to 2.11 µm."
     )

@@ -3,24 +3,23 @@
 import base64
 import io
 import os
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from browser import DESKTOP, ESCAPE, PHONE, TAB, chromium, firefox
+from browser import CONTROL, DESKTOP, ESCAPE, PHONE, TAB, on
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pages import ticked, words_read_by_bash
 from PIL import Image
 from planted_maps import SIZE, drawn, middle_of, planted_reconstruction, with_one_lump
 
-from mfvdm_cli.files.live.taken_rows import some_rows
+from mfvdm_cli.files.identity import run_id_of
 from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.report import charts, map_pictures
 from mfvdm_cli.report.map_page import write_map_report
-from mfvdm_cli.report.page import LivePage, series_of
 from mfvdm_cli.report.pictures import power_spectrum
 from mfvdm_cli.report.wording import shell_word
 from mfvdm_cli.runtime.context import Timing
@@ -30,44 +29,8 @@ RESULT = planted_reconstruction(600)
 MARKUP = """</script><img src=x> "a"  'b' &amp; {{ 1 + 1 }}"""
 
 
-@pytest.fixture(scope="module")
-def running_chromium():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture(scope="module")
-def running_firefox():
-    with firefox() as browser:
-        yield browser
-
-
-@pytest.fixture
-def browser(request):
-    """Chromium on a desktop, unless the test is marked with other screens."""
-    name, screen = getattr(request, "param", "chromium-desktop").split("-")
-    running = request.getfixturevalue(f"running_{name}")
-    running.resize({"desktop": DESKTOP, "phone": PHONE}[screen])
-    yield running
-    assert running.errors() == []
-
-
-def on(*screens):
-    return pytest.mark.parametrize("browser", screens, indirect=True)
-
-
-def ticked(browser):
-    """The classes in the command."""
-    return browser.texts("#command")[0].rpartition(" ")[2]
-
-
 def correlation(a, b):
     return np.corrcoef(np.ravel(a), np.ravel(b))[0, 1]
-
-
-def words_read_by_bash(line):
-    output = subprocess.run(["bash", "-c", f"printf '%s\\0' {line}"], capture_output=True, check=True).stdout
-    return [os.fsdecode(word) for word in output.split(b"\0")[:-1]]
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
@@ -77,7 +40,7 @@ def test_a_shell_reads_quoted_words_back(words):
     assert words_read_by_bash(" ".join(map(shell_word, words))) == words
 
 
-def test_the_page_shows_every_part_and_loads_nothing(browser, report, classification):
+def test_the_page_shows_every_part_and_loads_only_its_stamp(browser, report, classification):
     browser.open(report(warnings=["Mind the gap."]))
     first = browser.texts("#class-1")[0]
     assert f"n = {classification.counts[0]}" in first and "score 0.98" in first
@@ -94,15 +57,18 @@ def test_the_page_shows_every_part_and_loads_nothing(browser, report, classifica
     assert browser.evaluate(
         "['settings', 'spectra'].every(id => document.getElementById(id).checkVisibility())"
     )
-    limit_y = browser.evaluate("document.querySelector('.rings .limit').getBBox().y")
-    assert limit_y == pytest.approx(charts.SIDE * (1 - 0.143))
+    limit = browser.evaluate("document.querySelector('.rings .limit').getAttribute('d')")
+    assert int(limit.split()[-1]) == round(charts.SIDE * (1 - 0.143))
     assert browser.evaluate("[...document.images].every(image => image.naturalWidth === 64)")
-    assert browser.evaluate("performance.getEntriesByType('resource').length") == 0
+    loaded = browser.evaluate("performance.getEntriesByType('resource').map(entry => entry.name)")
+    assert all("/report.stamp.js?" in name for name in loaded)
 
 
-def test_clicking_classes_builds_the_select_command(browser, report):
+def test_clicking_classes_builds_the_select_command(browser, report, simulated):
     browser.open(report())
-    start = "mfvdm select out -o out/selected.star --overwrite --classes "
+    start = (
+        f"mfvdm select out -o out/selected.star --overwrite --run-id {run_id_of(*simulated[:2])} --classes "
+    )
     assert browser.texts("#command") == [start + "1-10"]
     for number in (2, 3, 10, 11, 12):
         browser.click(f"#keep-{number}")
@@ -142,29 +108,6 @@ def test_the_gallery_sorts_both_ways_and_the_command_stays(browser, report, clas
         assert browser.style("[data-key=number]", "content", "::after") == "none"
         assert list(map(int, browser.texts(".card .number"))) == list(np.argsort(values, kind="stable") + 1)
     assert browser.texts("#command") == command
-
-
-def test_an_open_page_follows_an_update_and_keeps_the_choices(browser, report, simulated):
-    particles, after, _ = simulated
-    per_row = "labels", "psi_deg", "origins_angstrom", "particle_scores"
-    before = replace(after, **{name: getattr(after, name)[:500] for name in per_row})
-    earlier = {"classification": before, "particles": some_rows(particles, np.arange(500))}
-    browser.open(path := report(**earlier))
-    for selector in "#keep-2", "#keep-11", "#look-11", "[data-key=count]":
-        browser.click(selector)
-
-    live = LivePage(series_of(before.labels), np.zeros(CLASSES, int), particles, np.arange(500))
-    report(**earlier, live=live)
-    browser.open(path)
-    assert browser.texts("#command")[0].endswith(" 1,3-11")
-    report(live=replace(live, since=500 * (np.arange(CLASSES) == 4)))  # class 5 is another now
-    browser.wait_until("document.title.includes('600 particles')")
-    assert browser.texts("#command")[0].endswith(" 1,3-4,6-11") and browser.texts(".new .number") == ["5"]
-    assert browser.texts("#sorting [aria-pressed=true], #shown-number") == ["count", "11"]
-    assert browser.evaluate("document.activeElement.id") == "sort-count"
-
-    browser.open(report())  # another run's numbers
-    assert browser.texts("#command")[0].endswith(" 1-10")
 
 
 def test_the_panel_follows_the_class(browser, report, classification):
@@ -266,24 +209,6 @@ def test_classes_stay_in_their_families(browser, report, with_families):
     assert "no view of one rigid object" in browser.texts("#shown-verdict")[0]
 
 
-@on("chromium-desktop", "firefox-desktop")
-def test_two_tabs_share_their_ticks(browser, report):
-    browser.open(path := report())
-    with browser.other_tab():
-        browser.open(path)
-        browser.click("#keep-2")
-    browser.wait_until("!document.getElementById('keep-2').checked")
-    # A tab that the browser has put to sleep hears nothing.
-    browser.evaluate("addEventListener('storage', event => event.stopImmediatePropagation(), true)")
-    with browser.other_tab():
-        browser.open(path)
-        browser.click("#keep-4")
-    browser.click("#keep-6")
-    assert ticked(browser) == "1,3,5,7-10"
-    browser.reload()
-    assert ticked(browser) == "1,3,5,7-10"
-
-
 @on("chromium-phone")
 def test_the_first_screen_leads_to_the_inputs_that_differ(browser, report, simulated):
     particles, result, _ = simulated
@@ -292,7 +217,9 @@ def test_the_first_screen_leads_to_the_inputs_that_differ(browser, report, simul
     rows = particles.tables.rows.updated({"mfvdmInput": inputs, "rlnMicrographName": names})
     browser.open(report(particles=replace(particles, tables=replace(particles.tables, rows=rows))))
     assert browser.texts("#pointers a") == ["The inputs differ.", "1 bad micrograph"]
-    assert browser.texts("#bad-micrographs code") == [f"{MARKUP} (input 2)"]
+    browser.wait_until("document.querySelector('#worst-micrographs td')")
+    name, *_, mark = browser.texts("#worst-micrographs tr:first-child td")
+    assert (name, mark) == (f"{MARKUP} (input 2)", "bad")
     browser.click("#pointers a")
     assert browser.is_on_screen("#by-input li") and "Class 3" in browser.texts("tr:has(.more) th")
     browser.click("#by-input-3")
@@ -306,7 +233,7 @@ def test_a_filament_has_a_power_spectrum_and_a_width(browser, report, classifica
         browser.evaluate("document.getElementById('shown-spectrum').href.baseVal").split(",")[1]
     )
     assert correlation(Image.open(io.BytesIO(jpeg)), power_spectrum(classification.averages[2], 256)) > 0.995
-    assert browser.texts("#shown-facts")[0].endswith("Å wide")
+    assert "Å wide" in browser.texts("#shown-facts")[0]
 
 
 @pytest.fixture
@@ -343,6 +270,8 @@ def test_the_maps_page_says_it_all_and_its_surface_turns(shown):
     for words in "Map 1 is trusted.", "Map 2 is not trusted", "hand is unknown", "4 of 6", "--symmetry C2":
         assert words in findings
     assert browser.texts("#warnings li") == [MARKUP]
+    trusted, refused = browser.texts(".map h2")
+    assert "240 particles kept" in trusted and "no particle is kept" in refused
     assert browser.texts("#map-1 .class-pairs span") == ["Class 1", "Class 4", "Class 7"]
     assert browser.texts(".class-pairs figure:has(em) span") == ["Class 7", "Class 2"]  # at 0.7 and 0.5
 
@@ -396,5 +325,22 @@ def test_the_surface_zooms_and_its_scale_bar_follows(shown):
     browser.click("canvas")
     browser.press("++-")
     np.testing.assert_allclose(width_and_scale() / first, 2.5, rtol=0.04)
-    browser.wheel("canvas", 400)
+    with browser.holding(CONTROL):
+        browser.wheel("canvas", 400)
     np.testing.assert_allclose(width_and_scale() / first, 1.25, rtol=0.04)
+
+
+@on("chromium-desktop", "chromium-phone", "chromium-landscape")
+def test_the_maps_viewer_lets_the_page_scroll_and_no_caption_covers_a_picture(shown):
+    browser = shown(replace(RESULT, maps=RESULT.maps[:1], verdicts=RESULT.verdicts[:1]))
+    for picture, caption in ("canvas", ".hint"), (".sides img", ".sides figcaption"):
+        assert browser.box(caption)["top"] >= browser.box(picture)["bottom"]
+    browser.click("canvas")
+    assert browser.is_on_screen("canvas")
+    before = browser.evaluate("scrollY")
+    if browser.is_phone:
+        x, y = browser.middle("canvas")
+        browser.drag([(x, y), (x, y - 30), (x, y - 60), (x, y - 100)])
+    else:
+        browser.wheel("canvas", 200)
+    browser.wait_until(f"scrollY > {before} + 40")

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pytest
 
-DESKTOP, PHONE = (1440, 900), (390, 740)
-TAB, ESCAPE = "\ue004", "\ue00c"
+DESKTOP, PHONE, LANDSCAPE = (1440, 900), (390, 740), (740, 340)
+TAB, ENTER, ESCAPE, BACKSPACE, CONTROL = "\ue004", "\ue007", "\ue00c", "\ue003", "\ue009"
 _CHROMIUM_FLAGS = [
     "--headless",
     "--disable-gpu",
@@ -68,6 +68,10 @@ class Browser:
 
     def open(self, path):
         self._send("Navigate", url=path.absolute().as_uri())
+
+    def leave(self):
+        """An open page goes on watching its folder, and would log faults in the next test."""
+        self._send("Navigate", url="about:blank")
 
     def reload(self):
         self._send("Refresh")
@@ -130,6 +134,27 @@ class Browser:
         self._act({"type": "key", "id": "keys", "actions": strokes})
 
     @contextmanager
+    def holding(self, key):
+        self._act({"type": "key", "id": "keys", "actions": [{"type": "keyDown", "value": key}]})
+        try:
+            yield
+        finally:
+            self._act({"type": "key", "id": "keys", "actions": [{"type": "keyUp", "value": key}]})
+
+    def fill(self, selector, text):
+        """Replace what a field holds, and press Enter."""
+        self.click(selector)
+        self.evaluate("document.querySelector(arguments[0]).select()", selector)
+        self.press(BACKSPACE + text + ENTER)
+
+    def paste(self):
+        """Return what the clipboard holds, by pasting it into a field of its own."""
+        self.evaluate("document.body.appendChild(document.createElement('textarea')).focus()")
+        with self.holding(CONTROL):
+            self.press("v")
+        return self.evaluate("document.body.removeChild(document.querySelector('textarea')).value")
+
+    @contextmanager
     def other_tab(self):
         first = self._send("GetWindowHandle")
         self._send("SwitchToWindow", handle=self._send("NewWindow", type="tab")["handle"])
@@ -163,6 +188,11 @@ def _pointer(kind, number, actions):
     }
 
 
+def on(*screens):
+    """Run a test of the reports on screens such as "firefox-desktop" or "chromium-landscape"."""
+    return pytest.mark.parametrize("browser", screens, indirect=True)
+
+
 def wait_for(find):
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not (found := find()):
@@ -184,7 +214,7 @@ class _Chromium(Browser):
         self._url = session_url
 
     def resize(self, size):
-        self.is_phone = size == PHONE
+        self.is_phone = size != DESKTOP
         screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": self.is_phone}
         command = {"cmd": "Emulation.setDeviceMetricsOverride", "params": screen}
         _call("POST", f"{self._url}/goog/cdp/execute", command)
@@ -208,7 +238,7 @@ class _Firefox(Browser):
 
     def resize(self, size):
         """Firefox has a least width of window, which is more than a phone's and still gets its layout."""
-        self.is_phone = size == PHONE
+        self.is_phone = size != DESKTOP
         frame_px = self.evaluate("outerHeight - innerHeight")
         self._send("SetWindowRect", width=size[0], height=size[1] + frame_px)
 

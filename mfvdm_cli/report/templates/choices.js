@@ -1,119 +1,165 @@
-// Which classes are kept: the ticks, their copy in the browser's storage, and the command that they make.
-"use strict";
+// Which classes are kept: the user's decisions and filters, their history, and their copy in the browser's storage.
 
-const byId = (id) => document.getElementById(id);
-const valueOf = (card, key) => Number(card.dataset[key]);
-const cardsIn = (element) => [...element.querySelectorAll(".card")];
-const cards = cardsIn(document).sort((a, b) => valueOf(a, "number") - valueOf(b, "number"));
-const tickOf = (card) => card.querySelector("input");
-const isTicked = (card) => tickOf(card).checked;
-const isReliable = (card) => !card.classList.contains("unreliable");
-const particlesIn = (some) => some.reduce((sum, card) => sum + valueOf(card, "count"), 0);
-const grouped = (count) => count.toLocaleString("en");
-// A number that was vacant and starts again is another class.
-const identity = (card) => `${card.dataset.number}@${card.dataset.since}`;
-const storageKey = (name) => `mfvdm ${name} ${document.body.dataset.series} ${location.pathname}`;
+// A class that the user has not decided on follows its verdict. The filters then narrow the choice, as those of
+// `mfvdm select` do, and an included class overrules them, as with --include.
+const DROP = "drop", KEEP = "keep", INCLUDE = "include";
+const FILTERS = {
+  "max-resolution": (card, limit) => valueOf(card, "resolution") <= limit,
+  "min-count": (card, limit) => valueOf(card, "count") >= limit,
+  "min-probability": (card, limit) => valueOf(card, "probability") >= limit,
+};
+const MOST_STEPS = 200; // that can be undone; all pages on a disk share a few megabytes of storage
+
+// `values` holds each decision under its card's identity, and each filter's limit under its name. A step of
+// `undo` or `redo` holds the values that it would set, with null for none.
+let choices = { values: {}, undo: [], redo: [] };
+let choicesAreSafe = true;
 // Ticks that stand for other cards' ticks: a family's, and the panel's. Each has a function that gives the cards.
 const groupTicks = new Map();
-let choicesAreSafe = true;
 
-// A browser may refuse storage; the page then works as before, and forgets.
-function recalled(storage, name) {
-  try {
-    return JSON.parse(window[storage].getItem(storageKey(name)));
-  } catch {
-    return null;
-  }
+function passesFilters(card) {
+  return Object.entries(FILTERS).every(([name, passes]) => !(name in choices.values) || passes(card, choices.values[name]));
 }
 
-function remembered(storage, name, value) {
-  try {
-    window[storage].setItem(storageKey(name), JSON.stringify(value));
-    return true;
-  } catch {
-    return false;
-  }
+function isChosen(card) {
+  const decision = choices.values[identity(card)] ?? (isReliable(card) ? KEEP : DROP);
+  return isFilled(card) && decision !== DROP;
 }
 
-// Ascending numbers as `mfvdm select` takes them: 1,4-9.
-function asRanges(numbers) {
-  const runs = [];
-  for (const number of numbers) {
-    if (runs.length && runs.at(-1).last === number - 1) runs.at(-1).last = number;
-    else runs.push({ first: number, last: number });
-  }
-  return runs.map(({ first, last }) => (first === last ? first : `${first}-${last}`)).join(",");
-}
-
-function showCommand() {
-  const kept = cards.filter(isTicked);
-  const ranges = asRanges(kept.map((card) => valueOf(card, "number")));
-  const share = Math.round((100 * particlesIn(kept)) / particlesIn(cards));
-  byId("command").textContent = kept.length ? `${byId("command").dataset.start} ${ranges}` : "";
-  byId("kept").textContent = kept.length
-    ? `To keep ${kept.length} of ${cards.length} classes (${grouped(particlesIn(kept))} particles, ${share}%), ` +
-      "run this where you ran mfvdm:"
-    : "Tick the classes to keep, and the command appears here.";
-  byId("copy").disabled = !kept.length;
-  byId("copy").textContent = "Copy";
+function isKept(card) {
+  return isChosen(card) && (choices.values[identity(card)] === INCLUDE || passesFilters(card));
 }
 
 function showGroupTicks() {
   for (const [tick, members] of groupTicks) {
-    const filled = members().filter((card) => !tickOf(card).disabled);
+    const filled = members().filter(isFilled);
     tick.disabled = !filled.length;
     tick.checked = filled.length > 0 && filled.every(isTicked);
     tick.indeterminate = !tick.checked && filled.some(isTicked);
   }
 }
 
-// Once the user has chosen, no update ticks or unticks a class. Until then `choices` is null, and the ticks
-// follow the verdicts.
-function showChoices(choices) {
+// The parts of the page that follow the ticks listen for "choices".
+function showChoices() {
   for (const card of cards) {
-    tickOf(card).checked = !tickOf(card).disabled && (choices ? choices[identity(card)] === true : isReliable(card));
+    tickOf(card).checked = isKept(card);
     card.classList.toggle("kept", isTicked(card)); // Firefox can miss :has(:checked) while the page loads
   }
+  for (const name in FILTERS) byId(name).value = choices.values[name] ?? "";
+  byId("undo").disabled = !choices.undo.length;
+  byId("redo").disabled = !choices.redo.length;
   showGroupTicks();
-  showCommand();
+  dispatchEvent(new Event("choices"));
 }
 
-function setChoices(choices) {
-  choicesAreSafe = remembered("localStorage", "choices", choices) || !choices;
-  showChoices(choices);
+// Pages of earlier releases stored a tick for every class. Those that differ from the verdict are the user's.
+function earlierChoices() {
+  const ticks = recalled("localStorage", "choices") ?? {};
+  const changed = cards.filter((card) => ticks[identity(card)] === !isReliable(card));
+  const values = Object.fromEntries(changed.map((card) => [identity(card), isReliable(card) ? DROP : INCLUDE]));
+  return { values, undo: [], redo: [] };
 }
 
-// Only the `changed` cards overrule the storage, since another tab may have written to it unheard.
-function choose(changed, isKept) {
-  const ticks = (some, value) => Object.fromEntries(some.map((card) => [identity(card), value(card)]));
-  const stored = choicesAreSafe ? recalled("localStorage", "choices") : null;
-  setChoices({ ...ticks(cards, isTicked), ...stored, ...ticks(changed, () => isKept) });
+// Every change starts with this, since another tab may have written to the storage unheard.
+function loadChoices() {
+  if (choicesAreSafe) choices = recalled("localStorage", "decisions") ?? earlierChoices();
+}
+
+function saveChoices() {
+  choicesAreSafe = remembered("localStorage", "decisions", choices);
+  showChoices();
+}
+
+// Set the values of a step, and return the step that sets them back.
+function applyStep(step) {
+  const back = {};
+  for (const [key, value] of Object.entries(step)) {
+    const before = choices.values[key] ?? null;
+    if (before !== value) back[key] = before;
+    if (value === null) delete choices.values[key];
+    else choices.values[key] = value;
+  }
+  return back;
+}
+
+function change(step) {
+  loadChoices();
+  const back = applyStep(step);
+  if (Object.keys(back).length) {
+    choices.undo = [...choices.undo, back].slice(-MOST_STEPS);
+    choices.redo = [];
+  }
+  saveChoices();
+}
+
+// Undo a change, from "undo" to "redo", or do it again the other way round.
+function retrace(from, to) {
+  loadChoices();
+  if (choices[from].length) choices[to].push(applyStep(choices[from].pop()));
+  saveChoices();
+}
+
+function decide(some, decision) {
+  markSeen(some);
+  change(Object.fromEntries(some.filter(isFilled).map((card) => [identity(card), decision])));
+}
+
+// A class that is ticked against its verdict or a filter stays ticked, whatever the filters become.
+function tickClass(card, isWanted) {
+  if (!isWanted) decide([card], DROP);
+  else decide([card], isReliable(card) && passesFilters(card) ? KEEP : INCLUDE);
+}
+
+// A family with any tick is cleared. An empty one gets its reliable classes, and its junk only if it has no others.
+function tickFamily(members) {
+  if (members.some(isTicked)) return decide(members, DROP);
+  const wanted = members.some(isReliable) ? members.filter(isReliable) : members;
+  decide(wanted, wanted.some(passesFilters) ? KEEP : INCLUDE);
+}
+
+function followVerdicts() {
+  loadChoices();
+  change(Object.fromEntries(Object.keys(choices.values).map((key) => [key, null])));
+}
+
+function setFilter(input) {
+  if (input.reportValidity()) change({ [input.id]: input.value === "" ? null : input.valueAsNumber });
+}
+
+// A class is new until the user opens it or decides on it. None is new when a run's page is first opened.
+function markSeen(some) {
+  const seen = new Set(recalled("localStorage", "seen") ?? cards.map(identity));
+  for (const card of some) seen.add(identity(card));
+  remembered("localStorage", "seen", [...seen]);
+  for (const card of cards) card.classList.toggle("new", !seen.has(identity(card)));
 }
 
 function followOtherTabs() {
-  if (choicesAreSafe) showChoices(recalled("localStorage", "choices"));
+  loadChoices();
+  markSeen([]);
+  showChoices();
 }
 
-function addGroupTick(tick, members) {
-  groupTicks.set(tick, members);
-  tick.addEventListener("change", () => choose(members(), tick.checked));
+for (const card of cards) tickOf(card).addEventListener("change", () => tickClass(card, isTicked(card)));
+for (const tick of document.querySelectorAll(".family h2 input")) {
+  const members = cardsIn(tick.closest(".family"));
+  groupTicks.set(tick, () => members);
+  tick.addEventListener("change", () => tickFamily(members));
 }
-
-async function copyCommand() {
-  getSelection().selectAllChildren(byId("command"));
-  try {
-    await navigator.clipboard.writeText(byId("command").textContent);
-    byId("copy").textContent = "Copied";
-  } catch {
-    byId("copy").textContent = "Press Ctrl-C"; // browsers offer no clipboard to a page on plain HTTP
-  }
-}
-
-for (const card of cards) tickOf(card).addEventListener("change", () => choose([card], isTicked(card)));
-for (const tick of document.querySelectorAll(".family h2 input")) addGroupTick(tick, () => cardsIn(tick.closest(".family")));
-byId("keep-reliable").addEventListener("click", () => setChoices(null));
-byId("keep-all").addEventListener("click", () => choose(cards, true));
-byId("keep-none").addEventListener("click", () => choose(cards, false));
-byId("copy").addEventListener("click", copyCommand);
-addEventListener("storage", (event) => event.key === storageKey("choices") && followOtherTabs());
+for (const name in FILTERS) byId(name).addEventListener("change", () => setFilter(byId(name)));
+byId("keep-reliable").addEventListener("click", followVerdicts);
+byId("keep-all").addEventListener("click", () => decide(cards, KEEP));
+byId("keep-none").addEventListener("click", () => decide(cards, DROP));
+byId("undo").addEventListener("click", () => retrace("undo", "redo"));
+byId("redo").addEventListener("click", () => retrace("redo", "undo"));
+addEventListener("keydown", (event) => {
+  const isUndoKey = (event.ctrlKey || event.metaKey) && event.key.toLowerCase() === "z";
+  if (!isUndoKey || event.target.type === "number") return;
+  event.preventDefault();
+  if (event.shiftKey) retrace("redo", "undo");
+  else retrace("undo", "redo");
+});
+addEventListener("storage", (event) => {
+  if ([storageKey("decisions"), storageKey("seen")].includes(event.key)) followOtherTabs();
+});
 addEventListener("pageshow", followOtherTabs); // a page that comes back from the history has heard nothing

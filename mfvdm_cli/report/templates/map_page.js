@@ -81,7 +81,7 @@ function drawScaleBar(bar, zoom) {
   bar.textContent = `${Number(length.toPrecision(1))}\u00a0${bar.dataset.unit}`;
 }
 
-// One pointer turns the map and two zoom it; so do the wheel and the keys.
+// One pointer turns the map and two zoom it; so do the keys, and the wheel with Ctrl. A plain wheel scrolls the page.
 function followGestures(canvas, turn, zoomBy) {
   const pointers = new Map();
   const apart = (a, b) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY) || 1;
@@ -101,6 +101,7 @@ function followGestures(canvas, turn, zoomBy) {
     pointers.set(event.pointerId, event);
   });
   canvas.addEventListener("wheel", (event) => {
+    if (!event.ctrlKey && !event.metaKey) return; // A pinch on a touchpad also comes with ctrlKey.
     event.preventDefault();
     zoomBy(2 ** ((-event.deltaY * (event.deltaMode ? WHEEL_LINE_PX : 1)) / WHEEL_PX_PER_DOUBLING));
   });

@@ -1,9 +1,9 @@
 // What is on show: the panel's class, the gallery's order, and how both outlast a reload or an update.
-const { stamp, stampFile } = document.body.dataset;
 const panel = byId("panel");
-const sortButtons = [...byId("sorting").children];
-const isPressed = (button) => button.getAttribute("aria-pressed") === "true";
-const POLL_MS = 2000;
+const sortButtons = [...document.querySelectorAll("#sorting [data-key]")];
+const toggles = [...document.querySelectorAll(".toggle")];
+const homes = new Map(cards.map((card) => [card, card.parentElement]));
+const plainPictures = new Map(cards.map((card) => [card, card.querySelector("img").src]));
 let shown = cardsIn(document)[0];
 
 function memberPictures(card) {
@@ -17,22 +17,43 @@ function memberPictures(card) {
   });
 }
 
+function describeVerdict(card) {
+  const { reason, explanation } = card.dataset;
+  if (!isReliable(card)) {
+    const outcome = isTicked(card) ? `Rescued: you keep it, though it was judged ${reason}.` : `Dropped as ${reason}.`;
+    return `${outcome} ${explanation}`;
+  }
+  if (isTicked(card)) return "Reliable.";
+  return isChosen(card) ? "Reliable, but a filter leaves it out." : "Reliable, but you leave it out.";
+}
+
+function drawRings(card) {
+  const { smoothRings, rings, mark, ringNote } = card.dataset;
+  byId("shown-smooth-rings").setAttribute("d", smoothRings);
+  byId("shown-rings").setAttribute("d", rings);
+  byId("shown-mark").style.display = mark ? "" : "none";
+  byId("shown-mark").setAttribute("transform", `translate(${mark * byId("shown-mark").dataset.span})`);
+  byId("shown-mark").querySelector("text").textContent = card.querySelector("b")?.textContent ?? "";
+  byId("shown-ring-note").textContent = ringNote;
+}
+
 function inspect(card) {
   shown = card;
   for (const other of cards) other.classList.toggle("shown", other === card);
-  const { number, reason, explanation } = card.dataset;
+  const { number } = card.dataset;
   const count = valueOf(card, "count");
   const facts = [
     `${grouped(count)} particles (${((100 * count) / particlesIn(cards)).toFixed(1)}%)`,
-    count && `resolution ${card.querySelector("b").textContent}`,
+    count && card.querySelector("b").textContent,
     card.querySelector(".size").textContent,
+    count && `mean pick score ${valueOf(card, "probability").toFixed(2)}`,
   ];
   byId("shown-number").textContent = number;
   byId("shown-facts").textContent = facts.filter(Boolean).join(" · ");
-  byId("shown-verdict").textContent = reason ? `Dropped as ${reason}. ${explanation}` : "Reliable.";
+  byId("shown-verdict").textContent = describeVerdict(card);
   byId("shown-doubt").hidden = !card.classList.contains("doubtful");
   byId("shown-average").src = card.querySelector("img").src;
-  byId("shown-rings").setAttribute("d", card.dataset.rings);
+  drawRings(card);
   byId("shown-spectrum")?.setAttribute("href", card.dataset.spectrum);
   byId("shown-members").replaceChildren(...memberPictures(card));
   byId("shown-dots")?.setAttribute("d", byId(`dots-${number}`).getAttribute("d"));
@@ -41,7 +62,8 @@ function inspect(card) {
 
 // Tell the style sheet how much of the window's foot is covered, so that scrolling stops clear of it.
 function measureCover() {
-  const sheetPx = getComputedStyle(panel).position === "fixed" ? panel.offsetHeight : 0;
+  const isSheet = getComputedStyle(panel).position === "fixed" && panel.offsetLeft === 0;
+  const sheetPx = isSheet ? panel.offsetHeight : 0;
   document.documentElement.style.setProperty("--bar", `${document.querySelector("footer").offsetHeight}px`);
   document.documentElement.style.setProperty("--sheet", `${sheetPx}px`);
 }
@@ -53,20 +75,30 @@ function uncover(element) {
 
 function openPanel(card, origin = card) {
   inspect(card);
-  panel.classList.add("open");
+  markSeen([card]);
+  document.body.classList.add("panel-open");
   uncover(origin);
 }
 
 function closePanel() {
   if (panel.contains(document.activeElement)) shown.querySelector(".look").focus({ preventScroll: true });
-  panel.classList.remove("open");
+  document.body.classList.remove("panel-open");
 }
 
 function sortBy(button) {
   const { key, sign } = button.dataset;
+  const byFamily = !byId("by-family") || isPressed(byId("by-family"));
   for (const other of sortButtons) other.setAttribute("aria-pressed", other === button);
   const sorted = [...cards].sort((a, b) => sign * (valueOf(a, key) - valueOf(b, key)));
-  for (const card of sorted) card.parentElement.append(card); // so each stays in its family
+  for (const card of sorted) (byFamily ? homes.get(card) : byId("all-cards")).append(card);
+  for (const family of document.querySelectorAll(".family")) family.hidden = !byFamily;
+}
+
+// Each card carries its picture in every look, under a name such as data-sharp-stretched.
+function showPictures() {
+  const look = ["sharp", "stretched"].filter((name) => isPressed(byId(name))).join("-");
+  for (const card of cards) card.querySelector("img").src = look ? card.getAttribute(`data-${look}`) : plainPictures.get(card);
+  inspect(shown);
 }
 
 function rememberView() {
@@ -75,24 +107,23 @@ function rememberView() {
     key,
     sign,
     shown: shown.dataset.number,
-    isOpen: panel.classList.contains("open"),
+    isOpen: document.body.classList.contains("panel-open"),
     unfolded: [...document.querySelectorAll("details[open]")].map((details) => details.id),
     focused: document.activeElement.id,
     scrollY,
-    seen: cards.map(identity),
+    toggles: Object.fromEntries(toggles.map((toggle) => [toggle.id, isPressed(toggle)])),
   });
 }
 
 function restoreView() {
-  const choices = recalled("localStorage", "choices");
   const view = recalled("sessionStorage", "view");
-  const seen = choices ? Object.keys(choices) : view?.seen;
-  for (const card of cards) card.classList.toggle("new", Boolean(seen) && !seen.includes(identity(card)));
-  showChoices(choices);
+  followOtherTabs();
   if (view) {
+    for (const toggle of toggles) toggle.setAttribute("aria-pressed", view.toggles?.[toggle.id] ?? isPressed(toggle));
+    showPictures();
     byId(`sort-${view.key}`).dataset.sign = view.sign;
     sortBy(byId(`sort-${view.key}`));
-    panel.classList.toggle("open", Boolean(view.isOpen));
+    document.body.classList.toggle("panel-open", Boolean(view.isOpen));
     for (const details of document.querySelectorAll("details")) details.open = view.unfolded?.includes(details.id);
     if (view.focused) byId(view.focused)?.focus({ preventScroll: true });
   }
@@ -100,28 +131,6 @@ function restoreView() {
   measureCover();
   history.scrollRestoration = "manual"; // Firefox would go by the page as it was before all of the above
   if (view?.scrollY) scrollTo(0, view.scrollY);
-}
-
-// The stamp calls this. It is a script because a page on a local disk may load nothing else.
-function latestStamp(latest) {
-  // Once for each stamp, since a page that was copied can lie beside another page's.
-  if (latest === stamp || latest === recalled("sessionStorage", "stamp")) return;
-  if (choicesAreSafe && remembered("sessionStorage", "stamp", latest)) location.reload();
-  else byId("kept").textContent = "There are newer results. Copy the command before you reload this page.";
-}
-
-function lookForUpdate() {
-  const script = document.createElement("script");
-  script.src = `${stampFile}?${Date.now()}`;
-  script.onload = script.onerror = (event) => {
-    // The stamp goes when anything but an update replaces the results.
-    byId("following").textContent = event.type === "load"
-      ? "this page follows its folder's updates"
-      : "this page no longer follows its folder, whose classes may have changed: reload it";
-    script.remove();
-    setTimeout(lookForUpdate, POLL_MS);
-  };
-  document.head.append(script);
 }
 
 for (const card of cards) card.querySelector(".look").addEventListener("click", () => openPanel(card));
@@ -143,7 +152,16 @@ for (const button of sortButtons) {
     sortBy(button);
   });
 }
-addGroupTick(byId("keep-shown"), () => [shown]);
+for (const toggle of toggles) {
+  toggle.addEventListener("click", () => {
+    toggle.setAttribute("aria-pressed", !isPressed(toggle));
+    if (toggle.id === "by-family") sortBy(sortButtons.find(isPressed));
+    else showPictures();
+  });
+}
+groupTicks.set(byId("keep-shown"), () => [shown]);
+byId("keep-shown").addEventListener("change", ({ target }) => tickClass(shown, target.checked));
+addEventListener("choices", () => inspect(shown));
 byId("close").addEventListener("click", closePanel);
 addEventListener("keydown", (event) => event.key === "Escape" && closePanel());
 addEventListener("pagehide", rememberView);
@@ -156,4 +174,3 @@ document.querySelector("main").addEventListener("focusin", ({ target }) => {
 });
 const coverObserver = new ResizeObserver(() => requestAnimationFrame(measureCover));
 for (const cover of [panel, document.querySelector("footer")]) coverObserver.observe(cover);
-if (stampFile) setTimeout(lookForUpdate, POLL_MS);
