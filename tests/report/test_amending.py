@@ -88,7 +88,7 @@ def test_a_rescued_class_is_no_longer_called_dropped(browser, report, with_famil
     assert f"rescued by you ({with_families.counts[10]} particles in class 11)" in summary
 
 
-def test_a_tick_stays_under_the_pointer_though_the_summary_grows(browser, report):
+def test_a_tick_stays_under_the_pointer_though_the_summary_changes(browser, report):
     browser.open(report())
     top = browser.box("#keep-1")["top"]
     browser.click("#keep-1")
