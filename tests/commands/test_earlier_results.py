@@ -227,3 +227,10 @@ def test_a_full_output_disk_is_named_and_costs_no_result(cli, monkeypatch, funct
     stderr = cli(*update(123, folder=folder), status=1).stderr
     assert f"Error: Cannot write {shown}: No space left" in stderr and "--scratch" not in stderr
     assert Path("live/run_data.star").read_bytes() == before
+
+
+def test_a_file_of_the_stamps_name_is_replaced_only_when_asked(cli):
+    Path("new").mkdir()
+    (stamp := Path("new/report.stamp.js")).write_text("mine")
+    assert f"{stamp} exists" in cli("run", "early.star", "-o", "new", status=1).stderr
+    assert stamp.read_text() == "mine"

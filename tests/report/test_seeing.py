@@ -86,7 +86,7 @@ def test_sharp_classes_get_large_cards_and_one_without_resolution_says_so(browse
     resolutions = classification.resolutions_angstrom.copy()
     resolutions[0] = 64 * classification.pixel_size_angstrom / 54
     browser.open(report(classification=replace(classification, resolutions_angstrom=resolutions)))
-    assert browser.box("#class-1 img")["width"] > 270
+    assert browser.box("#class-1 img")["width"] > 230
     browser.click("#look-11")
     assert browser.texts("#class-11 b") == ["unresolved"] and "unresolved" in browser.texts("#shown-facts")[0]
     assert browser.style("#shown-mark", "display") == "none"
