@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.classes.framing import own_mass
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.mass import own_mass
 from mfvdm_cli.imaging.resample import resample
 
 _BOX = 128  # on which outlines are drawn, so that coarse pixels do not round the sizes

@@ -91,7 +91,9 @@ def reconstruct(
             [stage], inputs, overwrite, follow_changes=follow_changes, akin=initial_model_names(MAX_MAPS)
         ):
             with held.computing(stage):
-                prepared = prepare(particles, _preparing(classes, options.preparing), runtime)
+                prepared = prepare(
+                    particles, _preparing(classes, options.preparing), runtime, trust_origins=True
+                )
                 found = reconstruct_maps(
                     prepared, classes, runtime, symmetry=options.symmetry, maps=options.maps
                 )

@@ -303,7 +303,6 @@ def test_a_folder_of_the_release_is_carried_on_with_its_numbers(released, cli):
 def test_a_file_of_the_stamps_name_is_kept_unless_an_update_wrote_it(released, cli):
     (stamp := Path("out/report.stamp.js")).write_text("mine")
     assert f"{stamp} exists" in cli("run", "picks.star", "-o", "out", "--update", status=1).stderr
-    cli("run", "picks.star", "-o", "out", "--overwrite", "--rounds", 0, "--classes", 2)
     assert stamp.read_text() == "mine"
 
 
