@@ -68,7 +68,8 @@ def metered(function, count_flops, calls):
 
 def matrix_product_rate():
     """The best of a few float32 products on one thread, in operations a second."""
-    matrix, seconds = np.random.default_rng(0).random((1500, 1500), np.float32), []
+    matrix = np.random.default_rng(0).random((1500, 1500), np.float32)
+    seconds = []
     for _ in range(5):
         start = time.thread_time()
         matrix @ matrix
@@ -88,7 +89,8 @@ def with_recall(recalls):
     """`nearest`, followed by the exact search for a sample of the images."""
 
     def nearest(score, count, mapper, shortlists=None):
-        found, everyone = search.nearest(score, count, mapper, shortlists), np.arange(len(score.costs))
+        found = search.nearest(score, count, mapper, shortlists)
+        everyone = np.arange(len(score.costs))
         rows = spread_rows(len(everyone), RECALL_SAMPLE)
         exact = search.nearest(score, count, mapper, [(rows, everyone)])
         wanted, got = (2 * part.rows[rows] + part.mirrored[rows] for part in (exact, found))
@@ -105,7 +107,8 @@ def with_traffic(plain_map, steps):
     def counting_map(function, items, label=""):
         if isinstance(function, Local) or len(items) <= 1:  # these are done in place
             return plain_map(function, items, label)
-        work, sizes = Stored.of(function, items), []
+        work = Stored.of(function, items)
+        sizes = []
         steps.append((pickled_bytes(work.function), sizes))
 
         def counted(place):
@@ -203,8 +206,10 @@ def main(
             raise click.UsageError(
                 "Whole commands are only timed; ask for the other figures in a call of their own."
             )
-        opened, options = api.open_particles(particles), ["--classes", classes] if classes else []
-        threads, stacks = thread_count(threads), [stack.path for stack in opened.images.stacks]
+        opened = api.open_particles(particles)
+        options = ["--classes", classes] if classes else []
+        threads = thread_count(threads)
+        stacks = [stack.path for stack in opened.images.stacks]
         click.echo(f"{opened.count:,} images of {opened.box} px, {threads} threads\n")
         side_by_side.warm_up(
             filter(None, [side_by_side.HERE, against]), stacks, min(opened.count, WARM_UP_IMAGES)
@@ -212,7 +217,9 @@ def main(
         side_by_side.compare(particles, options, threads, against, scaling, dask, output, repeats)
         return
     keep_freed_memory()
-    calls, recalls, steps = defaultdict(list), [], []
+    calls = defaultdict(list)
+    recalls = []
+    steps = []
     with ExitStack() as stack:
         runtime = stack.enter_context(api.Runtime(threads=1 if serial else threads, quiet=True))
         folder = output or Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -30,7 +30,8 @@ def timed(name, *arguments):
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise click.ClickException(f"{name} failed with status {process.returncode}.")
-    wall_seconds, cpu_seconds = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    wall_seconds = time.perf_counter() - start
+    cpu_seconds = usage.ru_utime + usage.ru_stime
     peak_gb = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     click.echo(f"{name:32}{wall_seconds:9.1f}{cpu_seconds:9.1f}{peak_gb:9.2f}")
     return wall_seconds, cpu_seconds

@@ -41,7 +41,8 @@ def bundle(rng: np.random.Generator, helices: int) -> np.ndarray:
     """Helices packed side by side, about 10 A apart, each a little askew."""
     parts = []
     for number in range(helices):
-        radius, angle = 6.2 * np.sqrt(number + 0.5), number * np.radians(137.5)
+        radius = 6.2 * np.sqrt(number + 0.5)
+        angle = number * np.radians(137.5)
         centre = (radius * np.cos(angle), radius * np.sin(angle), rng.normal(0, 4))
         parts.append(placed(helix(rng.integers(20, 34)), rng.normal(0, 9, 3), centre))
     return np.concatenate(parts)

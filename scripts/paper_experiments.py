@@ -65,7 +65,8 @@ class Solved:
 
     def __init__(self, manifold, keep, scale, runtime, sweep=False):
         made = synthetic_graph(manifold, scale.count, keep, neighbors=scale.links, seed=runtime.seed)
-        self.truth, self.scale = stored_truth(made, manifold).truth, scale
+        self.truth = stored_truth(made, manifold).truth
+        self.scale = scale
         frequencies = tuple(range(max(scale.k_maxes) + 1))
         cutoffs = [max(scale.cutoffs) if sweep and k <= 10 else scale.eigenvectors for k in frequencies]
         settings = DiffusionSettings(frequencies=frequencies, eigenvectors=tuple(cutoffs), tolerance=0.1)
@@ -76,7 +77,8 @@ class Solved:
         return embed(self.spectra, diffusion_settings({"method": method, **options}, **defaults))
 
     def accuracy(self, method="mfvdm", **options):
-        embedding, nodes = self.embedding(method, **options), np.arange(self.scale.scored)
+        embedding = self.embedding(method, **options)
+        nodes = np.arange(self.scale.scored)
         matches = NeighborLists.empty(nodes, self.scale.neighbors).compared_with(
             np.arange(embedding.count), embedding
         )
@@ -101,7 +103,11 @@ def scores_of(accuracies):
 
 
 def sphere(scale, folder, runtime, _):
-    spectra, scatter, methods, singles, sweeps = {}, {}, {}, {}, {}
+    spectra = {}
+    scatter = {}
+    methods = {}
+    singles = {}
+    sweeps = {}
     for keep in (1, 0.4, *scale.noisy_keeps):
         runtime.log(f"Sphere, p = {keep}")
         solved = Solved("sphere", keep, scale, runtime, sweep=keep in scale.noisy_keeps)
@@ -170,7 +176,8 @@ def defaults(scale, _folder, runtime, _map):
 
 def cryo_em(scale, folder, runtime, map_path):
     """SNR 100 stands for the paper's clean images. At 0.02, beyond it, the methods differ more."""
-    spectra, accuracies = {}, {}
+    spectra = {}
+    accuracies = {}
     for snr in (100, 0.05, 0.02):
         runtime.log(f"Cryo-EM, SNR {snr}")
         images = runtime.scratch_folder() / f"snr_{snr}"

@@ -55,8 +55,11 @@ class Stopwatch:
     """
 
     def __init__(self, runtime, patches):
-        self.spans, self.fold_tasks = [], []
-        self._on_sample, self._map, self._beside = False, runtime.map, runtime.beside
+        self.spans = []
+        self.fold_tasks = []
+        self._on_sample = False
+        self._map = runtime.map
+        self._beside = runtime.beside
         patches.enter_context(mock.patch.object(runtime, "map", self.map))
         patches.enter_context(mock.patch.object(runtime, "beside", self.beside))
         for owner, name in ON_A_SAMPLE:
@@ -66,7 +69,8 @@ class Stopwatch:
         self._last = time.thread_time()
 
     def _lap(self):
-        last, self._last = self._last, time.thread_time()
+        last = self._last
+        self._last = time.thread_time()
         return self._last - last
 
     def _end_serial(self):
@@ -94,7 +98,8 @@ class Stopwatch:
     def on_sample(self, function):
         def call(*arguments, **keywords):
             self._end_serial()
-            outer, self._on_sample = self._on_sample, True
+            outer = self._on_sample
+            self._on_sample = True
             result = function(*arguments, **keywords)
             self._end_serial()
             self._on_sample = outer

@@ -38,7 +38,8 @@ class Cost(NamedTuple):
 
 def call(checkout, *arguments, prelude=""):
     command = [sys.executable, "-P", "-c", prelude + COMMAND, *map(str, arguments), "--quiet"]
-    environment, start = os.environ | {"PYTHONPATH": str(checkout)}, time.perf_counter()
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    start = time.perf_counter()
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

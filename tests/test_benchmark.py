@@ -39,7 +39,8 @@ def test_repeats_start_afresh_and_show_the_fastest(tmp_path, repository, monkeyp
     monkeypatch.syspath_prepend(repository / "scripts")
     import side_by_side
 
-    seconds, folders = iter([3.0, 9.0, 2.0, 5.0, 4.0, 6.0]), []
+    seconds = iter([3.0, 9.0, 2.0, 5.0, 4.0, 6.0])
+    folders = []
 
     def call(checkout, *arguments, prelude):
         folders.append(arguments[arguments.index("-o") + 1])

@@ -8,7 +8,8 @@ import numpy as np
 import starfile
 from particle_files import save_cs
 
-COUNT, CLASSES = 240, 6
+COUNT = 240
+CLASSES = 6
 
 
 def commands_of(page: str, language: str) -> list[str]:
@@ -27,7 +28,8 @@ def make_project(cli, sample_map, root):
         starfile.write(
             tables | {"particles": tables["particles"][number - 1 :: 2]}, job / f"grid{number}.star"
         )
-    rows, optics = tables["particles"], tables["optics"].iloc[0]
+    rows = tables["particles"]
+    optics = tables["optics"].iloc[0]
     fields = {
         "uid": np.arange(1, COUNT + 1, dtype=np.uint64),
         "blob/path": np.full(COUNT, b"Extract/job012/particles.mrcs"),

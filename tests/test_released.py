@@ -69,7 +69,8 @@ def test_a_graph_opens_whole(project, name):
 
 @pytest.mark.parametrize("name", ["particles.star", "picks.star", "good.star", "out/run_data.star"])
 def test_a_particle_table_opens_whole(project, name):
-    particles, rows = open_particles(project / name), starfile.read(name)["particles"]
+    particles = open_particles(project / name)
+    rows = starfile.read(name)["particles"]
     indices = [int(image.partition("@")[0]) - 1 for image in rows.rlnImageName]
     np.testing.assert_array_equal(all_images(particles), mrcfile.read("particles.mrcs")[indices])
     np.testing.assert_allclose(particles.ctf.defocus_u_angstrom, rows.rlnDefocusU)
@@ -79,7 +80,8 @@ def test_a_particle_table_opens_whole(project, name):
 @pytest.mark.parametrize("name", ["initial.npz", "refined.star"])
 def test_a_graph_is_refined(project, cli, name):
     cli("refine", f"out/{name}", "-o", "new.npz", "--neighbors", 5, "--rounds", 1)
-    graph, junk = read_graph("new.npz").graph, is_junk()
+    graph = read_graph("new.npz").graph
+    junk = is_junk()
     assert graph.neighbors.shape == (COUNT, 5)
     scores = json.loads(cli("evaluate", "new.npz", "--truth", "particles.star", "--json").stdout)["graphs"][0]
     assert scores["near"] > 0.7 and scores["median_align_deg"] < 10  # chance is 90
@@ -121,7 +123,8 @@ def test_a_result_folder_is_known_for_another_versions_and_kept(project, cli):
     "name", ["out/initial.npz", "out/refined.npz", "live/initial.npz", "live/refined.npz"]
 )
 def test_a_graph_with_templates_opens_whole(with_templates, name):
-    found, stored = read_graph(name), dict(np.load(name))
+    found = read_graph(name)
+    stored = dict(np.load(name))
     assert found.source == Path("picks.star" if name.startswith("out") else "early.star").absolute()
     arrays = vars(found.graph) | found.extras
     arrays |= {"angles": arrays["angles_deg"], "origins": arrays["origins_angstrom"]}
@@ -134,7 +137,8 @@ def test_a_graph_with_templates_is_averaged_into_files_with_every_released_colum
     for table in ("run_data.star", "run_model.star", "run_optimiser.star"):
         assert as_text(Path("out", table)).keys() <= as_text(Path("new", table)).keys()
     cli("select", "new", "-o", "kept.star")
-    kept, junk = open_particles(Path("kept.star")).images.indices, is_junk(with_templates)
+    kept = open_particles(Path("kept.star")).images.indices
+    junk = is_junk(with_templates)
     assert len(kept) > len(junk) / 2 and junk[kept].mean() < junk.mean() / 2
 
 
@@ -167,10 +171,8 @@ def test_a_map_folder_is_known_for_another_versions_and_kept(with_templates, cli
 
 
 def fits_to_averages(folder):
-    rows, averages = (
-        starfile.read(folder / "run_data.star")["particles"],
-        mrcfile.read(folder / "run_classes.mrcs"),
-    )
+    rows = starfile.read(folder / "run_data.star")["particles"]
+    averages = mrcfile.read(folder / "run_classes.mrcs")
     poses = zip(mrcfile.read("particles.mrcs"), rows.rlnAnglePsi, rows.rlnClassNumber, strict=False)
     return np.array([correlation(laid(image, psi), averages[number - 1]) for image, psi, number in poses])
 

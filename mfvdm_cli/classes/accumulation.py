@@ -32,11 +32,15 @@ def accumulate(
     context: Context,
 ) -> Accumulated:
     """Frame, align and sum, on ever larger boxes while some class is resolved to the last one's edge."""
-    members, conditioning = Members(images.spectra, images.copies, context.map, filament), images.conditioning
-    aligned, radius, gains = poses.is_aligned & (poses.counts > 0), poses.radius, _gains(images, images.box)
+    members = Members(images.spectra, images.copies, context.map, filament)
+    conditioning = images.conditioning
+    aligned = poses.is_aligned & (poses.counts > 0)
+    radius = poses.radius
+    gains = _gains(images, images.box)
     sums, poses = framed(poses, first_sums(members, poses), conditioning.to_signal, aligned, filament)
     if images.radius_is_given:
-        sums, poses = replace(sums, radius=radius), replace(poses, radius=radius)
+        sums = replace(sums, radius=radius)
+        poses = replace(poses, radius=radius)
     sums, poses = align_and_sum(members, poses, sums, aligned, gains, first_members)
     sums, poses = align_and_sum(members, poses, sums, aligned, gains)
     while (box := _next_box(sums.discounted(certainties), poses.is_view, largest_box)) > sums.box:
@@ -56,8 +60,10 @@ def accumulate_more(
     context: Context,
 ) -> Accumulated:
     """Add images to classes that keep their frames. Only the (K,) `opened` ones are framed."""
-    members, conditioning = Members(images.spectra, images.copies, context.map, filament), images.conditioning
-    aligned, radius = poses.is_aligned, poses.radius
+    members = Members(images.spectra, images.copies, context.map, filament)
+    conditioning = images.conditioning
+    aligned = poses.is_aligned
+    radius = poses.radius
     if (opened := opened & aligned & (poses.counts > 0)).any():
         poses = framed(poses, first_sums(members, poses), conditioning.to_signal, opened, filament)[1]
         poses = replace(poses, radius=radius)

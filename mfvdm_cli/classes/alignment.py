@@ -24,11 +24,12 @@ _STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean th
 _STEP_PRIOR = np.array([np.radians(4), 0.4, 0.4]) ** -2
 _LONGEST_STEP = np.array([0.15, 1.5, 1.5])  # beyond it the likelihood is no parabola
 _CONTRASTS = 0.5, 1.5  # least and most; one that noise took further would make a wild step
-_BAND_GROWTH, _BAND_MARGIN = 1.5, 5  # One alignment takes a class to 1.5 times its rings, and 5 more.
-_UNKNOWN_ANGLE_RAD, _UNKNOWN_SHIFT = (
-    np.pi / np.sqrt(3),
-    0.2,
-)  # the errors of a guess, the latter in box widths
+# One alignment takes a class to 1.5 times its rings, and 5 more.
+_BAND_GROWTH = 1.5
+_BAND_MARGIN = 5
+# the errors of a guess, the latter in box widths
+_UNKNOWN_ANGLE_RAD = np.pi / np.sqrt(3)
+_UNKNOWN_SHIFT = 0.2
 
 
 class Members(NamedTuple):
@@ -81,21 +82,40 @@ def _fit_terms(
 
     `ends` are those of the rings, `waves` (2, P) the phases of a shift, and `out` is (n, 12).
     """
-    weights, xs, ys = np.empty(waves.shape[1], np.float32), waves[0], waves[1]
+    weights = np.empty(waves.shape[1], np.float32)
+    xs = waves[0]
+    ys = waves[1]
     for row in range(len(images)):
         for ring in range(len(ends) - 1):
             weights[ends[ring] : ends[ring + 1]] = ctf_power[row, ring]
-        image, model = images[row], models[row]
+        image = images[row]
+        model = models[row]
         overlap = energy = turn = lean = slope_x = slope_y = tt = tx = ty = xx = xy = yy = np.float32(0)
         for p in range(len(weights)):
-            a, b, x, y, weight = image[2 * p], image[2 * p + 1], xs[p], ys[p], weights[p]
-            c, d, e, f = model[4 * p], model[4 * p + 1], model[4 * p + 2], model[4 * p + 3]
-            own, across, twist = weight * (c * c + d * d), b * c - a * d, weight * (f * c - e * d)
-            overlap, energy = overlap + a * c + b * d, energy + own
-            turn, lean = turn + a * e + b * f, lean + weight * (e * c + f * d)
-            slope_x, slope_y = slope_x + across * x, slope_y + across * y
-            tt, tx, ty = tt + weight * (e * e + f * f), tx + twist * x, ty + twist * y
-            xx, xy, yy = xx + own * x * x, xy + own * x * y, yy + own * y * y
+            a = image[2 * p]
+            b = image[2 * p + 1]
+            x = xs[p]
+            y = ys[p]
+            weight = weights[p]
+            c = model[4 * p]
+            d = model[4 * p + 1]
+            e = model[4 * p + 2]
+            f = model[4 * p + 3]
+            own = weight * (c * c + d * d)
+            across = b * c - a * d
+            twist = weight * (f * c - e * d)
+            overlap = overlap + a * c + b * d
+            energy = energy + own
+            turn = turn + a * e + b * f
+            lean = lean + weight * (e * c + f * d)
+            slope_x = slope_x + across * x
+            slope_y = slope_y + across * y
+            tt = tt + weight * (e * e + f * f)
+            tx = tx + twist * x
+            ty = ty + twist * y
+            xx = xx + own * x * x
+            xy = xy + own * x * y
+            yy = yy + own * y * y
         for place, value in enumerate(
             (overlap, energy, lean, turn, slope_x, slope_y, tt, tx, ty, xx, xy, yy)
         ):
@@ -106,13 +126,16 @@ def _newton_step(
     centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
     """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
-    disc, (n, size) = half_disc(len(reference)), centred.shape
+    disc = half_disc(len(reference))
+    (n, size) = centred.shape
     models = rotated_pairs(disc, np.array([reference, _turning_derivative(reference)]), size, angles_rad)
     waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
-    ends, terms = np.searchsorted(disc.rings[:size], np.arange(disc.rings[size - 1] + 2)), np.empty((n, 12))
+    ends = np.searchsorted(disc.rings[:size], np.arange(disc.rings[size - 1] + 2))
+    terms = np.empty((n, 12))
     floats = centred.view(np.float32), models.view(np.float32).reshape(n, -1)
     _fit_terms(*floats, np.ascontiguousarray(ctf_power, np.float32), ends, waves, terms)
-    contrast, slopes = np.clip(terms[:, 0] / np.maximum(terms[:, 1], 1e-12), *_CONTRASTS), terms[:, 3:6]
+    contrast = np.clip(terms[:, 0] / np.maximum(terms[:, 1], 1e-12), *_CONTRASTS)
+    slopes = terms[:, 3:6]
     slopes[:, 0] -= contrast * terms[:, 2]
     curvatures = contrast[:, None, None] * terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
     steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[..., 0]
@@ -122,11 +145,13 @@ def _newton_step(
 def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
     disc = half_disc(batch.spectra.box)
     spectra, ctf_power = batch.spectra.read(batch.size)
-    angles_rad, origins = batch.angles_rad, batch.origins
+    angles_rad = batch.angles_rad
+    origins = batch.origins
     centred = shifted(disc, spectra, origins * disc.box)
     if batch.reference is not None:
         steps = _newton_step(centred, ctf_power, angles_rad, batch.reference)
-        angles_rad, origins = angles_rad + steps[:, 0], origins + steps[:, 1:]
+        angles_rad = angles_rad + steps[:, 0]
+        origins = origins + steps[:, 1:]
         centred = shifted(disc, spectra, origins * disc.box)
     return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
@@ -142,17 +167,18 @@ def _sum_halves(
 
     `parts` says which of a class's members to take.
     """
-    spectra, mapper, disc = members.spectra, members.mapper, half_disc(members.spectra.box)
+    spectra = members.spectra
+    mapper = members.mapper
+    disc = half_disc(members.spectra.box)
     sizes = [disc.size_to(band + 0.499) for band in bands]
     order = np.argsort(poses.labels.astype(np.min_scalar_type(len(bands))), kind="stable")  # a radix sort
     by_class = np.split(order, np.cumsum(poses.counts)[:-1])
 
     def places_of(label: int) -> list[tuple[int, int, np.ndarray]]:
-        own, halves = by_class[label][parts(label)], members.halves(by_class[label])[parts(label)]
-        count, sets = (
-            int(np.clip(_BATCH_VALUES // sizes[label], 16, 256)),
-            (own[halves == 0], own[halves == 1]),
-        )
+        own = by_class[label][parts(label)]
+        halves = members.halves(by_class[label])[parts(label)]
+        count = int(np.clip(_BATCH_VALUES // sizes[label], 16, 256))
+        sets = (own[halves == 0], own[halves == 1])
         return [
             (label, half, rows[block]) for half, rows in enumerate(sets) for block in blocks(len(rows), count)
         ]
@@ -168,7 +194,8 @@ def _sum_halves(
     results = mapper(_sum_batch, OnDemand(batch, places), "Averaging")
     images = np.zeros((len(bands), 2, disc.box, disc.box), np.float32)
     ctf_power = np.zeros((len(bands), 2, disc.ring_count), np.float32)
-    angles_rad, origins = poses.angles_rad.copy(), poses.origins.copy()
+    angles_rad = poses.angles_rad.copy()
+    origins = poses.origins.copy()
     for (label, half, rows), result in zip(places, results, strict=True):
         images[label, half] += result[0]
         ctf_power[label, half] += result[1]
@@ -215,9 +242,12 @@ def _carried(coarser: HalfSums, finer: HalfSums, probe: int) -> HalfSums:
 
     Every box has its own filters. They are compared on the class `probe`, whose members both sums hold.
     """
-    old, new, count = half_disc(coarser.box), half_disc(finer.box), len(coarser.images)
+    old = half_disc(coarser.box)
+    new = half_disc(finer.box)
+    count = len(coarser.images)
     spectra = old.transform(coarser.images.reshape(-1, old.box, old.box)).reshape(count, 2, -1)
-    known, known_finer = spectra[probe], new.transform(finer.images[probe])[:, : len(old.kx)]
+    known = spectra[probe]
+    known_finer = new.transform(finer.images[probe])[:, : len(old.kx)]
     before, after = (old.ring_sums(power(halves).sum(axis=0)) for halves in (known, known_finer))
     # Ring 0 holds next to nothing, and those past the resolution may not have been summed.
     rings = np.clip(np.arange(old.ring_count), 1, int(coarser.resolved_rings[probe]))
@@ -237,7 +267,8 @@ def finer_sums(
     So most images are read once: the first members of the other classes stay in their sums. Classes whose
     resolution ends well within the last box would gain only noise; of those, one alone is read at all.
     """
-    at_edge, last_ring = coarser.resolved_rings >= coarser.box // 2 - 1, members.spectra.box / 2
+    at_edge = coarser.resolved_rings >= coarser.box // 2 - 1
+    last_ring = members.spectra.box / 2
     bands = np.where(at_edge, last_ring, np.minimum(_reachable_bands(coarser), last_ring))
     carried = (coarser.resolved_rings <= AT_EDGE * (coarser.box / 2 - 1)) & coarser.ctf_power.any(axis=(1, 2))
     probe = int(np.argmax(coarser.resolved_rings * carried))
@@ -253,13 +284,15 @@ def finer_sums(
     rest.ctf_power[~again] += first.ctf_power[~again]
     if carried.any():
         kept = _carried(coarser, rest, probe)
-        rest.images[carried], rest.ctf_power[carried] = kept.images[carried], kept.ctf_power[carried]
+        rest.images[carried] = kept.images[carried]
+        rest.ctf_power[carried] = kept.ctf_power[carried]
     return rest, poses
 
 
 def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(K,) the least errors that noise allows in a member's angle (radians) and origin (box widths)."""
-    disc, averages = half_disc(sums.box), sums.filtered(None)
+    disc = half_disc(sums.box)
+    averages = sums.filtered(None)
     weights = np.take(sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None], disc.rings, axis=1)
     turning = disc.transform(np.array([_turning_derivative(average) for average in averages]))
     in_angle = np.sum(weights * power(turning), axis=1)

@@ -54,7 +54,8 @@ def assign_by_fit(
 
     def views(rows: np.ndarray, count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
         vectors, frequencies, templates = template_views(images, fit, rows, kind)
-        crowds, families = np.bincount(templates)[templates], fit.families.compositions * (kind == "particle")
+        crowds = np.bincount(templates)[templates]
+        families = fit.families.compositions * (kind == "particle")
         return view_classes(
             vectors, frequencies, crowds, count, context.seed, context.map, families[templates]
         )
@@ -76,7 +77,8 @@ def assign_by_edges(
     """As `assign_by_fit`, for a graph that has no templates."""
 
     def views(rows: np.ndarray, count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        basis, mapper = images.basis(radius_px), context.map
+        basis = images.basis(radius_px)
+        mapper = context.map
         denoiser = fit_denoiser(basis, images.spectra, graph, origins_px, _DENOISING_COMPONENTS, mapper)
         tasks = denoising_tasks(graph.first(_DENOISING_NEIGHBORS), rows)
         vectors = view_vectors(
@@ -101,11 +103,15 @@ def _assignment(
     views: Callable[[np.ndarray, int, str], tuple[np.ndarray, np.ndarray]],
 ) -> Assignment:
     """The molecules' classes come first. There are fewer than asked for if the images cannot fill them."""
-    (groups, kinds), n = junk_labels(verdicts, classes, spare), len(verdicts)
+    (groups, kinds) = junk_labels(verdicts, classes, spare)
+    n = len(verdicts)
     sizes = np.bincount(groups + 1, minlength=len(kinds) + 1)
     counts = junk_class_counts(sizes[1:], kinds, n, classes)
     counts = np.append(fed_classes(classes - counts.sum(), sizes[0]), counts)
-    labels, angles_rad, origins_px, names = np.zeros(n, int), np.zeros(n), origins_px.copy(), list[str]()
+    labels = np.zeros(n, int)
+    angles_rad = np.zeros(n)
+    origins_px = origins_px.copy()
+    names = list[str]()
     for group, (kind, count) in enumerate(zip([PARTICLE, *kinds], counts.tolist(), strict=True), -1):
         rows = np.flatnonzero(groups == group)
         if VERDICTS[kind] in SHAPELESS:
@@ -146,7 +152,8 @@ def template_views(
 
     Where molecules or their compositions differ, each has a further coordinate, so that no class mixes them.
     """
-    foreign, labels = _foreign(fit, kind), fit.families.compositions * (kind == "particle")
+    foreign = _foreign(fit, kind)
+    labels = fit.families.compositions * (kind == "particle")
     own = replace(fit.mixture, templates=fit.mixture.templates[~foreign])
     telling, kept = telling_components(own)
     signal = telling.smoother @ (power(own.templates[:, kept]).mean(axis=0) / telling.freedoms)
@@ -168,7 +175,8 @@ def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     """(K, rings) the `pose_certainty` of each class; 1 where no template had a say."""
     if fit is None:
         return np.ones((len(assignment.kinds), 1))
-    basis, templates = fit.mixture.basis, fit.mixture.templates
+    basis = fit.mixture.basis
+    templates = fit.mixture.templates
     certainties = np.ones((len(assignment.kinds), basis.disc.ring_count))
     for label in np.flatnonzero(assignment.is_aligned & (assignment.counts > 0)):
         matches = without(_sample_of(fit, assignment, label), _foreign(fit, assignment.kinds[label]))
@@ -180,7 +188,8 @@ def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
 
 def class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     """(K,) from 1: the molecules by their picks, and then each kind of junk that has a shape. 0 is none."""
-    kinds, counts = np.array([VERDICTS.index(kind) for kind in assignment.kinds]), assignment.counts
+    kinds = np.array([VERDICTS.index(kind) for kind in assignment.kinds])
+    counts = assignment.counts
     molecules = np.zeros(len(kinds), int)
     for label in np.flatnonzero(assignment.is_view & (counts > 0) & (fit is not None)):
         assert fit is not None

@@ -26,7 +26,8 @@ class Assignment:
     def new(
         cls, labels: np.ndarray, angles_rad: np.ndarray, origins: np.ndarray, kinds: list[str], radius: float
     ) -> "Assignment":
-        doubles, since = np.zeros(len(labels), bool), np.zeros(len(kinds), np.int64)
+        doubles = np.zeros(len(labels), bool)
+        since = np.zeros(len(kinds), np.int64)
         return cls(labels.astype(np.int32), angles_rad, origins, doubles, np.array(kinds), since, radius)
 
     @property

@@ -37,17 +37,20 @@ def regrouped_centres(
 
     Those do that are not `held` or that nothing needs any more, each within one of the loosest classes.
     """
-    centres, held = centres.copy(), held.copy()
+    centres = centres.copy()
+    held = held.copy()
     centres[held] = _settled(vectors, frequencies, centres[held], mapper)
     found = assign(vectors, centres[held], frequencies, False, mapper, 2)
-    labels, count = found.cells[:, 0], int(held.sum())
+    labels = found.cells[:, 0]
+    count = int(held.sum())
     seconds = centres[held][found.cells[:, -1]]
     rows = np.arange(len(vectors))
     peaks = best_angles(cross_spectra(vectors, seconds, frequencies, rows, rows, rows < 0))[1]
     worths = np.bincount(labels, 2 - 2 * peaks - found.distances, count)
     margins = worths / np.maximum(np.bincount(labels, minlength=count), 1)
     needless = (worths < _NEEDLESS * np.median(worths)) & (margins < _DISTINCT * np.median(margins))
-    spreads, shares = np.bincount(labels, np.abs(found.distances), count) * ~needless, np.ones(count)
+    spreads = np.bincount(labels, np.abs(found.distances), count) * ~needless
+    shares = np.ones(count)
     held[held] = ~needless
     for vacant in np.flatnonzero(~held):
         loosest = (spreads / shares).argmax()
@@ -69,17 +72,20 @@ def late_arrivals(templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cu
     they would join. Late is what was all but absent from then until one of the `cuts`.
     """
     numbers, places = np.unique(templates, return_inverse=True)
-    arrivals, least = np.zeros(len(numbers), int), np.ones(len(numbers))
+    arrivals = np.zeros(len(numbers), int)
+    least = np.ones(len(numbers))
     for place in range(len(numbers)):
         members = places == place
         start = np.sort(since[members])[members.sum() // 2]
-        own, later = rows[members & (rows >= start)], cuts[cuts > start]
+        own = rows[members & (rows >= start)]
+        later = cuts[cuts > start]
         first = np.searchsorted(rows, start)
         shares = (np.searchsorted(rows, later) - first) / max(len(rows) - first, 1)
         early = np.searchsorted(own, later)
         chances = np.where(early <= _LATE_SHARE * shares * len(own), special.bdtr(early, len(own), shares), 1)
         if len(later):
-            arrivals[place], least[place] = later[chances.argmin()], chances.min()
+            arrivals[place] = later[chances.argmin()]
+            least[place] = chances.min()
     # By Benjamini and Hochberg's rule, since a molecule may be spread over many small templates.
     return (arrivals * discoveries(least, _FALSELY_LATE))[places]
 

@@ -24,7 +24,9 @@ _SEARCH_MARGIN = 1.15  # of the radius, since a class that is off centre reaches
 # the edge of their box is faint, and would otherwise be pushed out of the middle.
 _PLATEAU = 0.4
 _REACH_QUANTILE = 0.9  # the longest views set the size, but a stray class does not
-_TUBE_MARGIN, _TUBE_EDGE = 1.2, 0.5  # in half widths of a filament's outline, which is short of its tips
+# in half widths of a filament's outline, which is short of its tips
+_TUBE_MARGIN = 1.2
+_TUBE_EDGE = 0.5
 _RADIUS_CHANGE = 0.8, 1.2  # least and most, against the radius that the images gave
 # Weights of a class's heavier end and of its long axis, where its correlation with a twin counts 1.
 _UPRIGHT = np.array([0.3, 10.0])
@@ -53,7 +55,8 @@ def _shapes(sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray) -> _Shap
     mass = masses.reshape(len(masses), -1)
     mass /= np.maximum(mass.sum(axis=1, keepdims=True), 1e-30)
     places = pixel_places(box).ravel() / box - centres[:, None]
-    distances, stretches = np.abs(places), np.sum(mass * places**2, axis=1)
+    distances = np.abs(places)
+    stretches = np.sum(mass * places**2, axis=1)
     axes = np.exp(0.5j * np.angle(stretches))
     skews = np.sum(mass * (places / axes[:, None]).real ** 3, axis=1)
     sizes = np.maximum(np.sum(mass * distances**2, axis=1), 1e-12)
@@ -80,10 +83,12 @@ def _moved(
     poses: Assignment, sums: HalfSums, aligned: np.ndarray, centres: np.ndarray, turns_rad: np.ndarray
 ) -> tuple[HalfSums, Assignment]:
     """Bring each `aligned` class's centre to the middle and turn it there, and its members with it."""
-    disc, members = half_disc(sums.box), np.flatnonzero(aligned[poses.labels])
+    disc = half_disc(sums.box)
+    members = np.flatnonzero(aligned[poses.labels])
     places = (np.cumsum(aligned) - 1)[poses.labels[members]]
     moves = centres[places] * np.exp(-1j * poses.angles_rad[members])
-    origins, angles_rad = poses.origins.copy(), poses.angles_rad.copy()
+    origins = poses.origins.copy()
+    angles_rad = poses.angles_rad.copy()
     origins[members] -= np.column_stack([moves.real, moves.imag])
     angles_rad[members] += turns_rad[places]
     phases = disc.shift_phases(-sums.box * np.column_stack([centres.real, centres.imag]))
@@ -107,7 +112,8 @@ def framed(
     radius = sums.radius
     if aligned.any():
         shapes = _shapes(sums, to_signal, aligned)
-        centres, axes = shapes.centres, shapes.axes
+        centres = shapes.centres
+        axes = shapes.axes
         turns_rad = _turns(shapes, radius, filament, np.full(len(axes), np.nan))
         if filament:
             centres = 1j * (centres / axes).imag * axes

@@ -47,16 +47,20 @@ def _best_move(
     groups: np.ndarray, weights: np.ndarray, masses: np.ndarray, pulls: np.ndarray, pairs: np.ndarray
 ) -> tuple[int, int]:
     """The point and the new group that lower the cost most; the point is -1 if no move does."""
-    best, move, costs = -1e-9, (-1, -1), pairs / masses
+    best = -1e-9
+    move = (-1, -1)
+    costs = pairs / masses
     for point in range(len(groups)):
-        own, weight = groups[point], weights[point]
+        own = groups[point]
+        weight = weights[point]
         if masses[own] - weight <= 1e-6:
             continue
         leaving = (pairs[own] - weight * pulls[own, point]) / (masses[own] - weight) - costs[own]
         for new in range(len(masses)):
             joining = (pairs[new] + weight * pulls[new, point]) / (masses[new] + weight) - costs[new]
             if new != own and leaving + joining < best:
-                best, move = leaving + joining, (point, new)
+                best = leaving + joining
+                move = (point, new)
     return move
 
 
@@ -66,7 +70,8 @@ def _improved(
     """Move one point at a time while that lowers the k-means cost (Hartigan's method): cost and groups."""
     groups = groups.copy()
     membership = (groups == np.arange(count)[:, None]) * weights
-    masses, pulls = membership.sum(axis=1), membership @ squared
+    masses = membership.sum(axis=1)
+    pulls = membership @ squared
     pairs = np.sum(membership * pulls, axis=1) / 2  # a group costs this over its mass
     for _ in range(4 * len(groups)):
         point, new = _best_move(groups, weights, masses, pulls, pairs)

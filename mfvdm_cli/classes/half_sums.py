@@ -10,13 +10,14 @@ from mfvdm_cli.imaging.noise import masked
 
 FRC_THRESHOLD = 0.143  # at which the whole class has a third as much signal as noise
 _CHANCE_SIGMAS = 1.5  # a ring with few terms must correlate by more than chance gives
-_SMOOTHING_RINGS, _SMOOTHING_GROWTH = (
-    0.7,
-    1 / 12,
-)  # width at the origin and per ring; the CTF's zeros crowd outwards
+# width at the origin and per ring; the CTF's zeros crowd outwards
+_SMOOTHING_RINGS = 0.7
+_SMOOTHING_GROWTH = 1 / 12
 _MASK_WIDTH = 2.4  # in radii; a mask narrower than the box leaves a ring fewer independent terms
 _FEWEST_TERMS = 4
-_FADE_RINGS, _FADE_SHARE = 2, 0.25  # past the resolution, over which the filter falls; a hard edge would ring
+# past the resolution, over which the filter falls; a hard edge would ring
+_FADE_RINGS = 2
+_FADE_SHARE = 0.25
 _LEAST_CTF_POWER = 0.1  # of one image; keeps a common zero of the CTF from being divided by
 
 
@@ -102,7 +103,8 @@ class HalfSums:
 
     def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
         """(K, box, box) Wiener estimates from one half or both, further filtered by (rings,) gains."""
-        disc, chosen = half_disc(self.box), slice(None) if half is None else slice(half, half + 1)
+        disc = half_disc(self.box)
+        chosen = slice(None) if half is None else slice(half, half + 1)
         correlations = np.clip(self._smooth_correlations, 0, 1)
         gains = 2 * correlations / (1 + correlations) if half is None else correlations
         # Past the resolution, what correlation there is comes by chance.

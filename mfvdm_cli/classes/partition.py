@@ -132,7 +132,9 @@ def _angles_within_groups(
     centres: np.ndarray, frequencies: np.ndarray, groups: np.ndarray, weights: np.ndarray, paths: np.ndarray
 ) -> np.ndarray:
     """The angle that lays each centre on its group's mean, starting from the group's most central member."""
-    rows, plain, count = np.arange(len(centres)), np.zeros(len(centres), bool), int(groups.max()) + 1
+    rows = np.arange(len(centres))
+    plain = np.zeros(len(centres), bool)
+    count = int(groups.max()) + 1
     spreads = (paths * (groups[:, None] == groups)) @ weights
     means = centres[np.where(groups == np.arange(count)[:, None], spreads, np.inf).argmin(axis=1)]
     for _ in range(3):
@@ -175,7 +177,8 @@ def view_classes(
     `crowds` (n,) says how many images share each one's template, so that a rare view gets a cell at any size.
     Likewise, the rarest of the (n,) `families` needs no more images for a class in a larger set.
     """
-    rng, n = np.random.default_rng(seed), len(vectors)
+    rng = np.random.default_rng(seed)
+    n = len(vectors)
     cells = min(max(count, min(_CELLS_PER_CLASS * count, n // _CELL_MEMBERS, _MOST_CELLS)), n)
     chances = 1 / np.maximum(crowds, _CROWD)
     sample = rng.choice(
@@ -187,7 +190,8 @@ def view_classes(
         np.concatenate(list(mapper(vectors.compute, sources))), frequencies, cells, rng, mapper
     )
     found = assign(vectors, centres, frequencies, False, mapper)
-    places, angles_rad = found.cells[:, 0], found.angles_rad
+    places = found.cells[:, 0]
+    angles_rad = found.angles_rad
 
     weights = np.bincount(places, minlength=cells) + 1e-3
     paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2

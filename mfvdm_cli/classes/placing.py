@@ -73,7 +73,8 @@ def placed(
 
     The images that have a class show where it lies. `rows` (m,) are their numbers in order of arrival.
     """
-    junk, movable = junk_classes(book)[verdicts], (book.labels < 0) | regroup
+    junk = junk_classes(book)[verdicts]
+    movable = (book.labels < 0) | regroup
     kinds = np.where(junk < 0, "particle", book.kinds[junk])
     for kind in np.setdiff1d(kinds[movable], SHAPELESS):
         own = np.flatnonzero(kinds == kind)
@@ -102,12 +103,18 @@ class _Placing:
         self.vectors = np.concatenate(
             list(context.map(deferred.compute, OnDemand(deferred.source, blocks(len(good), _BATCH))))
         )
-        self.book, self.rows, self.context = replace(book, since=book.since.copy()), rows[good], context
-        self.kind, self.origins = kind, fit.matches.origins_px[good] / images.box
+        self.book = replace(book, since=book.since.copy())
+        self.rows = rows[good]
+        self.context = context
+        self.kind = kind
+        self.origins = fit.matches.origins_px[good] / images.box
 
     def run(self, row_counts: list[int], regroup: bool) -> Assignment:
-        book, count, is_view = self.book, len(self.book.kinds), self.book.kinds == self.kind
-        movable, known = (book.labels < 0) | regroup, (book.labels >= 0) & is_view[book.labels]
+        book = self.book
+        count = len(self.book.kinds)
+        is_view = self.book.kinds == self.kind
+        movable = (book.labels < 0) | regroup
+        known = (book.labels >= 0) & is_view[book.labels]
         earlier = book.labels[known], book.angles_rad[known], count
         centres = class_centres(self.vectors[known], self.frequencies, *earlier)
         offsets = frame_offsets((book.origins - self.origins)[known], *earlier)
@@ -126,11 +133,13 @@ class _Placing:
         if np.count_nonzero(arrivals) >= _FEWEST_LATE and count < MAX_CLASSES and self.kind == "particle":
             movable = movable & ~self._open_late(arrivals, movable, centres, held)
         if regroup and movable.sum() > len(views := np.flatnonzero(is_view)):
-            rng, vectors = np.random.default_rng(self.context.seed), self.vectors[movable]
+            rng = np.random.default_rng(self.context.seed)
+            vectors = self.vectors[movable]
             centres[views], renewed = regrouped_centres(
                 vectors, self.frequencies, centres[views], np.isin(views, held), rng, self.context.map
             )
-            self.book.since[views[renewed]], offsets[:] = row_counts[-1], 0
+            self.book.since[views[renewed]] = row_counts[-1]
+            offsets[:] = 0
             labels, angles_rad = self._nearest(centres, views)
         moves = offsets[labels] * np.exp(-1j * angles_rad)
         self._enter(movable, labels[movable], angles_rad[movable])
@@ -141,7 +150,9 @@ class _Placing:
         self, arrivals: np.ndarray, movable: np.ndarray, centres: np.ndarray, held: np.ndarray
     ) -> np.ndarray:
         """Open classes for the images that have (m,) `arrivals`, and say (m,) which images are in them."""
-        late, arrival, count = arrivals > 0, int(arrivals.max()), len(self.book.kinds)
+        late = arrivals > 0
+        arrival = int(arrivals.max())
+        count = len(self.book.kinds)
         recent = self.rows >= arrival
         # It gets as many classes as it would have had, had it come at this rate from the start.
         wanted = round(late[recent].mean() * np.count_nonzero(self.book.is_view))
@@ -165,15 +176,14 @@ class _Placing:
 
     def _enter(self, chosen: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray) -> None:
         book = self.book
-        book.labels[chosen], book.angles_rad[chosen], book.origins[chosen] = (
-            labels,
-            angles_rad,
-            self.origins[chosen],
-        )
+        book.labels[chosen] = labels
+        book.angles_rad[chosen] = angles_rad
+        book.origins[chosen] = self.origins[chosen]
 
     def _open(self, chosen: np.ndarray, numbers: np.ndarray) -> None:
         """Share the (m,) chosen images out among the classes with these numbers."""
-        crowds, context = np.bincount(self.templates)[self.templates[chosen]], self.context
+        crowds = np.bincount(self.templates)[self.templates[chosen]]
+        context = self.context
         labels, angles_rad = view_classes(
             self.vectors[chosen], self.frequencies, crowds, len(numbers), context.seed, context.map
         )

@@ -29,8 +29,11 @@ class RunningSums:
 
         The lighter half comes first, since that one gets the odd member of every batch.
         """
-        old, new, classes = half_disc(self.box), half_disc(conditioning.box), len(self.images)
-        rings, size = min(old.ring_count, new.ring_count), min(len(old.kx), len(new.kx))
+        old = half_disc(self.box)
+        new = half_disc(conditioning.box)
+        classes = len(self.images)
+        rings = min(old.ring_count, new.ring_count)
+        size = min(len(old.kx), len(new.kx))
         whitening = self.noise_sigmas[:rings] / conditioning.noise_sigmas[:rings]
         # Grey values are scaled anew at every box, which is no change in the noise.
         whitening /= np.exp(np.log(whitening[1 : int(conditioning.band) + 1]).mean())

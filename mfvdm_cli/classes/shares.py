@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import fdtrc, rel_entr
 
 _FALSE_DISCOVERY_RATE = 0.01
-_LEAST_ODDS_RATIO, _LEAST_DIFFERENCE = 2, 0.005
+_LEAST_ODDS_RATIO = 2
+_LEAST_DIFFERENCE = 0.005
 _PRIOR_DEGREES = 10  # the weight of the categories' typical dispersion, which steadies that of each
 
 
@@ -33,12 +34,14 @@ def compared_shares(
     by_cluster = np.bincount(clusters * count + categories, minlength=len(keys) * count).reshape(-1, count)
     own = np.add.reduceat(by_cluster, np.searchsorted(owners, np.arange(owners[-1] + 1)))
     sizes = own.sum(axis=1, keepdims=True)
-    shares, overall = own / sizes, own.sum(axis=0) / len(groups)
+    shares = own / sizes
+    overall = own.sum(axis=0) / len(groups)
     others = (own.sum(axis=0) - own) / (len(groups) - sizes)
     deviances = _deviance(shares, overall, sizes) + _deviance(others, overall, len(groups) - sizes)
     dispersions, degrees = _dispersions(by_cluster, shares, owners)
     is_sure = discoveries(fdtrc(1, degrees, np.maximum(deviances, 0) / dispersions))
-    high, low = np.maximum(shares, others), np.minimum(shares, others)
+    high = np.maximum(shares, others)
+    low = np.minimum(shares, others)
     matters = (high * (1 - low) >= _LEAST_ODDS_RATIO * low * (1 - high)) & (high - low >= _LEAST_DIFFERENCE)
     return Shares(own, np.sign(shares - others).astype(int) * (is_sure & matters))
 

@@ -27,8 +27,11 @@ def summarised(
 ) -> Classification:
     """Averages of `box` pixels. The arrays by particle are of these images alone."""
     measured, poses, conditioning = accumulated
-    sums, claimed = measured.discounted(certainties), measured.discounted(certainties**_CAUTION)
-    width_angstrom, classes, counts = conditioning.width_angstrom, len(poses.kinds), poses.counts
+    sums = measured.discounted(certainties)
+    claimed = measured.discounted(certainties**_CAUTION)
+    width_angstrom = conditioning.width_angstrom
+    classes = len(poses.kinds)
+    counts = poses.counts
     rings = np.minimum(sums.resolved_rings, min(box / 2, width_angstrom / images.finest_angstrom))
     claimed_rings = np.clip(claimed.resolved_rings, rings / 2, rings)  # An outline needs no sure poses.
     purities = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)

@@ -12,7 +12,9 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import assign
 from mfvdm_cli.steerable.rotation import cross_spectra
 
-RINGS, _SPOKES = 12, 64  # enough for a blurred class
+# enough for a blurred class
+RINGS = 12
+_SPOKES = 64
 _ORDERS = np.arange(24)  # angular frequencies
 _FREQUENCIES = np.repeat(_ORDERS, RINGS)
 _LIKEST = 4  # classes that each is paired with
@@ -80,11 +82,14 @@ def _placed_in_turn(
 
     Next comes the one whose end is surest, by its own leaning or by its ties to the placed ones.
     """
-    gains, sureness = leanings.copy(), np.abs(leanings[:, 1])
-    ties, turns_rad = best_angles(pulls)[1], np.zeros(len(leanings))
+    gains = leanings.copy()
+    sureness = np.abs(leanings[:, 1])
+    ties = best_angles(pulls)[1]
+    turns_rad = np.zeros(len(leanings))
     for _ in range(len(leanings)):
         label = sureness.argmax()
-        turns_rad[label], sureness[label] = best_angles(gains[label])[0], -np.inf
+        turns_rad[label] = best_angles(gains[label])[0]
+        sureness[label] = -np.inf
         pairs = np.flatnonzero(other == label)
         gains[own[pairs]] += pulls[pairs] * _waves(-turns_rad[label])
         sureness[own[pairs]] += ties[pairs]

@@ -34,7 +34,8 @@ class RelionJobCommand(SectionedCommand):
             return super().invoke(ctx)
         from mfvdm_cli.files.relion.pipeliner import class_nodes, external_job, map_nodes
 
-        folder, map_count = ctx.meta[_JOB_FOLDER], min(ctx.params["maps"], _MOST_MAPS)
+        folder = ctx.meta[_JOB_FOLDER]
+        map_count = min(ctx.params["maps"], _MOST_MAPS)
         nodes = map_nodes(folder, map_count) if self.name == "reconstruct" else class_nodes(folder)
         if ctx.params.get("with_map"):
             nodes |= map_nodes(folder / "map", map_count)
@@ -48,7 +49,8 @@ def is_external_job() -> bool:
 
 
 def _translated(args: list[str], ctx: click.Context) -> list[str]:
-    options, particles = [], []
+    options = []
+    particles = []
     words = iter(args)
     for word in words:
         if word == "--in_parts":

@@ -71,10 +71,8 @@ def neighbors(
     from mfvdm_cli.store.record import INITIAL
 
     check_neighbor_options(count, features)
-    options, source = (
-        PrepareOptions(**preparing),
-        open_particles(particles, ReadOptions(**reading), runtime.map),
-    )
+    options = PrepareOptions(**preparing)
+    source = open_particles(particles, ReadOptions(**reading), runtime.map)
     guard_graph_output(output, overwrite, source.input_paths, own_name=INITIAL)
     prepared = prepare(source, options, runtime)
     graph_file = find_neighbors(

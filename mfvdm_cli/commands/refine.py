@@ -89,7 +89,8 @@ def refine(
     if initial is not None:
         particles, options = source_of(initial, graph_name(source), particles_path, reading, preparing)
     elif particles_path is None:
-        particles, options = open_particles(Path(source), ReadOptions(**reading)), PrepareOptions(**preparing)
+        particles = open_particles(Path(source), ReadOptions(**reading))
+        options = PrepareOptions(**preparing)
     else:
         raise OptionError(f"--particles goes with a graph, and {source} is not one. Leave it out.")
     inputs = particles.input_paths + ([] if initial is None else initial.source_files)

@@ -26,7 +26,8 @@ Examples:
 """
 
 
-_BY_SCORE, _FURTHER = "Choosing by score", "Further files"
+_BY_SCORE = "Choosing by score"
+_FURTHER = "Further files"
 
 
 def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multiple: bool = False) -> Any:
@@ -175,7 +176,8 @@ def select(result: Path, output: Path | None, runtime: Runtime, **choices: Any) 
 def _summary(selection: Selection, balance: bool) -> list[str]:
     from mfvdm_cli.pipeline.choosing import as_ranges
 
-    lines, kinds = [f"Read {selection.source}"], "maps" if selection.of_maps else "classes"
+    lines = [f"Read {selection.source}"]
+    kinds = "maps" if selection.of_maps else "classes"
     if balance:
         thinned = f"Balancing left out {selection.thinned:,} picks of the commonest views"
         lines.append(thinned if selection.thinned else "No view is over-represented, so none was thinned")

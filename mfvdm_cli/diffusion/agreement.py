@@ -20,7 +20,8 @@ def edge_agreement(edges: Edges, embedding: Embedding, mapper: Mapper) -> np.nda
 
 
 def _agreement(edges: Edges, embedding: Embedding, inverse_lengths: np.ndarray, rows: slice) -> np.ndarray:
-    nodes, neighbors = edges.nodes[rows].astype(np.intp), edges.neighbors[rows].astype(np.intp)
+    nodes = edges.nodes[rows].astype(np.intp)
+    neighbors = edges.neighbors[rows].astype(np.intp)
     products = embedding.products(nodes, neighbors, edges.mirrored[rows]).T
     sums = np.zeros(len(nodes), np.float32)
     for frequency, product, inverse in zip(embedding.frequencies, products, inverse_lengths, strict=True):

@@ -100,7 +100,8 @@ def _diffuse(
 def _reweighted_eigensystem(
     edges: Edges, pattern: Pattern, settings: DiffusionSettings, seed: int, mapper: Mapper
 ) -> Eigensystem:
-    operators, eigensystem = normalize(edges, pattern, settings.density), None
+    operators = normalize(edges, pattern, settings.density)
+    eigensystem = None
     rough = replace(settings, tolerance=max(settings.tolerance, _ROUGH_TOLERANCE))
     for _ in range(settings.reweight_rounds):
         eigensystem = solve(operators, rough, seed, mapper, eigensystem)

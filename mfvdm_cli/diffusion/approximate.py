@@ -47,7 +47,8 @@ def shortlisted_matches(
     stragglers = [found[rows[block]] for block in blocks(len(rows), LANES)]
     stragglers = list(mapper(partial(_restarted, embedding, landmarks), stragglers, "neighbours"))
     again = _searched(embedding, stragglers, _updated(lists, [found, *stragglers]), mapper)
-    found.codes[rows], found.affinities[rows] = again.codes, again.affinities
+    found.codes[rows] = again.codes
+    found.affinities[rows] = again.affinities
     return found
 
 
@@ -114,7 +115,8 @@ def _widened(embedding: Embedding, lists: np.ndarray, searches: list[_Search]) -
     counts = np.zeros(len(lists), np.int32)
     widened = []
     for search in searches:
-        before, seen = search.matches, search.seen
+        before = search.matches
+        seen = search.seen
         voters = lists[search.active, : lists.shape[1] // 2].ravel() if len(seen) else search.active
         counts[seen] = -1
         named, votes = _votes(lists, voters.astype(np.intp), counts)
@@ -132,7 +134,8 @@ def _widened(embedding: Embedding, lists: np.ndarray, searches: list[_Search]) -
 @kernel
 def _votes(lists: np.ndarray, voters: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in the voters' lists, and how often each comes. `counts` is 0, or -1 for those to skip."""
-    named, size = np.empty(len(voters) * lists.shape[1] + 1, np.intp), 0
+    named = np.empty(len(voters) * lists.shape[1] + 1, np.intp)
+    size = 0
     for voter in voters:
         for column in range(lists.shape[1]):
             node = lists[voter, column]
@@ -141,5 +144,6 @@ def _votes(lists: np.ndarray, voters: np.ndarray, counts: np.ndarray) -> tuple[n
             counts[node] += counts[node] >= 0
     votes = np.empty(size, np.intp)
     for index in range(size):
-        votes[index], counts[named[index]] = counts[named[index]], 0
+        votes[index] = counts[named[index]]
+        counts[named[index]] = 0
     return named[:size], votes

@@ -131,7 +131,8 @@ def _sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def pattern_of(edges: Edges) -> Pattern:
     """The layout that all frequencies and all weightings of these edges share."""
-    count, listings = edges.count, len(edges.nodes)
+    count = edges.count
+    listings = len(edges.nodes)
     row_starts = np.searchsorted(edges.nodes, np.arange(count + 1))
     links = sparse.csr_array((np.ones(listings), edges.neighbors, row_starts), shape=(count, count))
     components = connected_components(links, directed=False)[1]
@@ -147,7 +148,8 @@ def pattern_of(edges: Edges) -> Pattern:
         )
     )
     bounds = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    rows, columns = keys[bounds[:-1]] >> column_bits, keys[bounds[:-1]] & (1 << column_bits) - 1
+    rows = keys[bounds[:-1]] >> column_bits
+    columns = keys[bounds[:-1]] & (1 << column_bits) - 1
     backwards = by_key >= listings
     sources = by_key - listings * backwards
     signs = np.where(backwards & ~edges.mirrored[sources], np.float32(-1), np.float32(1))

@@ -17,7 +17,8 @@ _FIRST_DEGREE = 20
 _LEAST_DEGREE = 5  # a shorter filter costs less than the Ritz step that follows it
 # How far one pass may amplify one direction over another before float32 loses the weaker. Ritz vectors allow
 # more than random ones, since they hold little of the stronger directions.
-_FIRST_GAIN, _MAX_GAIN = 2e5, 1e7
+_FIRST_GAIN = 2e5
+_MAX_GAIN = 1e7
 _SMALLEST_RESIDUAL = 1e-5  # float32 can reach this
 _MAX_CONDITION = 1e3  # of inner products that float32 may be trusted with
 _LANCZOS_STEPS = 8
@@ -72,16 +73,19 @@ def top_eigenpairs(
 
 def _dense_eigenpairs(operator: Operator, count: int) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh(operator.dense())
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    values = values[::-1][:count]
+    vectors = vectors[:, ::-1][:, :count]
     parts = vectors if operator.mirrors else np.stack([vectors.real, vectors.imag], 1)
     return values, parts.reshape(operator.count, 2, -1).astype(np.float32)
 
 
 def _lanczos_estimates(operator: Operator, probes: np.ndarray, share: float) -> tuple[float, float, float]:
     """Lanczos estimates of a bound below the spectrum, the value that `share` of it exceeds, and its top."""
-    current, previous = operator.new_panel(), operator.new_panel()
+    current = operator.new_panel()
+    previous = operator.new_panel()
     current[:] = probes / np.linalg.norm(probes)
-    diagonal, beside = [], [0.0]
+    diagonal = []
+    beside = [0.0]
     for _ in range(_LANCZOS_STEPS):  # the whole panel counts as one long vector
         operator.step(current, previous, 1, 0, -beside[-1])
         diagonal.append(float(np.vdot(current, previous)))
@@ -121,23 +125,27 @@ def _filter(
     operator: Operator, vectors: np.ndarray, degrees: np.ndarray, lowest: float, cutoff: float, highest: float
 ) -> None:
     """Multiply each panel, in place, by a Chebyshev polynomial of [lowest, cutoff] that is 1 at `highest`."""
-    centre, radius = (cutoff + lowest) / 2, (cutoff - lowest) / 2
+    centre = (cutoff + lowest) / 2
+    radius = (cutoff - lowest) / 2
     top = (highest - centre) / radius
-    current, previous = operator.new_panel(), operator.new_panel()
+    current = operator.new_panel()
+    previous = operator.new_panel()
     for panel in np.flatnonzero(degrees):  # one panel at a time stays in the cache
         lanes_of(current)[...] = lanes_of(vectors)[:, :, panel, None]
         ratio = 1 / top  # of successive polynomials at `highest`
         operator.step(current, previous, ratio / radius, centre, 0)
         for _ in range(degrees[panel] - 1):
             current, previous = previous, current
-            last_ratio, ratio = ratio, 1 / (2 * top - ratio)
+            last_ratio = ratio
+            ratio = 1 / (2 * top - ratio)
             operator.step(current, previous, 2 * ratio / radius, centre, -ratio * last_ratio)
         lanes_of(vectors)[:, :, panel, None] = lanes_of(previous)
 
 
 def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best eigenvalues and vectors within the block's span, and the norms of their residuals."""
-    mirrors, basis = operator.mirrors, vectors
+    mirrors = operator.mirrors
+    basis = vectors
     correction, condition = _whitening(_inner(basis, basis, mirrors))
     if condition > _MAX_CONDITION:  # as after the first filter, which makes random vectors nearly parallel
         precise = basis.astype(np.float64)
@@ -146,8 +154,10 @@ def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np
         correction, _ = _whitening(_inner(basis, basis, mirrors))
     images = operator.apply(basis)
     values, rotation = np.linalg.eigh(correction.conj().T @ _inner(basis, images, mirrors) @ correction)
-    values, rotation = values[::-1], correction @ rotation[:, ::-1]
-    vectors, errors = _combine(basis, rotation, mirrors), _combine(images, rotation, mirrors)
+    values = values[::-1]
+    rotation = correction @ rotation[:, ::-1]
+    vectors = _combine(basis, rotation, mirrors)
+    errors = _combine(images, rotation, mirrors)
     errors -= np.multiply(vectors, values.astype(np.float32), out=basis)
     flat = errors.reshape(-1, len(values))
     return values, vectors, np.sqrt(np.einsum("ij,ij->j", flat, flat))
@@ -173,6 +183,7 @@ def _inner(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:
 
 def _combine(vectors: np.ndarray, coefficients: np.ndarray, mirrors: bool) -> np.ndarray:
     if not mirrors:
-        real, imaginary = coefficients.real, coefficients.imag
+        real = coefficients.real
+        imaginary = coefficients.imag
         coefficients = np.block([[real, imaginary], [-imaginary, real]])
     return (vectors.reshape(-1, len(coefficients)) @ coefficients.astype(np.float32)).reshape(vectors.shape)

@@ -54,7 +54,8 @@ def _solve_frequency(
     operators: Operators, tolerance: float, seed: int, task: tuple[int, int, np.ndarray | None]
 ) -> Eigenpairs:
     frequency, cutoff, start = task
-    pattern, operator = operators.pattern, operators.at(frequency)
+    pattern = operators.pattern
+    operator = operators.at(frequency)
     cutoff = min(cutoff, operator.count * (1 + pattern.mirrors))
     rng = np.random.default_rng([seed, frequency])
     values = np.full((pattern.components.max() + 1, cutoff), np.nan)

@@ -84,7 +84,8 @@ class Embedding:
         Hand 0 is plain; hand 1, there only with mirrors, has the other node mirrored.
         """
         # The kernel takes LANES nodes and two others at a time, so both lists are filled up.
-        tiles, couples = self._padded(nodes, LANES).reshape(-1, LANES), self._padded(others, 2)
+        tiles = self._padded(nodes, LANES).reshape(-1, LANES)
+        couples = self._padded(others, 2)
         table = aligned_zeros((len(couples), 1 + self.mirrors, tiles.size))
         tile = aligned_zeros((self.vectors.shape[3], 2, LANES))
         fill_table(self.vectors, np.array(self.cutoffs), tiles, couples, self.linear, tile, table)

@@ -59,7 +59,8 @@ def _exact_matches(embedding: Embedding, kept: int, task: tuple[np.ndarray, np.n
 
 def _input_lists(pattern: Pattern, width: int) -> np.ndarray:
     """(n, width) of each node's input neighbours, evenly thinned or repeated to that number."""
-    starts, sizes = pattern.starts[:-1:2], np.diff(pattern.starts[::2])
+    starts = pattern.starts[:-1:2]
+    sizes = np.diff(pattern.starts[::2])
     entries = starts[:, None] + np.arange(width) * sizes[:, None] // width
     lists = np.empty(entries.shape, np.int32)
     lists[pattern.order] = pattern.order[pattern.columns.take(entries, mode="clip")]
@@ -69,8 +70,10 @@ def _input_lists(pattern: Pattern, width: int) -> np.ndarray:
 def _aligned_graph(embedding: Embedding, found: NeighborLists, width: int, mapper: Mapper) -> Graph:
     shape = (embedding.count, width)
     codes = np.full(shape, NONE, np.int32)
-    angles_deg, affinities = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    codes[found.nodes], affinities[found.nodes] = found.codes[:, :width], found.affinities[:, :width]
+    angles_deg = np.zeros(shape, np.float32)
+    affinities = np.zeros(shape, np.float32)
+    codes[found.nodes] = found.codes[:, :width]
+    affinities[found.nodes] = found.affinities[:, :width]
     # In the search's order, nodes that follow each other share their neighbours, and so the cache.
     batches = [found.nodes[block] for block in blocks(len(found.nodes), max(1, _ANGLE_PAIRS // width))]
     results = mapper(partial(_angles_deg, embedding), [(nodes, codes[nodes]) for nodes in batches], "angles")

@@ -36,7 +36,8 @@ class NeighborLists:
 
     def compared_with(self, candidates: np.ndarray, embedding: Embedding) -> "NeighborLists":
         """The best of these matches and of the candidates, plain and mirrored."""
-        codes, affinities = self.codes.copy(), self.affinities.copy()
+        codes = self.codes.copy()
+        affinities = self.affinities.copy()
         for block in blocks(len(candidates), _TABLE_ROWS):
             table = np.ascontiguousarray(embedding.affinity_table(self.nodes, candidates[block]))
             _keep_best(table, self.nodes, candidates[block], codes, affinities)
@@ -65,4 +66,5 @@ def _keep_best(
                         affinities[member, place] = affinities[member, place - 1]
                         codes[member, place] = codes[member, place - 1]
                         place -= 1
-                    affinities[member, place], codes[member, place] = value, code
+                    affinities[member, place] = value
+                    codes[member, place] = code

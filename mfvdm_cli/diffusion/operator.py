@@ -44,7 +44,8 @@ class Operator:
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """S times (n, 2, a multiple of LANES) vectors."""
         result = np.empty_like(vectors)
-        panel, product = self.new_panel(), self.new_panel()
+        panel = self.new_panel()
+        product = self.new_panel()
         for index in range(vectors.shape[2] // LANES):
             lanes_of(panel)[...] = lanes_of(vectors)[:, :, index, None]
             self.step(panel, product, 1, 0, 0)
@@ -60,7 +61,8 @@ class Operator:
         halves[np.repeat(np.arange(len(halves)), np.diff(self.starts)), self.columns] = (
             self.real + 1j * self.imaginary
         )
-        plain, mirrored = halves[0::2], halves[1::2]
+        plain = halves[0::2]
+        mirrored = halves[1::2]
         if not self.mirrors:
             return plain
         images = np.stack([plain + mirrored, 1j * (plain - mirrored)], -1)  # of 1 and of i at each node
@@ -77,7 +79,9 @@ def _step(
     other: np.ndarray,
     factors: np.ndarray,
 ) -> None:
-    scale, own, keep = spread(factors, 0), spread(factors, 1), spread(factors, 2)
+    scale = spread(factors, 0)
+    own = spread(factors, 1)
+    keep = spread(factors, 2)
     for node in range(len(panel)):
         sum_x = sum_y = constant(0.0)
         for half in range(2):
@@ -85,11 +89,17 @@ def _step(
             ax = ay = bx = by = constant(0.0)
             for entry in range(np.uint64(starts[2 * node + half]), np.uint64(starts[2 * node + half + 1])):
                 offset = np.intp(columns[entry]) * 2 * LANES
-                x, y = load(panel, offset), load(panel, offset + LANES)
-                a, b = constant(real[entry]), constant(imaginary[entry])
-                ax, ay, bx, by = ax + a * x, ay + a * y, bx + b * x, by + b * y
+                x = load(panel, offset)
+                y = load(panel, offset + LANES)
+                a = constant(real[entry])
+                b = constant(imaginary[entry])
+                ax = ax + a * x
+                ay = ay + a * y
+                bx = bx + b * x
+                by = by + b * y
             sign = constant(1 - 2 * half)
-            sum_x, sum_y = sum_x + ax - sign * by, sum_y + bx + sign * ay
+            sum_x = sum_x + ax - sign * by
+            sum_y = sum_y + bx + sign * ay
         for part, sums in enumerate((sum_x, sum_y)):
             place = (2 * node + part) * LANES
             store(other, place, scale * sums + own * load(panel, place) + keep * load(other, place))

@@ -33,9 +33,14 @@ def pair_products(vectors: np.ndarray, ends: np.ndarray, signs: np.ndarray, resu
             other = (index * count + ends[1, pair]) * 2 * width
             xx = xy = yx = yy = constant(0.0)
             for column in range(0, width, LANES):
-                x, y = load(vectors, node + column), load(vectors, node + width + column)
-                other_x, other_y = load(vectors, other + column), load(vectors, other + width + column)
-                xx, xy, yx, yy = xx + x * other_x, xy + x * other_y, yx + y * other_x, yy + y * other_y
+                x = load(vectors, node + column)
+                y = load(vectors, node + width + column)
+                other_x = load(vectors, other + column)
+                other_y = load(vectors, other + width + column)
+                xx = xx + x * other_x
+                xy = xy + x * other_y
+                yx = yx + y * other_x
+                yy = yy + y * other_y
             sign = spread(signs, pair)
             result[index, pair] = complex(total(xx + sign * yy), total(yx - sign * xy))
 
@@ -46,11 +51,20 @@ def _tile_sums(tile: np.ndarray, lane: int, vectors: np.ndarray, a: int, b: int,
     width = vectors.shape[3]
     a_xx = a_xy = a_yx = a_yy = b_xx = b_xy = b_yx = b_yy = constant_part(0.0)
     for column in range(cutoff):
-        x, y = load_part(tile, 2 * column * LANES + lane), load_part(tile, (2 * column + 1) * LANES + lane)
-        a_x, a_y = spread_part(vectors, a + column), spread_part(vectors, a + width + column)
-        b_x, b_y = spread_part(vectors, b + column), spread_part(vectors, b + width + column)
-        a_xx, a_xy, a_yx, a_yy = a_xx + x * a_x, a_xy + x * a_y, a_yx + y * a_x, a_yy + y * a_y
-        b_xx, b_xy, b_yx, b_yy = b_xx + x * b_x, b_xy + x * b_y, b_yx + y * b_x, b_yy + y * b_y
+        x = load_part(tile, 2 * column * LANES + lane)
+        y = load_part(tile, (2 * column + 1) * LANES + lane)
+        a_x = spread_part(vectors, a + column)
+        a_y = spread_part(vectors, a + width + column)
+        b_x = spread_part(vectors, b + column)
+        b_y = spread_part(vectors, b + width + column)
+        a_xx = a_xx + x * a_x
+        a_xy = a_xy + x * a_y
+        a_yx = a_yx + y * a_x
+        a_yy = a_yy + y * a_y
+        b_xx = b_xx + x * b_x
+        b_xy = b_xy + x * b_y
+        b_yx = b_yx + y * b_x
+        b_yy = b_yy + y * b_y
     return (a_xx, a_xy, a_yx, a_yy), (b_xx, b_xy, b_yx, b_yy)
 
 
@@ -85,7 +99,8 @@ def fill_table(
                     for row, (xx, xy, yx, yy) in enumerate(sums, first):
                         for hand in range(hands):
                             sign = constant_part(1 - 2 * hand)
-                            real, imaginary = xx + sign * yy, yx - sign * xy
+                            real = xx + sign * yy
+                            imaginary = yx - sign * xy
                             offset = (row * hands + hand) * columns + number * LANES + lane
                             squares = load_part(table, offset) + real * real + imaginary * imaginary
                             store(table, offset, real if linear else squares)

@@ -12,7 +12,9 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.parallel import Mapper
 
 _LEAST_TRUST = 0.03  # lets an edge come back, and keeps the graph connected
-_LOWEST_STEP, _HIGHEST_STEP = 1.0, 4.0  # in standard deviations of a random edge's support
+# in standard deviations of a random edge's support
+_LOWEST_STEP = 1.0
+_HIGHEST_STEP = 4.0
 _STEP_WIDTH = 0.25  # as a share of the threshold
 _BINS = 256
 

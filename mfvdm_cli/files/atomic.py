@@ -35,7 +35,8 @@ def refuse_existing(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Pat
 
     Commands call this through `store.guard`, which also protects the runs behind the inputs.
     """
-    paths, inputs = list(map(Path, paths)), list(map(Path, inputs))
+    paths = list(map(Path, paths))
+    inputs = list(map(Path, inputs))
     if tables := [path for path in paths if path.suffix.lower() == ".star"]:  # these name other files
         for path in (*{table.parent for table in tables}, *inputs):
             require_nameable(path)

@@ -30,7 +30,8 @@ def read_piece(descriptor: int, offset: int, buffer: np.ndarray) -> int:
 
 @kernel
 def _first_gap(descriptor: int, offsets: np.ndarray, buffer: np.ndarray) -> int:
-    start, size = 0, buffer.shape[1]
+    start = 0
+    size = buffer.shape[1]
     for stop in range(1, len(offsets) + 1):
         if stop == len(offsets) or offsets[stop] != offsets[stop - 1] + size:
             done = read_piece(descriptor, offsets[start], buffer[start:stop].reshape(-1))

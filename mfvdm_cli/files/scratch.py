@@ -15,7 +15,9 @@ from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.kernels.compiled import kernel
 
 # A file system lets one writer into a file at a time. So a large set is dealt to several files, in stripes.
-_STRIPE_ROWS, _FILE_ROWS, _MOST_FILES = 128, 2**16, 16
+_STRIPE_ROWS = 128
+_FILE_ROWS = 2**16
+_MOST_FILES = 16
 
 
 @kernel
@@ -25,11 +27,13 @@ def _read_records(
     """Fill (n, 2 size) and (n, rings) floats from the starts of records. False if one cannot be read."""
     head = 4 * (1 + ctf_power.shape[1])
     buffer = np.empty(head + 2 * values.shape[1], np.uint8)
-    floats, integers = buffer[:head].view(np.float32), buffer[head:].view(np.int16)
+    floats = buffer[:head].view(np.float32)
+    integers = buffer[head:].view(np.int16)
     for row in range(len(offsets)):
         if read_piece(descriptors[row], offsets[row], buffer) < len(buffer):
             return False
-        scale, line = floats[0], values[row]
+        scale = floats[0]
+        line = values[row]
         if scale == 0:  # No record is written so. It is a hole in a file that was deleted and begun again.
             return False
         for ring in range(ctf_power.shape[1]):
@@ -43,7 +47,9 @@ def _read_records(
 def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray) -> None:
     """(n, 2 P) floats into the ends of the rows of `integers`."""
     for row in range(len(values)):
-        line, bits, out = values[row], values[row].view(np.int32), integers[row, -values.shape[1] :]
+        line = values[row]
+        bits = values[row].view(np.int32)
+        out = integers[row, -values.shape[1] :]
         largest = np.int32(0)
         for p in range(len(line)):  # sizes of floats have the order of their bits, which vectorises
             largest = max(largest, np.int32(bits[p] & 0x7FFFFFFF))
@@ -124,7 +130,8 @@ class ScratchSpectra:
 
     def write(self, spectra: np.ndarray, ctf_power: np.ndarray) -> None:
         """Fill these rows."""
-        records, scales = np.empty(len(spectra), self._record), np.empty(len(spectra), np.float32)
+        records = np.empty(len(spectra), self._record)
+        scales = np.empty(len(spectra), np.float32)
         values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         _round_records(values, scales, records.view(np.int16).reshape(len(records), -1))
         records["scale"] = scales
@@ -147,7 +154,8 @@ class ScratchSpectra:
         disc = half_disc(self.box)
         spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
         ctf_power = np.empty((len(self), disc.ring_count), np.float32)
-        (files, offsets), descriptors = self._places(), np.zeros(self.files, np.intc)
+        (files, offsets) = self._places()
+        descriptors = np.zeros(self.files, np.intc)
         with using_scratch(self.path), ExitStack() as opened:
             for number in np.flatnonzero(np.bincount(files)).tolist():
                 descriptors[number] = opened.enter_context(

@@ -85,14 +85,18 @@ def _without_fields(
 
 def _rim(mask: np.ndarray) -> np.ndarray:
     """(box, box) 1 on the outermost pixels within a mask, short of the seam at the box's edge."""
-    radii, clear = pixel_radii(len(mask)), np.pad(mask[1:-1, 1:-1] == 1, 1)
+    radii = pixel_radii(len(mask))
+    clear = np.pad(mask[1:-1, 1:-1] == 1, 1)
     return (clear & (radii >= np.quantile(radii[clear], 1 - _RIM_SHARE))).astype(np.float32)
 
 
 @kernel
 def _standardize(images: np.ndarray, scale: float, out: np.ndarray) -> None:
     for row in range(len(images)):
-        image, result, whole, size = images[row], out[row], 0.0, np.float32(0)
+        image = images[row]
+        result = out[row]
+        whole = 0.0
+        size = np.float32(0)
         for p in range(len(image)):
             whole += image[p]
         mean = np.float32(whole / len(image))
@@ -129,10 +133,13 @@ def fit_background(
 
 def _find_mask(images: np.ndarray) -> tuple[np.ndarray, float]:
     """The (box, box) mask that a set shares, from where its pixels vary, and its `noise_share`."""
-    box, steps = images.shape[-1], images[:, 1:, 1:] - (images[:, :-1, 1:] + images[:, 1:, :-1]) / 2
+    box = images.shape[-1]
+    steps = images[:, 1:, 1:] - (images[:, :-1, 1:] + images[:, 1:, :-1]) / 2
     sizes, squares = (np.pad(values.mean(axis=0), (1, 0), "edge") for values in (np.abs(steps), steps**2))
-    variances, radii = ndimage.uniform_filter(squares, max(box // 32, 1) | 1), pixel_radii(box)
-    middle, corners = np.median(variances[radii < box / 5]), np.median(variances[radii > 0.6 * box])
+    variances = ndimage.uniform_filter(squares, max(box // 32, 1) | 1)
+    radii = pixel_radii(box)
+    middle = np.median(variances[radii < box / 5])
+    corners = np.median(variances[radii > 0.6 * box])
     no_mask = np.ones((box, box), np.float32)
     if corners >= _EMPTY_VARIANCE * middle:
         return no_mask, float(corners / middle) if corners < middle else 1.0
@@ -155,7 +162,8 @@ def _fill_gains(images: np.ndarray, rim: np.ndarray) -> np.ndarray:
     box = images.shape[-1]
     cut = np.zeros((len(images) + 1, box, box), np.float32)
     rest = images[:, rim] - images[:, rim].mean(axis=1, keepdims=True)
-    cut[:-1, rim], cut[-1, rim] = rest / np.maximum(rest.std(axis=1, keepdims=True), 1e-12), 1
+    cut[:-1, rim] = rest / np.maximum(rest.std(axis=1, keepdims=True), 1e-12)
+    cut[-1, rim] = 1
     powers = power(fft.rfft2(cut))
     products, pairs = fft.irfft2([powers[:-1].mean(axis=0), powers[-1]], (box, box))
     covariances = products / np.maximum(pairs, 0.1 * rim.sum())

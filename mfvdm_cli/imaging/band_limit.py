@@ -14,7 +14,8 @@ _EDGE_POWER = 0.5
 
 def low_pass_ring(images: np.ndarray) -> float | None:
     """In cycles per box, where the noise of (n, box, box) images ends; None if it fills the whole band."""
-    box, disc = images.shape[-1], half_disc(images.shape[-1])
+    box = images.shape[-1]
+    disc = half_disc(images.shape[-1])
     if disc.ring_count <= _COARSEST_RING + 1:
         return None
     # Without a window, the box's own edges would fill the band of a filtered micrograph again.

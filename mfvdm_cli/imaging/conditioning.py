@@ -74,7 +74,8 @@ class Conditioning:
         filters = 1 / np.array(
             [disc.from_rings(x) for x in (self.ctf_rms, self.noise_sigmas, self.total_powers)]
         )
-        inner, held = disc.size_to(_NOISE_BAND * self.band), disc.size_to(self.band)
+        inner = disc.size_to(_NOISE_BAND * self.band)
+        held = disc.size_to(self.band)
         # Whitened, an empty band would count as much as any. It keeps its CTF, which averages are divided by.
         filters[1:, held:] = 0
         # Each image's own noise level comes from the frequencies with the least signal.
@@ -98,7 +99,8 @@ class Conditioning:
         self, whitened: np.ndarray, transfer: np.ndarray, starts: np.ndarray, lattices: bool
     ) -> GroupNoise:
         """Measured on what `whitened` gives, for the groups of rows that begin at (G,) `starts`."""
-        disc, sizes = half_disc(self.box), np.diff(starts, append=len(whitened))
+        disc = half_disc(self.box)
+        sizes = np.diff(starts, append=len(whitened))
         rings, peaks = (
             np.ones((len(starts), count), np.float32) for count in (disc.ring_count, len(disc.kx))
         )
@@ -132,7 +134,8 @@ class Conditioning:
 def _whiten(spectra: np.ndarray, filters: np.ndarray, normalize: bool) -> None:
     """Divide (n, 2 P) floats by the noise, and if asked by each image's own level, in place."""
     for row in range(len(spectra)):
-        values, level = spectra[row], np.float32(0)
+        values = spectra[row]
+        level = np.float32(0)
         for p in range(filters.shape[1]):
             level += (values[2 * p] * values[2 * p] + values[2 * p + 1] * values[2 * p + 1]) * filters[2, p]
         gain = np.float32(1 / np.sqrt(np.maximum(level, 1e-6)) if normalize else 1)
@@ -153,14 +156,17 @@ def _weigh(
 ) -> None:
     """Multiply (n, 2 P) floats by their CTF and their group's (G, P) precision. `ends` are the rings'."""
     for row in range(len(spectra)):
-        values, ctf, precision = spectra[row], transfer[row], precisions[groups[row]]
+        values = spectra[row]
+        ctf = transfer[row]
+        precision = precisions[groups[row]]
         for p in range(len(ctf)):
             factor = ctf[p] * ctf_gains[p] * precision[p]
             values[2 * p] *= factor
             values[2 * p + 1] *= factor
             ctf[p] *= ctf_gains[p] * factor
         for ring in range(len(ends) - 1):
-            part, whole = ctf[ends[ring] : ends[ring + 1]], np.float32(0)
+            part = ctf[ends[ring] : ends[ring + 1]]
+            whole = np.float32(0)
             for p in range(len(part)):
                 whole += part[p]
             ctf_power[row, ring] = max(whole / len(part), 1e-4)
@@ -174,8 +180,10 @@ def _spectra(
     background: Background,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spectra of images of mean 0 and variance about 1, and the CTF in them."""
-    box, images = images.shape[-1], background.restored(images, common_scale)
-    spectra, transfer = half_disc(box).transform(images), optics.transfer(box, width_angstrom)
+    box = images.shape[-1]
+    images = background.restored(images, common_scale)
+    spectra = half_disc(box).transform(images)
+    transfer = optics.transfer(box, width_angstrom)
     if optics.premultiplied.any():
         once = transfer[optics.premultiplied]
         spectra[optics.premultiplied] *= once / (once**2 + 1e-3)
@@ -205,7 +213,8 @@ def fit_conditioning(
     stored_box: int | None = None,
 ) -> tuple[Conditioning, float]:
     """Measure the noise outside the particles of (n, box, box) images, and their radius if unknown."""
-    box, disc = images.shape[-1], half_disc(images.shape[-1])
+    box = images.shape[-1]
+    disc = half_disc(images.shape[-1])
     scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
     batches = [(images[rows], optics[rows]) for rows in blocks(len(images), 64)]
     background = fit_background(images[:: 1 + len(images) // _BACKGROUND_IMAGES], scale, stored_box)

@@ -51,7 +51,8 @@ class Placement:
         order = np.argsort(self.fields, kind="stable")
         is_first = np.diff(self.fields[order], prepend=np.inf) != 0
         crowded = ~(is_first & np.append(is_first[1:], True))
-        order, starts = order[crowded], np.flatnonzero(is_first[crowded])
+        order = order[crowded]
+        starts = np.flatnonzero(is_first[crowded])
         parts = np.split(order, starts[np.diff(starts // _PART_ROWS, prepend=-1) > 0])[1:]
         return zip(parts, mapper(function, OnDemand(self.__getitem__, parts)), strict=True)
 
@@ -91,7 +92,8 @@ class Copies:
         """(m,) bool: rows whose centre lies within `distance` of that of a better one that stays."""
         # Segments meet only other rows of their own image.
         fields = np.where(self.is_segment, -1 - self.images, self.layout.fields)
-        centres, dropped = Placement(fields, self.layout.places).centred(origins), np.zeros(len(scores), bool)
+        centres = Placement(fields, self.layout.places).centred(origins)
+        dropped = np.zeros(len(scores), bool)
         if len(centres.piled(distance)[0]):
             best_first = np.argsort(-scores, kind="stable")
             dropped[best_first[centres[best_first].piled(distance)[0]]] = True
@@ -106,7 +108,8 @@ class Copies:
             in_doubt[worse] = True
             dropped[worse[~in_doubt[better]]] = True
             undecided = ~dropped[better] & ~dropped[worse]
-            better, worse = better[undecided], worse[undecided]
+            better = better[undecided]
+            worse = worse[undecided]
         return dropped
 
 
@@ -128,7 +131,8 @@ def _components(count: int, pairs: np.ndarray) -> np.ndarray:
 
 def layout_from_offsets(count: int, pairs: np.ndarray, offsets: np.ndarray) -> Placement:
     """The places that best fit the (p, 2) offsets from the first to the second of (p, 2) rows."""
-    fields, places = _components(count, pairs), np.zeros((count, 2))
+    fields = _components(count, pairs)
+    places = np.zeros((count, 2))
     np.add.at(places, pairs[:, 1], offsets)
     np.subtract.at(places, pairs[:, 0], offsets)
     is_free = fields != np.arange(count)  # the first of each field stays at zero
@@ -147,9 +151,11 @@ def _nearest(layout: Placement) -> tuple[np.ndarray, np.ndarray]:
 
 def near_pairs(layout: Placement, count: int, mapper: Mapper = serial_map) -> np.ndarray:
     """(p, 2) at most `count` picks with their nearest, from the very closest up to the usual."""
-    distances, others = np.zeros(len(layout.fields)), np.zeros(len(layout.fields), int)
+    distances = np.zeros(len(layout.fields))
+    others = np.zeros(len(layout.fields), int)
     for rows, found in layout.map_parts(_nearest, mapper):
-        distances[rows], others[rows] = found[0], rows[found[1]]
+        distances[rows] = found[0]
+        others[rows] = rows[found[1]]
     rows = np.flatnonzero(distances)
     pairs = np.sort(np.column_stack([rows, others[rows]])[np.argsort(distances[rows], kind="stable")])
     pairs = pairs[np.sort(np.unique(pairs[:, 0] * len(others) + pairs[:, 1], return_index=True)[1])]
@@ -177,11 +183,14 @@ def _lines(layout: Placement) -> tuple[np.ndarray, np.ndarray]:
     """(p, 2) overlapping picks along lines; and of each pick that overlaps two, whether it is in one."""
     tree = layout.tree()
     distances, others = tree.query(tree.data, _LINE_PICKS, distance_upper_bound=_ALONG_FILAMENT)
-    near, rows = np.isfinite(distances), np.arange(len(others))[:, None]
-    others, counts = np.where(near, others, rows), near.sum(axis=1)
+    near = np.isfinite(distances)
+    rows = np.arange(len(others))[:, None]
+    others = np.where(near, others, rows)
+    counts = near.sum(axis=1)
     points = (layout.places @ np.array([1, 1j]))[others]
     points = near * (points - np.sum(points * near, axis=1, keepdims=True) / counts[:, None])
-    total, excess = np.sum(np.abs(points) ** 2, axis=1), np.abs(np.sum(points**2, axis=1))
+    total = np.sum(np.abs(points) ** 2, axis=1)
+    excess = np.abs(np.sum(points**2, axis=1))
     in_line = total - excess < _LINE_WIDTH * (total + excess)
     linked = near & in_line[:, None]
     return np.column_stack([np.nonzero(linked)[0], others[linked]]), in_line[counts > 2]
@@ -205,9 +214,11 @@ def group_copies(
     mapper: Mapper = serial_map,
 ) -> Copies:
     """Join m rows of one image, of one tube (-1 for none), of one line, or with centres within `reach`."""
-    rows, images = np.arange(len(images)), lowest_rows(images)
+    rows = np.arange(len(images))
+    images = lowest_rows(images)
     is_segment = tubes >= 0
-    repeats, segments = np.flatnonzero(images != rows), np.flatnonzero(is_segment)
+    repeats = np.flatnonzero(images != rows)
+    segments = np.flatnonzero(is_segment)
     links = [
         np.column_stack([repeats, images[repeats]]),
         np.column_stack([segments, segments[lowest_rows(tubes[segments])]]),

@@ -58,7 +58,8 @@ class Ctf:
 
 def frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
     """(4, P) float32: the functions of (P,) frequencies in which the phase is linear."""
-    xx, yy = kx_per_angstrom**2, ky_per_angstrom**2
+    xx = kx_per_angstrom**2
+    yy = ky_per_angstrom**2
     return np.array([xx + yy, xx - yy, 2 * kx_per_angstrom * ky_per_angstrom, (xx + yy) ** 2], np.float32)
 
 
@@ -66,11 +67,13 @@ def frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) ->
 def _sines(half_turns: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
     """(n, P) from (5, n) weights of the terms and of 1. Unlike the library's sine, a series vectorises."""
     for image in range(len(out)):
-        (a, b, c, d, e), line = half_turns[:, image], out[image]
+        (a, b, c, d, e) = half_turns[:, image]
+        line = out[image]
         for p in range(len(line)):
             phase = a * terms[0, p] + b * terms[1, p] + c * terms[2, p] + d * terms[3, p] + e
             whole = np.rint(phase)
-            rest, series = phase - whole, np.float32(0)
+            rest = phase - whole
+            series = np.float32(0)
             for factor in _SINE_SERIES:
                 series = series * (rest * rest) + factor
             line[p] = series * (-rest if np.int32(whole) & 1 else rest)

@@ -26,11 +26,13 @@ def folded_weights(plain: np.ndarray) -> np.ndarray:
     They are (new_box // 2 + 1 made even, box // 2 + 1, 2), by the distances from the two centres.
     """
     new_box, box = plain.shape
-    rows, columns = new_box // 2 + 1, box // 2 + 1
+    rows = new_box // 2 + 1
+    columns = box // 2 + 1
     matrix = np.zeros((2 * rows - 1, 2 * columns - 1), np.float32)
     matrix[:new_box, :box] = plain
     matrix[:, box:] = matrix[::-1, :1]  # in an even box, the pixel that the first lacks as its opposite
-    near, far = matrix[rows - 1 :: -1, columns - 1 :: -1], matrix[rows - 1 :: -1, columns - 1 :]
+    near = matrix[rows - 1 :: -1, columns - 1 :: -1]
+    far = matrix[rows - 1 :: -1, columns - 1 :]
     folded = np.stack([near + far, near - far], axis=2) / 2
     folded[:, 0] /= 2  # the centre is its own opposite
     return np.pad(folded, ((0, rows % 2), (0, 0), (0, 0)))
@@ -38,7 +40,8 @@ def folded_weights(plain: np.ndarray) -> np.ndarray:
 
 @inlined
 def _put(out: np.ndarray, distance: int, column: int, even: Any, odd: Any) -> None:
-    centre, width = len(out) // 2, out.shape[1]
+    centre = len(out) // 2
+    width = out.shape[1]
     if distance <= centre:
         store(out, (centre - distance) * width + column, even - odd)
     if centre + distance < len(out):
@@ -48,7 +51,8 @@ def _put(out: np.ndarray, distance: int, column: int, even: Any, odd: Any) -> No
 @kernel
 def _resample_columns(image: np.ndarray, weights: np.ndarray, strip: np.ndarray, out: np.ndarray) -> None:
     """From (box, width) to (new_box, width), by `folded_weights`. `strip` is room for the folded rows."""
-    (box, width), depth = image.shape, weights.shape[1]
+    (box, width) = image.shape
+    depth = weights.shape[1]
     for start in range(0, width, STRIP):
         first = min(start, width - STRIP)
         for y in range(depth):
@@ -63,13 +67,24 @@ def _resample_columns(image: np.ndarray, weights: np.ndarray, strip: np.ndarray,
             for row in range(0, len(weights), 2):
                 a = a2 = b = b2 = c = c2 = d = d2 = constant_part(0.0)
                 for y in range(depth):
-                    at, own = 2 * y * STRIP + lane, 2 * (row * depth + y)
-                    left, right = load_part(strip, at), load_part(strip, at + PART_LANES)
-                    u, v = spread_part(weights, own), spread_part(weights, own + 2 * depth)
-                    a, a2, c, c2 = a + u * left, a2 + u * right, c + v * left, c2 + v * right
-                    left, right = load_part(strip, at + STRIP), load_part(strip, at + STRIP + PART_LANES)
-                    u, v = spread_part(weights, own + 1), spread_part(weights, own + 2 * depth + 1)
-                    b, b2, d, d2 = b + u * left, b2 + u * right, d + v * left, d2 + v * right
+                    at = 2 * y * STRIP + lane
+                    own = 2 * (row * depth + y)
+                    left = load_part(strip, at)
+                    right = load_part(strip, at + PART_LANES)
+                    u = spread_part(weights, own)
+                    v = spread_part(weights, own + 2 * depth)
+                    a = a + u * left
+                    a2 = a2 + u * right
+                    c = c + v * left
+                    c2 = c2 + v * right
+                    left = load_part(strip, at + STRIP)
+                    right = load_part(strip, at + STRIP + PART_LANES)
+                    u = spread_part(weights, own + 1)
+                    v = spread_part(weights, own + 2 * depth + 1)
+                    b = b + u * left
+                    b2 = b2 + u * right
+                    d = d + v * left
+                    d2 = d2 + v * right
                 _put(out, row, first + lane, a, b)
                 _put(out, row, first + lane + PART_LANES, a2, b2)
                 _put(out, row + 1, first + lane, c, d)
@@ -89,8 +104,10 @@ def _transpose(values: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _resample(images: np.ndarray, weights: np.ndarray, strip: np.ndarray, out: np.ndarray) -> None:
-    box, new_box = images.shape[1], out.shape[1]
-    wide, tall = np.empty((new_box, box), np.float32), np.empty((box, new_box), np.float32)
+    box = images.shape[1]
+    new_box = out.shape[1]
+    wide = np.empty((new_box, box), np.float32)
+    tall = np.empty((box, new_box), np.float32)
     square = np.empty((new_box, new_box), np.float32)
     for image in range(len(images)):
         _resample_columns(images[image], weights, strip, wide)
@@ -101,9 +118,7 @@ def _resample(images: np.ndarray, weights: np.ndarray, strip: np.ndarray, out: n
 
 def resample_folded(images: np.ndarray, weights: np.ndarray, new_box: int) -> np.ndarray:
     """(n, new_box, new_box) of (n, box, box) float32 images. Neither box may be below STRIP."""
-    out, strip = (
-        np.empty((len(images), new_box, new_box), np.float32),
-        aligned_zeros((weights.shape[1], 2, STRIP)),
-    )
+    out = np.empty((len(images), new_box, new_box), np.float32)
+    strip = aligned_zeros((weights.shape[1], 2, STRIP))
     _resample(np.ascontiguousarray(images), weights, strip, out)
     return out

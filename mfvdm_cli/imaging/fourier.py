@@ -38,8 +38,10 @@ class HalfDisc:
 
     def images(self, spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
         """(n, box, box) images of spectra, or of prefixes of them; on a finer grid if oversampled."""
-        box, size = self.box * oversampling, spectra.shape[1]
-        kx, ky = self.kx[:size], self.ky[:size]
+        box = self.box * oversampling
+        size = spectra.shape[1]
+        kx = self.kx[:size]
+        ky = self.ky[:size]
         to_centre = np.exp(-2j * np.pi * (kx + ky) * (box // 2) / box)
         values = spectra * (to_centre * oversampling**2 / np.abs(self._factors[:size])).astype(np.complex64)
         columns = int(kx.max()) + 1
@@ -53,7 +55,8 @@ class HalfDisc:
         steps = (np.arange(self.box, dtype=np.float32) - self.box // 2) * (-2 * np.pi / self.box)
         phases = np.ascontiguousarray(shifts_px.T, np.float32)[:, :, None] * steps
         waves = np.empty(phases.shape, np.complex64)
-        waves.real, waves.imag = np.cos(phases), np.sin(phases)
+        waves.real = np.cos(phases)
+        waves.imag = np.sin(phases)
         return waves
 
     def shift_phases(self, shifts_px: np.ndarray, size: int | None = None) -> np.ndarray:
@@ -89,7 +92,9 @@ def half_disc(box: int) -> HalfDisc:
     radii = np.hypot(kx, ky)
     kept = np.flatnonzero(((kx > 0) | (ky >= 0)) & (radii < reach + 0.5))
     kept = kept[np.argsort(radii[kept], kind="stable")]
-    kx, ky, radii = kx[kept], ky[kept], radii[kept]
+    kx = kx[kept]
+    ky = ky[kept]
+    radii = radii[kept]
     factors = np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) * np.where(radii > 0, np.sqrt(2), 1) / box
     return HalfDisc(box, kx, ky, radii, np.rint(radii).astype(int), factors.astype(np.complex64))
 

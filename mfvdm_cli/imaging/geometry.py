@@ -13,7 +13,8 @@ def frames_from_euler(euler_deg: np.ndarray) -> np.ndarray:
     view = np.stack([np.sin(tilt) * np.cos(rot), np.sin(tilt) * np.sin(rot), np.cos(tilt)], -1)
     south = np.stack([np.cos(tilt) * np.cos(rot), np.cos(tilt) * np.sin(rot), -np.sin(tilt)], -1)
     east = np.cross(view, south)
-    cos, sin = np.cos(psi)[..., None], np.sin(psi)[..., None]
+    cos = np.cos(psi)[..., None]
+    sin = np.sin(psi)[..., None]
     return np.stack([cos * south + sin * east, cos * east - sin * south, view], -2)
 
 

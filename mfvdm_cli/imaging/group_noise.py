@@ -11,12 +11,15 @@ from mfvdm_cli.imaging.noise import background, background_power
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import serial_map
 
-_FEWEST_PICKS, _MOST_PICKS = 12, 128
+_FEWEST_PICKS = 12
+_MOST_PICKS = 128
 RING_PICKS = 32  # of a group are enough for its rings
 # The prior of a group's log variance: its deviation, and over how many rings it is correlated.
-_BROAD, _NARROW = (0.4, 10), (0.1, 1)
+_BROAD = (0.4, 10)
+_NARROW = (0.1, 1)
 _LEAST_VARIANCE = 0.25  # Less is no noise, as in an empty band.
-_PEAK_DEVIATIONS, _CORNER_DEVIATIONS = 5, 2
+_PEAK_DEVIATIONS = 5
+_CORNER_DEVIATIONS = 2
 _LEAST_PEAK = 2  # times the ring's power; astigmatism does not reach it
 _CORNER = 0.3  # in boxes: squares that a particle, or two of which a filament, does not reach
 
@@ -93,9 +96,11 @@ def lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
     Particles lie at all angles, so their power is even around a ring. That of a few filaments is not, and so
     a peak must also show in each corner of the box. Elsewhere the factor is 1.
     """
-    disc, factors = half_disc(box), np.ones(whitened.shape[1], np.float32)
+    disc = half_disc(box)
+    factors = np.ones(whitened.shape[1], np.float32)
     amplitudes = np.abs(whitened).mean(axis=0)  # One dense pick sways these less than it does powers.
-    order, sizes = np.lexsort((amplitudes, disc.rings)), np.bincount(disc.rings)
+    order = np.lexsort((amplitudes, disc.rings))
+    sizes = np.bincount(disc.rings)
     usual = amplitudes[order[np.cumsum(sizes) - 1 - sizes // 2]][disc.rings] + np.float32(1e-12)
     excess = amplitudes / usual - 1
     # Copies and overlapping picks are fewer than they seem, so chance is measured.
@@ -103,7 +108,8 @@ def lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
     found = np.flatnonzero(excess > max(_PEAK_DEVIATIONS * chance, np.sqrt(_LEAST_PEAK) - 1))
     if not len(found):
         return factors
-    images, side = disc.images(whitened[spread_rows(len(whitened), RING_PICKS)]), round(_CORNER * box)
+    images = disc.images(whitened[spread_rows(len(whitened), RING_PICKS)])
+    side = round(_CORNER * box)
     for y, x in np.ndindex(2, 2):
         window = np.zeros((box, box), np.float32)
         window[y * (box - side) :, x * (box - side) :][:side, :side] = box / side

@@ -58,7 +58,8 @@ def _highest_point(image: np.ndarray) -> np.ndarray | None:
 
 
 def _fitted_point(image: np.ndarray, peak: np.ndarray, kernel: Kernel) -> np.ndarray:
-    box, place_px = len(image), peak.astype(np.float64)
+    box = len(image)
+    place_px = peak.astype(np.float64)
     for zoom in range(_ZOOMS):
         tried_px = place_px[:, None] + np.linspace(-0.6, 0.6, 9) / 4**zoom
         profiles = kernel(np.arange(box) - tried_px[:, :, None], box)

@@ -16,7 +16,8 @@ def _steps(images: np.ndarray) -> np.ndarray:
 
 def line_limits(images: np.ndarray) -> np.ndarray:
     """(box,) the steps between lines that noise and particles do not reach in (n, box, box) images."""
-    usual, middle = 1.4826 * np.median(_steps(images), axis=(0, 1)), images.shape[-1] // 2
+    usual = 1.4826 * np.median(_steps(images), axis=(0, 1))
+    middle = images.shape[-1] // 2
     # Particles add most in the middle. What stands out further off is a fault that all images share.
     usual = np.median(sliding_window_view(np.pad(usual, _AROUND, "reflect"), 2 * _AROUND + 1), axis=1)
     usual[middle:], usual[middle::-1] = map(np.minimum.accumulate, (usual[middle:], usual[middle::-1]))
@@ -25,7 +26,8 @@ def line_limits(images: np.ndarray) -> np.ndarray:
 
 def remove_lines(images: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Level the lines of (n, box, box) images that stand out, in place. Gives the images that had any."""
-    box, is_step = len(limits), _steps(images) > limits
+    box = len(limits)
+    is_step = _steps(images) > limits
     changed = np.zeros(len(images), bool)
     for axis, view in enumerate((images, images.swapaxes(1, 2))):
         for row in np.flatnonzero(is_step[:, axis].any(axis=1)):

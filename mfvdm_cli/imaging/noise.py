@@ -11,7 +11,9 @@ USUAL_RADIUS = 0.4  # in widths of the box, which people choose a quarter wider 
 _LEAST_RADIUS = 0.1  # in widths of the box; smaller particles are not extracted in practice
 _WIDEST_RADIUS = 0.47  # in widths of the box; the noise is measured in the corners
 _SOFT_EDGE = 1 / 16  # in widths of the box, so that the background's window leaks little between rings
-_MASK_MARGIN, _MASK_EDGE = 1.1, 0.2  # in radii: where a mask begins to fall, and over how far
+# in radii: where a mask begins to fall, and over how far
+_MASK_MARGIN = 1.1
+_MASK_EDGE = 0.2
 _DIRTY_CORNERS = 3  # times the median power at low frequency: carbon or ice, not noise
 _QUICK_SAMPLE = 400  # images that are enough for a first guess
 _BLUR_CYCLES_PER_PX = 0.2  # a particle's outline stands above the noise below this
@@ -40,13 +42,15 @@ def without_background(images: np.ndarray, radius_px: float) -> np.ndarray:
 
 def masked(images: np.ndarray, radius_px: float) -> np.ndarray:
     """(n, box, box) images that fade to zero a little outside the particle."""
-    box, edge_px = images.shape[-1], max(_MASK_EDGE * radius_px, 2)
+    box = images.shape[-1]
+    edge_px = max(_MASK_EDGE * radius_px, 2)
     radius_px = min(_MASK_MARGIN * radius_px, box / 2 - edge_px / 2)
     return without_background(images, radius_px) * soft_disc(box, radius_px, edge_px)
 
 
 def _ring_powers(box: int, radius_px: float, gains: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    disc, window = half_disc(box), background(box, radius_px)
+    disc = half_disc(box)
+    window = background(box, radius_px)
     outside = without_background(disc.images(spectra * gains), radius_px) * window
     return disc.ring_means(power(disc.transform(outside))) / (2 * np.mean(window**2))
 
@@ -83,7 +87,8 @@ def noise_variances(spectra: np.ndarray, box: int, radius_px: float, mapper: Map
 
 def _smooth_sums(box: int, spectra: np.ndarray) -> np.ndarray:
     """(2, box, box) the sums of low-passed images, and of their squares."""
-    disc, window = half_disc(box), background(box, box / 2)
+    disc = half_disc(box)
+    window = background(box, box / 2)
     size = disc.size_to(box / 3)
     blur = np.exp(-((disc.radii[:size] / (_BLUR_CYCLES_PER_PX * box)) ** 2)).astype(np.float32)
     images = disc.images(spectra[:, :size] * blur)
@@ -116,7 +121,8 @@ def particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndarray, map
     """
     batches = [spectra[rows] for rows in blocks(len(spectra), 2 * _BATCH)]
     total, energy = np.sum(list(mapper(partial(_smooth_sums, box), batches)), axis=0)
-    profile, disc = _radial_profile(energy), half_disc(box)
+    profile = _radial_profile(energy)
+    disc = half_disc(box)
     floor = profile[profile.argmax() :].min()
     excess = profile - floor
     if excess[box // 16 :].max() < floor * (2 / np.sqrt(len(spectra)) + _FLATNESS):

@@ -88,10 +88,14 @@ def _product(
     for row in range(0, rows, 4):
         a = b = c = d = constant(0.0)
         for inner in range(COARSE_BOX):
-            line, at = load(right, first + inner * right.shape[-1]), start + row * step + inner
-            a, b = a + spread(left, at) * line, b + spread(left, at + step) * line
-            c, d = c + spread(left, at + 2 * step) * line, d + spread(left, at + 3 * step) * line
-        at, width = row * out.shape[1], out.shape[1]
+            line = load(right, first + inner * right.shape[-1])
+            at = start + row * step + inner
+            a = a + spread(left, at) * line
+            b = b + spread(left, at + step) * line
+            c = c + spread(left, at + 2 * step) * line
+            d = d + spread(left, at + 3 * step) * line
+        at = row * out.shape[1]
+        width = out.shape[1]
         store(out, at, a)
         store(out, at + width, b)
         store(out, at + 2 * width, c)
@@ -103,11 +107,14 @@ def _patch_signs(
     textures: np.ndarray, places: np.ndarray, weights: np.ndarray, across: np.ndarray, keys: np.ndarray
 ) -> None:
     """(n, landmarks, 2) keys of the patches that start at (2, n, landmarks) steps along y and x."""
-    side, step = 2 * _PATCH, _STEPS_PER_PX * COARSE_BOX
-    lines, part = np.empty((side, COARSE_BOX), np.float32), np.empty((side, LANES), np.float32)
+    side = 2 * _PATCH
+    step = _STEPS_PER_PX * COARSE_BOX
+    lines = np.empty((side, COARSE_BOX), np.float32)
+    part = np.empty((side, LANES), np.float32)
     for image in range(len(textures)):
         for mark in range(places.shape[2]):
-            y, (whole, fraction) = places[0, image, mark], divmod(places[1, image, mark], _STEPS_PER_PX)
+            y = places[0, image, mark]
+            (whole, fraction) = divmod(places[1, image, mark], _STEPS_PER_PX)
             for column in range(0, COARSE_BOX, LANES):
                 _product(weights, y * COARSE_BOX, step, textures, image * COARSE_BOX**2 + column, part, side)
                 for row in range(side):
@@ -127,16 +134,23 @@ def _patch_signs(
 @kernel
 def _highest_peaks(values: np.ndarray, out: np.ndarray) -> None:
     """(2, n, landmarks) y and x of the highest local maxima in size of (n, h, w) values, off their edges."""
-    side, last = values.shape[2], out.shape[2] - 1
-    heights, best = np.empty(values[0].size, np.float32), np.empty(last + 1, np.float32)
-    columns, peaks = np.zeros_like(heights), np.zeros_like(heights)
+    side = values.shape[2]
+    last = out.shape[2] - 1
+    heights = np.empty(values[0].size, np.float32)
+    best = np.empty(last + 1, np.float32)
+    columns = np.zeros_like(heights)
+    peaks = np.zeros_like(heights)
     inner = np.zeros(values.shape[1:], np.float32)
     inner[1:-1, 1:-1] = 1
     for image in range(len(values)):
-        flat, found, inside = values[image].ravel(), np.full(last + 1, side + 1), inner.ravel()
+        flat = values[image].ravel()
+        found = np.full(last + 1, side + 1)
+        inside = inner.ravel()
         for p in range(len(flat)):
             heights[p] = abs(flat[p])
-        below, middle, above = heights[: -2 * side], heights[side:-side], heights[2 * side :]
+        below = heights[: -2 * side]
+        middle = heights[side:-side]
+        above = heights[2 * side :]
         for p in range(len(middle)):
             high = below[p] if below[p] > above[p] else above[p]
             columns[p] = high if high > middle[p] else middle[p]
@@ -152,9 +166,11 @@ def _highest_peaks(values: np.ndarray, out: np.ndarray) -> None:
             if peaks[p] > best[last]:
                 place = last
                 while place > 0 and best[place - 1] < peaks[p]:
-                    best[place], found[place] = best[place - 1], found[place - 1]
+                    best[place] = best[place - 1]
+                    found[place] = found[place - 1]
                     place -= 1
-                best[place], found[place] = peaks[p], p + side
+                best[place] = peaks[p]
+                found[place] = p + side
         for mark in range(last + 1):
             out[0, image, mark], out[1, image, mark] = divmod(found[mark], side)
 
@@ -164,10 +180,14 @@ def landmark_keys(images: np.ndarray) -> np.ndarray:
 
     A key does not depend on where the box was cut, so overlapping images share some, and others none.
     """
-    count, texture, weights = len(images), _texture(images), _interpolation()
-    step, first = _STEPS_PER_PX // 2, (COARSE_BOX // 2 - _REACH_PX) * _STEPS_PER_PX
+    count = len(images)
+    texture = _texture(images)
+    weights = _interpolation()
+    step = _STEPS_PER_PX // 2
+    first = (COARSE_BOX // 2 - _REACH_PX) * _STEPS_PER_PX
     values = along_both_axes(np.ascontiguousarray(weights[first : -first + 1 : step]), texture)
-    peaks, keys = np.empty((2, count, _LANDMARKS), np.int64), np.empty((count, _LANDMARKS, 2), np.int64)
+    peaks = np.empty((2, count, _LANDMARKS), np.int64)
+    keys = np.empty((count, _LANDMARKS, 2), np.int64)
     _highest_peaks(values, peaks)
     places = np.rint(first + step * _places(np.abs(values), np.arange(count)[:, None], *peaks)).astype(int)
     _patch_signs(texture, places - _PATCH * _STEPS_PER_PX + _STEPS_PER_PX // 2, weights, _across(), keys)
@@ -190,7 +210,8 @@ def _repeated(keys: np.ndarray, mapper: Mapper) -> np.ndarray:
 
 def pairs_sharing_keys(keys: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
     """(p, 2) rows of (n, keys), lower first. Those that share one key form a chain, so p is linear in n."""
-    flat, named = keys.ravel(), np.zeros(_HASHES, bool)
+    flat = keys.ravel()
+    named = np.zeros(_HASHES, bool)
     # Sorting values is several times faster than sorting indices, and few keys come twice.
     named[_repeated(flat, mapper) & _HASHES - 1] = True
 
@@ -200,13 +221,15 @@ def pairs_sharing_keys(keys: np.ndarray, mapper: Mapper = serial_map) -> np.ndar
     order = np.concatenate(for_blocks(mapper, places, len(flat), 2**17))
     order = order[np.argsort(flat[order], kind="stable")]
     same = np.flatnonzero(np.diff(flat[order]) == 0)
-    first, second = order[same] // keys.shape[1], order[same + 1] // keys.shape[1]
+    first = order[same] // keys.shape[1]
+    second = order[same + 1] // keys.shape[1]
     return np.column_stack(np.divmod(np.unique((first * len(keys) + second)[first != second]), len(keys)))
 
 
 def measure_overlaps(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of two sets of (p, box, box) images: (p,) which pairs share their noise, and their (p, 2) offsets."""
-    side, halves = 2 * COARSE_BOX, _interpolation()[:: _STEPS_PER_PX // 2]
+    side = 2 * COARSE_BOX
+    halves = _interpolation()[:: _STEPS_PER_PX // 2]
     spectra = []
     for images in first, second:
         texture = halves @ _texture(images) @ halves.T

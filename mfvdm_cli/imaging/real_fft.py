@@ -17,7 +17,8 @@ _ROW = 2 * LANES  # floats of a strip
 
 @inlined
 def _turned(real: Any, imaginary: Any, roots: np.ndarray, root: int) -> tuple[Any, Any]:
-    cos, sin = spread(roots, 2 * root), spread(roots, 2 * root + 1)
+    cos = spread(roots, 2 * root)
+    sin = spread(roots, 2 * root + 1)
     return real * cos - imaginary * sin, real * sin + imaginary * cos
 
 
@@ -30,22 +31,27 @@ def _put(strips: np.ndarray, at: int, value: tuple[Any, Any]) -> None:
 @inlined
 def _transform_strip(strips: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> int:
     """From the first of two strips. Returns the flat offset of the one that holds the result."""
-    box, stride = len(roots), 1
-    source, target = 0, box * _ROW
+    box = len(roots)
+    stride = 1
+    source = 0
+    target = box * _ROW
     for radix in radices:
-        gap, step = box // radix * _ROW, stride * _ROW
+        gap = box // radix * _ROW
+        step = stride * _ROW
         for p in range(box // radix // stride):
             for q in range(stride):
-                at, to, root = (
-                    source + (p * stride + q) * _ROW,
-                    target + (radix * p * stride + q) * _ROW,
-                    p * stride,
-                )
+                at = source + (p * stride + q) * _ROW
+                to = target + (radix * p * stride + q) * _ROW
+                root = p * stride
                 if radix == 4:
-                    ax, ay = load(strips, at), load(strips, at + LANES)
-                    bx, by = load(strips, at + gap), load(strips, at + gap + LANES)
-                    cx, cy = load(strips, at + 2 * gap), load(strips, at + 2 * gap + LANES)
-                    dx, dy = load(strips, at + 3 * gap), load(strips, at + 3 * gap + LANES)
+                    ax = load(strips, at)
+                    ay = load(strips, at + LANES)
+                    bx = load(strips, at + gap)
+                    by = load(strips, at + gap + LANES)
+                    cx = load(strips, at + 2 * gap)
+                    cy = load(strips, at + 2 * gap + LANES)
+                    dx = load(strips, at + 3 * gap)
+                    dy = load(strips, at + 3 * gap + LANES)
                     ax, ay, cx, cy = ax + cx, ay + cy, ax - cx, ay - cy
                     bx, by, dx, dy = bx + dx, by + dy, bx - dx, by - dy
                     _put(strips, to, (ax + bx, ay + by))
@@ -54,12 +60,16 @@ def _transform_strip(strips: np.ndarray, radices: np.ndarray, roots: np.ndarray)
                     _put(strips, to + 3 * step, _turned(cx - dy, cy + dx, roots, 3 * root))
                     continue
                 for k in range(radix):
-                    x, y, inner = load(strips, at), load(strips, at + LANES), 0
+                    x = load(strips, at)
+                    y = load(strips, at + LANES)
+                    inner = 0
                     for j in range(1, radix):
                         inner += k if inner + k < radix else k - radix
-                        real, imaginary = load(strips, at + j * gap), load(strips, at + j * gap + LANES)
+                        real = load(strips, at + j * gap)
+                        imaginary = load(strips, at + j * gap + LANES)
                         real, imaginary = _turned(real, imaginary, roots, inner * (gap // _ROW))
-                        x, y = x + real, y + imaginary
+                        x = x + real
+                        y = y + imaginary
                     _put(strips, to + k * step, _turned(x, y, roots, k * root))
         source, target, stride = target, source, stride * radix
     return source
@@ -77,7 +87,9 @@ def _transform(
     out: np.ndarray,
 ) -> None:
     """`plane` is room for the strips of ky from 0 on, with rows of x and later of kx."""
-    box, tile, flat = len(roots), np.empty((4, LANES, LANES), np.float32), plane.reshape(-1)
+    box = len(roots)
+    tile = np.empty((4, LANES, LANES), np.float32)
+    flat = plane.reshape(-1)
     for image in range(len(images)):
         for first in range(0, box, _ROW):
             # Two real columns go as one complex one, and are separated by their symmetry.
@@ -93,22 +105,19 @@ def _transform(
             for block in range(len(plane)):
                 for lane in range(LANES):
                     ky = min(block * LANES + lane, box - 1)
-                    up, down = found + ky * _ROW, found + (box - ky if ky else 0) * _ROW
-                    a, b, c, d = (
-                        load(strips, up),
-                        load(strips, up + LANES),
-                        load(strips, down),
-                        load(strips, down + LANES),
-                    )
+                    up = found + ky * _ROW
+                    down = found + (box - ky if ky else 0) * _ROW
+                    a = load(strips, up)
+                    b = load(strips, up + LANES)
+                    c = load(strips, down)
+                    d = load(strips, down + LANES)
                     store(tile, lane * LANES, a + c)
                     store(tile, (LANES + lane) * LANES, b - d)
                     store(tile, (2 * LANES + lane) * LANES, b + d)
                     store(tile, (3 * LANES + lane) * LANES, c - a)
                 for x in range(width):
-                    at, column = (
-                        (block * plane.shape[1] + first + x) * _ROW,
-                        x // LANES * _ROW * LANES + x % LANES,
-                    )
+                    at = (block * plane.shape[1] + first + x) * _ROW
+                    column = x // LANES * _ROW * LANES + x % LANES
                     _put(plane, at, (strided(tile, column), strided(tile, column + LANES * LANES)))
         for block in range(len(plane)):
             start = block * plane.shape[1] * _ROW
@@ -119,7 +128,8 @@ def _transform(
                 store(plane, start + at, load(strips, found + at))
         spectrum = out[image]
         for p in range(len(places)):
-            real, imaginary = flat[places[p]], flat[places[p] + np.uint32(LANES)]
+            real = flat[places[p]]
+            imaginary = flat[places[p] + np.uint32(LANES)]
             spectrum[2 * p] = real * factors[p, 0] + imaginary * factors[p, 1]
             spectrum[2 * p + 1] = real * factors[p, 2] + imaginary * factors[p, 3]
 
@@ -127,7 +137,8 @@ def _transform(
 @lru_cache(maxsize=16)
 def _plan(box: int) -> tuple[np.ndarray, np.ndarray]:
     """The factors of `box`, and its (box, 2) roots of unity."""
-    radices, rest = [], box
+    radices = []
+    rest = box
     for radix in 4, *range(2, box + 1):
         while rest % radix == 0:
             radices.append(radix)
@@ -142,14 +153,16 @@ class RealTransform:
     def __init__(self, box: int, kx: np.ndarray, ky: np.ndarray, factors: np.ndarray) -> None:
         signs = np.where(ky < 0, -1, 1)  # those are the conjugates of their opposites
         blocks, lanes = np.divmod(ky * signs, LANES)
-        self._box, self._blocks = box, int(blocks.max()) + 1
+        self._box = box
+        self._blocks = int(blocks.max()) + 1
         self._places = ((blocks * box + kx * signs % box) * _ROW + lanes).astype(np.uint32)
         parts = [factors.real, -signs * factors.imag, factors.imag, signs * factors.real]
         self._factors = (np.column_stack(parts) / 2).astype(np.float32)
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
         """(n, P) from (n, box, box)."""
-        box, out = self._box, np.empty((len(images), len(self._places)), np.complex64)
+        box = self._box
+        out = np.empty((len(images), len(self._places)), np.complex64)
         if images.shape[1:] != (box, box):
             raise ValueError(f"images of shape {images.shape} do not fit a box of {box}")
         room = aligned_zeros((2, box, _ROW)), aligned_zeros((self._blocks, box, _ROW))

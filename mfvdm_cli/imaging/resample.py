@@ -48,5 +48,6 @@ def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.
 
 def along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     """(n, new_box, new_box): a (new_box, box) matrix applied to the rows and columns of (n, box, box)."""
-    count, (new_box, box) = len(images), matrix.shape
+    count = len(images)
+    (new_box, box) = matrix.shape
     return matrix @ (images.reshape(count * box, box) @ matrix.T).reshape(count, box, new_box)

@@ -53,7 +53,9 @@ def _window() -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=8)
 def _whole_grid(box: int) -> _Grid:
-    disc, side, (distances, table) = half_disc(box), fft.next_fast_len(2 * box, real=True), _window()
+    disc = half_disc(box)
+    side = fft.next_fast_len(2 * box, real=True)
+    (distances, table) = _window()
     places = np.arange(box) - box // 2
     falls = np.cos(2 * np.pi / side * np.outer(places, distances)) @ table[:, ::4].ravel() / _STEPS
     factors = np.where(disc.radii > 0, np.sqrt(2), 1) / box
@@ -73,15 +75,24 @@ def _turn(points: np.ndarray, angle_rad: float, reach: int, places: np.ndarray, 
 
     A point left of the axis is taken to the opposite one, which holds the conjugate; its sign is then -1.
     """
-    cos, sin = np.float32(np.cos(angle_rad) * _STEPS), np.float32(np.sin(angle_rad) * _STEPS)
-    xs, ys, nodes, along_x, along_y = points[0], points[1], places[0], places[1], places[2]
-    middle, width = np.float32((reach - 1) * _STEPS), np.int32(reach + 2)
+    cos = np.float32(np.cos(angle_rad) * _STEPS)
+    sin = np.float32(np.sin(angle_rad) * _STEPS)
+    xs = points[0]
+    ys = points[1]
+    nodes = places[0]
+    along_x = places[1]
+    along_y = places[2]
+    middle = np.float32((reach - 1) * _STEPS)
+    width = np.int32(reach + 2)
     for p in range(len(xs)):
-        x, y = xs[p] * cos - ys[p] * sin, xs[p] * sin + ys[p] * cos
+        x = xs[p] * cos - ys[p] * sin
+        y = xs[p] * sin + ys[p] * cos
         signs[p] = sign = np.float32(-1) if x < 0 else np.float32(1)
-        column, row = np.uint32(np.int32(x * sign)), np.uint32(np.int32(y * sign + middle))
+        column = np.uint32(np.int32(x * sign))
+        row = np.uint32(np.int32(y * sign + middle))
         nodes[p] = 4 * (row // np.uint32(_STEPS) * width + column // np.uint32(_STEPS))
-        along_x[p], along_y[p] = column % np.uint32(_STEPS) * LANES, row % np.uint32(_STEPS) * LANES
+        along_x[p] = column % np.uint32(_STEPS) * LANES
+        along_y[p] = row % np.uint32(_STEPS) * LANES
 
 
 @kernel
@@ -89,23 +100,26 @@ def _spread(
     spectra: np.ndarray, angles_rad: np.ndarray, points: np.ndarray, window: np.ndarray, nodes: np.ndarray
 ) -> None:
     """Add (n, 2 size) floats to the (rows, columns, 2, 2) nodes, each of which holds its row and the next."""
-    size, reach = points.shape[1], nodes.shape[1] - 2
-    places, signs, lanes = (
-        np.empty((3, size), np.int32),
-        np.empty(size, np.float32),
-        np.zeros(LANES + 1, np.float32),
-    )
+    size = points.shape[1]
+    reach = nodes.shape[1] - 2
+    places = np.empty((3, size), np.int32)
+    signs = np.empty(size, np.float32)
+    lanes = np.zeros(LANES + 1, np.float32)
     lanes[::2] = 1
-    real_lanes, imaginary_lanes, two_rows = load(lanes, 0), load(lanes, 1), 8 * nodes.shape[1]
+    real_lanes = load(lanes, 0)
+    imaginary_lanes = load(lanes, 1)
+    two_rows = 8 * nodes.shape[1]
     for image in range(len(spectra)):
         _turn(points, angles_rad[image], reach, places, signs)
         values = spectra[image]
         for p in range(size):
-            real, imaginary = values[2 * p] * points[2, p], values[2 * p + 1] * points[2, p] * signs[p]
+            real = values[2 * p] * points[2, p]
+            imaginary = values[2 * p + 1] * points[2, p] * signs[p]
             line = (constant(real) * real_lanes + constant(imaginary) * imaginary_lanes) * load(
                 window, places[1, p]
             )
-            at, down = places[0, p], load(window, places[2, p])
+            at = places[0, p]
+            down = load(window, places[2, p])
             store(nodes, at, load(nodes, at) + line * _first_rows(down))
             store(nodes, at + two_rows, load(nodes, at + two_rows) + line * _last_rows(down))
 
@@ -115,18 +129,20 @@ def _interpolate(
     nodes: np.ndarray, angles_rad: np.ndarray, points: np.ndarray, window: np.ndarray, out: np.ndarray
 ) -> None:
     """From (rows, columns, 4) nodes of two images into flat (n, size, 4) floats, with a vector to spare."""
-    size, reach, row = points.shape[1], nodes.shape[1] - 2, 4 * nodes.shape[1]
-    places, signs, lanes = (
-        np.empty((3, size), np.int32),
-        np.empty(size, np.float32),
-        np.zeros(LANES + 1, np.float32),
-    )
+    size = points.shape[1]
+    reach = nodes.shape[1] - 2
+    row = 4 * nodes.shape[1]
+    places = np.empty((3, size), np.int32)
+    signs = np.empty(size, np.float32)
+    lanes = np.zeros(LANES + 1, np.float32)
     lanes[::2] = 1
-    real_lanes, imaginary_lanes = load(lanes, 0), load(lanes, 1)
+    real_lanes = load(lanes, 0)
+    imaginary_lanes = load(lanes, 1)
     for image in range(len(angles_rad)):
         _turn(points, angles_rad[image], reach, places, signs)
         for p in range(size):
-            at, down = places[0, p], places[2, p]
+            at = places[0, p]
+            down = places[2, p]
             line = load(nodes, at) * spread(window, down) + load(nodes, at + row) * spread(window, down + 4)
             line = line + load(nodes, at + 2 * row) * spread(window, down + 8)
             line = line + load(nodes, at + 3 * row) * spread(window, down + 12)
@@ -180,7 +196,10 @@ def _shift(
     spectra: np.ndarray, waves: np.ndarray, columns: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     for image in range(len(out)):
-        values, x, y, moved = spectra[image], waves[0, image], waves[1, image], out[image]
+        values = spectra[image]
+        x = waves[0, image]
+        y = waves[1, image]
+        moved = out[image]
         for p in range(len(moved)):
             moved[p] = values[p] * x[columns[p]] * y[rows[p]]
 

@@ -37,7 +37,8 @@ class SmoothField:
     @classmethod
     def on(cls, rim: np.ndarray, stored_box: int) -> "SmoothField":
         """Before any image is seen. Images are binned from `stored_box`, at whose edges a field rings."""
-        box, count = len(rim), min(_WAVES, len(rim) // 2)
+        box = len(rim)
+        count = min(_WAVES, len(rim) // 2)
         waves = np.linalg.qr(np.cos(np.pi * np.outer((np.arange(box) + 0.5) / box, np.arange(count))))[0]
         places = np.linspace(0, 1, stored_box)
         unbinned = np.linalg.qr(legendre.legvander(2 * places - 1, count - 1))[0]
@@ -46,7 +47,8 @@ class SmoothField:
         energies, patterns = np.linalg.eigh(gram - np.outer(gram[0], gram[0]) / gram[0, 0])
         patterns = patterns[:, energies > _ON_RIM] / np.sqrt(energies[energies > _ON_RIM])
         patterns[0] -= gram[0] @ patterns / gram[0, 0]  # The grey level of an image means nothing.
-        seen, parts = patterns.T @ _products(waves, polynomials, rim), []
+        seen = patterns.T @ _products(waves, polynomials, rim)
+        parts = []
         for length in _LENGTHS:
             along = unbinned.T @ np.exp(-(((places[:, None] - places) / length) ** 2) / 2) @ unbinned
             covariances = seen @ np.kron(along, along)
@@ -61,7 +63,8 @@ class SmoothField:
 
     def fitted(self, images: np.ndarray) -> "SmoothField":
         """With the priors that make (n, box, box) images likeliest, by expectation-maximisation."""
-        logs, priors = self._log_likelihoods(self._patterns(images)), self.priors
+        logs = self._log_likelihoods(self._patterns(images))
+        priors = self.priors
         likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
         for _ in range(_EM_STEPS):
             priors = priors * np.mean(likelihoods / (likelihoods @ priors)[:, None], axis=0) + _RAREST
@@ -71,7 +74,8 @@ class SmoothField:
         """The (m,) rows of (n, box, box) images that have a field, and their (m, box, box) fields."""
         patterns = self._patterns(images)
         kinds = np.argmax(self._log_likelihoods(patterns) + np.log(self.priors), axis=1)
-        rows, count = np.flatnonzero(np.append(False, _REACHES_IN)[kinds]), len(self.waves)
+        rows = np.flatnonzero(np.append(False, _REACHES_IN)[kinds])
+        count = len(self.waves)
         lengths, heights = np.divmod(kinds[rows] - 1, len(_HEIGHTS))
         amounts = patterns[lengths, rows] * (1 - self.noise_shares[lengths, :, heights])
         terms = (amounts[:, None] @ self.to_field[lengths]).reshape(-1, count, count)
@@ -86,7 +90,8 @@ class SmoothField:
         _, sizes, shapes = np.linalg.svd(terms, full_matrices=False)
         terms = (sizes[:, None] * shapes)[: 2 * count].reshape(-1, count, count)
         errors = without_background(along_both_axes(self.polynomials, terms), radius_px)
-        disc, window = half_disc(box), 1 - background(box, radius_px)
+        disc = half_disc(box)
+        window = 1 - background(box, radius_px)
         return disc.ring_means(power(disc.transform(errors * window)).sum(axis=0)) / (2 * np.mean(window**2))
 
     def _patterns(self, images: np.ndarray) -> np.ndarray:

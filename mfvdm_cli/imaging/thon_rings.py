@@ -46,7 +46,8 @@ def fit_rings(images: np.ndarray, ctf: Ctf, width_angstrom: float, finest_angstr
     found = np.log(disc.ring_means(power(disc.transform(standardized(images))).mean(axis=0))[rings] + 1e-12)
     radii = np.arange(rings[0] - 2, rings[-1] + 2, 1 / 16)
     blur = np.exp(-((radii[:, None] - rings) ** 2) / (2 * _RING_BLUR**2))
-    frequencies, directions = radii / width_angstrom, np.arange(6)[:, None] * np.pi / 6
+    frequencies = radii / width_angstrom
+    directions = np.arange(6)[:, None] * np.pi / 6
     stated = ctf.evaluate(frequencies * np.cos(directions), frequencies * np.sin(directions)) ** 2
     tried = _TRIED_DEFOCI_ANGSTROM
     others = replace(ctf[np.zeros(len(tried), int)], defocus_u_angstrom=tried, defocus_v_angstrom=tried)
@@ -54,7 +55,8 @@ def fit_rings(images: np.ndarray, ctf: Ctf, width_angstrom: float, finest_angstr
     zeros = np.count_nonzero(np.diff(values[:, (radii >= rings[0]) & (radii <= rings[-1])] > 0), axis=1)
     if not (visible := (zeros >= _FEWEST_ZEROS) & (zeros <= len(rings) / 2)).any():
         return None
-    tried, models = tried[visible], np.vstack([stated.mean(axis=(0, 1)), values[visible] ** 2]) @ blur
+    tried = tried[visible]
+    models = np.vstack([stated.mean(axis=(0, 1)), values[visible] ** 2]) @ blur
     trends = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(rings)), _TREND_DEGREE))[0]
     curves = np.vstack([found, models])
     curves = unit_rows(curves - curves @ trends @ trends.T)

@@ -34,7 +34,8 @@ def code_digest(function: Callable[..., Any]) -> str | None:
     if function.__closure__:
         return None
     try:
-        pending, sources = [Path(inspect.getfile(function))], dict[Path, bytes]()
+        pending = [Path(inspect.getfile(function))]
+        sources = dict[Path, bytes]()
         while pending:
             if (path := pending.pop()) not in sources:
                 sources[path], imported = _source(path)
@@ -47,7 +48,8 @@ def code_digest(function: Callable[..., Any]) -> str | None:
 @functools.cache
 def _source(path: Path) -> tuple[bytes, list[Path]]:
     """A module's digest, and the files of mfvdm that it imports. A package stands for all in it."""
-    text, imported = path.read_bytes(), []
+    text = path.read_bytes()
+    imported = []
     for name in _IMPORT.findall(text):
         place = _KERNELS.parents[1].joinpath(*name.decode().split("."))
         imported += sorted(place.rglob("*.py")) if place.is_dir() else [place.with_suffix(".py")]

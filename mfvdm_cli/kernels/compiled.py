@@ -75,7 +75,8 @@ def _compiled(function: Function, digest: str | None, types: tuple[Any, ...]) ->
 
 
 def _caching_in(folder: Path, function: Function) -> Any:
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     finally:

@@ -32,7 +32,8 @@ class _Lanes(types.Type):
         self.count = count
 
 
-FLOATS, PART_FLOATS = _Lanes(LANES), _Lanes(PART_LANES)
+FLOATS = _Lanes(LANES)
+PART_FLOATS = _Lanes(PART_LANES)
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -109,7 +110,8 @@ def strided(_: Any, array: Any, offset: Any) -> Any:
     """The column from flat `offset` on, in rows of 16 values. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, column = address_of(context, builder, signature, arguments), VECTOR(None)
+        address = address_of(context, builder, signature, arguments)
+        column = VECTOR(None)
         for lane in range(LANES):
             value = builder.load(builder.gep(address, [ir.IntType(32)(lane * LANES)]))
             column = builder.insert_element(column, value, ir.IntType(32)(lane))
@@ -137,7 +139,8 @@ def transpose_tile(
 
     The rows of `out` lie `step` floats apart. Unchecked.
     """
-    kind, places = ir.VectorType(ir.FloatType(), TILE), ir.VectorType(ir.IntType(32), TILE)
+    kind = ir.VectorType(ir.FloatType(), TILE)
+    places = ir.VectorType(ir.IntType(32), TILE)
     # Of single values, of pairs and of halves: the shuffles that every processor is quickest at.
     shuffles = (
         (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
@@ -149,7 +152,9 @@ def transpose_tile(
         given, firsts, result = (
             context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1, 4)
         )
-        (first, shift), (to, gap), lines = arguments[2:4], arguments[5:], []
+        (first, shift) = arguments[2:4]
+        (to, gap) = arguments[5:]
+        lines = []
         for number in range(TILE):
             start = builder.load(builder.gep(firsts, [builder.add(first, first.type(number))]))
             address = builder.bitcast(builder.gep(given, [builder.add(start, shift)]), kind.as_pointer())
@@ -170,7 +175,8 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            sums, width = arguments[0], LANES
+            sums = arguments[0]
+            width = LANES
             while width := width // 2:
                 halves = ir.VectorType(ir.IntType(32), width)
                 low = builder.shuffle_vector(sums, sums, halves(list(range(width))))
@@ -199,10 +205,12 @@ def exponential(_: Any, value: Any) -> Any:
     """exp of values from -80 to 80, to six digits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers, rounder = ir.VectorType(ir.IntType(32), LANES), VECTOR([ROUNDER] * LANES)
+        integers = ir.VectorType(ir.IntType(32), LANES)
+        rounder = VECTOR([ROUNDER] * LANES)
         powers = builder.fmul(arguments[0], VECTOR([1 / math.log(2)] * LANES))
         whole = builder.fadd(powers, rounder)
-        rest, series = builder.fsub(powers, builder.fsub(whole, rounder)), VECTOR([0.0] * LANES)
+        rest = builder.fsub(powers, builder.fsub(whole, rounder))
+        series = VECTOR([0.0] * LANES)
         for order in range(6, -1, -1):
             term = VECTOR([math.log(2) ** order / math.factorial(order)] * LANES)
             series = builder.fadd(builder.fmul(series, rest, flags=("contract",)), term, flags=("contract",))
@@ -225,7 +233,9 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 
 maximum = _lanewise(_larger)
-highest, total = _reduction(_larger), _reduction(lambda builder, a, b: builder.fadd(a, b))  # of the lanes
+# of the lanes
+highest = _reduction(_larger)
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 # For eight complex numbers:
 swapped = permutation([lane ^ 1 for lane in range(LANES)])
 real_twice = permutation([lane & ~1 for lane in range(LANES)])

@@ -23,7 +23,8 @@ from mfvdm_cli.kernels.lanes import (
 )
 
 FULL_LENGTH = 32000.0  # leaves room for rounding below 2**15
-_INT16, _INT32 = ir.IntType(16), ir.IntType(32)
+_INT16 = ir.IntType(16)
+_INT32 = ir.IntType(32)
 _WORDS = ir.VectorType(_INT32, PART_LANES)
 
 
@@ -82,10 +83,8 @@ def store_rounded_pairs(_: Any, array: Any, offset: Any, first: Any, second: Any
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         rounder = arguments[2].type([ROUNDER] * PART_LANES)
         low, high = (builder.bitcast(builder.fadd(part, rounder), _WORDS) for part in arguments[2:])
-        low, high = (
-            builder.and_(low, _WORDS([0xFFFF] * PART_LANES)),
-            builder.shl(high, _WORDS([16] * PART_LANES)),
-        )
+        low = builder.and_(low, _WORDS([0xFFFF] * PART_LANES))
+        high = builder.shl(high, _WORDS([16] * PART_LANES))
         builder.store(
             builder.or_(low, high), _pointer(_WORDS, context, builder, signature, arguments), align=2
         )

@@ -28,7 +28,8 @@ def likest_others(
     search = RotationSearch(shapes, frequencies, angle_count(shapes, frequencies))
 
     def of_some(some: slice) -> tuple[np.ndarray, ...]:
-        products, own = search.best_products(shapes[some]), np.arange(len(shapes))[some, None]
+        products = search.best_products(shapes[some])
+        own = np.arange(len(shapes))[some, None]
         products[own - some.start, :, own] = -np.inf
         cells = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
         mirrored, others = np.divmod(cells, len(shapes))
@@ -40,7 +41,8 @@ def likest_others(
 
 def _by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
     """(M, 3, C) the templates as they are, and with their spectra times cos 2φ and sin 2φ."""
-    spectra, disc = basis.evaluate(templates), basis.disc
+    spectra = basis.evaluate(templates)
+    disc = basis.disc
     doubled_rad = 2 * np.arctan2(disc.ky, disc.kx)[: spectra.shape[1]].astype(np.float32)
     waves = (spectra * wave(doubled_rad) for wave in (np.cos, np.sin))
     return np.stack([templates, *(basis.expand(wave, np.zeros((len(wave), 2))) for wave in waves)], axis=1)
@@ -57,7 +59,8 @@ def predictions(
 
     All are (M, C); `precisions` are those of a mean around its blend.
     """
-    count, terms = len(templates), len(_WEIGHT_SIGMAS)
+    count = len(templates)
+    terms = len(_WEIGHT_SIGMAS)
     lenders = min(_LENDERS, count - 1)
     if not lenders:
         return np.zeros_like(templates)
@@ -65,10 +68,8 @@ def predictions(
         p[..., None] for p in likest_others(templates, basis.frequencies, lenders, mapper)
     )
     parts = for_blocks(mapper, lambda some: _by_direction(basis, templates[some]), count, TEMPLATES_AT_ONCE)
-    sources, stiffness = (
-        np.concatenate(parts).reshape(count * terms, -1),
-        np.tile(_WEIGHT_SIGMAS**-2, lenders),
-    )
+    sources = np.concatenate(parts).reshape(count * terms, -1)
+    stiffness = np.tile(_WEIGHT_SIGMAS**-2, lenders)
 
     def blends(some: slice) -> np.ndarray:
         poses = others[some] * terms + np.arange(terms), mirrored[some], angles_rad[some]

@@ -19,7 +19,9 @@ from mfvdm_cli.steerable.pca import principal_components
 _TRIED = 16, 4000  # fewest and most misfits
 _TRIAL_TEMPLATES = 16
 _TRIAL_MEMBERS = 8  # of a template, at the least
-_GAIN_NATS, _GAIN_SHARE = 2.0, 0.25  # the least gain of a member; the latter of the typical log ratio
+# the least gain of a member; the latter of the typical log ratio
+_GAIN_NATS = 2.0
+_GAIN_SHARE = 0.25
 _AMPLE_TEMPLATES = 320  # Beyond it junk alone, which never ceases to vary, earns no more.
 _MOST_TEMPLATES = 640  # This bounds the cost of matching in a session of days.
 
@@ -42,7 +44,8 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
         return fit
     context.detail(f"New templates: {count}, from {len(found):,} images that fitted none")
     # The earlier verdicts stand, since a live folder's scores and classes rest on them.
-    wider, fresh = replace(wider, verdicts=np.append(fit.verdicts, verdicts)), fresh[~np.isin(fresh, found)]
+    wider = replace(wider, verdicts=np.append(fit.verdicts, verdicts))
+    fresh = fresh[~np.isin(fresh, found)]
     # A new molecule is worth a second look at every image that fits worse than usual.
     unsure = misfits(wider.matches, typical * (1 + has_molecule))
     with context.timed("matching"):
@@ -57,11 +60,9 @@ def _new_templates(
     Returns the images that gain by such templates, their new matches, and which templates those are.
     Both sides are held out, and the old ones have far more members, so a known view does not win.
     """
-    typical, earlier, room = (
-        fit.training_matches.typical_log_ratio,
-        fit.training_rows,
-        _MOST_TEMPLATES - fit.count,
-    )
+    typical = fit.training_matches.typical_log_ratio
+    earlier = fit.training_rows
+    room = _MOST_TEMPLATES - fit.count
     poor = misfits(fit.matches, typical)
     rows = np.append(earlier[poor[earlier]][-WAITING:], fresh[poor[fresh]])
     if room < 1:
@@ -72,10 +73,12 @@ def _new_templates(
     if not poor[fresh].any() or len(rows) < _TRIED[0] or room < 1:
         return rows[:0], fit.matches[:0], np.zeros(0, bool)
     rows = rows[spread_rows(len(rows), _TRIED[1])]
-    old, count = fit.matches[rows], min(len(rows) // (2 * _TRIAL_MEMBERS), _TRIAL_TEMPLATES, room)
+    old = fit.matches[rows]
+    count = min(len(rows) // (2 * _TRIAL_MEMBERS), _TRIAL_TEMPLATES, room)
     learner = Learner.on(images, rows, count, fit.radius_px, context.map)
     new = learnt_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
-    best, held = new.templates[:, 0], new.kinds[:, PARTICLE] > 0.5
+    best = new.templates[:, 0]
+    held = new.kinds[:, PARTICLE] > 0.5
     # Dense junk raises the evidence of any model that is fitted to it, but not the fit against clutter.
     gains = np.minimum(new.evidence - old.evidence, new.log_ratios - old.log_ratios)
     least = max(_GAIN_NATS, _GAIN_SHARE * typical)
@@ -89,7 +92,8 @@ def learnt_afresh(
     learner: Learner, origins_px: np.ndarray, band: int, context: Context, scatter_px: float = 0
 ) -> Matches:
     """From a graph of the learner's images alone."""
-    rng, spectra = np.random.default_rng(context.seed), learner.spectra
+    rng = np.random.default_rng(context.seed)
+    spectra = learner.spectra
     pca = principal_components(learner.full_basis.within(band)[0], spectra, origins_px, context.map)
     graph = likeliest_partners(pca, spectra, origins_px, learner.copies, context.map)
     seeds = covering_seeds(graph, spectra, origins_px, pca, np.arange(learner.count), rng, context.map)

@@ -20,9 +20,13 @@ FEWEST_MEMBERS = 3  # A template with fewer is mostly its prior.
 NEIGHBORS = 6  # about the views that border on one
 _DIFFUSION_STEPS = 16
 _LOOSE_CUT = 0.04  # share of a side's edges that cross; halving the views of one object cuts over a tenth
-_UNRELATED, _WIDE_GAP = 1.0, 3  # A squared distance that leaves a correlation of a half; times the usual one.
+# A squared distance that leaves a correlation of a half; times the usual one.
+_UNRELATED = 1.0
+_WIDE_GAP = 3
 CLEAN_MEMBERS = 50  # With fewer, and fewer than usual, a template may be far off by its noise alone.
-_LINES, _SAMPLES_PER_PERIOD = 48, 2  # over half a turn; along a line, for a feature as wide as the particle
+# over half a turn; along a line, for a feature as wide as the particle
+_LINES = 48
+_SAMPLES_PER_PERIOD = 2
 _PARTNERS = 6  # templates whose lines stand for a group's
 _LIKE_LINES = 0.15  # Views of one object mismatch by less, or by under twice as much as within a group.
 _COMPOSITION_GAP = 6  # standard deviations; a continuum that is cut in two gives 3.5 at the most
@@ -40,7 +44,8 @@ def families_of(mixture: Mixture, members: np.ndarray, radius_px: float) -> Fami
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
         return Families(*np.zeros((2, len(is_view)), int))
-    distances, views = likeness_distances(mixture), np.flatnonzero(is_view)
+    distances = likeness_distances(mixture)
+    views = np.flatnonzero(is_view)
     own = replace(mixture, templates=mixture.templates[views])
     among = distances[np.ix_(views, views)]
     pairs = np.column_stack([diffusion_groups(among), _islands(among, members[views])])
@@ -66,13 +71,15 @@ def diffusion_groups(distances: np.ndarray) -> np.ndarray:
     if len(distances) <= 2:
         return np.zeros(len(distances), int)
     nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS, len(distances) - 1)]
-    scales, listed = nearest.mean(axis=1) + 1e-6, distances <= nearest[:, -1:]
+    scales = nearest.mean(axis=1) + 1e-6
+    listed = distances <= nearest[:, -1:]
     edges = np.exp(-distances / np.minimum.outer(scales, scales)) * (1.0 * listed + listed.T) / 2
     edges += 0.05 * np.eye(len(edges))  # A template with no like then stays where it is.
     degrees = edges.sum(axis=1)
     values, vectors = np.linalg.eigh(edges / np.sqrt(np.outer(degrees, degrees)))
     places = unit_rows(vectors * ((1 + values) / 2) ** _DIFFUSION_STEPS)
-    labels, pending = np.zeros(len(edges), int), [hierarchy.to_tree(hierarchy.linkage(places, "average"))]
+    labels = np.zeros(len(edges), int)
+    pending = [hierarchy.to_tree(hierarchy.linkage(places, "average"))]
     while pending:
         node = pending.pop()
         sides = [] if node.is_leaf() else [child.pre_order() for child in (node.left, node.right)]
@@ -99,7 +106,8 @@ def _joined_by_lines(mixture: Mixture, groups: np.ndarray, radius_px: float) -> 
         return groups
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     partners = np.concatenate([rows[spread_rows(len(rows), _PARTNERS)] for rows in members])
-    lines, shares = line_mismatches(mixture, radius_px, partners), np.eye(len(members))[groups]
+    lines = line_mismatches(mixture, radius_px, partners)
+    shares = np.eye(len(members))[groups]
     medians = np.array(
         [
             [np.median(lines[np.ix_(rows, groups[partners] == g)]) for g in range(len(members))]
@@ -130,10 +138,8 @@ def _other_composition(profiles: np.ndarray) -> np.ndarray:
         side = along > (along[side].mean() + along[~side].mean()) / 2
     if min(side.sum(), (~side).sum()) < 2:
         return side & False
-    gap, scatter = (
-        along[side].mean() - along[~side].mean(),
-        np.sqrt((along[side].var() + along[~side].var()) / 2),
-    )
+    gap = along[side].mean() - along[~side].mean()
+    scatter = np.sqrt((along[side].var() + along[~side].var()) / 2)
     return side & (gap > _COMPOSITION_GAP * scatter)
 
 
@@ -145,7 +151,8 @@ def line_mismatches(mixture: Mixture, radius_px: float, partners: np.ndarray) ->
     basis = mixture.basis
     rings = np.arange(1, basis.band + 1, basis.box / (2 * radius_px * _SAMPLES_PER_PERIOD))
     y, x = np.indices((basis.box,) * 2) - basis.box // 2
-    inside, turns = np.hypot(x, y) < radius_px + 4, np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
+    inside = np.hypot(x, y) < radius_px + 4
+    turns = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
     along_px = (turns[:, None].conj() * (x + 1j * y)[inside]).real.astype(np.float32)
     pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, inside]
     phases = [np.outer(np.float32(2 * np.pi / basis.box * rings), line) for line in along_px]
@@ -153,7 +160,8 @@ def line_mismatches(mixture: Mixture, radius_px: float, partners: np.ndarray) ->
         rings
     )
     lines = unit_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)
-    own, best = lines.reshape(-1, len(rings)).view(np.float32), np.empty((len(lines), len(partners)))
+    own = lines.reshape(-1, len(rings)).view(np.float32)
+    best = np.empty((len(lines), len(partners)))
     for column, partner in enumerate(lines[partners]):
         both_ways = np.vstack([partner, partner.conj()]).view(np.float32)
         best[:, column] = (own @ both_ways.T).reshape(len(lines), -1).max(axis=1)

@@ -27,7 +27,9 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
     if radius_px != first.radius_px:
         reached = _learn_with_radius(images, reached, radius_px, context)
         first, model = _judge_reached(images, reached, others, "verdicts in the new mask", context)
-    learner, learnt, rows = reached.learner, reached.learnt, reached.rows
+    learner = reached.learner
+    learnt = reached.learnt
+    rows = reached.rows
     learnt, junk = _without_surplus_junk(learner, learnt, model, first, context)
     is_current = learnt is reached.learnt and reached.further_rows is None
     if is_current and not in_doubt(learnt.matches):
@@ -37,7 +39,8 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
         # The further images vote once they have been matched.
         everyone = without(others[reached.further_rows], np.ones(learner.count, bool))
         everyone.assign(np.searchsorted(reached.further_rows, rows), learnt.matches)
-        rows, learnt = reached.further_rows, learnt._replace(matches=everyone)
+        rows = reached.further_rows
+        learnt = learnt._replace(matches=everyone)
         learner = Learner.on(images, rows, learner.count, learner.reach.radius_px, context.map)
         learner = replace(learner, noise_exponent=SELDOM_REPEATED)
     reached = reached._replace(learner=learner, learnt=learnt, rows=rows)
@@ -75,14 +78,14 @@ def _without_surplus_junk(
     learner: Learner, learnt: Learnt, model: Model, fit: Fit, context: Context
 ) -> tuple[Learnt, np.ndarray]:
     """Templates beyond junk's share go to the molecules, for a further round. Returns the (M,) junk left."""
-    junk, members = fit.verdicts != PARTICLE, learnt.matches.members(fit.count)
-    held, allowed = (
-        np.flatnonzero(junk & (members >= FEWEST_MEMBERS)),
-        round(context.schedule.junk_share * fit.count),
-    )
+    junk = fit.verdicts != PARTICLE
+    members = learnt.matches.members(fit.count)
+    held = np.flatnonzero(junk & (members >= FEWEST_MEMBERS))
+    allowed = round(context.schedule.junk_share * fit.count)
     if len(held) <= allowed or members @ ~junk < FEWEST_MEMBERS * fit.count:
         return learnt, junk
-    freed, rng = junk.copy(), np.random.default_rng(context.seed)
+    freed = junk.copy()
+    rng = np.random.default_rng(context.seed)
     freed[held[replace(fit.mixture, templates=fit.mixture.templates[held]).stand_ins(allowed)]] = False
     matches = restarted(learnt.matches, splits_for(freed, model.unexplained() * ~junk), rng)
     junk = junk & ~freed
@@ -118,32 +121,36 @@ def _in_enough_detail(
 
     `model` is that of the matches reached, if it has been made. Returns as `finished` does.
     """
-    plan, first_box, is_streamed = context.schedule, images.box, reached.further_rows is not None
-    learner, learnt, passes = (
-        reached.learner,
-        reached.learnt,
-        plan.stream_polishes if is_streamed else plan.passes_per_round,
-    )
+    plan = context.schedule
+    first_box = images.box
+    is_streamed = reached.further_rows is not None
+    learner = reached.learner
+    learnt = reached.learnt
+    passes = plan.stream_polishes if is_streamed else plan.passes_per_round
     wants_polish = is_streamed or in_doubt(learnt.matches)
     while True:
-        matches, box = learnt.matches, min(round(plan.box_step * images.box), images.largest_box)
+        matches = learnt.matches
+        box = min(round(plan.box_step * images.box), images.largest_box)
         with context.timed("matching"):
             model = replace(model or learner.model(matches, learnt.band), junk=junk)
             rng = np.random.default_rng(context.seed)
             finer = box > images.box and learner.needs_finer_detail(model, matches, rng)
         if finer:
-            scale, images = box / images.box, images.at_box(box)
+            scale = box / images.box
+            images = images.at_box(box)
             learner = Learner.on(
                 images, reached.rows, learner.count, scale * learner.reach.radius_px, context.map
             )
             learner = replace(learner, noise_exponent=reached.learner.noise_exponent)
-            matches, model = matches.rescaled(scale), None
+            matches = matches.rescaled(scale)
+            model = None
         elif not wants_polish:
             fit = fit_of(learner, learnt, others.rescaled(images.box / first_box), reached.rows, model)
             return images, judged(images, fit, context, (learner, model))
         work = partial(_polished, learner, matches, learnt.band, model, junk, passes, context)
         learnt = checkpointed(f"Polishing at {images.box} px", learner.count, context, work)
-        model, wants_polish = None, False
+        model = None
+        wants_polish = False
 
 
 def fit_of(
@@ -151,9 +158,7 @@ def fit_of(
 ) -> Fit:
     """Not yet judged. The learnt poses replace those of the training `rows` among `others`."""
     mixture = (model or learner.model(learnt.matches, learnt.band)).mixture()
-    matches, verdicts = (
-        others.with_rows(rows, learnt.matches, learner.mapper),
-        np.zeros(learner.count, np.int8),
-    )
+    matches = others.with_rows(rows, learnt.matches, learner.mapper)
+    verdicts = np.zeros(learner.count, np.int8)
     fit = Fit(mixture, matches, rows, verdicts, learner.reach.radius_px, mixture.basis.box)
     return replace(fit, noise_exponent=learner.noise_exponent)

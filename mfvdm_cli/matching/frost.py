@@ -12,7 +12,9 @@ from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 
 _RADII = 40  # that are tried, from a fifth of the particle's to the box's
-_BALLS, _IMAGES = 32, 4000  # that are matched with each other, at the most
+# that are matched with each other, at the most
+_BALLS = 32
+_IMAGES = 4000
 _BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
 # Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
 _OTHER_SIZE_SIGMAS = 3
@@ -21,8 +23,10 @@ _OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ
 
 def _likest_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
     """(M, C) the ball that is likest to each template, and (M,) its energy were it not moved to fit."""
-    basis, at_rest = mixture.basis, np.zeros((_RADII, 2))
-    size, per_ring = len(basis.functions), 2 * np.pi / basis.box
+    basis = mixture.basis
+    at_rest = np.zeros((_RADII, 2))
+    size = len(basis.functions)
+    per_ring = 2 * np.pi / basis.box
     phases = np.outer(np.geomspace(radius_px / 5, basis.box / 2, _RADII), per_ring * basis.disc.radii[1:size])
     spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
     spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
@@ -42,14 +46,17 @@ def _gains(learner: Learner, balls: Mixture, matches: Matches, wanted: np.ndarra
 
     A mean would follow the few balls that are larger than the mask, of which a template learns one edge.
     """
-    labels, count = matches.templates[:, 0], len(wanted)
+    labels = matches.templates[:, 0]
+    count = len(wanted)
     rows = np.flatnonzero(wanted[labels] & (matches.kinds[:, PARTICLE] > 0.5))
     if not len(rows):
         return np.full(count, np.inf)
-    rows, rng = rows[spread_rows(len(rows), _IMAGES)], np.random.default_rng(0)
+    rows = rows[spread_rows(len(rows), _IMAGES)]
+    rng = np.random.default_rng(0)
     few = balls.reduced_to(balls.stand_ins(_BALLS))
     as_balls = learner.of(rows).matched(few, matches[rows], np.inf, rng)
-    gains, held = np.full(count, np.inf), np.unique(labels[rows])
+    gains = np.full(count, np.inf)
+    held = np.unique(labels[rows])
     gains[held] = ndimage.median(matches.evidence[rows] - as_balls.evidence, labels[rows], held)
     return gains
 

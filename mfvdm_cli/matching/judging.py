@@ -35,21 +35,29 @@ _NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates tha
 _ROD_ENDS = 0.55  # of its cross-section in the middle, which a rod keeps at both far ends of the box
 # Variation may exceed detail by twice the standard error of their difference. The more picks share one view,
 # the more room it gets, since the other views must then share templates, and vary too.
-_VARIATION_MARGIN, _RARE_VIEW_MARGIN = 0.15, 0.35
+_VARIATION_MARGIN = 0.15
+_RARE_VIEW_MARGIN = 0.35
 _SAME_VIEW = 0.4  # The squared distance between unit templates, without their rotational averages.
 _SAME_MASS = 0.8  # Views of one molecule differ by less, in the rings that the CTF passes.
 _LITTLE_DETAIL = 0.15  # Corners and noise give a bare outline up to this much.
-_BEST_TEMPLATES, _DETAIL_GAP = 0.9, 0.1  # A quantile, and how far a plain template lies below it.
-_LOCALITY, _SPREADING_STEPS = 3, 3  # A template at twice the least distance counts a twentieth as much.
+# A quantile, and how far a plain template lies below it.
+_BEST_TEMPLATES = 0.9
+_DETAIL_GAP = 0.1
+# A template at twice the least distance counts a twentieth as much.
+_LOCALITY = 3
+_SPREADING_STEPS = 3
 _SPECK_RADIUS = 1 / 3  # of the particle's
 
 
 def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Model] | None = None) -> Fit:
     """`source` is what the fit's mixture was made from, and saves summing the images again."""
     learner, folds = (source[0], source[1].folds) if source else (fit.learner(images, context), None)
-    matches, to_signal = fit.training_matches, images.conditioning.to_signal
-    members, mixture = matches.members(fit.count), fit.mixture
-    held, log_ratios = members >= FEWEST_MEMBERS, (matches.votes * matches.log_ratios[:, None]).ravel()
+    matches = fit.training_matches
+    to_signal = images.conditioning.to_signal
+    members = matches.members(fit.count)
+    mixture = fit.mixture
+    held = members >= FEWEST_MEMBERS
+    log_ratios = (matches.votes * matches.log_ratios[:, None]).ravel()
     with context.timed("judging"):
         ends = far_ends(learner.plain_averages(matches, images.basis(images.box, OUTLINE_RINGS)))
         filament = images.helical or shows_filament(ends, members)

@@ -28,7 +28,10 @@ OUTLINE_RINGS = 10  # of the averages that show what lies around a template or a
 _FAR_END = 0.38  # of the box, from its centre: past the tips of any particle that fits
 # The median template of a filament keeps so much of its cross-section at the far ends.
 _FILAMENT_ENDS = 0.25
-_DIRECTIONS, _SAMPLES, _HALF_WIDTH = 24, 21, 0.22  # of the cross-sections; the last in widths of the box
+# of the cross-sections; the last in widths of the box
+_DIRECTIONS = 24
+_SAMPLES = 21
+_HALF_WIDTH = 0.22
 # A faint particle is summed over too few origins: at even odds with ice, most picks are particles.
 _ICE_WEIGHT = 1 / 3
 _SCORE_NATS = 4  # of log odds, for each step of the logistic score
@@ -58,7 +61,8 @@ def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
 
 def _chances(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
     """(n, len(VERDICTS)) the probability of each verdict on each pick."""
-    n, kinds = len(matches), len(VERDICTS)
+    n = len(matches)
+    kinds = len(VERDICTS)
     cells = np.arange(n)[:, None] * kinds + verdicts[matches.templates]
     chances = np.bincount(cells.ravel(), matches.votes.ravel(), n * kinds).reshape(n, kinds)
     chances[:, 1 : matches.kinds.shape[1]] += matches.kinds[:, 1:]

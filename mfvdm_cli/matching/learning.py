@@ -35,8 +35,12 @@ from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
-_BATCH, _LEAST_BATCH = 256, 60  # a smaller one would mostly be overhead
-_TASKS, _IMAGES_PER_TASK = (4, 64), 1500  # of a fold, fewest and most; and the images of a set that earn one
+# a smaller one would mostly be overhead
+_BATCH = 256
+_LEAST_BATCH = 60
+# of a fold, fewest and most; and the images of a set that earn one
+_TASKS = (4, 64)
+_IMAGES_PER_TASK = 1500
 _MOST_SUMS = 128  # tasks of one summation, whose results a single thread must add
 _FOLDS = 4, 8  # fewest and most
 _FOLD_IMAGES = 1000  # fewer would spend the time on laying out templates
@@ -137,7 +141,8 @@ def _match_batch(
     search: OriginSearch, sure_nats: float, learning: bool, task: tuple[_Images, int]
 ) -> tuple[Matches, Statistics | None]:
     (spectra, picks_px, last), seed = task
-    basis, count = search.mixture.basis, len(search.mixture.templates)
+    basis = search.mixture.basis
+    count = len(search.mixture.templates)
     values, ctf_power = spectra.read(len(basis.functions))
     rng = np.random.default_rng(seed)
     matches, expanded = search.match_and_expand(
@@ -153,7 +158,8 @@ def _settle_batch(
 ) -> tuple[Matches, None]:
     """Match, and try once more the images whose centre has moved or has only now come into doubt."""
     (spectra, picks_px, last), seed = task
-    (values, ctf_power), rng = spectra.read(len(search.mixture.basis.functions)), np.random.default_rng(seed)
+    (values, ctf_power) = spectra.read(len(search.mixture.basis.functions))
+    rng = np.random.default_rng(seed)
     searched = (last.log_ratios < sure_before) | (last.evidence == 0)  # The latter were never matched.
     matches = search.match(values, ctf_power, picks_px, last, searched, rng)
     unsure = (matches.log_ratios < sure_nats) & ~searched
@@ -204,10 +210,8 @@ class Learner:
     ) -> "Learner":
         own = images.spectra[rows], images.picks_px[rows], images.copies[rows]
         weight = independent_count(own[2], images.helical) / max(len(own[2]), 1)
-        tasks, reach = (
-            int(np.clip(len(images.copies) // _IMAGES_PER_TASK, *_TASKS)),
-            Reach(radius_px, images.max_shift_px, images.follow_px),
-        )
+        tasks = int(np.clip(len(images.copies) // _IMAGES_PER_TASK, *_TASKS))
+        reach = Reach(radius_px, images.max_shift_px, images.follow_px)
         folds = _fold_count(len(own[2]), tasks)
         # A filament runs out of the mask, and has no centre of mass.
         masses = None if images.helical else TemplateMasses(images.conditioning.to_signal, radius_px)
@@ -264,7 +268,8 @@ class Learner:
             rows = np.flatnonzero(self.folds[rows] >= min(self.fold_count - memory, self.folds.max()))
             matches = matches[rows]
         if seeds is not None:
-            rows, matches = np.concatenate([rows, seeds.rows]), Matches.joined([matches, seeds.matches])
+            rows = np.concatenate([rows, seeds.rows])
+            matches = Matches.joined([matches, seeds.matches])
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
         folds = self.statistics(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
@@ -302,7 +307,8 @@ class Learner:
             )
             if settled or len(evidence) > most_passes:
                 return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
-            model, least_sigma_px = self.rebalanced(model, matches, rng, memory), 0
+            model = self.rebalanced(model, matches, rng, memory)
+            least_sigma_px = 0
 
     def polish(self, model: Model, matches: Matches, rng: np.random.Generator, most_passes: int) -> Learnt:
         """As `learn` once the views are found: with all other folds, and no template started again."""
@@ -326,10 +332,12 @@ class Learner:
         least_sigma_px: float = 0,
     ) -> Matches:
         """Match each fold in turn, and renew its statistics in `model`. All views end on one centre."""
-        matches, stand_ins = last.copy(self.mapper), None
+        matches = last.copy(self.mapper)
+        stand_ins = None
         effort = self.search_effort if model.doubtful and memory is not None else THOROUGH
         for fold in np.unique(self.folds):
-            rows, mixture = np.flatnonzero(self.folds == fold), model.mixture(fold, memory)
+            rows = np.flatnonzero(self.folds == fold)
+            mixture = model.mixture(fold, memory)
             mixture = replace(
                 mixture,
                 shift_sigma_px=max(
@@ -337,7 +345,8 @@ class Learner:
                 ),
             )
             search = OriginSearch(mixture, self.reach, stand_ins=stand_ins, mapper=self.mapper, effort=effort)
-            work, stand_ins = partial(_match_batch, search, sure_nats, True), search.stand_ins
+            work = partial(_match_batch, search, sure_nats, True)
+            stand_ins = search.stand_ins
             size = int(np.clip(len(rows) // self.tasks, _LEAST_BATCH, _BATCH))
             sums = self._match_rows(work, rows, size, last, matches, rng)
             model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
@@ -367,8 +376,10 @@ class Learner:
         box = model.basis.box
         if not in_doubt(matches) or model.basis.band < _OUTER_RINGS * box:
             return False
-        rows, mixture = np.flatnonzero(self.folds == self.folds[0]), model.mixture(self.folds[0])
-        held_out, last = self.of(rows), matches[rows]
+        rows = np.flatnonzero(self.folds == self.folds[0])
+        mixture = model.mixture(self.folds[0])
+        held_out = self.of(rows)
+        last = matches[rows]
         whole, inner = (
             held_out.matched(part, last, -np.inf, rng).evidence.mean()
             for part in (mixture, mixture.within(round(_OUTER_RINGS * box)))
@@ -415,7 +426,8 @@ class Learner:
         Centres are searched for again where the last log ratio is below `sure_nats`. With `sure_after`, the
         same border for the new log ratios, the images that need it get a second pass.
         """
-        matches, rows = last.copy(self.mapper), np.arange(len(last)) if rows is None else rows
+        matches = last.copy(self.mapper)
+        rows = np.arange(len(last)) if rows is None else rows
         search = OriginSearch(mixture, self.reach, mapper=self.mapper)
         work: _Work = partial(_match_batch, search, sure_nats, False)
         if sure_after is not None:

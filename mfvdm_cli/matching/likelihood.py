@@ -37,7 +37,9 @@ _STEPPED_WEIGHT = 1e-3  # nothing depends on where a lighter pose peaks
 _ANGLES_PER_PERIOD = 6  # of the highest frequency, which holds little; a parabola does the rest
 # Angles in a typical period, and the share of the energy, that rough weights rest on. They only choose the
 # cells to weigh, and with twice the work the evidence would rise by a hundredth of a nat.
-_SEARCH_ANGLES, _FINE_SHARE, _LATTICE_SHARE = 6, 0.98, 0.985
+_SEARCH_ANGLES = 6
+_FINE_SHARE = 0.98
+_LATTICE_SHARE = 0.985
 _CACHED_VALUES = 2**16  # products that are made at a time, so that they are still in the cache when read
 
 
@@ -89,13 +91,21 @@ def _draw_cells(
     rough: np.ndarray,
 ) -> None:
     """Keep each image's cells of highest key, which is the rough log weight plus an exponential draw."""
-    padded, last = scales.shape[1], keys.shape[1] - 1
-    line, precision, zero = np.empty(padded, np.float32), constant(CONTRAST_PRECISION), constant(0.0)
+    padded = scales.shape[1]
+    last = keys.shape[1] - 1
+    line = np.empty(padded, np.float32)
+    precision = constant(CONTRAST_PRECISION)
+    zero = constant(0.0)
     for row in range(len(images)):
-        image, prior = images[row], constant(origin_priors[row])
-        own, best, found = image * padded, keys[image], cells[image]
+        image = images[row]
+        prior = constant(origin_priors[row])
+        own = image * padded
+        best = keys[image]
+        found = cells[image]
         for mirror in range(2):
-            side, lucky, tops = (2 * row + mirror) * padded, starts[row] + mirror * padded, constant(-np.inf)
+            side = (2 * row + mirror) * padded
+            lucky = starts[row] + mirror * padded
+            tops = constant(-np.inf)
             for m in range(0, padded, LANES):
                 reach = maximum(load(products, side + m) + precision, zero)
                 values = reach * reach * load(scales, own + m) + load(offsets, own + m) + prior
@@ -107,38 +117,49 @@ def _draw_cells(
                     if line[m] > best[last]:
                         place = last
                         while place > 0 and best[place - 1] < line[m]:
-                            best[place], found[place] = best[place - 1], found[place - 1]
+                            best[place] = best[place - 1]
+                            found[place] = found[place - 1]
                             rough[image, place] = rough[image, place - 1]
                             place -= 1
-                        best[place], found[place] = line[m], first_cell + side + m
+                        best[place] = line[m]
+                        found[place] = first_cell + side + m
                         rough[image, place] = line[m] - draws[lucky + m]
 
 
 @kernel
 def _draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray, out: np.ndarray) -> None:
     """For each cell's (A,) products: its log mean likelihood, an angle in steps, and the product there."""
-    count, precision, zero = products.shape[1], constant(CONTRAST_PRECISION), constant(0.0)
-    logs, chances = np.empty(count, np.float32), np.empty(count, np.float32)
+    count = products.shape[1]
+    precision = constant(CONTRAST_PRECISION)
+    zero = constant(0.0)
+    logs = np.empty(count, np.float32)
+    chances = np.empty(count, np.float32)
     sums = np.empty(count // LANES, np.float32)
     for cell in range(len(products)):
-        scale, tops = constant(scales[cell]), zero
+        scale = constant(scales[cell])
+        tops = zero
         for first in range(0, count, LANES):
             reach = maximum(load(products, cell * count + first) + precision, zero)
             store(logs, first, reach * reach * scale)
             tops = maximum(tops, reach * reach * scale)
-        top, whole = highest(tops), np.float32(0)
+        top = highest(tops)
+        whole = np.float32(0)
         for first in range(0, count, LANES):
             values = exponential(maximum(load(logs, first) - constant(top), constant(2 * _LEAST_PROBABILITY)))
             store(chances, first, values)
             sums[first // LANES] = part = total(values)
             whole += part
-        drawn, left = 0, uniforms[cell] * whole * np.float32(1 - 1e-5)  # rounding must not run off the end
+        # rounding must not run off the end
+        drawn = 0
+        left = uniforms[cell] * whole * np.float32(1 - 1e-5)
         while drawn + LANES < count and left >= sums[drawn // LANES]:
             drawn, left = drawn + LANES, left - sums[drawn // LANES]
         while (drawn + 1) % LANES and left >= chances[drawn]:
             drawn, left = drawn + 1, left - chances[drawn]
-        before, after = logs[drawn - 1], logs[drawn + 1 if drawn + 1 < count else 0]
-        slope, curvature = (after - before) / 2, max(2 * logs[drawn] - before - after, 0)
+        before = logs[drawn - 1]
+        after = logs[drawn + 1 if drawn + 1 < count else 0]
+        slope = (after - before) / 2
+        curvature = max(2 * logs[drawn] - before - after, 0)
         # A peak narrower than the grid's step is found between its points; a broad one is left as drawn.
         step = min(max(slope * curvature / (curvature**2 + 1), -1), 1)
         peak = (
@@ -147,7 +168,8 @@ def _draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray,
             + np.log(2 * np.pi / (curvature + 2 * np.pi)) / 2
         )
         out[0, cell] = max(top + np.log(whole), peak) - np.log(count)
-        out[1, cell], out[2, cell] = drawn + step, products[cell, drawn]
+        out[1, cell] = drawn + step
+        out[2, cell] = products[cell, drawn]
 
 
 @kernel
@@ -163,20 +185,25 @@ def _steps(
 ) -> None:
     """Replace each pose's move off the prior's centre by its step. `spectra` (poses, 2, K) are of slopes."""
     for pose in range(len(spectra)):
-        turn, hand = complex(np.cos(angles_rad[pose]), np.sin(angles_rad[pose])), 1 - 2 * mirrored[pose]
+        turn = complex(np.cos(angles_rad[pose]), np.sin(angles_rad[pose]))
+        hand = 1 - 2 * mirrored[pose]
         precision = precisions[pose]
         along_x = along_y = complex(0)
         for k in range(spectra.shape[2] - 1, -1, -1):
-            along_x, along_y = along_x * turn + spectra[pose, 0, k], along_y * turn + spectra[pose, 1, k]
+            along_x = along_x * turn + spectra[pose, 0, k]
+            along_y = along_y * turn + spectra[pose, 1, k]
         # In the template's frame, but for the mirror.
-        move, contrast = complex(moves_px[pose, 0], moves_px[pose, 1]) * turn.conjugate(), contrasts[pose]
+        move = complex(moves_px[pose, 0], moves_px[pose, 1]) * turn.conjugate()
+        contrast = contrasts[pose]
         x = contrast * along_x.real - precision * move.real
         y = contrast * along_y.real - precision * move.imag * hand
-        xx, xy = contrast**2 * curvatures[pose, 0, 0] + precision, contrast**2 * curvatures[pose, 0, 1]
+        xx = contrast**2 * curvatures[pose, 0, 0] + precision
+        xy = contrast**2 * curvatures[pose, 0, 1]
         yy = contrast**2 * curvatures[pose, 1, 1] + precision
         step = complex(yy * x - xy * y, hand * (xx * y - xy * x)) * turn * (1 / (xx * yy - xy**2))
         step *= min(1, longest_px / np.sqrt(step.real**2 + step.imag**2 + 1e-18))
-        moves_px[pose, 0], moves_px[pose, 1] = step.real, step.imag
+        moves_px[pose, 0] = step.real
+        moves_px[pose, 1] = step.imag
 
 
 def _in_fourier_space(basis: Basis, templates: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -184,8 +211,10 @@ def _in_fourier_space(basis: Basis, templates: np.ndarray) -> tuple[np.ndarray, 
 
     The last are of the log likelihood in a shift, in the template's own frame.
     """
-    spectra, disc = basis.evaluate(templates), basis.disc
-    powers, size = power(spectra), spectra.shape[1]
+    spectra = basis.evaluate(templates)
+    disc = basis.disc
+    powers = power(spectra)
+    size = spectra.shape[1]
     x, y = per_px = (2 * np.pi / basis.box * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
     slopes = basis.expand(
         (spectra[:, None] * (1j * per_px)).reshape(-1, size), np.zeros((2 * len(spectra), 2))
@@ -200,8 +229,10 @@ class Matcher:
     def __init__(
         self, mixture: Mixture, spacing_px: float, at_peaks: bool, mapper: Mapper = serial_map
     ) -> None:
-        self.mixture, self.spacing_px = mixture, spacing_px
-        basis, templates = mixture.basis, mixture.templates
+        self.mixture = mixture
+        self.spacing_px = spacing_px
+        basis = mixture.basis
+        templates = mixture.templates
         prior_precision = 1 / mixture.origin_prior.variance_px2
         angles = angle_count(templates, basis.frequencies, _SEARCH_ANGLES)
         share = _FINE_SHARE if at_peaks else _LATTICE_SHARE
@@ -209,7 +240,8 @@ class Matcher:
         energies, slopes, self._curvatures = joined_blocks(
             mapper, lambda some: _in_fourier_space(basis, templates[some]), len(templates), TEMPLATES_AT_ONCE
         )
-        self._ring_energies, self._slopes = energies.T, slopes.reshape(-1, slopes.shape[2])
+        self._ring_energies = energies.T
+        self._slopes = slopes.reshape(-1, slopes.shape[2])
         # An origin stands for its square; one that was put on a peak, for the peak's width at most.
         precisions = at_peaks * np.linalg.eigvalsh(self._curvatures) + prior_precision
         widths = np.minimum(precisions**-0.5, spacing_px / np.sqrt(2 * np.pi)) * np.sqrt(prior_precision)
@@ -222,7 +254,9 @@ class Matcher:
         self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
     ) -> Poses:
         """The prior of the origins centres on the picks."""
-        rows, energies = np.arange(len(picks_px))[:, None], ctf_power @ self._ring_energies  # (n, M)
+        # (n, M)
+        rows = np.arange(len(picks_px))[:, None]
+        energies = ctf_power @ self._ring_energies
         # With the contrast integrated out, a product p has the log ratio scale (p + precision)² + offset.
         scales = 0.5 / (energies + CONTRAST_PRECISION)
         offsets = self._log_priors - (CONTRAST_PRECISION + np.log1p(energies / CONTRAST_PRECISION)) / 2
@@ -236,12 +270,15 @@ class Matcher:
         logs, angles_rad, products = self._rotations(origins, cells, scales[rows, cells.templates], rng)
         logs += offsets[rows, cells.templates] + origin_priors[cells.origins] + log_rarities
         order = rows, np.argsort(-logs, axis=1, kind="stable")
-        cells, logs, angles_rad = Cells(*(part[order] for part in cells)), logs[order], angles_rad[order]
+        cells = Cells(*(part[order] for part in cells))
+        logs = logs[order]
+        angles_rad = angles_rad[order]
         contrasts = np.maximum(products[order] + CONTRAST_PRECISION, 0) * 2 * scales[rows, cells.templates]
         weights = np.exp(np.maximum(logs - logs[:, :1], 2 * _LEAST_PROBABILITY))
         sums = weights.sum(axis=1)
         weights /= sums[:, None]
-        peaks_px, heavy = origins.places_px[cells.origins], weights > _STEPPED_WEIGHT
+        peaks_px = origins.places_px[cells.origins]
+        heavy = weights > _STEPPED_WEIGHT
         stepping = Cells(*(part[heavy] for part in cells))
         peaks_px[heavy] += self.steps_px(
             origins, stepping, angles_rad[heavy], contrasts[heavy], moves_px[stepping.origins]
@@ -251,8 +288,10 @@ class Matcher:
     def matches(self, origins: Origins, poses: Poses, ctf_power: np.ndarray) -> Matches:
         """The poses, weighed against junk."""
         cells, angles_rad, contrasts, weights, peaks_px, particle_logs = poses
-        rows, places_px = np.arange(len(weights))[:, None], origins.places_px[cells.origins]
-        basis, own = self.mixture.basis, origins.coefficients[cells.origins[:, 0]]
+        rows = np.arange(len(weights))[:, None]
+        places_px = origins.places_px[cells.origins]
+        basis = self.mixture.basis
+        own = origins.coefficients[cells.origins[:, 0]]
         best = (part[:, :1] for part in (cells.templates, cells.mirrored, angles_rad, contrasts))
         seen = rotated_sums(self.mixture.templates, basis.frequencies, len(rows), rows, *best)
         kinds = self.mixture.kind_log_ratios(own, seen, ctf_power)
@@ -284,7 +323,8 @@ class Matcher:
         rng: np.random.Generator,
     ) -> tuple[Cells, np.ndarray]:
         """Distinct cells by priority sampling, and (n, T) minus the log of each one's chance to be drawn."""
-        (n, count), draws = (len(scales), whole_lanes(scales.shape[1])), _exponentials()
+        (n, count) = (len(scales), whole_lanes(scales.shape[1]))
+        draws = _exponentials()
         keys, rough = np.full((2, n, POSES + 1), -np.inf, np.float32)
         codes = np.repeat(
             2 * count * np.searchsorted(origins.images, np.arange(n))[:, None], POSES + 1, axis=1
@@ -292,9 +332,11 @@ class Matcher:
         starts = rng.integers(len(draws) - 2 * count, size=len(origins.images))
         terms = np.zeros((2, n, count), np.float32)
         terms[1] = -np.inf  # the columns that fill up the last vector are never drawn
-        terms[0, :, : scales.shape[1]], terms[1, :, : scales.shape[1]] = scales, offsets
+        terms[0, :, : scales.shape[1]] = scales
+        terms[1, :, : scales.shape[1]] = offsets
         for rows in blocks(len(starts), max(_CACHED_VALUES // count, 64)):
-            products, first = self.search.padded_products(origins.coefficients[rows]), 2 * count * rows.start
+            products = self.search.padded_products(origins.coefficients[rows])
+            first = 2 * count * rows.start
             own = origins.images[rows], origin_priors[rows]
             _draw_cells(products, first, *own, *terms, draws, starts[rows], keys, codes, rough)
         filled = np.isfinite(rough[:, :-1])  # a tiny model has fewer cells than poses
@@ -319,7 +361,8 @@ class Matcher:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(n, T) each: a cell's log likelihood over all rotations, one drawn by it, and the product there."""
         spectra = self.cross_spectra(origins, cells)
-        count, out = spectra.shape[2], np.empty((3, scales.size), np.float32)
+        count = spectra.shape[2]
+        out = np.empty((3, scales.size), np.float32)
         products = sampled(spectra.reshape(-1, count), tuple(range(count)), _ANGLES_PER_PERIOD)
         _draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
         logs, steps, drawn = out.reshape(3, *scales.shape)

@@ -53,7 +53,9 @@ def link_by_components(
     images: Images, fit: Fit, pca: Pca, count: int, context: Context, wanted: np.ndarray
 ) -> Neighbors:
     """The first graph's lists for the (n,) `wanted` images, from among those with like poses."""
-    spectra, origins_px, copies = images.spectra, fit.matches.origins_px, images.copies
+    spectra = images.spectra
+    origins_px = fit.matches.origins_px
+    copies = images.copies
     score = Deferred(
         len(spectra),
         lambda rows: (spectra[rows], origins_px[rows], copies[rows]),
@@ -69,7 +71,8 @@ def link_with_sample(
 
     No later stage reads the edges of the other images.
     """
-    rows, others = sample_rows(images.copies, size), np.ones(len(images.copies), bool)
+    rows = sample_rows(images.copies, size)
+    others = np.ones(len(images.copies), bool)
     others[rows] = False
     found = link_by_components(images, fit, pca, count, context, others)
     own = images.spectra[rows], fit.matches.origins_px[rows], images.copies[rows]
@@ -95,7 +98,8 @@ def _linked(
     score: Deferred[PairScore], fit: Fit, junk: np.ndarray, count: int, wanted: np.ndarray, context: Context
 ) -> Neighbors:
     """Only the (n,) `wanted` images get lists. In a small set, they must look further for them."""
-    n, (fewest, most) = len(score), _OTHERS_PER_NEIGHBOR
+    n = len(score)
+    (fewest, most) = _OTHERS_PER_NEIGHBOR
     others = round(count * np.clip(fewest * context.schedule.large_set / n, fewest, most))
     lists = _shortlists_by_template(fit, junk, others, wanted, context.map)
     if len(lists) * others < _MOST_REPEATS * n:
@@ -104,7 +108,8 @@ def _linked(
     targets, costs, copies = (
         np.concatenate([vars(p)[name] for p in parts]) for name in ("targets", "costs", "copies")
     )
-    whole, parts = PairScore(targets, targets, costs, parts[0].frequencies, copies), []
+    whole = PairScore(targets, targets, costs, parts[0].frequencies, copies)
+    parts = []
     return nearest(whole, count, context.map, lists)
 
 
@@ -123,7 +128,9 @@ def _shortlists_by_template(
 
     The (n,) `junk` has groups of its own, and is offered last.
     """
-    distances, count, templates = template_distances(fit.mixture), fit.count, fit.matches.templates
+    distances = template_distances(fit.mixture)
+    count = fit.count
+    templates = fit.matches.templates
     members, groups = grouped(
         templates[:, 0] + count * junk, fit.matches.mapped(_runners_up, mapper), 2 * count
     )

@@ -25,7 +25,9 @@ _UNPREDICTED = 0.5  # about the share of a template's power that its like leave 
 _PEAK_BIAS = 2.5  # 1 for the origin alone; the angle adds its own, and held-out evidence is highest here
 # Exponents of the share of noise that doubtful poses leave in a sum. It is 1 for images that come only a few
 # times. On one small sample the noise feeds back; on a stream, poses carry what earlier samples have shown.
-REPEATED, SELDOM_REPEATED, STREAMED = 0.5, 1.0, 1.5
+REPEATED = 0.5
+SELDOM_REPEATED = 1.0
+STREAMED = 1.5
 _PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
 
 
@@ -43,12 +45,19 @@ def _weighted_powers(
 
     The last is twice the log odds of two particles' power against one's.
     """
-    powers, one = np.empty((3, len(signal)), np.float32), np.float32(1)
-    own, rest, ratios = powers[0], powers[1], powers[2]
+    powers = np.empty((3, len(signal)), np.float32)
+    one = np.float32(1)
+    own = powers[0]
+    rest = powers[1]
+    ratios = powers[2]
     for row in range(len(values)):
-        value, template, gain, excess = values[row], seen[row], gains[row], np.float32(0)
+        value = values[row]
+        template = seen[row]
+        gain = gains[row]
+        excess = np.float32(0)
         for c in range(len(signal)):
-            x, y = value[2 * c] - gain[c] * template[2 * c], value[2 * c + 1] - gain[c] * template[2 * c + 1]
+            x = value[2 * c] - gain[c] * template[2 * c]
+            y = value[2 * c + 1] - gain[c] * template[2 * c + 1]
             own[c] = (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) / gain[c]
             rest[c] = (x * x + y * y) / gain[c]
         for c in range(len(signal)):
@@ -57,13 +66,16 @@ def _weighted_powers(
             excess += own[c] * (ratio - one) / (lone * ratio)
             ratios[c] = ratio * (one + (ratio - one) * (freedoms[c] - one))
         for first in range(0, len(signal), 60):  # Each ratio is under 4, so their product stays finite.
-            product, some = one, ratios[first : first + 60]
+            product = one
+            some = ratios[first : first + 60]
             for c in range(len(some)):
                 product *= some[c]
             excess -= np.log(product)
         out[row, 7] = excess
         for kind in range(7):
-            whole, weight, line = np.float32(0), weights[kind], powers[kind // 4]
+            whole = np.float32(0)
+            weight = weights[kind]
+            line = powers[kind // 4]
             for c in range(len(line)):
                 whole += weight[c] * line[c]
             out[row, kind] = whole
@@ -99,14 +111,16 @@ class Mixture:
         Clutter has a particle's spectrum but no shape, not even a mean one. So a particle whose view is
         unknown is still likelier as a particle.
         """
-        (signal, weights, widths), sums = self._gaussians, np.empty((len(ctf_power), 8), np.float32)
+        (signal, weights, widths) = self._gaussians
+        sums = np.empty((len(ctf_power), 8), np.float32)
         floats = (np.ascontiguousarray(part, np.complex64).view(np.float32) for part in (coefficients, seen))
         _weighted_powers(
             *floats, ctf_power @ self.basis.ring_shares, self.basis.freedoms, signal, weights, sums
         )
         clutter, covered, lone = np.split((sums[:, :-1] - widths) / 2, [4, 6], axis=1)
         ratios = np.zeros((len(sums), 4), np.float32)
-        ratios[:, PARTICLE], ratios[:, CLUTTER] = lone[:, 0], _log_mean(clutter)
+        ratios[:, PARTICLE] = lone[:, 0]
+        ratios[:, CLUTTER] = _log_mean(clutter)
         # A view that no template fits leaves a large residual too, but holds no more than one particle's
         # power under its own CTF. So an aggregate is only as likely as the weaker of the two signs makes it.
         ratios[:, COVERED] = np.minimum(_log_mean(covered), lone[:, 0] + sums[:, -1] / 2)
@@ -115,7 +129,8 @@ class Mixture:
     @cached_property
     def _gaussians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(C,) a particle's power; and of each kind's variances v, (7, C) 1 - 1 / v and (7,) sum log v."""
-        freedoms, usual = self.basis.freedoms, self.residual_variances
+        freedoms = self.basis.freedoms
+        usual = self.residual_variances
         signal = (self.template_shares @ power(self.templates) / freedoms + usual - 1).astype(np.float32)
         variances = np.vstack(
             [1 + np.outer(_CLUTTER_STRENGTHS, signal), usual + np.outer(_COVER_STRENGTHS, signal), usual]
@@ -137,7 +152,8 @@ class Mixture:
 
         A blur by the error of an origin undoes that.
         """
-        rings, prior_px2 = self.basis.ring_shares, self.shift_sigma_px**2
+        rings = self.basis.ring_shares
+        prior_px2 = self.shift_sigma_px**2
         squared_per_px = (2 * np.pi / self.basis.box * np.arange(len(rings))) ** 2 @ rings
         variances_px2 = prior_px2 / (1 + prior_px2 * power(self.templates) @ squared_per_px / 2)
         blurs = np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px))
@@ -177,7 +193,8 @@ def _borrowing(
 ) -> np.ndarray:
     """(M, C) Wiener estimates around what each template's like predict of it. `felt` is as for `_wiener`."""
     gains = sums.gains + 1e-3
-    own, errors = sums.images / gains - mean, sums.noise_shares * noise / gains
+    own = sums.images / gains - mean
+    errors = sums.noise_shares * noise / gains
     lenders = _wiener(sums, felt, mean, variances) - mean
     predicted = predictions(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors), mapper)
     rest = replace(sums, images=sums.images - sums.gains * (mean + predicted))
@@ -237,7 +254,8 @@ def template_images(mixture: Mixture, to_signal: np.ndarray) -> np.ndarray:
 def mixture_of_images(images: np.ndarray, basis: Basis, to_signal: np.ndarray) -> Mixture:
     """The way back from `template_images`, from any box of the same width. The priors are flat."""
     spectra = basis.disc.transform(resample(images, basis.box)) / basis.disc.from_rings(to_signal)
-    templates, count = basis.expand(spectra, np.zeros((len(images), 2))), len(images)
+    templates = basis.expand(spectra, np.zeros((len(images), 2)))
+    count = len(images)
     return Mixture(
         basis, templates, np.full(count, 1 / count), np.full(3, 1 / 3), np.ones(templates.shape[1]), 0
     )

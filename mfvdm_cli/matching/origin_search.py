@@ -87,8 +87,10 @@ class OriginSearch:
 
         The `stand_ins` of an earlier search with like templates save choosing them again.
         """
-        self.stand_ins, self._effort = stand_ins, effort
-        box, sigma_px = mixture.basis.box, mixture.shift_sigma_px
+        self.stand_ins = stand_ins
+        self._effort = effort
+        box = mixture.basis.box
+        sigma_px = mixture.shift_sigma_px
         movable = reach.max_shift_px > 0 and sigma_px > _CENTRED_SIGMA_PX
         self._furthest_px = reach.max_shift_px + reach.follow_px if movable else 0.0
         self.mixture = mixture = mixture if movable else replace(mixture, shift_sigma_px=0.0)
@@ -143,7 +145,8 @@ class OriginSearch:
         if lattice_share < 1:  # An image that has never been matched has no places to keep to.
             unsure = unsure & ((rng.random(len(unsure)) < lattice_share) | (last.evidence == 0))
         offered_px = np.zeros((len(picks_px), 1 + 2 * POSES, 2), np.float32)
-        offered_px[:, 0], offered_px[:, 1 : 1 + POSES] = last.origins_px, last.pose_origins_px
+        offered_px[:, 0] = last.origins_px
+        offered_px[:, 1 : 1 + POSES] = last.pose_origins_px
         wanted = np.zeros(offered_px.shape[:2], bool)
         wanted[:, 1 : 1 + POSES] = last.weights > least_weight
         if self._coarse is not None and len(rows := np.flatnonzero(unsure)):

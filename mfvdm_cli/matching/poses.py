@@ -88,7 +88,8 @@ class Matches:
     @classmethod
     def unknown(cls, origins_px: np.ndarray) -> Self:
         """For images that have (n, 2) origins and no pose yet: they vote for no template. Read-only."""
-        zero, origins_px = np.zeros(1), origins_px.astype(np.float32)
+        zero = np.zeros(1)
+        origins_px = origins_px.astype(np.float32)
         one = replace(cls.certain(zero, zero, zero, np.zeros((1, 2))), kinds=np.zeros((1, 3), np.float32))
         alike = cls(*(np.broadcast_to(array, (len(origins_px), *array.shape[1:])) for array in one._arrays()))
         places_px = np.broadcast_to(origins_px[:, None], alike.pose_origins_px.shape)
@@ -138,7 +139,8 @@ def _first_within(origins_px: np.ndarray, wanted: np.ndarray, radius_px: float, 
         for place in range(out.shape[1]):
             out[image, place] = place if wanted[image, place] or place == 0 else 0
             for earlier in range(place):
-                x, y = points[place, 0] - points[earlier, 0], points[place, 1] - points[earlier, 1]
+                x = points[place, 0] - points[earlier, 0]
+                y = points[place, 1] - points[earlier, 1]
                 if out[image, earlier] == earlier and x * x + y * y < radius_px * radius_px:
                     out[image, place] = earlier
                     break

@@ -35,7 +35,8 @@ def estimate_batch(
 ) -> tuple[np.ndarray, ...]:
     """(n, C) each image's posterior mean projection from (M, C) templates, and (n,) its variance."""
     spectra, matches = batch
-    weights, rows = _softened(matches), np.arange(len(spectra))[:, None]
+    weights = _softened(matches)
+    rows = np.arange(len(spectra))[:, None]
     poses = matches.templates, matches.mirrored, matches.angles_rad, weights
     means = rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)
     doubts = np.sum(power(templates).sum(axis=1)[matches.templates] * weights, axis=1) - power(means).sum(
@@ -49,7 +50,8 @@ def estimate_batch(
 def _distance_among(
     basis: Basis, templates: np.ndarray, source: tuple[Spectra, Matches, np.ndarray, np.ndarray]
 ) -> PairScore:
-    (estimates, doubts), log_odds = estimate_batch(basis, templates, source[:2]), source[2]
+    (estimates, doubts) = estimate_batch(basis, templates, source[:2])
+    log_odds = source[2]
     as_junk = power(templates).sum(axis=1).mean()  # half the squared distance between two unrelated things
     costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts + expit(-log_odds) * as_junk
     return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies, source[3])
@@ -78,7 +80,8 @@ def telling_components(mixture: Mixture) -> tuple[Basis, np.ndarray]:
 
 def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
     """(rings,) the share of the power of some images' projections on which each image's poses agree."""
-    rows, weights = np.arange(len(matches))[:, None], matches.weights
+    rows = np.arange(len(matches))[:, None]
+    weights = matches.weights
     poses = matches.templates, matches.mirrored, matches.angles_rad, weights * (matches.centred_weights > 0)
     agreed = power(rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)).sum(axis=0)
     whole = np.bincount(matches.templates.ravel(), weights.ravel(), len(templates)) @ power(templates)

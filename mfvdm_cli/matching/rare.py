@@ -19,7 +19,9 @@ from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.sampling import sample_rows
 
 _GROWTH = 4  # A set of fewer training samples adds too little to what the first verdict saw.
-_TEMPLATES, _MEMBERS = 64, 100  # of the trial, at the most; a hundredth of the junk can then fill a template
+# of the trial, at the most; a hundredth of the junk can then fill a template
+_TEMPLATES = 64
+_MEMBERS = 100
 
 
 def with_rare_molecules(
@@ -53,8 +55,10 @@ def _gathered(images: Images, fit: Fit, known: int, rows: np.ndarray, context: C
 
     These search for the centres alone, since the templates of junk would suggest their own.
     """
-    learner, old = Learner.on(images, rows, fit.count, fit.radius_px, context.map), fit.matches[rows]
-    mixture, rng = fit.mixture, np.random.default_rng(context.seed)
+    learner = Learner.on(images, rows, fit.count, fit.radius_px, context.map)
+    old = fit.matches[rows]
+    mixture = fit.mixture
+    rng = np.random.default_rng(context.seed)
     new = replace(
         mixture, templates=mixture.templates[known:], template_shares=mixture.template_shares[known:]
     )

@@ -46,11 +46,9 @@ class Rigidity(NamedTuple):
 def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.ndarray, Matches]) -> tuple:
     """The images' (n, M) weights, (n, 2) evidence with and without detail, and (n, C) residuals."""
     others, spectra, picks_px, last = task
-    mixture, rows, rng = (
-        fit_mixture(basis, others, True),
-        np.arange(len(last))[:, None],
-        np.random.default_rng(0),
-    )
+    mixture = fit_mixture(basis, others, True)
+    rows = np.arange(len(last))[:, None]
+    rng = np.random.default_rng(0)
     values, ctf_power = spectra.read(len(basis.functions))
     plain = replace(
         mixture, residual_variances=np.ones(len(basis.frequencies), np.float32), kind_shares=_PARTICLES_ONLY
@@ -67,10 +65,8 @@ def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.nd
     for matches in whole, bare:
         np.add.at(weights, (rows, matches.templates), matches.weights / 2)
     best = (part[:, :1] for part in (whole.templates, whole.mirrored, whole.angles_rad, whole.contrasts))
-    seen, gains = (
-        rotated_sums(mixture.templates, basis.frequencies, len(rows), rows, *best),
-        ctf_power @ basis.ring_shares,
-    )
+    seen = rotated_sums(mixture.templates, basis.frequencies, len(rows), rows, *best)
+    gains = ctf_power @ basis.ring_shares
     residuals = (
         power(basis.expand(values, whole.pose_origins_px[:, 0]) - seen * gains) / gains / basis.freedoms
     )
@@ -88,7 +84,9 @@ def measured_rigidity(
 
     `folds` are the learner's statistics in the mixture's basis, if they are at hand.
     """
-    basis, parts, labels = mixture.basis, learner.folds % _PARTS, matches.templates[:, 0]
+    basis = mixture.basis
+    parts = learner.folds % _PARTS
+    labels = matches.templates[:, 0]
     folds = folds or learner.statistics(basis, np.arange(len(matches)), matches)
     chances = _MEMBERS / (matches.members(learner.count)[labels] + 1)
     tested = (matches.kinds[:, PARTICLE] > 0.5) & (np.random.default_rng(0).random(len(labels)) < chances)
@@ -119,7 +117,8 @@ def _shares(weights: np.ndarray, whole: np.ndarray, neighbors: np.ndarray, value
     means = values @ weights / members
     scatter = np.maximum(values**2 @ weights - members * means**2, 0)
     variances = (scatter + 2 * scatter.sum() / members.sum() + 1e-6) / (members + 1) / members / whole**2
-    own, estimates = _NEIGHBOR_SIGMA**2 / (_NEIGHBOR_SIGMA**2 + variances), means / whole
+    own = _NEIGHBOR_SIGMA**2 / (_NEIGHBOR_SIGMA**2 + variances)
+    estimates = means / whole
     for _ in range(3):
         pulls = (1 - own) * (np.median(estimates[neighbors], axis=1) - means / whole)
         # Junk can lie beside a molecule in the graph, so clear evidence of its own is never overruled.
@@ -131,12 +130,15 @@ def has_resized_twin(
     mixture: Mixture, to_signal: np.ndarray, radius_px: float, members: np.ndarray
 ) -> np.ndarray:
     """(M,) bool: of the picks that show a template's shape, a fair share show it at another size."""
-    basis, images = mixture.basis, template_images(mixture, to_signal)
+    basis = mixture.basis
+    images = template_images(mixture, to_signal)
     periods = np.arange(len(basis.ring_shares)) @ basis.ring_shares * 2 * radius_px / basis.box
     gains = -np.expm1(-((periods / _SHAPE_PERIODS) ** 2)).astype(np.float32)
-    shapes, places = unit_rows(mixture.templates * gains), np.arange(basis.box) - basis.box // 2
+    shapes = unit_rows(mixture.templates * gains)
+    places = np.arange(basis.box) - basis.box // 2
     search = RotationSearch(shapes, basis.frequencies, 2 * angle_count(shapes, basis.frequencies))
-    as_they_are, resized = search.best_products(shapes).max(axis=1), np.zeros((len(shapes),) * 2)
+    as_they_are = search.best_products(shapes).max(axis=1)
+    resized = np.zeros((len(shapes),) * 2)
     for factor in _MAGNIFICATIONS:
         shrinking = (np.sinc(places[:, None] - places / factor) / factor).astype(np.float32)
         smaller = mixture_of_images(shrinking @ images @ shrinking.T, basis, to_signal).templates

@@ -56,7 +56,8 @@ def learnt_in_rounds(
     images: Images, start: Start, diffusion: DiffusionSettings | None, rounds: int | None, context: Context
 ) -> tuple[Reached, Arrays]:
     """Also returns the summary of the diffusion."""
-    plan, given = context.schedule, start.matches[start.rows]
+    plan = context.schedule
+    given = start.matches[start.rows]
     molecules = independent_count(images.copies[start.rows], images.helical)
     count = template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.on(images, start.rows, max(count, start.templates), start.radius_px, context.map)
@@ -72,7 +73,9 @@ def learnt_in_rounds(
 
 
 def _repeated(first: Reached, rounds: int | None, context: Context) -> Reached:
-    learner, learnt, done = first.learner, first.learnt, 1
+    learner = first.learner
+    learnt = first.learnt
+    done = 1
     while done < (rounds or MAX_ROUNDS) and (rounds or not learnt.settled):
         # The seeds of a new graph would lose more than they find.
         rng = np.random.default_rng([context.seed, done + 1])
@@ -80,7 +83,8 @@ def _repeated(first: Reached, rounds: int | None, context: Context) -> Reached:
         later = checkpointed(f"Round {done + 1}", learner.count, context, work)
         if rounds is None and later.evidence[-1] < learnt.evidence[-1]:
             break
-        learnt, done = later, done + 1
+        learnt = later
+        done = done + 1
     return Reached(learner, learnt, first.rows, done)
 
 
@@ -88,15 +92,21 @@ def _streamed(
     images: Images, first: Reached, coarse: Matches, rounds: int | None, context: Context
 ) -> Reached:
     """The samples double from round to round, while the set holds two of them."""
-    learner, learnt, done = first.learner, first.learnt, 1
+    learner = first.learner
+    learnt = first.learnt
+    done = 1
     stream = Stream.after(images.copies, first.rows, np.random.default_rng(context.seed))
-    size, most = len(first.rows), len(images.copies) // 2
+    size = len(first.rows)
+    most = len(images.copies) // 2
     while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size <= most)):
         passes = context.schedule.passes_of_stream(done - 1)
         streams = [stream := stream.advanced(min(size, most)) for _ in range(passes)]
-        rng, count = np.random.default_rng([context.seed, done + 1]), grown_count(learner.count)
+        rng = np.random.default_rng([context.seed, done + 1])
+        count = grown_count(learner.count)
         work = partial(streamed_round, images, coarse, learner, learnt, streams, rng, context)
-        learnt, done, size = checkpointed(f"Round {done + 1}", count, context, work), done + 1, 2 * size
+        learnt = checkpointed(f"Round {done + 1}", count, context, work)
+        done = done + 1
+        size = 2 * size
         learner = Learner.on(images, stream.sample, count, learner.reach.radius_px, context.map)
     return Reached(
         learner, learnt, stream.sample, done, stream.widened(_LAST_SAMPLES * len(learnt.matches)).sample
@@ -113,7 +123,8 @@ def one_round(
     scatter_px: float = 0,
     passes: int = 0,
 ) -> Learnt:
-    plan, memory = context.schedule, learner.memory(context.schedule.round_memory)
+    plan = context.schedule
+    memory = learner.memory(context.schedule.round_memory)
     model = learner.model(matches, band, seeds, memory)
     return learner.learn(model, matches, rng, passes or plan.passes_per_round, memory, scatter_px)
 
@@ -127,9 +138,12 @@ def _first_round(
     context: Context,
 ) -> tuple[Learnt, Arrays]:
     """The graph seeds the templates that are unused, and the least useful of the others."""
-    rng, worth, pca = np.random.default_rng([context.seed, 1]), worths(given, learner.count), start.pca
+    rng = np.random.default_rng([context.seed, 1])
+    worth = worths(given, learner.count)
+    pca = start.pca
     free = worth <= np.quantile(worth, context.schedule.reseeded_share)
-    nodes, origins_px = seed_candidates(len(given), int(free.sum()), rng), given.origins_px
+    nodes = seed_candidates(len(given), int(free.sum()), rng)
+    origins_px = given.origins_px
     scatter_px = float(np.std(origins_px - learner.picks_px))
     if not given.kinds.any() and scatter_px == 0:  # Nobody has looked for the centres yet.
         scatter_px = context.schedule.first_scatter * pca.basis.box

@@ -8,7 +8,10 @@ from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches, typical_log_ratio
 WAITING = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
 _POOR_FIT = 0.5  # of a particle's typical log ratio against junk
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_TEMPLATE_SHARE, _CLASS_SHARE, _MISFIT_SHARE = 0.5, 0.2, 0.1  # of the room, at the most
+# of the room, at the most
+_TEMPLATE_SHARE = 0.5
+_CLASS_SHARE = 0.2
+_MISFIT_SHARE = 0.1
 
 
 def sample_rows(copies: np.ndarray, wanted: int) -> np.ndarray:

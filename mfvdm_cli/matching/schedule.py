@@ -48,7 +48,8 @@ class Schedule:
 
     def changed(self, text: str) -> "Schedule":
         """With the settings of a list such as `large_set=2000,coarse_passes=4`."""
-        kinds, values = {name: type(value) for name, value in vars(self).items()}, {}
+        kinds = {name: type(value) for name, value in vars(self).items()}
+        values = {}
         for item in text.split(","):
             name, _, value = item.partition("=")
             try:

@@ -63,7 +63,9 @@ def covering_seeds(
     candidates: np.ndarray | None = None,
 ) -> Seeds:
     """Neighbourhoods for the templates with these `numbers`, whose averages lie near to all the others'."""
-    n, count, frequencies = len(spectra), len(numbers), pca.basis.frequencies
+    n = len(spectra)
+    count = len(numbers)
+    frequencies = pca.basis.frequencies
     graph = graph.first(int(np.clip(n / count, *_SEED_MEMBERS)))
     candidates = seed_candidates(n, count, rng) if candidates is None else candidates
     coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
@@ -130,7 +132,8 @@ def rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_
 
 def splits_for(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
     """Each of the (M,) `freed` templates takes half of the largest other, by (M,) `sizes`."""
-    sizes, splits = sizes * ~freed, []
+    sizes = sizes * ~freed
+    splits = []
     for child in np.flatnonzero(freed).tolist():
         splits.append(Split(parent := int(sizes.argmax()), child))
         sizes[[parent, child]] = sizes[parent] / 2
@@ -141,7 +144,8 @@ def restarted(matches: Matches, splits: list[Split], rng: np.random.Generator) -
     """Each child loses its members, and takes a random half of its parent's."""
     if not splits:
         return matches
-    templates, freed = matches.templates.copy(), np.zeros(matches.templates.max() + 1, bool)
+    templates = matches.templates.copy()
+    freed = np.zeros(matches.templates.max() + 1, bool)
     for parent, child in splits:
         templates[(templates == parent) & (rng.random((len(templates), 1)) < 0.5)] = child
         freed[child : child + 1] = True

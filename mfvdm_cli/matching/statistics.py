@@ -97,12 +97,10 @@ def _add_powers(
 ) -> None:
     """`poses` (3, m) are a template, a row of the (R, 2 C) floats, and a row of the (n, C) `precisions`."""
     for pose in range(len(votes)):
-        sums, value, precision, vote = (
-            out[poses[0, pose]],
-            values[poses[1, pose]],
-            precisions[poses[2, pose]],
-            votes[pose],
-        )
+        sums = out[poses[0, pose]]
+        value = values[poses[1, pose]]
+        precision = precisions[poses[2, pose]]
+        vote = votes[pose]
         for c in range(len(sums)):
             sums[c] += (
                 (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) * precision[c] * vote
@@ -120,7 +118,8 @@ def sufficient_statistics(
 ) -> Statistics:
     """Sum (n, P) spectra into `count` templates, in each of their poses. Shifts count from the picks."""
     counted = matches.weights > NEGLIGIBLE_WEIGHT
-    votes, contrasts = matches.votes * counted, matches.contrasts
+    votes = matches.votes * counted
+    contrasts = matches.contrasts
     if expanded is None:
         images, origins_px, sources = distinct_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
         expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
@@ -136,11 +135,13 @@ def sufficient_statistics(
         back_rad,
         votes * contrasts,
     )
-    n, gains = len(matches), ctf_power @ basis.ring_shares
+    n = len(matches)
+    gains = ctf_power @ basis.ring_shares
     cells = (np.arange(n)[:, None] * count + matches.templates).ravel()
     exposures = np.bincount(cells, (votes * contrasts**2).ravel(), n * count).astype(np.float32)
     shares = np.bincount(cells, votes.ravel(), n * count).astype(np.float32).reshape(n, count)
-    powers, voters = np.zeros(sums.shape, np.float32), np.nonzero(counted)[0]
+    powers = np.zeros(sums.shape, np.float32)
+    voters = np.nonzero(counted)[0]
     poses = np.array([matches.templates[counted], sources[counted], voters], np.intp)
     _add_powers(coefficients.view(np.float32), 1 / gains, poses, votes[counted].astype(np.float32), powers)
     mean_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)

@@ -66,12 +66,17 @@ def streamed_round(
     context: Context,
 ) -> Learnt:
     """A pass over each of the samples, with more templates than `learner` has. `coarse` is of all images."""
-    count, radius_px, matches = grown_count(learner.count), learner.reach.radius_px, learnt.matches
+    count = grown_count(learner.count)
+    radius_px = learner.reach.radius_px
+    matches = learnt.matches
     matches = restarted(matches, splits_for(np.arange(count) >= learner.count, matches.members(count)), rng)
     first = Learner.on(images, streams[0].sample, count, radius_px, context.map)
-    folds, memory = first.fold_count, first.memory(context.schedule.round_memory)
+    folds = first.fold_count
+    memory = first.memory(context.schedule.round_memory)
     learner = replace(learner, count=count, fold_count=folds, noise_exponent=STREAMED)
-    model, evidence, usual = learner.model(matches, learnt.band, memory=memory), [], coarse.evidence.mean()
+    model = learner.model(matches, learnt.band, memory=memory)
+    evidence = []
+    usual = coarse.evidence.mean()
     for stream in streams:
         rows = stream.sample
         learner = Learner.on(images, rows, count, radius_px, context.map)

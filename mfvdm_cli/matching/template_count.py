@@ -6,7 +6,9 @@ from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.steerable.pca import Pca
 
 _VIEWS = 64, 224  # fewest and most templates that a large set gets
-_GROWTH, _STREAMED_VIEWS = 1.55, 320  # of the templates, from one round of a stream to the next; and the most
+# of the templates, from one round of a stream to the next; and the most
+_GROWTH = 1.55
+_STREAMED_VIEWS = 320
 _VIEWS_TIMES_MEMBERS = 7000  # fainter images need more members, and tell fewer views apart
 _VIEWS_PER_ODDS = 8  # detail tells so many times as many views apart as the odds at low resolution would
 _MEMBERS_TIMES_STRENGTH = 1200  # a template of so many members holds far more signal than noise

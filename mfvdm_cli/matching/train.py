@@ -47,7 +47,9 @@ def train_coarse(images: Images, context: Context) -> Fit:
 
     A Gaussian model cannot centre a faint pick among its neighbours, and no graph survives wrong centres.
     """
-    rng, plan, priors_deg = np.random.default_rng([context.seed, 0]), context.schedule, images.helical_psi_deg
+    rng = np.random.default_rng([context.seed, 0])
+    plan = context.schedule
+    priors_deg = images.helical_psi_deg
     everyone = Learner.on(images, slice(None), 0, images.radius_px, context.map)
     basis = everyone.full_basis.within(everyone.reach.coarse_band(images.box))[0]
     members = members_needed(principal_components(basis, images.spectra, images.picks_px, context.map))
@@ -56,10 +58,8 @@ def train_coarse(images: Images, context: Context) -> Fit:
     rows = sample_rows(images.copies, round(_AMPLE_MEMBERS * members * count / everyone.weight))
     learner = replace(everyone.of(rows), full_basis=basis, count=count)
     start = random_matches(count, learner.picks_px, None if priors_deg is None else priors_deg[rows], rng)
-    model, scatter_px = (
-        learner.model(start[: round(_FIRST_MEMBERS * count / learner.weight)], basis.band),
-        plan.first_scatter * images.box,
-    )
+    model = learner.model(start[: round(_FIRST_MEMBERS * count / learner.weight)], basis.band)
+    scatter_px = plan.first_scatter * images.box
     learnt = learner.learn(
         model,
         start,
@@ -93,11 +93,14 @@ def train_briefly(
     images: Images, graph: Neighbors, origins_px: np.ndarray, radius_px: float, context: Context
 ) -> Fit:
     """Enough of a fit to score the picks of any graph: unscored, aligned noise passes for classes."""
-    rng, plan, unknown = np.random.default_rng(context.seed), context.schedule, Matches.unknown(origins_px)
+    rng = np.random.default_rng(context.seed)
+    plan = context.schedule
+    unknown = Matches.unknown(origins_px)
     pca = coarse_components(images, radius_px, origins_px, context)
     rows = sample_rows(images.copies, plan.training_images)
     learner = Learner.on(images, rows, template_count(len(rows), members_needed(pca)), radius_px, context.map)
-    among, numbers = graph_among(graph, rows), np.arange(learner.count)
+    among = graph_among(graph, rows)
+    numbers = np.arange(learner.count)
     seeds = covering_seeds(among, learner.spectra, origins_px[rows], pca, numbers, rng, context.map)
     model = learner.model(unknown[rows], pca.basis.band, seeds)
     learnt = learner.learn(

@@ -37,7 +37,8 @@ from mfvdm_cli.store.graphs import usable_graph, usable_origins
 
 PICTURE = "classes.png"
 CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), MICROGRAPHS_NAME, PICTURE)
-MIN_BOX, MAX_BOX = 8, 2048
+MIN_BOX = 8
+MAX_BOX = 2048
 
 
 def check_average_options(particles: Particles, classes: int | None, box: int | None) -> None:
@@ -68,10 +69,12 @@ def classify(
     particles = prepared.particles
     check_average_options(particles, classes, box)
     require_angles(refined)
-    wanted, box = classes or default_class_count(len(prepared.rows)), box or particles.box
+    wanted = classes or default_class_count(len(prepared.rows))
+    box = box or particles.box
     filament = refined.settings.get("filament") is True or prepared.helical
     with runtime.timed("partition"):
-        (origins_px, radius_px), fit = usable_origins(prepared, refined), saved_fit(prepared, refined)
+        (origins_px, radius_px) = usable_origins(prepared, refined)
+        fit = saved_fit(prepared, refined)
         if refined.graph.scores is None:
             scores = train_briefly(
                 prepared, usable_graph(prepared, refined), origins_px, radius_px, runtime
@@ -86,7 +89,8 @@ def classify(
             )
         else:
             assignment = assign_by_fit(prepared, views, *sorting)
-        certainties, families = class_certainties(views, assignment), class_families(fit, assignment)
+        certainties = class_certainties(views, assignment)
+        families = class_families(fit, assignment)
     if (count := len(assignment.kinds)) < (classes or 0):
         runtime.warn(f"--classes is {classes}, but the picks that show a molecule can fill only {count}.")
     runtime.log(f"Averaging {count} class{'es' * (count != 1)}")

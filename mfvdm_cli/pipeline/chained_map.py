@@ -38,7 +38,8 @@ class ChainedMap:
 
     def checked_options(self) -> MapOptions:
         """Refuses to replace a reconstruction that these options would not have made."""
-        options, earlier = self.given, _causes(self.result / MAP_FOLDER, MAP_STAGE)
+        options = self.given
+        earlier = _causes(self.result / MAP_FOLDER, MAP_STAGE)
         if self.is_update:
             known = earlier or _causes(self.result, RUN_STAGES[0])
             flags = {flag: value for flag, value in known.items() if flag not in self.named_flags}
@@ -57,7 +58,8 @@ class ChainedMap:
         return options
 
     def renew(self) -> Path:
-        folder, options = self.result / MAP_FOLDER, self.checked_options()
+        folder = self.result / MAP_FOLDER
+        options = self.checked_options()
         return reconstruct(self.result, folder, options, self.runtime, self.overwrite, follow_changes=True)
 
 

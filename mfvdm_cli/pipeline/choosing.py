@@ -141,7 +141,8 @@ class Choice:
 
     def passing(self, rows: Table, of_maps: bool) -> np.ndarray:
         """(n,) bool: the picks that may be kept, if their class is."""
-        wanted, least = np.ones(len(rows), bool), self.min_particle_score
+        wanted = np.ones(len(rows), bool)
+        least = self.min_particle_score
         if least is not None or of_maps:
             _require_column(rows, PARTICLE_SCORE_LABEL, "--min-particle-score")
             wanted &= rows.numbers(PARTICLE_SCORE_LABEL) >= (KEPT_SCORE if least is None else least)
@@ -158,7 +159,8 @@ def require_score(option: str, value: float | None) -> None:
 
 def _of_families(files: ResultFiles, wanted: Sequence[int]) -> list[int]:
     _require_column(files.classes, FAMILY_LABEL, "--families")
-    families, reliable = files.classes.integers(FAMILY_LABEL), files.chosen(None)
+    families = files.classes.integers(FAMILY_LABEL)
+    reliable = files.chosen(None)
     for family in wanted:
         members = np.flatnonzero(families == family) + 1
         if family < 1 or not len(members):

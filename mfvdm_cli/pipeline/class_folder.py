@@ -42,7 +42,9 @@ def open_class_folder(
 ) -> ClassFolder:
     """`result` is the folder of a classification or one of its files; `classes` default to the reliable."""
     files = ResultFiles(result)
-    model, model_path, data_path = files.classes, files.model_path, files.data_path
+    model = files.classes
+    model_path = files.model_path
+    data_path = files.data_path
     if files.is_3d:
         raise MfvdmError(
             f"{model_path} lists no 2D classes. Give the folder that mfvdm run or average wrote."

@@ -19,7 +19,8 @@ _LAST_RINGS = 1.5  # a resolution this near to the Nyquist ring was cut short by
 
 def note_binning(result: Classification, particles: Particles, runtime: Runtime) -> None:
     """Say so if some classes are as sharp as their pixels allow."""
-    box, pixel_size = result.averages.shape[-1], result.pixel_size_angstrom
+    box = result.averages.shape[-1]
+    pixel_size = result.pixel_size_angstrom
     is_cut_short = result.resolutions_angstrom <= box * pixel_size / (box // 2 - _LAST_RINGS)
     if count := int(np.sum(is_cut_short & result.reliable)):
         limit = f"{2 * pixel_size:.3g} {'Å' if particles.pixel_size_known else 'px'}"
@@ -35,7 +36,9 @@ def sum_up(folder: Path, runtime: Runtime) -> None:
     if runtime.quiet:
         return
     files = ResultFiles(folder)
-    model, reliable, total = files.classes, files.classes.flags(RELIABLE_LABEL), files.particle_count
+    model = files.classes
+    reliable = files.classes.flags(RELIABLE_LABEL)
+    total = files.particle_count
     members = np.rint(model.numbers("rlnClassDistribution") * total).astype(int)
     kept = reliable * (model.integers("mfvdmKeptParticles") if files.of_maps else members)
     where = f", in {reliable.sum():,} of {len(model):,} {files.noun}" if len(model) > 1 else ""

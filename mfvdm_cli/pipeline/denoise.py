@@ -44,7 +44,8 @@ def per_particle_averages(
     check_average_options(prepared.particles, None, box)
     require_angles(graph_file)
     box = box or prepared.particles.box
-    graph, (origins_px, radius_px) = usable_graph(prepared, graph_file), usable_origins(prepared, graph_file)
+    graph = usable_graph(prepared, graph_file)
+    (origins_px, radius_px) = usable_origins(prepared, graph_file)
     # A wider disc than the particle's, since whitening and the CTF spread it.
     denoiser = fit_denoiser(
         prepared.basis(1.3 * radius_px), prepared.spectra, graph, origins_px, _MOST_COMPONENTS, runtime.map

@@ -27,7 +27,8 @@ def diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> Di
     chosen = {name: value for name, value in (options or {}).items() if value is not None}
     if "k_max" in chosen and "frequencies" in chosen:
         raise OptionError("Give --k-max or --frequencies, not both.")
-    chosen, defaults = _as_fields(chosen), _as_fields(defaults)
+    chosen = _as_fields(chosen)
+    defaults = _as_fields(defaults)
     if "sigma" in chosen and chosen.get("method") != "sgl":
         defaults["weights"] = "gaussian"
     if chosen.get("method") == "dm" or chosen.get("frequencies") == (0,):

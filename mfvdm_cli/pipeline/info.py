@@ -95,7 +95,8 @@ def _check_some_images(particles: Particles) -> Description:
         **found.findings,
     }
     if (layout := stated_layout(particles)) is not None:
-        rows, scope = np.arange(particles.count), f"{particles.count:,}"
+        rows = np.arange(particles.count)
+        scope = f"{particles.count:,}"
     elif usable.any():
         keys = np.concatenate([landmark_keys(images[block]) for block in blocks(count, _BATCH)])[usable]
         rows = rows[usable]

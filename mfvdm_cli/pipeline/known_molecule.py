@@ -22,7 +22,9 @@ from mfvdm_cli.selection.known_views import (
 )
 from mfvdm_cli.store.result_files import ResultFiles
 
-_NARROWEST, _WIDEST = 1 / 32, 4  # of a molecule that can be compared, in widths of the images
+# of a molecule that can be compared, in widths of the images
+_NARROWEST = 1 / 32
+_WIDEST = 4
 _SET_PIXEL_SIZE = "for instance with relion_image_handler --force_header_angpix"
 
 

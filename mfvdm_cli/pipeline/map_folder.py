@@ -25,11 +25,11 @@ from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import AUTO, point_group
 
 MAX_MAPS = 8
-MAP_STAGE, CLASSES_CAUSE = "reconstruct", "the classification"
-SOURCE_CAUSE, ELSEWHERE = (
-    "the source of the classes",
-    "elsewhere",
-)  # None: the reliable ones of the folder above
+MAP_STAGE = "reconstruct"
+CLASSES_CAUSE = "the classification"
+# None: the reliable ones of the folder above
+SOURCE_CAUSE = "the source of the classes"
+ELSEWHERE = "elsewhere"
 _PICTURE = "maps.png"
 _LARGEST_BOX = 128  # unless asked for more: a first map seldom reaches the Nyquist limit of this
 
@@ -66,7 +66,8 @@ def reconstruct(
     Returns the first map's path. `follow_changes` replaces an earlier call's unedited files when the input or
     an option has changed.
     """
-    folder, names = Path(folder), initial_model_names(options.maps)
+    folder = Path(folder)
+    names = initial_model_names(options.maps)
     with runtime.timed("reading"):
         classes = open_class_folder(Path(result), options.classes, options.maps, options.reading)
     if folder.resolve() == classes.paths[0].parent.resolve():
@@ -82,10 +83,8 @@ def reconstruct(
         "--classes": classes.numbers,
         PROGRAM_CAUSE: program_digest(),
     }
-    stage, inputs = (
-        Stage(MAP_STAGE, (*names, _PICTURE, REPORT), causes),
-        [*particles.input_paths, *classes.paths],
-    )
+    stage = Stage(MAP_STAGE, (*names, _PICTURE, REPORT), causes)
+    inputs = [*particles.input_paths, *classes.paths]
     with ResultFolder.held(folder, runtime) as held:
         if held.start(
             [stage], inputs, overwrite, follow_changes=follow_changes, akin=initial_model_names(MAX_MAPS)

@@ -32,7 +32,9 @@ def find_neighbors(
     check_neighbor_options(neighbors, features)
     with runtime.timed("centring"):
         fit = train_coarse(prepared, runtime)
-    spectra, origins_px, plan = prepared.spectra, fit.matches.origins_px, runtime.schedule
+    spectra = prepared.spectra
+    origins_px = fit.matches.origins_px
+    plan = runtime.schedule
     diameter_angstrom = 2 * fit.radius_px * prepared.pixel_size_angstrom
     unit = "Å" if prepared.particles.pixel_size_known else "px"
     runtime.detail(f"First estimate of the mask diameter: {diameter_angstrom:.0f} {unit}")

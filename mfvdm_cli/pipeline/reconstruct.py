@@ -39,7 +39,8 @@ def reconstruct_maps(
     unit = "Å" if prepared.particles.pixel_size_known else "px"
     geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis, unit)
     with runtime.timed("starts"):
-        sums, counts = _class_sums(prepared, folder, runtime), np.bincount(folder.labels + 1)[1:]
+        sums = _class_sums(prepared, folder, runtime)
+        counts = np.bincount(folder.labels + 1)[1:]
         averages = sums.filtered(None, prepared.conditioning.to_signal)
         classes = ClassImages.from_sums(sums, counts, averages, _graph_frames(folder))
         classes = replace(classes, families=folder.families)

@@ -61,7 +61,8 @@ def judge_by_reference(
     diameter = files.diameter_angstrom and allowed_diameter_angstrom(files.diameter_angstrom, particles)
     prepared = prepare(particles, PrepareOptions(diameter_angstrom=diameter), runtime, trust_origins=True)
     with runtime.timed("reference"):
-        rng, reach = np.random.default_rng(runtime.seed), Reach(prepared.radius_px, prepared.max_shift_px)
+        rng = np.random.default_rng(runtime.seed)
+        reach = Reach(prepared.radius_px, prepared.max_shift_px)
         geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis)
         operator = geometry.operator(min(geometry.band_of(_PERIODS), prepared.box // 2), "C1")
         views = molecule.views(prepared.box, prepared.pixel_size_angstrom, rng)
@@ -72,7 +73,8 @@ def judge_by_reference(
             )
         judge = ReferenceJudge(_picks(files, prepared), views, operator, reach, runtime.map, rng)
         runtime.log(f"Comparing {len(files.classes)} classes with {len(views.images)} views of the reference")
-        comparison, verdicts = judge.compare(len(files.classes)), None
+        comparison = judge.compare(len(files.classes))
+        verdicts = None
         if comparison.is_recognised:
             runtime.log(_evidence(comparison))
             log_odds, seen = judge.log_odds(comparison)
@@ -88,7 +90,9 @@ def show_judgement(
     sheet_path: Path, reference: Path, judgement: Judgement, averages: Averages, class_numbers: np.ndarray
 ) -> np.ndarray:
     """Draw the sheet, and return the (K,) share of each class that shows the reference. Some must."""
-    comparison, name, count = judgement.comparison, reference.absolute().name, len(class_numbers)
+    comparison = judgement.comparison
+    name = reference.absolute().name
+    count = len(class_numbers)
     shown = np.zeros(count, bool) if judgement.picks is None else judgement.picks.scores >= SHOWN_SCORE
     members, showing = (np.bincount(class_numbers - 1, part, len(averages.images)) for part in (None, shown))
     if shown.any():
@@ -100,7 +104,8 @@ def show_judgement(
     key = (
         f"Each class, and on its right the best view. Chance gives a correlation of {comparison.chance:.2f}."
     )
-    shares, correlations = showing / np.maximum(members, 1), comparison.likeness.correlations
+    shares = showing / np.maximum(members, 1)
+    correlations = comparison.likeness.correlations
     write_reference_sheet(sheet_path, (title, key), averages, judgement.matches, correlations, shares)
     if not shown.any():
         raise MfvdmError(_refusal(judgement, reference, sheet_path))
@@ -150,7 +155,8 @@ def _open_classified(files: ResultFiles, root: str | None) -> Particles:
 
 def _picks(files: ResultFiles, prepared: Prepared) -> ClassifiedPicks:
     rows = prepared.particles.tables.rows
-    labels, psi_rad = files.class_numbers(rows) - 1, np.radians(rows.numbers("rlnAnglePsi"))
+    labels = files.class_numbers(rows) - 1
+    psi_rad = np.radians(rows.numbers("rlnAnglePsi"))
     halves = np.unique(prepared.copies, return_inverse=True)[1] % 2
     return ClassifiedPicks(
         prepared.spectra, labels[prepared.rows], psi_rad[prepared.rows], prepared.picks_px, halves

@@ -58,7 +58,8 @@ def refine_particles(
     images are not matched again, which is the paper's method; so it is by default if there are no angles.
     """
     check_refine_options(diffusion, rounds, skip_diffusion)
-    (origins_px, radius_px), n = usable_origins(prepared, initial), len(prepared.rows)
+    (origins_px, radius_px) = usable_origins(prepared, initial)
+    n = len(prepared.rows)
     settings = image_diffusion(diffusion, n, rounds == 0)
     check_usable(initial, settings, runtime)
     record = initial.settings | {
@@ -76,7 +77,8 @@ def refine_particles(
         return graph_file_of(prepared, as_neighbors(diffused.graph), origins_px, record, None, extras)
 
     size = linked_sample(initial, n) or runtime.schedule.training_count(n, members_needed(pca))
-    rows, given = sample_rows(prepared.copies, size), saved_matches(prepared, initial)
+    rows = sample_rows(prepared.copies, size)
+    given = saved_matches(prepared, initial)
     start = Start(
         *(given or (Matches.unknown(origins_px), 0)),
         radius_px,

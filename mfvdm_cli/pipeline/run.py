@@ -124,7 +124,8 @@ def run_stages(
     if second in to_do:
         runtime.step(STEPS[1])
         with folder.computing(second):
-            diffusion, rounds = options.diffusion, options.rounds
+            diffusion = options.diffusion
+            rounds = options.rounds
             graphs.put(
                 second,
                 refine_particles(
@@ -162,7 +163,8 @@ class _Graphs:
 
     def take(self, name: str) -> GraphFile:
         """The same whether this call made it or an earlier one. The taker alone holds it, and may free it."""
-        graph_file, self._newest = self._newest.get(name), {}
+        graph_file = self._newest.get(name)
+        self._newest = {}
         return graph_file or read_graph(self.folder.path / name)
 
 

@@ -159,7 +159,8 @@ class _Selecting:
 
     def judge(self, reference: Path, least_score: float, runtime: Runtime) -> None:
         """Keep the picks that show the reference, and draw each class beside it."""
-        viewer, averages = open_reference(reference, runtime.log), self.averages
+        viewer = open_reference(reference, runtime.log)
+        averages = self.averages
         self.judgement = judge_by_reference(self.files, viewer, self.outputs.root, runtime)
         shares = show_judgement(self.outputs.sheet_path, reference, self.judgement, averages, self.labels)
         assert self.judgement.picks is not None
@@ -172,7 +173,8 @@ class _Selecting:
         ]
 
     def finish(self, balance: bool) -> Selection:
-        files, outputs = self.files, self.outputs
+        files = self.files
+        outputs = self.outputs
         kept = _without_set_aside(self.wanted, self.tables.rows, files.data_path, outputs.root, self.warnings)
         if not (before := int(kept.sum())):
             raise MfvdmError(
@@ -205,9 +207,12 @@ class _Selecting:
     def _balanced(self, kept: np.ndarray) -> np.ndarray:
         """Among the `kept` picks. A reference knows each one's view, which is finer than its class."""
         if (judgement := self.judgement) is not None and (picks := judgement.picks) is not None:
-            images, nyquist_px = judgement.views.images, 2
+            images = judgement.views.images
+            nyquist_px = 2
             return balanced(images, judgement.radius_px, nyquist_px, picks.views[kept], picks.scores[kept])
-        averages, rows, views = self.averages, self.tables.rows, self.labels[kept] - 1
+        averages = self.averages
+        rows = self.tables.rows
+        views = self.labels[kept] - 1
         scores = rows.numbers(PARTICLE_SCORE_LABEL) if PARTICLE_SCORE_LABEL in rows else np.zeros(len(rows))
         diameter = self.files.diameter_angstrom or 2 * _USUAL_RADIUS * averages.width_angstrom
         resolution = np.median(averages.resolutions_angstrom[np.unique(views)])

@@ -29,7 +29,9 @@ __all__ = ["SimulationSettings", "simulate"]
 _PIXELS_PER_BATCH = 2**21
 _SMALLEST_BATCH = 128  # each batch pays for an FFT of the map
 _LEAST_MAP_PX = 2  # across a map of a mixture, in the images
-_MODEL_BOX, _MODEL_WIDTH = 128, 1.5  # the box around an atomic model, in pixels and in its diameters
+# the box around an atomic model, in pixels and in its diameters
+_MODEL_BOX = 128
+_MODEL_WIDTH = 1.5
 
 
 def simulate(
@@ -52,7 +54,8 @@ def simulate(
     refuse_existing([folder / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)], overwrite, inputs=paths)
     with runtime.timed("simulate"):
         projectors, pixel_size_angstrom = _load_projectors(paths, settings, runtime)
-        count, box = settings.count, projectors[0].box
+        count = settings.count
+        box = projectors[0].box
         if settings.shift_px > box / 4:
             raise OptionError(
                 f"--shift is {settings.shift_px:g} px; in a box of {box} px give at most {box / 4:g}."
@@ -70,10 +73,12 @@ def simulate(
             if settings.needs_scenes:
                 rng = np.random.default_rng([runtime.seed, 2])
                 scenes = draw_scenes(picks, settings, box, pixel_size_angstrom, rng)
-                picks, camera = scenes.picks, make_scene_camera(microscope, scenes, runtime.seed)
+                picks = scenes.picks
+                camera = make_scene_camera(microscope, scenes, runtime.seed)
                 images = runtime.map(camera.images, scenes.batches(size), "Simulating")
             else:
-                scenes, batches = None, [(rows.start, picks[rows]) for rows in blocks(count, size)]
+                scenes = None
+                batches = [(rows.start, picks[rows]) for rows in blocks(count, size)]
                 images = runtime.map(partial(_batch_images, microscope, runtime.seed), batches, "Simulating")
             write_stack(staging / STACK, images, count, box, pixel_size_angstrom)
             write_simulated_tables(staging, picks, box, pixel_size_angstrom, scenes)

@@ -44,14 +44,17 @@ def measured_layout(
 ) -> Placement:
     """Where the images of (m,) rows lie against those they overlap, from their `landmark_keys` if any."""
     images = lowest_rows(_image_numbers(particles)[rows])
-    firsts, pairs, offsets = _firsts(images), np.empty((0, 2), int), np.empty((0, 2))
+    firsts = _firsts(images)
+    pairs = np.empty((0, 2), int)
+    offsets = np.empty((0, 2))
     if keys is not None and len(firsts) < len(keys):
         keys = keys[firsts]
     if keys is not None and len(pairs := firsts[pairs_sharing_keys(keys, mapper)]):
         readers = [particles.images[rows[pairs[block].ravel()]] for block in blocks(len(pairs), _BATCH)]
         parts = mapper(_overlaps, readers, "Comparing overlaps")
         overlap, offsets = (np.concatenate(part) for part in zip(*parts, strict=True))
-        pairs, offsets = pairs[overlap], offsets[overlap]
+        pairs = pairs[overlap]
+        offsets = offsets[overlap]
     return layout_from_offsets(len(rows), pairs, offsets)[images]
 
 

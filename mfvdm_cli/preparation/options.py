@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from mfvdm_cli.errors import OptionError
 
-USUAL_BOX, SMALLEST_BOX, LARGEST_BOX = 64, 16, 192
+USUAL_BOX = 64
+SMALLEST_BOX = 16
+LARGEST_BOX = 192
 FEWEST_IMAGES = 4
 _MOST_RINGS_CUT = 8  # by --high-pass; the search for centres needs the next few
 

@@ -124,7 +124,8 @@ class Prepared:
 
     def compared_rings(self, count: int) -> np.ndarray:
         """(count,) bool: the rings that the options let images be compared on."""
-        per_angstrom, options = np.arange(count) / self.conditioning.width_angstrom, self.options
+        per_angstrom = np.arange(count) / self.conditioning.width_angstrom
+        options = self.options
         return (per_angstrom * (options.band_limit_angstrom or 0) <= 1) & (
             per_angstrom >= 1 / (options.high_pass_angstrom or math.inf)
         )

@@ -128,13 +128,15 @@ def _prepare_batch(
 
 def _group_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np.ndarray], OnDemand]:
     """The rows of each batch for `_prepare_batch`, and the batches."""
-    (order, starts), optics = noise_groups(micrograph_numbers(particles)), optics_of(particles)
+    (order, starts) = noise_groups(micrograph_numbers(particles))
+    optics = optics_of(particles)
     bounds = np.append(starts, len(order))
     firsts = np.append(np.unique(starts // _BATCH, return_index=True)[1], len(starts))
     members = np.split(order, bounds[firsts[1:-1]])
 
     def batch(place: int) -> tuple[ScratchSpectra, Optics, np.ndarray]:
-        rows, own = members[place], starts[firsts[place] : firsts[place + 1]]
+        rows = members[place]
+        own = starts[firsts[place] : firsts[place + 1]]
         return store[rows], optics[rows], own - own[0]
 
     return members, OnDemand(batch, range(len(members)))
@@ -150,8 +152,10 @@ def prepared_spectra(
     members, batches = _group_batches(particles, store)
     lattices = not helical and bool((tube_numbers(particles) < 0).all())  # Layer lines would pass for one.
     work = partial(_prepare_batch, particles.images, conditioning, with_keys, lattices)
-    usable, mended = np.empty(len(store), bool), np.empty(len(store), np.uint8)
-    keys, noises = np.empty((len(store), KEYS * with_keys), np.int64), dict[int, GroupNoise]()
+    usable = np.empty(len(store), bool)
+    mended = np.empty(len(store), np.uint8)
+    keys = np.empty((len(store), KEYS * with_keys), np.int64)
+    noises = dict[int, GroupNoise]()
 
     def keep(place: int, result: tuple[GroupNoise, np.ndarray, np.ndarray, np.ndarray]) -> None:
         rows = members[place]
@@ -170,7 +174,8 @@ def prepared_spectra(
         runtime.warn(warning)
     if not usable.all():
         runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))
-        store, keys = store[usable], keys[usable]
+        store = store[usable]
+        keys = keys[usable]
     noise = GroupNoise.joined([noises[place] for place in range(len(members))])
     noise.groups[np.concatenate(members)] = noise.groups.copy()
     return store, noise, keys if with_keys else None

@@ -37,7 +37,8 @@ def survey(particles: Particles) -> Survey:
     """Takes a fraction of a second at any size. Lengths are in pixels where the pixel size is unknown."""
     width_angstrom = particles.box * particles.pixel_size_angstrom
     unit = "Å" if particles.pixel_size_known else "px"
-    findings, warnings = _unsigned_stacks(particles), _stale_pixel_size(particles)
+    findings = _unsigned_stacks(particles)
+    warnings = _stale_pixel_size(particles)
     samples = _read_micrographs(particles)
     if sum(len(rows) for rows, _ in samples) < _FEWEST_IMAGES:
         return Survey(True, None, findings, tuple(warnings))
@@ -84,7 +85,9 @@ def _read_micrographs(particles: Particles) -> list[tuple[np.ndarray, np.ndarray
     count = int(np.clip(_PIXELS // (_MICROGRAPHS * particles.box**2), *_IMAGES_PER_MICROGRAPH))
     numbers = micrograph_numbers(particles)
     order = np.argsort(numbers, kind="stable")
-    numbers, samples, stop = numbers[order], [], 0
+    numbers = numbers[order]
+    samples = []
+    stop = 0
     for place in spread_rows(len(order), _MICROGRAPHS):
         first, end = np.searchsorted(numbers, [numbers[place], numbers[place] + 1])
         start = max(min(place, end - count), first, stop)

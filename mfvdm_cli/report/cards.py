@@ -120,6 +120,7 @@ def dropped_kinds(cards: Sequence[Card]) -> list[DroppedKind]:
     kinds = []
     for reason in dict.fromkeys(card.reason for card in cards if card.count and not card.reliable):
         own = [card for card in cards if card.count and card.reason == reason]
-        numbers, count = [card.number for card in own], sum(card.count for card in own)
+        numbers = [card.number for card in own]
+        count = sum(card.count for card in own)
         kinds.append(DroppedKind(reason, own[0].explanation, numbers, count))
     return sorted(kinds, key=lambda kind: -kind.count)

@@ -59,7 +59,8 @@ def spectra(frequencies: np.ndarray, eigenvalues: np.ndarray) -> EigenvalueChart
         return None
     largest = max(float(np.nanmax(gaps)), 1e-6)
     step = round_step(largest / 4)
-    top, width = float(step * np.ceil(largest / step)), SIDE // gaps.shape[1]
+    top = float(step * np.ceil(largest / step))
+    width = SIDE // gaps.shape[1]
     bars = {}
     for frequency, row in zip(frequencies[:_MOST_FREQUENCIES].tolist(), gaps, strict=True):
         heights = np.maximum(np.rint(SIDE * row[np.isfinite(row)] / top), 3).astype(int).tolist()

@@ -21,11 +21,13 @@ class FamilyGroup:
 
 def family_groups(result: Classification, sizes: np.ndarray, unit: str) -> list[FamilyGroup]:
     """By number, with the classes of no family last. `sizes` (K, 2) are the classes' lengths and widths."""
-    counts, groups = result.counts, []
+    counts = result.counts
+    groups = []
     families = np.zeros(len(counts), int) if result.families is None else result.families
     for number in sorted(np.unique(families).tolist(), key=lambda number: number or np.inf):
         own = families == number
-        is_molecule, count = bool(result.reliable[own].any()), int(counts[own].sum())
+        is_molecule = bool(result.reliable[own].any())
+        count = int(counts[own].sum())
         name = f"Family {number}: {'molecule' if is_molecule else 'junk'}" if number else "No family"
         # A molecule's dropped classes are no fair views of it.
         measured = own & sizes.any(axis=1) & (result.reliable == is_molecule) & (number > 0)

@@ -14,8 +14,12 @@ from mfvdm_cli.report.pictures import round_step, thumbnails
 from mfvdm_cli.report.plots import save
 from mfvdm_cli.report.sharpening import undo_b_factor
 
-_PAGE_INCHES, _LARGEST_TILE_INCHES = 7.0, 1.4  # a journal's two columns
-_GAP, _FONT_POINTS, _LINE_INCHES = 0.03, 7, 0.16
+# a journal's two columns
+_PAGE_INCHES = 7.0
+_LARGEST_TILE_INCHES = 1.4
+_GAP = 0.03
+_FONT_POINTS = 7
+_LINE_INCHES = 0.16
 _DOTS_PER_INCH = 300
 
 
@@ -45,17 +49,21 @@ def write_figure(path: Path, averages: Averages, counts: np.ndarray, unit: str, 
     from matplotlib.figure import Figure
     from matplotlib.patches import Rectangle
 
-    images, count = sharpened(averages, look.sharpen_angstrom2 or 0), len(counts)
+    images = sharpened(averages, look.sharpen_angstrom2 or 0)
+    count = len(counts)
     columns = min(look.columns or _even_columns(count), count)
     tile = min(_PAGE_INCHES / (columns + _GAP * (columns + 1)), _LARGEST_TILE_INCHES)
-    gap, points = _GAP * tile, min(_FONT_POINTS, 8 * tile)
+    gap = _GAP * tile
+    points = min(_FONT_POINTS, 8 * tile)
     step = tile + gap + 2 * look.labels * _LINE_INCHES * points / _FONT_POINTS
-    width, height = columns * (tile + gap) + gap, math.ceil(count / columns) * step + gap + 1.5 * _LINE_INCHES
+    width = columns * (tile + gap) + gap
+    height = math.ceil(count / columns) * step + gap + 1.5 * _LINE_INCHES
     figure = Figure(figsize=(width, height), dpi=_DOTS_PER_INCH, facecolor="white")
     page = figure.add_axes((0, 0, 1, 1))
     size_px = max(round(tile * _DOTS_PER_INCH), images.shape[-1])
     for index, picture in enumerate(thumbnails(resample(images, size_px), size_px)):
-        left, top = gap + index % columns * (tile + gap), gap + index // columns * step
+        left = gap + index % columns * (tile + gap)
+        top = gap + index // columns * step
         extent = left, left + tile, top + tile, top
         page.imshow(np.asarray(picture), "gray", vmin=0, vmax=255, extent=extent, interpolation="none")
         if look.labels:
@@ -65,7 +73,8 @@ def write_figure(path: Path, averages: Averages, counts: np.ndarray, unit: str, 
             caption = f"Class {averages.numbers[index]}\nn = {counts[index]:,}, {resolution}"
             page.text(left + tile / 2, top + tile + gap, caption, size=points, ha="center", va="top")
     length = round_step(0.5 * averages.width_angstrom)
-    bar, level = tile * length / averages.width_angstrom, height - 0.75 * _LINE_INCHES
+    bar = tile * length / averages.width_angstrom
+    level = height - 0.75 * _LINE_INCHES
     page.add_patch(Rectangle((gap, level - 0.02), bar, 0.04, facecolor="black", linewidth=0, gid="scale-bar"))
     page.text(gap + bar + 0.05, level, f"{length:g} {unit}", size=_FONT_POINTS, va="center_baseline")
     page.set(xlim=(0, width), ylim=(height, 0))

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 
 __all__ = ["write_map_picture", "write_map_report"]
 
-_SIDE_PX, _CLASS_PX = 256, 112
+_SIDE_PX = 256
+_CLASS_PX = 112
 _LEAST_EXPLAINED = 0.5**0.5  # the correlation at which a projection accounts for half of a class's variance
 _VIEW_DIRECTIONS = half_sphere(800)
 
@@ -88,7 +89,8 @@ def write_map_report(
 
     `classes_digest` is that report's. An open page compares it with the stamp there, to see new classes.
     """
-    unit, width = "Å" if particles.pixel_size_known else "px", map_width(reconstruction)
+    unit = "Å" if particles.pixel_size_known else "px"
+    width = map_width(reconstruction)
     field = map_pictures.close_up_share(reconstruction) * width
     template = page_template().environment.get_template("map_page.html")
     page = template.render(

@@ -18,7 +18,8 @@ SIDE_NAMES = ("along z", "along y", "along x")
 LIGHT = (-0.42, -0.56, -0.71)  # towards the lamp: right, down, away
 AMBIENT = 0.24
 FADING = 0.75  # the light that is lost from the front of the box to its back
-_TRUSTED_COLOUR, _UNTRUSTED_COLOUR = (175, 228, 255), (255, 205, 140)
+_TRUSTED_COLOUR = (175, 228, 255)
+_UNTRUSTED_COLOUR = (255, 205, 140)
 _MARGIN = 1.2  # the field of view over the diameter
 _FINE_SIZE = 128
 _DISC_PX = 200
@@ -42,7 +43,8 @@ def close_up(reconstruction: Reconstruction, index: int) -> CloseUp:
     volume = np.nan_to_num(reconstruction.maps[index])
     density = regridded(volume, _FINE_SIZE, close_up_share(reconstruction) * len(volume) / _FINE_SIZE)
     density /= max(density.max(), 0) or 1
-    values, level = density[::2, ::2, ::2].clip(0), 0.3
+    values = density[::2, ::2, ::2].clip(0)
+    level = 0.3
     for _ in range(8):  # settles halfway between the molecule's mean and the solvent's
         if (inside := values > level).any() and not inside.all():
             level = float(values[inside].mean() + values[~inside].mean()) / 2
@@ -68,7 +70,8 @@ def _surface(density: np.ndarray, level: float, colour: tuple[int, int, int], si
     inside = density > level
     rows, columns = np.nonzero(inside.any(axis=0))
     first = inside.argmax(axis=0)[rows, columns]
-    after, before = density[first, rows, columns], np.where(first, density[first - 1, rows, columns], 0)
+    after = density[first, rows, columns]
+    before = np.where(first, density[first - 1, rows, columns], 0)
     hits = np.array([first - (after - level) / (after - before), rows, columns])
     slopes = np.array(
         [

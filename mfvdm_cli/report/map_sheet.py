@@ -19,12 +19,15 @@ from mfvdm_cli.report.sheet import (
 )
 from mfvdm_cli.volume.reconstruction import Reconstruction
 
-_TILE_PX, _HEADER_PX, _HEADING_PX = 208, 84, 32
+_TILE_PX = 208
+_HEADER_PX = 84
+_HEADING_PX = 32
 
 
 def write_map_picture(path: Path, reconstruction: Reconstruction, unit: str = "Å") -> None:
     """Write a PNG with a row of surfaces and projections for each map. `unit` is "Å" or "px"."""
-    step_x, step_y = _TILE_PX + GAP_PX, _HEADING_PX + _TILE_PX + GAP_PX
+    step_x = _TILE_PX + GAP_PX
+    step_y = _HEADING_PX + _TILE_PX + GAP_PX
     width = 2 * MARGIN_PX + 6 * step_x - GAP_PX
     sheet = Image.new(
         "RGB", (width, _HEADER_PX + len(reconstruction.maps) * step_y + MARGIN_PX - GAP_PX), PAPER
@@ -43,7 +46,8 @@ def write_map_picture(path: Path, reconstruction: Reconstruction, unit: str = "�
     field = map_pictures.close_up_share(reconstruction) * map_width(reconstruction)
     draw_scale_bar(draw, width - MARGIN_PX, field, _TILE_PX, unit)
     for index, is_trusted in enumerate(reconstruction.reliable):
-        top, near = _HEADER_PX + index * step_y + _HEADING_PX, map_pictures.close_up(reconstruction, index)
+        top = _HEADER_PX + index * step_y + _HEADING_PX
+        near = map_pictures.close_up(reconstruction, index)
         kept = map_wording.kept_label(reconstruction, index)
         heading = f"Map {index + 1} · {map_wording.verdict_label(reconstruction, index, unit)} · {kept}"
         draw.text((MARGIN_PX, top - 24), heading, INK if is_trusted else WARNING_INK, _font(15, bold=True))

@@ -119,7 +119,8 @@ def ranking_sentence(reconstruction: Reconstruction) -> str:
 
 def starts_sentence(reconstruction: Reconstruction) -> str:
     """Whether independent starts came to the same result."""
-    agreeing, count = reconstruction.agreeing_starts, reconstruction.start_count
+    agreeing = reconstruction.agreeing_starts
+    count = reconstruction.start_count
     if count == 1:
         return "There was only one start, so no other confirms its result."
     if agreeing < 2:
@@ -130,7 +131,8 @@ def starts_sentence(reconstruction: Reconstruction) -> str:
 
 def symmetry_sentence(reconstruction: Reconstruction, index: int) -> str:
     """The group that was imposed, and a larger one if the map shows it."""
-    imposed, shown = reconstruction.symmetry, str(reconstruction.suggested_symmetries[index])
+    imposed = reconstruction.symmetry
+    shown = str(reconstruction.suggested_symmetries[index])
     order = len(point_group(imposed))
     start = "No symmetry was imposed" if order == 1 else f"{imposed} symmetry was imposed"
     if len(point_group(shown)) > order:

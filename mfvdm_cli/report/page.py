@@ -121,7 +121,8 @@ def page_template() -> jinja2.Template:
 
 def _findings(particles: Particles, classification: Classification, live: LivePage | None) -> dict[str, Any]:
     """What the page says of the classes, and of where their picks came from."""
-    unit, sizes = "Å" if particles.pixel_size_known else "px", class_sizes_angstrom(classification)
+    unit = "Å" if particles.pixel_size_known else "px"
+    sizes = class_sizes_angstrom(classification)
     source, among = (particles, None) if live is None else (live.members, live.member_rows)
     cards = class_cards(classification, sizes, sample_members(source, classification, among), unit)
     families = family_groups(classification, sizes, unit)
@@ -144,7 +145,9 @@ def _findings(particles: Particles, classification: Classification, live: LivePa
 def _charts(classification: Classification, extras: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """What the panel and the experts' section draw, and their scales."""
     box = classification.averages.shape[-1]
-    width, dots, spectra = box * classification.pixel_size_angstrom, [], None
+    width = box * classification.pixel_size_angstrom
+    dots = []
+    spectra = None
     if "view_map" in extras:
         dots = charts.view_dots(extras["view_map"], classification.labels, len(classification.averages))
     if "spectrum_frequencies" in extras and "spectrum_eigenvalues" in extras:

@@ -104,7 +104,8 @@ def _shows_dark_particles(tiles: np.ndarray) -> bool:
     tiles = tiles[spans > 0] / spans[spans > 0, None, None]
     if not len(tiles) or np.median(tiles.max(axis=(1, 2))) >= 0.5:
         return False
-    bright, dark = np.maximum(tiles, 0) ** 2, np.minimum(tiles, 0) ** 2
+    bright = np.maximum(tiles, 0) ** 2
+    dark = np.minimum(tiles, 0) ** 2
     radii_px = pixel_radii(tiles.shape[-1])
     bright_px, dark_px = (
         np.tensordot(side, radii_px) / np.maximum(side.sum(axis=(1, 2)), 1e-9) for side in (bright, dark)
@@ -137,7 +138,8 @@ def laid_on_average(image: np.ndarray, psi_deg: float, origin_px: np.ndarray) ->
     image = image - image.mean()
     greys = 128 + 160 * image / (np.abs(image).max() or 1)  # only the peaks saturate
     picture = Image.fromarray(greys.clip(0, 255).astype(np.uint8))
-    cos, sin = np.cos(np.radians(psi_deg)), np.sin(np.radians(psi_deg))
+    cos = np.cos(np.radians(psi_deg))
+    sin = np.sin(np.radians(psi_deg))
     back = np.array([[cos, sin], [-sin, cos]])  # pillow asks where each new pixel comes from
     centre = np.full(2, len(image) // 2 + 0.5)  # and puts pixel i at i + 0.5
     matrix = np.column_stack([back, centre - origin_px - back @ centre]).ravel().tolist()

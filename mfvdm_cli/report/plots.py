@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 # Without dates, the same numbers give the same file.
 _METADATA: dict[str, dict[str, None]] = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 _MAX_PANELS_ACROSS = 5
-ALIGN_LABEL, SHARE_LABEL = "alignment error (degrees)", "% of pairs in 2 degrees"
+ALIGN_LABEL = "alignment error (degrees)"
+SHARE_LABEL = "% of pairs in 2 degrees"
 
 
 def check_plot_output(path: Path, overwrite: bool) -> None:
@@ -55,7 +56,8 @@ def save(figure: Figure, path: Path) -> None:
 
 def draw_histograms(panel: Axes, errors_deg: Mapping[str, np.ndarray | None], legend: bool = True) -> None:
     """One outline for each name that has errors. A name's place fixes its colour."""
-    outlines, names = [], []
+    outlines = []
+    names = []
     for index, (name, errors) in enumerate(errors_deg.items()):
         if errors is not None:
             counts, edges = np.histogram(errors, 90, (0, 180))

@@ -21,7 +21,10 @@ from mfvdm_cli.report.sheet import (
     draw_scale_bar,
 )
 
-_TILE_PX, _HEADER_PX, _CAPTION_PX, _NARROWEST_PX = 128, 88, 26, 860
+_TILE_PX = 128
+_HEADER_PX = 88
+_CAPTION_PX = 26
+_NARROWEST_PX = 860
 
 
 def write_reference_sheet(
@@ -33,7 +36,9 @@ def write_reference_sheet(
     shown_shares: np.ndarray,
 ) -> None:
     """A PNG, best match first. `matches` are (K, box, box); (K,) shares of the members show the reference."""
-    count, step_x, step_y = len(matches), 2 * _TILE_PX + GAP_PX, _TILE_PX + _CAPTION_PX + GAP_PX
+    count = len(matches)
+    step_x = 2 * _TILE_PX + GAP_PX
+    step_y = _TILE_PX + _CAPTION_PX + GAP_PX
     columns = math.ceil(math.sqrt(0.7 * count))
     width = max(2 * MARGIN_PX + columns * step_x - GAP_PX, _NARROWEST_PX)
     sheet = Image.new("RGB", (width, _HEADER_PX + math.ceil(count / columns) * step_y + MARGIN_PX), PAPER)
@@ -43,8 +48,10 @@ def write_reference_sheet(
     draw_scale_bar(draw, width - MARGIN_PX, averages.width_angstrom, _TILE_PX, "Å")
     pairs = list(zip(thumbnails(averages.images, _TILE_PX), thumbnails(matches, _TILE_PX), strict=True))
     for place, index in enumerate(np.argsort(-correlations, kind="stable")):
-        left, top = MARGIN_PX + place % columns * step_x, _HEADER_PX + place // columns * step_y
-        right, bottom = left + 2 * _TILE_PX - 1, top + _TILE_PX
+        left = MARGIN_PX + place % columns * step_x
+        top = _HEADER_PX + place // columns * step_y
+        right = left + 2 * _TILE_PX - 1
+        bottom = top + _TILE_PX
         ink = INK if shown_shares[index] > 0.5 else WARNING_INK
         for side, tile in enumerate(pairs[index]):
             sheet.paste(tile, (left + side * _TILE_PX, top))

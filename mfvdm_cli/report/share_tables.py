@@ -14,7 +14,8 @@ from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report.family_groups import FamilyGroup
 from mfvdm_cli.report.wording import listed, percent
 
-_MOST_COLUMNS, _MOST_FINDINGS = 24, 12
+_MOST_COLUMNS = 24
+_MOST_FINDINGS = 12
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def share_tables(
 
 def _groupings(particles: Particles) -> Iterator[tuple[str, list[str], np.ndarray]]:
     """A noun, the groups' names, and each pick's (n,) group from 0."""
-    rows, optics = particles.tables.rows, particles.tables.optics
+    rows = particles.tables.rows
+    optics = particles.tables.optics
     used, groups = np.unique(particles.tables.groups, return_inverse=True)
     if INPUT_LABEL in rows:
         _, firsts, inputs = np.unique(rows[INPUT_LABEL], return_index=True, return_inverse=True)
@@ -71,7 +73,8 @@ def _table(
     def compared(numbers: np.ndarray, highest: int) -> Shares:
         return compared_shares(numbers, highest + 1, groups, yields.micrographs)
 
-    kept, classes = compared(yields.is_kept, 1), compared(result.labels + 1, len(result.averages))
+    kept = compared(yields.is_kept, 1)
+    classes = compared(result.labels + 1, len(result.averages))
     shown = np.sort(np.argsort(-np.abs(classes.differences).sum(axis=1), kind="stable")[:_MOST_COLUMNS])
     titles = {group: f"{noun.capitalize()} {names[group]}" for group in shown.tolist()}
     rows = [ShareRow("Kept", 0, _cells(kept, shown, 1))]
@@ -94,7 +97,8 @@ def _table(
 
 def _cells(shares: Shares, shown: np.ndarray, number: int) -> list[tuple[float, int]]:
     own = shares.counts[shown]
-    values, signs = own[:, number] / own.sum(axis=1), shares.differences[shown, number]
+    values = own[:, number] / own.sum(axis=1)
+    signs = shares.differences[shown, number]
     return list(zip(values.tolist(), signs.tolist(), strict=True))
 
 
@@ -114,7 +118,8 @@ def _findings(shares: Shares, titles: dict[int, str], one: str, many: str) -> It
 
 def _finding(claim: str, shares: Shares, group: int, numbers: list[int]) -> tuple[float, str]:
     """How far a group's share of some categories lies from the other groups', and a sentence that says so."""
-    own, others = shares.counts[group], shares.counts.sum(axis=0) - shares.counts[group]
+    own = shares.counts[group]
+    others = shares.counts.sum(axis=0) - shares.counts[group]
     here, elsewhere = (counts[numbers].sum() / counts.sum() for counts in (own, others))
     sentence = f"{claim}: {percent(here)} of its picks, against {percent(elsewhere)} elsewhere."
     return abs(here - elsewhere), sentence

@@ -21,7 +21,11 @@ PANEL = (36, 42, 51)
 INK = (236, 239, 243)
 FAINT_INK = (160, 169, 181)
 WARNING_INK = (255, 180, 84)
-MARGIN_PX, GAP_PX, _HEADER_PX, _CAPTION_PX, _FAMILY_PX = 24, 8, 88, 26, 48
+MARGIN_PX = 24
+GAP_PX = 8
+_HEADER_PX = 88
+_CAPTION_PX = 26
+_FAMILY_PX = 48
 _PICK_PX = 92
 _PICK_GAP_PX = 2
 _STRIP_PX = _PICK_PX + 34  # with its caption
@@ -82,14 +86,19 @@ def _draw_strip(sheet: Image.Image, top: int, strip: PickStrip) -> None:
 
 def _tile_corners(groups: list[FamilyGroup], columns: int, tile_px: int) -> dict[int, tuple[int, int]]:
     """Each class's left and top. A family starts a row, unless it fits beside those that started this one."""
-    step_x, step_y = tile_px + GAP_PX, tile_px + _CAPTION_PX + GAP_PX
-    corners, column, top = {}, columns, _HEADER_PX - step_y
+    step_x = tile_px + GAP_PX
+    step_y = tile_px + _CAPTION_PX + GAP_PX
+    corners = {}
+    column = columns
+    top = _HEADER_PX - step_y
     for group in groups:
         if column + len(group.classes) > columns:
-            column, top = 0, top + step_y + _FAMILY_PX * bool(group.name)
+            column = 0
+            top = top + step_y + _FAMILY_PX * bool(group.name)
         for place, index in enumerate(group.classes, column):
             corners[index] = MARGIN_PX + place % columns * step_x, top + place // columns * step_y
-        column, top = column + len(group.classes), corners[group.classes[-1]][1]
+        column = column + len(group.classes)
+        top = corners[group.classes[-1]][1]
     return corners
 
 
@@ -145,7 +154,8 @@ def _draw_caption(
 
 
 def _mark_unreliable(draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, word: str) -> None:
-    right, font = left + tile_px - 1, _font(12)
+    right = left + tile_px - 1
+    font = _font(12)
     draw.rectangle((left, top, right, top + tile_px - 1), outline=WARNING_INK, width=2)
     draw.rectangle((right - font.getlength(word) - 10, top, right, top + 18), WARNING_INK)
     draw.text((right - 4, top + 14), word, PAPER, font, anchor="rs")

@@ -48,7 +48,8 @@ def verdict(classification: Classification) -> str:
 
 def reasons(classification: Classification) -> list[str]:
     """For each class, a word or two on why it is dropped; nothing for a reliable one."""
-    counts, verdicts = classification.counts, classification.verdicts
+    counts = classification.counts
+    verdicts = classification.verdicts
     words = (
         ["unreliable"] * len(counts) if verdicts is None else [word.replace("_", " ") for word in verdicts]
     )

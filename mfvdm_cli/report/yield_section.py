@@ -43,7 +43,9 @@ class YieldSection:
 def yield_section(micrographs: Table, yields: Yields, result: Classification) -> YieldSection:
     """Describe the yield of the named `micrographs`. Nothing is said of one micrograph, or of one defocus."""
     count = len(micrographs)
-    sentences, drawn, bin_counts = [], [], []
+    sentences = []
+    drawn = []
+    bin_counts = []
     # Images that were set aside score 0, and count as a class 0 that is never kept.
     class_numbers = np.where(result.particle_scores > 0, result.labels + 1, 0)
     if count > 1:
@@ -99,7 +101,8 @@ def _micrograph_sentence(yields: Yields) -> str:
 
 
 def _defocus_sentence(yields: Yields, defoci_um: np.ndarray, bins: np.ndarray) -> str:
-    shares, parts = compared_shares(yields.is_kept, 2, bins, yields.micrographs), []
+    shares = compared_shares(yields.is_kept, 2, bins, yields.micrographs)
+    parts = []
     for number, share in enumerate(shares.counts[:, 1] / shares.counts.sum(axis=1)):
         ends = dict.fromkeys(f"{end:.2f}" for end in np.quantile(defoci_um[bins == number], [0, 1]))
         parts.append(f"{percent(share)} at {' to '.join(ends)} µm")

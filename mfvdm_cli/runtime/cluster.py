@@ -42,7 +42,8 @@ class Cluster:
         So many `threads` of this process do the `Local` work.
         """
         self._threads = Threads(threads)
-        self._address, self._shared_folder = address, shared_folder
+        self._address = address
+        self._shared_folder = shared_folder
         self._resources = ExitStack()
         self._client = self._resources.enter_context(_quiet_client(address))
 
@@ -135,7 +136,9 @@ class Cluster:
             return self._client.run(question, *arguments, on_error="ignore")
 
     def _submitter(self, function: Parcel, slots: list[str]) -> Callable[[Parcel], Any]:
-        name, turns, shared = uuid.uuid4().hex, cycle(slots), function
+        name = uuid.uuid4().hex
+        turns = cycle(slots)
+        shared = function
         if isinstance(function.content, bytes) and len(function.content) > LARGEST_MESSAGE_BYTES:
             # With no shared folder, large arrays still travel only once. They go as a task, not by `scatter`:
             # the scheduler keeps a task's recipe and can make it again when the workers that held it die.

@@ -99,7 +99,9 @@ class Runtime:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        workers, self._workers, self._scratch = self._workers, None, None
+        workers = self._workers
+        self._workers = None
+        self._scratch = None
         with self._resources:  # scratch goes after the workers that write to it
             if workers is not None:
                 workers.close()
@@ -154,9 +156,11 @@ class Runtime:
     def timed(self, name: str) -> Iterator[None]:
         """Add the block's cost to `timings`."""
         self._require_fitting_cpus()
-        wall_start, cpu_start = time.perf_counter(), time.process_time()
+        wall_start = time.perf_counter()
+        cpu_start = time.process_time()
         yield
-        wall_seconds, cpu_seconds = time.perf_counter() - wall_start, time.process_time() - cpu_start
+        wall_seconds = time.perf_counter() - wall_start
+        cpu_seconds = time.process_time() - cpu_start
         self.measurements.append(Timing(name, wall_seconds, cpu_seconds, _peak_memory_bytes()))
 
     @property

@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 from mfvdm_cli.errors import MfvdmError
 
 # Address space taken before any data: by the libraries, and by a thread's stack, heap and BLAS buffers.
-_LIBRARIES_MIB, _THREAD_MIB = 512, 144
+_LIBRARIES_MIB = 512
+_THREAD_MIB = 144
 
 
 def thread_count(requested: int | None) -> int:
@@ -18,7 +19,8 @@ def thread_count(requested: int | None) -> int:
     cap_bytes = resource.getrlimit(resource.RLIMIT_AS)[0]
     if cap_bytes == resource.RLIM_INFINITY:
         return requested or available_cpus()
-    cap_mib, least = cap_bytes >> 20, requested or 1
+    cap_mib = cap_bytes >> 20
+    least = requested or 1
     fitting = (cap_mib - _LIBRARIES_MIB) // _THREAD_MIB
     if fitting < least:
         raise MfvdmError(

@@ -26,7 +26,9 @@ class Parcel:
     """A pickle and its arrays. No dataclass, since Dask would search that for tasks and keys."""
 
     def __init__(self, sizes: tuple[int, ...], content: bytes | Path) -> None:
-        self.sizes, self.content = sizes, content  # the former in bytes
+        # the former in bytes
+        self.sizes = sizes
+        self.content = content
 
     @classmethod
     def of(cls, value: object, folder: Callable[[], Path | None]) -> "Parcel":

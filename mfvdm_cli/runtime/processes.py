@@ -23,7 +23,9 @@ from mfvdm_cli.runtime.parcels import Parcel, pickled_parts
 from mfvdm_cli.runtime.tasks import bundles, computed
 from mfvdm_cli.runtime.threads import Threads
 
-_THREADS_ALONE, _THREADS_EACH = 8, 4  # The most in a lone process, and in each of several.
+# The most in a lone process, and in each of several.
+_THREADS_ALONE = 8
+_THREADS_EACH = 4
 _LARGEST_SHARED_BYTES = 2**26  # Every process would hold a copy.
 _MOST_BUNDLED = 8
 
@@ -38,18 +40,21 @@ class Processes(Threads):
     def __init__(self, threads: int, processes: int, shared_folder: Callable[[bool], Path | None]) -> None:
         """`shared_folder` is as for a `Cluster`."""
         super().__init__(threads)
-        self._processes, self._shared_folder = processes, shared_folder
+        self._processes = processes
+        self._shared_folder = shared_folder
         self._workers: list[subprocess.Popen[bytes]] = []
         self._idle: SimpleQueue[Connection] = SimpleQueue()
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
-        work, is_wide = Stored.of(function, items), len(items) >= self._count
+        work = Stored.of(function, items)
+        is_wide = len(items) >= self._count
         parts = pickled_parts(work.function) if is_wide and not isinstance(function, Local) else []
         if not 0 < sum(part.nbytes for part in parts) <= _LARGEST_SHARED_BYTES:
             yield from super().map(function, items)
             return
         self._start_workers()
-        name, folder = uuid.uuid4().hex, self._shared_folder(True)
+        name = uuid.uuid4().hex
+        folder = self._shared_folder(True)
         shared = Parcel.of_parts(parts, lambda: folder)
 
         def remote(rows: slice) -> list[Result]:

@@ -28,7 +28,8 @@ class Console:
 
     def break_silence(self) -> None:
         """Learning goes on for as long as it gains, in many short pieces of which none shows progress."""
-        now, since = time.monotonic(), self._last_news
+        now = time.monotonic()
+        since = self._last_news
         if self._bar is None and now - self._last_line >= max(SILENCE_SECONDS, (now - since) / 4):
             self.write(f"Still at work after {duration(now - since)}")
             self._last_news = since

@@ -15,7 +15,9 @@ _FEWEST_BUNDLED = 2
 
 def bundles(count: int, slots: int, most: int) -> list[slice]:
     """Groups of consecutive items. Each round takes half of the rest, so that workers finish together."""
-    groups, start, fewest = [], 0, min(max(count // slots, 1), _FEWEST_BUNDLED)
+    groups = []
+    start = 0
+    fewest = min(max(count // slots, 1), _FEWEST_BUNDLED)
     while start < count:
         size = min(max((count - start) // (2 * slots), fewest), most)
         stop = min(start + size * slots, count)

@@ -12,7 +12,8 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.steerable.basis import fourier_bessel
 from mfvdm_cli.steerable.clustering import squared_distances
 
-_BOX, _RADIUS_PX = 48, 18
+_BOX = 48
+_RADIUS_PX = 18
 _PERIODS = 5, 14  # across the particle, the least and the most at which the band of detail may end
 _RESOLVED_SHARE = 0.8  # of the typical class's resolution; near it, a sharp class would pass for a common one
 _OUTLINE_SHARE = 0.43  # of the band; coarser features hardly change with the view

@@ -20,7 +20,8 @@ from mfvdm_cli.steerable.search import angle_count
 _WIDEST_SHIFT = 0.12  # in widths of the box: a model that lacks a part has another centre
 _SMOOTHING_RINGS = 1.5
 _SIGNAL_SIGMAS = 4
-_DECOYS, _CLASSES_PER_DECOY = 6, 8
+_DECOYS = 6
+_CLASSES_PER_DECOY = 8
 
 
 class Likeness(NamedTuple):
@@ -69,8 +70,10 @@ class ClassMeans:
 
         Those are the templates with each angular frequency turned at random, and their round part scrambled.
         """
-        frequencies, classes = self.basis.frequencies, self._detail(self.coefficients[self._is_filled])
-        detail, found = self._detail(templates), []
+        frequencies = self.basis.frequencies
+        classes = self._detail(self.coefficients[self._is_filled])
+        detail = self._detail(templates)
+        found = []
         for _ in range(_DECOYS):
             turns = np.exp(2j * np.pi * rng.random(frequencies.max() + 1))[frequencies]
             phases = np.where(frequencies > 0, turns, rng.choice([-1, 1], len(turns))).astype(np.complex64)
@@ -85,7 +88,8 @@ class ClassMeans:
         they were aligned by does not: the best of N poses finds a squared signal-to-noise ratio of about
         2 ln N in noise alone, and that much of each member's detail may be the template's own echo.
         """
-        basis, tiny = self.basis, 1e-30
+        basis = self.basis
+        tiny = 1e-30
         powers = power(self.coefficients)
         weights = power(self._detail(self.coefficients)) / (powers + tiny)
         noise_shares = np.sum(weights * self._noise_powers, axis=1) / (
@@ -129,9 +133,12 @@ class ClassMeans:
 
 def _searched(basis: Basis, classes: np.ndarray, templates: np.ndarray) -> Likeness:
     """Over rotation, mirror and shift."""
-    spectra, units, frequencies = basis.evaluate(classes), unit_rows(templates), basis.frequencies
+    spectra = basis.evaluate(classes)
+    units = unit_rows(templates)
+    frequencies = basis.frequencies
     search = RotationSearch(units, frequencies, angle_count(units, frequencies))
-    step_px, origins_px = lattice_spacing_px(basis.box, basis.band), np.zeros((len(spectra), 2), np.float32)
+    step_px = lattice_spacing_px(basis.box, basis.band)
+    origins_px = np.zeros((len(spectra), 2), np.float32)
     for shifts_px in shift_grid(_WIDEST_SHIFT * basis.box, step_px), shift_grid(step_px, step_px / 3):
         best = []
         for row in range(len(spectra)):
@@ -140,7 +147,8 @@ def _searched(basis: Basis, classes: np.ndarray, templates: np.ndarray) -> Liken
             best.append(np.unravel_index(products.argmax(), products.shape))
         shifts, sides, chosen = np.array(best).T
         origins_px = origins_px + shifts_px[shifts]
-    own, rows = unit_rows(basis.expand(spectra, origins_px)), np.arange(len(spectra))
+    own = unit_rows(basis.expand(spectra, origins_px))
+    rows = np.arange(len(spectra))
     angles_rad, correlations = best_angles(cross_spectra(own, units, frequencies, rows, chosen, sides == 1))
     return Likeness(chosen, sides == 1, angles_rad, origins_px, correlations)
 

@@ -26,7 +26,8 @@ from mfvdm_cli.volume.estimate import solved_maps
 
 # Of the correlation that chance gives, in Fisher's z. That lies some 4 standard deviations out, so a class
 # must reach 6. One of many classes of other matter gets so far, and the best must reach 8.
-_MATCHING, _RECOGNISED = 1.5, 2.0
+_MATCHING = 1.5
+_RECOGNISED = 2.0
 _HIGHEST_CHANCE = 0.55  # more means that the classes hold so few terms that a decoy still resembles them
 _BATCH = 512
 _CLASS_PICKS = 1000  # more would hardly change a class within the band
@@ -102,10 +103,12 @@ def _sums(operator: ProjectionOperator, count: int, task: tuple[Spectra, Matches
 def _matched(
     search: OriginSearch, views: int, task: tuple[ClassifiedPicks, int]
 ) -> tuple[Matches, PickTerms]:
-    (picks, seed), mixture = task, search.mixture
+    (picks, seed) = task
+    mixture = search.mixture
     values, ctf_power = picks.spectra.read(len(mixture.basis.functions))
     last = Matches.unknown(picks.origins_px)
-    everywhere, rng = np.ones(len(last), bool), np.random.default_rng(seed)
+    everywhere = np.ones(len(last), bool)
+    rng = np.random.default_rng(seed)
     matches = search.match(np.ascontiguousarray(values), ctf_power, picks.origins_px, last, everywhere, rng)
     return matches, pick_terms(mixture, views, values, ctf_power, matches, picks.origins_px)
 
@@ -136,7 +139,8 @@ class ReferenceJudge:
 
     def compare(self, class_count: int) -> Comparison:
         """The classes are summed again, since the written averages are masked and filtered."""
-        basis, to_signal = self.operator.basis, self.operator.to_signal
+        basis = self.operator.basis
+        to_signal = self.operator.to_signal
         members = (np.flatnonzero(self.picks.labels == label) for label in np.unique(self.picks.labels))
         own = self.picks[np.sort(np.concatenate([r[spread_rows(len(r), _CLASS_PICKS)] for r in members]))]
         poses = Matches.certain(own.labels, np.zeros(len(own.labels), bool), -own.psi_rad, own.origins_px)
@@ -144,7 +148,8 @@ class ReferenceJudge:
         spectra = basis.evaluate(classes.coefficients)
         sign = density_sign(basis.disc.images(spectra * basis.disc.from_rings(to_signal)[: spectra.shape[1]]))
         templates = sign * mixture_of_images(self.views.images, basis, to_signal).templates
-        likeness, chance = classes.best_likeness(templates), classes.chance_correlation(templates, self.rng)
+        likeness = classes.best_likeness(templates)
+        chance = classes.chance_correlation(templates, self.rng)
         found = Comparison(classes, likeness, chance, templates, sign, classes.attainable_correlations())
         if not found.is_recognised:
             return found
@@ -180,7 +185,8 @@ class ReferenceJudge:
 
     def _completed(self, comparison: Comparison, matching: np.ndarray, members: ClassifiedPicks) -> Mixture:
         """The reference as some members of the (K,) matching classes show it. At first all of them count."""
-        basis, templates = self.operator.basis, comparison.templates
+        basis = self.operator.basis
+        templates = comparison.templates
         squares_px2 = np.mean(members.origins_px**2) + np.mean(comparison.likeness.origins_px[matching] ** 2)
         shares = np.full(len(templates), 1 / len(templates), np.float32)
         mixture = Mixture(
@@ -209,13 +215,15 @@ class ReferenceJudge:
         self, templates: np.ndarray, sample: ClassifiedPicks, matches: Matches, weights: np.ndarray
     ) -> np.ndarray:
         """(M, C) views of the difference map from the reference to the picks, as far as two halves agree."""
-        operator, frames = self.operator, self.views.frames
+        operator = self.operator
+        frames = self.views.frames
         halves = [np.flatnonzero((weights > 0.01) & (sample.halves == half)) for half in range(2)]
         if frames is None or not all(map(len, halves)):
             return np.zeros_like(templates)
         matches = replace(matches, kinds=weights[:, None] * np.eye(3, dtype=np.float32)[PARTICLE])
         # Contrasts and the map's scale could drift together; the contrasts get a mean of 1.
-        scale, residuals = np.float32(np.average(matches.contrasts, weights=matches.votes)), []
+        scale = np.float32(np.average(matches.contrasts, weights=matches.votes))
+        residuals = []
         for rows in halves:
             sums = self._summed(sample.spectra[rows], matches[rows], len(templates))
             gains = sums.gains / scale**2

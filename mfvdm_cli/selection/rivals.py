@@ -18,7 +18,8 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import rotated_sums
 
 MOLECULE = 0  # the column of every (n, kinds) array; the rivals follow, in the order above
-_FIXED_KINDS, _BLOBS = 5, 12
+_FIXED_KINDS = 5
+_BLOBS = 12
 _STEPS = 30
 _UNDRAWN_WEIGHT = 1e-6  # stands for all the poses of a kind when none of them was drawn
 _PRIOR_PICKS = 5  # of noise in each blob, and of the whole set's make-up in each class
@@ -52,8 +53,11 @@ def pick_terms(
 
     The mixture's first `views` templates are the molecule's, and it has no junk.
     """
-    basis, rows, origins_px = mixture.basis, np.arange(len(matches)), matches.pose_origins_px[:, 0]
-    own, gains = basis.expand(spectra, origins_px), ctf_power @ basis.ring_shares
+    basis = mixture.basis
+    rows = np.arange(len(matches))
+    origins_px = matches.pose_origins_px[:, 0]
+    own = basis.expand(spectra, origins_px)
+    gains = ctf_power @ basis.ring_shares
     best = (
         part[:, 0] for part in (matches.templates, matches.mirrored, matches.angles_rad, matches.contrasts)
     )
@@ -93,7 +97,8 @@ class Blobs(NamedTuple):
 
     def log_ratios(self, terms: PickTerms) -> np.ndarray:
         """(n, kinds) of the fixed kinds and the blobs."""
-        basis, is_round = self.basis, self.basis.frequencies == 0
+        basis = self.basis
+        is_round = self.basis.frequencies == 0
         weighted = self.means / self.variances[:, is_round]
         blobs = _gaussian(basis, terms.powers, self.variances)
         blobs += terms.profiles @ weighted.T - terms.gains @ (weighted * self.means).T / 2
@@ -107,8 +112,10 @@ class Blobs(NamedTuple):
 
 def _blobs_of(basis: Basis, terms: PickTerms, members: np.ndarray, shift_sigma_px: float) -> Blobs:
     """From the (n, J) probability of each pick in each blob."""
-    sums, gains = members.T @ terms.profiles, members.T @ terms.gains
-    means, powers = sums / (gains + 1), members.T @ terms.powers
+    sums = members.T @ terms.profiles
+    gains = members.T @ terms.gains
+    means = sums / (gains + 1)
+    powers = members.T @ terms.powers
     powers[:, basis.frequencies == 0] -= means * (2 * sums - means * gains)
     variances = (powers / basis.freedoms + _PRIOR_PICKS) / (members.sum(axis=0)[:, None] + _PRIOR_PICKS)
     return Blobs(basis, means, np.maximum(variances @ basis.smoother.T, 1), shift_sigma_px)
@@ -117,11 +124,13 @@ def _blobs_of(basis: Basis, terms: PickTerms, members: np.ndarray, shift_sigma_p
 def fit_blobs(basis: Basis, terms: PickTerms, labels: np.ndarray, shift_sigma_px: float) -> Blobs:
     """By expectation-maximisation beside the fixed kinds, from the picks sorted by their density."""
     ranks = np.argsort(np.argsort(terms.profiles[:, :3].sum(axis=1)))
-    members, log_shares = np.eye(_BLOBS, dtype=np.float32)[ranks * _BLOBS // len(ranks)], np.zeros(1)
+    members = np.eye(_BLOBS, dtype=np.float32)[ranks * _BLOBS // len(ranks)]
+    log_shares = np.zeros(1)
     for _ in range(_STEPS):
         blobs = _blobs_of(basis, terms, members, shift_sigma_px)
         chances = special.softmax(blobs.log_ratios(terms) + log_shares, axis=1)
-        members, log_shares = chances[:, _FIXED_KINDS:], _log_shares(chances, labels)
+        members = chances[:, _FIXED_KINDS:]
+        log_shares = _log_shares(chances, labels)
     return blobs
 
 

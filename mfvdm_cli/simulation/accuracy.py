@@ -24,7 +24,8 @@ class Accuracy:
     missing: float  # the share of their neighbour slots that are empty
 
     def scores(self, near_deg: float = NEAR_DEG) -> dict[str, float | int | None]:
-        near, align = self.view_errors_deg < near_deg, self.align_errors_deg
+        near = self.view_errors_deg < near_deg
+        align = self.align_errors_deg
         return {
             "nodes": self.nodes,
             "pairs": len(near),
@@ -50,7 +51,9 @@ def measure(
     """Score each node's first `neighbors`. `symmetry` holds the molecule's (order, 3, 3) rotations."""
     molecules = np.ones(truth.count, int) if truth.molecules is None else truth.molecules
     scored = np.flatnonzero(molecules > JUNK)
-    views, aligns, missing = [np.zeros(0, np.float32)], [np.zeros(0, np.float32)], 0
+    views = [np.zeros(0, np.float32)]
+    aligns = [np.zeros(0, np.float32)]
+    missing = 0
     width = min(neighbors, graph.neighbors.shape[1])
     for block in blocks(len(scored), max(1, _BLOCK_PAIRS // width)):
         nodes = scored[block]
@@ -75,7 +78,8 @@ def _errors(
 
     Close to a symmetry axis several rotations give nearly the same view, and each of their angles is right.
     """
-    others, mirrored = graph.neighbors[nodes, :width], graph.mirrored[nodes, :width]
+    others = graph.neighbors[nodes, :width]
+    mirrored = graph.mirrored[nodes, :width]
     relations = [truth.relations(nodes[:, None], others, mirrored, rotation) for rotation in symmetry]
     views, angles = np.array(relations).swapaxes(0, 1)
     closest = views.min(axis=0)

@@ -10,7 +10,8 @@ from mfvdm_cli.imaging.geometry import haar_frames
 from mfvdm_cli.volume.projection import Projector
 
 _SOLID_DENSITY = 0.05  # of the highest: fainter voxels are solvent
-_CHAIN_BEADS, _SHELL_BEADS = 1500, 4000
+_CHAIN_BEADS = 1500
+_SHELL_BEADS = 4000
 _CHAIN_COILS = 12  # a collapsed chain crosses its globule about so many times
 _BEAD_SIGMA_PX = 0.8
 
@@ -81,7 +82,8 @@ def aggregate(molecule: Beads, rng: np.random.Generator) -> Beads:
 def shell(molecule: Beads, rng: np.random.Generator) -> Beads:
     """A hollow ellipsoid, as an empty micelle or a small vesicle is. Its mass goes with its area."""
     steps = np.arange(_SHELL_BEADS)
-    heights, turns = (2 * steps + 1) / _SHELL_BEADS - 1, np.exp(1j * np.pi * (3 - np.sqrt(5)) * steps)
+    heights = (2 * steps + 1) / _SHELL_BEADS - 1
+    turns = np.exp(1j * np.pi * (3 - np.sqrt(5)) * steps)
     around = np.sqrt(1 - heights**2) * turns  # the golden angle spreads the beads evenly
     places = np.column_stack([around.real, around.imag, heights]) * rng.uniform(0.75, 1.25, 3)
     size = rng.uniform(0.6, 1.4)

@@ -26,7 +26,8 @@ class Microscope:
 
     def images(self, picks: Picks, rng: np.random.Generator) -> np.ndarray:
         """(n, box, box) float32."""
-        box, snr = self.projectors[0].box, self.settings.snr
+        box = self.projectors[0].box
+        snr = self.settings.snr
         for_noise, for_junk = rng.spawn(2)
         if snr == math.inf:
             return self._signal(picks, for_junk)
@@ -80,7 +81,8 @@ def _recorded(projector: Projector, picks: Picks, pixel_size_angstrom: float) ->
 def _with_ctf(spectra: np.ndarray, picks: Picks, box: int, pixel_size_angstrom: float) -> np.ndarray:
     if picks.ctf is None:
         return spectra
-    disc, width_angstrom = half_disc(box), box * pixel_size_angstrom
+    disc = half_disc(box)
+    width_angstrom = box * pixel_size_angstrom
     return spectra * picks.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)
 
 

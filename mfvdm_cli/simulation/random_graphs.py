@@ -32,7 +32,8 @@ def rewired_graph(
 
 def _clean_links(truth: Truth, neighbors: int, radius_deg: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Each link once, as the lower and the higher node."""
-    count, points = truth.count, truth.points()
+    count = truth.count
+    points = truth.points()
     tree = KDTree(points)
     if radius_deg is not None:
         # No path on the manifold is shorter than the straight line.
@@ -62,7 +63,8 @@ def _rewired_ends(
     def keys_of(links: np.ndarray) -> np.ndarray:
         return np.minimum(nodes[links], others[links]) * count + np.maximum(nodes[links], others[links])
 
-    others, pending = others.copy(), np.flatnonzero(rewired)
+    others = others.copy()
+    pending = np.flatnonzero(rewired)
     taken = np.sort(np.r_[keys_of(np.flatnonzero(~rewired)), count**2])
     for _ in range(_MAX_REDRAWS):
         if not len(pending):

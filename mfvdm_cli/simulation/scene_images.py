@@ -74,9 +74,11 @@ class SceneCamera:
         return y[:, None], x
 
     def _molecules(self, scene: Scenes, rng: np.random.Generator) -> _Molecules:
-        settings, picks = self.microscope.settings, scene.picks
+        settings = self.microscope.settings
+        picks = scene.picks
         own = int(scene.kinds[0] == MOLECULE)
-        euler_deg, places_px = picks.euler_deg[:own], -picks.origins_px[:own]
+        euler_deg = picks.euler_deg[:own]
+        places_px = -picks.origins_px[:own]
         if own and settings.helix:
             rise_px = settings.helix[0] / self.microscope.pixel_size_angstrom
             length_px = np.hypot(*scene.windows_px[-1])
@@ -99,7 +101,8 @@ class SceneCamera:
         maps = np.concatenate([part.maps for part in contents])
         frames = np.concatenate([part.frames for part in contents])
         places_px = np.concatenate([part.places_px for part in contents])
-        whole_px, disc = np.rint(places_px).astype(int), half_disc(self.box)
+        whole_px = np.rint(places_px).astype(int)
+        disc = half_disc(self.box)
         views = np.empty((len(maps), self.box, self.box), np.float32)
         for number in np.unique(maps):
             for rows in np.array_split(np.flatnonzero(maps == number), 1 + np.sum(maps == number) // 512):
@@ -116,7 +119,8 @@ class SceneCamera:
             number = draw_maps(self.microscope.settings, len(self._beads), 1, rng)[0]
             return [(debris_image(self._beads[number], 2 * self.box, rng), place_px)]
         if scene.kinds[0] == CONTAMINATION:
-            shape, contrast = junk_shape(self.box, rng), JUNK_CONTRAST
+            shape = junk_shape(self.box, rng)
+            contrast = JUNK_CONTRAST
         elif scene.kinds[0] == FROST:
             radius_px = min(self.radius_px * rng.uniform(*_FROST_RADII), self.box / 2 - 1)
             shape = np.sqrt(np.maximum(radius_px**2 - pixel_radii(self.box) ** 2, 0))
@@ -127,11 +131,13 @@ class SceneCamera:
         return [(contrast * shape / deviation, place_px)]
 
     def _exposed(self, density: np.ndarray, scene: Scenes, rng: np.random.Generator) -> np.ndarray:
-        settings, side_px = self.microscope.settings, scene.side_px
+        settings = self.microscope.settings
+        side_px = scene.side_px
         signal = density * np.float32(scene.picks.contrasts[0] * (-1 if settings.dark else 1))
         if scene.picks.ctf is not None:
             pixel_size = self.microscope.pixel_size_angstrom
-            kx, ky = fft.rfftfreq(side_px, pixel_size), fft.fftfreq(side_px, pixel_size)[:, None]
+            kx = fft.rfftfreq(side_px, pixel_size)
+            ky = fft.fftfreq(side_px, pixel_size)[:, None]
             signal = fft.irfft2(fft.rfft2(signal) * scene.picks.ctf[:1].evaluate(kx, ky)[0], signal.shape)
         if settings.snr == math.inf:
             return signal

@@ -51,7 +51,8 @@ def draw_scenes(
 ) -> Scenes:
     """Turn some of the independent `picks` into false picks, second picks or further segments."""
     for_kinds, for_repeats, for_places = rng.spawn(3)
-    rows, kinds = np.arange(len(picks)), _draw_kinds(picks, settings, for_kinds)
+    rows = np.arange(len(picks))
+    kinds = _draw_kinds(picks, settings, for_kinds)
     may_follow = (kinds == MOLECULE) & (np.r_[ICE, kinds[:-1]] == MOLECULE)
     if settings.helix:
         follows = may_follow & (rows % _SEGMENTS > 0)

@@ -127,7 +127,8 @@ def draw_maps(
 def _draw_ctf(count: int, defocus_um: tuple[float, float], rng: np.random.Generator) -> Ctf:
     """Defocus and astigmatism belong to a micrograph; the ice's thickness adds a little to each pick."""
     micrographs = np.arange(count) // PICKS_PER_MICROGRAPH
-    low, high = [1e4 * defocus_um[0], 0, 0], [1e4 * defocus_um[1], 400, 180]
+    low = [1e4 * defocus_um[0], 0, 0]
+    high = [1e4 * defocus_um[1], 400, 180]
     mean, astigmatism, angle_deg = rng.uniform(low, high, (micrographs[-1] + 1, 3))[micrographs].T
     mean = mean + rng.uniform(-200, 200, count)
     return Ctf(

@@ -8,7 +8,8 @@ from mfvdm_cli.imaging.geometry import haar_frames, in_plane_angles_deg, view_an
 
 TORUS_MAJOR_RADIUS = 1.0
 TORUS_MINOR_RADIUS = 0.2
-UNKNOWN, JUNK = -1, 0
+UNKNOWN = -1
+JUNK = 0
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ class Torus:
         Geodesics have no closed form. The length is that of the path that is straight in u and v, which is
         close to the shortest for near points and too long for far ones.
         """
-        own, theirs = self.coordinates_deg[nodes], self.coordinates_deg[others]
+        own = self.coordinates_deg[nodes]
+        theirs = self.coordinates_deg[others]
         du, dv, angles_deg = np.moveaxis(wrapped_deg(own - theirs), -1, 0)
         mean_cosine = np.cos(np.radians(theirs[..., 0] + du / 2)) * np.sinc(du / 360)
         ring = TORUS_MAJOR_RADIUS + TORUS_MINOR_RADIUS * mean_cosine

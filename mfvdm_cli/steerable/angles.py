@@ -34,11 +34,10 @@ def waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _half_turn(frequencies: tuple[int, ...], per_period: int) -> tuple[np.ndarray, np.ndarray, int]:
     """(A / 2 / LANES, K, 2, LANES) `waves` at even steps from 0, their order, and how many even k lead it."""
-    count, odd = (
-        whole_lanes((per_period * max(*map(abs, frequencies), 1) + 1) // 2),
-        np.array(frequencies) % 2,
-    )
-    order, table = np.argsort(odd, kind="stable"), aligned_zeros((count // LANES, len(odd), 2, LANES))
+    count = whole_lanes((per_period * max(*map(abs, frequencies), 1) + 1) // 2)
+    odd = np.array(frequencies) % 2
+    order = np.argsort(odd, kind="stable")
+    table = aligned_zeros((count // LANES, len(odd), 2, LANES))
     values = waves(np.arange(count) * np.pi / count, np.array(frequencies)[order])
     table[:] = np.moveaxis(values.reshape(-1, LANES, len(odd), 2), 1, 3)
     return table, order, int(np.count_nonzero(odd == 0))
@@ -56,19 +55,27 @@ def _four_sums(
 ) -> tuple[Any, ...]:
     a = b = c = d = a2 = b2 = c2 = d2 = constant_part(0.0)
     for place in range(np.uint64(start), np.uint64(stop)):
-        at, k = first + np.intp(place) * 2 * LANES, 2 * order[place]
-        cos, sin = load_part(table, at), load_part(table, at + LANES)
-        a, a2 = a + spread_part(spectra, rows[0] + k) * cos, a2 + spread_part(spectra, rows[0] + k + 1) * sin
-        b, b2 = b + spread_part(spectra, rows[1] + k) * cos, b2 + spread_part(spectra, rows[1] + k + 1) * sin
-        c, c2 = c + spread_part(spectra, rows[2] + k) * cos, c2 + spread_part(spectra, rows[2] + k + 1) * sin
-        d, d2 = d + spread_part(spectra, rows[3] + k) * cos, d2 + spread_part(spectra, rows[3] + k + 1) * sin
+        at = first + np.intp(place) * 2 * LANES
+        k = 2 * order[place]
+        cos = load_part(table, at)
+        sin = load_part(table, at + LANES)
+        a = a + spread_part(spectra, rows[0] + k) * cos
+        a2 = a2 + spread_part(spectra, rows[0] + k + 1) * sin
+        b = b + spread_part(spectra, rows[1] + k) * cos
+        b2 = b2 + spread_part(spectra, rows[1] + k + 1) * sin
+        c = c + spread_part(spectra, rows[2] + k) * cos
+        c2 = c2 + spread_part(spectra, rows[2] + k + 1) * sin
+        d = d + spread_part(spectra, rows[3] + k) * cos
+        d2 = d2 + spread_part(spectra, rows[3] + k + 1) * sin
     return a + a2, b + b2, c + c2, d + d2
 
 
 @kernel
 def _sample(spectra: np.ndarray, table: np.ndarray, order: np.ndarray, evens: int, out: np.ndarray) -> None:
     """Four rows at a time, for which `out` has room. After 180 degrees, the odd k change sign."""
-    width, count, last = spectra.shape[1], out.shape[1], len(spectra) - 1
+    width = spectra.shape[1]
+    count = out.shape[1]
+    last = len(spectra) - 1
     for row in range(0, len(spectra), 4):
         rows = row * width, min(row + 1, last) * width, min(row + 2, last) * width, min(row + 3, last) * width
         for angle in range(0, count // 2, PART_LANES):
@@ -94,23 +101,28 @@ def _vertices(sums: np.ndarray, angles_rad: np.ndarray, peaks: np.ndarray) -> No
     """(n,) the position and height of a parabola through the highest of (n, A) `sampled` sums."""
     count = sums.shape[1]
     for row in range(len(sums)):
-        line, tops = sums[row], load(sums, row * count)
+        line = sums[row]
+        tops = load(sums, row * count)
         for at in range(LANES, count, LANES):
             tops = maximum(tops, load(sums, row * count + at))
-        top, best = highest(tops), np.int32(count - 1)
+        top = highest(tops)
+        best = np.int32(count - 1)
         for place in range(count):
             best = min(best, np.int32(place) if line[place] == top else np.int32(count))
-        before, after = line[best - 1], line[best + 1 - count]
+        before = line[best - 1]
+        after = line[best + 1 - count]
         slope = (after - before) / 2
         offset = slope / max((top - before) + (top - np.float64(after)), 1e-30)
-        angles_rad[row], peaks[row] = (best + offset) * (2 * np.pi / count), top + offset * slope / 2
+        angles_rad[row] = (best + offset) * (2 * np.pi / count)
+        peaks[row] = top + offset * slope / 2
 
 
 def _newton_step(
     values: np.ndarray, orders: np.ndarray, angles_rad: np.ndarray, reach_rad: float
 ) -> np.ndarray:
     turned = values * waves(angles_rad, orders).view(np.complex64).conj()
-    slope, curvature = -turned.imag @ orders, turned.real @ orders**2
+    slope = -turned.imag @ orders
+    curvature = turned.real @ orders**2
     return angles_rad + np.clip(slope / np.maximum(curvature, np.float32(1e-20)), -reach_rad, reach_rad)
 
 

@@ -55,16 +55,25 @@ def _paired_waves(polynomials: np.ndarray, angles_rad: np.ndarray, count: int) -
 @lru_cache(maxsize=16)
 def annuli(box: int, size: int, radius_px: float, count: int) -> Annuli:
     """For the first `size` frequencies of a box, functions within a radius, and k below `count`."""
-    disc, floats = half_disc(box), max(2 * size, TILE)
-    kx, ky, radii = disc.kx[:size], disc.ky[:size], disc.radii[:size]
+    disc = half_disc(box)
+    floats = max(2 * size, TILE)
+    kx = disc.kx[:size]
+    ky = disc.ky[:size]
+    radii = disc.radii[:size]
     table = np.full((box, box), -1)
     table[ky, kx] = np.arange(size)
     borders = np.linspace(0, radii[-1], int(radii[-1] * radius_px / box / _PERIODS) + 2)[:-1]
     bounds = np.unique(np.append(np.searchsorted(radii, borders), size))
-    windows, points, frequencies, weights, waves = [], [], [], [], list[np.ndarray]()
+    windows = []
+    points = []
+    frequencies = []
+    weights = []
+    waves = list[np.ndarray]()
     for start, stop in pairwise(bounds.tolist()):
         own = start + np.flatnonzero((ky[start:stop] >= 0) & (ky[start:stop] <= kx[start:stop]))
-        x, y, filler = kx[own], ky[own], ((0, len(own) % 2), (0, 0))
+        x = kx[own]
+        y = ky[own]
+        filler = ((0, len(own) % 2), (0, 0))
         length = min(-(-2 * (stop - start) // TILE) * TILE, floats)
         first = min(2 * start, floats - length)
         places = np.column_stack([own, table[-y, x], table[x, y], table[-x, y]])

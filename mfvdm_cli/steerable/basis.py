@@ -100,16 +100,15 @@ class Basis:
         self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray
     ) -> np.ndarray:
         """(n, S, C) coefficients of spectra moved by their origins and then by each of (S, 2) shifts."""
-        images, places_px = (
-            np.repeat(np.arange(len(spectra)), len(shifts_px)),
-            origins_px[:, None] + shifts_px,
-        )
+        images = np.repeat(np.arange(len(spectra)), len(shifts_px))
+        places_px = origins_px[:, None] + shifts_px
         shape = len(spectra), len(shifts_px), len(self.frequencies)
         return self.expand(spectra, places_px.reshape(-1, 2), images).reshape(shape)
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, P) spectra of (n, C) coefficients."""
-        values, matrix = np.ascontiguousarray(coefficients).view(np.float32), self.functions.view(np.float32)
+        values = np.ascontiguousarray(coefficients).view(np.float32)
+        matrix = self.functions.view(np.float32)
         spectra = np.empty((len(values), len(matrix)), np.complex64)
         halves = slice(2 * self._even_count), slice(2 * self._even_count, None)
         spectra.real, spectra.imag = (values[:, half] @ matrix[:, half].T for half in halves)
@@ -164,11 +163,13 @@ def _bessel_zeros(k: int, reach: int) -> np.ndarray:
 @lru_cache(maxsize=3)
 def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
     """All J_k(z r / radius) exp(i k theta) that vanish on the disc's edge, up to `band` cycles per box."""
-    disc, reach = half_disc(box), int(np.pi * box / 2) + 1
+    disc = half_disc(box)
+    reach = int(np.pi * box / 2) + 1
     largest_zero = max(2 * np.pi * min(band, disc.ring_count - 2) * radius_px / box, 5.2)
     orders = [*range(0, int(largest_zero), 2), *range(1, int(largest_zero), 2)]
     pairs = [(k, zero) for k in orders for zero in _bessel_zeros(k, reach) if zero <= largest_zero]
-    frequencies, zeros = np.array([k for k, _ in pairs]), np.array([zero for _, zero in pairs])
+    frequencies = np.array([k for k, _ in pairs])
+    zeros = np.array([zero for _, zero in pairs])
 
     # The Hankel transform of each function, by Gauss-Legendre quadrature on the radius.
     size = disc.size_to(band + box / radius_px)  # the hard edge spreads each function a little past its band

@@ -18,7 +18,8 @@ _FEATURES = 150
 
 def strongest_triples(pca: Pca) -> np.ndarray:
     """(3, T) columns a, b, c whose frequencies satisfy k_a + k_b = k_c, with the most signal."""
-    k, share = pca.basis.frequencies, pca.variances / (1 + pca.variances)
+    k = pca.basis.frequencies
+    share = pca.variances / (1 + pca.variances)
     triples = np.array(np.nonzero(k[:, None, None] + k[:, None] == k))
     triples = triples[:, triples[0] <= triples[1]]
     if not triples.size:  # only terms like those of a power spectrum remain
@@ -44,7 +45,8 @@ def bispectrum_neighbors(
     pca: Pca, score: PairScore, count: int, length: int | None, mapper: Mapper
 ) -> Neighbors:
     """Twice `count` candidates by their features, among shortlists of `length`; then aligned and ranked."""
-    triples, n = strongest_triples(pca), len(score.costs)
+    triples = strongest_triples(pca)
+    n = len(score.costs)
     sample = bispectra(score.targets[spread_rows(n, 4000)], triples)
     mean = sample.real.mean(axis=0)
     # Real and imaginary parts are reduced apart, so that a mirror still conjugates.

@@ -43,7 +43,8 @@ def _assign_batch(
     source: Any,
 ) -> Assignment:
     products = search.best_products(vectors := compute(source), mirrors)
-    rows, energies = np.arange(len(vectors)), power(centres).sum(axis=1)
+    rows = np.arange(len(vectors))
+    energies = power(centres).sum(axis=1)
     costs = energies / 2 - products.max(axis=1)
     cells = (costs.argmin(axis=1)[:, None] if places == 1 else np.argsort(costs)[:, :places]).astype(np.int32)
     mirrored = products[rows, :, cells[:, 0]].argmax(axis=1) == 1
@@ -61,10 +62,8 @@ def assign(
     places: int = 1,
 ) -> Assignment:
     """Give each of (n, C) vectors to the nearest of (K, C) centres; more `places` list the runners-up."""
-    search, vectors = (
-        RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_SHARE),
-        deferred(vectors),
-    )
+    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_SHARE)
+    vectors = deferred(vectors)
     work = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
     parts = mapper(work, OnDemand(vectors.source, even_blocks(len(vectors), 512)), "Sorting")
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
@@ -111,10 +110,12 @@ def medoids(distances: np.ndarray, count: int) -> np.ndarray:
     nearest = distances[chosen[0]]
     gains = np.maximum(nearest - distances, 0).sum(axis=1)
     while len(chosen) < count:
-        gains[chosen[-1]], checked = -1, -1
+        gains[chosen[-1]] = -1
+        checked = -1
         # A gain can only fall, so it is enough to update the best until it stays the best.
         while (best := int(gains.argmax())) != checked:
-            gains[best], checked = np.maximum(nearest - distances[best], 0).sum(), best
+            gains[best] = np.maximum(nearest - distances[best], 0).sum()
+            checked = best
         chosen.append(best)
         nearest = np.minimum(nearest, distances[best])
     return np.array(chosen)

@@ -47,12 +47,19 @@ def _length(values: np.ndarray) -> float:
 @inlined
 def _moved(values: np.ndarray, upper: int, lower: int, turns: np.ndarray, x: int, y: int) -> tuple[Any, ...]:
     """A shifted point plus and minus its reflection across the x axis: real parts, then imaginary ones."""
-    p, q = load_part(values, upper), load_part(values, upper + _ROWS)
-    r, s = load_part(values, lower), load_part(values, lower + _ROWS)
-    a, b, c, d = p + r, q + s, p - r, q - s
-    cos, sin = load_part(turns, y + 2 * _ROWS), load_part(turns, y + 3 * _ROWS)
+    p = load_part(values, upper)
+    q = load_part(values, upper + _ROWS)
+    r = load_part(values, lower)
+    s = load_part(values, lower + _ROWS)
+    a = p + r
+    b = q + s
+    c = p - r
+    d = q - s
+    cos = load_part(turns, y + 2 * _ROWS)
+    sin = load_part(turns, y + 3 * _ROWS)
     a, b, c, d = a * cos - d * sin, b * cos + c * sin, c * cos - b * sin, d * cos + a * sin
-    cos, sin = load_part(turns, x), load_part(turns, x + _ROWS)
+    cos = load_part(turns, x)
+    sin = load_part(turns, x + _ROWS)
     return a * cos - b * sin, c * cos - d * sin, a * sin + b * cos, c * sin + d * cos
 
 
@@ -61,7 +68,9 @@ def _folded(
     values: np.ndarray, points: np.ndarray, point: int, turns: np.ndarray, lane: int, odd: np.ndarray, at: int
 ) -> tuple[Any, ...]:
     """Store a point's pairs for the odd k. Returns its values for the cosines and sines of k = 0 and 2."""
-    x, y, first = 4 * _ROWS * points[point, 0] + lane, 4 * _ROWS * points[point, 1] + lane, 2 * _ROWS + lane
+    x = 4 * _ROWS * points[point, 0] + lane
+    y = 4 * _ROWS * points[point, 1] + lane
+    first = 2 * _ROWS + lane
     own = _moved(values, first + _ROWS * points[point, 2], first + _ROWS * points[point, 3], turns, x, y)
     other = _moved(values, first + _ROWS * points[point, 4], first + _ROWS * points[point, 5], turns, y, x)
     store_rounded_pairs(odd, at, own[2], other[2])
@@ -75,12 +84,22 @@ def _moments(
 ) -> None:
     a = a2 = b = b2 = c = c2 = d = d2 = sums_of(2**15)
     for _ in range(depth):
-        left, right = load_pairs(parts, at), load_pairs(parts, at + _ROWS)
-        x, y = spread_pair(waves, w), spread_pair(waves, w + 2)
-        a, a2, b, b2 = dot(a, x, left), dot(a2, x, right), dot(b, y, left), dot(b2, y, right)
-        x, y = spread_pair(waves, w + 4), spread_pair(waves, w + 6)
-        c, c2, d, d2 = dot(c, x, left), dot(c2, x, right), dot(d, y, left), dot(d2, y, right)
-        at, w = at + _PAIRS, w + 2 * MOMENTS
+        left = load_pairs(parts, at)
+        right = load_pairs(parts, at + _ROWS)
+        x = spread_pair(waves, w)
+        y = spread_pair(waves, w + 2)
+        a = dot(a, x, left)
+        a2 = dot(a2, x, right)
+        b = dot(b, y, left)
+        b2 = dot(b2, y, right)
+        x = spread_pair(waves, w + 4)
+        y = spread_pair(waves, w + 6)
+        c = dot(c, x, left)
+        c2 = dot(c2, x, right)
+        d = dot(d, y, left)
+        d2 = dot(d2, y, right)
+        at = at + _PAIRS
+        w = w + 2 * MOMENTS
     store_high_halves(out, to, a, b)
     store_high_halves(out, to + _ROWS, a2, b2)
     store_high_halves(out, to + 2 * _PAIRS, c, d)
@@ -100,12 +119,22 @@ def _two_coefficients(
 ) -> None:
     a = a2 = b = b2 = c = c2 = d = d2 = sums_of(0)
     for _ in range(depth):
-        x, y = spread_pair(weights, w), spread_pair(weights, w + weights.shape[1])
-        left, right = load_pairs(moments, at), load_pairs(moments, at + _ROWS)
-        a, a2, c, c2 = dot(a, x, left), dot(a2, x, right), dot(c, y, left), dot(c2, y, right)
-        left, right = load_pairs(moments, at + _PAIRS), load_pairs(moments, at + _PAIRS + _ROWS)
-        b, b2, d, d2 = dot(b, x, left), dot(b2, x, right), dot(d, y, left), dot(d2, y, right)
-        at, w = at + 2 * _PAIRS, w + 2
+        x = spread_pair(weights, w)
+        y = spread_pair(weights, w + weights.shape[1])
+        left = load_pairs(moments, at)
+        right = load_pairs(moments, at + _ROWS)
+        a = dot(a, x, left)
+        a2 = dot(a2, x, right)
+        c = dot(c, y, left)
+        c2 = dot(c2, y, right)
+        left = load_pairs(moments, at + _PAIRS)
+        right = load_pairs(moments, at + _PAIRS + _ROWS)
+        b = dot(b, x, left)
+        b2 = dot(b2, x, right)
+        d = dot(d, y, left)
+        d2 = dot(d2, y, right)
+        at = at + 2 * _PAIRS
+        w = w + 2
     for left, right in (a, a2), (b, b2), (c, c2), (d, d2):
         store(out, to, as_floats(left) * load_part(units, 0))
         store(out, to + PART_LANES, as_floats(right) * load_part(units, PART_LANES))
@@ -136,34 +165,48 @@ def _expand(
     `spans` (K, 4) holds a k, its columns and its first annulus.
     """
     floats = np.empty((4, most_floats * _ROWS), np.float32)
-    pairs, moments = (
-        np.empty((6, most_pairs * _PAIRS), np.int16),
-        np.empty(len(spans) * len(windows) * 4 * _PAIRS, np.int16),
-    )
+    pairs = np.empty((6, most_pairs * _PAIRS), np.int16)
+    moments = np.empty(len(spans) * len(windows) * 4 * _PAIRS, np.int16)
     floats[0, : 2 * _ROWS] = 0
-    values, turns, sums, units = floats[0], floats[1], floats[2], floats[3]
-    even, odd = pairs[:4], pairs[4:]
-    starts, columns = np.empty(_ROWS, np.int64), np.arange(TILE) * _ROWS
-    lines, last, length = np.empty((_ROWS, out.shape[1] + TILE), np.float32), -1, np.float32(1)
+    values = floats[0]
+    turns = floats[1]
+    sums = floats[2]
+    units = floats[3]
+    even = pairs[:4]
+    odd = pairs[4:]
+    starts = np.empty(_ROWS, np.int64)
+    columns = np.arange(TILE) * _ROWS
+    lines = np.empty((_ROWS, out.shape[1] + TILE), np.float32)
+    last = -1
+    length = np.float32(1)
     for first in range(0, len(images), _ROWS):
         count = min(_ROWS, len(images) - first)
         for row in range(_ROWS):
             image = images[first + min(row, count - 1)]
             if image != last:
-                last, length = image, 2 * _length(spectra[image, :size])  # Four points are added into one.
-            starts[row], units[row] = image * spectra.shape[1], length * unit
-            turns[row], turns[2 * _ROWS + row] = 1, FULL_LENGTH / length
+                # Four points are added into one.
+                last = image
+                length = 2 * _length(spectra[image, :size])
+            starts[row] = image * spectra.shape[1]
+            units[row] = length * unit
+            turns[row] = 1
+            turns[2 * _ROWS + row] = FULL_LENGTH / length
         for lane in range(0, _ROWS, PART_LANES):
             for axis in range(2):
-                at, given = 2 * _ROWS * axis + lane, 2 * axis * shifts.shape[1] + first + lane
-                cos, sin = load_part(shifts, given), load_part(shifts, given + shifts.shape[1])
-                x, y = load_part(turns, at), constant_part(0.0)
+                at = 2 * _ROWS * axis + lane
+                given = 2 * axis * shifts.shape[1] + first + lane
+                cos = load_part(shifts, given)
+                sin = load_part(shifts, given + shifts.shape[1])
+                x = load_part(turns, at)
+                y = constant_part(0.0)
                 for _ in range(reach):
                     store(turns, at, x)
                     store(turns, at + _ROWS, y)
                     x, y, at = x * cos - y * sin, x * sin + y * cos, at + 4 * _ROWS
         for annulus in range(len(windows)):
-            window, width, w = windows[annulus, 0], windows[annulus, 1], windows[annulus, 2]
+            window = windows[annulus, 0]
+            width = windows[annulus, 1]
+            w = windows[annulus, 2]
             depth = steps[annulus + 1] - steps[annulus]
             for row in range(0, _ROWS, TILE):
                 for p in range(0, width, TILE):
@@ -181,12 +224,11 @@ def _expand(
                     store_rounded_pairs(even, at + 3 * even.shape[1], one[3], two[3])
             for place in range(len(spans)):
                 k = spans[place, 0]
-                own, part = depth << k % 2, 4 if k % 2 else k % 4
+                own = depth << k % 2
+                part = 4 if k % 2 else k % 4
                 for sine in range(2 * (annulus >= spans[place, 3])):
-                    at, to = (
-                        (part + sine) * pairs.shape[1],
-                        ((place * len(windows) + annulus) * 4 + sine) * _PAIRS,
-                    )
+                    at = (part + sine) * pairs.shape[1]
+                    to = ((place * len(windows) + annulus) * 4 + sine) * _PAIRS
                     _moments(
                         pairs,
                         at,
@@ -198,7 +240,8 @@ def _expand(
                     )
         for place in range(len(spans)):
             skipped = spans[place, 3]
-            at, depth = (place * len(windows) + skipped) * 4 * _PAIRS, 2 * (len(windows) - skipped)
+            at = (place * len(windows) + skipped) * 4 * _PAIRS
+            depth = 2 * (len(windows) - skipped)
             # The second of the last two may be the next k's, which then overwrites it.
             for c in range(spans[place, 1], spans[place, 2], 2):
                 w = c * weights.shape[1] + MOMENTS * skipped
@@ -209,7 +252,8 @@ def _expand(
                     sums, columns, 0, c * _ROWS + row, lines, row * lines.shape[1] + c, lines.shape[1]
                 )
         for row in range(count):
-            line, found = out[first + row], lines[row]
+            line = out[first + row]
+            found = lines[row]
             for c in range(len(line)):
                 line[c] = found[c]
 
@@ -223,7 +267,9 @@ class Expander:
     def __init__(
         self, disc: HalfDisc, functions: np.ndarray, frequencies: np.ndarray, radius_px: float
     ) -> None:
-        self._box, (self._size, self._count), waves = disc.box, functions.shape, int(frequencies.max()) + 1
+        self._box = disc.box
+        (self._size, self._count) = functions.shape
+        waves = int(frequencies.max()) + 1
         self._annuli = layout = annuli(disc.box, self._size, radius_px, waves)
         self._reach = int(layout.points[..., 0].max()) + 1
         angles_rad = np.arctan2(disc.ky, disc.kx)[layout.frequencies]
@@ -232,25 +278,26 @@ class Expander:
         energies = np.cumsum(weights**2, axis=1)[:, MOMENTS - 1 :: MOMENTS]
         skipped = np.count_nonzero(energies < _NEGLIGIBLE * energies[:, -1:], axis=1)
         starts = np.flatnonzero(np.diff(frequencies, prepend=-1))
-        stops, firsts = np.append(starts[1:], self._count), np.minimum.reduceat(skipped, starts)
+        stops = np.append(starts[1:], self._count)
+        firsts = np.minimum.reduceat(skipped, starts)
         self._spans = np.column_stack([frequencies[starts], starts, stops, firsts])
         floats = max(int(layout.windows[:, 1].max()) + 2, 4 * self._reach, 2 * self._count + 2 * TILE)
         self._room = floats, 2 * int(np.diff(layout.steps).max()) + 1
         longest = np.sqrt(energies.max())
         self._weights = np.zeros((self._count + 1, weights.shape[1]), np.int16)
-        self._weights[:-1], self._unit = (
-            np.rint(weights * (FULL_LENGTH / longest)),
-            longest * 2**16 / FULL_LENGTH**3,
-        )
+        self._weights[:-1] = np.rint(weights * (FULL_LENGTH / longest))
+        self._unit = longest * 2**16 / FULL_LENGTH**3
 
     def __call__(self, spectra: np.ndarray, images: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
         """(R, C) coefficients of the (R,) `images` among (n, P) spectra, moved by (R, 2) origins."""
-        values, layout = np.ascontiguousarray(spectra, np.complex64).view(np.float32), self._annuli
+        values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
+        layout = self._annuli
         if values.shape[1] < TILE:
             values = np.pad(values, ((0, 0), (0, TILE)))
         shifts = np.zeros((2, 2, len(images) + _ROWS), np.float32)
         phases = np.multiply(origins_px.T, np.float32(-2 * np.pi / self._box), dtype=np.float32)
-        shifts[:, 0, : len(images)], shifts[:, 1, : len(images)] = np.cos(phases), np.sin(phases)
+        shifts[:, 0, : len(images)] = np.cos(phases)
+        shifts[:, 1, : len(images)] = np.sin(phases)
         out = np.empty((len(images), self._count), np.complex64)
         _expand(
             values,

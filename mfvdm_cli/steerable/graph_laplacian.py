@@ -16,10 +16,12 @@ def kernel_frequencies(
 
     Without a `sigma`, it is half the median of the pairs' least squared distances.
     """
-    n, energies = len(coefficients), power(coefficients).sum(axis=1)
+    n = len(coefficients)
+    energies = power(coefficients).sum(axis=1)
 
     def pairs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, mirrored = np.maximum(neighbors.rows[rows], 0), neighbors.mirrored[rows]
+        found = np.maximum(neighbors.rows[rows], 0)
+        mirrored = neighbors.mirrored[rows]
         spectra = cross_spectra(coefficients, coefficients, frequencies, rows[:, None], found, mirrored)
         return energies[rows, None] + energies[found], spectra
 

@@ -12,7 +12,9 @@ from mfvdm_cli.steerable.basis import Basis
 
 _BATCH = 512
 _SAMPLE = 5000  # images; more would lower the Marchenko-Pastur edge below the error of the noise level
-_SIGNAL_KEPT, _MOST_COMPONENTS = 0.97, 128  # weaker components add noise to a comparison of two images
+# weaker components add noise to a comparison of two images
+_SIGNAL_KEPT = 0.97
+_MOST_COMPONENTS = 128
 _NOISE_ERROR = 0.04  # of the measured noise variance: a weaker component may be no more than that
 
 
@@ -81,7 +83,8 @@ def fit_pca(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapp
     parts = list(mapper(partial(_moments, basis), batches(spectra, origins_px)))
     count, total, *products = (np.sum(part, axis=0, dtype=np.float64) for part in zip(*parts, strict=True))
     mean = np.where(basis.frequencies == 0, total / count, 0)
-    functions, variances = np.empty_like(basis.functions), np.empty(len(mean))
+    functions = np.empty_like(basis.functions)
+    variances = np.empty(len(mean))
     for columns, product in zip(_columns_by_frequency(basis), products, strict=True):
         samples = float(np.sum(count)) * basis.freedoms[columns.start]
         eigenvalues, vectors = np.linalg.eigh(product / samples - np.outer(mean[columns], mean[columns]))

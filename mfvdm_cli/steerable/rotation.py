@@ -71,13 +71,16 @@ def _round_queries(queries: np.ndarray, columns: np.ndarray, planes: np.ndarray,
     pairs = np.empty(len(columns), np.int64)  # Complex values are moved whole.
     values = pairs.view(np.float32)
     for row in range(len(queries)):
-        given, energy = queries[row].view(np.int64), np.float32(1e-30)
+        given = queries[row].view(np.int64)
+        energy = np.float32(1e-30)
         for c in range(len(columns)):
             pairs[c] = given[columns[c]]
         for c in range(len(values)):
             energy += values[c] * values[c]
         lengths[row] = np.sqrt(energy)
-        scale, real, imaginary = np.float32(FULL_LENGTH) / lengths[row], planes[row, 0], planes[row, 1]
+        scale = np.float32(FULL_LENGTH) / lengths[row]
+        real = planes[row, 0]
+        imaginary = planes[row, 1]
         for c in range(len(columns)):
             real[c] = np.int32(np.rint(values[2 * c] * scale))
             imaginary[c] = np.int32(np.rint(values[2 * c + 1] * scale))
@@ -90,11 +93,20 @@ def _column_sums(planes: np.ndarray, start: int, stop: int, targets: np.ndarray,
     rr = ir = rr2 = ir2 = sums_of(2**15)
     ri = ii = ri2 = ii2 = sums_of(0)
     for c in range(start, stop, 2):
-        x, y = load_pairs(targets, at), load_pairs(targets, at + _STEP)
-        a, b = spread_pair(planes, c), spread_pair(planes, c + width)
-        rr, ri, ir, ii = dot(rr, a, x), dot(ri, a, y), dot(ir, b, x), dot(ii, b, y)
-        a, b = spread_pair(planes, c + 2 * width), spread_pair(planes, c + 3 * width)
-        rr2, ri2, ir2, ii2 = dot(rr2, a, x), dot(ri2, a, y), dot(ir2, b, x), dot(ii2, b, y)
+        x = load_pairs(targets, at)
+        y = load_pairs(targets, at + _STEP)
+        a = spread_pair(planes, c)
+        b = spread_pair(planes, c + width)
+        rr = dot(rr, a, x)
+        ri = dot(ri, a, y)
+        ir = dot(ir, b, x)
+        ii = dot(ii, b, y)
+        a = spread_pair(planes, c + 2 * width)
+        b = spread_pair(planes, c + 3 * width)
+        rr2 = dot(rr2, a, x)
+        ri2 = dot(ri2, a, y)
+        ir2 = dot(ir2, b, x)
+        ii2 = dot(ii2, b, y)
         at += 2 * _STEP
     return rr + ii, ir - ri, rr2 + ii2, ir2 - ri2, rr - ii, ir + ri, rr2 - ii2, ir2 + ri2
 
@@ -104,13 +116,21 @@ def _even_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) ->
     """As `_odd_sums` with half the products: at the complement, even k have the same waves but for signs."""
     c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
     for _ in range(count):
-        x, y = spread_pair(table, w), spread_pair(table, w + 2)
-        c, s = dot(c, load_pairs(z, at), x), dot(s, load_pairs(z, at + _STEP), y)
-        d, t = dot(d, load_pairs(z, at + 2 * _STEP), x), dot(t, load_pairs(z, at + 3 * _STEP), y)
-        x, y, at = spread_pair(table, w + 4), spread_pair(table, w + 6), at + 8 * _STEP
-        c2, s2 = dot(c2, load_pairs(z, at), x), dot(s2, load_pairs(z, at + _STEP), y)
-        d2, t2 = dot(d2, load_pairs(z, at + 2 * _STEP), x), dot(t2, load_pairs(z, at + 3 * _STEP), y)
-        at, w = at + 8 * _STEP, w + 8
+        x = spread_pair(table, w)
+        y = spread_pair(table, w + 2)
+        c = dot(c, load_pairs(z, at), x)
+        s = dot(s, load_pairs(z, at + _STEP), y)
+        d = dot(d, load_pairs(z, at + 2 * _STEP), x)
+        t = dot(t, load_pairs(z, at + 3 * _STEP), y)
+        x = spread_pair(table, w + 4)
+        y = spread_pair(table, w + 6)
+        at = at + 8 * _STEP
+        c2 = dot(c2, load_pairs(z, at), x)
+        s2 = dot(s2, load_pairs(z, at + _STEP), y)
+        d2 = dot(d2, load_pairs(z, at + 2 * _STEP), x)
+        t2 = dot(t2, load_pairs(z, at + 3 * _STEP), y)
+        at = at + 8 * _STEP
+        w = w + 8
     c, s, c2, s2, d, t, d2, t2 = c + c2, s + s2, c - c2, s2 - s, d + d2, t + t2, d - d2, t2 - t
     return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
 
@@ -120,13 +140,24 @@ def _odd_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> 
     """Over the odd k: the sums at an angle, at its complement and at their negatives, of two queries."""
     c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
     for _ in range(count):
-        a, b = load_pairs(z, at), load_pairs(z, at + 2 * _STEP)
-        x, y = spread_pair(table, w), spread_pair(table, w + 4)
-        c, c2, d, d2 = dot(c, a, x), dot(c2, a, y), dot(d, b, x), dot(d2, b, y)
-        a, b = load_pairs(z, at + _STEP), load_pairs(z, at + 3 * _STEP)
-        x, y = spread_pair(table, w + 2), spread_pair(table, w + 6)
-        s, s2, t, t2 = dot(s, a, x), dot(s2, a, y), dot(t, b, x), dot(t2, b, y)
-        at, w = at + 8 * _STEP, w + 8
+        a = load_pairs(z, at)
+        b = load_pairs(z, at + 2 * _STEP)
+        x = spread_pair(table, w)
+        y = spread_pair(table, w + 4)
+        c = dot(c, a, x)
+        c2 = dot(c2, a, y)
+        d = dot(d, b, x)
+        d2 = dot(d2, b, y)
+        a = load_pairs(z, at + _STEP)
+        b = load_pairs(z, at + 3 * _STEP)
+        x = spread_pair(table, w + 2)
+        y = spread_pair(table, w + 6)
+        s = dot(s, a, x)
+        s2 = dot(s2, a, y)
+        t = dot(t, b, x)
+        t2 = dot(t2, b, y)
+        at = at + 8 * _STEP
+        w = w + 8
     return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
 
 
@@ -149,22 +180,27 @@ def _best_products(
     out: np.ndarray,
 ) -> None:
     """Two queries at a time. Pairs are first of neighbouring columns, then of frequencies."""
-    width, (sides, padded) = len(columns) + 1, out.shape[1:]
+    width = len(columns) + 1
+    (sides, padded) = out.shape[1:]
     fours = len(spans) // 4
     eights = (fours + 1) // 2
-    planes, lengths = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16), np.empty(_QUERIES_AT_ONCE, np.float32)
+    planes = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16)
+    lengths = np.empty(_QUERIES_AT_ONCE, np.float32)
     for first in range(0, len(queries), _QUERIES_AT_ONCE):
         count = min(_QUERIES_AT_ONCE, len(queries) - first)
         _round_queries(queries[first : first + count], columns, planes, lengths)
         for target in range(first_target, padded, PART_LANES):
             panel = target // LANES * targets.shape[1] * _STEP + 2 * (target % LANES)
             for row in range(0, count, 2):
-                at, own = panel, 2 * row * width
+                at = panel
+                own = 2 * row * width
                 for k in range(np.uint64(len(spans) // 2)):
-                    start, stop = spans[2 * k, 0], spans[2 * k, 1]
+                    start = spans[2 * k, 0]
+                    stop = spans[2 * k, 1]
                     low = _column_sums(planes, own + start, own + stop, targets, at)
                     at += (stop - start + 1) // 2 * 2 * _STEP
-                    start, stop = spans[2 * k + 1, 0], spans[2 * k + 1, 1]
+                    start = spans[2 * k + 1, 0]
+                    stop = spans[2 * k + 1, 1]
                     high = _column_sums(planes, own + start, own + stop, targets, at)
                     at += (stop - start + 1) // 2 * 2 * _STEP
                     place = 8 * _STEP * np.intp(k)
@@ -185,7 +221,8 @@ def _best_products(
                         best = _peak(_peak(best, even[2], odd[2]), even[3], odd[3])
                         best2 = _peak(_peak(best2, even[4], odd[4]), even[5], odd[5])
                         best2 = _peak(_peak(best2, even[6], odd[6]), even[7], odd[7])
-                    place, unit = (sides * (first + row) + mirror) * padded + target, load_part(units, target)
+                    place = (sides * (first + row) + mirror) * padded + target
+                    unit = load_part(units, target)
                     store(out, place, as_floats(best) * unit * spread_part(lengths, row))
                     if row + 1 < count:
                         place += sides * padded
@@ -250,8 +287,10 @@ class RotationSearch:
         Weak columns and the highest k cost as much as any. So those are left out that hold less than all but
         a `share` of the targets' energy at k > 0.
         """
-        self._count, self._columns = len(targets), _strong_columns(targets, frequencies, share)
-        values, kept = _as_floats(targets[:, self._columns]), frequencies[self._columns]
+        self._count = len(targets)
+        self._columns = _strong_columns(targets, frequencies, share)
+        values = _as_floats(targets[:, self._columns])
+        kept = frequencies[self._columns]
         count = int(kept.max()) + 1
         self._spans, self._waves, floats = _search_layout(_key(kept), count + -count % 4, angle_count)
         lengths = np.sqrt(np.einsum("mc,mc->m", values, values) + np.float32(1e-30))
@@ -280,9 +319,11 @@ def _slots_of(frequency_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
 
     (C,) each column's place in it, and (groups + 1,) the first vector of each eight k.
     """
-    frequencies, spans = np.frombuffer(frequency_bytes, np.int64), _spans_of(frequency_bytes)
+    frequencies = np.frombuffer(frequency_bytes, np.int64)
+    spans = _spans_of(frequency_bytes)
     depths = np.maximum.reduceat(spans[:, 1] - spans[:, 0], np.arange(0, len(spans), _COMPLEX_LANES))
-    starts, (groups, lanes) = np.append(0, np.cumsum(depths)), np.divmod(frequencies, _COMPLEX_LANES)
+    starts = np.append(0, np.cumsum(depths))
+    (groups, lanes) = np.divmod(frequencies, _COMPLEX_LANES)
     vectors = starts[groups] + np.arange(len(frequencies)) - spans[frequencies, 0]
     return (vectors * _COMPLEX_LANES + lanes).astype(np.uint32), starts
 
@@ -297,13 +338,19 @@ def _cross_spectra(
     out: np.ndarray,
 ) -> None:
     """Complex values come as int64, to be moved whole. `out` is flat floats with a vector to spare."""
-    size, count = starts[-1] * _COMPLEX_LANES, (len(out) - LANES) // max(pairs.shape[1], 1)
+    size = starts[-1] * _COMPLEX_LANES
+    count = (len(out) - LANES) // max(pairs.shape[1], 1)
     rows = np.zeros(len(targets), np.int32)  # in `laid`, whose row 0 is the query's
-    laid, filled, last = np.empty((min(len(targets), pairs.shape[1]) + 1, size), np.int64), 0, -1
-    floats, signs = laid.view(np.float32), np.ones(LANES + 1, np.float32)
-    laid[0], signs[1::2] = 0, -1
+    laid = np.empty((min(len(targets), pairs.shape[1]) + 1, size), np.int64)
+    filled = 0
+    last = -1
+    floats = laid.view(np.float32)
+    signs = np.ones(LANES + 1, np.float32)
+    laid[0] = 0
+    signs[1::2] = -1
     for pair in range(pairs.shape[1]):
-        query, target = pairs[0, pair], pairs[1, pair]
+        query = pairs[0, pair]
+        target = pairs[1, pair]
         if query != last:
             last = query
             for c in range(len(slots)):
@@ -317,15 +364,19 @@ def _cross_spectra(
         for group in range(len(starts) - 1):
             rr_ri = ii_ir = constant(0.0)
             for at in range(starts[group] * LANES, starts[group + 1] * LANES, LANES):
-                a, b = load(floats, at), load(floats, other + at)
-                rr_ri, ii_ir = rr_ri + real_twice(a) * b, ii_ir + imaginary_twice(a) * swapped(b)
+                a = load(floats, at)
+                b = load(floats, other + at)
+                rr_ri = rr_ri + real_twice(a) * b
+                ii_ir = ii_ir + imaginary_twice(a) * swapped(b)
             z = rr_ri + ii_ir * load(signs, 1) if pairs[2, pair] else rr_ri * load(signs, 0) + ii_ir
             store(out, pair * count + group * LANES, z)
 
 
 def _pair_table(first: np.ndarray, second: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
     table = np.empty((3, *np.broadcast(first, second, mirrored).shape), np.int64)
-    table[0], table[1], table[2] = first, second, mirrored
+    table[0] = first
+    table[1] = second
+    table[2] = mirrored
     return table.reshape(3, -1)
 
 
@@ -338,7 +389,8 @@ def cross_spectra(
     mirrored: np.ndarray,
 ) -> np.ndarray:
     """(*pairs, K) z for chosen pairs: with the target rotated, the product is Re sum(z_k exp(i k angle))."""
-    count, pairs = len(_spans(frequencies)), _pair_table(query_rows, target_rows, mirrored)
+    count = len(_spans(frequencies))
+    pairs = _pair_table(query_rows, target_rows, mirrored)
     out = np.empty(2 * count * pairs.shape[1] + LANES, np.float32)
     whole = (_as_floats(values).view(np.int64) for values in (queries, targets))
     _cross_spectra(*whole, pairs, *_slots_of(_key(frequencies)), out)
@@ -358,7 +410,8 @@ def _add_rotated(
     for pair in range(pairs.shape[1]):
         if weights[pair] == 0:
             continue
-        total, source = out[pairs[0, pair]], sources[pairs[1, pair]]
+        total = out[pairs[0, pair]]
+        source = sources[pairs[1, pair]]
         sign = np.float32(1 - 2 * pairs[2, pair])
         turn = np.complex64(complex(np.cos(angles_rad[pair]), -np.sin(angles_rad[pair])))
         factor = np.complex64(weights[pair])

@@ -56,7 +56,8 @@ class PairScore:
 
 def likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
     """How much likelier two images are as two noisy copies of one signal than as two independent ones."""
-    variances, centred = pca.variances, coefficients - pca.mean
+    variances = pca.variances
+    centred = coefficients - pca.mean
     gains = variances / (2 * variances + 1)
     costs = power(centred) @ (gains * variances / (variances + 1)) / 2
     weighted = centred * np.sqrt(gains)
@@ -68,7 +69,8 @@ def neighbor_means(
 ) -> np.ndarray:
     """(len(rows), C) the mean of each chosen image and its aligned neighbours (-1 is none), row for row."""
     found, mirrored, angles_rad = neighbors[:3]
-    listed, places = found >= 0, np.arange(len(rows))[:, None]
+    listed = found >= 0
+    places = np.arange(len(rows))[:, None]
     sums = rotated_sums(coefficients, frequencies, len(rows), places, found, mirrored, angles_rad, listed)
     return (sums + coefficients[rows]) / (1 + listed.sum(axis=1, keepdims=True, dtype=np.float32))
 
@@ -83,9 +85,11 @@ def angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: f
 @kernel
 def _subtract_costs(products: np.ndarray, costs: np.ndarray, own: np.ndarray, others: np.ndarray) -> None:
     """Turn (n, 2, padded) products into scores. `own` (2, n) and `others` (2, m) are rows and copies."""
-    rows, copies = others[0], others[1]
+    rows = others[0]
+    copies = others[1]
     for image in range(len(products)):
-        row, copy = own[0, image], own[1, image]
+        row = own[0, image]
+        copy = own[1, image]
         for mirror in range(2):
             line = products[image, mirror]
             for column in range(len(costs)):
@@ -103,7 +107,10 @@ def _indices_above(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> N
     """The indices in each row of the values above its floor, filled up with those that equal it."""
     count = out.shape[1]
     for row in range(len(values)):
-        line, floor, above, equal = values[row], floors[row], 0, count
+        line = values[row]
+        floor = floors[row]
+        above = 0
+        equal = count
         for column in range(len(line)):
             if line[column] >= floor and above < count:
                 if line[column] > floor:
@@ -120,7 +127,8 @@ def _best_first(values: np.ndarray, out: np.ndarray) -> None:
     width = values.shape[1]
     ranks = np.empty(width, np.int32)
     for row in range(len(values)):
-        line, ranks[:] = values[row], 0
+        line = values[row]
+        ranks[:] = 0
         for other in range(width):
             value = line[other]
             for place in range(width):
@@ -181,7 +189,8 @@ def _search_apart(
     compute: Callable[[Any], PairScore], count: int, task: tuple[np.ndarray, np.ndarray, Any]
 ) -> tuple[np.ndarray, ...]:
     own, candidates, source = task
-    score, places = compute(source), (np.searchsorted(candidates, own), np.arange(len(candidates)))
+    score = compute(source)
+    places = (np.searchsorted(candidates, own), np.arange(len(candidates)))
     _, found, *rest = _search_task(score, count, angle_count(score.targets, score.frequencies), places)
     return own, candidates[found], *rest
 
@@ -223,5 +232,6 @@ def nearest_apart(
         group, candidates = shortlists[place]
         return group, candidates, score.source(candidates)
 
-    count, tasks = min(count, len(score) - 1), OnDemand(task, range(len(shortlists)))
+    count = min(count, len(score) - 1)
+    tasks = OnDemand(task, range(len(shortlists)))
     return _collected(len(score), count, partial(_search_apart, score.compute, count), tasks, mapper)

@@ -19,7 +19,8 @@ _RUNNERS_UP = 6
 
 def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | None:
     """Shortlists of `length` candidates, or None where comparing all pairs costs hardly more."""
-    n, frequencies = len(score.costs), score.frequencies
+    n = len(score.costs)
+    frequencies = score.frequencies
     if n <= 1.5 * length:
         return None
     count = int(np.clip(min(n / _CELL_IMAGES, 2 * np.sqrt(n)), 16, _MOST_CELLS))
@@ -46,7 +47,8 @@ def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[n
 
 def candidates(group: np.ndarray, members: list[np.ndarray], order: np.ndarray, length: int) -> np.ndarray:
     """The group itself and `length` members of the cells, taken in this order; sorted."""
-    found, room = [group], length
+    found = [group]
+    room = length
     for cell in order:
         found.append(members[cell][spread_rows(len(members[cell]), room)] if len(members[cell]) else group)
         room -= len(members[cell])

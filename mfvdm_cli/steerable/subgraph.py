@@ -24,7 +24,8 @@ def graph_among(graph: Neighbors, rows: np.ndarray) -> Neighbors:
 
 
 def _lists(graph: Neighbors, rows: np.ndarray, places: np.ndarray) -> Neighbors:
-    first, width = graph.of(rows), graph.rows.shape[1]
+    first = graph.of(rows)
+    width = graph.rows.shape[1]
     ends = np.where(first.rows[..., None] >= 0, graph.rows[first.rows], -1).reshape(len(rows), -1)
     targets = places[np.column_stack([first.rows, ends])]
     # Single edges come first, then the paths whose two edges stand highest in their lists.
@@ -33,12 +34,14 @@ def _lists(graph: Neighbors, rows: np.ndarray, places: np.ndarray) -> Neighbors:
     nodes, steps = np.nonzero(((targets >= 0) & (targets != places[rows, None]))[:, by_rank])
     steps = by_rank[steps]
     shortest = np.sort(np.unique(nodes * len(places) + targets[nodes, steps], return_index=True)[1])
-    nodes, steps = nodes[shortest], steps[shortest]
+    nodes = nodes[shortest]
+    steps = steps[shortest]
     slots = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
     nodes, steps, slots = (part[slots < width] for part in (nodes, steps, slots))
 
     double = steps >= width
-    near, far = (nodes, np.where(double, steps // width - 1, steps)), steps % width
+    near = (nodes, np.where(double, steps // width - 1, steps))
+    far = steps % width
     onward = graph.mirrored[first.rows[near], far], graph.angles_rad[first.rows[near], far]
     result = Neighbors(np.full_like(first.rows, -1), *map(np.zeros_like, first[1:]))
     result.rows[nodes, slots] = targets[nodes, steps]

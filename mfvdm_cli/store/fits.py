@@ -82,12 +82,15 @@ def saved_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, i
 
     Edges that another program has changed count for more than the poses that the old edges came from.
     """
-    graph, settings, count = graph_file.graph, graph_file.settings, graph_file.settings.get("templates")
+    graph = graph_file.graph
+    settings = graph_file.settings
+    count = graph_file.settings.get("templates")
     if any(key not in graph_file.extras for key, _, _ in _FIELDS.values()) or graph.origins_angstrom is None:
         return None
     if not isinstance(count, int) or not 0 < count <= 2**12 or settings.get("edges") != edge_digest(graph):
         return None
-    bounds, mapper = {"templates": count, "weights": 1.001, "kinds": 1.001}, prepared.runtime.map
+    bounds = {"templates": count, "weights": 1.001, "kinds": 1.001}
+    mapper = prepared.runtime.map
     values: dict[str, np.ndarray] = {}
     for name, (key, shape, dtype) in _FIELDS.items():
         whole = _checked(graph_file, key, (len(graph.neighbors), *shape), mapper, bounds.get(name, np.inf))
@@ -110,7 +113,8 @@ def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
     box = max((*graph_file.extras["templates"].shape[-1:], 1))
     images = _checked(graph_file, "templates", (count, box, box), serial_map).astype(np.float32)
     verdicts = _checked(graph_file, "template_verdicts", (count,), serial_map, len(VERDICTS)).astype(np.int8)
-    radius_px, filament = saved_radius_px(prepared, graph_file), graph_file.settings.get("filament") is True
+    radius_px = saved_radius_px(prepared, graph_file)
+    filament = graph_file.settings.get("filament") is True
     mixture = mixture_of_images(images, prepared.basis(radius_px), prepared.conditioning.to_signal)
     # Graphs of earlier releases do not say how strong their templates' prior was.
     noise_exponent = graph_file.settings.get("noise_exponent")

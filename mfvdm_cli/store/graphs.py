@@ -54,7 +54,8 @@ def graph_file_of(
 
 def appended(old: GraphFile, new: GraphFile) -> GraphFile:
     """The rows of `old` and then the further ones of `new`, whose other arrays and settings count."""
-    count, total = len(old.graph.neighbors), len(new.graph.neighbors)
+    count = len(old.graph.neighbors)
+    total = len(new.graph.neighbors)
     pairs = zip(vars(old.graph).values(), vars(new.graph).values(), strict=True)
     graph = Graph(*(None if a is None else np.concatenate([a, b[count:]]) for a, b in pairs))  # type: ignore[arg-type]
     extras = old.extras | new.extras
@@ -109,7 +110,8 @@ def linked_sample(initial: GraphFile, images: int) -> int | None:
 
 def usable_graph(prepared: Prepared, graph_file: GraphFile, among: np.ndarray | None = None) -> Neighbors:
     """The graph among the usable images, or carried over to those at the sorted places `among` them."""
-    graph, count = graph_file.graph, prepared.particles.count
+    graph = graph_file.graph
+    count = prepared.particles.count
     _check_rows(graph, prepared.particles)
     rows = prepared.rows if among is None else prepared.rows[among]
     places = np.full(count + 1, -1, np.int32)
@@ -125,7 +127,8 @@ def usable_graph(prepared: Prepared, graph_file: GraphFile, among: np.ndarray | 
 
 def usable_origins(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarray, float]:
     """The (m, 2) origins of the usable images and the particle's radius, in working pixels."""
-    graph, particles = graph_file.graph, prepared.particles
+    graph = graph_file.graph
+    particles = prepared.particles
     _check_rows(graph, particles)
     if graph.origins_angstrom is None:
         origins_px = prepared.picks_px.copy()

@@ -56,7 +56,8 @@ def require_unedited(folder: ResultFolder) -> None:
 
 def require_consistent(folder: Path, found: Comparison, particles: Particles) -> None:
     """The table must have some of the folder's rows, say the same of them, and keep their grid."""
-    table, count = particles.path, len(found.staying)
+    table = particles.path
+    count = len(found.staying)
     if found.earlier.has_ctf and not found.now.has_ctf:
         passthrough = "Name the file that has them with --passthrough, at every update"
         remedy = passthrough if particles.kind == CRYOSPARC else "Put them back"
@@ -81,9 +82,12 @@ def _has_grid(rows: TakenRows, box: int, pixel_size_angstrom: float) -> bool:
 
 def _change_of_grid(found: Comparison, particles: Particles) -> tuple[str, str]:
     """The reason and the remedy, which depend on whether new, removed or earlier rows have changed it."""
-    earlier, reader, unit = found.earlier, particles.images, " Å" * particles.pixel_size_known
+    earlier = found.earlier
+    reader = particles.images
+    unit = " Å" * particles.pixel_size_known
     boxes = np.array([stack.layout.rows for stack in reader.stacks])[reader.stack_numbers]
-    sizes, old = found.now.values_of("pixel size").astype(float), found.places[found.staying]
+    sizes = found.now.values_of("pixel size").astype(float)
+    old = found.places[found.staying]
     grid = f"{earlier.box} px of {earlier.pixel_size_angstrom:g}{unit}"
     new = found.new
     for row in new[np.sort(np.unique(np.c_[boxes, sizes][new], axis=0, return_index=True)[1])]:
@@ -124,11 +128,14 @@ def adopted(folder: Path, reading: ReadOptions, box: int | None, normalize: bool
     try:
         files = ResultFiles(folder)
         result = open_particles(files.data_path, replace(reading, passthrough=(), further_inputs=()))
-        model, diameter_angstrom = files.classes, files.diameter_angstrom
+        model = files.classes
+        diameter_angstrom = files.diameter_angstrom
     except MfvdmError as error:
         raise CannotUpdate(folder, str(error).rstrip(".")) from error
     largest_box = max(LARGEST_BOX, box or 0)
-    rows, count, width_angstrom = result.tables.rows, result.count, result.box * result.pixel_size_angstrom
+    rows = result.tables.rows
+    count = result.count
+    width_angstrom = result.box * result.pixel_size_angstrom
     labels = (files.class_numbers(rows) - 1).astype(np.int32)
     if VERDICT_LABEL in model:
         kinds = [verdict if verdict in VERDICTS else "particle" for verdict in model.texts(VERDICT_LABEL)]
@@ -144,11 +151,13 @@ def adopted(folder: Path, reading: ReadOptions, box: int | None, normalize: bool
         np.zeros(len(model), np.int64),
         min((diameter_angstrom or width_angstrom) / 2 / width_angstrom, 0.5),
     )
-    slots, checksums = np.full(count, -1, np.int32), np.full(count, UNCHECKED, np.int64)
+    slots = np.full(count, -1, np.int32)
+    checksums = np.full(count, UNCHECKED, np.int64)
     kept = KeptImages(min(result.box, largest_box), HALVES if normalize else SINGLES, slots, checksums)
     run_id = read_run_id(files.model_path) or new_run_id(result, labels)
     history = History(series_of(labels), run_id, [count], count, count, [])
     stacks, stack_numbers, _ = KnownStacks.none().recognised(result.images, folder)
     taken = TakenRows.of(result, stacks, stack_numbers, ORIGINS)  # The result's have replaced the input's.
-    order, lingering = np.arange(count), np.zeros(len(model), np.int64)
+    order = np.arange(count)
+    lingering = np.zeros(len(model), np.int64)
     return LiveState(history, taken, order, order, kept, book, None, lingering, RemovedRows.none())

@@ -15,9 +15,12 @@ from mfvdm_cli.files.live.state import STAMP_NAME, STATE_NAME, record_in_state
 from mfvdm_cli.files.particles.source import STACK_SUFFIXES
 
 RECORD_NAME = ".mfvdm-run.json"
-INITIAL, REFINED, REPORT = "initial.npz", "refined.npz", "report.html"
+INITIAL = "initial.npz"
+REFINED = "refined.npz"
+REPORT = "report.html"
 RUN_STAGES = ("neighbors", "refine", "average")  # an update records these too
-TABLE_CAUSE, PROGRAM_CAUSE = "the particle table", "mfvdm itself"
+TABLE_CAUSE = "the particle table"
+PROGRAM_CAUSE = "mfvdm itself"
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,8 @@ def _lack_in_model(blocks: dict[str, Table], path: Path) -> str:
     """What a cut at a line's end has taken, in words; empty if nothing."""
     is_ours = RELIABLE_LABEL in blocks["model_classes"]
     for name, label in ("model_classes", "rlnNrClasses"), ("model_groups", "rlnNrGroups"):
-        stated, found = _value(blocks.get("model_general"), label) or 0, len(blocks.get(name, ()))
+        stated = _value(blocks.get("model_general"), label) or 0
+        found = len(blocks.get(name, ()))
         if found < stated:
             return f"{label} is {stated:g}, but data_{name} lists {found}"
     if is_ours and not any(name.startswith("mfvdm_") for name in blocks):

@@ -55,7 +55,8 @@ class ResultFolder:
     _held_here: ClassVar[dict[Path, "ResultFolder"]] = {}  # by this process
 
     def __init__(self, path: Path, runtime: Runtime) -> None:
-        self.path, self._runtime = path, runtime
+        self.path = path
+        self._runtime = runtime
         self.entries = read_record(path)
         self._given_up: list[str] = []  # stages, whose checkpoints and files go at the first save
         self._doomed: list[str] = []  # those files
@@ -228,7 +229,8 @@ class ResultFolder:
 
     def _plan_to_give_up(self, stale: Sequence[Stage], inputs: Sequence[Path]) -> None:
         """A result that loses a file goes whole, whichever command wrote it, or the rest would mislead."""
-        outputs, names = [name for stage in stale for name in stage.outputs], [stage.name for stage in stale]
+        outputs = [name for stage in stale for name in stage.outputs]
+        names = [stage.name for stage in stale]
         rivals = [name for name, entry in self.entries.items() if entry.digests.keys() & outputs]
         self._given_up = list(dict.fromkeys(names + rivals))
         self._doomed = outputs + [
@@ -270,7 +272,8 @@ class ResultFolder:
         for name in reversed(self._doomed):
             if name not in spared:
                 (self.path / name).unlink(missing_ok=True)
-        self._given_up, self._doomed = [], []
+        self._given_up = []
+        self._doomed = []
 
     def _commit(self, staging: Path, finished: Sequence[tuple[Stage, Entry]]) -> None:
         for stage, entry in finished:

@@ -39,7 +39,8 @@ def finish_commit(folder: Path) -> None:
 
 def finish_first_updates_commit(folder: Path) -> None:
     """The same for an update of version 0.1.0, whose state stood in for the record."""
-    staging, state = folder / LIVE_NAME / "next", folder / STATE_NAME
+    staging = folder / LIVE_NAME / "next"
+    state = folder / STATE_NAME
     if (staging / state.name).exists():
         (folder / RECORD_NAME).unlink(missing_ok=True)
         _move(staging, folder, last=state.name, last_target=state)

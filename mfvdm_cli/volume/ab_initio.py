@@ -62,7 +62,8 @@ def ab_initio(
 
 def _begun(passes: Passes, maps: int) -> _Begun:
     """A given group competes with its rivals. With none, the nearest group is tried, and broken again."""
-    given, title = passes.symmetry, "start" if maps == 1 else "species"
+    given = passes.symmetry
+    title = "start" if maps == 1 else "species"
     with passes.host.timed("starts"):
         initial = initial_maps(passes, maps)
         candidates = {"C1": initial.free, given: initial.volumes}
@@ -102,25 +103,34 @@ def _judged(
     scores: np.ndarray,
     averages: np.ndarray,
 ) -> Reconstruction:
-    geometry, operator, classes = passes.geometry, passes.class_operator, passes.classes
-    box, width_angstrom = geometry.conditioning.box, geometry.conditioning.width_angstrom
-    size, kept = maps.wholes.shape[-1], scores >= KEPT_SCORE
+    geometry = passes.geometry
+    operator = passes.class_operator
+    classes = passes.classes
+    box = geometry.conditioning.box
+    width_angstrom = geometry.conditioning.width_angstrom
+    size = maps.wholes.shape[-1]
+    kept = scores >= KEPT_SCORE
     order = np.argsort(-np.bincount(poses.labels[kept], minlength=len(maps.wholes)), kind="stable")
     maps = Maps(*(part[order] for part in vars(maps).values()))
     labels = np.argsort(order).astype(np.int32)[poses.labels]
     seen = oriented(operator, classes, maps.wholes, np.random.default_rng(passes.host.seed))
-    directions, finest = half_sphere(_CONE_DIRECTIONS), width_angstrom / geometry.finest_angstrom
+    directions = half_sphere(_CONE_DIRECTIONS)
+    finest = width_angstrom / geometry.finest_angstrom
     shells = np.minimum(resolved_shells(maps.correlations), finest)
     masked = [[in_sphere(half, operator.radius) for half in pair] for pair in maps.halves]
     cones = np.array([cone_correlations(one, other, directions) for one, other in masked])
-    initial, contest, group = begun.initial, begun.contest, passes.symmetry
+    initial = begun.initial
+    contest = begun.contest
+    group = passes.symmetry
     standing = contest.standing(group) if contest else "open"
-    verdicts, radius = [], geometry.reach.radius_px / box
+    verdicts = []
+    radius = geometry.reach.radius_px / box
     for label, shell in enumerate(shells):
         views = poses.frames[kept & (labels == label), 2]
         weights = classes.weights * (seen.poses.labels == label)
         fit = float(weights @ seen.correlations / max(weights.sum(), 1e-9))
-        coverage, periods = fourier_coverage(views, operator.group), 2 * radius * shell
+        coverage = fourier_coverage(views, operator.group)
+        periods = 2 * radius * shell
         passes.host.log(
             f"Map {label + 1} correlates with its classes by {fit:.2f}; its views cover {coverage:.0%} of "
             "Fourier space"
@@ -157,7 +167,8 @@ def _judged(
 
 def _reprojections(seen: Start, box: int) -> np.ndarray:
     """(K, box, box) each laid on its class."""
-    disc, poses = half_disc(box), seen.poses
+    disc = half_disc(box)
+    poses = seen.poses
     spectra = np.array([make_projector(volume, box).spectra(poses.frames) for volume in seen.volumes])
     return disc.images(
         spectra[poses.labels, np.arange(len(poses.labels))] * disc.shift_phases(-poses.origins_px)

@@ -10,7 +10,8 @@ from scipy import fft
 from mfvdm_cli.volume.backprojection import frequency_radii
 
 # Babinet's principle: the molecule displaces ice, which scatters about two thirds as much and has no detail.
-_ICE_SHARE, _ICE_B_ANGSTROM2 = 2 / 3, 200.0
+_ICE_SHARE = 2 / 3
+_ICE_B_ANGSTROM2 = 200.0
 _ATOM_B_ANGSTROM2 = 80.0  # as in an unsharpened map of about 3 Å
 
 

@@ -26,7 +26,8 @@ _SMOOTH_WAVES = 2
 _LEAST_DETAIL = 0.07  # of the power: sharp cylinders and hollow ellipsoids reach 0.05, ferritin at 20 Å 0.11
 _LEAST_CORRELATION = 0.5
 # True members all miss by the noise alone. Those of a pseudo-symmetry miss by more than the best one does.
-_MISFIT_FACTOR, _MISFIT_MARGIN = 1.6, 0.06
+_MISFIT_FACTOR = 1.6
+_MISFIT_MARGIN = 0.06
 
 
 def find_axes(volume: np.ndarray, radius_px: float, symmetry: str) -> tuple[MapPlacement, float]:
@@ -113,14 +114,16 @@ class _AxisSearch:
 
     def may_have(self, fold: int) -> bool:
         """A quick, lenient test for an axis around which the map repeats `fold` times."""
-        repeating, varying = self.powers[:, fold::fold].sum(axis=1), self.powers[:, 1:].sum(axis=1)
+        repeating = self.powers[:, fold::fold].sum(axis=1)
+        varying = self.powers[:, 1:].sum(axis=1)
         return bool((repeating > 0.8 * _least_repeated(fold) * varying).any())
 
     def rough_turns(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, 3, 3) turns that may put the axes in place, best first, and their (n,) rough correlations."""
         vectors = Rotation.from_matrix(group[1:]).as_rotvec()
         angles = np.linalg.norm(vectors, axis=1)
-        main, fold = vectors[angles.argmin()] / angles.min(), round(2 * np.pi / angles.min())
+        main = vectors[angles.argmin()] / angles.min()
+        fold = round(2 * np.pi / angles.min())
         peaks = distinct_peaks(self.powers[:, ::fold].sum(axis=1), _AXES, np.cos(np.radians(12)), _AXES_TRIED)
         spins = _spins(main[None], np.arange(0, 2 * np.pi / fold, np.radians(2) if len(group) > fold else 7))
         turns = spins @ np.array([_turn_onto(axis, main) for axis in _AXES[peaks]])[:, None]
@@ -133,7 +136,8 @@ class _AxisSearch:
         """Lay the map on itself near a few members, then fit the group to the axes that this finds."""
         vectors = Rotation.from_matrix(group[1:]).as_rotvec()
         angles = np.linalg.norm(vectors, axis=1)
-        axes, middle_px = vectors / angles[:, None], self.ball.middle_px
+        axes = vectors / angles[:, None]
+        middle_px = self.ball.middle_px
         peaks = distinct_peaks(angles, axes, 0.8, 3)  # a large turn fixes its axis best
         members = turn.T @ group[1:][peaks] @ turn
         fits = [polished(self.ball, self.ball, MapPlacement(member, middle_px), 4)[0] for member in members]

@@ -25,7 +25,8 @@ def voxel_radii(size: int) -> np.ndarray:
 @lru_cache(maxsize=4)
 def frequency_radii(size: int) -> np.ndarray:
     """(size, size, size // 2 + 1) of each term of a real FFT, in cycles per voxel."""
-    whole, half = fft.fftfreq(size).astype(np.float32) ** 2, fft.rfftfreq(size).astype(np.float32) ** 2
+    whole = fft.fftfreq(size).astype(np.float32) ** 2
+    half = fft.rfftfreq(size).astype(np.float32) ** 2
     return np.sqrt(whole[:, None, None] + whole[:, None] + half)
 
 
@@ -44,18 +45,27 @@ def _spread(
 
     This is ten times as fast as a non-uniform FFT, and its errors go with the residual, which is small.
     """
-    size, last = len(grid), grid.shape[2] - 2
+    size = len(grid)
+    last = grid.shape[2] - 2
     for view in range(len(frames)):
         for frame in frames[view]:
             for point in range(in_plane.shape[1]):
-                u, v, value = in_plane[0, point], in_plane[1, point], values[view, point]
+                u = in_plane[0, point]
+                v = in_plane[1, point]
+                value = values[view, point]
                 if u * frame[0, 0] + v * frame[1, 0] < 0:
-                    u, v, value = -u, -v, value.conjugate()
+                    u = -u
+                    v = -v
+                    value = value.conjugate()
                 x = u * frame[0, 0] + v * frame[1, 0]
                 y = u * frame[0, 1] + v * frame[1, 1] + np.float32(size)
                 z = u * frame[0, 2] + v * frame[1, 2] + np.float32(size)
-                i, j, k = min(int(x), last), int(y), int(z)
-                x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+                i = min(int(x), last)
+                j = int(y)
+                k = int(z)
+                x = x - np.float32(i)
+                y = y - np.float32(j)
+                z = z - np.float32(k)
                 for up in range(2):
                     along_z = z if up else np.float32(1) - z
                     section = k + up - size if k + up >= size else k + up
@@ -130,10 +140,14 @@ class ProjectionOperator:
         self, frames: np.ndarray, residuals: np.ndarray, gains: np.ndarray
     ) -> BackProjectedResidual:
         """From (D, C) sums of images less their templates, and how much of the template each sum held."""
-        basis, disc, count, padded = self.basis, self.basis.disc, len(self.basis.functions), self.padded
+        basis = self.basis
+        disc = self.basis.disc
+        count = len(self.basis.functions)
+        padded = self.padded
         shares = basis.ring_shares * basis.freedoms + 1e-9
         ring_gains = gains @ (shares / shares.sum(axis=1, keepdims=True)).T
-        values, weights = basis.evaluate(residuals), ring_gains[:, disc.rings[:count]].astype(np.float32)
+        values = basis.evaluate(residuals)
+        weights = ring_gains[:, disc.rings[:count]].astype(np.float32)
         values[:, 0] = weights[:, 0] = 0
         in_plane = (padded / self.size * np.array([disc.kx[:count], disc.ky[:count]])).astype(np.float32)
         grid = np.zeros((padded, padded, padded // 2 + 1, 4), np.float32)
@@ -157,7 +171,8 @@ class ProjectionOperator:
         The second makes the weights those of the nearest circulant matrix.
         """
         places = fft.fftfreq(self.padded).astype(np.float32)
-        sharp, taper = np.sinc(places) ** -2, (1 - 2 * np.abs(places)) * np.sinc(places) ** -2
+        sharp = np.sinc(places) ** -2
+        taper = (1 - 2 * np.abs(places)) * np.sinc(places) ** -2
         inside = fft.ifftshift(voxel_radii(self.padded)) * self.padded < (1 + _EDGE) * self.radius * self.size
         return inside * sharp * sharp[:, None] * sharp[:, None, None], taper * taper[:, None] * taper[
             :, None, None

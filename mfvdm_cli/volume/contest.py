@@ -19,7 +19,9 @@ from mfvdm_cli.volume.symmetry import group_order, is_subgroup
 
 SIGNIFICANT = 3.0  # standard errors
 _SUGGESTIVE = 2.0  # the same, for the lead of a group that was named beforehand or has led all along
-_FEWEST_COMPARED, _MOST_COMPARED = 600, 4000  # particles
+# particles
+_FEWEST_COMPARED = 600
+_MOST_COMPARED = 4000
 _MOST_ROUNDS = 4
 _RUN_SPREAD = 0.01  # of the evidence: so much two refinements in one group differ, on any number of particles
 # Correlation. Maps of one molecule that were started apart share out its views, and not its states.
@@ -153,7 +155,9 @@ def group_contest(
     The contest ends once the `given` group, or else the largest unbeaten one, is beaten or is in the lead.
     If the caller `will_impose` the winner, that must be supported too.
     """
-    contest, running, size = GroupContest({}, {}), list(candidates), passes.fewest * len(candidates["C1"])
+    contest = GroupContest({}, {})
+    running = list(candidates)
+    size = passes.fewest * len(candidates["C1"])
     if len(running) > 1:
         passes.host.log(f"Comparing {', '.join(running)} on held-out particles")
     for name, volumes in candidates.items():
@@ -186,12 +190,14 @@ def are_species(one: Entrant, several: Entrant) -> bool:
     The single map first learns from the same particles as they did. A map that has hardly a class is no
     species, since it gains by collecting junk.
     """
-    (passes, model), count = several, len(several.model.shares)
+    (passes, model) = several
+    count = len(several.model.shares)
     rows = passes.fresh(FIRST_PASSES - 1, passes.fewest * count)
     one = Entrant(one.passes, one.passes.one("one map for all species", one.model, rows)[0])
     apart, together = detail_evidence([several, one], rows[spread_rows(len(rows), _MOST_COMPARED)])
     gain = paired_gain(apart, together)
-    operator, rng = passes.class_operator, np.random.default_rng(passes.host.seed)
+    operator = passes.class_operator
+    rng = np.random.default_rng(passes.host.seed)
     classes = np.bincount(
         oriented(operator, passes.classes, model.maps.wholes, rng).poses.labels, None, count
     )

@@ -31,7 +31,8 @@ def distinct_frames(
 def turned_frames(frames: np.ndarray, mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
     """(..., 3, 3) the frames of projections that were mirrored, then turned from +x towards +y."""
     x, y, view = np.moveaxis(np.where(mirrored[..., None, None], mirror_frames(frames), frames), -2, 0)
-    cos, sin = np.cos(angles_rad)[..., None], np.sin(angles_rad)[..., None]
+    cos = np.cos(angles_rad)[..., None]
+    sin = np.sin(angles_rad)[..., None]
     return np.stack([cos * x - sin * y, sin * x + cos * y, view], axis=-2)
 
 
@@ -61,7 +62,8 @@ def likeliest_poses(matches: Matches, frames: np.ndarray, group: np.ndarray) -> 
 
     Template t is the projection of map t // D in frame t % D of the (D, 3, 3) frames.
     """
-    (n, count), rows = matches.weights.shape, np.arange(len(matches))
+    (n, count) = matches.weights.shape
+    rows = np.arange(len(matches))
     labels, views = np.divmod(matches.templates, len(frames))
     poses = turned_frames(frames.astype(np.float32)[views], matches.mirrored, matches.angles_rad)
     copies = (poses[:, :, None] @ group.astype(np.float32)).reshape(n, -1, 9)
@@ -70,7 +72,8 @@ def likeliest_poses(matches: Matches, frames: np.ndarray, group: np.ndarray) -> 
     weights = matches.weights[:, None] * np.exp(-(gaps**2))
     shares = np.einsum("nt,nst->ns", matches.weights, labels[:, :, None] == labels[:, None])
     best = (weights.sum(axis=2) * shares).argmax(axis=1)
-    weights, label = weights[rows, best], labels[rows, best]
+    weights = weights[rows, best]
+    label = labels[rows, best]
     nearest = copies.reshape(n, count, -1, 9)[
         rows[:, None], np.arange(count), traces[rows, best].argmax(axis=2)
     ]

@@ -20,7 +20,9 @@ def spectral_frames(
     between = (own >= 0) & (other >= 0) & (own != other)
     signs = np.where(graph.mirrored, -1, 1)
     turns_rad = (angles_rad[rows, None] + graph.angles_rad - signs * angles_rad[graph.rows])[between]
-    cos, sin, signs = np.cos(turns_rad), np.sin(turns_rad), signs[between]
+    cos = np.cos(turns_rad)
+    sin = np.sin(turns_rad)
+    signs = signs[between]
     cells = own[between] * count + other[between]
     parts = [np.bincount(cells, part, count**2) for part in (cos, -signs * sin, sin, signs * cos)]
     matrix = np.reshape(parts, (2, 2, count, count)).transpose(2, 0, 3, 1).reshape(2 * count, -1)

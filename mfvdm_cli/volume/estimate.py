@@ -25,13 +25,15 @@ class Maps:
     @classmethod
     def given(cls, volumes: np.ndarray, band: int) -> "Maps":
         """(M, size, size, size) that are taken on trust up to a shell."""
-        pairs, shells = np.stack([volumes] * 2, axis=1), np.arange(volumes.shape[-1] // 2 + 1)
+        pairs = np.stack([volumes] * 2, axis=1)
+        shells = np.arange(volumes.shape[-1] // 2 + 1)
         return cls(pairs, pairs, volumes, np.tile(np.where(shells < band, 0.5, 0), (len(volumes), 1)))
 
     def changed(self, changes: np.ndarray) -> "Maps":
         """One map, plus each of M changes of any size."""
         changes = np.array([regridded(change, self.wholes.shape[-1]) for change in changes])
-        pairs, correlations = changes[:, None], np.repeat(self.correlations, len(changes), axis=0)
+        pairs = changes[:, None]
+        correlations = np.repeat(self.correlations, len(changes), axis=0)
         return Maps(self.references + pairs, self.halves + pairs, self.wholes + changes, correlations)
 
     @property
@@ -60,7 +62,8 @@ def _filtered(
     `sampling` holds each map's weights over their mean in the shell.
     """
     correlations, ratios = _signal_to_noise(operator, pair)
-    spectra, ratios = np.array([operator.spectrum(half) for half in pair]), ratios * sampling
+    spectra = np.array([operator.spectrum(half) for half in pair])
+    ratios = ratios * sampling
     estimates = [
         *(spectra * ratios / (ratios + 1)),
         np.sum(spectra * ratios, axis=0) / (ratios.sum(axis=0) + 1),
@@ -75,17 +78,16 @@ def solved_maps(
 ) -> Maps:
     """From (M, 2, ...) references and the back-projected residual of each."""
     halves = np.empty((len(references), 2, *(operator.size,) * 3), np.float32)
-    sampling, masked = (
-        np.empty((len(references), 2, *operator.shells.shape), np.float32),
-        np.empty_like(halves),
-    )
+    sampling = np.empty((len(references), 2, *operator.shells.shape), np.float32)
+    masked = np.empty_like(halves)
     for label, half in np.ndindex(halves.shape[:2]):
         residual, weights = back_projections[label][half]
         means = operator.shell_means(weights)
         spectrum = (operator.spectrum(references[label, half]) * weights + residual) / (
             weights + _FLOOR * means
         )
-        halves[label, half], sampling[label, half] = operator.volume(spectrum), weights / means
+        halves[label, half] = operator.volume(spectrum)
+        sampling[label, half] = weights / means
         masked[label, half] = in_sphere(halves[label, half], operator.radius)
     filtered, correlations = map(
         np.array, zip(*map(_filtered, [operator] * len(masked), masked, sampling), strict=True)

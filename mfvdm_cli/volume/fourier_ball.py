@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 from mfvdm_cli.volume.regridding import regridded
 
 # Sphere s has s waves across the molecule. The first holds only its outline.
-_FEWEST_WAVES, _MOST_WAVES = 2, 12
+_FEWEST_WAVES = 2
+_MOST_WAVES = 12
 _REDUCED_RADIUS_PX = 13
 _OFF_CENTRE_PX = 3
 _EDGE_PX = 2  # of the reduced grid

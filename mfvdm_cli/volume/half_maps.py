@@ -18,7 +18,8 @@ _LAST_SHELLS = 3  # whose power the noise takes, so that it drowns what a mask s
 
 def half_map_slabs(volume: np.ndarray, half: int, last_shell: int, box: int) -> Iterator[np.ndarray]:
     """Half map 0 or 1 as (m, box, box) slabs, with white noise beyond its last shell."""
-    size, parts = len(volume), blocks(box, SECTIONS_AT_ONCE)
+    size = len(volume)
+    parts = blocks(box, SECTIONS_AT_ONCE)
     if last_shell >= box // 2:
         yield from regridded_slabs(volume, box)
         return

@@ -12,11 +12,13 @@ from mfvdm_cli.volume.starts import Plan, one_start, start_in_group
 from mfvdm_cli.volume.superposition import superpose, upright
 from mfvdm_cli.volume.symmetry import USUAL_GROUPS, group_order, is_subgroup, rival_groups
 
-_STARTS_AT_ONCE, _MOST_STARTS = 4, 16
+_STARTS_AT_ONCE = 4
+_MOST_STARTS = 16
 _SAME_MAP = 0.75  # correlation; starts in one optimum give about 0.9, and maps of like outline up to 0.7
 _NEARLY_AS_WELL = 0.05  # in correlation with the classes; a map with no group fits their noise too
 # The same, for a group that is not worth a try on the particles: beside a given group, and beside none.
-_WORSE, _FAR_WORSE = 0.1, 0.25
+_WORSE = 0.1
+_FAR_WORSE = 0.25
 _RIVALS = 2  # of a given group's own family, that go on to the particles
 
 Candidates = dict[str, np.ndarray]  # (M, size, size, size) maps by their group
@@ -36,7 +38,8 @@ def _likeness(reference: np.ndarray, radius_px: float, volumes: np.ndarray) -> f
 
 
 def _batch(passes: Passes, maps: int, first: int) -> Arrays:
-    classes, host = passes.classes, passes.host
+    classes = passes.classes
+    host = passes.host
     seeds = np.random.default_rng([host.seed, maps, first]).integers(2**62, size=_STARTS_AT_ONCE)
     guess = classes.frames if maps == 1 and first == 0 else None
     # A long molecule forms more surely without its group; a round one needs it from the first step.
@@ -55,11 +58,14 @@ def _batch(passes: Passes, maps: int, first: int) -> Arrays:
 def initial_maps(passes: Passes, maps: int, found: np.ndarray | None = None) -> InitialMaps:
     """Start in the group of `passes` until a second start confirms the best, or maps already `found`."""
     volumes, fits = ([], []) if found is None else ([found], [1.0])
-    agreeing, operator, host = 0, passes.class_operator, passes.host
+    agreeing = 0
+    operator = passes.class_operator
+    host = passes.host
     while agreeing < 2 and len(fits) < _MOST_STARTS:
         name = f"starts {len(fits) + 1} to {len(fits) + _STARTS_AT_ONCE} of {maps} maps in {passes.symmetry}"
         last = host.checkpoint(name, partial(_batch, passes, maps, len(fits)))
-        volumes, fits = [*volumes, *last["volumes"]], [*fits, *last["fits"]]
+        volumes = [*volumes, *last["volumes"]]
+        fits = [*fits, *last["fits"]]
         best = int(np.argmax(fits))
         compare = partial(_likeness, volumes[best], operator.radius * operator.size)
         agreeing = 1 + sum(

@@ -43,7 +43,8 @@ class ImageGeometry:
     unit: str = "Å"  # of lengths in messages: px if the pixel size is unknown
 
     def operator(self, band: int, symmetry: str) -> ProjectionOperator:
-        box, to_signal = self.conditioning.box, self.conditioning.to_signal
+        box = self.conditioning.box
+        to_signal = self.conditioning.to_signal
         radius_px = min(_SUPPORT * self.reach.radius_px, box / 2)
         basis = self.basis(radius_px - 2, band).within(band)[0]  # a basis adds 2 px of its own
         return ProjectionOperator(basis, to_signal, radius_px / box, point_group(symmetry))

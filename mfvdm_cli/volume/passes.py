@@ -29,7 +29,8 @@ FIRST_PASSES = 2  # on few particles: the poses of a right start all but settle 
 _MOST_PASSES_ON_ALL = 2
 _WORTHWHILE_GAIN = 0.4  # of the information in the maps
 # Maps that reach so near to the Nyquist frequency, with poses so sure, are as good as the box allows.
-_AT_EDGE, _SURE = 0.8, 0.9
+_AT_EDGE = 0.8
+_SURE = 0.9
 _BREAKING = 4  # times the particles of a first pass, in which an asymmetric part is looked for
 _FIRST_KINDS = np.array([0.9, 0.05, 0.05])  # among the members of good classes
 
@@ -117,14 +118,16 @@ class Passes:
 
     def detail_evidence(self, model: MapModel, band: int, rows: np.ndarray) -> np.ndarray:
         """Held-out log likelihood ratios of some rows: the maps' against their outlines'."""
-        images, references = self.images[rows], model.maps.references
+        images = self.images[rows]
+        references = model.maps.references
         outlines = replace(model.maps, references=low_passed(references, self.class_operator.basis.band / 2))
         whole = self.refiner.evidence(model, images, band, self.host.seed)
         return whole - self.refiner.evidence(replace(model, maps=outlines), images, band, self.host.seed)
 
     def begun(self, title: str, volumes: np.ndarray, size: int) -> MapModel:
         """The first passes, on `size` particles each, from M maps with the detail of the classes."""
-        images, count = self.images, len(volumes)
+        images = self.images
+        count = len(volumes)
         scatter_px = float(np.std((images.last.origins_px - images.picks_px)[self.training_rows]))
         rings = np.ones(half_disc(images.spectra.box).ring_count, np.float32)
         maps = Maps.given(volumes, self.class_operator.basis.band)
@@ -139,10 +142,13 @@ class Passes:
 
     def refined(self, model: MapModel) -> MapModel:
         """A start, refined on ever more of the training particles."""
-        size, count, number = self.fewest * len(model.shares), len(self.training_rows), FIRST_PASSES
+        size = self.fewest * len(model.shares)
+        count = len(self.training_rows)
+        number = FIRST_PASSES
         on_all = 0
         while on_all < _MOST_PASSES_ON_ALL:
-            size, before = count if 3 * size > count else 2 * size, model.maps.information
+            size = count if 3 * size > count else 2 * size
+            before = model.maps.information
             model, placed = self.one(f"pass {(number := number + 1)}", model, self.fresh(number, size))
             is_sharp = resolved_shells(model.maps.correlations).min() > _AT_EDGE * self.refiner.box / 2
             if is_sharp and placed.poses.probabilities.mean() > _SURE:
@@ -162,21 +168,24 @@ class Passes:
 
     def broken(self, model: MapModel) -> MapModel:
         """A map of the group, with the part that the group cannot hold, after a pass in C1."""
-        rows, rng = self.fresh(0, _BREAKING * self.fewest), np.random.default_rng(self.host.seed)
+        rows = self.fresh(0, _BREAKING * self.fewest)
+        rng = np.random.default_rng(self.host.seed)
         change = asymmetric_part(*self._for_changes(model, rows), rng, self.host.map)
         model = replace(model, maps=model.maps.changed(change[None]))
         return replace(self, symmetry="C1").one(f"breaking {self.symmetry}", model, rows)[0]
 
     def split(self, model: MapModel, count: int) -> MapModel:
         """One refined map as `count` states."""
-        rows, rng = np.sort(self.training_rows), np.random.default_rng(self.host.seed)
+        rows = np.sort(self.training_rows)
+        rng = np.random.default_rng(self.host.seed)
         changes, shares = split_states(*self._for_changes(model, rows), count, rng, self.host.map)
         return replace(model, maps=model.maps.changed(changes), shares=shares)
 
     def last(self, model: MapModel) -> tuple[Maps, SpacePoses, np.ndarray]:
         """The final maps, every image's pose, and its (m,) log likelihood ratio under a map that lacks it."""
         final, placed = self.one("last pass", model, np.arange(len(self.images)))
-        rows, log_ratios = np.sort(self.training_rows), placed.matches.log_ratios.copy()
+        rows = np.sort(self.training_rows)
+        log_ratios = placed.matches.log_ratios.copy()
         rng = np.random.default_rng(self.host.seed)
         log_ratios[rows] = self.refiner.held_out(model, self.images[rows], -np.inf, rng).matches.log_ratios
         return final.maps, placed.poses, log_ratios

@@ -50,5 +50,6 @@ def make_projector(
     voxel_size_px = voxel_size_px or box / size
     needed = int(np.ceil(size * voxel_size_px)) + 2
     if needed < size:  # every batch pays for an FFT of the map, so drop what the images cannot hold
-        volume, voxel_size_px = regridded(volume, needed), voxel_size_px * size / needed
+        volume = regridded(volume, needed)
+        voxel_size_px = voxel_size_px * size / needed
     return Projector(np.ascontiguousarray(volume, np.complex64), voxel_size_px, box)

@@ -24,11 +24,14 @@ from mfvdm_cli.volume.shells import resolved_shells
 
 _BATCH = 512
 _USEFUL_CORRELATION = 0.3  # of the halves; shells with less hardly move a pose, and invite overfitting
-_BAND_GROWTH, _BAND_MARGIN = 1.4, 3  # from the shells that are resolved to those that are summed
+# from the shells that are resolved to those that are summed
+_BAND_GROWTH = 1.4
+_BAND_MARGIN = 3
 _MOST_PERIODS = (
     22  # across the particle, that are matched on; they place it well enough for half as many again
 )
-_FEWEST_VIEWS, _MOST_VIEWS = 128, 1024
+_FEWEST_VIEWS = 128
+_MOST_VIEWS = 1024
 _VIEWS_PER_SQUARED_PERIOD = 1.0  # a step of the lattice then moves the rim by 1.25 times the resolution
 _MOST_TEMPLATES = 2048
 # On a half sphere. On a coarser lattice a preferred view gains or loses by where the nearest point falls.
@@ -87,7 +90,8 @@ class _HalfSearch:
     summed: Basis  # of the statistics
 
     def __call__(self, task: tuple[ParticleImages, int]) -> tuple[Placed, Statistics | None]:
-        (images, seed), mixture = task, self.search.mixture
+        (images, seed) = task
+        mixture = self.search.mixture
         values, ctf_power = images.spectra.read(len(self.summed.functions))
         matches = self.search.match(
             np.ascontiguousarray(values[:, : len(mixture.basis.functions)]),
@@ -97,10 +101,12 @@ class _HalfSearch:
             images.last.log_ratios < self.sure_nats,
             np.random.default_rng(seed),
         )
-        placed, rows = Placed(matches, likeliest_poses(matches, self.frames, self.group)), images.is_training
+        placed = Placed(matches, likeliest_poses(matches, self.frames, self.group))
+        rows = images.is_training
         if not rows.any():
             return placed, None
-        count, picks_px = len(mixture.templates), images.picks_px[rows]
+        count = len(mixture.templates)
+        picks_px = images.picks_px[rows]
         return placed, sufficient_statistics(
             self.summed, count, values[rows], ctf_power[rows], matches[rows], picks_px
         )
@@ -139,7 +145,8 @@ class Refiner:
         resolved, clear = (
             resolved_shells(model.maps.correlations, least).max() for least in (FRC_THRESHOLD, 0.5)
         )
-        periods_per_ring, band = 2 * self.reach.radius_px / self.box, self.matched_band(model)
+        periods_per_ring = 2 * self.reach.radius_px / self.box
+        band = self.matched_band(model)
         summed = int(_BAND_GROWTH * max(resolved, band)) + _BAND_MARGIN
         operator = self.operator_to(min(summed if is_learning else band, self.box // 2))
         fewest = min(_FEWEST_VIEWS * len(operator.group), _FINE_VIEWS)
@@ -170,7 +177,8 @@ class Refiner:
         rng: np.random.Generator,
     ) -> tuple[Placed, list[tuple[Statistics, np.ndarray]]]:
         """Each half against its own maps; and, of any training particles, each half's sums and templates."""
-        (operator, _, frames), band = layout, self.reach.coarse_band(self.box)
+        (operator, _, frames) = layout
+        band = self.reach.coarse_band(self.box)
         coarse = _Layout(self.operator_to(band), band, distinct_frames(_COARSE_VIEWS, operator.group, rng))
         placed = Placed(images.last[np.arange(len(images))], SpacePoses.empty(len(images)))
         totals = []
@@ -178,7 +186,8 @@ class Refiner:
             mixture, templates = self._mixture(model, layout, half)
             search = OriginSearch(mixture, self.reach, self._mixture(model, coarse, half)[0])
             work = _HalfSearch(search, frames, operator.group, border_nats, operator.basis)
-            rows, total = np.flatnonzero(images.halves == half), None
+            rows = np.flatnonzero(images.halves == half)
+            total = None
             batches = [rows[part] for part in even_blocks(len(rows), _BATCH)]
             tasks = [(images[batch], int(rng.integers(2**62))) for batch in batches]
             for batch, (part, sums) in zip(batches, self.mapper(work, tasks, "Placing"), strict=True):
@@ -201,7 +210,8 @@ class Refiner:
 
     def evidence(self, model: MapModel, images: ParticleImages, band: int, seed: int) -> np.ndarray:
         """(n,) held-out log likelihood ratios against noise, on a given band and a fine lattice."""
-        rng, operator = np.random.default_rng(seed), self.operator_to(band)
+        rng = np.random.default_rng(seed)
+        operator = self.operator_to(band)
         layout = _Layout(operator, band, distinct_frames(_FINE_VIEWS, operator.group, rng, _COMPARED_VIEWS))
         return self._place(model, images.swapped(), layout, np.inf, rng)[0].matches.evidence
 
@@ -211,10 +221,12 @@ class Refiner:
         """Place the images, and make the maps anew from the training particles. Each half must have one."""
         operator, _, frames = layout = self._layout(model, True, rng)
         placed, totals = self._place(model, images, layout, sure_nats(images.last.typical_log_ratio), rng)
-        votes, count = placed.matches.votes * images.is_training[:, None] + 1e-12, len(model.shares)
+        votes = placed.matches.votes * images.is_training[:, None] + 1e-12
+        count = len(model.shares)
         # Contrasts and the maps' scale can drift together; the contrasts get a mean of 1.
         scale = np.float32(max(np.average(placed.matches.contrasts, weights=votes), 1e-3))
-        tasks, left_over = [], np.float32(0)
+        tasks = []
+        left_over = np.float32(0)
         for sums, templates in totals:
             residuals = sums.images - sums.gains * templates
             left_over += sums.particle_power * operator.basis.freedoms
@@ -225,7 +237,8 @@ class Refiner:
         maps = solved_maps(
             operator, model.maps.references * scale, [projected[label::count] for label in range(count)]
         )
-        total, shares = totals[0][0] + totals[1][0], operator.basis.ring_shares
+        total = totals[0][0] + totals[1][0]
+        shares = operator.basis.ring_shares
         members = total.members.reshape(count, -1).sum(axis=1) + 1
         variances = shares @ left_over / (shares @ operator.basis.freedoms * members.sum() + 1)
         sigma_px = float(np.sqrt(total.shifts.sum() / max(total.kinds[PARTICLE], 1e-6)))

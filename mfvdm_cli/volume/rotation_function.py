@@ -46,7 +46,8 @@ def best_turns(table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     half = table[:, : _STEPS // 2 + 1]  # larger tilts repeat these
     highest = np.argpartition(-half.ravel(), 2000)[:2000]
     places = np.column_stack(np.unravel_index(highest, half.shape))
-    turns, heights = frames_from_euler(places * (360 / _STEPS)).swapaxes(1, 2), half[tuple(places.T)]
+    turns = frames_from_euler(places * (360 / _STEPS)).swapaxes(1, 2)
+    heights = half[tuple(places.T)]
     peaks = distinct_peaks(heights, turns.reshape(-1, 9) / 3**0.5, 0.96, count)  # 20 degrees apart
     return turns[peaks], heights[peaks]
 

@@ -13,7 +13,8 @@ _CONE_SHELLS = 3  # averaged within a cone
 
 def _terms(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shell of each term of two maps' FFTs, and (3, terms) their product and both powers."""
-    a, b = fft.rfftn(first).ravel(), fft.rfftn(second).ravel()
+    a = fft.rfftn(first).ravel()
+    b = fft.rfftn(second).ravel()
     shells = np.rint(frequency_radii(len(first)) * len(first)).astype(np.intp).ravel()
     return shells, np.array([(a * b.conj()).real, power(a), power(b)])
 
@@ -26,7 +27,8 @@ def _normalised(sums: np.ndarray) -> np.ndarray:
 
 def low_passed(volumes: np.ndarray, shell: float) -> np.ndarray:
     """(..., size, size, size) maps with nothing beyond a shell."""
-    size, axes = volumes.shape[-1], (-3, -2, -1)
+    size = volumes.shape[-1]
+    axes = (-3, -2, -1)
     gains = np.clip(shell + 0.5 - frequency_radii(size) * size, 0, 1).astype(np.float32)
     return fft.irfftn(fft.rfftn(volumes, axes=axes) * gains, (size,) * 3, axes=axes)
 
@@ -45,7 +47,8 @@ def shell_powers(volume: np.ndarray) -> np.ndarray:
 
 def cone_correlations(first: np.ndarray, second: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """(D, size // 2 + 1) the same within a cone around each of (D, 3) unit vectors and its opposite."""
-    size, (shells, terms) = len(first), _terms(first, second)
+    size = len(first)
+    (shells, terms) = _terms(first, second)
     z, y, x = np.meshgrid(fft.fftfreq(size), fft.fftfreq(size), fft.rfftfreq(size), indexing="ij")
     units = (np.array([x, y, z]) / np.maximum(frequency_radii(size), 1e-9)).reshape(3, -1).astype(np.float32)
     sums = np.zeros((3, len(directions), size // 2 + 1))

@@ -29,7 +29,9 @@ FEWEST_CLASSES = 3  # for each map: two views fix no third axis
 _STEPS = 32
 _ENERGIES = 20.0, 250.0  # first and last, of a class's view-dependent part, in units of the noise
 _FIRST_BAND = 0.5  # of the last; the outline is settled before the detail
-_EARLY, _EARLY_BAND = 0.5, 0.8  # so far into the annealing, so much of the band holds all that counts
+# so far into the annealing, so much of the band holds all that counts
+_EARLY = 0.5
+_EARLY_BAND = 0.8
 _VIEWS = 124  # 13 degrees apart
 _SHIFT_SIGMA = 0.01  # in widths of the box: classes are centred on their mass, as projections are
 _CONTRASTS = 0.5, 1.5  # least and most, against the mean class
@@ -93,12 +95,14 @@ def _updated_maps(
     volumes = np.array([regridded(volume, operator.size) for volume in volumes])
     for label in np.unique(poses.labels):
         rows = np.flatnonzero(poses.labels == label)
-        frames, scales = poses.frames[rows], contrasts[rows, None]
+        frames = poses.frames[rows]
+        scales = contrasts[rows, None]
         weights = classes.weights[rows, None] * scales
         residuals = weights * (own[rows] - scales * operator.templates(volumes[label], frames))
         gains = np.broadcast_to(weights * scales, residuals.shape)
         residual, sampling = operator.back_project(frames, residuals, gains)
-        spectrum, damping = operator.spectrum(volumes[label]), _DAMPING * operator.shell_means(sampling)
+        spectrum = operator.spectrum(volumes[label])
+        damping = _DAMPING * operator.shell_means(sampling)
         spectrum += (residual - _FADING * damping * spectrum) / (sampling + damping)
         density = classes.sign * in_sphere(operator.volume(spectrum), operator.radius)
         volumes[label] = classes.sign * np.maximum(density, 0)
@@ -123,7 +127,8 @@ def _matched(
     rng: np.random.Generator,
 ) -> tuple[Matches, np.ndarray, np.ndarray]:
     """The classes' matches, the (K, T, 2) origins at which those peak, and the (D, 3, 3) frames tried."""
-    basis, rings = operator.basis, np.arange(operator.basis.disc.ring_count)
+    basis = operator.basis
+    rings = np.arange(operator.basis.disc.ring_count)
     band = last_band * (_FIRST_BAND + (1 - _FIRST_BAND) * progress)
     gains = (np.exp(-((rings / band) ** 4) / 2) @ basis.ring_shares).astype(np.float32)
     own = basis.expand(classes.spectra, origins_px) * gains
@@ -152,7 +157,8 @@ def oriented(
     operator: ProjectionOperator, classes: ClassImages, volumes: np.ndarray, rng: np.random.Generator
 ) -> Start:
     """Each class's best pose in finished maps."""
-    origins_px, rows = np.zeros((len(classes.spectra), 2), np.float32), np.arange(len(classes.spectra))
+    origins_px = np.zeros((len(classes.spectra), 2), np.float32)
+    rows = np.arange(len(classes.spectra))
     for _ in range(4):  # each is one step towards the class's centre
         matches, _, frames = _matched(operator, classes, volumes, origins_px, 1, operator.basis.band, rng)
         origins_px = matches.origins_px
@@ -173,8 +179,10 @@ def annealed(
     rng: np.random.Generator,
 ) -> Start:
     """From these poses, `begin` of the way into the annealing."""
-    volumes, rows = np.zeros((maps, *(operator.size,) * 3), np.float32), np.arange(len(classes.spectra))
-    contrasts, band = np.ones(len(rows), np.float32), operator.basis.band
+    volumes = np.zeros((maps, *(operator.size,) * 3), np.float32)
+    rows = np.arange(len(classes.spectra))
+    contrasts = np.ones(len(rows), np.float32)
+    band = operator.basis.band
     early = replace(operator, basis=operator.basis.within(math.ceil(_EARLY_BAND * band))[0])
     for progress in np.linspace(begin, 1, round(_STEPS * (1 - begin))):
         now = early if progress < _EARLY else operator
@@ -196,7 +204,8 @@ def symmetrised(
     rng: np.random.Generator,
 ) -> Start:
     """Maps that formed with no group, put on its axes and annealed on under it."""
-    radius_px, operator = operator.radius * operator.size, replace(operator, group=point_group(symmetry))
+    radius_px = operator.radius * operator.size
+    operator = replace(operator, group=point_group(symmetry))
     placed = np.array([moved(volume, find_axes(volume, radius_px, symmetry)[0]) for volume in volumes])
     poses = oriented(replace(operator, group=operator.group[:1]), classes, placed, rng).poses
     return annealed(operator, classes, len(volumes), poses, _RESUMED, rng)
@@ -215,7 +224,8 @@ def one_start(
     operator: ProjectionOperator, classes: ClassImages, maps: int, symmetry: str, plan: Plan
 ) -> tuple[Start, Start | None]:
     """The start, and how it stood before the group was imposed, if it formed without."""
-    rng, count = np.random.default_rng(plan.seed), len(classes.spectra)
+    rng = np.random.default_rng(plan.seed)
+    count = len(classes.spectra)
     if plan.by_family:
         parts = [
             ClassImages(classes.spectra[rows], classes.weights[rows], classes.sign)

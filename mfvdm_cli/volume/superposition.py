@@ -48,7 +48,8 @@ def superpose(volume: np.ndarray, reference: np.ndarray, radius_px: float) -> tu
     Both have one voxel size. The correlation leaves out the spherical averages, and weighs alike all detail
     from a half to a twelfth of the diameter. It is 0 if a map is empty.
     """
-    moving, fixed = fourier_ball(volume, radius_px), fourier_ball(reference, radius_px)
+    moving = fourier_ball(volume, radius_px)
+    fixed = fourier_ball(reference, radius_px)
     peaks: list[tuple[float, np.ndarray]] = []
     for hand, samples in (1, moving.at_rest), (-1, moving.at_rest.conj()):
         turns, heights = best_turns(rotation_function(samples, fixed.at_rest), _PEAKS_TRIED)
@@ -65,7 +66,8 @@ def polished(
     moving: FourierBall, fixed: FourierBall, start: MapPlacement, most_steps: int = _MOST_STEPS
 ) -> tuple[MapPlacement, float]:
     """Gauss-Newton steps to the nearest best placement on `fixed.at_rest`, with the correlation there."""
-    best, samples = start, moving.samples(*start)
+    best = start
+    samples = moving.samples(*start)
     correlation = overlap(samples, fixed.at_rest)
     for _ in range(most_steps):
         # Only the share of the slopes that both maps have pulls, so noise would shorten the step.
@@ -76,7 +78,8 @@ def polished(
         samples = moving.samples(*trial)
         gain = overlap(samples, fixed.at_rest) - correlation
         if gain > 0:
-            best, correlation = trial, correlation + gain
+            best = trial
+            correlation = correlation + gain
         if gain < 5e-4:
             break
     return best, correlation

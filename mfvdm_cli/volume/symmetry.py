@@ -10,7 +10,8 @@ from mfvdm_cli.errors import OptionError
 AUTO = "AUTO"  # in place of a group: choose one
 _MAX_FOLD = 100
 _GOLDEN = (1 + 5**0.5) / 2
-_X, _Z = (1, 0, 0), (0, 0, 1)
+_X = (1, 0, 0)
+_Z = (0, 0, 1)
 _Generators = list[tuple[int, tuple[float, float, float]]]  # (fold, axis) each
 _POLYHEDRAL: dict[str, _Generators] = {
     "T": [(3, _Z), (2, (0, 2**0.5, 1))],
@@ -53,7 +54,8 @@ def _abstract(name: str) -> str:
 
 def is_subgroup(name: str, other: str) -> bool:
     """Whether a molecule with the `other` group has this one too, on some axes."""
-    name, other = _abstract(name), _abstract(other)
+    name = _abstract(name)
+    other = _abstract(other)
     if name in ("C1", other) or other in _POLYHEDRAL_SUBGROUPS:
         return name in ("C1", other) or name in _POLYHEDRAL_SUBGROUPS[other].split()
     if name[0] not in ("C", other[0]):

@@ -39,11 +39,15 @@ class _Residuals(NamedTuple):
 def _residuals(
     operator: ProjectionOperator, volume: np.ndarray, frames: np.ndarray, batch: tuple[Spectra, SpacePoses]
 ) -> _Residuals:
-    (spectra, poses), basis = batch, operator.basis
+    (spectra, poses) = batch
+    basis = operator.basis
     values, ctf_power = spectra.read(len(basis.functions))
-    own, gains = basis.expand(values, poses.origins_px), ctf_power @ basis.ring_shares
-    seen, rows = operator.templates(volume, poses.frames), np.arange(len(spectra))
-    products, energies = np.sum(own * seen.conj(), axis=1).real, np.sum(gains * power(seen), axis=1)
+    own = basis.expand(values, poses.origins_px)
+    gains = ctf_power @ basis.ring_shares
+    seen = operator.templates(volume, poses.frames)
+    rows = np.arange(len(spectra))
+    products = np.sum(own * seen.conj(), axis=1).real
+    energies = np.sum(gains * power(seen), axis=1)
     own -= ((products + CONTRAST_PRECISION) / (energies + CONTRAST_PRECISION))[:, None] * gains * seen
     copies = (frames @ operator.group[:, None]).reshape(-1, 3, 3)
     cosines = poses.frames[:, 2] @ copies[:, 2].T
@@ -79,7 +83,8 @@ class _Changes:
         values -= (self._by_view @ values / (self._by_view @ gains + 1))[self.views] * gains
         # Neighbouring molecules vary too, and add to the noise of some components.
         variances = np.mean(power(values) / gains, axis=0) / operator.basis.freedoms + 1e-9
-        self.values, self.gains = values / variances, gains / variances
+        self.values = values / variances
+        self.gains = gains / variances
 
     def volume(self, operator: ProjectionOperator, frames: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The change that fits, if the residuals hold (G, n) `weights` of it in (G, D, 3, 3) frames."""
@@ -106,8 +111,10 @@ def split_states(
     mapper: Mapper,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(count, size, size, size) what each state adds to the map, and (count,) its share of the images."""
-    changes, n = _Changes(operator, volume, spectra, poses, rng, mapper), len(spectra)
-    frames, loadings = changes.frames, rng.standard_normal((n, count - 1))
+    changes = _Changes(operator, volume, spectra, poses, rng, mapper)
+    n = len(spectra)
+    frames = changes.frames
+    loadings = rng.standard_normal((n, count - 1))
     for _ in range(_ITERATIONS):
         for column in loadings.T:
             column[:] = changes.products(
@@ -129,10 +136,8 @@ def asymmetric_part(
     mapper: Mapper,
 ) -> np.ndarray:
     """What a map lacks for having the operator's group, found by giving each image one of its G poses."""
-    changes, free = (
-        _Changes(operator, volume, spectra, poses, rng, mapper),
-        replace(operator, group=operator.group[:1]),
-    )
+    changes = _Changes(operator, volume, spectra, poses, rng, mapper)
+    free = replace(operator, group=operator.group[:1])
     frames = changes.frames @ operator.group[:, None]
     scores = rng.standard_normal((len(frames), len(spectra)))
     for step in range(_ITERATIONS):

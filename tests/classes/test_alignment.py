@@ -22,7 +22,8 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.rotated_sums import rotated_pairs
 from mfvdm_cli.parallel import serial_map
 
-DISC, ONES = BASIS.disc, np.ones(BASIS.disc.ring_count)
+DISC = BASIS.disc
+ONES = np.ones(BASIS.disc.ring_count)
 
 
 def whole(spectra):
@@ -40,8 +41,10 @@ def one_class(angles_rad, origins, radius=0.35):
 def test_disturbed_poses_return_to_the_planted_ones():
     rng = np.random.default_rng(0)
     spectra, truth = planted(random_mixture(1, 2000), 600, rng)
-    spectra, truth = whole(spectra[~truth.mirrored[:, 0]]), truth[~truth.mirrored[:, 0]]
-    n, true_rad = len(truth), -truth.angles_rad[:, 0]
+    spectra = whole(spectra[~truth.mirrored[:, 0]])
+    truth = truth[~truth.mirrored[:, 0]]
+    n = len(truth)
+    true_rad = -truth.angles_rad[:, 0]
     origins = (truth.origins_px + rng.normal(0, 0.4, (n, 2))) / 32
     poses = one_class(true_rad + rng.normal(0, 0.07, n), origins)
     sums = first_sums(members(spectra), poses)
@@ -55,8 +58,10 @@ def test_disturbed_poses_return_to_the_planted_ones():
 
 def test_the_compiled_step_solves_the_dense_normal_equations():
     rng = np.random.default_rng(0)
-    reference, angles_rad = DISC.images(planted(random_mixture(1, 2000), 1, rng)[0])[0], rng.uniform(-3, 3, 4)
-    pair, ctf_power = np.array([reference, _turning_derivative(reference)]), rng.random((4, len(ONES)), "f4")
+    reference = DISC.images(planted(random_mixture(1, 2000), 1, rng)[0])[0]
+    angles_rad = rng.uniform(-3, 3, 4)
+    pair = np.array([reference, _turning_derivative(reference)])
+    ctf_power = rng.random((4, len(ONES)), "f4")
     model, turning = np.moveaxis(rotated_pairs(DISC, pair, 200, angles_rad), 2, 0)
     weights = ctf_power[:, DISC.rings[:200]]
     images = (weights * model + rng.normal(size=(4, 200, 2)) @ [1, 1j]).astype(np.complex64)
@@ -72,8 +77,10 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
 def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coarser_box, monkeypatch):
     monkeypatch.setattr(alignment, "_FIRST", slice(50))
     spectra, truth = planted(random_mixture(1, 2000), 300, np.random.default_rng(0))
-    spectra, truth = whole(spectra[~truth.mirrored[:, 0]]), truth[~truth.mirrored[:, 0]]
-    n, true_rad = len(truth), -truth.angles_rad[:, 0]
+    spectra = whole(spectra[~truth.mirrored[:, 0]])
+    truth = truth[~truth.mirrored[:, 0]]
+    n = len(truth)
+    true_rad = -truth.angles_rad[:, 0]
     poses = one_class(true_rad, truth.origins_px / 32)
     halves = resample(first_sums(members(spectra), poses).images[0], coarser_box)
     coarser = HalfSums(halves[None], np.ones((1, 2, coarser_box // 2)), 0.35)
@@ -84,9 +91,11 @@ def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coa
 
 def test_classes_that_end_within_the_last_box_come_out_alike_without_being_read(monkeypatch):
     spectra, truth = planted(random_mixture(4, 300), 900, np.random.default_rng(0))
-    images, truth = DISC.images(whole(spectra).values)[~truth.mirrored[:, 0]], truth[~truth.mirrored[:, 0]]
+    images = DISC.images(whole(spectra).values)[~truth.mirrored[:, 0]]
+    truth = truth[~truth.mirrored[:, 0]]
     images += np.random.default_rng(2).normal(size=images.shape)  # in every ring
-    labels, rows = truth.templates[:, 0], np.arange(len(truth))
+    labels = truth.templates[:, 0]
+    rows = np.arange(len(truth))
     poses = Assignment.new(labels, -truth.angles_rad[:, 0], truth.origins_px / 32, ["particle"] * 5, 0.35)
     coarser = first_sums(members(HeldSpectra(DISC.transform(images))), poses)  # one is empty
     fine = half_disc(48)
@@ -123,7 +132,8 @@ def test_copies_of_noise_share_a_half_set_and_so_resolve_nothing():
 @pytest.mark.parametrize("strays", [0, 3])
 def test_a_class_from_one_filament_has_two_half_sets(strays):
     spectra, truth = planted(random_mixture(1, 2000), 200, np.random.default_rng(0))
-    spectra, truth = whole(spectra[~truth.mirrored[:, 0]]), truth[~truth.mirrored[:, 0]]
+    spectra = whole(spectra[~truth.mirrored[:, 0]])
+    truth = truth[~truth.mirrored[:, 0]]
     segments = members(spectra, np.arange(len(truth)) < strays)._replace(are_segments=True)
     sums = first_sums(segments, one_class(-truth.angles_rad[:, 0], truth.origins_px / 32))
     np.testing.assert_allclose(sums.ctf_power[0, :, 3], len(truth) / 2, atol=1)
@@ -146,7 +156,8 @@ def test_doubtful_poses_discount_the_ring_correlation():
 @pytest.mark.parametrize("axis_deg", [20, 130, 250])
 def test_a_class_stands_upright_and_a_filament_lies_down(filament, axis_deg):
     y, x = np.indices((32, 32)) - 16
-    axis, centre = np.exp(1j * np.radians(axis_deg)), 1.5 - 1j
+    axis = np.exp(1j * np.radians(axis_deg))
+    centre = 1.5 - 1j
     places = (x + 1j * y - centre) / axis
     pear = np.exp(-(places.imag**2) / 6 - places.real**2 / np.where(places.real > 0, 10, 40))
     sums = HalfSums(np.tile(pear.astype(np.float32), (1, 2, 1, 1)), np.ones((1, 2, len(ONES))), 0.35)

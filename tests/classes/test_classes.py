@@ -72,7 +72,8 @@ def test_pure_noise_gives_no_reliable_class(tmp_path, sample_map, ctf):
 def test_the_resolution_stops_where_the_signal_does(tmp_path, sample_map):
     """Whatever lies past the cut is noise, so a finer figure could only come from aligning to it."""
     specimen = make_specimen(tmp_path, [sample_map], count=1200, box=48, snr=np.inf, shift_px=1)
-    disc, last_ring = half_disc(48), 9
+    disc = half_disc(48)
+    last_ring = 9
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
         signal = disc.images(disc.transform(stack.data) * (disc.radii < last_ring + 0.5))
         stack.data[:] = signal / signal.std() + np.random.default_rng(0).normal(0, 4, signal.shape)
@@ -159,7 +160,8 @@ def test_a_few_hundred_particles_are_enough(tmp_path, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_groups_are_the_best_of_all_partitions(seed):
     rng = np.random.default_rng(seed)
-    points, weights = rng.normal(size=(8, 2)), rng.uniform(1, 5, 8)
+    points = rng.normal(size=(8, 2))
+    weights = rng.uniform(1, 5, 8)
 
     def cost(labels):
         groups = [np.asarray(labels) == label for label in set(labels)]
@@ -187,7 +189,8 @@ def test_paths_follow_a_hairpin_rather_than_cross_it():
 
 
 def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_others():
-    rng, frequencies = np.random.default_rng(0), np.zeros(60, int)
+    rng = np.random.default_rng(0)
+    frequencies = np.zeros(60, int)
     labels = rng.integers(6, size=600)
     vectors = rng.normal(size=(6, 60))[labels] + np.geomspace(0.3, 5, 600)[:, None] * rng.normal(
         size=(600, 60)

@@ -15,7 +15,9 @@ from mfvdm_cli.matching.sampling import rows_to_keep
 
 
 def test_a_template_is_late_once_and_a_steady_one_never():
-    rng, rows, cuts = np.random.default_rng(0), np.arange(20_000), np.arange(2000, 20_000, 1000)
+    rng = np.random.default_rng(0)
+    rows = np.arange(20_000)
+    cuts = np.arange(2000, 20_000, 1000)
     templates = rng.integers(200, size=len(rows))
     templates[15_000::150] = 200  # a trickle
     templates[7] = 200  # and a stray
@@ -47,7 +49,8 @@ def test_sums_show_the_same_molecule_under_another_conditioning(box):
 
 
 def test_the_kept_images_hold_every_rare_view_and_hardly_change():
-    rows, zeros = np.arange(11_000), np.zeros(11_000)
+    rows = np.arange(11_000)
+    zeros = np.zeros(11_000)
     templates = np.where(rows % 1000 == 3, 20, np.random.default_rng(0).integers(20, size=len(rows)))
     matches = replace(
         Matches.certain(templates, zeros, zeros, np.zeros((len(rows), 2))), log_ratios=zeros + 9

@@ -8,8 +8,10 @@ from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import framed, turned_back
 from mfvdm_cli.classes.half_sums import HalfSums
 
-BOX, COUNT = 48, 12
-ONES, ALL = np.ones(BOX // 2), np.ones(COUNT, bool)
+BOX = 48
+COUNT = 12
+ONES = np.ones(BOX // 2)
+ALL = np.ones(COUNT, bool)
 # Spots at x + iy. The wheel has five-fold symmetry, and the bracket's ends are alike while its sides are not.
 WHEEL = np.append(
     10 * np.exp(2j * np.pi * np.arange(5) / 5), 5 * np.exp(2j * np.pi * (np.arange(5) + 0.3) / 5)
@@ -20,7 +22,8 @@ BRACKET = np.append(1j * np.arange(-12, 13, 3), [5 + 7j, 5 - 7j])
 def planted(views, seed=0):
     """The (K,) turns of these views, their sums and their poses. Each class has a blemish of its own."""
     rng = np.random.default_rng(seed)
-    turns_rad, (y, x) = rng.uniform(-np.pi, np.pi, len(views)), np.indices((BOX, BOX)) - BOX // 2
+    turns_rad = rng.uniform(-np.pi, np.pi, len(views))
+    (y, x) = np.indices((BOX, BOX)) - BOX // 2
     images = []
     for spots, turn_rad in zip(views, turns_rad, strict=True):
         places = np.append(spots * np.exp(1j * turn_rad), 8 * np.exp(2j * np.pi * rng.random()))
@@ -65,7 +68,8 @@ def test_classes_that_are_not_aligned_stay_as_they_are():
 
 def test_held_classes_go_back_and_new_ones_follow_them():
     turns_rad, sums, poses = planted([WHEEL] * COUNT)
-    (sums, poses), held = framed(poses, sums, ONES, ALL, False), np.arange(COUNT) < 4
+    (sums, poses) = framed(poses, sums, ONES, ALL, False)
+    held = np.arange(COUNT) < 4
     # As the user saw them: alike, but half a spoke from where framing has put them now.
     earlier_rad = np.where(held, poses.angles_rad + np.pi / 5, 0)
     poses = turned_back(poses, sums, ONES, earlier_rad, ALL, held, False)[1]

@@ -8,7 +8,8 @@ from mfvdm_cli.imaging.geometry import haar_frames
 
 
 def test_a_view_along_an_axis_has_its_fold_though_noisy_and_off_centre():
-    folds, rng = [2, 3, 4, 5, 6, 7], np.random.default_rng(0)
+    folds = [2, 3, 4, 5, 6, 7]
+    rng = np.random.default_rng(0)
     views = np.concatenate(
         [projected(lumps(n, 16, f"C{n}", 40), np.eye(3)[None], np.full((1, 2), 0.5), 48) for n in folds]
     )

@@ -17,7 +17,8 @@ def classes_of_solids(box):
     turned = (x + 1j * y) * np.exp(0.5j)
     ellipsoid = np.sqrt(np.maximum(1 - (turned.real / 90) ** 2 - (turned.imag / 45) ** 2, 0))
     brick = (abs(turned.real) < 55) & (abs(turned.imag) < 70)
-    ring, neighbour = abs(abs(turned) - 70) < 10, abs(x + 1j * y - 130) < 20
+    ring = abs(abs(turned) - 70) < 10
+    neighbour = abs(x + 1j * y - 130) < 20
     fine = np.array([ellipsoid, brick, ring | neighbour, 0 * x])
     averages = fine.reshape(4, box, 4, box, 4).mean(axis=(2, 4))
     averages[:3] += np.random.default_rng(0).normal(0, 0.03, (3, box, box))

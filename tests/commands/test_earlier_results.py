@@ -127,7 +127,8 @@ def test_an_update_renews_the_map_of_a_release(cli, monkeypatch):
 
 
 def test_an_updates_first_map_is_prepared_as_its_run_was(cli, monkeypatch):
-    calls, record = plant_maps(monkeypatch), Path("out/.mfvdm-run.json")
+    calls = plant_maps(monkeypatch)
+    record = Path("out/.mfvdm-run.json")
     record.write_text(record.read_text().replace('"--seed"', '"--working-box": 24, "--seed"'))
     cli("run", "picks.star", "-o", "out", "--update", "--map", "--threads", 1)
     assert calls == [("C1", 1, 24)]
@@ -222,7 +223,8 @@ def test_a_full_output_disk_is_named_and_costs_no_result(cli, monkeypatch, funct
             raise OSError(errno.ENOSPC, "No space left on device")
         return working(path, *others, **keywords)
 
-    working, before = getattr(os, function), Path("live/run_data.star").read_bytes()
+    working = getattr(os, function)
+    before = Path("live/run_data.star").read_bytes()
     monkeypatch.setattr(os, function, failing)
     stderr = cli(*update(123, folder=folder), status=1).stderr
     assert f"Error: Cannot write {shown}: No space left" in stderr and "--scratch" not in stderr

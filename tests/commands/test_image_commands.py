@@ -109,7 +109,9 @@ def test_class_files_agree_with_each_other(cli, project, graph):
 def test_bad_images_keep_their_rows_and_touch_no_average(cli, specimen, project):
     bad = [0, 17, 599]
     with mrcfile.open(project / "particles.mrcs", "r+") as stack:
-        stack.data[0, 3, 3], stack.data[17], stack.data[599, 9, 9:13] = np.nan, 2, 1e9
+        stack.data[0, 3, 3] = np.nan
+        stack.data[17] = 2
+        stack.data[599, 9, 9:13] = 1e9
     assert "row 18" in cli("run", project / "picks.star", "-o", project / "out", "--classes", 6).stderr
     graph = read_graph(project / "out" / "refined.npz").graph
     assert (graph.neighbors[bad] == -1).all() and not np.isin(graph.neighbors, bad).any()

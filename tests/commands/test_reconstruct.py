@@ -58,7 +58,8 @@ def test_poses_and_map_are_the_planted_ones(plain):
     assert outcome.stdout == f"{root}/map/run_class001.mrc\n"
     assert re.search(r"FSC 0.143 at [\d.]+ Å", outcome.stderr) and "likelihood" not in outcome.stderr
     assert "The map is trusted" in outcome.stderr and "hand is unknown" in outcome.stderr
-    rows, good = rows_of(root / "map"), ~specimen.junk
+    rows = rows_of(root / "map")
+    good = ~specimen.junk
     assert placed(frames_from_euler(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.9
     volume = mrcfile.read(root / "map/run_class001.mrc")
     shells = resolved_shells(
@@ -76,7 +77,8 @@ def test_origins_far_from_the_middle_of_the_box_stay_within_reach(cli, tmp_path,
     root, specimen, _ = plain
     copy_with_far_origins(root / "classes", root / "particles.mrcs", tmp_path / "classes")
     cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--threads", 1)
-    frames, good = frames_from_euler(rows_of(tmp_path / "map")[ANGLES].to_numpy()), ~specimen.junk
+    frames = frames_from_euler(rows_of(tmp_path / "map")[ANGLES].to_numpy())
+    good = ~specimen.junk
     assert placed(frames[good], specimen.frames[good]) > 0.7
 
 
@@ -103,7 +105,8 @@ def test_relion_makes_the_same_map_from_the_poses(cli, plain):
 
 
 def test_a_stopped_call_resumes_to_the_same_files_on_any_number_of_threads(cli, plain, monkeypatch):
-    root, call = plain[0], ("reconstruct", plain[0] / "classes", "-o", plain[0] / "again", "--threads", 1)
+    root = plain[0]
+    call = ("reconstruct", plain[0] / "classes", "-o", plain[0] / "again", "--threads", 1)
     checkpoint = Runtime.checkpoint
 
     def interrupted(self, name, compute):

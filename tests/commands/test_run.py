@@ -39,7 +39,8 @@ class Project:
 
     def assert_as_undisturbed(self, name):
         assert set(os.listdir(self.folder / name)) == EVERYTHING
-        expected, found = self.results("undisturbed"), self.results(name)
+        expected = self.results("undisturbed")
+        found = self.results(name)
         assert [file for file in RESULTS if found[file] != expected[file]] == []
 
     def copy_of_undisturbed(self, name):
@@ -67,7 +68,8 @@ def test_it_writes_what_the_stages_write_one_by_one_on_one_thread(project, cli):
     cli("refine", staged / "initial.npz", "-o", staged / "refined.npz", "--rounds", 2, "--threads", 1)
     cli("average", staged / "refined.npz", "-o", staged, "--classes", 4, "--threads", 1)
     assert set(os.listdir(project.folder / "undisturbed")) == EVERYTHING
-    expected, found = project.results("undisturbed"), project.results("staged")
+    expected = project.results("undisturbed")
+    found = project.results("staged")
     assert [file for file in RESULTS if found[file] != expected[file]] == []
     classes = starfile.read(staged / "run_data.star")["particles"]["rlnClassNumber"]
     assert len(classes) == 300 and set(classes) == {1, 2, 3, 4}

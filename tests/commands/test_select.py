@@ -32,7 +32,8 @@ def result(tmp_path):
 )
 @pytest.mark.parametrize("output", ["project/good.star", "elsewhere/good.star"])
 def test_the_selection_is_input_for_another_round(cli, tmp_path, result, choice, labels, output):
-    outcome, kept = cli("select", result, "-o", tmp_path / output, *choice), np.isin(planted().labels, labels)
+    outcome = cli("select", result, "-o", tmp_path / output, *choice)
+    kept = np.isin(planted().labels, labels)
     assert outcome.stdout == f"{tmp_path / output}\n" and f"Kept {kept.sum()} of 24" in outcome.stderr
     particles = open_particles(tmp_path / output)
     np.testing.assert_array_equal(all_images(particles), planted_images()[kept])
@@ -226,7 +227,8 @@ def test_relions_own_iterations_need_class_numbers(cli, tmp_path, result):
 
 def as_iterations(result, names):
     """Each iteration has particle i alone in class 4, where i is its place in `names`."""
-    model, tables = (result / "run_model.star").read_bytes(), read_star(result / "run_data.star")
+    model = (result / "run_model.star").read_bytes()
+    tables = read_star(result / "run_data.star")
     (result / "run_model.star").unlink()
     for place, name in enumerate(names):
         (result / f"run_{name}_model.star").write_bytes(model)
@@ -278,7 +280,8 @@ def test_an_image_that_was_set_aside_is_not_passed_on(cli, tmp_path, result):
 
 
 def test_linked_stacks_have_plain_names_and_move_with_the_project(cli, tmp_path, result):
-    tables, project = read_star(result / "run_data.star"), result.parent
+    tables = read_star(result / "run_data.star")
+    project = result.parent
     save_stack(project / "Other/a.mrc", -planted_images())  # a namesake
     save_stack(project / "lone.mrc", 2 * planted_images()[2])
     names = tables["particles"].texts("rlnImageName")

@@ -56,7 +56,8 @@ def test_averages_come_in_the_order_given_without_the_empty(cli, tmp_path):
 @pytest.mark.relion
 def test_relion_picks_with_the_templates_and_extracts_again_on_the_centres(cli, tmp_path):
     """The planted images lie on a grid in a micrograph, each off its box's middle by its origin."""
-    result, step = planted(), 2 * BOX
+    result = planted()
+    step = 2 * BOX
     picks = step * (np.column_stack(np.divmod(np.arange(COUNT), 5)) + 1)
     centres = picks - result.origins_angstrom / PIXEL_SIZE
     micrograph = np.random.default_rng(0).normal(0, 1, (6 * step, 6 * step)).astype(np.float32)
@@ -102,7 +103,8 @@ def test_relion_picks_with_the_templates_and_extracts_again_on_the_centres(cli, 
 @pytest.mark.relion
 @pytest.mark.parametrize("diameter_px", [12.6, 20])
 def test_relions_picker_measures_the_particles_diameter_on_the_templates(tmp_path, diameter_px):
-    folder, rng = classified(tmp_path), np.random.default_rng(0)
+    folder = classified(tmp_path)
+    rng = np.random.default_rng(0)
     averages = read_averages(folder / "run_classes.mrcs", ResultFiles(folder).classes).of([1, 2])
     noisy = replace(averages, images=averages.images + rng.normal(0, 0.1, averages.images.shape))
     write_averages(tmp_path / "t.mrcs", noisy, naming_for(tmp_path, []), diameter_px * PIXEL_SIZE)
@@ -146,7 +148,8 @@ def test_sharpening_undoes_a_b_factor_up_to_the_resolution(tmp_path):
 
 
 def test_cryosparcs_reader_finds_its_records_with_the_new_alignments(cli, tmp_path):
-    folder, result = classified(tmp_path), planted()
+    folder = classified(tmp_path)
+    result = planted()
     before = Dataset.load(tmp_path / "particles.cs")
     passed = {"uid": before["uid"][::-1], "pick_stats/ncc_score": np.arange(COUNT, dtype=np.float32)[::-1]}
     save_cs(tmp_path / "J1_passthrough_particles.cs", passed)
@@ -154,7 +157,8 @@ def test_cryosparcs_reader_finds_its_records_with_the_new_alignments(cli, tmp_pa
     outputs = "-o", tmp_path / "back/it's.cs", "--rejected", tmp_path / "rest.cs"
     cli("select", folder, *outputs, "--records", tmp_path / "particles.cs")
 
-    after, kept = Dataset.load(tmp_path / "back/it's.cs"), result.labels < 2
+    after = Dataset.load(tmp_path / "back/it's.cs")
+    kept = result.labels < 2
     for name in before.fields():
         if not name.startswith(("alignments2D", "blob/path")):
             np.testing.assert_array_equal(after[name], before[name][kept], strict=True)
@@ -184,7 +188,8 @@ def test_the_alignments_have_the_fields_and_types_of_a_real_export(cli, tmp_path
 
 
 def test_the_records_are_found_through_the_graph(tmp_path):
-    folder, neighbors = classified(tmp_path), np.roll(np.arange(COUNT), 1)[:, None]
+    folder = classified(tmp_path)
+    neighbors = np.roll(np.arange(COUNT), 1)[:, None]
     graph = api.Graph(neighbors, neighbors < 0, np.zeros((COUNT, 1), "f4"), np.ones((COUNT, 1), "f4"))
     api.write_graph(folder / "refined.npz", api.GraphFile(graph, tmp_path / "particles.cs"))
     assert (

@@ -48,7 +48,8 @@ def test_later_stages_and_calls_find_the_same_set(cli, tmp_path, monkeypatch):
 
 def test_an_update_takes_in_another_grid_once_its_table_is_whole(cli, monkeypatch):
     cli("run", A, *SMALL)
-    before, text = rows_of().rlnClassNumber, Path(B).read_text()
+    before = rows_of().rlnClassNumber
+    text = Path(B).read_text()
     Path(B).write_text(text.rstrip()[:-1])
     watched(monkeypatch, [lambda: Path(B).write_text(text)])
     stderr = cli("run", A, B, C, *SMALL, "--update", "--watch", 10, "--stop-after", 15).stderr

@@ -14,7 +14,8 @@ import starfile
 from mfvdm_cli.imaging.geometry import frames_from_euler
 from mfvdm_cli.volume.projection import make_projector
 
-ANGLES, ORIGINS = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"], ["rlnOriginXAngst", "rlnOriginYAngst"]
+ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
+ORIGINS = ["rlnOriginXAngst", "rlnOriginYAngst"]
 MESSY = (
     "--ctf",
     "--shift",
@@ -36,7 +37,8 @@ class Simulated:
     def __post_init__(self):
         self.images = mrcfile.read(self.folder / "particles.mrcs")
         tables = starfile.read(self.folder / "particles.star")
-        self.optics, self.rows = tables["optics"].iloc[0], tables["particles"]
+        self.optics = tables["optics"].iloc[0]
+        self.rows = tables["particles"]
         self.frames = frames_from_euler(self.rows[ANGLES].to_numpy())
 
 
@@ -107,7 +109,8 @@ def test_only_coloured_noise_is_stronger_at_low_frequency(simulate, options, low
 
 
 def test_dark_and_uneven_contrast_only_scale_the_particles(simulate):
-    plain, changed = simulate("--snr", "inf"), simulate("--snr", "inf", "--dark", "--contrast-spread", 0.3)
+    plain = simulate("--snr", "inf")
+    changed = simulate("--snr", "inf", "--dark", "--contrast-spread", 0.3)
     assert plain.images.max() > -10 * plain.images.min()
     assert correlations(plain.images, changed.images).max() < -0.9999
     ratios = changed.images.std(axis=(1, 2)) / plain.images.std(axis=(1, 2))
@@ -115,7 +118,8 @@ def test_dark_and_uneven_contrast_only_scale_the_particles(simulate):
 
 
 def test_junk_is_marked_and_shows_no_molecule(simulate):
-    plain, made = simulate("--snr", "inf"), simulate("--snr", "inf", "--junk", 0.3)
+    plain = simulate("--snr", "inf")
+    made = simulate("--snr", "inf", "--junk", 0.3)
     junk = made.rows.mfvdmTrueJunk.to_numpy(bool)
     assert junk.mean() == pytest.approx(0.3, abs=0.08)
     assert (made.rows.mfvdmTrueMap == ~junk).all()

@@ -15,7 +15,8 @@ from mfvdm_cli.volume.projection import make_projector
 
 BOX = 32
 PIXEL_ANGSTROM = molecules.WIDTH_ANGSTROM / BOX
-COORDINATES, ORIGINS = ["rlnCoordinateX", "rlnCoordinateY"], ["rlnOriginXAngst", "rlnOriginYAngst"]
+COORDINATES = ["rlnCoordinateX", "rlnCoordinateY"]
+ORIGINS = ["rlnOriginXAngst", "rlnOriginYAngst"]
 ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
 
 
@@ -50,7 +51,8 @@ def assert_overlaps_agree(images, rows):
 @pytest.mark.parametrize("options", [(), ("--ctf",)])
 def test_a_scene_shows_the_molecule_that_a_lone_image_does(simulate, options):
     common = "--snr", "inf", "--shift", 1, "--contrast-spread", 0.3, "--dark", *options
-    lone, (images, rows) = simulate(*common)[0], simulate(*common, "--ice", 0.3)
+    lone = simulate(*common)[0]
+    (images, rows) = simulate(*common, "--ice", 0.3)
     ice = rows.mfvdmTrueJunk.to_numpy(bool)
     assert ice.mean() == pytest.approx(0.3, abs=0.08) and not images[ice].any()
     assert np.linalg.norm(images[~ice] - lone[~ice]) < 0.05 * np.linalg.norm(lone[~ice])
@@ -59,7 +61,8 @@ def test_a_scene_shows_the_molecule_that_a_lone_image_does(simulate, options):
 def test_neighbours_fill_the_rim_and_leave_the_molecule_alone(simulate):
     lone = simulate("--snr", "inf")[0]
     sparse, dense = (simulate("--snr", "inf", "--crowding", share)[0] - lone for share in (0.3, 0.9))
-    energy, radii = np.mean(dense**2, axis=0), pixel_radii(BOX)
+    energy = np.mean(dense**2, axis=0)
+    radii = pixel_radii(BOX)
     assert energy[radii < 6].mean() < 0.01 < 1 < energy[radii > 14].mean()
     assert np.sum(dense**2) / np.sum(sparse**2) == pytest.approx(3, rel=0.2)
 
@@ -76,7 +79,8 @@ def test_frost_is_round_and_of_any_size(simulate):
 
 
 def test_debris_is_marked_and_matches_neither_the_molecule_nor_other_debris(simulate):
-    lone, (images, rows) = simulate("--snr", "inf")[0], simulate("--snr", "inf", "--debris", 0.4)
+    lone = simulate("--snr", "inf")[0]
+    (images, rows) = simulate("--snr", "inf", "--debris", 0.4)
     junk = rows.mfvdmTrueJunk.to_numpy(bool)
     assert junk.mean() == pytest.approx(0.4, abs=0.08) and not rows.mfvdmTrueMap[junk].any()
     assert np.linalg.norm(images[~junk] - lone[~junk]) < 0.05 * np.linalg.norm(lone[~junk])

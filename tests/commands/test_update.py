@@ -26,8 +26,10 @@ STORED = Path(__file__).parent.parent / "stored"
 @np.errstate(invalid="ignore")  # a class may have none
 def pose_errors(session):
     """(n,) degrees and pixels from each row's true frame and centre, as laid, to its class's at first."""
-    table, truth = session.rows(), session.early
-    turns, labels = np.exp(1j * np.radians(table.rlnAnglePsi.to_numpy())), table.rlnClassNumber.to_numpy()
+    table = session.rows()
+    truth = session.early
+    turns = np.exp(1j * np.radians(table.rlnAnglePsi.to_numpy()))
+    labels = table.rlnClassNumber.to_numpy()
     axes = (truth.frames[:, 0] + 1j * truth.frames[:, 1]) * turns[:, None]
     origins_px = table[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / truth.pixel_size_angstrom
     centres = (origins_px - truth.origins_px) @ [1, 1j] * turns
@@ -81,7 +83,8 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     assert_whole(session, EARLY)
     poses = ["rlnClassNumber", "rlnAnglePsi", "rlnOriginXAngst", "rlnOriginYAngst"]
     np.testing.assert_allclose(session.rows()[poses][:FIRST], before[poses], atol=1e-3)
-    new, graph = np.setdiff1d(np.arange(FIRST, EARLY), [250]), read_graph(session.out / "refined.npz").graph
+    new = np.setdiff1d(np.arange(FIRST, EARLY), [250])
+    graph = read_graph(session.out / "refined.npz").graph
     assert_new_rows_fit_like_the_first(session)
     assert (
         session.early.near(graph, 3, rows=new)
@@ -92,7 +95,8 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     state = read_state(session.out)
     assert len(state.kept.rows) == 200 and not new_views(session)
     # Each usable image is in the sums once, whether or not it is still kept.
-    disc, ctf = half_disc(BOX), open_particles(session.table).ctf[np.arange(EARLY) != 250]
+    disc = half_disc(BOX)
+    ctf = open_particles(session.table).ctf[np.arange(EARLY) != 250]
     gains = ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) / disc.from_rings(
         state.sums.ctf_rms
     )
@@ -102,7 +106,8 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
 
 
 def test_relearning_keeps_the_class_numbers_and_the_other_commands_take_its_files(session, cli):
-    images, before = mrcfile.read(session.folder / "a.mrcs"), session.labels()
+    images = mrcfile.read(session.folder / "a.mrcs")
+    before = session.labels()
     run_id = session.run_id()
     session.spoil_images(slice(1, FIRST))
     stderr = cli(*session.update(EARLY)).stderr
@@ -134,7 +139,8 @@ def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
     def askew(shapes, *others):  # as the moments of a round class may come out
         return upright(shapes._replace(axes=shapes.axes * np.exp(2j)), *others)
 
-    upright, before = framing._turns, session.rows()
+    upright = framing._turns
+    before = session.rows()
     averages = mrcfile.read(session.out / "run_classes.mrcs")
     monkeypatch.setattr(framing, "_turns", askew)
     assert "Round 1" in cli(*session.update(EARLY)).stderr
@@ -230,11 +236,14 @@ def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, mo
         shutil.copytree(folder, session.out)
 
     cli(*session.update(245, *FEW_KEPT))  # Kept images are then being replaced too.
-    old, remains, rename = session.files(), [], os.replace
+    old = session.files()
+    remains = []
+    rename = os.replace
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", after_a_copy)
         cli(*session.update(260, *FEW_KEPT))
-    new, committed = session.files(), [(left / ".mfvdm-next/.mfvdm-run.json").exists() for left in remains]
+    new = session.files()
+    committed = [(left / ".mfvdm-next/.mfvdm-run.json").exists() for left in remains]
     assert committed == sorted(committed) and 5 < sum(committed) < len(committed) - 5
     for left, is_committed in zip(remains, committed, strict=True):
         restored(left)
@@ -249,7 +258,9 @@ def test_a_kill_at_any_moment_leaves_the_old_results_or_the_new(session, cli, mo
 
 def test_a_watch_waits_for_what_is_half_written_and_ends_when_nothing_grows(session, cli, monkeypatch):
     stack = session.folder / "b.mrcs"
-    whole, text, counts = stack.read_bytes(), session.text(FIRST) + "".join(session.lines[EARLY:][:6]), []
+    whole = stack.read_bytes()
+    text = session.text(FIRST) + "".join(session.lines[EARLY:][:6])
+    counts = []
 
     def write(table, images=whole):
         def step():
@@ -310,7 +321,8 @@ def test_a_stored_state_of_format_1_is_carried_on(released, cli):
     shutil.copytree(STORED / "live1", "live")
     before = read_state(Path("live")).book.labels + 1
     assert "Adding 10 rows to 70" in cli("run", "picks.star", "-o", "live", "--update").stderr
-    rows, averages = starfile.read("live/run_data.star")["particles"], mrcfile.read("live/run_classes.mrcs")
+    rows = starfile.read("live/run_data.star")["particles"]
+    averages = mrcfile.read("live/run_classes.mrcs")
     np.testing.assert_array_equal(rows.rlnClassNumber[:70], before)
     images = mrcfile.read("particles.mrcs")
     fits = [

@@ -25,7 +25,8 @@ def rows_of(path="out/run_data.star"):
 def test_a_cryosparc_table_grows_with_its_passthrough_file(cli, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     made = make_specimen(tmp_path, [molecules.asymmetric(16)], count=80, snr=2, ctf=True)
-    picks, numbers = rows_of(made.picks), np.arange(80)
+    picks = rows_of(made.picks)
+    numbers = np.arange(80)
     own = {
         "uid": numbers.astype(np.uint64) + 2**63,
         "blob/path": np.full(80, b"particles.mrcs"),
@@ -42,7 +43,8 @@ def test_a_cryosparc_table_grows_with_its_passthrough_file(cli, monkeypatch, tmp
         "ctf/amp_contrast": np.full(80, 0.1),
         "ctf/exp_group_id": numbers // 75,  # the second begins among the new rows
     }
-    table, ctfs = save_cs(Path("J1.cs"), own, slice(70)), save_cs(Path("ctf.cs"), passed, slice(70))
+    table = save_cs(Path("J1.cs"), own, slice(70))
+    ctfs = save_cs(Path("ctf.cs"), passed, slice(70))
     cli(*update(table, "--passthrough", ctfs, *SMALL))
     before = rows_of().rlnClassNumber
     stderr = cli(*update(table), status=1).stderr
@@ -71,12 +73,14 @@ def test_added_and_relearnt_segments_lie_along_x_and_never_vouch_for_their_filam
 ):
     monkeypatch.chdir(tmp_path)
     made = make_specimen(tmp_path, [np.pad(molecules.asymmetric(16), 4)], count=100, snr=2, helix=(18, 100))
-    lines, filaments = made.picks.read_text().splitlines(True), rows_of("particles.star").mfvdmTrueMolecule
+    lines = made.picks.read_text().splitlines(True)
+    filaments = rows_of("particles.star").mfvdmTrueMolecule
     first = next(number for number, line in enumerate(lines) if "@" in line)
     for count, is_learnt in (65, True), (78, False), (100, True):  # in the middle of a filament of ten
         Path("grown.star").write_text("".join(lines[: first + count]))
         assert ("Round 1" in cli(*update("grown.star", *SMALL)).stderr) == is_learnt
-        rows, neighbors = rows_of(), read_graph("out/refined.npz").graph.neighbors
+        rows = rows_of()
+        neighbors = read_graph("out/refined.npz").graph.neighbors
         axes = made.frames[:count, :2, 2] @ [1, 1j] * np.exp(1j * np.radians(rows.rlnAnglePsi.to_numpy()))
         assert np.quantile(np.abs(axes.imag[-13:]), 0.9) < np.sin(np.radians(10))
         own = filaments.to_numpy()[:count]

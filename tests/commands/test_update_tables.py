@@ -49,7 +49,8 @@ def names_of_ticks(session):
 def assert_summed(session, labels, rows):
     """Each class's sums hold the CTFs of just these of the session's lines."""
     (session.folder / "all.star").write_text(session.text(max(rows) + 1))
-    sums, disc = read_state(session.out).sums, half_disc(BOX)
+    sums = read_state(session.out).sums
+    disc = half_disc(BOX)
     ctf = open_particles(session.folder / "all.star").ctf[np.array(rows)]
     gains = ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) / disc.from_rings(sums.ctf_rms)
     powers = (np.arange(1, len(sums.images) + 1)[:, None] == labels) @ disc.ring_means(gains**2)
@@ -58,7 +59,8 @@ def assert_summed(session, labels, rows):
 
 def test_rows_that_are_moved_or_inserted_get_the_results_of_a_table_that_only_grew(session, cli, tmp_path):
     session.spoil_images(250)
-    plain, rng = session.copy(tmp_path / "plain"), np.random.default_rng(0)
+    plain = session.copy(tmp_path / "plain")
+    rng = np.random.default_rng(0)
     rows = list(range(FIRST))
     for count in 270, EARLY:  # adding, and then relearning
         rng.shuffle(rows)
@@ -81,12 +83,13 @@ def test_rows_that_are_moved_or_inserted_get_the_results_of_a_table_that_only_gr
 
 @pytest.mark.usefixtures("one_noise_spectrum")
 def test_removed_rows_leave_no_trace_and_return_to_their_classes(session, cli):
-    before, ticks, rows = session.rows(), names_of_ticks(session), range(FIRST)
-    lists, averages = (
-        {n: edges(session, n, rows) for n in GRAPHS},
-        mrcfile.read(session.out / "run_classes.mrcs"),
-    )
-    labels, lonely = session.labels(), int(np.flatnonzero(session.labels() == 2)[0])
+    before = session.rows()
+    ticks = names_of_ticks(session)
+    rows = range(FIRST)
+    lists = {n: edges(session, n, rows) for n in GRAPHS}
+    averages = mrcfile.read(session.out / "run_classes.mrcs")
+    labels = session.labels()
+    lonely = int(np.flatnonzero(session.labels() == 2)[0])
     gone = {*np.flatnonzero(labels == 1), *(edge[0] for edge in lists["refined.npz"][lonely])}
     left = [row for row in rows if row not in gone]
     images = mrcfile.read(session.folder / "a.mrcs")
@@ -126,11 +129,13 @@ def test_without_every_image_a_few_removed_rows_linger_in_the_sums_and_more_do_n
     assert_summed(session, labels, rows)
 
     (session.folder / "b.mrcs").unlink()
-    slots, left = read_state(session.out).kept.slots, np.setdiff1d(left, [*others, *rows[FIRST:]])
+    slots = read_state(session.out).kept.slots
+    left = np.setdiff1d(left, [*others, *rows[FIRST:]])
     assert "still in the averages" not in update(session, cli, left, *FEW_KEPT)
     assert_summed(session, labels[left], left)
     # Had the update been killed, the state before it would have found its images.
-    before, after = slots[np.isin(np.delete(rows, first), left)], read_state(session.out).kept.slots
+    before = slots[np.isin(np.delete(rows, first), left)]
+    after = read_state(session.out).kept.slots
     assert len(entered := after[(before < 0) & (after >= 0)]) and not np.isin(entered, slots).any()
 
 
@@ -206,7 +211,8 @@ def test_a_table_that_is_half_written_at_the_last_look_is_waited_for(session, cl
 def test_a_watch_starts_again_if_all_rows_are_replaced_but_not_from_the_wrong_table(
     session, cli, monkeypatch
 ):
-    before, call = session.files(), session.update(None, "--watch", 40, "--stop-after", 100)
+    before = session.files()
+    call = session.update(None, "--watch", 40, "--stop-after", 100)
     others = session.lines[FIRST:][:30]
     session.write(others)
     watched(monkeypatch, [])
@@ -219,7 +225,8 @@ def test_a_watch_starts_again_if_all_rows_are_replaced_but_not_from_the_wrong_ta
 def test_folders_of_the_last_release_follow_a_table_in_another_order(cli, monkeypatch, tmp_path):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "stored/6638716", tmp_path / "project"))
     lines = Path("picks.star").read_text().splitlines(True)
-    head, rows = [line for line in lines if "@" not in line], [line for line in lines if "@" in line]
+    head = [line for line in lines if "@" not in line]
+    rows = [line for line in lines if "@" in line]
     Path("picks.star").write_text("".join(head + rows[124:9:-1]))
     for folder, known in ("live", 121), ("out", 125):  # a state of format 1, and a plain run
         before = starfile.read(f"{folder}/run_data.star")["particles"].rlnClassNumber.to_numpy()
@@ -254,7 +261,8 @@ def test_rows_that_are_too_few_to_hold_the_class_numbers_give_way_to_a_new_run(s
 
 
 def test_rows_that_return_hold_the_class_numbers_too(session, cli):
-    labels, run_id = session.labels(), session.run_id()
+    labels = session.labels()
+    run_id = session.run_id()
     update(session, cli, range(10))
     stderr = update(session, cli, range(FIRST))
     assert "Starting again" not in stderr and session.run_id() == run_id

@@ -22,7 +22,8 @@ def test_each_component_gets_the_result_that_it_would_get_alone(runtime):
     places = np.split(np.random.default_rng(0).permutation(481), [400, 470, 479])
     whole = graph_of(np.full((481, 8), -1))
     for part, nodes in zip(parts, places, strict=False):
-        whole.neighbors[nodes], whole.mirrored[nodes] = nodes[part.neighbors], part.mirrored
+        whole.neighbors[nodes] = nodes[part.neighbors]
+        whole.mirrored[nodes] = part.mirrored
         whole.angles_deg[nodes] = part.angles_deg
     options = {"k_max": 2, "eigenvectors": 8, "neighbors": 10, "tolerance": 0, "search": "shortlist"}
     found = refine_graph(GraphFile(whole), options, runtime).graph
@@ -60,7 +61,8 @@ def test_contradictory_angles_are_averaged_as_phases():
 def test_a_pair_may_be_linked_both_plain_and_mirrored():
     # Every image is the same and has a mirror line, at an angle of its own.
     lines = np.random.default_rng(0).uniform(-180, 180, 6)
-    neighbors, mirrored = np.tile(np.arange(6), (6, 2)), np.arange(12) >= 6
+    neighbors = np.tile(np.arange(6), (6, 2))
+    mirrored = np.arange(12) >= 6
 
     def true_angles(others, flags):
         return lines[:, None] + np.where(flags, 1, -1) * lines[others]
@@ -107,7 +109,8 @@ def test_any_graph_gives_a_well_formed_result(count, width, seed, method, mirror
     rounds = seed % 2 if method == "mfvdm" else 0
     chosen = replace(SMALL, method=method, exact_up_to=0, tolerance=0.2, reweight_rounds=rounds)
     diffused = diffuse(graph, chosen, seed)
-    found, components = diffused.graph, diffused.embedding.components
+    found = diffused.graph
+    components = diffused.embedding.components
     listed = found.neighbors >= 0
     assert (found.neighbors != np.arange(count)[:, None]).all()
     assert (components[found.neighbors] == components[:, None])[listed].all()

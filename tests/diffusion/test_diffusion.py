@@ -183,7 +183,8 @@ def test_consistency_singles_out_nodes_whose_edges_are_random():
 
 
 def test_only_some_nodes_get_the_neighbours_that_they_would_have_got():
-    graph, nodes = planted_views(400)[0], np.array([301, 5, 17])
+    graph = planted_views(400)[0]
+    nodes = np.array([301, 5, 17])
     whole, some = (diffuse(graph, PRECISE, 0, only=only).graph for only in (None, nodes))
     np.testing.assert_array_equal(some.neighbors[nodes], whole.neighbors[nodes])
     np.testing.assert_allclose(some.angles_deg[nodes], whole.angles_deg[nodes], atol=1e-3)

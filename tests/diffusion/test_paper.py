@@ -51,7 +51,8 @@ def scores_after(noisy, runtime, **options):
 
 def test_many_frequencies_beat_one_and_reweighting_beats_both(runtime):
     noisy = synthetic_graph("sphere", 2000, 0.12, neighbors=80)
-    vdm, mfvdm = scores_after(noisy, runtime, method="vdm"), scores_after(noisy, runtime, k_max=8)
+    vdm = scores_after(noisy, runtime, method="vdm")
+    mfvdm = scores_after(noisy, runtime, k_max=8)
     reweighted = scores_after(noisy, runtime, k_max=8, reweight_rounds=4)
     assert mfvdm["near"] > vdm["near"] + 0.15
     assert mfvdm["median_align_deg"] < vdm["median_align_deg"] / 2
@@ -75,11 +76,13 @@ def test_the_torus_is_recovered(runtime):
 @pytest.mark.parametrize("manifold", ["sphere", "torus"])
 def test_rewiring_keeps_the_stated_share_of_true_links(manifold):
     clean, noisy = (synthetic_graph(manifold, 1500, keep, neighbors=30) for keep in (1, 0.3))
-    truth, everyone = stored_truth(clean, "").truth, np.arange(1500)
+    truth = stored_truth(clean, "").truth
+    everyone = np.arange(1500)
     distances, true_angles = truth.relations(everyone[:, None], everyone)
     assert np.array_equal(np.sort(clean.graph.neighbors[:, :30]), np.sort(np.argsort(distances)[:, 1:31]))
     listed = noisy.graph.neighbors >= 0
-    nodes, others = np.nonzero(listed)[0], noisy.graph.neighbors[listed]
+    nodes = np.nonzero(listed)[0]
+    others = noisy.graph.neighbors[listed]
     angles = np.full((1500, 1500), np.nan)
     angles[nodes, others] = noisy.graph.angles_deg[listed]
     assert np.isfinite(angles).sum() == listed.sum() == (clean.graph.neighbors >= 0).sum()

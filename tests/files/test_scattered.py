@@ -10,7 +10,8 @@ from mfvdm_cli.files.scattered import announce_pieces, read_pieces
 
 def test_pieces_in_any_order_are_the_files_bytes_and_one_past_its_end_is_noticed(tmp_path):
     (path := tmp_path / "bytes").write_bytes(data := bytes(range(100)))
-    offsets, buffer = np.array([3, 10, 17, 17, 0, 86, 93]), np.zeros((7, 7), np.uint8)
+    offsets = np.array([3, 10, 17, 17, 0, 86, 93])
+    buffer = np.zeros((7, 7), np.uint8)
     with path.open("rb") as file:
         announce_pieces(file.fileno(), offsets, 7)
         assert read_pieces(file.fileno(), offsets, buffer)

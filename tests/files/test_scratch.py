@@ -10,7 +10,8 @@ from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.runtime.parcels import Parcel
 
-BOX, COUNT = 16, 8
+BOX = 16
+COUNT = 8
 
 
 @pytest.fixture

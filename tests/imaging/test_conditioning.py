@@ -18,7 +18,9 @@ from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
 from mfvdm_cli.imaging.group_noise import GroupNoise
 from mfvdm_cli.parallel import serial_map
 
-BOX, COUNT, WIDTH_ANGSTROM = 48, 600, 240.0
+BOX = 48
+COUNT = 600
+WIDTH_ANGSTROM = 240.0
 DISC = half_disc(BOX)
 
 
@@ -53,7 +55,8 @@ def test_the_radius_of_a_planted_disc(radius_px, sign):
 
 @pytest.mark.parametrize("state", ["raw", "flipped", "premultiplied"])
 def test_the_weighted_mean_undoes_each_state_of_the_ctf(state):
-    rng, ones = np.random.default_rng(2), np.ones(COUNT)
+    rng = np.random.default_rng(2)
+    ones = np.ones(COUNT)
     defoci = rng.uniform(8000, 30000, COUNT)
     ctf = Ctf(
         defoci,
@@ -81,10 +84,8 @@ def test_the_weighted_mean_undoes_each_state_of_the_ctf(state):
 def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):
     rng = np.random.default_rng(3)
     spectra = DISC.transform(rng.normal(size=(9, BOX, BOX)) * 10.0 ** rng.integers(-3, 4, (9, 1, 1)))
-    ctf_power, store = (
-        rng.random((9, DISC.ring_count), "f4"),
-        ScratchSpectra(tmp_path / "s", BOX, np.arange(9)),
-    )
+    ctf_power = rng.random((9, DISC.ring_count), "f4")
+    store = ScratchSpectra(tmp_path / "s", BOX, np.arange(9))
     for rows in slice(6, 9), np.array([4, 0, 1]), np.array([2, 3, 5]):
         store[rows].write(spectra[rows], ctf_power[rows])
     rows = np.array([8, 0, 3, 3])
@@ -98,8 +99,10 @@ def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):
 
 def test_a_large_set_lies_in_several_files_that_go_together(tmp_path, monkeypatch):
     monkeypatch.setattr(scratch, "_FILE_ROWS", 400)
-    rng, store = np.random.default_rng(0), ScratchSpectra.temporary(tmp_path / "a.spectra", BOX, 1000)
-    spectra, ctf_power = rng.normal(size=(1000, len(DISC.kx))), rng.random((1000, DISC.ring_count), "f4")
+    rng = np.random.default_rng(0)
+    store = ScratchSpectra.temporary(tmp_path / "a.spectra", BOX, 1000)
+    spectra = rng.normal(size=(1000, len(DISC.kx)))
+    ctf_power = rng.random((1000, DISC.ring_count), "f4")
     for rows in np.arange(700, 1000), np.array([0, 129, 386]), *np.split(rng.permutation(700), 2):
         store[rows].write(spectra[rows], ctf_power[rows])
     found, found_power = store[rows := rng.permutation(1000)].read()
@@ -113,16 +116,19 @@ def test_a_large_set_lies_in_several_files_that_go_together(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("scale", [None, 3.0])
 def test_the_compiled_conditioning_equals_the_dense_one(scale):
-    rng, optics = np.random.default_rng(0), Optics(None, *np.zeros((3, 40), bool))
+    rng = np.random.default_rng(0)
+    optics = Optics(None, *np.zeros((3, 40), bool))
     images = (5 + rng.normal(size=(40, BOX, BOX)) * rng.uniform(1, 4, (40, 1, 1))).astype(np.float32)
     background = replace(fit_background(images), noise_share=0)
     sigmas, totals, rms = rng.uniform(0.5, 2, (3, DISC.ring_count))
     conditioning = Conditioning(BOX, 100, sigmas, totals, rms, scale, background, 10)
     level = images - images.mean(axis=(1, 2), keepdims=True)
     spectra = DISC.transform(level / (scale or abs(level).mean(axis=(1, 2), keepdims=True)))
-    transfer, outer = 1 / DISC.from_rings(rms), (DISC.radii > 4) & (DISC.radii <= 10)
+    transfer = 1 / DISC.from_rings(rms)
+    outer = (DISC.radii > 4) & (DISC.radii <= 10)
     noise = np.mean((abs(spectra) ** 2 / DISC.from_rings(totals))[:, outer], axis=1, keepdims=True)
-    groups, rings = np.arange(40) % 2, rng.uniform(0.5, 2, (2, DISC.ring_count))
+    groups = np.arange(40) % 2
+    rings = rng.uniform(0.5, 2, (2, DISC.ring_count))
     peaks = 5.0 * (rng.random((2, len(DISC.kx))) < 0.1)
     variances = (rings[:, DISC.rings] * (1 + peaks))[groups]
     found, ctf_power = conditioning.apply(images, optics, GroupNoise(groups, rings, sparse.csr_matrix(peaks)))

@@ -55,7 +55,8 @@ def test_offsets_add_up_to_places():
 
 def test_coordinates_count_only_if_the_pixels_bear_them_out():
     steps = np.random.default_rng(0).normal(0, 50, (20, 2))
-    everywhere, unit = np.ones(20, bool), np.array([1, -1]) / 300
+    everywhere = np.ones(20, bool)
+    unit = np.array([1, -1]) / 300
     np.testing.assert_allclose(coordinate_unit(steps, everywhere, steps * unit), unit)
     assert coordinate_unit(steps, everywhere, steps[::-1] * unit) is None
     assert coordinate_unit(steps, np.arange(20) < 5, steps * unit) is None
@@ -91,8 +92,10 @@ def test_the_best_of_each_molecule_stays():
 
 @pytest.mark.parametrize("one_name", [True, False])
 def test_a_pile_on_one_spot_takes_little_memory(one_name):
-    count, rng = 4000, np.random.default_rng(0)
-    places, scores = np.r_[np.zeros((count, 2)), [(3, 0)]], rng.random(count + 1)
+    count = 4000
+    rng = np.random.default_rng(0)
+    places = np.r_[np.zeros((count, 2)), [(3, 0)]]
+    scores = rng.random(count + 1)
     tracemalloc.start()
     copies = grouped(places, images=[0] * count + [1] if one_name else None)
     dropped = copies.doubles(rng.uniform(-0.03, 0.03, places.shape), scores, 0.1)
@@ -103,7 +106,8 @@ def test_a_pile_on_one_spot_takes_little_memory(one_name):
 
 
 def dense_landmark_keys(image):
-    texture, weights = overlaps._texture(image[None])[0], overlaps._interpolation()
+    texture = overlaps._texture(image[None])[0]
+    weights = overlaps._interpolation()
     heights = np.abs(weights[224:801:16] @ texture @ weights[224:801:16].T)
     peaks = (heights * (ndimage.maximum_filter(heights, 3) == heights))[1:-1, 1:-1]
     y, x = np.divmod(np.argsort(-peaks, axis=None)[:12], len(peaks))

@@ -38,18 +38,14 @@ def test_haar_frames_are_uniform():
 
 
 def test_view_angles_ignore_psi_and_reverse_under_a_mirror():
-    frame, neighbors = (
-        geometry.frames_from_euler([20, 30, 40]),
-        geometry.frames_from_euler([[20, 55, -70]] * 2),
-    )
+    frame = geometry.frames_from_euler([20, 30, 40])
+    neighbors = geometry.frames_from_euler([[20, 55, -70]] * 2)
     np.testing.assert_allclose(geometry.view_angles_deg(frame, neighbors, np.array([False, True])), [25, 155])
 
 
 def test_the_opposite_view_is_the_image_with_y_reversed():
-    projector, frames = (
-        make_projector(molecules.asymmetric(33)),
-        geometry.haar_frames(4, np.random.default_rng(3)),
-    )
+    projector = make_projector(molecules.asymmetric(33))
+    frames = geometry.haar_frames(4, np.random.default_rng(3))
     images = projector.images(frames)
     opposite = projector.images(geometry.mirror_frames(frames))
     np.testing.assert_allclose(opposite, images[:, ::-1], atol=0.01 * images.max())

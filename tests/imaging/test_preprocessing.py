@@ -14,7 +14,8 @@ from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.parallel import serial_map
 
-BOX, COUNT = 48, 300
+BOX = 48
+COUNT = 300
 DISC = half_disc(BOX)
 NO_CTF = Optics(None, *np.zeros((3, COUNT), bool))
 
@@ -34,7 +35,8 @@ def picks():
 
 @pytest.mark.parametrize("share", [0.1, 1])
 def test_slopes_go_and_level_images_stay(picks, share):
-    rng, count = np.random.default_rng(0), int(share * COUNT)
+    rng = np.random.default_rng(0)
+    count = int(share * COUNT)
     directions = np.exp(2j * np.pi * rng.random((count, 1, 1))) * rng.uniform(8, 30, (count, 1, 1))
     y, x = np.indices((BOX, BOX)) / BOX
     spoiled = picks.copy()
@@ -49,9 +51,11 @@ def test_slopes_go_and_level_images_stay(picks, share):
 def test_a_curved_background_goes_at_any_binning_and_its_error_counts_as_noise(picks, box):
     terms = np.random.default_rng(0).normal(0, 4, (COUNT, 4, 4)) * (np.add.outer(range(4), range(4)) < 4)
     powers = np.vander(np.linspace(-1, 1, BOX), 4, increasing=True)
-    clean, spoiled = resample(picks, box), resample(picks + powers @ terms @ powers.T, box)
+    clean = resample(picks, box)
+    spoiled = resample(picks + powers @ terms @ powers.T, box)
     conditioning, _ = fit_conditioning(spoiled, NO_CTF, 200, 12 * box / BOX, serial_map, stored_box=BOX)
-    disc, inside = half_disc(box), pixel_radii(box) < box / 4
+    disc = half_disc(box)
+    inside = pixel_radii(box) < box / 4
     level = conditioning.background.restored(spoiled, None)
     assert np.corrcoef(spoiled[:, inside].ravel(), clean[:, inside].ravel())[0, 1] < 0.75
     assert np.corrcoef(level[:, inside].ravel(), clean[:, inside].ravel())[0, 1] > 0.93
@@ -76,7 +80,8 @@ def test_only_a_wave_that_fills_the_box_is_a_lattice(reach_px):
     phases = (7.3 * x + 4.6 * y) / BOX + np.random.default_rng(0).random((60, 1, 1))
     waves = np.cos(2 * np.pi * phases) * (np.abs(0.53 * x - 0.85 * y) < reach_px)
     spectra = DISC.transform(noise(60, BOX) + waves / waves.std() / 3)
-    factors, near = lattice_peaks(spectra, BOX), np.hypot(DISC.kx - 7.3, DISC.ky - 4.6) < 1
+    factors = lattice_peaks(spectra, BOX)
+    near = np.hypot(DISC.kx - 7.3, DISC.ky - 4.6) < 1
     assert power(spectra[:, near]).mean() > 10
     if reach_px == BOX:
         np.testing.assert_allclose((power(spectra).mean(axis=0) / factors)[near], 2, rtol=0.5)
@@ -166,9 +171,11 @@ def test_the_empty_band_stays_empty():
     ("binning", "margin_px"), [(1, 0), (4, 0), (3, 150)], ids=["raw", "box", "micrograph"]
 )
 def test_hot_pixels_go_with_their_ringing(box, binning, margin_px):
-    rng, side = np.random.default_rng(box), box + margin_px
+    rng = np.random.default_rng(box)
+    side = box + margin_px
     for number, clean in enumerate(noise(6, box)):
-        count, spikes = 1 + number % 2, np.zeros((binning * side,) * 2)
+        count = 1 + number % 2
+        spikes = np.zeros((binning * side,) * 2)
         places = [rng.choice(np.arange(0, binning * box, 7), count, replace=False) for _ in "yx"]
         spikes[*places] = rng.choice([-1, 1], count) * rng.uniform(40, 300, count) * binning**2
         image = (clean + signal.resample(signal.resample(spikes, side), side, axis=1)[:box, :box]).astype(

@@ -30,13 +30,15 @@ def test_the_centre_and_the_grey_values_stay(old, new):
 
 @pytest.mark.parametrize(("old", "new"), BOX_PAIRS)
 def test_it_equals_fourier_cropping_below_nyquist(old, new):
-    images, reach = np.random.default_rng(0).standard_normal((3, old, old)), (min(old, new) - 1) // 2
+    images = np.random.default_rng(0).standard_normal((3, old, old))
+    reach = (min(old, new) - 1) // 2
     np.testing.assert_allclose(spectrum(resample(images, new), reach), spectrum(images, reach), atol=1e-6)
 
 
 @pytest.mark.parametrize(("old", "new"), [(16, 32), (15, 45)])
 def test_enlarging_keeps_the_old_pixels(old, new):
-    images, step = np.random.default_rng(1).standard_normal((2, old, old)), new // old
+    images = np.random.default_rng(1).standard_normal((2, old, old))
+    step = new // old
     first = new // 2 - step * (old // 2)
     np.testing.assert_allclose(resample(images, new)[:, first::step, first::step], images, atol=1e-5)
 

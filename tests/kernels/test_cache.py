@@ -58,7 +58,8 @@ def test_code_is_kept_for_each_type_and_old_versions_go(load, tmp_path):
 
 def test_a_disk_that_takes_the_index_but_not_the_code(load):
     assert load(SCALED.format(2))(3) == 6
-    scaled, limits = load(SCALED.format(5)), resource.getrlimit(resource.RLIMIT_FSIZE)
+    scaled = load(SCALED.format(5))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
     try:
         result = scaled(3)

@@ -23,7 +23,8 @@ def errors(templates, members):
 
 
 def test_the_likest_other_is_a_turned_copy_and_is_laid_on_the_template():
-    first, rng = views(0, 6), np.random.default_rng(0)
+    first = views(0, 6)
+    rng = np.random.default_rng(0)
     templates = np.vstack([first, turned(first, np.arange(6) < 3, rng.uniform(-3, 3, 6))]).astype("c8")
     others, mirrored, angles_rad = (part[:, 0] for part in likest_others(templates, BASIS.frequencies, 3))
     assert others.tolist() == [*range(6, 12), *range(6)]
@@ -61,7 +62,8 @@ def test_a_lone_template_has_nothing_to_borrow():
 
 
 def test_a_few_templates_cover_groups_of_twins_and_take_their_shares():
-    rng, few = np.random.default_rng(0), random_mixture(3, 50)
+    rng = np.random.default_rng(0)
+    few = random_mixture(3, 50)
     groups = np.repeat([0, 1, 2], [12, 7, 1])
     twins = turned(few.templates[groups], rng.random(20) < 0.5, rng.uniform(-3, 3, 20)).astype(np.complex64)
     mixture = replace(few, templates=twins, template_shares=np.full(20, 0.05, np.float32))

@@ -41,7 +41,8 @@ def test_diffusion_parts_two_rings_whose_far_sides_are_less_alike_than_the_rings
 @pytest.mark.parametrize("seed", range(3))
 def test_views_of_one_object_share_a_line_and_form_one_family(seed):
     rng = np.random.default_rng(seed)
-    small, ring = rng.normal(0, 2.2, (30, 3)), rng.normal(size=(30, 3))
+    small = rng.normal(0, 2.2, (30, 3))
+    ring = rng.normal(size=(30, 3))
     ring *= 7 / np.linalg.norm(ring, axis=1, keepdims=True)
     mixture = mixture_of(
         np.vstack([projections(atoms - atoms.mean(axis=0), 24, seed) for atoms in (small, ring)])
@@ -55,7 +56,8 @@ def test_views_of_one_object_share_a_line_and_form_one_family(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rare_object_with_one_view_is_a_family_unless_it_may_be_noise(seed):
     rng = np.random.default_rng(seed)
-    common, shell = rng.normal(0, 2.2, (30, 3)), rng.normal(size=(200, 3))
+    common = rng.normal(0, 2.2, (30, 3))
+    shell = rng.normal(size=(200, 3))
     shell *= 7 / np.linalg.norm(shell, axis=1, keepdims=True)
     templates = np.vstack([projections(common - common.mean(axis=0), 40, seed), projections(shell, 1, 0)])
     # Whitened and noisy, near views are as far apart as those of a real set.
@@ -67,8 +69,10 @@ def test_a_rare_object_with_one_view_is_a_family_unless_it_may_be_noise(seed):
 
 
 def test_along_straight_contours_the_kernel_is_a_triangular_filter():
-    images, steps = np.random.default_rng(0).normal(size=(1, 20, 20)).astype(np.float32), 3
-    out, fields = np.empty_like(images), np.stack([images, np.ones_like(images), 0 * images], axis=-1)
+    images = np.random.default_rng(0).normal(size=(1, 20, 20)).astype(np.float32)
+    steps = 3
+    out = np.empty_like(images)
+    fields = np.stack([images, np.ones_like(images), 0 * images], axis=-1)
     _along_contours(fields, np.indices((20, 20), np.float32)[::-1].reshape(2, -1), steps, out.reshape(1, -1))
     weights = 1 - np.abs(np.arange(-steps, steps + 1)) / (steps + 1)
     dense = np.array([np.convolve(row, weights / weights.sum(), "same") for row in images[0]])

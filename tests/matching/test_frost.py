@@ -21,7 +21,8 @@ def ball(radius_px, energy, x_px=0):
 
 
 def frost_among(templates, last_contrast=1.0):
-    rng, picks_px = np.random.default_rng(0), np.zeros((600, 2), np.float32)
+    rng = np.random.default_rng(0)
+    picks_px = np.zeros((600, 2), np.float32)
     mixture = replace(random_mixture(len(templates), 1), templates=templates)
     contrasts = np.append(np.ones(len(templates) - 1), last_contrast).astype(np.float32)
     spectra, _ = planted(replace(mixture, templates=templates * contrasts[:, None]), 600, rng)

@@ -11,8 +11,10 @@ from mfvdm_cli.matching.poses import PARTICLE
 
 @pytest.mark.parametrize("gain", [1, 2.5], ids=["usual", "far from focus"])
 def test_two_particles_are_an_aggregate_and_one_that_fits_poorly_is_not(gain):
-    mixture, rng = random_mixture(200, 400), np.random.default_rng(0)
-    own, other = mixture.templates, mixture.templates[::-1]
+    mixture = random_mixture(200, 400)
+    rng = np.random.default_rng(0)
+    own = mixture.templates
+    other = mixture.templates[::-1]
     noise = BASIS.expand(BASIS.disc.transform(rng.normal(size=(200, 32, 32))), np.zeros((200, 2)))
 
     def log_odds(signal, fitted):

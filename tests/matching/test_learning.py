@@ -40,7 +40,8 @@ def test_the_statistics_are_the_plain_weighted_sums():
         weights=rng.dirichlet(np.full(shape[1], 30), 15),
     )
     sums = sufficient_statistics(BASIS, 3, spectra, no_ctf(15), matches, np.zeros((15, 2)))
-    images, gains = np.zeros_like(sums.images), np.zeros(3)
+    images = np.zeros_like(sums.images)
+    gains = np.zeros(3)
     for place in np.ndindex(shape):
         centred = BASIS.expand(spectra[place[0], None], matches.pose_origins_px[place][None])[0]
         back = turned(turned(centred, False, -matches.angles_rad[place]), matches.mirrored[place], 0)
@@ -93,7 +94,8 @@ def test_each_fold_is_held_out_of_its_own_mixture():
 
 
 def test_faint_templates_are_found_from_a_random_start():
-    rng, mixture = np.random.default_rng(0), random_mixture(4, 40)
+    rng = np.random.default_rng(0)
+    mixture = random_mixture(4, 40)
     learner = learner_of(planted(mixture, 1600, rng)[0], 8)
     start = random_matches(8, learner.picks_px, None, rng)
     learnt = learner.learn(learner.model(start, BASIS.band), start, rng, 15, 3, 1.5)
@@ -113,7 +115,8 @@ def test_pure_noise_gives_no_evidence_however_often_it_is_repeated():
 
 
 def test_templates_that_slid_with_their_members_are_put_back():
-    rng, mixture = np.random.default_rng(0), random_mixture(3, 100)
+    rng = np.random.default_rng(0)
+    mixture = random_mixture(3, 100)
     truth = planted(mixture, 3000, rng)[1]
     slides = np.array([2 + 1j, -1j, 0.5])[truth.templates]
     slides = np.where(truth.mirrored, slides.conj(), slides) * np.exp(1j * truth.angles_rad)
@@ -161,7 +164,8 @@ def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypat
         rng = np.random.default_rng(0)
         spectra, truth = planted(random_mixture(4, 22), 2400, rng)
         learner = replace(learner_of(spectra, 4), reach=Reach(24, 4))
-        taught, fresh = learner.of(np.arange(400)), learner.of(np.arange(400, 2400))
+        taught = learner.of(np.arange(400))
+        fresh = learner.of(np.arange(400, 2400))
         matches = truth[:400]
         for _ in range(6):
             matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)

@@ -16,7 +16,8 @@ from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sufficient_statisti
 
 def dense_log_ratios(mixture, spectra, shifts_px, spacing_px):
     """Every shift, template, mirror, angle and contrast, one after the other."""
-    sigma, angles = mixture.shift_sigma_px, np.linspace(0, 2 * np.pi, 240, endpoint=False)
+    sigma = mixture.shift_sigma_px
+    angles = np.linspace(0, 2 * np.pi, 240, endpoint=False)
     contrasts, step = np.linspace(-0.5, 2.5, 61, retstep=True)
     contrast_priors = (
         np.log(step * np.sqrt(CONTRAST_PRECISION / 2 / np.pi)) - CONTRAST_PRECISION * (contrasts - 1) ** 2 / 2
@@ -41,8 +42,11 @@ def dense_log_ratios(mixture, spectra, shifts_px, spacing_px):
 
 @pytest.mark.parametrize("energy", [4, 20, 150], ids=["poses in doubt", "some doubt", "sharp peaks"])
 def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
-    rng, mixture, shifts_px = np.random.default_rng(0), random_mixture(3, energy), shift_grid(2, 1)
-    spectra, picks_px = planted(mixture, 12, rng)[0], np.zeros((12, 2), np.float32)
+    rng = np.random.default_rng(0)
+    mixture = random_mixture(3, energy)
+    shifts_px = shift_grid(2, 1)
+    spectra = planted(mixture, 12, rng)[0]
+    picks_px = np.zeros((12, 2), np.float32)
     matcher = Matcher(mixture, 1.0, at_peaks=False)
     origins = lattice_origins(matcher, spectra, picks_px, shifts_px)
     poses = (matcher.poses(origins, no_ctf(12), picks_px, rng) for _ in range(100))
@@ -54,9 +58,11 @@ def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
 
 
 def test_planted_poses_are_recovered():
-    rng, mixture = np.random.default_rng(1), random_mixture(20, 600)
+    rng = np.random.default_rng(1)
+    mixture = random_mixture(20, 600)
     spectra, truth = planted(mixture, 200, rng)
-    search, picks_px = OriginSearch(mixture, Reach(14, 6)), np.zeros((200, 2), np.float32)
+    search = OriginSearch(mixture, Reach(14, 6))
+    picks_px = np.zeros((200, 2), np.float32)
     found = Matches.unknown(picks_px)
     for _ in range(2):
         found = search.match(spectra, no_ctf(200), picks_px, found, np.ones(200, bool), rng)
@@ -71,12 +77,17 @@ def test_planted_poses_are_recovered():
 
 
 def test_sums_from_the_expansions_of_matching_equal_the_dense_ones():
-    rng, mixture = np.random.default_rng(4), random_mixture(5, 30)
-    spectra, picks_px, ctf_power = planted(mixture, 40, rng)[0], np.zeros((40, 2), np.float32), 2 * no_ctf(40)
-    search, start = OriginSearch(mixture, Reach(20, 6)), Matches.unknown(picks_px)
+    rng = np.random.default_rng(4)
+    mixture = random_mixture(5, 30)
+    spectra = planted(mixture, 40, rng)[0]
+    picks_px = np.zeros((40, 2), np.float32)
+    ctf_power = 2 * no_ctf(40)
+    search = OriginSearch(mixture, Reach(20, 6))
+    start = Matches.unknown(picks_px)
     found, expanded = search.match_and_expand(spectra, ctf_power, picks_px, start, np.ones(40, bool), rng)
     sums = sufficient_statistics(BASIS, 5, spectra, ctf_power, found, picks_px, expanded)
-    images, powers = np.zeros_like(sums.images), 0
+    images = np.zeros_like(sums.images)
+    powers = 0
     for image, pose in zip(*np.nonzero(found.weights > NEGLIGIBLE_WEIGHT), strict=True):
         at = image, pose
         [own] = BASIS.expand(spectra[[image]], found.pose_origins_px[at][None])
@@ -89,10 +100,12 @@ def test_sums_from_the_expansions_of_matching_equal_the_dense_ones():
 
 
 def test_noise_is_empty_and_a_shapeless_field_is_clutter():
-    rng, mixture = np.random.default_rng(2), random_mixture(8, 200)
+    rng = np.random.default_rng(2)
+    mixture = random_mixture(8, 200)
     noise = planted(random_mixture(1, 0), 100, rng)[0]
     clutter = planted(random_mixture(500, 600, seed=9), 100, rng)[0]
-    search, picks_px = OriginSearch(mixture, Reach(14, 6)), np.zeros((100, 2), np.float32)
+    search = OriginSearch(mixture, Reach(14, 6))
+    picks_px = np.zeros((100, 2), np.float32)
     for spectra, kind in (noise, EMPTY), (clutter, CLUTTER):
         found = search.match(
             spectra, no_ctf(100), picks_px, Matches.unknown(picks_px), np.ones(100, bool), rng
@@ -102,8 +115,10 @@ def test_noise_is_empty_and_a_shapeless_field_is_clutter():
 
 @pytest.mark.parametrize("max_shift_px", [0, 1])
 def test_no_origin_goes_past_the_longest_shift(max_shift_px):
-    rng, mixture = np.random.default_rng(3), random_mixture(4, 200)
-    spectra, picks_px = planted(mixture, 50, rng)[0], rng.normal(size=(50, 2)).astype(np.float32)
+    rng = np.random.default_rng(3)
+    mixture = random_mixture(4, 200)
+    spectra = planted(mixture, 50, rng)[0]
+    picks_px = rng.normal(size=(50, 2)).astype(np.float32)
     search = OriginSearch(mixture, Reach(14, max_shift_px))
     found = search.match(spectra, no_ctf(50), picks_px, Matches.unknown(picks_px + 3), np.ones(50, bool), rng)
     assert np.linalg.norm(found.origins_px - picks_px, axis=1).max() == pytest.approx(max_shift_px, abs=1e-5)
@@ -112,7 +127,8 @@ def test_no_origin_goes_past_the_longest_shift(max_shift_px):
 @pytest.mark.parametrize("seed", range(3))
 def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
     rng = np.random.default_rng(seed)
-    origins, wanted = rng.normal(size=(30, 9, 2)).astype(np.float32), rng.random((30, 9)) < 0.7
+    origins = rng.normal(size=(30, 9, 2)).astype(np.float32)
+    wanted = rng.random((30, 9)) < 0.7
     images, places, stand_ins = distinct_origins(origins, wanted, 0.8)
     assert (images[stand_ins] == np.arange(30)[:, None]).all()
     assert (np.linalg.norm(places[stand_ins] - origins, axis=2)[wanted] < 0.8).all()
@@ -122,11 +138,13 @@ def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
 
 def test_origins_are_found_by_the_few_templates_that_stand_in_on_the_lattice(monkeypatch):
     monkeypatch.setattr(origin_search, "_LATTICE_TEMPLATES", 4)
-    rng, few = np.random.default_rng(5), random_mixture(4, 400, shift_sigma_px=1.5)
+    rng = np.random.default_rng(5)
+    few = random_mixture(4, 400, shift_sigma_px=1.5)
     many = random_mixture(40, 40, seed=1)
     mixture = replace(many, templates=np.tile(few.templates, (10, 1)) + many.templates, shift_sigma_px=1.5)
     spectra, truth = planted(mixture, 200, rng)
-    search, picks_px = OriginSearch(mixture, Reach(20, 6)), np.zeros((200, 2), np.float32)
+    search = OriginSearch(mixture, Reach(20, 6))
+    picks_px = np.zeros((200, 2), np.float32)
     found = search.match(spectra, no_ctf(200), picks_px, Matches.unknown(picks_px), np.ones(200, bool), rng)
     assert np.mean(found.templates[:, 0] == truth.templates[:, 0]) > 0.95
     assert np.median(np.abs(found.origins_px - truth.origins_px)) < 0.1

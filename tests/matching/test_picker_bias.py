@@ -11,7 +11,8 @@ from scipy import special
 from mfvdm_cli.matching.picker_bias import picker_warning
 from mfvdm_cli.matching.poses import Matches
 
-TEMPLATES, PICKS = 30, 2000
+TEMPLATES = 30
+PICKS = 2000
 
 
 def warning(products, strength):

@@ -20,10 +20,8 @@ from mfvdm_cli.store.fits import saved_fit
 @pytest.fixture(scope="module")
 def condemned(tmp_path_factory):
     """A fit from a fifth of the picks, in which those of the second molecule share a template of junk."""
-    volumes, settings = (
-        [asymmetric(), symmetric("O", seed=2)],
-        {"snr": 0.5, "ctf": True, "shares": (0.75, 0.25)},
-    )
+    volumes = [asymmetric(), symmetric("O", seed=2)]
+    settings = {"snr": 0.5, "ctf": True, "shares": (0.75, 0.25)}
     specimen = make_specimen(tmp_path_factory.mktemp("rare"), volumes, count=1000, **settings)
     is_rare = specimen.maps == specimen.maps.max()
     with api.Runtime(threads=1, quiet=True) as runtime:
@@ -71,7 +69,8 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         fit = saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
         monkeypatch.setattr(rare, "_GROWTH", 1)
         monkeypatch.setattr(rare, "_MEMBERS", 50)
-        trials, learnt_afresh = [], rare.learnt_afresh
+        trials = []
+        learnt_afresh = rare.learnt_afresh
         monkeypatch.setattr(rare, "learnt_afresh", lambda *given: trials.append(1) or learnt_afresh(*given))
         again = with_rare_molecules(prepared, fit, np.arange(1500), 1500, runtime)
         is_dropped = fit.scores(runtime.map) < 0.5

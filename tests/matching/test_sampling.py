@@ -25,6 +25,8 @@ def test_a_sample_is_never_far_too_small(copies):
 
 def test_a_weak_pick_that_fits_is_no_misfit_and_a_strong_one_that_does_not_is():
     matches = Matches.certain(*np.zeros((3, 102)), np.zeros((102, 2)))
-    matches.evidence[:], matches.log_ratios[:] = 100, 40
-    matches.evidence[0], matches.log_ratios[:2] = 25, 10
+    matches.evidence[:] = 100
+    matches.log_ratios[:] = 40
+    matches.evidence[0] = 25
+    matches.log_ratios[:2] = 10
     assert np.flatnonzero(misfits(matches, 40)).tolist() == [1]

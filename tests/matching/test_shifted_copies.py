@@ -66,7 +66,8 @@ def test_the_centre_of_mass_is_that_of_the_beads():
 
 def test_a_neighbour_that_the_mask_cuts_is_erased():
     molecule = beads(0, width_px=3)
-    alone, crowded = mixture_of(molecule), mixture_of(np.concatenate([molecule, molecule + 13j]))
+    alone = mixture_of(molecule)
+    crowded = mixture_of(np.concatenate([molecule, molecule + 13j]))
     before = np.linalg.norm(crowded.templates - alone.templates)
     assert before > 0.3 * np.linalg.norm(alone.templates)
     assert np.linalg.norm(MASSES.without_neighbours(crowded).templates - alone.templates) < 0.25 * before

@@ -15,7 +15,8 @@ from mfvdm_cli.matching.streaming import Stream, can_stream
 def test_samples_are_disjoint_keep_copies_together_and_reach_every_image(seed):
     rng = np.random.default_rng(seed)
     copies = np.unique(lots := rng.integers(700, size=1000), return_index=True, return_inverse=True)
-    copies, rows = copies[1][copies[2]], sample_rows(lots, int(rng.integers(100, 480)))
+    copies = copies[1][copies[2]]
+    rows = sample_rows(lots, int(rng.integers(100, 480)))
     streams = [Stream.after(copies, rows, rng)]
     np.testing.assert_array_equal(streams[0].sample, rows)
     for size in rng.integers(200, 500, 12):

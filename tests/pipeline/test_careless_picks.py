@@ -68,7 +68,8 @@ def test_only_picks_that_bear_no_relation_to_the_molecules_get_the_warning(tmp_p
 def test_picks_on_a_molecules_end_join_the_centred_classes(tmp_path):
     """A quarter of the picks lie a fifth of the box along the long axis of a molecule with one view."""
     rng = np.random.default_rng(SEED_SHIFT)
-    count, box = 1200, 32
+    count = 1200
+    box = 32
     beads = np.random.default_rng(0).uniform([-8, -4], [8, 4], (30, 2)) @ [1, 1j]
     is_far = rng.random(count) < 0.25
     turns = np.exp(2j * np.pi * rng.random(count))

@@ -27,7 +27,8 @@ def summary(capsys, folder, particles, result):
 def test_the_next_command_keeps_what_is_said_and_works_each_time(cli, capsys, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     result = replace(planted(), verdicts=np.array(["particle", "particle", "off_centre", "empty"]))
-    particles, count = open_particles(save_planted(tmp_path)), result.counts[:2].sum()
+    particles = open_particles(save_planted(tmp_path))
+    count = result.counts[:2].sum()
     for _ in range(2):
         kept, dropped, advice = summary(capsys, Path(name), particles, result)
         assert kept == f"Kept {count} of {COUNT} picks ({count / COUNT:.0%}), in 2 of 4 classes."

@@ -62,7 +62,8 @@ def test_select_thins_by_scores_and_drops_doubles(cli, crowded, tmp_path):
     def repeats(kept):
         return kept.molecule[kept.molecule > 0].duplicated().sum()
 
-    everything, single = selected(), selected("--drop-doubles")
+    everything = selected()
+    single = selected("--drop-doubles")
     assert (
         repeats(everything) > 50
         and repeats(single) < 5
@@ -111,18 +112,18 @@ def test_a_species_too_rare_for_the_learning_sample_gets_a_class(tmp_path):
     made = make_specimen(
         tmp_path, volumes, count=8000, snr=0.6, shift_px=1, preferred=1, shares=(0.995, 0.005)
     )
-    classes, rare = (
-        run_stages(made.picks, 12, Schedule(training_images=600, images_per_member=0))[2],
-        made.maps == 2,
-    )
+    classes = run_stages(made.picks, 12, Schedule(training_images=600, images_per_member=0))[2]
+    rare = made.maps == 2
     own = np.bincount(classes.labels, rare) > 0.8 * np.bincount(classes.labels)
     assert (own & classes.reliable[: len(own)])[classes.labels[rare]].mean() > 0.8
 
 
 def test_matching_moves_to_finer_pixels_when_the_views_differ_only_there(cli, tmp_path):
     """A ring with coarse ripples, and fine ones in one of two directions that 64 px cannot hold."""
-    rng, (y, x) = np.random.default_rng(0), np.indices((96, 96)) - 48
-    labels, radii = rng.integers(2, size=1500), np.hypot(x, y)
+    rng = np.random.default_rng(0)
+    (y, x) = np.indices((96, 96)) - 48
+    labels = rng.integers(2, size=1500)
+    radii = np.hypot(x, y)
     phases = 2 * np.pi / 96 * (x + 1j * y) * np.exp(2j * np.pi * rng.random((1500, 1, 1)))
     ripples = 0.1 * sum(np.cos(rings * phases.real) for rings in (9, 17, 28))
     ripples += 0.14 * np.cos(36 * np.where(labels[:, None, None], phases.real, phases.imag))

@@ -58,7 +58,9 @@ def test_info_and_a_run_name_the_same_fault_and_no_other(tmp_path, runtime, topi
 @pytest.mark.parametrize("named", [True, False], ids=["named and shuffled", "nameless"])
 def test_each_micrograph_is_weighted_by_its_own_noise(tmp_path, runtime, named):
     """One has a lattice and one has noise of another colour. A third of the table would hide either."""
-    rng, images, micrographs = np.random.default_rng(0), noise(384, 32), np.arange(384) // 128
+    rng = np.random.default_rng(0)
+    images = noise(384, 32)
+    micrographs = np.arange(384) // 128
     y, x = np.indices((32, 32)) / 32
     images[:128] += 0.5 * np.cos(2 * np.pi * (5 * x + 3 * y + rng.random((128, 1, 1))))
     images[128:256] += low_passed(images[128:256], 7)
@@ -86,7 +88,8 @@ def test_a_filter_beyond_the_working_box_still_caps_the_finer_ones(tmp_path, run
     path = save_stack(tmp_path / "b.mrcs", low_passed(noise(50, 64), 20), 2)
     prepared = prepare(open_particles(path), PrepareOptions(working_box=32), runtime)
     assert 128 / 20 <= prepared.finest_angstrom < 128 / 19
-    spectra, radii = prepared.streamed(64, 0.3)[0].read()[0], half_disc(64).radii
+    spectra = prepared.streamed(64, 0.3)[0].read()[0]
+    radii = half_disc(64).radii
     assert spectra[:, (radii > 0) & (radii < 19)].all() and not spectra[:, radii > 20].any()
 
 
@@ -121,7 +124,8 @@ def test_a_stale_pixel_size_is_named_with_both_values(tmp_path):
     ids=["near enough", "scaled", "on the wrong rows", "no rings"],
 )
 def test_defoci_against_the_thon_rings(tmp_path, change, ice, warned):
-    defoci, count = np.repeat([7000, 9000, 12000, 15000], 25), 100
+    defoci = np.repeat([7000, 9000, 12000, 15000], 25)
+    count = 100
     k2 = fft.rfftfreq(128, 2.5) ** 2 + fft.fftfreq(128, 2.5)[:, None] ** 2
     phases = np.pi * 0.019688 * k2 * (defoci[:, None, None] - 1.35e7 * 0.019688**2 * k2) + 0.1
     rings = fft.irfft2(fft.rfft2(noise(count, 128, 1)) * np.sin(phases))[:, :64, :64]
@@ -134,7 +138,8 @@ def test_defoci_against_the_thon_rings(tmp_path, change, ice, warned):
 def shuffled_specimen(folder, edit, **settings):
     """The picks in a random order after `edit`, and their truth."""
     make_specimen(folder, [asymmetric(40)], count=150, ctf=True, shift_px=1, **settings)
-    tables, order = starfile.read(folder / "picks.star"), np.random.default_rng(0).permutation(150)
+    tables = starfile.read(folder / "picks.star")
+    order = np.random.default_rng(0).permutation(150)
     starfile.write(tables | {"particles": edit(tables["particles"].iloc[order])}, folder / "a.star")
     return open_particles(folder / "a.star"), starfile.read(folder / "particles.star")["particles"].iloc[
         order
@@ -158,7 +163,8 @@ def first_rows(labels):
 @pytest.mark.parametrize("edit", EDITS)
 def test_picks_of_one_molecule_are_grouped_and_the_best_stays(tmp_path, runtime, edit):
     particles, truth = shuffled_specimen(tmp_path, EDITS[edit], doubles=0.2, crowding=0.8, snr=0.3)
-    prepared, molecules = prepare(particles, PrepareOptions(), runtime), truth.mfvdmTrueMolecule.to_numpy()
+    prepared = prepare(particles, PrepareOptions(), runtime)
+    molecules = truth.mfvdmTrueMolecule.to_numpy()
     missed = prepared.copies != first_rows(molecules)
     # Without true coordinates, the search in the pixels may miss a pair. It never joins two molecules.
     assert missed.sum() <= (edit in ("made up", "none")) and (molecules[prepared.copies] == molecules).all()

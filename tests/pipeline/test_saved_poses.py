@@ -32,7 +32,8 @@ def classes_of(stages, graph_file):
 def test_averaging_starts_from_the_saved_poses_and_matches_nothing(stages, monkeypatch, tmp_path):
     monkeypatch.delattr(Learner, "model")
     api.write_graph(tmp_path / "graph.star", stages[2])
-    plain, read = classes_of(stages, stages[2]), classes_of(stages, api.read_graph(tmp_path / "graph.star"))
+    plain = classes_of(stages, stages[2])
+    read = classes_of(stages, api.read_graph(tmp_path / "graph.star"))
     np.testing.assert_array_equal(plain.averages, read.averages)
     assert plain.reliable.all()
 
@@ -83,7 +84,8 @@ def test_damaged_arrays_are_named(stages, key, damage):
 def test_a_large_set_is_refined_from_the_edges_that_it_was_given(stages, monkeypatch):
     prepared, initial = stages[:2]
     ring = (np.arange(600)[:, None] + np.arange(1, 51)).astype(np.int32) % 600
-    seen, diffuse = [], image_diffusion.diffuse
+    seen = []
+    diffuse = image_diffusion.diffuse
     monkeypatch.setattr(
         image_diffusion, "diffuse", lambda graph, *rest: seen.append(graph) or diffuse(graph, *rest)
     )

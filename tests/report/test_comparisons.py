@@ -117,7 +117,8 @@ def test_one_bad_micrograph_is_named_and_is_no_trend_with_defocus(table):
     for chart, label, next_label, steps in zip(
         section.charts, ["6", "1.6"], ["8", "1.8"], [1, 0.55], strict=True
     ):
-        left, right = chart.ticks[label], chart.ticks[next_label]
+        left = chart.ticks[label]
+        right = chart.ticks[next_label]
         assert chart.dot_places[7] == pytest.approx(400 * (left + steps * (right - left)), abs=1)
 
 

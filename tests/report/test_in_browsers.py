@@ -265,7 +265,8 @@ def covered(browser):
 
 def test_the_maps_page_says_it_all_and_its_surface_turns(shown):
     lump = with_one_lump(RESULT)
-    browser, field = shown(lump), map_pictures.close_up_share(lump) * SIZE
+    browser = shown(lump)
+    field = map_pictures.close_up_share(lump) * SIZE
     (findings,) = browser.texts("#findings")
     for words in "Map 1 is trusted.", "Map 2 is not trusted", "hand is unknown", "4 of 6", "--symmetry C2":
         assert words in findings
@@ -316,10 +317,12 @@ def test_the_surface_zooms_and_its_scale_bar_follows(shown):
 
     def width_and_scale():
         """Of the ball, and of one Å, as shares of the canvas."""
-        area, bar = covered(browser).mean(), browser.box(".bar")["width"] / browser.box("canvas")["width"]
+        area = covered(browser).mean()
+        bar = browser.box(".bar")["width"] / browser.box("canvas")["width"]
         return np.array([np.sqrt(area), bar / float(browser.texts(".bar")[0].split()[0])])
 
-    first, (x, y) = width_and_scale(), browser.middle("canvas")
+    first = width_and_scale()
+    (x, y) = browser.middle("canvas")
     browser.drag([(x - 20, y), (x - 40, y)], [(x + 20, y), (x + 40, y)])
     np.testing.assert_allclose(width_and_scale() / first, 2, rtol=0.04)
     browser.click("canvas")

@@ -87,14 +87,16 @@ def test_a_view_and_its_symmetry_copy_are_drawn_where_they_point():
     density = view_density(kept_views(with_tilts(60, 90, symmetry="C2"), 0), directions)
     assert density.mean() == pytest.approx(1, abs=0.05)
     greens = np.asarray(map_pictures.sphere_disc(directions, density / density.max()))[..., 1]
-    bright, is_lower = greens > 150, np.arange(len(greens))[:, None] >= len(greens) / 2
+    bright = greens > 150
+    is_lower = np.arange(len(greens))[:, None] >= len(greens) / 2
     radius = map_pictures.disc_radius(60) / 2
     np.testing.assert_allclose(middle_of(bright & is_lower), [0, radius], atol=0.02)
     np.testing.assert_allclose(middle_of(bright & ~is_lower), [0, -radius], atol=0.02)
 
 
 def test_the_sides_are_turned_and_not_mirrored():
-    near, field = map_pictures.close_up(LUMP, 0), map_pictures.close_up_share(LUMP) * SIZE
+    near = map_pictures.close_up(LUMP, 0)
+    field = map_pictures.close_up_share(LUMP) * SIZE
     for pictures in map_pictures.surfaces(near, 128), map_pictures.projections(near, 128):
         greys = [np.asarray(picture.convert("L")) for picture in pictures]
         places = [middle_of(grey > grey[0, 0] + 4) * field for grey in greys]

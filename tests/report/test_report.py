@@ -33,7 +33,8 @@ def test_a_pose_shifts_first_and_turns_second(box):
 
 def test_members_belong_to_their_class_and_lie_on_its_average(simulated):
     particles, classification, _ = simulated
-    members, averages = sample_members(particles, classification), thumbnails(classification.averages, 48)
+    members = sample_members(particles, classification)
+    averages = thumbnails(classification.averages, 48)
     assert [len(pictures) for pictures in members] == list(np.minimum(classification.counts, 8))
     for index, pictures in enumerate(members[:10]):
         rows = list(pictures)
@@ -93,7 +94,8 @@ def test_pictures_need_no_matplotlib():
 
 def test_the_map_of_a_million_views_is_a_small_sample():
     rng = np.random.default_rng(0)
-    places, labels = rng.uniform(-1, 1, (10**6, 2)), np.zeros(10**6, np.int32)
+    places = rng.uniform(-1, 1, (10**6, 2))
+    labels = np.zeros(10**6, np.int32)
     labels[places[:, 0] > 0] = 1
     places[::10] = np.nan
     left, right = (

@@ -151,7 +151,8 @@ def test_the_mark_is_at_the_stated_resolution_where_the_thick_curve_falls(browse
     stated = 2 * with_a_dip.pixel_size_angstrom / with_a_dip.resolutions_angstrom[1]
     assert first_crossing(thin, limit) / charts.SIDE < 13 / 32 < 20 / 32 < stated
     assert first_crossing(thick, limit) / charts.SIDE == pytest.approx(stated, abs=0.003)
-    axis, mark = browser.box(".rings .rule"), browser.box("#shown-mark path")
+    axis = browser.box(".rings .rule")
+    mark = browser.box("#shown-mark path")
     assert (mark["left"] - axis["left"]) / axis["width"] == pytest.approx(stated, abs=0.01)
     assert browser.texts("#shown-mark text") == browser.texts("#class-2 b")
 

@@ -33,7 +33,8 @@ def impatient(monkeypatch):
 
 def test_results_match_local_threads_and_keep_their_order(cluster):
     matrix = np.random.default_rng(0).standard_normal((600, 200)).astype(np.float32)
-    function, rows = partial(workloads.products, matrix), blocks(600, 32)
+    function = partial(workloads.products, matrix)
+    rows = blocks(600, 32)
     with Runtime(threads=2) as local:
         expected = np.concatenate(list(local.map(function, rows)))
     for scheduler in (cluster.address, cluster.scheduler_file):
@@ -64,7 +65,9 @@ def test_the_function_is_sent_once_a_map(cluster, tmp_path):
 def test_large_values_go_through_the_scratch_folder_and_leave_nothing(cluster, tmp_path, monkeypatch):
     from distributed.comm import tcp
 
-    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
+    sizes = []
+    to_frames = tcp.to_frames
+    from_frames = tcp.from_frames
 
     async def sent(*arguments, **options):
         frames = await to_frames(*arguments, **options)

@@ -102,7 +102,8 @@ def test_workers_end_when_the_main_process_is_killed():
     with Runtime() as runtime:
         options = {"cwd": runtime.scratch_folder(), "env": os.environ | {"PYTHONPATH": paths}, "timeout": 120}
         done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options)
-    workers, deadline = done.stdout.split(), time.monotonic() + 60
+    workers = done.stdout.split()
+    deadline = time.monotonic() + 60
     while any(map(is_running, workers)) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert len(workers) == 2 and not any(map(is_running, workers)) and not done.stderr

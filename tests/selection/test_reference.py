@@ -29,7 +29,8 @@ from mfvdm_cli.store.result_files import ResultFiles
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.projection import make_projector
 
-BOX, VIEWS = 32, 24
+BOX = 32
+VIEWS = 24
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +39,8 @@ def mixed(tmp_path_factory):
 
     The verdicts are as wrong as can be: only the second molecule's classes are reliable.
     """
-    folder, volumes = (
-        tmp_path_factory.mktemp("mixed"),
-        [molecules.asymmetric(BOX), molecules.symmetric("C2", BOX, seed=1)],
-    )
+    folder = tmp_path_factory.mktemp("mixed")
+    volumes = [molecules.asymmetric(BOX), molecules.symmetric("C2", BOX, seed=1)]
     settings = {"count": 800, "snr": 0.3, "ctf": True, "shift_px": 1.0, "junk": 0.15, "dark": True}
     specimen = make_specimen(folder, volumes, **settings)
     first, second = (planted_classification(folder / f"map{n}.mrc", folder, VIEWS)[0] for n in range(2))
@@ -71,7 +70,8 @@ def test_a_map_of_the_other_hand_and_scale_finds_its_molecule_and_changes_no_pos
     outcome = cli(
         "select", folder / "out", "-o", tmp_path / "a.star", "--reference", reference, "--threads", 1
     )
-    kept, wanted = kept_of(tmp_path / "a.star"), specimen.maps == 1
+    kept = kept_of(tmp_path / "a.star")
+    wanted = specimen.maps == 1
     assert kept[wanted].mean() > 0.93 and kept[~wanted].mean() < 0.07
     assert kept[::10][wanted[::10]].mean() > 0.7  # These sit among the other molecule.
     assert (
@@ -91,14 +91,17 @@ def test_an_earlier_runs_reliable_classes_find_theirs_and_are_laid_on_the_classe
     judgement = judge_by_reference(
         ResultFiles(folder / "out"), open_reference(folder / "out", print), None, runtime
     )
-    kept, wanted = judgement.picks.scores > 0.5, specimen.maps == 2
+    kept = judgement.picks.scores > 0.5
+    wanted = specimen.maps == 2
     assert kept[wanted].mean() > 0.85 and kept[~wanted].mean() < 0.08
     averages = -judgement.views.images
     assert np.median(list(map(correlation, averages, judgement.matches[VIEWS:]))) > 0.9
 
 
 def test_the_picks_add_what_the_map_lacks(tmp_path, mixed, runtime, monkeypatch):
-    volume, seen, completed = molecules.asymmetric(BOX), [], ReferenceJudge._completed
+    volume = molecules.asymmetric(BOX)
+    seen = []
+    completed = ReferenceJudge._completed
     part = volume * (np.arange(BOX) < 22)[:, None, None]
 
     def spy(judge, comparison, *others):
@@ -161,7 +164,8 @@ def test_a_coarse_map_in_a_wide_box_is_enlarged_only_where_the_images_lie():
 
 @pytest.mark.parametrize("space_group", [0, 1])
 def test_averages_in_a_file_named_mrc_are_the_views(tmp_path, mixed, space_group):
-    averages, messages = mrcfile.read(mixed[0] / "out/run_classes.mrcs")[:10], []
+    averages = mrcfile.read(mixed[0] / "out/run_classes.mrcs")[:10]
+    messages = []
     with mrcfile.new(tmp_path / "templates.mrc", averages) as stack:
         stack.voxel_size = VOXEL_ANGSTROM
         stack.header.ispg = space_group
@@ -191,14 +195,19 @@ def test_faint_picks_cannot_tell_and_do_not_deny_their_own_molecule(cli, tmp_pat
 
 def test_noise_that_was_aligned_to_templates_promises_no_match():
     """Each class holds 500 images of noise, turned to fit its template, and so shows that template."""
-    rng, basis = np.random.default_rng(0), fourier_bessel(24, 11, 8)
-    count, size = 2000, len(basis.functions)
+    rng = np.random.default_rng(0)
+    basis = fourier_bessel(24, 11, 8)
+    count = 2000
+    size = len(basis.functions)
     spectra = basis.disc.transform(rng.normal(size=(count, 24, 24)).astype(np.float32))[:, :size]
-    images, rows = basis.expand(spectra, np.zeros((count, 2), np.float32)), np.arange(count)
-    labels, plain = rows % 4, np.zeros(count, bool)
+    images = basis.expand(spectra, np.zeros((count, 2), np.float32))
+    rows = np.arange(count)
+    labels = rows % 4
+    plain = np.zeros(count, bool)
     templates = images[:4]
     angles_rad = best_angles(cross_spectra(images, templates, basis.frequencies, rows, labels, plain))[0]
-    origins_px, ctf_power = np.zeros((count, 2), np.float32), np.ones((count, basis.disc.ring_count), "f4")
+    origins_px = np.zeros((count, 2), np.float32)
+    ctf_power = np.ones((count, basis.disc.ring_count), "f4")
     poses = Matches.certain(labels, plain, angles_rad, origins_px)
     classes = ClassMeans(basis, sufficient_statistics(basis, 4, spectra, ctf_power, poses, origins_px))
     assert classes.best_likeness(templates).correlations.min() > 0.8
@@ -207,11 +216,13 @@ def test_noise_that_was_aligned_to_templates_promises_no_match():
 
 def test_balancing_thins_a_view_that_is_spread_over_classes_of_the_usual_size():
     """Twenty classes lie within a few degrees of one view, and twenty are spread evenly."""
-    rng, (x, y, z) = np.random.default_rng(0), half_sphere(20).T
+    rng = np.random.default_rng(0)
+    (x, y, z) = half_sphere(20).T
     even = np.degrees([np.arctan2(y, x), np.arccos(z)]).T
     angles = np.column_stack([np.r_[rng.normal([40, 80], 3, (20, 2)), even], rng.uniform(0, 360, 40)])
     images = make_projector(molecules.asymmetric(48)).images(frames_from_euler(angles))
-    views, scores = np.arange(4000) % 40, rng.random(4000)
+    views = np.arange(4000) % 40
+    scores = rng.random(4000)
     kept = balanced(images, 16, 2, views, scores)
     assert kept[views < 20].mean() < 0.2 and kept[views >= 20].mean() > 0.85
     assert scores[kept & (views == 0)].min() > scores[~kept & (views == 0)].max()
@@ -223,5 +234,6 @@ def test_balancing_by_the_command(cli, tmp_path):
     classification, views = planted_classification(tmp_path / "map0.mrc", tmp_path, 26)
     write_class2d(tmp_path, api.open_particles(specimen.picks), classification)
     assert "Balancing left out" in cli("select", tmp_path, "-o", tmp_path / "a.star", "--balance").stderr
-    kept, common = kept_of(tmp_path / "a.star", 600), np.abs(views[:, 2]) > np.cos(np.radians(30))
+    kept = kept_of(tmp_path / "a.star", 600)
+    common = np.abs(views[:, 2]) > np.cos(np.radians(30))
     assert kept[common].mean() < 0.6 and kept[~common].mean() > 0.8

@@ -25,7 +25,8 @@ SEEDS = pytest.mark.parametrize("seed", range(4))
 
 class InMemory:
     def __init__(self, box, spectra):
-        self.box, self.spectra = box, spectra
+        self.box = box
+        self.spectra = spectra
 
     def __len__(self):
         return len(self.spectra)
@@ -59,7 +60,8 @@ PLACES = np.array([5 + 1j, -3 + 4j, -2 - 5j])
 
 @pytest.mark.parametrize("box", [3, 8, 15, 32, 47, 50, 64, 96, 126])
 def test_the_transform_equals_numpys(box):
-    disc, images = half_disc(box), np.random.default_rng(0).normal(size=(3, box, box))
+    disc = half_disc(box)
+    images = np.random.default_rng(0).normal(size=(3, box, box))
     images[1] = np.nan  # which must not reach its neighbours
     wanted = np.fft.fft2(np.fft.ifftshift(images, (1, 2)))[:, disc.ky, disc.kx]
     wanted *= np.where(disc.radii > 0, np.sqrt(2), 1) / box
@@ -80,7 +82,8 @@ def test_sampled_waves_equal_the_dense_sum(frequencies, count):
 
 @BOXES
 def test_spectra_keep_inner_products_and_invert(box):
-    disc, images = half_disc(box), np.array([blobs(box, PLACES), blobs(box, 1j * PLACES[::-1])])
+    disc = half_disc(box)
+    images = np.array([blobs(box, PLACES), blobs(box, 1j * PLACES[::-1])])
     spectra = disc.transform(images)
     assert np.vdot(*spectra).real == pytest.approx(np.vdot(*images), rel=1e-4)
     np.testing.assert_allclose(disc.images(spectra), images, atol=1e-3)
@@ -89,8 +92,11 @@ def test_spectra_keep_inner_products_and_invert(box):
 @BOXES
 @SEEDS
 def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
-    rng, basis = np.random.default_rng(seed), fourier_bessel(box, 15, box / 2)
-    angle, origin, shifts = rng.uniform(-np.pi, np.pi), rng.uniform(-1, 1, (1, 2)), rng.uniform(-1, 1, (3, 2))
+    rng = np.random.default_rng(seed)
+    basis = fourier_bessel(box, 15, box / 2)
+    angle = rng.uniform(-np.pi, np.pi)
+    origin = rng.uniform(-1, 1, (1, 2))
+    shifts = rng.uniform(-1, 1, (3, 2))
     moved = [PLACES + complex(*(origin[0] + shift)) for shift in shifts]
     images = [PLACES, PLACES.conj() * np.exp(1j * angle), *moved]
     spectra = basis.disc.transform(np.array([blobs(box, places) for places in images]))
@@ -103,19 +109,24 @@ def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
 
 @pytest.mark.parametrize(("box", "band"), [(8, 1), (33, 5), (48, 24)])
 def test_the_expansion_equals_the_dense_product(box, band):
-    rng, basis = np.random.default_rng(0), fourier_bessel(box, 0.4 * box, band)
-    size, images, origins = len(basis.functions), rng.integers(4, size=71), rng.normal(0, 3, (71, 2))
+    rng = np.random.default_rng(0)
+    basis = fourier_bessel(box, 0.4 * box, band)
+    size = len(basis.functions)
+    images = rng.integers(4, size=71)
+    origins = rng.normal(0, 3, (71, 2))
     spectra = rng.normal(size=(4, size, 2)) @ [1, 1j] * np.array([[1], [1e-6], [1e6], [0]])
     moved = spectra[images] * basis.disc.shift_phases(origins, size)
     wanted = np.where(basis.frequencies % 2, moved.imag @ basis.functions, moved.real @ basis.functions)
-    errors, noise = np.abs(basis.expand(spectra, origins, images) - wanted), np.abs(moved).mean(axis=1)
+    errors = np.abs(basis.expand(spectra, origins, images) - wanted)
+    noise = np.abs(moved).mean(axis=1)
     assert (np.sqrt(np.mean(errors**2, axis=1)) <= 0.025 * noise).all()
     assert (errors.max(axis=1) <= 0.1 * noise).all()
 
 
 @pytest.mark.parametrize("band", [0, 1, 3])
 def test_a_basis_of_a_few_frequencies_expands_exactly(band):
-    basis, rng = fourier_bessel(32, 12, 15).within(band)[0], np.random.default_rng(0)
+    basis = fourier_bessel(32, 12, 15).within(band)[0]
+    rng = np.random.default_rng(0)
     spectra = rng.normal(size=(3, len(basis.functions), 2)) @ [1, 1j]
     wanted = np.where(basis.frequencies % 2, spectra.imag @ basis.functions, spectra.real @ basis.functions)
     np.testing.assert_allclose(basis.expand(spectra, np.zeros((3, 2))), wanted, atol=0.01)
@@ -126,7 +137,9 @@ def test_cross_spectra_equal_the_dense_sums(seed):
     rng = np.random.default_rng(seed)
     frequencies = np.sort(rng.integers(0, 1 + 9 * seed, 60))
     queries, targets = (random_coefficients(rng, count, frequencies) for count in (3, 20))
-    own, others, mirrored = rng.integers(3, size=30), rng.integers(20, size=30), rng.random(30) < 0.5
+    own = rng.integers(3, size=30)
+    others = rng.integers(20, size=30)
+    mirrored = rng.random(30) < 0.5
     found = cross_spectra(queries, targets, frequencies, own, others, mirrored)
     products = queries[own] * np.where(mirrored[:, None], targets[others], targets[others].conj())
     np.testing.assert_allclose(
@@ -135,7 +148,8 @@ def test_cross_spectra_equal_the_dense_sums(seed):
 
 
 def test_a_search_on_a_share_of_the_energy_drops_only_the_weak_columns():
-    rng, frequencies = np.random.default_rng(0), np.repeat(np.arange(20), 2)
+    rng = np.random.default_rng(0)
+    frequencies = np.repeat(np.arange(20), 2)
     queries, targets = (random_coefficients(rng, count, frequencies) for count in (3, 5))
     strong = (frequencies == 0) | ((frequencies < 7) & (np.arange(40) % 2 == 0))
     targets[:, ~strong] *= 0.01
@@ -146,8 +160,10 @@ def test_a_search_on_a_share_of_the_energy_drops_only_the_weak_columns():
 
 
 def test_groups_scored_apart_get_the_same_neighbours():
-    rng, frequencies = np.random.default_rng(0), np.repeat([0, 2, 1, 3], 4)
-    values, copies = random_coefficients(rng, 90, frequencies), np.arange(90) // 2
+    rng = np.random.default_rng(0)
+    frequencies = np.repeat([0, 2, 1, 3], 4)
+    values = random_coefficients(rng, 90, frequencies)
+    copies = np.arange(90) // 2
 
     def score(rows):
         return PairScore(values[rows], values[rows], abs(values[rows, 0]), frequencies, copies[rows])
@@ -160,7 +176,8 @@ def test_groups_scored_apart_get_the_same_neighbours():
 
 
 def test_a_basis_function_is_a_bessel_function():
-    basis, (y, x) = fourier_bessel(48, 20, 22), np.indices((48, 48)) - 24
+    basis = fourier_bessel(48, 20, 22)
+    (y, x) = np.indices((48, 48)) - 24
     unit = np.zeros((1, len(basis.frequencies)), np.complex64)
     unit[0, np.flatnonzero(basis.frequencies == 3)[1]] = 1
     radii = np.hypot(x, y) / 20
@@ -170,7 +187,8 @@ def test_a_basis_function_is_a_bessel_function():
 
 
 def test_white_noise_stays_white_and_pca_finds_only_the_planted_component():
-    rng, basis = np.random.default_rng(0), fourier_bessel(32, 13, 12)
+    rng = np.random.default_rng(0)
+    basis = fourier_bessel(32, 13, 12)
     planted = np.zeros((3000, len(basis.frequencies)), np.complex64)
     column = np.flatnonzero(basis.frequencies == 2)[1]
     planted[:, column] = rng.normal(0, 2, (3000, 2)) @ [1, 1j]
@@ -183,7 +201,8 @@ def test_white_noise_stays_white_and_pca_finds_only_the_planted_component():
 
 
 def test_spikes_are_recovered_from_their_sample_eigenvalues():
-    spikes, aspect = np.array([0.6, 2.0, 30.0]), 0.2
+    spikes = np.array([0.6, 2.0, 30.0])
+    aspect = 0.2
     overlaps = (1 - aspect / spikes**2) / (1 + aspect / spikes)
     np.testing.assert_allclose(
         signal_variances((1 + spikes) * (1 + aspect / spikes), aspect), spikes * overlaps
@@ -192,7 +211,8 @@ def test_spikes_are_recovered_from_their_sample_eigenvalues():
 
 
 def test_the_pair_score_is_the_gaussian_likelihood_ratio():
-    rng, basis = np.random.default_rng(1), fourier_bessel(32, 10, 5)
+    rng = np.random.default_rng(1)
+    basis = fourier_bessel(32, 10, 5)
     variances = rng.uniform(0.1, 3, len(basis.frequencies)).astype("f4")
     values = random_coefficients(rng, 6, basis.frequencies)
     score = likelihood_ratio(Pca(basis, 0 * variances, variances), values)
@@ -211,7 +231,8 @@ def test_the_fused_search_equals_the_dense_one(seed):
     queries, targets = (random_coefficients(rng, count, frequencies) for count in (5, rng.integers(1, 40)))
     count = 8 * int(rng.integers(1, 6))
     wanted = dense_products(queries, targets, frequencies, (np.arange(count) + 0.5) * 2 * np.pi / count)
-    search, scales = RotationSearch(targets, frequencies, count), np.float32([1, 1e-6, 1e6, 0, 1])[:, None]
+    search = RotationSearch(targets, frequencies, count)
+    scales = np.float32([1, 1e-6, 1e6, 0, 1])[:, None]
     found = search.best_products(queries * scales)
     lengths = np.outer(np.linalg.norm(queries * scales, axis=1) + 1e-12, np.linalg.norm(targets, axis=1))
     assert (abs(found - wanted.max(axis=3) * scales[..., None]) < 3e-4 * lengths[:, None]).all()
@@ -220,9 +241,12 @@ def test_the_fused_search_equals_the_dense_one(seed):
 
 @SEEDS
 def test_a_planted_turn_and_mirror_come_back(seed):
-    rng, frequencies = np.random.default_rng(seed), np.repeat(np.arange(9), 3)
-    targets, rows = random_coefficients(rng, 20, frequencies), np.arange(20)
-    angles, mirrored = rng.uniform(-3.1, 3.1, 20), rng.random(20) < 0.5
+    rng = np.random.default_rng(seed)
+    frequencies = np.repeat(np.arange(9), 3)
+    targets = random_coefficients(rng, 20, frequencies)
+    rows = np.arange(20)
+    angles = rng.uniform(-3.1, 3.1, 20)
+    mirrored = rng.random(20) < 0.5
     queries = rotated_sums(targets, frequencies, 20, rows, rows, mirrored, angles)
     wanted = np.where(mirrored[:, None], targets.conj(), targets) * np.exp(
         -1j * np.outer(angles, frequencies)
@@ -235,7 +259,8 @@ def test_a_planted_turn_and_mirror_come_back(seed):
 
 def curve(rng, count):
     """Points of a smooth closed curve, each at a rotation of its own."""
-    frequencies, places = np.repeat(np.arange(5), 4), rng.uniform(0, 2 * np.pi, count)
+    frequencies = np.repeat(np.arange(5), 4)
+    places = rng.uniform(0, 2 * np.pi, count)
     waves = np.column_stack([f(n * places) for n in (1, 2, 3) for f in (np.cos, np.sin)])
     vectors = waves @ random_coefficients(rng, 6, frequencies)
     vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, count), frequencies))).astype(np.complex64)
@@ -244,16 +269,15 @@ def curve(rng, count):
 
 
 def test_products_taken_from_the_other_image_of_a_pair_give_the_same_neighbours():
-    score, lists = curve(np.random.default_rng(0), 200), [(np.arange(200)[::-1], np.arange(200))]
+    score = curve(np.random.default_rng(0), 200)
+    lists = [(np.arange(200)[::-1], np.arange(200))]
     plain = replace(score, queries=score.queries.copy())
     np.testing.assert_array_equal(nearest(score, 8, serial_map, lists), nearest(plain, 8, serial_map, lists))
 
 
 def test_counting_ranks_as_a_stable_sort_does():
-    values, order = (
-        np.random.default_rng(0).integers(9, size=(5, 37)).astype("f4"),
-        np.zeros((5, 30), np.intp),
-    )
+    values = np.random.default_rng(0).integers(9, size=(5, 37)).astype("f4")
+    order = np.zeros((5, 30), np.intp)
     _best_first(values, order)
     np.testing.assert_array_equal(order % 37, np.argsort(-values, kind="stable")[:, :30])
 
@@ -261,7 +285,8 @@ def test_counting_ranks_as_a_stable_sort_does():
 def test_compiled_vertices_are_those_of_parabolas_through_the_highest_samples():
     spectra = np.random.default_rng(0).normal(size=(300, 9, 2)) @ [1, 1j]
     sums = sampled(spectra, tuple(range(9)), 8)
-    best, count = sums.argmax(axis=1), sums.shape[1]
+    best = sums.argmax(axis=1)
+    count = sums.shape[1]
     a, b, c = np.polyfit([-1, 0, 1], sums[np.arange(300), (best + np.c_[-1:2]) % count], 2)
     angles_rad, peaks = best_angles(spectra)
     np.testing.assert_allclose(
@@ -287,24 +312,25 @@ def test_shortlists_are_short_and_hold_nearly_all_true_neighbours():
     lists = shortlists(score, 500, serial_map)
     assert sorted(np.concatenate([group for group, _ in lists])) == list(range(3000))
     assert max(len(candidates) for _, candidates in lists) < 900
-    exact, short = nearest(score, 10, serial_map), nearest(score, 10, serial_map, lists)
+    exact = nearest(score, 10, serial_map)
+    short = nearest(score, 10, serial_map, lists)
     assert (exact.rows[:, :, None] == short.rows[:, None]).any(axis=2).mean() > 0.95
 
 
 def test_bispectra_ignore_turns_and_conjugate_under_mirrors():
-    rng, basis = np.random.default_rng(2), fourier_bessel(32, 10, 7)
+    rng = np.random.default_rng(2)
+    basis = fourier_bessel(32, 10, 7)
     ones = np.ones(len(basis.frequencies), "f4")
-    triples, values = (
-        strongest_triples(Pca(basis, 0 * ones, ones)),
-        random_coefficients(rng, 3, basis.frequencies),
-    )
+    triples = strongest_triples(Pca(basis, 0 * ones, ones))
+    values = random_coefficients(rng, 3, basis.frequencies)
     turned = values.conj() * np.exp(0.7j * basis.frequencies)
     np.testing.assert_allclose(bispectra(turned, triples), bispectra(values, triples).conj(), atol=1e-4)
 
 
 def test_the_steerable_kernel_is_the_mean_over_rotations():
     score = curve(np.random.default_rng(3), 12)
-    found, angles = nearest(score, 3, serial_map), np.arange(360) * np.pi / 180
+    found = nearest(score, 3, serial_map)
+    angles = np.arange(360) * np.pi / 180
     values = kernel_frequencies(score.targets, score.frequencies, found, 4, sigma=30.0)
     products = dense_products(score.queries, score.targets, score.frequencies, angles)
     products = products[np.arange(12)[:, None], found.mirrored * 1, found.rows]
@@ -314,7 +340,8 @@ def test_the_steerable_kernel_is_the_mean_over_rotations():
 
 
 def test_k_means_finds_planted_groups_at_any_rotation():
-    rng, frequencies = np.random.default_rng(4), np.repeat(np.arange(6), 4)
+    rng = np.random.default_rng(4)
+    frequencies = np.repeat(np.arange(6), 4)
     labels = np.arange(200) % 4
     vectors = random_coefficients(rng, 4, frequencies)[labels] + 0.2 * random_coefficients(
         rng, 200, frequencies
@@ -329,7 +356,8 @@ def test_k_means_finds_planted_groups_at_any_rotation():
 @SEEDS
 def test_medoids_are_the_plain_greedy_choice(seed):
     points = np.random.default_rng(seed).normal(size=(40, 2))
-    distances, wanted = np.sum((points[:, None] - points) ** 2, axis=2), []
+    distances = np.sum((points[:, None] - points) ** 2, axis=2)
+    wanted = []
     for _ in range(7):
         wanted.append(min(range(40), key=lambda j: distances[[*wanted, j]].min(axis=0).sum()))
     found = medoids(distances, 7)
@@ -338,7 +366,8 @@ def test_medoids_are_the_plain_greedy_choice(seed):
 
 @BOXES
 def test_rotated_sums_of_images_and_their_adjoint(box):
-    disc, angles = half_disc(box), np.array([0.4, -2.0, 3.0])
+    disc = half_disc(box)
+    angles = np.array([0.4, -2.0, 3.0])
     turned_back = disc.transform(np.array([blobs(box, PLACES * np.exp(-1j * angle)) for angle in angles]))
     inside = np.hypot(*(np.indices((box, box)) - box // 2)) < box / 2
     np.testing.assert_allclose(
@@ -351,13 +380,16 @@ def test_rotated_sums_of_images_and_their_adjoint(box):
 @pytest.mark.parametrize("box", [8, 9, 32, 47])
 @pytest.mark.parametrize("band", [1, 3, 100])
 def test_the_gridded_transforms_equal_the_dense_ones(box, band):
-    rng, disc = np.random.default_rng(0), half_disc(box)
-    size, angles = disc.size_to(band), np.append(rng.uniform(-7, 7, 5), np.arange(4) * np.pi / 2)
+    rng = np.random.default_rng(0)
+    disc = half_disc(box)
+    size = disc.size_to(band)
+    angles = np.append(rng.uniform(-7, 7, 5), np.arange(4) * np.pi / 2)
     points = np.outer(np.exp(1j * angles), (disc.kx + 1j * disc.ky)[:size])
     y, x = np.indices((box, box)) - box // 2
     waves = np.exp(2j * np.pi / box * np.multiply.outer(points.conj(), x + 1j * y).real)
     waves *= np.where(disc.radii[:size] > 0, np.sqrt(2), 1)[:, None, None] / box
-    spectra, images = rng.normal(size=(*points.shape, 2)) @ [1, 1j], rng.normal(size=(2, box, box))
+    spectra = rng.normal(size=(*points.shape, 2)) @ [1, 1j]
+    images = rng.normal(size=(2, box, box))
     for found, wanted in (
         (rotated_sum(disc, spectra, angles), np.einsum("np,npyx->yx", spectra, waves).real),
         (rotated_pairs(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),

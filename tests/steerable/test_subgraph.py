@@ -10,8 +10,10 @@ from mfvdm_cli.steerable.subgraph import graph_among
 @pytest.mark.parametrize("seed", range(3))
 def test_paths_keep_their_mirrors_and_angles_and_single_edges_come_first(seed):
     """Each node is one picture, mirrored and turned; an edge lays its far end on its near one."""
-    rng, n = np.random.default_rng(seed), 400
-    hands, turns = rng.random(n) < 0.5, rng.uniform(-np.pi, np.pi, n)
+    rng = np.random.default_rng(seed)
+    n = 400
+    hands = rng.random(n) < 0.5
+    turns = rng.uniform(-np.pi, np.pi, n)
 
     def edges(own, other):
         mirrored = hands[own] != hands[other]
@@ -25,11 +27,13 @@ def test_paths_keep_their_mirrors_and_angles_and_single_edges_come_first(seed):
     )
     rows = np.arange(0, n, 3)
     sample = graph_among(graph, rows)
-    listed, (mirrored, angles_rad) = sample.rows >= 0, edges(rows[:, None], rows[sample.rows])
+    listed = sample.rows >= 0
+    (mirrored, angles_rad) = edges(rows[:, None], rows[sample.rows])
     assert listed.mean() > 0.9 and (sample.mirrored == mirrored)[listed].all()
     np.testing.assert_allclose(np.exp(1j * (sample.angles_rad - angles_rad))[listed], 1, atol=1e-6)
     for row, found in zip(rows, sample.rows, strict=True):
-        found, single = rows[found[found >= 0]].tolist(), [node for node in graph.rows[row] if node in rows]
+        found = rows[found[found >= 0]].tolist()
+        single = [node for node in graph.rows[row] if node in rows]
         within_two = graph.rows[graph.rows[row][graph.rows[row] >= 0]]
         assert found[: len(single)] == single and len(set(found)) == len(found) and row not in found
         assert np.isin(found[len(single) :], within_two).all()

@@ -132,7 +132,8 @@ def test_a_checkpoints_name_cannot_be_used_twice(tmp_path, runtime):
 
 
 def test_a_stage_computes_while_the_last_is_written_but_saves_nothing_if_that_fails(tmp_path):
-    stages, computing = [Stage("a", ("a",), {}), Stage("b", ("b",), {})], threading.Event()
+    stages = [Stage("a", ("a",), {}), Stage("b", ("b",), {})]
+    computing = threading.Event()
 
     def write(staging):
         assert computing.wait(60)
@@ -152,7 +153,8 @@ def test_a_stage_computes_while_the_last_is_written_but_saves_nothing_if_that_fa
 
 
 def test_a_checkpoint_that_waited_for_the_writer_is_found_again(tmp_path):
-    stages, computing = [Stage("a", ("a",), {}), Stage("b", ("b",), {})], threading.Event()
+    stages = [Stage("a", ("a",), {}), Stage("b", ("b",), {})]
+    computing = threading.Event()
     with Runtime(threads=2) as runtime:
         with ResultFolder.held(tmp_path, runtime) as folder:
             folder.start(stages, [], False)

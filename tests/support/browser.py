@@ -15,8 +15,14 @@ from pathlib import Path
 
 import pytest
 
-DESKTOP, PHONE, LANDSCAPE = (1440, 900), (390, 740), (740, 340)
-TAB, ENTER, ESCAPE, BACKSPACE, CONTROL = "\ue004", "\ue007", "\ue00c", "\ue003", "\ue009"
+DESKTOP = (1440, 900)
+PHONE = (390, 740)
+LANDSCAPE = (740, 340)
+TAB = "\ue004"
+ENTER = "\ue007"
+ESCAPE = "\ue00c"
+BACKSPACE = "\ue003"
+CONTROL = "\ue009"
 _CHROMIUM_FLAGS = [
     "--headless",
     "--disable-gpu",
@@ -105,7 +111,8 @@ class Browser:
         if not self.is_on_screen(selector):
             self.evaluate("document.querySelector(arguments[0]).scrollIntoView()", selector)
         box = self.box(selector)
-        x, y = round(box["left"] + box["width"] / 2), round(box["top"] + box["height"] / 2)
+        x = round(box["left"] + box["width"] / 2)
+        y = round(box["top"] + box["height"] / 2)
         assert self._is_at(selector, x, y), f"{selector} cannot be reached"
         return x, y
 

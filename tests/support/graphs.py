@@ -37,7 +37,9 @@ def dense_operator(graph, frequency, weights=None, density=0.0):
     """S_k by plain loops. With mirrors, node n + i is the mirror image of node i."""
     count = len(graph.neighbors)
     size = 2 * count if graph.mirrored.any() else count
-    sums, totals, listings = np.zeros((size, size), complex), np.zeros((size, size)), np.zeros((size, size))
+    sums = np.zeros((size, size), complex)
+    totals = np.zeros((size, size))
+    listings = np.zeros((size, size))
     for (node, rank), other in np.ndenumerate(graph.neighbors):
         weight = 1.0 if weights is None else weights[node, rank]
         if other < 0 or other == node or weight == 0:
@@ -52,10 +54,12 @@ def dense_operator(graph, frequency, weights=None, density=0.0):
                 sums[place] += weight * entry
                 totals[place] += weight
                 listings[place] += 1
-    matrix, sizes = sums / np.maximum(listings, 1), totals / np.maximum(listings, 1)
+    matrix = sums / np.maximum(listings, 1)
+    sizes = totals / np.maximum(listings, 1)
     for power in (density, 0.5):
         factors = sizes.sum(axis=1) ** -power
-        matrix, sizes = matrix * np.outer(factors, factors), sizes * np.outer(factors, factors)
+        matrix = matrix * np.outer(factors, factors)
+        sizes = sizes * np.outer(factors, factors)
     return matrix
 
 

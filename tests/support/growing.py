@@ -13,8 +13,13 @@ from specimens import Specimen, make_specimen
 
 from mfvdm_cli.pipeline.live import watch
 
-BOX, EARLY, LATE = 24, 330, 50  # rows of the first molecule, and of the second after them
-CLASSES, FIRST = 8, 240  # and the rows of the first run
+# rows of the first molecule, and of the second after them
+BOX = 24
+EARLY = 330
+LATE = 50
+# and the rows of the first run
+CLASSES = 8
+FIRST = 240
 FEW_KEPT = "--schedule", "kept_images=200"
 
 

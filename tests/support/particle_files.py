@@ -9,7 +9,9 @@ import pytest
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 
-BOX, PIXEL_SIZE, COUNT = 16, 2.5, 6
+BOX = 16
+PIXEL_SIZE = 2.5
+COUNT = 6
 OPTICS = {
     "rlnOpticsGroupName": ["opticsGroup1"],
     "rlnOpticsGroup": [1],

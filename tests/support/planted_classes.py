@@ -11,9 +11,13 @@ from mfvdm_cli.volume.projection import make_projector
 
 def planted_classification(map_path, folder, class_count):
     """Clean projections as averages, then one class of junk and an empty one. Also each particle's view."""
-    tables, rng = starfile.read(folder / "particles.star"), np.random.default_rng(0)
-    rows, optics = tables["particles"], tables["optics"].iloc[0]
-    box, pixel_size, good = int(optics.rlnImageSize), float(optics.rlnImagePixelSize), class_count - 2
+    tables = starfile.read(folder / "particles.star")
+    rng = np.random.default_rng(0)
+    rows = tables["particles"]
+    optics = tables["optics"].iloc[0]
+    box = int(optics.rlnImageSize)
+    pixel_size = float(optics.rlnImagePixelSize)
+    good = class_count - 2
     frames = frames_from_euler(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy())
     class_frames = haar_frames(good, rng)
     errors_deg = view_angles_deg(frames[:, None], class_frames[None])

@@ -16,7 +16,8 @@ from mfvdm_cli.volume.symmetry import point_group
 
 def lumps(seed, radius_px, symmetry="C1", count=60):
     """(n, 3) x, y, z of about `count` points within the radius, with the symmetry."""
-    rng, group = np.random.default_rng(seed), point_group(symmetry)
+    rng = np.random.default_rng(seed)
+    group = point_group(symmetry)
     points = rng.normal(size=(max(count // len(group), 3), 3))
     points *= (radius_px * rng.uniform(0.05, 0.6, len(points)) ** (1 / 3) / np.linalg.norm(points, axis=1))[
         :, None
@@ -44,15 +45,20 @@ def projected(points, frames, origins_px, box, width_px=1.3):
     return (y.swapaxes(1, 2) @ x * width_px * np.sqrt(2 * np.pi)).astype(np.float32)
 
 
-BOX, SIZE, PIXEL_SIZE = 32, 24, 4.0
+BOX = 32
+SIZE = 24
+PIXEL_SIZE = 4.0
 SPECIES = [lumps(seed, 10, count=12) for seed in (1, 2)]  # in pixels of the images
 
 
 def planted_reconstruction(count=240, **changes):
     """A trusted map that has two thirds of the particles, and one that is not trusted."""
-    rng, rows, scale = np.random.default_rng(0), np.arange(count), SIZE / BOX
+    rng = np.random.default_rng(0)
+    rows = np.arange(count)
+    scale = SIZE / BOX
     maps = np.array([drawn(points * scale, SIZE, 1.8 * scale) for points in SPECIES])
-    class_labels, class_frames = np.array([0, 1, 0, 0]), haar_frames(4, rng)
+    class_labels = np.array([0, 1, 0, 0])
+    class_frames = haar_frames(4, rng)
     views = np.array([projected(p, class_frames, np.zeros((4, 2)), BOX, 1.8) for p in SPECIES])
     reprojections = views[class_labels, np.arange(4)]
     result = Reconstruction(
@@ -86,7 +92,8 @@ def planted_reconstruction(count=240, **changes):
 
 def save_classified(root, result):
     """The particles of a planted reconstruction, with no CTF, as a 2D classification lists them."""
-    frames, rows = frames_from_euler(result.euler_deg), np.arange(len(result.labels))
+    frames = frames_from_euler(result.euler_deg)
+    rows = np.arange(len(result.labels))
     views = np.array([projected(p, frames, result.origins_angstrom / PIXEL_SIZE, BOX, 1.8) for p in SPECIES])
     images = views[result.labels, rows] + np.random.default_rng(0).normal(0, 0.5, views.shape[1:])
     save_stack(root / "stack.mrcs", images.astype(np.float32), PIXEL_SIZE)

@@ -41,11 +41,13 @@ def turned(coefficients, mirrored, angles_rad):
 
 def random_mixture(count, energy, seed=0, shift_sigma_px=1.0):
     """Templates whose power falls with resolution, as a molecule's does."""
-    rng, rings = np.random.default_rng(seed), np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares
+    rng = np.random.default_rng(seed)
+    rings = np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares
     real, imaginary = rng.normal(size=(2, count, len(rings)))
     templates = (real + 1j * imaginary * (BASIS.frequencies > 0)) * np.exp(-rings / 3)
     templates *= np.sqrt(energy) / np.linalg.norm(templates, axis=1, keepdims=True)
-    shares, ones = rng.dirichlet(np.full(count, 20)).astype(np.float32), np.ones(len(rings), np.float32)
+    shares = rng.dirichlet(np.full(count, 20)).astype(np.float32)
+    ones = np.ones(len(rings), np.float32)
     return Mixture(
         BASIS, templates.astype(np.complex64), shares, np.array([0.6, 0.2, 0.2]), ones, shift_sigma_px
     )
@@ -65,11 +67,10 @@ def views(seed, count, energy=60):
 
 def planted(mixture, count, rng):
     """(count, P) spectra in unit noise, and their true matches."""
-    labels, mirrored = rng.integers(len(mixture.templates), size=count), rng.random(count) < 0.5
-    angles_rad, origins_px = (
-        rng.uniform(-np.pi, np.pi, count),
-        rng.normal(0, mixture.shift_sigma_px, (count, 2)),
-    )
+    labels = rng.integers(len(mixture.templates), size=count)
+    mirrored = rng.random(count) < 0.5
+    angles_rad = rng.uniform(-np.pi, np.pi, count)
+    origins_px = rng.normal(0, mixture.shift_sigma_px, (count, 2))
     clean = BASIS.evaluate(turned(mixture.templates[labels], mirrored, angles_rad).astype(np.complex64))
     clean *= BASIS.disc.shift_phases(-origins_px, clean.shape[1])
     noise = BASIS.disc.transform(rng.normal(size=(count, BASIS.box, BASIS.box)))[:, : clean.shape[1]]

@@ -5,7 +5,8 @@ from particle_files import PIXEL_SIZE, cs_fields, old_star_text, save_cs, save_s
 
 from mfvdm_cli.classes.result import Classification
 
-BOX, COUNT = 32, 24
+BOX = 32
+COUNT = 24
 # Each class is three spots (x, y in pixels, height) that no rotation or mirror maps onto themselves.
 _SPOTS = np.array(
     [

@@ -41,7 +41,8 @@ class Specimen:
 
     def near(self, graph, count=10, fold=1, rows=None):
         """The share of neighbours within 18.2 degrees of the view, up to `fold` turns about the z axis."""
-        views, others = self.frames[:, None, 2], self.neighbor_frames(graph, count)[:, :, 2]
+        views = self.frames[:, None, 2]
+        others = self.neighbor_frames(graph, count)[:, :, 2]
         flat = (views[..., 0] - 1j * views[..., 1]) * (others[..., 0] + 1j * others[..., 1])
         turned = np.max([(flat * np.exp(2j * np.pi * turn / fold)).real for turn in range(fold)], axis=0)
         near = (turned + views[..., 2] * others[..., 2] > 0.95) & ~self.junk[graph.neighbors[:, :count]]
@@ -66,7 +67,8 @@ def make_specimen(folder, volumes, seed=0, **settings):
     with Runtime(threads=1, quiet=True, seed=seed + SEED_SHIFT) as runtime:
         simulate(paths, folder, SimulationSettings(**settings), runtime)
     tables = starfile.read(folder / "particles.star")
-    rows, pixel = tables["particles"], tables["optics"].rlnImagePixelSize[0]
+    rows = tables["particles"]
+    pixel = tables["optics"].rlnImagePixelSize[0]
     zeros = np.zeros(len(rows), int)
     return Specimen(
         folder / "picks.star",

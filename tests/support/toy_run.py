@@ -73,7 +73,8 @@ def try_every_kill(parent: Path) -> None:
                 run(folder, first=7, second=7)
             was_killed = killed_at_step(step, folder, first=2, second=3, overwrite=overwrite)
             shown = {path.name: path.read_text() for path in folder.glob("[ab]*")}
-            old, new = {"a": "77", "b1": "7777", "b2": "7777"}, {"a": "22", "b1": "2233", "b2": "2233"}
+            old = {"a": "77", "b1": "7777", "b2": "7777"}
+            new = {"a": "22", "b1": "2233", "b2": "2233"}
             assert shown.items() <= old.items() or shown.items() <= new.items(), (folder, shown)
             run(folder, first=2, second=3, overwrite=overwrite)
             assert sorted(os.listdir(folder)) == [".mfvdm-run.json", *new], (folder, os.listdir(folder))

@@ -20,7 +20,8 @@ def operator_of(box, symmetry="C1", colour=0.0):
 
 def observed(operator, points, frames):
     """Conditioned coefficients of closed-form projections."""
-    basis, zeros = operator.basis, np.zeros((len(frames), 2))
+    basis = operator.basis
+    zeros = np.zeros((len(frames), 2))
     spectra = basis.disc.transform(projected(points, frames, zeros, basis.box))
     spectra[:, 0] = 0
     return basis.expand(spectra / basis.disc.from_rings(operator.to_signal), zeros)
@@ -28,7 +29,8 @@ def observed(operator, points, frames):
 
 @pytest.mark.parametrize("box", [24, 25])
 def test_templates_are_the_conditioned_projections(box):
-    operator, points = operator_of(box, colour=3), lumps(0, 7, count=12)
+    operator = operator_of(box, colour=3)
+    points = lumps(0, 7, count=12)
     frames = haar_frames(5, np.random.default_rng(0))
     expected = observed(operator, points, frames)
     assert np.linalg.norm(operator.templates(drawn(points, box), frames) - expected) < 0.02 * np.linalg.norm(
@@ -37,13 +39,16 @@ def test_templates_are_the_conditioned_projections(box):
 
 
 def test_the_residual_is_the_plain_sum_of_waves():
-    operator, rng = operator_of(16), np.random.default_rng(0)
-    frames, basis = haar_frames(30, rng), operator.basis
+    operator = operator_of(16)
+    rng = np.random.default_rng(0)
+    frames = haar_frames(30, rng)
+    basis = operator.basis
     residuals = observed(operator, lumps(0, 5, count=8), frames)
     found = fft.fftshift(
         fft.irfftn(operator.back_project(frames, residuals, np.ones(residuals.shape, "f4")).residual)
     )
-    steps, count = np.arange(-3, 4), len(basis.functions)
+    steps = np.arange(-3, 4)
+    count = len(basis.functions)
     places = np.stack(np.meshgrid(steps, steps, steps, indexing="ij")[::-1], axis=-1)
     waves = np.einsum("ap,dax->dpx", [basis.disc.kx[1:count], basis.disc.ky[1:count]], frames[:, :2])
     phases = np.exp(2j * np.pi / 16 * np.tensordot(places, waves, (3, 2)))
@@ -54,9 +59,12 @@ def test_the_residual_is_the_plain_sum_of_waves():
 
 @pytest.mark.parametrize(("box", "symmetry", "views"), [(24, "C1", 150), (25, "C1", 150), (24, "D3", 25)])
 def test_a_few_steps_recover_a_map_with_its_scale(box, symmetry, views):
-    operator, points = operator_of(box, symmetry, colour=2), lumps(1, 7, symmetry, 18)
-    frames, truth = haar_frames(views, np.random.default_rng(0)), drawn(points, box)
-    images, maps = observed(operator, points, frames), Maps.given(np.zeros((1, box, box, box), "f4"), 5)
+    operator = operator_of(box, symmetry, colour=2)
+    points = lumps(1, 7, symmetry, 18)
+    frames = haar_frames(views, np.random.default_rng(0))
+    truth = drawn(points, box)
+    images = observed(operator, points, frames)
+    maps = Maps.given(np.zeros((1, box, box, box), "f4"), 5)
     for _ in range(3):
         residuals = images - operator.templates(maps.references[0, 0], frames)
         back_projection = operator.back_project(frames, residuals, np.ones(images.shape, "f4"))
@@ -72,7 +80,8 @@ def test_a_sphere_takes_the_solvent_to_zero():
 
 def test_the_shell_correlation_is_the_share_of_signal():
     signal, *noises = np.random.default_rng(0).standard_normal((3, 40, 40, 40)).astype(np.float32)
-    smooth, shells = ndimage.gaussian_filter(signal, 1.5, mode="wrap"), np.arange(21)
+    smooth = ndimage.gaussian_filter(signal, 1.5, mode="wrap")
+    shells = np.arange(21)
     ratios = np.exp(-((2 * np.pi * 1.5 * shells / 40) ** 2)) / 0.05**2
     found = shell_correlations(*(smooth + 0.05 * noise for noise in noises))
     np.testing.assert_allclose(found[3:], (ratios / (1 + ratios))[3:], atol=0.07)

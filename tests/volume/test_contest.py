@@ -78,11 +78,9 @@ def test_rivals_are_other_groups_that_exist(name):
 
 
 def test_species_start_from_their_families():
-    rng, basis, families = (
-        np.random.default_rng(0),
-        fourier_bessel(24, 11, 8),
-        np.repeat([2, 1, 3, 0], [14, 14, 2, 1]),
-    )
+    rng = np.random.default_rng(0)
+    basis = fourier_bessel(24, 11, 8)
+    families = np.repeat([2, 1, 3, 0], [14, 14, 2, 1])
     views = [
         projected(lumps(seed, 8, count=8), haar_frames(len(families), rng), np.zeros((len(families), 2)), 24)
         for seed in (1, 2)
@@ -97,7 +95,8 @@ def test_species_start_from_their_families():
 
 class CleanSpectra:
     def __init__(self, values, rings):
-        self.values, self.rings = values, rings
+        self.values = values
+        self.rings = rings
 
     def __len__(self):
         return len(self.values)
@@ -110,8 +109,13 @@ class CleanSpectra:
 
 
 def test_one_partner_on_a_fourfold_body_is_found_at_one_site():
-    rng, group, basis, count = np.random.default_rng(0), point_group("C4"), fourier_bessel(24, 11, 8), 600
-    body, sites, frames = lumps(0, 7, "C4", 24), np.array([5, 0, 3]) @ group, haar_frames(count, rng)
+    rng = np.random.default_rng(0)
+    group = point_group("C4")
+    basis = fourier_bessel(24, 11, 8)
+    count = 600
+    body = lumps(0, 7, "C4", 24)
+    sites = np.array([5, 0, 3]) @ group
+    frames = haar_frames(count, rng)
     images = projected(np.vstack([body, sites[0]]), frames, np.zeros((count, 2)), 24)
     spectra = basis.disc.transform(images + rng.normal(0, 2, images.shape).astype("f4"))
     poses = SpacePoses.empty(count)._replace(

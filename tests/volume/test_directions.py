@@ -13,7 +13,8 @@ from mfvdm_cli.volume.symmetry import point_group
 
 @pytest.mark.parametrize("symmetry", ["C1", "C3", "D2", "D7", "T", "O", "I"])
 def test_distinct_frames_and_their_copies_leave_no_gap(symmetry):
-    rng, group = np.random.default_rng(0), point_group(symmetry)
+    rng = np.random.default_rng(0)
+    group = point_group(symmetry)
     frames = distinct_frames(2400, group, rng)
     copies = (frames @ group[:, None])[:, :, 2].reshape(-1, 3)
     gaps_deg = np.degrees(np.arccos(np.abs(haar_frames(500, rng)[:, 2] @ copies.T).max(axis=1)))
@@ -23,7 +24,8 @@ def test_distinct_frames_and_their_copies_leave_no_gap(symmetry):
 
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_a_turned_frame_shows_the_turned_projection(mirrored):
-    points, frame = lumps(0, 9, count=12), haar_frames(1, np.random.default_rng(1))
+    points = lumps(0, 9, count=12)
+    frame = haar_frames(1, np.random.default_rng(1))
     image = projected(points, frame, np.zeros((1, 2)), 33)[0]
     turned = turned_frames(frame, np.array([mirrored]), np.radians([50.0]))
     expected = laid(image[::-1] if mirrored else image, 50)
@@ -34,7 +36,9 @@ def test_a_turned_frame_shows_the_turned_projection(mirrored):
 def test_the_likeliest_pose_is_the_mean_of_the_heaviest_peak_among_symmetric_copies():
     frames = frames_from_euler(np.array([[0, 120, 0], [20, 58, 0], [20 + 180, 62, 0]]))
     matches = Matches.certain(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros((1, 2)))
-    matches.templates[0, :3], matches.weights[0, :3] = [3, 4, 5], [0.4, 0.3, 0.3]  # all in the second map
+    # all in the second map
+    matches.templates[0, :3] = [3, 4, 5]
+    matches.weights[0, :3] = [0.4, 0.3, 0.3]
     matches.pose_origins_px[0, 1:3] = [2, -1]
     poses = likeliest_poses(matches, frames, point_group("C2"))
     expected = frames_from_euler(np.array([20, 60, 0])) @ point_group("C2")
@@ -46,7 +50,8 @@ def test_the_likeliest_pose_is_the_mean_of_the_heaviest_peak_among_symmetric_cop
 
 def test_the_spectrum_of_a_true_graph_gives_the_frames_of_the_classes():
     rng = np.random.default_rng(0)
-    frames, classes = haar_frames(3000, rng), distinct_frames(40, point_group("C1"), rng)
+    frames = haar_frames(3000, rng)
+    classes = distinct_frames(40, point_group("C1"), rng)
     classes = np.concatenate([classes, turned_frames(classes, np.ones(len(classes), bool), np.zeros(1))])
     labels = (frames[:, 2] @ classes[:, 2].T).argmax(axis=1)
     cosines = frames[:, 2] @ frames[:, 2].T

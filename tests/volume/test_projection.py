@@ -24,7 +24,8 @@ def gaussian(size, place, sigma):
     [(32, 32, 1), (33, 33, 1), (33, 48, 48 / 33), (48, 25, 25 / 48), (49, 24, 24 / 49), (32, 64, 1)],
 )
 def test_a_gaussian_lands_where_its_frame_sends_it(size, box, voxel_size_px):
-    place, sigma = np.array([0.12, -0.16, 0.08]) * size, 0.06 * size
+    place = np.array([0.12, -0.16, 0.08]) * size
+    sigma = 0.06 * size
     frames = haar_frames(5, np.random.default_rng(0))
     images = make_projector(gaussian(size, place, sigma), box, voxel_size_px).images(frames)
     peak = np.sqrt(2 * np.pi) * sigma * voxel_size_px
@@ -42,7 +43,8 @@ def test_zero_angles_sum_along_z():
 
 @pytest.mark.parametrize("group", ["C4", "D2"])
 def test_symmetric_test_maps_have_their_symmetry_and_no_more(group):
-    frame, projector = haar_frames(1, np.random.default_rng(1)), make_projector(molecules.symmetric(group))
+    frame = haar_frames(1, np.random.default_rng(1))
+    projector = make_projector(molecules.symmetric(group))
     same = projector.images(frame @ Rotation.create_group(group).as_matrix())
     others = projector.images(frame @ Rotation.create_group("D4").as_matrix())
     assert np.corrcoef(same.reshape(4, -1)).min() > 0.999
@@ -59,7 +61,8 @@ def test_the_sample_map_is_what_its_script_makes(repository, tmp_path):
     subprocess.run(
         [sys.executable, repository / "scripts/make_sample_map.py", tmp_path / "made.mrc"], check=True
     )
-    made, shipped = mrcfile.read(tmp_path / "made.mrc"), mrcfile.read(repository / "sample_data/molecule.mrc")
+    made = mrcfile.read(tmp_path / "made.mrc")
+    shipped = mrcfile.read(repository / "sample_data/molecule.mrc")
     np.testing.assert_allclose(made, shipped, atol=1)
 
 

@@ -9,8 +9,10 @@ from mfvdm_cli.volume.axes import find_axes, suggest_symmetry
 from mfvdm_cli.volume.superposition import MapPlacement, moved, superpose
 from mfvdm_cli.volume.symmetry import point_group
 
-SIZE, RADIUS = 40, 15
-TURN, CENTRE = haar_frames(1, np.random.default_rng(0))[0], np.array([1.5, -2.0, 1.2])
+SIZE = 40
+RADIUS = 15
+TURN = haar_frames(1, np.random.default_rng(0))[0]
+CENTRE = np.array([1.5, -2.0, 1.2])
 
 
 def placed(points, placement):
@@ -23,7 +25,8 @@ def askew(points):
 
 @pytest.mark.parametrize(("size", "hand"), [(40, 1), (41, -1)])
 def test_a_moved_map_has_its_lumps_where_the_placement_sends_them(size, hand):
-    points, placement = lumps(0, RADIUS), MapPlacement(hand * TURN, CENTRE)
+    points = lumps(0, RADIUS)
+    placement = MapPlacement(hand * TURN, CENTRE)
     result = moved(drawn(points, size), placement)
     assert result.dtype == np.float32
     np.testing.assert_allclose(result, drawn(placed(points, placement), size), atol=0.01)
@@ -31,8 +34,10 @@ def test_a_moved_map_has_its_lumps_where_the_placement_sends_them(size, hand):
 
 @pytest.mark.parametrize(("size", "radius", "hand"), [(24, 8, 1), (40, 15, -1), (97, 36, 1)])
 def test_a_noisy_copy_of_either_hand_is_laid_on_its_original(size, radius, hand):
-    points, width = lumps(1, radius), max(radius / 12, 1)
-    copy, original = askew(hand * points), points + np.array([0, 1, -1])
+    points = lumps(1, radius)
+    width = max(radius / 12, 1)
+    copy = askew(hand * points)
+    original = points + np.array([0, 1, -1])
     maps = (noisy(drawn(p, size, width), seed, 0.15) for seed, p in enumerate([copy, original]))
     placement, correlation = superpose(*maps, radius)
     assert np.abs(placed(copy, placement) - original).max() < 0.3 and correlation > 0.8

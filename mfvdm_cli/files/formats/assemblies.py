@@ -61,12 +61,15 @@ def _by_operators(listed: ListedAtoms, path: Path) -> Assembly:
 
     An assembly's operators start from the listed atoms, and so include the other kind.
     """
-    structure, unchanged = listed.structure, Assembly([_as_listed(listed)], "as listed")
+    structure = listed.structure
+    unchanged = Assembly([_as_listed(listed)], "as listed")
     found = next((each for each in structure.assemblies if _has_every_kind(each, listed)), None)
     if found is not None:
-        name, copies = f"assembly {found.name}", _assembly_copies(found, listed, path)
+        name = f"assembly {found.name}"
+        copies = _assembly_copies(found, listed, path)
     else:
-        name, copies = "its non-crystallographic symmetry", _ncs_copies(listed)
+        name = "its non-crystallographic symmetry"
+        copies = _ncs_copies(listed)
     if len(copies) == 1:
         if found is None and structure.assemblies:
             return unchanged._replace(origin="as listed, since none of its assemblies fits its chains")
@@ -96,7 +99,8 @@ def _has_every_kind(assembly: Any, listed: ListedAtoms) -> bool:
     for generator in assembly.generators:
         if len(generator.operators):
             chosen |= _chosen_by(generator, listed)
-    present, used = set(np.unique(listed.subchains)), set(np.unique(listed.subchains[chosen]))
+    present = set(np.unique(listed.subchains))
+    used = set(np.unique(listed.subchains[chosen]))
     glycans = gemmi.PolymerType.SaccharideD, gemmi.PolymerType.SaccharideL  # These differ between copies.
     kinds = [
         set(entity.subchains)
@@ -137,7 +141,8 @@ def _matrix(transform: Any) -> np.ndarray:
 
 
 def _placed(listed: ListedAtoms, copy: _Copy) -> Subunit:
-    rotation, translation = copy.operator[:, :3], copy.operator[:, 3]
+    rotation = copy.operator[:, :3]
+    translation = copy.operator[:, 3]
     positions_angstrom = listed.positions_angstrom[copy.chosen] @ rotation.T + translation
     return Subunit(positions_angstrom, listed.atomic_numbers[copy.chosen])
 

@@ -16,18 +16,25 @@ _ZERO, _POINT, _MINUS = b"0.-"
 def _read_digits(letters: np.ndarray, wholes: np.ndarray, divisors: np.ndarray) -> bool:
     """(n,) the digits of (n, width) letters without their point, and (n,) signed powers of ten."""
     for row in range(len(letters)):
-        text, whole, divisor, digits, factor = letters[row], 0, 1, 0, 1
+        text = letters[row]
+        whole = 0
+        divisor = 1
+        digits = 0
+        factor = 1
         start = 1 if text[0] == _MINUS else 0
         for place in range(start, len(text)):
             if _ZERO <= text[place] <= _ZERO + 9:
-                whole, divisor, digits = 10 * whole + (text[place] - _ZERO), factor * divisor, digits + 1
+                whole = 10 * whole + (text[place] - _ZERO)
+                divisor = factor * divisor
+                digits = digits + 1
             elif text[place] == _POINT and factor == 1:
                 factor = 10
             elif text[place] != 0 or (place + 1 < len(text) and text[place + 1] != 0):
                 return False
         if not 0 < digits <= _EXACT_DIGITS:
             return False
-        wholes[row], divisors[row] = whole, -divisor if start else divisor
+        wholes[row] = whole
+        divisors[row] = -divisor if start else divisor
     return True
 
 
@@ -35,7 +42,8 @@ def plain_numbers(text: np.ndarray) -> np.ndarray | None:
     """(n,) float64 of (n,) bytes; None if they are few, or one is not of the form -12.5."""
     if len(text) < _FEWEST_ROWS:
         return None
-    wholes, divisors = np.empty(len(text)), np.empty(len(text))
+    wholes = np.empty(len(text))
+    divisors = np.empty(len(text))
     letters = np.require(text, requirements=("C", "W")).view(np.uint8).reshape(len(text), -1)
     return np.divide(wholes, divisors, out=wholes) if _read_digits(letters, wholes, divisors) else None
 

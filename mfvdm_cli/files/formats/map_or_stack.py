@@ -15,7 +15,9 @@ from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, parse_heade
 from mfvdm_cli.files.limits import MAX_MAP_SIDE
 from mfvdm_cli.files.opening import opened
 
-_RUNS, _RUN_SECTIONS = 16, 4  # that are sampled
+# that are sampled
+_RUNS = 16
+_RUN_SECTIONS = 4
 _LEAST_SECTIONS = 16  # Fewer show no trend.
 _LEAST_CROPPED_SECTIONS = 32  # Fewer like images can seem continuous by chance.
 _LEAST_REPEATING_RUNS = 6  # Among fewer, like images could alternate by chance.

@@ -117,13 +117,20 @@ def write_stack(
 def write_volume(path: Path, slabs: Iterable[np.ndarray], size: int, voxel_size_angstrom: float) -> None:
     """Stream (m, size, size) slabs into a cubic float32 map, in place: stage it with `files.atomic`."""
     header = _stack_header(size, size, voxel_size_angstrom)
-    header["mz"], header["ispg"], header["cella"] = size, 1, (size * voxel_size_angstrom,) * 3
+    header["mz"] = size
+    header["ispg"] = 1
+    header["cella"] = (size * voxel_size_angstrom,) * 3
     _write_sections(path, slabs, header)
 
 
 def _write_sections(path: Path, batches: Iterable[np.ndarray], header: np.ndarray) -> None:
-    count, box = int(header["nz"]), int(header["nx"])
-    written, low, high, total, squares = 0, np.inf, -np.inf, 0.0, 0.0
+    count = int(header["nz"])
+    box = int(header["nx"])
+    written = 0
+    low = np.inf
+    high = -np.inf
+    total = 0.0
+    squares = 0.0
     with Path(path).open("wb") as stream:
         stream.write(bytes(HEADER_BYTES))
         for batch in batches:
@@ -133,14 +140,17 @@ def _write_sections(path: Path, batches: Iterable[np.ndarray], header: np.ndarra
             if len(images):
                 stream.write(images.data)
                 written += len(images)
-                low, high = min(low, float(images.min())), max(high, float(images.max()))
+                low = min(low, float(images.min()))
+                high = max(high, float(images.max()))
                 # Sums by image, so that the header does not depend on how the images were batched.
                 total = sum(images.sum(axis=(1, 2)).tolist(), total)
                 squares = sum(np.square(images).sum(axis=(1, 2)).tolist(), squares)
         if written != count or not count:
             raise ValueError(f"{written} images came for a stack of {count}")
         mean = total / (count * box**2)
-        header["dmin"], header["dmax"], header["dmean"] = low, high, mean
+        header["dmin"] = low
+        header["dmax"] = high
+        header["dmean"] = mean
         header["rms"] = np.sqrt(max(squares / (count * box**2) - mean**2, 0))
         stream.seek(0)
         stream.write(header.tobytes())
@@ -148,10 +158,19 @@ def _write_sections(path: Path, batches: Iterable[np.ndarray], header: np.ndarra
 
 def _stack_header(count: int, box: int, pixel_size_angstrom: float) -> np.ndarray:
     header = np.zeros((), HEADER_DTYPE.newbyteorder("<"))
-    header["nx"], header["ny"], header["nz"], header["mode"] = box, box, count, 2
-    header["mx"], header["my"], header["mz"] = box, box, 1
+    header["nx"] = box
+    header["ny"] = box
+    header["nz"] = count
+    header["mode"] = 2
+    header["mx"] = box
+    header["my"] = box
+    header["mz"] = 1
     header["cella"] = (box * pixel_size_angstrom, box * pixel_size_angstrom, pixel_size_angstrom)
     header["cellb"] = (90, 90, 90)
-    header["mapc"], header["mapr"], header["maps"] = 1, 2, 3
-    header["nversion"], header["map"], header["machst"] = 20141, b"MAP ", (0x44, 0x44, 0, 0)
+    header["mapc"] = 1
+    header["mapr"] = 2
+    header["maps"] = 3
+    header["nversion"] = 20141
+    header["map"] = b"MAP "
+    header["machst"] = (0x44, 0x44, 0, 0)
     return header

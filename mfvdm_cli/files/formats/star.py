@@ -84,7 +84,8 @@ class _Parser:
             self.block = os.fsdecode(first[5:])
         elif first.lower() == b"loop_" and len(values) == 1:
             self.close_table()
-            self.block, self.looped = self.block or "", True
+            self.block = self.block or ""
+            self.looped = True
         elif self.looped:
             self._take_in_loop(values, first)
         elif self.block is not None:  # text above the first block is a title
@@ -118,7 +119,8 @@ class _Parser:
             )
         self._add_label(first[1:])
         if not self.rows:
-            self.rows, self.row_lines = [[]], [self.line]
+            self.rows = [[]]
+            self.row_lines = [self.line]
         self.rows[0].append(values[1])
 
     def _add_label(self, name: bytes) -> None:
@@ -134,7 +136,8 @@ class _Parser:
             columns = list(zip(*self.rows, strict=True))
             self._check_size(len(self.rows) * sum(max(map(len, column)) for column in columns))
             self.pieces.append([*(np.array(column, "S") for column in columns), np.array(self.row_lines)])
-            self.rows, self.row_lines = [], []
+            self.rows = []
+            self.row_lines = []
 
     def close_table(self) -> None:
         self._store_rows()
@@ -144,7 +147,8 @@ class _Parser:
             self._check_size(sum(len(piece[0]) for piece in pieces) * int(widths[:-1].sum()))
             # Popping frees each column's parts as soon as they are joined.
             *columns, lines = (np.concatenate([piece.pop(0) for piece in pieces]) for _ in widths)
-            name, repeat = self.block or "", 1
+            name = self.block or ""
+            repeat = 1
             while name in self.tables:
                 repeat += 1
                 name = f"{self.block} ({repeat})"
@@ -152,7 +156,9 @@ class _Parser:
             self.tables[name] = Table(
                 dict(zip(self.labels, columns, strict=True)), source, self.looped, lines
             )
-        self.labels, self.pieces, self.looped = [], [], False
+        self.labels = []
+        self.pieces = []
+        self.looped = False
 
     def _check_size(self, size_bytes: int) -> None:
         """Columns are as wide as their longest value, so one runaway value could take all memory."""

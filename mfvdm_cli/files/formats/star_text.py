@@ -28,7 +28,8 @@ def _wide_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:8:2], start[1:8:2]
+    even = start[0:8:2]
+    odd = start[1:8:2]
     if all(even) and not any(odd) and odd:
         return "utf-16-le"
     return "utf-16-be" if all(odd) and not any(even) else None
@@ -84,7 +85,8 @@ def plain_rows(chunk: bytes, width: int) -> PlainRows | None:
     data = np.frombuffer(b" " + chunk + b" " * _WIDEST_PLAIN_VALUE, np.uint8)
     is_space = (data == 32) | (data - np.uint8(9) < 5)
     edges = np.flatnonzero(is_space[1:] != is_space[:-1]) + 1
-    starts, lengths = edges[::2], edges[1::2] - edges[::2]
+    starts = edges[::2]
+    lengths = edges[1::2] - edges[::2]
     counts = np.diff(np.searchsorted(starts, np.flatnonzero(data == 10)), prepend=0)
     lines = np.flatnonzero(counts)
     if not len(lines) or (counts[lines] != width).any() or lengths.max() > _WIDEST_PLAIN_VALUE:

@@ -81,7 +81,8 @@ class Table:
             values = text.astype(np.float64)
             bad = np.strings.find(text, b"_") >= 0  # Python reads 1_0 as ten
         except ValueError:
-            values, bad = np.zeros(len(text)), np.array([not _is_number(value) for value in text.tolist()])
+            values = np.zeros(len(text))
+            bad = np.array([not _is_number(value) for value in text.tolist()])
         if finite:
             bad |= ~np.isfinite(values)
         self.refuse(bad, label, "which is not a number. Write it like 1234.5, or remove the row.")

@@ -72,7 +72,8 @@ def checked_graph(arrays: Arrays, name: str) -> Graph:
                 "needs 'neighbors' and 'angles', each with one row a node."
             )
     neighbors = _checked_neighbors(arrays["neighbors"], name)
-    listed, count = neighbors >= 0, len(neighbors)
+    listed = neighbors >= 0
+    count = len(neighbors)
     defaults = {"mirrored": np.zeros(listed.shape, bool), "affinities": np.zeros(listed.shape, np.float32)}
     mirrored, angles, affinities = (
         _numbers((defaults | arrays)[key], listed, key, name) for key in ("mirrored", "angles", "affinities")
@@ -85,7 +86,8 @@ def checked_graph(arrays: Arrays, name: str) -> Graph:
     )
     if angles.min() < -360 or angles.max() > 360:  # float32 would lose the part that matters
         angles = angles.astype(np.float64) % 360
-    angles, affinities = angles.astype(np.float32, copy=False), affinities.astype(np.float32, copy=False)
+    angles = angles.astype(np.float32, copy=False)
+    affinities = affinities.astype(np.float32, copy=False)
     return Graph(neighbors, mirrored.astype(bool, copy=False), angles, affinities, origins, scores)
 
 
@@ -115,7 +117,8 @@ def _numbers(values: np.ndarray, used: np.ndarray, key: str, name: str) -> np.nd
         )
     if not used.all() and values[~used].any():
         values = np.where(used, values, np.zeros((), values.dtype))
-    values, largest = np.ascontiguousarray(values), np.finfo(np.float32).max
+    values = np.ascontiguousarray(values)
+    largest = np.finfo(np.float32).max
     if values.dtype.kind == "f" and not -largest <= values.min() <= values.max() <= largest:
         _refuse(~(np.abs(values) <= largest), values, key, name, "Use finite numbers.")
     return values

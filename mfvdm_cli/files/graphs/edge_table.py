@@ -57,7 +57,8 @@ def _extra_blocks(extras: Arrays) -> dict[str, dict[str, Any]]:
     """For each array, a block that describes it and a table of its values in C order."""
     blocks: dict[str, dict[str, Any]] = {}
     for number, (key, values) in enumerate(extras.items(), 1):
-        is_text, flat = values.dtype.kind in "US", values.ravel()
+        is_text = values.dtype.kind in "US"
+        flat = values.ravel()
         blocks[f"extra_{number}"] = {
             "mfvdmName": key,
             "mfvdmType": "text" if is_text else values.dtype.name,
@@ -104,7 +105,8 @@ def _edge_arrays(edges: Table, general: Table, name: str) -> Arrays:
         raise MfvdmError(
             f"{name} lists no edge. It needs a table of mfvdmNode, mfvdmNeighbor and mfvdmAngle."
         )
-    nodes, neighbors = edges.integers("mfvdmNode"), edges.integers("mfvdmNeighbor")
+    nodes = edges.integers("mfvdmNode")
+    neighbors = edges.integers("mfvdmNeighbor")
     if "mfvdmNodeCount" in general:
         count = int(general.integers("mfvdmNodeCount")[0])
     elif min(nodes.min(), neighbors.min()) == 1:

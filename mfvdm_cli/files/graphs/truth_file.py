@@ -17,7 +17,8 @@ from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler
 from mfvdm_cli.simulation.truth import JUNK, Orientations, Torus, Truth
 
-_SPHERE_KEY, _TORUS_KEY = "truth_euler_deg", "truth_torus_deg"
+_SPHERE_KEY = "truth_euler_deg"
+_TORUS_KEY = "truth_torus_deg"
 _EULER_LABELS = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 _NAME_LABEL = "rlnImageName"
 
@@ -43,7 +44,8 @@ def stored_truth(graph_file: GraphFile, name: str) -> TruthFile:
         raise MfvdmError(
             f"{name} holds no truth. Give --truth a STAR file with poses, or a graph from 'mfvdm synthetic'."
         )
-    values, shape = graph_file.extras[key], (len(graph_file.graph.neighbors), 3)
+    values = graph_file.extras[key]
+    shape = (len(graph_file.graph.neighbors), 3)
     if values.shape != shape or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise MfvdmError(
             f"{name}: {key} holds {values.dtype} {values.shape}. Make it finite, of shape {shape}."
@@ -77,7 +79,8 @@ def _molecules(table: Table) -> np.ndarray:
 
 def truth_for(graph_file: GraphFile, name: str, known: TruthFile, warn: Callable[[str], None]) -> Truth:
     """The truth in the order of a graph's nodes. A refinement sorts its particles and drops some."""
-    count, source = len(graph_file.graph.neighbors), graph_file.source
+    count = len(graph_file.graph.neighbors)
+    source = graph_file.source
     if source is not None and known.images is not None and isinstance(known.truth, Orientations):
         rows = _matching_rows(source, count, known.images, known.name, warn) if source.is_file() else None
         if rows is not None:

@@ -16,7 +16,9 @@ from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.background import standardized
 from mfvdm_cli.parallel import Mapper, blocks
 
-HALVES, SINGLES = 12, 2  # MRC's modes. Halves are standardized, since they cannot hold every grey scale
+# MRC's modes. Halves are standardized, since they cannot hold every grey scale
+HALVES = 12
+SINGLES = 2
 UNCHECKED = -1  # in a state of format 1
 _BATCH = 128
 
@@ -46,9 +48,15 @@ class KeptImages:
 
     def in_place_of_stacks(self, particles: Particles, path: Path) -> Particles:
         """The particles at this box, with the kept rows' images read from the file at `path`."""
-        reader, rows, binning = particles.images, self.rows, particles.box / self.box
-        numbers, indices, groups = reader.stack_numbers.copy(), reader.indices.copy(), reader.groups.copy()
-        numbers[rows], indices[rows], groups[rows] = len(reader.stacks), self.slots[rows], len(reader.zooms)
+        reader = particles.images
+        rows = self.rows
+        binning = particles.box / self.box
+        numbers = reader.stack_numbers.copy()
+        indices = reader.indices.copy()
+        groups = reader.groups.copy()
+        numbers[rows] = len(reader.stacks)
+        indices[rows] = self.slots[rows]
+        groups[rows] = len(reader.zooms)
         stacks = *reader.stacks, Stack(path.absolute(), self.layout, 0.0)
         return replace(
             particles,
@@ -62,7 +70,8 @@ class KeptImages:
         """Keep these rows. Only slots that `self` does not use are written, so it stays true."""
         slots = np.full(particles.count, -1, np.int32)
         slots[: len(self.slots)] = self.slots
-        entering, used = rows[slots[rows] < 0], np.append(self.slots[self.rows], self.reserved)
+        entering = rows[slots[rows] < 0]
+        used = np.append(self.slots[self.rows], self.reserved)
         slots[entering] = np.setdiff1d(np.arange(len(used) + len(entering)), used)[: len(entering)]
         slots[~np.isin(np.arange(len(slots)), rows)] = -1
         checksums = np.pad(self.checksums, (0, len(slots) - len(self.slots)), constant_values=UNCHECKED)
@@ -70,7 +79,8 @@ class KeptImages:
 
     def copied(self, particles: Particles, rows: np.ndarray, path: Path, mapper: Mapper) -> "KeptImages":
         """Write these rows' images from their stacks into their slots."""
-        layout, checksums = self.layout, self.checksums.copy()
+        layout = self.layout
+        checksums = self.checksums.copy()
         batches = [rows[block] for block in blocks(len(rows), _BATCH)]
         parts = mapper(partial(_copies, layout), [particles.images[batch] for batch in batches], "Keeping")
         with writing_to(path):
@@ -90,7 +100,9 @@ class KeptImages:
 
         Where no checksum is known, a line's length of zero bytes or a value that is no number is suspect.
         """
-        layout, checksums, suspects = self.layout, self.checksums.copy(), []
+        layout = self.layout
+        checksums = self.checksums.copy()
+        suspects = []
         zeros = bytes(layout.section_bytes // self.box)
         with opened(path) as stream:
             for row in self.rows[np.argsort(self.slots[self.rows])].tolist():

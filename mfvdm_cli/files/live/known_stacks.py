@@ -84,7 +84,8 @@ class KnownStacks:
 
     def _probe(self, stack: Stack, index: int, number: int | None) -> list[int]:
         """The image is not read if the file has the size and time of the known stack `number`."""
-        status, layout = stack.path.stat(), stack.layout
+        status = stack.path.stat()
+        layout = stack.layout
         head = [int(index), status.st_size, status.st_mtime_ns // 1000]
         if number is not None and self.probes[number, :3].tolist() == head:
             return self.probes[number].tolist()

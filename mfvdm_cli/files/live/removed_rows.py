@@ -33,8 +33,10 @@ class RemovedRows:
 
     def returned(self, book: Assignment, new_images: np.ndarray) -> tuple[Assignment, "RemovedRows"]:
         """The book with the new rows after its own, in any classes that they had; and the rows still out."""
-        places, count = paired(self.images, new_images), len(book.labels)
-        back, rows = self[places >= 0], count + places[places >= 0]
+        places = paired(self.images, new_images)
+        count = len(book.labels)
+        back = self[places >= 0]
+        rows = count + places[places >= 0]
         book = book.grown(count + len(new_images))
         part = replace(book[rows], labels=back.labels, angles_rad=back.angles_rad, origins=back.origins)
         return book.with_rows(rows, part), self[places < 0]

@@ -111,7 +111,8 @@ def read_state(folder: Path) -> LiveState:
         raise
     except (MfvdmError, LookupError, TypeError, ValueError) as error:
         raise CannotUpdate(folder, f"{path} is damaged", "Restore it") from error
-    images, layout = images_path(folder), state.kept.layout
+    images = images_path(folder)
+    layout = state.kept.layout
     if not images.is_file() or images.stat().st_size < layout.sections * layout.section_bytes:
         raise CannotUpdate(folder, f"{images} is missing or cut short", "Restore it")
     return state
@@ -126,7 +127,9 @@ def _read_values(path: Path) -> dict[str, Any]:
 
 def _additions_to_format_1(values: dict[str, Any]) -> dict[str, Any]:
     """Its rows are in the table's order, and its probes begin with a row where they now have an index."""
-    count, names, rows = len(values["kept_slots"]), values["taken_stack_names"], values["probes"][:, 0]
+    count = len(values["kept_slots"])
+    names = values["taken_stack_names"]
+    rows = values["probes"][:, 0]
     probes = np.zeros((len(names), 4), np.int64)
     probes[values["taken_stack_numbers"][rows]] = np.c_[
         values["taken_indices"][rows], values["probes"][:, 1:]
@@ -154,7 +157,11 @@ def _removed_values(removed: RemovedRows) -> dict[str, np.ndarray]:
 
 def _values_of(state: LiveState) -> dict[str, Any]:
     """The keys are the file's format. They are spelt out, here and below, so that fields can be renamed."""
-    history, taken, kept, book, sums = state.history, state.taken, state.kept, state.book, state.sums
+    history = state.history
+    taken = state.taken
+    kept = state.kept
+    book = state.book
+    sums = state.sums
     assert sums is not None
     return {
         "format_version": FORMAT_VERSION,

@@ -46,7 +46,9 @@ class TakenRows:
         stack_numbers: np.ndarray,
         unknown: tuple[str, ...] = (),
     ) -> "TakenRows":
-        reader, ctf, places = particles.images, particles.ctf, coordinates(particles)
+        reader = particles.images
+        ctf = particles.ctf
+        places = coordinates(particles)
         values = {"pixel size": particles.pixel_size_angstrom / reader.zooms[reader.groups]}
         for name, field in _CTF_FIELDS.items():
             values[name] = np.zeros(particles.count) if ctf is None else getattr(ctf, field)
@@ -98,7 +100,8 @@ class TakenRows:
         shared = np.intersect1d(self.quantities, now.quantities).tolist()
         # Rows that name one image are told apart by their values, and failing that by their order.
         places = paired(self._hashes(shared), now._hashes(shared))
-        left, free = np.flatnonzero(places < 0), np.delete(np.arange(len(now)), places[places >= 0])
+        left = np.flatnonzero(places < 0)
+        free = np.delete(np.arange(len(now)), places[places >= 0])
         places[left] = np.append(free, -1)[paired(self.images[left], now.images[free])]
         return Comparison(self, now, places, rewritten)
 
@@ -129,11 +132,14 @@ class Comparison(NamedTuple):
 
     def changed_value(self) -> str:
         """How the table contradicts the earlier rows that it still has; empty if it does not."""
-        staying, now = self.staying, self.now
+        staying = self.staying
+        now = self.now
         for name in filter(now.quantities.tolist().__contains__, self.earlier.quantities.tolist()):
-            old, new = self.earlier.values_of(name)[staying], now.values_of(name)[self.places[staying]]
+            old = self.earlier.values_of(name)[staying]
+            new = now.values_of(name)[self.places[staying]]
             if len(changed := np.flatnonzero(~np.isclose(old, new, **_TOLERANCES))):  # type: ignore[call-overload]
-                first, row = changed[0], self.places[staying[changed[0]]]
+                first = changed[0]
+                row = self.places[staying[changed[0]]]
                 more = f"; {len(changed):,} rows differ in it" if len(changed) > 1 else ""
                 return (
                     f"the {name} of row {row + 1} ({now.image_name(row)}) was {old[first]:g} and is "
@@ -157,8 +163,10 @@ class Comparison(NamedTuple):
 
 def paired(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
     """(n,) for each key the place of its equal among `others`, or -1. Repeats are paired in their order."""
-    order, other_order = np.argsort(keys, kind="stable"), np.argsort(others, kind="stable")
-    keys, others = keys[order], others[other_order]
+    order = np.argsort(keys, kind="stable")
+    other_order = np.argsort(others, kind="stable")
+    keys = keys[order]
+    others = others[other_order]
     found = np.searchsorted(others, keys) + np.arange(len(keys)) - np.searchsorted(keys, keys)
     is_found = found < np.searchsorted(others, keys, "right")
     places = np.full(len(keys), -1)

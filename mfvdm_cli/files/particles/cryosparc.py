@@ -105,7 +105,8 @@ def _joined(fields: Fields, path: Path, other: Fields, other_path: Path) -> Fiel
     for table, where in ((fields, path), (other, other_path)):
         if "uid" not in table:
             raise MfvdmError(f"{where} has no uid field, on which files are joined. Export it again.")
-    wanted, offered = fields["uid"].astype(np.uint64), other["uid"].astype(np.uint64)
+    wanted = fields["uid"].astype(np.uint64)
+    offered = other["uid"].astype(np.uint64)
     order = np.argsort(offered, kind="stable")
     if len(repeats := order[1:][np.diff(offered[order]) == 0]):
         row = repeats[0]
@@ -122,7 +123,9 @@ def _joined(fields: Fields, path: Path, other: Fields, other_path: Path) -> Fiel
 def _with_siblings(fields: Fields, path: Path, needs_ctf: bool, warnings: list[str]) -> Fields:
     """Join the passthrough files beside `path` that cover all its particles. They must agree."""
     needed = {"blob/path", "ctf/df1_A"} if needs_ctf else {"blob/path"}
-    joined, sources, faults = dict(fields), dict[str, Path](), []
+    joined = dict(fields)
+    sources = dict[str, Path]()
+    faults = []
     for sibling in passthrough_files(path):
         other: Fields = {}
         try:

@@ -24,7 +24,8 @@ _LABELS = {
     "ctf/scale": "rlnCtfScalefactor",
 }
 _CENTRE = ("location/center_x_frac", "location/center_y_frac")
-_POSE, _POSITION = "filament/filament_pose", "filament/position_A"
+_POSE = "filament/filament_pose"
+_POSITION = "filament/position_A"
 _MULTI = "alignments3D_multi"  # of a 3D classification: one alignment for each class
 _ALIGNMENTS = ("alignments3D", _MULTI, "alignments2D")  # the best first
 _HIGHER_ORDERS = {"ctf/trefoil_A": (2,), "ctf/tetra_A": (4,)}
@@ -140,7 +141,8 @@ def _origins(fields: Fields, own: Collection[str]) -> Fields:
         if not shifts.any() and not sizes.any():  # the fields are there, but no job has filled them
             continue
         posteriors = fields.get(f"{alignment}/class_posterior", np.ones(len(shifts)))
-        shifts, sizes = _of_best_class(shifts, posteriors, 2), _of_best_class(sizes, posteriors, 1)
+        shifts = _of_best_class(shifts, posteriors, 2)
+        sizes = _of_best_class(sizes, posteriors, 1)
         origins = (shifts * np.where(sizes > 0, sizes, own_sizes)[:, None]).astype(np.float32)
         return {"rlnOriginXAngst": origins[:, 0], "rlnOriginYAngst": origins[:, 1]}
     return {}

@@ -49,7 +49,8 @@ def open_stack(path: Path) -> Stack:
 
 def _open_mrc_stack(path: Path) -> Stack:
     with opened(path) as stream:
-        data, size_bytes = stream.read(HEADER_BYTES), os.fstat(stream.fileno()).st_size
+        data = stream.read(HEADER_BYTES)
+        size_bytes = os.fstat(stream.fileno()).st_size
     if data.startswith((b"\x1f\x8b\x08", b"BZh")):
         raise MfvdmError(f"{path} is compressed, and stacks are read in place. Unpack it first.")
     header, layout = parse_header(data, path)
@@ -80,7 +81,8 @@ def _sample_bytes(path: Path, layout: Layout) -> np.ndarray:
 
 def common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
     """The box and pixel size that every image fills: the narrowest field at the coarsest sampling."""
-    width_angstrom, coarsest = (boxes * pixel_sizes_angstrom).min(), float(pixel_sizes_angstrom.max())
+    width_angstrom = (boxes * pixel_sizes_angstrom).min()
+    coarsest = float(pixel_sizes_angstrom.max())
     if boxes.min() == boxes.max() and width_angstrom / coarsest > boxes[0] - 1:  # calibrations of one camera
         return int(boxes[0]), float(pixel_sizes_angstrom.min())
     return 2 * math.floor(width_angstrom / coarsest / 2 + 0.01), coarsest
@@ -118,13 +120,17 @@ class ImageReader:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `read`, and (m,) the number of hot pixels that were mended."""
         box = box or self.box
-        images, usable = np.empty((len(rows), box, box), np.float32), np.empty(len(rows), bool)
+        images = np.empty((len(rows), box, box), np.float32)
+        usable = np.empty(len(rows), bool)
         mended = np.zeros(len(rows), np.uint8)
-        numbers, indices, groups = self.stack_numbers[rows], self.indices[rows], self.groups[rows]
+        numbers = self.stack_numbers[rows]
+        indices = self.indices[rows]
+        groups = self.groups[rows]
         order = np.lexsort((indices, groups, numbers))
         changes = np.flatnonzero(np.diff(numbers[order]) | np.diff(groups[order])) + 1
         for alike in np.split(order, changes) if len(order) else ():
-            stack, zoom = self.stacks[numbers[alike[0]]], self.zooms[groups[alike[0]]] * self.box / box
+            stack = self.stacks[numbers[alike[0]]]
+            zoom = self.zooms[groups[alike[0]]] * self.box / box
             for part, raw in _read_sections(stack, indices[alike]):
                 some = alike[part]
                 usable[some], mended[some] = screen_images(raw)
@@ -134,7 +140,8 @@ class ImageReader:
 
 def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """A few of the `indices` at a time, with their (m, box, box) float32 images, which the next overwrite."""
-    layout, step = stack.layout, max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
+    layout = stack.layout
+    step = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
     offsets = layout.offset_bytes + indices.astype(np.int64) * layout.section_bytes
     buffer = np.empty((min(step, len(indices)), layout.section_bytes), np.uint8)
     with opened(stack.path) as stream:

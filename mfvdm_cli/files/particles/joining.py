@@ -82,7 +82,8 @@ def _image_names(
     found: dict[str, Found] = {}
     columns = []
     for table, own_places in zip(tables, places, strict=True):
-        names, stacks = split_image_names(table), []
+        names = split_image_names(table)
+        stacks = []
         for name, place in zip(names.stacks, own_places, strict=True):
             if (file := place.path.resolve()) not in spellings:
                 # Two projects both have an Extract/job007. A relative path outlasts a move of both.

@@ -131,7 +131,8 @@ def with_origins_in_angstrom(
     tables: ParticleTables, pixel_sizes_angstrom: np.ndarray, boxes: np.ndarray
 ) -> tuple[ParticleTables, np.ndarray]:
     """Tables without RELION 3.0's origins in pixels, and the (n, 2) float32 origins in Å."""
-    rows, origins = tables.rows, np.zeros((len(tables.rows), 2), np.float32)
+    rows = tables.rows
+    origins = np.zeros((len(tables.rows), 2), np.float32)
     for axis, in_pixels in enumerate(("rlnOriginX", "rlnOriginY")):
         in_angstrom = f"{in_pixels}Angst"
         label = in_angstrom if in_angstrom in rows else in_pixels

@@ -92,7 +92,8 @@ class ReadOptions:
     def repeatable(self, first: Path, places: list[Found]) -> "ReadOptions":
         """Options that find the same files from any working directory. `places` are those of the stacks."""
         root = None if self.root is None else str(absolute(self.root))
-        here, (first, *further) = Path.cwd(), self.input_tables(absolute(first))
+        here = Path.cwd()
+        (first, *further) = self.input_tables(absolute(first))
         # With several inputs, a root could lead one of them to another's stacks.
         if (
             root is None

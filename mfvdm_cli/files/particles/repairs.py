@@ -13,7 +13,8 @@ from mfvdm_cli.files.formats.table import Table, distinct
 from mfvdm_cli.files.particles.side_files import optimiser_beside
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
 
-FILAMENT_UID_LABEL, TUBE_LABEL = "cryosparcFilamentUid", "rlnHelicalTubeID"
+FILAMENT_UID_LABEL = "cryosparcFilamentUid"
+TUBE_LABEL = "rlnHelicalTubeID"
 _SCALE = "rlnCtfScalefactor"
 
 
@@ -61,7 +62,8 @@ def _with_small_tube_ids(rows: Table) -> Table:
     firsts, tubes = distinct(micrographs * len(rows) + distinct(rows[TUBE_LABEL])[1])
     # From 1 on each micrograph, as in RELION. So a tube keeps its number when micrographs come or go.
     order = np.argsort(micrographs[firsts], kind="stable")
-    ordered, numbers = micrographs[firsts[order]], np.empty_like(order)
+    ordered = micrographs[firsts[order]]
+    numbers = np.empty_like(order)
     numbers[order] = np.arange(1, len(order) + 1) - np.searchsorted(ordered, ordered)
     return rows.updated({FILAMENT_UID_LABEL: rows[TUBE_LABEL], TUBE_LABEL: numbers[tubes] * (ids != 0)})
 

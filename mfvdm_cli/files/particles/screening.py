@@ -20,10 +20,13 @@ def _judge_ranges(images: np.ndarray, step: int, usable: np.ndarray, suspect: np
     box = images.shape[1]
     sample = np.float32(box * len(range(0, box, step)))
     for image in range(len(images)):
-        bits, low, high = images[image].ravel().view(np.int32), np.int32(2**31 - 1), np.int32(-(2**31))
+        bits = images[image].ravel().view(np.int32)
+        low = np.int32(2**31 - 1)
+        high = np.int32(-(2**31))
         for p in range(len(bits)):  # with the sizes of negative floats flipped, bits have the order of values
             rank = np.int32(bits[p] ^ (bits[p] >> 31 & 0x7FFFFFFF))
-            low, high = min(low, rank), max(high, rank)
+            low = min(low, rank)
+            high = max(high, rank)
         mean = deviation = np.float32(0)
         for row in range(0, box, step):
             for x in range(box):
@@ -44,8 +47,10 @@ def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Those with NaN, no variance or wild pixels that are no single points are not usable, and become zeros.
     """
-    (count, box), mended = images.shape[:2], np.zeros(len(images), np.uint8)
-    usable, suspect = np.empty(count, bool), np.empty(count, bool)
+    (count, box) = images.shape[:2]
+    mended = np.zeros(len(images), np.uint8)
+    usable = np.empty(count, bool)
+    suspect = np.empty(count, bool)
     # Some 32 rows give the scale well enough to clear nearly every image at once.
     _judge_ranges(np.ascontiguousarray(images), max(box // 32, 1), usable, suspect)
     for row in suspect.nonzero()[0]:

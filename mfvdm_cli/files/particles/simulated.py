@@ -8,7 +8,9 @@ from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.simulation import specimen
 from mfvdm_cli.simulation.scenes import FROST, Scenes
 
-STACK, WITH_TRUTH, WITHOUT_TRUTH = "particles.mrcs", "particles.star", "picks.star"
+STACK = "particles.mrcs"
+WITH_TRUTH = "particles.star"
+WITHOUT_TRUTH = "picks.star"
 
 
 def write_simulated_tables(
@@ -24,7 +26,8 @@ def write_simulated_tables(
         "rlnSphericalAberration": specimen.SPHERICAL_ABERRATION_MM,
         "rlnAmplitudeContrast": specimen.AMPLITUDE_CONTRAST,
     }
-    known, truth = _known_columns(picks), _truth_columns(picks, pixel_size_angstrom)
+    known = _known_columns(picks)
+    truth = _truth_columns(picks, pixel_size_angstrom)
     if scenes is not None:
         known |= _scene_columns(scenes, pixel_size_angstrom)
         truth["mfvdmTrueMolecule"] = np.where(picks.maps == specimen.JUNK, 0, scenes.firsts + 1)

@@ -53,7 +53,9 @@ __all__ = [
     "open_particles",
 ]
 
-STAR, CRYOSPARC, BARE_STACK = "RELION STAR", "cryoSPARC", "image stack"
+STAR = "RELION STAR"
+CRYOSPARC = "cryoSPARC"
+BARE_STACK = "image stack"
 STACK_SUFFIXES = (".mrc", ".mrcs", ".map", ".st")
 _KINDS = {".star": STAR, ".cs": CRYOSPARC} | dict.fromkeys(STACK_SUFFIXES, BARE_STACK)
 _HASHED_STACK_BYTES = 2**26

@@ -48,7 +48,8 @@ def split_image_names(table: Table, label: str = "rlnImageName") -> ImageNames:
     head[~numbered] = b"%d" % NO_INDEX
     indices = Table({label: head}).numbers(label).clip(max=2**40).astype(np.int64)
     table.refuse(signed | (indices == 0), label, "but images are counted from 1. Renumber them.")
-    paths, letters = names.copy(), np.ascontiguousarray(names).view(np.uint8).reshape(len(names), -1)
+    paths = names.copy()
+    letters = np.ascontiguousarray(names).view(np.uint8).reshape(len(names), -1)
     for skip in np.flatnonzero(np.bincount(at[numbered] + 1)):
         rest = letters[:, skip:].view(f"S{names.itemsize - skip}")[:, 0] if skip < names.itemsize else b""
         np.copyto(paths, rest, where=numbered & (at == skip - 1))
@@ -87,7 +88,8 @@ def find_stacks(
             free = (path for path in _moved_places(name, folders, near) if path not in guesses)
             if (path := next(filter(os.path.isfile, free), None)) is None:
                 raise MfvdmError(f"{table.place(row)}: {_not_found(name, folders, near)}")
-            place, guesses[path] = Found(path, None), name
+            place = Found(path, None)
+            guesses[path] = name
         found.append(place)
     for place, name, row in zip(found, names.stacks, names.first_rows, strict=True):
         if guesses.get(place.path, name) != name:

@@ -81,7 +81,8 @@ def without_optics(rows: Table) -> ParticleTables:
 
 def without_stand_ins(tables: ParticleTables) -> ParticleTables:
     """Forget the values that an earlier result of ours had to make up, unless they were corrected since."""
-    rows, optics = tables.rows, tables.optics
+    rows = tables.rows
+    optics = tables.optics
     if STAND_INS_LABEL not in optics:
         return tables
     for entry in sorted(set(",".join(optics.texts(STAND_INS_LABEL)).split(","))):
@@ -190,7 +191,8 @@ def _optics_rows(rows: Table, optics: Table) -> np.ndarray:
     label = "rlnOpticsGroup"
     if len(optics) == 1 and not (label in rows and label in optics):
         return np.zeros(len(rows), np.intp)
-    defined, wanted = optics.integers(label), rows.integers(label)
+    defined = optics.integers(label)
+    wanted = rows.integers(label)
     first, number = distinct(defined)
     optics.refuse(first[number] != np.arange(len(optics)), label, "as on an earlier row. Renumber it.")
     order = np.argsort(defined)

@@ -75,7 +75,8 @@ def _map_names(index: int) -> list[str]:
 
 
 def _columns(particles: Particles, result: Reconstruction) -> dict[str, np.ndarray]:
-    rows, scores = particles.tables.rows, rounded(result.particle_scores)
+    rows = particles.tables.rows
+    scores = rounded(result.particle_scores)
     rot_deg, tilt_deg, psi_deg = result.euler_deg.T
     return {
         **pose_columns(rot_deg, tilt_deg, psi_deg, result.origins_angstrom),
@@ -91,7 +92,8 @@ def _columns(particles: Particles, result: Reconstruction) -> dict[str, np.ndarr
 def _model_blocks(
     particles: Particles, result: Reconstruction, references: list[str], group_numbers: np.ndarray
 ) -> Blocks:
-    count, width_angstrom = len(result.maps), particles.box * particles.pixel_size_angstrom
+    count = len(result.maps)
+    width_angstrom = particles.box * particles.pixel_size_angstrom
     resolutions = at_most(result.resolutions_angstrom, width_angstrom)
     x, y, z = np.tile(rounded(result.directions), (count, 1)).T
     general = general_block(
@@ -146,7 +148,8 @@ def _groups_tried(result: Reconstruction) -> Blocks:
 
 def _map_scores(result: Reconstruction) -> np.ndarray:
     """(M,) how well each map explains its classes: from 0.5 up if it is trusted, else below, as in 2D."""
-    count, correlations = len(result.maps), np.nan_to_num(result.class_correlations).clip(0, 1)
+    count = len(result.maps)
+    correlations = np.nan_to_num(result.class_correlations).clip(0, 1)
     sums, counts = (np.bincount(result.class_labels, weights, count) for weights in (correlations, None))
     fits = sums / np.maximum(counts, 1)
     return np.where(result.reliable, (1 + fits) / 2, _JUST_BELOW_KEPT * fits)

@@ -22,7 +22,8 @@ def linked_stacks(places: Sequence[Found], naming: Naming) -> list[Found]:
 
 
 def _link(stack: Path, naming: Naming) -> Found:
-    folder, name = naming.folder / LINK_FOLDER, naming.name(stack)
+    folder = naming.folder / LINK_FOLDER
+    name = naming.name(stack)
     # Within a project the link is relative, so that it moves along.
     target = (
         name if naming.root is None or os.path.isabs(name) else os.path.relpath(naming.root / name, folder)

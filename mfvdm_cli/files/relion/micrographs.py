@@ -19,7 +19,8 @@ def micrograph_yields(particles: Particles, result: Classification) -> tuple[Tab
 
     Where the table names no micrographs, each stack stands for one.
     """
-    table, ctf = particles.tables.rows, particles.ctf
+    table = particles.tables.rows
+    ctf = particles.ctf
     firsts, numbers = distinct(micrograph_numbers(particles))
     labels = "rlnMicrographName", "rlnOpticsGroup", INPUT_LABEL
     columns = {label: table[label][firsts] for label in labels if label in table}

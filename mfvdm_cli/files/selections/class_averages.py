@@ -16,7 +16,9 @@ from mfvdm_cli.files.relion.paths import Naming, image_names
 from mfvdm_cli.imaging.fourier import soft_disc
 
 _MOST_AVERAGES = 2000
-_TEMPLATE_EDGE, _LEAST_EDGE_PX = 0.1, 2  # in radii, and in pixels: the width over which a template fades
+# in radii, and in pixels: the width over which a template fades
+_TEMPLATE_EDGE = 0.1
+_LEAST_EDGE_PX = 2
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Averages:
     @property
     def resolutions_angstrom(self) -> np.ndarray:
         """(K,) from the Nyquist limit to the box's width. RELION writes inf for an empty class."""
-        label, finest = "rlnEstimatedResolution", 2 * self.pixel_size_angstrom
+        label = "rlnEstimatedResolution"
+        finest = 2 * self.pixel_size_angstrom
         found = self.table.numbers(label, finite=False) if label in self.table else np.zeros(len(self.table))
         return np.maximum(np.fmin(found, self.width_angstrom), finest)
 

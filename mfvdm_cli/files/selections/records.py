@@ -203,7 +203,8 @@ def _leading_from(folder: Path, values: np.ndarray, old_folder: Path) -> np.ndar
     """An exported file's paths, as seen from another folder. Other values stay."""
     if values.dtype.kind != "S" or values.ndim > 1 or not np.strings.startswith(values, _EXPORT_MARK).any():
         return values
-    way, (first, numbers) = os.path.relpath(old_folder.resolve(), folder.resolve()), distinct(values)
+    way = os.path.relpath(old_folder.resolve(), folder.resolve())
+    (first, numbers) = distinct(values)
     way_bytes = b"" if way == "." else os.fsencode(way)
     paths = [
         _EXPORT_MARK + os.path.join(way_bytes, path[1:]) if path.startswith(_EXPORT_MARK) else path

@@ -45,7 +45,8 @@ def step_in_arrival_order(
     `kept` are the images of the staying rows.
     """
     with runtime.timed("reading"):
-        initial, refined = read_graph(folder / INITIAL), read_graph(folder / REFINED)
+        initial = read_graph(folder / INITIAL)
+        refined = read_graph(folder / REFINED)
     is_leaving = (found.places < 0) & np.isin(state.places, usable_rows(refined))
     graphs = Graphs(*(among_rows(graph, state.places[found.staying]) for graph in (initial, refined)))
     removed = state.removed.with_more(state.taken.images[is_leaving], state.book[is_leaving])
@@ -66,13 +67,15 @@ def _without_removed(
     They cannot be subtracted: the sums do not tell which half an image is in, nor up to which ring. So the
     sums are dropped, to be made again, if that reads no stack or if too much of one would be stale.
     """
-    book, sums = state.book[staying], state.sums
+    book = state.book[staying]
+    sums = state.sums
     lingering = state.lingering + state.book[is_leaving].counts
     if is_leaving.any():
         if has_every_image := len(kept.rows) == len(staying):
             book = replace(book, doubles=np.zeros(len(staying), bool))  # The better pick may have gone.
         if has_every_image or (lingering > MOST_LINGERING * (lingering + book.counts)).any():
-            sums, lingering = None, np.zeros_like(lingering)
+            sums = None
+            lingering = np.zeros_like(lingering)
     rows = {
         "taken": state.taken[staying],
         "arrivals": state.arrivals[staying],
@@ -83,13 +86,15 @@ def _without_removed(
 
 def in_table_order(step: UpdateStep, updated: Updated, found: Comparison, particles: Particles) -> Updated:
     """The outputs for the table as it is now, and a state that knows each row's place in them."""
-    (state, graphs, classification), places = updated, arrival_order(found)
+    (state, graphs, classification) = updated
+    places = arrival_order(found)
     lingering = np.pad(state.lingering, (0, len(state.book.kinds) - len(state.lingering)))
     # A remembered pose is of no use once its class has been framed again, as an empty one is when it refills.
     is_reframed = (step.state.book.counts == 0) & (state.book.counts[: len(state.lingering)] > 0)
     removed = state.removed[~is_reframed[state.removed.labels]]
     if step.needs_training:  # All classes were framed and summed again.
-        removed, lingering = RemovedRows.none(), np.zeros_like(lingering)
+        removed = RemovedRows.none()
+        lingering = np.zeros_like(lingering)
     state = replace(state, taken=found.now[places], arrivals=step.arrivals, places=places)
     state = replace(state, lingering=lingering, removed=removed)
     rows = np.argsort(places)

@@ -57,9 +57,12 @@ class LiveFolder:
         runtime: Runtime,
         overwrite: bool,
     ) -> None:
-        self._folder, self._runtime, self._overwrite = folder, runtime, overwrite
+        self._folder = folder
+        self._runtime = runtime
+        self._overwrite = overwrite
         earlier = folder.flags(RUN_STAGES)
-        self.reading, self.options = inherited(reading, earlier), inherited(options, earlier)
+        self.reading = inherited(reading, earlier)
+        self.options = inherited(options, earlier)
         self._stages = stages_of(self.reading, self.options, {"--seed": runtime.seed}, STAMP_NAME, STATE_NAME)
         check_refine_options(self.options.diffusion, self.options.rounds, skip_diffusion=False)
         if self.options.rounds == 0:
@@ -94,7 +97,9 @@ class LiveFolder:
         Classes that the table has outgrown are given up. With `may_restart`, so are classes that have lost
         all their rows.
         """
-        overwrite, self._overwrite = self._overwrite, False  # a watch must not start again later on
+        # a watch must not start again later on
+        overwrite = self._overwrite
+        self._overwrite = False
         outputs = [self._folder.path / name for name in (*OUTPUTS, STAMP_NAME)]
         guard_outputs(outputs, overwrite=True, inputs=particles.input_paths, renewing=True)
         refuse_existing(self._folder.unrecorded([STAMP_NAME]), overwrite)
@@ -117,13 +122,16 @@ class LiveFolder:
         return self._go_on(self._adopted(), particles)
 
     def _go_on(self, state: LiveState, particles: Particles) -> bool:
-        path, runtime, history = self._folder.path, self._runtime, state.history
+        path = self._folder.path
+        runtime = self._runtime
+        history = state.history
         require_consistent(path, found := state.taken.compared_with(particles, path), particles)
         staying = some_rows(particles, found.places[found.staying])
         kept = sound_images(path, state.kept.of(found.staying), staying, runtime)
         for note in (notes := history.notes + found.rewritten_warnings(particles)):
             runtime.warn(note)
-        digest, new = particles.fingerprint(stacks=False), len(found.new)
+        digest = particles.fingerprint(stacks=False)
+        new = len(found.new)
         if digest == history.table_digest and not new and all(map(self._folder.is_finished, RUN_STAGES)):
             return False
         step = step_in_arrival_order(path, state, kept, found, particles, self.options, runtime)
@@ -151,7 +159,8 @@ class LiveFolder:
 
     def _stored_state(self) -> LiveState | None:
         """The last update's, if there is one. The options must be those of any classes in the folder."""
-        folder, earlier = self._folder, self._folder.flags(RUN_STAGES)
+        folder = self._folder
+        earlier = self._folder.flags(RUN_STAGES)
         state = read_state(folder.path) if folder.is_live and (folder.path / STATE_NAME).exists() else None
         before = flags_of(inherited(ReadOptions(), earlier), inherited(RunOptions(), earlier))
         if has_classes(folder) and (change := first_change(before, flags_of(self.reading, self.options))):
@@ -169,8 +178,11 @@ class LiveFolder:
         return adopted(self._folder.path, self.reading, self.options.box, self.options.preparing.normalize)
 
     def _write(self, particles: Particles, updated: Updated) -> None:
-        (state, graphs, classification), path, runtime = updated, self._folder.path, self._runtime
-        kept, history = state.kept.of(np.argsort(state.places)), state.history
+        (state, graphs, classification) = updated
+        path = self._folder.path
+        runtime = self._runtime
+        kept = state.kept.of(np.argsort(state.places))
+        history = state.history
         members = kept.in_place_of_stacks(particles, images_path(path))
         page = LivePage(history.series, state.book.since, members, kept.rows, history.updates)
         classification = replace(classification, run_id=history.run_id)

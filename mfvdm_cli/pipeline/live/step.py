@@ -77,7 +77,8 @@ class UpdateStep:
     def needs_training(self) -> bool:
         if "templates" not in self.graphs.refined.extras:  # An earlier release made the folder.
             return True
-        count, width = self.particles.count, max(graph.graph.neighbors.shape[1] for graph in self.graphs)
+        count = self.particles.count
+        width = max(graph.graph.neighbors.shape[1] for graph in self.graphs)
         # Lists that hold all other rows are too short for a larger set.
         is_outgrown = len(self.old_usable_rows) <= width + 1 and count > self.old_count
         has_grown = count >= self.runtime.schedule.relearn_growth * self.state.history.learnt_rows
@@ -130,7 +131,8 @@ class UpdateStep:
 
     def at_hand(self) -> tuple[Prepared, np.ndarray]:
         """The kept and the new images as a set of their own, prepared as before, and their rows."""
-        old, new = self.old_usable_rows, np.arange(self.old_count, self.particles.count)
+        old = self.old_usable_rows
+        new = np.arange(self.old_count, self.particles.count)
         # `prepare` would warn of the unusable ones, which the update does for all rows.
         readers = [self.particles.images[new[block]] for block in blocks(len(new), 256)]
         with self.runtime.timed("preparation"):

@@ -52,10 +52,14 @@ def updated(step: UpdateStep) -> Updated:
 
 def _extended(step: UpdateStep) -> Updated:
     """No earlier row changes its class."""
-    (local, rows), runtime, state, graphs = step.at_hand(), step.runtime, step.state, step.graphs
+    (local, rows) = step.at_hand()
+    runtime = step.runtime
+    state = step.state
+    graphs = step.graphs
     prepared = replace(local, particles=step.particles, options=step.options.preparing, rows=rows)
     everyone = replace(prepared, rows=np.append(step.old_usable_rows, rows[rows >= step.old_count]))
-    places, whole = np.searchsorted(everyone.rows, rows), step.earlier_fit(everyone)
+    places = np.searchsorted(everyone.rows, rows)
+    whole = step.earlier_fit(everyone)
     if whole is None:
         raise CannotUpdate(step.folder, "the poses in its refined graph do not go with the edges")
     fit = replace(whole, matches=whole.matches[places])
@@ -66,7 +70,8 @@ def _extended(step: UpdateStep) -> Updated:
 
     with runtime.timed("partition"):
         book, verdicts = _grown_book(step, graphs, everyone, whole)
-        arrivals, row_counts = step.arrivals[rows], state.history.row_counts
+        arrivals = step.arrivals[rows]
+        row_counts = state.history.row_counts
         part = placed(
             book[rows], prepared, arrivals, _views(step, fit), verdicts[places], row_counts, False, runtime
         )
@@ -86,12 +91,17 @@ def _extended(step: UpdateStep) -> Updated:
 
 def _trained_again(step: UpdateStep) -> Updated:
     """The stages again, from the folder's poses. Classes keep their numbers and the way that they stand."""
-    runtime, options, history, count = step.runtime, step.options, step.state.history, step.particles.count
+    runtime = step.runtime
+    options = step.options
+    history = step.state.history
+    count = step.particles.count
     prepared = prepare(step.source, options.preparing, runtime)
     earlier = None if step.learns_afresh else step.earlier_fit(prepared)
     initial = find_neighbors(prepared, runtime) if earlier is None else _first_graph(step, prepared, earlier)
     refined = refine_particles(prepared, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
-    graphs, fit, rows = Graphs(initial, refined), saved_fit(prepared, refined), prepared.rows
+    graphs = Graphs(initial, refined)
+    fit = saved_fit(prepared, refined)
+    rows = prepared.rows
     assert fit is not None
 
     with runtime.timed("partition"):
@@ -120,7 +130,8 @@ def _trained_again(step: UpdateStep) -> Updated:
             step.largest_box,
             runtime,
         )
-        held, to_signal = part.goes_on_from(step.state.book), conditioning.to_signal
+        held = part.goes_on_from(step.state.book)
+        to_signal = conditioning.to_signal
         sums, poses = turned_back(
             poses, sums, to_signal, part.angles_rad, part.is_aligned, held, fit.filament
         )
@@ -131,7 +142,8 @@ def _trained_again(step: UpdateStep) -> Updated:
 
 
 def _with_new_rows(step: UpdateStep, prepared: Prepared, fit: Fit) -> Fit:
-    rows, runtime = prepared.rows, step.runtime
+    rows = prepared.rows
+    runtime = step.runtime
     old = rows[rows < step.old_count]
     training = rows_to_keep(
         step.arrivals[old], fit.matches[: len(old)], step.state.book.labels[old], runtime.schedule.kept_images
@@ -145,8 +157,10 @@ def _with_new_rows(step: UpdateStep, prepared: Prepared, fit: Fit) -> Fit:
 
 def _first_graph(step: UpdateStep, prepared: Prepared, earlier: Fit) -> GraphFile:
     """All images compared afresh, with the poses that training is to go on from."""
-    fit, mapper = _with_new_rows(step, prepared, earlier), step.runtime.map
-    spectra, origins_px = prepared.spectra, fit.matches.origins_px
+    fit = _with_new_rows(step, prepared, earlier)
+    mapper = step.runtime.map
+    spectra = prepared.spectra
+    origins_px = fit.matches.origins_px
     with step.runtime.timed("first graph"):
         pca = principal_components(prepared.basis(fit.radius_px), spectra, origins_px, mapper)
         found = likeliest_partners(pca, spectra, origins_px, prepared.copies, mapper)
@@ -156,8 +170,11 @@ def _first_graph(step: UpdateStep, prepared: Prepared, earlier: Fit) -> GraphFil
 
 def _with_new_lists(step: UpdateStep, prepared: Prepared, fit: Fit, everyone: Prepared, whole: Fit) -> Graphs:
     """The new rows find their neighbours among the images at hand. The earlier lists stay as they are."""
-    (initial, refined), runtime, origins_px = step.graphs, step.runtime, fit.matches.origins_px
-    first, settings = int(np.searchsorted(prepared.rows, step.old_count)), {"templates": fit.count}
+    (initial, refined) = step.graphs
+    runtime = step.runtime
+    origins_px = fit.matches.origins_px
+    first = int(np.searchsorted(prepared.rows, step.old_count))
+    settings = {"templates": fit.count}
     with runtime.timed("first graph"):
         pca = principal_components(prepared.basis(fit.radius_px), prepared.spectra, origins_px, runtime.map)
         is_new = prepared.rows >= step.old_count
@@ -166,7 +183,8 @@ def _with_new_lists(step: UpdateStep, prepared: Prepared, fit: Fit, everyone: Pr
         initial = appended(initial, graph_file_of(prepared, found, origins_px, settings, None, extras))
     with runtime.timed("new graph"):
         found = link(prepared, fit, refined.graph.neighbors.shape[1], runtime, first)
-        scores, extras = fit.scores(runtime.map), fit_arrays(everyone, whole, runtime.map)
+        scores = fit.scores(runtime.map)
+        extras = fit_arrays(everyone, whole, runtime.map)
         return Graphs(
             initial, appended(refined, graph_file_of(prepared, found, origins_px, settings, scores, extras))
         )
@@ -185,7 +203,8 @@ def _grown_book(
     step: UpdateStep, graphs: Graphs, everyone: Prepared, fit: Fit
 ) -> tuple[Assignment, np.ndarray]:
     """The classes with room for the new rows and any new kind of junk, and each image's verdict."""
-    count, scores = step.particles.count, np.maximum(_scores(graphs, everyone), step.options.keep_junk)
+    count = step.particles.count
+    scores = np.maximum(_scores(graphs, everyone), step.options.keep_junk)
     verdicts = image_verdicts(fit, scores, step.runtime.map)
     return with_junk_classes(step.book, verdicts, len(verdicts) < count, step.old_arrivals), verdicts
 
@@ -205,16 +224,16 @@ def _concluded(
     summed: Accumulated,
 ) -> Updated:
     """Judge the classes, and keep images for the next update. `summed` has the poses of those at hand."""
-    runtime, particles, rows, room = (
-        step.runtime,
-        step.particles,
-        at_hand.rows,
-        step.runtime.schedule.kept_images,
-    )
+    runtime = step.runtime
+    particles = step.particles
+    rows = at_hand.rows
+    room = step.runtime.schedule.kept_images
     book = book.with_rows(rows, with_doubles(at_hand, summed, _scores(graphs, at_hand)).assignment)
-    usable, box = book[everyone.rows], step.options.box or particles.box
+    usable = book[everyone.rows]
+    box = step.options.box or particles.box
     with runtime.timed("averages"):
-        summed, certainties = summed._replace(assignment=usable), class_certainties(_views(step, fit), usable)
+        summed = summed._replace(assignment=usable)
+        certainties = class_certainties(_views(step, fit), usable)
         result = summarised(
             everyone,
             summed,

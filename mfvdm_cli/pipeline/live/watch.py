@@ -80,25 +80,33 @@ class _Watcher:
         return max(self.live.options.classes or 0, FEWEST_IMAGES)
 
     def follow(self, announce: Callable[[], None]) -> None:
-        taken_stamp, seen_stamp, most_arrived, most_bytes = None, None, 0, 0
+        taken_stamp = None
+        seen_stamp = None
+        most_arrived = 0
+        most_bytes = 0
         grew = changed = time.monotonic()
         patience = self.watch.stop_after_seconds or math.inf
         while True:
-            started, stamp = time.monotonic(), sizes_and_times(self.table, self.live.reading)
+            started = time.monotonic()
+            stamp = sizes_and_times(self.table, self.live.reading)
             if stamp != seen_stamp:
-                changed, seen_stamp = started, stamp
+                changed = started
+                seen_stamp = stamp
             # By its size too, since a table that is still being written cannot be counted.
             if (size_bytes := sum(size for size, _ in stamp)) > most_bytes:
-                grew, most_bytes = started, size_bytes
+                grew = started
+                most_bytes = size_bytes
             is_last = started - grew >= patience
             try:
                 if stamp != taken_stamp or is_last:
                     self._require_lasting_loss(look := self._finished_rows(is_last), started, patience)
                     if self._take(look, taken_stamp is None) or taken_stamp is None:
                         announce()
-                    taken_stamp, self._obstacle = stamp, ""
+                    taken_stamp = stamp
+                    self._obstacle = ""
                     if self.live.arrived > most_arrived:  # A table can gain rows as it shrinks.
-                        grew, most_arrived = changed, self.live.arrived
+                        grew = changed
+                        most_arrived = self.live.arrived
                         is_last = started - grew >= patience
                 if is_last and sizes_and_times(self.table, self.live.reading) == stamp:
                     self.runtime.log(f"{self.table} has not grown for {patience:g} s")
@@ -144,6 +152,7 @@ class _Watcher:
         return has_written
 
     def _finished_rows(self, is_last: bool) -> Look:
-        live, fewest = self.live, self._fewest
+        live = self.live
+        fewest = self._fewest
         with self.runtime.timed("reading"):
             return finished_rows(self.table, live.reading, live.places_in, fewest, is_last, time.time())

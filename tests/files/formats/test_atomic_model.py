@@ -86,10 +86,8 @@ def test_each_atom_lands_where_its_pose_sends_it(cli, tmp_path, name):
     (tmp_path / name).write_bytes(gzip.compress(text.encode()) if name.endswith("gz") else text.encode())
     options = "--count", 3, "--snr", "inf", "--box", 48, "--voxel-size", 2.5, "--threads", 1
     cli("simulate", tmp_path / name, "-o", tmp_path / "sim", *options)
-    tables, images = (
-        starfile.read(tmp_path / "sim/particles.star"),
-        mrcfile.read(tmp_path / "sim/particles.mrcs"),
-    )
+    tables = starfile.read(tmp_path / "sim/particles.star")
+    images = mrcfile.read(tmp_path / "sim/particles.mrcs")
     assert tables["optics"].rlnImagePixelSize[0] == 2.5 and images.shape == (3, 48, 48)
     frames = frames_from_euler(tables["particles"][["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy())
     y, x = np.indices((48, 48)) - 24

@@ -52,7 +52,8 @@ def test_unequal_and_skewed_voxels_give_back_a_round_ball(tmp_path, beta_deg):
     with mrcfile.new(
         tmp_path / "a.map", ball(i + 2 * k * np.cos(beta), 1.5 * j, 2 * k * np.sin(beta))
     ) as stored:
-        stored.voxel_size, stored.header.cellb.beta = (1, 1.5, 2), beta_deg
+        stored.voxel_size = (1, 1.5, 2)
+        stored.header.cellb.beta = beta_deg
     cube, voxel_size = read_map(tmp_path / "a.map")
     z, y, x = np.indices(cube.shape) - len(cube) // 2
     assert voxel_size == 1 and len(set(cube.shape)) == 1

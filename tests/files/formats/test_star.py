@@ -29,7 +29,8 @@ def parse(tmp_path):
 
 def test_reads_what_starfile_reads_and_starfile_reads_what_it_writes(tmp_path):
     (tmp_path / "in.star").write_text("data_general\n_rlnNrClasses 3\n_name 'a b'\n\n" + star_text())
-    theirs, ours = starfile.read(tmp_path / "in.star"), read_star(tmp_path / "in.star")
+    theirs = starfile.read(tmp_path / "in.star")
+    ours = read_star(tmp_path / "in.star")
     assert list(ours) == list(theirs)
     assert ours["general"].texts("name") == [theirs["general"]["name"]] == ["a b"]
     assert ours["particles"].texts("rlnImageName") == list(theirs["particles"].rlnImageName)
@@ -100,7 +101,8 @@ def test_what_is_not_a_number_is_named_by_row_and_line(tmp_path, value):
 def test_writer_keeps_every_digit_and_writes_flags_as_numbers(tmp_path):
     small = np.float32([1e-7, 1 / 3, -123456.7])
     write_star(tmp_path / "t.star", {"x": {"a": small, "b": [True, False, True], "c": 7}, "none": {"a": []}})
-    text, tables = (tmp_path / "t.star").read_bytes(), read_star(tmp_path / "t.star")
+    text = (tmp_path / "t.star").read_bytes()
+    tables = read_star(tmp_path / "t.star")
     assert list(tables) == ["x"] and b"\r" not in text and text.endswith(b"-123456.7 1 7\n\n")
     np.testing.assert_array_equal(tables["x"].numbers("a").astype(np.float32), small)
 

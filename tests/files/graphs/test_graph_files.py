@@ -30,7 +30,8 @@ def example(source=None):
         [[False, True], [False, True], [True, False]],
         [[0.9, 0.5], [0.9, 1e-7], [0.25, 0]],
     )
-    origins, scores = np.float32([[1.5, -2], [0, 0.3], [-7, 4]]), np.float32([1, 0.5, 0])
+    origins = np.float32([[1.5, -2], [0, 0.3], [-7, 4]])
+    scores = np.float32([1, 0.5, 0])
     extras = {"has_angles": np.array(True), "spectrum_eigenvalues": np.float32([[0.9, np.nan], [0.8, 0.7]])}
     graph = replace(graph, origins_angstrom=origins, scores=scores)
     return GraphFile(graph, source, {"diffusion": {"time": 2.0}, "note": 'it\'s # a "test"'}, extras)
@@ -83,10 +84,8 @@ def test_round_trips_keep_everything(tmp_path_factory, name, count, width, seed,
     angles, flags, affinities = np.where(listed, rng.uniform(-180, 180, (3, *listed.shape)), 0)
     graph = graph_of(np.where(listed, others, -1), angles, flags > 0, affinities**5)
     extras = {"numbers": np.array(rng.uniform(0, 99, shape)).astype(kind), "words": np.array([text, "a b"])}
-    wanted, path = (
-        GraphFile(graph, None, {text: [text, None, 1e-9]}, extras),
-        tmp_path_factory.mktemp("g") / name,
-    )
+    wanted = GraphFile(graph, None, {text: [text, None, 1e-9]}, extras)
+    path = tmp_path_factory.mktemp("g") / name
     write_graph(path, wanted)
     first = path.read_bytes()
     assert_same(read_graph(path), wanted)
@@ -252,9 +251,12 @@ def test_damage_gives_a_message_or_a_valid_graph(tmp_path_factory, name, place, 
 
 def test_a_graph_that_is_handed_on_in_memory_is_the_one_in_its_file(tmp_path):
     given = replace(example(tmp_path / "particles.star"), settings={"z": (1, 2), "a": np.float32(0.1)})
-    given.graph.neighbors[0, 0], given.graph.angles_deg[2, 1] = 0, 7  # itself, and the angle of no edge
+    # itself, and the angle of no edge
+    given.graph.neighbors[0, 0] = 0
+    given.graph.angles_deg[2, 1] = 7
     write_graph(path := tmp_path / "graph.npz", given)
-    found, wanted = as_read(path, given), read_graph(path)
+    found = as_read(path, given)
+    wanted = read_graph(path)
     assert_same(found, wanted)
     assert list(found.settings) == list(wanted.settings) and found.source == wanted.source
     assert given.graph.neighbors[0, 0] == 0 and given.graph.angles_deg[2, 1] == 7

@@ -88,7 +88,8 @@ def test_the_advice_on_another_grid_is_about_the_rows_that_brought_it():
     rows = [f"{number}@A/s.mrcs" for number in range(1, 6)]
     write_stack("small.mrcs", 3, box=12)
     write_stack("large.mrcs", 4, box=20)
-    earlier, wider = taken(*rows), ["1@large.mrcs", *rows]
+    earlier = taken(*rows)
+    wider = ["1@large.mrcs", *rows]
     require_consistent(Path("out"), compared(earlier, *wider), table(wider))  # It is cropped to fit.
     for new, words in ("1@small.mrcs", "12 px of 2 Å"), ("1@B/s.mrcs 0 2.5", "16 px of 2.5 Å"):
         message = refusal(earlier, "1@large.mrcs", new, *rows)

@@ -73,7 +73,8 @@ def test_the_latest_alignment_gives_the_origins(job):
 
 
 def test_a_3d_classification_gives_the_likeliest_classs_origins(job):
-    fields, best = aligned_in_3d(), np.eye(3, dtype=np.float32)[np.arange(COUNT) % 3]
+    fields = aligned_in_3d()
+    best = np.eye(3, dtype=np.float32)[np.arange(COUNT) % 3]
     multi = {
         "alignments3D_multi/class_posterior": best,
         "alignments3D_multi/shift": best[:, :, None] * fields["alignments3D/shift"][:, None],

@@ -46,7 +46,8 @@ def grids(tmp_path):
 
 
 def test_each_row_reads_as_in_its_own_file(grids):
-    whole, parts = together(*grids), list(map(open_particles, grids))
+    whole = together(*grids)
+    parts = list(map(open_particles, grids))
     np.testing.assert_array_equal(all_images(whole), np.concatenate([noise(seed=seed) for seed in range(4)]))
     np.testing.assert_array_equal(whole.origins_angstrom, np.concatenate([p.origins_angstrom for p in parts]))
     for name, values in vars(whole.ctf).items():
@@ -84,7 +85,8 @@ def test_groups_are_merged_as_relion_combines_them(tmp_path):
     ]
     command = ["relion_star_handler", "--combine", "--i", "a.star b.star c.star", "--o", "all.star"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    theirs, ours = starfile.read(tmp_path / "all.star"), together(*tables)
+    theirs = starfile.read(tmp_path / "all.star")
+    ours = together(*tables)
     assert ours.tables.optics.texts("rlnOpticsGroupName") == list(theirs["optics"].rlnOpticsGroupName)
     assert list(ours.tables.optics.numbers("rlnVoltage")) == list(theirs["optics"].rlnVoltage)
     assert list(ours.tables.rows.integers("rlnOpticsGroup")) == list(theirs["particles"].rlnOpticsGroup)
@@ -141,7 +143,8 @@ def test_one_stack_under_two_names_is_one_stack(tmp_path):
 
 def test_other_boxes_and_pixel_sizes_are_resampled(tmp_path):
     fine = star_text({}, {"rlnImageSize": [2 * BOX], "rlnImagePixelSize": [1.25]})
-    first, second = save_project(tmp_path / "a"), save_project(tmp_path / "b", fine)
+    first = save_project(tmp_path / "a")
+    second = save_project(tmp_path / "b", fine)
     save_stack(tmp_path / "b/stack.mrcs", noise(box=2 * BOX))
     particles = together(first, second)
     assert particles.box * particles.pixel_size_angstrom == 40 and "resampled" in particles.warnings[-2]
@@ -149,11 +152,9 @@ def test_other_boxes_and_pixel_sizes_are_resampled(tmp_path):
 
 
 def test_inputs_that_cannot_be_one_set(tmp_path):
-    table, bare, other = (
-        save_project(tmp_path),
-        tmp_path / "stack.mrcs",
-        save_stack(tmp_path / "b.mrcs", noise()),
-    )
+    table = save_project(tmp_path)
+    bare = tmp_path / "stack.mrcs"
+    other = save_stack(tmp_path / "b.mrcs", noise())
     assert "given twice" in refusal(table, further_inputs=[table])
     assert "stack.mrcs has no CTF values" in refusal(table, further_inputs=[bare])
     assert "stack.mrcs has no pixel size" in refusal(table, further_inputs=[bare], no_ctf=True)

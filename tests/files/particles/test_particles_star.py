@@ -26,7 +26,8 @@ from mfvdm_cli.files.particles import source as states
 from mfvdm_cli.files.particles.positions import tube_numbers
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 
-SCALED, TILTS = {"rlnCtfScalefactor": [1] * COUNT}, {"rlnMicrographName": list("123123")}
+SCALED = {"rlnCtfScalefactor": [1] * COUNT}
+TILTS = {"rlnMicrographName": list("123123")}
 CLEAN = star_text()
 NO_DEFOCUS = dict.fromkeys(["rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"])
 
@@ -153,7 +154,8 @@ def test_options_supply_and_replace_values(tmp_path):
 @pytest.mark.parametrize("text", [CLEAN, old_star_text()], ids=["3.1", "3.0"])
 def test_a_new_pixel_size_keeps_origins_on_the_same_pixels(tmp_path, text):
     path = save_project(tmp_path, text)
-    before, after = open_particles(path), open_particles(path, ReadOptions(pixel_size_angstrom=5))
+    before = open_particles(path)
+    after = open_particles(path, ReadOptions(pixel_size_angstrom=5))
     assert after.pixel_size_angstrom == after.tables.optics.numbers("rlnImagePixelSize")[0] == 5
     np.testing.assert_allclose(after.origins_angstrom, 2 * before.origins_angstrom)
     assert after.warnings == ("--pixel-size 5 replaces the file's pixel size of 2.5.",)

@@ -20,7 +20,8 @@ def public(shared):
 @pytest.mark.parametrize(("version", "pixel_size"), [("30", 1.338), ("31", 1.4)])
 def test_relion_tables_with_mixed_voltages(public, version, pixel_size):
     path = public / f"sample_particles_relion{version}.star"
-    particles, tables = open_particles(path), starfile.read(path, always_dict=True)
+    particles = open_particles(path)
+    tables = starfile.read(path, always_dict=True)
     rows = tables["model_class_1"] if version == "30" else tables["particles"].merge(tables["optics"], "left")
     assert (particles.count, particles.box) == (17, 200) and set(particles.ctf.voltage_kv) == {200, 300}
     assert particles.pixel_size_angstrom == pytest.approx(pixel_size, rel=1e-5)

@@ -95,7 +95,8 @@ def test_the_nearest_of_two_namesakes_is_read_with_a_warning(tmp_path):
 def test_the_fingerprint_follows_content_not_place(tmp_path):
     path = save_project(tmp_path / "a")
     first = open_particles(path)
-    whole, tables = first.fingerprint(), first.fingerprint(stacks=False)
+    whole = first.fingerprint()
+    tables = first.fingerprint(stacks=False)
     shutil.copytree(tmp_path / "a", tmp_path / "b", copy_function=shutil.copy)
     assert open_particles(tmp_path / "b/particles.star").fingerprint() == whole
     assert open_particles(path, ReadOptions(phase_flipped=True)).fingerprint() != whole

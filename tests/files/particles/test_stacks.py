@@ -78,7 +78,8 @@ def test_sloppy_headers(tmp_path, offset, data):
 
 
 def test_extended_header_and_trailing_bytes(tmp_path):
-    path, stack = save_project(tmp_path), tmp_path / "stack.mrcs"
+    path = save_project(tmp_path)
+    stack = tmp_path / "stack.mrcs"
     data = stack.read_bytes()
     stack.write_bytes(data[:1024] + b"x" * 81 + data[1024:] + b"tail")
     patch(stack, 92, 81)
@@ -109,7 +110,8 @@ def test_a_map_is_not_taken_for_a_stack(tmp_path):
 
 
 def test_thousands_of_stacks_under_a_limit_on_open_files(tmp_path):
-    header, images = save_stack(tmp_path / "a.mrcs", noise(1, 8)).read_bytes()[:1024], noise(2000, 8)
+    header = save_stack(tmp_path / "a.mrcs", noise(1, 8)).read_bytes()[:1024]
+    images = noise(2000, 8)
     for number, image in enumerate(images):
         (tmp_path / f"{number}.mrcs").write_bytes(header + image.tobytes())
     path = table_of(tmp_path, [f"1@{number}.mrcs" for number in range(len(images))])
@@ -145,7 +147,8 @@ def test_the_reader_pickles_and_threads_share_it(tmp_path):
 
 @pytest.mark.parametrize("box", [None, 30])
 def test_groups_of_different_box_and_pixel_size_land_on_one_grid(tmp_path, box):
-    grids, at_angstrom = [(80, 1.0), (41, 2.0), (64, 1.5), (48, 2.0)], (9.0, -5.0)
+    grids = [(80, 1.0), (41, 2.0), (64, 1.5), (48, 2.0)]
+    at_angstrom = (9.0, -5.0)
     for number, grid in enumerate(grids):
         save_stack(tmp_path / f"{number}.mrcs", blob(*grid, at_angstrom)[None])
     optics = {label: values * 4 for label, values in OPTICS.items()} | {"rlnOpticsGroup": [1, 2, 3, 4]}
@@ -173,15 +176,20 @@ def test_two_calibrations_of_one_camera_keep_the_box_and_its_edges(tmp_path):
 @pytest.mark.parametrize("box", [16, 64, 200])
 def test_bad_images_keep_their_rows_and_come_back_zero(tmp_path, box):
     images = noise(9, box)
-    images[1, 2, 3], images[2, 5, 5], images[3], images[4, -1, -4:] = np.nan, -np.inf, 7, 500
-    images[5, 3:5, 7:9], images[6, 1, 1] = -1000, 3e38
+    images[1, 2, 3] = np.nan
+    images[2, 5, 5] = -np.inf
+    images[3] = 7
+    images[4, -1, -4:] = 500
+    images[5, 3:5, 7:9] = -1000
+    images[6, 1, 1] = 3e38
     read, usable = open_particles(save_stack(tmp_path / "a.mrcs", images)).images.read(np.arange(9), 8)
     assert list(np.flatnonzero(usable)) == [0, 7, 8]
     assert np.isfinite(read).all() and not read[~usable].any() and read[usable].std(axis=(1, 2)).all()
 
 
 def test_unusual_but_sound_images_are_usable():
-    rng, plain = np.random.default_rng(0), noise(50, 64)
+    rng = np.random.default_rng(0)
+    plain = noise(50, 64)
     counts = rng.poisson(0.3, plain.shape)
     bright = plain + 100 * blob(64, 1, sigma_angstrom=2)
     clean = [blob(64, 1, sigma_angstrom=sigma) for sigma in (1.5, 3, 10)]
@@ -232,7 +240,8 @@ def test_a_stack_that_shrinks_or_goes_during_the_run(tmp_path):
 
 
 def test_limits_hold_at_once_under_a_memory_cap(tmp_path, cli_process):
-    stack, count = save_stack(tmp_path / "a.mrcs", np.ones((1, 8, 8), np.int8)), 200_000_000
+    stack = save_stack(tmp_path / "a.mrcs", np.ones((1, 8, 8), np.int8))
+    count = 200_000_000
     patch(stack, 8, count)
     for path, size in ((stack, 1024 + 64 * count), (tmp_path / "a.star", 2**37)):
         with open(path, "ab") as sparse:

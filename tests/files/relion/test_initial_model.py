@@ -53,7 +53,8 @@ def test_the_maps_are_on_the_grid_of_the_particles(out):
 def test_relion_postprocess_finds_the_edge_of_half_maps_from_a_coarser_box(tmp_path):
     coarse = np.array([[noisy(drawn(SPECIES[0] / 2, 16, 0.7), half, 0.1) for half in range(2)]] * 2)
     result = replace(RESULT, maps=coarse[:, 0], half_maps=coarse, shell_correlations=np.ones((2, 9)))
-    out, radii = written(tmp_path, result), np.linalg.norm(np.indices((BOX,) * 3) - BOX // 2, axis=0)
+    out = written(tmp_path, result)
+    radii = np.linalg.norm(np.indices((BOX,) * 3) - BOX // 2, axis=0)
     mrcfile.write(tmp_path / "mask.mrc", np.clip((13 - radii) / 4, 0, 1).astype("f4"), voxel_size=PIXEL_SIZE)
     relion(tmp_path, f"postprocess --i {out}/run_half1_class001_unfil.mrc --mask mask.mrc --o ./post")
     found = starfile.read(tmp_path / "post.star")["general"]["rlnFinalResolution"]
@@ -61,7 +62,8 @@ def test_relion_postprocess_finds_the_edge_of_half_maps_from_a_coarser_box(tmp_p
 
 
 def test_the_particle_table(out):
-    rows, numbers = starfile.read(out / "run_data.star")["particles"], np.arange(len(RESULT.labels))
+    rows = starfile.read(out / "run_data.star")["particles"]
+    numbers = np.arange(len(RESULT.labels))
     np.testing.assert_allclose(rows[ANGLES], RESULT.euler_deg, atol=1e-4)
     np.testing.assert_allclose(
         rows[["rlnOriginXAngst", "rlnOriginYAngst"]], RESULT.origins_angstrom, atol=1e-4
@@ -136,7 +138,8 @@ def test_select_speaks_of_maps_when_it_refuses(cli, tmp_path):
 @pytest.mark.relion
 def test_relion_reconstruct_gives_the_written_map(out):
     relion(out.parent, "reconstruct --i out/run_data.star --o again.mrc --class 1")
-    ours, theirs = mrcfile.read(out / "run_class001.mrc"), mrcfile.read(out.parent / "again.mrc")
+    ours = mrcfile.read(out / "run_class001.mrc")
+    theirs = mrcfile.read(out.parent / "again.mrc")
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.97
 
 

@@ -29,7 +29,9 @@ def classify(source, folder, **options):
 
 
 def denoise(source, folder, **options):
-    particles, box, pixel_size = open_particles(source, ReadOptions(**options)), BOX // 2, 2 * PIXEL_SIZE
+    particles = open_particles(source, ReadOptions(**options))
+    box = BOX // 2
+    pixel_size = 2 * PIXEL_SIZE
     with whole_files(folder) as staging:
         write_stack(staging / "denoised.mrcs", [planted_images()[:, ::2, ::2]], COUNT, box, pixel_size)
         origins = planted().origins_angstrom
@@ -47,7 +49,8 @@ def test_the_particle_table_holds_the_classification(tmp_path):
     classify(
         save_planted(tmp_path, rows={"rlnAngleRot": [33] * COUNT, "rlnClassNumber": [9] * COUNT}), tmp_path
     )
-    rows, result = starfile.read(tmp_path / "run_data.star")["particles"], planted()
+    rows = starfile.read(tmp_path / "run_data.star")["particles"]
+    result = planted()
     np.testing.assert_array_equal(rows.rlnClassNumber, result.labels + 1)
     np.testing.assert_array_equal(rows.rlnAnglePsi % 360, result.psi_deg)
     np.testing.assert_array_equal(rows[["rlnOriginXAngst", "rlnOriginYAngst"]], result.origins_angstrom)

@@ -50,10 +50,8 @@ def test_a_class_is_rebuilt_from_its_members(tmp_path, kind):
         "star_handler --i out/run_data.star --o two.star --select rlnClassNumber --minval 2 --maxval 2",
     )
     relion(tmp_path, "stack_create --i two.star --o aligned --apply_transformation")
-    members, average = (
-        mrcfile.read(tmp_path / "aligned.mrcs"),
-        mrcfile.read(tmp_path / "out/run_classes.mrcs")[1],
-    )
+    members = mrcfile.read(tmp_path / "aligned.mrcs")
+    average = mrcfile.read(tmp_path / "out/run_classes.mrcs")[1]
     assert len(members) == planted().counts[1]
     assert min(np.corrcoef(member.ravel(), average.ravel())[0, 1] for member in members) > 0.995
 
@@ -77,7 +75,8 @@ def test_relion_selects_on_the_particle_scores(tmp_path):
         tmp_path,
         "star_handler --i out/run_data.star --o good.star --select rlnParticleFigureOfMerit --minval 0.5",
     )
-    scores, kept = planted().particle_scores, starfile.read(tmp_path / "good.star")["particles"]
+    scores = planted().particle_scores
+    kept = starfile.read(tmp_path / "good.star")["particles"]
     assert 0 < len(kept) < COUNT and list(kept.mfvdmParticleScore) == list(scores[scores >= 0.5])
 
 
@@ -135,7 +134,8 @@ def test_averages_stay_sound_after_a_ctf_scale_of_0(tmp_path):
 
 
 def test_cryosparcs_refined_optics_and_half_sets_pass_through(tmp_path):
-    source, halves = save_planted(tmp_path, "cs", noise_sigma=1), np.arange(COUNT, dtype=np.uint32) // 12
+    source = save_planted(tmp_path, "cs", noise_sigma=1)
+    halves = np.arange(COUNT, dtype=np.uint32) // 12
     records = np.load(source)
     refined = {"ctf/tilt_A": [2700, 0], "ctf/anisomag": [0.01, 0, 0, 0]}
     fields = {name: records[name] for name in records.dtype.names} | {"alignments3D/split": halves}
@@ -189,7 +189,8 @@ def test_a_selection_from_a_relion_3_0_run(tmp_path, cli):
 
 
 def test_denoised_images(tmp_path):
-    particles, images = open_particles(save_planted(tmp_path)), planted_images()[:, ::2, ::2]
+    particles = open_particles(save_planted(tmp_path))
+    images = planted_images()[:, ::2, ::2]
     (out := tmp_path / "out").mkdir()
     write_stack(out / "denoised.mrcs", [images], COUNT, BOX // 2, 2 * PIXEL_SIZE)
     write_denoised_star(
