@@ -23,7 +23,7 @@ _NO_SHARE = 1e-30  # A template with this prior wins no pick, and its logarithm 
 
 
 def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
-    """Match the training images of each shifted copy to the other templates of a judged fit.
+    """Match the training images of each shifted copy to the accepted templates of a judged fit.
 
     A copy is a template that, placed where its members were picked, is an accepted one at another shift.
     """
@@ -49,5 +49,9 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
         matches=fit.matches.with_rows(fit.training_rows[others], without(matches[others], is_copy)),
         verdicts=np.where(is_copy, OFF_CENTRE, fit.verdicts).astype(np.int8),
     )
+    # The members show a view of a molecule. With one end faded, they would often prefer a template of junk.
+    shares_of_molecules = np.where(merged.verdicts == PARTICLE, shares, _NO_SHARE).astype(np.float32)
+    molecules_only = replace(merged, mixture=replace(fit.mixture, template_shares=shares_of_molecules))
     with context.timed("matching"):
-        return merged.rematched(images, fit.training_rows[is_member], context, np.inf)
+        rematched = molecules_only.rematched(images, fit.training_rows[is_member], context, np.inf)
+    return replace(merged, matches=rematched.matches)

@@ -24,6 +24,7 @@ class OriginPrior:
 
     @property
     def variance_px2(self) -> float:
+        """The variance along one axis, which is never zero."""
         return max(self.sigma_px, _NARROWEST_PX) ** 2
 
     @property

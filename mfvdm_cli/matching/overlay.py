@@ -36,7 +36,7 @@ class Overlays(NamedTuple):
 
     mirrored: np.ndarray
     angles_rad: np.ndarray
-    origins_px: np.ndarray  # Complex.
+    origins_px: np.ndarray  # x + iy
     correlations: np.ndarray
 
 
@@ -44,7 +44,7 @@ class OverlaySearch:
     """Compares K of a mixture's M templates, moved to each of S shifts, with all M."""
 
     def __init__(self, mixture: Mixture, moved: np.ndarray, reach_px: float) -> None:
-        """`moved` holds the (K,) numbers of the templates that are shifted, by up to `reach_px`."""
+        """Correlate the templates numbered in (K,) `moved`, shifted by up to `reach_px`, with all."""
         basis = mixture.basis
         wide_prior = replace(mixture, shift_sigma_px=reach_px, shift_freedoms=NO_TAIL)
         self._matcher = Matcher(wide_prior, lattice_spacing_px(basis.box, basis.band), at_peaks=False)

@@ -29,6 +29,7 @@ _OVERLAP_ERROR_PX = 3.0  # of the shift between two templates, over their unlike
 _LEAST_UNLIKENESS = 0.02  # Even twins are laid on each other with some error.
 _OVERLAPS = 7  # about the number of views that border on one
 _OVERLAP_REACH_PX = 1.5, 6.0  # least and most
+_REWEIGHTINGS = 3  # of the least squares, against pairs that are laid on each other wrongly
 _MASS_ERROR = 0.04  # In radii. The CTF and the outline's threshold move a centre of mass by about so much.
 # Templates of one view sort its picks by where they lie, so the mean of each one's members is off by this
 # share of the picks' scatter, however many they are.
@@ -50,10 +51,11 @@ class Drift(NamedTuple):
     contrast: float  # the members' mean, which should be 1
 
     def undone_in(self, basis: Basis, sums: Statistics) -> Statistics:
+        """Return the templates' sums moved back to the centre, and scaled to a mean contrast of 1."""
         return sums.moved(basis, -as_x_and_y(self.offsets), 1 / self.contrast)
 
     def undone(self, matches: Matches, mapper: Mapper = serial_map) -> Matches:
-        """The matches with origins that agree on one centre, and a mean contrast of 1."""
+        """Return the matches with origins that agree on one centre, and a mean contrast of 1."""
         poses_px, origins_px = joined_blocks(
             mapper, lambda rows: _moved_back(matches[rows], self.offsets), len(matches), _ROWS
         )
@@ -75,7 +77,7 @@ def measured_drift(
     """
     count = len(mixture.templates)
     members = measure_members(matches, picks_px, count, mapper)
-    if np.array_equal(matches.origins_px, picks_px):
+    if np.array_equal(matches.origins_px, picks_px):  # No shift is allowed, so nothing can slide.
         return Drift(np.zeros(count, complex), members.contrast)
     offsets_px = members.offsets_px
     variances_px2 = max(mixture.shift_sigma_px, 1e-3) ** 2 / (members.votes + 1)
@@ -134,14 +136,16 @@ def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.nd
     # Each pair asks that offset[own] - turn * mirrored offset[other] be minus the origin of its overlay.
     turns = np.exp(1j * overlays.angles_rad)
     signs = 1 - 2 * overlays.mirrored
-    turnings = np.moveaxis([[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]], 2, 0)
+    turnings = np.array([[turns.real, -signs * turns.imag], [turns.imag, signs * turns.real]])
+    turnings = np.moveaxis(turnings, 2, 0)  # (pairs, 2, 2)
     ends = np.stack([np.broadcast_to(np.eye(2), turnings.shape), -turnings], axis=1).reshape(-1, 2, 2)
     layout = np.column_stack([own, other]).ravel(), 2 * np.arange(len(own) + 1)
     matrix = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr()
     wanted_px = -as_x_and_y(overlays.origins_px).ravel()
     anchors = np.diag(np.repeat(1 / variances_px2, 2))
+    # Pairs that the solution cannot satisfy are unlike views, and count for less in the next one.
     trust = weights
-    for _ in range(3):
+    for _ in range(_REWEIGHTINGS):
         weighted = matrix.T * np.repeat(trust, 2)
         solution_px = np.linalg.solve((weighted @ matrix).toarray() + anchors, weighted @ wanted_px)
         misfits_px2 = np.sum((matrix @ solution_px - wanted_px).reshape(-1, 2) ** 2, axis=1)
@@ -150,7 +154,7 @@ def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.nd
 
 
 def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
-    """(4, count) sums over each template's votes: of 1, the contrast, and the move from the pick in x, y."""
+    """Sum four things over each template's votes: 1, the contrast, and the move from the pick in x and y."""
     moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
     moves = mirrored_places(moves, matches.mirrored)
     votes = matches.votes
@@ -159,7 +163,7 @@ def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndar
 
 
 def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The origins of the poses and of the images, less the (M,) offsets of their templates."""
+    """Return the origins of the poses and of the images, less the (M,) offsets of their templates."""
     back = mirrored_places(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
     back_px = as_x_and_y(back).astype(np.float32)
     mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)

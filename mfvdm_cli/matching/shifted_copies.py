@@ -19,6 +19,8 @@ _MISMATCH_LEFT = 0.6  # The shift must leave no more than this share of the mism
 
 
 class ShiftedCopies(NamedTuple):
+    """The m templates that show the view of another template, but off centre."""
+
     templates: np.ndarray  # (m,) the numbers of the copies
     offsets_px: np.ndarray  # (m,) complex: where each holds the centre of its original
 
