@@ -10,16 +10,21 @@ from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.volume.reconstruction import Reconstruction
 
-# Without a word in front, STAR readers would take digits such as 0123 or 12e4 for a number.
+# Without a word in front, STAR readers would take an ID such as 0123 or 12e4 for a number.
 RUN_ID_PREFIX = "run-"
+# The number of hexadecimal digits that follow the prefix.
 _RUN_ID_DIGITS = 12
 
 
 def image_order(particles: Particles) -> str:
-    """Return a digest of which image each row names. It outlasts moved folders and edits of other columns."""
+    """Return a digest of which image each row names.
+
+    It uses only the stacks' file names and the indices, so it survives moved folders and edits of other
+    columns.
+    """
     reader = particles.images
-    names = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
-    digest = hashlib.sha256(names[reader.stack_numbers].astype("<i8", copy=False).data)
+    name_checksums = np.array([zlib.crc32(os.fsencode(stack.path.name)) for stack in reader.stacks], np.int64)
+    digest = hashlib.sha256(name_checksums[reader.stack_numbers].astype("<i8", copy=False).data)
     digest.update(reader.indices.astype("<i8").data)
     return digest.hexdigest()[:16]
 
@@ -39,7 +44,7 @@ def map_run_id_of(particles: Particles, reconstruction: Reconstruction) -> str:
 
 
 def new_run_id(particles: Particles, *outcomes: np.ndarray) -> str:
-    """Return the ID of a result that gave the particles these (n,) whole numbers or flags."""
+    """Compute the ID of a result from its `outcomes`: (n,) whole numbers or flags for the n particles."""
     digest = hashlib.sha256(image_order(particles).encode())
     for outcome in outcomes:
         digest.update(np.ascontiguousarray(outcome, "<i4").data)

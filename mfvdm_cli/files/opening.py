@@ -11,7 +11,10 @@ from mfvdm_cli.errors import MfvdmError
 
 @contextmanager
 def opened(path: Path, max_bytes: int | None = None) -> Iterator[BufferedReader]:
-    """The regular, non-empty file at `path`, for reading bytes."""
+    """Open a file for reading bytes, after checking that it is a regular file, not empty and not too large.
+
+    A system error or a lack of memory within the block becomes an `MfvdmError` that names the file.
+    """
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):

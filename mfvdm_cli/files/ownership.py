@@ -1,4 +1,8 @@
-"""Locks and temporary folders that end with their process, however it dies."""
+"""Locks on output folders, and temporary folders that do not outlast their process for long.
+
+Both rest on `flock`, which the operating system releases however a process dies. A temporary folder whose
+lock is free has therefore been abandoned, and the next run may remove it.
+"""
 
 import errno
 import fcntl
@@ -14,8 +18,10 @@ from typing import BinaryIO
 
 from mfvdm_cli.errors import MfvdmError
 
-STAGING_NAME = ".mfvdm-next"  # within a locked folder, for the files that will replace its results
-_PREFIX = ".mfvdm-temporary-"
+# The folder, within a locked one, that collects the files which will replace its results.
+STAGING_NAME = ".mfvdm-next"
+# A temporary folder is called PREFIX + host + "@" + random letters. It holds its lock and a folder "files".
+_TEMPORARY_PREFIX = ".mfvdm-temporary-"
 _LOCK_NAME = ".mfvdm-lock"
 
 
@@ -26,22 +32,25 @@ class FolderBusy(MfvdmError):
 @contextmanager
 def locked_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
     """Keep other runs out of `folder` for the length of the block."""
-    with _lock(folder) as enforced:
-        if not enforced:
+    with _hold_lock(folder) as is_locked:
+        if not is_locked:
             warn(f"The file system of {folder} has no locks. Take care that no second run writes there.")
         yield
 
 
 @contextmanager
 def temporary_folder(parent: Path) -> Iterator[Path]:
-    """An empty folder below `parent`, removed at the end or, after a kill, by the next call."""
+    """Yield an empty folder below `parent`, and remove it at the end.
+
+    If the process is killed, the next call for the same `parent` removes it.
+    """
     remove_abandoned(parent)
     while True:
-        holder = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_host()}@", dir=parent))
-        owned = False
+        holder = Path(tempfile.mkdtemp(prefix=f"{_TEMPORARY_PREFIX}{_host()}@", dir=parent))
+        had_lock = False
         try:
-            with _lock(holder):
-                owned = True
+            with _hold_lock(holder):
+                had_lock = True
                 try:
                     (holder / "files").mkdir()
                     yield holder / "files"
@@ -49,7 +58,8 @@ def temporary_folder(parent: Path) -> Iterator[Path]:
                 finally:
                     shutil.rmtree(holder / "files", ignore_errors=True)
         except (FolderBusy, FileNotFoundError):
-            if owned:  # otherwise a sweep took it for abandoned before we had its lock
+            # Until it is locked, another process may take the new folder for abandoned. Then try again.
+            if had_lock:
                 raise
         finally:
             with suppress(OSError):
@@ -57,44 +67,52 @@ def temporary_folder(parent: Path) -> Iterator[Path]:
 
 
 def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
-    """Remove the temporary folders of dead processes.
+    """Remove this user's temporary folders in `parent` whose processes have died.
 
-    Another host's are spared by default, because some cluster file systems do not share locks between hosts.
+    Those of other hosts are spared by default, because some cluster file systems do not share locks between
+    hosts.
     """
     host = "*" if of_any_host else glob.escape(_host())
-    for holder in list(parent.glob(f"{_PREFIX}{host}@*")):
+    for holder in list(parent.glob(f"{_TEMPORARY_PREFIX}{host}@*")):
         with suppress(OSError, FolderBusy):
             if holder.is_symlink() or holder.stat().st_uid != os.getuid():
                 continue
-            with _lock(holder) as enforced:
-                if enforced:
+            with _hold_lock(holder) as is_locked:
+                if is_locked:
                     shutil.rmtree(holder / "files", ignore_errors=True)
-            if enforced:
+            if is_locked:
                 holder.rmdir()
 
 
 def without_temporary_names(message: str) -> str:
-    """Paths as the user knows them: a file in a temporary folder goes by the folder around that."""
-    return re.sub(rf"/{re.escape(_PREFIX)}[^/]*@\w+(/files)?|/{re.escape(STAGING_NAME)}\b", "", message)
+    """Remove the names of temporary folders from the paths in a message.
+
+    A staged file then goes by the path that it would have had in the end, which is the one the user knows.
+    """
+    temporary_part = rf"/{re.escape(_TEMPORARY_PREFIX)}[^/]*@\w+(/files)?"
+    staging_part = rf"/{re.escape(STAGING_NAME)}\b"
+    return re.sub(f"{temporary_part}|{staging_part}", "", message)
 
 
 @contextmanager
-def _lock(folder: Path) -> Iterator[bool]:
-    """Hold a lock that the kernel frees if this process dies. False on a file system that keeps no locks."""
+def _hold_lock(folder: Path) -> Iterator[bool]:
+    """Lock `folder` for the length of the block. Yield False if the file system has no locks."""
     path = folder / _LOCK_NAME
     while True:
         with open(path, "ab") as file:
-            enforced = _take_lock(file, folder)
-            if not _still_names(path, file):  # its last holder removed it between our open and our lock
+            is_locked = _take_lock(file, folder)
+            if not _is_same_file(path, file):
+                # The previous holder removed the lock file after we opened it and before we locked it.
                 continue
             try:
-                yield enforced
+                yield is_locked
             finally:
                 path.unlink(missing_ok=True)
             return
 
 
 def _take_lock(file: BinaryIO, folder: Path) -> bool:
+    """Lock `file` without waiting. Return False if the file system has no locks, and raise if it is taken."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -106,7 +124,8 @@ def _take_lock(file: BinaryIO, folder: Path) -> bool:
     return True
 
 
-def _still_names(path: Path, file: BinaryIO) -> bool:
+def _is_same_file(path: Path, file: BinaryIO) -> bool:
+    """Tell whether `path` still leads to the open `file`."""
     try:
         return os.path.samestat(path.stat(), os.fstat(file.fileno()))
     except FileNotFoundError:

@@ -1,6 +1,8 @@
-"""Reading many pieces of a file without Python's lock.
+"""Reading many pieces of a file, such as scattered images of a stack, without holding Python's global lock.
 
-Mapped pages would cost more to fault in than to copy, count against a job's memory, and be fatal if lost.
+Compiled kernels call the C library's `pread`, so that several threads can read at once. The file is not
+mapped into memory: mapped pages would cost more to fault in than to copy, would count against a job's memory
+limit, and would kill the process if the file were lost.
 """
 
 import os
@@ -18,7 +20,7 @@ _fadvise = types.ExternalFunction(
 
 @kernel
 def read_piece(descriptor: int, offset: int, buffer: np.ndarray) -> int:
-    """Fill a uint8 `buffer` from `offset` on. Returns how many bytes could be read."""
+    """Fill a uint8 `buffer` from the byte `offset` of an open file. Return how many bytes could be read."""
     done = 0
     while done < len(buffer):
         count = _pread(descriptor, buffer.ctypes.data + np.uintp(done), len(buffer) - done, offset + done)
@@ -29,23 +31,31 @@ def read_piece(descriptor: int, offset: int, buffer: np.ndarray) -> int:
 
 
 @kernel
-def _first_gap(descriptor: int, offsets: np.ndarray, buffer: np.ndarray) -> int:
+def _read_until_failure(descriptor: int, offsets: np.ndarray, buffer: np.ndarray) -> int:
+    """Fill each row of `buffer` from its offset. Return the offset of the first unreadable byte, or -1."""
     start = 0
-    size = buffer.shape[1]
+    piece_bytes = buffer.shape[1]
     for stop in range(1, len(offsets) + 1):
-        if stop == len(offsets) or offsets[stop] != offsets[stop - 1] + size:
+        # Pieces that follow each other in the file are read in one call.
+        if stop == len(offsets) or offsets[stop] != offsets[stop - 1] + piece_bytes:
             done = read_piece(descriptor, offsets[start], buffer[start:stop].reshape(-1))
-            if done < (stop - start) * size:
+            if done < (stop - start) * piece_bytes:
                 return offsets[start] + done
             start = stop
     return -1
 
 
 def read_pieces(descriptor: int, offsets: np.ndarray, buffer: np.ndarray) -> bool:
-    """Fill (m, size) uint8 from (m,) int64 offsets. False if the file is too short."""
-    if (gap := _first_gap(descriptor, offsets, buffer)) >= 0:
-        os.pread(descriptor, 1, gap)  # raises the system's own error, which a kernel cannot see
-    return gap < 0
+    """Fill an (m, size) uint8 `buffer` from the (m,) int64 byte `offsets` of an open file.
+
+    Return False if the file is too short. Any other failure raises an `OSError`.
+    """
+    failed_offset = _read_until_failure(descriptor, offsets, buffer)
+    if failed_offset < 0:
+        return True
+    # A kernel cannot see the system's error number. Reading again from Python raises that error, if any.
+    os.pread(descriptor, 1, failed_offset)
+    return False
 
 
 @kernel
@@ -55,11 +65,9 @@ def _advise(descriptor: int, offsets: np.ndarray, size_bytes: int, advice: int) 
 
 
 def announce_pieces(descriptor: int, offsets: np.ndarray, size_bytes: int) -> None:
-    """Let the disk fetch all the pieces at (m,) int64 offsets at once, while the first are worked on."""
-    if hasattr(os, "POSIX_FADV_WILLNEED"):  # The system reads ahead by itself where pieces follow each other.
-        _advise(
-            descriptor,
-            offsets[np.diff(offsets, prepend=-1) != size_bytes],
-            size_bytes,
-            os.POSIX_FADV_WILLNEED,
-        )
+    """Ask the system to fetch the pieces at the (m,) int64 byte `offsets` while the first are worked on."""
+    if not hasattr(os, "POSIX_FADV_WILLNEED"):
+        return
+    # The system reads ahead by itself where one piece follows another.
+    follows_a_jump = np.diff(offsets, prepend=-1) != size_bytes
+    _advise(descriptor, offsets[follows_a_jump], size_bytes, os.POSIX_FADV_WILLNEED)

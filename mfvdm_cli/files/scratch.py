@@ -1,4 +1,9 @@
-"""Prepared spectra in scratch files that every worker can read, so that no set has to fit in memory."""
+"""The prepared images' Fourier transforms, in scratch files that every worker can read.
+
+A set of particles therefore never has to fit in memory. Each image is one record of fixed size: a float32
+scale, the float32 power of its CTF in each Fourier ring, and then the real and imaginary parts of its Fourier
+coefficients as int16 multiples of the scale.
+"""
 
 import os
 import weakref
@@ -14,49 +19,60 @@ from mfvdm_cli.files.scattered import read_piece
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.kernels.compiled import kernel
 
-# A file system lets one writer into a file at a time. So a large set is dealt to several files, in stripes.
+# A file system lets only one writer into a file at a time, so a large set is spread over several files. They
+# take turns to hold a stripe of this many consecutive rows.
 _STRIPE_ROWS = 128
+# A set gets one further file for every `_FILE_ROWS` rows, up to `_MAX_FILES` in all.
 _FILE_ROWS = 2**16
-_MOST_FILES = 16
+_MAX_FILES = 16
 
 
 @kernel
 def _read_records(
     descriptors: np.ndarray, offsets: np.ndarray, values: np.ndarray, ctf_power: np.ndarray
 ) -> bool:
-    """Fill (n, 2 size) and (n, rings) floats from the starts of records. False if one cannot be read."""
-    head = 4 * (1 + ctf_power.shape[1])
-    buffer = np.empty(head + 2 * values.shape[1], np.uint8)
-    floats = buffer[:head].view(np.float32)
-    integers = buffer[head:].view(np.int16)
+    """Read the records that start at the (n,) byte `offsets` of the (n,) open files `descriptors`.
+
+    This fills the (n, 2 P) `values` with the real and imaginary parts of each record's first P coefficients,
+    and the (n, rings) `ctf_power`. Return False if a record cannot be read.
+    """
+    header_bytes = 4 * (1 + ctf_power.shape[1])
+    buffer = np.empty(header_bytes + 2 * values.shape[1], np.uint8)
+    floats = buffer[:header_bytes].view(np.float32)
+    integers = buffer[header_bytes:].view(np.int16)
     for row in range(len(offsets)):
         if read_piece(descriptors[row], offsets[row], buffer) < len(buffer):
             return False
         scale = floats[0]
-        line = values[row]
-        if scale == 0:  # No record is written so. It is a hole in a file that was deleted and begun again.
+        row_values = values[row]
+        if scale == 0:
+            # No record is written with a scale of 0. This is a hole in a file that was deleted and remade.
             return False
         for ring in range(ctf_power.shape[1]):
             ctf_power[row, ring] = floats[1 + ring]
-        for p in range(len(line)):
-            line[p] = np.float32(integers[p]) * scale
+        for part in range(len(row_values)):
+            row_values[part] = np.float32(integers[part]) * scale
     return True
 
 
 @kernel
 def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray) -> None:
-    """(n, 2 P) floats into the ends of the rows of `integers`."""
+    """Round each row of the (n, 2 P) float32 `values` to int16, scaled so that its largest value just fits.
+
+    The results go into the last 2 P columns of `integers`, and the (n,) `scales` turn them back into floats.
+    """
     for row in range(len(values)):
-        line = values[row]
+        row_values = values[row]
         bits = values[row].view(np.int32)
         out = integers[row, -values.shape[1] :]
         largest = np.int32(0)
-        for p in range(len(line)):  # sizes of floats have the order of their bits, which vectorises
-            largest = max(largest, np.int32(bits[p] & 0x7FFFFFFF))
+        # Without their sign bit, floats have the same order as their bits. An integer maximum vectorises.
+        for part in range(len(row_values)):
+            largest = max(largest, np.int32(bits[part] & 0x7FFFFFFF))
         scales[row] = np.maximum(np.int32(largest).view(np.float32), 1e-12) / 32767
         gain = np.float32(1) / scales[row]
-        for p in range(len(line)):
-            out[p] = np.int32(np.rint(line[p] * gain))
+        for part in range(len(row_values)):
+            out[part] = np.int32(np.rint(row_values[part] * gain))
 
 
 @contextmanager
@@ -76,51 +92,60 @@ def lost_scratch(path: Path, fault: str) -> MfvdmError:
     )
 
 
-def _remove(paths: list[Path]) -> None:
+def _remove_files(paths: list[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
 
 
 class _Lease:
-    """Removes files when the last handle on them goes. A worker's copy removes nothing."""
+    """An object that removes files once nothing refers to it. A worker's copy of it removes nothing."""
 
     def __init__(self, paths: list[Path]) -> None:
-        weakref.finalize(self, _remove, paths)
+        weakref.finalize(self, _remove_files, paths)
 
 
 @dataclass(frozen=True)
 class ScratchSpectra:
-    """A `Spectra`. Values are 16-bit with a scale for each image: far finer than their noise."""
+    """A handle on n images in the scratch files, which implements `imaging.spectra.Spectra`.
 
-    path: Path  # of the first file
+    Values are stored in 16 bits with a scale for each image, which is far finer than their noise.
+    """
+
+    path: Path  # The first of the files.
     box: int
-    rows: np.ndarray  # (n,) places in the whole set
-    files: int = 1
+    rows: np.ndarray  # (n,) the images' positions in the whole set.
+    files: int = 1  # How many files the whole set is spread over.
     lease: _Lease | None = None
 
     @classmethod
     def temporary(cls, path: Path, box: int, count: int) -> "ScratchSpectra":
-        """Its files last as long as this handle or any slice of it."""
-        store = cls(path, box, np.arange(count), min(1 + count // _FILE_ROWS, _MOST_FILES))
-        return replace(store, lease=_Lease([store._path_of(file) for file in range(store.files)]))
+        """Make a handle on `count` images, whose files last as long as it or any slice of it does."""
+        file_count = min(1 + count // _FILE_ROWS, _MAX_FILES)
+        store = cls(path, box, np.arange(count), file_count)
+        paths = [store._path_of(number) for number in range(file_count)]
+        return replace(store, lease=_Lease(paths))
 
-    def _path_of(self, file: int) -> Path:
-        return self.path.with_stem(f"{self.path.stem}-{file}") if file else self.path
+    def _path_of(self, file_number: int) -> Path:
+        if file_number == 0:
+            return self.path
+        return self.path.with_stem(f"{self.path.stem}-{file_number}")
 
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """(n,) each row's file, and its offset there in bytes."""
-        stripes, within = np.divmod(self.rows.astype(np.int64), _STRIPE_ROWS)
-        turns, files = np.divmod(stripes, self.files)
-        return files, (turns * _STRIPE_ROWS + within) * self._record.itemsize
+    def _locate_records(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (n,) number of each image's file, and the (n,) offset of its record there in bytes."""
+        stripes, row_in_stripe = np.divmod(self.rows.astype(np.int64), _STRIPE_ROWS)
+        stripe_in_file, file_numbers = np.divmod(stripes, self.files)
+        row_in_file = stripe_in_file * _STRIPE_ROWS + row_in_stripe
+        return file_numbers, row_in_file * self._record_type.itemsize
 
     @property
-    def _record(self) -> np.dtype:
+    def _record_type(self) -> np.dtype:
         disc = half_disc(self.box)
         return np.dtype([("scale", "f4"), ("ctf", "f4", disc.ring_count), ("values", "i2", 2 * len(disc.kx))])
 
     @property
     def size_bytes(self) -> int:
-        return len(self.rows) * self._record.itemsize
+        """The disk space that these images take."""
+        return len(self.rows) * self._record_type.itemsize
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -129,38 +154,45 @@ class ScratchSpectra:
         return replace(self, rows=self.rows[rows])
 
     def write(self, spectra: np.ndarray, ctf_power: np.ndarray) -> None:
-        """Fill these rows."""
-        records = np.empty(len(spectra), self._record)
+        """Store these images' (n, P) complex `spectra` on the half disc, and their (n, rings) `ctf_power`."""
+        records = np.empty(len(spectra), self._record_type)
         scales = np.empty(len(spectra), np.float32)
         values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         _round_records(values, scales, records.view(np.int16).reshape(len(records), -1))
         records["scale"] = scales
         records["ctf"] = ctf_power
-        # A plain write reports a full disk; a write to a mapped page would kill the process.
-        files, offsets = self._places()
-        starts = np.flatnonzero(
-            (np.diff(offsets, prepend=-1) != records.itemsize) | np.diff(files, prepend=-1)
-        )
-        runs = np.split(records, starts[1:])
-        for number in np.unique(files):
+        self._write_records(records)
+
+    def _write_records(self, records: np.ndarray) -> None:
+        """Write the (n,) records, with one call for each run of them that is contiguous on disk."""
+        file_numbers, offsets = self._locate_records()
+        follows_a_jump = np.diff(offsets, prepend=-1) != records.itemsize
+        is_in_another_file = np.diff(file_numbers, prepend=-1) != 0
+        run_starts = np.flatnonzero(follows_a_jump | is_in_another_file)
+        runs = np.split(records, run_starts[1:])
+        for number in np.unique(file_numbers):
             path = self._path_of(number)
+            # A plain write reports a full disk, whereas a write to a mapped page would kill the process.
             with using_scratch(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-                for run in np.flatnonzero(files[starts] == number):
-                    file.seek(offsets[starts[run]])
+                for run in np.flatnonzero(file_numbers[run_starts] == number):
+                    file.seek(offsets[run_starts[run]])
                     file.write(runs[run].view(np.uint8).data)
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Only once every row has been written."""
+        """Read the (n, size) complex64 spectra and the (n, rings) power of their CTFs.
+
+        `size` keeps only the half disc's first, and so lowest, frequencies. Every one of these images must
+        have been written before.
+        """
         disc = half_disc(self.box)
         spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
         ctf_power = np.empty((len(self), disc.ring_count), np.float32)
-        (files, offsets) = self._places()
+        file_numbers, offsets = self._locate_records()
         descriptors = np.zeros(self.files, np.intc)
-        with using_scratch(self.path), ExitStack() as opened:
-            for number in np.flatnonzero(np.bincount(files)).tolist():
-                descriptors[number] = opened.enter_context(
-                    self._path_of(number).open("rb", buffering=0)
-                ).fileno()
-            if not _read_records(descriptors[files], offsets, spectra.view(np.float32), ctf_power):
+        with using_scratch(self.path), ExitStack() as open_files:
+            for number in np.flatnonzero(np.bincount(file_numbers)).tolist():
+                file = open_files.enter_context(self._path_of(number).open("rb", buffering=0))
+                descriptors[number] = file.fileno()
+            if not _read_records(descriptors[file_numbers], offsets, spectra.view(np.float32), ctf_power):
                 raise lost_scratch(self.path, "is cut short or unreadable")
         return spectra, ctf_power

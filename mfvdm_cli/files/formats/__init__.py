@@ -1,1 +1,1 @@
-"""STAR and MRC as plain formats, whatever they hold."""
+"""Readers and writers of the STAR, MRC, PDB and mmCIF formats, which know nothing of particles."""

@@ -5,9 +5,11 @@ import gzip
 from io import BufferedIOBase, BufferedReader
 
 
-def unpacked(stream: BufferedReader) -> BufferedIOBase:
-    """Unpack the stream on the fly if it starts as gzip or bzip2 does."""
+def decompress_if_needed(stream: BufferedReader) -> BufferedIOBase:
+    """Return a stream of the unpacked bytes if the file starts as gzip or bzip2 does, and else `stream`."""
     start = stream.peek(3)[:3]
     if start == b"\x1f\x8b\x08":
         return gzip.GzipFile(fileobj=stream)
-    return bz2.BZ2File(stream) if start == b"BZh" else stream
+    if start == b"BZh":
+        return bz2.BZ2File(stream)
+    return stream

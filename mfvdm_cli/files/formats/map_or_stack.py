@@ -10,35 +10,43 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.formats.compression import unpacked
+from mfvdm_cli.files.formats.compression import decompress_if_needed
 from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, parse_header
 from mfvdm_cli.files.limits import MAX_MAP_SIDE
 from mfvdm_cli.files.opening import opened
 
-# that are sampled
-_RUNS = 16
+# The file is sampled in up to `_MAX_RUNS` places. A "run" is `_RUN_SECTIONS` consecutive sections there.
+_MAX_RUNS = 16
 _RUN_SECTIONS = 4
-_LEAST_SECTIONS = 16  # Fewer show no trend.
-_LEAST_CROPPED_SECTIONS = 32  # Fewer like images can seem continuous by chance.
-_LEAST_REPEATING_RUNS = 6  # Among fewer, like images could alternate by chance.
-_LEAST_CONTINUITY = 0.03  # within the sections; less is that of white noise
-_STACK_CONTINUITY = 1 / 3  # across the sections, against that within them; a map has about 1, and a stack 0
-_SOLVENT_VARIANCE = 0.1  # of a section that misses the molecule, against those through it
+# A file with fewer sections shows no trend, and is not sampled.
+_MIN_SECTIONS = 16
+# A map that is not a cube needs this many sections. Fewer similar images can seem continuous by chance.
+_MIN_CROPPED_SECTIONS = 32
+# Among fewer runs than this, similar images could alternate by chance, as an amyloid's sections do.
+_MIN_REPEATING_RUNS = 6
+# Sections whose own continuity (see `_measure_continuity`) is below this are taken for white noise.
+_MIN_CONTINUITY = 0.03
+# The ratio of the continuity across sections to that within them is about 1 in a map, and 0 in a stack.
+_MAX_STACK_CONTINUITY_RATIO = 1 / 3
+# A section that misses the molecule has less than this share of the variance of one that cuts through it.
+_SOLVENT_VARIANCE_RATIO = 0.1
 
 
 def holds_map(path: Path, *, may_be_particles: bool = False) -> bool:
     """Tell whether an MRC file, which may be compressed, holds a 3D map and not a stack of images.
 
-    Raw particles and an unfiltered map can both be mere noise. A cube of that is a map, unless the caller
-    takes particles too and the header calls it a stack.
+    Raw particles and an unfiltered map can both look like mere noise. A cube of noise is taken for a map,
+    unless the caller accepts particles too (`may_be_particles`) and the header calls the file a stack.
     """
     with opened(path) as stream:
-        source = unpacked(stream)
+        source = decompress_if_needed(stream)
         try:
             header, layout = parse_header(source.read(HEADER_BYTES), path)
-            runs = _sampled_runs(source, layout)
+            runs = _read_sample_runs(source, layout)
         except (EOFError, zlib.error):
-            return not _is_named_stack(path)  # The reader of either kind says what is wrong.
+            # The file is damaged. Whichever reader its name selects will say so.
+            return not _is_named_stack(path)
+    # MRC2014 gives stacks of images the space group 0.
     is_marked_volume = bool(header["ispg"] != 0)
     is_continuous = _is_continuous(runs)
     if layout.sections == 1 or is_continuous is False:
@@ -53,7 +61,7 @@ def holds_map(path: Path, *, may_be_particles: bool = False) -> bool:
     has_shape_of_map = layout.sections == layout.rows or layout.rows != layout.columns
     if is_continuous is None and may_be_particles:
         return has_shape_of_map and is_marked_volume
-    is_deep = layout.sections >= max(layout.rows / 2, _LEAST_CROPPED_SECTIONS)
+    is_deep = layout.sections >= max(layout.rows / 2, _MIN_CROPPED_SECTIONS)
     return has_shape_of_map or (is_marked_volume and is_deep)
 
 
@@ -61,51 +69,77 @@ def _is_named_stack(path: Path) -> bool:
     return ".mrcs" in path.name.lower()
 
 
-def _sampled_runs(source: BufferedIOBase, layout: Layout) -> np.ndarray:
-    """Read (m, 4, rows, columns) runs of sections from end to end, leaving out any that is blank or cut."""
+def _read_sample_runs(source: BufferedIOBase, layout: Layout) -> np.ndarray:
+    """Read runs of sections that are spread from end to end of the file, as (m, 4, rows, columns) float64.
+
+    A run is left out if it is cut short, is blank, or holds NaN or infinity.
+    """
     runs = []
     shortest, longest = sorted((layout.rows, layout.columns))
-    if layout.sections >= _LEAST_SECTIONS and shortest >= 3 and longest <= MAX_MAP_SIDE:
+    if layout.sections >= _MIN_SECTIONS and shortest >= 3 and longest <= MAX_MAP_SIDE:
         # The runs do not overlap, since a compressed file is read forwards.
-        count = min(_RUNS, layout.sections // _RUN_SECTIONS)
-        for first in np.linspace(0, layout.sections - _RUN_SECTIONS, count).astype(int).tolist():
+        count = min(_MAX_RUNS, layout.sections // _RUN_SECTIONS)
+        first_sections = np.linspace(0, layout.sections - _RUN_SECTIONS, count).astype(int)
+        run_bytes = _RUN_SECTIONS * layout.section_bytes
+        for first in first_sections.tolist():
             source.seek(layout.offset_bytes + first * layout.section_bytes)
-            data = source.read(_RUN_SECTIONS * layout.section_bytes)
-            if len(data) == _RUN_SECTIONS * layout.section_bytes:
+            data = source.read(run_bytes)
+            if len(data) == run_bytes:
                 runs.append(layout.decode(np.frombuffer(data, np.uint8)))
-    usable = [run for run in runs if np.isfinite(run).all() and (run != run[:, :1, :1]).any()]
+    usable = [run for run in runs if np.isfinite(run).all() and not _is_blank(run)]
     return np.array(usable, np.float64)
 
 
+def _is_blank(run: np.ndarray) -> bool:
+    """Tell whether each section of a run has one constant value."""
+    return bool((run == run[:, :1, :1]).all())
+
+
 def _is_continuous(runs: np.ndarray) -> bool | None:
-    """Tell whether the density goes on between sections as it does within one; None if neither shows."""
+    """Tell whether the density carries on from section to section as it does within a section.
+
+    Return None if that cannot be told, because there are too few runs or they look like white noise.
+    """
     if len(runs) < 2:
         return None
+    # The half of the runs with the most variance is the half that is likeliest to cut through a molecule.
     variances = _section_variances(runs).mean(axis=1)
     runs = runs[variances >= np.median(variances)]
     runs -= runs.mean(axis=(2, 3), keepdims=True)
-    across, *within = (np.median([_continuity(run, axis) for run in runs]) for axis in range(3))
-    if np.mean(within) < _LEAST_CONTINUITY:
+    by_axis = []
+    for axis in range(3):
+        by_axis.append(np.median([_measure_continuity(run, axis) for run in runs]))
+    across_sections = by_axis[0]
+    within_sections = np.mean(by_axis[1:])
+    if within_sections < _MIN_CONTINUITY:
         return None
-    return bool(across > _STACK_CONTINUITY * np.mean(within)) or _repeats(runs)
+    return bool(across_sections > _MAX_STACK_CONTINUITY_RATIO * within_sections) or _sections_repeat(runs)
 
 
-def _continuity(run: np.ndarray, axis: int) -> float:
-    """Measure how much less values differ over one step than two: 0 if unrelated, and 3/4 if very smooth."""
+def _measure_continuity(run: np.ndarray, axis: int) -> float:
+    """Measure how much less the values differ over one step along `axis` than over two steps.
+
+    The result is 0 if neighbouring values are unrelated, and 3/4 if they are very smooth.
+    """
     values = np.moveaxis(run, axis, 0)
     steps = np.mean((values[1:] - values[:-1]) ** 2, axis=(1, 2))
-    # The larger of two steps counts, or two like images beside a third would pass for a trend.
-    near = np.maximum(steps[:-1], steps[1:]).mean() if axis == 0 else steps.mean()
-    far = np.mean((values[2:] - values[:-2]) ** 2)
-    return float(1 - near / far) if far > 0 else 0.0
+    # Across sections the larger of two successive steps counts. Otherwise two similar images beside a third
+    # would pass for a trend.
+    one_step = np.maximum(steps[:-1], steps[1:]).mean() if axis == 0 else steps.mean()
+    two_steps = np.mean((values[2:] - values[:-2]) ** 2)
+    return float(1 - one_step / two_steps) if two_steps > 0 else 0.0
 
 
-def _repeats(runs: np.ndarray) -> bool:
+def _sections_repeat(runs: np.ndarray) -> bool:
     """Tell whether every second or third section is alike, as in an amyloid's coarsely sampled rungs."""
-    if len(runs) < _LEAST_REPEATING_RUNS:
+    if len(runs) < _MIN_REPEATING_RUNS:
         return False
-    near, *far = (np.mean((runs[:, lag:] - runs[:, :-lag]) ** 2, axis=(1, 2, 3)) for lag in (1, 2, 3))
-    return any(np.mean(differences / (near + 1e-30)) < 1 / 2 for differences in far)
+
+    def mean_squared_difference(lag: int) -> np.ndarray:
+        return np.mean((runs[:, lag:] - runs[:, :-lag]) ** 2, axis=(1, 2, 3))
+
+    between_adjacent = mean_squared_difference(1) + 1e-30
+    return any(np.mean(mean_squared_difference(lag) / between_adjacent) < 1 / 2 for lag in (2, 3))
 
 
 def _ends_in_solvent(runs: np.ndarray) -> bool:
@@ -113,7 +147,9 @@ def _ends_in_solvent(runs: np.ndarray) -> bool:
     if len(runs) < 2:
         return False
     variances = _section_variances(runs)
-    return bool(max(variances[0, 0], variances[-1, -1]) < _SOLVENT_VARIANCE * np.quantile(variances, 0.9))
+    at_the_ends = max(variances[0, 0], variances[-1, -1])
+    through_molecule = np.quantile(variances, 0.9)
+    return bool(at_the_ends < _SOLVENT_VARIANCE_RATIO * through_molecule)
 
 
 def _section_variances(runs: np.ndarray) -> np.ndarray:

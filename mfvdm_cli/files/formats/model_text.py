@@ -1,5 +1,6 @@
-"""The atoms that a PDB or mmCIF file lists, model by model, as gemmi parses them."""
+"""Reading the atoms that a PDB or mmCIF file lists, model by model, with the gemmi library."""
 
+import codecs
 import re
 import zlib
 from collections.abc import Iterator
@@ -10,30 +11,38 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.compression import unpacked
+from mfvdm_cli.files.formats.compression import decompress_if_needed
 from mfvdm_cli.files.limits import MAX_MODEL_BYTES
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.volume.subunits import find_strays
 
 _CHUNK_BYTES = 2**22
-_TO_ASCII = bytes(range(128)) + b"x" * 128  # One letter for each byte keeps a PDB file's columns.
+# A translation table that turns each non-ASCII byte into one x, so that a PDB file's columns stay in place.
+_TO_ASCII = bytes(range(128)) + b"x" * 128
+# An mmCIF file starts with data_, after any blank lines and comments.
 _CIF_START = re.compile(r"(?:[ \t]*(?:#.*)?\n)*+[ \t]*data_", re.IGNORECASE)
 _END_OF_MODEL = re.compile(r"^END(?:MDL)?\b.*", re.MULTILINE)
-# gemmi would read the asterisks of a number that overflowed its columns as 0.
-_NO_NUMBER = re.compile(r"^(?:ATOM  |HETATM).{24}[-+.\deE ]{0,23}[^-+.\deE \n].*", re.MULTILINE)
-_OLD_PDB_COLUMNS = 72  # The oldest entries number their lines where the element now stands.
+# An atom's line whose coordinates are not numbers. Programs write asterisks for a number that overflows its
+# columns, and gemmi would read those as 0.
+_BAD_COORDINATES = re.compile(r"^(?:ATOM  |HETATM).{24}[-+.\deE ]{0,23}[^-+.\deE \n].*", re.MULTILINE)
+# The oldest PDB entries number their lines beyond this column, where the element now stands.
+_OLD_PDB_COLUMNS = 72
+# The residue names that molecular dynamics programs give to water.
 _SIMULATED_WATERS = ("SOL", "TIP", "TIP3")
+
+# An atom with the residue and chain that it belongs to, as gemmi's (chain, residue, atom).
+_Site = tuple[Any, Any, Any]
 
 
 @dataclass(frozen=True)
 class ListedAtoms:
-    """The n atoms of one model, without water, hydrogen or second conformations."""
+    """The n atoms of one model, without water, hydrogen or alternative conformations."""
 
-    structure: Any  # gemmi's, for the operators in its header
+    structure: Any  # The gemmi.Structure, whose header has the symmetry operators.
     positions_angstrom: np.ndarray  # (n, 3)
-    atomic_numbers: np.ndarray  # (n,) 0 where the element is unknown
-    chains: np.ndarray  # (n,) the author's names, which the operators of a PDB file refer to
-    subchains: np.ndarray  # (n,) those that the operators of an mmCIF file refer to
+    atomic_numbers: np.ndarray  # (n,) with 0 where the element is unknown.
+    chains: np.ndarray  # (n,) the author's chain names, which the operators of a PDB file refer to.
+    subchains: np.ndarray  # (n,) the chain labels that the operators of an mmCIF file refer to.
 
     def __len__(self) -> int:
         return len(self.positions_angstrom)
@@ -41,17 +50,18 @@ class ListedAtoms:
 
 def read_models(path: Path) -> Iterator[ListedAtoms]:
     """Yield each model that has atoms. Those of a PDB file are parsed only when they are asked for."""
-    for structure in _structures(_read_text(path), path):
+    for structure in _parse_structures(_read_text(path), path):
         for model in structure:
-            if sites := list(_wanted_sites(model)):
-                yield _listed(structure, sites, path)
+            sites = list(_select_sites(model))
+            if sites:
+                yield _gather_atoms(structure, sites, path)
 
 
 def _read_text(path: Path) -> str:
-    """Read the file as ASCII with plain line ends, whatever its name says of its compression."""
+    """Read the file as ASCII with Unix line endings. It is unpacked if need be, whatever its name says."""
     data = bytearray()
     with opened(path) as stream:
-        source = unpacked(stream)
+        source = decompress_if_needed(stream)
         try:
             while chunk := source.read(_CHUNK_BYTES):
                 data += chunk
@@ -62,12 +72,16 @@ def _read_text(path: Path) -> str:
                     )
         except (EOFError, zlib.error) as error:
             raise MfvdmError(f"{path} cannot be unpacked ({error}). Download or copy it again.") from error
-    text = data.removeprefix(b"\xef\xbb\xbf").translate(_TO_ASCII).decode("ascii")
+    text = data.removeprefix(codecs.BOM_UTF8).translate(_TO_ASCII).decode("ascii")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _structures(text: str, path: Path) -> Iterator[Any]:
-    """Parse the text. PDB files that were joined have several ends, and gemmi would stop at the first."""
+def _parse_structures(text: str, path: Path) -> Iterator[Any]:
+    """Yield a gemmi.Structure for each block of an mmCIF text, or for each model of a PDB text.
+
+    A PDB text is split here, because files that were concatenated have several END lines, and gemmi would
+    stop at the first.
+    """
     import gemmi
 
     try:
@@ -88,7 +102,8 @@ def _structures(text: str, path: Path) -> Iterator[Any]:
 def _parse_pdb(text: str, path: Path) -> Any:
     import gemmi
 
-    if line := _NO_NUMBER.search(text):
+    line = _BAD_COORDINATES.search(text)
+    if line:
         raise MfvdmError(
             f"{path} has an atom whose position is no number: {line[0][:54]!r}. Correct or remove that line."
         )
@@ -98,41 +113,43 @@ def _parse_pdb(text: str, path: Path) -> Any:
         return gemmi.read_pdb_string(text, max_line_length=_OLD_PDB_COLUMNS)
 
 
-def _wanted_sites(model: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """Yield the chain, residue and atom of all that is neither water, hydrogen nor a second conformation.
+def _select_sites(model: Any) -> Iterator[_Site]:
+    """Yield the model's atoms, except for water, hydrogen and each residue's further conformations.
 
-    Only its letter marks a conformation. Atoms that merely share their names are copies of a chain.
+    Only the altloc letter marks a conformation. Atoms that merely share their names are copies of a chain.
     """
     for chain in model:
-        first_letters: dict[str, str] = {}
+        first_altlocs: dict[str, str] = {}
         for residue in chain:
             if residue.is_water() or residue.name in _SIMULATED_WATERS:
                 continue
             for atom in residue:
                 if atom.is_hydrogen():
                     continue
-                if atom.has_altloc() and atom.altloc != first_letters.setdefault(
-                    str(residue.seqid), atom.altloc
-                ):
-                    continue
+                if atom.has_altloc():
+                    first_altloc = first_altlocs.setdefault(str(residue.seqid), atom.altloc)
+                    if atom.altloc != first_altloc:
+                        continue
                 yield chain, residue, atom
 
 
-def _listed(structure: Any, sites: list[tuple[Any, Any, Any]], path: Path) -> ListedAtoms:
+def _gather_atoms(structure: Any, sites: list[_Site], path: Path) -> ListedAtoms:
     """Gather the sites into arrays, and refuse those that cannot belong to the molecule."""
     chains, residues, atoms = zip(*sites, strict=True)
     positions_angstrom = np.array([atom.pos.tolist() for atom in atoms])
-    unplaced = np.flatnonzero(~(np.abs(positions_angstrom) < np.finfo(np.float32).max).all(axis=1))
+    # NaN, which stands for a missing coordinate, fails this comparison too.
+    has_position = (np.abs(positions_angstrom) < np.finfo(np.float32).max).all(axis=1)
+    unplaced = np.flatnonzero(~has_position)
     if len(unplaced):
         raise MfvdmError(
             f"{path} gives no position for {len(unplaced):,} of its {len(atoms):,} atoms, such as "
-            f"{_site_name(*sites[unplaced[0]])}. Correct or remove them."
+            f"{_describe_site(*sites[unplaced[0]])}. Correct or remove them."
         )
     strays, distances_angstrom = find_strays(positions_angstrom)
     if len(strays):
         raise MfvdmError(
             f"{path} puts {len(strays):,} of its {len(atoms):,} atoms far from all others: "
-            f"{_site_name(*sites[strays[-1]])} is {distances_angstrom[-1]:,.0f} Å from the molecule's "
+            f"{_describe_site(*sites[strays[-1]])} is {distances_angstrom[-1]:,.0f} Å from the molecule's "
             "middle. Correct or remove them."
         )
     return ListedAtoms(
@@ -144,5 +161,5 @@ def _listed(structure: Any, sites: list[tuple[Any, Any, Any]], path: Path) -> Li
     )
 
 
-def _site_name(chain: Any, residue: Any, atom: Any) -> str:
+def _describe_site(chain: Any, residue: Any, atom: Any) -> str:
     return f"{atom.name} of {residue.name} {residue.seqid} in chain {chain.name or 'without a name'}"

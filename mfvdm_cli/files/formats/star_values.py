@@ -1,6 +1,7 @@
-"""The small STAR files of a job (model, optimiser, nodes), through `starfile`.
+"""Reading and writing the small STAR files of a job (model, optimiser and nodes) with the `starfile` package.
 
-It is imported only when called, because it loads pandas. Tables whose text must survive are `star`'s job.
+That package is imported only when it is needed, because it loads pandas. It does not keep values as they were
+written, so particle tables go through `formats.star` instead.
 """
 
 import os
@@ -16,40 +17,48 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star import VERSION_LINE
-from mfvdm_cli.files.formats.star_quoting import quoted
-from mfvdm_cli.files.formats.star_text import chunks_of_lines
+from mfvdm_cli.files.formats.star_quoting import quote_value
+from mfvdm_cli.files.formats.star_text import read_line_chunks
 from mfvdm_cli.files.formats.table import Table, as_text
 from mfvdm_cli.files.limits import MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
 
+# The blocks of a file by name, each of which maps labels to (n,) arrays or to single values.
 Blocks = Mapping[str, Mapping[str, Any]]
 
-# In a path, these make starfile cut a row short, fail, or find nothing at all.
-_MISREAD = re.compile(rb"""(?<!\S)(["']).*?\1(?=\s)|(?<=\S)#|[\\"'\x80-\xff]""")
+# Quoted text, a # within a word, backslashes, stray quotes and non-ASCII bytes. Where a path holds these,
+# starfile cuts a row short, fails, or finds nothing at all.
+_MISREAD_BY_STARFILE = re.compile(rb"""(?<!\S)(["']).*?\1(?=\s)|(?<=\S)#|[\\"'\x80-\xff]""")
 
 
 def read_values(path: Path) -> dict[str, Table]:
-    """Every block, for its numbers and flags. Quoted text and unusual characters become `?`."""
+    """Read every block of a small STAR file for its numbers, flags and plain words.
+
+    Quoted text and unusual characters become `?`, so do not take paths from the result.
+    """
     import starfile
 
-    with opened(path, MAX_TABLE_BYTES) as stream, tempfile.NamedTemporaryFile(suffix=".star") as copy:
-        copy.writelines(_MISREAD.sub(b"?", chunk) for chunk in chunks_of_lines(stream, path))
-        copy.flush()
+    with opened(path, MAX_TABLE_BYTES) as stream, tempfile.NamedTemporaryFile(suffix=".star") as safe_copy:
+        safe_copy.writelines(
+            _MISREAD_BY_STARFILE.sub(b"?", chunk) for chunk in read_line_chunks(stream, path)
+        )
+        safe_copy.flush()
         try:
             with warnings.catch_warnings(action="ignore"):
-                blocks = starfile.read(copy.name, always_dict=True)
+                blocks = starfile.read(safe_copy.name, always_dict=True)
         except (ValueError, TypeError) as error:
             raise MfvdmError(f"{path} is damaged or cut short ({str(error).strip()}). Restore it.") from error
     if not blocks:
         raise MfvdmError(f"{path} has no STAR table. Check the file.")
-    return {
-        name: Table({label: as_text(values) for label, values in block.items()}, f"{path}, data_{name}")
-        for name, block in blocks.items()
-    }
+    tables = {}
+    for name, block in blocks.items():
+        columns = {label: as_text(values) for label, values in block.items()}
+        tables[name] = Table(columns, f"{path}, data_{name}")
+    return tables
 
 
 def write_values(path: Path, blocks: Blocks) -> None:
-    """Write blocks in order: one with any (n,) array as a table, the others as label-value pairs.
+    """Write the blocks in order: one with any (n,) array as a loop, and the others as label-value pairs.
 
     The file is written in place: stage it with `files.atomic`.
     """
@@ -58,19 +67,26 @@ def write_values(path: Path, blocks: Blocks) -> None:
 
     with Path(path).open("wb") as stream:
         for name, block in blocks.items():
-            values = {label: _plain(value) for label, value in block.items()}
+            values = {label: _prepare_for_starfile(value) for label, value in block.items()}
             is_table = any(isinstance(value, list) for value in values.values())
-            text = starfile.to_string(
-                {name: pandas.DataFrame(values) if is_table else values}, float_format="%s"
-            )
-            # The first line is a time stamp, and the same run must give the same bytes.
-            stream.write(VERSION_LINE + unquote_to_bytes(text.partition("\n")[2][1:]))
+            content = pandas.DataFrame(values) if is_table else values
+            text = starfile.to_string({name: content}, float_format="%s")
+            # The first line is a time stamp. It is dropped, since the same run must give the same bytes.
+            without_time_stamp = text.partition("\n")[2][1:]
+            stream.write(VERSION_LINE + unquote_to_bytes(without_time_stamp))
 
 
-def _plain(values: Any) -> Any:
-    """Python's numbers, or a list of them. Text is escaped, since starfile quotes too little."""
+def _prepare_for_starfile(values: Any) -> Any:
+    """Convert a value or an array to a Python number or string, or to a list of them.
+
+    starfile quotes too little. Text is therefore quoted here and hidden from it by percent-encoding, which
+    `write_values` undoes.
+    """
     array = np.asarray(values)
     if array.dtype.kind in "SU":
-        words = [quote_from_bytes(quoted(os.fsencode(text))) for text in array.ravel().tolist()]
+        words = [quote_from_bytes(quote_value(os.fsencode(text))) for text in array.ravel().tolist()]
         return words if array.ndim else words[0]
-    return (array.astype(int) if array.dtype.kind == "b" else array).tolist()  # RELION reads True as 0
+    if array.dtype.kind == "b":
+        # RELION reads the word True as 0.
+        array = array.astype(int)
+    return array.tolist()

@@ -1,1 +1,1 @@
-"""Graph files, as `.npz` and as STAR edge tables."""
+"""Graph files, as `.npz` archives and as STAR edge tables. `docs/graphs.md` describes both forms."""

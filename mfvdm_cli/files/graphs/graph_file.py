@@ -1,4 +1,4 @@
-"""Graph files: `.npz`, a `.star` edge table, or `-` for an `.npz` on standard input or output."""
+"""Reading and writing graph files: an `.npz`, a `.star` edge table, or an `.npz` that goes through a pipe."""
 
 import io
 import json
@@ -19,26 +19,32 @@ from mfvdm_cli.files.graphs.arrays import (
     GRAPH_KEYS,
     SOURCE_KEYS,
     Arrays,
-    arrays_of,
-    checked_graph,
-    text_of,
+    build_checked_graph,
+    graph_to_arrays,
+    read_text_entry,
 )
 from mfvdm_cli.files.graphs.edge_table import read_edge_table, write_edge_table
 from mfvdm_cli.files.graphs.npz import read_npz, read_piped_npz, write_npz
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.read_options import ReadOptions
 
+# The path that stands for standard input or standard output.
 PIPE = "-"
+# The names that belong to the format. An array of any other name is an extra.
 _RESERVED = (*GRAPH_KEYS, *SOURCE_KEYS, "format_version", "settings")
+# A STAR file is a graph if its first bytes hold one of these labels.
 _GRAPH_LABEL = re.compile(rb"\s_mfvdm(Neighbor|FormatVersion)[\s#]")
+_SEARCHED_BYTES = 2**16
 
 
 @dataclass(frozen=True)
 class GraphFile:
+    """A graph, with what its file says about where it came from."""
+
     graph: Graph
-    source: Path | None = None  # the particle file; None for a graph without images
-    settings: dict[str, Any] = field(default_factory=dict)  # anything that JSON holds
-    extras: dict[str, np.ndarray] = field(default_factory=dict)  # further arrays of numbers, flags or text
+    source: Path | None = None  # The particle file, or None for a graph without images.
+    settings: dict[str, Any] = field(default_factory=dict)  # Anything that JSON can hold.
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # Further arrays of numbers, flags or text.
 
     @property
     def source_files(self) -> list[Path]:
@@ -47,27 +53,28 @@ class GraphFile:
 
     @property
     def has_angles(self) -> bool:
-        """False after plain diffusion maps, whose angles are all 0 and mean nothing."""
+        """Whether the graph's angles mean anything. After plain diffusion maps they are all 0, and do not."""
         return bool(np.all(self.extras.get("has_angles", True)))
 
 
 def is_graph_file(path: Path | str) -> bool:
-    """Whether `path` names a graph rather than particles."""
+    """Tell whether `path` names a graph and not particles."""
     if str(path) == PIPE or Path(path).suffix.lower() == ".npz":
         return True
     if Path(path).suffix.lower() != ".star":
         return False
     with opened(Path(path)) as stream:
-        return _GRAPH_LABEL.search(stream.read(2**16)) is not None
+        return _GRAPH_LABEL.search(stream.read(_SEARCHED_BYTES)) is not None
 
 
 def read_graph(path: Path | str) -> GraphFile:
-    """Read and check a graph. Only `neighbors` and `angles` must be there."""
+    """Read and check a graph. Of its arrays, only `neighbors` and `angles` are required."""
     name = graph_name(path)
     if str(path) == PIPE:
         arrays = read_piped_npz(sys.stdin.buffer)
     elif not is_graph_file(path):
-        with opened(Path(path)):  # a missing file is the likelier fault
+        # Opening the file first reports a missing one, which is the likelier fault.
+        with opened(Path(path)):
             raise MfvdmError(
                 f"{path} is not a graph: neither an .npz nor a .star with an mfvdmNeighbor column. "
                 "Make one from particles with 'mfvdm refine'."
@@ -81,16 +88,16 @@ def read_graph(path: Path | str) -> GraphFile:
 
 
 def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
-    """Give the particle file that a graph was made from, and the options that lead to its other files.
+    """Return the particle file that a graph was made from, and the options that lead to its other files.
 
-    Of an `.npz`, the edges are not read.
+    This is quick for an `.npz`, whose edges are not read.
     """
     if path.suffix.lower() == ".star":
         arrays = read_edge_table(path)
     else:
         with opened(path) as stream:
             arrays = read_npz(stream, str(path), keys=(*SOURCE_KEYS, "settings"))
-    stored = _settings(arrays, str(path)).get("reading") or {}
+    stored = _read_settings(arrays, str(path)).get("reading") or {}
     try:
         reading = ReadOptions(
             root=None if stored.get("root") is None else str(stored["root"]),
@@ -103,18 +110,22 @@ def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
 
 
 def as_read(path: Path | str, graph_file: GraphFile) -> GraphFile:
-    """What `read_graph` will give once this is written to an `.npz` at `path`. The two share their arrays."""
+    """Return what `read_graph` would give if `graph_file` were written to an `.npz` at `path`.
+
+    Nothing is written or read, and the result shares its arrays with `graph_file`.
+    """
     return _from_arrays(_to_arrays(graph_file, path), path)
 
 
 def _from_arrays(arrays: Arrays, path: Path | str) -> GraphFile:
-    graph = checked_graph(arrays, name := graph_name(path))
+    name = graph_name(path)
+    graph = build_checked_graph(arrays, name)
     extras = {key: value for key, value in arrays.items() if key not in _RESERVED}
-    return GraphFile(graph, _find_source(arrays, path), _settings(arrays, name), extras)
+    return GraphFile(graph, _find_source(arrays, path), _read_settings(arrays, name), extras)
 
 
 def graph_name(path: Path | str) -> str:
-    """What messages call the graph at `path`."""
+    """Return what messages call the graph at `path`."""
     return "standard input" if str(path) == PIPE else str(path)
 
 
@@ -130,13 +141,15 @@ def check_graph_output(path: Path | str, overwrite: bool) -> None:
 
 
 def _to_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:
-    if clashes := set(graph_file.extras) & set(_RESERVED):
+    """Gather all arrays of the file that is to lie at `path`, in the order in which they are written."""
+    clashes = set(graph_file.extras) & set(_RESERVED)
+    if clashes:
         raise ValueError(f"These names of extras belong to the format: {sorted(clashes)}")
     return {
         "format_version": np.array(FORMAT_VERSION, np.int32),
-        **arrays_of(graph_file.graph),
-        **{key: np.array(value) for key, value in _source_paths(graph_file.source, path).items()},
-        "settings": np.array(json.dumps(graph_file.settings, sort_keys=True, default=_plain)),
+        **graph_to_arrays(graph_file.graph),
+        **{key: np.array(value) for key, value in _spell_source_paths(graph_file.source, path).items()},
+        "settings": np.array(json.dumps(graph_file.settings, sort_keys=True, default=_convert_for_json)),
         **{key: np.asarray(graph_file.extras[key]) for key in sorted(graph_file.extras)},
     }
 
@@ -144,19 +157,15 @@ def _to_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:
 def write_graph(
     path: Path | str, graph_file: GraphFile, overwrite: bool = False, *, destination: Path | None = None
 ) -> None:
-    """Write a graph whole or not at all. The same content in the same place gives the same bytes.
+    """Write a graph, whole or not at all. The same content in the same place gives the same bytes.
 
-    If `path` is for staging, `destination` is where the file will go.
+    The file names its particles relative to its own folder. So if `path` is only a temporary place, give the
+    final one as `destination`.
     """
     check_graph_output(path, overwrite)
     arrays = _to_arrays(graph_file, destination or path)
     if str(path) == PIPE:
-        buffer = io.BytesIO()  # a zip file is written with seeks
-        write_npz(buffer, arrays)
-        unsent = buffer.getbuffer()
-        while unsent:  # an unbuffered stream may take only a part
-            unsent = unsent[sys.stdout.buffer.write(unsent) :]
-        sys.stdout.buffer.flush()
+        _write_to_standard_output(arrays)
         return
     with whole_file(Path(path)) as temporary:
         if temporary.suffix.lower() == ".star":
@@ -166,15 +175,27 @@ def write_graph(
                 write_npz(stream, arrays)
 
 
-def _plain(value: Any) -> Any:
+def _write_to_standard_output(arrays: Arrays) -> None:
+    # Writing a zip file needs seeks, which a pipe does not allow, so the file is made in memory.
+    buffer = io.BytesIO()
+    write_npz(buffer, arrays)
+    unsent = buffer.getbuffer()
+    while unsent:
+        # An unbuffered stream may take only a part of what it is given.
+        sent_bytes = sys.stdout.buffer.write(unsent)
+        unsent = unsent[sent_bytes:]
+    sys.stdout.buffer.flush()
+
+
+def _convert_for_json(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return os.fspath(value)
 
 
-def _settings(arrays: Arrays, name: str) -> dict[str, Any]:
+def _read_settings(arrays: Arrays, name: str) -> dict[str, Any]:
     try:
-        settings = json.loads(text_of(arrays, "settings", name) or "{}")
+        settings = json.loads(read_text_entry(arrays, "settings", name) or "{}")
     except (ValueError, RecursionError):
         settings = None
     if not isinstance(settings, dict):
@@ -182,33 +203,39 @@ def _settings(arrays: Arrays, name: str) -> dict[str, Any]:
     return settings
 
 
-def _source_paths(source: Path | None, path: Path | str) -> dict[str, str]:
+def _spell_source_paths(source: Path | None, path: Path | str) -> dict[str, str]:
+    """Spell the particle file's path in two ways, so that it can still be found if files are moved."""
     if source is None:
         return {}
-    absolute = _tidy(Path(source))
-    if str(path) == PIPE:  # a piped graph's final folder is unknown
+    absolute = _normalise_path(Path(source))
+    if str(path) == PIPE:
+        # The folder in which a piped graph ends up is unknown, so no path can start from there.
         return {"source_absolute": str(absolute), "source_from_cwd": os.path.relpath(absolute)}
     relative = os.path.relpath(absolute, Path(path).absolute().parent.resolve())
     return {"source": relative, "source_absolute": str(absolute)}
 
 
 def _find_source(arrays: Arrays, path: Path | str) -> Path | None:
-    """The first place that holds the particle file; if none does, the likeliest, for the message."""
-    relative, absolute, from_cwd = (text_of(arrays, key, graph_name(path)) for key in SOURCE_KEYS)
+    """Find the particle file of the graph at `path`, or return None if the graph names none.
+
+    If none of the stored paths leads to a file, return the likeliest one, so that a message can name it.
+    """
+    relative, absolute, from_cwd = (read_text_entry(arrays, key, graph_name(path)) for key in SOURCE_KEYS)
     here = Path()
     if str(path) == PIPE:
-        places = [(here, absolute), (here, from_cwd), (here, relative)]
+        attempts = [(here, absolute), (here, from_cwd), (here, relative)]
     else:
         folder = Path(os.path.realpath(path)).parent
-        places = [(folder, relative), (here, absolute), (folder, from_cwd), (here, from_cwd)]
-    candidates = [base / name for base, name in places if name]
+        attempts = [(folder, relative), (here, absolute), (folder, from_cwd), (here, from_cwd)]
+    candidates = [base / name for base, name in attempts if name]
     if not candidates:
         return None
-    return _tidy(next((candidate for candidate in candidates if os.path.isfile(candidate)), candidates[0]))
+    source = next(filter(os.path.isfile, candidates), candidates[0])
+    return _normalise_path(source)
 
 
-def _tidy(path: Path) -> Path:
-    """Absolute and without `..`. Links stay, since stacks are looked for beside the name that was given."""
+def _normalise_path(path: Path) -> Path:
+    """Make a path absolute and free of `..`. Links stay, since stacks are sought beside the given name."""
     lexical = Path(os.path.abspath(path))
-    same = os.path.realpath(lexical) == os.path.realpath(path)
-    return lexical if same else Path(os.path.realpath(path.parent)) / path.name
+    leads_to_same_file = os.path.realpath(lexical) == os.path.realpath(path)
+    return lexical if leads_to_same_file else Path(os.path.realpath(path.parent)) / path.name

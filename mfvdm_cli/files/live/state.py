@@ -1,4 +1,4 @@
-"""What a folder that is being updated knows of its rows and classes."""
+"""Reading and writing the state of a folder that is being updated: what it knows of its rows and classes."""
 
 import json
 import shutil
@@ -21,9 +21,12 @@ from mfvdm_cli.files.live.taken_rows import TakenRows
 from mfvdm_cli.files.opening import opened
 
 FORMAT_VERSION = 2
+# The hidden folder, within a result's, that holds the state and the cache of images.
 LIVE_NAME = ".mfvdm-live"
+# An open report watches this file, to see that its folder has changed.
 STAMP_NAME = "report.stamp.js"
 STATE_NAME = f"{LIVE_NAME}/state.npz"
+# The fields of `History` that are stored, as JSON.
 _HISTORY_KEYS = (
     "series",
     "run_id",
@@ -37,11 +40,12 @@ _HISTORY_KEYS = (
 
 
 class CannotUpdate(MfvdmError):
-    """The folder's results cannot be carried on. Starting again would mend it."""
+    """The folder's results cannot be updated, although a new run would succeed."""
 
     def __init__(self, folder: Path, reason: str, remedy: str = "") -> None:
+        advice = f"{remedy}, choose" if remedy else "Choose"
         super().__init__(
-            f"{folder} cannot be updated: {reason}. {f'{remedy}, choose' if remedy else 'Choose'} another "
+            f"{folder} cannot be updated: {reason}. {advice} another "
             "output with -o, or add --overwrite to classify all rows afresh, with new class numbers."
         )
         self.reason = reason
@@ -49,64 +53,79 @@ class CannotUpdate(MfvdmError):
 
 @dataclass(frozen=True)
 class History:
-    series: str  # under which a browser keeps the ticks
-    run_id: str  # names this numbering of the classes
-    row_counts: list[int]  # that had arrived by the first run and each update, removed ones too
-    learnt_rows: int  # when the templates were last learnt from all rows
-    started_rows: int  # when they were last learnt from scratch
-    notes: list[str]  # warnings that hold from then on
-    updates: int = 0
-    table_digest: str = ""  # of the table that the outputs are of
+    """What has happened to a folder since its first run."""
+
+    series: str  # The key under which a browser stores the user's ticks in the report.
+    run_id: str  # The mfvdmRunId, which names this numbering of the classes.
+    row_counts: list[int]  # How many rows, removed ones too, had arrived by the first run and by each update.
+    learnt_rows: int  # The number of rows when the templates were last learnt from all of them.
+    started_rows: int  # The number of rows when the templates were last learnt from scratch.
+    notes: list[str]  # Warnings that are repeated at every later update.
+    updates: int = 0  # The number of updates so far.
+    table_digest: str = ""  # The fingerprint of the table that the outputs describe.
 
 
 @dataclass(frozen=True)
 class LiveState:
-    """Its n rows are those of the table at the last update, in the order of their arrival."""
+    """The state after an update, with K classes and the n rows that the table had then.
+
+    The rows are in the order of their arrival, which need not be the table's.
+    """
 
     history: History
-    taken: TakenRows
-    arrivals: np.ndarray  # (n,) rising: how many rows had arrived before each
-    places: np.ndarray  # (n,) each one's row in the outputs
-    kept: KeptImages
-    book: Assignment
-    sums: RunningSums | None  # None if the next update is to make them from all images
-    lingering: np.ndarray  # (K,) how many removed rows each class's sums still hold
-    removed: RemovedRows  # since the templates were last learnt
+    taken: TakenRows  # What the table said of each row.
+    arrivals: np.ndarray  # (n,) how many rows had arrived before each one. These numbers rise.
+    places: np.ndarray  # (n,) each row's position in the output files.
+    kept: KeptImages  # The index of the cache of images.
+    book: Assignment  # Each row's class and pose.
+    sums: RunningSums | None  # The classes' sums, or None if the next update must make them from all images.
+    lingering: np.ndarray  # (K,) how many removed rows each class's sums still include.
+    removed: RemovedRows  # The rows that were removed since the templates were last learnt.
 
 
 def images_path(folder: Path) -> Path:
+    """Return the path of a result folder's cache of images."""
     return folder / LIVE_NAME / "images.raw"
 
 
 def remove_state(folder: Path) -> None:
-    (folder / STATE_NAME).unlink(missing_ok=True)  # before the images, since it vouches for them
+    """Delete a result folder's state and its cache of images."""
+    # The state goes first, so that a kill cannot leave one that refers to images which are gone.
+    (folder / STATE_NAME).unlink(missing_ok=True)
     shutil.rmtree(folder / LIVE_NAME, ignore_errors=True)
 
 
 def write_state(folder: Path, state: LiveState) -> None:
+    """Write a result folder's state, whole or not at all."""
     with whole_file(folder / STATE_NAME) as temporary, temporary.open("wb") as stream:
-        write_npz(stream, {key: np.asarray(value) for key, value in _values_of(state).items()})
+        write_npz(stream, {key: np.asarray(value) for key, value in _state_to_values(state).items()})
 
 
 def record_in_state(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    """The options and the outputs' digests, which only a sound state of format 1 holds."""
+    """Read the run's options and its outputs' digests from a state of format 1.
+
+    Later formats keep these in the folder's record instead. For them, and for a damaged or missing state,
+    both mappings are empty.
+    """
     try:
-        told = json.loads(_read_values(folder / STATE_NAME)["history"])
-        return dict(told["flags"]), dict(told["digests"])
+        history = json.loads(_read_values(folder / STATE_NAME)["history"])
+        return dict(history["flags"]), dict(history["digests"])
     except (MfvdmError, KeyError, TypeError, ValueError):
         return {}, {}
 
 
 def read_state(folder: Path) -> LiveState:
+    """Read a result folder's state, of any format so far. Raise `CannotUpdate` if it cannot be used."""
     path = folder / STATE_NAME
     try:
         values = _read_values(path)
-        if (version := values["format_version"]) not in range(1, FORMAT_VERSION + 1):
+        version = values["format_version"]
+        if version not in range(1, FORMAT_VERSION + 1):
             reason = f"{path} has format_version {version}, and this mfvdm reads up to {FORMAT_VERSION}"
             raise CannotUpdate(folder, reason, "Upgrade mfvdm")
         if version == 1:
-            values |= _additions_to_format_1(values)
-        state = _state_of(values)
+            values |= _upgrade_format_1(values)
+        state = _state_from_values(values)
     except CannotUpdate:
         raise
     except (MfvdmError, LookupError, TypeError, ValueError) as error:
@@ -119,21 +138,25 @@ def read_state(folder: Path) -> LiveState:
 
 
 def _read_values(path: Path) -> dict[str, Any]:
+    """Read the state's file, with single values as Python's numbers and strings."""
     with opened(path) as stream:
-        return {
-            key: value if value.ndim else value.item() for key, value in read_npz(stream, str(path)).items()
-        }
+        arrays = read_npz(stream, str(path))
+        return {key: array if array.ndim else array.item() for key, array in arrays.items()}
 
 
-def _additions_to_format_1(values: dict[str, Any]) -> dict[str, Any]:
-    """Its rows are in the table's order, and its probes begin with a row where they now have an index."""
+def _upgrade_format_1(values: dict[str, Any]) -> dict[str, Any]:
+    """Return the values that a state of format 1 lacks or holds in another form.
+
+    Its rows are in the table's order. Its probes start with a row of the table, where they now start with the
+    index of that row's image.
+    """
     count = len(values["kept_slots"])
     names = values["taken_stack_names"]
-    rows = values["probes"][:, 0]
+    probed_rows = values["probes"][:, 0]
+    probed_stacks = values["taken_stack_numbers"][probed_rows]
+    probed_indices = values["taken_indices"][probed_rows]
     probes = np.zeros((len(names), 4), np.int64)
-    probes[values["taken_stack_numbers"][rows]] = np.c_[
-        values["taken_indices"][rows], values["probes"][:, 1:]
-    ]
+    probes[probed_stacks] = np.c_[probed_indices, values["probes"][:, 1:]]
     return {
         "history": json.dumps(json.loads(values["history"]) | {"updates": 0, "table_digest": ""}),
         "probes": probes,
@@ -142,11 +165,11 @@ def _additions_to_format_1(values: dict[str, Any]) -> dict[str, Any]:
         "places": np.arange(count),
         "kept_checksums": np.full(count, UNCHECKED, np.int64),
         "lingering": np.zeros(len(values["book_kinds"]), np.int64),
-        **_removed_values(RemovedRows.none()),
+        **_removed_rows_to_values(RemovedRows.none()),
     }
 
 
-def _removed_values(removed: RemovedRows) -> dict[str, np.ndarray]:
+def _removed_rows_to_values(removed: RemovedRows) -> dict[str, np.ndarray]:
     return {
         "removed_images": removed.images,
         "removed_labels": removed.labels,
@@ -155,12 +178,16 @@ def _removed_values(removed: RemovedRows) -> dict[str, np.ndarray]:
     }
 
 
-def _values_of(state: LiveState) -> dict[str, Any]:
-    """The keys are the file's format. They are spelt out, here and below, so that fields can be renamed."""
+def _state_to_values(state: LiveState) -> dict[str, Any]:
+    """Return the values to store.
+
+    The keys are the file's format. They are spelt out, here and in `_state_from_values`, so that the classes'
+    fields can be renamed without changing it.
+    """
     history = state.history
     taken = state.taken
     kept = state.kept
-    book = state.book
+    assignment = state.book
     sums = state.sums
     assert sums is not None
     return {
@@ -181,37 +208,63 @@ def _values_of(state: LiveState) -> dict[str, Any]:
         "kept_mode": kept.mode,
         "kept_slots": kept.slots,
         "kept_checksums": kept.checksums,
-        "book_labels": book.labels,
-        "book_angles_rad": book.angles_rad,
-        "book_origins": book.origins,
-        "book_doubles": book.doubles,
-        "book_kinds": book.kinds,
-        "book_since": book.since,
-        "book_radius": book.radius,
+        "book_labels": assignment.labels,
+        "book_angles_rad": assignment.angles_rad,
+        "book_origins": assignment.origins,
+        "book_doubles": assignment.doubles,
+        "book_kinds": assignment.kinds,
+        "book_since": assignment.since,
+        "book_radius": assignment.radius,
         "sums_images": sums.images,
         "sums_ctf_power": sums.ctf_power,
         "sums_noise_sigmas": sums.noise_sigmas,
         "sums_ctf_rms": sums.ctf_rms,
         "lingering": state.lingering,
-        **_removed_values(state.removed),
+        **_removed_rows_to_values(state.removed),
     }
 
 
-def _state_of(values: dict[str, Any]) -> LiveState:
-    def part(prefix: str, keys: str) -> list[Any]:
-        return [values[f"{prefix}_{key}"] for key in keys.split()]
-
-    told = json.loads(values["history"])
-    told.setdefault("run_id", RUN_ID_PREFIX + told["series"])  # Earlier releases stored none.
-    stacks = KnownStacks(values["taken_stack_names"], values["taken_stack_paths"], values["probes"])
+def _state_from_values(values: dict[str, Any]) -> LiveState:
+    """Build the state from the values that `_state_to_values` stored."""
+    history = json.loads(values["history"])
+    # Earlier releases stored no run ID.
+    history.setdefault("run_id", RUN_ID_PREFIX + history["series"])
+    taken = TakenRows(
+        KnownStacks(values["taken_stack_names"], values["taken_stack_paths"], values["probes"]),
+        values["taken_stack_numbers"],
+        values["taken_indices"],
+        values["taken_quantities"],
+        values["taken_values"],
+        values["taken_box"],
+        values["taken_pixel_size_angstrom"],
+    )
+    kept = KeptImages(values["kept_box"], values["kept_mode"], values["kept_slots"], values["kept_checksums"])
+    assignment = Assignment(
+        values["book_labels"],
+        values["book_angles_rad"],
+        values["book_origins"],
+        values["book_doubles"],
+        values["book_kinds"],
+        values["book_since"],
+        values["book_radius"],
+    )
+    sums = RunningSums(
+        values["sums_images"], values["sums_ctf_power"], values["sums_noise_sigmas"], values["sums_ctf_rms"]
+    )
+    removed = RemovedRows(
+        values["removed_images"],
+        values["removed_labels"],
+        values["removed_angles_rad"],
+        values["removed_origins"],
+    )
     return LiveState(
-        History(**{key: told[key] for key in _HISTORY_KEYS}),
-        TakenRows(stacks, *part("taken", "stack_numbers indices quantities values box pixel_size_angstrom")),
-        values["arrivals"],
-        values["places"],
-        KeptImages(*part("kept", "box mode slots checksums")),
-        Assignment(*part("book", "labels angles_rad origins doubles kinds since radius")),
-        RunningSums(*part("sums", "images ctf_power noise_sigmas ctf_rms")),
-        values["lingering"],
-        RemovedRows(*part("removed", "images labels angles_rad origins")),
+        history=History(**{key: history[key] for key in _HISTORY_KEYS}),
+        taken=taken,
+        arrivals=values["arrivals"],
+        places=values["places"],
+        kept=kept,
+        book=assignment,
+        sums=sums,
+        lingering=values["lingering"],
+        removed=removed,
     )

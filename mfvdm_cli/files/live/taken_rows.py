@@ -1,4 +1,7 @@
-"""The rows that a folder has taken in, and where a table has them now. A row is known by its image."""
+"""Remembering the rows that a folder has taken in, and finding them again in the table as it is now.
+
+A row is identified by its image, so the table's rows may be reordered, added and removed between updates.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +13,7 @@ from mfvdm_cli.files.live.known_stacks import KnownStacks
 from mfvdm_cli.files.particles.positions import coordinates
 from mfvdm_cli.files.particles.source import Particles
 
+# The fields of `Ctf`, under the names by which they are stored and by which messages call them.
 _CTF_FIELDS = {
     "defocus U": "defocus_u_angstrom",
     "defocus V": "defocus_v_angstrom",
@@ -22,18 +26,26 @@ _CTF_FIELDS = {
     "CTF scale": "scale",
 }
 ORIGINS = ("origin x", "origin y")
-_TOLERANCES = {"rtol": 1e-4, "atol": 1e-3}  # a program that writes the table again may round otherwise
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+# An image's key holds its index in so many low bits, and the number of its stack above them.
+INDEX_BITS = 32
+# Values may change by this much, because a program that writes the table again may round them differently.
+_RELATIVE_TOLERANCE = 1e-4
+_ABSOLUTE_TOLERANCE = 1e-3
+# The usual odd multiplier of a 64-bit hash, which is 2**64 divided by the golden ratio.
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
 class TakenRows:
-    """All that a table says of n rows which decides their results. Other columns may change freely."""
+    """Everything that a table says of n rows and that affects their results, as Q quantities for each row.
+
+    An update refuses a table in which these have changed. Any other column may change freely.
+    """
 
     stacks: KnownStacks
-    stack_numbers: np.ndarray  # (n,)
-    indices: np.ndarray  # (n,)
-    quantities: np.ndarray  # (Q,) str
+    stack_numbers: np.ndarray  # (n,) each row's stack among `stacks`.
+    indices: np.ndarray  # (n,) each row's image within its stack, counted from 0.
+    quantities: np.ndarray  # (Q,) str: the quantities' names, such as "defocus U".
     values: np.ndarray  # (Q, n) float32
     box: int
     pixel_size_angstrom: float
@@ -46,16 +58,20 @@ class TakenRows:
         stack_numbers: np.ndarray,
         unknown: tuple[str, ...] = (),
     ) -> "TakenRows":
+        """Record the rows of `particles`, whose (n,) `stack_numbers` refer to `stacks`.
+
+        The quantities that are named in `unknown` are left out, and so will never be compared.
+        """
         reader = particles.images
         ctf = particles.ctf
-        places = coordinates(particles)
+        positions = coordinates(particles)
         values = {"pixel size": particles.pixel_size_angstrom / reader.zooms[reader.groups]}
         for name, field in _CTF_FIELDS.items():
             values[name] = np.zeros(particles.count) if ctf is None else getattr(ctf, field)
         values["CTF treatment"] = particles.ctf_state
         values |= zip(ORIGINS, particles.origins_angstrom.T, strict=True)
-        if places is not None:
-            values |= zip(("coordinate x", "coordinate y"), places.T, strict=True)
+        if positions is not None:
+            values |= zip(("coordinate x", "coordinate y"), positions.T, strict=True)
         known = [name for name in values if name not in unknown]
         return cls(
             stacks,
@@ -80,94 +96,113 @@ class TakenRows:
 
     @property
     def has_ctf(self) -> bool:
+        """Whether the rows have CTF values."""
         return bool(self.values_of("defocus U").any())
 
     @property
     def images(self) -> np.ndarray:
-        """(n,) int64: the stack's number in the upper half, and the index in the lower."""
-        return (self.stack_numbers.astype(np.int64) << 32) + self.indices
+        """The (n,) int64 keys that identify the rows' images by their stack and their index in it."""
+        return (self.stack_numbers.astype(np.int64) << INDEX_BITS) + self.indices
 
     def values_of(self, quantity: str) -> np.ndarray:
+        """Return the (n,) values of one of the `quantities`."""
         return self.values[self.quantities.tolist().index(quantity)]
 
     def image_name(self, row: int) -> str:
+        """Name a row's image for a message, as `index@stack` without the stack's folders."""
         return f"{self.indices[row] + 1}@{self.stacks.names[self.stack_numbers[row]]}"
 
     def compared_with(self, particles: Particles, folder: Path) -> "Comparison":
-        """`folder` is the result's."""
+        """Find these rows in the table of `particles`. `folder` is the result's."""
         stacks, stack_numbers, rewritten = self.stacks.recognised(particles.images, folder)
         now = TakenRows.of(particles, stacks, stack_numbers)
-        shared = np.intersect1d(self.quantities, now.quantities).tolist()
-        # Rows that name one image are told apart by their values, and failing that by their order.
-        places = paired(self._hashes(shared), now._hashes(shared))
-        left = np.flatnonzero(places < 0)
-        free = np.delete(np.arange(len(now)), places[places >= 0])
-        places[left] = np.append(free, -1)[paired(self.images[left], now.images[free])]
+        # Several rows may name one image. So rows are first paired where their values are equal too.
+        shared_quantities = np.intersect1d(self.quantities, now.quantities).tolist()
+        places = pair_equal_keys(self._hash_rows(shared_quantities), now._hash_rows(shared_quantities))
+        # The remaining rows are paired by their image alone, in their order.
+        unpaired_earlier = np.flatnonzero(places < 0)
+        unpaired_now = np.delete(np.arange(len(now)), places[places >= 0])
+        partners = pair_equal_keys(self.images[unpaired_earlier], now.images[unpaired_now])
+        # A row without a partner has -1, which selects the -1 that is appended here.
+        places[unpaired_earlier] = np.append(unpaired_now, -1)[partners]
         return Comparison(self, now, places, rewritten)
 
-    def _hashes(self, quantities: list[str]) -> np.ndarray:
+    def _hash_rows(self, quantities: list[str]) -> np.ndarray:
+        """Hash each row's image and its values of these quantities, as (n,) uint64."""
         hashes = self.images.astype(np.uint64)
         for name in quantities:
-            hashes = (hashes ^ hashes >> 29) * _MIXER + (self.values_of(name) + np.float32(0)).view(np.uint32)
+            # Adding 0 turns -0.0 into 0.0, so that equal values have equal bits.
+            bits = (self.values_of(name) + np.float32(0)).view(np.uint32)
+            hashes = (hashes ^ (hashes >> 29)) * _HASH_MULTIPLIER + bits
         return hashes
 
 
 class Comparison(NamedTuple):
-    """A table against the n rows that were taken in before."""
+    """A table as it is now, compared with the n rows that were taken in earlier."""
 
     earlier: TakenRows
-    now: TakenRows  # in the table's order
-    places: np.ndarray  # (n,) each earlier row's in the table, or -1 if it has been removed
-    rewritten: np.ndarray  # the numbers of the stacks that hold other images than they did
+    now: TakenRows  # The table's rows, in its order.
+    places: np.ndarray  # (n,) each earlier row's position in the table, or -1 if it has been removed.
+    rewritten: np.ndarray  # The numbers of the stacks that hold other images than they did.
 
     @property
     def staying(self) -> np.ndarray:
-        """Among the earlier rows."""
+        """The indices, among the earlier rows, of those that the table still has."""
         return np.flatnonzero(self.places >= 0)
 
     @property
     def new(self) -> np.ndarray:
-        """Among the table's rows."""
+        """The indices, among the table's rows, of those that are new."""
         return np.delete(np.arange(len(self.now)), self.places[self.staying])
 
     def changed_value(self) -> str:
-        """How the table contradicts the earlier rows that it still has; empty if it does not."""
+        """Describe the first value of an earlier row that the table has changed, or return "" if none."""
         staying = self.staying
-        now = self.now
-        for name in filter(now.quantities.tolist().__contains__, self.earlier.quantities.tolist()):
+        table_rows = self.places[staying]
+        for name in self.earlier.quantities.tolist():
+            if name not in self.now.quantities.tolist():
+                continue
             old = self.earlier.values_of(name)[staying]
-            new = now.values_of(name)[self.places[staying]]
-            if len(changed := np.flatnonzero(~np.isclose(old, new, **_TOLERANCES))):  # type: ignore[call-overload]
+            new = self.now.values_of(name)[table_rows]
+            is_unchanged = np.isclose(old, new, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE)
+            changed = np.flatnonzero(~is_unchanged)
+            if len(changed):
                 first = changed[0]
-                row = self.places[staying[changed[0]]]
+                row = table_rows[first]
                 more = f"; {len(changed):,} rows differ in it" if len(changed) > 1 else ""
                 return (
-                    f"the {name} of row {row + 1} ({now.image_name(row)}) was {old[first]:g} and is "
+                    f"the {name} of row {row + 1} ({self.now.image_name(row)}) was {old[first]:g} and is "
                     f"{new[first]:g} now{more}"
                 )
         return ""
 
     def rewritten_warnings(self, particles: Particles) -> list[str]:
-        """One, if stacks of the staying rows hold other images now."""
+        """Return a list with one warning if stacks of earlier rows hold other images now, and else none."""
         rows = np.sort(self.places[self.staying])
-        if not len(rows := rows[np.isin(self.now.stack_numbers[rows], self.rewritten)]):
+        rows = rows[np.isin(self.now.stack_numbers[rows], self.rewritten)]
+        if not len(rows):
             return []
         name = particles.tables.rows.take(rows[:1]).texts("rlnImageName")[0]
-        others = len(np.unique(self.now.stack_numbers[rows])) - 1
-        more = f", and so have {others:,} more stacks" if others else ""
+        other_stacks = len(np.unique(self.now.stack_numbers[rows])) - 1
+        more = f", and so have {other_stacks:,} more stacks" if other_stacks else ""
         return [
             f"The stack of row {rows[0] + 1} ({name}) has been written again with another image{more}. The "
             "earlier rows' results are of the earlier images; --overwrite without --update renews them."
         ]
 
 
-def paired(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """(n,) for each key the place of its equal among `others`, or -1. Repeats are paired in their order."""
+def pair_equal_keys(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Find, for each of the (n,) `keys`, the position of an equal one among `others`, or -1 if there is none.
+
+    No position is given twice. Where a key is repeated, its first occurrence is paired with the first among
+    `others`, its second with the second, and so on.
+    """
     order = np.argsort(keys, kind="stable")
     other_order = np.argsort(others, kind="stable")
     keys = keys[order]
     others = others[other_order]
-    found = np.searchsorted(others, keys) + np.arange(len(keys)) - np.searchsorted(keys, keys)
+    earlier_repeats = np.arange(len(keys)) - np.searchsorted(keys, keys)
+    found = np.searchsorted(others, keys) + earlier_repeats
     is_found = found < np.searchsorted(others, keys, "right")
     places = np.full(len(keys), -1)
     places[order[is_found]] = other_order[found[is_found]]
@@ -175,7 +210,7 @@ def paired(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def some_rows(particles: Particles, rows: np.ndarray) -> Particles:
-    """The set of these rows alone. Messages still give their numbers in the whole table."""
+    """Return the particles of only these rows. Messages still give the rows' numbers in the whole table."""
     tables = particles.tables
     return replace(
         particles,

@@ -1,1 +1,1 @@
-"""RELION, cryoSPARC and bare stacks behind one particle source."""
+"""Reading particles from RELION's STAR files, cryoSPARC's .cs files and bare stacks. Start at `source`."""

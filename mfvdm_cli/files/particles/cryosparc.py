@@ -1,4 +1,9 @@
-"""Reading cryoSPARC's .cs tables, and joining them with their passthrough files."""
+"""Reading cryoSPARC's .cs tables, and joining them with their passthrough files.
+
+A .cs file is a NumPy array of records, one for each particle, with fields such as `blob/path`. A job writes
+the fields that it computed into its own file, and those that it only handed on into a passthrough file. The
+field `uid` identifies a particle in both.
+"""
 
 import shlex
 import warnings as python_warnings
@@ -11,26 +16,41 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.table import as_text
 from mfvdm_cli.files.limits import MAX_CS_HEADER_BYTES, MAX_TABLE_BYTES
 from mfvdm_cli.files.opening import opened
-from mfvdm_cli.files.particles.cryosparc_columns import FORMS, Fields, has_form, relion_rows
+from mfvdm_cli.files.particles.cryosparc_columns import (
+    FIELD_TYPES,
+    Fields,
+    convert_to_relion_rows,
+    has_expected_type,
+)
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
-from mfvdm_cli.files.particles.side_files import passthrough_files
-from mfvdm_cli.files.particles.tables import ParticleTables, check_count, without_optics
+from mfvdm_cli.files.particles.side_files import list_passthrough_files
+from mfvdm_cli.files.particles.tables import ParticleTables, check_count, make_tables_without_optics
 from mfvdm_cli.parallel import blocks
 
+# The first bytes of a .cs file in NumPy's format, which is read, and in cryoSPARC's compressed formats.
 NUMPY_MAGIC = b"\x93NUMPY"
 COMPRESSED_MAGICS = (b"\x94CSDAT", b"\x95CSDAT")
+# A NumPy file starts with its mark, its version and the length of its header, which take up to so many bytes.
+_PREAMBLE_BYTES = 12
+# Records can be kilobytes wide and only a few fields are needed, so they are read in pieces of this size.
+_BYTES_AT_ONCE = 2**24
 
 
 def read_cs_tables(
     path: Path, passthrough: tuple[str, ...], needs_ctf: bool, warnings: list[str]
 ) -> ParticleTables:
-    """The particles of a .cs file, completed from the given passthrough files or from those beside it."""
-    fields = own_fields = _read_fields(path)
+    """Read the particles of a .cs file as tables with RELION's columns.
+
+    Missing fields come from the files named in `passthrough`, or else from the passthrough files beside
+    `path`. With `needs_ctf`, a lack of CTF fields is reported.
+    """
+    own_fields = _read_fields(path)
+    fields = own_fields
     if passthrough:
-        for other in passthrough_files(path, passthrough):
-            fields = _joined(fields, path, _read_fields(other), other)
+        for other in list_passthrough_files(path, passthrough):
+            fields = _join_on_uid(fields, path, _read_fields(other), other)
     else:
-        fields = _with_siblings(fields, path, needs_ctf, warnings)
+        fields = _join_files_beside(fields, path, needs_ctf, warnings)
     for name in ("blob/path", "blob/idx"):
         if name not in fields:
             raise MfvdmError(
@@ -39,43 +59,53 @@ def read_cs_tables(
             )
     if needs_ctf and "ctf/df1_A" not in fields:
         warnings.append(f"{path.name} has no CTF fields. If a file has them, give it with --passthrough.")
-    if "blob/sign" in fields and np.ptp(np.sign(fields["blob/sign"])) == 2:
+    has_both_signs = "blob/sign" in fields and np.ptp(np.sign(fields["blob/sign"])) == 2
+    if has_both_signs:
         warnings.append("blob/sign differs between particles: some may have the opposite contrast.")
-    return without_optics(relion_rows(fields, own_fields.keys(), str(path), warnings))
+    rows = convert_to_relion_rows(fields, own_fields.keys(), str(path), warnings)
+    return make_tables_without_optics(rows)
 
 
-def mapped_records(path: Path) -> np.ndarray:
-    """The file's records with all their fields, read only as they are used."""
+def map_records(path: Path) -> np.ndarray:
+    """Map a .cs file's records, with all their fields, into memory. They are read only as they are used."""
     with opened(path, MAX_TABLE_BYTES) as stream:
-        dtype, count, offset_bytes = _record_layout(path, stream.read(12))
-        return np.memmap(path, dtype, "r", offset_bytes, count) if count else np.empty(0, dtype)
+        dtype, count, offset_bytes = _read_record_layout(path, stream.read(_PREAMBLE_BYTES))
+        if count == 0:
+            return np.empty(0, dtype)
+        return np.memmap(path, dtype, "r", offset_bytes, count)
 
 
-def converted_path(compressed: Path) -> Path:
+def name_converted_file(compressed: Path) -> Path:
     """Give the name under which users are advised to save a compressed .cs file in NumPy's format."""
     return compressed.with_name(f"{compressed.stem}_plain.cs")
 
 
 def _read_fields(path: Path) -> Fields:
+    """Read those fields of a .cs file that mfvdm uses, and check their types."""
     with opened(path, MAX_TABLE_BYTES) as stream:
-        dtype, count, offset_bytes = _record_layout(path, stream.read(12))
+        dtype, count, offset_bytes = _read_record_layout(path, stream.read(_PREAMBLE_BYTES))
         check_count(count, path)
-        names = [name for name in dtype.names or () if name in FORMS]
+        names = [name for name in dtype.names or () if name in FIELD_TYPES]
         for name in names:
-            if not has_form(name, dtype[name]):
+            if not has_expected_type(name, dtype[name]):
                 raise MfvdmError(f"{path}: {name} has the type {dtype[name]}. Export the particles again.")
         fields = {name: np.empty(count, dtype[name]) for name in names}
         stream.seek(offset_bytes)
-        for rows in blocks(count, max(2**24 // dtype.itemsize, 1)):  # records can be kilobytes wide
+        records_at_once = max(_BYTES_AT_ONCE // dtype.itemsize, 1)
+        for rows in blocks(count, records_at_once):
             records = np.frombuffer(stream.read((rows.stop - rows.start) * dtype.itemsize), dtype)
             for name in names:
                 fields[name][rows] = records[name]
     return fields
 
 
-def _record_layout(path: Path, start: bytes) -> tuple[np.dtype, int, int]:
+def _read_record_layout(path: Path, start: bytes) -> tuple[np.dtype, int, int]:
+    """Return the type of the file's records, their number, and the offset of the first in bytes.
+
+    `start` holds the file's first bytes. Anything but a table in NumPy's format is refused.
+    """
     if start.startswith(COMPRESSED_MAGICS):
-        names = str(path), str(converted_path(path))
+        names = str(path), str(name_converted_file(path))
         program = "import sys, cryosparc.dataset as d; d.Dataset.load(sys.argv[1]).save(sys.argv[2])"
         raise MfvdmError(
             f"{path} is in cryoSPARC's compressed format. With cryosparc-tools installed, this converts it: "
@@ -86,63 +116,81 @@ def _record_layout(path: Path, start: bytes) -> tuple[np.dtype, int, int]:
         raise MfvdmError(
             f"{path} does not start like a .cs file in NumPy's format. Export the particles from cryoSPARC."
         )
-    header_bytes = int.from_bytes(start[8:10] if start[6:7] == b"\1" else start[8:12], "little")
+    # Version 1 of the format gives the header's length in two bytes, and later versions in four.
+    is_version_1 = start[6:7] == b"\1"
+    header_bytes = int.from_bytes(start[8:10] if is_version_1 else start[8:12], "little")
     if header_bytes > MAX_CS_HEADER_BYTES:
         raise MfvdmError(f"{path} claims a header of {header_bytes:,} bytes: it is damaged. Export it again.")
     try:
         with python_warnings.catch_warnings(action="ignore"):
             records = np.load(path, "r", allow_pickle=False, max_header_size=MAX_CS_HEADER_BYTES)
     except (ValueError, TypeError, OverflowError, SyntaxError, TokenError, RecursionError) as error:
-        fault = "holds Python objects, which are never loaded" if "objects" in str(error) else None
-        raise MfvdmError(f"{path} {fault or 'is damaged or cut short'}. Export it again.") from error
+        if "objects" in str(error):
+            fault = "holds Python objects, which are never loaded"
+        else:
+            fault = "is damaged or cut short"
+        raise MfvdmError(f"{path} {fault}. Export it again.") from error
     if not records.dtype.names or records.ndim != 1 or not records.dtype.itemsize:
         raise MfvdmError(f"{path} holds a plain array, not a table of particles. Give a .cs file.")
     return records.dtype, len(records), records.offset
 
 
-def _joined(fields: Fields, path: Path, other: Fields, other_path: Path) -> Fields:
-    """`fields`, with those that only `other` has, matched on uid."""
-    for table, where in ((fields, path), (other, other_path)):
+def _join_on_uid(fields: Fields, path: Path, other: Fields, other_path: Path) -> Fields:
+    """Add to `fields` those that only `other` has. Every particle must be in `other` exactly once."""
+    for table, table_path in ((fields, path), (other, other_path)):
         if "uid" not in table:
-            raise MfvdmError(f"{where} has no uid field, on which files are joined. Export it again.")
-    wanted = fields["uid"].astype(np.uint64)
-    offered = other["uid"].astype(np.uint64)
-    order = np.argsort(offered, kind="stable")
-    if len(repeats := order[1:][np.diff(offered[order]) == 0]):
-        row = repeats[0]
-        raise MfvdmError(f"{other_path}, row {row + 1}: uid {offered[row]} comes twice. Export it again.")
-    rows = order[np.searchsorted(offered[order], wanted).clip(max=len(order) - 1)]
-    if (absent := offered[rows] != wanted).any():
+            raise MfvdmError(f"{table_path} has no uid field, on which files are joined. Export it again.")
+    uids = fields["uid"].astype(np.uint64)
+    other_uids = other["uid"].astype(np.uint64)
+    order = np.argsort(other_uids, kind="stable")
+    repeated_rows = order[1:][np.diff(other_uids[order]) == 0]
+    if len(repeated_rows):
+        row = repeated_rows[0]
+        raise MfvdmError(f"{other_path}, row {row + 1}: uid {other_uids[row]} comes twice. Export it again.")
+    other_rows = order[np.searchsorted(other_uids[order], uids).clip(max=len(order) - 1)]
+    is_absent = other_uids[other_rows] != uids
+    if is_absent.any():
+        row = is_absent.argmax()
         raise MfvdmError(
-            f"{path}, row {absent.argmax() + 1}: uid {wanted[absent.argmax()]} is not in {other_path}, which "
-            f"lacks {absent.sum():,} of the particles. Give the same job's file with --passthrough."
+            f"{path}, row {row + 1}: uid {uids[row]} is not in {other_path}, which "
+            f"lacks {is_absent.sum():,} of the particles. Give the same job's file with --passthrough."
         )
-    return {name: values[rows] for name, values in other.items() if name not in fields} | fields
+    added = {name: values[other_rows] for name, values in other.items() if name not in fields}
+    return added | fields
 
 
-def _with_siblings(fields: Fields, path: Path, needs_ctf: bool, warnings: list[str]) -> Fields:
-    """Join the passthrough files beside `path` that cover all its particles. They must agree."""
+def _join_files_beside(fields: Fields, path: Path, needs_ctf: bool, warnings: list[str]) -> Fields:
+    """Join those passthrough files beside `path` that cover all its particles. They must agree.
+
+    A file that cannot be joined may belong to another output of the job. It is an error only if it might have
+    supplied a needed field that no other file has.
+    """
     needed = {"blob/path", "ctf/df1_A"} if needs_ctf else {"blob/path"}
     joined = dict(fields)
-    sources = dict[str, Path]()
-    faults = []
-    for sibling in passthrough_files(path):
-        other: Fields = {}
+    file_of_field: dict[str, Path] = {}
+    failures = []
+    for sibling in list_passthrough_files(path):
+        sibling_fields: Fields = {}
         try:
-            other = _read_fields(sibling)
-            extended = _joined(fields, path, other, sibling)
-        except MfvdmError as fault:
-            faults.append((fault, needed & set(other) if other else needed))
+            sibling_fields = _read_fields(sibling)
+            extended = _join_on_uid(fields, path, sibling_fields, sibling)
+        except MfvdmError as error:
+            # A file that could not even be read might hold any of the needed fields.
+            might_supply = needed & set(sibling_fields) if sibling_fields else needed
+            failures.append((error, might_supply))
             continue
-        for name in [name for name in extended if name not in fields]:
-            if name in sources and not np.array_equal(as_text(extended[name]), as_text(joined[name])):
+        for name, values in extended.items():
+            if name in fields:
+                continue
+            if name in file_of_field and not np.array_equal(as_text(values), as_text(joined[name])):
                 raise MfvdmError(
-                    f"{sources[name]} and {sibling} differ in {name}. Choose with --passthrough."
+                    f"{file_of_field[name]} and {sibling} differ in {name}. Choose with --passthrough."
                 )
-            joined[name] = extended[name]
-            sources.setdefault(name, sibling)
-    for refusal, offered in faults:
-        if offered - set(joined):
-            raise refusal
-    warnings.extend(f"Joined {source.name} on uid." for source in dict.fromkeys(sources.values()))
+            joined[name] = values
+            file_of_field.setdefault(name, sibling)
+    for failure, might_supply in failures:
+        if might_supply - set(joined):
+            raise failure
+    for used_file in dict.fromkeys(file_of_field.values()):
+        warnings.append(f"Joined {used_file.name} on uid.")
     return joined

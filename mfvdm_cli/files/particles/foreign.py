@@ -1,4 +1,4 @@
-"""The particle files of other programs, which are not read, but named together with a way to convert them."""
+"""Recognising the particle files of other programs, in order to tell the user how to convert them."""
 
 import os
 import re
@@ -9,22 +9,32 @@ from pathlib import Path
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.opening import opened
 
+# A format is recognised by so many bytes at the start of the file.
 _START_BYTES = 1024
+# So much of a cryoSPARC result group (.csg) is searched for the files that it lists.
 _MAX_GROUP_BYTES = 2**20
+# An IMAGIC header names the type of its pixels by one of these words, at this position.
 _IMAGIC_TYPES = (b"REAL", b"INTG", b"PACK")
 _IMAGIC_TYPE_BYTES = slice(56, 60)
-_SPIDER_WORDS = 23  # up to the length of a record
+# The number of floats in a SPIDER header, up to and including the length of a record.
+_SPIDER_WORDS = 23
+# The line above the columns of a cisTEM or Frealign .par file.
 _PAR_HEADING = re.compile(rb"^C\s+PSI\s+THETA\s+PHI\s", re.MULTILINE)
 _STAR_BLOCK = re.compile(rb"^\s*data_", re.MULTILINE | re.IGNORECASE)
+# The line by which a .csg names one of its .cs files.
 _METAFILE = re.compile(rb"\smetafile:[ \t]*([^\r\n]*\S)")
 
 
 def refuse_foreign_format(path: Path) -> None:
-    """Raise if the file is in another program's format. Its content decides wherever that has a mark."""
+    """Raise an error that says how to convert the file, if it is in another program's format.
+
+    The content decides wherever the format has a recognisable mark, and otherwise the extension does.
+    """
     with opened(path) as stream:
         start = stream.read(_START_BYTES)
     suffix = path.suffix.lower()
-    if image_format := _image_format(path, start):
+    image_format = _name_image_format(path, start)
+    if image_format:
         command = shlex.join(["e2proc2d.py", str(path), str(path.with_name(f"{path.stem}_stack.mrcs"))])
         raise MfvdmError(
             f"{path} is {image_format}, and mfvdm reads images from MRC files only. EMAN2 converts it: "
@@ -44,13 +54,12 @@ def refuse_foreign_format(path: Path) -> None:
             f"{command} --stack STACK.mrcs --apix ANGSTROM --voltage KV --cs MM --ac FRACTION"
         )
     if suffix == ".csg":
-        raise MfvdmError(
-            f"{path} is a result group of cryoSPARC, which only lists other files. {_group_advice(path)}"
-        )
+        advice = _advise_on_result_group(path)
+        raise MfvdmError(f"{path} is a result group of cryoSPARC, which only lists other files. {advice}")
 
 
-def _image_format(path: Path, start: bytes) -> str | None:
-    """Name the format of images or of a list of images, or give None if it is none of those known."""
+def _name_image_format(path: Path, start: bytes) -> str | None:
+    """Name the file's format for a message, if it holds or lists images in a known one. Else return None."""
     if start.startswith(b"\x89HDF\r\n\x1a\n"):
         return "an HDF5 file, as EMAN2 writes them"
     if start.startswith((b"#LSX", b"#LST")):
@@ -74,7 +83,11 @@ def _is_imagic_header(start: bytes) -> bool:
 
 
 def _is_spider_header(start: bytes) -> bool:
-    """SPIDER's files take any extension. Their header is of floats, whose sizes must fit each other."""
+    """Tell whether these bytes are a SPIDER header.
+
+    SPIDER's files have no mark and no fixed extension. But the header is made of floats, and the sizes that
+    it states must fit each other.
+    """
     if len(start) < 4 * _SPIDER_WORDS:
         return False
     for byte_order in "<>":
@@ -87,26 +100,31 @@ def _is_spider_header(start: bytes) -> bool:
     return False
 
 
-def _group_advice(path: Path) -> str:
+def _advise_on_result_group(path: Path) -> str:
     """Say which of a .csg's files to give: the job's own, and the others as its passthrough files."""
     with opened(path) as stream:
         names = _METAFILE.findall(stream.read(_MAX_GROUP_BYTES))
-    files = list(dict.fromkeys(_metafile(path, os.fsdecode(name)) for name in names))
+    files = list(dict.fromkeys(_find_listed_file(path, os.fsdecode(name)) for name in names))
     if not files:
         return "Give the job's .cs file of particles."
-    own, *others = sorted(files, key=lambda file: "passthrough" in file.name)
-    arguments = [str(own)]
-    for other in others:
-        arguments += ["--passthrough", str(other)]
+    own_file, *passthrough_files = sorted(files, key=lambda file: "passthrough" in file.name)
+    arguments = [str(own_file)]
+    for passthrough_file in passthrough_files:
+        arguments += ["--passthrough", str(passthrough_file)]
     return f"Give its .cs file instead: {shlex.join(arguments)}"
 
 
-def _metafile(group: Path, name: str) -> Path:
-    """Find a file that a .csg lists. After a >, its path starts at the .csg, and else at the project."""
+def _find_listed_file(group: Path, name: str) -> Path:
+    """Find a file that a .csg lists.
+
+    A path with a > in front starts from the .csg's folder. Any other starts from the project's folder, which
+    is one of the .csg's parents.
+    """
+    # A .csg is YAML, so the name may be in either kind of quotes.
     if name.startswith("'"):
         name = name[1:-1].replace("''", "'")
     name = name.strip('"')
     if name.startswith(">"):
         return group.parent / name[1:]
-    places = (folder / name for folder in group.absolute().parents)
-    return next(filter(os.path.isfile, places), Path(name))
+    candidates = (folder / name for folder in group.absolute().parents)
+    return next(filter(os.path.isfile, candidates), Path(name))

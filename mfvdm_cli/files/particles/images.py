@@ -1,4 +1,4 @@
-"""Reading the images of many stacks onto one grid."""
+"""Opening MRC stacks, and reading their images at one common box and pixel size."""
 
 import math
 import os
@@ -13,8 +13,8 @@ from mfvdm_cli.files.formats.mrc_header import (
     HEADER_BYTES,
     SIGNED_MODES,
     Layout,
+    get_voxel_size_angstrom,
     parse_header,
-    voxel_sides_angstrom,
 )
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
 from mfvdm_cli.files.opening import opened
@@ -25,8 +25,11 @@ from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import blocks
 
-_PIXELS_AT_ONCE = 2**18  # 1 MB of floats, which stays in cache from the read to the resampling
-_SIGN_SAMPLE = (4, 2**13)  # places in a stack, and the bytes at each, that tell signed from unsigned
+# Images are read in pieces of 1 MB of floats, which stay in the CPU's cache from the read to the resampling.
+_PIXELS_AT_ONCE = 2**18
+# To tell signed from unsigned values, so many images of a stack are sampled, and so many bytes of each.
+_SIGN_SAMPLE_IMAGES = 4
+_SIGN_SAMPLE_BYTES = 2**13
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,14 +38,16 @@ class Stack:
 
     path: Path
     layout: Layout
-    pixel_size_angstrom: float  # the header's; 0 if it has none, or the 1 that programs write for none
+    # The header's pixel size. It is 0 if the header has none, or has the 1 that programs write for none.
+    pixel_size_angstrom: float
 
 
 def open_stack(path: Path) -> Stack:
-    """Check a stack's header against the limits and against the file's size."""
+    """Read a stack's header, and check it against the limits and against the file's size."""
     try:
         return _open_mrc_stack(path)
     except MfvdmError:
+        # If the file is in another program's format, saying so is more useful than the original error.
         refuse_foreign_format(path)
         raise
 
@@ -61,92 +66,116 @@ def _open_mrc_stack(path: Path) -> Stack:
         )
     layout.check_size(path, size_bytes)
     if layout.mode in SIGNED_MODES:
-        layout = layout.as_written(_sample_bytes(path, layout), float(header["dmax"]))
-    pixel_size = float(voxel_sides_angstrom(header)[0])
-    return Stack(path, layout, pixel_size if 0.01 <= pixel_size <= 1000 and pixel_size != 1 else 0.0)
+        layout = layout.with_detected_signedness(_sample_bytes(path, layout), float(header["dmax"]))
+    pixel_size_angstrom = float(get_voxel_size_angstrom(header)[0])
+    is_credible = 0.01 <= pixel_size_angstrom <= 1000 and pixel_size_angstrom != 1
+    return Stack(path, layout, pixel_size_angstrom if is_credible else 0.0)
 
 
 def _sample_bytes(path: Path, layout: Layout) -> np.ndarray:
-    """uint8, from the middle row onwards of a few images, since a mask leaves the first rows blank."""
-    places, size_bytes = _SIGN_SAMPLE
+    """Read the uint8 bytes of a few images from their middle row on, since a mask blanks the first rows."""
     start_bytes = layout.offset_bytes + layout.rows // 2 * layout.columns * layout.dtype.itemsize
-    size_bytes = min(size_bytes, layout.offset_bytes + layout.section_bytes - start_bytes)
+    size_bytes = min(_SIGN_SAMPLE_BYTES, layout.offset_bytes + layout.section_bytes - start_bytes)
     with opened(path) as stream:
         parts = [
             os.pread(stream.fileno(), size_bytes, start_bytes + int(section) * layout.section_bytes)
-            for section in spread_rows(layout.sections, places)
+            for section in spread_rows(layout.sections, _SIGN_SAMPLE_IMAGES)
         ]
     return np.frombuffer(b"".join(parts), np.uint8)
 
 
 def common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
-    """The box and pixel size that every image fills: the narrowest field at the coarsest sampling."""
+    """Choose the box and the pixel size in Å to which images with these (n,) values are resampled.
+
+    Every image must fill the grid, so it has the narrowest field of view at the coarsest sampling.
+    """
     width_angstrom = (boxes * pixel_sizes_angstrom).min()
-    coarsest = float(pixel_sizes_angstrom.max())
-    if boxes.min() == boxes.max() and width_angstrom / coarsest > boxes[0] - 1:  # calibrations of one camera
+    coarsest_angstrom = float(pixel_sizes_angstrom.max())
+    width_px = width_angstrom / coarsest_angstrom
+    if boxes.min() == boxes.max() and width_px > boxes[0] - 1:
+        # The fields of view differ by under a pixel, as with two calibrations of one camera. The box stays.
         return int(boxes[0]), float(pixel_sizes_angstrom.min())
-    return 2 * math.floor(width_angstrom / coarsest / 2 + 0.01), coarsest
+    # Round down to an even box. The 0.01 keeps a rounding error from costing two pixels.
+    return 2 * math.floor(width_px / 2 + 0.01), coarsest_angstrom
 
 
 @dataclass(frozen=True)
 class ImageReader:
-    """Reads any rows of a particle table. It holds no open file, so it pickles and threads may share it."""
+    """A reader for the images of any of the n rows of a particle table.
+
+    It holds no open file, so it can be sent to a worker process, and threads may share it.
+    """
 
     stacks: tuple[Stack, ...]
-    stack_numbers: np.ndarray  # (n,) int32
-    indices: np.ndarray  # (n,) int32, zero-based within the stack
-    groups: np.ndarray  # (n,) int32
-    zooms: np.ndarray  # (groups,) the common pixel size over the group's
-    box: int
+    stack_numbers: np.ndarray  # (n,) int32: each row's position in `stacks`.
+    indices: np.ndarray  # (n,) int32: each row's image within its stack, counted from 0.
+    groups: np.ndarray  # (n,) int32: each row's optics group, counted from 0.
+    zooms: np.ndarray  # (groups,) the common pixel size divided by the group's own.
+    box: int  # The common box.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "ImageReader":
-        """A reader of some rows alone, which is light enough to send with each task."""
-        used, numbers = np.unique(self.stack_numbers[rows], return_inverse=True)
+        """Return a reader of only these rows, which is small enough to send with each task."""
+        used, stack_numbers = np.unique(self.stack_numbers[rows], return_inverse=True)
         stacks = tuple(self.stacks[number] for number in used)
-        return ImageReader(stacks, numbers, self.indices[rows], self.groups[rows], self.zooms, self.box)
+        return ImageReader(stacks, stack_numbers, self.indices[rows], self.groups[rows], self.zooms, self.box)
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def read(self, rows: np.ndarray, box: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """(m, box, box) float32 images of the common field of view, and (m,) which are usable.
+        """Read the images of m rows as (m, box, box) float32, with an (m,) mask of those that are usable.
 
-        Hot pixels are mended. Images with NaN, no variance or other wild pixels come back as zeros.
+        The images show the common field of view, resampled to `box` if that is given. Hot pixels are
+        repaired. An image with NaN, no variance or other outlying pixels is not usable, and is all zeros.
         """
-        return self.read_and_count(rows, box)[:2]
+        images, usable, _ = self.read_and_count(rows, box)
+        return images, usable
 
     def read_and_count(
         self, rows: np.ndarray, box: int | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `read`, and (m,) the number of hot pixels that were mended."""
+        """Read images as `read` does, and also return the (m,) number of hot pixels repaired in each."""
         box = box or self.box
         images = np.empty((len(rows), box, box), np.float32)
         usable = np.empty(len(rows), bool)
-        mended = np.zeros(len(rows), np.uint8)
-        numbers = self.stack_numbers[rows]
+        hot_pixel_counts = np.zeros(len(rows), np.uint8)
+        stack_numbers = self.stack_numbers[rows]
         indices = self.indices[rows]
         groups = self.groups[rows]
-        order = np.lexsort((indices, groups, numbers))
-        changes = np.flatnonzero(np.diff(numbers[order]) | np.diff(groups[order])) + 1
-        for alike in np.split(order, changes) if len(order) else ():
-            stack = self.stacks[numbers[alike[0]]]
-            zoom = self.zooms[groups[alike[0]]] * self.box / box
-            for part, raw in _read_sections(stack, indices[alike]):
-                some = alike[part]
-                usable[some], mended[some] = screen_images(raw)
-                images[some] = resample(raw, box, float(zoom))
-        return images, usable, mended
+        for batch in _batch_by_stack_and_group(stack_numbers, groups, indices):
+            stack = self.stacks[stack_numbers[batch[0]]]
+            zoom = self.zooms[groups[batch[0]]] * self.box / box
+            for part, raw_images in _read_sections(stack, indices[batch]):
+                positions = batch[part]
+                usable[positions], hot_pixel_counts[positions] = screen_images(raw_images)
+                images[positions] = resample(raw_images, box, float(zoom))
+        return images, usable, hot_pixel_counts
+
+
+def _batch_by_stack_and_group(
+    stack_numbers: np.ndarray, groups: np.ndarray, indices: np.ndarray
+) -> list[np.ndarray]:
+    """Divide m images into batches of one stack and one optics group, each in the order of its file."""
+    if not len(indices):
+        return []
+    order = np.lexsort((indices, groups, stack_numbers))
+    batch_starts = np.flatnonzero(np.diff(stack_numbers[order]) | np.diff(groups[order])) + 1
+    return np.split(order, batch_starts)
 
 
 def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """A few of the `indices` at a time, with their (m, box, box) float32 images, which the next overwrite."""
+    """Yield a few images at a time: a slice of `indices`, and those images as (m, box, box) float32.
+
+    One buffer is used throughout, so each yield may overwrite the images of the one before.
+    """
     layout = stack.layout
-    step = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
+    images_at_once = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
     offsets = layout.offset_bytes + indices.astype(np.int64) * layout.section_bytes
-    buffer = np.empty((min(step, len(indices)), layout.section_bytes), np.uint8)
+    buffer = np.empty((min(images_at_once, len(indices)), layout.section_bytes), np.uint8)
     with opened(stack.path) as stream:
         announce_pieces(stream.fileno(), offsets, layout.section_bytes)
-        for part in blocks(len(indices), step):
-            if not read_pieces(stream.fileno(), offsets[part], pieces := buffer[: part.stop - part.start]):
+        for part in blocks(len(indices), images_at_once):
+            pieces = buffer[: part.stop - part.start]
+            if not read_pieces(stream.fileno(), offsets[part], pieces):
                 raise MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
             yield part, layout.decode(pieces)

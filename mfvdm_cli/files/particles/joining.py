@@ -1,4 +1,4 @@
-"""Several inputs as one table."""
+"""Joining the tables of several input files into those of one set of particles."""
 
 import os
 from collections.abc import Sequence
@@ -9,55 +9,89 @@ import numpy as np
 
 from mfvdm_cli.files.formats.table import Table, as_text, distinct
 from mfvdm_cli.files.particles.optics_groups import NAME_LABEL, merge_equal_groups
-from mfvdm_cli.files.particles.stack_search import NO_INDEX, Found, split_image_names
+from mfvdm_cli.files.particles.stack_search import NO_INDEX, StackLocation, split_image_names
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
 
+# The column that says which input a row came from, counted from 1.
 INPUT_LABEL = "mfvdmInput"
 # What RELION takes a missing column to mean. Any other column is kept only if every input has it.
-_ZERO_LABELS = (
-    "rlnDefocusAngle rlnPhaseShift rlnCtfBfactor rlnOriginXAngst rlnOriginYAngst rlnBeamTiltX rlnBeamTiltY "
-    "rlnMagMat01 rlnMagMat10 rlnAngleRot rlnAngleTilt rlnAnglePsi"
-)
-_DEFAULTS = dict.fromkeys([*_ZERO_LABELS.split(), *CTF_STATE_LABELS], 0) | dict.fromkeys(
-    ["rlnCtfScalefactor", "rlnMagMat00", "rlnMagMat11"], 1
-)
-_PER_INPUT_LABELS = ("rlnGroupNumber", INPUT_LABEL)  # their numbers would clash
+_DEFAULTS = {
+    "rlnDefocusAngle": 0,
+    "rlnPhaseShift": 0,
+    "rlnCtfBfactor": 0,
+    "rlnCtfScalefactor": 1,
+    "rlnOriginXAngst": 0,
+    "rlnOriginYAngst": 0,
+    "rlnBeamTiltX": 0,
+    "rlnBeamTiltY": 0,
+    "rlnMagMat00": 1,
+    "rlnMagMat01": 0,
+    "rlnMagMat10": 0,
+    "rlnMagMat11": 1,
+    "rlnAngleRot": 0,
+    "rlnAngleTilt": 0,
+    "rlnAnglePsi": 0,
+    **dict.fromkeys(CTF_STATE_LABELS, 0),
+}
+# These columns are dropped from the inputs, because the same number means something else in each.
+_PER_INPUT_LABELS = ("rlnGroupNumber", INPUT_LABEL)
 
 
-def joined_tables(
+def join_tables(
     parts: Sequence[ParticleTables],
-    places: Sequence[Sequence[Found]],
+    locations: Sequence[Sequence[StackLocation]],
     paths: Sequence[Path],
     warnings: list[str],
-) -> tuple[ParticleTables, list[Found]]:
-    """The rows of tables in RELION 3.1's form one after another, and where their stacks are.
+) -> tuple[ParticleTables, list[StackLocation]]:
+    """Put the rows of several inputs one after another. Return the joined tables and their stacks' locations.
 
-    `places` are those of each table's stacks, and `paths` the tables' own. Optics groups that have one
-    name and the same values become one, as in RELION, so that the particles can be extracted again.
+    For each input, `parts` has its tables in RELION 3.1's form, `locations` has its stacks, and `paths` has
+    its own file. Optics groups with the same name and the same values become one, as in RELION, so that the
+    particles can be extracted again.
     """
-    parts = [replace(part, rows=part.rows.without(NAME_LABEL)) for part in parts]  # Each group has its own.
-    in_rows = dict.fromkeys(label for part in parts for label in part.rows.columns)
-    row_tables = [_with_columns_of_optics(part, list(in_rows)).without(*_PER_INPUT_LABELS) for part in parts]
-    optics_tables = [part.optics.without(*in_rows) for part in parts]
+    # The optics table names each group, so a copy of that name on the rows is dropped.
+    parts = [replace(part, rows=part.rows.without(NAME_LABEL)) for part in parts]
+    # A column that any input has on its rows goes on the rows for all inputs.
+    row_labels = _list_labels([part.rows for part in parts])
+    row_tables = [_complete_rows(part, row_labels).without(*_PER_INPUT_LABELS) for part in parts]
+    optics_tables = [part.optics.without(*row_labels) for part in parts]
     source = " + ".join(map(str, paths))
-    rows, optics = (_stacked(tables, source) for tables in (row_tables, optics_tables))
-    labels = [label for table in (*row_tables, *optics_tables) for label in table.columns]
-    if lost := [label for label in dict.fromkeys(labels) if label not in rows and label not in optics]:
+    rows = _concatenate(row_tables, source)
+    optics = _concatenate(optics_tables, source)
+    all_labels = _list_labels([*row_tables, *optics_tables])
+    lost = [label for label in all_labels if label not in rows and label not in optics]
+    if lost:
         warnings.append(f"Not every input has {', '.join(lost)}, so the results will lack them.")
 
-    firsts = np.cumsum([0, *(len(part.optics) for part in parts)])
-    groups = np.concatenate([part.groups + first for part, first in zip(parts, firsts, strict=False)])
     optics, merged_groups = merge_equal_groups(optics)
-    groups = merged_groups[groups]
-    inputs = np.repeat(np.arange(1, len(parts) + 1), [len(part.rows) for part in parts])
-    names, found = _image_names(row_tables, places, paths[0].parent)
-    rows = rows.updated({"rlnImageName": names, "rlnOpticsGroup": groups + 1, INPUT_LABEL: inputs})
-    _warn_of_shared_micrographs(rows, inputs, warnings)
-    return ParticleTables(rows, optics, groups, parts[0].general), found
+    groups = merged_groups[_concatenate_groups(parts)]
+    input_numbers = np.repeat(np.arange(1, len(parts) + 1), [len(part.rows) for part in parts])
+    names, joined_locations = _join_image_names(row_tables, locations, paths[0].parent)
+    rows = rows.updated({"rlnImageName": names, "rlnOpticsGroup": groups + 1, INPUT_LABEL: input_numbers})
+    _warn_of_shared_micrographs(rows, input_numbers, warnings)
+    return ParticleTables(rows, optics, groups, parts[0].general), joined_locations
 
 
-def _with_columns_of_optics(tables: ParticleTables, labels: list[str]) -> Table:
-    """The rows, with those of `labels` that this input states for whole groups or leaves implied."""
+def _list_labels(tables: list[Table]) -> list[str]:
+    """List the labels that any of the tables has, in order of appearance."""
+    labels: list[str] = []
+    for table in tables:
+        labels.extend(table.columns)
+    return list(dict.fromkeys(labels))
+
+
+def _concatenate_groups(parts: Sequence[ParticleTables]) -> np.ndarray:
+    """Return each particle's (n,) row in the concatenation of all inputs' optics tables."""
+    groups = []
+    earlier_groups = 0
+    for part in parts:
+        groups.append(part.groups + earlier_groups)
+        earlier_groups += len(part.optics)
+    return np.concatenate(groups)
+
+
+def _complete_rows(tables: ParticleTables, labels: list[str]) -> Table:
+    """Return an input's rows, adding those of `labels` that it states for whole groups or only implies."""
     moved = [label for label in labels if tables.holder(label) is tables.optics]
     rows = tables.rows.updated({label: tables.optics[label][tables.groups] for label in moved})
     if "rlnDefocusV" in labels and "rlnDefocusV" not in rows and "rlnDefocusU" in rows:
@@ -65,47 +99,57 @@ def _with_columns_of_optics(tables: ParticleTables, labels: list[str]) -> Table:
     return rows
 
 
-def _stacked(tables: list[Table], source: str) -> Table:
+def _concatenate(tables: list[Table], source: str) -> Table:
+    """Put tables one after another, with the columns that all of them have or that have a default."""
     columns = {}
-    for label in dict.fromkeys(label for table in tables for label in table.columns):
-        if label in _DEFAULTS or all(label in table for table in tables):
-            filled = (t if label in t else t.updated({label: _DEFAULTS[label]}) for t in tables)
-            columns[label] = np.concatenate([table[label] for table in filled])
+    for label in _list_labels(tables):
+        if label not in _DEFAULTS and not all(label in table for table in tables):
+            continue
+        pieces = []
+        for table in tables:
+            filled = table if label in table else table.updated({label: _DEFAULTS[label]})
+            pieces.append(filled[label])
+        columns[label] = np.concatenate(pieces)
     return Table(columns, source)
 
 
-def _image_names(
-    tables: list[Table], places: Sequence[Sequence[Found]], folder: Path
-) -> tuple[np.ndarray, list[Found]]:
-    """(n,) names in which each file has one spelling and each spelling one file; and those files in order."""
-    spellings: dict[Path, str] = {}
-    found: dict[str, Found] = {}
+def _join_image_names(
+    tables: list[Table], locations: Sequence[Sequence[StackLocation]], folder: Path
+) -> tuple[np.ndarray, list[StackLocation]]:
+    """Name all n images so that each stack has one name, and each name means one stack.
+
+    Return the (n,) names, and the stacks' locations in order of appearance. `folder` is the first input's.
+    """
+    name_of_file: dict[Path, str] = {}
+    location_of_name: dict[str, StackLocation] = {}
     columns = []
-    for table, own_places in zip(tables, places, strict=True):
+    for table, table_locations in zip(tables, locations, strict=True):
         names = split_image_names(table)
-        stacks = []
-        for name, place in zip(names.stacks, own_places, strict=True):
-            if (file := place.path.resolve()) not in spellings:
-                # Two projects both have an Extract/job007. A relative path outlasts a move of both.
-                for spelling in name, os.path.relpath(file, folder.resolve()), str(file):
-                    if spelling not in found:
-                        break
-                spellings[file] = spelling
-                found[spelling] = place if spelling == name else Found(place.path, None)
-            stacks.append(spellings[file])
-        numbers = np.strings.zfill(as_text(names.indices), 6) + b"@"
-        columns.append(
-            np.where(names.indices == NO_INDEX, b"", numbers) + as_text(stacks)[names.stack_numbers]
-        )
-    return np.concatenate(columns), list(found.values())
+        stack_names = []
+        for written, location in zip(names.stacks, table_locations, strict=True):
+            file = location.path.resolve()
+            if file not in name_of_file:
+                # Two projects may both have an Extract/job007, so the written name may be taken. A relative
+                # path is the next choice, because it stays right if both projects are moved together.
+                choices = (written, os.path.relpath(file, folder.resolve()))
+                name = next((choice for choice in choices if choice not in location_of_name), str(file))
+                name_of_file[file] = name
+                location_of_name[name] = location if name == written else StackLocation(location.path, None)
+            stack_names.append(name_of_file[file])
+        prefixes = np.strings.zfill(as_text(names.indices), 6) + b"@"
+        prefixes = np.where(names.indices == NO_INDEX, b"", prefixes)
+        columns.append(prefixes + as_text(stack_names)[names.stack_numbers])
+    return np.concatenate(columns), list(location_of_name.values())
 
 
-def _warn_of_shared_micrographs(rows: Table, inputs: np.ndarray, warnings: list[str]) -> None:
+def _warn_of_shared_micrographs(rows: Table, input_numbers: np.ndarray, warnings: list[str]) -> None:
     if "rlnMicrographName" not in rows:
         return
-    firsts, numbers = distinct(rows["rlnMicrographName"])
-    if len(shared := np.unique(numbers[inputs != inputs[firsts][numbers]])):
-        name = rows.take(firsts[shared[:1]]).texts("rlnMicrographName")[0]
+    first_rows, micrographs = distinct(rows["rlnMicrographName"])
+    first_inputs = input_numbers[first_rows]
+    shared = np.unique(micrographs[input_numbers != first_inputs[micrographs]])
+    if len(shared):
+        name = rows.take(first_rows[shared[:1]]).texts("rlnMicrographName")[0]
         warnings.append(
             f"Micrograph names that are in several inputs: {len(shared):,}, such as {name}. Each is taken "
             "for one micrograph, here and in RELION; if it is not, rename it in one input."

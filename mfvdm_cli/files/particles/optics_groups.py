@@ -1,4 +1,4 @@
-"""Optics groups by name, which is how RELION tells them apart across files."""
+"""Merging and renaming optics groups. Across files, RELION tells them apart by their names alone."""
 
 import math
 
@@ -7,31 +7,33 @@ import numpy as np
 from mfvdm_cli.files.formats.table import Table
 
 NAME_LABEL = "rlnOpticsGroupName"
-_MOST_NAMED = 3  # in a warning
+# A warning lists at most so many of the renamed groups.
+_MAX_LISTED = 3
 
 
 def merge_equal_groups(optics: Table) -> tuple[Table, np.ndarray]:
-    """Merge the groups that have one name and agree in every value.
+    """Merge the groups that have the same name and agree in every value.
 
-    Returns the table of the remaining groups, and for each row of `optics` its row in that table.
+    Return the table of the remaining groups and, for each row of `optics`, its row in that table.
     """
     values = optics.without(NAME_LABEL, "rlnOpticsGroup").columns.values()
-    known: dict[tuple, int] = {}
-    places = np.empty(len(optics), np.intp)
+    row_of_description: dict[tuple, int] = {}
+    merged_rows = np.empty(len(optics), np.intp)
     for row, name in enumerate(optics.texts(NAME_LABEL)):
-        description = (name, *(_comparable(column[row]) for column in values))
-        places[row] = known.setdefault(description, len(known))
-    return optics.take(np.unique(places, return_index=True)[1]), places
+        description = (name, *(_make_comparable(column[row]) for column in values))
+        merged_rows[row] = row_of_description.setdefault(description, len(row_of_description))
+    _, first_rows = np.unique(merged_rows, return_index=True)
+    return optics.take(first_rows), merged_rows
 
 
 def rename_clashing_groups(optics: Table, warnings: list[str]) -> Table:
-    """Rename each group that has the name of an earlier one, but other values. All other names stay."""
-    unequal, places = merge_equal_groups(optics)
-    names = unequal.texts(NAME_LABEL)
+    """Rename each group that has an earlier one's name but other values to NAME_2, NAME_3 and so on."""
+    different_groups, merged_rows = merge_equal_groups(optics)
+    names = different_groups.texts(NAME_LABEL)
     taken = set(names)
     last_suffixes: dict[str, int] = {}
     changes = []
-    for row, name in enumerate(unequal.texts(NAME_LABEL)):
+    for row, name in enumerate(different_groups.texts(NAME_LABEL)):
         if name not in last_suffixes:
             last_suffixes[name] = 1
             continue
@@ -42,17 +44,17 @@ def rename_clashing_groups(optics: Table, warnings: list[str]) -> Table:
         changes.append(f"{name} to {names[row]}")
     if not changes:
         return optics
-    more = f" and {len(changes) - _MOST_NAMED:,} more" if len(changes) > _MOST_NAMED else ""
+    more = f" and {len(changes) - _MAX_LISTED:,} more" if len(changes) > _MAX_LISTED else ""
     warnings.append(
         f"Different optics groups have one name, so the later ones are renamed: "
-        f"{', '.join(changes[:_MOST_NAMED])}{more}. To extract their particles again, RELION needs the "
+        f"{', '.join(changes[:_MAX_LISTED])}{more}. To extract their particles again, RELION needs the "
         "same names in the micrographs' table."
     )
-    return optics.updated({NAME_LABEL: np.array(names)[places]})
+    return optics.updated({NAME_LABEL: np.array(names)[merged_rows]})
 
 
-def _comparable(text: bytes) -> float | bytes:
-    """Give a number to the six decimals that RELION writes, and any other value as it is."""
+def _make_comparable(text: bytes) -> float | bytes:
+    """Round a number to the six decimals that RELION writes, and return any other value as it is."""
     try:
         number = float(text)
     except ValueError:

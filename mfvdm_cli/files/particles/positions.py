@@ -3,42 +3,56 @@
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import distinct
+from mfvdm_cli.files.formats.table import renumber
 from mfvdm_cli.files.particles.source import Particles
 
 
 def micrograph_numbers(particles: Particles) -> np.ndarray:
-    """(n,) from 0, by name; without names, by stack."""
-    return distinct(particles.tables.rows.columns.get("rlnMicrographName", particles.images.stack_numbers))[1]
+    """Return each pick's (n,) micrograph, numbered from 0. Without their names, each stack counts as one."""
+    rows = particles.tables.rows
+    if "rlnMicrographName" in rows:
+        return renumber(rows["rlnMicrographName"])
+    return renumber(particles.images.stack_numbers)
 
 
 def coordinates(particles: Particles) -> np.ndarray | None:
-    """(n, 2) x, y in whatever pixels the micrographs had, or None unless every row has them."""
+    """Read the picks' (n, 2) x and y, in the micrographs' pixels. Return None unless every row has them."""
     rows = particles.tables.rows
     try:
-        places = np.column_stack([rows.numbers(f"rlnCoordinate{axis}") for axis in "XY"])
+        positions = np.column_stack([rows.numbers("rlnCoordinateX"), rows.numbers("rlnCoordinateY")])
     except MfvdmError:
-        return None  # nothing needs them: the pixels tell the same
-    return places if places.any(axis=1).all() else None  # converters write zeros for none
+        # Missing or faulty coordinates are no error, since overlapping picks can be found from the images.
+        return None
+    # Converters write (0, 0) for a position that they do not know.
+    has_position = positions.any(axis=1)
+    return positions if has_position.all() else None
 
 
 def tube_numbers(particles: Particles) -> np.ndarray:
-    """(n,) a number from 0 for each filament, and -1 for picks that the table puts on none."""
+    """Return each pick's (n,) filament, numbered from 0 over the whole set, or -1 if it is on none."""
     rows = particles.tables.rows
     if "rlnHelicalTubeID" in rows:
-        ids = rows.integers("rlnHelicalTubeID")  # from 1 on each micrograph
-        return np.where(
-            ids > 0, distinct(micrograph_numbers(particles) * len(rows) + distinct(ids)[1])[1], -1
-        )
+        # The IDs start from 1 again on each micrograph, so a filament is a pair of micrograph and ID.
+        tube_ids = rows.integers("rlnHelicalTubeID")
+        filaments = renumber(micrograph_numbers(particles) * len(rows) + renumber(tube_ids))
+        return np.where(tube_ids > 0, filaments, -1)
     if "cryosparcFilamentUid" in rows:
-        return distinct(rows["cryosparcFilamentUid"])[1]
+        return renumber(rows["cryosparcFilamentUid"])
     return np.full(len(rows), -1)
 
 
 def helical_psi_deg(particles: Particles) -> np.ndarray | None:
-    """(n,) the priors that lay segments along x, or None. Single particles can have a psi prior too."""
+    """Read the (n,) psi priors that lay helical segments along x, or return None if there are none.
+
+    Single particles can have a psi prior too, so it counts only beside a column that marks helical segments.
+    """
     rows = particles.tables.rows
-    signs = "rlnHelicalTubeID", "rlnHelicalTrackLengthAngst", "rlnHelicalTrackLength", "rlnAnglePsiFlipRatio"
-    if "rlnAnglePsiPrior" in rows and any(label in rows for label in signs):
+    helical_labels = (
+        "rlnHelicalTubeID",
+        "rlnHelicalTrackLengthAngst",
+        "rlnHelicalTrackLength",
+        "rlnAnglePsiFlipRatio",
+    )
+    if "rlnAnglePsiPrior" in rows and any(label in rows for label in helical_labels):
         return rows.numbers("rlnAnglePsiPrior")
     return None

@@ -1,10 +1,10 @@
-"""The files that are read along with a particle table."""
+"""Finding the files that are read along with a particle table: passthrough files and the optimiser file."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 
-def passthrough_files(table: Path, named: Sequence[str] = ()) -> list[Path]:
+def list_passthrough_files(table: Path, named: Sequence[str] = ()) -> list[Path]:
     """List the passthrough files of a .cs `table`: the `named` ones, or else all that lie beside it."""
     if not named:
         return [path for path in sorted(table.parent.glob("*passthrough*.cs")) if path.name != table.name]
@@ -16,7 +16,7 @@ def passthrough_files(table: Path, named: Sequence[str] = ()) -> list[Path]:
     return files
 
 
-def optimiser_beside(table: Path) -> Path | None:
+def find_optimiser_beside(table: Path) -> Path | None:
     """Find the optimiser file of the RELION run whose data file is `table`, if there is one."""
     if not table.name.endswith("_data.star"):
         return None

@@ -1,4 +1,4 @@
-"""From rlnImageName to the files on disk."""
+"""Finding on disk the stacks that the column rlnImageName names. `docs/inputs.md` describes the search."""
 
 import os
 import re
@@ -12,62 +12,94 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.table import Table, distinct
 
+# The index of an image whose name is only a path, with no `index@` in front.
 NO_INDEX = -1
+# RELION's way to state a file's format whatever its extension is, as in stack.mrc:mrcs.
 _FORMAT_SUFFIX = re.compile(r":mrcs?$")
 
 
 @dataclass(frozen=True)
 class ImageNames:
-    """The two halves of n names of the form `index@stack`."""
+    """The two halves of n names of the form `index@stack`, which name S different stacks."""
 
-    indices: np.ndarray  # (n,) int64, from 1; NO_INDEX where the name is only a path
-    stack_numbers: np.ndarray  # (n,) into `stacks`
-    stacks: list[str]  # as written
-    first_rows: np.ndarray  # (stacks,) where each is first named
+    indices: np.ndarray  # (n,) int64, counted from 1, or NO_INDEX where the name is only a path.
+    stack_numbers: np.ndarray  # (n,) each name's position in `stacks`.
+    stacks: list[str]  # The S paths as they are written, in order of appearance.
+    first_rows: np.ndarray  # (S,) the row in which each stack is first named.
 
 
 @dataclass(frozen=True)
-class Found:
-    """Where a stack is."""
+class StackLocation:
+    """Where a stack was found."""
 
     path: Path
-    base: Path | None  # the folder from which its name, exactly as written, leads to it
+    # The folder from which the stack's name, as it is written, leads to it. This is None if the name is
+    # absolute, or had to be changed to find the stack.
+    base: Path | None
 
 
 def split_image_names(table: Table, label: str = "rlnImageName") -> ImageNames:
-    """Split at the first @, if only digits come before it."""
+    """Split each image name at its first @, if only digits come before it. Any other name is just a path."""
     names = table[label]
-    head = names.astype("S24")
-    at = np.strings.find(head, b"@")
-    letters = head.view(np.uint8).reshape(len(head), -1)
-    letters *= np.arange(letters.shape[1], dtype=np.int8) < at.astype(np.int8)[:, None]
-    head = head.astype(f"S{at.max(initial=2).clip(2)}")
-    numbered = np.strings.isdigit(head)
-    signed = np.zeros(len(head), bool)
-    signed[~numbered] = np.strings.isdigit(np.strings.lstrip(head[~numbered], b"-"))
-    head[~numbered] = b"%d" % NO_INDEX
-    indices = Table({label: head}).numbers(label).clip(max=2**40).astype(np.int64)
-    table.refuse(signed | (indices == 0), label, "but images are counted from 1. Renumber them.")
-    paths = names.copy()
-    letters = np.ascontiguousarray(names).view(np.uint8).reshape(len(names), -1)
-    for skip in np.flatnonzero(np.bincount(at[numbered] + 1)):
-        rest = letters[:, skip:].view(f"S{names.itemsize - skip}")[:, 0] if skip < names.itemsize else b""
-        np.copyto(paths, rest, where=numbered & (at == skip - 1))
+    prefixes, at_positions = _cut_before_at_sign(names)
+    has_index = np.strings.isdigit(prefixes)
+    is_negative = np.zeros(len(names), bool)
+    is_negative[~has_index] = np.strings.isdigit(np.strings.lstrip(prefixes[~has_index], b"-"))
+    prefixes[~has_index] = b"%d" % NO_INDEX
+    # An absurdly large index is clipped to fit an integer. It is refused later, as beyond its stack's end.
+    indices = Table({label: prefixes}).numbers(label).clip(max=2**40).astype(np.int64)
+    table.refuse(is_negative | (indices == 0), label, "but images are counted from 1. Renumber them.")
+
+    paths = _cut_after_at_sign(names, at_positions, has_index)
     table.refuse(paths == b"", label, "which names no file. Write it like 1@stack.mrcs.")
     first_rows, stack_numbers = distinct(paths)
-    return ImageNames(
-        indices, stack_numbers, [os.fsdecode(p) for p in paths[first_rows].tolist()], first_rows
-    )
+    stacks = [os.fsdecode(path) for path in paths[first_rows].tolist()]
+    return ImageNames(indices, stack_numbers, stacks, first_rows)
+
+
+def _cut_before_at_sign(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what stands before the first @ of (n,) names, and the (n,) position of that @.
+
+    A name without an @ near its start gives an empty prefix and -1. For speed, this works on all names at
+    once, as an array of characters.
+    """
+    # No index is longer than this.
+    prefixes = names.astype("S24")
+    at_positions = np.strings.find(prefixes, b"@")
+    characters = prefixes.view(np.uint8).reshape(len(prefixes), -1)
+    # A NumPy string ends where only zero bytes follow, so this cuts each one off at its @.
+    characters *= np.arange(characters.shape[1], dtype=np.int8) < at_positions.astype(np.int8)[:, None]
+    # The text of NO_INDEX needs two characters.
+    width = at_positions.max(initial=2)
+    return prefixes.astype(f"S{width}"), at_positions
+
+
+def _cut_after_at_sign(names: np.ndarray, at_positions: np.ndarray, has_index: np.ndarray) -> np.ndarray:
+    """Return (n,) names without `index@`, where they have it."""
+    paths = names.copy()
+    characters = np.ascontiguousarray(names).view(np.uint8).reshape(len(names), -1)
+    # All names whose paths start at the same position are cut at once. Usually that is all of them.
+    for start in np.flatnonzero(np.bincount(at_positions[has_index] + 1)):
+        length = names.itemsize - start
+        ends = characters[:, start:].view(f"S{length}")[:, 0] if length > 0 else b""
+        np.copyto(paths, ends, where=has_index & (at_positions == start - 1))
+    return paths
 
 
 def absolute(path: Path | str) -> Path:
-    """Links are kept, as users see them, unless a .. makes them matter."""
+    """Make a path absolute. Links stay as the user sees them, unless a `..` makes their targets matter."""
     path = Path(path).absolute()
-    return path.parent.resolve() / path.name if ".." in path.parts and path.name != ".." else path
+    if ".." in path.parts and path.name != "..":
+        return path.parent.resolve() / path.name
+    return path
 
 
 def search_folders(table_path: Path, root: str | None) -> list[Path]:
-    """The root, the table's folder and its parents, and last the working directory."""
+    """List the folders from which a stack's relative path is tried, in order.
+
+    They are the root, the table's folder and its parents, the same for the table's target if it is a link,
+    and last the working directory.
+    """
     table_path = absolute(table_path)
     given = [] if root is None else [absolute(root)]
     return list(dict.fromkeys([*given, *table_path.parents, *table_path.resolve().parents, Path.cwd()]))
@@ -75,51 +107,66 @@ def search_folders(table_path: Path, root: str | None) -> list[Path]:
 
 def find_stacks(
     names: ImageNames, table: Table, table_path: Path, root: str | None, warnings: list[str]
-) -> list[Found]:
-    """Find each stack, or say where it was looked for."""
+) -> list[StackLocation]:
+    """Find each stack in `names`, or raise an error that says where it was looked for.
+
+    A stack that is not where its name says is guessed from the end of its name, with a warning.
+    """
     folders = search_folders(table_path, root)
-    near = _near_folders(table_path, folders)
-    found: list[Found] = []
-    guesses: dict[Path, str] = {}
+    near_folders = _list_near_folders(table_path, folders)
+    locations: list[StackLocation] = []
+    guesses: dict[Path, str] = {}  # Each guessed file, with the name that it stands in for.
     for name, row in zip(names.stacks, names.first_rows, strict=True):
-        place = next((place for place in _places(name, folders) if os.path.isfile(place.path)), None)
-        if place is None:
+        location = _find_as_named(name, folders)
+        if location is None:
             # One file must not stand in for two: J1/stack.mrc and J2/stack.mrc are different stacks.
-            free = (path for path in _moved_places(name, folders, near) if path not in guesses)
-            if (path := next(filter(os.path.isfile, free), None)) is None:
-                raise MfvdmError(f"{table.place(row)}: {_not_found(name, folders, near)}")
-            place = Found(path, None)
+            unused = (
+                path for path in _list_moved_candidates(name, folders, near_folders) if path not in guesses
+            )
+            path = next(filter(os.path.isfile, unused), None)
+            if path is None:
+                raise MfvdmError(
+                    f"{table.place(row)}: {_describe_failed_search(name, folders, near_folders)}"
+                )
+            location = StackLocation(path, None)
             guesses[path] = name
-        found.append(place)
-    for place, name, row in zip(found, names.stacks, names.first_rows, strict=True):
-        if guesses.get(place.path, name) != name:
-            raise MfvdmError(f"{table.place(row)}: {_not_found(guesses[place.path], folders, [])}")
-    for path, name in list(guesses.items())[:1]:
+        locations.append(location)
+    # Nor may a guess be a file that another name leads to directly.
+    for location, name, row in zip(locations, names.stacks, names.first_rows, strict=True):
+        guessed_name = guesses.get(location.path, name)
+        if guessed_name != name:
+            raise MfvdmError(f"{table.place(row)}: {_describe_failed_search(guessed_name, folders, [])}")
+    if guesses:
+        path, name = next(iter(guesses.items()))
         others = f", and likewise for {len(guesses) - 1:,} more stacks" if len(guesses) > 1 else ""
         warnings.append(f"There is no {name}, so {path} is read in its place{others}.")
-    if root is None and not guesses:
-        _warn_of_namesakes(names.stacks[0], found[0].path, folders, warnings)
-    return found
+    elif root is None:
+        _warn_of_namesakes(names.stacks[0], locations[0].path, folders, warnings)
+    return locations
 
 
-def existing_stacks(names: ImageNames, table_path: Path, root: str | None) -> Iterator[Path]:
+def list_existing_stacks(names: ImageNames, table_path: Path, root: str | None) -> Iterator[Path]:
     """Yield the files that `find_stacks` could take for these stacks, even if others are missing."""
     folders = search_folders(table_path, root)
-    near = _near_folders(table_path, folders)
+    near_folders = _list_near_folders(table_path, folders)
     for name in names.stacks:
-        if place := next((place for place in _places(name, folders) if os.path.isfile(place.path)), None):
-            yield place.path
+        location = _find_as_named(name, folders)
+        if location is not None:
+            yield location.path
         else:
-            yield from filter(os.path.isfile, _moved_places(name, folders, near))
+            yield from filter(os.path.isfile, _list_moved_candidates(name, folders, near_folders))
 
 
-def _near_folders(table_path: Path, folders: list[Path]) -> list[Path]:
-    """The root and the table's own folder, where stacks may have been gathered."""
+def _list_near_folders(table_path: Path, folders: list[Path]) -> list[Path]:
+    """List the root and the table's own folder, which are where a user may have gathered the stacks."""
     return list(dict.fromkeys([folders[0], absolute(table_path).parent]))
 
 
-def _spellings(name: str) -> list[str]:
-    """The name as written, then as it may have been before Windows, macOS or a code page had it."""
+def _list_spellings(name: str) -> list[str]:
+    """List a name as it is written, and then as it may have been before Windows or macOS changed it.
+
+    That covers backslashes, the Windows-1252 code page, and composed or decomposed accents.
+    """
     plain = _FORMAT_SUFFIX.sub("", name)
     spellings = [plain, name, plain.replace("\\", "/")]
     if not plain.isascii():
@@ -131,35 +178,53 @@ def _spellings(name: str) -> list[str]:
     return list(dict.fromkeys(spellings))
 
 
-def _places(name: str, folders: list[Path]) -> Iterator[Found]:
-    for number, spelling in enumerate(_spellings(name)):
+def _find_as_named(name: str, folders: list[Path]) -> StackLocation | None:
+    """Find the first file that the whole of a stack's name leads to, if there is one."""
+    for candidate in _list_candidates(name, folders):
+        if os.path.isfile(candidate.path):
+            return candidate
+    return None
+
+
+def _list_candidates(name: str, folders: list[Path]) -> Iterator[StackLocation]:
+    """Yield the paths that each spelling of a stack's whole name gives from each of the folders."""
+    for number, spelling in enumerate(_list_spellings(name)):
         if os.path.isabs(spelling):
-            yield Found(Path(spelling), None)
-        else:
-            yield from (Found(folder / spelling, None if number else folder) for folder in folders)
+            yield StackLocation(Path(spelling), None)
+            continue
+        is_as_written = number == 0
+        for folder in folders:
+            yield StackLocation(folder / spelling, folder if is_as_written else None)
 
 
-def _moved_places(name: str, folders: list[Path], near: list[Path]) -> Iterator[Path]:
-    """Ever shorter ends of the name, for a project that has moved or stacks gathered in one place."""
-    for spelling in _spellings(name):
+def _list_moved_candidates(name: str, folders: list[Path], near_folders: list[Path]) -> Iterator[Path]:
+    """Yield paths made of ever shorter ends of a name, for a project that has moved or was gathered up."""
+    for spelling in _list_spellings(name):
         path = PurePosixPath(spelling.replace("\\", "/"))
         for start in range(1, len(path.parts)):
             end = path.parts[start:]
-            for folder in folders if path.is_absolute() and len(end) > 1 else near:
+            # The end of an absolute path may start from any parent of the table. A bare file name, or the end
+            # of a relative path, is tried only nearby.
+            bases = folders if path.is_absolute() and len(end) > 1 else near_folders
+            for folder in bases:
                 yield folder.joinpath(*end)
 
 
-def _not_found(name: str, folders: list[Path], near: list[Path]) -> str:
+def _describe_failed_search(name: str, folders: list[Path], near_folders: list[Path]) -> str:
     plain = _FORMAT_SUFFIX.sub("", name)
-    tried = dict.fromkeys([*(folder / plain for folder in folders), *(f / Path(plain).name for f in near)])
-    lines = [f"  {path}{' (a broken link)' * os.path.islink(path)}" for path in tried]
-    return "\n".join(
-        [f"the stack {plain} was not found. Tried:", *lines, "Give the project's folder with --root."]
-    )
+    tried = [folder / plain for folder in folders]
+    tried += [folder / Path(plain).name for folder in near_folders]
+    lines = [f"the stack {plain} was not found. Tried:"]
+    for path in dict.fromkeys(tried):
+        note = " (a broken link)" if os.path.islink(path) else ""
+        lines.append(f"  {path}{note}")
+    lines.append("Give the project's folder with --root.")
+    return "\n".join(lines)
 
 
 def _warn_of_namesakes(name: str, used: Path, folders: list[Path], warnings: list[str]) -> None:
-    for place in _places(name, folders):
+    """Warn if the name also leads to another file than the one that is `used`."""
+    for place in _list_candidates(name, folders):
         if os.path.isfile(place.path) and not place.path.samefile(used):
             warnings.append(f"{name} is read from {used}, but {place.path} exists too. Choose with --root.")
             return

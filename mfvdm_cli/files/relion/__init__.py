@@ -1,1 +1,1 @@
-"""The files of RELION's jobs."""
+"""Writing results in the files of RELION's jobs, and finding such results again."""

@@ -1,4 +1,4 @@
-"""Writing results as RELION's Class2D writes them."""
+"""Writing 2D classes as RELION's Class2D job writes them. `docs/outputs.md` describes the files."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,15 +14,16 @@ from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS
 from mfvdm_cli.files.relion.data_file import (
     DOUBLE_LABEL,
     PARTICLE_SCORE_LABEL,
-    completed_optics,
-    pose_columns,
-    with_names,
+    complete_optics,
+    make_pose_columns,
+    rename_images_for_output,
     write_data_file,
 )
-from mfvdm_cli.files.relion.model import FAMILY_LABEL, model_blocks, optimiser_blocks, rounded
-from mfvdm_cli.files.relion.paths import image_names, naming_for
+from mfvdm_cli.files.relion.model import FAMILY_LABEL, make_model_blocks, make_optimiser_blocks, rounded
+from mfvdm_cli.files.relion.paths import make_image_names, naming_for
 from mfvdm_cli.parallel import Mapper, serial_map
 
+# The four files of a classification have one prefix, such as "run", followed by these endings.
 CLASS2D_ENDINGS = ("_classes.mrcs", "_data.star", "_model.star", "_optimiser.star")
 
 
@@ -35,29 +36,40 @@ def write_class2d(
     destination: Path | None = None,
     mapper: Mapper = serial_map,
 ) -> None:
-    """Write the four files into `folder`. If that is for staging, `destination` is where they will go."""
+    """Write the class averages and the data, model and optimiser files into `folder`.
+
+    The files name each other and the stacks. So if `folder` is only a temporary place, give the final one as
+    `destination`.
+    """
     naming = naming_for(folder if destination is None else destination, particles.places)
     root_name = naming.name(naming.folder / f"{prefix}_classes.mrcs").removesuffix("_classes.mrcs")
-    stack_path, data_path, model_path, optimiser_path = (Path(folder, prefix + e) for e in CLASS2D_ENDINGS)
-    classes, box = classification.averages.shape[:2]
-    write_stack(stack_path, [classification.averages], classes, box, classification.pixel_size_angstrom)
+    stack_path, data_path, model_path, optimiser_path = (
+        Path(folder, prefix + ending) for ending in CLASS2D_ENDINGS
+    )
+    class_count, box = classification.averages.shape[:2]
+    write_stack(stack_path, [classification.averages], class_count, box, classification.pixel_size_angstrom)
 
-    group_numbers = write_data_file(data_path, particles, naming, _poses(classification), mapper)
-    references = image_names(np.arange(1, classes + 1), f"{root_name}_classes.mrcs")
-    write_values(model_path, model_blocks(particles, classification, references, group_numbers))
-    write_values(optimiser_path, optimiser_blocks(particles, classification.diameter_angstrom, root_name))
+    columns = _make_particle_columns(classification)
+    group_numbers = write_data_file(data_path, particles, naming, columns, mapper)
+    references = make_image_names(np.arange(1, class_count + 1), f"{root_name}_classes.mrcs")
+    write_values(model_path, make_model_blocks(particles, classification, references, group_numbers))
+    write_values(
+        optimiser_path, make_optimiser_blocks(particles, classification.diameter_angstrom, root_name)
+    )
 
 
-def _poses(classification: Classification) -> dict[str, np.ndarray]:
-    families = classification.families
-    return {
-        # A direction from an earlier 3D job does not go with the new psi, so Class2D clears it.
-        **pose_columns(np.zeros(1), np.zeros(1), classification.psi_deg, classification.origins_angstrom),
-        "rlnClassNumber": classification.labels + 1,
-        PARTICLE_SCORE_LABEL: rounded(classification.particle_scores),
-        **({} if classification.doubles is None else {DOUBLE_LABEL: classification.doubles}),
-        **({} if families is None else {FAMILY_LABEL: families[classification.labels]}),
-    }
+def _make_particle_columns(classification: Classification) -> dict[str, np.ndarray]:
+    """Make the columns with each particle's pose, class and score."""
+    # A viewing direction from an earlier 3D job does not go with the new psi, so rot and tilt are set to 0.
+    zero_deg = np.zeros(1)
+    columns = make_pose_columns(zero_deg, zero_deg, classification.psi_deg, classification.origins_angstrom)
+    columns["rlnClassNumber"] = classification.labels + 1
+    columns[PARTICLE_SCORE_LABEL] = rounded(classification.particle_scores)
+    if classification.doubles is not None:
+        columns[DOUBLE_LABEL] = classification.doubles
+    if classification.families is not None:
+        columns[FAMILY_LABEL] = classification.families[classification.labels]
+    return columns
 
 
 def write_denoised_star(
@@ -68,13 +80,14 @@ def write_denoised_star(
     pixel_size_angstrom: float,
     origins_angstrom: np.ndarray,
 ) -> None:
-    """Write the table of a stack that has one CTF-corrected image for each particle, in input order.
+    """Write the table of a stack that has one CTF-corrected image for each particle, in the input's order.
 
-    `stack_path` is where the stack will be in the end, with the table beside it. `origins_angstrom` (n, 2)
-    would centre the new images.
+    `stack_path` is where the stack will be in the end, with the table beside it. `box` and
+    `pixel_size_angstrom` describe the new images, and the (n, 2) `origins_angstrom` are the shifts that would
+    centre them.
     """
     naming = naming_for(Path(stack_path).parent, particles.places)
-    tables = with_names(particles, naming)
+    tables = rename_images_for_output(particles, naming)
     stack_name = naming.name(naming.folder / Path(stack_path).name)
     optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
     rows = tables.rows.without("rlnImagePixelSize", "rlnImageSize")
@@ -83,11 +96,11 @@ def write_denoised_star(
         rows = rows.without(*CTF_STATE_LABELS)
     rows = rows.updated(
         {
-            "rlnImageName": image_names(np.arange(1, particles.count + 1), stack_name),
+            "rlnImageName": make_image_names(np.arange(1, particles.count + 1), stack_name),
             "rlnImageOriginalName": tables.rows["rlnImageName"],
             "rlnOriginXAngst": rounded(origins_angstrom[:, 0]),
             "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
         }
     )
-    optics = completed_optics(optics, particles.pixel_size_known)
+    optics = complete_optics(optics, particles.pixel_size_known)
     write_star(path, replace(tables, optics=optics, rows=rows).blocks())

@@ -1,4 +1,4 @@
-"""The particle table of a result."""
+"""Writing run_data.star, the table that gives each of the input's particles its class, pose and score."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,18 +8,26 @@ import numpy as np
 
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.table import Table, as_text
-from mfvdm_cli.files.particles.read_options import ABERRATION, CONTRAST, PIXEL_SIZE, VOLTAGE
+from mfvdm_cli.files.particles.read_options import (
+    AMPLITUDE_CONTRAST,
+    PIXEL_SIZE,
+    SPHERICAL_ABERRATION,
+    VOLTAGE,
+)
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.particles.tables import STAND_INS_LABEL, ParticleTables
-from mfvdm_cli.files.relion.model import rounded, with_scale_groups
+from mfvdm_cli.files.relion.model import add_scale_groups, rounded
 from mfvdm_cli.files.relion.paths import Naming, renamed_images
 from mfvdm_cli.parallel import Local, Mapper, serial_map
 
 PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
+# This column marks a pick that duplicates a better pick of the same molecule.
 DOUBLE_LABEL = "mfvdmDouble"
-_RELION_SCORE_LABEL = "rlnParticleFigureOfMerit"  # RELION selects and sorts only on labels that it knows
-# RELION refuses an optics table without these, even where it applies no CTF.
-_STAND_INS = {VOLTAGE.label: 300.0, ABERRATION.label: 2.7, CONTRAST.label: 0.1}
+# The score is repeated under this label, because RELION selects and sorts only on labels that it knows.
+_RELION_SCORE_LABEL = "rlnParticleFigureOfMerit"
+# RELION refuses an optics table without these columns, even if it applies no CTF. These usual values stand in
+# for unknown ones.
+_STAND_INS = {VOLTAGE.label: 300.0, SPHERICAL_ABERRATION.label: 2.7, AMPLITUDE_CONTRAST.label: 0.1}
 
 
 def write_data_file(
@@ -30,41 +38,48 @@ def write_data_file(
     mapper: Mapper = serial_map,
 ) -> np.ndarray:
     """Write the input's tables with (n,) `columns` added or replaced. Return the (n,) rlnGroupNumber."""
-    tables = with_names(particles, naming)
+    tables = rename_images_for_output(particles, naming)
     texts = mapper(Local(as_text), list(columns.values()))
-    rows = with_scale_groups(tables.rows).updated(dict(zip(columns, texts, strict=True)))
+    rows = add_scale_groups(tables.rows).updated(dict(zip(columns, texts, strict=True)))
     rows = rows.updated({_RELION_SCORE_LABEL: rows[PARTICLE_SCORE_LABEL]})
-    optics = completed_optics(tables.optics, particles.pixel_size_known)
+    optics = complete_optics(tables.optics, particles.pixel_size_known)
     write_star(path, replace(tables, optics=optics, rows=rows).blocks(), mapper)
     return rows.integers("rlnGroupNumber")
 
 
-def pose_columns(
+def make_pose_columns(
     rot_deg: np.ndarray, tilt_deg: np.ndarray, psi_deg: np.ndarray, origins_angstrom: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """From (n,) angles, or (1,) for all rows, and (n, 2) origins."""
+    """Make RELION's columns from (n,) Euler angles and (n, 2) origins. A (1,) angle holds for all rows."""
     return {
-        "rlnAngleRot": _within_half_turn(rot_deg),
+        "rlnAngleRot": _wrap_angles(rot_deg),
         "rlnAngleTilt": rounded(tilt_deg),
-        "rlnAnglePsi": _within_half_turn(psi_deg),
+        "rlnAnglePsi": _wrap_angles(psi_deg),
         "rlnOriginXAngst": rounded(origins_angstrom[:, 0]),
         "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
     }
 
 
-def _within_half_turn(angles_deg: np.ndarray) -> np.ndarray:
+def _wrap_angles(angles_deg: np.ndarray) -> np.ndarray:
+    """Bring angles into the range from -180° to 180°, and round them."""
     return rounded(180 - (180 - angles_deg.astype(np.float64)) % 360)
 
 
-def with_names(particles: Particles, naming: Naming) -> ParticleTables:
+def rename_images_for_output(particles: Particles, naming: Naming) -> ParticleTables:
+    """Return the particles' tables, with image names that lead to the stacks from the output's folder."""
     names = renamed_images(particles.tables.rows, particles.places, naming)
     return replace(particles.tables, rows=particles.tables.rows.updated({"rlnImageName": names}))
 
 
-def completed_optics(optics: Table, pixel_size_known: bool) -> Table:
-    """Fill what RELION insists on, and list it, so that a later round does not take it for the truth."""
+def complete_optics(optics: Table, pixel_size_known: bool) -> Table:
+    """Fill in the optics values that RELION insists on, if they are unknown.
+
+    They are listed in mfvdmStandIns, so that a later run on this table does not take them for measured ones.
+    """
     made_up = {label: value for label, value in _STAND_INS.items() if label not in optics}
     if not pixel_size_known:
         made_up[PIXEL_SIZE.label] = optics.numbers(PIXEL_SIZE.label)[0]
+    if not made_up:
+        return optics
     listing = ",".join(f"{label}={value:g}" for label, value in made_up.items())
-    return optics.updated({**made_up, STAND_INS_LABEL: listing}) if made_up else optics
+    return optics.updated({**made_up, STAND_INS_LABEL: listing})

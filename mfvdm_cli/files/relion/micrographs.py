@@ -1,4 +1,4 @@
-"""micrographs.star: how many of each micrograph's picks a classification keeps."""
+"""Writing micrographs.star, which says how many of each micrograph's picks a classification keeps."""
 
 from pathlib import Path
 
@@ -15,34 +15,37 @@ MICROGRAPHS_NAME = "micrographs.star"
 
 
 def micrograph_yields(particles: Particles, result: Classification) -> tuple[Table, Yields]:
-    """The micrographs' names, optics groups and inputs, in order of appearance, and their yields.
+    """Count how many of each micrograph's picks are in reliable classes.
 
-    Where the table names no micrographs, each stack stands for one.
+    Return a table of the micrographs' names, optics groups and inputs, in order of appearance, and their
+    yields. If the particle table names no micrographs, each stack counts as one.
     """
     table = particles.tables.rows
     ctf = particles.ctf
-    firsts, numbers = distinct(micrograph_numbers(particles))
+    first_rows, micrographs = distinct(micrograph_numbers(particles))
     labels = "rlnMicrographName", "rlnOpticsGroup", INPUT_LABEL
-    columns = {label: table[label][firsts] for label in labels if label in table}
+    columns = {label: table[label][first_rows] for label in labels if label in table}
     if "rlnMicrographName" not in columns:
-        stacks = [particles.images.stacks[number].path for number in particles.images.stack_numbers[firsts]]
+        stacks = [
+            particles.images.stacks[number].path for number in particles.images.stack_numbers[first_rows]
+        ]
         columns = {"rlnMicrographName": as_text(list(map(str, stacks))), **columns}
     # Images that were set aside score 0, and sit in the worst class even if that is reliable.
     is_kept = result.reliable[result.labels] & (result.particle_scores > 0)
     defoci_angstrom = None if ctf is None else (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2
-    return Table(columns), Yields(numbers, is_kept, defoci_angstrom)
+    return Table(columns), Yields(micrographs, is_kept, defoci_angstrom)
 
 
 def write_micrographs(path: Path, particles: Particles, result: Classification) -> None:
-    """The file is written in place: stage it with `files.atomic`."""
+    """Write one row for each micrograph. The file is written in place: stage it with `files.atomic`."""
     table, yields = micrograph_yields(particles, result)
-    defoci_angstrom = yields.defoci_angstrom
     columns = {
         "mfvdmPicks": yields.picks,
         "mfvdmKeptPicks": yields.kept,
         "mfvdmKeptShare": rounded(yields.shares),
         "mfvdmMeanScore": rounded(yields.means(result.particle_scores)),
-        **({} if defoci_angstrom is None else {"mfvdmMeanDefocus": yields.means(defoci_angstrom).round(1)}),
-        "mfvdmBadMicrograph": yields.bad,
     }
+    if yields.defoci_angstrom is not None:
+        columns["mfvdmMeanDefocus"] = yields.means(yields.defoci_angstrom).round(1)
+    columns["mfvdmBadMicrograph"] = yields.bad
     write_star(path, {"micrographs": table.updated(columns)})

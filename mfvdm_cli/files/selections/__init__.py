@@ -1,1 +1,1 @@
-"""What a selection writes besides a particle table."""
+"""What `mfvdm select` writes besides a STAR table: class averages, and files for cryoSPARC."""

@@ -10,7 +10,7 @@ from particle_files import block_text, star_text
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats import star
 from mfvdm_cli.files.formats import star_text as text_module
-from mfvdm_cli.files.formats.decimals import plain_numbers, plain_text
+from mfvdm_cli.files.formats.decimals import format_decimals, parse_decimals
 from mfvdm_cli.files.formats.star import read_star, write_star
 from mfvdm_cli.files.formats.table import Table, as_text, distinct
 
@@ -143,7 +143,7 @@ def test_bulk_reading_equals_reading_line_by_line(tmp_path, parts, chunk_bytes):
         patched.setattr(text_module, "CHUNK_BYTES", chunk_bytes)
         bulk = outcome()
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(star, "plain_rows", lambda chunk, width: None)
+        patched.setattr(star, "split_plain_rows", lambda chunk, width: None)
         assert bulk == outcome()
 
 
@@ -167,7 +167,7 @@ def test_whole_numbers_and_flags():
 def test_long_columns_are_read_to_the_same_bit_as_by_python(form):
     values = (np.random.default_rng(0).normal(size=5000) * 10.0 ** np.arange(-2, 8).repeat(500)).round(7)
     text = np.array([b"-0", b".5", b"5.", *(form.encode() % value for value in values.tolist())])
-    assert (plain_numbers(text) is None) == ("f" not in form)
+    assert (parse_decimals(text) is None) == ("f" not in form)
     assert Table({"a": text}).numbers("a").tobytes() == np.array(list(map(float, text))).tobytes()
 
 
@@ -180,7 +180,7 @@ def test_one_value_that_is_no_number_is_found_in_a_long_column(odd):
 def test_long_columns_are_written_as_by_python():
     floats = np.append(np.random.default_rng(0).normal(0, 90, 5000).round(4), [0, -0.0, 1e-4, -0.25, 500])
     for values in floats, floats.astype(np.int32), floats.astype(np.int8), np.abs(floats).astype(np.uint16):
-        assert plain_text(values).tolist() == [b"%r" % value for value in values.tolist()]
+        assert format_decimals(values).tolist() == [b"%r" % value for value in values.tolist()]
     for odd in np.nan, np.inf, 1e-5, 1e300:
         assert as_text(np.append(floats, odd))[-1] == b"%r" % odd
 
@@ -188,5 +188,5 @@ def test_long_columns_are_written_as_by_python():
 @given(st.text("-.0123456789", max_size=20) | st.from_regex(r"-?[0-9]{0,17}\.?[0-9]{0,17}", fullmatch=True))
 @settings(deadline=None, max_examples=300)
 def test_a_plain_number_is_read_as_by_python_or_left_to_it(text):
-    if (found := plain_numbers(np.full(2**12, text.encode()))) is not None:
+    if (found := parse_decimals(np.full(2**12, text.encode()))) is not None:
         assert found[-1].hex() == float(text).hex()
