@@ -60,7 +60,7 @@ def _encode_as_one_word(value: Any) -> str:
 
 
 def _make_extra_blocks(extras: Arrays) -> dict[str, dict[str, Any]]:
-    """Make two blocks for each array: one with its name, type and shape, and one with its flattened values."""
+    """Make two blocks for each array: one with its name, type and shape, and one with its flat values."""
     blocks: dict[str, dict[str, Any]] = {}
     for number, (key, values) in enumerate(extras.items(), 1):
         is_text = values.dtype.kind in "US"

@@ -32,7 +32,10 @@ def example(source=None):
     )
     origins = np.float32([[1.5, -2], [0, 0.3], [-7, 4]])
     scores = np.float32([1, 0.5, 0])
-    extras = {"has_angles": np.array(True), "spectrum_eigenvalues": np.float32([[0.9, np.nan], [0.8, 0.7]])}
+    extras = {
+        "has_angles": np.ones((), bool),
+        "spectrum_eigenvalues": np.float32([[0.9, np.nan], [0.8, 0.7]]),
+    }
     graph = replace(graph, origins_angstrom=origins, scores=scores)
     return GraphFile(graph, source, {"diffusion": {"time": 2.0}, "note": 'it\'s # a "test"'}, extras)
 

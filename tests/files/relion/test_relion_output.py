@@ -212,6 +212,7 @@ def test_the_format_is_the_stored_one(tmp_path):
     for path in paths:
         written = read_star(tmp_path / "class2d" / path.name)
         for name, table in read_star(path).items():
+            assert len(table), (path.name, name)
             for label in table.columns:
                 assert written[name].texts(label) == table.texts(label), (path.name, name, label)
     with (
