@@ -1,9 +1,13 @@
-"""The public Python interface. Each name loads its module on first use. All other modules are private."""
+"""The public Python interface, which docs/python.md describes. All other modules are private.
+
+Each name loads its module when it is first used, so importing this module is quick and has no side effects.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
 
-# Type checkers read only literal imports and a literal __all__. A test keeps the three lists alike.
+# The names are listed three times: here, by their modules, and as imports. Type checkers read only a literal
+# __all__ and literal imports. A test keeps the three lists alike.
 __all__ = [
     "Classification",
     "DiffusionSettings",
@@ -40,7 +44,7 @@ __all__ = [
     "write_graph",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "classes.result": ("Classification",),
     "diffusion.embedding": ("Embedding",),
     "diffusion.graph": ("Graph",),
@@ -95,10 +99,12 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
+        """Import the module that defines a public name, and return what the name stands for."""
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
                 return getattr(importlib.import_module(f"mfvdm_cli.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
+        """List the public names, including those that are not loaded yet."""
         return __all__

@@ -1,6 +1,7 @@
 """The public names, and the examples that document them."""
 
 import ast
+import importlib
 import re
 from pathlib import Path
 
@@ -16,10 +17,11 @@ def test_type_checkers_and_the_docs_see_the_names_that_python_does(repository):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("mfvdm_cli")
         for alias in node.names
     }
-    assert sorted(declared) == dir(api) == sorted(name for names in api._HOMES.values() for name in names)
-    assert all(name in api._HOMES[module.removeprefix("mfvdm_cli.")] for name, module in declared.items())
+    assert sorted(declared) == dir(api) and len(declared) > 30
+    assert dir(api) == sorted(name for names in api._NAMES_BY_MODULE.values() for name in names)
     page = (repository / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in declared:
+    for name, module in declared.items():
+        assert getattr(api, name) is getattr(importlib.import_module(module), name)
         assert getattr(api, name).__name__ == name and f"`{name}`" in page
     with pytest.raises(AttributeError):
         api.whole_file  # noqa: B018

@@ -1,1 +1,1 @@
-"""The stages as typed Python functions."""
+"""The stages behind the commands. Each reads its inputs, calls the numerics, and says what happens."""

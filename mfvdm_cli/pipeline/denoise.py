@@ -1,4 +1,4 @@
-"""From a graph and its images to the average around every particle."""
+"""`average --per-particle`, which denoises each image by averaging it with its aligned neighbours."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,67 +14,81 @@ from mfvdm_cli.files.relion.class2d import write_denoised_star
 from mfvdm_cli.imaging.noise import masked
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.pipeline.average import check_average_options, require_angles
-from mfvdm_cli.pipeline.prepare import Prepared
+from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.search import Neighbors
-from mfvdm_cli.store.graphs import usable_graph, usable_origins
+from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
 
-DENOISED_FILES = STACK, TABLE = "denoised.mrcs", "denoised.star"
-_MOST_COMPONENTS = 1200
-_BATCH_PIXELS = 2**22
+STACK = "denoised.mrcs"
+TABLE = "denoised.star"
+DENOISED_FILES = (STACK, TABLE)
 
-
-def _averages(
-    denoiser: Denoiser, to_signal: np.ndarray, radius_px: float, box: int, task: tuple[np.ndarray, Neighbors]
-) -> np.ndarray:
-    basis = denoiser.basis
-    spectra = (
-        basis.evaluate(denoiser.averages(task)) * basis.disc.from_rings(to_signal)[: len(basis.functions)]
-    )
-    return resample(masked(basis.disc.images(spectra), radius_px), box)
+# The images are expanded on a disc of so many particle radii, since whitening and the CTF spread the signal.
+_DISC_RADII = 1.3
+# At most so many Fourier-Bessel coefficients are kept of each image. Those of all images are held in memory.
+_MAX_COMPONENTS = 1200
+# A batch of averages has at most so many pixels, and at most so many images.
+_MAX_BATCH_PIXELS = 2**22
+_MAX_BATCH_IMAGES = 256
 
 
 def per_particle_averages(
     prepared: Prepared, graph_file: GraphFile, runtime: Runtime, *, box: int | None = None
 ) -> Iterator[np.ndarray]:
-    """Batches (m, box, box) of centred averages, one for each particle in input order and in its orientation.
+    """Average each particle with its neighbours in the graph, and yield the averages in batches.
 
-    An image that was set aside gives zeros.
+    A batch is (b, box, box) float32, where `box` is by default the input's. Together the batches have one
+    average for each particle, in the input's order. Each is centred, and keeps its particle's orientation. An
+    image that was set aside gives zeros.
     """
-    check_average_options(prepared.particles, None, box)
+    check_average_options(prepared.particles, classes=None, box=box)
     require_angles(graph_file)
     box = box or prepared.particles.box
-    graph = usable_graph(prepared, graph_file)
-    (origins_px, radius_px) = usable_origins(prepared, graph_file)
-    # A wider disc than the particle's, since whitening and the CTF spread it.
-    denoiser = fit_denoiser(
-        prepared.basis(1.3 * radius_px), prepared.spectra, graph, origins_px, _MOST_COMPONENTS, runtime.map
-    )
-    tasks = denoising_tasks(
-        graph, np.arange(len(prepared.rows)), int(np.clip(_BATCH_PIXELS // box**2, 1, 256))
-    )
-    work = partial(_averages, denoiser, prepared.conditioning.to_signal, radius_px, box)
-    done = 0
-    for (rows, _), images in zip(tasks, runtime.map(work, tasks, "Averaging"), strict=True):
-        places = prepared.rows[rows] - done
-        count = prepared.particles.count - done if rows[-1] == len(prepared.rows) - 1 else places[-1] + 1
-        batch = np.zeros((count, box, box), np.float32)
-        batch[places] = images
-        done += count
+    graph = load_neighbors(prepared, graph_file)
+    origins_px, radius_px = load_origins_and_radius(prepared, graph_file)
+    basis = prepared.basis(_DISC_RADII * radius_px)
+    denoiser = fit_denoiser(basis, prepared.spectra, graph, origins_px, _MAX_COMPONENTS, runtime.map)
+
+    usable_count = len(prepared.rows)
+    batch_size = int(np.clip(_MAX_BATCH_PIXELS // box**2, 1, _MAX_BATCH_IMAGES))
+    tasks = denoising_tasks(graph, np.arange(usable_count), batch_size)
+    compute = partial(_compute_averages, denoiser, prepared.conditioning.to_signal, radius_px, box)
+    first_row = 0
+    for (indices, _), averages in zip(tasks, runtime.map(compute, tasks, "Averaging"), strict=True):
+        # A batch also covers the rows that were set aside among its images, and the last those after them.
+        input_rows = prepared.rows[indices]
+        is_last_batch = indices[-1] == usable_count - 1
+        end_row = prepared.particles.count if is_last_batch else input_rows[-1] + 1
+        batch = np.zeros((end_row - first_row, box, box), np.float32)
+        batch[input_rows - first_row] = averages
+        first_row = end_row
         yield batch
 
 
 def write_per_particle(
     folder: Path, prepared: Prepared, graph_file: GraphFile, runtime: Runtime, *, box: int | None = None
 ) -> None:
-    """Write the averages and their table, both or neither."""
+    """Write the `per_particle_averages` and their STAR table into `folder`. Both appear, or neither does."""
     particles = prepared.particles
     box = box or particles.box
     pixel_size_angstrom = prepared.conditioning.width_angstrom / box
     with runtime.timed("averages"), whole_files(folder) as staging:
         batches = per_particle_averages(prepared, graph_file, runtime, box=box)
         write_stack(staging / STACK, batches, particles.count, box, pixel_size_angstrom)
-        centred = np.zeros((particles.count, 2), np.float32)
+        origins_angstrom = np.zeros((particles.count, 2), np.float32)  # The averages are already centred.
         write_denoised_star(
-            staging / TABLE, particles, Path(folder) / STACK, box, pixel_size_angstrom, centred
+            staging / TABLE, particles, Path(folder) / STACK, box, pixel_size_angstrom, origins_angstrom
         )
+
+
+def _compute_averages(
+    denoiser: Denoiser, to_signal: np.ndarray, radius_px: float, box: int, task: tuple[np.ndarray, Neighbors]
+) -> np.ndarray:
+    """Compute the masked (b, box, box) averages for a task, which is b images and their neighbours.
+
+    `to_signal` has a factor for each Fourier ring, which undoes the weighting of the prepared images.
+    """
+    basis = denoiser.basis
+    factors = basis.disc.from_rings(to_signal)[: len(basis.functions)]
+    spectra = basis.evaluate(denoiser.averages(task)) * factors
+    return resample(masked(basis.disc.images(spectra), radius_px), box)

@@ -1,4 +1,4 @@
-"""Refining a graph that has no images."""
+"""Refining a graph that has no images, and turning the user's options into the settings of a diffusion."""
 
 import math
 from collections.abc import Mapping
@@ -14,29 +14,66 @@ from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.limits import MAX_PARTICLES
 from mfvdm_cli.runtime.context import Runtime
 
-# Without images the diffusion is all the work, so it can afford to follow the paper closely.
-EXACT_SEARCH_NODES = 20_000
-GRAPH_TOLERANCE = 0.03
+# Without images the diffusion is all the work, so it can afford to follow the paper closely. All pairs of
+# nodes are compared in graphs of up to this size, and the eigenvectors are found to this tolerance.
+_EXACT_SEARCH_NODES = 20_000
+_EIGENVECTOR_TOLERANCE = 0.03
+# Among so many edges, angles in radians nearly always have their largest in this range, which ends at 2 pi.
+_MIN_EDGES_TO_JUDGE_UNIT = 100
+_LARGEST_ANGLE_IF_RADIANS = (3, 6.2832)
+
+
+def refine_graph(graph_file: GraphFile, options: Mapping[str, Any] | None, runtime: Runtime) -> GraphFile:
+    """Find better neighbours and angles from the graph alone, by Algorithm 1 of Fan and Zhao (2019).
+
+    `options` may hold any field of `DiffusionSettings`, and also `k_max` for the frequencies 1 to k_max, and
+    `search`, which is "exact" or "shortlist".
+    """
+    settings = diffusion_settings(options, exact_up_to=_EXACT_SEARCH_NODES, tolerance=_EIGENVECTOR_TOLERANCE)
+    check_graph_suits_settings(graph_file, settings, runtime)
+    runtime.log(f"Diffusing {len(graph_file.graph.neighbors):,} nodes by {settings.method}")
+    with runtime.timed("diffusion"):
+        diffused = diffuse(graph_file.graph, settings, runtime.seed, runtime.map)
+    warn_of_components(diffused.embedding.components, runtime)
+    common_divisor = math.gcd(*settings.frequencies)
+    if common_divisor > 1:
+        period_deg = 360 / common_divisor
+        runtime.warn(f"These frequencies fix an angle only up to a multiple of {period_deg:g} degrees.")
+
+    used_settings = asdict(settings) | {"seed": runtime.seed}
+    return GraphFile(
+        diffused.graph,
+        graph_file.source,
+        graph_file.settings | {"diffusion": used_settings},
+        graph_file.extras | diffused.summary,
+    )
 
 
 def diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> DiffusionSettings:
-    """Settings from `options`, where None stands for the caller's default or else the class's.
+    """Make the settings of a diffusion from the user's `options` and the caller's `defaults`.
 
-    Both take the fields of DiffusionSettings, and also `k_max` and `search` ("exact" or "shortlist").
+    Both take the fields of `DiffusionSettings`, and also `k_max` and `search` ("exact" or "shortlist"). An
+    option that is missing or None gets the caller's default, or else that of `DiffusionSettings`.
     """
     chosen = {name: value for name, value in (options or {}).items() if value is not None}
     if "k_max" in chosen and "frequencies" in chosen:
         raise OptionError("Give --k-max or --frequencies, not both.")
-    chosen = _as_fields(chosen)
-    defaults = _as_fields(defaults)
+    chosen = _expand_shorthands(chosen)
+    defaults = _expand_shorthands(defaults)
+
+    # Sigma is the width of Gaussian weights, except that the method "sgl" has a kernel of its own.
     if "sigma" in chosen and chosen.get("method") != "sgl":
         defaults["weights"] = "gaussian"
+    # Edges are reweighted by how well their angles agree, and plain diffusion maps have no angles.
     if chosen.get("method") == "dm" or chosen.get("frequencies") == (0,):
         defaults.pop("reweight_rounds", None)
-    if isinstance(defaults.get("eigenvectors"), tuple) and chosen.keys() & {"method", "frequencies"}:
-        defaults["eigenvectors"] = max(defaults["eigenvectors"])  # they were meant for other frequencies
+    # A default cutoff for each frequency does not carry over to other frequencies.
+    may_have_other_frequencies = "method" in chosen or "frequencies" in chosen
+    if isinstance(defaults.get("eigenvectors"), tuple) and may_have_other_frequencies:
+        defaults["eigenvectors"] = max(defaults["eigenvectors"])
+
     settings = DiffusionSettings(**(defaults | chosen))
-    if chosen.get("frequencies", settings.frequencies) != settings.frequencies:
+    if "frequencies" in chosen and chosen["frequencies"] != settings.frequencies:
         raise OptionError(
             f"--method {settings.method} uses frequency {settings.frequencies[0]} alone; "
             "leave out --k-max and --frequencies, or use --method mfvdm."
@@ -44,65 +81,37 @@ def diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> Di
     return settings
 
 
-def _as_fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = dict(options)
-    if (k_max := fields.pop("k_max", None)) is not None:
-        if not 1 <= k_max <= MAX_FREQUENCY:
-            raise OptionError(f"--k-max is {k_max}; give a value from 1 to {MAX_FREQUENCY}.")
-        fields["frequencies"] = range(1, k_max + 1)
-    if "frequencies" in fields:
-        fields["frequencies"] = tuple(fields["frequencies"])
-    if (search := fields.pop("search", None)) is not None:
-        if search not in ("exact", "shortlist"):
-            raise OptionError(f"--search is {search!r}; choose from exact, shortlist.")
-        fields["exact_up_to"] = MAX_PARTICLES if search == "exact" else 0
-    return fields
-
-
-def refine_graph(graph_file: GraphFile, options: Mapping[str, Any] | None, runtime: Runtime) -> GraphFile:
-    """Algorithm 1 of the paper on the graph alone. `options` are as for `diffusion_settings`."""
-    settings = diffusion_settings(options, exact_up_to=EXACT_SEARCH_NODES, tolerance=GRAPH_TOLERANCE)
-    check_usable(graph_file, settings, runtime)
-    runtime.log(f"Diffusing {len(graph_file.graph.neighbors):,} nodes by {settings.method}")
-    with runtime.timed("diffusion"):
-        diffused = diffuse(graph_file.graph, settings, runtime.seed, runtime.map)
-    warn_of_components(diffused.embedding.components, runtime)
-    if (step := math.gcd(*settings.frequencies)) > 1:
-        runtime.warn(f"These frequencies fix an angle only up to a multiple of {360 / step:g} degrees.")
-    return GraphFile(
-        diffused.graph,
-        graph_file.source,
-        graph_file.settings | {"diffusion": asdict(settings) | {"seed": runtime.seed}},
-        graph_file.extras | diffused.summary,
-    )
-
-
-def check_usable(graph_file: GraphFile, settings: DiffusionSettings, runtime: Runtime) -> None:
-    """Refuse a graph that lacks what the settings need, and warn of one that looks misread."""
+def check_graph_suits_settings(graph_file: GraphFile, settings: DiffusionSettings, runtime: Runtime) -> None:
+    """Refuse a graph that lacks what the settings need, and warn if its angles look like radians."""
     graph = graph_file.graph
-    listed = graph.neighbors >= 0
+    is_edge = graph.neighbors >= 0
     if settings.gives_angles and not graph_file.has_angles:
         raise MfvdmError(
             "This graph came from --method dm and has no angles. Use the graph it was made from."
         )
-    if not listed.any():
+    if not is_edge.any():
         return
-    if (settings.weights == "gaussian" or settings.epsilon) and np.ptp(graph.affinities[listed]) == 0:
+    needs_edge_lengths = settings.weights == "gaussian" or settings.epsilon
+    if needs_edge_lengths and np.ptp(graph.affinities[is_edge]) == 0:
         raise MfvdmError(
             "--weights gaussian and --epsilon need the edges' lengths, but this graph's affinities are "
             "missing or all equal. Store minus the squared distances as 'affinities'."
         )
-    largest_deg = max(graph.angles_deg.max(), -graph.angles_deg.min())  # those of no edge are 0
-    if settings.gives_angles and np.count_nonzero(listed) >= 100 and 3 < largest_deg < 6.2832:
+    # Where there is no edge the angle is 0, so those entries need not be masked.
+    largest_deg = max(graph.angles_deg.max(), -graph.angles_deg.min())
+    low, high = _LARGEST_ANGLE_IF_RADIANS
+    has_enough_edges = np.count_nonzero(is_edge) >= _MIN_EDGES_TO_JUDGE_UNIT
+    if settings.gives_angles and has_enough_edges and low < largest_deg < high:
         runtime.warn(f"No angle is above {largest_deg:.2f}. Angles are read as degrees; are these radians?")
 
 
 def warn_of_components(components: np.ndarray, runtime: Runtime) -> None:
-    """Say so if the graph is not in one piece. `components` is each node's, (n,)."""
+    """Warn if the graph is not in one piece. `components` is (n,), and gives each node's component."""
     sizes = np.bincount(components)
-    if (sizes > 1).sum() > 1:
+    count_with_edges = np.count_nonzero(sizes > 1)
+    if count_with_edges > 1:
         runtime.warn(
-            f"The graph is disconnected: it has {(sizes > 1).sum():,} components, the largest of "
+            f"The graph is disconnected: it has {count_with_edges:,} components, the largest of "
             f"{sizes.max():,} nodes. Each was diffused alone, and no neighbour comes from another."
         )
     if (sizes == 1).any():
@@ -111,3 +120,21 @@ def warn_of_components(components: np.ndarray, runtime: Runtime) -> None:
             f"Isolated nodes have no edge and get no neighbours: {len(isolated):,}, "
             f"the first being node {isolated[0]}."
         )
+
+
+def _expand_shorthands(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace `k_max` and `search` by the fields of `DiffusionSettings` that they stand for."""
+    fields = dict(options)
+    k_max = fields.pop("k_max", None)
+    if k_max is not None:
+        if not 1 <= k_max <= MAX_FREQUENCY:
+            raise OptionError(f"--k-max is {k_max}; give a value from 1 to {MAX_FREQUENCY}.")
+        fields["frequencies"] = range(1, k_max + 1)
+    if "frequencies" in fields:
+        fields["frequencies"] = tuple(fields["frequencies"])
+    search = fields.pop("search", None)
+    if search is not None:
+        if search not in ("exact", "shortlist"):
+            raise OptionError(f"--search is {search!r}; choose from exact, shortlist.")
+        fields["exact_up_to"] = MAX_PARTICLES if search == "exact" else 0
+    return fields

@@ -22,32 +22,35 @@ from mfvdm_cli.selection.known_views import (
 )
 from mfvdm_cli.store.result_files import ResultFiles
 
-# of a molecule that can be compared, in widths of the images
-_NARROWEST = 1 / 32
-_WIDEST = 4
-_SET_PIXEL_SIZE = "for instance with relion_image_handler --force_header_angpix"
+# A molecule can be compared with the images if its width is between these multiples of theirs.
+_MIN_RELATIVE_WIDTH = 1 / 32
+_MAX_RELATIVE_WIDTH = 4
+_HOW_TO_SET_PIXEL_SIZE = "for instance with relion_image_handler --force_header_angpix"
 
 
 @dataclass(frozen=True)
 class KnownMolecule:
-    """A reference that has been read, and can be drawn on any grid."""
+    """A reference that has been read, and whose 2D views can be drawn at any box and pixel size."""
 
     path: Path
-    views: Callable[[int, float, np.random.Generator], KnownViews]  # from a box and its pixel size in Å
-    width_angstrom: float
-    pixel_size_angstrom: float | None  # None for an atomic model
-    description: str  # of what was read, for the log
+    # It draws the views, given their box in pixels, their pixel size in Å and a random generator.
+    views: Callable[[int, float, np.random.Generator], KnownViews]
+    width_angstrom: float  # The width of the molecule itself, and not that of its box.
+    pixel_size_angstrom: float | None  # That of the file, or None for an atomic model.
+    description: str  # A line for the log, which says what was read.
     warnings: tuple[str, ...] = ()
 
     def check_scale(self, images_width_angstrom: float) -> None:
-        """Refuse a molecule of a size that the images cannot show, which is a fault of the file."""
-        if _NARROWEST <= self.width_angstrom / images_width_angstrom <= _WIDEST:
+        """Refuse a molecule that is far too small or too large for the images. Its file is then at fault."""
+        relative_width = self.width_angstrom / images_width_angstrom
+        if _MIN_RELATIVE_WIDTH <= relative_width <= _MAX_RELATIVE_WIDTH:
             return
-        advice = "Give a model of the part that was picked."
-        if self.pixel_size_angstrom is not None:
+        if self.pixel_size_angstrom is None:
+            advice = "Give a model of the part that was picked."
+        else:
             advice = (
                 f"Its header gives a pixel size of {self.pixel_size_angstrom:g} Å. If that is wrong, set it, "
-                f"{_SET_PIXEL_SIZE}. Otherwise give the part that was picked."
+                f"{_HOW_TO_SET_PIXEL_SIZE}. Otherwise give the part that was picked."
             )
         raise MfvdmError(
             f"The molecule in {self.path} is {self.width_angstrom:,.1f} Å across, and the images are "
@@ -56,58 +59,73 @@ class KnownMolecule:
 
 
 def read_known_molecule(path: Path) -> KnownMolecule:
-    """Read a model, a map, a stack of averages, or the reliable classes or the map of a result."""
+    """Read an atomic model, a map, a stack of averages, or the reliable classes or the map of a result."""
     if is_model_file(path):
         atoms, description, warnings = read_atomic_model(path)
-        views = partial(model_views, atoms)
-        return KnownMolecule(path, views, atoms.diameter_angstrom, None, description, warnings)
-    if path.suffix == ".star" and path.with_suffix(".mrcs").is_file():  # as --averages writes them
+        return KnownMolecule(
+            path=path,
+            views=partial(model_views, atoms),
+            width_angstrom=atoms.diameter_angstrom,
+            pixel_size_angstrom=None,
+            description=description,
+            warnings=warnings,
+        )
+    # `select --averages` writes a stack and a table of the same name, and the user may give either.
+    if path.suffix == ".star" and path.with_suffix(".mrcs").is_file():
         path = path.with_suffix(".mrcs")
     if path.is_dir() or path.suffix == ".star":
-        return _of_result(ResultFiles(path))
-    return _of_map(path) if holds_map(path) else _of_averages(path, *read_images(path))
+        return _read_from_result(ResultFiles(path))
+    if holds_map(path):
+        return _read_from_map(path)
+    images, pixel_size_angstrom = read_images(path)
+    return _build_from_averages(path, images, pixel_size_angstrom)
 
 
-def _of_result(files: ResultFiles) -> KnownMolecule:
+def _read_from_result(files: ResultFiles) -> KnownMolecule:
     if files.is_3d:
         if len(files.classes) > 1:
             raise MfvdmError(f"{files.model_path} lists several maps. Give --reference the file of one.")
-        return _of_map(Path(f"{files.start}_class001.mrc"))
-    path = Path(f"{files.start}_classes.mrcs")
+        return _read_from_map(Path(f"{files.prefix}_class001.mrc"))
+    path = Path(f"{files.prefix}_classes.mrcs")
     averages = read_averages(path, files.classes)
-    if RELIABLE_LABEL not in files.classes or not (numbers := files.chosen(None)):
+    reliable = files.list_reliable_classes() if RELIABLE_LABEL in files.classes else []
+    if not reliable:
         raise MfvdmError(
             f"{files.model_path} marks no class as reliable. Write the good ones with 'mfvdm select "
             "--classes LIST --averages FILE.mrcs', and give that file as the reference."
         )
-    return _of_averages(path, averages.of(numbers).images, averages.pixel_size_angstrom)
+    return _build_from_averages(path, averages.of(reliable).images, averages.pixel_size_angstrom)
 
 
-def _of_map(path: Path) -> KnownMolecule:
+def _read_from_map(path: Path) -> KnownMolecule:
     volume, voxel_size_angstrom = read_map(path)
-    return _of_pixels(path, "a map", map_views, volume, voxel_size_angstrom)
+    return _build_from_density(path, "a map", map_views, volume, voxel_size_angstrom)
 
 
-def _of_averages(path: Path, images: np.ndarray, pixel_size_angstrom: float | None) -> KnownMolecule:
-    kind = "1 class average" if len(images) == 1 else f"{len(images):,} class averages"
-    return _of_pixels(path, kind, average_views, images, pixel_size_angstrom)
+def _build_from_averages(path: Path, images: np.ndarray, pixel_size_angstrom: float | None) -> KnownMolecule:
+    contents = "1 class average" if len(images) == 1 else f"{len(images):,} class averages"
+    return _build_from_density(path, contents, average_views, images, pixel_size_angstrom)
 
 
-def _of_pixels(
+def _build_from_density(
     path: Path,
-    kind: str,
+    contents: str,
     make_views: Callable[[np.ndarray, float, int, np.random.Generator], KnownViews],
-    values: np.ndarray,
+    density: np.ndarray,
     pixel_size_angstrom: float | None,
 ) -> KnownMolecule:
+    """Check a map or a stack of averages, and wrap it as a reference. `contents` names it in the log."""
     if not pixel_size_angstrom:
-        raise MfvdmError(f"{path} has no pixel size in its header. Set one, {_SET_PIXEL_SIZE}.")
-    if values.min() == values.max():
-        raise MfvdmError(f"{path} has the value {values.min():g} everywhere. Give one that shows a molecule.")
+        raise MfvdmError(f"{path} has no pixel size in its header. Set one, {_HOW_TO_SET_PIXEL_SIZE}.")
+    if density.min() == density.max():
+        raise MfvdmError(
+            f"{path} has the value {density.min():g} everywhere. Give one that shows a molecule."
+        )
 
-    def views(box: int, wanted_angstrom: float, rng: np.random.Generator) -> KnownViews:
-        return make_views(values, wanted_angstrom / pixel_size_angstrom, box, rng)
+    def draw_views(box: int, view_pixel_size_angstrom: float, rng: np.random.Generator) -> KnownViews:
+        binning = view_pixel_size_angstrom / pixel_size_angstrom
+        return make_views(density, binning, box, rng)
 
-    width_angstrom = molecule_width_px(values) * pixel_size_angstrom
-    description = f"Read {path.name}: {kind} of {values.shape[-1]} px at {pixel_size_angstrom:.4g} Å"
-    return KnownMolecule(path, views, width_angstrom, pixel_size_angstrom, description)
+    width_angstrom = molecule_width_px(density) * pixel_size_angstrom
+    description = f"Read {path.name}: {contents} of {density.shape[-1]} px at {pixel_size_angstrom:.4g} Å"
+    return KnownMolecule(path, draw_views, width_angstrom, pixel_size_angstrom, description)

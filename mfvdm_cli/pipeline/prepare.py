@@ -1,8 +1,13 @@
-"""The one pass over the stacks that bins, whitens and CTF-weights every image into scratch space."""
+"""Preparing the images for all later stages, in one pass over the stacks.
+
+Each image is binned, whitened and weighted by its CTF, and its Fourier transform is kept in a temporary file.
+See "The images" in docs/method.md.
+"""
 
 import numpy as np
 
 from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.preparation.copy_search import (
     WIDEST_REACH,
     copies_finding,
@@ -17,44 +22,52 @@ from mfvdm_cli.preparation.spectra import first_conditioning, prepared_spectra
 from mfvdm_cli.preparation.survey import survey
 from mfvdm_cli.runtime.context import Runtime
 
-_USUAL_DOUBLES = 0.05  # Any picker leaves a few; more deserve a warning.
+# Any picker leaves a few duplicates. A larger share of the picks than this deserves a warning.
+_USUAL_DUPLICATE_SHARE = 0.05
 
 
 def prepare(
     particles: Particles, options: PrepareOptions, runtime: Runtime, *, trust_origins: bool = False
 ) -> Prepared:
-    """Measure the noise and the particle's size on a sample, then prepare every image.
+    """Measure the noise and the particle's size on a sample, and then prepare every image.
 
-    Origins that centre the images worse than none are left unused, unless `trust_origins` is set or the
-    options allow no shift.
+    Unusable images are set aside, and images that share their noise are grouped. If the table's origins
+    centre the images worse than no origins do, they are left unused, unless `trust_origins` is set or the
+    options allow no shift. The result is valid until the `runtime` ends.
     """
     for warning in particles.warnings:
         runtime.warn(warning)
-    options.check_lengths(
-        particles.box * particles.pixel_size_angstrom, "Å" if particles.pixel_size_known else "px"
-    )
+    unit = "Å" if particles.pixel_size_known else "px"
+    options.check_lengths(particles.box * particles.pixel_size_angstrom, unit)
+
     with runtime.timed("preparation"):
-        found = survey(particles)
-        for warning in (*found.findings.values(), *found.warnings):
+        surveyed = survey(particles)
+        for warning in (*surveyed.findings.values(), *surveyed.warnings):
             runtime.warn(warning)
-        conditioning, radius_px = first_conditioning(particles, options, found.low_pass_angstrom, runtime)
-        stated = stated_layout(particles, runtime.map)
-        spectra, noise, keys = prepared_spectra(
-            particles, conditioning, stated is None and found.is_noisy, runtime
-        )
+        conditioning, radius_px = first_conditioning(particles, options, surveyed.low_pass_angstrom, runtime)
+
+        # The layout says how the boxes overlap on the micrographs. If the table's coordinates do not give it,
+        # it is measured from landmarks in the images' noise, which are collected in the same pass.
+        table_layout = stated_layout(particles, runtime.map)
+        needs_landmarks = table_layout is None and surveyed.is_noisy
+        spectra, noise, landmarks = prepared_spectra(particles, conditioning, needs_landmarks, runtime)
         rows = spectra.rows
-        layout = measured_layout(particles, rows, keys, runtime.map) if stated is None else stated[rows]
+        if table_layout is None:
+            layout = measured_layout(particles, rows, landmarks, runtime.map)
+        else:
+            layout = table_layout[rows]
+
+        # These origins and the distance below are in widths of the box.
         origins = particles.origins_angstrom[rows] / conditioning.width_angstrom
         uses_origins = True
         if not trust_origins and options.max_shift_angstrom != 0:
             uses_origins = check_picks(spectra, origins * conditioning.box, particles.path.name, runtime)
         if not uses_origins:
             origins = np.zeros_like(origins)
-        reach = min(radius_px / conditioning.box, WIDEST_REACH)
-        copies = find_copies(particles, rows, layout, origins, reach, runtime.map)
-    repeated = np.mean((copies.groups != np.arange(len(rows))) & ~copies.is_segment)
-    for text in copies_finding(copies, f"{len(rows):,}").values():
-        (runtime.warn if repeated > _USUAL_DOUBLES else runtime.log)(text)
+        same_molecule_distance = min(radius_px / conditioning.box, WIDEST_REACH)
+        copies = find_copies(particles, rows, layout, origins, same_molecule_distance, runtime.map)
+    _report_copies(copies, runtime)
+
     prepared = Prepared(
         particles,
         options,
@@ -63,10 +76,26 @@ def prepare(
         conditioning,
         noise,
         radius_px,
-        found.low_pass_angstrom,
+        surveyed.low_pass_angstrom,
         copies,
         runtime,
         uses_table_origins=uses_origins,
     )
-    # Only now are filaments known that the table does not declare.
-    return prepared.at_box(prepared.box) if noise.peaks.nnz and prepared.helical else prepared
+    # A filament's layer lines can pass for the peaks of a lattice in the noise, which whitening suppresses.
+    # If the table does not declare the filament, only the overlaps reveal it, and the pass must be repeated.
+    has_lattice_peaks = noise.peaks.nnz > 0
+    if has_lattice_peaks and prepared.helical:
+        return prepared.at_box(prepared.box)
+    return prepared
+
+
+def _report_copies(copies: Copies, runtime: Runtime) -> None:
+    """Say how many images share their noise with another, as a warning if duplicates are unusually many."""
+    image_count = len(copies.groups)
+    follows_another = copies.groups != np.arange(image_count)  # A group is named by its first image.
+    duplicate_share = np.mean(follows_another & ~copies.is_segment)
+    for text in copies_finding(copies, f"{image_count:,}").values():
+        if duplicate_share > _USUAL_DUPLICATE_SHARE:
+            runtime.warn(text)
+        else:
+            runtime.log(text)

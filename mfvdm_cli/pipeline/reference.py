@@ -1,4 +1,8 @@
-"""Judging a classification's picks by a known molecule: a map, an atomic model or earlier classes."""
+"""Judging the picks of a classification by a known molecule, for `select --reference`.
+
+The classes are compared with the molecule first. Only if some class clearly shows it is each pick scored.
+See "A known molecule" in docs/select.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,33 +18,39 @@ from mfvdm_cli.files.selections.class_averages import Averages
 from mfvdm_cli.matching.junk import particle_scores
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.pipeline.known_molecule import KnownMolecule, read_known_molecule
-from mfvdm_cli.pipeline.prepare import Prepared, PrepareOptions, prepare
+from mfvdm_cli.pipeline.prepare import prepare
+from mfvdm_cli.preparation.options import PrepareOptions
+from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.reference_sheet import write_reference_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.selection.judging import ClassifiedPicks, Comparison, ReferenceJudge
 from mfvdm_cli.selection.known_views import KnownViews, laid_views
-from mfvdm_cli.store.result_files import ResultFiles, allowed_diameter_angstrom
+from mfvdm_cli.store.result_files import ResultFiles, clip_diameter_angstrom
 from mfvdm_cli.volume.inputs import ImageGeometry
 
-SHOWN_SCORE = 0.5
-_PERIODS = 16  # across the particle, that are compared: finer detail would need many more views
+# From this score on, a pick is at least as likely to show the reference as to show something else.
+MIN_REFERENCE_SCORE = 0.5
+# Detail is compared up to so many periods across the particle. Finer detail would need many more views.
+_COMPARED_PERIODS = 16
 
 
 class PickVerdicts(NamedTuple):
-    scores: np.ndarray  # (n,) from 0 to 1; a pick that shows the molecule passes a half
-    views: np.ndarray  # (n,) places in the known views
+    """How each of n picks compares with the reference."""
+
+    scores: np.ndarray  # (n,) from 0 to 1, and above a half for a pick that shows the molecule.
+    views: np.ndarray  # (n,) the index of each pick's likeliest view among the reference's views.
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """n picks in K classes against a reference."""
+    """The outcome of comparing n picks in K classes with a reference."""
 
     comparison: Comparison
-    picks: PickVerdicts | None  # None unless some class shows the reference
+    picks: PickVerdicts | None  # It is None unless some class shows the reference.
     views: KnownViews
-    radius_px: float  # of the particles, in the views' pixels
-    matches: np.ndarray  # (K, box, box) each class's best view, laid on it
-    is_ruled_out: bool  # the classes are clear enough to show that they are something else
+    radius_px: float  # The radius of the particles, in the pixels of the views.
+    matches: np.ndarray  # (K, box, box) each class's best view of the reference, aligned to the class.
+    is_ruled_out: bool  # The classes are clear enough to show that they are something else.
 
 
 def open_reference(path: Path, log: Callable[[str], None]) -> KnownMolecule:
@@ -53,72 +63,103 @@ def open_reference(path: Path, log: Callable[[str], None]) -> KnownMolecule:
 def judge_by_reference(
     files: ResultFiles, molecule: KnownMolecule, root: str | None, runtime: Runtime
 ) -> Judgement:
-    """Compare the classes with the molecule and, if they show it, judge every pick."""
+    """Compare the classes of a result with the molecule and, if they show it, judge every pick.
+
+    `root` is the value of `--root`, which says where the stacks have moved to.
+    """
     for warning in molecule.warnings:
         runtime.warn(warning)
-    particles = _open_classified(files, root)
+    particles = _open_classified_particles(files, root)
     molecule.check_scale(particles.box * particles.pixel_size_angstrom)
-    diameter = files.diameter_angstrom and allowed_diameter_angstrom(files.diameter_angstrom, particles)
-    prepared = prepare(particles, PrepareOptions(diameter_angstrom=diameter), runtime, trust_origins=True)
+    diameter_angstrom = files.diameter_angstrom
+    if diameter_angstrom is not None:
+        diameter_angstrom = clip_diameter_angstrom(diameter_angstrom, particles)
+    options = PrepareOptions(diameter_angstrom=diameter_angstrom)
+    prepared = prepare(particles, options, runtime, trust_origins=True)
+
     with runtime.timed("reference"):
-        rng = np.random.default_rng(runtime.seed)
-        reach = Reach(prepared.radius_px, prepared.max_shift_px)
-        geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis)
-        operator = geometry.operator(min(geometry.band_of(_PERIODS), prepared.box // 2), "C1")
-        views = molecule.views(prepared.box, prepared.pixel_size_angstrom, rng)
-        if not views.images.any():
-            raise MfvdmError(
-                f"{molecule.path} is {molecule.width_angstrom:,.0f} Å across, and has nothing within the "
-                "width of the images around its centre. Give the part that was picked."
-            )
-        judge = ReferenceJudge(_picks(files, prepared), views, operator, reach, runtime.map, rng)
+        judge, views = _make_judge(files, molecule, prepared, runtime)
         runtime.log(f"Comparing {len(files.classes)} classes with {len(views.images)} views of the reference")
         comparison = judge.compare(len(files.classes))
         verdicts = None
         if comparison.is_recognised:
-            runtime.log(_evidence(comparison))
-            log_odds, seen = judge.log_odds(comparison)
-            verdicts = PickVerdicts(*map(prepared.for_every_row, (particle_scores(log_odds), seen)))
+            runtime.log(_describe_best_correlation(comparison))
+            log_odds, likeliest_views = judge.log_odds(comparison)
+            verdicts = PickVerdicts(
+                scores=prepared.for_every_row(particle_scores(log_odds)),
+                views=prepared.for_every_row(likeliest_views),
+            )
+        # The sign gives the views the contrast of the classes.
         matches = comparison.sign * laid_views(views.images, comparison.likeness)
-    is_judged = files.classes.flags(RELIABLE_LABEL) if RELIABLE_LABEL in files.classes else None
-    return Judgement(
-        comparison, verdicts, views, prepared.radius_px, matches, comparison.rules_out(is_judged)
-    )
+
+    is_reliable = files.classes.flags(RELIABLE_LABEL) if RELIABLE_LABEL in files.classes else None
+    is_ruled_out = comparison.rules_out(is_reliable)
+    return Judgement(comparison, verdicts, views, prepared.radius_px, matches, is_ruled_out)
 
 
 def show_judgement(
     sheet_path: Path, reference: Path, judgement: Judgement, averages: Averages, class_numbers: np.ndarray
 ) -> np.ndarray:
-    """Draw the sheet, and return the (K,) share of each class that shows the reference. Some must."""
+    """Draw each class beside its best view, and return the (K,) share of its picks that show the reference.
+
+    `class_numbers` is (n,), and counts from 1. If no pick shows the reference, the sheet is still drawn, and
+    an error then says why nothing can be selected.
+    """
     comparison = judgement.comparison
+    pick_count = len(class_numbers)
+    if judgement.picks is None:
+        shows_reference = np.zeros(pick_count, bool)
+    else:
+        shows_reference = judgement.picks.scores >= MIN_REFERENCE_SCORE
+    class_count = len(averages.images)
+    member_counts = np.bincount(class_numbers - 1, minlength=class_count)
+    showing_counts = np.bincount(class_numbers - 1, weights=shows_reference, minlength=class_count)
+    shares = showing_counts / np.maximum(member_counts, 1)
+
     name = reference.absolute().name
-    count = len(class_numbers)
-    shown = np.zeros(count, bool) if judgement.picks is None else judgement.picks.scores >= SHOWN_SCORE
-    members, showing = (np.bincount(class_numbers - 1, part, len(averages.images)) for part in (None, shown))
-    if shown.any():
-        title = f"{shown.sum():,} of {count:,} picks show {name}"
+    if shows_reference.any():
+        title = f"{shows_reference.sum():,} of {pick_count:,} picks show {name}"
     elif judgement.is_ruled_out:
         title = f"The sample is not {name}"
     else:
         title = f"These classes cannot tell whether the sample is {name}"
-    key = (
+    legend = (
         f"Each class, and on its right the best view. Chance gives a correlation of {comparison.chance:.2f}."
     )
-    shares = showing / np.maximum(members, 1)
     correlations = comparison.likeness.correlations
-    write_reference_sheet(sheet_path, (title, key), averages, judgement.matches, correlations, shares)
-    if not shown.any():
-        raise MfvdmError(_refusal(judgement, reference, sheet_path))
+    write_reference_sheet(sheet_path, (title, legend), averages, judgement.matches, correlations, shares)
+    if not shows_reference.any():
+        raise MfvdmError(_explain_why_nothing_is_kept(judgement, reference, sheet_path))
     return shares
 
 
-def _refusal(judgement: Judgement, reference: Path, sheet_path: Path) -> str:
+def _make_judge(
+    files: ResultFiles, molecule: KnownMolecule, prepared: Prepared, runtime: Runtime
+) -> tuple[ReferenceJudge, KnownViews]:
+    """Draw the molecule's views on the grid of the prepared images, and set up their comparison."""
+    rng = np.random.default_rng(runtime.seed)
+    reach = Reach(prepared.radius_px, prepared.max_shift_px)
+    geometry = ImageGeometry(prepared.conditioning, prepared.finest_angstrom, reach, prepared.basis)
+    last_ring = min(geometry.band_of(_COMPARED_PERIODS), prepared.box // 2)
+    operator = geometry.operator(last_ring, "C1")
+    views = molecule.views(prepared.box, prepared.pixel_size_angstrom, rng)
+    if not views.images.any():
+        raise MfvdmError(
+            f"{molecule.path} is {molecule.width_angstrom:,.0f} Å across, and has nothing within the "
+            "width of the images around its centre. Give the part that was picked."
+        )
+    picks = _gather_classified_picks(files, prepared)
+    return ReferenceJudge(picks, views, operator, reach, runtime.map, rng), views
+
+
+def _explain_why_nothing_is_kept(judgement: Judgement, reference: Path, sheet_path: Path) -> str:
     """Say why no pick was kept, and claim no more than the classes show."""
     comparison = judgement.comparison
+    finding = _describe_best_correlation(comparison)
     if judgement.is_ruled_out:
         return (
             f"The sample is something else than {reference}, so no particles were written. "
-            f"{_evidence(comparison)}. Look at {sheet_path}. If the pairs differ only in size, check both "
+            f"{finding}. Look at {sheet_path}. If the pairs differ only in size, check both "
             "pixel sizes. If the molecule is rare, classify again with more classes or more particles."
         )
     if comparison.is_recognised:
@@ -129,22 +170,22 @@ def _refusal(judgement: Judgement, reference: Path, sheet_path: Path) -> str:
         reason = "These classes hold too little sure detail to show even the right molecule"
     return (
         f"The data cannot tell whether the sample is {reference}, so no particles were written. "
-        f"{_evidence(comparison)}. {reason}. Look at {sheet_path}. Classify again with more particles or "
+        f"{finding}. {reason}. Look at {sheet_path}. Classify again with more particles or "
         "fewer classes, or select without --reference."
     )
 
 
-def _evidence(comparison: Comparison) -> str:
+def _describe_best_correlation(comparison: Comparison) -> str:
     return (
         f"The best class correlates with the reference by {comparison.likeness.correlations.max():.2f}, "
         f"where chance gives {comparison.chance:.2f} and a match needs {comparison.needed_correlation:.2f}"
     )
 
 
-def _open_classified(files: ResultFiles, root: str | None) -> Particles:
-    particles = open_particles(
-        files.data_path, ReadOptions(root, no_ctf=files.setting("rlnDoCorrectCtf") == 0)
-    )
+def _open_classified_particles(files: ResultFiles, root: str | None) -> Particles:
+    """Open the result's particles. Their CTF is ignored if the classification ignored it."""
+    ignores_ctf = files.read_setting("rlnDoCorrectCtf") == 0
+    particles = open_particles(files.data_path, ReadOptions(root, no_ctf=ignores_ctf))
     if not particles.pixel_size_known:
         raise MfvdmError(
             f"{files.data_path} has no pixel size, so a reference cannot be scaled to it. Classify again "
@@ -153,11 +194,14 @@ def _open_classified(files: ResultFiles, root: str | None) -> Particles:
     return particles
 
 
-def _picks(files: ResultFiles, prepared: Prepared) -> ClassifiedPicks:
+def _gather_classified_picks(files: ResultFiles, prepared: Prepared) -> ClassifiedPicks:
+    """Give each usable image its class, its pose in that class, and a half set."""
     rows = prepared.particles.tables.rows
-    labels = files.class_numbers(rows) - 1
+    labels = files.read_class_numbers(rows) - 1
     psi_rad = np.radians(rows.numbers("rlnAnglePsi"))
-    halves = np.unique(prepared.copies, return_inverse=True)[1] % 2
+    # Copies share their noise, so they must be in the same half set.
+    _, molecule_numbers = np.unique(prepared.copies, return_inverse=True)
+    halves = molecule_numbers % 2
     return ClassifiedPicks(
         prepared.spectra, labels[prepared.rows], psi_rad[prepared.rows], prepared.picks_px, halves
     )

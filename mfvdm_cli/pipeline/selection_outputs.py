@@ -1,4 +1,4 @@
-"""The files of a selection: particles for RELION or cryoSPARC, templates, and a figure."""
+"""The files that `select` writes: particles for RELION or cryoSPARC, templates for picking, and a figure."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -25,18 +25,20 @@ from mfvdm_cli.store.guard import guard_outputs
 from mfvdm_cli.store.record import REFINED
 from mfvdm_cli.store.result_files import ResultFiles
 
-_ENDINGS = {
+# The formats that each option can write.
+_ALLOWED_SUFFIXES = {
     "-o": (".star", ".cs"),
     "--rejected": (".star", ".cs"),
     "--averages": (".mrcs",),
     "--figure": (".pdf", ".svg", ".png"),
 }
-_COMPANIONS = {".cs": ".csg", ".mrcs": ".star"}
+# Two formats come with a second file of the same name: cryoSPARC's result group, and the averages' table.
+_COMPANION_SUFFIXES = {".cs": ".csg", ".mrcs": ".star"}
 
 
 @dataclass(frozen=True)
 class SelectionOutputs:
-    """None for a file that is not wanted."""
+    """The files that a selection is to write, and how. A path is None if that file is not wanted."""
 
     kept: Path | None
     rejected: Path | None
@@ -44,51 +46,66 @@ class SelectionOutputs:
     figure: Path | None
     look: FigureLook
     link_stacks: bool
-    root: str | None
-    records: Sequence[RecordSource]  # cryoSPARC's own files; by default those that the run was given
+    root: str | None  # Where the stacks have moved to.
+    # The .cs files from which a .cs output copies its rows. By default they are those that the run was given.
+    records: Sequence[RecordSource]
 
     def __post_init__(self) -> None:
-        if not self._named:
+        if not self.paths:
             raise OptionError("Nothing would be written. Give -o FILE.star, --averages or --figure.")
-        for option, path in self._named.items():
-            if path.suffix not in _ENDINGS[option]:
-                raise OptionError(f"{option} is {path}. End its name in {' or '.join(_ENDINGS[option])}.")
+        for option, path in self._paths_by_option.items():
+            allowed = _ALLOWED_SUFFIXES[option]
+            if path.suffix not in allowed:
+                raise OptionError(f"{option} is {path}. End its name in {' or '.join(allowed)}.")
         if self.figure is None and self.look != FigureLook():
             raise OptionError("--labels, --sharpen and --columns are for a figure. Add --figure FILE.pdf.")
-        if self.records and ".cs" not in {path.suffix for path in self._named.values()}:
+        if self.records and not self._writes_for_cryosparc:
             raise OptionError("--records is for an output that ends in .cs. Leave it out.")
 
     @property
-    def _named(self) -> dict[str, Path]:
-        paths = self.kept, self.rejected, self.averages, self.figure
-        return {option: path for option, path in zip(_ENDINGS, paths, strict=True) if path is not None}
-
-    @property
     def paths(self) -> list[Path]:
-        return list(self._named.values())
+        """The outputs that the user has named, with the kept particles first."""
+        return list(self._paths_by_option.values())
 
     @property
     def sheet_path(self) -> Path:
-        """Of the classes beside a reference."""
-        return self.paths[0].with_name(f"{self.paths[0].stem}_reference.png")
+        """Where the picture of the classes beside a reference goes. It is named after the first output."""
+        first = self.paths[0]
+        return first.with_name(f"{first.stem}_reference.png")
 
-    def checked(
-        self, files: ResultFiles, rows: Table, reference: Path | None, overwrite: bool
+    @property
+    def _paths_by_option(self) -> dict[str, Path]:
+        paths = {
+            "-o": self.kept,
+            "--rejected": self.rejected,
+            "--averages": self.averages,
+            "--figure": self.figure,
+        }
+        return {option: path for option, path in paths.items() if path is not None}
+
+    @property
+    def _writes_for_cryosparc(self) -> bool:
+        return any(path.suffix == ".cs" for path in self.paths)
+
+    def find_records_and_guard(
+        self, files: ResultFiles, rows: Table, reference: Path | None, *, overwrite: bool
     ) -> "SelectionOutputs":
-        """With the records found, once it is clear that every file may be written."""
-        written = list(self._named.items()) + [("--reference", self.sheet_path)] * (reference is not None)
-        written += [
-            (option, p.with_suffix(_COMPANIONS[p.suffix])) for option, p in written if p.suffix in _COMPANIONS
-        ]
-        owners: dict[Path, str] = {}
+        """Check that every file may be written, and return a copy that knows the `records` that it needs."""
+        written = self._list_written_files(has_reference=reference is not None)
+        options_by_file: dict[Path, str] = {}
         for option, path in written:
-            if (owner := owners.setdefault(path.resolve(), option)) != option:
-                raise OptionError(f"{owner} and {option} would both write {path}. Give one another name.")
-        records = (
-            _record_sources(files, rows, self.records) if ".cs" in {p.suffix for p in self.paths} else []
-        )
-        inputs = _class_files(files) + [path for source in records for path in source.files]
-        inputs += [] if reference is None else _reference_files(reference)
+            first_option = options_by_file.setdefault(path.resolve(), option)
+            if first_option != option:
+                raise OptionError(
+                    f"{first_option} and {option} would both write {path}. Give one another name."
+                )
+
+        records = _find_record_sources(files, rows, self.records) if self._writes_for_cryosparc else []
+        inputs = _list_class_files(files)
+        for source in records:
+            inputs += source.files
+        if reference is not None:
+            inputs += _list_reference_files(reference)
         guard_outputs([path for _, path in written], overwrite, inputs, root=self.root)
         return replace(self, records=records)
 
@@ -96,69 +113,131 @@ class SelectionOutputs:
         self,
         files: ResultFiles,
         tables: ParticleTables,
-        kept: np.ndarray,
+        is_kept: np.ndarray,
         averages: Averages | None,
         warnings: list[str],
     ) -> None:
-        """`kept` is (n,) bool. No table appears until all files are made."""
+        """Write the outputs, and add to `warnings`. No table appears until all files are made.
+
+        `is_kept` is (n,) bool. `averages` are those of the chosen classes, if an output needs them.
+        """
         with ExitStack() as staging:
-            for path, wanted in (self.kept, kept), (self.rejected, ~kept):
-                if path is not None:
-                    staged = staging.enter_context(whole_file(path))
-                    self._write_rows(staged, path, files, tables, wanted, warnings)
+            for path, is_listed in (self.kept, is_kept), (self.rejected, ~is_kept):
+                if path is None:
+                    continue
+                staged = staging.enter_context(whole_file(path))
+                if not is_listed.any():
+                    warnings.append(f"Every particle was kept, so {path} lists none.")
+                if path.suffix == ".cs":
+                    self._write_cs_rows(staged, path, files, tables, is_listed, warnings)
+                else:
+                    self._write_star_rows(staged, path, files, tables, is_listed, warnings)
             if averages is not None and self.averages is not None:
                 naming = naming_for(self.averages.parent, [])
                 staged = staging.enter_context(whole_file(self.averages))
                 write_averages(staged, averages, naming, files.diameter_angstrom)
             if averages is not None and self.figure is not None:
-                counts = np.bincount(files.class_numbers(tables.rows), minlength=len(files.classes) + 1)
-                write_figure(self.figure, averages, counts[averages.numbers], _unit(tables), self.look)
+                class_numbers = files.read_class_numbers(tables.rows)
+                counts_by_number = np.bincount(class_numbers, minlength=len(files.classes) + 1)
+                member_counts = counts_by_number[averages.numbers]
+                write_figure(self.figure, averages, member_counts, _get_length_unit(tables), self.look)
 
-    def _write_rows(
+    def _list_written_files(self, *, has_reference: bool) -> list[tuple[str, Path]]:
+        """List every file that will be written, each after the option that asks for it."""
+        named = list(self._paths_by_option.items())
+        if has_reference:
+            named.append(("--reference", self.sheet_path))
+        companions = []
+        for option, path in named:
+            if path.suffix in _COMPANION_SUFFIXES:
+                companions.append((option, path.with_suffix(_COMPANION_SUFFIXES[path.suffix])))
+        return named + companions
+
+    def _write_cs_rows(
         self,
         staged: Path,
-        path: Path,
+        destination: Path,
         files: ResultFiles,
         tables: ParticleTables,
-        wanted: np.ndarray,
+        is_listed: np.ndarray,
         warnings: list[str],
     ) -> None:
-        rows = tables.rows.take(wanted)
-        if not len(rows):
-            warnings.append(f"Every particle was kept, so {path} lists none.")
-        if path.suffix == ".cs":
-            # An empty file still needs the fields' names and types, which any one row can give.
-            some_rows = rows if len(rows) else tables.rows.take(slice(1))
-            fields = own_records(some_rows, self.records, path.parent, warnings)
-            fields = {name: values[: len(rows)] for name, values in fields.items()}
-            if not files.is_3d:
-                fields = with_alignments(fields, rows, tables.numbers("rlnImagePixelSize")[wanted])
-            write_result_group(staged, fields)
-            return
+        """Write cryoSPARC's own records of the listed particles, with their 2D poses if they have any."""
+        rows = tables.rows.take(is_listed)
+        # An empty file still needs the names and types of the fields, which any one row can give.
+        looked_up_rows = rows if len(rows) else tables.rows.take(slice(1))
+        fields = own_records(looked_up_rows, self.records, destination.parent, warnings)
+        fields = {name: values[: len(rows)] for name, values in fields.items()}
+        if not files.is_3d:
+            fields = with_alignments(fields, rows, tables.numbers("rlnImagePixelSize")[is_listed])
+        write_result_group(staged, fields)
+
+    def _write_star_rows(
+        self,
+        staged: Path,
+        destination: Path,
+        files: ResultFiles,
+        tables: ParticleTables,
+        is_listed: np.ndarray,
+        warnings: list[str],
+    ) -> None:
+        rows = tables.rows.take(is_listed)
         if len(rows):
-            rows = _with_names_for(path, rows, files.data_path, self.link_stacks, self.root, warnings)
+            rows = self._rename_images(rows, files.data_path, destination, warnings)
         write_star(staged, replace(tables, rows=rows).blocks())
 
+    def _rename_images(self, rows: Table, data_path: Path, destination: Path, warnings: list[str]) -> Table:
+        """Rewrite the image names in rows of `data_path`, so that they hold for a table at `destination`.
 
-def _class_files(files: ResultFiles) -> list[Path]:
-    return [Path(files.start + ending) for ending in CLASS2D_ENDINGS]
+        The names are relative to a project's folder, and the selection may be written outside that project.
+        """
+        names = split_image_names(rows)
+        if self.link_stacks:
+            # The links end in .mrcs, and such a file needs an index even if it holds only one image.
+            missing_indices = np.where(names.indices == NO_INDEX, b"1@", b"")
+            rows = rows.updated({"rlnImageName": missing_indices + rows["rlnImageName"]})
+        try:
+            stack_paths = find_stacks(names, rows, data_path, self.root, warnings)
+        except MfvdmError as error:
+            if self.link_stacks:
+                raise MfvdmError(
+                    f"--link-stacks needs every stack of {data_path}. 'mfvdm info' names the missing one."
+                ) from error
+            warnings.append(
+                f"Not all stacks of {data_path} are on this machine; image names are left as they are."
+            )
+            return rows
+        naming = naming_for(destination.parent, stack_paths)
+        if self.link_stacks:
+            stack_paths = linked_stacks(stack_paths, naming)
+        return rows.updated({"rlnImageName": renamed_images(rows, stack_paths, naming)})
 
 
-def _reference_files(reference: Path) -> list[Path]:
+def _list_class_files(files: ResultFiles) -> list[Path]:
+    return [Path(files.prefix + ending) for ending in CLASS2D_ENDINGS]
+
+
+def _list_reference_files(reference: Path) -> list[Path]:
     """List what is read for a reference: the file itself, the stack that it lists, or a result's files."""
-    if reference.suffix == ".star" and (stack := reference.with_suffix(".mrcs")).is_file():
-        return [reference, stack]
+    if reference.suffix == ".star":
+        stack = reference.with_suffix(".mrcs")
+        if stack.is_file():
+            return [reference, stack]
     if reference.is_dir() or reference.suffix == ".star":
-        return _class_files(ResultFiles(reference))
+        return _list_class_files(ResultFiles(reference))
     return [reference]
 
 
-def _unit(tables: ParticleTables) -> str:
+def _get_length_unit(tables: ParticleTables) -> str:
+    """Return "Å", or "px" if the table's pixel size only stands in for an unknown one."""
     label = "rlnImagePixelSize"
-    return "px" if label in tables and label not in without_stand_ins(tables) else "Å"
+    is_stand_in = label in tables and label not in without_stand_ins(tables)
+    return "px" if is_stand_in else "Å"
 
 
-def _record_sources(files: ResultFiles, rows: Table, given: Sequence[RecordSource]) -> list[RecordSource]:
+def _find_record_sources(
+    files: ResultFiles, rows: Table, given: Sequence[RecordSource]
+) -> list[RecordSource]:
     """List the .cs files that the particles came from: the `given` ones, or those that the graph names."""
     if UID_LABEL not in rows:
         raise MfvdmError(
@@ -167,38 +246,13 @@ def _record_sources(files: ResultFiles, rows: Table, given: Sequence[RecordSourc
         )
     if given:
         return list(given)
-    if (graph_path := files.model_path.with_name(REFINED)).is_file():
-        first, reading = read_graph_source(graph_path)
-        tables = [] if first is None else reading.input_tables(first)
+    graph_path = files.model_path.with_name(REFINED)
+    if graph_path.is_file():
+        first_input, reading = read_graph_source(graph_path)
+        tables = [] if first_input is None else reading.input_tables(first_input)
         if tables and all(path.suffix == ".cs" and path.is_file() for path in tables):
             return [RecordSource(path, reading.passthrough, number) for number, path in enumerate(tables, 1)]
     raise MfvdmError(
         f"{files.model_path.parent} does not lead to the .cs file that its particles came from. "
         "Name that with --records FILE.cs."
     )
-
-
-def _with_names_for(
-    output: Path, rows: Table, data_path: Path, link: bool, root: str | None, warnings: list[str]
-) -> Table:
-    """The selection may be written outside the project that its image names start from."""
-    names = split_image_names(rows)
-    if link:  # a .mrcs file of one image needs an index too
-        rows = rows.updated(
-            {"rlnImageName": np.where(names.indices == NO_INDEX, b"1@", b"") + rows["rlnImageName"]}
-        )
-    try:
-        places = find_stacks(names, rows, data_path, root, warnings)
-    except MfvdmError as error:
-        if link:
-            raise MfvdmError(
-                f"--link-stacks needs every stack of {data_path}. 'mfvdm info' names the missing one."
-            ) from error
-        warnings.append(
-            f"Not all stacks of {data_path} are on this machine; image names are left as they are."
-        )
-        return rows
-    naming = naming_for(output.parent, places)
-    if link:
-        places = linked_stacks(places, naming)
-    return rows.updated({"rlnImageName": renamed_images(rows, places, naming)})

@@ -1,4 +1,4 @@
-"""The spectrum of a graph's connection Laplacians."""
+"""The command `spectrum`, which computes the eigenvalues of a graph's connection Laplacians."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 
 from mfvdm_cli.diffusion.algorithm import eigensystem_of
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.pipeline.diffuse import check_usable, diffusion_settings, warn_of_components
+from mfvdm_cli.pipeline.diffuse import check_graph_suits_settings, diffusion_settings, warn_of_components
 from mfvdm_cli.runtime.context import Runtime
 
-_TOLERANCE = 0.002  # an eigenvalue's error is about the square of its residual
+# The eigensolver's tolerance on a residual. An eigenvalue's error is about the square of its residual.
+_RESIDUAL_TOLERANCE = 0.002
 
 
 def laplacian_spectra(
@@ -20,20 +21,26 @@ def laplacian_spectra(
     runtime: Runtime,
     options: Mapping[str, Any] | None = None,
 ) -> dict[int, np.ndarray]:
-    """The `count` smallest eigenvalues of I - S_k, ascending, for each frequency k.
+    """Compute the `count` smallest eigenvalues of I - S_k for each frequency k, in ascending order.
 
-    `options` choose the edges and their weights, as for `diffusion_settings`. Isolated nodes are left out.
+    S_k = D^(-1/2) W_k D^(-1/2) is the normalised affinity matrix of Algorithm 1 of Fan and Zhao (2019).
+    `options` choose the edges and their weights, as for `refine_graph`. Isolated nodes are left out.
     """
-    settings = diffusion_settings(options, frequencies=frequencies, eigenvectors=count, tolerance=_TOLERANCE)
-    check_usable(graph_file, settings, runtime)
-    spectra = eigensystem_of(graph_file.graph, settings, runtime.seed, runtime.map)
-    warn_of_components(spectra.components, runtime)
-    return {frequency: np.maximum(1 - pairs.largest(), 0) for frequency, pairs in spectra.pairs.items()}
+    settings = diffusion_settings(
+        options, frequencies=frequencies, eigenvectors=count, tolerance=_RESIDUAL_TOLERANCE
+    )
+    check_graph_suits_settings(graph_file, settings, runtime)
+    eigensystem = eigensystem_of(graph_file.graph, settings, runtime.seed, runtime.map)
+    warn_of_components(eigensystem.components, runtime)
+    # A Laplacian has no negative eigenvalues, but rounding could give one.
+    return {frequency: np.maximum(1 - pairs.largest(), 0) for frequency, pairs in eigensystem.pairs.items()}
 
 
 def spectrum_table(spectra: Mapping[int, np.ndarray]) -> str:
-    """A row for each eigenvalue and a column for each frequency."""
-    lines = ["index" + "".join(f"k={frequency}".rjust(10) for frequency in spectra)]
-    for index, values in enumerate(zip(*spectra.values(), strict=True), 1):
-        lines.append(f"{index:5d}" + "".join(f"{value:10.6f}" for value in values))
+    """Format the spectra as a table of text, with a row for each eigenvalue and a column for each k."""
+    headings = "".join(f"k={frequency}".rjust(10) for frequency in spectra)
+    lines = [f"index{headings}"]
+    for index, eigenvalues in enumerate(zip(*spectra.values(), strict=True), start=1):
+        cells = "".join(f"{eigenvalue:10.6f}" for eigenvalue in eigenvalues)
+        lines.append(f"{index:5d}{cells}")
     return "\n".join(lines)

@@ -1,1 +1,1 @@
-"""Result folders, and fits and graphs as their files hold them."""
+"""What a run keeps on disk: the folder of a result, and the fits and graphs inside its files."""

@@ -1,4 +1,11 @@
-"""A `Fit` as further arrays of a graph file, which is how one stage hands it to the next."""
+"""Storing a `Fit` in a graph file, and loading it again.
+
+The templates and the poses travel from one stage to the next as further arrays of the graph. The file has a
+row for every particle, and gives angles in degrees and origins in Å. A `Fit` has rows only for the usable
+images, and works in radians and in pixels of the working box. docs/graphs.md lists the arrays.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,113 +18,166 @@ from mfvdm_cli.matching.poses import POSES, Matches
 from mfvdm_cli.matching.posterior import view_map
 from mfvdm_cli.parallel import CACHED_ROWS, Mapper, by_rows, for_blocks, serial_map
 from mfvdm_cli.preparation.prepared import Prepared
-from mfvdm_cli.store.graphs import edge_digest, saved_radius_px
+from mfvdm_cli.store.graphs import digest_edges, load_radius_px
 
-# The key, the shape after the rows, and the type of each field of Matches but the graph's own origins.
-_FIELDS = {
-    "templates": ("pose_templates", (POSES,), np.int16),
-    "mirrored": ("pose_mirrored", (POSES,), np.bool_),
-    "angles_rad": ("pose_angles", (POSES,), np.float32),
-    "pose_origins_px": ("pose_origins", (POSES, 2), np.float32),
-    "contrasts": ("pose_contrasts", (POSES,), np.float32),
-    "weights": ("pose_weights", (POSES,), np.float32),
-    "kinds": ("pick_kinds", (3,), np.float32),
-    "evidence": ("evidence", (), np.float32),
-    "log_ratios": ("fits", (), np.float32),
+
+class _StoredArray(NamedTuple):
+    """How the graph file holds one field of `Matches`."""
+
+    key: str
+    row_shape: tuple[int, ...]  # The shape of one particle's entry.
+    dtype: type
+
+
+# The fields of `Matches`, by name. `origins_px` is missing because the graph has origins of its own.
+_POSE_ARRAYS = {
+    "templates": _StoredArray("pose_templates", (POSES,), np.int16),
+    "mirrored": _StoredArray("pose_mirrored", (POSES,), np.bool_),
+    "angles_rad": _StoredArray("pose_angles", (POSES,), np.float32),
+    "pose_origins_px": _StoredArray("pose_origins", (POSES, 2), np.float32),
+    "contrasts": _StoredArray("pose_contrasts", (POSES,), np.float32),
+    "weights": _StoredArray("pose_weights", (POSES,), np.float32),
+    "kinds": _StoredArray("pick_kinds", (3,), np.float32),
+    "evidence": _StoredArray("evidence", (), np.float32),
+    "log_ratios": _StoredArray("fits", (), np.float32),
 }
+# No fit comes near this many templates, so a graph that claims more is treated as having no poses.
+_MAX_TEMPLATES = 2**12
+# Stored probabilities must be below this. Rounding can take one a little above 1.
+_PROBABILITY_LIMIT = 1.001
 
 
-def _file_units(prepared: Prepared) -> dict[str, np.float32]:
+def encode_poses(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
+    """Turn the poses of the usable images into the arrays of a graph file, by their keys.
+
+    Each array has a row for every particle, with zeros for the images that were set aside.
+    """
+    factors = _get_factors_to_file_units(prepared)
+    arrays = {}
+    for name, stored in _POSE_ARRAYS.items():
+        values = getattr(matches, name)
+        if name in factors:
+            values = _convert_units(values, np.multiply, factors[name], prepared.runtime.map)
+        arrays[stored.key] = prepared.for_every_row(np.asarray(values, stored.dtype))
+    return arrays
+
+
+def encode_fit(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.ndarray]:
+    """Turn a fit into the arrays of a graph file: poses, templates, verdicts and the map of the views."""
+    arrays = encode_poses(prepared, fit.matches)
+    arrays["templates"] = template_images(fit.mixture, prepared.conditioning.to_signal)
+    arrays["template_verdicts"] = fit.verdicts.astype(np.int8)
+    arrays["view_map"] = prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper))
+    return arrays
+
+
+def load_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, int] | None:
+    """Load the poses of the usable images, and the number of templates that they refer to.
+
+    Returns None if the graph has no poses, or if they no longer apply. They do not once another program has
+    changed the neighbours, because the user then wants those neighbours to be used.
+    """
+    graph = graph_file.graph
+    has_poses = all(stored.key in graph_file.extras for stored in _POSE_ARRAYS.values())
+    if not has_poses or graph.origins_angstrom is None:
+        return None
+    template_count = graph_file.settings.get("templates")
+    if not isinstance(template_count, int) or not 0 < template_count <= _MAX_TEMPLATES:
+        return None
+    if graph_file.settings.get("edges") != digest_edges(graph):
+        return None
+
+    limits = {"templates": template_count, "weights": _PROBABILITY_LIMIT, "kinds": _PROBABILITY_LIMIT}
+    mapper = prepared.runtime.map
+    values: dict[str, np.ndarray] = {}
+    for name, stored in _POSE_ARRAYS.items():
+        shape = (len(graph.neighbors), *stored.row_shape)
+        array = _load_checked_array(graph_file, stored.key, shape, mapper, below=limits.get(name, np.inf))
+        values[name] = np.ascontiguousarray(prepared.of_usable_rows(array), stored.dtype)
+
+    # An image has no pose if it was set aside when the graph was made, though it is usable now.
+    every_image_has_pose = values["weights"][:, 0].all()
+    if not every_image_has_pose:
+        return None
+    for name, factor in _get_factors_to_file_units(prepared).items():
+        values[name] = _convert_units(values[name], np.divide, factor, mapper)
+    origins_px = prepared.of_usable_rows(graph.origins_angstrom) / np.float32(prepared.pixel_size_angstrom)
+    return Matches(origins_px=origins_px, **values), template_count
+
+
+def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
+    """Load the fit that `refine` left in a graph, for the usable images and in their working pixels.
+
+    Returns None if the graph has no templates, or if `load_matches` finds no poses that apply.
+    """
+    extras = graph_file.extras
+    if "templates" not in extras or "template_verdicts" not in extras:
+        return None
+    poses = load_matches(prepared, graph_file)
+    if poses is None:
+        return None
+    matches, template_count = poses
+
+    # A damaged array may have no axis, or an empty one. The check of its shape then says so.
+    stored_shape = extras["templates"].shape
+    box = max(stored_shape[-1], 1) if stored_shape else 1
+    images = _load_checked_array(graph_file, "templates", (template_count, box, box), serial_map)
+    verdicts = _load_checked_array(
+        graph_file, "template_verdicts", (template_count,), serial_map, below=len(VERDICTS)
+    )
+    radius_px = load_radius_px(prepared, graph_file)
+    basis = prepared.basis(radius_px)
+    mixture = mixture_of_images(images.astype(np.float32), basis, prepared.conditioning.to_signal)
+
+    # Graphs of earlier releases do not say how strong the prior on their templates was.
+    noise_exponent = graph_file.settings.get("noise_exponent")
+    if noise_exponent not in (SELDOM_REPEATED, STREAMED):
+        noise_exponent = REPEATED
+    return Fit(
+        mixture=mixture,
+        matches=matches,
+        training_rows=np.zeros(0, int),
+        verdicts=verdicts.astype(np.int8),
+        radius_px=radius_px,
+        matching_box=box,
+        filament=graph_file.settings.get("filament") is True,
+        noise_exponent=noise_exponent,
+    )
+
+
+def _get_factors_to_file_units(prepared: Prepared) -> dict[str, np.float32]:
+    """Return the factors from radians to degrees and from working pixels to Å, by the field of `Matches`."""
     return {
         "angles_rad": np.float32(180 / np.pi),
         "pose_origins_px": np.float32(prepared.pixel_size_angstrom),
     }
 
 
-def _converted(values: np.ndarray, operation: np.ufunc, unit: np.float32, mapper: Mapper) -> np.ndarray:
-    return by_rows(mapper, lambda rows: operation(values[rows], unit), len(values))
+def _convert_units(values: np.ndarray, operation: np.ufunc, factor: np.float32, mapper: Mapper) -> np.ndarray:
+    """Multiply or divide a large array by `factor`, on all threads."""
+    return by_rows(mapper, lambda rows: operation(values[rows], factor), len(values))
 
 
-def pose_arrays(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
-    """With a row for every particle, in degrees and Å."""
-    values = vars(matches) | {
-        name: _converted(getattr(matches, name), np.multiply, unit, prepared.runtime.map)
-        for name, unit in _file_units(prepared).items()
-    }
-    return {
-        key: prepared.for_every_row(np.asarray(values[name], dtype))
-        for name, (key, _, dtype) in _FIELDS.items()
-    }
-
-
-def fit_arrays(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.ndarray]:
-    return pose_arrays(prepared, fit.matches) | {
-        "templates": template_images(fit.mixture, prepared.conditioning.to_signal),
-        "template_verdicts": fit.verdicts.astype(np.int8),
-        "view_map": prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper)),
-    }
-
-
-def _checked(
+def _load_checked_array(
     graph_file: GraphFile, key: str, shape: tuple[int, ...], mapper: Mapper, below: float = np.inf
 ) -> np.ndarray:
-    """An array of that shape, all finite; with a bound, from 0 up to it. The kernels check nothing."""
+    """Return one of the graph's further arrays, after checking its shape and that it is finite.
+
+    If `below` is given, the values must also be at least 0 and less than `below`. The compiled kernels check
+    no bounds, so a damaged file has to be caught here.
+    """
     values = graph_file.extras[key]
     lowest = 0 if below < np.inf else -np.finfo(np.float64).max
 
     def is_in_range(rows: slice) -> bool:
         return bool(lowest <= float(values[rows].min()) <= float(values[rows].max()) < below)
 
-    if values.shape != shape or values.dtype.kind not in "biuf":
+    holds_numbers = values.dtype.kind in "biuf"
+    if values.shape != shape or not holds_numbers:
         fault = f"holds {values.dtype} {values.shape}, not numbers of shape {shape}"
     elif values.size and not all(for_blocks(mapper, is_in_range, len(values), 4 * CACHED_ROWS)):
-        fault = f"holds the value {values[~((values >= lowest) & (values < below))][0]}"
+        is_allowed = (values >= lowest) & (values < below)
+        fault = f"holds the value {values[~is_allowed][0]}"
     else:
         return values
     raise MfvdmError(f"The graph's array '{key}' {fault}. Remove it, or make the graph again.")
-
-
-def saved_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, int] | None:
-    """The poses of the usable images and the number of templates, if the graph has them.
-
-    Edges that another program has changed count for more than the poses that the old edges came from.
-    """
-    graph = graph_file.graph
-    settings = graph_file.settings
-    count = graph_file.settings.get("templates")
-    if any(key not in graph_file.extras for key, _, _ in _FIELDS.values()) or graph.origins_angstrom is None:
-        return None
-    if not isinstance(count, int) or not 0 < count <= 2**12 or settings.get("edges") != edge_digest(graph):
-        return None
-    bounds = {"templates": count, "weights": 1.001, "kinds": 1.001}
-    mapper = prepared.runtime.map
-    values: dict[str, np.ndarray] = {}
-    for name, (key, shape, dtype) in _FIELDS.items():
-        whole = _checked(graph_file, key, (len(graph.neighbors), *shape), mapper, bounds.get(name, np.inf))
-        values[name] = np.ascontiguousarray(prepared.of_usable_rows(whole), dtype)
-    if not values["weights"][:, 0].all():  # an image that was set aside then is usable now
-        return None
-    for name, unit in _file_units(prepared).items():
-        values[name] = _converted(values[name], np.divide, unit, mapper)
-    origins_px = prepared.of_usable_rows(graph.origins_angstrom) / np.float32(prepared.pixel_size_angstrom)
-    return Matches(origins_px=origins_px, **values), count
-
-
-def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
-    """What `refine` left for `average`, if the graph has it."""
-    if not {"templates", "template_verdicts"} <= graph_file.extras.keys():
-        return None
-    if (saved := saved_matches(prepared, graph_file)) is None:
-        return None
-    matches, count = saved
-    box = max((*graph_file.extras["templates"].shape[-1:], 1))
-    images = _checked(graph_file, "templates", (count, box, box), serial_map).astype(np.float32)
-    verdicts = _checked(graph_file, "template_verdicts", (count,), serial_map, len(VERDICTS)).astype(np.int8)
-    radius_px = saved_radius_px(prepared, graph_file)
-    filament = graph_file.settings.get("filament") is True
-    mixture = mixture_of_images(images, prepared.basis(radius_px), prepared.conditioning.to_signal)
-    # Graphs of earlier releases do not say how strong their templates' prior was.
-    noise_exponent = graph_file.settings.get("noise_exponent")
-    if noise_exponent not in (SELDOM_REPEATED, STREAMED):
-        noise_exponent = REPEATED
-    return Fit(mixture, matches, np.zeros(0, int), verdicts, radius_px, box, filament, noise_exponent)

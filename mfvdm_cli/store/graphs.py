@@ -1,4 +1,9 @@
-"""Between a graph file, which has a row for every particle, and the prepared images that are usable."""
+"""Converting between a graph file and the graph that the numerics work on.
+
+A graph file has a row for each of the n particles of the input, with angles in degrees and origins in Å.
+The numerics see only the m usable images, in radians and working pixels. The other images were set aside,
+for instance because they hold NaN. In both forms, the neighbour -1 means that there is none.
+"""
 
 import zlib
 from dataclasses import fields, replace
@@ -18,11 +23,12 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
 
-_DEGREES = np.degrees(np.float32(1))  # in a radian
-_NOT_BY_ROW = "template", "spectrum"  # how the keys of the other extras begin
+_DEGREES_PER_RADIAN = np.degrees(np.float32(1))
+# Arrays whose keys begin so do not have a row for each particle, even if their length happens to be n.
+_NOT_PER_PARTICLE = ("template", "spectrum")
 
 
-def graph_file_of(
+def build_graph_file(
     prepared: Prepared,
     neighbors: Neighbors,
     origins_px: np.ndarray,
@@ -30,147 +36,157 @@ def graph_file_of(
     scores: np.ndarray | None = None,
     extras: dict[str, np.ndarray] | None = None,
 ) -> GraphFile:
-    """`neighbors` are used up: a second array of their angles would be a large set's peak of memory."""
-    rows, mirrored, angles_deg, affinities = neighbors
-    for_blocks(prepared.runtime.map, lambda some: angles_deg[some].__imul__(_DEGREES), len(rows))
+    """Build the graph file of all n particles from the (m, k) `neighbors` of the usable images.
+
+    `origins_px` is (m, 2) and `scores` is (m,). `extras` are stored as they are. The caller must not use
+    `neighbors` again: its angles are converted to degrees in place, because a second array of them would set
+    a large set's peak of memory.
+    """
+    mapper = prepared.runtime.map
+    neighbor_rows, mirrored, angles, affinities = neighbors
+    image_count = len(neighbor_rows)
+
+    def convert_to_degrees(block: slice) -> None:
+        angles[block] *= _DEGREES_PER_RADIAN
+
+    for_blocks(mapper, convert_to_degrees, image_count)
     if len(prepared.rows) < prepared.particles.count:
-        names = np.append(prepared.rows, -1).astype(np.int32)
-        rows = by_rows(prepared.runtime.map, lambda some: names[neighbors.rows[some]], len(rows))
-    whole = Graph(
-        prepared.for_every_row(rows, -1),
-        prepared.for_every_row(mirrored),
-        prepared.for_every_row(angles_deg),
-        prepared.for_every_row(affinities),
-        prepared.origins_angstrom(origins_px),
-        None if scores is None else prepared.for_every_row(scores),
+        # The last entry lets the neighbour -1 stay -1.
+        input_rows = np.append(prepared.rows, -1).astype(np.int32)
+        neighbor_rows = by_rows(mapper, lambda block: input_rows[neighbors.rows[block]], image_count)
+    graph = Graph(
+        neighbors=prepared.for_every_row(neighbor_rows, -1),
+        mirrored=prepared.for_every_row(mirrored),
+        angles_deg=prepared.for_every_row(angles),
+        affinities=prepared.for_every_row(affinities),
+        origins_angstrom=prepared.origins_angstrom(origins_px),
+        scores=None if scores is None else prepared.for_every_row(scores),
     )
-    settings = (
-        settings
-        | prepared.settings
-        | {"image_order": image_order(prepared.particles), "edges": edge_digest(whole)}
-    )
-    return GraphFile(whole, prepared.particles.path, settings, extras or {})
+    digests = {"image_order": image_order(prepared.particles), "edges": digest_edges(graph)}
+    return GraphFile(graph, prepared.particles.path, settings | prepared.settings | digests, extras or {})
 
 
-def appended(old: GraphFile, new: GraphFile) -> GraphFile:
-    """The rows of `old` and then the further ones of `new`, whose other arrays and settings count."""
-    count = len(old.graph.neighbors)
-    total = len(new.graph.neighbors)
-    pairs = zip(vars(old.graph).values(), vars(new.graph).values(), strict=True)
-    graph = Graph(*(None if a is None else np.concatenate([a, b[count:]]) for a, b in pairs))  # type: ignore[arg-type]
+def append_new_rows(old: GraphFile, new: GraphFile) -> GraphFile:
+    """Extend the graph `old` by the rows that `new` has beyond it.
+
+    The earlier rows keep their neighbours, origins and scores. Where both files have a setting or a further
+    array, that of `new` is taken whole.
+    """
+    old_count = len(old.graph.neighbors)
+    added_count = len(new.graph.neighbors) - old_count
+    arrays = {}
+    for name, old_values in vars(old.graph).items():
+        if old_values is not None:
+            new_values = getattr(new.graph, name)
+            arrays[name] = np.concatenate([old_values, new_values[old_count:]])
+    graph = Graph(**arrays)
+
     extras = old.extras | new.extras
-    if "consistency" in extras:  # It is of a diffusion that the new rows had no part in.
-        extras["consistency"] = np.pad(extras["consistency"], (0, total - count), constant_values=np.nan)
-    return GraphFile(
-        graph, new.source, without_sample(old.settings) | new.settings | {"edges": edge_digest(graph)}, extras
-    )
+    if "consistency" in extras:
+        # The consistency comes from a diffusion in which the new rows had no part.
+        extras["consistency"] = np.pad(extras["consistency"], (0, added_count), constant_values=np.nan)
+    settings = forget_search_sample(old.settings) | new.settings | {"edges": digest_edges(graph)}
+    return GraphFile(graph, new.source, settings, extras)
 
 
-def among_rows(graph_file: GraphFile, rows: np.ndarray) -> GraphFile:
-    """The graph of these rows, in this order. The lists close up where an edge led to another row."""
+def restrict_to_rows(graph_file: GraphFile, rows: np.ndarray) -> GraphFile:
+    """Return the graph file of these rows alone, in this order.
+
+    An edge to any other row is dropped, and the later neighbours in its list move up.
+    """
     count = len(graph_file.graph.neighbors)
     if np.array_equal(rows, np.arange(count)):
         return graph_file
-    places = np.full(count + 1, -1, np.int32)
-    places[rows] = np.arange(len(rows))
-    graph = Graph(*(None if a is None else a[rows] for a in vars(graph_file.graph).values()))  # type: ignore[arg-type]
-    graph = replace(graph, neighbors=places[graph.neighbors])
-    is_lost = graph.neighbors < 0
-    short = np.flatnonzero(is_lost.any(axis=1))
-    order = np.argsort(is_lost[short], axis=1, kind="stable")
-    for edges in graph.mirrored, graph.angles_deg, graph.affinities:
-        edges[is_lost] = 0
-    for edges in graph.neighbors, graph.mirrored, graph.angles_deg, graph.affinities:
-        edges[short] = np.take_along_axis(edges[short], order, axis=1)
-    extras = {
-        key: values[rows] if values.shape[:1] == (count,) and not key.startswith(_NOT_BY_ROW) else values
-        for key, values in graph_file.extras.items()
-    }
-    settings = without_sample(graph_file.settings) | {"edges": edge_digest(graph)}
+    graph = _restrict_graph(graph_file.graph, rows)
+    extras = {}
+    for key, values in graph_file.extras.items():
+        is_per_particle = values.shape[:1] == (count,) and not key.startswith(_NOT_PER_PARTICLE)
+        extras[key] = values[rows] if is_per_particle else values
+    settings = forget_search_sample(graph_file.settings) | {"edges": digest_edges(graph)}
     return GraphFile(graph, graph_file.source, settings, extras)
 
 
-def usable_rows(refined: GraphFile) -> np.ndarray:
-    """Those that were not set aside. Their poses tell, if the graph has any: all neighbours may have gone."""
-    weights = refined.extras.get("pose_weights")
-    return np.flatnonzero(refined.graph.neighbors[:, 0] >= 0 if weights is None else weights[:, 0])
+def find_usable_rows(refined: GraphFile) -> np.ndarray:
+    """Find the rows of a refined graph whose images were not set aside.
+
+    The poses tell this if the graph has any. They are a surer sign than the edges, since an update may have
+    removed all the neighbours of a usable image.
+    """
+    pose_weights = refined.extras.get("pose_weights")
+    if pose_weights is None:
+        return np.flatnonzero(refined.graph.neighbors[:, 0] >= 0)
+    return np.flatnonzero(pose_weights[:, 0])
 
 
-def without_sample(settings: dict[str, Any]) -> dict[str, Any]:
-    """A first graph's settings, less the sample that it was searched in: that was one of fewer rows."""
-    return settings | {"neighbors": {k: v for k, v in settings["neighbors"].items() if k != "linked_sample"}}
+def forget_search_sample(settings: dict[str, Any]) -> dict[str, Any]:
+    """Copy a graph's settings without the size of the sample in which the first graph was searched.
+
+    The sample is drawn again from its size alone, which gives other images once the rows have changed.
+    """
+    search = {key: value for key, value in settings["neighbors"].items() if key != "linked_sample"}
+    return settings | {"neighbors": search}
 
 
-def linked_sample(initial: GraphFile, images: int) -> int | None:
-    """The size of the sample within which `find_neighbors` has searched, if it took one."""
+def get_search_sample_size(initial: GraphFile, image_count: int) -> int | None:
+    """Return the size of the sample within which `find_neighbors` searched, or None if it took none."""
     search = initial.settings.get("neighbors")
-    size = search.get("linked_sample") if isinstance(search, dict) else None
-    return size if isinstance(size, int) and FEWEST_IMAGES <= size < images else None
+    if not isinstance(search, dict):
+        return None
+    size = search.get("linked_sample")
+    if isinstance(size, int) and FEWEST_IMAGES <= size < image_count:
+        return size
+    return None
 
 
-def usable_graph(prepared: Prepared, graph_file: GraphFile, among: np.ndarray | None = None) -> Neighbors:
-    """The graph among the usable images, or carried over to those at the sorted places `among` them."""
+def load_neighbors(prepared: Prepared, graph_file: GraphFile, among: np.ndarray | None = None) -> Neighbors:
+    """Load the graph among the usable images, or among a sample of them.
+
+    `among` holds the sorted indices of the sample among the usable images. If some of the sample's edges lead
+    out of it, `graph_among` carries the whole graph over to the sample.
+    """
     graph = graph_file.graph
     count = prepared.particles.count
-    _check_rows(graph, prepared.particles)
+    _require_same_row_count(graph, prepared.particles)
     rows = prepared.rows if among is None else prepared.rows[among]
-    places = np.full(count + 1, -1, np.int32)
-    places[rows] = np.arange(len(rows))
-    chosen = slice(None) if len(rows) == count else rows
-    found = places[graph.neighbors[chosen]]
-    if among is not None and len(rows) < len(prepared.rows) and (found < 0).any():
-        return graph_among(usable_graph(prepared, graph_file), among)
-    return Neighbors(
-        found, graph.mirrored[chosen], np.radians(graph.angles_deg[chosen]), graph.affinities[chosen]
-    )
+    chosen = slice(None) if len(rows) == count else rows  # A slice copies nothing.
+    neighbors = _renumber(graph.neighbors[chosen], rows, count)
+    if among is not None and len(rows) < len(prepared.rows) and (neighbors < 0).any():
+        return graph_among(load_neighbors(prepared, graph_file), among)
+    angles_rad = np.radians(graph.angles_deg[chosen])
+    return Neighbors(neighbors, graph.mirrored[chosen], angles_rad, graph.affinities[chosen])
 
 
-def usable_origins(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarray, float]:
-    """The (m, 2) origins of the usable images and the particle's radius, in working pixels."""
+def load_origins_and_radius(prepared: Prepared, graph_file: GraphFile) -> tuple[np.ndarray, float]:
+    """Load the (m, 2) origins of the usable images and the particle's radius, both in working pixels.
+
+    If the graph has no origins, those of the particle table stand in.
+    """
     graph = graph_file.graph
-    particles = prepared.particles
-    _check_rows(graph, particles)
+    _require_same_row_count(graph, prepared.particles)
     if graph.origins_angstrom is None:
         origins_px = prepared.picks_px.copy()
     else:
         origins_angstrom = prepared.of_usable_rows(graph.origins_angstrom)
         origins_px = (origins_angstrom / prepared.pixel_size_angstrom).astype(np.float32)
-    return origins_px, saved_radius_px(prepared, graph_file)
+    return origins_px, load_radius_px(prepared, graph_file)
 
 
-def saved_radius_px(prepared: Prepared, graph_file: GraphFile) -> float:
-    diameter = prepared.options.diameter_angstrom or graph_file.settings.get("diameter_angstrom")
-    pixel = prepared.pixel_size_angstrom
-    radius_px = diameter / 2 / pixel if isinstance(diameter, int | float) else prepared.radius_px
+def load_radius_px(prepared: Prepared, graph_file: GraphFile) -> float:
+    """Return the particle's radius in working pixels, between 2 px and half the box.
+
+    It comes from `--diameter`, or else from the graph, or else from the measurement during preparation.
+    """
+    diameter_angstrom = prepared.options.diameter_angstrom or graph_file.settings.get("diameter_angstrom")
+    if isinstance(diameter_angstrom, int | float):
+        radius_px = diameter_angstrom / 2 / prepared.pixel_size_angstrom
+    else:
+        radius_px = prepared.radius_px
     return float(np.clip(np.nan_to_num(radius_px), 2, prepared.box / 2))
 
 
-def edge_digest(graph: Graph) -> int:
-    """Of who is whose neighbour."""
+def digest_edges(graph: Graph) -> int:
+    """Compute a checksum of the lists of neighbours, which shows whether another program has changed them."""
     return zlib.crc32(np.ascontiguousarray(graph.neighbors, "<i4").data)
-
-
-def _check_rows(graph: Graph, particles: Particles) -> None:
-    if len(graph.neighbors) != particles.count:
-        raise MfvdmError(
-            f"The graph has {len(graph.neighbors):,} rows, but {particles.path} has {particles.count:,} "
-            "particles. Make the graph again from this file."
-        )
-
-
-def _options(kind: Any, stored: Any, given: dict[str, Any], name: str) -> Any:
-    """What the graph recorded, with whatever the caller changed from the default on top."""
-    defaults = {field.name: field.default for field in fields(kind)}
-    changed = {key: value for key, value in given.items() if value != defaults[key]}
-    try:
-        known = {
-            key: tuple(v) if isinstance(v, list) else v
-            for key, v in (stored or {}).items()
-            if key in defaults
-        }
-        return kind(**(known | changed))
-    except (TypeError, AttributeError) as error:
-        raise MfvdmError(f"{name}: its settings are damaged ({error}). Make the graph again.") from error
 
 
 def source_of(
@@ -180,7 +196,11 @@ def source_of(
     reading: dict[str, Any],
     preparing: dict[str, Any],
 ) -> tuple[Particles, PrepareOptions]:
-    """The particles that a graph was made from, and how they were prepared. `name` is the graph's."""
+    """Open the particles that a graph was made from, and return them with the options that prepared them.
+
+    `name` is what messages call the graph, and `moved_to` is the value of `--particles`. `reading` and
+    `preparing` hold the command's options. Any that is not at its default overrides the graph's record.
+    """
     source = moved_to or graph_file.source
     if source is None:
         raise MfvdmError(f"{name} has no images to average. Name them with --particles.")
@@ -189,15 +209,66 @@ def source_of(
             f"{name} was made from {source}, which is not there. Put it back, or name its new "
             "place with --particles."
         )
-    options = _options(ReadOptions, graph_file.settings.get("reading"), reading, name)
-    if moved_to is not None and options.further_inputs:  # It may be one table of the whole set.
-        alone = replace(options, further_inputs=())
-        options = alone if open_particles(source, alone).count == len(graph_file.graph.neighbors) else options
+    options = _restore_options(ReadOptions, graph_file.settings.get("reading"), reading, name)
+    if moved_to is not None and options.further_inputs:
+        # The graph was made from several inputs, but --particles may name one table of the whole set.
+        single_input = replace(options, further_inputs=())
+        if open_particles(source, single_input).count == len(graph_file.graph.neighbors):
+            options = single_input
     particles = open_particles(source, options)
-    _check_rows(graph_file.graph, particles)
-    if graph_file.settings.get("image_order", (order := image_order(particles))) != order:
+    _require_same_row_count(graph_file.graph, particles)
+
+    order = image_order(particles)
+    recorded_order = graph_file.settings.get("image_order", order)
+    if recorded_order != order:
         raise MfvdmError(
             f"{particles.path} no longer lists the images that {name} was made from, or not in that order. "
             "Make the graph again."
         )
-    return particles, _options(PrepareOptions, graph_file.settings.get("preparing"), preparing, name)
+    return particles, _restore_options(PrepareOptions, graph_file.settings.get("preparing"), preparing, name)
+
+
+def _renumber(neighbors: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """Replace each neighbour, which is one of `count` rows, by its index in `rows`, or else by -1."""
+    new_indices = np.full(count + 1, -1, np.int32)  # The last entry lets the neighbour -1 stay -1.
+    new_indices[rows] = np.arange(len(rows))
+    return new_indices[neighbors]
+
+
+def _restrict_graph(graph: Graph, rows: np.ndarray) -> Graph:
+    """Copy these rows of a graph, and close the gaps that edges to other rows leave in their lists."""
+    arrays = {name: values[rows] for name, values in vars(graph).items() if values is not None}
+    arrays["neighbors"] = _renumber(arrays["neighbors"], rows, len(graph.neighbors))
+    is_gap = arrays["neighbors"] < 0
+    for name in "mirrored", "angles_deg", "affinities":
+        arrays[name][is_gap] = 0
+
+    with_gaps = np.flatnonzero(is_gap.any(axis=1))
+    gaps_last = np.argsort(is_gap[with_gaps], axis=1, kind="stable")
+    for name in "neighbors", "mirrored", "angles_deg", "affinities":
+        arrays[name][with_gaps] = np.take_along_axis(arrays[name][with_gaps], gaps_last, axis=1)
+    return Graph(**arrays)
+
+
+def _require_same_row_count(graph: Graph, particles: Particles) -> None:
+    if len(graph.neighbors) != particles.count:
+        raise MfvdmError(
+            f"The graph has {len(graph.neighbors):,} rows, but {particles.path} has {particles.count:,} "
+            "particles. Make the graph again from this file."
+        )
+
+
+def _restore_options(options_class: Any, stored: Any, given: dict[str, Any], graph_name: str) -> Any:
+    """Rebuild the options that a graph recorded, overridden by any `given` ones that are not the defaults."""
+    defaults = {field.name: field.default for field in fields(options_class)}
+    overrides = {key: value for key, value in given.items() if value != defaults[key]}
+    try:
+        recorded = {}
+        for key, value in (stored or {}).items():
+            if key in defaults:
+                recorded[key] = tuple(value) if isinstance(value, list) else value  # JSON has no tuples.
+        return options_class(**(recorded | overrides))
+    except (TypeError, AttributeError) as error:
+        raise MfvdmError(
+            f"{graph_name}: its settings are damaged ({error}). Make the graph again."
+        ) from error

@@ -32,7 +32,7 @@ def test_the_next_command_keeps_what_is_said_and_works_each_time(cli, capsys, tm
     for _ in range(2):
         kept, dropped, advice = summary(capsys, Path(name), particles, result)
         assert kept == f"Kept {count} of {COUNT} picks ({count / COUNT:.0%}), in 2 of 4 classes."
-        assert dropped == f"Dropped {COUNT - count}: {COUNT - count} off centre."
+        assert dropped == f"Dropped {COUNT - count}: {COUNT - count} in classes that are off centre."
         cli(*(arguments := shlex.split(advice.removeprefix("Next: mfvdm"))))
         assert len(starfile.read(arguments[-1])["particles"]) == count
 

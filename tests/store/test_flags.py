@@ -6,8 +6,8 @@ import click
 
 from mfvdm_cli.api import ReadOptions, RunOptions
 from mfvdm_cli.commands.diffusion_options import diffusion_options
-from mfvdm_cli.pipeline.run import stages_of
-from mfvdm_cli.store.flags import flags_of, inherited
+from mfvdm_cli.pipeline.run import define_stages
+from mfvdm_cli.store.flags import collect_flags, inherit_options
 
 
 def each_changed(options):
@@ -26,11 +26,11 @@ def each_changed(options):
             yield replace(options, **{field.name: given})
 
 
-def test_every_option_of_a_run_is_recorded_and_inherited():
+def test_every_option_of_a_run_is_recorded_and_inherit_options():
     cases = [(reading, RunOptions()) for reading in each_changed(ReadOptions())]
     cases += [(ReadOptions(), options) for options in each_changed(RunOptions())]
     assert len(cases) > 30
     for given in cases:
-        recorded = {key: value for stage in stages_of(*given, {}) for key, value in stage.causes.items()}
-        assert (inherited(ReadOptions(), recorded), inherited(RunOptions(), recorded)) == given
-        assert {"--keep-junk": False} | recorded == flags_of(*given)  # Earlier records lack that flag.
+        recorded = {key: value for stage in define_stages(*given, {}) for key, value in stage.causes.items()}
+        assert (inherit_options(ReadOptions(), recorded), inherit_options(RunOptions(), recorded)) == given
+        assert {"--keep-junk": False} | recorded == collect_flags(*given)  # Earlier records lack that flag.

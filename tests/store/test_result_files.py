@@ -18,19 +18,19 @@ def project(tmp_path, monkeypatch, repository):
 
 
 def cut(path, lines):
-    Path(path).write_text("".join(Path(path).read_text().splitlines(True)[:lines]))
+    Path(path).write_text("".join(Path(path).read_text().splitlines(keepends=True)[:lines]))
 
 
 @pytest.mark.parametrize("folder", ["first", "map"])
 def test_a_model_that_is_cut_at_the_end_of_a_line_is_refused(folder):
     path = Path(folder, "run_model.star")
-    lines = path.read_text().splitlines(True)
+    lines = path.read_text().splitlines(keepends=True)
     rows = [number for number, line in enumerate(lines) if line.strip()]
     read = next(number for number, line in enumerate(lines) if line.startswith("data_mfvdm_"))
     for count in [*range(20, read + 9), rows[-1] - 5, rows[-1]]:
         path.write_text("".join(lines[:count]))
         with pytest.raises(MfvdmError, match=r"run_model\.star"):
-            ResultFiles(Path(folder)).chosen([1])
+            ResultFiles(Path(folder)).require_classes([1])
 
 
 @pytest.mark.parametrize("name", ["run_data.star", "run_model.star"])

@@ -157,14 +157,14 @@ def test_a_checkpoint_that_waited_for_the_writer_is_found_again(tmp_path):
     computing = threading.Event()
     with Runtime(threads=2) as runtime:
         with ResultFolder.held(tmp_path, runtime) as folder:
-            folder.start(stages, [], False)
+            folder.start(stages, [], overwrite=False)
             folder.write_beside(stages[0], lambda staging: computing.wait(60) and (staging / "a").touch())
             with folder.computing(stages[1]):
                 runtime.checkpoint("round", lambda: {"value": 7})
             assert not (tmp_path / CHECKPOINTS_NAME).exists()
             computing.set()
         with ResultFolder.held(tmp_path, runtime) as folder, folder.computing(stages[1]):
-            assert folder.start(stages, [], False) == stages[1:]
+            assert folder.start(stages, [], overwrite=False) == stages[1:]
             assert runtime.checkpoint("round", lambda: {"value": 0}) == {"value": 7}
 
 

@@ -1,6 +1,8 @@
-"""Between the order of the table, which the outputs have, and that of arrival, in which an update works.
+"""Converting between the order of the table and the order in which its rows arrived.
 
-In the order of arrival, the rows that stay come first and new rows last, whatever the table has done.
+A table may gain rows anywhere, lose some and be sorted again. An update works in the order of arrival, in
+which the earlier rows come first and the new rows last, so it can treat the table as if it had only grown.
+Its outputs are then put back into the order of the table.
 """
 
 from dataclasses import asdict, replace
@@ -8,100 +10,162 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.graphs.graph_file import read_graph
+from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph
 from mfvdm_cli.files.identity import image_order
 from mfvdm_cli.files.live.kept_images import KeptImages
 from mfvdm_cli.files.live.removed_rows import RemovedRows
 from mfvdm_cli.files.live.state import LiveState
 from mfvdm_cli.files.live.taken_rows import Comparison, some_rows
 from mfvdm_cli.files.particles.source import Particles
-from mfvdm_cli.pipeline.live.step import Graphs, Updated, UpdateStep
+from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
 from mfvdm_cli.pipeline.run import RunOptions
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.store.graphs import among_rows, usable_rows
+from mfvdm_cli.store.graphs import find_usable_rows, restrict_to_rows
 from mfvdm_cli.store.record import INITIAL, REFINED
 
-# Of a class's sum. Summing again reads every stack, and so costs some twenty images for each one removed.
-MOST_LINGERING = 0.05
-_BY_ROW = "labels", "psi_deg", "origins_angstrom", "particle_scores", "doubles"  # of a Classification
+# Removed images may linger in a class's sums up to this share of it, and then all classes are summed again.
+# That reads every stack, which at this share costs some twenty images for each one that was removed.
+MAX_LINGERING_SHARE = 0.05
 
 
-def arrival_order(found: Comparison) -> np.ndarray:
-    """(n,) the table's rows in the order of their arrival."""
-    return np.append(found.places[found.staying], found.new)
-
-
-def step_in_arrival_order(
+def set_up_update(
     folder: Path,
     state: LiveState,
-    kept: KeptImages,
-    found: Comparison,
+    cached_images: KeptImages,
+    comparison: Comparison,
     particles: Particles,
     options: RunOptions,
     runtime: Runtime,
 ) -> UpdateStep:
-    """The folder as if it had never had the removed rows, and the table as if it had only grown.
+    """Read the folder's graphs, take the removed rows out, and put the table into the order of arrival.
 
-    `kept` are the images of the staying rows.
+    `comparison` says where the table `particles` has the rows of `state`. `cached_images` covers only the
+    rows that stay. A new row that the folder had once before gets its class and pose back.
     """
     with runtime.timed("reading"):
         initial = read_graph(folder / INITIAL)
         refined = read_graph(folder / REFINED)
-    is_leaving = (found.places < 0) & np.isin(state.places, usable_rows(refined))
-    graphs = Graphs(*(among_rows(graph, state.places[found.staying]) for graph in (initial, refined)))
-    removed = state.removed.with_more(state.taken.images[is_leaving], state.book[is_leaving])
-    state = _without_removed(state, kept, found.staying, is_leaving)
-    book, removed = removed.without_stacks(found.rewritten).returned(state.book, found.now.images[found.new])
-    arrivals = np.append(state.arrivals, state.history.row_counts[-1] + np.arange(len(found.new)))
-    ordered = some_rows(particles, arrival_order(found))
+    staying_graph_rows = state.places[comparison.staying]
+    graphs = Graphs(
+        initial=restrict_to_rows(initial, staying_graph_rows),
+        refined=restrict_to_rows(refined, staying_graph_rows),
+    )
+
+    # An image that was set aside has no pose to remember, and is in no class's sums.
+    is_removed = comparison.places < 0
+    is_removed_member = is_removed & np.isin(state.places, find_usable_rows(refined))
+    removed = state.removed.with_more(state.taken.images[is_removed_member], state.book[is_removed_member])
+    # The remembered poses are of no use for a stack that now holds other images.
+    removed = removed.without_stacks(comparison.rewritten)
+    state = _drop_removed_rows(state, cached_images, comparison.staying, is_removed_member)
+    new_images = comparison.now.images[comparison.new]
+    assignment, still_removed = removed.returned(state.book, new_images)
+
+    arrived_so_far = state.history.row_counts[-1]
+    new_arrivals = arrived_so_far + np.arange(len(new_images))
     return UpdateStep(
-        folder, replace(state, removed=removed), graphs, ordered, arrivals, book, options, runtime
+        folder=folder,
+        state=replace(state, removed=still_removed),
+        graphs=graphs,
+        particles=some_rows(particles, _list_table_rows_by_arrival(comparison)),
+        arrivals=np.append(state.arrivals, new_arrivals),
+        assignment=assignment,
+        options=options,
+        runtime=runtime,
     )
 
 
-def _without_removed(
-    state: LiveState, kept: KeptImages, staying: np.ndarray, is_leaving: np.ndarray
-) -> LiveState:
-    """`is_leaving` (n,) marks those of the other rows whose images are in the sums.
+def restore_table_order(
+    step: UpdateStep, result: UpdateResult, comparison: Comparison, particles: Particles
+) -> UpdateResult:
+    """Put the graphs and the classification of an update into the order of the table `particles`.
 
-    They cannot be subtracted: the sums do not tell which half an image is in, nor up to which ring. So the
-    sums are dropped, to be made again, if that reads no stack or if too much of one would be stale.
+    The state stays in the order of arrival, and notes where each of its rows is in the outputs.
     """
-    book = state.book[staying]
-    sums = state.sums
-    lingering = state.lingering + state.book[is_leaving].counts
-    if is_leaving.any():
-        if has_every_image := len(kept.rows) == len(staying):
-            book = replace(book, doubles=np.zeros(len(staying), bool))  # The better pick may have gone.
-        if has_every_image or (lingering > MOST_LINGERING * (lingering + book.counts)).any():
-            sums = None
-            lingering = np.zeros_like(lingering)
-    rows = {
-        "taken": state.taken[staying],
-        "arrivals": state.arrivals[staying],
-        "places": state.places[staying],
-    }
-    return replace(state, book=book, kept=kept, sums=sums, lingering=lingering, **rows)  # type: ignore[arg-type]
-
-
-def in_table_order(step: UpdateStep, updated: Updated, found: Comparison, particles: Particles) -> Updated:
-    """The outputs for the table as it is now, and a state that knows each row's place in them."""
-    (state, graphs, classification) = updated
-    places = arrival_order(found)
-    lingering = np.pad(state.lingering, (0, len(state.book.kinds) - len(state.lingering)))
-    # A remembered pose is of no use once its class has been framed again, as an empty one is when it refills.
-    is_reframed = (step.state.book.counts == 0) & (state.book.counts[: len(state.lingering)] > 0)
-    removed = state.removed[~is_reframed[state.removed.labels]]
-    if step.needs_training:  # All classes were framed and summed again.
-        removed = RemovedRows.none()
-        lingering = np.zeros_like(lingering)
-    state = replace(state, taken=found.now[places], arrivals=step.arrivals, places=places)
-    state = replace(state, lingering=lingering, removed=removed)
-    rows = np.argsort(places)
-    named = {"image_order": image_order(particles), "reading": asdict(particles.options)}
-    initial, refined = (
-        among_rows(replace(graph, source=particles.path, settings=graph.settings | named), rows)
-        for graph in graphs
+    table_rows = _list_table_rows_by_arrival(comparison)
+    state = replace(
+        _renew_removed_rows(step, result.state),
+        taken=comparison.now[table_rows],
+        arrivals=step.arrivals,
+        places=table_rows,
     )
-    by_row = {name: getattr(classification, name)[rows] for name in _BY_ROW}
-    return Updated(state, Graphs(initial, refined), replace(classification, **by_row))
+    order = np.argsort(table_rows)
+    graphs = Graphs(
+        initial=_reorder_graph(result.graphs.initial, order, particles),
+        refined=_reorder_graph(result.graphs.refined, order, particles),
+    )
+    return UpdateResult(state, graphs, _reorder_classification(result.classification, order))
+
+
+def _list_table_rows_by_arrival(comparison: Comparison) -> np.ndarray:
+    """List the (n,) rows of the table in the order of their arrival."""
+    return np.append(comparison.places[comparison.staying], comparison.new)
+
+
+def _drop_removed_rows(
+    state: LiveState, cached_images: KeptImages, staying: np.ndarray, is_removed_member: np.ndarray
+) -> LiveState:
+    """Reduce the state to the `staying` rows. `is_removed_member` marks the others that are in the sums.
+
+    Their images cannot be subtracted, because the sums do not tell which half set an image is in, nor up to
+    which Fourier ring. So the sums are dropped, to be made again, if that needs no stack or if too much of
+    some class would be stale. Otherwise the removed images linger in them.
+    """
+    assignment = state.book[staying]
+    sums = state.sums
+    lingering_counts = state.lingering + state.book[is_removed_member].counts
+    if is_removed_member.any():
+        has_every_image = len(cached_images.rows) == len(staying)
+        if has_every_image:
+            # The duplicates will be found again, since the better pick of a pair may have gone.
+            assignment = replace(assignment, doubles=np.zeros(len(staying), bool))
+        summed_counts = lingering_counts + assignment.counts
+        is_too_stale = lingering_counts > MAX_LINGERING_SHARE * summed_counts
+        if has_every_image or is_too_stale.any():
+            sums = None
+            lingering_counts = np.zeros_like(lingering_counts)
+    return replace(
+        state,
+        taken=state.taken[staying],
+        arrivals=state.arrivals[staying],
+        places=state.places[staying],
+        kept=cached_images,
+        book=assignment,
+        sums=sums,
+        lingering=lingering_counts,
+    )
+
+
+def _renew_removed_rows(step: UpdateStep, state: LiveState) -> LiveState:
+    """Bring what the `state` after an update remembers of removed rows into line with its classes."""
+    earlier_class_count = len(state.lingering)
+    added_class_count = len(state.book.kinds) - earlier_class_count
+    lingering_counts = np.pad(state.lingering, (0, added_class_count))
+    if step.relearns:
+        # All classes were centred, turned and summed again, so nothing of the removed rows holds any more.
+        return replace(state, lingering=np.zeros_like(lingering_counts), removed=RemovedRows.none())
+    # An empty class is centred and turned anew when it refills, and poses from before that are of no use.
+    was_empty = step.state.book.counts == 0
+    has_refilled = was_empty & (state.book.counts[:earlier_class_count] > 0)
+    removed = state.removed[~has_refilled[state.removed.labels]]
+    return replace(state, lingering=lingering_counts, removed=removed)
+
+
+def _reorder_graph(graph_file: GraphFile, order: np.ndarray, particles: Particles) -> GraphFile:
+    """Reorder a graph's rows, and record that it now belongs to the table `particles`."""
+    table_settings = {"image_order": image_order(particles), "reading": asdict(particles.options)}
+    graph_file = replace(graph_file, source=particles.path, settings=graph_file.settings | table_settings)
+    return restrict_to_rows(graph_file, order)
+
+
+def _reorder_classification(classification: Classification, order: np.ndarray) -> Classification:
+    assert classification.doubles is not None
+    return replace(
+        classification,
+        labels=classification.labels[order],
+        psi_deg=classification.psi_deg[order],
+        origins_angstrom=classification.origins_angstrom[order],
+        particle_scores=classification.particle_scores[order],
+        doubles=classification.doubles[order],
+    )

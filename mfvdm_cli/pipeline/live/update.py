@@ -1,9 +1,12 @@
-"""An update extends the folder's fit to the new rows, links them and adds them to the classes.
+"""The computation of one update, which either adds the new rows to the classes or relearns from all rows.
 
-While every image is at hand and the set has grown enough, the fit is trained again first.
+*Adding* matches the new rows to the folder's templates, links them into the graphs and adds them to the sums
+of the classes. *Relearning* runs the stages again on all rows, and keeps the numbers of the classes. See
+"What an update does" in docs/live.md. All rows here are in the order of their arrival.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +27,7 @@ from mfvdm_cli.classes.placing import (
     with_view_classes,
     without_unused_classes,
 )
+from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.classes.summary import summarised
 from mfvdm_cli.files.graphs.graph_file import GraphFile
@@ -35,227 +39,344 @@ from mfvdm_cli.matching.link import likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
 from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.matching.sampling import rows_to_keep
-from mfvdm_cli.pipeline.average import for_every_row, with_doubles
-from mfvdm_cli.pipeline.live.step import Graphs, Updated, UpdateStep
+from mfvdm_cli.pipeline.average import finish_classification, mark_duplicates
+from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import prepare
 from mfvdm_cli.pipeline.refine import refine_particles
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.pca import principal_components
-from mfvdm_cli.store.fits import fit_arrays, pose_arrays, saved_fit
-from mfvdm_cli.store.graphs import appended, graph_file_of, without_sample
+from mfvdm_cli.store.fits import encode_fit, encode_poses, saved_fit
+from mfvdm_cli.store.graphs import append_new_rows, build_graph_file, forget_search_sample
 
 
-def updated(step: UpdateStep) -> Updated:
-    return _trained_again(step) if step.needs_training else _extended(step)
+class _FittedImages(NamedTuple):
+    """Some rows of the table, and a fit that has the poses of just those rows.
+
+    An update works with two of these. `at_hand` has the cached and the new images. `usable` has every row
+    that was not set aside. It serves only to number the rows and to hold their poses: its spectra must not be
+    read, because they are still those of the images at hand.
+    """
+
+    images: Prepared
+    fit: Fit
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.images.rows
 
 
-def _extended(step: UpdateStep) -> Updated:
-    """No earlier row changes its class."""
-    (local, rows) = step.at_hand()
-    runtime = step.runtime
-    state = step.state
-    graphs = step.graphs
-    prepared = replace(local, particles=step.particles, options=step.options.preparing, rows=rows)
-    everyone = replace(prepared, rows=np.append(step.old_usable_rows, rows[rows >= step.old_count]))
-    places = np.searchsorted(everyone.rows, rows)
-    whole = step.earlier_fit(everyone)
-    if whole is None:
+def compute_update(step: UpdateStep) -> UpdateResult:
+    """Compute the graphs, the classes and the state after an update, all in the order of arrival.
+
+    Images are added to the folder's cache on the way, but no result is written.
+    """
+    if step.relearns:
+        return _relearn(step)
+    return _add_new_rows(step)
+
+
+def _add_new_rows(step: UpdateStep) -> UpdateResult:
+    """Add the new rows to the fit, the graphs and the classes. No earlier row changes its class."""
+    # `subset` numbers the images at hand from 0, as reading them at another box needs. `images` has the same
+    # spectra under their rows in the whole table.
+    subset, rows = step.prepare_images_at_hand()
+    images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+    new_rows = rows[rows >= step.old_count]
+    usable_images = replace(images, rows=np.append(step.old_usable_rows, new_rows))
+    indices_at_hand = np.searchsorted(usable_images.rows, rows)
+
+    usable_fit = step.load_earlier_fit(usable_images)
+    if usable_fit is None:
         raise CannotUpdate(step.folder, "the poses in its refined graph do not go with the edges")
-    fit = replace(whole, matches=whole.matches[places])
-    if step.particles.count > step.old_count:
-        fit = _with_new_rows(step, prepared, fit)
-        whole = replace(fit, matches=whole.matches.with_rows(places, fit.matches))
-        graphs = _with_new_lists(step, prepared, fit, everyone, whole)
+    fit = replace(usable_fit, matches=usable_fit.matches[indices_at_hand])
+    has_new_rows = step.particles.count > step.old_count
+    if has_new_rows:
+        fit = _match_new_rows(step, images, fit)
+        usable_fit = replace(fit, matches=usable_fit.matches.with_rows(indices_at_hand, fit.matches))
+    at_hand = _FittedImages(images, fit)
+    usable = _FittedImages(usable_images, usable_fit)
+    graphs = _link_new_rows(step, at_hand, usable) if has_new_rows else step.graphs
 
-    with runtime.timed("partition"):
-        book, verdicts = _grown_book(step, graphs, everyone, whole)
-        arrivals = step.arrivals[rows]
-        row_counts = state.history.row_counts
-        part = placed(
-            book[rows], prepared, arrivals, _views(step, fit), verdicts[places], row_counts, False, runtime
+    with step.runtime.timed("partition"):
+        assignment, verdicts = _open_junk_classes(step, graphs, usable)
+        placement = _place_in_classes(
+            step, assignment[rows], at_hand, usable, verdicts[indices_at_hand], regroup=False
         )
-        part = _without_unused_classes(step, everyone, part)
-    with runtime.timed("averages"):
-        unsummed = np.flatnonzero((rows >= step.old_count) | (state.sums is None))
-        opened = np.bincount(state.book.labels, minlength=len(part.kinds)) == 0
-        images = local.of(unsummed)
-        summed = accumulate_more(
-            state.sums, images, part[unsummed], opened, fit.filament, step.largest_box, runtime
-        )
-        # Aligned anew whenever they are summed, earlier rows would come to fit the noise of both halves.
-        is_new = (book.labels[rows[unsummed]] < 0) | opened[part.labels[unsummed]]
-        summed = summed._replace(assignment=part.with_rows(unsummed[is_new], summed.assignment[is_new]))
-    return _concluded(step, graphs, everyone, whole, prepared, book, summed)
+    with step.runtime.timed("averages"):
+        summed = _add_to_sums(step, subset, at_hand, assignment, placement)
+    return _finish_update(step, graphs, at_hand, usable, assignment, summed)
 
 
-def _trained_again(step: UpdateStep) -> Updated:
-    """The stages again, from the folder's poses. Classes keep their numbers and the way that they stand."""
+def _relearn(step: UpdateStep) -> UpdateResult:
+    """Run the stages again on all rows. The classes keep their numbers and their orientation in the box."""
     runtime = step.runtime
     options = step.options
-    history = step.state.history
-    count = step.particles.count
-    prepared = prepare(step.source, options.preparing, runtime)
-    earlier = None if step.learns_afresh else step.earlier_fit(prepared)
-    initial = find_neighbors(prepared, runtime) if earlier is None else _first_graph(step, prepared, earlier)
-    refined = refine_particles(prepared, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
+    images = prepare(step.cached_particles, options.preparing, runtime)
+    earlier_fit = None if step.relearns_from_scratch else step.load_earlier_fit(images)
+    if earlier_fit is None:
+        initial = find_neighbors(images, runtime)
+    else:
+        initial = _rebuild_first_graph(step, images, earlier_fit)
+    refined = refine_particles(images, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
     graphs = Graphs(initial, refined)
-    fit = saved_fit(prepared, refined)
-    rows = prepared.rows
+    fit = saved_fit(images, refined)
     assert fit is not None
+    # Every usable image is at hand here. The two sets differ only in the box of their particles.
+    at_hand = _FittedImages(images, fit)
+    usable = _FittedImages(replace(images, particles=step.particles), fit)
 
     with runtime.timed("partition"):
-        book, verdicts = _grown_book(step, graphs, prepared, fit)
-        book = with_view_classes(
-            book, options.classes or default_class_count(len(rows)), verdicts, step.old_arrivals
+        assignment, verdicts = _open_junk_classes(step, graphs, usable)
+        class_count = options.classes or default_class_count(len(images.rows))
+        assignment = with_view_classes(assignment, class_count, verdicts, step.old_arrival_count)
+        # The particle's radius has been measured again, and the duplicates will be found again.
+        placement = replace(
+            assignment[images.rows],
+            radius=fit.radius_px / images.box,
+            doubles=np.zeros(len(images.rows), bool),
         )
-        part = replace(book[rows], radius=fit.radius_px / prepared.box, doubles=np.zeros(len(rows), bool))
-        part = placed(
-            part,
-            prepared,
-            step.arrivals[rows],
-            _views(step, fit),
-            verdicts,
-            history.row_counts,
-            True,
-            runtime,
-        )
-        part = _without_unused_classes(step, prepared, part)
+        placement = _place_in_classes(step, placement, at_hand, usable, verdicts, regroup=True)
     with runtime.timed("averages"):
-        sums, poses, conditioning = accumulate(
-            prepared,
-            part,
-            class_certainties(_views(step, fit), part),
-            fit.filament,
-            step.largest_box,
-            runtime,
-        )
-        held = part.goes_on_from(step.state.book)
-        to_signal = conditioning.to_signal
-        sums, poses = turned_back(
-            poses, sums, to_signal, part.angles_rad, part.is_aligned, held, fit.filament
-        )
-    everyone = replace(prepared, particles=step.particles)
-    result = _concluded(step, graphs, everyone, fit, prepared, book, Accumulated(sums, poses, conditioning))
-    history = replace(history, learnt_rows=count, started_rows=history.started_rows if earlier else count)
+        summed = _sum_in_earlier_orientations(step, at_hand, placement)
+    result = _finish_update(step, graphs, at_hand, usable, assignment, summed)
+
+    history = replace(step.state.history, learnt_rows=step.particles.count)
+    if earlier_fit is None:
+        history = replace(history, started_rows=step.particles.count)
     return result._replace(state=replace(result.state, history=history))
 
 
-def _with_new_rows(step: UpdateStep, prepared: Prepared, fit: Fit) -> Fit:
-    rows = prepared.rows
+def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
+    """Find the poses of the new rows among `images`, which come last. `fit` has those of the earlier rows.
+
+    The templates are first computed again from the earlier images. New rows that fit none of them, or that
+    were taken for junk but prove to be a rare molecule, may then get templates of their own.
+    """
     runtime = step.runtime
-    old = rows[rows < step.old_count]
-    training = rows_to_keep(
-        step.arrivals[old], fit.matches[: len(old)], step.state.book.labels[old], runtime.schedule.kept_images
+    old_rows = images.rows[images.rows < step.old_count]
+    training_indices = rows_to_keep(
+        step.arrivals[old_rows],
+        fit.matches[: len(old_rows)],
+        step.state.book.labels[old_rows],
+        runtime.schedule.kept_images,
     )
     with runtime.timed("matching"):
-        fit = fit.refitted(prepared, training, runtime)
-    fresh = np.arange(len(old), len(rows))
-    fit = extend(prepared, fit, fresh, runtime)
-    return with_rare_molecules(prepared, fit, fresh, len(training), runtime)
+        fit = fit.refitted(images, training_indices, runtime)
+    new_indices = np.arange(len(old_rows), len(images.rows))
+    fit = extend(images, fit, new_indices, runtime)
+    return with_rare_molecules(images, fit, new_indices, len(training_indices), runtime)
 
 
-def _first_graph(step: UpdateStep, prepared: Prepared, earlier: Fit) -> GraphFile:
-    """All images compared afresh, with the poses that training is to go on from."""
-    fit = _with_new_rows(step, prepared, earlier)
+def _rebuild_first_graph(step: UpdateStep, images: Prepared, earlier_fit: Fit) -> GraphFile:
+    """Compare all images anew, and give the graph the folder's poses for the training to go on from."""
+    fit = _match_new_rows(step, images, earlier_fit)
     mapper = step.runtime.map
-    spectra = prepared.spectra
     origins_px = fit.matches.origins_px
     with step.runtime.timed("first graph"):
-        pca = principal_components(prepared.basis(fit.radius_px), spectra, origins_px, mapper)
-        found = likeliest_partners(pca, spectra, origins_px, prepared.copies, mapper)
-    settings = without_sample(step.graphs.initial.settings) | {"templates": fit.count}
-    return graph_file_of(prepared, found, origins_px, settings, None, pose_arrays(prepared, fit.matches))
+        pca = principal_components(images.basis(fit.radius_px), images.spectra, origins_px, mapper)
+        neighbors = likeliest_partners(pca, images.spectra, origins_px, images.copies, mapper)
+    settings = forget_search_sample(step.graphs.initial.settings) | {"templates": fit.count}
+    return build_graph_file(images, neighbors, origins_px, settings, extras=encode_poses(images, fit.matches))
 
 
-def _with_new_lists(step: UpdateStep, prepared: Prepared, fit: Fit, everyone: Prepared, whole: Fit) -> Graphs:
-    """The new rows find their neighbours among the images at hand. The earlier lists stay as they are."""
-    (initial, refined) = step.graphs
+def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImages) -> Graphs:
+    """Give the new rows neighbours among the images at hand, in both graphs. Earlier rows keep theirs."""
+    initial, refined = step.graphs
+    images, fit = at_hand
     runtime = step.runtime
     origins_px = fit.matches.origins_px
-    first = int(np.searchsorted(prepared.rows, step.old_count))
     settings = {"templates": fit.count}
+
     with runtime.timed("first graph"):
-        pca = principal_components(prepared.basis(fit.radius_px), prepared.spectra, origins_px, runtime.map)
-        is_new = prepared.rows >= step.old_count
-        found = link_by_components(prepared, fit, pca, initial.graph.neighbors.shape[1], runtime, is_new)
-        extras = pose_arrays(everyone, whole.matches)
-        initial = appended(initial, graph_file_of(prepared, found, origins_px, settings, None, extras))
-    with runtime.timed("new graph"):
-        found = link(prepared, fit, refined.graph.neighbors.shape[1], runtime, first)
-        scores = fit.scores(runtime.map)
-        extras = fit_arrays(everyone, whole, runtime.map)
-        return Graphs(
-            initial, appended(refined, graph_file_of(prepared, found, origins_px, settings, scores, extras))
+        pca = principal_components(images.basis(fit.radius_px), images.spectra, origins_px, runtime.map)
+        is_new = images.rows >= step.old_count
+        list_length = initial.graph.neighbors.shape[1]
+        neighbors = link_by_components(images, fit, pca, list_length, runtime, is_new)
+        extras = encode_poses(usable.images, usable.fit.matches)
+        initial = append_new_rows(
+            initial, build_graph_file(images, neighbors, origins_px, settings, extras=extras)
         )
+    with runtime.timed("new graph"):
+        first_new_index = int(np.searchsorted(images.rows, step.old_count))
+        list_length = refined.graph.neighbors.shape[1]
+        neighbors = link(images, fit, list_length, runtime, first_new_index)
+        scores = fit.scores(runtime.map)
+        extras = encode_fit(usable.images, usable.fit, runtime.map)
+        refined = append_new_rows(
+            refined, build_graph_file(images, neighbors, origins_px, settings, scores, extras)
+        )
+    return Graphs(initial, refined)
 
 
-def _views(step: UpdateStep, fit: Fit) -> Fit:
+def _apply_keep_junk(step: UpdateStep, fit: Fit) -> Fit:
+    """Return the fit that sorts images into classes. With `--keep-junk`, every template counts as a view."""
     return without_verdicts(fit) if step.options.keep_junk else fit
 
 
-def _scores(graphs: Graphs, prepared: Prepared) -> np.ndarray:
+def _get_scores(graphs: Graphs, rows: np.ndarray) -> np.ndarray:
     assert graphs.refined.graph.scores is not None
-    return graphs.refined.graph.scores[prepared.rows]
+    return graphs.refined.graph.scores[rows]
 
 
-def _grown_book(
-    step: UpdateStep, graphs: Graphs, everyone: Prepared, fit: Fit
+def _open_junk_classes(
+    step: UpdateStep, graphs: Graphs, usable: _FittedImages
 ) -> tuple[Assignment, np.ndarray]:
-    """The classes with room for the new rows and any new kind of junk, and each image's verdict."""
-    count = step.particles.count
-    scores = np.maximum(_scores(graphs, everyone), step.options.keep_junk)
-    verdicts = image_verdicts(fit, scores, step.runtime.map)
-    return with_junk_classes(step.book, verdicts, len(verdicts) < count, step.old_arrivals), verdicts
+    """Open a class for each kind of junk that is new.
+
+    Returns the assignment of all n rows with those classes, and the (m,) verdicts on the usable images.
+    """
+    scores = _get_scores(graphs, usable.rows)
+    if step.options.keep_junk:
+        scores = np.ones_like(scores)
+    verdicts = image_verdicts(usable.fit, scores, step.runtime.map)
+    has_set_aside = len(usable.rows) < step.particles.count
+    return with_junk_classes(step.assignment, verdicts, has_set_aside, step.old_arrival_count), verdicts
 
 
-def _without_unused_classes(step: UpdateStep, everyone: Prepared, placed_rows: Assignment) -> Assignment:
-    has_set_aside = len(everyone.rows) < step.particles.count
-    return without_unused_classes(placed_rows, len(step.state.book.kinds), has_set_aside)
+def _place_in_classes(
+    step: UpdateStep,
+    placement: Assignment,
+    at_hand: _FittedImages,
+    usable: _FittedImages,
+    verdicts: np.ndarray,
+    *,
+    regroup: bool,
+) -> Assignment:
+    """Give a class and a pose to each image at hand that lacks them or, with `regroup`, to every one.
+
+    `placement` and `verdicts` have a row for each image at hand. A class that this update has opened is
+    withdrawn again if no image joins it.
+    """
+    placement = placed(
+        placement,
+        at_hand.images,
+        step.arrivals[at_hand.rows],
+        _apply_keep_junk(step, at_hand.fit),
+        verdicts,
+        step.state.history.row_counts,
+        regroup,
+        step.runtime,
+    )
+    earlier_class_count = len(step.state.book.kinds)
+    has_set_aside = len(usable.rows) < step.particles.count
+    return without_unused_classes(placement, earlier_class_count, has_set_aside)
 
 
-def _concluded(
+def _add_to_sums(
+    step: UpdateStep, subset: Prepared, at_hand: _FittedImages, assignment: Assignment, placement: Assignment
+) -> Accumulated:
+    """Align the images that are not yet in the sums of their classes, and add them.
+
+    `assignment` has all n rows as they were before this update, and `placement` has the images at hand as
+    they are now. The result holds the poses of the images at hand.
+    """
+    state = step.state
+    rows = at_hand.rows
+    first_unsummed_row = 0 if state.sums is None else step.old_count
+    unsummed = np.flatnonzero(rows >= first_unsummed_row)
+    was_empty = np.bincount(state.book.labels, minlength=len(placement.kinds)) == 0
+    summed = accumulate_more(
+        state.sums,
+        subset.of(unsummed),
+        placement[unsummed],
+        was_empty,
+        at_hand.fit.filament,
+        step.largest_box,
+        step.runtime,
+    )
+    # A row that had a pose keeps it, unless its class was empty and has been centred and turned anew. If it
+    # took a new pose whenever it was summed, it would come to fit the noise of both half sets.
+    had_no_class = assignment.labels[rows[unsummed]] < 0
+    takes_new_pose = had_no_class | was_empty[placement.labels[unsummed]]
+    placement = placement.with_rows(unsummed[takes_new_pose], summed.assignment[takes_new_pose])
+    return summed._replace(assignment=placement)
+
+
+def _sum_in_earlier_orientations(
+    step: UpdateStep, at_hand: _FittedImages, placement: Assignment
+) -> Accumulated:
+    """Sum all classes anew, and turn each class that goes on back to the orientation that the user knows."""
+    images, fit = at_hand
+    certainties = class_certainties(_apply_keep_junk(step, fit), placement)
+    sums, poses, conditioning = accumulate(
+        images, placement, certainties, fit.filament, step.largest_box, step.runtime
+    )
+    goes_on = placement.goes_on_from(step.state.book)
+    sums, poses = turned_back(
+        poses, sums, conditioning.to_signal, placement.angles_rad, placement.is_aligned, goes_on, fit.filament
+    )
+    return Accumulated(sums, poses, conditioning)
+
+
+def _finish_update(
     step: UpdateStep,
     graphs: Graphs,
-    everyone: Prepared,
-    fit: Fit,
-    at_hand: Prepared,
-    book: Assignment,
+    at_hand: _FittedImages,
+    usable: _FittedImages,
+    assignment: Assignment,
     summed: Accumulated,
-) -> Updated:
-    """Judge the classes, and keep images for the next update. `summed` has the poses of those at hand."""
+) -> UpdateResult:
+    """Enter the new poses, compute and judge the averages, and cache images for the next update.
+
+    `assignment` has all n rows, and `summed` has the new classes and poses of the images at hand.
+    """
+    placement = mark_duplicates(at_hand.images, summed, _get_scores(graphs, at_hand.rows))
+    assignment = assignment.with_rows(at_hand.rows, placement)
+    classification = _make_classification(step, graphs, usable, assignment, summed)
+
+    rows_to_cache = _choose_rows_to_cache(step, at_hand, usable, assignment)
+    with step.runtime.timed("writing"):
+        cached_images = step.state.kept.renewed(
+            step.particles, rows_to_cache, images_path(step.folder), step.runtime.map
+        )
+    state = replace(
+        step.state,
+        kept=cached_images,
+        book=replace(assignment, labels=classification.labels),  # Rows that were set aside now have a class.
+        sums=RunningSums.of(summed.sums, summed.conditioning),
+    )
+    return UpdateResult(state, graphs, classification)
+
+
+def _make_classification(
+    step: UpdateStep, graphs: Graphs, usable: _FittedImages, assignment: Assignment, summed: Accumulated
+) -> Classification:
+    """Turn the sums into averages, resolutions and verdicts. The classes stay in their order."""
     runtime = step.runtime
     particles = step.particles
-    rows = at_hand.rows
-    room = step.runtime.schedule.kept_images
-    book = book.with_rows(rows, with_doubles(at_hand, summed, _scores(graphs, at_hand)).assignment)
-    usable = book[everyone.rows]
-    box = step.options.box or particles.box
+    members = assignment[usable.rows]
     with runtime.timed("averages"):
-        summed = summed._replace(assignment=usable)
-        certainties = class_certainties(_views(step, fit), usable)
-        result = summarised(
-            everyone,
-            summed,
-            _scores(graphs, everyone),
+        certainties = class_certainties(_apply_keep_junk(step, usable.fit), members)
+        classification = summarised(
+            usable.images,
+            summed._replace(assignment=members),
+            _get_scores(graphs, usable.rows),
             certainties,
-            class_families(fit, usable),
-            box,
-            fit.filament,
-            False,
+            class_families(usable.fit, members),
+            step.options.box or particles.box,
+            usable.fit.filament,
+            best_first=False,
         )
-    if len(set_aside := np.delete(np.arange(particles.count), everyone.rows)):
-        runtime.warn(set_aside_warning(particles.tables.rows, set_aside))
-    spare = empty if (empty := junk_classes(book)[EMPTY]) >= 0 else result.class_scores.argmin()
-    result = for_every_row(everyone, result, usable.origins, int(spare), runtime)
-    if step.has_every_image and particles.count <= room:
-        rows = np.arange(particles.count)
-    else:
-        matches = fit.matches[np.searchsorted(everyone.rows, rows)]
-        rows = rows[rows_to_keep(step.arrivals[rows], matches, book.labels[rows], room)]
-    with runtime.timed("writing"):
-        kept = step.state.kept.renewed(particles, rows, images_path(step.folder), runtime.map)
-    sums = RunningSums.of(summed.sums, summed.conditioning)
-    return Updated(
-        replace(step.state, kept=kept, book=replace(book, labels=result.labels), sums=sums), graphs, result
+    set_aside_rows = np.delete(np.arange(particles.count), usable.rows)
+    if len(set_aside_rows):
+        runtime.warn(set_aside_warning(particles.tables.rows, set_aside_rows))
+    # Those rows join the class that takes empty ice or, if there is none, the worst class.
+    set_aside_class = junk_classes(assignment)[EMPTY]
+    if set_aside_class < 0:
+        set_aside_class = classification.class_scores.argmin()
+    return finish_classification(
+        usable.images, classification, members.origins, int(set_aside_class), runtime
     )
+
+
+def _choose_rows_to_cache(
+    step: UpdateStep, at_hand: _FittedImages, usable: _FittedImages, assignment: Assignment
+) -> np.ndarray:
+    """Choose all rows if they fit into the cache, or else some at hand from every template and class."""
+    capacity = step.runtime.schedule.kept_images
+    if step.has_every_image and step.particles.count <= capacity:
+        return np.arange(step.particles.count)
+    rows = at_hand.rows
+    matches = usable.fit.matches[np.searchsorted(usable.rows, rows)]
+    return rows[rows_to_keep(step.arrivals[rows], matches, assignment.labels[rows], capacity)]

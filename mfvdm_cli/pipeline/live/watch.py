@@ -1,4 +1,7 @@
-"""Keeping a folder up with its table: once, or whenever the table has changed and is whole."""
+"""Keeping a folder up to date with its table: once, or whenever the table has changed and is whole.
+
+See "Watching" in docs/live.md.
+"""
 
 import math
 import time
@@ -25,21 +28,26 @@ from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.live_state import IncompleteTable
 from mfvdm_cli.store.result_folder import ResultFolder
 
-_LONGEST_SECONDS = 1e7  # over a hundred days
-_FEW_MISSING = 0.1  # of the rows; removing so few by mistake costs little, so a second look will do
+# The upper limit of `--watch` and `--stop-after`, which is over a hundred days.
+_MAX_SECONDS = 1e7
+# Removing up to this share of the rows by mistake costs little, so a second look is enough to confirm it.
+_SMALL_LOSS_SHARE = 0.1
+
+# The size and the time of last change of each input table. A table is read again when these change.
+_FileStamps = list[tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class Watch:
-    every_seconds: float
-    stop_after_seconds: float | None  # without growth; None never stops
+    """The options `--watch` and `--stop-after`."""
+
+    every_seconds: float  # The time from one look at the table to the next.
+    stop_after_seconds: float | None  # The watch ends after so long without growth, or never if it is None.
 
     def __post_init__(self) -> None:
         for option, value in ("--watch", self.every_seconds), ("--stop-after", self.stop_after_seconds):
-            if value is not None and not 0 < value <= _LONGEST_SECONDS:
-                raise OptionError(
-                    f"{option} is {value:g}; give seconds above 0, up to {_LONGEST_SECONDS:,.0f}."
-                )
+            if value is not None and not 0 < value <= _MAX_SECONDS:
+                raise OptionError(f"{option} is {value:g}; give seconds above 0, up to {_MAX_SECONDS:,.0f}.")
 
 
 def keep_up(
@@ -52,107 +60,160 @@ def keep_up(
     watch: Watch | None,
     announce: Callable[[Path], None],
 ) -> None:
-    """`announce` gets the picture's path after each update, and once if there was nothing to do."""
+    """Update the results in `folder` from the particle `table`: once, or again and again with a `watch`.
+
+    `announce` is called with the path of the picture of the classes after each update. It is also called if
+    the folder was up to date at the start.
+    """
     with ResultFolder.held(folder, runtime) as held:
-        live = LiveFolder(held, reading, options, runtime, overwrite)
+        live = LiveFolder(held, reading, options, runtime, overwrite=overwrite)
         if watch is not None:
             _Watcher(table, live, watch, runtime).follow(lambda: announce(folder / PICTURE))
             return
         with runtime.timed("reading"):
             particles = open_particles(table, live.reading)
-        if not live.take(particles):
+        has_written = live.update(particles)
+        if not has_written:
             runtime.log(f"{table} has no new rows")
         announce(folder / PICTURE)
 
 
-@dataclass
 class _Watcher:
-    table: Path
-    live: LiveFolder
-    watch: Watch
-    runtime: Runtime
-    _obstacle: str = ""  # the last that was waited for
-    _missing: tuple[bytes, float] = (b"", 0.0)  # the rows that the table lacks, and since when
+    """Looks at a table at regular times, and updates the folder whenever the table has changed and is whole.
 
-    @property
-    def _fewest(self) -> int:
-        """The rows that a start needs."""
-        return max(self.live.options.classes or 0, FEWEST_IMAGES)
+    All times are in seconds on the monotonic clock.
+    """
+
+    def __init__(self, table: Path, live: LiveFolder, watch: Watch, runtime: Runtime) -> None:
+        self._table = table
+        self._live = live
+        self._runtime = runtime
+        self._interval_seconds = watch.every_seconds
+        self._patience_seconds = watch.stop_after_seconds or math.inf
+        self._rows_needed_to_start = max(live.options.classes or 0, FEWEST_IMAGES)
+
+        self._stamps_at_last_look: _FileStamps | None = None
+        self._stamps_at_last_update: _FileStamps | None = None
+        self._last_change_time = time.monotonic()
+        self._last_growth_time = self._last_change_time
+        self._largest_size_bytes = 0
+        self._largest_arrived_count = 0
+
+        self._last_obstacle = ""  # What the log last said that the watch is waiting for.
+        self._missing_rows = b""  # The known rows that the table lacks, as bytes, to compare between looks.
+        self._missing_since = 0.0
 
     def follow(self, announce: Callable[[], None]) -> None:
-        taken_stamp = None
-        seen_stamp = None
-        most_arrived = 0
-        most_bytes = 0
-        grew = changed = time.monotonic()
-        patience = self.watch.stop_after_seconds or math.inf
+        """Update the folder until the table has stopped growing, and call `announce` after each update."""
         while True:
-            started = time.monotonic()
-            stamp = sizes_and_times(self.table, self.live.reading)
-            if stamp != seen_stamp:
-                changed = started
-                seen_stamp = stamp
-            # By its size too, since a table that is still being written cannot be counted.
-            if (size_bytes := sum(size for size, _ in stamp)) > most_bytes:
-                grew = started
-                most_bytes = size_bytes
-            is_last = started - grew >= patience
+            now = time.monotonic()
+            stamps = self._read_stamps()
+            self._note_change_and_growth(stamps, now)
             try:
-                if stamp != taken_stamp or is_last:
-                    self._require_lasting_loss(look := self._finished_rows(is_last), started, patience)
-                    if self._take(look, taken_stamp is None) or taken_stamp is None:
-                        announce()
-                    taken_stamp = stamp
-                    self._obstacle = ""
-                    if self.live.arrived > most_arrived:  # A table can gain rows as it shrinks.
-                        grew = changed
-                        most_arrived = self.live.arrived
-                        is_last = started - grew >= patience
-                if is_last and sizes_and_times(self.table, self.live.reading) == stamp:
-                    self.runtime.log(f"{self.table} has not grown for {patience:g} s")
+                if stamps != self._stamps_at_last_update or self._is_time_to_stop(now):
+                    self._look_and_update(stamps, now, announce)
+                # The table may have changed while the update ran, and then deserves another look.
+                if self._is_time_to_stop(now) and self._read_stamps() == stamps:
+                    self._runtime.log(f"{self._table} has not grown for {self._patience_seconds:g} s")
                     return
             except (NotYet, IncompleteTable) as error:
-                if is_last and not isinstance(error, BeingWritten):
+                if self._is_time_to_stop(now) and not isinstance(error, BeingWritten):
                     raise
-                self._wait_for(error.reason if isinstance(error, IncompleteTable) else str(error))
-            due = min(started + self.watch.every_seconds, math.inf if is_last else grew + patience)
-            time.sleep(max(due - time.monotonic(), 0))
+                self._say_what_is_awaited(error.reason if isinstance(error, IncompleteTable) else str(error))
+            self._sleep_until_next_look(now)
 
-    def _wait_for(self, obstacle: str) -> None:
-        if obstacle != self._obstacle:  # even when quiet, or a misspelt name would be waited for in silence
-            (self.runtime.warn if self.runtime.quiet else self.runtime.log)(f"Waiting: {obstacle}")
-        self._obstacle = obstacle
+    def _read_stamps(self) -> _FileStamps:
+        return sizes_and_times(self._table, self._live.reading)
 
-    def _require_lasting_loss(self, look: Look, now: float, patience: float) -> None:
-        """A table that is cut at the end of a line reads like one that has lost rows. Only time tells."""
-        missing = look.missing.tobytes()
-        if missing != self._missing[0]:
-            self._missing = missing, now
-        is_mass_loss = len(look.missing) > _FEW_MISSING * len(look.places)
-        if look.may_lack_its_end and now - self._missing[1] <= is_mass_loss * min(WRITING_SECONDS, patience):
+    def _is_time_to_stop(self, now: float) -> bool:
+        return now - self._last_growth_time >= self._patience_seconds
+
+    def _note_change_and_growth(self, stamps: _FileStamps, now: float) -> None:
+        if stamps != self._stamps_at_last_look:
+            self._last_change_time = now
+            self._stamps_at_last_look = stamps
+        # More bytes count as growth too, since the rows of a table that is being written cannot be counted.
+        size_bytes = sum(size for size, _ in stamps)
+        if size_bytes > self._largest_size_bytes:
+            self._last_growth_time = now
+            self._largest_size_bytes = size_bytes
+
+    def _look_and_update(self, stamps: _FileStamps, now: float, announce: Callable[[], None]) -> None:
+        """Read the table, and update the folder from it. An error says if the table is not ready for that."""
+        live = self._live
+        is_last_look = self._is_time_to_stop(now)
+        with self._runtime.timed("reading"):
+            look = finished_rows(
+                self._table,
+                live.reading,
+                live.locate_known_rows,
+                self._rows_needed_to_start,
+                is_last_look,
+                time.time(),
+            )
+        self._require_lasting_loss(look, now)
+        is_first_update = self._stamps_at_last_update is None
+        has_written = self._update_folder(look, is_first_update=is_first_update)
+        if has_written or is_first_update:
+            announce()
+        self._stamps_at_last_update = stamps
+        self._last_obstacle = ""
+        # New rows count as growth even if the table has shrunk, because it has lost others.
+        if live.arrived_count > self._largest_arrived_count:
+            self._last_growth_time = self._last_change_time
+            self._largest_arrived_count = live.arrived_count
+
+    def _require_lasting_loss(self, look: Look, now: float) -> None:
+        """Raise `BeingWritten` if the table lacks rows that it may be about to get back.
+
+        A half-written table that ends with a whole line reads like one that has lost rows, and only time
+        tells the two apart. A small loss must be the same at the next look, and a large one must last longer.
+        """
+        missing_rows = look.missing.tobytes()
+        if missing_rows != self._missing_rows:
+            self._missing_rows = missing_rows
+            self._missing_since = now
+        is_large_loss = len(look.missing) > _SMALL_LOSS_SHARE * len(look.places)
+        waiting_seconds = min(WRITING_SECONDS, self._patience_seconds) if is_large_loss else 0
+        if look.may_lack_its_end and now - self._missing_since <= waiting_seconds:
             raise BeingWritten(
-                f"{self.table} lacks {len(look.missing):,} of its {len(look.places):,} rows, and may be "
+                f"{self._table} lacks {len(look.missing):,} of its {len(look.places):,} rows, and may be "
                 "half written."
             )
 
-    def _take(self, look: Look, is_first: bool) -> bool:
-        """Each report has the warnings and timings of its own update, and scratch space does not pile up."""
-        self.runtime.warnings.clear()
-        del self.runtime.measurements[:-1]
+    def _update_folder(self, look: Look, *, is_first_update: bool) -> bool:
+        """Update the folder from the rows of one look, and tell whether anything was written."""
+        # Each report shows the warnings and timings of its own update. The last timing is this look's.
+        self._runtime.warnings.clear()
+        del self._runtime.measurements[:-1]
+        # At first, a table with none of the folder's rows may be the wrong file. If the rows go later on,
+        # the first movies were withdrawn, and the classes may start again.
+        may_restart = not is_first_update and look.particles.count >= self._rows_needed_to_start
         try:
-            # At the first look, a table of other rows may be the wrong file. Later, the first movie was bad.
-            has_written = self.live.take(
-                look.particles, not is_first and look.particles.count >= self._fewest
-            )
+            has_written = self._live.update(look.particles, may_restart=may_restart)
         except CannotUpdate as error:
             if look.is_cut:  # A number that is cut short looks like a changed one.
-                raise NotYet(f"the last line of {self.table} has no end, and {error.reason}.") from error
+                raise NotYet(f"the last line of {self._table} has no end, and {error.reason}.") from error
             raise
-        self._missing = b"", 0.0
+        self._missing_rows = b""
+        self._missing_since = 0.0
         return has_written
 
-    def _finished_rows(self, is_last: bool) -> Look:
-        live = self.live
-        fewest = self._fewest
-        with self.runtime.timed("reading"):
-            return finished_rows(self.table, live.reading, live.places_in, fewest, is_last, time.time())
+    def _say_what_is_awaited(self, obstacle: str) -> None:
+        """Say what the watch is waiting for, unless that is the same as before."""
+        if obstacle == self._last_obstacle:
+            return
+        self._last_obstacle = obstacle
+        message = f"Waiting: {obstacle}"
+        if self._runtime.quiet:
+            # A warning shows even then. Otherwise a misspelt name would be waited for in silence.
+            self._runtime.warn(message)
+        else:
+            self._runtime.log(message)
+
+    def _sleep_until_next_look(self, last_look_time: float) -> None:
+        """Sleep until the next regular look, or until the moment to stop if that comes sooner."""
+        next_look_time = last_look_time + self._interval_seconds
+        if not self._is_time_to_stop(last_look_time):
+            next_look_time = min(next_look_time, self._last_growth_time + self._patience_seconds)
+        time.sleep(max(next_look_time - time.monotonic(), 0))
