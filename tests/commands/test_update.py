@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -18,6 +19,7 @@ from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.files.relion.model import read_run_id
 from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.matching.rare import with_rare_molecules
 from mfvdm_cli.pipeline.run import OUTPUTS
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -133,6 +135,26 @@ def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, sessi
     assert new_views(session) == opened and np.mean(labels[:FIRST] == before) > 0.65
     assert np.isin(labels[EARLY:], opened).mean() > 0.9 and np.isin(labels[:EARLY], opened).mean() < 0.02
     assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[opened[0] - 1]
+
+
+def test_added_rows_are_searched_for_rare_molecules_and_keep_what_the_search_finds(session, cli, monkeypatch):
+    """The real search needs hundreds of picks of junk, so a stand-in moves its rows to the first template."""
+    searches = []
+
+    def search(images, fit, rows, sample_size, context):
+        searches.append((images.rows[rows].tolist(), sample_size))
+        templates = fit.matches.templates.copy()
+        assert templates[rows].any()
+        templates[rows] = 0
+        return replace(fit, matches=replace(fit.matches, templates=templates))
+
+    before = read_graph(session.out / "refined.npz").extras["pose_templates"]
+    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{with_rare_molecules.__name__}", search)
+    cli(*session.update(FIRST + 5, *FEW_KEPT))
+    after = read_graph(session.out / "refined.npz").extras["pose_templates"]
+    assert searches == [(list(range(FIRST, FIRST + 5)), 200)]  # The templates were made from 200 images.
+    np.testing.assert_array_equal(after[:FIRST], before)
+    assert len(after) == FIRST + 5 and not after[FIRST:].any()
 
 
 def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
@@ -334,7 +356,7 @@ def test_a_stored_state_of_format_1_is_carried_on(released, cli):
 
 def test_a_live_folder_without_a_run_id_gets_one_and_keeps_it_even_without_its_state(cli, tmp_path):
     project = shutil.copytree(STORED / "019d728", tmp_path / "project")
-    lines = (project / "picks.star").read_text().splitlines(True)
+    lines = (project / "picks.star").read_text().splitlines(keepends=True)
 
     def run_id_after_update(count):
         (project / "early.star").write_text("".join(lines[: count - 161]))

@@ -73,7 +73,7 @@ def test_added_and_relearnt_segments_lie_along_x_and_never_vouch_for_their_filam
 ):
     monkeypatch.chdir(tmp_path)
     made = make_specimen(tmp_path, [np.pad(molecules.asymmetric(16), 4)], count=100, snr=2, helix=(18, 100))
-    lines = made.picks.read_text().splitlines(True)
+    lines = made.picks.read_text().splitlines(keepends=True)
     filaments = rows_of("particles.star").mfvdmTrueMolecule
     first = next(number for number, line in enumerate(lines) if "@" in line)
     for count, is_learnt in (65, True), (78, False), (100, True):  # in the middle of a filament of ten

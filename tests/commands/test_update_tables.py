@@ -76,7 +76,10 @@ def test_rows_that_are_moved_or_inserted_get_the_results_of_a_table_that_only_gr
         for name in GRAPHS:
             assert edges(session, name, rows) == edges(plain, name, range(count))
             moved, unmoved = (dict(np.load(each.out / name)) for each in (session, plain))
-            for key in {"origins", "scores", "pose_angles", "view_map", "consistency"} & moved.keys():
+            keys = {"origins", "pose_angles"}
+            if name == "refined.npz":
+                keys |= {"scores", "view_map", "consistency"}
+            for key in keys:
                 np.testing.assert_array_equal(moved[key], unmoved[key][rows])
     assert names_of_ticks(session) == names_of_ticks(plain)
 
@@ -224,7 +227,7 @@ def test_a_watch_starts_again_if_all_rows_are_replaced_but_not_from_the_wrong_ta
 
 def test_folders_of_the_last_release_follow_a_table_in_another_order(cli, monkeypatch, tmp_path):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "stored/6638716", tmp_path / "project"))
-    lines = Path("picks.star").read_text().splitlines(True)
+    lines = Path("picks.star").read_text().splitlines(keepends=True)
     head = [line for line in lines if "@" not in line]
     rows = [line for line in lines if "@" in line]
     Path("picks.star").write_text("".join(head + rows[124:9:-1]))
@@ -276,6 +279,6 @@ def test_a_kind_of_junk_gets_no_class_until_a_row_can_join_it(session, cli, monk
         return verdicts
 
     classes = len(read_state(session.out).book.kinds)
-    monkeypatch.setattr("mfvdm_cli.pipeline.live.update.image_verdicts", with_rods)
+    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{image_verdicts.__name__}", with_rods)
     assert "New classes" not in update(session, cli, range(FIRST - 20))
     assert len(mrcfile.read(session.out / "run_classes.mrcs")) == classes

@@ -35,9 +35,9 @@ def test_each_molecule_has_a_family_and_the_commonest_comes_first(dirty):
     np.testing.assert_array_equal(rows.mfvdmFamily, classes.mfvdmFamily)
     for number in 1, 2:
         assert np.mean(rows.mfvdmFamily[~made.junk & (made.maps == number)] == number) > 0.88
-    assert not np.isin(
-        classes.mfvdmFamily[classes.mfvdmVerdict.isin(["variable", "featureless"])], [0, 1, 2]
-    ).any()
+    families_of_debris = classes.mfvdmFamily[classes.mfvdmVerdict.isin(["variable", "featureless"])]
+    assert len(families_of_debris) > 0
+    assert not np.isin(families_of_debris, [0, 1, 2]).any()
 
 
 def test_only_junk_with_a_shape_is_aligned(dirty):
