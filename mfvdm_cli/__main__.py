@@ -1,4 +1,4 @@
-"""`python -m mfvdm_cli` is `mfvdm`."""
+"""Makes `python -m mfvdm_cli` run the same program as the command `mfvdm`."""
 
 from mfvdm_cli.commands.main import main
 

@@ -2,8 +2,11 @@
 
 
 class MfvdmError(Exception):
-    """A fault that the user can mend. The message names the file or option, the value and the fix."""
+    """A problem that the user can put right. The command exits with status 1.
+
+    The message names the file or option, the value that was found, and what to do about it.
+    """
 
 
 class OptionError(MfvdmError):
-    """A wrong call: an option out of range, or options that contradict each other."""
+    """An option that is out of range, or options that contradict each other. The exit status is 2."""

@@ -1,4 +1,4 @@
-"""`mfvdm average`."""
+"""The command `mfvdm average`, the third stage of a run: from a graph to class averages."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import folder_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.image_options import (
     box_option,
     classes_option,
@@ -30,11 +30,13 @@ Examples:
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("graph")
-@click.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), metavar="DIR", help="For the results."
-)
+@folder_output_option("Write the averages and their STAR files into this folder.")
 @classes_option
-@click.option("--per-particle", is_flag=True, help="Write the average around each particle, not classes.")
+@click.option(
+    "--per-particle",
+    is_flag=True,
+    help="Average each particle with its neighbours, in place of making classes.",
+)
 @box_option
 @keep_junk_option
 @particles_option
@@ -55,10 +57,13 @@ def average(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """Average aligned neighbours into classes, or around each particle.
+    """Make class averages from a graph, or one average for each particle.
 
-    Classes are written as RELION's Class2D writes them, with a contact sheet. The path of the sheet, or
-    of the stack, is printed.
+    This is the third stage of 'mfvdm run'. GRAPH is a graph that 'mfvdm refine' or 'mfvdm neighbors' wrote,
+    or - for a graph in a pipe.
+
+    The classes are written in the files of RELION's Class2D job, with a picture of all the averages, whose
+    path is printed. With --per-particle, the path of the stack of averages is printed.
     """
     from mfvdm_cli.errors import OptionError
     from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
@@ -73,32 +78,38 @@ def average(
 
     if per_particle and classes is not None:
         raise OptionError("Give --classes or --per-particle, not both.")
-    names = DENOISED_FILES if per_particle else stage.CLASS_FILES
-    outputs = [output / name for name in names]
+    file_names = DENOISED_FILES if per_particle else stage.CLASS_FILES
+    outputs = [output / name for name in file_names]
     with ResultFolder.held(output, runtime, hosts_scratch=False) as folder:
         guard_outputs(outputs, overwrite, [graph], renewing=True)
         graph_file = read_graph(graph)
         particles, options = source_of(graph_file, graph_name(graph), particles_path, reading, preparing)
+        # Only now are all the inputs known, so the outputs are checked again.
         inputs = [Path(graph), *particles.input_paths, *graph_file.source_files]
         guard_outputs(outputs, overwrite, inputs, renewing=True)
         stage.require_angles(graph_file)
         stage.check_average_options(particles, classes, box)
-        if per_particle:  # these two files stand alone, so the record need not know of them
-            write_per_particle(output, prepare(particles, options, runtime), graph_file, runtime, box=box)
+        if per_particle:
+            # The stack and its table stand alone, so the folder's record need not know of them.
+            prepared = prepare(particles, options, runtime)
+            write_per_particle(output, prepared, graph_file, runtime, box=box)
         else:
-            alone = Stage("average alone", names, {})  # so that `run` never takes these classes for its own
-            folder.start([alone], inputs, overwrite, akin=[REPORT])
+            # The stage has a name of its own, so that `run` never takes these classes for its own result.
+            recorded_stage = Stage("average alone", file_names, {})
+            folder.start([recorded_stage], inputs, overwrite, akin=[REPORT])
             prepared = prepare(particles, options, runtime)
             classification = stage.classify(
                 prepared, graph_file, runtime, classes=classes, box=box, keep_junk=keep_junk
             )
-            with folder.writing(alone) as staging:
+            with folder.writing(recorded_stage) as staging:
                 stage.write_classes(staging, particles, classification, output, runtime)
             note_binning(classification, particles, runtime)
             sum_up(output, runtime)
-    if not per_particle and (output / "map").is_dir():  # only then are the maps' numerics worth loading
+    if not per_particle and (output / "map").is_dir():
+        # The code for 3D maps is slow to load, so it is imported only if the folder holds a map.
         from mfvdm_cli.files.particles.source import ReadOptions
         from mfvdm_cli.pipeline.chained_map import warn_of_outdated_map
 
         warn_of_outdated_map(output, ReadOptions(root=particles.options.root), runtime)
-    click.echo(output / (STACK if per_particle else stage.PICTURE))
+    printed_name = STACK if per_particle else stage.PICTURE
+    click.echo(output / printed_name)

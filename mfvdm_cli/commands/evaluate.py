@@ -1,4 +1,4 @@
-"""`mfvdm evaluate`."""
+"""The command `mfvdm evaluate`, which scores graphs against the true poses of their nodes."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import json_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.sections import SectionedCommand
 
 if TYPE_CHECKING:
@@ -28,14 +28,35 @@ Examples:
     "--truth",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="A STAR file with poses, or a synthetic graph.  [default: the truth that GRAPH holds]",
+    help="Take the true poses from this STAR file or synthetic graph.  "
+    "[default: the true poses that GRAPH holds, if it comes from a synthetic graph]",
 )
-@click.option("--symmetry", default="C1", show_default=True, metavar="GROUP", help="Cn, Dn, T, O or I.")
-@click.option("--neighbors", default=50, show_default=True, metavar="N", help="Score each node's first N.")
-@click.option("--near", type=float, metavar="DEG", help="Views closer than this are near.  [default: 18.2]")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 @click.option(
-    "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw histograms (.png, .svg or .pdf)."
+    "--symmetry",
+    default="C1",
+    show_default=True,
+    metavar="GROUP",
+    help="Count views as equal if this point group relates them: Cn, Dn, T, O or I.",
+)
+@click.option(
+    "--neighbors",
+    default=50,
+    show_default=True,
+    metavar="N",
+    help="Score the first N neighbours of each node.",
+)
+@click.option(
+    "--near",
+    type=float,
+    metavar="DEG",
+    help="Count two views as near if they are closer than this angle.  [default: 18.2]",
+)
+@json_option
+@click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also draw histograms of the errors in this .png, .svg or .pdf file.",
 )
 @overwrite_option
 @runtime_options
@@ -52,8 +73,9 @@ def evaluate(
 ) -> None:
     """Score graphs against known poses.
 
-    The view error is the angle between the true viewing directions of a node and its neighbour, and `near`
-    is the share of pairs for which it is small. The align error is that of their in-plane angle.
+    Each pair of a node and one of its neighbours has two errors. The view error is the angle between their
+    true viewing directions. The align error is the error of the in-plane angle that the graph gives for the
+    pair. The column 'near' is the share of the pairs whose view error is below --near.
     """
     from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
     from mfvdm_cli.pipeline.evaluate import accuracy_record, accuracy_table, evaluate_graphs
@@ -62,12 +84,17 @@ def evaluate(
     from mfvdm_cli.store.guard import guard_outputs
 
     if plot is not None:
-        guard_outputs([plot], overwrite=True, inputs=graphs if truth is None else [*graphs, truth])
+        inputs: list[str | Path] = list(graphs)
+        if truth is not None:
+            inputs.append(truth)
+        # The first check protects the inputs. The second refuses any other file that exists.
+        guard_outputs([plot], overwrite=True, inputs=inputs)
         plots.check_plot_output(plot, overwrite)
     near_deg = NEAR_DEG if near is None else near
-    named = {graph_name(path): read_graph(path) for path in dict.fromkeys(graphs)}
+    distinct_paths = dict.fromkeys(graphs)
+    graphs_by_name = {graph_name(path): read_graph(path) for path in distinct_paths}
     results = evaluate_graphs(
-        named, truth, runtime, symmetry=symmetry, neighbors=neighbors, near_deg=near_deg
+        graphs_by_name, truth, runtime, symmetry=symmetry, neighbors=neighbors, near_deg=near_deg
     )
     if plot is not None:
         plots.write_error_histograms(plot, results)

@@ -1,4 +1,4 @@
-"""The options of the stages that work on images."""
+"""The options of the commands that work on particle images."""
 
 import functools
 from pathlib import Path
@@ -6,43 +6,66 @@ from typing import Any
 
 import click
 
-from mfvdm_cli.commands.common import Command
+from mfvdm_cli.commands.common import Command, add_options
 from mfvdm_cli.commands.sections import COMPARING, EVERYDAY, option_in
 
-_LENGTH = {"type": float, "metavar": "ANGSTROM"}
-# Under the names of PrepareOptions' fields, which checks the ranges.
-_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+# The keys are the fields of PrepareOptions, which checks the ranges. Each has its flag and click's settings.
+_PREPARE_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "diameter_angstrom": (
         "--diameter",
-        _LENGTH
-        | {"help": "Of the particle, and so of the mask for aligning and averaging.  [default: measured]"},
+        {
+            "type": float,
+            "metavar": "ANGSTROM",
+            "help": "Give the particle's diameter, which sets the mask for aligning and averaging.  "
+            "[default: measured from the images]",
+        },
     ),
     "band_limit_angstrom": (
         "--band-limit",
-        _LENGTH
-        | {"help": "The finest detail that images are compared on.  [default: where the signal ends]"},
+        {
+            "type": float,
+            "metavar": "ANGSTROM",
+            "help": "Ignore detail finer than this when comparing images.  [default: where the signal ends]",
+        },
     ),
     "high_pass_angstrom": (
         "--high-pass",
-        _LENGTH | {"help": "The coarsest detail that images are compared on.  [default: no limit]"},
+        {
+            "type": float,
+            "metavar": "ANGSTROM",
+            "help": "Ignore features coarser than this when comparing images.  [default: no limit]",
+        },
     ),
     "max_shift_angstrom": (
         "--max-shift",
-        _LENGTH
-        | {"help": "How far to search for a centre; 0 trusts the input.  [default: a fifth of the box]"},
+        {
+            "type": float,
+            "metavar": "ANGSTROM",
+            "help": "Search for each particle's centre no further than this from where the input puts it. "
+            "With 0 there is no search.  [default: search a fifth of the box, and follow a particle that is "
+            "found there for up to an eighth of the box further]",
+        },
     ),
     "working_box": (
         "--working-box",
         {
             "type": int,
             "metavar": "PX",
-            "help": "Bin to this size to compare.  [default: 64; more for small particles]",
+            "help": "Bin the images to this size for comparing them.  "
+            "[default: 64, or more if the particle is small in its box]",
         },
     ),
-    "whiten": ("--no-whiten", {"flag_value": False, "default": True, "help": "Take the noise to be white."}),
+    "whiten": (
+        "--no-whiten",
+        {
+            "flag_value": False,
+            "default": True,
+            "help": "Assume that the noise is white, in place of measuring its spectrum.",
+        },
+    ),
     "normalize": (
         "--no-normalize",
-        {"flag_value": False, "default": True, "help": "Do not scale each image by its own noise."},
+        {"flag_value": False, "default": True, "help": "Do not scale each image by its own noise level."},
     ),
 }
 
@@ -50,33 +73,41 @@ classes_option = click.option(
     "--classes",
     type=int,
     metavar="K",
-    help="How many classes.  [default: half the root of the count, at most 100]",
+    help="Make this many classes.  [default: half the square root of the number of particles, at most 100]",
 )
 keep_junk_option = click.option(
-    "--keep-junk", is_flag=True, help="Align every pick and share them all among the classes, as RELION does."
+    "--keep-junk",
+    is_flag=True,
+    help="Do not set junk apart. Every pick is aligned and may join any class, as in RELION.",
 )
-box_option = click.option("--box", type=int, metavar="PX", help="Of the averages.  [default: the input's]")
+box_option = click.option(
+    "--box",
+    type=int,
+    metavar="PX",
+    help="Resample the averages to this box size.  [default: the input's box size]",
+)
 particles_option = click.option(
     "--particles",
     "particles_path",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="The graph's particles, if it names none or they have moved.",
+    help="Read the graph's particles from this file. Give it if the graph names none, or if they have moved.",
 )
 rounds_option = option_in(
     COMPARING,
     "--rounds",
     type=int,
     metavar="N",
-    help="Rounds of matching, the first after a diffusion; 0 diffuses once and stops.  "
-    "[default: while held-out evidence rises, at most 20]",
+    help="After the diffusion, fit the templates for this many rounds. With 0 the graph is only diffused, as "
+    "in Fan and Zhao (2019).  [default: for as long as the fit to held-out images improves, at most 20]",
 )
 symmetry_option = click.option(
     "--symmetry",
     default="C1",
     show_default=True,
     metavar="G",
-    help="Find the axes of this group and impose it on the map: Cn, Dn, T, O or I; auto chooses one.",
+    help="Impose this point group on the 3D map: Cn, Dn, T, O or I. Its axes are found for you. With 'auto', "
+    "the group is chosen too.",
 )
 maps_option = click.option(
     "--maps",
@@ -84,26 +115,26 @@ maps_option = click.option(
     default=1,
     show_default=True,
     metavar="M",
-    help="Separate this many states or species.",
+    help="Make this many 3D maps, to separate states or species.",
 )
 skip_diffusion_option = option_in(
     COMPARING,
     "--skip-diffusion",
     is_flag=True,
-    help="Match without diffusing first, to see what the diffusion adds.",
+    help="Fit the templates without diffusing the graph first, to see what the diffusion adds.",
 )
 
 
 def prepare_options(command: Command) -> Command:
-    """Add the options, and hand them to the command as one argument, `preparing`."""
+    """Add the options on preparing images, and pass the command their values as one dict, `preparing`."""
 
     @functools.wraps(command)
     def with_preparing(**values: Any) -> Any:
-        preparing = {name: values.pop(name) for name in _OPTIONS}
+        preparing = {name: values.pop(name) for name in _PREPARE_OPTIONS}
         return command(preparing=preparing, **values)
 
-    decorated: Command = with_preparing
-    for name, (flag, settings) in reversed(_OPTIONS.items()):
+    options = []
+    for name, (flag, settings) in _PREPARE_OPTIONS.items():
         section = EVERYDAY if flag == "--diameter" else COMPARING
-        decorated = option_in(section, flag, name, **settings)(decorated)
-    return decorated
+        options.append(option_in(section, flag, name, **settings))
+    return add_options(with_preparing, options)

@@ -1,62 +1,70 @@
 """The options that say how a particle file is to be read."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from mfvdm_cli.commands.common import Command, add_options
 from mfvdm_cli.commands.sections import READING, option_in
 
-# Under the names of ReadOptions' fields, which checks the ranges.
+# The keys are the fields of ReadOptions, which checks the ranges. Each has its flag and click's settings.
 _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "root": (
         "--root",
         {
             "type": click.Path(exists=True, file_okay=False, resolve_path=True),
-            "help": "The folder that stack paths start from.  [default: the table's folder or a parent]",
+            "help": "Look for the image stacks from this folder.  "
+            "[default: the particle file's folder, or a folder above it]",
         },
     ),
     "pixel_size_angstrom": (
         "--pixel-size",
-        {"type": float, "metavar": "ANGSTROM", "help": "The images' pixel size, in place of the file's."},
+        {"type": float, "metavar": "ANGSTROM", "help": "Use this pixel size in place of the file's."},
     ),
     "voltage_kv": (
         "--voltage",
-        {"type": float, "metavar": "KV", "help": "The microscope's voltage, in place of the file's."},
+        {"type": float, "metavar": "KV", "help": "Use this accelerating voltage in place of the file's."},
     ),
     "spherical_aberration_mm": (
         "--cs",
-        {"type": float, "metavar": "MM", "help": "Spherical aberration, in place of the file's."},
+        {"type": float, "metavar": "MM", "help": "Use this spherical aberration in place of the file's."},
     ),
     "amplitude_contrast": (
         "--amplitude-contrast",
-        {"type": float, "metavar": "FRACTION", "help": "Amplitude contrast, in place of the file's."},
+        {"type": float, "metavar": "FRACTION", "help": "Use this amplitude contrast in place of the file's."},
     ),
-    "phase_flipped": ("--phase-flipped", {"is_flag": True, "help": "The images are already phase-flipped."}),
+    "phase_flipped": (
+        "--phase-flipped",
+        {"is_flag": True, "help": "Give this if the images have already been phase-flipped."},
+    ),
     "no_ctf": ("--no-ctf", {"is_flag": True, "help": "Ignore the file's CTF values."}),
     "passthrough": (
         "--passthrough",
         {
             "type": click.Path(exists=True, dir_okay=False, resolve_path=True),
             "multiple": True,
-            "help": "A further .cs file to join on uid; may be repeated.  [default: those beside the input]",
+            "help": "Take further fields from this cryoSPARC .cs file, matching particles by uid. The option "
+            "may be repeated.  [default: the passthrough files in the input's folder]",
         },
     ),
 }
 
-root_option = option_in(READING, _OPTIONS["root"][0], **_OPTIONS["root"][1])
+
+def _declare_option(name: str) -> Any:
+    flag, settings = _OPTIONS[name]
+    return option_in(READING, flag, name, **settings)
 
 
-def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options, and hand them to the command as one argument, `reading`."""
+root_option = _declare_option("root")
+
+
+def input_options(command: Command) -> Command:
+    """Add the options on reading particles, and pass the command their values as one dict, `reading`."""
 
     @functools.wraps(command)
-    def with_reading(*args: Any, **kwargs: Any) -> Any:
-        reading = {name: kwargs.pop(name) for name in _OPTIONS}
-        return command(*args, reading=reading, **kwargs)
+    def with_reading(**values: Any) -> Any:
+        reading = {name: values.pop(name) for name in _OPTIONS}
+        return command(reading=reading, **values)
 
-    decorated: Callable[..., Any] = with_reading
-    for name, (flag, settings) in reversed(_OPTIONS.items()):
-        decorated = option_in(READING, flag, name, **settings)(decorated)
-    return decorated
+    return add_options(with_reading, [_declare_option(name) for name in _OPTIONS])

@@ -11,18 +11,19 @@ import click
 
 from mfvdm_cli import __version__
 
+# The commands, in the order in which `mfvdm --help` lists them.
 SUMMARIES = {
-    "run": "From particles to class averages and a report, in one go.",
+    "run": "Classify particles, and write class averages and a report. Start here.",
     "info": "Check an input and say how it will be read.",
     "select": "Keep the particles of the good classes.",
-    "reconstruct": "From the classes to a first 3D map, with no reference.",
-    "neighbors": "Find each particle's initial neighbours and their angles.",
-    "refine": "Refine a graph by multi-frequency vector diffusion maps.",
-    "average": "Make class averages, or one average for each particle.",
+    "reconstruct": "Make a first 3D map from the classes, with no reference.",
+    "neighbors": "Stage 1 of run: link each particle to those with similar views.",
+    "refine": "Stage 2 of run: diffuse that graph, and fit templates by maximum likelihood.",
+    "average": "Stage 3 of run: make class averages, or one average for each particle.",
     "simulate": "Project a map into noisy particles with known poses.",
-    "synthetic": "Make the paper's rewired sphere or torus graph.",
+    "synthetic": "Make a test graph on a sphere or a torus, as in Fan and Zhao (2019).",
     "evaluate": "Score graphs against known poses.",
-    "spectrum": "Show a graph's eigenvalues, frequency by frequency.",
+    "spectrum": "Show a graph's eigenvalues at each angular frequency.",
 }
 
 _EXAMPLES = """\b
@@ -31,12 +32,17 @@ Examples:
   mfvdm run particles.star -o out --classes 50
   mfvdm select out -o good.star --auto
 
-'mfvdm COMMAND --help' describes a command. Exit status: 0 done, 2 wrong call, 1 any other failure.
+'mfvdm COMMAND --help' describes a command. The exit status is 0 on success, 2 for a wrong call, and 1 for any
+other failure.
 """
+
+# Python collects garbage after this many new objects. Its default is far lower, and would waste time: the
+# libraries make many lasting objects as they load, and no garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _LazyGroup(click.Group):
-    """Finds command NAME in the module commands/NAME.py."""
+    """A group that imports the command NAME from the module commands/NAME.py when it is needed."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(SUMMARIES)
@@ -44,7 +50,8 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in SUMMARIES:
             return None
-        return getattr(importlib.import_module(f"mfvdm_cli.commands.{cmd_name}"), cmd_name)
+        module = importlib.import_module(f"mfvdm_cli.commands.{cmd_name}")
+        return getattr(module, cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -57,15 +64,15 @@ class _LazyGroup(click.Group):
         try:
             return super().parse_args(ctx, args)
         except click.UsageError:
-            from mfvdm_cli.commands.failures import plain_failures
+            from mfvdm_cli.commands.failures import report_failures_plainly
 
-            with plain_failures():
+            with report_failures_plainly():
                 raise
 
     def invoke(self, ctx: click.Context) -> Any:
-        from mfvdm_cli.commands.failures import plain_failures
+        from mfvdm_cli.commands.failures import report_failures_plainly
 
-        with plain_failures():
+        with report_failures_plainly():
             return super().invoke(ctx)
 
 
@@ -77,24 +84,34 @@ class _LazyGroup(click.Group):
 )
 @click.version_option(__version__, prog_name="mfvdm", message="%(prog)s %(version)s")
 def cli() -> None:
-    """Cryo-EM 2D class averages on a CPU, by multi-frequency vector diffusion maps."""
+    """Make cryo-EM 2D class averages on a CPU.
+
+    Multi-frequency vector diffusion maps build a graph of similar views, and diffusion maps group the views
+    into families, one for each molecule. Maximum likelihood fits the classes.
+
+    The usual command is 'mfvdm run'. On a cluster, its three stages can also be run one by one, as separate
+    jobs or joined by a pipe.
+    """
 
 
 def main() -> None:
     """Run the command line as a process of its own."""
     if sys.argv[1:2] in (["--help"], ["-h"], ["--version"]):
+        # This prints the answer and exits, before anything else is imported.
         cli(prog_name="mfvdm")
 
-    from mfvdm_cli.commands.signals import ending_quietly
+    from mfvdm_cli.commands.signals import end_quietly_on_signals
     from mfvdm_cli.runtime.blas import SINGLE_THREADED
 
-    # Set before NumPy loads, so that BLAS never starts threads: they would spin while they wait.
+    # This must precede the import of NumPy, so that BLAS never starts threads. They would spin while idle.
     os.environ.update(SINGLE_THREADED)
-    gc.set_threshold(50_000)  # the libraries make many lasting objects as they load, and no garbage
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="surrogateescape")  # a printed path need not be valid text
+        # A printed path need not be valid text, and must keep its bytes.
+        sys.stdout.reconfigure(errors="surrogateescape")
     try:
-        with ending_quietly():
+        with end_quietly_on_signals():
             cli(prog_name="mfvdm")
     finally:
-        gc.freeze()  # or the exit would spend a tenth of a second on searching them for garbage
+        # Otherwise Python would spend a tenth of a second at exit on searching those objects for garbage.
+        gc.freeze()

@@ -1,4 +1,4 @@
-"""`mfvdm neighbors`."""
+"""The command `mfvdm neighbors`, the first stage of a run: from particles to a first graph."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import graph_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.image_options import prepare_options
 from mfvdm_cli.commands.input_options import input_options
 from mfvdm_cli.commands.sections import SectionedCommand
@@ -24,25 +24,31 @@ Examples:
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("particles", type=click.Path(path_type=Path))
+@graph_output_option
 @click.option(
-    "-o", "--output", required=True, metavar="GRAPH", help="An .npz or .star file, or - for a pipe."
-)
-@click.option(
-    "--neighbors", "count", type=int, default=50, show_default=True, metavar="N", help="For each image."
+    "--neighbors",
+    "count",
+    type=int,
+    default=50,
+    show_default=True,
+    metavar="N",
+    help="List this many neighbours for each particle.",
 )
 @click.option(
     "--features",
     type=click.Choice(["likelihood", "bispectrum"]),
     default="likelihood",
     show_default=True,
-    help="Compare at every rotation, or first by rotation-invariant features.",
+    help="With likelihood, images are compared at every rotation. With bispectrum, features that do not "
+    "change under rotation narrow down the candidates first.",
 )
 @click.option(
     "--search",
     type=click.Choice(["exact", "shortlist"]),
     default="shortlist",
     show_default=True,
-    help="Compare all pairs, or in large sets only likely ones.",
+    help="With exact, all pairs of images are compared. With shortlist, only likely pairs are compared in "
+    "a large set.",
 )
 @prepare_options
 @input_options
@@ -59,9 +65,13 @@ def neighbors(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """Find a first graph of similar views by steerable PCA.
+    """Link each particle to the particles that show the most similar views.
 
-    PARTICLES is a RELION .star file, a cryoSPARC .cs file or a bare stack.
+    This is the first stage of 'mfvdm run'. The images are centred, and compared by their steerable principal
+    components over all in-plane rotations and mirrors. The result is a graph that lists each particle's
+    neighbours, with the angle that aligns each neighbour to it.
+
+    PARTICLES is a RELION .star file, a cryoSPARC .cs file or a stack of images.
     """
     from mfvdm_cli.files.graphs.graph_file import write_graph
     from mfvdm_cli.files.particles.source import ReadOptions, open_particles
@@ -75,7 +85,6 @@ def neighbors(
     source = open_particles(particles, ReadOptions(**reading), runtime.map)
     guard_graph_output(output, overwrite, source.input_paths, own_name=INITIAL)
     prepared = prepare(source, options, runtime)
-    graph_file = find_neighbors(
-        prepared, runtime, neighbors=count, features=features, exact=search == "exact"
-    )
+    is_exact = search == "exact"
+    graph_file = find_neighbors(prepared, runtime, neighbors=count, features=features, exact=is_exact)
     write_graph(output, graph_file, overwrite)

@@ -1,4 +1,4 @@
-"""`mfvdm reconstruct`."""
+"""The command `mfvdm reconstruct`, which makes a first 3D map from a classification."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import folder_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.external_job import RelionJobCommand, is_external_job
 from mfvdm_cli.commands.image_options import maps_option, prepare_options, symmetry_option
 from mfvdm_cli.commands.input_options import root_option
@@ -29,12 +29,14 @@ As a RELION External job it takes --o OUT, --in_parts DIR/run_data.star and --j 
 
 @click.command(cls=RelionJobCommand, epilog=_EXAMPLES)
 @click.argument("result", metavar="DIR", type=click.Path(path_type=Path))
-@click.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), metavar="OUT", help="Folder to write."
-)
+@folder_output_option("Write the maps and their report into this folder.", metavar="OUT")
 @symmetry_option
 @maps_option
-@click.option("--classes", metavar="LIST", help="Orient these, such as 1,4-9.  [default: the reliable ones]")
+@click.option(
+    "--classes",
+    metavar="LIST",
+    help="Make the map from these classes, such as 1,4-9.  [default: the reliable classes]",
+)
 @prepare_options
 @root_option
 @overwrite_option
@@ -50,14 +52,16 @@ def reconstruct(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """From the classes to a first 3D map, with no reference.
+    """Make a first 3D map from the classes, with no reference.
 
-    DIR is the folder that `run` or `average` wrote. OUT gets the maps, their halves and every particle's pose
-    as RELION's initial-model job writes them, and report.html, which says whether to trust them. The first
-    map's path is printed. Its hand is unknown.
+    DIR is a folder that 'mfvdm run' or 'mfvdm average' wrote. OUT receives the maps, their half maps and
+    every particle's pose, in the files of RELION's initial-model job. OUT/report.html says whether to trust
+    the maps. The path of the first map is printed. The hand of a map is unknown.
 
-    The diameter is that of the classes, and the working box the input's, up to 128 px. If a run is stopped,
-    the same command resumes it.
+    Two defaults differ from those listed below. The diameter is that of the classes, and the working box is
+    the input's box, up to 128 px.
+
+    If the command is stopped, repeat it to resume.
     """
     from mfvdm_cli.files.particles.source import ReadOptions
     from mfvdm_cli.pipeline import map_folder
@@ -65,13 +69,13 @@ def reconstruct(
     from mfvdm_cli.pipeline.prepare import PrepareOptions
     from mfvdm_cli.pipeline.select import parse_class_numbers
 
-    numbers = None if classes is None else tuple(parse_class_numbers(classes))
+    class_numbers = None if classes is None else tuple(parse_class_numbers(classes))
     options = map_folder.MapOptions(
-        symmetry,
-        maps,
-        numbers,
-        ReadOptions(root=root),
-        PrepareOptions(**preparing),
+        symmetry=symmetry,
+        maps=maps,
+        classes=class_numbers,
+        reading=ReadOptions(root=root),
+        preparing=PrepareOptions(**preparing),
     )
     first_map = map_folder.reconstruct(
         result, output, options, runtime, overwrite, follow_changes=is_external_job()

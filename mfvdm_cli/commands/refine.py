@@ -1,4 +1,4 @@
-"""`mfvdm refine`."""
+"""The command `mfvdm refine`, the second stage of a run: from a first graph to a better one."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import graph_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.diffusion_options import diffusion_options
 from mfvdm_cli.commands.image_options import (
     particles_option,
@@ -33,9 +33,7 @@ Examples:
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("source", metavar="PARTICLES|GRAPH")
-@click.option(
-    "-o", "--output", required=True, metavar="GRAPH", help="An .npz or .star file, or - for a pipe."
-)
+@graph_output_option
 @partial(diffusion_options, everyday=("method", "k_max", "eigenvectors", "time", "neighbors"))
 @rounds_option
 @skip_diffusion_option
@@ -56,11 +54,16 @@ def refine(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """Improve a graph by vector diffusion maps and maximum-likelihood matching.
+    """Improve a graph by vector diffusion maps, and fit templates by maximum likelihood.
 
-    With images, the graph is diffused once, and its neighbourhoods seed templates. These are fitted by
-    expectation-maximisation, which centres and scores every pick and gives the new graph. A graph without
-    images is only diffused, by Algorithm 1 of Fan and Zhao (2019).
+    This is the second stage of 'mfvdm run'. It takes the graph that 'mfvdm neighbors' wrote, or - for a graph
+    in a pipe. Given particles, it runs that first stage itself.
+
+    The graph is diffused once, which removes wrong edges. Groups of neighbours then give the first templates,
+    which are 2D references. These are fitted to the images by expectation-maximisation, which also centres
+    and scores every pick. The fit gives the new graph.
+
+    A graph that has no images is only diffused, by Algorithm 1 of Fan and Zhao (2019).
     """
     from mfvdm_cli.errors import OptionError
     from mfvdm_cli.files.graphs.graph_file import graph_name, is_graph_file, read_graph, write_graph
@@ -70,6 +73,7 @@ def refine(
     guard_graph_output(output, overwrite, [source], own_name=REFINED)
     initial = read_graph(source) if is_graph_file(source) else None
     if initial is not None and initial.source is None and particles_path is None:
+        # This graph has no images, so the code for images is never loaded.
         from mfvdm_cli.pipeline.diffuse import refine_graph
 
         if rounds or skip_diffusion:
@@ -93,10 +97,14 @@ def refine(
         options = PrepareOptions(**preparing)
     else:
         raise OptionError(f"--particles goes with a graph, and {source} is not one. Leave it out.")
-    inputs = particles.input_paths + ([] if initial is None else initial.source_files)
+    # Only now are all the inputs known, so the output is checked again.
+    inputs = list(particles.input_paths)
+    if initial is not None:
+        inputs += initial.source_files
     guard_graph_output(output, overwrite, inputs, own_name=REFINED)
     prepared = prepare(particles, options, runtime)
-    initial = initial or find_neighbors(prepared, runtime)
+    if initial is None:
+        initial = find_neighbors(prepared, runtime)
     refined = refine_particles(
         prepared, initial, runtime, diffusion=diffusion, rounds=rounds, skip_diffusion=skip_diffusion
     )

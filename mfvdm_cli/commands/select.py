@@ -1,4 +1,4 @@
-"""`mfvdm select`."""
+"""The command `mfvdm select`, which writes the particles, or the averages, of chosen classes."""
 
 from __future__ import annotations
 
@@ -25,49 +25,58 @@ Examples:
   mfvdm run good.star -o round2
 """
 
-
 _BY_SCORE = "Choosing by score"
-_FURTHER = "Further files"
+_FURTHER_FILES = "Further files"
 
 
-def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multiple: bool = False) -> Any:
-    return option_in(
-        section, *names, type=click.Path(path_type=Path), metavar=metavar, help=text, multiple=multiple
-    )
+def _path_option(section: str, *names: str, **settings: Any) -> Any:
+    """Declare an option that takes the path of a file or folder."""
+    return option_in(section, *names, type=click.Path(path_type=Path), **settings)
 
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("result", metavar="DIR", type=click.Path(path_type=Path))
-@_file(
+@_path_option(
+    EVERYDAY,
     "-o",
     "--output",
     metavar="FILE",
-    text="Particles to write: .star, or .cs with a .csg for cryoSPARC.",
-    section=EVERYDAY,
+    help="Write the kept particles to this .star file. For cryoSPARC, name a .cs file, which gets a .csg "
+    "file beside it.",
 )
-@click.option("--auto", is_flag=True, help="Keep the classes marked reliable. This is the default.")
+@click.option("--auto", is_flag=True, help="Keep the classes that are marked reliable. This is the default.")
 @click.option("--classes", metavar="LIST", help="Keep these classes, counted from 1, such as 1,4-9.")
-@click.option("--families", metavar="LIST", help="Keep the reliable classes of these families.")
-@click.option("--exclude", metavar="LIST", help="Leave these classes out of any choice.")
-@click.option("--include", metavar="LIST", help="Add these classes to any choice.")
+@click.option(
+    "--families",
+    metavar="LIST",
+    help="Keep the reliable classes of these families. A family holds the views of one molecule.",
+)
+@click.option("--exclude", metavar="LIST", help="Leave these classes out, however the others are chosen.")
+@click.option("--include", metavar="LIST", help="Keep these classes too, however the others are chosen.")
 @click.option(
     "--run-id",
     metavar="ID",
-    help="Fail unless DIR still holds the run with this mfvdmRunId.",
+    help="Fail unless DIR still holds the run with this ID, which is mfvdmRunId in run_model.star. This "
+    "guards against class numbers that have changed their meaning.",
 )
-@_file(
+@_path_option(
+    EVERYDAY,
     "--reference",
     metavar="FILE",
-    text="Keep the picks that show a known molecule: a map, an atomic model, a run's DIR or its averages.",
-    section=EVERYDAY,
+    help="Keep the picks that show a known molecule. Give its map, its atomic model, the folder of an "
+    "earlier run, or a stack of its class averages.",
 )
-@click.option("--balance", is_flag=True, help="Thin the over-represented views, worst picks first.")
+@click.option(
+    "--balance",
+    is_flag=True,
+    help="Even out the views, by dropping the lowest-scoring picks of those that are over-represented.",
+)
 @option_in(
     _BY_SCORE,
     "--min-class-score",
     type=float,
     metavar="X",
-    help="Keep the classes that score this or more; reliable ones pass 0.5.",
+    help="Keep the classes that score X or more. Reliable classes score above 0.5.",
 )
 @option_in(
     _BY_SCORE,
@@ -75,118 +84,134 @@ def _file(*names: str, metavar: str, text: str, section: str = _FURTHER, multipl
     "max_resolution_angstrom",
     type=float,
     metavar="ANGSTROM",
-    help="Of the chosen classes, keep those resolved this well or better.",
+    help="Of the chosen classes, keep only those that reach this resolution or a better one.",
 )
 @option_in(
     _BY_SCORE,
     "--min-count",
     type=int,
     metavar="N",
-    help="Of the chosen classes, keep those with this many picks or more.",
+    help="Of the chosen classes, keep only those with N picks or more.",
 )
 @option_in(
     _BY_SCORE,
     "--min-particle-score",
     type=float,
     metavar="X",
-    help="Of the kept classes, keep only picks that score this or more.",
+    help="In the kept classes, keep only the picks that score X or more. Scores run from 0 (junk) to 1.",
 )
 @option_in(
     _BY_SCORE,
     "--min-reference-score",
     type=float,
     metavar="X",
-    help="The least score against --reference.  [default: 0.5]",
+    help="With --reference, keep only the picks that score X or more against it.  [default: 0.5]",
 )
 @option_in(
     _BY_SCORE,
     "--drop-doubles",
     is_flag=True,
-    help="Keep only the best pick of a molecule that was picked twice.",
+    help="Keep only the best pick of a molecule that was picked more than once.",
 )
-@_file("--rejected", metavar="FILE", text="Also write the particles that were not kept.")
-@_file(
+@_path_option(
+    _FURTHER_FILES, "--rejected", metavar="FILE", help="Write the particles that were not kept to this file."
+)
+@_path_option(
+    _FURTHER_FILES,
     "--averages",
     metavar="FILE.mrcs",
-    text="Also write the chosen averages, and FILE.star, as templates for picking.",
+    help="Write the chosen averages to this stack, with FILE.star beside it, as templates for picking.",
 )
-@_file(
-    "--figure", metavar="FILE", text="Also draw the chosen averages, in the order given: .pdf, .svg or .png."
+@_path_option(
+    _FURTHER_FILES,
+    "--figure",
+    metavar="FILE",
+    help="Draw the chosen averages, in the order given, in this .pdf, .svg or .png file.",
 )
 @option_in(
-    _FURTHER,
+    _FURTHER_FILES,
     "--labels",
     is_flag=True,
-    help="In the figure, give each class's number, particles and resolution.",
+    help="In the figure, label each class with its number, its number of particles and its resolution.",
 )
 @option_in(
-    _FURTHER,
+    _FURTHER_FILES,
     "--sharpen",
     "sharpen_angstrom2",
     type=float,
     metavar="B",
-    help="In the figure, undo this B factor, in Å².",
+    help="In the figure, sharpen the averages by undoing this B factor. Give a positive number, in Å².",
 )
-@option_in(_FURTHER, "--columns", type=int, metavar="N", help="Of the figure.")
-@_file(
+@option_in(
+    _FURTHER_FILES, "--columns", type=int, metavar="N", help="In the figure, put N averages in each row."
+)
+@_path_option(
+    _FURTHER_FILES,
     "--records",
     metavar="FILE.cs",
     multiple=True,
-    text="cryoSPARC's records, for a .cs output; may be repeated.  [default: the run's input]",
+    help="For a .cs output, take cryoSPARC's records of the particles from this file. The option may be "
+    "repeated.  [default: the run's input]",
 )
-@_file(
-    "--root",
-    metavar="DIR",
-    text="Folder that the stacks' names start from, if they have moved.",
-    section=EVERYDAY,
+@_path_option(
+    EVERYDAY, "--root", metavar="DIR", help="Look for the image stacks from this folder, if they have moved."
 )
 @option_in(
-    _FURTHER,
+    _FURTHER_FILES,
     "--link-stacks",
     is_flag=True,
-    help="Name .mrc stacks through links called .mrcs, which cryoDRGN reads as well as RELION.",
+    help="Refer to stacks that end in .mrc through links that end in .mrcs, so that both cryoDRGN and "
+    "RELION can read them.",
 )
 @overwrite_option
 @runtime_options
 def select(result: Path, output: Path | None, runtime: Runtime, **choices: Any) -> None:
     """Keep the particles of the good classes.
 
-    DIR is the folder that `run` or `average` wrote. The particles keep their order and all their columns, and
-    are input for RELION or for another round. The new file's path is printed.
+    DIR is a folder that 'mfvdm run' or 'mfvdm average' wrote. The particles keep their order and all their
+    columns, so the new file can go into RELION or into another run. Its path is printed.
 
-    With --reference, every pick is judged, whatever its class, unless classes are chosen too. A picture
-    beside the output shows each class with its best match. The reference changes no pose and no average.
+    With --reference, every pick is compared with the known molecule, whatever its class, unless you also
+    choose classes. A picture beside the output shows each class with the view that it resembles most. The
+    reference changes no pose and no average.
 
-    DIR may also be the folder of `reconstruct`. Its maps are then the classes, and --min-particle-score
-    is 0.5 by default.
+    DIR may also be a folder that 'mfvdm reconstruct' wrote. Each of its maps then counts as a class, and
+    --min-particle-score is 0.5 by default.
     """
     from mfvdm_cli.pipeline.select import parse_class_numbers, select_particles
 
     for name in "classes", "families", "exclude", "include":
-        if (text := choices.pop(name)) is not None:
+        text = choices.pop(name)
+        if text is not None:
             choices[name] = parse_class_numbers(text, f"--{name}")
     selection = select_particles(result, output, runtime=runtime, **choices)
     for warning in selection.warnings:
         runtime.warn(warning)
-    for line in _summary(selection, choices["balance"]):
+    for line in _summarise(selection, was_balanced=choices["balance"]):
         runtime.log(line)
     click.echo(click.format_filename(selection.paths[0]))
 
 
-def _summary(selection: Selection, balance: bool) -> list[str]:
+def _summarise(selection: Selection, *, was_balanced: bool) -> list[str]:
+    """Word what was read, kept and written, as lines for the log."""
     from mfvdm_cli.pipeline.choosing import as_ranges
 
     lines = [f"Read {selection.source}"]
-    kinds = "maps" if selection.of_maps else "classes"
-    if balance:
-        thinned = f"Balancing left out {selection.thinned:,} picks of the commonest views"
-        lines.append(thinned if selection.thinned else "No view is over-represented, so none was thinned")
-    where = ", in" if selection.reference_sheet is None else ". Most picks show the reference in"
-    classes = f"{len(selection.classes)} of {selection.class_count} {kinds}"
-    listing = as_ranges(selection.classes) or "none"
-    lines.append(
-        f"Kept {selection.kept:,} of {selection.particle_count:,} particles{where} {classes}: {listing}"
-    )
-    if others := [path for path in (*selection.paths[1:], selection.reference_sheet) if path is not None]:
-        lines.append(f"Also wrote {', '.join(map(str, others))}")
+    if was_balanced and selection.thinned:
+        lines.append(f"Balancing left out {selection.thinned:,} picks of the commonest views")
+    elif was_balanced:
+        lines.append("No view is over-represented, so none was thinned")
+
+    kept = f"Kept {selection.kept:,} of {selection.particle_count:,} particles"
+    noun = "maps" if selection.of_maps else "classes"
+    numbers = as_ranges(selection.classes) or "none"
+    classes = f"{len(selection.classes)} of {selection.class_count} {noun}: {numbers}"
+    further_paths = list(selection.paths[1:])
+    if selection.reference_sheet is None:
+        lines.append(f"{kept}, in {classes}")
+    else:
+        lines.append(f"{kept}. Most picks show the reference in {classes}")
+        further_paths.append(selection.reference_sheet)
+    if further_paths:
+        lines.append(f"Also wrote {', '.join(map(str, further_paths))}")
     return lines

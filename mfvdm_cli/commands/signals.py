@@ -1,4 +1,4 @@
-"""Ending without a word on Ctrl-C, SIGTERM, a hang-up or a closed pipe."""
+"""Ends the program cleanly, and without a message, on Ctrl-C, SIGTERM, a hang-up or a closed pipe."""
 
 import os
 import signal
@@ -10,6 +10,8 @@ from types import FrameType
 from typing import NoReturn
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# A signal that Python has dropped is sent again after this delay, when the finaliser should have ended.
+_RESEND_DELAY_SECONDS = 0.05
 
 
 class Stopped(BaseException):
@@ -20,28 +22,12 @@ class Stopped(BaseException):
 
 
 @contextmanager
-def ending_quietly() -> Iterator[None]:
-    """Unwind, which removes temporary files, and then die of the signal, as shells and Slurm expect."""
-    received: list[int] = []
+def end_quietly_on_signals() -> Iterator[None]:
+    """On a signal, unwind the block and then let the signal kill the process.
 
-    def stop(signal_number: int, frame: FrameType | None) -> None:
-        if received:  # asked twice: the next run removes what is left
-            _die_of(signal_number)
-        received.append(signal_number)
-        raise Stopped(signal_number)
-
-    def stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
-        """Python drops an exception that lands in a finaliser or a callback from C, as when compiling."""
-        if not isinstance(unraisable.exc_value, Stopped):
-            sys.__unraisablehook__(unraisable)
-            return
-        received.clear()
-        threading.Timer(0.05, os.kill, (os.getpid(), unraisable.exc_value.signal_number)).start()
-
-    sys.unraisablehook = stop_again
-    for number in _STOP_SIGNALS:
-        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-            signal.signal(number, stop)
+    Unwinding removes the temporary files. Shells and Slurm expect a stopped job to die of its signal.
+    """
+    received_signals = _raise_stopped_on_signals()
     try:
         try:
             yield
@@ -52,14 +38,48 @@ def ending_quietly() -> Iterator[None]:
         _die_of(stopped.signal_number)
     except BrokenPipeError:
         _die_of(signal.SIGPIPE)
-    except OSError:  # the flush, to a full disk; left to Python, it would fail again with a traceback
+    except OSError:
+        # The flush has met a full disk. Python would try it again at exit, and print a traceback.
         os._exit(1)
     finally:
-        if received:  # compiled code can turn the exception into another
-            _die_of(received[0])
+        # Compiled code can turn `Stopped` into another exception, which the clauses above do not catch.
+        if received_signals:
+            _die_of(received_signals[0])
+
+
+def _raise_stopped_on_signals() -> list[int]:
+    """Make the stop signals raise `Stopped`. Return a list that will hold the signal once one has come."""
+    received_signals: list[int] = []
+
+    def stop(signal_number: int, frame: FrameType | None) -> None:
+        if received_signals:
+            # A second signal ends the process at once. The next run removes the files that are left.
+            _die_of(signal_number)
+        received_signals.append(signal_number)
+        raise Stopped(signal_number)
+
+    def resend_dropped_signal(unraisable: "sys.UnraisableHookArgs") -> None:
+        """Send a signal again if Python has dropped its exception.
+
+        Python drops an exception that lands in a finaliser or in a callback from C, as when numba compiles.
+        """
+        if not isinstance(unraisable.exc_value, Stopped):
+            sys.__unraisablehook__(unraisable)
+            return
+        received_signals.clear()
+        signal_number = unraisable.exc_value.signal_number
+        threading.Timer(_RESEND_DELAY_SECONDS, os.kill, (os.getpid(), signal_number)).start()
+
+    sys.unraisablehook = resend_dropped_signal
+    for number in _STOP_SIGNALS:
+        # A signal that was being ignored stays ignored, as a hang-up is under nohup.
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, stop)
+    return received_signals
 
 
 def _die_of(signal_number: int) -> NoReturn:
     signal.signal(signal_number, signal.SIG_DFL)
     signal.raise_signal(signal_number)
-    os._exit(128 + signal_number)  # a container's first process is immune to its own signals
+    # A container's first process is immune to its own signals, so it exits with the status that shells use.
+    os._exit(128 + signal_number)

@@ -1,4 +1,4 @@
-"""`mfvdm simulate`."""
+"""The command `mfvdm simulate`, which makes noisy particles whose true poses are known."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import folder_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.sections import SectionedCommand
 
 if TYPE_CHECKING:
@@ -24,77 +24,119 @@ Examples:
 """
 
 
-def _number(flag: str, name: str, default: float, metavar: str, text: str) -> Any:
-    return click.option(flag, name, default=default, show_default=True, metavar=metavar, help=text)
+def _number_option(*names: str, default: float, metavar: str, help: str) -> Any:
+    """Declare an option that takes one number, of the same type as its default."""
+    return click.option(*names, default=default, show_default=True, metavar=metavar, help=help)
 
 
-def _shares(context: click.Context, option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+def _parse_shares(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[float, ...] | None:
+    if text is None:
+        return None
     try:
-        return None if text is None else tuple(float(part) for part in text.split(","))
+        return tuple(float(part) for part in text.split(","))
     except ValueError:
-        raise click.BadParameter(f"{text!r} is no list of numbers; write it like 9,1.") from None
+        raise click.BadParameter(f"{text!r} is not a list of numbers; write it like 9,1.") from None
 
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("maps", metavar="MAP...", nargs=-1, required=True, type=click.Path(path_type=Path))
-@click.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder to write."
-)
-@_number("--count", "count", 10_000, "N", "Images to make.")
-@_number(
-    "--snr", "snr", 0.05, "X", "Signal over noise variance on the whole box: 0 for pure noise, inf for none."
+@folder_output_option("Write the stack and its STAR files into this folder.")
+@_number_option("--count", default=10_000, metavar="N", help="Make this many images.")
+@_number_option(
+    "--snr",
+    default=0.05,
+    metavar="X",
+    help="Set the signal's variance over the whole box to X times the noise's. 0 gives pure noise, and inf "
+    "gives no noise.",
 )
 @click.option(
     "--box",
     type=int,
     metavar="PX",
-    help="Resample the map's width to this.  [default: the map's size; 128 for a model]",
+    help="Resample the map to this box size.  [default: the map's own; 128 for an atomic model]",
 )
 @click.option(
     "--voxel-size",
     "voxel_size_angstrom",
     type=float,
-    metavar="Å",
-    help="Of the maps, in place of their headers'; or to sample atomic models at.",
+    metavar="ANGSTROM",
+    help="Use this voxel size in place of the one in a map's header. An atomic model is sampled at it.",
 )
 @click.option("--ctf", is_flag=True, help="Apply an astigmatic CTF at 300 kV.")
 @click.option(
     "--defocus",
     type=(float, float),
     metavar="MIN MAX",
-    help="Underfocus in µm; implies --ctf.  [default: 1 3]",
+    help="Draw the underfocus from this range, in µm. This implies --ctf.  [default: 1 3]",
 )
-@_number("--shift", "shift_px", 0.0, "PX", "Standard deviation of the picks' offsets along each axis.")
+@_number_option(
+    "--shift",
+    "shift_px",
+    default=0.0,
+    metavar="PX",
+    help="Move the particles off centre, with this standard deviation along each axis.",
+)
 @click.option("--colored-noise", is_flag=True, help="Make the noise stronger at low frequency.")
-@_number("--contrast-spread", "contrast_spread", 0.0, "X", "Scale each particle by 1 plus or minus up to X.")
-@_number("--junk", "junk", 0.0, "SHARE", "Picks of empty ice, contamination or the film's edge.")
-@_number("--preferred", "preferred", 0.0, "SHARE", "Particles seen nearly along the map's z axis.")
-@click.option("--dark", is_flag=True, help="Dark particles on a light ground.")
+@_number_option(
+    "--contrast-spread",
+    default=0.0,
+    metavar="X",
+    help="Scale each particle's contrast by a random factor between 1 - X and 1 + X.",
+)
+@_number_option(
+    "--junk",
+    default=0.0,
+    metavar="SHARE",
+    help="Make this share of the picks show empty ice, contamination or the edge of the support film.",
+)
+@_number_option(
+    "--preferred",
+    default=0.0,
+    metavar="SHARE",
+    help="Give this share of the particles a preferred orientation, nearly along the map's z axis.",
+)
+@click.option("--dark", is_flag=True, help="Make the particles dark on a light background.")
 @click.option(
-    "--shares", callback=_shares, metavar="A,B,...", help="Of the maps in a mixture.  [default: equal]"
+    "--shares",
+    callback=_parse_shares,
+    metavar="A,B,...",
+    help="Mix the maps in these proportions.  [default: equal]",
 )
-@_number("--crowding", "crowding", 0.0, "SHARE", "Of the six places around a pick, those with a neighbour.")
-@_number("--ice", "ice", 0.0, "SHARE", "False picks of ice alone.")
-@_number("--frost", "frost", 0.0, "SHARE", "False picks of a frost ball of any size.")
-@_number(
+@_number_option(
+    "--crowding",
+    default=0.0,
+    metavar="SHARE",
+    help="Put a neighbouring molecule in this share of the six places around each pick.",
+)
+@_number_option("--ice", default=0.0, metavar="SHARE", help="Make this share of the picks show only ice.")
+@_number_option(
+    "--frost",
+    default=0.0,
+    metavar="SHARE",
+    help="Make this share of the picks show balls of frost, which vary in size.",
+)
+@_number_option(
     "--debris",
-    "debris",
-    0.0,
-    "SHARE",
-    "False picks of no fixed shape: chains, fragments, aggregates, shells.",
+    default=0.0,
+    metavar="SHARE",
+    help="Make this share of the picks show junk of no fixed shape: chains, fragments, aggregates and "
+    "shells.",
 )
-@_number("--doubles", "doubles", 0.0, "SHARE", "Molecules that are picked twice.")
+@_number_option("--doubles", default=0.0, metavar="SHARE", help="Pick this share of the molecules twice.")
 @click.option(
     "--helix",
     type=(float, float),
     metavar="RISE TWIST",
-    help="Repeat the map along its z axis, in Å and degrees, and pick overlapping segments.",
+    help="Make filaments by repeating the map along its z axis with this rise in Å and this twist in "
+    "degrees. The picks are overlapping segments.",
 )
 @click.option(
     "--helical-priors/--no-helical-priors",
     default=True,
     show_default=True,
-    help="Write the tube numbers and priors of --helix.",
+    help="With --helix, write each segment's tube number and angular priors into the tables.",
 )
 @overwrite_option
 @runtime_options
@@ -108,17 +150,20 @@ def simulate(
 ) -> None:
     """Project a map or an atomic model into noisy particles with known poses.
 
-    MAP is an MRC file, or a model in PDB or mmCIF format; either may be gzipped.
+    MAP is an MRC file, or an atomic model in PDB or mmCIF format. Either may be gzipped. Several maps give a
+    mixture, in equal shares or in those of --shares.
 
-    Writes DIR/particles.mrcs and two tables for it: particles.star has the true poses, and picks.star has
-    only what a user would have. Classify picks.star, whose path is printed, and evaluate against
-    particles.star. Several maps give a mixture in equal shares, or in those of --shares.
+    DIR receives the stack particles.mrcs and two tables for it. picks.star holds only what an extraction
+    would give, and its path is printed. particles.star also holds the true poses. Classify picks.star, and
+    evaluate the result against particles.star.
     """
     from mfvdm_cli.pipeline.simulate import STACK, WITH_TRUTH, WITHOUT_TRUTH, SimulationSettings
     from mfvdm_cli.pipeline.simulate import simulate as run_simulation
     from mfvdm_cli.store.guard import guard_outputs
 
-    guard_outputs([output / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)], overwrite, maps)
+    outputs = [output / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)]
+    guard_outputs(outputs, overwrite, maps)
     if defocus is not None:
         settings.update(ctf=True, defocus_um=defocus)
-    click.echo(run_simulation(maps, output, SimulationSettings(**settings), runtime, overwrite))
+    picks_table = run_simulation(maps, output, SimulationSettings(**settings), runtime, overwrite)
+    click.echo(picks_table)

@@ -1,4 +1,4 @@
-"""`mfvdm spectrum`."""
+"""The command `mfvdm spectrum`, which shows the eigenvalues of a graph's diffusion operators."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import json_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.diffusion_options import OPERATOR_OPTIONS, NumberList, diffusion_options
 from mfvdm_cli.commands.sections import SectionedCommand
 from mfvdm_cli.diffusion.settings import MAX_EIGENVECTORS
@@ -26,19 +26,28 @@ Examples:
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("graph")
-@click.option("--frequencies", type=NumberList(), default="1-5", show_default=True, help="Such as 1,2,5.")
+@click.option(
+    "--frequencies",
+    type=NumberList(),
+    default="1-5",
+    show_default=True,
+    help="Show these angular frequencies, such as 1,2,5.",
+)
 @click.option(
     "--count",
     type=click.IntRange(1, MAX_EIGENVECTORS),
     default=30,
     show_default=True,
     metavar="N",
-    help="Eigenvalues for each frequency.",
+    help="Show this many eigenvalues at each frequency.",
 )
 @partial(diffusion_options, names=OPERATOR_OPTIONS)
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
+@json_option
 @click.option(
-    "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw bar plots (.png, .svg or .pdf)."
+    "--plot",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also draw bar plots in this .png, .svg or .pdf file.",
 )
 @overwrite_option
 @runtime_options
@@ -52,10 +61,11 @@ def spectrum(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """Show the smallest eigenvalues of I - S_k, frequency by frequency.
+    """Show a graph's eigenvalues at each angular frequency.
 
-    Views that cover the sphere give groups of 2k + 1, 2k + 3, ... nearly equal values. A graph of noise
-    gives no groups and no gaps.
+    These are the smallest eigenvalues of I - S_k, where S_k is the graph's normalised matrix of edges at the
+    angular frequency k. If the views cover the sphere, they come in groups of 2k + 1, 2k + 3, ... nearly
+    equal values. A graph of noise shows no groups and no gaps.
     """
     from mfvdm_cli.files.graphs.graph_file import read_graph
     from mfvdm_cli.pipeline.spectrum import laplacian_spectra, spectrum_table
@@ -63,13 +73,14 @@ def spectrum(
     from mfvdm_cli.store.guard import guard_outputs
 
     if plot is not None:
+        # The first check protects the inputs. The second refuses any other file that exists.
         guard_outputs([plot], overwrite=True, inputs=[graph])
         plots.check_plot_output(plot, overwrite)
     spectra = laplacian_spectra(read_graph(graph), frequencies, count, runtime, diffusion)
     if plot is not None:
         plots.write_spectra(plot, {"": spectra})
     if as_json:
-        rows = [values.round(7).tolist() for values in spectra.values()]
-        click.echo(json.dumps({"frequencies": list(spectra), "eigenvalues": rows}))
+        eigenvalues = [values.round(7).tolist() for values in spectra.values()]
+        click.echo(json.dumps({"frequencies": list(spectra), "eigenvalues": eigenvalues}))
     else:
         click.echo(spectrum_table(spectra))

@@ -1,4 +1,4 @@
-"""`mfvdm synthetic`."""
+"""The command `mfvdm synthetic`, which makes the test graphs of Fan and Zhao (2019)."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from mfvdm_cli.commands.common import overwrite_option, runtime_options
+from mfvdm_cli.commands.common import graph_output_option, overwrite_option, runtime_options
 from mfvdm_cli.commands.sections import SectionedCommand
 
 if TYPE_CHECKING:
@@ -21,18 +21,28 @@ Examples:
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @click.argument("manifold", type=click.Choice(["sphere", "torus"]))
-@click.option("-o", "--output", required=True, metavar="GRAPH", help="A .npz, a .star, or - for a pipe.")
-@click.option("--count", default=10_000, show_default=True, metavar="N", help="Points.")
+@graph_output_option
+@click.option("--count", default=10_000, show_default=True, metavar="N", help="Draw this many points.")
 @click.option(
-    "--keep", default=1.0, show_default=True, metavar="P", help="Probability that an edge is not rewired."
+    "--keep",
+    default=1.0,
+    show_default=True,
+    metavar="P",
+    help="Keep each edge with this probability, and rewire it at random otherwise.",
 )
 @click.option(
     "--neighbors",
     type=int,
     metavar="N",
-    help="Nearest neighbours of each point.  [default: 150, or a quarter of the points if that is less]",
+    help="Link each point to this many nearest points.  "
+    "[default: 150, or a quarter of the points if that is less]",
 )
-@click.option("--epsilon", type=float, metavar="DEG", help="Link all points closer than this instead.")
+@click.option(
+    "--epsilon",
+    type=float,
+    metavar="DEG",
+    help="Link all pairs of points that are closer than this, in place of --neighbors.",
+)
 @overwrite_option
 @runtime_options
 def synthetic(
@@ -45,15 +55,18 @@ def synthetic(
     overwrite: bool,
     runtime: Runtime,
 ) -> None:
-    """Make a rewired sphere or torus graph, as in Fan and Zhao (2019).
+    """Make a test graph on a sphere or a torus, as in Fan and Zhao (2019).
 
-    An edge that is not kept leads to a random point at a random angle. The file holds the true positions,
-    and so does every graph that is refined from it.
+    Random points are linked to their nearest neighbours, and some edges are then rewired to act as noise. A
+    rewired edge leads to a random point, at a random angle. The file holds the true positions, and so does
+    every graph that is refined from it, so 'mfvdm evaluate' can score them.
     """
     from mfvdm_cli.files.graphs.graph_file import write_graph
     from mfvdm_cli.pipeline.synthetic import synthetic_graph
     from mfvdm_cli.store.guard import guard_graph_output
 
     guard_graph_output(output, overwrite)
-    made = synthetic_graph(manifold, count, keep, neighbors=neighbors, epsilon_deg=epsilon, seed=runtime.seed)
-    write_graph(output, made, overwrite)
+    graph_file = synthetic_graph(
+        manifold, count, keep, neighbors=neighbors, epsilon_deg=epsilon, seed=runtime.seed
+    )
+    write_graph(output, graph_file, overwrite)

@@ -148,10 +148,10 @@ def test_a_printed_path_keeps_its_bytes(cli_process, repository, tmp_path):
 def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
     program = """
 import signal, time
-from mfvdm_cli.commands.signals import ending_quietly
+from mfvdm_cli.commands.signals import end_quietly_on_signals
 class Unlucky:
     def __del__(self): signal.raise_signal(signal.SIGTERM)
-with ending_quietly():
+with end_quietly_on_signals():
     try:
         Unlucky()
         time.sleep(60)
