@@ -1,4 +1,8 @@
-"""How numerics hand out work without knowing whether threads or a cluster will do it."""
+"""How numerical code hands out work, without knowing whether threads, processes or a cluster will do it.
+
+The code cuts its rows into blocks, and calls `mapper(function, items)` with one item for each block. The
+blocks never depend on the number of workers, so the results do not either. The mappers are in `runtime/`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,35 +14,38 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CACHED_ROWS = 2**14  # of a set's poses or lists; work on so many stays in the cache
+# The poses or neighbour lists of this many particles stay in the CPU's cache while they are worked on.
+CACHED_ROWS = 2**14
 
 
 class Mapper(Protocol):
-    """Applies `function` to each item and yields the results in the items' order.
-
-    The function must pickle (a module's function, or a `functools.partial` of one that holds the large
-    shared arrays), unless it is `Local`, and may be run twice for one item. It must not map in turn. `label`
-    names the progress bar.
-    """
+    """Something that applies a function to many items, perhaps in parallel."""
 
     def __call__(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str = ""
-    ) -> Iterator[Result]: ...
+    ) -> Iterator[Result]:
+        """Apply `function` to each item, and yield the results in the order of the items.
+
+        Unless it is `Local`, the function must pickle. So it is a module's function, or a `functools.partial`
+        of one that holds the large arrays which all items share. It must be safe to run twice for one item,
+        and must not call a mapper itself. `label` names the progress bar.
+        """
 
 
 def serial_map(
     function: Callable[[Item], Result], items: Sequence[Item], label: str = ""
 ) -> Iterator[Result]:
-    """The mapper that does all work on the calling thread."""
+    """Apply `function` to each item on the calling thread. This is the simplest `Mapper`."""
     return map(function, items)
 
 
 @dataclass(frozen=True)
 class OnDemand(Sequence[Item]):
-    """The items `make(key)`, each made when its turn comes: together they would copy a whole set.
+    """The items `make(key)`, each of which is made only when its turn comes.
 
-    Threads make their own items, in any order and while earlier results are being taken in. So `make` must
-    change nothing, not even a random generator, and read no row that those results change.
+    Making them all at once would copy the data of the whole particle set. Threads make their own items, in
+    any order, and while earlier results are being stored. So `make` must change nothing, not even the state
+    of a random generator, and must read no row that those results change.
     """
 
     make: Callable[[Any], Item]
@@ -48,9 +55,9 @@ class OnDemand(Sequence[Item]):
         return len(self.keys)
 
     def __getitem__(self, index: Any) -> Any:
-        return (
-            OnDemand(self.make, self.keys[index]) if isinstance(index, slice) else self.make(self.keys[index])
-        )
+        if isinstance(index, slice):
+            return OnDemand(self.make, self.keys[index])
+        return self.make(self.keys[index])
 
     def __iter__(self) -> Iterator[Item]:
         return map(self.make, self.keys)
@@ -58,11 +65,14 @@ class OnDemand(Sequence[Item]):
 
 @dataclass(frozen=True)
 class Deferred(Generic[Result]):
-    """Values for `count` rows that are never held whole: the worker that needs some computes them."""
+    """Values for `count` rows that are too large to hold at once, so a worker computes those that it needs.
+
+    The values of some rows are `compute(source(rows))`, where `rows` is a slice or an array.
+    """
 
     count: int
-    source: Callable[[Any], Any]  # for a slice or an array of rows, the little that a worker must be sent
-    compute: Callable[[Any], Result]  # from that; it must pickle, as a mapper's function does
+    source: Callable[[Any], Any]  # This returns the little data that a worker must be sent for these rows.
+    compute: Callable[[Any], Result]  # This runs on the worker, so it must pickle.
 
     def __len__(self) -> int:
         return self.count
@@ -70,29 +80,40 @@ class Deferred(Generic[Result]):
 
 @dataclass(frozen=True)
 class Local(Generic[Item, Result]):
-    """A function for the threads of this process alone: it is quick, or works on this process's arrays."""
+    """A function that a mapper must run on this process's own threads.
+
+    Use it for work that is too quick to be worth sending away, or that reads or writes this process's arrays.
+    """
 
     function: Callable[[Item], Result]
 
     def __call__(self, item: Item) -> Result:
+        """Apply the function to one item."""
         return self.function(item)
 
 
 @dataclass(frozen=True)
 class Stored(Generic[Item, Result]):
-    """A function of an item's place. Any worker computes the result; a thread of this process keeps it."""
+    """Work in two parts: any worker computes an item's result, and a thread of this process stores it."""
 
     function: Callable[[Item], Result]
     items: Sequence[Item]
-    store: Callable[[int, Result], Any]
+    store: Callable[[int, Result], Any]  # This takes the item's index and its result.
 
-    def __call__(self, place: int) -> Any:
-        return self.store(place, self.function(self.items[place]))
+    def __call__(self, index: int) -> Any:
+        """Do both parts for the item at `index`, on the calling thread."""
+        result = self.function(self.items[index])
+        return self.store(index, result)
 
     @classmethod
     def of(cls, function: Callable[[Any], Any], items: Sequence[Any]) -> "Stored[Any, Any]":
-        """What a mapper was given, in the parts that go to another process and the part that stays."""
-        return function if isinstance(function, Stored) else Stored(function, items, lambda _, result: result)
+        """Split what a mapper was given into the part that can go to another process and the part that stays.
+
+        For a plain function, the part that stays only passes the result on.
+        """
+        if isinstance(function, Stored):
+            return function
+        return Stored(function, items, store=lambda index, result: result)
 
 
 def fill(
@@ -102,7 +123,10 @@ def fill(
     store: Callable[[int, Result], None],
     label: str = "",
 ) -> None:
-    """Call `store(place, result)` for each item, on many threads and in any order: each has its own rows."""
+    """Compute `function(item)` for each item, and call `store(index, result)` with it.
+
+    `store` is called on many threads at once and in any order, so each item must write to rows of its own.
+    """
     for _ in mapper(Stored(function, items, store), range(len(items)), label):
         pass
 
@@ -110,30 +134,42 @@ def fill(
 def for_blocks(
     mapper: Mapper, function: Callable[[slice], Result], count: int, size: int = CACHED_ROWS
 ) -> list[Result]:
-    """A `Local` function of each block of `count` rows. No rows make one empty block."""
-    return list(mapper(Local(function), blocks(count, size) or [slice(0, 0)]))
+    """Cut `count` rows into blocks of at most `size`, and return the result of `function` for each.
+
+    The function runs on this process's threads. If there are no rows, it is called once, with an empty block.
+    """
+    row_blocks = blocks(count, size) or [slice(0, 0)]
+    return list(mapper(Local(function), row_blocks))
 
 
 def joined_blocks(
     mapper: Mapper, function: Callable[[slice], tuple["np.ndarray", ...]], count: int, size: int
 ) -> tuple["np.ndarray", ...]:
-    """As `for_blocks`, with each of the function's small arrays joined."""
+    """Call a function that returns several small arrays as `for_blocks` does, and concatenate each array."""
     import numpy as np
 
-    return tuple(map(np.concatenate, zip(*for_blocks(mapper, function, count, size), strict=True)))
+    arrays_by_block = for_blocks(mapper, function, count, size)
+    return tuple(np.concatenate(pieces) for pieces in zip(*arrays_by_block, strict=True))
 
 
 def by_rows(
     mapper: Mapper, function: Callable[[slice], "np.ndarray"], count: int, size: int = CACHED_ROWS
 ) -> "np.ndarray":
-    """One array of the rows that a `Local` function gives for each block."""
+    """Build an array of `count` rows, block by block, on this process's threads.
+
+    `function` takes a slice of at most `size` rows, and returns those rows of the array.
+    """
     import numpy as np
 
     if count <= size:
         return function(slice(0, count))
-    like = function(slice(0, 1))
-    whole = np.empty((count, *like.shape[1:]), like.dtype)
-    for_blocks(mapper, lambda rows: whole.__setitem__(rows, function(rows)), count, size)
+    first_row = function(slice(0, 1))
+    whole = np.empty((count, *first_row.shape[1:]), first_row.dtype)
+
+    def fill_block(rows: slice) -> None:
+        whole[rows] = function(rows)
+
+    for_blocks(mapper, fill_block, count, size)
     return whole
 
 
@@ -143,5 +179,14 @@ def blocks(count: int, size: int) -> list[slice]:
 
 
 def even_blocks(count: int, size: int) -> list[slice]:
-    """An even number of like slices of at most `size`, so that of two workers neither waits long."""
-    return blocks(count, max(-(-count // (2 * -(-max(count, 1) // (2 * size)))), 1))
+    """Cut `count` rows into slices of nearly equal length, and at most `size`.
+
+    The length is chosen to give an even number of slices, so that neither of two workers waits long.
+    """
+    pair_count = _divide_rounding_up(max(count, 1), 2 * size)
+    length = _divide_rounding_up(count, 2 * pair_count)
+    return blocks(count, max(length, 1))
+
+
+def _divide_rounding_up(numerator: int, denominator: int) -> int:
+    return (numerator + denominator - 1) // denominator

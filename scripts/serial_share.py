@@ -1,4 +1,8 @@
-"""The time that a run spends outside the workers, and a model of more cores, for benchmark.py."""
+"""Measures the time that a run spends outside the workers, for `benchmark.py --serial`.
+
+The run is made on one thread, and every task is timed. From those times, a model predicts how long the run
+would take on more cores, and on a much larger set.
+"""
 
 import time
 from pathlib import Path
@@ -14,139 +18,189 @@ from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.pipeline import average, prepare, run
 
-CORES = 2, 16, 64
+MODELLED_CORES = (2, 16, 64)
 MODELLED_IMAGES = 3_170_000
-# In a large set these see only a sample or the classes, so their time does not grow with it.
-ON_A_SAMPLE = (
-    (prepare, "survey"),
-    (prepare, "first_conditioning"),
-    (train, "principal_components"),
-    (train, "learnt_in_rounds"),
-    (Learner, "learn"),
-    (Learner, "polish"),
-    (Learner, "model"),
-    (Learner, "needs_finer_detail"),
-    (link, "likeliest_partners"),
-    (finishing, "judged"),
-    (extend, "judged"),
-    (extend, "learnt_afresh"),
-    (rare, "learnt_afresh"),
-    (rare, "judged"),
-    (partition, "cell_centres"),
-    (partition, "path_lengths"),
-    (partition, "_viable_groups"),
-    (accumulation, "first_sums"),
-    (class2d, "write_values"),
-    (average, "write_contact_sheet"),
-    (run, "write_report"),
+# In a large set, these functions see only a sample or the classes, so their time does not grow with the set.
+# Each is listed with the module or class in which its callers look it up.
+FUNCTIONS_ON_A_SAMPLE = (
+    (prepare, prepare.survey),
+    (prepare, prepare.first_conditioning),
+    (train, train.principal_components),
+    (train, train.learnt_in_rounds),
+    (Learner, Learner.learn),
+    (Learner, Learner.polish),
+    (Learner, Learner.model),
+    (Learner, Learner.needs_finer_detail),
+    (link, link.likeliest_partners),
+    (finishing, finishing.judged),
+    (extend, extend.judged),
+    (extend, extend.learnt_afresh),
+    (rare, rare.learnt_afresh),
+    (rare, rare.judged),
+    (partition, partition.cell_centres),
+    (partition, partition.path_lengths),
+    (partition, partition._viable_groups),
+    (accumulation, accumulation.first_sums),
+    (class2d, class2d.write_values),
+    (average, average.write_contact_sheet),
+    (run, run.write_report),
 )
 
 
 class Span(NamedTuple):
-    kind: str  # "serial", "tasks", or "beside" for work on one further thread
-    on_sample: bool
-    seconds: list[float]
+    """One stretch of a run."""
+
+    # The kind is "serial" for work on the main thread, "tasks" for work that the workers share, and "beside"
+    # for work in the background on one further thread.
+    kind: str
+    is_on_sample: bool  # Such work does not grow with the set.
+    seconds: list[float]  # There is one entry for each task. The other kinds have only one.
 
 
 class Stopwatch:
-    """Times every task of a runtime with one thread. All else counts as serial, as does a lone task.
+    """Times every task of a runtime that has one thread. All else counts as serial, as does a lone task.
 
-    The times are the CPU's, so that other jobs and waits for a disk do not count.
+    The times are CPU times, so other jobs and waits for a disk do not count.
     """
 
     def __init__(self, runtime, patches):
-        self.spans = []
-        self.fold_tasks = []
-        self._on_sample = False
-        self._map = runtime.map
-        self._beside = runtime.beside
-        patches.enter_context(mock.patch.object(runtime, "map", self.map))
-        patches.enter_context(mock.patch.object(runtime, "beside", self.beside))
-        for owner, name in ON_A_SAMPLE:
-            patches.enter_context(mock.patch.object(owner, name, self.on_sample(getattr(owner, name))))
-        patches.enter_context(mock.patch.object(Learner, "_match_rows", self.counting(Learner._match_rows)))
-        self.spans.append(Span("serial", True, [time.thread_time()]))  # Python has started and imported.
-        self._last = time.thread_time()
+        """Start timing `runtime`. The ExitStack `patches` undoes the changes that this makes."""
+        self._spans = []
+        self._task_counts_of_folds = []
+        self._is_on_sample = False
+        self._plain_map = runtime.map
+        self._plain_beside = runtime.beside
 
-    def _lap(self):
-        last = self._last
-        self._last = time.thread_time()
-        return self._last - last
+        def patch(owner, name, replacement):
+            patches.enter_context(mock.patch.object(owner, name, replacement))
 
-    def _end_serial(self):
-        self.spans.append(Span("serial", self._on_sample, [self._lap()]))
+        patch(runtime, "map", self._map)
+        patch(runtime, "beside", self._beside)
+        for owner, function in FUNCTIONS_ON_A_SAMPLE:
+            patch(owner, function.__name__, self._mark_as_on_sample(function))
+        patch(Learner, Learner._match_rows.__name__, self._count_fold_tasks(Learner._match_rows))
+        # The time so far went into starting Python and importing, which does not grow with the set either.
+        self._spans.append(Span("serial", is_on_sample=True, seconds=[time.thread_time()]))
+        self._lap_start = time.thread_time()
 
-    def map(self, function, items, label=""):
+    def _end_lap(self):
+        """Return the seconds since the last lap ended."""
+        now = time.thread_time()
+        seconds = now - self._lap_start
+        self._lap_start = now
+        return seconds
+
+    def _end_serial_span(self):
+        self._spans.append(Span("serial", self._is_on_sample, [self._end_lap()]))
+
+    def _map(self, function, items, label=""):
         if len(items) <= 1:
-            return self._map(function, items, label)
-        self.spans.append(span := Span("tasks", self._on_sample, []))
+            return self._plain_map(function, items, label)
+        span = Span("tasks", self._is_on_sample, [])
+        self._spans.append(span)
 
-        def timed(place):
-            self._end_serial()
-            result = function(items[place])  # threads make their own items
-            span.seconds.append(self._lap())
+        def time_task(index):
+            self._end_serial_span()
+            # Threads make their own items, so making one is part of the task.
+            result = function(items[index])
+            span.seconds.append(self._end_lap())
             return result
 
-        return self._map(timed, range(len(items)), label)
+        return self._plain_map(time_task, range(len(items)), label)
 
-    def beside(self, work):
-        self._end_serial()
-        future = self._beside(work)
-        self.spans.append(Span("beside", False, [self._lap()]))
+    def _beside(self, work):
+        self._end_serial_span()
+        future = self._plain_beside(work)
+        self._spans.append(Span("beside", is_on_sample=False, seconds=[self._end_lap()]))
         return future
 
-    def on_sample(self, function):
+    def _mark_as_on_sample(self, function):
+        """Wrap a function, so that all time within it counts as work on a sample."""
+
         def call(*arguments, **keywords):
-            self._end_serial()
-            outer = self._on_sample
-            self._on_sample = True
+            self._end_serial_span()
+            was_on_sample = self._is_on_sample
+            self._is_on_sample = True
             result = function(*arguments, **keywords)
-            self._end_serial()
-            self._on_sample = outer
+            self._end_serial_span()
+            self._is_on_sample = was_on_sample
             return result
 
         return call
 
-    def counting(self, match_rows):
-        def call(learner, *arguments):
-            sums = match_rows(learner, *arguments)
-            self.fold_tasks += [len(sums)] * bool(sums)
-            return sums
+    def _count_fold_tasks(self, match_rows):
+        """Wrap the matching of a cross-validation fold, to note how many tasks it is cut into."""
+
+        def call(*arguments, **keywords):
+            sums_by_task = match_rows(*arguments, **keywords)
+            if sums_by_task:
+                self._task_counts_of_folds.append(len(sums_by_task))
+            return sums_by_task
 
         return call
 
-    def modelled(self, growth, cores):
-        """A step lasts as long as its longest task at least. Memory and disks are taken to keep up."""
-        now = beside_ends = 0.0
-        for kind, on_sample, seconds in self.spans:
-            whole = sum(seconds) * (1 if on_sample else growth)
-            if kind == "tasks":
-                now += max(whole / cores, *seconds)
-            elif kind == "beside" and cores > 1:  # Each waits for the one before.
-                now = max(now, beside_ends)
-                beside_ends = now + whole
-            else:
-                now += whole
-        return max(now, beside_ends)
+    def _model_seconds(self, growth, cores):
+        """Predict the run's time on `cores` cores, for a set that is `growth` times as large.
 
-    def report(self, images):
-        self._end_serial()
-        whole = self.modelled(1, 1)
-        serial, beside = (
-            sum(s.seconds[0] for s in self.spans if s.kind == kind) for kind in ("serial", "beside")
-        )
-        fixed = sum(span.seconds[0] for span in self.spans if span.kind == "serial" and span.on_sample)
-        click.echo(f"\nserial share: {serial / whole:.1%}, or {serial:.1f} s of {whole:.1f} s (measured)")
+        A step lasts at least as long as its longest task. Memory and disks are assumed to keep up.
+        """
+        now = 0.0
+        background_end = 0.0
+        for span in self._spans:
+            work_seconds = sum(span.seconds)
+            if not span.is_on_sample:
+                work_seconds *= growth
+            if span.kind == "tasks":
+                now += max(work_seconds / cores, *span.seconds)
+            elif span.kind == "beside" and cores > 1:
+                # Work in the background starts only when the last such work has ended.
+                now = max(now, background_end)
+                background_end = now + work_seconds
+            else:
+                now += work_seconds
+        return max(now, background_end)
+
+    def report(self, image_count):
+        """Print the serial share of the run that has just ended, and the model of more cores."""
+        self._end_serial_span()
+        total_seconds = self._model_seconds(growth=1, cores=1)
+        serial_spans = [span for span in self._spans if span.kind == "serial"]
+        serial_seconds = sum(span.seconds[0] for span in serial_spans)
+        fixed_seconds = sum(span.seconds[0] for span in serial_spans if span.is_on_sample)
+        beside_seconds = sum(span.seconds[0] for span in self._spans if span.kind == "beside")
         click.echo(
-            f"of that, in starting and on samples: {fixed:.1f} s; beside the workers: {beside:.1f} s more"
+            f"\nserial share: {serial_seconds / total_seconds:.1%}, "
+            f"or {serial_seconds:.1f} s of {total_seconds:.1f} s (measured)"
         )
-        if self.fold_tasks:
-            click.echo(f"tasks of a fold: {min(self.fold_tasks)} to {max(self.fold_tasks)}")
-        if (counters := Path("/proc/self/io")).exists():
-            read_kb, written_kb = (int(word) / images / 1e3 for word in counters.read_text().split()[1:4:2])
-            click.echo(f"for each image: {read_kb:.0f} kB read and {written_kb:.0f} kB written")
-        click.echo(f"{'model':22}{'1 core':>10}" + "".join(f"{f'{cores} cores':>20}" for cores in CORES))
-        for count in (images, MODELLED_IMAGES) if images > Schedule.large_set else (images,):
-            one, *more = (self.modelled(count / images, cores) for cores in (1, *CORES))
-            cells = "".join(f"{f'{seconds:,.0f} s, {one / seconds:.1f}x':>20}" for seconds in more)
-            click.echo(f"{f'{count:,} images':22}{one:8,.0f} s{cells}")
+        click.echo(f"serial time that does not grow with the set: {fixed_seconds:.1f} s")
+        click.echo(f"further time in the background, beside the workers: {beside_seconds:.1f} s")
+        task_counts = self._task_counts_of_folds
+        if task_counts:
+            click.echo(f"tasks of a fold: {min(task_counts)} to {max(task_counts)}")
+        _print_bytes_per_image(image_count)
+
+        core_headings = [f"{cores} cores".rjust(20) for cores in MODELLED_CORES]
+        click.echo(f"{'model':22}{'1 core':>10}" + "".join(core_headings))
+        self._print_model(image_count, growth=1)
+        # Only a large set is trained on a sample, so a smaller one says nothing about millions of images.
+        if image_count > Schedule.large_set:
+            self._print_model(MODELLED_IMAGES, growth=MODELLED_IMAGES / image_count)
+
+    def _print_model(self, image_count, growth):
+        one_core_seconds = self._model_seconds(growth, cores=1)
+        line = f"{image_count:,} images".ljust(22) + f"{one_core_seconds:8,.0f} s"
+        for cores in MODELLED_CORES:
+            seconds = self._model_seconds(growth, cores)
+            line += f"{seconds:,.0f} s, {one_core_seconds / seconds:.1f}x".rjust(20)
+        click.echo(line)
+
+
+def _print_bytes_per_image(image_count):
+    """Print how much this process has read and written, if Linux's counters are there."""
+    path = Path("/proc/self/io")
+    if not path.exists():
+        return
+    counters = dict(line.split(": ") for line in path.read_text().splitlines())
+    read_kb = int(counters["rchar"]) / image_count / 1e3
+    written_kb = int(counters["wchar"]) / image_count / 1e3
+    click.echo(f"for each image: {read_kb:.0f} kB read and {written_kb:.0f} kB written")

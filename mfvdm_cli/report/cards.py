@@ -1,4 +1,4 @@
-"""What the page shows of each class, and of each reason for dropping some."""
+"""The cards of the report's gallery, one for each class, and the summary of why classes are dropped."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,40 +10,44 @@ from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.rotational_symmetry import class_folds
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.pictures import (
-    data_uri,
-    likeness_places,
-    power_spectrum,
-    side_by_side,
-    thumbnails,
-    thumbnails_on_one_scale,
-    tile_size_px,
+    choose_tile_size_px,
+    draw_on_one_scale,
+    draw_power_spectrum,
+    draw_stretched,
+    encode_data_uri,
+    join_side_by_side,
+    rank_by_similarity,
 )
-from mfvdm_cli.report.ring_plots import RingPlot, ring_plots
-from mfvdm_cli.report.sharpening import display_b_factor, undo_b_factor
+from mfvdm_cli.report.ring_plots import RingPlot, draw_ring_plots
+from mfvdm_cli.report.sharpening import choose_display_b_factor, undo_b_factor
+
+_SPECTRUM_PX = 256
+# The page enlarges a tile up to this size, and JPEG's flaws with it, so such a tile gets a higher quality.
+_SMALL_TILE_PX = 128
 
 
 @dataclass(frozen=True)
 class Card:
     """All that the page shows of one class."""
 
-    number: int
-    count: int
-    resolution: float
+    number: int  # Classes are counted from 1.
+    count: int  # This is the number of members.
+    resolution_angstrom: float
     resolution_label: str
     score: float
-    probability: float  # that a member shows a molecule, as far as the mean of their scores tells
-    length: float  # to sort by; a filament's width
-    size: str
-    fold: int  # of its rotational symmetry
+    mean_particle_score: float
+    length_angstrom: float  # The gallery sorts by size on this. For a filament it is the width.
+    size_label: str
+    symmetry_order: int  # The average repeats this many times in a full turn.
     reliable: bool
     doubtful: bool
-    reason: str  # why it is dropped
-    explanation: str  # the same in a sentence
-    likeness: int  # its place in an order that puts like views side by side
-    average_uris: dict[str, str]  # by look: "plain", "stretched", "sharp" and "sharp-stretched"
-    spectrum_uri: str  # of a filament only
-    members_uri: str  # a strip of squares; empty if there is no member to show
-    member_rows: list[int]  # counted from 1
+    reason: str  # This says in a word or two why the class is dropped. It is empty for a reliable class.
+    explanation: str  # This says the same in a sentence.
+    similarity_rank: int  # Sorting by this puts similar views side by side.
+    average_uris: dict[str, str]  # The keys are the looks "plain", "stretched", "sharp", "sharp-stretched".
+    spectrum_uri: str  # Only a filament has a power spectrum.
+    members_uri: str  # This is a strip of some members' pictures, or empty if there is none to show.
+    member_rows: list[int]  # These are those members' rows in the input, counted from 1.
     ring_plot: RingPlot
 
 
@@ -53,74 +57,104 @@ class DroppedKind:
 
     reason: str
     explanation: str
-    numbers: list[int]
-    count: int  # of particles
+    numbers: list[int]  # Classes are counted from 1.
+    count: int  # This is the number of particles in those classes.
 
 
-def class_cards(
-    result: Classification, sizes: np.ndarray, members: Sequence[Mapping[int, Image.Image]], unit: str
+def make_class_cards(
+    result: Classification,
+    sizes_angstrom: np.ndarray,
+    members: Sequence[Mapping[int, Image.Image]],
+    unit: str,
 ) -> list[Card]:
-    """`sizes` (K, 2) are the lengths and widths; `members` are each class's pictures by zero-based row."""
+    """Make a card for each class.
+
+    `sizes_angstrom` holds the (K, 2) lengths and widths. `members` holds some pictures for each class, under
+    their zero-based rows.
+    """
     counts = result.counts
     width_angstrom = result.averages.shape[-1] * result.pixel_size_angstrom
-    looks = _looks(result)
-    reasons = wording.reasons(result)
-    places = likeness_places(looks["stretched"], result.reliable)
-    probabilities = np.bincount(result.labels, result.particle_scores, len(counts)) / np.maximum(counts, 1)
-    plots = ring_plots(result)
-    folds = class_folds(result)
-    return [
-        Card(
+    tiles_by_look = _draw_looks(result)
+    reasons = wording.list_drop_reasons(result)
+    similarity_ranks = rank_by_similarity(tiles_by_look["stretched"], result.reliable)
+    score_sums = np.bincount(result.labels, result.particle_scores, minlength=len(counts))
+    mean_particle_scores = score_sums / np.maximum(counts, 1)
+    ring_plots = draw_ring_plots(result)
+    symmetry_orders = class_folds(result)
+
+    cards = []
+    for index, member_pictures in enumerate(members):
+        resolution_angstrom = result.resolutions_angstrom[index]
+        reason = reasons[index]
+        card = Card(
             number=index + 1,
             count=int(counts[index]),
-            resolution=float(result.resolutions_angstrom[index]),
-            resolution_label=wording.resolution(result.resolutions_angstrom[index], width_angstrom, unit),
-            probability=float(probabilities[index]),
+            resolution_angstrom=float(resolution_angstrom),
+            resolution_label=wording.format_resolution(resolution_angstrom, width_angstrom, unit),
             score=float(result.class_scores[index]),
-            length=float(sizes[index].max()),
-            fold=int(folds[index]),
-            size=wording.size(sizes[index], unit),
+            mean_particle_score=float(mean_particle_scores[index]),
+            length_angstrom=float(sizes_angstrom[index].max()),
+            size_label=wording.format_size(sizes_angstrom[index], unit),
+            symmetry_order=int(symmetry_orders[index]),
             reliable=bool(result.reliable[index]),
             doubtful=result.doubtful is not None and bool(result.doubtful[index]),
-            reason=reasons[index],
-            explanation=wording.explanation(reasons[index]) if reasons[index] and counts[index] else "",
-            likeness=int(places[index]),
-            average_uris={name: _tile_uri(tiles[index]) for name, tiles in looks.items()},
-            spectrum_uri=data_uri(power_spectrum(result.averages[index], 256), 85) if result.filament else "",
-            members_uri=data_uri(side_by_side(list(pictures.values())), quality=75) if pictures else "",
-            member_rows=[row + 1 for row in pictures],
-            ring_plot=plots[index],
+            reason=reason,
+            explanation=wording.explain_drop_reason(reason) if reason and counts[index] else "",
+            similarity_rank=int(similarity_ranks[index]),
+            average_uris={look: _encode_tile(tiles[index]) for look, tiles in tiles_by_look.items()},
+            spectrum_uri=_encode_spectrum(result.averages[index]) if result.filament else "",
+            members_uri=_encode_members(list(member_pictures.values())),
+            member_rows=[row + 1 for row in member_pictures],
+            ring_plot=ring_plots[index],
         )
-        for index, pictures in enumerate(members)
-    ]
+        cards.append(card)
+    return cards
 
 
-def _looks(result: Classification) -> dict[str, list[Image.Image]]:
+def _draw_looks(result: Classification) -> dict[str, list[Image.Image]]:
     """Draw every class in each of the ways in which the page can show it."""
-    size_px = min(result.averages.shape[-1], tile_size_px(result))
+    size_px = min(result.averages.shape[-1], choose_tile_size_px(result))
     averages = np.nan_to_num(result.averages, posinf=0, neginf=0)
+    b_factor_angstrom2 = choose_display_b_factor(result)
     sharp = undo_b_factor(
-        averages, result.pixel_size_angstrom, result.resolutions_angstrom, display_b_factor(result)
+        averages, result.pixel_size_angstrom, result.resolutions_angstrom, b_factor_angstrom2
     )
     return {
-        "plain": thumbnails_on_one_scale(averages, size_px, result.reliable),
-        "stretched": thumbnails(averages, size_px),
-        "sharp": thumbnails_on_one_scale(sharp, size_px, result.reliable),
-        "sharp-stretched": thumbnails(sharp, size_px),
+        "plain": draw_on_one_scale(averages, size_px, result.reliable),
+        "stretched": draw_stretched(averages, size_px),
+        "sharp": draw_on_one_scale(sharp, size_px, result.reliable),
+        "sharp-stretched": draw_stretched(sharp, size_px),
     }
 
 
-def _tile_uri(tile: Image.Image) -> str:
-    """Encode a tile. The page enlarges a small one, and its flaws with it."""
-    return data_uri(tile, quality=92 if tile.width <= 128 else 85)
+def _encode_tile(tile: Image.Image) -> str:
+    quality = 92 if tile.width <= _SMALL_TILE_PX else 85
+    return encode_data_uri(tile, quality)
 
 
-def dropped_kinds(cards: Sequence[Card]) -> list[DroppedKind]:
-    """One for each reason, that of the most particles first."""
-    kinds = []
-    for reason in dict.fromkeys(card.reason for card in cards if card.count and not card.reliable):
-        own = [card for card in cards if card.count and card.reason == reason]
-        numbers = [card.number for card in own]
-        count = sum(card.count for card in own)
-        kinds.append(DroppedKind(reason, own[0].explanation, numbers, count))
+def _encode_spectrum(average: np.ndarray) -> str:
+    return encode_data_uri(draw_power_spectrum(average, _SPECTRUM_PX), quality=85)
+
+
+def _encode_members(pictures: Sequence[Image.Image]) -> str:
+    if not pictures:
+        return ""
+    return encode_data_uri(join_side_by_side(pictures), quality=75)
+
+
+def group_dropped_classes(cards: Sequence[Card]) -> list[DroppedKind]:
+    """Group the dropped classes that have members by their reason. The largest group comes first."""
+    cards_by_reason: dict[str, list[Card]] = {}
+    for card in cards:
+        if card.count and not card.reliable:
+            cards_by_reason.setdefault(card.reason, []).append(card)
+    kinds = [
+        DroppedKind(
+            reason=reason,
+            explanation=dropped[0].explanation,
+            numbers=[card.number for card in dropped],
+            count=sum(card.count for card in dropped),
+        )
+        for reason, dropped in cards_by_reason.items()
+    ]
     return sorted(kinds, key=lambda kind: -kind.count)

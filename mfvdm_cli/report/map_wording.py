@@ -1,9 +1,15 @@
-"""What the report and the command line say about maps. Give `unit="px"` if the pixel size is unknown."""
+"""What the report and the command line say about 3D maps.
+
+`index` counts the maps from 0. Give `unit="px"` if the pixel size is unknown. The section "The verdict" of
+docs/maps.md says when a map is trusted.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.geometry import euler_from_frames
-from mfvdm_cli.report.map_views import directional_resolutions, kept_views, view_density
+from mfvdm_cli.report.map_views import estimate_view_density, get_directional_resolutions, sample_kept_views
 from mfvdm_cli.report.wording import counted
 from mfvdm_cli.volume.coverage import USABLE_SAMPLING, fourier_sampling, half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
@@ -11,176 +17,231 @@ from mfvdm_cli.volume.symmetry import is_subgroup, point_group
 
 NONE_TRUSTED = "No trustworthy map was found"
 HAND_SENTENCE = (
-    "The hand is unknown: a map and its mirror image explain the images equally well. Compare with a known "
-    "structure, or refine until helices show."
+    "The hand is unknown: a map and its mirror image explain the images equally well. Compare the map with a "
+    "known structure, or refine it until its helices show their hand."
 )
-# For each verdict: a label, the reason, and what to try.
-_FAULTS = {
-    "few_particles": (
+
+
+class _Fault(NamedTuple):
+    """The words for one reason not to trust a map."""
+
+    label: str
+    reason: str  # This follows the word "because".
+    advice: str
+
+
+_FAULTS_BY_VERDICT = {
+    "few_particles": _Fault(
         "few particles",
         "too few particles fit it",
         "Check that the class averages show a molecule, and pick more particles.",
     ),
-    "wrong_symmetry": (
+    "wrong_symmetry": _Fault(
         "wrong symmetry",
-        "a map in {groups} explains the particles better",
+        "a map in {better_group} explains the particles better",
         "Try --symmetry auto.",
     ),
-    "unproven_symmetry": (
+    "unproven_symmetry": _Fault(
         "unproven symmetry",
-        "the particles do not tell its symmetry from others",
+        "the particles fit other symmetries about as well as the one that was imposed",
         "Add particles, use a larger --working-box, or leave out --symmetry.",
     ),
-    "one_view": (
+    "one_view": _Fault(
         "too few views",
         "the views cover too little of Fourier space",
         "Collect with the stage tilted, or change the grid or the buffer. If the molecule is symmetric, give "
         "--symmetry.",
     ),
-    "no_detail": (
+    "no_detail": _Fault(
         "no detail",
-        "the two halves of the particles share only an outline",
+        "its two half maps agree only on an outline",
         "Check the pixel size and CTF with mfvdm info, remove junk with mfvdm select, or add particles.",
     ),
-    "poor_fit": (
+    "poor_fit": _Fault(
         "poor fit",
         "its projections do not explain the classes",
         "The classes may show junk, a filament or several species. Remove junk with mfvdm select, try more "
-        "--maps, or leave out a --symmetry that is in doubt.",
+        "--maps, or leave out --symmetry if you are not sure of it.",
     ),
-    "starts_differ": (
+    "starts_differ": _Fault(
         "starts differ",
-        "no second start found it",
+        "only one of the independent starts led to it",
         "Try another --seed, more classes, or --symmetry if you know it.",
     ),
 }
+# Views are called missing if they cover less than this share of Fourier space.
 _FULL_COVERAGE = 0.9
-_MOST_SPREAD = 1.5  # of the worse directions' resolution over the better ones'
-_THIN_SAMPLING = 0.6  # of the even one
-_CROWDED_DENSITY = 2.5  # of the even one
+# The resolution is called uneven if that of the worst directions is over this many times that of the best.
+_UNEVEN_RESOLUTION_RATIO = 1.5
+# A direction in Fourier space is thinly sampled below this share of what evenly spread views would give it.
+_THIN_SAMPLING = 0.6
+# A view is crowded above this many times the density of evenly spread views.
+_CROWDED_DENSITY = 2.5
+# A direction within this angle of an axis of the map is named after the axis.
+_NEAR_AXIS_DEG = 15
 _DIRECTIONS = half_sphere(600)
 
 
-def map_title(reconstruction: Reconstruction) -> str:
+def format_title(reconstruction: Reconstruction) -> str:
+    """Word the title of a reconstruction, such as "2 maps from 10,000 particles"."""
     maps = counted(len(reconstruction.maps), "map", "maps")
-    return f"{maps} from {counted(len(reconstruction.labels), 'particle', 'particles')}"
+    particles = counted(len(reconstruction.labels), "particle", "particles")
+    return f"{maps} from {particles}"
 
 
-def kept_count(reconstruction: Reconstruction, index: int) -> int:
+def _count_fitting_particles(reconstruction: Reconstruction, index: int) -> int:
     return int(np.count_nonzero(reconstruction.kept & (reconstruction.labels == index)))
 
 
-def kept_label(reconstruction: Reconstruction, index: int) -> str:
+def format_kept_label(reconstruction: Reconstruction, index: int) -> str:
     """Say how many particles `select` keeps of a map, which is none unless the map is trusted."""
-    count = kept_count(reconstruction, index)
+    count = _count_fitting_particles(reconstruction, index)
     if reconstruction.reliable[index]:
         return f"{counted(count, 'particle', 'particles')} kept"
     return f"no particle is kept, though {counted(count, 'fits', 'fit')} it"
 
 
-def verdict_label(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
-    """A few words for a heading. An untrusted map claims no resolution."""
+def format_verdict_label(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
+    """Give a map's verdict in a few words, for a heading. An untrusted map claims no resolution."""
     if reconstruction.reliable[index]:
         return f"trusted, {reconstruction.resolutions_angstrom[index]:.1f} {unit}"
-    return f"not trusted: {_FAULTS[reconstruction.verdicts[index]][0]}"
+    fault = _FAULTS_BY_VERDICT[reconstruction.verdicts[index]]
+    return f"not trusted: {fault.label}"
 
 
 def verdict_sentence(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
-    """Whether the map of a zero-based index is trusted; if not, why not and what to try."""
-    is_alone = len(reconstruction.maps) == 1
-    name = "The map" if is_alone else f"Map {index + 1}"
+    """Say whether a map is trusted. If it is not, say why not and what to try."""
+    is_only_map = len(reconstruction.maps) == 1
+    name = "The map" if is_only_map else f"Map {index + 1}"
     if reconstruction.reliable[index]:
-        count = kept_count(reconstruction, index)
+        count = _count_fitting_particles(reconstruction, index)
+        share = count / len(reconstruction.labels)
         return (
             f"{name} is trusted. It reaches {reconstruction.resolutions_angstrom[index]:.1f} {unit} with "
-            f"{counted(count, 'particle', 'particles')}, {count / len(reconstruction.labels):.0%} of all."
+            f"{counted(count, 'particle', 'particles')}, {share:.0%} of all."
         )
-    _, reason, advice = _FAULTS[reconstruction.verdicts[index]]
-    reason = reason.format(groups=_better_group(reconstruction))
-    if is_alone:
-        return f"{NONE_TRUSTED}. The best one fails because {reason}. {advice}"
-    sentence = f"{name} is not trusted, because {reason}. {advice}"
-    return sentence if reconstruction.reliable.any() or index else f"{NONE_TRUSTED}. {sentence}"
+    fault = _FAULTS_BY_VERDICT[reconstruction.verdicts[index]]
+    reason = fault.reason.format(better_group=_name_better_group(reconstruction))
+    if is_only_map:
+        return f"{NONE_TRUSTED}. The best one fails because {reason}. {fault.advice}"
+    sentence = f"{name} is not trusted, because {reason}. {fault.advice}"
+    # If no map at all is trusted, that is said once, before the first map's verdict.
+    if index == 0 and not reconstruction.reliable.any():
+        return f"{NONE_TRUSTED}. {sentence}"
+    return sentence
 
 
-def _better_group(reconstruction: Reconstruction) -> str:
-    others = (
-        name for name, *_ in reconstruction.group_ranking if not is_subgroup(reconstruction.symmetry, name)
-    )
-    return next(others, "another group")
+def _name_better_group(reconstruction: Reconstruction) -> str:
+    """Name the best point group that was tried and does not contain the imposed one."""
+    for score in reconstruction.group_ranking:
+        if not is_subgroup(reconstruction.symmetry, score.symmetry):
+            return score.symmetry
+    return "another group"
 
 
 def ranking_sentence(reconstruction: Reconstruction) -> str:
-    """The groups that competed with the imposed one; empty if there were none."""
-    others = [score for score in reconstruction.group_ranking if score.symmetry != reconstruction.symmetry]
-    listed = ", ".join(f"{name} {gain:+.2f} ± {error:.2f}" for name, gain, error, _ in others)
-    return listed and f"Log likelihood of a held-out particle, against {reconstruction.symmetry}: {listed}."
+    """Say how other point groups fared against the imposed one. This is empty if no other was tried."""
+    imposed = reconstruction.symmetry
+    scores = [
+        f"{name} {gain:+.2f} ± {error:.2f}"
+        for name, gain, error, _ in reconstruction.group_ranking
+        if name != imposed
+    ]
+    if not scores:
+        return ""
+    return (
+        f"Compared with {imposed}, the other groups that were tried change the log likelihood of a held-out "
+        f"particle as follows, where higher is better: {', '.join(scores)}."
+    )
 
 
-def starts_sentence(reconstruction: Reconstruction) -> str:
-    """Whether independent starts came to the same result."""
+def describe_starts(reconstruction: Reconstruction) -> str:
+    """Say whether independent starts of the reconstruction came to the same result."""
     agreeing = reconstruction.agreeing_starts
     count = reconstruction.start_count
     if count == 1:
         return "There was only one start, so no other confirms its result."
     if agreeing < 2:
         return f"The starts did not agree: of {count} independent starts, only one reached this result."
-    share = f"all {count}" if agreeing == count else f"{agreeing} of {count}"
-    return f"The starts agreed: {share} independent starts reached this result."
+    how_many = f"all {count}" if agreeing == count else f"{agreeing} of {count}"
+    return f"The starts agreed: {how_many} independent starts reached this result."
 
 
 def symmetry_sentence(reconstruction: Reconstruction, index: int) -> str:
-    """The group that was imposed, and a larger one if the map shows it."""
+    """Say which point group was imposed, and suggest a larger one if the map shows it."""
     imposed = reconstruction.symmetry
     shown = str(reconstruction.suggested_symmetries[index])
-    order = len(point_group(imposed))
-    start = "No symmetry was imposed" if order == 1 else f"{imposed} symmetry was imposed"
-    if len(point_group(shown)) > order:
-        if not reconstruction.reliable[index]:
-            return (
-                f"{start}. The map seems to show {shown}; if the molecule has that, try --symmetry {shown}."
-            )
-        return f"{start}, but the map shows {shown}. To impose it, run again with --symmetry {shown}."
-    return f"{start}, and the map shows none." if order == 1 else f"{start}."
+    imposed_order = len(point_group(imposed))
+    opening = "No symmetry was imposed" if imposed_order == 1 else f"{imposed} symmetry was imposed"
+    shows_larger_group = len(point_group(shown)) > imposed_order
+    if shows_larger_group and reconstruction.reliable[index]:
+        return f"{opening}, but the map shows {shown}. To impose it, run again with --symmetry {shown}."
+    if shows_larger_group:
+        return f"{opening}. The map seems to show {shown}; if the molecule has that, try --symmetry {shown}."
+    if imposed_order == 1:
+        return f"{opening}, and the map shows none."
+    return f"{opening}."
 
 
 def orientation_sentence(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
-    """Whether orientation is preferred, whether that harms the map, and which views are missing."""
-    views = kept_views(reconstruction, index)
+    """Say whether the particles have a preferred orientation, how that harms the map, and what is lacking."""
+    views = sample_kept_views(reconstruction, index)
     if not len(views):
         return "No particle fits the map, so its views are unknown."
+    # The views already include their symmetry copies.
     sampling = fourier_sampling(views, point_group("C1"), _DIRECTIONS)
     coverage = np.mean(sampling >= USABLE_SAMPLING)
-    resolutions = directional_resolutions(reconstruction, index)
-    best, worst = np.quantile(resolutions, [0.05, 0.95])  # a single cone is noisy
-    facts = (
-        f"the views cover {coverage:.0%} of Fourier space, and the resolution is {best:.1f} to {worst:.1f} "
-        f"{unit}, by direction"
-    )
-    is_spread = worst > _MOST_SPREAD * best
-    if coverage < _FULL_COVERAGE or (is_spread and sampling.min() < _THIN_SAMPLING):
-        thin = _middle_name(_DIRECTIONS, sampling <= max(USABLE_SAMPLING, np.quantile(sampling, 0.05)))
-        lacking = "missing" if coverage < _FULL_COVERAGE else "rare"
-        sentence = (
-            f"Orientation is preferred: {facts}. The map is smeared along {thin}, and the "
-            f"{lacking} views are those at right angles to that. Tilting the stage would add them."
-        )
-    elif is_spread:
-        weak = _middle_name(reconstruction.directions, resolutions >= worst)
-        sentence = f"No view is missing, but the map is weaker along {weak}: {facts}."
-    elif np.quantile(view_density(views, _DIRECTIONS), 0.99) > _CROWDED_DENSITY:
-        sentence = f"Some views are preferred, but none that the map needs is missing: {facts}."
+    resolutions_angstrom = get_directional_resolutions(reconstruction, index)
+    # The resolution in any single direction is noisy, so the extremes are left out.
+    best_angstrom, worst_angstrom = np.quantile(resolutions_angstrom, [0.05, 0.95])
+    is_uneven = worst_angstrom > _UNEVEN_RESOLUTION_RATIO * best_angstrom
+
+    advice = ""
+    if coverage < _FULL_COVERAGE:
+        finding = "The particles have a preferred orientation, and some directions are missing."
+        advice = _explain_smearing(sampling, lacking="missing")
+    elif is_uneven and sampling.min() < _THIN_SAMPLING:
+        finding = "The particles have a preferred orientation, but no direction is missing."
+        advice = _explain_smearing(sampling, lacking="rare")
+    elif is_uneven:
+        weak_direction = _name_direction(reconstruction.directions, resolutions_angstrom >= worst_angstrom)
+        finding = f"No view is missing, but the map is weaker along {weak_direction}."
+    elif np.quantile(estimate_view_density(views, _DIRECTIONS), 0.99) > _CROWDED_DENSITY:
+        finding = "Some views are preferred, but none that the map needs is missing."
     else:
-        sentence = f"No orientation is preferred: {facts}."
-    is_sure = reconstruction.verdicts[index] in ("trusted", "one_view")
-    return sentence if is_sure else f"{sentence} This holds only if the map is right."
+        finding = "No orientation is preferred."
+
+    sentences = [
+        finding,
+        f"The views cover {coverage:.0%} of Fourier space, and the resolution is {best_angstrom:.1f} to "
+        f"{worst_angstrom:.1f} {unit}, depending on the direction.",
+    ]
+    if advice:
+        sentences.append(advice)
+    if reconstruction.verdicts[index] not in ("trusted", "one_view"):
+        sentences.append("This holds only if the map is right.")
+    return " ".join(sentences)
 
 
-def _middle_name(directions: np.ndarray, marked: np.ndarray) -> str:
-    """In words, the middle of the widest patch that (D,) `marked` makes among (D, 3) directions."""
-    nearness = np.abs(directions[marked] @ directions[~marked].T).max(axis=1, initial=0)
-    middle = directions[marked][nearness.argmin()]
-    if np.abs(middle).max() > np.cos(np.radians(15)):
-        return f"its {'xyz'[np.abs(middle).argmax()]} axis"
+def _explain_smearing(sampling: np.ndarray, lacking: str) -> str:
+    """Say along which direction the map is smeared, from the (D,) sampling of each of `_DIRECTIONS`."""
+    is_least_sampled = sampling <= max(USABLE_SAMPLING, np.quantile(sampling, 0.05))
+    direction = _name_direction(_DIRECTIONS, is_least_sampled)
+    return (
+        f"The map is smeared along {direction}, because views at right angles to that are {lacking}. Tilting "
+        "the stage would add them."
+    )
+
+
+def _name_direction(directions: np.ndarray, is_marked: np.ndarray) -> str:
+    """Name the middle of the widest patch that the (D,) `is_marked` forms among (D, 3) directions."""
+    marked = directions[is_marked]
+    # The middle is the marked direction that lies furthest from every unmarked one.
+    cosines_to_nearest_unmarked = np.abs(marked @ directions[~is_marked].T).max(axis=1, initial=0)
+    middle = marked[cosines_to_nearest_unmarked.argmin()]
+    if np.abs(middle).max() > np.cos(np.radians(_NEAR_AXIS_DEG)):
+        axis = "xyz"[np.abs(middle).argmax()]
+        return f"its {axis} axis"
+    # Rot and tilt depend only on a frame's last row, so any rows will do for the other two.
     rot_deg, tilt_deg, _ = euler_from_frames(np.tile(middle, (3, 1)))
     return f"the direction at rot {round(rot_deg)}°, tilt {round(tilt_deg)}°"

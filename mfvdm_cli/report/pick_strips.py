@@ -1,4 +1,7 @@
-"""Low-passed picks of the classes that have no shape, since the average of such a class shows nothing."""
+"""Draws strips of low-pass filtered picks for the junk classes that have no shape.
+
+The picks of such a class are not aligned, so its average shows nothing. The picks themselves do.
+"""
 
 from dataclasses import dataclass
 
@@ -9,11 +12,13 @@ from scipy import ndimage
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.matching.junk import SHAPELESS
-from mfvdm_cli.report.members import evenly
+from mfvdm_cli.report.members import take_evenly
 
-_BOX = 48
-_PICKS = 16
-_BLUR = 0.055  # of the particle's diameter: a standard deviation that leaves its outline
+_PICK_BOX_PX = 48
+_PICKS_PER_STRIP = 16
+# The blur's standard deviation is this share of the particle's diameter, which leaves its outline.
+_BLUR_SHARE_OF_DIAMETER = 0.055
+# White and black lie this many standard deviations from the mean.
 _WHITE_SIGMAS = 3.5
 
 
@@ -21,11 +26,11 @@ _WHITE_SIGMAS = 3.5
 class PickStrip:
     """Some picks of one class, as they were picked: neither centred nor turned."""
 
-    number: int  # of the class, from 1
+    number: int  # This is the class's number, counted from 1.
     is_reliable: bool
     caption: str
     pictures: list[Image.Image]
-    rows: list[int]  # of the input, from 1
+    rows: list[int]  # These are the picks' rows in the input, counted from 1.
 
 
 def pick_strips(
@@ -33,57 +38,61 @@ def pick_strips(
 ) -> list[PickStrip]:
     """Draw a strip for each shapeless class, and one of the best reliable class to compare them with.
 
-    All strips have one grey scale. With `among`, only those rows' images are read.
+    All strips have one grey scale. With `among`, the picks are chosen from those rows only.
     """
     verdicts = classification.verdicts
-    counts = classification.counts
     if verdicts is None:
         return []
     if among is None:
         among = np.arange(particles.count)
-    shapeless = np.flatnonzero(np.isin(verdicts, SHAPELESS) & (counts > 0)).tolist()
-    captions = {index: f"Low-passed picks of class {index + 1} ({verdicts[index]})" for index in shapeless}
+    shapeless = np.flatnonzero(np.isin(verdicts, SHAPELESS) & (classification.counts > 0)).tolist()
+    captions = {
+        index: f"Low-pass filtered picks of class {index + 1} ({verdicts[index]})" for index in shapeless
+    }
     if captions and classification.reliable.any():
         best = int(np.where(classification.reliable, classification.class_scores, -1).argmax())
-        captions[best] = f"For comparison, those of class {best + 1} (reliable)"
+        captions[best] = f"For comparison, picks of class {best + 1} (reliable)"
 
-    diameter = classification.diameter_angstrom / (particles.box * particles.pixel_size_angstrom)
-    samples = {}
+    diameter_in_boxes = classification.diameter_angstrom / (particles.box * particles.pixel_size_angstrom)
+    rows_by_class = {}
+    images_by_class = {}
     for index in captions:
-        rows = evenly(among[classification.labels[among] == index], _PICKS)
-        images, usable = particles.images.read(rows, min(_BOX, particles.box))
+        rows = take_evenly(among[classification.labels[among] == index], _PICKS_PER_STRIP)
+        images, usable = particles.images.read(rows, min(_PICK_BOX_PX, particles.box))
         if usable.any():
-            samples[index] = rows[usable], _low_pass(images[usable], diameter)
-    if not any(index in samples for index in shapeless):
+            rows_by_class[index] = rows[usable]
+            images_by_class[index] = _low_pass(images[usable], diameter_in_boxes)
+    if not any(index in images_by_class for index in shapeless):
         return []
 
-    # The last strip is that of the molecules, if there are any. Dense clutter must not dim the others.
-    _, standard = list(samples.values())[-1]
-    white = _WHITE_SIGMAS * standard.std() or 1
+    # The last strip sets the grey scale. It is the reliable class's if there is one, so that dense clutter
+    # does not dim the others.
+    last_images = list(images_by_class.values())[-1]
+    white = _WHITE_SIGMAS * last_images.std() or 1
     return [
         PickStrip(
             number=index + 1,
             is_reliable=bool(classification.reliable[index]),
             caption=captions[index],
-            pictures=[_in_greys(image / white) for image in images],
-            rows=(rows + 1).tolist(),
+            pictures=[_draw_pick(image / white) for image in images],
+            rows=(rows_by_class[index] + 1).tolist(),
         )
-        for index, (rows, images) in samples.items()
+        for index, images in images_by_class.items()
     ]
 
 
-def _low_pass(images: np.ndarray, diameter: float) -> np.ndarray:
-    """Smooth (m, box, box) picks of a particle whose `diameter` is given in widths of the box.
+def _low_pass(images: np.ndarray, diameter_in_boxes: float) -> np.ndarray:
+    """Smooth (m, box, box) picks, and scale each by its noise.
 
-    Each comes back in units of what the smoothing took away, which is its noise.
+    The noise is measured as the standard deviation of what the smoothing took away.
     """
     images = images - images.mean(axis=(1, 2), keepdims=True)
-    sigma_px = _BLUR * diameter * images.shape[-1]
+    sigma_px = _BLUR_SHARE_OF_DIAMETER * diameter_in_boxes * images.shape[-1]
     smooth = ndimage.gaussian_filter(images, sigma_px, mode="constant", axes=(1, 2))
-    noises = (images - smooth).std(axis=(1, 2), keepdims=True)
-    return smooth / np.where(noises > 0, noises, 1)
+    noise_levels = (images - smooth).std(axis=(1, 2), keepdims=True)
+    return smooth / np.where(noise_levels > 0, noise_levels, 1)
 
 
-def _in_greys(image: np.ndarray) -> Image.Image:
+def _draw_pick(image: np.ndarray) -> Image.Image:
     """Draw -1 black and 1 white."""
     return Image.fromarray(np.rint(127.5 * (1 + image.clip(-1, 1))).astype(np.uint8))

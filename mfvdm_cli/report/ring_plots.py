@@ -1,4 +1,7 @@
-"""Each class's Fourier ring correlation, drawn so that its stated resolution can be read off."""
+"""Draws each class's Fourier ring correlation, so that its stated resolution can be read off.
+
+The section "Resolution" of docs/method.md says how the curve is discounted for aligned noise.
+"""
 
 from dataclasses import dataclass
 
@@ -8,61 +11,81 @@ from mfvdm_cli.classes.half_sums import find_crossings, ring_thresholds, smooth_
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.report import charts, wording
 
+# If the stated resolution is further than this from where the curve crosses the threshold, a note says why.
 _TOLERANCE_RINGS = 0.5
-_COARSER = "The stated resolution is as fine as the images allow, though the curve goes on."
-_FINER = (
-    "The poses are in doubt, and the discount for that cuts this curve short. An outline needs no sure "
-    "poses, so the stated resolution is half the frequency that a milder discount reaches."
+_NOTE_IF_STATED_IS_COARSER = (
+    "The curve stays above the threshold for longer, but the stated resolution is the finest that the images "
+    "allow."
+)
+_NOTE_IF_STATED_IS_FINER = (
+    "The members' poses are in doubt, so this curve has been lowered to allow for aligned noise. That is too "
+    "strict for an outline, which shows even with uncertain poses. So the stated resolution is at half the "
+    "frequency that a less strict curve reaches."
 )
 
 
 @dataclass(frozen=True)
 class RingPlot:
-    """The curves are SVG path data, with the Nyquist ring at the right."""
+    """One class's ring correlation. The curves are SVG path data, with Nyquist at the right."""
 
-    smooth_curve: str  # from which the resolution is read
-    ring_curve: str  # before the smoothing
-    mark: float | None  # the stated resolution's frequency over Nyquist's; None if the class is unresolved
-    note: str  # why the mark is not where the curve meets the threshold, if it is not
+    smooth_curve: str  # The resolution is read from this curve.
+    ring_curve: str  # This is the same curve before it was smoothed.
+    mark: float | None  # This is the stated resolution, as a share of Nyquist. An unresolved class has None.
+    note: str  # This says why the mark is not where the curve meets the threshold. It is usually empty.
 
 
-def ring_plots(result: Classification) -> list[RingPlot]:
-    """Draw the plot of each class."""
+def draw_ring_plots(result: Classification) -> list[RingPlot]:
+    """Draw the ring correlation of each class."""
     box = result.averages.shape[-1]
     width_angstrom = box * result.pixel_size_angstrom
     correlations = np.nan_to_num(result.ring_correlations)
-    # The outer rings are zero if they were never summed, and then had no part in the smoothing.
-    summed_rings = max(len(np.trim_zeros(np.abs(correlations).sum(axis=0), "b")), 2)
+    # Outer rings that were never summed are zero. They had no part in the smoothing that gave the resolution,
+    # so they must have none here.
+    summed_rings = max(_count_summed_rings(correlations), 2)
     if result.measured_ring_correlations is not None:
-        measured = np.abs(result.measured_ring_correlations).sum(axis=0)
-        summed_rings = max(summed_rings, len(np.trim_zeros(measured, "b")))
+        summed_rings = max(summed_rings, _count_summed_rings(result.measured_ring_correlations))
     smooth = np.zeros_like(correlations)
     smooth[:, :summed_rings] = smooth_over_rings(correlations[:, :summed_rings])
-    crossings = find_crossings(smooth[:, :summed_rings], _radius(result))
+    crossing_rings = find_crossings(smooth[:, :summed_rings], _get_radius_in_boxes(result))
 
     plots = []
     for index, resolution_angstrom in enumerate(result.resolutions_angstrom.tolist()):
-        stated_ring = width_angstrom / resolution_angstrom
-        is_resolved = wording.is_resolved(resolution_angstrom, width_angstrom)
+        mark = None
         note = ""
-        if is_resolved and abs(stated_ring - crossings[index]) > _TOLERANCE_RINGS:
-            note = _FINER if stated_ring > crossings[index] else _COARSER
+        if wording.is_resolved(resolution_angstrom, width_angstrom):
+            stated_ring = width_angstrom / resolution_angstrom
+            mark = min(stated_ring / (box // 2), 1)
+            note = _explain_mark(stated_ring, crossing_rings[index])
         plots.append(
             RingPlot(
-                smooth_curve=charts.ring_curve(smooth[index]),
-                ring_curve=charts.ring_curve(correlations[index]),
-                mark=min(stated_ring / (box // 2), 1) if is_resolved else None,
+                smooth_curve=charts.draw_correlation_curve(smooth[index]),
+                ring_curve=charts.draw_correlation_curve(correlations[index]),
+                mark=mark,
                 note=note,
             )
         )
     return plots
 
 
-def threshold_curve(result: Classification) -> str:
+def draw_threshold_curve(result: Classification) -> str:
     """Draw the threshold that all classes share, as SVG path data."""
-    return charts.ring_curve(ring_thresholds(result.ring_correlations.shape[1], _radius(result)))
+    thresholds = ring_thresholds(result.ring_correlations.shape[1], _get_radius_in_boxes(result))
+    return charts.draw_correlation_curve(thresholds)
 
 
-def _radius(result: Classification) -> float:
-    """Return the particle's radius in widths of the box."""
+def _count_summed_rings(correlations: np.ndarray) -> int:
+    """Count the rings of (K, rings) correlations, up to the last one that is not zero in every class."""
+    return len(np.trim_zeros(np.abs(correlations).sum(axis=0), "b"))
+
+
+def _explain_mark(stated_ring: float, crossing_ring: float) -> str:
+    if stated_ring - crossing_ring > _TOLERANCE_RINGS:
+        return _NOTE_IF_STATED_IS_FINER
+    if crossing_ring - stated_ring > _TOLERANCE_RINGS:
+        return _NOTE_IF_STATED_IS_COARSER
+    return ""
+
+
+def _get_radius_in_boxes(result: Classification) -> float:
+    """Return the particle's radius over the width of the box."""
     return result.diameter_angstrom / (2 * result.averages.shape[-1] * result.pixel_size_angstrom)

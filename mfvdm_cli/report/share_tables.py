@@ -1,7 +1,12 @@
-"""The share of each family and class in each input and optics group, and which of them differ."""
+"""The report's tables of how each input, or optics group, shares its picks among families and classes.
+
+A *group* is one input or one optics group. A *category* is what picks are counted in: kept or not, a family,
+or a class. `classes/shares.py` tests which differences between groups are real.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,114 +17,150 @@ from mfvdm_cli.files.formats.table import distinct
 from mfvdm_cli.files.particles.joining import INPUT_LABEL
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report.family_groups import FamilyGroup
-from mfvdm_cli.report.wording import listed, percent
+from mfvdm_cli.report.wording import format_list, format_percent
 
-_MOST_COLUMNS = 24
-_MOST_FINDINGS = 12
+# Beyond these numbers, a table or its list of findings would be too long to read.
+_MAX_COLUMNS = 24
+_MAX_FINDINGS = 12
+# When picks are counted as dropped or kept, this is the category of the kept ones.
+_KEPT = 1
 
 
 @dataclass(frozen=True)
 class ShareRow:
+    """The share that one category has in each group."""
+
     name: str
-    class_number: int  # 0 unless the row is of one class
-    cells: list[tuple[float, int]]  # by group: the share, and 1 or -1 if that is more or less than elsewhere
+    class_number: int  # This is 0 unless the row is that of one class.
+    # Each group has its share, and a sign: 1 if that is markedly more than elsewhere, -1 if less, or 0.
+    cells: list[tuple[float, int]]
 
 
 @dataclass(frozen=True)
 class ShareTable:
-    """Of one way to group the picks. Of very many groups, only those that differ most have a column."""
+    """The table for one way to group the picks. Of many groups, only those that differ most get a column."""
 
-    noun: str  # for one group
+    noun: str  # This is what one group is called: "input" or "optics group".
     group_count: int
-    columns: list[tuple[str, int]]  # a group's name and its picks
+    columns: list[tuple[str, int]]  # Each column has its group's name and number of picks.
     rows: list[ShareRow]
-    findings: list[str]  # the largest difference first
+    findings: list[str]  # These sentences name the marked differences, the largest first.
 
 
-def share_tables(
+class _Grouping(NamedTuple):
+    noun: str
+    names: list[str]
+    groups: np.ndarray  # This is each pick's (n,) group, counted from 0.
+
+
+class _Finding(NamedTuple):
+    difference: float  # The group's share lies this far from that of the other groups.
+    sentence: str
+
+
+def make_share_tables(
     particles: Particles, result: Classification, families: Sequence[FamilyGroup], yields: Yields
 ) -> list[ShareTable]:
-    """One for the inputs and one for the optics groups, where there are several."""
+    """Make a table for the inputs and one for the optics groups, wherever there are several of them."""
+    named_families = [family for family in families if family.name]
     return [
-        _table(noun, names, groups, result, [family for family in families if family.name], yields)
-        for noun, names, groups in _groupings(particles)
-        if len(names) > 1
+        _make_table(grouping, result, named_families, yields)
+        for grouping in _find_groupings(particles)
+        if len(grouping.names) > 1
     ]
 
 
-def _groupings(particles: Particles) -> Iterator[tuple[str, list[str], np.ndarray]]:
-    """A noun, the groups' names, and each pick's (n,) group from 0."""
+def _find_groupings(particles: Particles) -> Iterator[_Grouping]:
+    """Group the picks by input, and then by optics group unless that gives the same groups again."""
     rows = particles.tables.rows
     optics = particles.tables.optics
-    used, groups = np.unique(particles.tables.groups, return_inverse=True)
+    used_optics_rows, optics_groups = np.unique(particles.tables.groups, return_inverse=True)
     if INPUT_LABEL in rows:
-        _, firsts, inputs = np.unique(rows[INPUT_LABEL], return_index=True, return_inverse=True)
-        order = np.argsort(np.strings.str_len(rows[INPUT_LABEL][firsts]), kind="stable")  # 2 before 10
-        yield "input", rows.take(firsts[order]).texts(INPUT_LABEL), np.argsort(order)[inputs]
-        if np.array_equal(distinct(groups)[1], distinct(inputs)[1]):
+        _, first_rows, inputs = np.unique(rows[INPUT_LABEL], return_index=True, return_inverse=True)
+        # The inputs' numbers are text. Sorting them by length too puts 2 before 10.
+        order = np.argsort(np.strings.str_len(rows[INPUT_LABEL][first_rows]), kind="stable")
+        names = rows.take(first_rows[order]).texts(INPUT_LABEL)
+        yield _Grouping("input", names, np.argsort(order)[inputs])
+        # Numbered in order of first appearance, two groupings are equal if they divide the picks alike.
+        if np.array_equal(distinct(optics_groups)[1], distinct(inputs)[1]):
             return
     label = "rlnOpticsGroupName" if "rlnOpticsGroupName" in optics else "rlnOpticsGroup"
-    yield "optics group", optics.take(used).texts(label), groups
+    yield _Grouping("optics group", optics.take(used_optics_rows).texts(label), optics_groups)
 
 
-def _table(
-    noun: str,
-    names: list[str],
-    groups: np.ndarray,
-    result: Classification,
-    families: Sequence[FamilyGroup],
-    yields: Yields,
+def _make_table(
+    grouping: _Grouping, result: Classification, families: Sequence[FamilyGroup], yields: Yields
 ) -> ShareTable:
-    def compared(numbers: np.ndarray, highest: int) -> Shares:
-        return compared_shares(numbers, highest + 1, groups, yields.micrographs)
+    """Compare the groups in their kept picks, their families and their classes."""
 
-    kept = compared(yields.is_kept, 1)
-    classes = compared(result.labels + 1, len(result.averages))
-    shown = np.sort(np.argsort(-np.abs(classes.differences).sum(axis=1), kind="stable")[:_MOST_COLUMNS])
-    titles = {group: f"{noun.capitalize()} {names[group]}" for group in shown.tolist()}
-    rows = [ShareRow("Kept", 0, _cells(kept, shown, 1))]
+    def compare(categories: np.ndarray, highest_category: int) -> Shares:
+        return compared_shares(categories, highest_category + 1, grouping.groups, yields.micrographs)
+
+    by_kept = compare(yields.is_kept, _KEPT)
+    by_class = compare(result.labels + 1, len(result.averages))
+    marked_class_counts = np.abs(by_class.differences).sum(axis=1)
+    shown_groups = np.sort(np.argsort(-marked_class_counts, kind="stable")[:_MAX_COLUMNS])
+    titles = {
+        group: f"{grouping.noun.capitalize()} {grouping.names[group]}" for group in shown_groups.tolist()
+    }
+
+    rows = [ShareRow("Kept", 0, _make_cells(by_kept, shown_groups, _KEPT))]
     findings = [
-        _finding(f"{title} keeps fewer", kept, group, [1])
+        _word_finding(f"{title} keeps fewer", by_kept, group, [_KEPT])
         for group, title in titles.items()
-        if kept.differences[group, 1] < 0
+        if by_kept.differences[group, _KEPT] < 0
     ]
     if result.families is not None:
-        by_family = compared(result.families[result.labels], result.families.max())
-        rows += [ShareRow(family.name, 0, _cells(by_family, shown, family.number)) for family in families]
-        findings += _findings(by_family, titles, "family", "families")
-    filled = np.flatnonzero(classes.counts.any(axis=0)).tolist()
-    rows += [ShareRow(f"Class {number}", number, _cells(classes, shown, number)) for number in filled]
-    findings += _findings(classes, titles, "class", "classes")
-    columns = [(names[group], int(classes.counts[group].sum())) for group in titles]
-    largest = sorted(findings, key=lambda finding: -finding[0])[:_MOST_FINDINGS]
-    return ShareTable(noun, len(names), columns, rows, [sentence for _, sentence in largest])
+        by_family = compare(result.families[result.labels], result.families.max())
+        for family in families:
+            rows.append(ShareRow(family.name, 0, _make_cells(by_family, shown_groups, family.number)))
+        findings += _list_findings(by_family, titles, "family", "families")
+    for number in np.flatnonzero(by_class.counts.any(axis=0)).tolist():
+        rows.append(ShareRow(f"Class {number}", number, _make_cells(by_class, shown_groups, number)))
+    findings += _list_findings(by_class, titles, "class", "classes")
+
+    findings.sort(key=lambda finding: -finding.difference)
+    return ShareTable(
+        noun=grouping.noun,
+        group_count=len(grouping.names),
+        columns=[(grouping.names[group], int(by_class.counts[group].sum())) for group in titles],
+        rows=rows,
+        findings=[finding.sentence for finding in findings[:_MAX_FINDINGS]],
+    )
 
 
-def _cells(shares: Shares, shown: np.ndarray, number: int) -> list[tuple[float, int]]:
-    own = shares.counts[shown]
-    values = own[:, number] / own.sum(axis=1)
-    signs = shares.differences[shown, number]
-    return list(zip(values.tolist(), signs.tolist(), strict=True))
+def _make_cells(shares: Shares, shown_groups: np.ndarray, category: int) -> list[tuple[float, int]]:
+    counts = shares.counts[shown_groups]
+    category_shares = counts[:, category] / counts.sum(axis=1)
+    signs = shares.differences[shown_groups, category]
+    return list(zip(category_shares.tolist(), signs.tolist(), strict=True))
 
 
-def _findings(shares: Shares, titles: dict[int, str], one: str, many: str) -> Iterator[tuple[float, str]]:
-    """One for each group's excess, and one for a lack that no other group's excess accounts for.
+def _list_findings(shares: Shares, titles: dict[int, str], one: str, many: str) -> Iterator[_Finding]:
+    """Word what each group has more of, and what it has less of. `one` and `many` name the categories.
 
-    The categories are numbered from 1; the picks of no family are not worth a sentence.
+    A lack is not mentioned if another group's excess accounts for it. Category 0, which holds the picks of no
+    family, is not worth a sentence either.
     """
-    is_in_excess = (shares.differences > 0).any(axis=0)
+    is_in_excess_somewhere = (shares.differences > 0).any(axis=0)
     for group, title in titles.items():
         signs = shares.differences[group]
-        for word, marked in ("more", signs > 0), ("less", (signs < 0) & ~is_in_excess):
-            if numbers := (np.flatnonzero(marked[1:]) + 1).tolist():
-                claim = f"{title} has {word} of {one if len(numbers) == 1 else many} {listed(numbers)}"
-                yield _finding(claim, shares, group, numbers)
+        marked_by_word = {"more": signs > 0, "less": (signs < 0) & ~is_in_excess_somewhere}
+        for word, is_marked in marked_by_word.items():
+            categories = [category for category in np.flatnonzero(is_marked).tolist() if category != 0]
+            if categories:
+                noun = one if len(categories) == 1 else many
+                claim = f"{title} has {word} of {noun} {format_list(categories)}"
+                yield _word_finding(claim, shares, group, categories)
 
 
-def _finding(claim: str, shares: Shares, group: int, numbers: list[int]) -> tuple[float, str]:
-    """How far a group's share of some categories lies from the other groups', and a sentence that says so."""
-    own = shares.counts[group]
-    others = shares.counts.sum(axis=0) - shares.counts[group]
-    here, elsewhere = (counts[numbers].sum() / counts.sum() for counts in (own, others))
-    sentence = f"{claim}: {percent(here)} of its picks, against {percent(elsewhere)} elsewhere."
-    return abs(here - elsewhere), sentence
+def _word_finding(claim: str, shares: Shares, group: int, categories: list[int]) -> _Finding:
+    """Support a claim with the share that some categories have in one group, and in all the others."""
+    own_counts = shares.counts[group]
+    other_counts = shares.counts.sum(axis=0) - own_counts
+    own_share = own_counts[categories].sum() / own_counts.sum()
+    other_share = other_counts[categories].sum() / other_counts.sum()
+    sentence = (
+        f"{claim}: {format_percent(own_share)} of its picks, against {format_percent(other_share)} elsewhere."
+    )
+    return _Finding(abs(own_share - other_share), sentence)

@@ -1,173 +1,202 @@
-"""The contact sheet: all class averages in one picture."""
+"""Draws classes.png, the contact sheet that shows all class averages in one picture.
+
+Positions are in pixels from the sheet's top left corner. Pillow's text anchors "ls" and "rs" put the left or
+the right end of the baseline at a position.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.sizes import class_sizes_angstrom
-from mfvdm_cli.files.atomic import whole_file
 from mfvdm_cli.report import wording
-from mfvdm_cli.report.family_groups import FamilyGroup, family_groups
+from mfvdm_cli.report.family_groups import FamilyGroup, group_by_family
 from mfvdm_cli.report.pick_strips import PickStrip
-from mfvdm_cli.report.pictures import round_step, thumbnails_on_one_scale, tile_size_px
+from mfvdm_cli.report.pictures import choose_tile_size_px, draw_on_one_scale
+from mfvdm_cli.report.sheet_style import (
+    CAPTION_PX,
+    FAINT_INK,
+    GAP_PX,
+    INK,
+    MARGIN_PX,
+    PANEL,
+    PAPER,
+    WARNING_INK,
+    draw_heading,
+    draw_outlined_text,
+    draw_scale_bar,
+    load_font,
+    save_sheet,
+)
 
-PAPER = (17, 20, 24)
-PANEL = (36, 42, 51)
-INK = (236, 239, 243)
-FAINT_INK = (160, 169, 181)
-WARNING_INK = (255, 180, 84)
-MARGIN_PX = 24
-GAP_PX = 8
 _HEADER_PX = 88
-_CAPTION_PX = 26
-_FAMILY_PX = 48
+_FAMILY_HEADING_PX = 48
 _PICK_PX = 92
 _PICK_GAP_PX = 2
-_STRIP_PX = _PICK_PX + 34  # with its caption
-_NARROWEST_PX = 620  # holds the heading and the scale bar
+# A strip of picks is this high with its caption.
+_STRIP_PX = _PICK_PX + 34
+# A sheet of this width has room for the heading and the scale bar.
+_NARROWEST_PX = 620
+# A family whose tiles span less than this gets a smaller font for its heading.
+_NARROW_FAMILY_PX = 192
+# The sheet should have about this many columns for each row, so that it fits a screen.
+_COLUMNS_PER_ROW = 1.6
 
 
 def write_contact_sheet(
     path: Path, classification: Classification, unit: str = "Å", strips: Sequence[PickStrip] = ()
 ) -> None:
-    """Write a PNG of the averages, with a scale bar, and the `strips` of picks below them.
+    """Write a PNG of the averages, grouped by family, with a scale bar and the `strips` of picks below them.
 
     Give `unit="px"` if the pixel size is unknown.
     """
-    tile_px = tile_size_px(classification)
-    groups = family_groups(classification, class_sizes_angstrom(classification), unit)
-    columns = _column_count(groups, len(classification.averages))
-    corners = _tile_corners(groups, columns, tile_px)
-    width = max(2 * MARGIN_PX + columns * (tile_px + GAP_PX) - GAP_PX, _NARROWEST_PX)
-    tiles_bottom = max(top for _, top in corners.values()) + tile_px + _CAPTION_PX
-    sheet = Image.new("RGB", (width, tiles_bottom + len(strips) * _STRIP_PX + MARGIN_PX), PAPER)
+    tile_px = choose_tile_size_px(classification)
+    families = group_by_family(classification, class_sizes_angstrom(classification), unit)
+    columns = _choose_column_count(families, len(classification.averages))
+    corners = _place_tiles(families, columns, tile_px)
+    tiles_bottom = max(top for _, top in corners.values()) + tile_px + CAPTION_PX
+    width_px = max(2 * MARGIN_PX + _measure_row_px(columns, tile_px), _NARROWEST_PX)
+    height_px = tiles_bottom + len(strips) * _STRIP_PX + MARGIN_PX
+
+    sheet = Image.new("RGB", (width_px, height_px), PAPER)
     draw = ImageDraw.Draw(sheet)
-    _draw_heading(draw, classification)
+    draw_heading(
+        draw,
+        wording.format_title(classification),
+        wording.describe_reliable_share(classification),
+        subtitle_ink=FAINT_INK if classification.reliable.any() else WARNING_INK,
+    )
     width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
-    draw_scale_bar(draw, width - MARGIN_PX, width_angstrom, tile_px, unit)
-    for group in groups:
-        if group.name:
-            span_px = min(len(group.classes), columns) * (tile_px + GAP_PX) - GAP_PX
-            _draw_family(draw, *corners[group.classes[0]], span_px, group)
-    counts = classification.counts
-    reasons = wording.reasons(classification)
-    tiles = thumbnails_on_one_scale(classification.averages, tile_px, classification.reliable)
-    for index, tile in enumerate(tiles):
-        left, top = corners[index]
-        sheet.paste(tile, (left, top))
-        resolution = wording.resolution(classification.resolutions_angstrom[index], width_angstrom, unit)
-        _draw_caption(
-            draw, left, top + tile_px, tile_px, f"{counts[index]:,}", resolution if counts[index] else ""
-        )
-        _draw_outlined(draw, left + 6, top + 4, str(index + 1), INK, 15)
-        if not classification.reliable[index]:
-            _mark_unreliable(draw, left, top, tile_px, reasons[index])
-        if classification.doubtful is not None and classification.doubtful[index]:
-            _draw_outlined(draw, left + 6, top + tile_px - 20, "doubtful", WARNING_INK, 12)
-    for place, strip in enumerate(strips, 1):
-        _draw_strip(sheet, tiles_bottom + place * _STRIP_PX - _PICK_PX, strip)
-    with whole_file(path) as temporary:
-        sheet.save(temporary, "PNG", compress_level=2)
+    draw_scale_bar(draw, width_px - MARGIN_PX, width_angstrom, tile_px, unit)
+    for family in families:
+        if family.name:
+            left, top = corners[family.classes[0]]
+            span_px = _measure_row_px(min(len(family.classes), columns), tile_px)
+            _draw_family_heading(draw, left, top, span_px, family)
+    _draw_classes(sheet, classification, corners, tile_px, unit)
+    for number, strip in enumerate(strips, start=1):
+        strip_bottom = tiles_bottom + number * _STRIP_PX
+        _draw_strip(sheet, strip_bottom - _PICK_PX, strip)
+    save_sheet(sheet, path)
 
 
-def _draw_strip(sheet: Image.Image, top: int, strip: PickStrip) -> None:
-    """Draw as many of the picks as fit in a row at `top`, under their caption."""
-    ink = INK if strip.is_reliable else WARNING_INK
-    ImageDraw.Draw(sheet).text((MARGIN_PX, top - 7), strip.caption, ink, _font(13), anchor="ls")
-    lefts = range(MARGIN_PX, sheet.width - MARGIN_PX - _PICK_PX + 1, _PICK_PX + _PICK_GAP_PX)
-    for left, picture in zip(lefts, strip.pictures, strict=False):
-        sheet.paste(picture.resize((_PICK_PX, _PICK_PX), Image.Resampling.BICUBIC), (left, top))
+def _measure_row_px(tile_count: int, tile_px: int) -> int:
+    return tile_count * (tile_px + GAP_PX) - GAP_PX
 
 
-def _tile_corners(groups: list[FamilyGroup], columns: int, tile_px: int) -> dict[int, tuple[int, int]]:
-    """Each class's left and top. A family starts a row, unless it fits beside those that started this one."""
-    step_x = tile_px + GAP_PX
-    step_y = tile_px + _CAPTION_PX + GAP_PX
+def _choose_column_count(families: list[FamilyGroup], class_count: int) -> int:
+    """Choose the number of columns that leaves the fewest gaps, in a sheet that is wider than it is tall."""
+    ideal = math.sqrt(_COLUMNS_PER_ROW * class_count)
+    fewest = math.ceil(0.75 * ideal)
+    most = min(math.ceil(1.2 * ideal), class_count)
+
+    def cost(columns: int) -> tuple[int, float]:
+        corners = _place_tiles(families, columns, tile_px=1)
+        row_count = len({top for _, top in corners.values()})
+        return row_count * columns, abs(columns - ideal)
+
+    return min(range(fewest, most + 1), key=cost)
+
+
+def _place_tiles(families: list[FamilyGroup], columns: int, tile_px: int) -> dict[int, tuple[int, int]]:
+    """Return the left and the top of each class's tile, under the class's zero-based index.
+
+    A family starts a new row, unless it fits whole beside the families that started the current row.
+    """
+    column_step_px = tile_px + GAP_PX
+    row_step_px = tile_px + CAPTION_PX + GAP_PX
     corners = {}
-    column = columns
-    top = _HEADER_PX - step_y
-    for group in groups:
-        if column + len(group.classes) > columns:
-            column = 0
-            top = top + step_y + _FAMILY_PX * bool(group.name)
-        for place, index in enumerate(group.classes, column):
-            corners[index] = MARGIN_PX + place % columns * step_x, top + place // columns * step_y
-        column = column + len(group.classes)
-        top = corners[group.classes[-1]][1]
+    # The start is as if a full row lay above the first, so that the first family starts a new one.
+    columns_used = columns
+    top = _HEADER_PX - row_step_px
+    for family in families:
+        if columns_used + len(family.classes) > columns:
+            columns_used = 0
+            top += row_step_px
+            if family.name:
+                top += _FAMILY_HEADING_PX
+        for position, index in enumerate(family.classes, start=columns_used):
+            row, column = divmod(position, columns)
+            corners[index] = (MARGIN_PX + column * column_step_px, top + row * row_step_px)
+        columns_used += len(family.classes)
+        _, top = corners[family.classes[-1]]
     return corners
 
 
-def _draw_family(draw: ImageDraw.ImageDraw, left: int, top: int, span_px: int, group: FamilyGroup) -> None:
-    """Two lines and a rule, above the tile at `left`, `top`. They fit over a single tile."""
-    ink = INK if group.is_molecule else WARNING_INK
-    is_narrow = span_px < 192
-    facts = " · ".join(filter(None, [wording.percent(group.share), group.size]))
-    draw.text((left, top - 26), group.name, ink, _font(11 if is_narrow else 15, bold=True), anchor="ls")
-    draw.text((left, top - 10), facts, FAINT_INK, _font(11 if is_narrow else 13), anchor="ls")
+def _draw_family_heading(
+    draw: ImageDraw.ImageDraw, left: int, top: int, span_px: int, family: FamilyGroup
+) -> None:
+    """Draw two lines of text and a rule above the tile at `left`, `top`. They fit over a single tile."""
+    ink = INK if family.is_molecule else WARNING_INK
+    is_narrow = span_px < _NARROW_FAMILY_PX
+    name_font = load_font(11 if is_narrow else 15, bold=True)
+    facts_font = load_font(11 if is_narrow else 13)
+    facts = wording.format_percent(family.share)
+    if family.size:
+        facts += f" · {family.size}"
+    draw.text((left, top - 26), family.name, ink, name_font, anchor="ls")
+    draw.text((left, top - 10), facts, FAINT_INK, facts_font, anchor="ls")
     draw.line((left, top - 4, left + span_px - 1, top - 4), ink)
 
 
-def _draw_outlined(
-    draw: ImageDraw.ImageDraw, left: int, top: int, text: str, ink: tuple[int, ...], size_px: int
+def _draw_classes(
+    sheet: Image.Image,
+    classification: Classification,
+    corners: dict[int, tuple[int, int]],
+    tile_px: int,
+    unit: str,
 ) -> None:
-    draw.text((left, top), text, ink, _font(size_px, bold=True), stroke_width=2, stroke_fill=PAPER)
-
-
-def _column_count(groups: list[FamilyGroup], count: int) -> int:
-    """A sheet that is wider than tall, with as few gaps as possible."""
-    ideal = math.sqrt(1.6 * count)
-    choices = range(math.ceil(0.75 * ideal), min(math.ceil(1.2 * ideal), count) + 1)
-    rows = {
-        columns: len({top for _, top in _tile_corners(groups, columns, 1).values()}) for columns in choices
-    }
-    return min(choices, key=lambda columns: (rows[columns] * columns, abs(columns - ideal)))
-
-
-def _draw_heading(draw: ImageDraw.ImageDraw, classification: Classification) -> None:
-    draw.text((MARGIN_PX, 20), wording.title(classification), INK, _font(20, bold=True))
-    ink = FAINT_INK if classification.reliable.any() else WARNING_INK
-    draw.text((MARGIN_PX, 50), wording.verdict(classification), ink, _font(15))
-
-
-def draw_scale_bar(draw: ImageDraw.ImageDraw, right: int, tile_width: float, tile_px: int, unit: str) -> None:
-    length = round_step(0.6 * tile_width)
-    length_px = round(length / tile_width * tile_px)
-    draw.rectangle((right - length_px, 60, right - 1, 64), INK)
-    draw.text((right, 54), f"{length:g} {unit}", INK, _font(14), anchor="rs")
+    """Draw each average at its corner, with its number, its caption and the marks of its verdict."""
+    draw = ImageDraw.Draw(sheet)
+    width_angstrom = classification.averages.shape[-1] * classification.pixel_size_angstrom
+    counts = classification.counts
+    reasons = wording.list_drop_reasons(classification)
+    tiles = draw_on_one_scale(classification.averages, tile_px, classification.reliable)
+    for index, tile in enumerate(tiles):
+        left, top = corners[index]
+        sheet.paste(tile, (left, top))
+        resolution = ""
+        if counts[index]:
+            resolution_angstrom = classification.resolutions_angstrom[index]
+            resolution = wording.format_resolution(resolution_angstrom, width_angstrom, unit)
+        _draw_caption(draw, left, top + tile_px, tile_px, f"n = {counts[index]:,}", resolution)
+        draw_outlined_text(draw, left + 6, top + 4, str(index + 1), INK, size_px=15)
+        if not classification.reliable[index]:
+            _mark_unreliable(draw, left, top, tile_px, reasons[index])
+        if classification.doubtful is not None and classification.doubtful[index]:
+            draw_outlined_text(draw, left + 6, top + tile_px - 20, "doubtful", WARNING_INK, size_px=12)
 
 
 def _draw_caption(
     draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, count: str, resolution: str
 ) -> None:
+    """Draw the count at the left and the resolution at the right, in the largest font at which both fit."""
     size_px = 14 if tile_px > 128 else 12
-    while size_px > 8 and _font(size_px).getlength(f"n = {count} {resolution}") > tile_px - 10:
+    while size_px > 8 and load_font(size_px).getlength(f"{count} {resolution}") > tile_px - 10:
         size_px -= 1
-    font = _font(size_px)
-    draw.rectangle((left, top, left + tile_px - 1, top + _CAPTION_PX - 1), PANEL)
-    draw.text((left + 5, top + 18), f"n = {count}", FAINT_INK, font, anchor="ls")
+    font = load_font(size_px)
+    draw.rectangle((left, top, left + tile_px - 1, top + CAPTION_PX - 1), PANEL)
+    draw.text((left + 5, top + 18), count, FAINT_INK, font, anchor="ls")
     draw.text((left + tile_px - 5, top + 18), resolution, INK, font, anchor="rs")
 
 
-def _mark_unreliable(draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, word: str) -> None:
+def _mark_unreliable(draw: ImageDraw.ImageDraw, left: int, top: int, tile_px: int, reason: str) -> None:
+    """Frame a tile in amber, and write in its top right corner why the class is dropped."""
     right = left + tile_px - 1
-    font = _font(12)
+    font = load_font(12)
     draw.rectangle((left, top, right, top + tile_px - 1), outline=WARNING_INK, width=2)
-    draw.rectangle((right - font.getlength(word) - 10, top, right, top + 18), WARNING_INK)
-    draw.text((right - 4, top + 14), word, PAPER, font, anchor="rs")
+    draw.rectangle((right - font.getlength(reason) - 10, top, right, top + 18), WARNING_INK)
+    draw.text((right - 4, top + 14), reason, PAPER, font, anchor="rs")
 
 
-@cache
-def _font(size_px: int, bold: bool = False) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Pillow's own font has no Å. Matplotlib ships one that has, which we find without importing it."""
-    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
-    spec = find_spec("matplotlib")
-    shipped = Path(spec.origin).parent / "mpl-data/fonts/ttf" / name if spec and spec.origin else Path(name)
-    try:  # given a path that does not exist, pillow tries the system's fonts
-        return ImageFont.truetype(str(shipped), size_px, layout_engine=ImageFont.Layout.BASIC)
-    except OSError:
-        return ImageFont.load_default(size_px)
+def _draw_strip(sheet: Image.Image, top: int, strip: PickStrip) -> None:
+    """Draw as many of a strip's picks as fit in a row at `top`, under their caption."""
+    ink = INK if strip.is_reliable else WARNING_INK
+    ImageDraw.Draw(sheet).text((MARGIN_PX, top - 7), strip.caption, ink, load_font(13), anchor="ls")
+    last_left = sheet.width - MARGIN_PX - _PICK_PX
+    lefts = range(MARGIN_PX, last_left + 1, _PICK_PX + _PICK_GAP_PX)
+    for left, picture in zip(lefts, strip.pictures, strict=False):
+        sheet.paste(picture.resize((_PICK_PX, _PICK_PX), Image.Resampling.BICUBIC), (left, top))

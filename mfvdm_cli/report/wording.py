@@ -1,4 +1,4 @@
-"""Phrases that the contact sheet and the page share, and text that a shell must read."""
+"""The phrases that the contact sheet and the report share, and the quoting of commands for a shell."""
 
 import os
 import shlex
@@ -10,35 +10,45 @@ from mfvdm_cli.classes.result import Classification
 
 NONE_RELIABLE = "No class is reliable"
 DOUBTFUL = "The verdict was a close call, so look at the class before you rely on it."
-# Why a class is dropped, by its verdict.
+# For each verdict, this says why its classes are dropped. See "Verdicts" in docs/method.md.
 _EXPLANATIONS = {
     "empty": "The picks share no signal that can be told from noise, as when they hold only ice.",
-    "clutter": "The picks hold dense matter of no common shape, such as aggregates or contamination.",
-    "variable": "The shape repeats roughly but is no view of one rigid object, as with unfolded protein.",
-    "featureless": "The outline comes in many sizes and holds no inner detail, as with micelles or ice.",
-    "frost": "The picks are solid balls with no inner detail, as frost is.",
+    "clutter": "The picks hold dense matter with no common shape, such as aggregates or contamination.",
+    "variable": "The shapes are roughly alike, but they differ too much to be views of one rigid object. "
+    "Unfolded or broken protein looks like this.",
+    "featureless": "The same outline occurs in many sizes and has no inner detail. Micelles and ice crystals "
+    "look like this.",
+    "frost": "The picks look like solid balls with no inner detail, which is typical of frost.",
     "speck": "The picks hold a small, very dense spot, such as gold or a hot pixel.",
-    "off_centre": "The matter lies to one side of the box, so the picks missed it.",
-    "rod_or_edge": "The shape runs on to both ends of the box, as a rod or the edge of a film does.",
-    "too_few": "There are too few distinct molecules to tell a view from aligned noise.",
+    "off_centre": "The density lies to one side of the box, so the picks missed its centre.",
+    "rod_or_edge": "The shape crosses the whole box, as a rod or the edge of the support film does.",
+    "too_few": "The class has too few distinct molecules to tell a real view from aligned noise.",
     "mostly_junk": "Most of the members score as junk, whatever their average shows.",
     "blurred": "The average shows an outline and no inner detail, so its members do not share a view.",
 }
 _OTHER_EXPLANATION = "The average could not be confirmed as a view of a molecule."
-_MOST_LISTED = 12
-_FEWEST_RINGS = 2  # The first ring always counts as resolved, so it tells nothing.
+# A list in a sentence is cut short at this many entries.
+_MAX_LISTED = 12
+# A class is resolved if its half sets agree out to this Fourier ring. Ring 1 always counts as agreeing, so it
+# tells nothing.
+_FIRST_TELLING_RING = 2
 
 
 def counted(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+    """Word a count with the right form of its noun, such as "1 class" or "1,200 classes"."""
+    noun = one if count == 1 else many
+    return f"{count:,} {noun}"
 
 
-def title(classification: Classification) -> str:
+def format_title(classification: Classification) -> str:
+    """Word the title of a classification, such as "50 classes from 10,000 particles"."""
     classes = counted(len(classification.averages), "class", "classes")
-    return f"{classes} from {counted(len(classification.labels), 'particle', 'particles')}"
+    particles = counted(len(classification.labels), "particle", "particles")
+    return f"{classes} from {particles}"
 
 
-def verdict(classification: Classification) -> str:
+def describe_reliable_share(classification: Classification) -> str:
+    """Say how many classes are reliable, and what share of the particles they hold."""
     reliable = classification.reliable
     if not reliable.any():
         return NONE_RELIABLE
@@ -46,58 +56,81 @@ def verdict(classification: Classification) -> str:
     return f"{reliable.sum():,} reliable, holding {share:.0%} of the particles"
 
 
-def reasons(classification: Classification) -> list[str]:
-    """For each class, a word or two on why it is dropped; nothing for a reliable one."""
-    counts = classification.counts
-    verdicts = classification.verdicts
-    words = (
-        ["unreliable"] * len(counts) if verdicts is None else [word.replace("_", " ") for word in verdicts]
-    )
-    return [
-        "" if reliable else word if count else "empty"
-        for reliable, word, count in zip(classification.reliable, words, counts, strict=True)
-    ]
+def list_drop_reasons(classification: Classification) -> list[str]:
+    """Say in a word or two why each class is dropped. A reliable class gets an empty string."""
+    reasons = []
+    for index, count in enumerate(classification.counts):
+        if classification.reliable[index]:
+            reasons.append("")
+        elif count == 0:
+            reasons.append("empty")
+        elif classification.verdicts is None:
+            reasons.append("unreliable")
+        else:
+            reasons.append(classification.verdicts[index].replace("_", " "))
+    return reasons
 
 
-def explanation(reason: str) -> str:
-    """A sentence on one of the `reasons`."""
-    return _EXPLANATIONS.get(reason.replace(" ", "_"), _OTHER_EXPLANATION)
+def explain_drop_reason(reason: str) -> str:
+    """Explain in a sentence or two one of the reasons that `list_drop_reasons` gives."""
+    verdict = reason.replace(" ", "_")
+    return _EXPLANATIONS.get(verdict, _OTHER_EXPLANATION)
 
 
-def percent(share: float) -> str:
-    """With a decimal where a whole number would pass a few for none, or most for all."""
-    return f"{share:.1%}" if 0 < share < 0.095 or 0.995 <= share < 1 else f"{share:.0%}"
+def format_percent(share: float) -> str:
+    """Word a share as a percentage.
+
+    Small shares, and those just below 1, get a decimal. Otherwise a few would pass for none, or most for all.
+    """
+    needs_decimal = 0 < share < 0.095 or 0.995 <= share < 1
+    return f"{share:.1%}" if needs_decimal else f"{share:.0%}"
 
 
 def is_resolved(resolution_angstrom: float, width_angstrom: float) -> bool:
-    """Say whether the half sets of a class share anything finer than the box, which is this wide."""
-    return bool(_FEWEST_RINGS * resolution_angstrom <= width_angstrom)
+    """Say whether the half sets of a class agree on anything as fine as half of the box's width."""
+    return bool(_FIRST_TELLING_RING * resolution_angstrom <= width_angstrom)
 
 
-def resolution(resolution_angstrom: float, width_angstrom: float, unit: str) -> str:
-    """Word the resolution of a class whose box is this wide."""
+def format_resolution(resolution_angstrom: float, width_angstrom: float, unit: str) -> str:
+    """Word the resolution of a class whose box is `width_angstrom` wide, or call it unresolved."""
     if not is_resolved(resolution_angstrom, width_angstrom):
         return "unresolved"
     return f"{resolution_angstrom:.1f} {unit}"
 
 
-def size(length_and_width: np.ndarray, unit: str) -> str:
-    """Of a class or a family; nothing if it was not measured."""
+def format_size(length_and_width: np.ndarray, unit: str) -> str:
+    """Word the size of a class or a family. A filament has only a width, and 0 means not measured."""
     length, width = length_and_width
-    return f"{length:.0f} × {width:.0f} {unit}" if length else f"{width:.0f} {unit} wide" if width else ""
+    if length:
+        return f"{length:.0f} × {width:.0f} {unit}"
+    if width:
+        return f"{width:.0f} {unit} wide"
+    return ""
 
 
-def listed(items: Sequence[object]) -> str:
-    """Such as "3, 7 and 9". A long list is cut short."""
-    words = list(map(str, items))
-    if len(words) > _MOST_LISTED:
-        words[_MOST_LISTED - 1 :] = [f"{len(words) - _MOST_LISTED + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def format_list(items: Sequence[object]) -> str:
+    """Word one or more items as in "3, 7 and 9". A long list ends as in "and 20 more"."""
+    words = [str(item) for item in items]
+    if len(words) > _MAX_LISTED:
+        named = words[: _MAX_LISTED - 1]
+        words = [*named, f"{len(words) - len(named):,} more"]
+    if len(words) == 1:
+        return words[0]
+    return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def shell_word(text: str) -> str:
-    """Quote one argument. What cannot be shown or pasted is spelt in the $'...' form of bash and zsh."""
+    """Quote one argument for a shell.
+
+    Text that cannot be shown or pasted is spelt in the $'...' form of bash and zsh.
+    """
     if text.isprintable():
         return shlex.quote(text)
-    spelt = (chr(b) if 32 <= b < 127 and chr(b) not in "'\\!" else f"\\x{b:02x}" for b in os.fsencode(text))
-    return f"$'{''.join(spelt)}'"
+    spelt = "".join(_spell_byte(byte) for byte in os.fsencode(text))
+    return f"$'{spelt}'"
+
+
+def _spell_byte(byte: int) -> str:
+    character = chr(byte)
+    is_plain = character.isascii() and character.isprintable() and character not in "'\\!"
+    return character if is_plain else f"\\x{byte:02x}"

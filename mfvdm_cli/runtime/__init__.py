@@ -1,1 +1,1 @@
-"""Threads, CPUs, BLAS, the allocator, Dask, progress and checkpoints."""
+"""Where and how work is done: threads, worker processes, Dask, temporary files and progress messages."""

@@ -1,19 +1,26 @@
-"""Keeping freed memory for the next batch."""
+"""Makes the C library keep freed memory, so that the next batch of images can reuse it."""
 
 import ctypes
 import sys
 
-# glibc's names for mallopt's parameters
-_TRIM_THRESHOLD = -1
-_MMAP_THRESHOLD = -3
+# These are glibc's codes for two parameters of `mallopt`.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+# Arrays below this size come from the heap, and so can be reused. It is the most that glibc accepts.
+_LARGEST_HEAP_ARRAY_BYTES = 2**25
+# The heap keeps this much free memory before it gives any back.
+_KEPT_FREE_BYTES = 2**27
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each batch's arrays to the kernel, which must then zero them again.
+    """Stop glibc from returning each batch's arrays to the operating system, which must then zero them again.
 
-    This lasts for the process, so it is for the command line and Dask's workers, and not for a host program.
+    The setting lasts as long as the process. So the command line and the workers call this, but the Python
+    interface does not, since it runs inside somebody else's program.
     """
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if sys.platform != "linux":
+        return
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt is not None:
-        mallopt(_MMAP_THRESHOLD, 2**25)
-        mallopt(_TRIM_THRESHOLD, 2**27)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_ARRAY_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)

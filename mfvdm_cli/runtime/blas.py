@@ -1,13 +1,15 @@
 """Keeps linear algebra on the thread that calls it.
 
-The stages cut their work into blocks and run those side by side. Threads within BLAS would oversubscribe the
-CPUs, burn CPU time while they wait, and make results depend on their number.
+The stages cut their work into blocks and run those side by side. If the linear algebra library (BLAS) started
+threads of its own, they would compete for the CPUs, burn CPU time while they wait, and make the results
+depend on their number.
 """
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+# These environment variables limit each common BLAS library to one thread, if they are set before it loads.
 SINGLE_THREADED = dict.fromkeys(
     (
         "OPENBLAS_NUM_THREADS",
@@ -21,7 +23,10 @@ SINGLE_THREADED = dict.fromkeys(
 
 
 def pin_blas() -> None:
-    """Pin the loaded libraries and, through the environment, those that load later (as SciPy's does)."""
+    """Limit BLAS to one thread, both in the libraries that are loaded and in those that will load later.
+
+    SciPy brings a BLAS of its own, which may load at any time.
+    """
     from threadpoolctl import threadpool_limits
 
     os.environ.update(SINGLE_THREADED)
@@ -30,7 +35,7 @@ def pin_blas() -> None:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """`pin_blas` for the length of the block."""
+    """Limit BLAS to one thread within the block, and restore the earlier settings afterwards."""
     from threadpoolctl import ThreadpoolController, threadpool_info
 
     environment_before = {name: os.environ.get(name) for name in SINGLE_THREADED}
@@ -44,6 +49,7 @@ def single_threaded_blas() -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+        # A library that was loaded within the block gets as many threads as the others had.
         usual_threads = max(threads_before.values(), default=1)
         if usual_threads > 1:
             for library in ThreadpoolController().lib_controllers:

@@ -1,4 +1,8 @@
-"""Ordered mapping over the workers of a Dask cluster that share a file system."""
+"""Runs a function over many items on the workers of a Dask cluster, and returns the results in order.
+
+Dask waits for ever on a silent port, a missing scheduler file or a cluster that has lost its workers. Much of
+this module turns those waits into errors that say what to do.
+"""
 
 import copy
 import functools
@@ -13,87 +17,105 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import cycle, zip_longest
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from mfvdm_cli import __version__
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.parallel import Item, Local, Result, Stored
-from mfvdm_cli.runtime.parcels import LARGEST_MESSAGE_BYTES, Parcel
-from mfvdm_cli.runtime.tasks import bundles, computed
-from mfvdm_cli.runtime.threads import Threads, in_order
+from mfvdm_cli.runtime.parcels import LARGEST_MESSAGE_BYTES, Parcel, SharedFolderGetter
+from mfvdm_cli.runtime.tasks import bundle_items, compute_bundle
+from mfvdm_cli.runtime.threads import Threads, submit_in_order
 
+# How long to wait for the scheduler, or for its file.
 CONNECT_SECONDS = 5.0
+# How long to wait for a first worker to join.
 FIRST_WORKER_SECONDS = 15.0
-LAST_WORKER_SECONDS = 60.0  # time for a nanny or a queue to replace a worker that died
-_ANSWER_SECONDS = 300.0  # a scheduler that is passing on gigabytes answers late
+# How long to wait once all workers have died. Dask's nanny, or a batch queue, may yet replace one.
+LAST_WORKER_SECONDS = 60.0
+# How long to wait for the scheduler to list its workers. It answers late while it passes on gigabytes.
+_ANSWER_SECONDS = 300.0
 _POLL_SECONDS = 0.2
-_TASKS_AHEAD_PER_THREAD = 4  # hides the round trip to the scheduler
-_MOST_BUNDLED = 32  # items in one task, which costs Dask some 10 ms
+# So many tasks are submitted in advance for each worker thread, which hides the round trip to the scheduler.
+_TASKS_AHEAD_PER_THREAD = 4
+# At most this many items make one task. They are bundled because each task costs Dask some 10 ms.
+_LARGEST_BUNDLE = 32
 
 
 class Cluster:
-    """A connection to a scheduler. Closing it leaves the cluster running."""
+    """A connection to a Dask scheduler. Closing it leaves the cluster running."""
 
-    def __init__(self, address: str, shared_folder: Callable[[bool], Path | None], threads: int) -> None:
-        """`shared_folder` gives one that the workers see, if there is one; and makes it, if it is needed.
-
-        So many `threads` of this process do the `Local` work.
-        """
+    def __init__(self, address: str, get_shared_folder: SharedFolderGetter, threads: int) -> None:
+        """Connect to the scheduler at `address`. This process does `Local` work on `threads` threads."""
         self._threads = Threads(threads)
         self._address = address
-        self._shared_folder = shared_folder
+        self._get_shared_folder = get_shared_folder
         self._resources = ExitStack()
-        self._client = self._resources.enter_context(_quiet_client(address))
+        self._client = self._resources.enter_context(_open_quiet_client(address))
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
+        """Apply `function` to each item, and yield the results in the order of the items."""
         if len(items) <= 1 or isinstance(function, Local):
             yield from self._threads.map(function, items)
             return
         work = Stored.of(function, items)
         pending: deque[Any] = deque()
-        sent: list[Parcel] = []  # kept to the end, since a task runs again if its worker dies
+        # These files are kept until the map ends, because a task runs again if its worker dies.
+        parcels_in_files: list[Parcel] = []
 
-        def packed(value: object) -> Parcel:
-            parcel = Parcel.of(value, lambda: self._shared_folder(True))
-            sent.extend([parcel] * isinstance(parcel.content, Path))
+        def pack(value: object) -> Parcel:
+            parcel = Parcel.pack(value, lambda: self._get_shared_folder(create=True))
+            if isinstance(parcel.content, Path):
+                parcels_in_files.append(parcel)
             return parcel
 
         try:
-            slots = self.worker_slots(LAST_WORKER_SECONDS)
-            submit = self._submitter(packed(work.function), slots)
-            groups = bundles(len(items), len(slots), _MOST_BUNDLED)
-            futures = in_order(
-                lambda rows: submit(packed(list(work.items[rows]))),
-                groups,
-                _TASKS_AHEAD_PER_THREAD * len(slots),
-                pending,
-            )
-            for future, rows in zip(futures, groups, strict=True):
-                results = (parcel := self._result(future)).value()
-                parcel.discard()
-                yield from (work.store(*pair) for pair in enumerate(results, rows.start))
+            slots = self.wait_for_worker_slots(LAST_WORKER_SECONDS)
+            submit_items = self._make_submitter(pack(work.function), slots)
+
+            def submit_bundle(bundle: slice) -> Any:
+                return submit_items(pack(list(work.items[bundle])))
+
+            bundles = bundle_items(len(items), len(slots), _LARGEST_BUNDLE)
+            look_ahead = _TASKS_AHEAD_PER_THREAD * len(slots)
+            futures = submit_in_order(submit_bundle, bundles, look_ahead, pending)
+            for future, bundle in zip(futures, bundles, strict=True):
+                packed_results = self._fetch_result(future)
+                results = packed_results.value()
+                packed_results.discard()
+                yield from (work.store(index, result) for index, result in enumerate(results, bundle.start))
         finally:
-            pending.clear()  # Dask drops the tasks whose futures are gone
-            for parcel in sent:
+            # Dask drops the tasks whose futures are gone.
+            pending.clear()
+            for parcel in parcels_in_files:
                 parcel.discard()
 
-    def worker_slots(self, patience_seconds: float) -> list[str]:
-        """A worker's address for each of its threads, the workers taking turns."""
+    def wait_for_worker_slots(self, patience_seconds: float) -> list[str]:
+        """Wait until the cluster has a worker, and list each worker's address once for each of its threads.
+
+        The workers take turns in the list, so that a few tasks are spread over all of them.
+        """
         deadline = time.monotonic() + patience_seconds
-        while not (threads := self._worker_threads()):
+        threads_by_worker = self._count_worker_threads()
+        while not threads_by_worker:
             if time.monotonic() >= deadline:
                 raise MfvdmError(
                     f"The Dask scheduler at {self._address} has had no workers for {patience_seconds:.0f} s. "
                     f"Start some with 'dask worker {self._address}' and run again."
                 )
             time.sleep(_POLL_SECONDS)
-        turns = zip_longest(*([address] * count for address, count in threads.items()))
-        return [address for turn in turns for address in turn if address is not None]
+            threads_by_worker = self._count_worker_threads()
+        slots = []
+        for turn in range(max(threads_by_worker.values())):
+            slots += [address for address, threads in threads_by_worker.items() if threads > turn]
+        return slots
 
     def require_same_version(self) -> None:
-        def installed_version() -> str:  # nested, so that it travels by value to a worker that lacks mfvdm
+        """Refuse a cluster on which some worker has another version of mfvdm, or none."""
+
+        # A nested function is pickled whole, so it runs even on a worker that lacks mfvdm.
+        def installed_version() -> str:
             try:
                 import mfvdm_cli
             except ImportError:
@@ -108,73 +130,82 @@ class Cluster:
                 )
 
     def require_visible(self, folder: Path, shown: Path) -> None:
-        for worker, sees in self._ask_workers(os.path.isdir, folder).items():
-            if not sees:
+        """Refuse a `folder` that some worker cannot see. The message names it as `shown`."""
+        for worker, sees_folder in self._ask_workers(os.path.isdir, folder).items():
+            if not sees_folder:
                 raise MfvdmError(
                     f"The Dask worker at {worker} cannot see the temporary files in {shown}. "
                     "Name a folder on a shared file system with --scratch."
                 )
 
     def require_no_fault(self, find_fault: Callable[[], str | None]) -> None:
+        """Run `find_fault` on every worker, and refuse the cluster if it returns a message on any."""
         for worker, fault in self._ask_workers(find_fault).items():
             if fault:
                 raise MfvdmError(f"The Dask worker at {worker} cannot be used. {fault}")
 
     def close(self) -> None:
+        """End the local threads, and disconnect from the scheduler."""
         self._threads.close()
         with suppress(OSError, CancelledError):
             self._resources.close()
 
-    def _worker_threads(self) -> dict[str, int]:
-        with self._connection_faults():
+    def _count_worker_threads(self) -> dict[str, int]:
+        with self._report_lost_connection():
             if self._client.status != "running":
                 raise ConnectionError
             return self._client.nthreads(callback_timeout=_ANSWER_SECONDS)
 
     def _ask_workers(self, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-        with self._connection_faults():
+        """Call `question` on every worker, and return the answers by address. Failed calls are left out."""
+        with self._report_lost_connection():
             return self._client.run(question, *arguments, on_error="ignore")
 
-    def _submitter(self, function: Parcel, slots: list[str]) -> Callable[[Parcel], Any]:
-        name = uuid.uuid4().hex
-        turns = cycle(slots)
-        shared = function
-        if isinstance(function.content, bytes) and len(function.content) > LARGEST_MESSAGE_BYTES:
-            # With no shared folder, large arrays still travel only once. They go as a task, not by `scatter`:
-            # the scheduler keeps a task's recipe and can make it again when the workers that held it die.
-            shared = self._submit(functools.partial(copy.copy, function))
+    def _make_submitter(self, packed_function: Parcel, slots: list[str]) -> Callable[[Parcel], Any]:
+        """Return a function that submits a packed list of items as one task, and returns its future."""
+        map_id = uuid.uuid4().hex
+        workers_in_turn = cycle(slots)
+        function_argument = packed_function
+        content = packed_function.content
+        if isinstance(content, bytes) and len(content) > LARGEST_MESSAGE_BYTES:
+            # Even with no shared folder, large arrays should be sent only once. They go as a task, and not by
+            # `scatter`: the scheduler can repeat a task if the workers that held its result die.
+            function_argument = self._submit(functools.partial(copy.copy, packed_function))
 
-        def submit(items: Parcel) -> Any:
-            task = functools.partial(computed, name, self._shared_folder(False), items)
-            # Left alone, Dask would crowd the tasks on the worker that has the function.
-            return self._submit(task, shared, workers=[next(turns)], allow_other_workers=True)
+        def submit_items(items: Parcel) -> Any:
+            task = functools.partial(compute_bundle, map_id, self._get_shared_folder(create=False), items)
+            # Left alone, Dask would crowd all tasks on the worker that already has the function.
+            worker = next(workers_in_turn)
+            return self._submit(task, function_argument, workers=[worker], allow_other_workers=True)
 
-        return submit
+        return submit_items
 
     def _submit(self, task: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
-        with self._connection_faults(), warnings.catch_warnings():
+        with self._report_lost_connection(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(task, *arguments, key=f"mfvdm-{uuid.uuid4().hex}", **placement)
 
-    def _result(self, future: Any) -> Any:
+    def _fetch_result(self, future: Any) -> Any:
+        """Return a task's result, or raise the error that the task raised."""
         from distributed import KilledWorker
 
-        with self._connection_faults():
+        with self._report_lost_connection():
             try:
-                return self._await(future)
+                return self._wait_for_result(future)
             except Exception as error:
                 if future.status != "error":
                     raise
-                fault = error  # the task's own, which must not pass for a lost connection
-        if isinstance(fault, KilledWorker):
+                # The task's own error is raised outside this block, lest it pass for a lost connection.
+                task_error = error
+        if isinstance(task_error, KilledWorker):
             raise MfvdmError(
                 "One task killed several Dask workers in turn, most likely for lack of memory. "
                 "Raise the workers' --memory-limit or lower their --nthreads, and run again."
-            ) from fault
-        raise fault
+            ) from task_error
+        raise task_error
 
-    def _await(self, future: Any) -> Any:
-        """Dask would wait for ever once the last worker is gone."""
+    def _wait_for_result(self, future: Any) -> Any:
+        """Wait for a task, and check now and then that some worker is left. Dask would wait for ever."""
         timeout_seconds = 2.0
         while True:
             try:
@@ -182,11 +213,12 @@ class Cluster:
             except TimeoutError:
                 if future.status == "error":
                     raise
-                self.worker_slots(LAST_WORKER_SECONDS)
-                timeout_seconds *= 2  # a time-out drops a transfer under way, so each try gets longer
+                self.wait_for_worker_slots(LAST_WORKER_SECONDS)
+                # A time-out drops any transfer that is under way, so each try must be longer than the last.
+                timeout_seconds *= 2
 
     @contextmanager
-    def _connection_faults(self) -> Iterator[None]:
+    def _report_lost_connection(self) -> Iterator[None]:
         from distributed.client import ClosedClientError
 
         try:
@@ -200,14 +232,14 @@ class Cluster:
 def connect(
     scheduler: str | Path,
     log: Callable[[str], None],
-    shared_folder: Callable[[bool], Path | None],
+    get_shared_folder: SharedFolderGetter,
     threads: int,
 ) -> Cluster:
     """Join the cluster at an address, or the one that wrote a scheduler file, and check its workers."""
     address = _read_address(scheduler) if isinstance(scheduler, Path) else scheduler
-    cluster = Cluster(address, shared_folder, threads)
+    cluster = Cluster(address, get_shared_folder, threads)
     try:
-        slots = cluster.worker_slots(FIRST_WORKER_SECONDS)
+        slots = cluster.wait_for_worker_slots(FIRST_WORKER_SECONDS)
         cluster.require_same_version()
         log(f"Dask at {address}: {len(set(slots))} workers, {len(slots)} threads")
     except BaseException:
@@ -217,7 +249,8 @@ def connect(
 
 
 @contextmanager
-def _quiet_client(address: str) -> Iterator[Any]:
+def _open_quiet_client(address: str) -> Iterator[Any]:
+    """Connect a Dask client, and silence Dask's own log for as long as it is open."""
     try:
         import distributed
     except ImportError as error:
@@ -225,13 +258,13 @@ def _quiet_client(address: str) -> Iterator[Any]:
             "A cluster needs Dask, which is not installed: pip install 'dask[distributed]'"
         ) from error
 
-    # Dask logs tracebacks for the faults that it then raises, on loggers that each have their own level.
-    names = ("distributed", "distributed.client")
-    levels_before = {logger: logger.level for logger in map(logging.getLogger, names)}
-    for logger in levels_before:
+    # Dask logs a traceback for each error that it then raises. Each of these loggers has a level of its own.
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client")]
+    levels_before = {logger: logger.level for logger in loggers}
+    for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
     try:
-        client = _new_client(distributed, address)
+        client = _connect_client(distributed, address)
         try:
             yield client
         finally:
@@ -241,8 +274,8 @@ def _quiet_client(address: str) -> Iterator[Any]:
             logger.setLevel(level)
 
 
-def _new_client(distributed: Any, address: str) -> Any:
-    """Connect on a thread that can be left behind: Dask waits for ever on a port that stays silent."""
+def _connect_client(distributed: Any, address: str) -> Any:
+    """Connect on a thread that can be abandoned, because Dask waits for ever on a port that stays silent."""
     outcome: Future[Any] = Future()
 
     def attempt() -> None:
@@ -262,7 +295,7 @@ def _new_client(distributed: Any, address: str) -> Any:
 
 
 def _read_address(scheduler_file: Path) -> str:
-    """Dask itself would wait for this file for ever."""
+    """Read the address from a scheduler file. Wait only briefly for it, where Dask would wait for ever."""
     deadline = time.monotonic() + CONNECT_SECONDS
     while True:
         try:

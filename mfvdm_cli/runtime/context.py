@@ -1,4 +1,4 @@
-"""What every stage needs of its surroundings: workers, a seed, scratch space, messages and checkpoints."""
+"""The `Runtime`, which gives every stage its workers, seed, temporary folder, messages and checkpoints."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from mfvdm_cli.kernels.notices import compile_listeners
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.parallel import Item, Result
 from mfvdm_cli.runtime.blas import single_threaded_blas
-from mfvdm_cli.runtime.cpus import thread_count
-from mfvdm_cli.runtime.instructions import finufft_fault
-from mfvdm_cli.runtime.processes import Processes, process_count
+from mfvdm_cli.runtime.cpus import choose_thread_count
+from mfvdm_cli.runtime.instructions import find_finufft_fault
+from mfvdm_cli.runtime.processes import Processes, choose_process_count
 from mfvdm_cli.runtime.progress import Console
 from mfvdm_cli.runtime.threads import Threads
 
@@ -41,14 +41,18 @@ class Timing:
     name: str
     wall_seconds: float
     cpu_seconds: float
-    peak_memory_bytes: int  # the most that was resident, from the process's start to the stage's end
+    peak_memory_bytes: int  # This is the peak since the process started, and not that of the stage alone.
 
 
 class Runtime:
-    """Use as `with Runtime() as runtime:`. Within the block, BLAS is single-threaded in the whole process.
+    """The workers, the seed and the other surroundings of a computation.
 
-    `scheduler` is the address of a Dask scheduler as a string, or its scheduler file as a Path. Without one,
-    the threads are spread over so many `processes`; None chooses by their number, as the commands do.
+    Use it as `with Runtime() as runtime:`. Within the block, BLAS is single-threaded in the whole process.
+
+    `scheduler` names a Dask cluster: give the scheduler's address as a string, or its scheduler file as a
+    Path. Without one, the work is done on `threads` threads, by default one for each CPU of the job. These
+    are spread over `processes` processes. With None, that number follows from the number of threads, as it
+    does in the commands. `scratch` is the folder in which to keep temporary files.
     """
 
     def __init__(
@@ -68,16 +72,19 @@ class Runtime:
             raise OptionError(f"--processes is {processes}; give 1 or more.")
         if seed < 0:
             raise OptionError(f"--seed is {seed}; give 0 or more.")
-        self.threads = thread_count(threads)
-        self._processes = min(processes or process_count(self.threads), self.threads)
+        self.threads = choose_thread_count(threads)
+        self._process_count = min(processes or choose_process_count(self.threads), self.threads)
         self.seed = seed
         self.schedule = schedule or Schedule()
         self.quiet = quiet
         self.verbose = verbose
-        self.steps: tuple[str, ...] = ()  # the titles of all that the command will go through, for `step`
+        # These are the titles of all the steps that the command will go through, so that `step` can count.
+        self.steps: tuple[str, ...] = ()
         self.warnings: list[str] = []
-        self.measurements: list[Timing] = []  # one for each timed block
-        self.shared_folder = Path()  # where scratch goes on a cluster, unless it was named
+        # Each block that was `timed` adds one entry.
+        self.measurements: list[Timing] = []
+        # On a Dask cluster, the temporary folder is made here unless `scratch` names another place.
+        self.shared_folder = Path()
         self._scheduler = scheduler
         self._scratch_parent = None if scratch is None else Path(scratch)
         self._scratch: Path | None = None
@@ -85,15 +92,15 @@ class Runtime:
         self._workers: Threads | Cluster | None = None
         self._checkpointer: Checkpointer | None = None
         self._resources = ExitStack()
-        self._cpus_checked = False
-        self._may_share = True
-        self._has_compiled = False
+        self._has_checked_finufft = False
+        self._may_share_scratch = True
+        self._has_announced_compiling = False
 
     def __enter__(self) -> Runtime:
         with ExitStack() as resources:
             resources.enter_context(single_threaded_blas())
-            compile_listeners.append(self._note_compiling)
-            resources.callback(compile_listeners.remove, self._note_compiling)
+            compile_listeners.append(self._announce_compiling)
+            resources.callback(compile_listeners.remove, self._announce_compiling)
             self._workers = self._start_workers()
             self._resources = resources.pop_all()
         return self
@@ -102,7 +109,8 @@ class Runtime:
         workers = self._workers
         self._workers = None
         self._scratch = None
-        with self._resources:  # scratch goes after the workers that write to it
+        # The resources include the temporary folder, which is removed after the workers that write to it end.
+        with self._resources:
             if workers is not None:
                 workers.close()
             self._console.close_bar()
@@ -110,9 +118,13 @@ class Runtime:
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str = ""
     ) -> Iterator[Result]:
-        """A `Mapper`. Progress shows only for work that has a label and takes a while."""
-        self._require_fitting_cpus()
-        with closing(self._entered_workers().map(function, items)) as results:
+        """Apply `function` to each item on the workers, and yield the results in the order of the items.
+
+        This method is a `Mapper`, which says what the function may do. Progress is shown only for work that
+        has a label and takes a while.
+        """
+        self._check_that_finufft_runs()
+        with closing(self._require_workers().map(function, items)) as results:
             if label and not self.quiet:
                 self._console.break_silence()
                 yield from self._console.track(results, len(items), label)
@@ -120,31 +132,34 @@ class Runtime:
                 yield from results
 
     def beside(self, work: Callable[[], None]) -> Future[None]:
-        """Start `work` on a further thread of this process. With one thread, it is done at once."""
+        """Start `work` in the background, on a further thread. With only one thread, do it at once."""
         if self.threads == 1:
             work()
-            future: Future[None] = Future()
-            future.set_result(None)
-            return future
+            finished: Future[None] = Future()
+            finished.set_result(None)
+            return finished
         pool = ThreadPoolExecutor(1, thread_name_prefix="mfvdm-beside")
         future = pool.submit(work)
         pool.shutdown(wait=False)
         return future
 
     def log(self, text: str) -> None:
-        """Say what is going on, unless quiet."""
+        """Tell the user what is going on, unless the runtime is quiet."""
         if not self.quiet:
             self._console.write(text)
 
     def detail(self, text: str) -> None:
-        """Say what only somebody who studies the method needs to know, if verbose."""
+        """Say something that only those who study the method need to know, if the runtime is verbose."""
         if self.verbose:
             self.log(text)
 
     def step(self, title: str) -> None:
-        """Say that a step begins, and which of how many if it is among `steps`."""
-        place = f"Step {self.steps.index(title) + 1} of {len(self.steps)}: " if title in self.steps else ""
-        self.log(place + title)
+        """Say that a step begins. If its title is among `steps`, also say which of how many it is."""
+        if title in self.steps:
+            number = self.steps.index(title) + 1
+            self.log(f"Step {number} of {len(self.steps)}: {title}")
+        else:
+            self.log(title)
 
     def warn(self, text: str) -> None:
         """Show a warning once, even when quiet, and keep it for the report."""
@@ -154,8 +169,8 @@ class Runtime:
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
-        """Add the block's cost to `timings`."""
-        self._require_fitting_cpus()
+        """Measure the time and memory that the block takes, and add them to `timings` under `name`."""
+        self._check_that_finufft_runs()
         wall_start = time.perf_counter()
         cpu_start = time.process_time()
         yield
@@ -165,23 +180,26 @@ class Runtime:
 
     @property
     def timings(self) -> list[Timing]:
-        """The timed blocks, with those of one name added up."""
+        """The cost of each stage. Timed blocks that have the same name are added up."""
         by_name: dict[str, list[Timing]] = {}
         for measurement in self.measurements:
             by_name.setdefault(measurement.name, []).append(measurement)
         return [
             Timing(
-                name,
-                sum(part.wall_seconds for part in parts),
-                sum(part.cpu_seconds for part in parts),
-                max(part.peak_memory_bytes for part in parts),
+                name=name,
+                wall_seconds=sum(part.wall_seconds for part in parts),
+                cpu_seconds=sum(part.cpu_seconds for part in parts),
+                peak_memory_bytes=max(part.peak_memory_bytes for part in parts),
             )
             for name, parts in by_name.items()
         ]
 
     def scratch_folder(self) -> Path:
-        """One folder that every worker sees, removed when the runtime ends."""
-        workers = self._entered_workers()
+        """Return the temporary folder, which every worker sees.
+
+        It is made on the first call, and removed when the runtime ends.
+        """
+        workers = self._require_workers()
         if self._scratch is None:
             # A node's own temporary folder is of no use to workers on other nodes.
             default = Path(tempfile.gettempdir()) if self._scheduler is None else self.shared_folder
@@ -200,55 +218,71 @@ class Runtime:
         return self._scratch
 
     def checkpoint(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """`compute()`, or within a resumed run what it returned before. `name` must be unique in the run."""
-        return compute() if self._checkpointer is None else self._checkpointer(name, compute)
+        """Return `compute()`. In a run that is being resumed, return what was saved under `name` instead.
+
+        `name` must be unique within the run. Nothing is saved outside a block of `checkpointing`.
+        """
+        if self._checkpointer is None:
+            return compute()
+        return self._checkpointer(name, compute)
 
     @contextmanager
     def checkpointing(self, checkpointer: Checkpointer) -> Iterator[None]:
-        """Send the block's calls of `checkpoint` to `checkpointer`."""
+        """Within the block, pass every call of `checkpoint` to `checkpointer`, which saves or restores it."""
         self._checkpointer = checkpointer
         try:
             yield
         finally:
             self._checkpointer = None
 
-    def _note_compiling(self, is_kept: bool) -> None:
-        if not self._has_compiled:
-            self._has_compiled = True
-            later = (
-                "Later runs reuse it." if is_kept else "To keep it, set NUMBA_CACHE_DIR to a writable folder."
-            )
-            self.log(f"Compiling machine code for this CPU along the way, for up to a minute. {later}")
-
-    def _require_fitting_cpus(self) -> None:
-        """Checked as work begins, and only once a stage has loaded finufft: graphs alone need none."""
-        if self._cpus_checked or self._workers is None or "finufft" not in sys.modules:
+    def _announce_compiling(self, is_kept: bool) -> None:
+        """Say once that kernels are being compiled. `is_kept` says whether the cache can store them."""
+        if self._has_announced_compiling:
             return
-        if fault := finufft_fault():
+        self._has_announced_compiling = True
+        if is_kept:
+            outlook = "Later runs reuse it."
+        else:
+            outlook = "To keep it, set NUMBA_CACHE_DIR to a writable folder."
+        self.log(f"Compiling machine code for this CPU along the way, for up to a minute. {outlook}")
+
+    def _check_that_finufft_runs(self) -> None:
+        """Refuse to go on if finufft would crash on this CPU, or on that of a Dask worker.
+
+        The check is made only once some stage has imported finufft, since most work does not need it.
+        """
+        if self._has_checked_finufft or self._workers is None or "finufft" not in sys.modules:
+            return
+        fault = find_finufft_fault()
+        if fault:
             raise MfvdmError(fault)
         if not isinstance(self._workers, Threads):
-            self._workers.require_no_fault(finufft_fault)
-        self._cpus_checked = True
+            self._workers.require_no_fault(find_finufft_fault)
+        self._has_checked_finufft = True
 
     def _start_workers(self) -> Threads | Cluster:
         if self._scheduler is None:
-            if self._processes == 1:
+            if self._process_count == 1:
                 return Threads(self.threads)
-            return Processes(self.threads, self._processes, self._folder_for_parcels)
+            return Processes(self.threads, self._process_count, self._get_shared_folder)
         from mfvdm_cli.runtime.cluster import connect
 
-        return connect(self._scheduler, self.log, self._folder_for_parcels, self.threads)
+        return connect(self._scheduler, self.log, self._get_shared_folder, self.threads)
 
-    def _folder_for_parcels(self, needed: bool) -> Path | None:
-        """Graphs without images can do without, so workers need not share a folder for them."""
-        if needed and self._may_share:
+    def _get_shared_folder(self, *, create: bool) -> Path | None:
+        """Return the temporary folder for large parcels, or None if there is none that the workers see.
+
+        That is not an error here. Parcels can travel without a folder, and so a graph without images can be
+        diffused on workers that share none.
+        """
+        if create and self._may_share_scratch:
             try:
                 self.scratch_folder()
             except MfvdmError:
-                self._may_share = False
+                self._may_share_scratch = False
         return self._scratch
 
-    def _entered_workers(self) -> Threads | Cluster:
+    def _require_workers(self) -> Threads | Cluster:
         if self._workers is None:
             raise RuntimeError("A Runtime works only within `with Runtime(...) as runtime:`.")
         return self._workers
@@ -256,4 +290,5 @@ class Runtime:
 
 def _peak_memory_bytes() -> int:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # macOS counts bytes, and Linux kibibytes.
     return peak if sys.platform == "darwin" else peak * 1024

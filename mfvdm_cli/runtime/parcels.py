@@ -1,4 +1,4 @@
-"""Values serialised for transfer within a cluster. Large ones go through a shared folder."""
+"""Packs values for sending to another process or node. Large values travel through a shared folder."""
 
 import io
 import pickle
@@ -6,49 +6,69 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-LARGEST_MESSAGE_BYTES = 2**17  # the scheduler would copy a larger one several times, and hold it
+# A value above this size is sent as a file. Dask's scheduler would copy it several times, and hold on to it.
+LARGEST_MESSAGE_BYTES = 2**17
 
 
-def pickled_parts(value: object) -> list[memoryview]:
-    """The arrays stay where they lie, so that this copies none of them."""
+class SharedFolderGetter(Protocol):
+    """How a pool of workers asks for the folder through which large parcels travel."""
+
+    def __call__(self, *, create: bool) -> Path | None:
+        """Return a folder that all workers see, or None. With `create`, try to make it if there is none."""
+
+
+def pickle_in_parts(value: object) -> list[memoryview]:
+    """Pickle a value without copying its arrays. Return the pickle, and then a view of each array's bytes."""
     arrays: list[pickle.PickleBuffer] = []
     head = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
     return [memoryview(head), *(array.raw() for array in arrays)]
 
 
-def pickled_bytes(value: object) -> int:
-    return sum(part.nbytes for part in pickled_parts(value))
+def count_pickled_bytes(value: object) -> int:
+    """Count the bytes that sending this value would take."""
+    return sum(part.nbytes for part in pickle_in_parts(value))
 
 
 class Parcel:
-    """A pickle and its arrays. No dataclass, since Dask would search that for tasks and keys."""
+    """A pickled value and its arrays, ready to be sent.
+
+    This is not a dataclass, because Dask would search the fields of one for tasks and keys.
+    """
 
     def __init__(self, sizes: tuple[int, ...], content: bytes | Path) -> None:
-        # the former in bytes
+        """Keep the parts' `sizes` in bytes, and their `content`: the parts joined, or a file of them."""
         self.sizes = sizes
         self.content = content
 
     @classmethod
-    def of(cls, value: object, folder: Callable[[], Path | None]) -> "Parcel":
-        """`folder` is asked only for a large value. Without one, or room in it, the value is sent as is."""
-        return cls.of_parts(pickled_parts(value), folder)
+    def pack(cls, value: object, get_folder: Callable[[], Path | None]) -> "Parcel":
+        """Pack a value. A large one is written to a file in the shared folder that `get_folder` returns.
+
+        `get_folder` is called only for a large value. If there is no such folder, or no room in it, the
+        parcel holds the bytes itself.
+        """
+        return cls.pack_parts(pickle_in_parts(value), get_folder)
 
     @classmethod
-    def of_parts(cls, parts: list[memoryview], folder: Callable[[], Path | None]) -> "Parcel":
+    def pack_parts(cls, parts: list[memoryview], get_folder: Callable[[], Path | None]) -> "Parcel":
+        """Pack a value that `pickle_in_parts` has already pickled, as `pack` does."""
         sizes = tuple(part.nbytes for part in parts)
-        if sum(sizes) > LARGEST_MESSAGE_BYTES and (place := folder()) is not None:
-            parcel = cls(sizes, path := place / f"{uuid.uuid4().hex}.parcel")
-            with suppress(OSError):
+        folder = get_folder() if sum(sizes) > LARGEST_MESSAGE_BYTES else None
+        if folder is not None:
+            path = folder / f"{uuid.uuid4().hex}.parcel"
+            parcel = cls(sizes, path)
+            try:
                 with path.open("wb") as file:
                     file.writelines(parts)
                 return parcel
-            parcel.discard()
+            except OSError:
+                parcel.discard()
         return cls(sizes, b"".join(parts))
 
     def value(self) -> Any:
-        """With writable arrays that start on cache lines, as the kernels like them."""
+        """Unpack the value. Its arrays are writable, and start on cache lines, which suits the kernels."""
         import numpy as np
 
         from mfvdm_cli.files.scratch import lost_scratch, using_scratch
@@ -57,7 +77,8 @@ class Parcel:
         parts = [aligned_zeros((size,), np.uint8).data for size in self.sizes]
         if isinstance(self.content, Path):
             with using_scratch(self.content), self.content.open("rb") as file:
-                if tuple(map(file.readinto, parts)) != self.sizes:
+                sizes_read = tuple(file.readinto(part) for part in parts)
+                if sizes_read != self.sizes:
                     raise lost_scratch(self.content, "is cut short")
         else:
             stream = io.BytesIO(self.content)
@@ -66,6 +87,7 @@ class Parcel:
         return pickle.loads(parts[0], buffers=parts[1:])
 
     def discard(self) -> None:
+        """Delete the parcel's file, if it has one."""
         if isinstance(self.content, Path):
             with suppress(OSError):
                 self.content.unlink()

@@ -64,7 +64,7 @@ def test_every_help_has_examples_whose_options_exist(name, cli):
 
 def test_the_command_reference_is_current(repository):
     script = runpy.run_path(str(repository / "scripts" / "make_command_reference.py"))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["reference"](), (
+    assert script["PAGE"].read_text(encoding="utf-8") == script["render_reference"](), (
         "run: python scripts/make_command_reference.py"
     )
 

@@ -21,7 +21,7 @@ from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.files.relion.paths import naming_for
 from mfvdm_cli.files.selections.class_averages import read_averages, write_averages
 from mfvdm_cli.imaging.fourier import pixel_radii
-from mfvdm_cli.report.figure import sharpened
+from mfvdm_cli.report.figure import sharpen_averages
 from mfvdm_cli.store.result_files import ResultFiles
 
 SVG = "{http://www.w3.org/2000/svg}"
@@ -142,7 +142,7 @@ def test_a_figures_labels_stay_text(cli, tmp_path):
 def test_sharpening_undoes_a_b_factor_up_to_the_resolution(tmp_path):
     folder = classified(tmp_path)
     averages = read_averages(folder / "run_classes.mrcs", ResultFiles(folder).classes).of([3])
-    gains = np.abs(np.fft.rfft2(sharpened(averages, 800)) / np.fft.rfft2(averages.images))[0, 0, :8]
+    gains = np.abs(np.fft.rfft2(sharpen_averages(averages, 800)) / np.fft.rfft2(averages.images))[0, 0, :8]
     per_angstrom = np.minimum(np.arange(8) / (BOX * PIXEL_SIZE), 1 / 20)
     np.testing.assert_allclose(gains, np.exp(800 * per_angstrom**2 / 4), rtol=1e-3)
 

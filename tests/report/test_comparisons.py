@@ -11,9 +11,9 @@ from planted_poses import planted
 
 from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.files.relion.micrographs import micrograph_yields, write_micrographs
-from mfvdm_cli.report.family_groups import family_groups
-from mfvdm_cli.report.share_tables import share_tables
-from mfvdm_cli.report.yield_section import yield_section
+from mfvdm_cli.report.family_groups import group_by_family
+from mfvdm_cli.report.share_tables import make_share_tables
+from mfvdm_cli.report.yield_section import make_yield_section
 
 COUNT = 1200
 MICROGRAPHS = np.arange(COUNT) // 100
@@ -49,12 +49,12 @@ def table(tmp_path_factory):
 
 
 def yield_of(particles, result):
-    return yield_section(*micrograph_yields(particles, result), result)
+    return make_yield_section(*micrograph_yields(particles, result), result)
 
 
 def tables_of(particles, result):
-    families = family_groups(result, np.zeros((4, 2)), "Å")
-    return share_tables(particles, result, families, micrograph_yields(particles, result)[1])
+    families = group_by_family(result, np.zeros((4, 2)), "Å")
+    return make_share_tables(particles, result, families, micrograph_yields(particles, result)[1])
 
 
 def test_a_view_on_one_grid_only_is_pointed_out(table):

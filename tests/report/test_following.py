@@ -98,7 +98,8 @@ def test_a_page_warns_when_its_stamp_goes_but_a_mailed_copy_does_not(browser, re
     browser.open(path.rename(tmp_path / "mailed.html"))
     browser.click("#keep-2")
     assert ticked(browser) == "1,3-10" and not browser.evaluate(WARNING_SHOWS)
-    assert all("report.stamp.js" in error for error in browser.errors())
+    errors = browser.errors()
+    assert errors and all("report.stamp.js" in error for error in errors)
 
 
 @pytest.fixture
@@ -109,7 +110,8 @@ def grow(cli, repository, tmp_path, monkeypatch):
     monkeypatch.setattr(map_folder, "write_map_report", write_map_report)
 
     def update_to(count, *more):
-        Path("early.star").write_text("".join(Path("picks.star").read_text().splitlines(True)[: count - 161]))
+        lines = Path("picks.star").read_text().splitlines(keepends=True)
+        Path("early.star").write_text("".join(lines[: count - 161]))
         cli("run", "early.star", "-o", "live", "--update", "--threads", 1, *more)
 
     return update_to

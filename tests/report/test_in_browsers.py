@@ -20,7 +20,7 @@ from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.report import charts, map_pictures
 from mfvdm_cli.report.map_page import write_map_report
-from mfvdm_cli.report.pictures import power_spectrum
+from mfvdm_cli.report.pictures import draw_power_spectrum
 from mfvdm_cli.report.wording import shell_word
 from mfvdm_cli.runtime.context import Timing
 
@@ -59,7 +59,8 @@ def test_the_page_shows_every_part_and_loads_only_its_stamp(browser, report, cla
     )
     limit = browser.evaluate("document.querySelector('.rings .limit').getAttribute('d')")
     assert int(limit.split()[-1]) == round(charts.SIDE * (1 - 0.143))
-    assert browser.evaluate("[...document.images].every(image => image.naturalWidth === 64)")
+    widths = browser.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) >= CLASSES and set(widths) == {64}
     loaded = browser.evaluate("performance.getEntriesByType('resource').map(entry => entry.name)")
     assert all("/report.stamp.js?" in name for name in loaded)
 
@@ -206,7 +207,7 @@ def test_classes_stay_in_their_families(browser, report, with_families):
     browser.click("#keep-family-2")
     assert ticked(browser) == "1,3-4,6-10"
     browser.click("#look-11")
-    assert "no view of one rigid object" in browser.texts("#shown-verdict")[0]
+    assert "differ too much to be views of one rigid object" in browser.texts("#shown-verdict")[0]
 
 
 @on("chromium-phone")
@@ -232,7 +233,10 @@ def test_a_filament_has_a_power_spectrum_and_a_width(browser, report, classifica
     jpeg = base64.b64decode(
         browser.evaluate("document.getElementById('shown-spectrum').href.baseVal").split(",")[1]
     )
-    assert correlation(Image.open(io.BytesIO(jpeg)), power_spectrum(classification.averages[2], 256)) > 0.995
+    assert (
+        correlation(Image.open(io.BytesIO(jpeg)), draw_power_spectrum(classification.averages[2], 256))
+        > 0.995
+    )
     assert "Å wide" in browser.texts("#shown-facts")[0]
 
 
@@ -266,7 +270,7 @@ def covered(browser):
 def test_the_maps_page_says_it_all_and_its_surface_turns(shown):
     lump = with_one_lump(RESULT)
     browser = shown(lump)
-    field = map_pictures.close_up_share(lump) * SIZE
+    field = map_pictures.get_close_up_share(lump) * SIZE
     (findings,) = browser.texts("#findings")
     for words in "Map 1 is trusted.", "Map 2 is not trusted", "hand is unknown", "4 of 6", "--symmetry C2":
         assert words in findings

@@ -8,8 +8,8 @@ from PIL import Image
 from planted_maps import SIZE, middle_of, planted_reconstruction, with_one_lump
 
 from mfvdm_cli.report import map_pictures, map_wording
-from mfvdm_cli.report.map_page import write_map_picture
-from mfvdm_cli.report.map_views import kept_views, view_density
+from mfvdm_cli.report.map_sheet import write_map_picture
+from mfvdm_cli.report.map_views import estimate_view_density, sample_kept_views
 from mfvdm_cli.volume.coverage import half_sphere
 from mfvdm_cli.volume.reconstruction import MAP_VERDICTS
 
@@ -30,7 +30,7 @@ def test_every_fault_is_said_plainly_and_claims_no_resolution(verdict):
     failed = replace(RESULT, maps=RESULT.maps[:1], verdicts=np.array([verdict]))
     sentence = map_wording.verdict_sentence(failed, 0)
     assert sentence.startswith("No trustworthy map was found.") and "because" in sentence
-    assert "Å" not in sentence + map_wording.verdict_label(failed, 0)
+    assert "Å" not in sentence + map_wording.format_verdict_label(failed, 0)
 
 
 def test_one_bad_map_does_not_condemn_the_other():
@@ -44,7 +44,7 @@ def test_one_bad_map_does_not_condemn_the_other():
     [(4, 6, "agreed: 4 of 6"), (1, 6, "did not agree"), (1, 1, "only one start")],
 )
 def test_the_starts(agreeing, count, words):
-    assert words in map_wording.starts_sentence(replace(RESULT, agreeing_starts=agreeing, start_count=count))
+    assert words in map_wording.describe_starts(replace(RESULT, agreeing_starts=agreeing, start_count=count))
 
 
 def test_only_a_larger_group_is_suggested():
@@ -62,8 +62,11 @@ WEAK_ALONG_X = np.array([10 + 20 * RESULT.directions[:, 0] ** 4] * 2)
         (RESULT, ["No orientation is preferred", "100%"]),
         (planted_reconstruction(150), ["No orientation is preferred"]),
         (with_tilts(90), ["none that the map needs is missing", "100%"]),
-        (with_tilts(RESULT.euler_deg[:, 1] / 6), ["Orientation is preferred", "along its z axis"]),
-        (with_tilts(90, 0), ["Orientation is preferred", "10%", "along its x axis"]),
+        (
+            with_tilts(RESULT.euler_deg[:, 1] / 6),
+            ["have a preferred orientation", "are missing", "along its z axis"],
+        ),
+        (with_tilts(90, 0), ["have a preferred orientation", "are missing", "10%", "along its x axis"]),
         (with_tilts(55, 45), ["along the direction at rot 4", "tilt 5"]),
         (with_tilts(90, 10, symmetry="D17"), ["none that the map needs is missing"]),
         (replace(RESULT, directional_resolutions_angstrom=WEAK_ALONG_X), ["No view is missing", "x axis"]),
@@ -79,25 +82,26 @@ def test_views_that_cover_everything_are_never_called_missing():
     tilts_deg = np.where(np.arange(len(RESULT.labels)) % 2, RESULT.euler_deg[:, 1], 0)
     result = replace(with_tilts(tilts_deg), directional_resolutions_angstrom=WEAK_ALONG_X)
     sentence = map_wording.orientation_sentence(result, 0)
-    assert "Orientation is preferred" in sentence and "rare views" in sentence and "missing" not in sentence
+    assert "have a preferred orientation, but no direction is missing" in sentence
+    assert "are rare" in sentence and sentence.count("missing") == 1
 
 
 def test_a_view_and_its_symmetry_copy_are_drawn_where_they_point():
     directions = half_sphere(800)
-    density = view_density(kept_views(with_tilts(60, 90, symmetry="C2"), 0), directions)
+    density = estimate_view_density(sample_kept_views(with_tilts(60, 90, symmetry="C2"), 0), directions)
     assert density.mean() == pytest.approx(1, abs=0.05)
-    greens = np.asarray(map_pictures.sphere_disc(directions, density / density.max()))[..., 1]
+    greens = np.asarray(map_pictures.draw_half_sphere(directions, density / density.max()))[..., 1]
     bright = greens > 150
     is_lower = np.arange(len(greens))[:, None] >= len(greens) / 2
-    radius = map_pictures.disc_radius(60) / 2
+    radius = map_pictures.locate_tilt_on_disc(60) / 2
     np.testing.assert_allclose(middle_of(bright & is_lower), [0, radius], atol=0.02)
     np.testing.assert_allclose(middle_of(bright & ~is_lower), [0, -radius], atol=0.02)
 
 
 def test_the_sides_are_turned_and_not_mirrored():
-    near = map_pictures.close_up(LUMP, 0)
-    field = map_pictures.close_up_share(LUMP) * SIZE
-    for pictures in map_pictures.surfaces(near, 128), map_pictures.projections(near, 128):
+    near = map_pictures.make_close_up(LUMP, 0)
+    field = map_pictures.get_close_up_share(LUMP) * SIZE
+    for pictures in map_pictures.draw_surfaces(near, 128), map_pictures.draw_projections(near, 128):
         greys = [np.asarray(picture.convert("L")) for picture in pictures]
         places = [middle_of(grey > grey[0, 0] + 4) * field for grey in greys]
         np.testing.assert_allclose(places, [[-5, -3], [-5, 4], [-3, 4]], atol=0.3)

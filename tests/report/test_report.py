@@ -12,11 +12,11 @@ from PIL import Image
 
 from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.report import charts
-from mfvdm_cli.report.family_groups import family_groups
+from mfvdm_cli.report.family_groups import group_by_family
 from mfvdm_cli.report.members import sample_members
-from mfvdm_cli.report.pictures import laid_on_average, power_spectrum, thumbnails
+from mfvdm_cli.report.pictures import draw_aligned_member, draw_power_spectrum, draw_stretched
 from mfvdm_cli.report.sheet import write_contact_sheet
-from mfvdm_cli.report.wording import explanation
+from mfvdm_cli.report.wording import explain_drop_reason
 
 
 def correlation(a, b):
@@ -27,14 +27,14 @@ def correlation(a, b):
 def test_a_pose_shifts_first_and_turns_second(box):
     image = np.zeros((box, box))
     image[box // 2, box // 2 + 7] = 1
-    laid = np.asarray(laid_on_average(image, 90, np.array([3, 0])))
+    laid = np.asarray(draw_aligned_member(image, 90, np.array([3, 0])))
     assert np.unravel_index(laid.argmax(), laid.shape) == (box // 2 + 10, box // 2)
 
 
 def test_members_belong_to_their_class_and_lie_on_its_average(simulated):
     particles, classification, _ = simulated
     members = sample_members(particles, classification)
-    averages = thumbnails(classification.averages, 48)
+    averages = draw_stretched(classification.averages, 48)
     assert [len(pictures) for pictures in members] == list(np.minimum(classification.counts, 8))
     for index, pictures in enumerate(members[:10]):
         rows = list(pictures)
@@ -55,7 +55,7 @@ def test_images_set_aside_are_not_shown(simulated, tmp_path):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_thumbnails_share_a_background_and_use_the_range_of_greys(classification, sign):
     tiles = np.array(
-        thumbnails(sign * classification.averages[:10] * np.logspace(-6, 3, 10)[:, None, None], 32)
+        draw_stretched(sign * classification.averages[:10] * np.logspace(-6, 3, 10)[:, None, None], 32)
     )
     assert np.ptp(tiles[:, 0, 0]) <= 2
     assert (np.ptp(tiles, axis=(1, 2)) > 200).all()
@@ -87,7 +87,7 @@ def test_any_number_of_blank_classes_can_be_shown(classification, report, tmp_pa
 
 
 def test_pictures_need_no_matplotlib():
-    code = "from mfvdm_cli.report import page, sheet; sheet._font(9)"
+    code = "from mfvdm_cli.report import page, sheet, sheet_style; sheet_style.load_font(9)"
     code += "; import sys; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"False\n"
 
@@ -99,7 +99,8 @@ def test_the_map_of_a_million_views_is_a_small_sample():
     labels[places[:, 0] > 0] = 1
     places[::10] = np.nan
     left, right = (
-        [int(dot.split()[0]) for dot in path.split("M")[1:]] for path in charts.view_dots(places, labels, 2)
+        [int(dot.split()[0]) for dot in path.split("M")[1:]]
+        for path in charts.draw_view_dots(places, labels, 2)
     )
     assert 5000 < len(left) + len(right) < 6000
     extents = np.percentile([left[:2000], right[:2000]], [1, 99], axis=1).T.ravel() / charts.SIDE
@@ -123,7 +124,7 @@ def test_the_sheet_sets_the_families_apart(with_families, tmp_path):
 
 def test_a_family_has_its_share_and_the_size_of_its_typical_particle(with_families):
     sizes = np.column_stack([100 + 10 * np.arange(12), np.full(12, 50)])
-    first, second, junk, none = family_groups(with_families, sizes, "Å")
+    first, second, junk, none = group_by_family(with_families, sizes, "Å")
     names = "Family 1: molecule", "Family 2: molecule", "Family 3: junk", "No family"
     assert (first.name, second.name, junk.name, none.name) == names
     counts = with_families.counts
@@ -132,15 +133,15 @@ def test_a_family_has_its_share_and_the_size_of_its_typical_particle(with_famili
 
 
 def test_a_verdict_that_is_not_known_still_gets_a_sentence():
-    assert "rigid" in explanation("variable") and "rod" in explanation("rod or edge")
-    assert explanation("never seen").startswith("The average could not be confirmed")
+    assert "rigid" in explain_drop_reason("variable") and "rod" in explain_drop_reason("rod or edge")
+    assert explain_drop_reason("never seen").startswith("The average could not be confirmed")
 
 
 @pytest.mark.parametrize("box", [64, 75, 200])
 def test_a_layer_line_lies_where_its_spacing_says(box):
     y, x = np.indices((box, box)) - box // 2
     filament = np.exp(-((y / 8) ** 2)) * (1 + 0.05 * np.cos(2 * np.pi * x / 5))
-    meridian = np.asarray(power_spectrum(filament, 256), float)[128]
+    meridian = np.asarray(draw_power_spectrum(filament, 256), float)[128]
     for side in meridian[128:], meridian[128::-1]:
         assert 20 + side[20:].argmax() == pytest.approx(256 / 5, abs=1)
         assert side[20:].max() > 80 and side[25] < 10

@@ -14,8 +14,8 @@ from mfvdm_cli.files.particles.source import open_particles
 from mfvdm_cli.pipeline.average import write_classes
 from mfvdm_cli.report import charts
 from mfvdm_cli.report.pick_strips import pick_strips
-from mfvdm_cli.report.pictures import thumbnails_on_one_scale, tile_size_px
-from mfvdm_cli.report.ring_plots import ring_plots, threshold_curve
+from mfvdm_cli.report.pictures import choose_tile_size_px, draw_on_one_scale
+from mfvdm_cli.report.ring_plots import draw_ring_plots, draw_threshold_curve
 from mfvdm_cli.report.sheet import write_contact_sheet
 
 BOTH_WIDTHS = on("chromium-desktop", "chromium-phone")
@@ -33,11 +33,11 @@ def with_empty(classification):
 def test_one_grey_scale_shows_a_faint_class_faint_and_no_dense_one_dims_the_rest(classification, sign):
     strengths = np.array([1, 1, 1, 0.5, 20, 0.1, 50])
     averages = sign * strengths[:, None, None] * classification.averages[0]
-    spans = np.ptp(thumbnails_on_one_scale(averages, 64, np.arange(7) < 4), axis=(1, 2))
+    spans = np.ptp(draw_on_one_scale(averages, 64, np.arange(7) < 4), axis=(1, 2))
     assert spans[0] > 200
     np.testing.assert_allclose(spans[[3, 5]], spans[0] * strengths[[3, 5]], atol=2)
     # A contaminant may pass for reliable.
-    assert np.ptp(thumbnails_on_one_scale(averages, 64, np.arange(7) < 5)[0]) > 80
+    assert np.ptp(draw_on_one_scale(averages, 64, np.arange(7) < 5)[0]) > 80
 
 
 def test_the_sheet_draws_a_faint_class_faint(with_empty, tmp_path):
@@ -78,7 +78,7 @@ def test_tiles_grow_with_the_resolution_as_far_as_their_number_allows(
     resolutions = np.where(reliable, width_angstrom / periods, 1)  # Sharp junk does not count.
     averages = np.zeros((count, 64, 64))
     result = replace(classification, averages=averages, reliable=reliable, resolutions_angstrom=resolutions)
-    assert tile_size_px(result) == size_px
+    assert choose_tile_size_px(result) == size_px
 
 
 @BOTH_WIDTHS
@@ -160,9 +160,9 @@ def test_the_mark_is_at_the_stated_resolution_where_the_thick_curve_falls(browse
 def test_a_resolution_that_is_not_at_the_crossing_is_explained(with_a_dip):
     resolutions = with_a_dip.resolutions_angstrom * np.resize([1, 1.3, 0.8], 12)
     result = replace(with_a_dip, resolutions_angstrom=resolutions)
-    exact, coarser, finer, *_ = ring_plots(result)
+    exact, coarser, finer, *_ = draw_ring_plots(result)
     assert not exact.note and "images allow" in coarser.note and "in doubt" in finer.note
-    assert first_crossing(finer.smooth_curve, threshold_curve(result)) < charts.SIDE * finer.mark
+    assert first_crossing(finer.smooth_curve, draw_threshold_curve(result)) < charts.SIDE * finer.mark
 
 
 @BOTH_WIDTHS

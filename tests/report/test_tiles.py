@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mfvdm_cli.report.pictures import thumbnails
+from mfvdm_cli.report.pictures import draw_stretched
 
 BOX = 48
 Y, X = np.indices((BOX, BOX)) - BOX // 2
@@ -16,7 +16,7 @@ POOL = ~INSIDE * np.exp(-((RADII_PX / 12) ** 4))
 def greys(averages):
     """With noise in the averages, and a last class of noise alone, which is not returned."""
     noise = 0.005 * np.random.default_rng(0).standard_normal((len(averages) + 1, BOX, BOX))
-    return np.array(thumbnails(np.array([*averages, 0 * X]) + noise, BOX), int)[:-1]
+    return np.array(draw_stretched(np.array([*averages, 0 * X]) + noise, BOX), int)[:-1]
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["white", "dark"])

@@ -15,6 +15,7 @@ from mfvdm_cli.parallel import blocks
 from mfvdm_cli.runtime import cluster as cluster_module
 from mfvdm_cli.runtime import context
 from mfvdm_cli.runtime.context import Runtime
+from mfvdm_cli.runtime.tasks import bundle_items
 
 pytest.importorskip("distributed")
 
@@ -109,7 +110,7 @@ def test_scratch_is_in_the_working_folder_and_seen_by_workers(cluster, tmp_path,
     with Runtime(scheduler=cluster.address, quiet=True) as runtime:
         folder = runtime.scratch_folder()
         assert folder.is_relative_to(tmp_path)
-        assert all(runtime.map(os.path.isdir, [folder] * 4))
+        assert list(runtime.map(os.path.isdir, [folder] * 4)) == [True] * 4
     assert list(tmp_path.iterdir()) == []
 
 
@@ -131,7 +132,9 @@ def test_workers_of_another_version_are_refused(cluster, monkeypatch):
 
 def test_a_worker_whose_cpu_cannot_run_finufft_is_named(cluster, monkeypatch):
     here = os.getpid()
-    monkeypatch.setattr(context, "finufft_fault", lambda: None if os.getpid() == here else "It lacks AVX2.")
+    monkeypatch.setattr(
+        context, "find_finufft_fault", lambda: None if os.getpid() == here else "It lacks AVX2."
+    )
     importlib.import_module("finufft")
     with (
         Runtime(scheduler=cluster.address, quiet=True) as runtime,
@@ -187,7 +190,7 @@ def test_a_useless_scheduler_file_is_named(content, tmp_path, monkeypatch):
 @pytest.mark.parametrize("slots", [1, 2, 7, 128])
 def test_bundles_hold_each_item_once_and_leave_no_worker_idle(slots):
     for count in [*range(2, 300), 10_000]:
-        bundles = [range(count)[rows] for rows in cluster_module.bundles(count, slots, 32)]
+        bundles = [range(count)[rows] for rows in bundle_items(count, slots, 32)]
         assert [item for bundle in bundles for item in bundle] == list(range(count))
         assert len(bundles) >= min(count, slots)
         assert max(sum(map(len, bundles[slot::slots])) for slot in range(slots)) <= count / slots + 2

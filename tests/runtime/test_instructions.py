@@ -16,10 +16,10 @@ from mfvdm_cli.runtime.context import Runtime
 @pytest.fixture
 def old_cpu(monkeypatch):
     importlib.import_module("finufft")
-    monkeypatch.setattr(instructions, "_missing_instructions", lambda: ["AVX2"])
-    instructions.finufft_fault.cache_clear()
+    monkeypatch.setattr(instructions, "_find_missing_instructions", lambda: ["AVX2"])
+    instructions.find_finufft_fault.cache_clear()
     yield
-    instructions.finufft_fault.cache_clear()
+    instructions.find_finufft_fault.cache_clear()
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_work_without_finufft_goes_on(new_wheel, monkeypatch):
 
 
 def test_a_finufft_that_does_without_is_accepted(old_cpu):
-    assert instructions.finufft_fault() is None
+    assert instructions.find_finufft_fault() is None
 
 
 @pytest.mark.qemu

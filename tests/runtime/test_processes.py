@@ -33,7 +33,8 @@ def spread():
 
 
 def test_a_node_gets_a_process_for_every_four_threads():
-    assert [processes.process_count(threads) for threads in (1, 8, 9, 16, 64)] == [1, 1, 3, 4, 16]
+    counts = [processes.choose_process_count(threads) for threads in (1, 8, 9, 16, 64)]
+    assert counts == [1, 1, 3, 4, 16]
     with pytest.raises(OptionError, match="--processes is 0"):
         Runtime(processes=0)
 

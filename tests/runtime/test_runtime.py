@@ -39,7 +39,7 @@ def test_tasks_run_side_by_side():
 def test_threads_make_their_own_items():
     items = OnDemand(lambda _: threading.get_ident(), range(9))
     with Runtime(threads=2) as runtime:
-        assert all(runtime.map(lambda maker: maker == threading.get_ident(), items))
+        assert list(runtime.map(lambda maker: maker == threading.get_ident(), items)) == [True] * 9
 
 
 def test_a_slow_consumer_holds_the_workers_back(runtime):
@@ -47,6 +47,7 @@ def test_a_slow_consumer_holds_the_workers_back(runtime):
     for taken, _ in enumerate(runtime.map(started.append, range(30)), start=1):
         time.sleep(0.002)
         assert len(started) <= taken + 2 * runtime.threads
+    assert taken == 30
 
 
 def test_one_map_may_run_while_another_is_read(runtime):
@@ -136,7 +137,7 @@ def test_cpus_are_the_least_of_all_grants(files, environment, expected, tmp_path
         path = tmp_path / ("proc/self" if name == "cgroup" else "sys/fs/cgroup") / name
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
-    assert cpus.available_cpus(environment, tmp_path) == expected
+    assert cpus.count_available_cpus(environment, tmp_path) == expected
 
 
 @pytest.mark.parametrize(
@@ -151,7 +152,7 @@ def test_cpus_are_the_least_of_all_grants(files, environment, expected, tmp_path
     ],
 )
 def test_threads_fit_a_cap_on_address_space(cap_mib, requested, expected, monkeypatch):
-    monkeypatch.setattr(cpus, "available_cpus", lambda: 64)
+    monkeypatch.setattr(cpus, "count_available_cpus", lambda: 64)
     monkeypatch.setattr(cpus.resource, "getrlimit", lambda _: (cap_mib << 20,) * 2)
     if expected is None:
         with pytest.raises(MfvdmError, match=f"capped at {cap_mib} MiB"):

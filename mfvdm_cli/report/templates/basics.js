@@ -1,4 +1,5 @@
-// What the page's other scripts share: the cards, wording, and the browser's storage.
+// Helpers that the page's other scripts share, for the cards, for wording and for the browser's storage. A card is
+// the element that shows one class.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -11,20 +12,20 @@ const isTicked = (card) => tickOf(card).checked;
 const isReliable = (card) => !card.classList.contains("unreliable");
 const isFilled = (card) => valueOf(card, "count") > 0;
 const particlesIn = (some) => some.reduce((sum, card) => sum + valueOf(card, "count"), 0);
-// A number that was vacant and starts again is another class.
+// An update can give an emptied class's number to a new class. So a class is known by its number and by when it began.
 const identity = (card) => `${card.dataset.number}@${card.dataset.since}`;
 const isPressed = (button) => button.getAttribute("aria-pressed") === "true";
 
 const grouped = (count) => count.toLocaleString("en");
 const counted = (count, one, many) => `${grouped(count)} ${count === 1 ? one : many}`;
 
-// With a decimal where a whole number would pass a few for none, or most for all.
+// Small shares, and those just below 1, get a decimal. Otherwise a few would pass for none, or most for all.
 function percent(share) {
   const needsDecimal = (share > 0 && share < 0.095) || (share >= 0.995 && share < 1);
   return `${(100 * share).toFixed(needsDecimal ? 1 : 0)}%`;
 }
 
-// The numbers of some cards, as `mfvdm select` takes them: 1,4-9.
+// Word the numbers of some cards as `mfvdm select` takes them: 1,4-9.
 function asRanges(some) {
   const runs = [];
   for (const number of some.map(numberOf)) {
@@ -38,7 +39,7 @@ const namedClasses = (some) => `${some.length === 1 ? "class" : "classes"} ${asR
 
 const storageKey = (name) => `mfvdm ${name} ${document.body.dataset.series} ${location.pathname}`;
 
-// A browser may refuse storage; the page then works as before, and forgets.
+// A browser may refuse storage. The page then still works, but forgets the user's choices when it is closed.
 function recalled(storage, name) {
   try {
     return JSON.parse(window[storage].getItem(storageKey(name)));
@@ -47,6 +48,7 @@ function recalled(storage, name) {
   }
 }
 
+// Store a value, and return whether that worked.
 function remembered(storage, name, value) {
   try {
     window[storage].setItem(storageKey(name), JSON.stringify(value));

@@ -1,4 +1,4 @@
-// Which classes are kept: the user's decisions and filters, their history, and their copy in the browser's storage.
+// Keeps track of which classes are kept: the user's decisions and filters, their history, and their copy in the browser's storage.
 
 // A class that the user has not decided on follows its verdict. The filters then narrow the choice, as those of
 // `mfvdm select` do, and an included class overrules them, as with --include.
@@ -8,13 +8,14 @@ const FILTERS = {
   "min-count": (card, limit) => valueOf(card, "count") >= limit,
   "min-probability": (card, limit) => valueOf(card, "probability") >= limit,
 };
-const MOST_STEPS = 200; // that can be undone; all pages on a disk share a few megabytes of storage
+// Only this many changes can be undone, because all pages on a disk share a few megabytes of storage.
+const MOST_STEPS = 200;
 
 // `values` holds each decision under its card's identity, and each filter's limit under its name. A step of
 // `undo` or `redo` holds the values that it would set, with null for none.
 let choices = { values: {}, undo: [], redo: [] };
-let choicesAreSafe = true;
-// Ticks that stand for other cards' ticks: a family's, and the panel's. Each has a function that gives the cards.
+let choicesAreSafe = true; // This turns false if the browser refuses to store the choices.
+// A family's tick, and the panel's, stand for the ticks of some cards. Each has a function that returns those cards.
 const groupTicks = new Map();
 
 function passesFilters(card) {
@@ -60,7 +61,7 @@ function earlierChoices() {
   return { values, undo: [], redo: [] };
 }
 
-// Every change starts with this, since another tab may have written to the storage unheard.
+// Every change starts with this, since another tab may have written to the storage without this one being told.
 function loadChoices() {
   if (choicesAreSafe) choices = recalled("localStorage", "decisions") ?? earlierChoices();
 }
@@ -92,7 +93,7 @@ function change(step) {
   saveChoices();
 }
 
-// Undo a change, from "undo" to "redo", or do it again the other way round.
+// Apply the last step of one list, and put its reverse on the other. From "undo" to "redo", this undoes a change.
 function retrace(from, to) {
   loadChoices();
   if (choices[from].length) choices[to].push(applyStep(choices[from].pop()));
@@ -110,7 +111,7 @@ function tickClass(card, isWanted) {
   else decide([card], isReliable(card) && passesFilters(card) ? KEEP : INCLUDE);
 }
 
-// A family with any tick is cleared. An empty one gets its reliable classes, and its junk only if it has no others.
+// If any class of a family is ticked, untick them all. Otherwise tick its reliable classes, or all if none is reliable.
 function tickFamily(members) {
   if (members.some(isTicked)) return decide(members, DROP);
   const wanted = members.some(isReliable) ? members.filter(isReliable) : members;
@@ -162,4 +163,4 @@ addEventListener("keydown", (event) => {
 addEventListener("storage", (event) => {
   if ([storageKey("decisions"), storageKey("seen")].includes(event.key)) followOtherTabs();
 });
-addEventListener("pageshow", followOtherTabs); // a page that comes back from the history has heard nothing
+addEventListener("pageshow", followOtherTabs); // A page that comes back from the history has missed all events.

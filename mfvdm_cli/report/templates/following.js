@@ -1,8 +1,8 @@
-// Keeping the page true to its folder: it reloads after an update, and warns beside the command after another run.
+// Keeps the page in step with its folder. It reloads after an update, and warns beside the command after another run.
 const pageData = document.body.dataset;
 const isLive = pageData.live === "true";
 const REPLACED = "This page is out of date: its folder has been run again, so mfvdm will refuse this command.";
-const GONE = "This page may be out of date: its folder is being run again, or has lost these results.";
+const GONE = "This page may be out of date: its folder is being run again, or no longer holds these results.";
 const NEWER = "There are newer results. Copy the command before you reload this page.";
 let shownMaps = null;
 
@@ -14,8 +14,8 @@ function warnBesideCommand(warning) {
 function sayWhetherFollowing(isFollowing) {
   if (!isLive) return;
   byId("following").textContent = isFollowing
-    ? "this page follows its folder's updates"
-    : "this page no longer follows its folder, whose classes may have changed: reload it";
+    ? "this page reloads itself after each update"
+    : "this page no longer follows the updates, and the classes may have changed, so reload it";
 }
 
 // This reloads once for each stamp, since a page that was copied can lie beside another page's stamp.
@@ -35,7 +35,7 @@ function followStamp(stamp, folder = {}) {
     return;
   }
   warnBesideCommand(isSameRun ? NEWER : REPLACED);
-  // A session that starts again is followed too, unless the user has chosen among these classes.
+  // If a live classification starts afresh, the page reloads too, unless the user has chosen among these classes.
   const isUntouchedSession = isLive && folder.isLive && !Object.keys(choices.values).length;
   if (isSameRun || isUntouchedSession) reloadFor(stamp);
 }

@@ -1,4 +1,4 @@
-// Saying that the map is out of date as soon as the folder of its classes holds other ones.
+// Says that the map is out of date, as soon as the classes that it was made from have been replaced or updated.
 const notice = document.createElement("p");
 Object.assign(notice, { className: "notice", id: "outdated", role: "alert", textContent: document.body.dataset.outdated });
 

@@ -15,7 +15,7 @@ const WHEEL_PX_PER_DOUBLING = 400, WHEEL_LINE_PX = 30;
 const MOVING_PX = 180;
 const RESTING_PX = 480;
 
-// The near side of the map follows the hand: to the right, then down.
+// Turn a frame so that the near side of the map follows the pointer, first to the right and then down.
 function turned([right, down, depth], acrossRad, downRad) {
   const mix = (a, b, angle) => a.map((value, axis) => value * Math.cos(angle) + b[axis] * Math.sin(angle));
   [right, depth] = [mix(right, depth, -acrossRad), mix(depth, right, acrossRad)];
@@ -40,7 +40,7 @@ function surfaceImage(map, frame, level, zoom, sidePx) {
   const [lx, ly, lz] = [0, 1, 2].map((axis) => frame.reduce((sum, row, n) => sum + light[n] * row[axis], 0));
   const image = new ImageData(sidePx, sidePx);
   const centre = size >> 1, field = size / zoom;
-  const radius = centre - 2.01; // leaves room for the slopes
+  const radius = centre - 2.01; // This leaves room to measure the slopes at the edge.
   for (let row = 0; row < sidePx; row++) {
     for (let column = 0; column < sidePx; column++) {
       const u = ((column + 0.5) / sidePx - 0.5) * field, v = ((row + 0.5) / sidePx - 0.5) * field;
@@ -72,7 +72,7 @@ function surfaceImage(map, frame, level, zoom, sidePx) {
   return image;
 }
 
-// A round length of at most 0.3 of the field that is on show.
+// Draw a bar of a round length, which is at most 0.3 of the field that is on show.
 function drawScaleBar(bar, zoom) {
   const field = bar.dataset.field / zoom;
   const decade = 10 ** Math.floor(Math.log10(0.3 * field));
@@ -88,7 +88,7 @@ function followGestures(canvas, turn, zoomBy) {
   canvas.addEventListener("pointerdown", (event) => {
     pointers.set(event.pointerId, event);
     canvas.setPointerCapture(event.pointerId);
-    canvas.focus({ preventScroll: true }); // a touch would not give it the keys
+    canvas.focus({ preventScroll: true }); // A touch alone would not give it the keyboard's focus.
   });
   canvas.addEventListener("lostpointercapture", (event) => pointers.delete(event.pointerId));
   canvas.addEventListener("pointermove", (event) => {
@@ -106,7 +106,7 @@ function followGestures(canvas, turn, zoomBy) {
     zoomBy(2 ** ((-event.deltaY * (event.deltaMode ? WHEEL_LINE_PX : 1)) / WHEEL_PX_PER_DOUBLING));
   });
   canvas.addEventListener("keydown", (event) => {
-    if (event.ctrlKey || event.metaKey || event.altKey) return; // those are the browser's
+    if (event.ctrlKey || event.metaKey || event.altKey) return; // Those keys belong to the browser.
     if (ARROWS[event.key]) turn(...ARROWS[event.key].map((sign) => sign * KEY_STEP_RAD));
     else if (ZOOM_KEYS[event.key]) zoomBy(ZOOM_KEYS[event.key]);
     else return;
@@ -130,7 +130,7 @@ function startViewer(figure) {
     find("output").textContent = `${slider.value}% of peak`;
   }
 
-  // Coarse while it moves, and fine once it rests.
+  // Draw coarsely while the map moves, and finely once it rests.
   function redraw() {
     cancelAnimationFrame(request);
     clearTimeout(resting);

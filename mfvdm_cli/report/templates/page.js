@@ -1,4 +1,4 @@
-// What is on show: the panel's class, the gallery's order, and how both outlast a reload or an update.
+// Shows one class in the panel and sorts the gallery, and restores both after a reload or an update.
 const panel = byId("panel");
 const sortButtons = [...document.querySelectorAll("#sorting [data-key]")];
 const toggles = [...document.querySelectorAll(".toggle")];
@@ -129,7 +129,7 @@ function restoreView() {
   }
   inspect(byId(`class-${view?.shown}`) ?? shown);
   measureCover();
-  history.scrollRestoration = "manual"; // Firefox would go by the page as it was before all of the above
+  history.scrollRestoration = "manual"; // Firefox would scroll by the layout from before the changes above.
   if (view?.scrollY) scrollTo(0, view.scrollY);
 }
 
@@ -166,7 +166,7 @@ byId("close").addEventListener("click", closePanel);
 addEventListener("keydown", (event) => event.key === "Escape" && closePanel());
 addEventListener("pagehide", rememberView);
 restoreView();
-// For the keyboard only: under a pointer, the card would slide away between press and release.
+// Only the keyboard's focus scrolls a card into view. Under a pointer, it would slide away between press and release.
 document.querySelector("main").addEventListener("focusin", ({ target }) => {
   if (!target.matches(":focus-visible")) return;
   if (target.matches(".look")) inspect(target.closest(".card"));

@@ -1,4 +1,4 @@
-// What the ticks amount to: the summary of what is dropped, and the command that keeps the rest.
+// Turns the ticks into the summary of what is dropped, and into the command that keeps the rest.
 
 function showCommand() {
   const kept = cards.filter(isTicked);
@@ -16,7 +16,7 @@ function showCommand() {
   byId("copy").textContent = "Copy";
 }
 
-// The cards that a line of the summary, or a part of its bar, stands for.
+// Return the cards that a line of the summary, or a part of its bar, stands for.
 function cardsOfPart({ dataset }) {
   const filled = cards.filter(isFilled);
   if (dataset.part === "kept") return filled.filter(isTicked);

@@ -1,11 +1,14 @@
-// The yield of the ticked classes: a dot for each micrograph, a line through bins of defocus, and the worst by name.
+// Draws the yield of the ticked classes: a dot for each micrograph, a line through bins of defocus, and a list of the
+// worst micrographs. The data come from yield_section.py.
 const yieldData = JSON.parse(byId("yield-data").textContent);
 const yieldFigures = [...document.querySelectorAll("#yield figure")];
 const badMicrographs = new Set(yieldData.bad);
-const LOWEST_NAMED = 5, BAD_NAMED = 50;
-let keptPicks = []; // on each micrograph
+// The list names this many of the lowest yields, and up to this many bad micrographs.
+const LOWEST_NAMED = 5;
+const BAD_NAMED = 50;
+let keptPicks = []; // There is one count for each micrograph.
 
-// The class number of every pick, micrograph by micrograph.
+// Return the class number of every pick, micrograph by micrograph.
 async function unpackClassNumbers() {
   const bytes = Uint8Array.from(atob(yieldData.classNumbers), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
@@ -42,10 +45,10 @@ function drawYieldChart(figure, { dots, bins }, isNumberKept) {
 function nameDot(figure, dots, micrograph) {
   const isNamed = micrograph !== null;
   figure.querySelector(".pointed").setAttribute("d", isNamed ? `M${dots[micrograph]} ${heightOf(yieldOf(micrograph))}h0` : "");
-  figure.querySelector("output").textContent = isNamed ? describeMicrograph(micrograph) : "Point at a dot for its name.";
+  figure.querySelector("output").textContent = isNamed ? describeMicrograph(micrograph) : "Point at a dot to see its micrograph's name.";
 }
 
-// The nearest dot is named, since a finger cannot hit one.
+// The nearest dot is named, since a dot is too small for a finger to hit.
 function nameNearestDot(figure, dots, { clientX, clientY }) {
   const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(figure.querySelector("svg").getScreenCTM().inverse());
   const distances = dots.map((place, micrograph) => Math.hypot(place - x, heightOf(yieldOf(micrograph)) - y));
