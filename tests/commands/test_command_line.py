@@ -64,7 +64,7 @@ def test_every_help_has_examples_whose_options_exist(name, cli):
 
 def test_the_command_reference_is_current(repository):
     script = runpy.run_path(str(repository / "scripts" / "make_command_reference.py"))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["reference"](), (
+    assert script["PAGE"].read_text(encoding="utf-8") == script["render_reference"](), (
         "run: python scripts/make_command_reference.py"
     )
 
@@ -148,10 +148,10 @@ def test_a_printed_path_keeps_its_bytes(cli_process, repository, tmp_path):
 def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
     program = """
 import signal, time
-from mfvdm_cli.commands.signals import ending_quietly
+from mfvdm_cli.commands.signals import end_quietly_on_signals
 class Unlucky:
     def __del__(self): signal.raise_signal(signal.SIGTERM)
-with ending_quietly():
+with end_quietly_on_signals():
     try:
         Unlucky()
         time.sleep(60)
