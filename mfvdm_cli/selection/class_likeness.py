@@ -1,6 +1,7 @@
-"""Which classes show the inner detail of a known molecule.
+"""Finding the classes that show the inner detail of a known molecule.
 
-Any blob of the right size has its outline, so classes and views are compared with flattened spectra.
+Any blob of the right size has the molecule's outline. So classes and views are compared with flattened
+spectra, in which fine detail counts as much as the outline. See "How picks are judged" in docs/select.md.
 """
 
 from dataclasses import dataclass
@@ -17,153 +18,183 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
 
-_WIDEST_SHIFT = 0.12  # in widths of the box: a model that lacks a part has another centre
+# Classes are shifted by up to this share of the box, because a model that lacks a part has another centre.
+_MAX_SHIFT_IN_WIDTHS = 0.12
+# Powers are smoothed over neighbouring Fourier rings, by a Gaussian with this standard deviation.
 _SMOOTHING_RINGS = 1.5
+# A class has signal if its power exceeds that of noise by this many standard deviations.
 _SIGNAL_SIGMAS = 4
-_DECOYS = 6
+# Chance is measured on this many scrambled copies of the views, each against this many classes.
+_DECOY_COUNT = 6
 _CLASSES_PER_DECOY = 8
+# This keeps divisions by an empty class's power finite.
+_TINY = 1e-30
 
 
 class Likeness(NamedTuple):
     """The best match of each of K classes among M templates."""
 
-    templates: np.ndarray  # (K,)
-    mirrored: np.ndarray  # (K,)
-    angles_rad: np.ndarray  # (K,) lay the template on the centred class
-    origins_px: np.ndarray  # (K, 2) centre the class
+    templates: np.ndarray  # (K,) the row of the template
+    mirrored: np.ndarray  # (K,) bool, whether the template is mirrored before it is rotated
+    angles_rad: np.ndarray  # (K,) the rotation that aligns the template with the centred class
+    origins_px: np.ndarray  # (K, 2) the shift that centres the class
     correlations: np.ndarray  # (K,)
 
-    def laid(self, templates: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """(K, C) each class's own of the (M, C) templates, laid on it."""
+    def align_templates(self, templates: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Return (K, C) coefficients: each class's best of the (M, C) templates, aligned with that class."""
         rows = np.arange(len(self.templates))
-        return rotated_sums(templates, frequencies, len(rows), rows, *self[:3])
+        return rotated_sums(
+            templates, frequencies, len(rows), rows, self.templates, self.mirrored, self.angles_rad
+        )
 
 
 @dataclass(frozen=True)
 class ClassMeans:
-    """K unfiltered class averages."""
+    """K class averages that are neither filtered nor masked, with the sums that tell how noisy they are."""
 
     basis: Basis
     sums: Statistics
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        """(K, C)."""
+        """The (K, C) averages, corrected for the CTF."""
         return self.sums.images / (self.sums.gains + 1)
 
     @cached_property
     def has_signal(self) -> np.ndarray:
-        """(K,) marks the classes whose power exceeds that of their noise, by a chi-squared test.
+        """The (K,) flags of the classes whose power exceeds that of their noise, by a chi-squared test.
 
-        Where none does, so few terms pass the filter that some class will resemble anything.
+        If no class has signal, so few terms pass the filter that some class will resemble anything.
         """
         freedoms = self.basis.freedoms
-        chi_squared = (power(self.coefficients) / (self._noise_powers + 1e-30)) @ freedoms
+        chi_squared = (power(self.coefficients) / (self._noise_powers + _TINY)) @ freedoms
         return chi_squared > freedoms.sum() + _SIGNAL_SIGMAS * np.sqrt(2 * freedoms.sum())
 
-    def best_likeness(self, templates: np.ndarray) -> Likeness:
-        """By their detail, the best of (M, C) templates for each class."""
-        return _searched(self.basis, self._detail(self.coefficients), self._detail(templates))
+    def match_templates(self, templates: np.ndarray) -> Likeness:
+        """Find each class's best match among (M, C) templates, comparing their flattened spectra."""
+        return align_to_templates(self.basis, self._flatten(self.coefficients), self._flatten(templates))
 
-    def chance_correlation(self, templates: np.ndarray, rng: np.random.Generator) -> float:
-        """What `best_likeness` typically finds among decoys.
+    def measure_chance_correlation(self, templates: np.ndarray, rng: np.random.Generator) -> float:
+        """Measure the median correlation that `match_templates` finds by chance, among decoys.
 
-        Those are the templates with each angular frequency turned at random, and their round part scrambled.
+        A decoy is the (M, C) templates with each angular frequency rotated by a random angle of its own, and
+        with random signs in the part that no rotation changes. It keeps their power and none of their shape.
         """
         frequencies = self.basis.frequencies
-        classes = self._detail(self.coefficients[self._is_filled])
-        detail = self._detail(templates)
-        found = []
-        for _ in range(_DECOYS):
-            turns = np.exp(2j * np.pi * rng.random(frequencies.max() + 1))[frequencies]
-            phases = np.where(frequencies > 0, turns, rng.choice([-1, 1], len(turns))).astype(np.complex64)
-            some = rng.permutation(classes)[:_CLASSES_PER_DECOY]
-            found.append(_searched(self.basis, some, detail * phases).correlations)
-        return float(np.median(found))
+        flat_classes = self._flatten(self.coefficients[self._has_members])
+        flat_templates = self._flatten(templates)
+        correlations = []
+        for _ in range(_DECOY_COUNT):
+            phases = np.exp(2j * np.pi * rng.random(frequencies.max() + 1))[frequencies]
+            signs = rng.choice([-1, 1], len(frequencies))
+            scrambling = np.where(frequencies > 0, phases, signs).astype(np.complex64)
+            some_classes = rng.permutation(flat_classes)[:_CLASSES_PER_DECOY]
+            likeness = align_to_templates(self.basis, some_classes, flat_templates * scrambling)
+            correlations.append(likeness.correlations)
+        return float(np.median(correlations))
 
-    def attainable_correlations(self) -> np.ndarray:
-        """Estimate the (K,) correlation that `best_likeness` would find with each class's own molecule.
+    def estimate_attainable_correlations(self) -> np.ndarray:
+        """Estimate the (K,) correlation that `match_templates` would find with each class's own molecule.
 
         Two kinds of noise lower it. The members' plain noise shrinks as they are averaged. The noise that
         they were aligned by does not: the best of N poses finds a squared signal-to-noise ratio of about
         2 ln N in noise alone, and that much of each member's detail may be the template's own echo.
         """
         basis = self.basis
-        tiny = 1e-30
         powers = power(self.coefficients)
-        weights = power(self._detail(self.coefficients)) / (powers + tiny)
-        noise_shares = np.sum(weights * self._noise_powers, axis=1) / (
-            np.sum(weights * powers, axis=1) + tiny
-        )
+        flattening = power(self._flatten(self.coefficients)) / (powers + _TINY)
+        flat_noise_powers = np.sum(flattening * self._noise_powers, axis=1)
+        flat_total_powers = np.sum(flattening * powers, axis=1)
+        noise_shares = flat_noise_powers / (flat_total_powers + _TINY)
+
         signals = (powers - self._noise_powers) * self.sums.gains
-        member_signals = signals[:, basis.frequencies > 0].sum(axis=1) / np.maximum(self.sums.members, 1)
-        turns = 2 * int(basis.frequencies.max()) + 1
-        shifts = len(shift_grid(_WIDEST_SHIFT * basis.box, lattice_spacing_px(basis.box, basis.band)))
-        echo_shares = 2 * np.log(self._is_filled.sum() * turns * shifts) / np.maximum(member_signals, tiny)
+        signal_per_member = signals[:, basis.frequencies > 0].sum(axis=1) / np.maximum(self.sums.members, 1)
+        rotation_count = 2 * int(basis.frequencies.max()) + 1
+        shift_step_px = lattice_spacing_px(basis.box, basis.band)
+        shift_count = len(shift_grid(_MAX_SHIFT_IN_WIDTHS * basis.box, shift_step_px))
+        pose_count = self._has_members.sum() * rotation_count * shift_count
+        echo_shares = 2 * np.log(pose_count) / np.maximum(signal_per_member, _TINY)
         return np.sqrt(np.clip(1 - noise_shares, 0, 1) * np.clip(1 - echo_shares, 0, 1))
 
-    def _detail(self, coefficients: np.ndarray) -> np.ndarray:
-        """(n, C) with the same power in every ring, as far as the better classes hold signal."""
-        powers = power(coefficients) @ self._near / (self.basis.freedoms @ self._near)
-        return coefficients * self._signal_shares / np.sqrt(powers + np.float32(1e-30))
+    def _flatten(self, coefficients: np.ndarray) -> np.ndarray:
+        """Give (n, C) coefficients the same power in every ring, as far as the better classes hold signal."""
+        ring_powers = power(coefficients) @ self._ring_smoother / (self.basis.freedoms @ self._ring_smoother)
+        return coefficients * self._wiener_filter / np.sqrt(ring_powers + np.float32(_TINY))
 
     @property
-    def _is_filled(self) -> np.ndarray:
+    def _has_members(self) -> np.ndarray:
         return self.sums.members > 0
 
     @cached_property
-    def _near(self) -> np.ndarray:
-        """(C, C) sums over the coefficients of about the same ring."""
-        rings = np.arange(len(self.basis.ring_shares)) @ self.basis.ring_shares
-        return np.exp(-(((rings[:, None] - rings) / _SMOOTHING_RINGS) ** 2) / 2).astype(np.float32)
+    def _ring_smoother(self) -> np.ndarray:
+        """The (C, C) matrix that sums a value over the coefficients of about the same Fourier ring."""
+        mean_rings = np.arange(len(self.basis.ring_shares)) @ self.basis.ring_shares
+        gaps = (mean_rings[:, None] - mean_rings) / _SMOOTHING_RINGS
+        return np.exp(-(gaps**2) / 2).astype(np.float32)
 
     @cached_property
     def _noise_powers(self) -> np.ndarray:
-        """(K, C) what the members' noise leaves in `coefficients`, if it had no say in their poses."""
+        """The (K, C) power that the members' noise leaves in `coefficients`, had it no say in their poses."""
         gains = self.sums.gains
         return self.sums.noise_shares * gains / (gains + 1) ** 2 * self.basis.freedoms
 
     @cached_property
-    def _signal_shares(self) -> np.ndarray:
-        """(C,) the Wiener filter of the upper quartile of the classes."""
-        noise = self._noise_powers[self._is_filled] @ self._near
-        whole = power(self.coefficients)[self._is_filled] @ self._near
-        return np.quantile(1 - noise / (whole + 1e-30), 0.75, axis=0).clip(1e-2).astype(np.float32)
+    def _wiener_filter(self) -> np.ndarray:
+        """The (C,) share of signal in the classes' power, taken at the upper quartile of the classes."""
+        noise_powers = self._noise_powers[self._has_members] @ self._ring_smoother
+        total_powers = power(self.coefficients)[self._has_members] @ self._ring_smoother
+        signal_shares = 1 - noise_powers / (total_powers + _TINY)
+        return np.quantile(signal_shares, 0.75, axis=0).clip(min=1e-2).astype(np.float32)
 
 
-def _searched(basis: Basis, classes: np.ndarray, templates: np.ndarray) -> Likeness:
-    """Over rotation, mirror and shift."""
+def align_to_templates(basis: Basis, classes: np.ndarray, templates: np.ndarray) -> Likeness:
+    """Find the best of (M, C) templates for each of (K, C) classes, over rotation, mirror and shift."""
     spectra = basis.evaluate(classes)
-    units = unit_rows(templates)
+    unit_templates = unit_rows(templates)
     frequencies = basis.frequencies
-    search = RotationSearch(units, frequencies, angle_count(units, frequencies))
+    search = RotationSearch(unit_templates, frequencies, angle_count(unit_templates, frequencies))
+
+    # The shifts are searched on a wide lattice, and then on a finer one around each class's best point.
     step_px = lattice_spacing_px(basis.box, basis.band)
+    wide_shifts_px = shift_grid(_MAX_SHIFT_IN_WIDTHS * basis.box, step_px)
+    fine_shifts_px = shift_grid(step_px, step_px / 3)
     origins_px = np.zeros((len(spectra), 2), np.float32)
-    for shifts_px in shift_grid(_WIDEST_SHIFT * basis.box, step_px), shift_grid(step_px, step_px / 3):
-        best = []
+    for shifts_px in (wide_shifts_px, fine_shifts_px):
+        best_indices = []
         for row in range(len(spectra)):
-            moved = basis.expand_shifted(spectra[row : row + 1], origins_px[row : row + 1], shifts_px)[0]
-            products = search.best_products(moved)
-            best.append(np.unravel_index(products.argmax(), products.shape))
-        shifts, sides, chosen = np.array(best).T
-        origins_px = origins_px + shifts_px[shifts]
-    own = unit_rows(basis.expand(spectra, origins_px))
+            shifted = basis.expand_shifted(spectra[row : row + 1], origins_px[row : row + 1], shifts_px)[0]
+            products = search.best_products(shifted)  # (shifts, plain or mirrored, templates)
+            best_indices.append(np.unravel_index(products.argmax(), products.shape))
+        best_shifts, best_sides, best_templates = np.array(best_indices).T
+        origins_px = origins_px + shifts_px[best_shifts]
+
+    mirrored = best_sides == 1
+    unit_classes = unit_rows(basis.expand(spectra, origins_px))
     rows = np.arange(len(spectra))
-    angles_rad, correlations = best_angles(cross_spectra(own, units, frequencies, rows, chosen, sides == 1))
-    return Likeness(chosen, sides == 1, angles_rad, origins_px, correlations)
+    angular_spectra = cross_spectra(unit_classes, unit_templates, frequencies, rows, best_templates, mirrored)
+    angles_rad, correlations = best_angles(angular_spectra)
+    return Likeness(best_templates, mirrored, angles_rad, origins_px, correlations)
 
 
-def fitted_gains(basis: Basis, images: np.ndarray, templates: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(C,) the filter that lays (K, C) templates on (K, C) images, each pair with one of (K,) weights.
+def fit_envelope(basis: Basis, images: np.ndarray, templates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit the (C,) filter that brings (K, C) templates to the amplitudes of their (K, C) images.
 
-    Its logarithm is a parabola in the frequency. That undoes a scale, a B factor and the contrast of the
-    solvent, and is too stiff to make one molecule of another.
+    Each pair counts by one of the (K,) weights. The filter's logarithm is a parabola in the frequency. That
+    undoes a scale, a B factor and the contrast of the solvent, and is too stiff to turn one molecule into
+    another.
     """
+
+    def sum_by_ring(values: np.ndarray) -> np.ndarray:
+        return basis.ring_shares @ (weights @ values).astype(np.float64) + _TINY
+
+    cross_powers = sum_by_ring((images * templates.conj()).real)
+    image_powers = sum_by_ring(power(images))
+    template_powers = sum_by_ring(power(templates))
+    # A ring may disagree by chance, but its gain must stay positive to have a logarithm.
+    cross_powers = np.maximum(cross_powers, 0.05 * np.sqrt(image_powers * template_powers))
     rings = np.arange(len(basis.ring_shares))
-    products, own, energies = (
-        basis.ring_shares @ (weights @ values).astype(np.float64) + 1e-30
-        for values in ((images * templates.conj()).real, power(images), power(templates))
+    log_gains = np.log(cross_powers / template_powers)
+    parabola = np.polynomial.Polynomial.fit(
+        rings, log_gains, deg=2, w=cross_powers / np.sqrt(template_powers)
     )
-    products = np.maximum(products, 0.05 * np.sqrt(own * energies))  # a ring may disagree by chance
-    fit = np.polynomial.Polynomial.fit(rings, np.log(products / energies), 2, w=products / np.sqrt(energies))
-    return np.exp(fit(rings @ basis.ring_shares)).astype(np.float32)
+    return np.exp(parabola(rings @ basis.ring_shares)).astype(np.float32)

@@ -1,1 +1,4 @@
-"""Simulated specimens, the paper's random graphs, and scores against their truth."""
+"""Simulated particle images, the paper's random graphs, and the scoring of graphs against their truth.
+
+docs/simulate.md describes the simulated images.
+"""

@@ -1,4 +1,7 @@
-"""A simulated microscope: from the true poses and CTFs of picks to their noisy images."""
+"""A simulated microscope, which turns the true poses and CTFs of picks into noisy images.
+
+Each image is made by itself, with nothing around its molecule. See "The model" in docs/simulate.md.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,102 +14,126 @@ from mfvdm_cli.imaging.geometry import frames_from_euler
 from mfvdm_cli.simulation.specimen import JUNK, Picks, SimulationSettings
 from mfvdm_cli.volume.projection import Projector
 
+# The variance of a map's images is measured on at most this many picks.
 _CALIBRATION_PICKS = 256
-JUNK_CONTRAST = 1.5  # of ice and carbon, over the molecule's
+# Balls of ice and edges of the film have this multiple of the molecule's contrast.
+JUNK_CONTRAST = 1.5
 
 
 @dataclass(frozen=True)
 class Microscope:
-    """Makes images whose noise has variance 1; without noise, the signal has variance 1."""
+    """Makes images whose noise has variance 1. If there is no noise, their signal has variance 1."""
 
-    projectors: tuple[Projector, ...]
-    gains: tuple[float, ...]  # bring each map's images to variance 1; see `signal_variance`
+    projectors: tuple[Projector, ...]  # One for each map.
+    gains: tuple[float, ...]  # The factors that bring each map's images to variance 1; see `signal_variance`.
     pixel_size_angstrom: float
     settings: SimulationSettings
 
+    @property
+    def box(self) -> int:
+        """The side of the images, in pixels."""
+        return self.projectors[0].box
+
     def images(self, picks: Picks, rng: np.random.Generator) -> np.ndarray:
-        """(n, box, box) float32."""
-        box = self.projectors[0].box
+        """Make the (n, box, box) float32 images of n picks, at the settings' signal-to-noise ratio."""
         snr = self.settings.snr
-        for_noise, for_junk = rng.spawn(2)
+        noise_rng, junk_rng = rng.spawn(2)
         if snr == math.inf:
-            return self._signal(picks, for_junk)
-        images = noise_images(len(picks), box, self.settings.colored_noise, for_noise)
+            return self._make_signal(picks, junk_rng)
+        images = draw_noise(len(picks), self.box, noise_rng, colored=self.settings.colored_noise)
         if snr > 0:
-            images += np.float32(math.sqrt(snr)) * self._signal(picks, for_junk)
+            images += np.float32(math.sqrt(snr)) * self._make_signal(picks, junk_rng)
         return images
 
-    def _signal(self, picks: Picks, rng: np.random.Generator) -> np.ndarray:
-        box = self.projectors[0].box
-        disc = half_disc(box)
+    def _make_signal(self, picks: Picks, junk_rng: np.random.Generator) -> np.ndarray:
+        """Make the picks' (n, box, box) images without noise. Those of each map have a mean variance of 1."""
+        disc = half_disc(self.box)
         spectra = np.zeros((len(picks), len(disc.radii)), np.complex64)
-        for number, (projector, gain) in enumerate(zip(self.projectors, self.gains, strict=True)):
-            if (rows := picks.maps == number).any():
-                spectra[rows] = np.float32(gain) * _recorded(projector, picks[rows], self.pixel_size_angstrom)
-        if (rows := picks.maps == JUNK).any():
-            shapes = np.array([junk_shape(box, rng) for _ in range(rows.sum())])
-            junk, deviations = recorded_shapes(shapes, picks[rows], self.pixel_size_angstrom)
-            spectra[rows] = JUNK_CONTRAST * junk / deviations
-        spectra *= (picks.contrasts * (-1 if self.settings.dark else 1)).astype(np.float32)[:, None]
+        for map_number, (projector, gain) in enumerate(zip(self.projectors, self.gains, strict=True)):
+            shows_map = picks.maps == map_number
+            if shows_map.any():
+                map_spectra = _record_molecules(projector, picks[shows_map], self.pixel_size_angstrom)
+                spectra[shows_map] = np.float32(gain) * map_spectra
+        is_junk = picks.maps == JUNK
+        if is_junk.any():
+            shapes = np.array([draw_junk_shape(self.box, junk_rng) for _ in range(is_junk.sum())])
+            junk_spectra, deviations = record_shapes(shapes, picks[is_junk], self.pixel_size_angstrom)
+            spectra[is_junk] = JUNK_CONTRAST * junk_spectra / deviations
+        signed_contrasts = -picks.contrasts if self.settings.dark else picks.contrasts
+        spectra *= signed_contrasts.astype(np.float32)[:, None]
         return disc.images(spectra)
 
 
 def signal_variance(projector: Projector, picks: Picks, pixel_size_angstrom: float) -> float:
-    """The mean variance over the box of a map's noise-free images, from picks spread over the whole set."""
+    """Measure the mean variance over the box of a map's noise-free images, after the CTF and the contrast.
+
+    It is measured on a sample of the picks that is spread over the whole set.
+    """
     sample = picks[:: math.ceil(len(picks) / _CALIBRATION_PICKS)]
-    variances = _variances(_recorded(projector, sample, pixel_size_angstrom), projector.box)
-    return float(np.mean(variances * sample.contrasts**2))
+    spectra = _record_molecules(projector, sample, pixel_size_angstrom)
+    return float(np.mean(_measure_variances(spectra, projector.box) * sample.contrasts**2))
 
 
-def recorded_shapes(
+def record_shapes(
     shapes: np.ndarray, picks: Picks, pixel_size_angstrom: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, P) spectra of (n, box, box) shapes after the CTF, and their (n, 1) standard deviations."""
+    """Apply the picks' CTFs to (n, box, box) shapes.
+
+    Return the (n, P) spectra, and the (n, 1) standard deviations of those images, which are never quite zero.
+    """
     box = shapes.shape[-1]
-    spectra = _with_ctf(half_disc(box).transform(shapes), picks, box, pixel_size_angstrom)
-    return spectra, np.maximum(np.sqrt(_variances(spectra, box))[:, None], 1e-12)
+    spectra = _apply_ctf(half_disc(box).transform(shapes), picks, box, pixel_size_angstrom)
+    deviations = np.sqrt(_measure_variances(spectra, box))[:, None]
+    return spectra, np.maximum(deviations, 1e-12)
 
 
-def _variances(spectra: np.ndarray, box: int) -> np.ndarray:
+def draw_junk_shape(box: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the (box, box) density of a false pick: nothing, one to four balls of ice, or the film's edge."""
+    # All lengths here are in widths of the box.
+    y, x = (np.indices((box, box), np.float32) - box // 2) / box
+    kind = rng.choice(["empty", "ice", "edge"], p=[0.4, 0.4, 0.2])
+    density = np.zeros((box, box), np.float32)
+    if kind == "ice":
+        ball_count = rng.integers(1, 5)
+        balls = rng.uniform([-0.25, -0.25, 0.06], [0.25, 0.25, 0.2], (ball_count, 3))
+        for centre_x, centre_y, radius in balls:
+            density += np.sqrt(np.maximum(radius**2 - (x - centre_x) ** 2 - (y - centre_y) ** 2, 0))
+    elif kind == "edge":
+        direction_rad, offset = rng.uniform([0, -0.2], [2 * np.pi, 0.2])
+        depth_in_film = x * np.cos(direction_rad) + y * np.sin(direction_rad) - offset
+        # The rim is sharp towards the hole, and thins out slowly towards the film.
+        widths = np.where(depth_in_film < 0, 0.02, 0.15)
+        density += np.exp(-((depth_in_film / widths) ** 2))
+    return density
+
+
+def draw_noise(count: int, box: int, rng: np.random.Generator, *, colored: bool) -> np.ndarray:
+    """Draw (count, box, box) Gaussian noise of variance 1. Coloured noise has stronger low frequencies."""
+    white_noise = rng.standard_normal((count, box, box), np.float32)
+    if not colored:
+        return white_noise
+    cycles_per_pixel = np.hypot(*np.meshgrid(fft.fftfreq(box), fft.fftfreq(box)))
+    powers = 1 + 4 * np.exp(-cycles_per_pixel / 0.1)
+    gains = np.sqrt(powers / powers.mean())[:, : box // 2 + 1].astype(np.float32)
+    return fft.irfft2(fft.rfft2(white_noise) * gains, (box, box))
+
+
+def _measure_variances(spectra: np.ndarray, box: int) -> np.ndarray:
+    """Return the (n,) variance over the box of the images that have these (n, P) spectra."""
     return power(spectra[:, 1:]).sum(axis=1) / box**2
 
 
-def _recorded(projector: Projector, picks: Picks, pixel_size_angstrom: float) -> np.ndarray:
+def _record_molecules(projector: Projector, picks: Picks, pixel_size_angstrom: float) -> np.ndarray:
+    """Return the (n, P) spectra of a map's projections in the picks' poses, after their CTFs."""
     spectra = projector.spectra(frames_from_euler(picks.euler_deg))
     if picks.origins_px.any():
         spectra *= half_disc(projector.box).shift_phases(-picks.origins_px)
-    return _with_ctf(spectra, picks, projector.box, pixel_size_angstrom)
+    return _apply_ctf(spectra, picks, projector.box, pixel_size_angstrom)
 
 
-def _with_ctf(spectra: np.ndarray, picks: Picks, box: int, pixel_size_angstrom: float) -> np.ndarray:
+def _apply_ctf(spectra: np.ndarray, picks: Picks, box: int, pixel_size_angstrom: float) -> np.ndarray:
     if picks.ctf is None:
         return spectra
     disc = half_disc(box)
     width_angstrom = box * pixel_size_angstrom
     return spectra * picks.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)
-
-
-def junk_shape(box: int, rng: np.random.Generator) -> np.ndarray:
-    """(box, box) what a picker takes for a particle: nothing, balls of ice, or the edge of the film."""
-    y, x = (np.indices((box, box), np.float32) - box // 2) / box
-    kind = rng.choice(["empty", "ice", "edge"], p=[0.4, 0.4, 0.2])
-    density = np.zeros((box, box), np.float32)
-    if kind == "ice":
-        for x0, y0, radius in rng.uniform([-0.25, -0.25, 0.06], [0.25, 0.25, 0.2], (rng.integers(1, 5), 3)):
-            density += np.sqrt(np.maximum(radius**2 - (x - x0) ** 2 - (y - y0) ** 2, 0))
-    elif kind == "edge":
-        direction, offset = rng.uniform([0, -0.2], [2 * np.pi, 0.2])
-        depth = x * np.cos(direction) + y * np.sin(direction) - offset
-        density += np.exp(-((depth / np.where(depth < 0, 0.02, 0.15)) ** 2))  # a sharp rim that thins out
-    return density
-
-
-def noise_images(count: int, box: int, colored: bool, rng: np.random.Generator) -> np.ndarray:
-    """(count, box, box) Gaussian noise of variance 1."""
-    white = rng.standard_normal((count, box, box), np.float32)
-    if not colored:
-        return white
-    cycles_per_pixel = np.hypot(*np.meshgrid(fft.fftfreq(box), fft.fftfreq(box)))
-    variances = 1 + 4 * np.exp(-cycles_per_pixel / 0.1)
-    gain = np.sqrt(variances / variances.mean())[:, : box // 2 + 1].astype(np.float32)
-    return fft.irfft2(fft.rfft2(white) * gain, (box, box))

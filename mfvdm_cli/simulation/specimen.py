@@ -1,4 +1,7 @@
-"""The settings of a simulated data set, and the ground truth that is drawn for each of its picks."""
+"""The settings of a simulated data set, and the ground truth that is drawn for each of its picks.
+
+See "The model" in docs/simulate.md.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,86 +13,117 @@ from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.geometry import euler_from_frames, haar_frames
 
 MAX_COUNT = 10_000_000
+# These are the smallest and the largest box, in pixels.
 BOX_RANGE = (16, 1024)
 VOLTAGE_KV = 300.0
 SPHERICAL_ABERRATION_MM = 2.7
 AMPLITUDE_CONTRAST = 0.1
 PICKS_PER_MICROGRAPH = 100
+# This stands in `Picks.maps` for a pick that shows no molecule.
 JUNK = -1
-_PREFERRED_SPREAD_DEG = 10  # standard deviation about each axis
+# Preferred views scatter around the map's z axis with this standard deviation about each of the other axes.
+_PREFERRED_SIGMA_DEG = 10
+# A micrograph's two defoci lie up to this far above and below their mean.
+_MAX_HALF_ASTIGMATISM_ANGSTROM = 400
+# A pick's height in the ice changes its defocus by up to this much in either direction.
+_MAX_HEIGHT_IN_ICE_ANGSTROM = 200
+_ANGSTROM_PER_UM = 1e4
 
 
 @dataclass(frozen=True)
 class SimulationSettings:
-    """The options of `mfvdm simulate`. The defaults give centred projections in white noise."""
+    """The options of `mfvdm simulate`. The defaults give centred projections in white noise.
 
-    count: int = 10_000
-    snr: float = 0.05  # signal over noise variance, on the whole box; 0 is pure noise and inf has none
-    box: int | None = None  # by default that of the widest map
-    voxel_size_angstrom: float | None = None  # in place of the maps' headers
+    A value that is out of range, or options that do not go together, raise an `OptionError`.
+    """
+
+    count: int = 10_000  # The number of images.
+    snr: float = 0.05  # Signal over noise variance, on the whole box. 0 is pure noise, and inf has no noise.
+    box: int | None = None  # The side of the images in pixels. By default it is that of the widest map.
+    voxel_size_angstrom: float | None = None  # If given, this replaces the voxel size in the maps' headers.
     ctf: bool = False
-    defocus_um: tuple[float, float] = (1.0, 3.0)  # the range over micrographs, if `ctf`
-    shift_px: float = 0.0  # standard deviation along each axis
+    defocus_um: tuple[float, float] = (1.0, 3.0)  # The range over the micrographs, if there is a CTF.
+    shift_px: float = 0.0  # The standard deviation of the origins along each axis.
     colored_noise: bool = False
-    contrast_spread: float = 0.0  # each pick is scaled by 1 plus or minus at most this
-    junk: float = 0.0  # share of picks without a molecule
-    preferred: float = 0.0  # share of picks seen nearly along the map's z axis
-    dark: bool = False  # dark molecules on a light background
-    shares: tuple[float, ...] | None = None  # of the maps, in any unit; equal by default
-    crowding: float = 0.0  # share of the six places around a pick that hold another molecule
-    ice: float = 0.0  # share of picks of ice alone
-    frost: float = 0.0  # share of picks of a frost ball
-    doubles: float = 0.0  # share of molecules that are picked twice
-    helix: tuple[float, float] | None = None  # rise in Å and twist in degrees from one subunit to the next
-    helical_priors: bool = True  # whether the tables of a helix give its tubes and priors
-    debris: float = 0.0  # share of picks of junk that has no fixed shape
+    contrast_spread: float = 0.0  # Each pick's signal is scaled by 1 plus or minus at most this.
+    junk: float = 0.0  # The share of picks that are empty, balls of ice or edges of the film.
+    preferred: float = 0.0  # The share of picks that are seen nearly along the map's z axis.
+    dark: bool = False  # Whether the molecules are dark on a light background.
+    shares: tuple[float, ...] | None = None  # The maps' abundances, in any unit. By default they are equal.
+    crowding: float = 0.0  # The share of the six sites around a pick that hold another molecule.
+    ice: float = 0.0  # The share of picks with nothing at their centre.
+    frost: float = 0.0  # The share of picks that show a ball of frost.
+    doubles: float = 0.0  # The share of molecules that are picked twice.
+    helix: tuple[float, float] | None = None  # The rise in Å and the twist in degrees for each subunit.
+    helical_priors: bool = True  # Whether the tables of a helix give its tube numbers and angular priors.
+    debris: float = 0.0  # The share of picks that show junk of no fixed shape.
 
     def __post_init__(self) -> None:
-        limits = [
+        self._check_ranges()
+        self._check_helix_options()
+
+    @property
+    def needs_scenes(self) -> bool:
+        """Whether the images must be cut from patches of micrograph, instead of being made one by one."""
+        return bool(self.crowding or self.ice or self.frost or self.debris or self.doubles or self.helix)
+
+    def _check_ranges(self) -> None:
+        min_defocus_um, max_defocus_um = self.defocus_um
+        min_box, max_box = BOX_RANGE
+        # Rounding lets shares pass that add up to 1 but for floating-point error.
+        false_share = round(self.junk + self.ice + self.frost, 9)
+        share_left_for_debris = round(1 - self.junk - self.ice - self.frost, 9)
+        ranges = [
             ("--count", self.count, 1, MAX_COUNT),
             ("--snr", self.snr, 0, math.inf),
-            ("--box", self.box, *BOX_RANGE),
+            ("--box", self.box, min_box, max_box),
             ("--voxel-size", self.voxel_size_angstrom, 0.01, 1000),
-            ("--defocus", self.defocus_um[0], 0, 20),
-            ("--defocus", self.defocus_um[1], self.defocus_um[0], 20),
-            ("--shift", self.shift_px, 0, BOX_RANGE[1]),
+            ("--defocus", min_defocus_um, 0, 20),
+            ("--defocus", max_defocus_um, min_defocus_um, 20),
+            ("--shift", self.shift_px, 0, max_box),
             ("--contrast-spread", self.contrast_spread, 0, 1),
             ("--junk", self.junk, 0, 1),
             ("--preferred", self.preferred, 0, 1),
             ("--crowding", self.crowding, 0, 1),
             ("--ice", self.ice, 0, 1),
             ("--frost", self.frost, 0, 1),
-            ("--junk plus --ice plus --frost", round(self.junk + self.ice + self.frost, 9), 0, 1),
-            ("--debris", self.debris, 0, round(1 - self.junk - self.ice - self.frost, 9)),
+            ("--junk plus --ice plus --frost", false_share, 0, 1),
+            ("--debris", self.debris, 0, share_left_for_debris),
             ("--doubles", self.doubles, 0, 1),
-            ("The rise of --helix", self.helix and self.helix[0], 1, 1000),
-            ("The twist of --helix", self.helix and self.helix[1], -360, 360),
         ]
-        for option, value, low, high in limits:
-            if value is not None and not low <= value <= high:
-                raise OptionError(f"{option} is {value}; give a value from {low:,} to {high:,}.")
+        if self.helix:
+            rise_angstrom, twist_deg = self.helix
+            ranges.append(("The rise of --helix", rise_angstrom, 1, 1000))
+            ranges.append(("The twist of --helix", twist_deg, -360, 360))
+        for option, value, lowest, highest in ranges:
+            if value is not None and not lowest <= value <= highest:
+                raise OptionError(f"{option} is {value}; give a value from {lowest:,} to {highest:,}.")
         if self.shares is not None and not all(0 < share < math.inf for share in self.shares):
             raise OptionError(f"--shares is {','.join(map(str, self.shares))}; give numbers above 0.")
-        lone = {"--crowding": self.crowding, "--doubles": self.doubles, "--preferred": self.preferred}
-        if self.helix and (given := [option for option, value in lone.items() if value]):
-            raise OptionError(f"{given[0]} is for single particles; leave out either it or --helix.")
-        if not self.helix and not self.helical_priors:
-            raise OptionError("--no-helical-priors goes with --helix; give that, or leave it out.")
 
-    @property
-    def needs_scenes(self) -> bool:
-        """Whether images must be cut from patches of micrograph, not made one by one."""
-        return bool(self.crowding or self.ice or self.frost or self.debris or self.doubles or self.helix)
+    def _check_helix_options(self) -> None:
+        if not self.helix:
+            if not self.helical_priors:
+                raise OptionError("--no-helical-priors goes with --helix; give that, or leave it out.")
+            return
+        single_particle_options = {
+            "--crowding": self.crowding,
+            "--doubles": self.doubles,
+            "--preferred": self.preferred,
+        }
+        for option, share in single_particle_options.items():
+            if share > 0:
+                raise OptionError(f"{option} is for single particles; leave out either it or --helix.")
 
 
 @dataclass(frozen=True)
 class Picks:
     """The ground truth of n picks. Junk has a pose too, which means nothing."""
 
-    maps: np.ndarray  # (n,) zero-based number of the map shown, or JUNK
+    maps: np.ndarray  # (n,) the number of the map that each pick shows, from 0, or JUNK
     euler_deg: np.ndarray  # (n, 3) rot, tilt, psi
-    origins_px: np.ndarray  # (n, 2) x, y; the molecule sits at minus this
-    contrasts: np.ndarray  # (n,)
+    origins_px: np.ndarray  # (n, 2) x, y. The molecule sits at minus its origin from the centre of the box.
+    contrasts: np.ndarray  # (n,) the factor on each pick's signal
     ctf: Ctf | None
 
     def __len__(self) -> int:
@@ -101,39 +135,49 @@ class Picks:
 
 
 def draw_picks(settings: SimulationSettings, map_count: int, rng: np.random.Generator) -> Picks:
-    """Each property has a random stream of its own, so that changing one option leaves the others alone."""
+    """Draw the map, pose, contrast and CTF of each of `settings.count` independent picks.
+
+    Each property has a random stream of its own, so that changing one option leaves the others alone.
+    """
     count = settings.count
-    for_maps, for_junk, for_poses, for_views, for_origins, for_contrasts, for_ctf = rng.spawn(7)
-    maps = draw_maps(settings, map_count, count, for_maps)
-    maps[for_junk.random(count) < settings.junk] = JUNK
-    euler_deg = euler_from_frames(haar_frames(count, for_poses))
-    preferred = for_views.random(count) < settings.preferred
-    euler_deg[preferred, 1] = for_views.rayleigh(_PREFERRED_SPREAD_DEG, count)[preferred]
-    origins_px = for_origins.normal(0, settings.shift_px, (count, 2))
-    contrasts = 1 + settings.contrast_spread * for_contrasts.uniform(-1, 1, count)
-    ctf = _draw_ctf(count, settings.defocus_um, for_ctf) if settings.ctf else None
+    map_rng, junk_rng, pose_rng, preferred_rng, origin_rng, contrast_rng, ctf_rng = rng.spawn(7)
+    maps = draw_maps(settings, map_count, count, map_rng)
+    is_junk = junk_rng.random(count) < settings.junk
+    maps[is_junk] = JUNK
+
+    euler_deg = euler_from_frames(haar_frames(count, pose_rng))
+    is_preferred = preferred_rng.random(count) < settings.preferred
+    # Gaussian scatter about two axes gives the tilt a Rayleigh distribution.
+    preferred_tilts_deg = preferred_rng.rayleigh(_PREFERRED_SIGMA_DEG, count)
+    euler_deg[is_preferred, 1] = preferred_tilts_deg[is_preferred]
+
+    origins_px = origin_rng.normal(0, settings.shift_px, (count, 2))
+    contrasts = 1 + settings.contrast_spread * contrast_rng.uniform(-1, 1, count)
+    ctf = _draw_ctf(count, settings.defocus_um, ctf_rng) if settings.ctf else None
     return Picks(maps, euler_deg, origins_px, contrasts, ctf)
 
 
 def draw_maps(
     settings: SimulationSettings, map_count: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(count,) the zero-based map of each of so many molecules."""
+    """Draw which map, from 0, each of `count` molecules is a copy of, in the settings' shares."""
     if settings.shares is None:
         return rng.integers(map_count, size=count)
     return rng.choice(map_count, count, p=np.divide(settings.shares, sum(settings.shares)))
 
 
 def _draw_ctf(count: int, defocus_um: tuple[float, float], rng: np.random.Generator) -> Ctf:
-    """Defocus and astigmatism belong to a micrograph; the ice's thickness adds a little to each pick."""
+    """Draw a defocus and an astigmatism for each micrograph, and add each pick's height in the ice."""
     micrographs = np.arange(count) // PICKS_PER_MICROGRAPH
-    low = [1e4 * defocus_um[0], 0, 0]
-    high = [1e4 * defocus_um[1], 400, 180]
-    mean, astigmatism, angle_deg = rng.uniform(low, high, (micrographs[-1] + 1, 3))[micrographs].T
-    mean = mean + rng.uniform(-200, 200, count)
+    lowest = [_ANGSTROM_PER_UM * defocus_um[0], 0, 0]
+    highest = [_ANGSTROM_PER_UM * defocus_um[1], _MAX_HALF_ASTIGMATISM_ANGSTROM, 180]
+    by_micrograph = rng.uniform(lowest, highest, (micrographs[-1] + 1, 3))
+    micrograph_defocus_angstrom, half_astigmatism_angstrom, angle_deg = by_micrograph[micrographs].T
+    heights_angstrom = rng.uniform(-_MAX_HEIGHT_IN_ICE_ANGSTROM, _MAX_HEIGHT_IN_ICE_ANGSTROM, count)
+    defocus_angstrom = micrograph_defocus_angstrom + heights_angstrom
     return Ctf(
-        defocus_u_angstrom=mean + astigmatism,
-        defocus_v_angstrom=mean - astigmatism,
+        defocus_u_angstrom=defocus_angstrom + half_astigmatism_angstrom,
+        defocus_v_angstrom=defocus_angstrom - half_astigmatism_angstrom,
         defocus_angle_deg=angle_deg,
         voltage_kv=np.full(count, VOLTAGE_KV),
         spherical_aberration_mm=np.full(count, SPHERICAL_ABERRATION_MM),

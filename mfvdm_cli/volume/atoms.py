@@ -1,4 +1,4 @@
-"""The density that an atomic model shows against ice."""
+"""The density that an atomic model shows against ice; see "Atomic models" in docs/simulate.md."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,44 +7,62 @@ import finufft
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.volume.backprojection import frequency_radii
+from mfvdm_cli.volume.backprojection import compute_frequency_radii
 
-# Babinet's principle: the molecule displaces ice, which scatters about two thirds as much and has no detail.
-_ICE_SHARE = 2 / 3
-_ICE_B_ANGSTROM2 = 200.0
-_ATOM_B_ANGSTROM2 = 80.0  # as in an unsharpened map of about 3 Å
+# By Babinet's principle, the contrast is that of the molecule less that of the ice which it displaces. The
+# ice scatters about two thirds as much as protein, and has no detail, which a large B factor expresses.
+_ICE_SCATTERING_SHARE = 2 / 3
+_ICE_B_FACTOR_ANGSTROM2 = 200.0
+# This B factor blurs the atoms as they are blurred in an unsharpened map of about 3 Å.
+_ATOM_B_FACTOR_ANGSTROM2 = 80.0
+# The blurred atoms make the molecule wider by this much than the centres of its atoms do.
+_BLUR_WIDTH_ANGSTROM = 6
 
 
 @dataclass(frozen=True)
 class Atoms:
+    """The n atoms of a model."""
+
     positions_angstrom: np.ndarray  # (n, 3) x, y, z
     scattering: np.ndarray  # (n,) each atom's electron scattering factor at zero angle
 
     @cached_property
     def centred_angstrom(self) -> np.ndarray:
-        """(n, 3) about the centre of mass."""
-        return self.positions_angstrom - np.average(self.positions_angstrom, axis=0, weights=self.scattering)
+        """The (n, 3) positions relative to the centre of mass, where an atom's mass is its scattering."""
+        centre_angstrom = np.average(self.positions_angstrom, axis=0, weights=self.scattering)
+        return self.positions_angstrom - centre_angstrom
 
     @cached_property
     def diameter_angstrom(self) -> float:
-        """Of the sphere about the centre of mass that holds every atom, and its blur."""
-        return 2 * float(np.linalg.norm(self.centred_angstrom, axis=1).max()) + 6
+        """The diameter of the sphere about the centre of mass that holds every atom and its blur."""
+        radius_angstrom = float(np.linalg.norm(self.centred_angstrom, axis=1).max())
+        return 2 * radius_angstrom + _BLUR_WIDTH_ANGSTROM
 
     def density(self, size: int, voxel_size_angstrom: float) -> np.ndarray:
         """Draw a (size, size, size) float32 map [z, y, x], with the centre of mass on voxel size // 2.
 
-        Atoms outside it are left out, since they would wrap round.
+        Atoms outside the map are left out, since they would wrap round.
         """
-        places = self.centred_angstrom / voxel_size_angstrom + size // 2
-        is_inside = ((places >= 0) & (places < size)).all(axis=1)
+        shape = (size, size, size)
+        positions_px = self.centred_angstrom / voxel_size_angstrom + size // 2
+        is_inside = ((positions_px >= 0) & (positions_px < size)).all(axis=1)
         if not is_inside.any():
-            return np.zeros((size,) * 3, np.float32)
-        x, y, z = np.ascontiguousarray(places[is_inside].T * (2 * np.pi / size), np.float32)
+            return np.zeros(shape, np.float32)
+        x, y, z = np.ascontiguousarray(positions_px[is_inside].T * (2 * np.pi / size), np.float32)
         strengths = self.scattering[is_inside].astype(np.complex64)
         spectrum = finufft.nufft3d1(
-            z, y, x, strengths, (size,) * 3, eps=1e-3, isign=-1, modeord=1, upsampfac=1.25, nthreads=1
+            z, y, x, strengths, shape, eps=1e-3, isign=-1, modeord=1, upsampfac=1.25, nthreads=1
         )
-        squares = (frequency_radii(size) / voxel_size_angstrom) ** 2 / 4
-        gains = np.exp(-_ATOM_B_ANGSTROM2 * squares) * (1 - _ICE_SHARE * np.exp(-_ICE_B_ANGSTROM2 * squares))
-        gains[frequency_radii(size) >= 0.5] = 0
-        return fft.irfftn(spectrum[:, :, : size // 2 + 1] * gains, (size,) * 3).astype(np.float32)
+        envelope = _compute_envelope(size, voxel_size_angstrom)
+        return fft.irfftn(spectrum[:, :, : size // 2 + 1] * envelope, shape).astype(np.float32)
+
+
+def _compute_envelope(size: int, voxel_size_angstrom: float) -> np.ndarray:
+    """Return the filter, on a real FFT, that turns point atoms into blurred atoms less the displaced ice."""
+    cycles_per_voxel = compute_frequency_radii(size)
+    # A B factor damps the frequency k, in cycles per Å, by exp(-B k² / 4).
+    decay_per_b_factor = (cycles_per_voxel / voxel_size_angstrom) ** 2 / 4
+    envelope = np.exp(-_ATOM_B_FACTOR_ANGSTROM2 * decay_per_b_factor)
+    envelope *= 1 - _ICE_SCATTERING_SHARE * np.exp(-_ICE_B_FACTOR_ANGSTROM2 * decay_per_b_factor)
+    envelope[cycles_per_voxel >= 0.5] = 0
+    return envelope

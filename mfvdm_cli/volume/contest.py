@@ -1,210 +1,295 @@
-"""Comparing models on held-out particles, and which point group the comparison bears out.
+"""Comparing maps on held-out particles, to decide on a point group or on the number of species.
 
-Models are compared on detail, given their outline. A map with less symmetry always gains on the outline,
-where it can follow neighbouring molecules, uneven ice and belts of detergent.
+Maps are compared by the log likelihood that their detail adds to their outline. A map with less symmetry
+always gains on the outline, where it can follow neighbouring molecules, uneven ice and belts of detergent.
+See "Point groups" and "Several maps" in docs/maps.md.
+
+Two groups *exclude* each other if neither is a subgroup of the other.
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.volume.passes import FIRST_PASSES, Passes
+from mfvdm_cli.volume.passes import FIRST_PASS_COUNT, Passes
 from mfvdm_cli.volume.reconstruction import GroupScore
 from mfvdm_cli.volume.refinement import MapModel
-from mfvdm_cli.volume.starts import FEWEST_CLASSES, oriented
+from mfvdm_cli.volume.starts import FEWEST_CLASSES, orient_classes
 from mfvdm_cli.volume.superposition import superpose
-from mfvdm_cli.volume.symmetry import group_order, is_subgroup
+from mfvdm_cli.volume.symmetry import count_rotations, is_subgroup
 
-SIGNIFICANT = 3.0  # standard errors
-_SUGGESTIVE = 2.0  # the same, for the lead of a group that was named beforehand or has led all along
-# particles
-_FEWEST_COMPARED = 600
-_MOST_COMPARED = 4000
-_MOST_ROUNDS = 4
-_RUN_SPREAD = 0.01  # of the evidence: so much two refinements in one group differ, on any number of particles
-# Correlation. Maps of one molecule that were started apart share out its views, and not its states.
-_SAME_MOLECULE = 0.5
+# One model beats another if it leads by more than this many standard errors.
+_SIGNIFICANT_SIGMAS = 3.0
+# This smaller lead is enough for a group that was named beforehand, or that has led all along.
+_SUGGESTIVE_SIGMAS = 2.0
+# Models are compared on at most this many particles in a contest's first round, and in any other comparison.
+_FIRST_COMPARED_PARTICLES = 600
+_MAX_COMPARED_PARTICLES = 4000
+_MAX_ROUNDS = 4
+# Two refinements in the same group differ by this share of the log likelihood, on any number of particles.
+_RUN_SPREAD_SHARE = 0.01
+# Maps that correlate this well show the same molecule. If such maps were started separately, they have
+# divided the molecule's views between them, and not its states.
+_SAME_MOLECULE_CORRELATION = 0.5
 
 
 class Entrant(NamedTuple):
-    passes: Passes  # under its group, with origins of its own
+    """A model that takes part in a comparison."""
+
+    passes: Passes  # These impose the model's point group, and keep the particles' origins for this model.
     model: MapModel
 
 
 class Gain(NamedTuple):
-    """Of one model's log likelihood over another's, in nats a particle."""
+    """How much one model's log likelihood exceeds another's, in nats per particle."""
 
     mean: float
-    error: float  # the standard error of the mean
+    error: float  # The standard error of the mean.
 
     @property
     def sigmas(self) -> float:
+        """The gain in units of its standard error."""
         return self.mean / max(self.error, 1e-9)
 
     def __str__(self) -> str:
         return f"{self.mean:+.2f} ± {self.error:.2f}"
 
 
-def paired_gain(evidence: np.ndarray, other: np.ndarray, run_spread: float = 0) -> Gain:
-    """From two (n,) log likelihoods of the same particles. `run_spread` adds to the error of the sample."""
-    gains = evidence - other
-    return Gain(float(gains.mean()), float(np.hypot(gains.std() / np.sqrt(len(gains)), run_spread)))
+def measure_paired_gain(evidence: np.ndarray, other: np.ndarray, run_spread: float = 0) -> Gain:
+    """Measure the gain of `evidence` over `other`, which are (n,) log likelihoods of the same particles.
 
-
-def detail_evidence(entrants: list[Entrant], rows: np.ndarray) -> list[np.ndarray]:
-    """Each model's held-out log likelihoods, on one band and with one model of the noise and the shifts.
-
-    The rows are from the last pass of every entrant, since each pass improves an image's origin.
+    `run_spread`, in nats per particle, is added in quadrature to the sampling error.
     """
-    first = entrants[0].model
-    band = max(passes.refiner.matched_band(model) for passes, model in entrants)
-    return [
-        passes.detail_evidence(replace(first, maps=model.maps, shares=model.shares), band, rows)
-        for passes, model in entrants
-    ]
+    gains = evidence - other
+    sampling_error = gains.std() / np.sqrt(len(gains))
+    return Gain(float(gains.mean()), float(np.hypot(sampling_error, run_spread)))
 
 
 @dataclass(frozen=True)
 class GroupContest:
-    """What the particles say of each pair of groups, in the last round that had both."""
+    """What the particles say about each pair of point groups. Groups are known by their names, such as D2."""
 
     entrants: dict[str, Entrant]
+    # The gain of the first group over the second, from the last round in which both took part.
     gains: dict[tuple[str, str], Gain]
 
-    def beaten_by(self, name: str) -> list[str]:
-        """The groups that explain the particles better. One that contains this one does not count."""
-        better = (a for (a, b), gain in self.gains.items() if b == name and gain.sigmas > SIGNIFICANT)
-        return [other for other in better if not is_subgroup(name, other)]
+    def is_beaten(self, name: str) -> bool:
+        """Tell whether another group explains the particles significantly better.
 
-    def tied_with(self, name: str) -> list[str]:
-        """The groups that exclude this one, and that it does not beat."""
-        others = (
-            o
-            for o in self.entrants
-            if not (is_subgroup(name, o) or is_subgroup(o, name) or self.beaten_by(o))
+        A group that contains this one does not count, because this one is true if that one is.
+        """
+        return any(
+            gain.sigmas > _SIGNIFICANT_SIGMAS and not is_subgroup(name, winner)
+            for (winner, loser), gain in self.gains.items()
+            if loser == name
         )
-        return [o for o in others if (name, o) in self.gains and self.gains[name, o].sigmas < _SUGGESTIVE]
+
+    def is_tied(self, name: str) -> bool:
+        """Tell whether this group fails to lead some unbeaten group that excludes it."""
+        for rival in self._list_excluding_groups(name):
+            if self.is_beaten(rival) or (name, rival) not in self.gains:
+                continue
+            if self.gains[name, rival].sigmas < _SUGGESTIVE_SIGMAS:
+                return True
+        return False
 
     def holds(self, name: str) -> bool:
-        return not self.beaten_by(name) and not self.tied_with(name)
-
-    def standing(self, name: str) -> str:
-        """Beaten, tied, proven, or else open: two-fold axes fit any long blob, and prove nothing."""
-        if not self.holds(name):
-            return "beaten" if self.beaten_by(name) else "tied"
-        return "open" if is_subgroup(name, "D2") else "proven"
-
-    def ranking(self, name: str) -> tuple[GroupScore, ...]:
-        """Each group's gain over the named one, best first, as it stood when one of them left."""
-        gains = {a: gain for (a, b), gain in self.gains.items() if b == name}
-        scores = (GroupScore(a, *gain, not self.beaten_by(a)) for a, gain in gains.items())
-        return tuple(sorted(scores, key=lambda score: -score.gain_nats))
-
-    @property
-    def best(self) -> str:
-        """The largest group that holds. C1 always does."""
-        return max(filter(self.holds, self.entrants), key=group_order)
+        """Tell whether a group is neither beaten nor tied. C1 always holds."""
+        return not self.is_beaten(name) and not self.is_tied(name)
 
     def is_supported(self, name: str) -> bool:
         """Tell whether the particles speak for a group, beyond not speaking against it.
 
-        It must lead C1. An axis above two-fold may lead a group that excludes it instead, because clear
-        particles give C1 as good a map. Two-fold axes may not, since they fit any long blob.
+        The group must lead C1. One with an axis above two-fold may instead lead a group that excludes it,
+        because clear particles give as good a map in C1. Two-fold axes may not, since they fit any long blob.
         """
         if name == "C1":
             return True
-        others = ["C1"]
-        if not is_subgroup(name, "D2"):
-            others += [o for o in self.entrants if not (is_subgroup(name, o) or is_subgroup(o, name))]
-        return any(self.gains[name, other].sigmas >= _SUGGESTIVE for other in others)
+        rivals = ["C1"]
+        if _has_axis_above_twofold(name):
+            rivals += self._list_excluding_groups(name)
+        return any(self.gains[name, rival].sigmas >= _SUGGESTIVE_SIGMAS for rival in rivals)
+
+    def judge_group(self, name: str) -> str:
+        """Return a group's standing, which is "beaten", "tied", "proven" or "open".
+
+        A group that holds is proven if it has an axis above two-fold. Otherwise the question stays open,
+        since two-fold axes fit any long blob.
+        """
+        if self.is_beaten(name):
+            return "beaten"
+        if self.is_tied(name):
+            return "tied"
+        return "proven" if _has_axis_above_twofold(name) else "open"
+
+    def rank_against(self, name: str) -> tuple[GroupScore, ...]:
+        """List each group's gain over the named one, best first, as it stood when either left the contest."""
+        scores = [
+            GroupScore(group, gain.mean, gain.error, is_unbeaten=not self.is_beaten(group))
+            for (group, baseline), gain in self.gains.items()
+            if baseline == name
+        ]
+        return tuple(sorted(scores, key=lambda score: -score.gain_nats))
 
     @property
-    def chosen(self) -> str:
-        """The largest group that holds and is supported, which may be imposed though nobody named it."""
+    def largest_holding_group(self) -> str:
+        """The largest group that holds."""
+        return max(filter(self.holds, self.entrants), key=count_rotations)
+
+    @property
+    def group_to_impose(self) -> str:
+        """The largest group that holds and is supported. It may be imposed although nobody named it."""
         names = [name for name in self.entrants if self.holds(name) and self.is_supported(name)]
-        return max(names, key=group_order, default="C1")
+        return max(names, key=count_rotations, default="C1")
+
+    def _list_excluding_groups(self, name: str) -> list[str]:
+        return [
+            other for other in self.entrants if not (is_subgroup(name, other) or is_subgroup(other, name))
+        ]
 
 
-def _compare(contest: GroupContest, names: list[str], rows: np.ndarray) -> list[str]:
-    """Renew the gains among some entrants. Returns those that lead, within the spread between runs."""
-    evidence = dict(zip(names, detail_evidence([contest.entrants[n] for n in names], rows), strict=True))
-    best = max(names, key=lambda name: evidence[name].mean())
-    spread = _RUN_SPREAD * abs(float(evidence[best].mean()))
-    contest.gains.update(
-        {(a, b): paired_gain(evidence[a], evidence[b], spread) for a in names for b in names}
-    )
-    listed = ", ".join(f"{name} {contest.gains[name, best]}" for name in names if name != best)
-    contest.entrants[best].passes.host.detail(
-        f"Held-out log likelihood of the detail, against {best}: {listed}"
-    )
-    return [name for name in names if contest.gains[best, name].mean <= spread]
-
-
-def group_contest(
+def run_group_contest(
     title: str,
     passes: Passes,
     candidates: dict[str, np.ndarray],
-    given: str | None,
     *,
+    given_group: str | None = None,
     will_impose: bool = False,
 ) -> GroupContest:
-    """Refine (M, size, size, size) starts, by their groups, on ever more particles. One group is C1.
+    """Refine starts in several point groups side by side, and compare them on ever more particles.
 
-    The contest ends once the `given` group, or else the largest unbeaten one, is beaten or is in the lead.
-    If the caller `will_impose` the winner, that must be supported too.
+    `candidates` holds (M, size, size, size) maps by the name of their group, and one of the groups is C1.
+    The contest tests `given_group`, or else the largest unbeaten group, and ends once that is beaten or has
+    won. If the caller `will_impose` the winner, the winner must also be supported. `title` begins the name
+    of each pass.
     """
-    contest = GroupContest({}, {})
     running = list(candidates)
-    size = passes.fewest * len(candidates["C1"])
+    first_size = passes.first_pass_size * len(candidates["C1"])
     if len(running) > 1:
         passes.host.log(f"Comparing {', '.join(running)} on held-out particles")
+    entrants = {}
     for name, volumes in candidates.items():
-        own = passes.under(name)
-        contest.entrants[name] = Entrant(own, own.begun(f"{title} in {name}, pass", volumes, size))
-    for number in range(_MOST_ROUNDS if len(running) > 1 else 0):
-        rows = own.fresh(FIRST_PASSES - 1 + number, size * 2**number)
-        for name in running if number else ():
-            own, model = contest.entrants[name]
-            model = own.one(f"{title} in {name}, pass {FIRST_PASSES + number}", model, rows)[0]
-            contest.entrants[name] = Entrant(own, model)
-        rows = rows[spread_rows(len(rows), _MOST_COMPARED if number else _FEWEST_COMPARED)]
-        leading = _compare(contest, running, rows)
-        running = [name for name in running if not contest.beaten_by(name)]
-        tested = given or max(running, key=group_order)
-        has_won = contest.holds(tested) and any(is_subgroup(tested, n) for n in leading)
-        if tested not in running or (has_won and (contest.is_supported(tested) or not will_impose)):
+        trial = passes.make_trial(name)
+        model = trial.run_first_passes(f"{title} in {name}, pass", volumes, first_size)
+        entrants[name] = Entrant(trial, model)
+    contest = GroupContest(entrants, gains={})
+    if len(running) == 1:
+        return contest
+
+    for round_number in range(_MAX_ROUNDS):
+        # All trials number their particles alike. The first round compares on the last of the first passes.
+        turn = FIRST_PASS_COUNT - 1 + round_number
+        rows = entrants["C1"].passes.choose_fresh_rows(turn, first_size * 2**round_number)
+        compared_count = _FIRST_COMPARED_PARTICLES
+        if round_number > 0:
+            contest = _refine_entrants(contest, running, title, FIRST_PASS_COUNT + round_number, rows)
+            compared_count = _MAX_COMPARED_PARTICLES
+        contest, leaders = _compare_entrants(contest, running, rows[spread_rows(len(rows), compared_count)])
+
+        running = [name for name in running if not contest.is_beaten(name)]
+        tested = given_group or max(running, key=count_rotations)
+        if tested not in running or _has_won(contest, tested, leaders, needs_support=will_impose):
             break
-        # A subgroup that has fallen behind stays true, and has no more to tell.
-        behind = [
-            n for n in running if is_subgroup(n, tested) and contest.gains[tested, n].sigmas > SIGNIFICANT
-        ]
-        running = [name for name in running if name not in behind]
+        running = [name for name in running if not _is_outrun_subgroup(contest, name, tested)]
     return contest
 
 
-def are_species(one: Entrant, several: Entrant) -> bool:
-    """Whether maps that were started apart are unlike, and explain the particles better than one map does.
+def are_species(single: Entrant, several: Entrant) -> bool:
+    """Tell whether maps that were started separately are different molecules.
 
-    The single map first learns from the same particles as they did. A map that has hardly a class is no
-    species, since it gains by collecting junk.
+    They must be unlike each other, and must explain the particles better than the single map does. The
+    single map first learns from the same particles as they did.
     """
-    (passes, model) = several
-    count = len(several.model.shares)
-    rows = passes.fresh(FIRST_PASSES - 1, passes.fewest * count)
-    one = Entrant(one.passes, one.passes.one("one map for all species", one.model, rows)[0])
-    apart, together = detail_evidence([several, one], rows[spread_rows(len(rows), _MOST_COMPARED)])
-    gain = paired_gain(apart, together)
+    passes = several.passes
+    map_count = several.model.map_count
+    rows = passes.choose_fresh_rows(FIRST_PASS_COUNT - 1, passes.first_pass_size * map_count)
+    single_model, _ = single.passes.run_pass("one map for all species", single.model, rows)
+    entrants = [several, Entrant(single.passes, single_model)]
+    compared_rows = rows[spread_rows(len(rows), _MAX_COMPARED_PARTICLES)]
+    several_evidence, single_evidence = _measure_on_equal_terms(entrants, compared_rows)
+    gain = measure_paired_gain(several_evidence, single_evidence)
+
     operator = passes.class_operator
-    rng = np.random.default_rng(passes.host.seed)
-    classes = np.bincount(
-        oriented(operator, passes.classes, model.maps.wholes, rng).poses.labels, None, count
-    )
-    largest, *others = model.maps.wholes[[n for n in np.argsort(-classes) if classes[n] >= FEWEST_CLASSES]]
-    likeness = min((superpose(v, largest, operator.radius * len(v))[1] for v in others), default=1)
+    volumes = several.model.maps.wholes
+    oriented = orient_classes(operator, passes.classes, volumes, np.random.default_rng(passes.host.seed))
+    class_counts = np.bincount(oriented.poses.labels, minlength=map_count)
+    # A map that has hardly any classes is no species, since it gains by collecting junk.
+    labels = [label for label in np.argsort(-class_counts) if class_counts[label] >= FEWEST_CLASSES]
+    largest, *others = volumes[labels]
+    correlations = [superpose(volume, largest, operator.radius * len(volume))[1] for volume in others]
+    lowest_correlation = min(correlations, default=1)
     passes.host.detail(
-        f"Held-out log likelihood of the detail, as {count} molecules against one: {gain}; they have "
-        f"{', '.join(map(str, classes))} classes, and correlate by {likeness:.2f}"
+        f"Held-out log likelihood of the detail, as {map_count} molecules against one: {gain}; they have "
+        f"{', '.join(map(str, class_counts))} classes, and correlate by {lowest_correlation:.2f}"
     )
-    return gain.sigmas > SIGNIFICANT and likeness < _SAME_MOLECULE
+    return gain.sigmas > _SIGNIFICANT_SIGMAS and lowest_correlation < _SAME_MOLECULE_CORRELATION
+
+
+def _has_axis_above_twofold(name: str) -> bool:
+    return not is_subgroup(name, "D2")
+
+
+def _has_won(contest: GroupContest, name: str, leaders: list[str], *, needs_support: bool) -> bool:
+    """Tell whether a group holds, and is one of the `leaders` or a subgroup of one."""
+    is_among_leaders = any(is_subgroup(name, leader) for leader in leaders)
+    if not (contest.holds(name) and is_among_leaders):
+        return False
+    return contest.is_supported(name) if needs_support else True
+
+
+def _is_outrun_subgroup(contest: GroupContest, name: str, tested: str) -> bool:
+    """Tell whether a subgroup of the tested group has fallen behind it, and so has no more to tell."""
+    return is_subgroup(name, tested) and contest.gains[tested, name].sigmas > _SIGNIFICANT_SIGMAS
+
+
+def _refine_entrants(
+    contest: GroupContest, names: list[str], title: str, pass_number: int, rows: np.ndarray
+) -> GroupContest:
+    """Give each of the named entrants one more pass, on the same rows."""
+    entrants = dict(contest.entrants)
+    for name in names:
+        trial, model = entrants[name]
+        model, _ = trial.run_pass(f"{title} in {name}, pass {pass_number}", model, rows)
+        entrants[name] = Entrant(trial, model)
+    return replace(contest, entrants=entrants)
+
+
+def _compare_entrants(
+    contest: GroupContest, names: list[str], rows: np.ndarray
+) -> tuple[GroupContest, list[str]]:
+    """Measure the gains among the named entrants anew.
+
+    Return the updated contest, and the leaders: the groups that lie within the spread between runs of the
+    best one.
+    """
+    entrants = [contest.entrants[name] for name in names]
+    evidence = dict(zip(names, _measure_on_equal_terms(entrants, rows), strict=True))
+    best = max(names, key=lambda name: evidence[name].mean())
+    run_spread = _RUN_SPREAD_SHARE * abs(float(evidence[best].mean()))
+    gains = dict(contest.gains)
+    for name, other in product(names, names):
+        gains[name, other] = measure_paired_gain(evidence[name], evidence[other], run_spread)
+
+    listed = ", ".join(f"{name} {gains[name, best]}" for name in names if name != best)
+    host = contest.entrants[best].passes.host
+    host.detail(f"Held-out log likelihood of the detail, against {best}: {listed}")
+    leaders = [name for name in names if gains[best, name].mean <= run_spread]
+    return replace(contest, gains=gains), leaders
+
+
+def _measure_on_equal_terms(entrants: list[Entrant], rows: np.ndarray) -> list[np.ndarray]:
+    """Measure each entrant's (n,) held-out log likelihoods of the detail, for the same n rows.
+
+    All use the widest of their bands, and the first entrant's model of the noise and the shifts. The rows
+    must come from the last pass of every entrant, because each pass improves its images' origins.
+    """
+    first_model = entrants[0].model
+    band = max(passes.refiner.choose_matching_band(model) for passes, model in entrants)
+    evidence = []
+    for passes, model in entrants:
+        comparable_model = replace(first_model, maps=model.maps, shares=model.shares)
+        evidence.append(passes.measure_detail_evidence(comparable_model, band, rows))
+    return evidence

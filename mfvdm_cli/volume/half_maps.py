@@ -1,7 +1,8 @@
-"""Half maps on the finer grid of the particles.
+"""Half maps on the grid of the input particles, which is finer than the grid of the reconstruction.
 
-Interpolation leaves the further shells empty. A mask then spreads the same low resolution into both halves,
-and their correlation stays high up to the Nyquist frequency. Independent noise there keeps it at zero.
+Interpolation leaves the shells beyond the reconstruction's band empty. If another program then masks the half
+maps, the mask spreads the same low resolution into those shells of both, and their FSC stays high up to the
+Nyquist frequency. Independent noise in the empty shells keeps it at zero. See docs/map_files.md.
 """
 
 from collections.abc import Iterator
@@ -10,30 +11,38 @@ import numpy as np
 
 from mfvdm_cli.imaging.resample import interpolation_matrix, resample
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.volume.regridding import SECTIONS_AT_ONCE, regridded_slabs
-from mfvdm_cli.volume.shells import low_passed, shell_powers
+from mfvdm_cli.volume.regridding import SECTIONS_PER_SLAB, regridded_slabs
+from mfvdm_cli.volume.shells import low_passed, measure_shell_powers
 
-_LAST_SHELLS = 3  # whose power the noise takes, so that it drowns what a mask spreads of them
+# The noise gets the mean power of the last shell and of this many before it, so that it drowns whatever a
+# mask spreads outwards from them.
+_PRECEDING_SHELLS = 3
 
 
 def half_map_slabs(volume: np.ndarray, half: int, last_shell: int, box: int) -> Iterator[np.ndarray]:
-    """Half map 0 or 1 as (m, box, box) slabs, with white noise beyond its last shell."""
-    size = len(volume)
-    parts = blocks(box, SECTIONS_AT_ONCE)
+    """Yield a half map on a grid of `box` voxels, with white noise beyond `last_shell`.
+
+    The map comes in (m, box, box) slabs, so that a large one is never held whole. `half` is 0 or 1, and
+    seeds the noise.
+    """
     if last_shell >= box // 2:
         yield from regridded_slabs(volume, box)
         return
-    powers = shell_powers(volume)[max(last_shell - _LAST_SHELLS, 1) : last_shell + 1]
-    sigma = np.float32(np.sqrt(powers.mean() * box**3) / size**3)
+    size = len(volume)
+    first_shell = max(last_shell - _PRECEDING_SHELLS, 1)
+    noise_power = measure_shell_powers(volume)[first_shell : last_shell + 1].mean()
+    noise_sigma = np.float32(np.sqrt(noise_power * box**3) / size**3)
 
-    def noise(part: slice) -> np.ndarray:
-        rng = np.random.default_rng([half, part.start])
-        return sigma * rng.standard_normal((part.stop - part.start, box, box), np.float32)
+    def draw_noise(sections: slice) -> np.ndarray:
+        rng = np.random.default_rng([half, sections.start])
+        return noise_sigma * rng.standard_normal((sections.stop - sections.start, box, box), np.float32)
 
-    # The noise is drawn twice, so that its coarse part can be taken off without holding all of it.
-    sections = np.concatenate([resample(noise(part), size) for part in parts])
-    coarse = low_passed(
-        np.tensordot(interpolation_matrix(box, size, box / size), sections, 1), last_shell + 0.5
-    )
-    for part, slab in zip(parts, regridded_slabs(volume - coarse, box), strict=True):
-        yield slab + noise(part)
+    # The noise must leave the shells up to the last one alone. It is drawn twice from the same seeds, so that
+    # its low frequencies can be found and subtracted without holding all of it.
+    slab_sections = blocks(box, SECTIONS_PER_SLAB)
+    binned_in_plane = np.concatenate([resample(draw_noise(sections), size) for sections in slab_sections])
+    binned_noise = np.tensordot(interpolation_matrix(box, size, box / size), binned_in_plane, 1)
+    low_frequency_noise = low_passed(binned_noise, last_shell + 0.5)
+    slabs = regridded_slabs(volume - low_frequency_noise, box)
+    for sections, slab in zip(slab_sections, slabs, strict=True):
+        yield slab + draw_noise(sections)

@@ -1,4 +1,4 @@
-"""Changing the voxel size of a map without moving its centre, voxel size // 2."""
+"""Changing the voxel size of a map by Fourier interpolation. The centre stays on voxel size // 2."""
 
 from collections.abc import Iterator
 
@@ -7,22 +7,27 @@ import numpy as np
 from mfvdm_cli.imaging.resample import interpolation_matrix, resample
 from mfvdm_cli.parallel import blocks
 
-SECTIONS_AT_ONCE = 16
+SECTIONS_PER_SLAB = 16
 
 
 def regridded_slabs(volume: np.ndarray, size: int, zoom: float | None = None) -> Iterator[np.ndarray]:
-    """A cubic map's Fourier interpolation as (m, size, size) slabs, so that a large one is never held whole.
+    """Yield a cubic map on a grid of `size` voxels, in (m, size, size) slabs along z.
 
-    Grey values stay. `zoom` is the new voxel size over the old; by default the field of view stays.
+    A large map is therefore never held whole. The grey values stay as they are. `zoom` is the new voxel size
+    over the old one, and by default it keeps the field of view.
     """
-    zoom = len(volume) / size if zoom is None else zoom
-    along_z = interpolation_matrix(len(volume), size, zoom)
-    for some in blocks(size, SECTIONS_AT_ONCE):
-        yield resample(np.tensordot(along_z[some], volume, 1), size, zoom)
+    if zoom is None:
+        zoom = len(volume) / size
+    interpolation_along_z = interpolation_matrix(len(volume), size, zoom)
+    for sections in blocks(size, SECTIONS_PER_SLAB):
+        yield resample(np.tensordot(interpolation_along_z[sections], volume, 1), size, zoom)
 
 
 def regridded(volume: np.ndarray, size: int, zoom: float | None = None) -> np.ndarray:
-    """The (size, size, size) float32 whole of `regridded_slabs`."""
+    """Resample a cubic map to a new (size, size, size) float32 array with the same grey values.
+
+    `zoom` is the new voxel size over the old one, and by default it keeps the field of view.
+    """
     if size == len(volume) and zoom is None:
         return volume.astype(np.float32)
     return np.concatenate(list(regridded_slabs(volume, size, zoom)))

@@ -1,4 +1,4 @@
-"""Laying one map on another."""
+"""Moving a map, and superposing one map on another; see "Comparing maps" in docs/maps.md."""
 
 from typing import NamedTuple
 
@@ -6,80 +6,114 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from mfvdm_cli.volume.fourier_ball import FourierBall, fourier_ball, overlap, transform_at
-from mfvdm_cli.volume.rotation_function import best_turns, rotation_function
+from mfvdm_cli.volume.fourier_ball import FourierBall, evaluate_transform, make_fourier_ball, measure_overlap
+from mfvdm_cli.volume.rotation_function import compute_rotation_function, find_best_rotations
 
+# This many peaks of the rotation function get a few Gauss-Newton steps, and the best of them gets more.
 _PEAKS_TRIED = 4
-_MOST_STEPS = 8
+_TRIAL_STEPS = 2
+_MAX_STEPS = 8
+# The steps end once one of them raises the correlation by less than this.
+_MIN_CORRELATION_GAIN = 5e-4
+# A step is divided by the maps' correlation, but never by less than this.
+_MIN_STEP_DIVISOR = 0.4
 
 
 class MapPlacement(NamedTuple):
-    """A point p of the old map, in x, y, z from voxel size // 2, goes to turn @ (p - centre_px)."""
+    """A rigid motion of a map, which takes each point p to rotation @ (p - centre_px).
 
-    turn: np.ndarray  # (3, 3) orthogonal; its determinant is -1 if the hand changes
+    Points are x, y, z in voxels from the map's centre, which is voxel size // 2.
+    """
+
+    rotation: np.ndarray  # (3, 3) orthogonal. Its determinant is -1 if the hand changes.
     centre_px: np.ndarray  # (3,)
 
 
 def moved(volume: np.ndarray, placement: MapPlacement) -> np.ndarray:
-    """A cubic [z, y, x] map in its new place, float32, with no loss of detail below the Nyquist frequency.
+    """Move a cubic [z, y, x] map, with no loss of detail below the Nyquist frequency.
 
-    What leaves the box comes in at the other side.
+    The result is float32. What leaves the box comes in again at the other side.
     """
     size = len(volume)
-    steps = (2 * np.pi * fft.fftfreq(size)).astype(np.float32)
-    z, y, x = np.meshgrid(steps, steps, np.abs(steps[: size // 2 + 1]), indexing="ij")
-    held = x**2 + y**2 + z**2 < (np.pi * (1 - 0.1 / size)) ** 2
-    waves = np.column_stack([x[held], y[held], z[held]]) @ placement.turn.astype(np.float32)
-    spectrum = np.zeros(held.shape, np.complex64)
-    spectrum[held] = transform_at(volume, waves, placement.centre_px)
+    radians_per_voxel = (2 * np.pi * fft.fftfreq(size)).astype(np.float32)
+    along_x = np.abs(radians_per_voxel[: size // 2 + 1])
+    z, y, x = np.meshgrid(radians_per_voxel, radians_per_voxel, along_x, indexing="ij")
+    just_below_nyquist = np.pi * (1 - 0.1 / size)
+    is_kept = x**2 + y**2 + z**2 < just_below_nyquist**2
+    rotation = placement.rotation.astype(np.float32)
+    wave_vectors = np.column_stack([x[is_kept], y[is_kept], z[is_kept]]) @ rotation
+    spectrum = np.zeros(is_kept.shape, np.complex64)
+    spectrum[is_kept] = evaluate_transform(volume, wave_vectors, placement.centre_px)
     return fft.fftshift(fft.irfftn(spectrum, volume.shape))
 
 
-def upright(volume: np.ndarray) -> np.ndarray:
-    """A map of positive density, turned about its centre to be shortest along x and longest along z."""
-    points = (np.indices(volume.shape).reshape(3, -1)[::-1] - len(volume) // 2).astype(np.float32)
-    turn = np.linalg.eigh(points * np.maximum(volume, 0).ravel() ** 2 @ points.T)[1].T
-    return moved(volume, MapPlacement(turn * np.linalg.det(turn), np.zeros(3)))
+def align_principal_axes(volume: np.ndarray) -> np.ndarray:
+    """Rotate a map of positive density about its centre, to be shortest along x and longest along z."""
+    positions = (np.indices(volume.shape).reshape(3, -1)[::-1] - len(volume) // 2).astype(np.float32)
+    weights = np.maximum(volume, 0).ravel() ** 2
+    second_moments = (positions * weights) @ positions.T
+    _, principal_axes = np.linalg.eigh(second_moments)
+    # Multiplying by the determinant makes this a proper rotation, which keeps the hand.
+    rotation = principal_axes.T * np.linalg.det(principal_axes.T)
+    return moved(volume, MapPlacement(rotation, np.zeros(3)))
 
 
 def superpose(volume: np.ndarray, reference: np.ndarray, radius_px: float) -> tuple[MapPlacement, float]:
-    """The placement, of either hand, that best lays a map on a reference, and their correlation there.
+    """Find the placement, of either hand, that best superposes a map on a reference, and their correlation.
 
-    Both have one voxel size. The correlation leaves out the spherical averages, and weighs alike all detail
-    from a half to a twelfth of the diameter. It is 0 if a map is empty.
+    Both maps have the same voxel size, and a molecule of `radius_px`. The correlation leaves out their
+    spherical averages, and gives about the same weight to all detail from a half to a twelfth of the
+    diameter. It is 0 if either map is empty.
     """
-    moving = fourier_ball(volume, radius_px)
-    fixed = fourier_ball(reference, radius_px)
+    moving = make_fourier_ball(volume, radius_px)
+    fixed = make_fourier_ball(reference, radius_px)
+    # Inverting a map through its centre changes its hand, and conjugates its transform.
+    samples_by_hand = {1: moving.unrotated_samples, -1: moving.unrotated_samples.conj()}
     peaks: list[tuple[float, np.ndarray]] = []
-    for hand, samples in (1, moving.at_rest), (-1, moving.at_rest.conj()):
-        turns, heights = best_turns(rotation_function(samples, fixed.at_rest), _PEAKS_TRIED)
-        peaks += zip(heights, hand * turns, strict=True)
+    for hand, samples in samples_by_hand.items():
+        table = compute_rotation_function(samples, fixed.unrotated_samples)
+        rotations, heights = find_best_rotations(table, _PEAKS_TRIED)
+        peaks.extend(zip(heights, hand * rotations, strict=True))
     peaks.sort(key=lambda peak: -peak[0])
-    tried = [
-        polished(moving, fixed, MapPlacement(turn, moving.middle_px), 2) for _, turn in peaks[:_PEAKS_TRIED]
+
+    trials = [
+        refine_placement(moving, fixed, MapPlacement(rotation, moving.mass_centre_px), _TRIAL_STEPS)
+        for _, rotation in peaks[:_PEAKS_TRIED]
     ]
-    (turn, centre_px), correlation = polished(moving, fixed, max(tried, key=lambda pair: pair[1])[0])
-    return MapPlacement(turn, centre_px - fixed.middle_px @ turn), correlation
+    best_trial, _ = max(trials, key=lambda trial: trial[1])
+    placement, correlation = refine_placement(moving, fixed, best_trial, _MAX_STEPS)
+    # That placement fits a reference whose centre of mass is at the origin, so it is shifted to the real one.
+    centre_px = placement.centre_px - fixed.mass_centre_px @ placement.rotation
+    return MapPlacement(placement.rotation, centre_px), correlation
 
 
-def polished(
-    moving: FourierBall, fixed: FourierBall, start: MapPlacement, most_steps: int = _MOST_STEPS
+def refine_placement(
+    moving: FourierBall, fixed: FourierBall, start: MapPlacement, max_steps: int
 ) -> tuple[MapPlacement, float]:
-    """Gauss-Newton steps to the nearest best placement on `fixed.at_rest`, with the correlation there."""
+    """Improve a placement of `moving` by Gauss-Newton steps, and return it with its correlation.
+
+    The target is `fixed` with its centre of mass at the origin.
+    """
+    target = fixed.unrotated_samples
     best = start
-    samples = moving.samples(*start)
-    correlation = overlap(samples, fixed.at_rest)
-    for _ in range(most_steps):
-        # Only the share of the slopes that both maps have pulls, so noise would shorten the step.
-        motion = fixed.motions @ (samples - correlation * fixed.at_rest).ravel().view(np.float32)
-        motion /= max(correlation, 0.4)
-        turn = Rotation.from_rotvec(-motion[:3]).as_matrix() @ best.turn
-        trial = MapPlacement(turn, best.centre_px + motion[3:] @ best.turn)
-        samples = moving.samples(*trial)
-        gain = overlap(samples, fixed.at_rest) - correlation
+    samples = moving.sample_normalised(start.rotation, start.centre_px)
+    correlation = measure_overlap(samples, target)
+    for _ in range(max_steps):
+        misfit = (samples - correlation * target).ravel().view(np.float32)
+        motion = fixed.inverse_jacobian @ misfit
+        # Only the signal that both maps share drives the step, so noise would shorten it by this factor.
+        motion /= max(correlation, _MIN_STEP_DIVISOR)
+        rotation_vector = motion[:3]
+        shift_px = motion[3:]
+        trial = MapPlacement(
+            rotation=Rotation.from_rotvec(-rotation_vector).as_matrix() @ best.rotation,
+            centre_px=best.centre_px + shift_px @ best.rotation,
+        )
+        samples = moving.sample_normalised(trial.rotation, trial.centre_px)
+        gain = measure_overlap(samples, target) - correlation
         if gain > 0:
             best = trial
-            correlation = correlation + gain
-        if gain < 5e-4:
+            correlation += gain
+        if gain < _MIN_CORRELATION_GAIN:
             break
     return best, correlation

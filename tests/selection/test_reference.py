@@ -19,7 +19,7 @@ from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.statistics import sufficient_statistics
 from mfvdm_cli.pipeline.reference import judge_by_reference, open_reference
 from mfvdm_cli.selection.balance import balanced
-from mfvdm_cli.selection.class_likeness import ClassMeans, _searched
+from mfvdm_cli.selection.class_likeness import ClassMeans, align_to_templates
 from mfvdm_cli.selection.judging import ReferenceJudge
 from mfvdm_cli.selection.known_views import map_views
 from mfvdm_cli.steerable.angles import best_angles
@@ -101,20 +101,23 @@ def test_an_earlier_runs_reliable_classes_find_theirs_and_are_laid_on_the_classe
 def test_the_picks_add_what_the_map_lacks(tmp_path, mixed, runtime, monkeypatch):
     volume = molecules.asymmetric(BOX)
     seen = []
-    completed = ReferenceJudge._completed
+    complete_reference = ReferenceJudge.complete_reference
     part = volume * (np.arange(BOX) < 22)[:, None, None]
 
-    def spy(judge, comparison, *others):
-        seen.extend([judge, comparison.templates, completed(judge, comparison, *others)])
+    def spy(judge, comparison):
+        seen.extend([judge, comparison.templates, complete_reference(judge, comparison)])
         return seen[-1]
 
-    monkeypatch.setattr(ReferenceJudge, "_completed", spy)
+    monkeypatch.setattr(ReferenceJudge, "complete_reference", spy)
     viewer = open_reference(molecules.write_map(tmp_path / "part.mrc", part, VOXEL_ANGSTROM), print)
     picks = judge_by_reference(ResultFiles(mixed[0] / "out"), viewer, None, runtime).picks
     assert np.mean(picks.scores[mixed[1].maps == 1] > 0.5) > 0.9
     judge, before, after = seen
-    truth = -judge.operator.templates(volume, judge.views.frames[::20])
-    fits = [_searched(after.basis, truth, views).correlations.mean() for views in (before, after.templates)]
+    truth = -judge.operator.project(volume, judge.views.frames[::20])
+    fits = [
+        align_to_templates(after.basis, truth, views).correlations.mean()
+        for views in (before, after.templates)
+    ]
     assert 1 - fits[1] < 0.75 * (1 - fits[0])
 
 
@@ -210,14 +213,14 @@ def test_noise_that_was_aligned_to_templates_promises_no_match():
     ctf_power = np.ones((count, basis.disc.ring_count), "f4")
     poses = Matches.certain(labels, plain, angles_rad, origins_px)
     classes = ClassMeans(basis, sufficient_statistics(basis, 4, spectra, ctf_power, poses, origins_px))
-    assert classes.best_likeness(templates).correlations.min() > 0.8
-    assert classes.attainable_correlations().max() == 0
+    assert classes.match_templates(templates).correlations.min() > 0.8
+    assert classes.estimate_attainable_correlations().max() == 0
 
 
 def test_balancing_thins_a_view_that_is_spread_over_classes_of_the_usual_size():
     """Twenty classes lie within a few degrees of one view, and twenty are spread evenly."""
     rng = np.random.default_rng(0)
-    (x, y, z) = half_sphere(20).T
+    x, y, z = half_sphere(20).T
     even = np.degrees([np.arctan2(y, x), np.arccos(z)]).T
     angles = np.column_stack([np.r_[rng.normal([40, 80], 3, (20, 2)), even], rng.uniform(0, 360, 40)])
     images = make_projector(molecules.asymmetric(48)).images(frames_from_euler(angles))

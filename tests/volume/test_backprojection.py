@@ -6,9 +6,9 @@ from specimens import correlation
 
 from mfvdm_cli.imaging.geometry import haar_frames
 from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.volume.backprojection import ProjectionOperator, in_sphere
-from mfvdm_cli.volume.estimate import Maps, solved_maps
-from mfvdm_cli.volume.shells import cone_correlations, resolved_shells, shell_correlations
+from mfvdm_cli.volume.backprojection import ProjectionOperator, mask_with_sphere
+from mfvdm_cli.volume.estimate import Maps, solve_maps
+from mfvdm_cli.volume.shells import correlate_in_cones, resolved_shells, shell_correlations
 from mfvdm_cli.volume.symmetry import point_group
 
 
@@ -33,7 +33,7 @@ def test_templates_are_the_conditioned_projections(box):
     points = lumps(0, 7, count=12)
     frames = haar_frames(5, np.random.default_rng(0))
     expected = observed(operator, points, frames)
-    assert np.linalg.norm(operator.templates(drawn(points, box), frames) - expected) < 0.02 * np.linalg.norm(
+    assert np.linalg.norm(operator.project(drawn(points, box), frames) - expected) < 0.02 * np.linalg.norm(
         expected
     )
 
@@ -53,7 +53,7 @@ def test_the_residual_is_the_plain_sum_of_waves():
     waves = np.einsum("ap,dax->dpx", [basis.disc.kx[1:count], basis.disc.ky[1:count]], frames[:, :2])
     phases = np.exp(2j * np.pi / 16 * np.tensordot(places, waves, (3, 2)))
     expected = np.tensordot(phases, basis.evaluate(residuals)[:, 1:], 2).real
-    middle = slice(operator.padded // 2 - 3, operator.padded // 2 + 4)
+    middle = slice(operator.padded_size // 2 - 3, operator.padded_size // 2 + 4)
     assert np.linalg.norm(found[middle, middle, middle] - expected) < 0.05 * np.linalg.norm(expected)
 
 
@@ -64,18 +64,18 @@ def test_a_few_steps_recover_a_map_with_its_scale(box, symmetry, views):
     frames = haar_frames(views, np.random.default_rng(0))
     truth = drawn(points, box)
     images = observed(operator, points, frames)
-    maps = Maps.given(np.zeros((1, box, box, box), "f4"), 5)
+    maps = Maps.from_volumes(np.zeros((1, box, box, box), "f4"), 5)
     for _ in range(3):
-        residuals = images - operator.templates(maps.references[0, 0], frames)
+        residuals = images - operator.project(maps.references[0, 0], frames)
         back_projection = operator.back_project(frames, residuals, np.ones(images.shape, "f4"))
-        maps = solved_maps(operator, maps.references, [[back_projection, back_projection]])
+        maps = solve_maps(operator, maps.references, [[back_projection, back_projection]])
     assert correlation(maps.wholes[0], truth) > 0.99
     assert maps.wholes[0].max() == pytest.approx(truth.max(), rel=0.1)
 
 
 def test_a_sphere_takes_the_solvent_to_zero():
     truth = drawn(lumps(0, 5, count=8), 32)
-    np.testing.assert_allclose(in_sphere(truth + 3, 0.45), truth, atol=1e-3)
+    np.testing.assert_allclose(mask_with_sphere(truth + 3, 0.45), truth, atol=1e-3)
 
 
 def test_the_shell_correlation_is_the_share_of_signal():
@@ -93,7 +93,7 @@ def test_the_shell_correlation_is_the_share_of_signal():
 def test_a_smear_lowers_the_resolution_along_its_own_axis():
     signal, *noises = np.random.default_rng(0).standard_normal((3, 32, 32, 32)).astype(np.float32)
     smeared = ndimage.gaussian_filter(signal, (0.8, 0.8, 3), mode="wrap")  # along x
-    x, y, z = resolved_shells(cone_correlations(*(smeared + 0.1 * noise for noise in noises), np.eye(3)))
+    x, y, z = resolved_shells(correlate_in_cones(*(smeared + 0.1 * noise for noise in noises), np.eye(3)))
     assert x < 0.6 * min(y, z)
 
 

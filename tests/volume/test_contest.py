@@ -9,11 +9,11 @@ from mfvdm_cli.imaging.geometry import haar_frames
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.basis import fourier_bessel
 from mfvdm_cli.volume.backprojection import ProjectionOperator
-from mfvdm_cli.volume.contest import GroupContest, paired_gain
+from mfvdm_cli.volume.contest import GroupContest, measure_paired_gain
 from mfvdm_cli.volume.directions import SpacePoses
-from mfvdm_cli.volume.starts import ClassImages, Plan, one_start
-from mfvdm_cli.volume.symmetry import USUAL_GROUPS, is_subgroup, point_group, rival_groups
-from mfvdm_cli.volume.variability import asymmetric_part
+from mfvdm_cli.volume.starts import ClassImages, StartPlan, run_start
+from mfvdm_cli.volume.symmetry import USUAL_GROUPS, is_subgroup, list_rival_groups, point_group
+from mfvdm_cli.volume.variability import find_asymmetric_part
 
 
 def contest_of(**nats):
@@ -25,7 +25,7 @@ def contest_of(**nats):
         name: mean + column * 200 / 2**0.5 * 0.1
         for (name, mean), column in zip(nats.items(), noise.T[1:], strict=True)
     }
-    gains = {(a, b): paired_gain(evidence[a], evidence[b]) for a in nats for b in nats}
+    gains = {(a, b): measure_paired_gain(evidence[a], evidence[b]) for a in nats for b in nats}
     return GroupContest(dict.fromkeys(nats), gains)
 
 
@@ -42,8 +42,8 @@ def contest_of(**nats):
 def test_a_group_holds_if_it_beats_those_that_exclude_it_and_loses_to_no_subgroup(nats, standings, best):
     contest = contest_of(**nats)
     assert contest.gains["C1", list(nats)[1]].error == pytest.approx(0.1)
-    assert {name: contest.standing(name) for name in standings} == standings
-    assert contest.best == best
+    assert {name: contest.judge_group(name) for name in standings} == standings
+    assert contest.largest_holding_group == best
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_group_holds_if_it_beats_those_that_exclude_it_and_loses_to_no_subgrou
     ],
 )
 def test_a_group_that_nobody_named_is_not_imposed_on_a_mere_tie(nats, chosen):
-    assert contest_of(**nats).chosen == chosen
+    assert contest_of(**nats).group_to_impose == chosen
 
 
 def test_subgroups_agree_with_the_turns_that_scipy_gives_each_group():
@@ -74,7 +74,9 @@ def test_subgroups_agree_with_the_turns_that_scipy_gives_each_group():
 
 @pytest.mark.parametrize("name", ["C2", "D1", "D7", "C100", "T", "O", "I3"])
 def test_rivals_are_other_groups_that_exist(name):
-    assert all(len(point_group(other)) > 1 and other != name for other in rival_groups(name))
+    rivals = list_rival_groups(name)
+    assert len(rivals) >= 3
+    assert all(len(point_group(other)) > 1 and other != name for other in rivals)
 
 
 def test_species_start_from_their_families():
@@ -87,9 +89,9 @@ def test_species_start_from_their_families():
     ]
     spectra = basis.disc.transform(np.where(families[:, None, None] == 1, *views))[:, : len(basis.functions)]
     classes = ClassImages(spectra, np.ones(len(families), "f4"), 1, families=families)
-    assert classes.of_families(3) == []
+    assert classes.split_by_family(3) == []
     operator = ProjectionOperator(basis, np.ones(basis.disc.ring_count, "f4"), 0.42, point_group("C1"))
-    start = one_start(operator, classes, 2, "C1", Plan(0, False, by_family=True))[0]
+    start = run_start(operator, classes, 2, "C1", StartPlan(0, begins_in_c1=False, by_family=True))[0]
     assert np.mean(start.poses.labels == (families != 1)) > 0.9
 
 
@@ -118,12 +120,12 @@ def test_one_partner_on_a_fourfold_body_is_found_at_one_site():
     frames = haar_frames(count, rng)
     images = projected(np.vstack([body, sites[0]]), frames, np.zeros((count, 2)), 24)
     spectra = basis.disc.transform(images + rng.normal(0, 2, images.shape).astype("f4"))
-    poses = SpacePoses.empty(count)._replace(
+    poses = SpacePoses.allocate(count)._replace(
         frames=(frames @ group[rng.integers(4, size=count)]).astype("f4")
     )
     operator = ProjectionOperator(basis, np.ones(basis.disc.ring_count, "f4"), 0.42, group)
     volume = drawn(body, 24) + drawn(sites, 24) / 4
-    part = asymmetric_part(
+    part = find_asymmetric_part(
         operator, volume, CleanSpectra(spectra, basis.disc.ring_count), poses, rng, serial_map
     )
     x, y, z = np.rint(sites * len(part) / 24).astype(int).T + len(part) // 2

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mfvdm_cli.volume.coverage import fourier_coverage, half_sphere
+from mfvdm_cli.volume.coverage import half_sphere, measure_fourier_coverage
 from mfvdm_cli.volume.symmetry import point_group
 
 EVEN = half_sphere(20_000)
@@ -24,4 +24,4 @@ EQUATOR = np.column_stack([np.cos(AROUND), np.sin(AROUND), 0 * AROUND])
     ],
 )
 def test_coverage(views, symmetry, expected):
-    assert fourier_coverage(views, point_group(symmetry)) == pytest.approx(expected, abs=0.05)
+    assert measure_fourier_coverage(views, point_group(symmetry)) == pytest.approx(expected, abs=0.05)

@@ -6,7 +6,7 @@ from specimens import laid
 from mfvdm_cli.imaging.geometry import frames_from_euler, haar_frames, in_plane_angles_deg
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.steerable.search import Neighbors
-from mfvdm_cli.volume.directions import distinct_frames, likeliest_poses, turned_frames
+from mfvdm_cli.volume.directions import draw_view_lattice, estimate_poses, rotate_frames_in_plane
 from mfvdm_cli.volume.eigenviews import spectral_frames
 from mfvdm_cli.volume.symmetry import point_group
 
@@ -15,7 +15,7 @@ from mfvdm_cli.volume.symmetry import point_group
 def test_distinct_frames_and_their_copies_leave_no_gap(symmetry):
     rng = np.random.default_rng(0)
     group = point_group(symmetry)
-    frames = distinct_frames(2400, group, rng)
+    frames = draw_view_lattice(2400, group, rng)
     copies = (frames @ group[:, None])[:, :, 2].reshape(-1, 3)
     gaps_deg = np.degrees(np.arccos(np.abs(haar_frames(500, rng)[:, 2] @ copies.T).max(axis=1)))
     assert len(frames) == pytest.approx(2400 / len(group), rel=0.15)
@@ -27,7 +27,7 @@ def test_a_turned_frame_shows_the_turned_projection(mirrored):
     points = lumps(0, 9, count=12)
     frame = haar_frames(1, np.random.default_rng(1))
     image = projected(points, frame, np.zeros((1, 2)), 33)[0]
-    turned = turned_frames(frame, np.array([mirrored]), np.radians([50.0]))
+    turned = rotate_frames_in_plane(frame, np.array([mirrored]), np.radians([50.0]))
     expected = laid(image[::-1] if mirrored else image, 50)
     np.testing.assert_allclose(projected(points, turned, np.zeros((1, 2)), 33)[0], expected, atol=0.05)
     assert np.linalg.det(turned[0]) == pytest.approx(1)
@@ -36,11 +36,11 @@ def test_a_turned_frame_shows_the_turned_projection(mirrored):
 def test_the_likeliest_pose_is_the_mean_of_the_heaviest_peak_among_symmetric_copies():
     frames = frames_from_euler(np.array([[0, 120, 0], [20, 58, 0], [20 + 180, 62, 0]]))
     matches = Matches.certain(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros((1, 2)))
-    # all in the second map
+    # With three frames, these templates all belong to the second map.
     matches.templates[0, :3] = [3, 4, 5]
     matches.weights[0, :3] = [0.4, 0.3, 0.3]
     matches.pose_origins_px[0, 1:3] = [2, -1]
-    poses = likeliest_poses(matches, frames, point_group("C2"))
+    poses = estimate_poses(matches, frames, point_group("C2"))
     expected = frames_from_euler(np.array([20, 60, 0])) @ point_group("C2")
     assert np.abs(poses.frames[0] - expected).max(axis=(1, 2)).min() < 1e-3
     assert poses.labels[0] == 1
@@ -51,8 +51,10 @@ def test_the_likeliest_pose_is_the_mean_of_the_heaviest_peak_among_symmetric_cop
 def test_the_spectrum_of_a_true_graph_gives_the_frames_of_the_classes():
     rng = np.random.default_rng(0)
     frames = haar_frames(3000, rng)
-    classes = distinct_frames(40, point_group("C1"), rng)
-    classes = np.concatenate([classes, turned_frames(classes, np.ones(len(classes), bool), np.zeros(1))])
+    classes = draw_view_lattice(40, point_group("C1"), rng)
+    classes = np.concatenate(
+        [classes, rotate_frames_in_plane(classes, np.ones(len(classes), bool), np.zeros(1))]
+    )
     labels = (frames[:, 2] @ classes[:, 2].T).argmax(axis=1)
     cosines = frames[:, 2] @ frames[:, 2].T
     rows = np.argsort(-np.abs(cosines), axis=1)[:, 1:60]

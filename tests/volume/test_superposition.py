@@ -16,7 +16,7 @@ CENTRE = np.array([1.5, -2.0, 1.2])
 
 
 def placed(points, placement):
-    return (points - placement.centre_px) @ placement.turn.T
+    return (points - placement.centre_px) @ placement.rotation.T
 
 
 def askew(points):
@@ -62,7 +62,7 @@ def test_the_axes_are_put_where_the_group_has_them(symmetry):
     placement, correlation = find_axes(noisy(drawn(points, SIZE), 0, 0.15), RADIUS, symmetry)
     upright = placed(points, placement)
     misses = np.linalg.norm((upright @ point_group(symmetry))[:, :, None] - upright, axis=-1).min(axis=-1)
-    assert misses.max() < 0.4 and correlation > 0.8 and np.linalg.det(placement.turn) > 0
+    assert misses.max() < 0.4 and correlation > 0.8 and np.linalg.det(placement.rotation) > 0
 
 
 def test_a_group_that_the_map_lacks_correlates_poorly():
