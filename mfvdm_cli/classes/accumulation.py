@@ -1,26 +1,40 @@
-"""Summing the members of each class: all at once, or on top of the sums that a live folder has."""
+"""Summing the members of each class, on a box that is as large as the class's resolution needs.
+
+`accumulate` sums a whole set at once. `accumulate_more` adds new images to the sums of a live run.
+See steps 3 and 4 of "Classes: `average`" in docs/method.md.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.classes.alignment import AT_EDGE, Members, align_and_sum, finer_sums, first_members, first_sums
+from mfvdm_cli.classes.alignment import (
+    Members,
+    align_and_sum,
+    first_sums,
+    is_resolved_to_edge,
+    select_first_members,
+    sum_at_larger_box,
+)
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.framing import framed
+from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.classes.running_sums import RunningSums, summed
+from mfvdm_cli.classes.running_sums import RunningSums, add_half_sums
 from mfvdm_cli.imaging.conditioning import Conditioning
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.matching.context import Context, Images
 
-_LARGEST_STEP = 2.5  # between boxes; a last step that is a little over double saves one
+# The box usually doubles. The last step may be up to this factor, which can save one pass over the images.
+_LARGEST_BOX_GROWTH = 2.5
 
 
 class Accumulated(NamedTuple):
+    """The sums of the classes, with the poses and the filters that went into them."""
+
     sums: HalfSums
-    assignment: Assignment  # with the poses in which the images were summed
-    conditioning: Conditioning  # at the box of the sums
+    assignment: Assignment  # It holds the poses in which the images were summed.
+    conditioning: Conditioning  # The filters that the images went through, at the box of the sums.
 
 
 def accumulate(
@@ -31,23 +45,36 @@ def accumulate(
     largest_box: int,
     context: Context,
 ) -> Accumulated:
-    """Frame, align and sum, on ever larger boxes while some class is resolved to the last one's edge."""
-    members = Members(images.spectra, images.copies, context.map, filament)
+    """Centre and turn each class, align its members, and sum them in two half sets.
+
+    The box grows, up to `largest_box`, while some class of molecules is resolved to its edge. The (K, rings)
+    `certainties` of the poses discount the resolution by which that is decided.
+    """
+    members = Members(images.spectra, images.copies, context.map, are_segments=filament)
     conditioning = images.conditioning
-    aligned = poses.is_aligned & (poses.counts > 0)
-    radius = poses.radius
-    gains = _gains(images, images.box)
-    sums, poses = framed(poses, first_sums(members, poses), conditioning.to_signal, aligned, filament)
+    is_aligned = poses.is_aligned & (poses.counts > 0)
+    radius_before_framing = poses.radius
+
+    sums = first_sums(members, poses)
+    sums, poses = frame_classes(poses, sums, conditioning.to_signal, is_aligned, filament=filament)
     if images.radius_is_given:
-        sums = replace(sums, radius=radius)
-        poses = replace(poses, radius=radius)
-    sums, poses = align_and_sum(members, poses, sums, aligned, gains, first_members)
-    sums, poses = align_and_sum(members, poses, sums, aligned, gains)
-    while (box := _next_box(sums.discounted(certainties), poses.is_view, largest_box)) > sums.box:
+        # Framing measures the radius again, but the user's --diameter stands.
+        sums = replace(sums, radius=radius_before_framing)
+        poses = replace(poses, radius=radius_before_framing)
+
+    # A step on the first members of each class sharpens the references, to which all members are aligned.
+    ring_gains = _find_compared_rings(images, images.box)
+    sums, poses = align_and_sum(members, poses, sums, is_aligned, ring_gains, select_first_members)
+    sums, poses = align_and_sum(members, poses, sums, is_aligned, ring_gains)
+
+    while True:
+        box = _choose_next_box(sums.discount(certainties), poses.is_view, largest_box)
+        if box == sums.box:
+            return Accumulated(sums, poses, conditioning)
         context.detail(f"Aligning at {box} px")
         spectra, conditioning = images.streamed(box, poses.radius)
-        sums, poses = finer_sums(members._replace(spectra=spectra), poses, sums, aligned, _gains(images, box))
-    return Accumulated(sums, poses, conditioning)
+        members = members._replace(spectra=spectra)
+        sums, poses = sum_at_larger_box(members, poses, sums, is_aligned, _find_compared_rings(images, box))
 
 
 def accumulate_more(
@@ -59,37 +86,55 @@ def accumulate_more(
     largest_box: int,
     context: Context,
 ) -> Accumulated:
-    """Add images to classes that keep their frames. Only the (K,) `opened` ones are framed."""
-    members = Members(images.spectra, images.copies, context.map, filament)
+    """Align new images and add them to the `earlier` sums of a live run.
+
+    `opened` (K,) marks the classes that are new. Only those are centred and turned, so that the others stay
+    as the user has seen them. The box grows to that of the earlier sums, and then as in `accumulate`.
+    """
+    members = Members(images.spectra, images.copies, context.map, are_segments=filament)
     conditioning = images.conditioning
-    aligned = poses.is_aligned
+    is_aligned = poses.is_aligned
     radius = poses.radius
-    if (opened := opened & aligned & (poses.counts > 0)).any():
-        poses = framed(poses, first_sums(members, poses), conditioning.to_signal, opened, filament)[1]
+
+    needs_framing = opened & is_aligned & (poses.counts > 0)
+    if needs_framing.any():
+        sums = first_sums(members, poses)
+        _, poses = frame_classes(poses, sums, conditioning.to_signal, needs_framing, filament=filament)
         poses = replace(poses, radius=radius)
+
     while True:
-        before = [] if earlier is None else [earlier.conditioned(conditioning, len(aligned), radius)]
-        unseen = [first_sums(members, poses)] if opened.any() or not before else []
-        added, poses = align_and_sum(
-            members, poses, summed(before + unseen), aligned, _gains(images, conditioning.box)
-        )
-        sums = summed([*before, added])
-        box = (
-            earlier.box if earlier and sums.box < earlier.box else _next_box(sums, poses.is_view, largest_box)
-        )
+        earlier_sums = []
+        if earlier is not None:
+            earlier_sums.append(earlier.convert_to(conditioning, len(is_aligned), radius))
+        # A class without earlier sums has only its new members to make a reference from.
+        references = list(earlier_sums)
+        if earlier is None or needs_framing.any():
+            references.append(first_sums(members, poses))
+
+        ring_gains = _find_compared_rings(images, conditioning.box)
+        new_sums, poses = align_and_sum(members, poses, add_half_sums(references), is_aligned, ring_gains)
+        sums = add_half_sums([*earlier_sums, new_sums])
+
+        if earlier is not None and sums.box < earlier.box:
+            box = earlier.box
+        else:
+            box = _choose_next_box(sums, poses.is_view, largest_box)
         if box == sums.box:
             return Accumulated(sums, poses, conditioning)
         spectra, conditioning = images.streamed(box, radius)
         members = members._replace(spectra=spectra)
 
 
-def _gains(images: Images, box: int) -> np.ndarray:
+def _find_compared_rings(images: Images, box: int) -> np.ndarray:
+    """Mark the (rings,) Fourier rings of a box that --high-pass and --band-limit leave to the alignment."""
     return images.compared_rings(half_disc(box).ring_count)
 
 
-def _next_box(sums: HalfSums, is_view: np.ndarray, largest_box: int) -> int:
-    """A larger box if one of the (K,) classes of molecules is resolved to the edge of this one."""
-    at_edge = is_view & (sums.resolved_rings > AT_EDGE * (sums.box / 2 - 1))
-    if sums.box >= largest_box or not at_edge.any():
+def _choose_next_box(sums: HalfSums, is_view: np.ndarray, largest_box: int) -> int:
+    """Return a larger box if a class of molecules is resolved to the edge of this one, and else this one."""
+    could_show_more = is_view & is_resolved_to_edge(sums)
+    if sums.box >= largest_box or not could_show_more.any():
         return sums.box
-    return largest_box if _LARGEST_STEP * sums.box > largest_box else 2 * sums.box
+    if _LARGEST_BOX_GROWTH * sums.box > largest_box:
+        return largest_box
+    return 2 * sums.box

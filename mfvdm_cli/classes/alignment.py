@@ -1,4 +1,10 @@
-"""Aligning and summing each class in two half sets, of which neither is ever aligned to the other."""
+"""Aligning the members of each class to its average, and summing them.
+
+Each class is split into two half sets, and a member is only ever aligned to the average of its own half. The
+alignment here therefore adds nothing to the noise that the halves have in common. It is local: each call
+takes one Gauss-Newton step from the poses that it is given. See step 4 of "Classes: `average`" in
+docs/method.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,286 +21,447 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks
 
-AT_EDGE = 0.9  # of the last ring: a class resolved so far may hold more at a larger box
-_FIRST = slice(600)  # members; more would not sharpen a first reference
-_NONE = slice(0)
-_BATCH_VALUES = 2**18
-_STEP_BOX = 64  # steps in shift are in pixels of this box, so that they mean the same at any binning
-# Precisions of a turn and two shifts: matching leaves such errors.
+# A class that is resolved beyond this share of the last Fourier ring may show more detail at a larger box.
+_EDGE_SHARE = 0.9
+# A first reference is made from this many members of a class. More would not sharpen it.
+_REFERENCE_MEMBERS = 600
+# A batch holds about this many Fourier coefficients, and between these numbers of images.
+_BATCH_COEFFICIENTS = 2**18
+_BATCH_IMAGES = 16, 256
+
+# A step is a rotation in radians, a shift along x and a shift along y. The shifts are in pixels of a box of
+# this size, so that they mean the same at any binning.
+_STEP_BOX = 64
+# The precisions of a Gaussian prior on a step. Matching leaves errors of about 4 degrees and 0.4 pixels.
 _STEP_PRIOR = np.array([np.radians(4), 0.4, 0.4]) ** -2
-_LONGEST_STEP = np.array([0.15, 1.5, 1.5])  # beyond it the likelihood is no parabola
-_CONTRASTS = 0.5, 1.5  # least and most; one that noise took further would make a wild step
-# One alignment takes a class to 1.5 times its rings, and 5 more.
+# Beyond a step of this length, the log likelihood is no longer close to a parabola.
+_LONGEST_STEP = np.array([0.15, 1.5, 1.5])
+# An image's fitted contrast is kept within this range. One that noise took further would make a wild step.
+_CONTRAST_RANGE = 0.5, 1.5
+
+# One alignment can take a class that is resolved to r rings to 1.5 r + 5, so no further rings are summed.
 _BAND_GROWTH = 1.5
-_BAND_MARGIN = 5
-# the errors of a guess, the latter in box widths
-_UNKNOWN_ANGLE_RAD = np.pi / np.sqrt(3)
-_UNKNOWN_SHIFT = 0.2
+_BAND_MARGIN_RINGS = 5
+
+# These are the errors of a pose that is merely guessed. The shift is in widths of the box.
+_GUESSED_ANGLE_ERROR_RAD = np.pi / np.sqrt(3)
+_GUESSED_SHIFT_ERROR = 0.2
+
+# Given a class's number, this says which of its members to take, as a slice of them in the order of the rows.
+_MemberSelector = Callable[[int], slice]
 
 
 class Members(NamedTuple):
-    """The n images of an `Assignment`."""
+    """The n images that an `Assignment` describes, and the workers that read them."""
 
     spectra: Spectra
-    copies: np.ndarray  # (n,) images of one number share their noise, and so their half set
+    copies: np.ndarray  # (n,) Images that have the same number here share their noise.
     mapper: Mapper
-    are_segments: bool = False
+    are_segments: bool = False  # Whether the images are segments of filaments.
 
-    def halves(self, rows: np.ndarray) -> np.ndarray:
-        """(m,) 0 or 1 for the members of one class."""
-        halves = np.unique(self.copies[rows], return_inverse=True)[1] % 2
-        if self.are_segments and np.bincount(halves, minlength=2).min() < len(rows) / 4:
-            # One filament rules the class. It is cut once, since far stretches of it share no noise.
-            halves[np.argsort(self.copies[rows], kind="stable")] = 2 * np.arange(len(rows)) // len(rows)
+    def split_into_halves(self, rows: np.ndarray) -> np.ndarray:
+        """Give each of the (m,) members of one class its half set, 0 or 1, and keep copies together."""
+        copies = self.copies[rows]
+        halves = np.unique(copies, return_inverse=True)[1] % 2
+        smaller_half = np.bincount(halves, minlength=2).min()
+        if self.are_segments and smaller_half < len(rows) / 4:
+            # One filament dominates the class. It is cut once, since distant stretches of it share no noise.
+            by_filament = np.argsort(copies, kind="stable")
+            halves[by_filament] = 2 * np.arange(len(rows)) // len(rows)
         return halves
+
+
+def select_first_members(label: int) -> slice:
+    """Select as many members of a class as a first reference needs."""
+    return slice(_REFERENCE_MEMBERS)
+
+
+def _select_all_members(label: int) -> slice:
+    return slice(None)
+
+
+def first_sums(members: Members, poses: Assignment) -> HalfSums:
+    """Sum the first members of each class in their present poses, to get references for the alignment.
+
+    The sums hold every Fourier ring of the box.
+    """
+    band_limits = np.full(len(poses.kinds), members.spectra.box / 2)
+    sums, _ = _sum_halves(members, poses, band_limits, select_first_members)
+    return sums
+
+
+def align_and_sum(
+    members: Members,
+    poses: Assignment,
+    last_sums: HalfSums,
+    is_aligned: np.ndarray,
+    ring_gains: np.ndarray,
+    select_members: _MemberSelector = _select_all_members,
+) -> tuple[HalfSums, Assignment]:
+    """Step each member towards the average of its own half in `last_sums`, and sum the members again.
+
+    Classes that are not marked in `is_aligned` (K,) are summed in the poses that they have. `ring_gains`
+    (rings,) filters the references, and so says which rings the alignment may use. Returns the sums of the
+    selected members, and the new poses.
+    """
+    half_averages = []
+    if is_aligned.any():
+        half_averages = [last_sums.filtered(half, ring_gains) for half in range(2)]
+
+    def get_reference(label: int, half: int) -> np.ndarray | None:
+        return half_averages[half][label] if is_aligned[label] else None
+
+    band_limits = np.minimum(_find_reachable_rings(last_sums), last_sums.box / 2)
+    return _sum_halves(members, poses, band_limits, select_members, get_reference)
+
+
+def is_resolved_to_edge(sums: HalfSums) -> np.ndarray:
+    """Mark the (K,) classes whose resolution comes so near the box's limit that a larger box may help."""
+    last_ring = sums.box / 2 - 1
+    return sums.resolved_rings > _EDGE_SHARE * last_ring
+
+
+def sum_at_larger_box(
+    members: Members, poses: Assignment, coarser: HalfSums, is_aligned: np.ndarray, ring_gains: np.ndarray
+) -> tuple[HalfSums, Assignment]:
+    """Sum the classes at the box of `members`, which is larger than that of their `coarser` sums.
+
+    Reading images at a large box is slow, so each class gets only the work that it can gain from:
+
+    - If its resolution ends well within the coarser box, it would gain only noise. Its sums are enlarged, and
+      its images are not read. One such class is read all the same, to compare the filters of the two boxes.
+    - If its first members show detail beyond the coarser box, all its members are aligned again.
+    - Otherwise its remaining members are added to the first ones, so that each image is read once.
+
+    `is_aligned` and `ring_gains` are as in `align_and_sum`.
+    """
+    last_ring = members.spectra.box / 2
+    fills_coarser_box = coarser.resolved_rings >= coarser.box // 2 - 1
+    reachable_rings = np.minimum(_find_reachable_rings(coarser), last_ring)
+    band_limits = np.where(fills_coarser_box, last_ring, reachable_rings)
+
+    has_members = coarser.ctf_power.any(axis=(1, 2))
+    is_only_enlarged = has_members & ~is_resolved_to_edge(coarser)
+    probe_label = int(np.argmax(np.where(is_only_enlarged, coarser.resolved_rings, 0)))
+    is_only_enlarged[probe_label] = False
+
+    def select_first(label: int) -> slice:
+        return slice(0) if is_only_enlarged[label] else select_first_members(label)
+
+    first, _ = _sum_halves(members, poses, band_limits, select_first)
+    is_realigned = is_aligned & (first.resolved_rings > coarser.box / 2)
+
+    def select_remaining(label: int) -> slice:
+        if is_only_enlarged[label]:
+            return slice(0)
+        if is_realigned[label]:
+            return slice(None)
+        return slice(_REFERENCE_MEMBERS, None)
+
+    sums, poses = align_and_sum(members, poses, first, is_realigned, ring_gains, select_remaining)
+    sums = _add_classes(sums, first, ~is_realigned)
+    if is_only_enlarged.any():
+        sums = _fill_in_from_coarser(sums, coarser, is_only_enlarged, probe_label)
+    return sums, poses
+
+
+def estimate_pose_errors(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the smallest errors that noise allows in the pose of a member of each class.
+
+    This is the Cramér-Rao bound, with a weak prior that keeps it finite for an empty class. `counts` (K,) are
+    the classes' members. Returns the (K,) errors of the angle in radians, and the (K,) errors of the origin
+    along one axis, in widths of the box.
+    """
+    disc = half_disc(sums.box)
+    averages = sums.filtered(None)
+    member_ctf_power = sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None]
+    weights = np.take(member_ctf_power, disc.rings, axis=1)
+
+    derivatives = disc.transform(np.array([_differentiate_by_angle(average) for average in averages]))
+    angle_information = np.sum(weights * power(derivatives), axis=1)
+    shift_information = weights * power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
+
+    angle_errors_rad = (angle_information + _GUESSED_ANGLE_ERROR_RAD**-2) ** -0.5
+    shift_errors = (shift_information + _GUESSED_SHIFT_ERROR**-2) ** -0.5
+    return angle_errors_rad, shift_errors
+
+
+def _find_reachable_rings(sums: HalfSums) -> np.ndarray:
+    """Return the (K,) Fourier ring to which one more alignment could resolve each class."""
+    return _BAND_GROWTH * sums.resolved_rings + _BAND_MARGIN_RINGS
+
+
+def _add_classes(sums: HalfSums, others: HalfSums, is_added: np.ndarray) -> HalfSums:
+    """Return `sums` plus `others` for the classes marked in `is_added` (K,), and `sums` for the rest."""
+    images = sums.images.copy()
+    ctf_power = sums.ctf_power.copy()
+    for label in np.flatnonzero(is_added):
+        images[label] += others.images[label]
+        ctf_power[label] += others.ctf_power[label]
+    return HalfSums(images, ctf_power, sums.radius)
+
+
+def _fill_in_from_coarser(
+    finer: HalfSums, coarser: HalfSums, is_filled: np.ndarray, probe_label: int
+) -> HalfSums:
+    """Replace the `finer` sums of the classes marked in `is_filled` (K,) by their enlarged `coarser` sums.
+
+    The enlarged sums hold nothing in the added rings. Each box has its own whitening and CTF weighting. Their
+    ratio is measured on the class `probe_label`, whose members both sums hold.
+    """
+    old_disc = half_disc(coarser.box)
+    new_disc = half_disc(finer.box)
+    class_count = len(coarser.images)
+    spectra = old_disc.transform(coarser.images.reshape(-1, old_disc.box, old_disc.box))
+    spectra = spectra.reshape(class_count, 2, -1)
+
+    finer_probe = new_disc.transform(finer.images[probe_label])[:, : len(old_disc.kx)]
+    old_power = old_disc.ring_sums(power(spectra[probe_label]).sum(axis=0))
+    new_power = old_disc.ring_sums(power(finer_probe).sum(axis=0))
+    ring_gains = np.sqrt(new_power / np.maximum(old_power, 1e-30))
+    # Ring 0 holds next to nothing, and the rings past the resolution may not have been summed. Those take the
+    # gain of the nearest ring that can be measured.
+    measured_rings = np.clip(np.arange(old_disc.ring_count), 1, int(coarser.resolved_rings[probe_label]))
+    spectra *= ring_gains[measured_rings[old_disc.rings]]
+    images = new_disc.images(spectra.reshape(2 * class_count, -1)).reshape(finer.images.shape)
+
+    # The added rings repeat the last ring's CTF power, relative to the probe's, since the filter of the
+    # average would otherwise divide by zero there.
+    relative_power = coarser.ctf_power / coarser.ctf_power[probe_label].sum(axis=0)
+    added_rings = new_disc.ring_count - old_disc.ring_count
+    relative_power = np.pad(relative_power, ((0, 0), (0, 0), (0, added_rings)), "edge")
+    enlarged_power = relative_power * finer.ctf_power[probe_label].sum(axis=0)
+
+    np.copyto(images, finer.images, where=~is_filled[:, None, None, None])
+    ctf_power = finer.ctf_power.copy()
+    ctf_power[is_filled] = enlarged_power[is_filled]
+    return HalfSums(images, ctf_power, finer.radius)
+
+
+class _BatchRows(NamedTuple):
+    """Which images a batch holds. They all belong to one half of one class."""
+
+    label: int
+    half: int
+    rows: np.ndarray
 
 
 @dataclass(frozen=True)
 class _Batch:
-    """Some members of one half of one class."""
+    """What a worker needs in order to align and sum some members of one half of one class."""
 
     spectra: Spectra
     angles_rad: np.ndarray
-    origins: np.ndarray
-    size: int  # frequencies to use
-    reference: np.ndarray | None  # (box, box) to align them to first
+    origins: np.ndarray  # (n, 2) in widths of the box
+    frequency_count: int  # Only so many of the lowest frequencies are used.
+    reference: np.ndarray | None  # (box, box) If there is one, the members are aligned to it first.
 
 
-def _turning_derivative(image: np.ndarray) -> np.ndarray:
-    """How an image changes as it is turned back, from +y towards +x, per radian."""
-    disc = half_disc(len(image))
-    waves = (2j * np.pi / disc.box * np.array([disc.kx, disc.ky])).astype(np.complex64)
-    along_x, along_y = disc.images(disc.transform(image[None]) * waves)
-    y, x = np.indices(image.shape, np.float32) - disc.box // 2
-    return x * along_y - y * along_x
+def _sum_halves(
+    members: Members,
+    poses: Assignment,
+    band_limits: np.ndarray,
+    select_members: _MemberSelector,
+    get_reference: Callable[[int, int], np.ndarray | None] | None = None,
+) -> tuple[HalfSums, Assignment]:
+    """Sum the selected members of each class, up to its Fourier ring in `band_limits` (K,).
 
-
-@kernel
-def _fit_terms(
-    images: np.ndarray,
-    models: np.ndarray,
-    ctf_power: np.ndarray,
-    ends: np.ndarray,
-    waves: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Inner products among (n, 2 P) floats of images and (n, 4 P) of a model and its turning.
-
-    `ends` are those of the rings, `waves` (2, P) the phases of a shift, and `out` is (n, 12).
+    Where `get_reference(label, half)` gives an image, the members first take one step towards it. Returns the
+    sums, and the poses in which the members were summed.
     """
-    weights = np.empty(waves.shape[1], np.float32)
-    xs = waves[0]
-    ys = waves[1]
-    for row in range(len(images)):
-        for ring in range(len(ends) - 1):
-            weights[ends[ring] : ends[ring + 1]] = ctf_power[row, ring]
-        image = images[row]
-        model = models[row]
-        overlap = energy = turn = lean = slope_x = slope_y = tt = tx = ty = xx = xy = yy = np.float32(0)
-        for p in range(len(weights)):
-            a = image[2 * p]
-            b = image[2 * p + 1]
-            x = xs[p]
-            y = ys[p]
-            weight = weights[p]
-            c = model[4 * p]
-            d = model[4 * p + 1]
-            e = model[4 * p + 2]
-            f = model[4 * p + 3]
-            own = weight * (c * c + d * d)
-            across = b * c - a * d
-            twist = weight * (f * c - e * d)
-            overlap = overlap + a * c + b * d
-            energy = energy + own
-            turn = turn + a * e + b * f
-            lean = lean + weight * (e * c + f * d)
-            slope_x = slope_x + across * x
-            slope_y = slope_y + across * y
-            tt = tt + weight * (e * e + f * f)
-            tx = tx + twist * x
-            ty = ty + twist * y
-            xx = xx + own * x * x
-            xy = xy + own * x * y
-            yy = yy + own * y * y
-        for place, value in enumerate(
-            (overlap, energy, lean, turn, slope_x, slope_y, tt, tx, ty, xx, xy, yy)
-        ):
-            out[row, place] = value
+    spectra = members.spectra
+    disc = half_disc(spectra.box)
+    # A ring holds the frequencies whose radius rounds to its number.
+    frequency_counts = [disc.size_to(ring + 0.499) for ring in band_limits]
+    plan = _plan_batches(members, poses, frequency_counts, select_members)
+
+    def make_batch(batch_rows: _BatchRows) -> _Batch:
+        label, half, rows = batch_rows
+        reference = None if get_reference is None else get_reference(label, half)
+        return _Batch(
+            spectra[rows], poses.angles_rad[rows], poses.origins[rows], frequency_counts[label], reference
+        )
+
+    results = members.mapper(_sum_batch, OnDemand(make_batch, plan), "Averaging")
+    images = np.zeros((len(band_limits), 2, disc.box, disc.box), np.float32)
+    ctf_power = np.zeros((len(band_limits), 2, disc.ring_count), np.float32)
+    angles_rad = poses.angles_rad.copy()
+    origins = poses.origins.copy()
+    for (label, half, rows), result in zip(plan, results, strict=True):
+        batch_sum, batch_ctf_power, batch_angles_rad, batch_origins = result
+        images[label, half] += batch_sum
+        ctf_power[label, half] += batch_ctf_power
+        angles_rad[rows] = batch_angles_rad
+        origins[rows] = batch_origins
+    return HalfSums(images, ctf_power, poses.radius), replace(poses, angles_rad=angles_rad, origins=origins)
 
 
-def _newton_step(
-    centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
-) -> np.ndarray:
-    """(n, 3) the turn in radians and the shift in box widths that bring each image onto the reference."""
-    disc = half_disc(len(reference))
-    (n, size) = centred.shape
-    models = rotated_pairs(disc, np.array([reference, _turning_derivative(reference)]), size, angles_rad)
-    waves = (2 * np.pi / _STEP_BOX * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
-    ends = np.searchsorted(disc.rings[:size], np.arange(disc.rings[size - 1] + 2))
-    terms = np.empty((n, 12))
-    floats = centred.view(np.float32), models.view(np.float32).reshape(n, -1)
-    _fit_terms(*floats, np.ascontiguousarray(ctf_power, np.float32), ends, waves, terms)
-    contrast = np.clip(terms[:, 0] / np.maximum(terms[:, 1], 1e-12), *_CONTRASTS)
-    slopes = terms[:, 3:6]
-    slopes[:, 0] -= contrast * terms[:, 2]
-    curvatures = contrast[:, None, None] * terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
-    steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), slopes[..., None])[..., 0]
-    return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
+def _plan_batches(
+    members: Members, poses: Assignment, frequency_counts: list[int], select_members: _MemberSelector
+) -> list[_BatchRows]:
+    """Divide the selected members of each half of each class into batches."""
+    class_count = len(frequency_counts)
+    # NumPy sorts small integers with a radix sort, which is much faster.
+    order = np.argsort(poses.labels.astype(np.min_scalar_type(class_count)), kind="stable")
+    rows_by_class = np.split(order, np.cumsum(poses.counts)[:-1])
+
+    def plan_class(label: int) -> list[_BatchRows]:
+        selection = select_members(label)
+        rows = rows_by_class[label][selection]
+        # The whole class is split, so that a member's half does not depend on which members are selected.
+        halves = members.split_into_halves(rows_by_class[label])[selection]
+        batch_size = int(np.clip(_BATCH_COEFFICIENTS // frequency_counts[label], *_BATCH_IMAGES))
+        batches = []
+        for half in range(2):
+            half_rows = rows[halves == half]
+            for block in blocks(len(half_rows), batch_size):
+                batches.append(_BatchRows(label, half, half_rows[block]))
+        return batches
+
+    return list(chain.from_iterable(members.mapper(Local(plan_class), range(class_count))))
 
 
-def _sum_batch(batch: _Batch) -> tuple[np.ndarray, ...]:
+def _sum_batch(batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Align and sum a batch. Returns the (box, box) sum, its (rings,) CTF power, the angles and origins."""
     disc = half_disc(batch.spectra.box)
-    spectra, ctf_power = batch.spectra.read(batch.size)
+    spectra, ctf_power = batch.spectra.read(batch.frequency_count)
     angles_rad = batch.angles_rad
     origins = batch.origins
     centred = shifted(disc, spectra, origins * disc.box)
     if batch.reference is not None:
-        steps = _newton_step(centred, ctf_power, angles_rad, batch.reference)
+        steps = _solve_gauss_newton_step(centred, ctf_power, angles_rad, batch.reference)
         angles_rad = angles_rad + steps[:, 0]
         origins = origins + steps[:, 1:]
         centred = shifted(disc, spectra, origins * disc.box)
     return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
 
-def _sum_halves(
-    members: Members,
-    poses: Assignment,
-    bands: np.ndarray,
-    references: Callable[[int, int], np.ndarray | None] = lambda label, half: None,
-    parts: Callable[[int], slice] = lambda label: slice(None),
-) -> tuple[HalfSums, Assignment]:
-    """Sum each class up to its ring in (K,) `bands`. With a reference, the poses first step towards it.
+def _solve_gauss_newton_step(
+    centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
+) -> np.ndarray:
+    """Find the small rotation and shift that best lay each image on a (box, box) reference.
 
-    `parts` says which of a class's members to take.
+    `centred` (n, P) are spectra that have been shifted by their origins, and `ctf_power` is (n, rings).
+    Returns (n, 3): the change of the angle in radians, and of the origin's x and y in widths of the box.
     """
-    spectra = members.spectra
-    mapper = members.mapper
-    disc = half_disc(members.spectra.box)
-    sizes = [disc.size_to(band + 0.499) for band in bands]
-    order = np.argsort(poses.labels.astype(np.min_scalar_type(len(bands))), kind="stable")  # a radix sort
-    by_class = np.split(order, np.cumsum(poses.counts)[:-1])
+    disc = half_disc(len(reference))
+    image_count, frequency_count = centred.shape
+    reference_and_derivative = np.array([reference, _differentiate_by_angle(reference)])
+    models = rotated_pairs(disc, reference_and_derivative, frequency_count, angles_rad)
+    frequencies = np.array([disc.kx[:frequency_count], disc.ky[:frequency_count]])
+    phase_slopes = (2 * np.pi / _STEP_BOX * frequencies).astype(np.float32)
+    rings = disc.rings[:frequency_count]
+    ring_bounds = np.searchsorted(rings, np.arange(rings[-1] + 2))
 
-    def places_of(label: int) -> list[tuple[int, int, np.ndarray]]:
-        own = by_class[label][parts(label)]
-        halves = members.halves(by_class[label])[parts(label)]
-        count = int(np.clip(_BATCH_VALUES // sizes[label], 16, 256))
-        sets = (own[halves == 0], own[halves == 1])
-        return [
-            (label, half, rows[block]) for half, rows in enumerate(sets) for block in blocks(len(rows), count)
-        ]
-
-    places = list(chain.from_iterable(mapper(Local(places_of), range(len(bands)))))
-
-    def batch(place: tuple[int, int, np.ndarray]) -> _Batch:
-        label, half, rows = place
-        return _Batch(
-            spectra[rows], poses.angles_rad[rows], poses.origins[rows], sizes[label], references(label, half)
-        )
-
-    results = mapper(_sum_batch, OnDemand(batch, places), "Averaging")
-    images = np.zeros((len(bands), 2, disc.box, disc.box), np.float32)
-    ctf_power = np.zeros((len(bands), 2, disc.ring_count), np.float32)
-    angles_rad = poses.angles_rad.copy()
-    origins = poses.origins.copy()
-    for (label, half, rows), result in zip(places, results, strict=True):
-        images[label, half] += result[0]
-        ctf_power[label, half] += result[1]
-        angles_rad[rows], origins[rows] = result[2:]
-    return HalfSums(images, ctf_power, poses.radius), replace(poses, angles_rad=angles_rad, origins=origins)
-
-
-def _reachable_bands(last: HalfSums) -> np.ndarray:
-    return _BAND_GROWTH * last.resolved_rings + _BAND_MARGIN
-
-
-def first_members(label: int) -> slice:
-    return _FIRST
-
-
-def first_sums(members: Members, poses: Assignment) -> HalfSums:
-    """Sums to align to: of every ring, but of no more members than that needs."""
-    return _sum_halves(
-        members, poses, np.full(len(poses.kinds), members.spectra.box / 2), parts=first_members
-    )[0]
-
-
-def align_and_sum(
-    members: Members,
-    poses: Assignment,
-    last: HalfSums,
-    aligned: np.ndarray,
-    ring_gains: np.ndarray,
-    parts: Callable[[int], slice] = lambda label: slice(None),
-) -> tuple[HalfSums, Assignment]:
-    """Align the members of the (K,) `aligned` classes to their own half's average, and sum them again.
-
-    The (rings,) gains say which rings the alignment may use.
-    """
-    halves = [last.filtered(half, ring_gains) for half in range(2)] if aligned.any() else []
-    bands = np.minimum(_reachable_bands(last), last.box / 2)
-    return _sum_halves(
-        members, poses, bands, lambda label, half: halves[half][label] if aligned[label] else None, parts
+    terms = np.empty((image_count, 12))
+    _sum_normal_equations(
+        centred.view(np.float32),
+        models.view(np.float32).reshape(image_count, -1),
+        np.ascontiguousarray(ctf_power, np.float32),
+        ring_bounds,
+        phase_slopes,
+        terms,
     )
+    overlaps = terms[:, 0]
+    energies = terms[:, 1]
+    model_by_angle = terms[:, 2]
+    gradients = terms[:, 3:6]
+    unit_curvatures = terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
+
+    contrasts = np.clip(overlaps / np.maximum(energies, 1e-12), *_CONTRAST_RANGE)
+    # The gradient is that of the residual. The model is orthogonal to its derivatives by a shift, so only the
+    # angle's term changes when the model is subtracted from the image.
+    gradients[:, 0] -= contrasts * model_by_angle
+    curvatures = contrasts[:, None, None] * unit_curvatures
+    steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), gradients[..., None])[..., 0]
+    return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
 
 
-def _carried(coarser: HalfSums, finer: HalfSums, probe: int) -> HalfSums:
-    """`coarser` at the box of `finer`, with nothing in the further rings.
+def _differentiate_by_angle(image: np.ndarray) -> np.ndarray:
+    """Return how a (box, box) image changes, per radian, as it is rotated from +y towards +x."""
+    disc = half_disc(len(image))
+    gradient_factors = (2j * np.pi / disc.box * np.array([disc.kx, disc.ky])).astype(np.complex64)
+    slope_x, slope_y = disc.images(disc.transform(image[None]) * gradient_factors)
+    y, x = np.indices(image.shape, np.float32) - disc.box // 2
+    return x * slope_y - y * slope_x
 
-    Every box has its own filters. They are compared on the class `probe`, whose members both sums hold.
+
+@kernel
+def _sum_normal_equations(
+    images: np.ndarray,
+    models: np.ndarray,
+    ctf_power: np.ndarray,
+    ring_bounds: np.ndarray,
+    phase_slopes: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Sum, for each image, the twelve inner products that a Gauss-Newton step needs.
+
+    `images` (n, 2 P) holds the real and imaginary part at each frequency. `models` (n, 4 P) holds those of
+    the rotated reference and of its derivative by the angle. `ring_bounds` says where each ring starts among
+    the frequencies, and `phase_slopes` (2, P) is the phase that a unit shift along x or y adds.
+
+    The columns of `out` (n, 12) are:
+
+    - 0: the image with the model.
+    - 1, 2: the model with itself, and with its derivative by the angle.
+    - 3 to 5: the image with the model's derivatives by the angle, by x and by y.
+    - 6 to 11: the upper triangle of the products among those three derivatives.
+
+    The images already hold the CTF's power, so only products among the models are weighted by it.
     """
-    old = half_disc(coarser.box)
-    new = half_disc(finer.box)
-    count = len(coarser.images)
-    spectra = old.transform(coarser.images.reshape(-1, old.box, old.box)).reshape(count, 2, -1)
-    known = spectra[probe]
-    known_finer = new.transform(finer.images[probe])[:, : len(old.kx)]
-    before, after = (old.ring_sums(power(halves).sum(axis=0)) for halves in (known, known_finer))
-    # Ring 0 holds next to nothing, and those past the resolution may not have been summed.
-    rings = np.clip(np.arange(old.ring_count), 1, int(coarser.resolved_rings[probe]))
-    spectra *= np.sqrt(after / np.maximum(before, 1e-30))[rings[old.rings]]
-    images = new.images(spectra.reshape(2 * count, -1)).reshape(finer.images.shape)
-    # Further rings take the share of the last, since a filter would divide by a power of zero.
-    shares = coarser.ctf_power / coarser.ctf_power[probe].sum(axis=0)
-    shares = np.pad(shares, ((0, 0), (0, 0), (0, new.ring_count - old.ring_count)), "edge")
-    return HalfSums(images, shares * finer.ctf_power[probe].sum(axis=0), finer.radius)
-
-
-def finer_sums(
-    members: Members, poses: Assignment, coarser: HalfSums, aligned: np.ndarray, ring_gains: np.ndarray
-) -> tuple[HalfSums, Assignment]:
-    """The classes at a larger box. Only those that show detail beyond the last box are aligned again.
-
-    So most images are read once: the first members of the other classes stay in their sums. Classes whose
-    resolution ends well within the last box would gain only noise; of those, one alone is read at all.
-    """
-    at_edge = coarser.resolved_rings >= coarser.box // 2 - 1
-    last_ring = members.spectra.box / 2
-    bands = np.where(at_edge, last_ring, np.minimum(_reachable_bands(coarser), last_ring))
-    carried = (coarser.resolved_rings <= AT_EDGE * (coarser.box / 2 - 1)) & coarser.ctf_power.any(axis=(1, 2))
-    probe = int(np.argmax(coarser.resolved_rings * carried))
-    carried[probe] = False
-    first = _sum_halves(members, poses, bands, parts=lambda label: _NONE if carried[label] else _FIRST)[0]
-    again = aligned & (first.resolved_rings > coarser.box / 2)
-
-    def remaining(label: int) -> slice:
-        return _NONE if carried[label] else slice(0 if again[label] else _FIRST.stop, None)
-
-    rest, poses = align_and_sum(members, poses, first, again, ring_gains, remaining)
-    rest.images[~again] += first.images[~again]
-    rest.ctf_power[~again] += first.ctf_power[~again]
-    if carried.any():
-        kept = _carried(coarser, rest, probe)
-        rest.images[carried] = kept.images[carried]
-        rest.ctf_power[carried] = kept.ctf_power[carried]
-    return rest, poses
-
-
-def accuracies(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(K,) the least errors that noise allows in a member's angle (radians) and origin (box widths)."""
-    disc = half_disc(sums.box)
-    averages = sums.filtered(None)
-    weights = np.take(sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None], disc.rings, axis=1)
-    turning = disc.transform(np.array([_turning_derivative(average) for average in averages]))
-    in_angle = np.sum(weights * power(turning), axis=1)
-    in_shift = weights * power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
-    return (in_angle + _UNKNOWN_ANGLE_RAD**-2) ** -0.5, (in_shift + _UNKNOWN_SHIFT**-2) ** -0.5
+    weights = np.empty(phase_slopes.shape[1], np.float32)
+    slopes_x = phase_slopes[0]
+    slopes_y = phase_slopes[1]
+    for row in range(len(images)):
+        for ring in range(len(ring_bounds) - 1):
+            weights[ring_bounds[ring] : ring_bounds[ring + 1]] = ctf_power[row, ring]
+        image = images[row]
+        model = models[row]
+        overlap = energy = by_angle = model_by_angle = by_x = by_y = np.float32(0)
+        angle_angle = angle_x = angle_y = x_x = x_y = y_y = np.float32(0)
+        for p in range(len(weights)):
+            image_re = image[2 * p]
+            image_im = image[2 * p + 1]
+            x = slopes_x[p]
+            y = slopes_y[p]
+            weight = weights[p]
+            model_re = model[4 * p]
+            model_im = model[4 * p + 1]
+            derivative_re = model[4 * p + 2]
+            derivative_im = model[4 * p + 3]
+            model_power = weight * (model_re * model_re + model_im * model_im)
+            # A small shift adds i times the model, times its phase slope, so imaginary parts appear.
+            image_by_phase = image_im * model_re - image_re * model_im
+            derivative_by_phase = weight * (derivative_im * model_re - derivative_re * model_im)
+            overlap = overlap + image_re * model_re + image_im * model_im
+            energy = energy + model_power
+            by_angle = by_angle + image_re * derivative_re + image_im * derivative_im
+            model_by_angle = model_by_angle + weight * (derivative_re * model_re + derivative_im * model_im)
+            by_x = by_x + image_by_phase * x
+            by_y = by_y + image_by_phase * y
+            angle_angle = angle_angle + weight * (
+                derivative_re * derivative_re + derivative_im * derivative_im
+            )
+            angle_x = angle_x + derivative_by_phase * x
+            angle_y = angle_y + derivative_by_phase * y
+            x_x = x_x + model_power * x * x
+            x_y = x_y + model_power * x * y
+            y_y = y_y + model_power * y * y
+        for column, value in enumerate(
+            (
+                overlap,
+                energy,
+                model_by_angle,
+                by_angle,
+                by_x,
+                by_y,
+                angle_angle,
+                angle_x,
+                angle_y,
+                x_x,
+                x_y,
+                y_y,
+            )
+        ):
+            out[row, column] = value

@@ -1,4 +1,9 @@
-"""A class and a first pose for every image: from a fit, or from the averages around the nodes of a graph."""
+"""Giving every image a class and a first pose.
+
+Junk is set apart by its kind. The other images are grouped by an estimate of their noise-free projection,
+which comes from the templates of a fit or, if the graph has none, from each image's neighbours. See steps 1
+and 2 of "Classes: `average`" in docs/method.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,11 +14,11 @@ import numpy as np
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.denoising import denoising_tasks, fit_denoiser
 from mfvdm_cli.classes.partition import (
+    allot_junk_classes,
+    choose_junk_kinds,
+    cluster_views,
     fed_classes,
-    junk_class_counts,
-    junk_labels,
-    view_classes,
-    view_vectors,
+    make_view_vectors,
 )
 from mfvdm_cli.imaging.fourier import half_disc, power, unit_rows
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
@@ -27,41 +32,63 @@ from mfvdm_cli.parallel import Deferred, Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.search import Neighbors
 
+# The certainty of poses is extended to finer rings by its lowest value in this many of the last rings.
 _LAST_RINGS = 4
-_CLASS_SAMPLE = 200  # members that stand for a class
+# This many members stand for a class when its certainty and its family are measured.
+_SAMPLED_MEMBERS = 200
+# Without templates, a projection is estimated on at most this many basis functions, from this many
+# neighbours. More neighbours would blur the borders between classes.
 _DENOISING_COMPONENTS = 160
-_DENOISING_NEIGHBORS = 12  # more would blur the borders between classes
+_DENOISING_NEIGHBORS = 12
+
+# Given (m,) rows, a number of classes and their kind, this returns each row's class, counted from 0, and the
+# angle that lays it on that class.
+_Clustering = Callable[[np.ndarray, int, str], tuple[np.ndarray, np.ndarray]]
 
 
 def default_class_count(images: int) -> int:
-    return int(np.clip(np.sqrt(images) / 2, 1, 100)) if images >= 100 else max(images // 20, 1)
+    """Return the default number of classes: half the square root of the number of images, up to 100.
+
+    A set of under 100 images gets one class for every 20 images, and at least one.
+    """
+    if images < 100:
+        return max(images // 20, 1)
+    return int(np.clip(np.sqrt(images) / 2, 1, 100))
 
 
 def image_verdicts(fit: Fit, scores: np.ndarray, mapper: Mapper) -> np.ndarray:
-    """(n,) places in VERDICTS."""
-    return np.where(scores < 0.5, pick_verdicts(fit.matches, fit.verdicts, mapper), PARTICLE)
+    """Return the (n,) verdict on each image, as an index into VERDICTS.
+
+    An image whose particle score is below a half gets its likeliest kind of junk.
+    """
+    junk_verdicts = pick_verdicts(fit.matches, fit.verdicts, mapper)
+    return np.where(scores < 0.5, junk_verdicts, PARTICLE)
 
 
 def without_verdicts(fit: Fit) -> Fit:
-    """For keeping the junk: every template then counts as a view."""
+    """Return a fit in which every template counts as a view of a molecule, as --keep-junk asks."""
     return replace(fit, verdicts=np.zeros_like(fit.verdicts))
 
 
 def assign_by_fit(
     images: Images, fit: Fit, scores: np.ndarray, classes: int, spare: bool, context: Context
 ) -> Assignment:
-    """With `spare`, there is a junk class even if it stays empty, for the images that were set aside."""
+    """Divide the images among at most `classes` classes, by the projections that a fit estimates for them.
 
-    def views(rows: np.ndarray, count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        vectors, frequencies, templates = template_views(images, fit, rows, kind)
-        crowds = np.bincount(templates)[templates]
-        families = fit.families.compositions * (kind == "particle")
-        return view_classes(
-            vectors, frequencies, crowds, count, context.seed, context.map, families[templates]
+    `scores` (n,) are the particle scores. `spare` asks for a class of junk even if none of these images goes
+    to it, so that the images that were set aside have a class to be listed in.
+    """
+
+    def cluster(rows: np.ndarray, class_count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        vectors, frequencies, templates = estimate_view_vectors(images, fit, rows, kind)
+        template_sizes = np.bincount(templates)[templates]
+        families = _get_template_families(fit, kind)[templates]
+        return cluster_views(
+            vectors, frequencies, template_sizes, class_count, context.seed, context.map, families
         )
 
     verdicts = image_verdicts(fit, scores, context.map)
-    return _assignment(images, verdicts, fit.matches.origins_px, fit.radius_px, classes, spare, views)
+    return _assign_by_kind(images, verdicts, fit.matches.origins_px, fit.radius_px, classes, spare, cluster)
 
 
 def assign_by_edges(
@@ -74,132 +101,196 @@ def assign_by_edges(
     spare: bool,
     context: Context,
 ) -> Assignment:
-    """As `assign_by_fit`, for a graph that has no templates."""
+    """Divide the images among classes as `assign_by_fit` does, but from a graph that has no templates.
 
-    def views(rows: np.ndarray, count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    Each image's projection is estimated from its nearest neighbours. Nothing tells the kinds of junk apart
+    here, so every pick that scores below a half counts as empty ice.
+    """
+    mapper = context.map
+
+    def cluster(rows: np.ndarray, class_count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
         basis = images.basis(radius_px)
-        mapper = context.map
         denoiser = fit_denoiser(basis, images.spectra, graph, origins_px, _DENOISING_COMPONENTS, mapper)
         tasks = denoising_tasks(graph.first(_DENOISING_NEIGHBORS), rows)
-        vectors = view_vectors(
-            np.concatenate(list(mapper(denoiser.averages, tasks, "Denoising"))), denoiser.signal
+        projections = np.concatenate(list(mapper(denoiser.averages, tasks, "Denoising")))
+        vectors = make_view_vectors(projections, denoiser.signal)
+        template_sizes = np.ones(len(rows))
+        return cluster_views(
+            vectors, denoiser.basis.frequencies, template_sizes, class_count, context.seed, mapper
         )
-        return view_classes(
-            vectors, denoiser.basis.frequencies, np.ones(len(rows)), count, context.seed, mapper
-        )
 
-    return _assignment(
-        images, np.where(scores < 0.5, EMPTY, PARTICLE), origins_px, radius_px, classes, spare, views
-    )
+    verdicts = np.where(scores < 0.5, EMPTY, PARTICLE)
+    return _assign_by_kind(images, verdicts, origins_px, radius_px, classes, spare, cluster)
 
 
-def _assignment(
+def _assign_by_kind(
     images: Images,
     verdicts: np.ndarray,
     origins_px: np.ndarray,
     radius_px: float,
-    classes: int,
-    spare: bool,
-    views: Callable[[np.ndarray, int, str], tuple[np.ndarray, np.ndarray]],
+    class_count: int,
+    needs_junk_class: bool,
+    cluster: _Clustering,
 ) -> Assignment:
-    """The molecules' classes come first. There are fewer than asked for if the images cannot fill them."""
-    (groups, kinds) = junk_labels(verdicts, classes, spare)
-    n = len(verdicts)
-    sizes = np.bincount(groups + 1, minlength=len(kinds) + 1)
-    counts = junk_class_counts(sizes[1:], kinds, n, classes)
-    counts = np.append(fed_classes(classes - counts.sum(), sizes[0]), counts)
-    labels = np.zeros(n, int)
-    angles_rad = np.zeros(n)
+    """Share the classes between the molecules and the kinds of junk, and cluster each kind's images.
+
+    The molecules' classes come first. There are fewer than `class_count` if the images cannot fill them.
+    """
+    image_count = len(verdicts)
+    junk_groups, junk_kinds = choose_junk_kinds(verdicts, class_count, needs_junk_class=needs_junk_class)
+    # Group 0 holds the molecules, and each further group one of the chosen kinds of junk.
+    groups = junk_groups + 1
+    group_kinds = [VERDICTS[verdict] for verdict in (PARTICLE, *junk_kinds)]
+    group_sizes = np.bincount(groups, minlength=len(group_kinds))
+    junk_class_counts = allot_junk_classes(group_sizes[1:], junk_kinds, image_count, class_count)
+    view_class_count = fed_classes(class_count - junk_class_counts.sum(), group_sizes[0])
+    class_counts = np.append(view_class_count, junk_class_counts).tolist()
+
+    labels = np.zeros(image_count, int)
+    angles_rad = np.zeros(image_count)
     origins_px = origins_px.copy()
-    names = list[str]()
-    for group, (kind, count) in enumerate(zip([PARTICLE, *kinds], counts.tolist(), strict=True), -1):
+    class_kinds: list[str] = []
+    for group, (kind, count) in enumerate(zip(group_kinds, class_counts, strict=True)):
         rows = np.flatnonzero(groups == group)
-        if VERDICTS[kind] in SHAPELESS:
+        if kind in SHAPELESS:
             origins_px[rows] = images.picks_px[rows]
         elif len(rows):
-            labels[rows], angles_rad[rows] = views(rows, count, VERDICTS[kind])
-        labels[rows] += len(names)
-        names += [VERDICTS[kind]] * count
-    return Assignment.new(labels, angles_rad, origins_px / images.box, names, radius_px / images.box)
+            labels[rows], angles_rad[rows] = cluster(rows, count, kind)
+        labels[rows] += len(class_kinds)
+        class_kinds += [kind] * count
+    return Assignment.new(labels, angles_rad, origins_px / images.box, class_kinds, radius_px / images.box)
 
 
-def _foreign(fit: Fit, kind: str) -> np.ndarray:
-    """(M,) the templates that have no say in the classes of this kind."""
-    return (fit.verdicts != PARTICLE) & (kind == "particle") & (fit.verdicts == PARTICLE).any()
-
-
-def _best_templates(matches: Matches) -> np.ndarray:
-    return np.take_along_axis(matches.templates, matches.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
-
-
-def _views(
-    basis: Basis,
-    templates: np.ndarray,
-    foreign: np.ndarray,
-    signal: np.ndarray,
-    marks: np.ndarray,
-    source: tuple[Spectra, Matches],
-) -> np.ndarray:
-    matches = without(source[1], foreign)
-    vectors = view_vectors(estimate_batch(basis, templates, (source[0], matches))[0], signal)
-    return unit_rows(np.hstack([marks[_best_templates(matches)], vectors])) if marks.size else vectors
-
-
-def template_views(
+def estimate_view_vectors(
     images: Images, fit: Fit, rows: np.ndarray, kind: str
 ) -> tuple[Deferred[np.ndarray], np.ndarray, np.ndarray]:
-    """(m, C) view vectors of `rows` from their poses, the (C,) frequencies, and (m,) each one's template.
+    """Describe the view in each of the (m,) `rows` by a unit vector, for clustering into classes of a `kind`.
 
-    Where molecules or their compositions differ, each has a further coordinate, so that no class mixes them.
+    The vector is the image's posterior mean projection, on the basis functions that tell the templates apart.
+    If the fit has several families, each has one further coordinate, which is 1 for its own images before the
+    vector is normalised. That sets the families apart, but does not forbid a class to mix them.
+
+    Returns the (m, C) vectors, which are computed when they are needed, their (C,) angular frequencies, and
+    the (m,) template of each image's first pose.
     """
-    foreign = _foreign(fit, kind)
-    labels = fit.families.compositions * (kind == "particle")
-    own = replace(fit.mixture, templates=fit.mixture.templates[~foreign])
-    telling, kept = telling_components(own)
-    signal = telling.smoother @ (power(own.templates[:, kept]).mean(axis=0) / telling.freedoms)
-    marks = np.eye(labels.max() + 1, dtype=np.float32)[labels][:, : None if labels.any() else 0]
-    vectors = Deferred(
-        len(rows),
-        lambda some: (images.spectra[rows[some]], fit.matches[rows[some]]),
-        partial(_views, telling, fit.mixture.templates[:, kept], foreign, signal, marks),
+    is_excluded = _find_excluded_templates(fit, kind)
+    mixture = replace(fit.mixture, templates=fit.mixture.templates[~is_excluded])
+    basis, components = telling_components(mixture)
+    template_power = power(mixture.templates[:, components]).mean(axis=0)
+    signal_variances = basis.smoother @ (template_power / basis.freedoms)
+
+    families = _get_template_families(fit, kind)
+    if families.any():
+        family_coordinates = np.eye(families.max() + 1, dtype=np.float32)[families]
+    else:
+        family_coordinates = np.zeros((len(families), 0), np.float32)
+
+    def get_source(some: slice | np.ndarray) -> tuple[Spectra, Matches]:
+        return images.spectra[rows[some]], fit.matches[rows[some]]
+
+    templates = fit.mixture.templates[:, components]
+    compute = partial(
+        _compute_view_vectors, basis, templates, is_excluded, signal_variances, family_coordinates
     )
-    return vectors, np.pad(telling.frequencies, (marks.shape[1], 0)), fit.matches.templates[rows, 0]
+    # The coordinates of the families do not change under a rotation, so their angular frequency is 0.
+    frequencies = np.pad(basis.frequencies, (family_coordinates.shape[1], 0))
+    return Deferred(len(rows), get_source, compute), frequencies, fit.matches.templates[rows, 0]
 
 
-def _sample_of(fit: Fit, assignment: Assignment, label: np.integer) -> Matches:
-    members = np.flatnonzero(assignment.labels == label)
-    return fit.matches[members[spread_rows(len(members), _CLASS_SAMPLE)]]
+def _compute_view_vectors(
+    basis: Basis,
+    templates: np.ndarray,
+    is_excluded: np.ndarray,
+    signal_variances: np.ndarray,
+    family_coordinates: np.ndarray,
+    source: tuple[Spectra, Matches],
+) -> np.ndarray:
+    """Compute the vectors of `estimate_view_vectors` for one batch of images."""
+    spectra, matches = source
+    matches = without(matches, is_excluded)
+    projections = estimate_batch(basis, templates, (spectra, matches))[0]
+    vectors = make_view_vectors(projections, signal_variances)
+    if not family_coordinates.size:
+        return vectors
+    best_poses = matches.weights.argmax(axis=1)
+    best_templates = matches.templates[np.arange(len(matches)), best_poses]
+    return unit_rows(np.hstack([family_coordinates[best_templates], vectors]))
+
+
+def _find_excluded_templates(fit: Fit, kind: str) -> np.ndarray:
+    """Mark the (M,) templates that must not shape the classes of this kind.
+
+    The molecules' classes ignore the templates of junk, unless there are no others.
+    """
+    is_junk = fit.verdicts != PARTICLE
+    if kind == "particle" and not is_junk.all():
+        return is_junk
+    return np.zeros_like(is_junk)
+
+
+def _get_template_families(fit: Fit, kind: str) -> np.ndarray:
+    """Return the (M,) family of each template, with each composition counted as a family of its own.
+
+    Classes of junk take no notice of families, so for those every template is in family 0.
+    """
+    compositions = fit.families.compositions
+    return compositions if kind == "particle" else np.zeros_like(compositions)
 
 
 def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
-    """(K, rings) the `pose_certainty` of each class; 1 where no template had a say."""
+    """Measure how well the poses of each class's members are determined, in each Fourier ring.
+
+    Returns (K, rings) values of `pose_certainty`, which is c in "Resolution" of docs/method.md. They are 1
+    for classes whose poses owe nothing to a template. Without a fit, that is all of them, and the result is
+    (K, 1).
+    """
+    class_count = len(assignment.kinds)
     if fit is None:
-        return np.ones((len(assignment.kinds), 1))
+        return np.ones((class_count, 1))
     basis = fit.mixture.basis
-    templates = fit.mixture.templates
-    certainties = np.ones((len(assignment.kinds), basis.disc.ring_count))
+    certainties = np.ones((class_count, basis.disc.ring_count))
     for label in np.flatnonzero(assignment.is_aligned & (assignment.counts > 0)):
-        matches = without(_sample_of(fit, assignment, label), _foreign(fit, assignment.kinds[label]))
-        certainties[label] = pose_certainty(basis, templates, matches)
-    # Templates that were matched at finer pixels are no surer there than in the last rings here.
-    finer = max(half_disc(fit.matching_box).ring_count - basis.disc.ring_count, 0)
-    return np.pad(certainties, ((0, 0), (0, finer)), "minimum", stat_length=_LAST_RINGS)
+        is_excluded = _find_excluded_templates(fit, assignment.kinds[label])
+        matches = without(_sample_matches(fit, assignment, label), is_excluded)
+        certainties[label] = pose_certainty(basis, fit.mixture.templates, matches)
+
+    # If the poses were found at finer pixels, they are no more certain there than in the last rings here.
+    finer_rings = max(half_disc(fit.matching_box).ring_count - basis.disc.ring_count, 0)
+    return np.pad(certainties, ((0, 0), (0, finer_rings)), "minimum", stat_length=_LAST_RINGS)
 
 
 def class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
-    """(K,) from 1: the molecules by their picks, and then each kind of junk that has a shape. 0 is none."""
-    kinds = np.array([VERDICTS.index(kind) for kind in assignment.kinds])
+    """Number the family of each class, as `Classification.families` holds it.
+
+    Returns (K,) numbers. The molecules come first, from 1, in falling order of their picks. Each kind of junk
+    that has a shape follows as one further family. Shapeless junk and classes without members get 0.
+    """
     counts = assignment.counts
-    molecules = np.zeros(len(kinds), int)
-    for label in np.flatnonzero(assignment.is_view & (counts > 0) & (fit is not None)):
-        assert fit is not None
-        matches = _sample_of(fit, assignment, label)
-        # Where junk was kept, a class of molecules may yet hold mostly junk.
-        sample = replace(fit, matches=matches)
-        kinds[label] = np.bincount(image_verdicts(sample, sample.scores(serial_map), serial_map)).argmax()
-        molecules[label] = np.bincount(fit.families.molecules[matches.templates[:, 0]]).argmax()
-    has_one = ~np.isin(np.take(VERDICTS, kinds), SHAPELESS) & (counts > 0)
-    names, places = np.unique(np.where(kinds == PARTICLE, molecules, -kinds)[has_one], return_inverse=True)
-    families = np.zeros(len(kinds), int)
-    families[has_one] = 1 + np.argsort(np.lexsort((-np.bincount(places, counts[has_one]), names < 0)))[places]
+    verdicts = np.array([VERDICTS.index(kind) for kind in assignment.kinds])
+    molecules = np.zeros(len(verdicts), int)
+    if fit is not None:
+        for label in np.flatnonzero(assignment.is_view & (counts > 0)):
+            sample = replace(fit, matches=_sample_matches(fit, assignment, label))
+            # With --keep-junk, a class that was made for molecules may hold mostly junk.
+            member_verdicts = image_verdicts(sample, sample.scores(serial_map), serial_map)
+            verdicts[label] = np.bincount(member_verdicts).argmax()
+            member_molecules = fit.families.molecules[sample.matches.templates[:, 0]]
+            molecules[label] = np.bincount(member_molecules).argmax()
+
+    has_family = ~np.isin(np.take(VERDICTS, verdicts), SHAPELESS) & (counts > 0)
+    # The molecules have keys from 0 upwards, and the kinds of junk have negative ones.
+    class_keys = np.where(verdicts == PARTICLE, molecules, -verdicts)
+    family_keys, family_of_class = np.unique(class_keys[has_family], return_inverse=True)
+    family_picks = np.bincount(family_of_class, counts[has_family])
+    is_junk_family = family_keys < 0
+    family_numbers = 1 + np.argsort(np.lexsort((-family_picks, is_junk_family)))
+
+    families = np.zeros(len(verdicts), int)
+    families[has_family] = family_numbers[family_of_class]
     return families
+
+
+def _sample_matches(fit: Fit, assignment: Assignment, label: np.integer) -> Matches:
+    """Return the poses of an evenly spread sample of one class's members."""
+    members = np.flatnonzero(assignment.labels == label)
+    return fit.matches[members[spread_rows(len(members), _SAMPLED_MEMBERS)]]

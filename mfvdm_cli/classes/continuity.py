@@ -1,97 +1,161 @@
-"""Classes that keep their numbers while the set grows: what each holds, and what deserves a new one."""
+"""Keeping the classes of a live run recognisable while the set grows.
+
+A class keeps its number from one update to the next. This module finds where each class lies among the views,
+which classes are no longer needed, and which views have newly arrived. `placing` acts on that. See "Class
+numbers" in docs/live.md.
+"""
 
 import numpy as np
 from scipy import special
 
-from mfvdm_cli.classes.shares import discoveries
+from mfvdm_cli.classes.shares import find_significant
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.parallel import Mapper
 from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import assign, k_means
 from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 
-_LATE_SHARE = 0.2  # of the early members that a steady view would have; faint images stray into any template
-_FALSELY_LATE = 1e-3  # share of the templates that are found late; every update tests them all again
-_NEEDLESS = 1 / 3  # of the usual rise in its members' squared distances, were a class to go
-_DISTINCT = 1.5  # times the usual rise for each member: a rare view, which keeps its class however small
-_STEPS = 4  # of Lloyd's method; more would move borders that the user has seen, for little gain
+# A template arrived late if it had at most this share of the early members that a steady rate would have
+# given it. The share is not zero, because faint images stray into any template.
+_LATE_EARLY_SHARE = 0.2
+# The false discovery rate among late templates. It is low because every update tests all templates again.
+_LATE_FALSE_DISCOVERY_RATE = 1e-3
+# The cost of removing a class is the rise in its members' squared distances when they move to their second
+# nearest class. A class is redundant if that cost is under this share of the median class's.
+_REDUNDANT_COST_SHARE = 1 / 3
+# But if its cost per member is this many times the median, it is a rare view, and stays however small it is.
+_RARE_VIEW_COST_RATIO = 1.5
+# More steps of k-means would move borders that the user has already seen, for little gain.
+_K_MEANS_STEPS = 4
 
 
-def class_centres(
-    vectors: np.ndarray, frequencies: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, count: int
+def compute_class_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, class_count: int
 ) -> np.ndarray:
-    """(count, C) unit means of (m, C) view vectors, each turned onto its class; zero without members."""
+    """Average the (m, C) view vectors of each class, after rotating each one by its angle.
+
+    Returns (class_count, C) unit vectors. That of a class without members is zero.
+    """
     rows = np.arange(len(vectors))
-    return unit_rows(rotated_sums(vectors, frequencies, count, labels, rows, rows < 0, angles_rad))
+    mirrored = np.zeros(len(vectors), bool)
+    return unit_rows(rotated_sums(vectors, frequencies, class_count, labels, rows, mirrored, angles_rad))
 
 
-def regrouped_centres(
+def update_class_centres(
     vectors: np.ndarray,
     frequencies: np.ndarray,
     centres: np.ndarray,
-    held: np.ndarray,
+    is_populated: np.ndarray,
     rng: np.random.Generator,
     mapper: Mapper,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (K, C) centres, moved a little to where the (m, C) vectors now lie, and (K,) which began again.
+    """Move the (K, C) class centres a little towards where the (m, C) view vectors now lie.
 
-    Those do that are not `held` or that nothing needs any more, each within one of the loosest classes.
+    A class is restarted if it is not marked in `is_populated` (K,), or if it has become redundant. It then
+    starts from a random member of one of the broadest classes. Returns the new centres, and a (K,) mask of
+    the classes that were restarted.
     """
     centres = centres.copy()
-    held = held.copy()
-    centres[held] = _settled(vectors, frequencies, centres[held], mapper)
-    found = assign(vectors, centres[held], frequencies, False, mapper, 2)
-    labels = found.cells[:, 0]
-    count = int(held.sum())
-    seconds = centres[held][found.cells[:, -1]]
-    rows = np.arange(len(vectors))
-    peaks = best_angles(cross_spectra(vectors, seconds, frequencies, rows, rows, rows < 0))[1]
-    worths = np.bincount(labels, 2 - 2 * peaks - found.distances, count)
-    margins = worths / np.maximum(np.bincount(labels, minlength=count), 1)
-    needless = (worths < _NEEDLESS * np.median(worths)) & (margins < _DISTINCT * np.median(margins))
-    spreads = np.bincount(labels, np.abs(found.distances), count) * ~needless
-    shares = np.ones(count)
-    held[held] = ~needless
-    for vacant in np.flatnonzero(~held):
-        loosest = (spreads / shares).argmax()
-        shares[loosest] += 1
-        centres[vacant] = vectors[rng.choice(np.flatnonzero(labels == loosest))]
-    return centres if held.all() else _settled(vectors, frequencies, centres, mapper), ~held
+    centres[is_populated] = _refine_centres(vectors, frequencies, centres[is_populated], mapper)
+    populated_centres = centres[is_populated]
+    populated_count = len(populated_centres)
+
+    nearest = assign(vectors, populated_centres, frequencies, mirrors=False, mapper=mapper, places=2)
+    labels = nearest.cells[:, 0]
+    second_distances = _measure_squared_distances(
+        vectors, populated_centres[nearest.cells[:, -1]], frequencies
+    )
+    is_redundant = _find_redundant_classes(labels, second_distances - nearest.distances, populated_count)
+    is_kept = is_populated.copy()
+    is_kept[is_populated] = ~is_redundant
+    if is_kept.all():
+        return centres, ~is_kept
+
+    spreads = np.bincount(labels, np.abs(nearest.distances), populated_count)
+    spreads[is_redundant] = 0
+    # A class that is split has its spread divided among its parts, so that the next split may go elsewhere.
+    part_counts = np.ones(populated_count)
+    for restarted in np.flatnonzero(~is_kept):
+        broadest = (spreads / part_counts).argmax()
+        part_counts[broadest] += 1
+        centres[restarted] = vectors[rng.choice(np.flatnonzero(labels == broadest))]
+    return _refine_centres(vectors, frequencies, centres, mapper), ~is_kept
 
 
-def _settled(vectors: np.ndarray, frequencies: np.ndarray, centres: np.ndarray, mapper: Mapper) -> np.ndarray:
-    for _ in range(_STEPS):
-        centres = unit_rows(k_means(vectors, centres, frequencies, False, 1, mapper))
+def _refine_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, centres: np.ndarray, mapper: Mapper
+) -> np.ndarray:
+    """Take a few steps of k-means, and keep the centres at unit length."""
+    for _ in range(_K_MEANS_STEPS):
+        centres = unit_rows(k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper))
     return centres
 
 
-def late_arrivals(templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """(m,) for each image, the row from which on its template has had members; 0 if it is not late.
+def _measure_squared_distances(
+    vectors: np.ndarray, others: np.ndarray, frequencies: np.ndarray
+) -> np.ndarray:
+    """Return the (m,) squared distances between two sets of unit vectors, row by row, at the best angle."""
+    rows = np.arange(len(vectors))
+    mirrored = np.zeros(len(vectors), bool)
+    _, correlations = best_angles(cross_spectra(vectors, others, frequencies, rows, rows, mirrored))
+    return 2 - 2 * correlations
 
-    The images have (m,) best templates, rising (m,) rows, and in (m,) `since` the beginning of the class that
-    they would join. Late is what was all but absent from then until one of the `cuts`.
+
+def _find_redundant_classes(labels: np.ndarray, moving_costs: np.ndarray, class_count: int) -> np.ndarray:
+    """Mark the (class_count,) classes whose members would lose little in their second nearest class."""
+    class_costs = np.bincount(labels, moving_costs, class_count)
+    member_costs = class_costs / np.maximum(np.bincount(labels, minlength=class_count), 1)
+    is_cheap_to_remove = class_costs < _REDUNDANT_COST_SHARE * np.median(class_costs)
+    is_like_another = member_costs < _RARE_VIEW_COST_RATIO * np.median(member_costs)
+    return is_cheap_to_remove & is_like_another
+
+
+def find_late_arrivals(
+    templates: np.ndarray, rows: np.ndarray, since: np.ndarray, cuts: np.ndarray
+) -> np.ndarray:
+    """Find the images whose template began to attract members only late in the session.
+
+    `templates` (m,) holds each image's template, and `rows` (m,) its number in order of arrival, which must
+    rise. `since` (m,) is the row at which the class began that each image would join. A template is late if
+    it was almost absent from then until one of the `cuts`, which are rows at which earlier updates ended.
+
+    Returns (m,) that cut for each image of a late template, and 0 for the other images.
     """
-    numbers, places = np.unique(templates, return_inverse=True)
-    arrivals = np.zeros(len(numbers), int)
-    least = np.ones(len(numbers))
-    for place in range(len(numbers)):
-        members = places == place
-        start = np.sort(since[members])[members.sum() // 2]
-        own = rows[members & (rows >= start)]
-        later = cuts[cuts > start]
-        first = np.searchsorted(rows, start)
-        shares = (np.searchsorted(rows, later) - first) / max(len(rows) - first, 1)
-        early = np.searchsorted(own, later)
-        chances = np.where(early <= _LATE_SHARE * shares * len(own), special.bdtr(early, len(own), shares), 1)
-        if len(later):
-            arrivals[place] = later[chances.argmin()]
-            least[place] = chances.min()
-    # By Benjamini and Hochberg's rule, since a molecule may be spread over many small templates.
-    return (arrivals * discoveries(least, _FALSELY_LATE))[places]
+    used_templates, template_of_image = np.unique(templates, return_inverse=True)
+    arrival_rows = np.zeros(len(used_templates), int)
+    p_values = np.ones(len(used_templates))
+    for template in range(len(used_templates)):
+        is_member = template_of_image == template
+        median_start = np.sort(since[is_member])[is_member.sum() // 2]
+        later_cuts = cuts[cuts > median_start]
+        if not len(later_cuts):
+            continue
+        member_rows = rows[is_member & (rows >= median_start)]
+        first_image = np.searchsorted(rows, median_start)
+        image_count = max(len(rows) - first_image, 1)
+
+        # At a steady rate, the number of members before a cut is binomial, with the share of all images that
+        # came before that cut.
+        early_shares = (np.searchsorted(rows, later_cuts) - first_image) / image_count
+        early_members = np.searchsorted(member_rows, later_cuts)
+        is_scarce = early_members <= _LATE_EARLY_SHARE * early_shares * len(member_rows)
+        cut_p_values = np.where(is_scarce, special.bdtr(early_members, len(member_rows), early_shares), 1)
+        arrival_rows[template] = later_cuts[cut_p_values.argmin()]
+        p_values[template] = cut_p_values.min()
+
+    # The templates are tested together, since a new molecule may be spread over many small ones.
+    is_late = find_significant(p_values, _LATE_FALSE_DISCOVERY_RATE)
+    return np.where(is_late, arrival_rows, 0)[template_of_image]
 
 
-def frame_offsets(moves: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, count: int) -> np.ndarray:
-    """(count,) x + iy: how far each class is moved in its box, from (m, 2) moves of its members' origins."""
-    sums = np.zeros(count, complex)
-    np.add.at(sums, labels, moves @ [1, 1j] * np.exp(1j * angles_rad))
-    return sums / np.maximum(np.bincount(labels, minlength=count), 1)
+def measure_class_offsets(
+    origin_changes: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray, class_count: int
+) -> np.ndarray:
+    """Measure how far each class has been moved within its box, so that new members can be moved alike.
+
+    `origin_changes` (m, 2) holds each member's origin in its class, less the origin that matching gave it.
+    Returns (class_count,) offsets x + iy, in the same unit and along the axes of the class average.
+    """
+    sums = np.zeros(class_count, complex)
+    np.add.at(sums, labels, origin_changes @ [1, 1j] * np.exp(1j * angles_rad))
+    return sums / np.maximum(np.bincount(labels, minlength=class_count), 1)

@@ -1,4 +1,11 @@
-"""Putting each class in the middle of its box, and turning it as a reader expects."""
+"""Putting each class in the middle of its box, and turning it the way that a reader expects.
+
+A molecule stands with its long axis along y and its heavier end at the bottom of the picture, which is +y.
+Similar classes are turned alike. A filament lies along x. The members' poses change together with their
+class. See step 3 of "Classes: `average`" in docs/method.md.
+
+Positions and directions are complex numbers, x + iy.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,121 +14,77 @@ import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.classes.turning import turns_alike, view_harmonics
+from mfvdm_cli.classes.turning import choose_consistent_turns, compute_angular_harmonics
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
 from mfvdm_cli.imaging.mass import (
     OUTLINE,
+    isolate_particle,
     light_on_dark,
     mass_centres_px,
     outline_blur,
-    own_mass,
     pixel_places,
 )
 from mfvdm_cli.imaging.rotated_sums import rotated_sum
 
-_SEARCH_MARGIN = 1.15  # of the radius, since a class that is off centre reaches further
-# Mass counts only up to this share of its peak when a class is centred. An end that many members have lost to
-# the edge of their box is faint, and would otherwise be pushed out of the middle.
-_PLATEAU = 0.4
-_REACH_QUANTILE = 0.9  # the longest views set the size, but a stray class does not
-# in half widths of a filament's outline, which is short of its tips
+# The mask is this much wider while a class's shape is measured, since one that is off centre reaches further.
+_MASK_WIDENING = 1.15
+# When a class is centred, density counts only up to this share of its peak. An end that many members have
+# lost to the edge of their box is faint, and would otherwise be pushed out of the middle.
+_DENSITY_CAP = 0.4
+# The particle's radius is this quantile of how far the classes reach. The longest views then set the size,
+# but a single stray class does not.
+_REACH_QUANTILE = 0.9
+# That radius is kept between these multiples of the one that was measured on the images.
+_RADIUS_CHANGE_RANGE = 0.8, 1.2
+# A filament's mask starts to fall at this many half widths of its outline, since the outline stops short of
+# the filament's tips. It falls to zero over the second number of half widths.
 _TUBE_MARGIN = 1.2
 _TUBE_EDGE = 0.5
-_RADIUS_CHANGE = 0.8, 1.2  # least and most, against the radius that the images gave
-# Weights of a class's heavier end and of its long axis, where its correlation with a twin counts 1.
-_UPRIGHT = np.array([0.3, 10.0])
-_HELD = np.array([1e6, 0.0])  # outweighs all else
+# The weights of having the heavier end down and of having the long axis upright. On this scale, lying
+# exactly on an identical class counts 1.
+_UPRIGHT_WEIGHTS = np.array([0.3, 10.0])
+# A class whose turn is prescribed has these weights instead, which outweigh everything else.
+_PRESCRIBED_WEIGHTS = np.array([1e6, 0.0])
 
 
 class _Shapes(NamedTuple):
-    """Of K classes. Places are x + iy, in widths of the box."""
+    """The shapes of K class averages. Lengths are in widths of the box."""
 
-    smooth: np.ndarray  # (K, box, box)
-    centres: np.ndarray  # (K,) of mass
-    axes: np.ndarray  # (K,) of length 1: along the long axis, towards the heavier end
-    strengths: np.ndarray  # (K, 2) from 0 to 1: how lopsided a class is along that axis, and how long
-    reaches: np.ndarray  # (K,) from the centre
-
-
-def _shapes(sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray) -> _Shapes:
-    """Of the classes that are `aligned`, and no others."""
-    box = sums.box
-    blur = outline_blur(half_disc(box).ring_count, sums.radius)
-    smooth = replace(sums, radius=_SEARCH_MARGIN * sums.radius).filtered(None, to_signal * blur)[aligned]
-    smooth = light_on_dark(smooth)
-    masses = np.array([own_mass(image, sums.radius * box) for image in smooth])
-    plateaus = _PLATEAU * masses.max(axis=(1, 2), keepdims=True)
-    centres = mass_centres_px(np.minimum(masses, plateaus)) / box
-    mass = masses.reshape(len(masses), -1)
-    mass /= np.maximum(mass.sum(axis=1, keepdims=True), 1e-30)
-    places = pixel_places(box).ravel() / box - centres[:, None]
-    distances = np.abs(places)
-    stretches = np.sum(mass * places**2, axis=1)
-    axes = np.exp(0.5j * np.angle(stretches))
-    skews = np.sum(mass * (places / axes[:, None]).real ** 3, axis=1)
-    sizes = np.maximum(np.sum(mass * distances**2, axis=1), 1e-12)
-    strengths = np.abs(np.column_stack([skews / sizes**1.5, stretches / sizes])).clip(0, 1)
-    return _Shapes(
-        smooth, centres, np.where(skews > 0, -axes, axes), strengths, np.max((mass > 0) * distances, axis=1)
-    )
+    blurred: np.ndarray  # (K, box, box) The averages, blurred and with the molecule bright.
+    centres: np.ndarray  # (K,) The centres of mass.
+    axes: np.ndarray  # (K,) Unit vectors along the long axis, which point to the heavier end.
+    asymmetries: np.ndarray  # (K, 2) From 0 to 1: how lopsided a class is along its axis, and how elongated.
+    reaches: np.ndarray  # (K,) The distance from the centre to the farthest point of the outline.
 
 
-def _turns(shapes: _Shapes, radius: float, filament: bool, held_rad: np.ndarray) -> np.ndarray:
-    """(K,) for each class its turn, which is that in `held_rad` unless that is NaN."""
-    is_held = ~np.isnan(held_rad)
-    wanted_rad = np.where(is_held, held_rad, np.angle((1 if filament else 1j) / shapes.axes))
-    if filament:  # its classes differ by shifts along the axis, so turning cannot lay one on another
-        return wanted_rad
-    box = shapes.smooth.shape[-1]
-    harmonics = view_harmonics(shapes.smooth, box * shapes.centres, box * radius)
-    # Squared, as the precision of an axis is: noise alone makes a round class a little long.
-    strengths = np.where(is_held[:, None], _HELD, _UPRIGHT * shapes.strengths**2)
-    return turns_alike(harmonics, wanted_rad, strengths)
-
-
-def _moved(
-    poses: Assignment, sums: HalfSums, aligned: np.ndarray, centres: np.ndarray, turns_rad: np.ndarray
+def frame_classes(
+    poses: Assignment, sums: HalfSums, to_signal: np.ndarray, is_framed: np.ndarray, *, filament: bool
 ) -> tuple[HalfSums, Assignment]:
-    """Bring each `aligned` class's centre to the middle and turn it there, and its members with it."""
-    disc = half_disc(sums.box)
-    members = np.flatnonzero(aligned[poses.labels])
-    places = (np.cumsum(aligned) - 1)[poses.labels[members]]
-    moves = centres[places] * np.exp(-1j * poses.angles_rad[members])
-    origins = poses.origins.copy()
-    angles_rad = poses.angles_rad.copy()
-    origins[members] -= np.column_stack([moves.real, moves.imag])
-    angles_rad[members] += turns_rad[places]
-    phases = disc.shift_phases(-sums.box * np.column_stack([centres.real, centres.imag]))
-    images = sums.images.copy()
-    for place, label in enumerate(np.flatnonzero(aligned)):
-        for half, spectrum in enumerate(disc.transform(images[label]) * phases[place]):
-            images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[place, None])
-    return HalfSums(images, sums.ctf_power, sums.radius), replace(
-        poses, origins=origins, angles_rad=angles_rad
-    )
+    """Centre the classes marked in `is_framed` (K,) on their mass, and stand them upright.
 
+    The heavier end goes down, unless similar classes outvote that. A filament is laid along x, and is centred
+    only across its axis. `to_signal` (rings,) is the filter of the same name in `Conditioning`.
 
-def framed(
-    poses: Assignment, sums: HalfSums, to_signal: np.ndarray, aligned: np.ndarray, filament: bool
-) -> tuple[HalfSums, Assignment]:
-    """Centre the (K,) `aligned` classes on their mass and stand them upright, and their members with them.
-
-    The heavier end goes down, unless like classes say otherwise. A filament lies along x and is centred
-    across its axis only. The result's radius is how far the classes then reach.
+    Returns the moved sums and poses. Except for filaments, their radius is measured again, from how far the
+    classes of molecules reach.
     """
     radius = sums.radius
-    if aligned.any():
-        shapes = _shapes(sums, to_signal, aligned)
+    if is_framed.any():
+        shapes = _measure_shapes(sums, to_signal, is_framed)
+        none_prescribed = np.full(len(shapes.axes), np.nan)
+        turns_rad = _turns(shapes, radius, filament, none_prescribed)
         centres = shapes.centres
-        axes = shapes.axes
-        turns_rad = _turns(shapes, radius, filament, np.full(len(axes), np.nan))
+        is_view = poses.is_view[is_framed]
         if filament:
-            centres = 1j * (centres / axes).imag * axes
-        elif (views := poses.is_view[aligned]).any():
-            reach = np.quantile(shapes.reaches[views], _REACH_QUANTILE)
-            radius = float(np.clip(reach, *np.multiply(_RADIUS_CHANGE, radius)))
-        sums, poses = _moved(poses, sums, aligned, centres, turns_rad)
-    return replace(sums, radius=min(radius, 0.5)), replace(poses, radius=min(radius, 0.5))
+            offsets_across = (centres / shapes.axes).imag
+            centres = 1j * offsets_across * shapes.axes
+        elif is_view.any():
+            reach = np.quantile(shapes.reaches[is_view], _REACH_QUANTILE)
+            smallest_radius, largest_radius = np.multiply(_RADIUS_CHANGE_RANGE, radius)
+            radius = float(np.clip(reach, smallest_radius, largest_radius))
+        sums, poses = _move_classes(poses, sums, is_framed, centres, turns_rad)
+    radius = min(radius, 0.5)
+    return replace(sums, radius=radius), replace(poses, radius=radius)
 
 
 def turned_back(
@@ -133,29 +96,122 @@ def turned_back(
     held: np.ndarray,
     filament: bool,
 ) -> tuple[HalfSums, Assignment]:
-    """Turn the (K,) `held` ones among framed classes as they were when members had (n,) `earlier_rad`.
+    """Turn classes that have been framed again back to the orientation in which the user has seen them.
 
-    The other `aligned` classes follow their like.
+    `earlier_rad` (n,) holds the members' angles before the framing, and `held` (K,) marks the classes that
+    must turn back. The other classes in `aligned` (K,) are turned to agree with those that they resemble.
     """
-    changes = np.zeros(len(aligned), complex)
-    np.add.at(changes, poses.labels, np.exp(1j * (earlier_rad - poses.angles_rad)))
-    aligned = aligned & (changes != 0)
-    if not (held & aligned).any():
+    # The direction of this sum is the mean angle by which a class's members have to turn back.
+    summed_turns = np.zeros(len(aligned), complex)
+    np.add.at(summed_turns, poses.labels, np.exp(1j * (earlier_rad - poses.angles_rad)))
+    has_members = summed_turns != 0
+    is_turned = aligned & has_members
+    if not (held & is_turned).any():
         return sums, poses
-    held_rad = np.where(held, np.angle(changes), np.nan)[aligned]
-    turns_rad = _turns(_shapes(sums, to_signal, aligned), sums.radius, filament, held_rad)
-    return _moved(poses, sums, aligned, np.zeros(len(turns_rad), complex), turns_rad)
+
+    prescribed_rad = np.where(held, np.angle(summed_turns), np.nan)[is_turned]
+    shapes = _measure_shapes(sums, to_signal, is_turned)
+    turns_rad = _turns(shapes, sums.radius, filament, prescribed_rad)
+    no_shifts = np.zeros(len(turns_rad), complex)
+    return _move_classes(poses, sums, is_turned, no_shifts, turns_rad)
 
 
-def within_tube(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """(K, box, box) averages of a filament along x, with the solvent on both sides of it faded out."""
+def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fade out the solvent on both sides of a filament that lies along x in (K, box, box) averages.
+
+    All classes get the same mask. Its width is measured on their mean, weighted by `counts` (K,).
+    """
     box = averages.shape[-1]
-    across = np.abs(np.arange(box) - box // 2)
-    profile = counts @ averages[:, :, box // 4 : -(box // 4)].mean(axis=2)
-    profile = (profile - np.median(profile)) * np.sign(np.sum((profile - np.median(profile)) ** 3))
-    half_width_px = across[profile >= OUTLINE * profile.max()].max()
-    tube = soft_disc(box, _TUBE_MARGIN * half_width_px, max(_TUBE_EDGE * half_width_px, 2))[:, box // 2, None]
+    central_columns = slice(box // 4, -(box // 4))
+    profile = counts @ averages[:, :, central_columns].mean(axis=2)
+    profile = profile - np.median(profile)
+    # The filament may be dark on a light background.
+    profile = profile * np.sign(np.sum(profile**3))
+    distances_from_axis = np.abs(np.arange(box) - box // 2)
+    half_width_px = distances_from_axis[profile >= OUTLINE * profile.max()].max()
+
+    edge_px = max(_TUBE_EDGE * half_width_px, 2)
+    # The central column of a soft disc is the cross-section of a soft tube.
+    tube = soft_disc(box, _TUBE_MARGIN * half_width_px, edge_px)[:, box // 2, None]
     disc = pixel_radii(box) < box / 2
-    solvent = (1 - tube) * disc + 1e-9
-    levels = np.sum(averages * solvent, axis=(1, 2), keepdims=True) / solvent.sum()
-    return ((averages - levels * disc) * tube).astype(np.float32)
+    solvent_weights = (1 - tube) * disc + 1e-9
+    solvent_levels = np.sum(averages * solvent_weights, axis=(1, 2), keepdims=True) / solvent_weights.sum()
+    return ((averages - solvent_levels * disc) * tube).astype(np.float32)
+
+
+def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarray) -> _Shapes:
+    """Measure the moments of the classes marked in `is_measured` (K,). The result holds only those."""
+    box = sums.box
+    blur = outline_blur(half_disc(box).ring_count, sums.radius)
+    widely_masked = replace(sums, radius=_MASK_WIDENING * sums.radius)
+    blurred = light_on_dark(widely_masked.filtered(None, to_signal * blur)[is_measured])
+    masses = np.array([isolate_particle(image, sums.radius * box) for image in blurred])
+    density_caps = _DENSITY_CAP * masses.max(axis=(1, 2), keepdims=True)
+    centres = mass_centres_px(np.minimum(masses, density_caps)) / box
+
+    weights = masses.reshape(len(masses), -1)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
+    positions = pixel_places(box).ravel() / box - centres[:, None]
+    distances = np.abs(positions)
+    reaches = np.max((weights > 0) * distances, axis=1)
+
+    # The mean square of x + iy has twice the angle of the long axis. Its size is the variance along that axis
+    # less the variance across it.
+    second_moments = np.sum(weights * positions**2, axis=1)
+    axes = np.exp(0.5j * np.angle(second_moments))
+    third_moments = np.sum(weights * (positions / axes[:, None]).real ** 3, axis=1)
+    variances = np.maximum(np.sum(weights * distances**2, axis=1), 1e-12)
+    lopsidedness = third_moments / variances**1.5
+    elongation = second_moments / variances
+    asymmetries = np.abs(np.column_stack([lopsidedness, elongation])).clip(0, 1)
+
+    # A positive third moment means a thin tail along the axis, so the heavier end is the other one.
+    axes_to_heavy_end = np.where(third_moments > 0, -axes, axes)
+    return _Shapes(blurred, centres, axes_to_heavy_end, asymmetries, reaches)
+
+
+def _turns(shapes: _Shapes, radius: float, filament: bool, prescribed_rad: np.ndarray) -> np.ndarray:
+    """Choose the (K,) angle by which to turn each class. `prescribed_rad` is NaN where the choice is free."""
+    is_prescribed = ~np.isnan(prescribed_rad)
+    wanted_axis = 1 if filament else 1j
+    preferred_rad = np.where(is_prescribed, prescribed_rad, np.angle(wanted_axis / shapes.axes))
+    if filament:
+        # A filament's classes differ by shifts along its axis, so turning cannot lay one on another.
+        return preferred_rad
+
+    box = shapes.blurred.shape[-1]
+    harmonics = compute_angular_harmonics(shapes.blurred, box * shapes.centres, box * radius)
+    # The precision of an axis grows as the square of the asymmetry. Squaring also discounts the slight
+    # elongation that noise alone gives to a round class.
+    upright_weights = _UPRIGHT_WEIGHTS * shapes.asymmetries**2
+    weights = np.where(is_prescribed[:, None], _PRESCRIBED_WEIGHTS, upright_weights)
+    return choose_consistent_turns(harmonics, preferred_rad, weights)
+
+
+def _move_classes(
+    poses: Assignment, sums: HalfSums, is_moved: np.ndarray, centres: np.ndarray, turns_rad: np.ndarray
+) -> tuple[HalfSums, Assignment]:
+    """Bring each class's centre to the middle of the box, turn it there, and move its members with it.
+
+    `centres`, in widths of the box, and `turns_rad` have an entry for each class marked in `is_moved` (K,).
+    """
+    members = np.flatnonzero(is_moved[poses.labels])
+    entry_of_class = np.cumsum(is_moved) - 1
+    entries = entry_of_class[poses.labels[members]]
+    # An origin applies before the rotation, so the class's shift is rotated back into each member's image.
+    member_shifts = centres[entries] * np.exp(-1j * poses.angles_rad[members])
+    origins = poses.origins.copy()
+    origins[members] -= np.column_stack([member_shifts.real, member_shifts.imag])
+    angles_rad = poses.angles_rad.copy()
+    angles_rad[members] += turns_rad[entries]
+
+    disc = half_disc(sums.box)
+    shift_phases = disc.shift_phases(-sums.box * np.column_stack([centres.real, centres.imag]))
+    images = sums.images.copy()
+    for entry, label in enumerate(np.flatnonzero(is_moved)):
+        centred_halves = disc.transform(images[label]) * shift_phases[entry]
+        for half, spectrum in enumerate(centred_halves):
+            images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[entry, None])
+
+    moved_sums = HalfSums(images, sums.ctf_power, sums.radius)
+    return moved_sums, replace(poses, origins=origins, angles_rad=angles_rad)

@@ -1,4 +1,8 @@
-"""The sums of two half sets of each class: their Fourier ring correlation, and the average that it allows."""
+"""The sums of the two half sets of each class, and what follows from them.
+
+The Fourier ring correlation (FRC) between the halves gives the class's resolution, and the Wiener filter for
+its average. See "Resolution" in docs/method.md. Ring r holds the frequencies of about r cycles per box.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,25 +12,37 @@ import numpy as np
 from mfvdm_cli.imaging.fourier import half_disc, power
 from mfvdm_cli.imaging.noise import masked
 
-FRC_THRESHOLD = 0.143  # at which the whole class has a third as much signal as noise
-_CHANCE_SIGMAS = 1.5  # a ring with few terms must correlate by more than chance gives
-# width at the origin and per ring; the CTF's zeros crowd outwards
-_SMOOTHING_RINGS = 0.7
+# At this correlation between its halves, the whole class has a third as much signal power as noise.
+FRC_THRESHOLD = 0.143
+# A ring with few independent terms must also exceed this many standard deviations of a chance correlation.
+_CHANCE_SIGMAS = 1.5
+# The FRC is smoothed with a Gaussian that has this width at ring 0, and widens by the second number with each
+# ring, because the zeros of the CTF crowd together further out.
+_SMOOTHING_WIDTH_RINGS = 0.7
 _SMOOTHING_GROWTH = 1 / 12
-_MASK_WIDTH = 2.4  # in radii; a mask narrower than the box leaves a ring fewer independent terms
+# The mask's diameter, in particle radii. A mask narrower than the box leaves a ring fewer independent terms.
+_MASK_DIAMETER_RADII = 2.4
+# The innermost rings are taken to have this many terms, so that their threshold stays below 1.
 _FEWEST_TERMS = 4
-# past the resolution, over which the filter falls; a hard edge would ring
+# Beyond the resolution, the filter falls to zero over this many rings plus this share of the resolved rings.
+# A hard edge would cause ringing.
 _FADE_RINGS = 2
 _FADE_SHARE = 0.25
-_LEAST_CTF_POWER = 0.1  # of one image; keeps a common zero of the CTF from being divided by
+# This is added to the summed CTF power, in units of one image's, so that nothing is divided by zero where all
+# members have a zero of the CTF.
+_CTF_POWER_FLOOR = 0.1
 
 
 def smooth_over_rings(correlations: np.ndarray) -> np.ndarray:
-    """Average (K, rings) correlations over neighbouring rings by their terms, to bridge a zero of the CTF."""
+    """Smooth (K, rings) correlations over neighbouring rings, to bridge the zeros of the CTF.
+
+    Each ring counts in proportion to its number of terms.
+    """
     rings = np.arange(correlations.shape[1])
-    widths = _SMOOTHING_RINGS + _SMOOTHING_GROWTH * rings
-    near = np.exp(-(((rings[:, None] - rings) / widths) ** 2) / 2) * (rings[:, None] + 0.5)
-    return correlations @ (near / near.sum(axis=0))
+    widths = _SMOOTHING_WIDTH_RINGS + _SMOOTHING_GROWTH * rings
+    gaussians = np.exp(-(((rings[:, None] - rings) / widths) ** 2) / 2)
+    weights = gaussians * (rings[:, None] + 0.5)
+    return correlations @ (weights / weights.sum(axis=0))
 
 
 def ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
@@ -35,84 +51,122 @@ def ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
     `radius` is the particle's, in widths of the box.
     """
     rings = np.arange(ring_count)
-    terms = 2 * np.pi * rings * min(_MASK_WIDTH * radius, 1) * (1 + _SMOOTHING_GROWTH * rings)
-    return np.maximum(FRC_THRESHOLD, _CHANCE_SIGMAS / np.sqrt(np.maximum(terms, _FEWEST_TERMS)))
+    mask_share = min(_MASK_DIAMETER_RADII * radius, 1)
+    pooled_rings = 1 + _SMOOTHING_GROWTH * rings
+    independent_terms = 2 * np.pi * rings * mask_share * pooled_rings
+    chance_correlations = _CHANCE_SIGMAS / np.sqrt(np.maximum(independent_terms, _FEWEST_TERMS))
+    return np.maximum(FRC_THRESHOLD, chance_correlations)
 
 
 def find_crossings(smooth_correlations: np.ndarray, radius: float) -> np.ndarray:
-    """Find the (K,) rings, at least 1, at which (K, rings) curves first fall to their `ring_thresholds`."""
+    """Find where each of (K, rings) smoothed curves first falls to its `ring_thresholds`.
+
+    Returns (K,) ring numbers, which are interpolated and at least 1. A curve that never falls gives the last
+    ring. `radius` is the particle's, in widths of the box.
+    """
     ring_count = smooth_correlations.shape[1]
     margins = smooth_correlations - ring_thresholds(ring_count, radius)
+    # Rings 0 and 1 always count as resolved, so `first_below` is 0 only for a curve that never falls.
     margins[:, :2] = np.maximum(margins[:, :2], 1e-6)
-    fallen = np.argmax(margins < 0, axis=1)
-    before, after = (margins[np.arange(len(margins)), fallen - side] for side in (1, 0))
-    return np.where(fallen > 0, fallen - 1 + before / np.maximum(before - after, 1e-12), ring_count - 1)
+    first_below = np.argmax(margins < 0, axis=1)
+
+    curves = np.arange(len(margins))
+    margin_before = margins[curves, first_below - 1]
+    margin_after = margins[curves, first_below]
+    crossings = first_below - 1 + margin_before / np.maximum(margin_before - margin_after, 1e-12)
+    return np.where(first_below > 0, crossings, ring_count - 1)
 
 
 @dataclass(frozen=True)
 class HalfSums:
-    """The aligned sums of K classes."""
+    """The sums of the aligned members of K classes, with each half set summed apart.
+
+    The members are whitened and multiplied by their CTF, as `Spectra` holds them.
+    """
 
     images: np.ndarray  # (K, 2, box, box)
-    ctf_power: np.ndarray  # (K, 2, rings) summed over the members
-    radius: float  # of the particle, in widths of the box
-    certainties: np.ndarray | float = 1.0  # (K, rings) of the members' poses
+    ctf_power: np.ndarray  # (K, 2, rings) The power of the CTF, summed over the members.
+    radius: float  # The particle's radius, in widths of the box.
+    certainties: np.ndarray | float = 1.0  # (K, rings) How well the members' poses are determined, up to 1.
 
     @property
     def box(self) -> int:
+        """The width of the sums, in pixels."""
         return self.images.shape[-1]
 
     @cached_property
     def ring_correlations(self) -> np.ndarray:
-        """(K, rings) less what both halves owe to the noise in the templates that they share.
+        """The (K, rings) FRC, less what both halves owe to noise in the templates that they share.
 
         An image whose pose is in doubt lines its noise up with the template's, and feeds it back in every
-        pass. So the noise in a class is that between its halves over the squared certainty of the poses.
+        pass. The noise in a class is therefore the noise between its halves, divided by the squared certainty
+        of the poses. This is C' in "Resolution" of docs/method.md. The discount never makes a positive
+        correlation negative, and leaves a negative one as it is.
         """
         measured = self._measured_correlations
-        totals = self.certainties**2 * (1 + measured) / np.maximum(1 - measured, 1e-6)  # over the noise
-        return np.minimum(measured, np.maximum((totals - 1) / (totals + 1), 0))
+        total_over_noise = self.certainties**2 * (1 + measured) / np.maximum(1 - measured, 1e-6)
+        discounted = (total_over_noise - 1) / (total_over_noise + 1)
+        return np.minimum(measured, np.maximum(discounted, 0))
 
-    def discounted(self, certainties: np.ndarray) -> "HalfSums":
-        """With (K, any number of rings) certainties; further rings had no say in the poses."""
-        certainties = certainties[:, : self.ctf_power.shape[2]]
-        missing = self.ctf_power.shape[2] - certainties.shape[1]
-        return replace(self, certainties=np.pad(certainties, ((0, 0), (0, missing)), constant_values=1))
+    @cached_property
+    def resolved_rings(self) -> np.ndarray:
+        """The (K,) ring, at least 1, at which the smoothed FRC first falls to 0.143 or to chance."""
+        return find_crossings(self._smooth_correlations, self.radius)
+
+    def discount(self, certainties: np.ndarray) -> "HalfSums":
+        """Return the same sums, with their FRC discounted by these certainties of the poses.
+
+        `certainties` is (K, any number of rings). Rings beyond those had no say in the poses, so they are not
+        discounted.
+        """
+        ring_count = self.ctf_power.shape[2]
+        certainties = certainties[:, :ring_count]
+        further_rings = ring_count - certainties.shape[1]
+        return replace(self, certainties=np.pad(certainties, ((0, 0), (0, further_rings)), constant_values=1))
+
+    def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
+        """Return the (K, box, box) averages: corrected for the CTF, Wiener-filtered and softly masked.
+
+        `half` is 0 or 1 for the average of one half set, or None for that of both. `ring_gains` (rings,) is a
+        further filter. The averages stay whitened unless that includes `Conditioning.to_signal`.
+        """
+        disc = half_disc(self.box)
+        correlations = np.clip(self._smooth_correlations, 0, 1)
+        # The Wiener gain is the signal's share of the power: C for one half set, and 2C / (1 + C) for both.
+        if half is None:
+            halves = slice(None)
+            gains = 2 * correlations / (1 + correlations)
+        else:
+            halves = slice(half, half + 1)
+            gains = correlations
+
+        # Beyond the resolution, any correlation comes by chance.
+        resolved = self.resolved_rings[:, None]
+        rings_beyond = np.arange(disc.ring_count) - resolved
+        gains *= np.clip(1 - rings_beyond / (_FADE_RINGS + _FADE_SHARE * resolved), 0, 1)
+        gains /= self.ctf_power[:, halves].sum(axis=1) + _CTF_POWER_FLOOR
+        if ring_gains is not None:
+            gains *= ring_gains
+
+        spectra = disc.transform(self.images[:, halves].sum(axis=1))
+        spectra *= np.array([disc.from_rings(class_gains) for class_gains in gains])
+        return masked(disc.images(spectra), self.radius * self.box)
 
     @cached_property
     def _measured_correlations(self) -> np.ndarray:
+        """The (K, rings) FRC between the masked halves, without any discount."""
         disc = half_disc(self.box)
-        first, second = (
-            disc.transform(masked(self.images[:, half], self.radius * self.box)) for half in range(2)
-        )
-        cross, *powers = (
-            disc.ring_sums(x) for x in ((first * second.conj()).real, power(first), power(second))
-        )
-        correlations = cross / np.maximum(np.sqrt(powers[0]) * np.sqrt(powers[1]), 1e-30)
+        radius_px = self.radius * self.box
+        first = disc.transform(masked(self.images[:, 0], radius_px))
+        second = disc.transform(masked(self.images[:, 1], radius_px))
+        products = disc.ring_sums((first * second.conj()).real)
+        first_norms = np.sqrt(disc.ring_sums(power(first)))
+        second_norms = np.sqrt(disc.ring_sums(power(second)))
+        correlations = products / np.maximum(first_norms * second_norms, 1e-30)
+        # Ring 0 is a single number, so its own correlation would be 1 or -1.
         correlations[:, 0] = correlations[:, 1]
         return correlations
 
     @cached_property
     def _smooth_correlations(self) -> np.ndarray:
         return smooth_over_rings(self.ring_correlations)
-
-    @cached_property
-    def resolved_rings(self) -> np.ndarray:
-        """(K,) where the correlation first falls to the threshold or to chance; at least 1."""
-        return find_crossings(self._smooth_correlations, self.radius)
-
-    def filtered(self, half: int | None, ring_gains: np.ndarray | None = None) -> np.ndarray:
-        """(K, box, box) Wiener estimates from one half or both, further filtered by (rings,) gains."""
-        disc = half_disc(self.box)
-        chosen = slice(None) if half is None else slice(half, half + 1)
-        correlations = np.clip(self._smooth_correlations, 0, 1)
-        gains = 2 * correlations / (1 + correlations) if half is None else correlations
-        # Past the resolution, what correlation there is comes by chance.
-        edge = self.resolved_rings[:, None]
-        gains *= np.clip(1 - (np.arange(disc.ring_count) - edge) / (_FADE_RINGS + _FADE_SHARE * edge), 0, 1)
-        gains /= self.ctf_power[:, chosen].sum(axis=1) + _LEAST_CTF_POWER
-        gains *= 1 if ring_gains is None else ring_gains
-        spectra = disc.transform(self.images[:, chosen].sum(axis=1)) * np.array(
-            [disc.from_rings(g) for g in gains]
-        )
-        return masked(disc.images(spectra), self.radius * self.box)

@@ -1,11 +1,18 @@
-"""Drawing classes from denoised images: compact patches of views, and classes apart for junk."""
+"""Drawing the classes: sharing them between molecules and junk, and clustering similar views.
+
+Views are clustered in two stages. k-means first sorts the images into many small *cells*, and neighbouring
+cells are then grouped into classes. See steps 1 and 2 of "Classes: `average`" in docs/method.md.
+
+A kind of junk is named by its index in VERDICTS. An *even share* is the number of picks divided by the number
+of classes.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mfvdm_cli.classes.grouping import compact_groups, path_lengths
+from mfvdm_cli.classes.grouping import find_compact_groups, path_lengths
 from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
@@ -16,193 +23,279 @@ from mfvdm_cli.steerable.clustering import Vectors, assign, deferred, k_means, m
 from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
 
 _IS_SHAPELESS = np.isin(VERDICTS, SHAPELESS)
-_CLASSES_PER_KIND = 6  # where junk is rare, since people come to see views
-_FED_MEMBERS = 2 * FEWEST_MOLECULES  # on average, so that hardly any class has too few
-_TRACE = 0.1  # of a class's even share of the picks
-_FAINT_SIGNAL = 0.02  # variance against the noise's; weaker components are mostly noise, and are not raised
-_CELLS_PER_CLASS = 10  # so that the borders of a class are free to follow the views
-_CELL_MEMBERS = 10
+# Where junk is rare, there is room for one kind of it per this many classes, rounded up. People come to see
+# the molecule's views.
+_CLASSES_PER_JUNK_KIND = 6
+# A kind of junk with at most this part of an even share is a mere trace, and earns no class.
+_TRACE_SHARE = 0.1
+# The classes get at least this many members on average, so that hardly any has too few to be reliable.
+_LEAST_MEAN_MEMBERS = 2 * FEWEST_MOLECULES
+# Components whose signal variance is below this, relative to the noise's, are mostly noise. They are not
+# scaled up any further in a view vector.
+_FAINT_SIGNAL_VARIANCE = 0.02
+
+# A class is made of about this many cells, so that its borders are free to follow the views. There are fewer
+# if a cell would otherwise have under _IMAGES_PER_CELL images, or if there would be over _MOST_CELLS.
+_CELLS_PER_CLASS = 10
+_IMAGES_PER_CELL = 10
 _MOST_CELLS = 500
-_CROWD = 200  # members, beyond which a template earns no more cells
-_AMPLE_CLASS = 500  # members; larger classes would outweigh any distance to a rare molecule
-_SAMPLE = 3000  # images that place the cells
+# The cells are placed on a sample of this many images, or of more if there are very many cells.
+_CELL_SAMPLE_IMAGES = 3000
+# A template with more members than this gets no more of that sample, and so no more cells.
+_COMMON_TEMPLATE_MEMBERS = 200
+# Classes with more members than this would outweigh any distance to a rare molecule. Beyond this mean size,
+# the squared distances between families therefore grow in proportion to it.
+_LARGE_CLASS_MEMBERS = 500
 
 
-def junk_labels(verdicts: np.ndarray, classes: int, forced: bool) -> tuple[np.ndarray, list[int]]:
+def choose_junk_kinds(
+    verdicts: np.ndarray, class_count: int, *, needs_junk_class: bool
+) -> tuple[np.ndarray, list[int]]:
     """Choose the kinds of junk that get classes, and give each junk pick to one of them.
 
-    From (n,) places in VERDICTS, this returns (n,) each pick's place among the chosen kinds, or -1 if it
-    stays with the molecules, and the chosen kinds. With `forced`, one is chosen even if it has no picks.
+    `verdicts` (n,) are indices into VERDICTS. With `needs_junk_class`, one kind is chosen even if it has no
+    picks, unless that would take the molecules' only class.
+
+    Returns (n,) the index of each pick's kind among the chosen ones, and the list of chosen kinds. The index
+    is -1 for the molecules. If no kind is chosen, it is -1 for junk too, which then stays with the molecules.
     """
-    counts = np.bincount(verdicts, minlength=len(VERDICTS))
-    kinds = _kinds_with_classes(counts, classes, forced)
-    return junk_hosts(kinds)[verdicts], kinds
+    pick_counts = np.bincount(verdicts, minlength=len(VERDICTS))
+    kinds = _list_kinds_with_classes(pick_counts, class_count, needs_junk_class)
+    return find_host_kinds(kinds)[verdicts], kinds
 
 
-def junk_hosts(kinds: Sequence[int]) -> np.ndarray:
-    """Return (len(VERDICTS),) the place in `kinds` that takes the picks of each verdict, or -1 for none.
+def find_host_kinds(kinds: Sequence[int]) -> np.ndarray:
+    """Find which of the listed kinds of junk takes the picks of each verdict.
 
-    A kind that is not listed joins the last that is shapeless, or has a shape, as it does itself. It joins
-    the last of all only if there is no such kind.
+    A kind that is not listed joins the last listed one that is like it in having a shape or in having none.
+    If there is no such kind, it joins the last of all. Returns (len(VERDICTS),) indices into `kinds`, with -1
+    for the molecules, and for every verdict if `kinds` is empty.
     """
     hosts = np.full(len(VERDICTS), len(kinds) - 1)
-    for place, kind in enumerate(kinds):
-        hosts[_IS_SHAPELESS[kind] == _IS_SHAPELESS] = place
-    for place, kind in enumerate(kinds):
-        hosts[kind] = place
+    for index, kind in enumerate(kinds):
+        hosts[_IS_SHAPELESS[kind] == _IS_SHAPELESS] = index
+    for index, kind in enumerate(kinds):
+        hosts[kind] = index
     hosts[PARTICLE] = -1
     return hosts
 
 
-def _kinds_with_classes(counts: np.ndarray, classes: int, forced: bool) -> list[int]:
+def _list_kinds_with_classes(pick_counts: np.ndarray, class_count: int, needs_junk_class: bool) -> list[int]:
     """List the kinds of junk that have more than a trace of the picks, as far as there is room for them.
 
-    `counts` (len(VERDICTS),) are the picks of each verdict. The commonest kind comes first.
+    `pick_counts` (len(VERDICTS),) are the picks of each verdict. The commonest kind comes first.
     """
-    even_share = max(counts.sum(), 1) / classes
-    trace = _TRACE * even_share
-    junk = [kind for kind in np.argsort(-counts, kind="stable").tolist() if kind != PARTICLE]
-    junk_picks = counts[junk].sum()
-    room = max(math.ceil(classes / _CLASSES_PER_KIND), min(round(junk_picks / even_share), classes // 2))
-    if counts[PARTICLE]:
-        room = min(room, classes - 1)
+    even_share = max(pick_counts.sum(), 1) / class_count
+    trace = _TRACE_SHARE * even_share
+    commonest_first = np.argsort(-pick_counts, kind="stable").tolist()
+    junk_kinds = [kind for kind in commonest_first if kind != PARTICLE]
+    junk_picks = pick_counts[junk_kinds].sum()
 
-    kinds = [kind for kind in junk if counts[kind] > trace]
-    if not kinds and (forced or junk_picks > trace):
-        kinds = junk[:1]
+    least_room = math.ceil(class_count / _CLASSES_PER_JUNK_KIND)
+    proportional_room = min(round(junk_picks / even_share), class_count // 2)
+    room = max(least_room, proportional_room)
+    if pick_counts[PARTICLE]:
+        room = min(room, class_count - 1)
+
+    kinds = [kind for kind in junk_kinds if pick_counts[kind] > trace]
+    if not kinds and (needs_junk_class or junk_picks > trace):
+        kinds = junk_kinds[:1]
     kinds = kinds[:room]
     if not kinds or _IS_SHAPELESS[kinds].any():
         return kinds
 
-    # Aligned, the noise of shapeless picks would add up to a phantom, so no aligned class takes over a trace.
-    shapeless_picks = counts[_IS_SHAPELESS].sum()
-    if shapeless_picks <= _TRACE * min(counts[kinds[-1]], even_share):
+    # Every chosen kind is aligned, and the shapeless picks would join the last. Aligned, their noise would
+    # add up to a phantom of the molecule, so they get a class of their own unless they are a mere trace.
+    shapeless_picks = pick_counts[_IS_SHAPELESS].sum()
+    if shapeless_picks <= _TRACE_SHARE * min(pick_counts[kinds[-1]], even_share):
         return kinds
     kinds = kinds[: room - 1]
-    if not kinds:  # The only class of junk then holds matter of all shapes too.
+    if not kinds:
+        # The only class of junk then holds matter of all shapes too.
         return [VERDICTS.index("clutter")]
-    return [*kinds, next(kind for kind in junk if _IS_SHAPELESS[kind])]
+    commonest_shapeless = next(kind for kind in junk_kinds if _IS_SHAPELESS[kind])
+    return [*kinds, commonest_shapeless]
 
 
-def junk_class_counts(counts: np.ndarray, kinds: list[int], images: int, classes: int) -> np.ndarray:
-    """Return how many classes each of the kinds from `junk_labels` gets, given its `counts` of picks.
+def allot_junk_classes(
+    pick_counts: np.ndarray, kinds: list[int], image_count: int, class_count: int
+) -> np.ndarray:
+    """Return how many classes each of the kinds from `choose_junk_kinds` gets, given its number of picks.
 
-    Junk that has a shape gets the share of the classes that it has of the picks, so that molecules which were
-    taken for junk can show. Shapeless junk has nothing to show, and gets one class for each kind. Half of
-    the classes are left to the molecules, however rare they are.
+    Every kind gets one class. Shapeless junk has nothing to show, and gets no more. Junk that has a shape
+    gets the share of the classes that it has of the picks, so that molecules which were taken for junk can
+    show. Half of the classes are left to the molecules, however rare they are.
     """
-    fair = np.minimum(counts * classes // images, counts // _FED_MEMBERS)
-    fair[_IS_SHAPELESS[kinds]] = 1
-    given = np.ones(len(kinds), int)
-    while given.sum() < classes // 2 and (given < fair).any():
-        members_per_class = np.where(given < fair, counts / given, 0)
-        given[members_per_class.argmax()] += 1
-    return given
+    proportional = pick_counts * class_count // image_count
+    deserved = np.minimum(proportional, pick_counts // _LEAST_MEAN_MEMBERS)
+    deserved[_IS_SHAPELESS[kinds]] = 1
+    allotted = np.ones(len(kinds), int)
+    while allotted.sum() < class_count // 2 and (allotted < deserved).any():
+        members_per_class = np.where(allotted < deserved, pick_counts / allotted, 0)
+        allotted[members_per_class.argmax()] += 1
+    return allotted
 
 
 def fed_classes(wanted: int, images: int) -> int:
-    """As many of the classes as so many images can fill."""
-    return min(wanted, max(images // _FED_MEMBERS, int(images > 0)))
+    """Return how many of the `wanted` classes this many images can fill: one for every twelve images.
+
+    Fewer than twelve images fill one class, and no images fill none.
+    """
+    if images == 0:
+        return min(wanted, 0)
+    return min(wanted, max(images // _LEAST_MEAN_MEMBERS, 1))
 
 
-def view_vectors(projections: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """(n, C) projections at unit length, with fine detail raised to count like the outline. In place."""
-    projections /= np.sqrt(signal + _FAINT_SIGNAL).astype(np.float32)
+def make_view_vectors(projections: np.ndarray, signal_variances: np.ndarray) -> np.ndarray:
+    """Turn (n, C) estimated projections into unit vectors, whose distances tell views apart.
+
+    Each component is divided by the standard deviation of its signal, so that fine detail counts as much as
+    the outline. `projections` is overwritten and returned.
+    """
+    projections /= np.sqrt(signal_variances + _FAINT_SIGNAL_VARIANCE).astype(np.float32)
     for rows in blocks(len(projections), 4096):
         projections[rows] = unit_rows(projections[rows])
     return projections
 
 
-def cell_centres(
-    vectors: np.ndarray, frequencies: np.ndarray, count: int, rng: np.random.Generator, mapper: Mapper
-) -> np.ndarray:
-    """(count, C) centres for (n, C) unit vectors, of unit length too.
-
-    A plain mean of unlike views is short, and so lies near to everything. Such cells draw in the views that
-    have no close centre, and merge into one blurred class.
-    """
-    candidates = vectors[rng.choice(len(vectors), min(len(vectors), 2 * count), replace=False)]
-    centres = candidates[medoids(squared_distances(candidates, frequencies, False, mapper), count)]
-    for _ in range(2):
-        centres = unit_rows(k_means(vectors, centres, frequencies, False, 1, mapper))
-    return centres
-
-
-def _angles_within_groups(
-    centres: np.ndarray, frequencies: np.ndarray, groups: np.ndarray, weights: np.ndarray, paths: np.ndarray
-) -> np.ndarray:
-    """The angle that lays each centre on its group's mean, starting from the group's most central member."""
-    rows = np.arange(len(centres))
-    plain = np.zeros(len(centres), bool)
-    count = int(groups.max()) + 1
-    spreads = (paths * (groups[:, None] == groups)) @ weights
-    means = centres[np.where(groups == np.arange(count)[:, None], spreads, np.inf).argmin(axis=1)]
-    for _ in range(3):
-        angles_rad = -best_angles(cross_spectra(centres, means, frequencies, rows, groups, plain))[0]
-        means = rotated_sums(centres, frequencies, count, groups, rows, plain, angles_rad, weights)
-    return angles_rad
-
-
-def _viable_groups(
-    paths: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator, mapper: Mapper
-) -> np.ndarray:
-    """As `compact_groups`. Strays that would make too small a class join their nearest cell instead."""
-    kept = np.arange(len(weights))
-    while True:
-        found = compact_groups(paths[np.ix_(kept, kept)], weights[kept], count, rng, mapper)
-        viable = np.bincount(found, weights[kept])[found] >= FEWEST_MOLECULES
-        if viable.all() or np.count_nonzero(viable) < count or weights.sum() < _FED_MEMBERS * count:
-            break
-        kept = kept[viable]
-    groups = found[paths[:, kept].argmin(axis=1)]
-    groups[kept] = found
-    return groups
-
-
-def view_classes(
+def cluster_views(
     vectors: Vectors,
     frequencies: np.ndarray,
-    crowds: np.ndarray,
-    count: int,
+    template_sizes: np.ndarray,
+    class_count: int,
     seed: int,
     mapper: Mapper,
     families: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A label below `count` for each of (n, C) view vectors, and the angle that lays it on its class.
+    """Cluster (n, C) view vectors, whose components have these angular `frequencies`, into classes.
 
-    The images fall into many small cells, and cells that are joined by short steps form a class. Far views
-    can look alike, but no chain of near views connects them. There are no mirrors here, since RELION's poses
-    have none: a view and its opposite are two classes.
+    The images fall into many small cells, and cells that are joined by short steps form a class. Distant
+    views can look alike, but no chain of near views connects them. No image is mirrored, since RELION's 2D
+    poses have no mirror. A view and its opposite are therefore two classes.
 
-    `crowds` (n,) says how many images share each one's template, so that a rare view gets a cell at any size.
-    Likewise, the rarest of the (n,) `families` needs no more images for a class in a larger set.
+    `template_sizes` (n,) says how many images share each one's template, so that a rare view gets a cell in a
+    set of any size. Likewise, a rare one of the (n,) `families` needs no more images for a class of its own
+    in a large set than in a small one. Mixing families in a class is penalised, and not forbidden.
+
+    Returns the (n,) class of each image, below `class_count`, and the (n,) angle that lays it on that class.
     """
     rng = np.random.default_rng(seed)
-    n = len(vectors)
-    cells = min(max(count, min(_CELLS_PER_CLASS * count, n // _CELL_MEMBERS, _MOST_CELLS)), n)
-    chances = 1 / np.maximum(crowds, _CROWD)
-    sample = rng.choice(
-        n, min(n, max(_SAMPLE, _CELL_MEMBERS * cells)), replace=False, p=chances / chances.sum()
-    )
-    vectors = deferred(vectors)
-    sources = [vectors.source(sample[rows]) for rows in blocks(len(sample), 512)]
-    centres = cell_centres(
-        np.concatenate(list(mapper(vectors.compute, sources))), frequencies, cells, rng, mapper
-    )
-    found = assign(vectors, centres, frequencies, False, mapper)
-    places = found.cells[:, 0]
-    angles_rad = found.angles_rad
+    image_count = len(vectors)
+    wanted_cells = min(_CELLS_PER_CLASS * class_count, image_count // _IMAGES_PER_CELL, _MOST_CELLS)
+    cell_count = min(max(class_count, wanted_cells), image_count)
 
-    weights = np.bincount(places, minlength=cells) + 1e-3
-    paths = path_lengths(np.sqrt(squared_distances(centres, frequencies, False, mapper))) ** 2
+    centres = cell_centres(
+        _sample_vectors(vectors, template_sizes, cell_count, rng, mapper),
+        frequencies,
+        cell_count,
+        rng,
+        mapper,
+    )
+    nearest = assign(vectors, centres, frequencies, mirrors=False, mapper=mapper)
+    cell_of_image = nearest.cells[:, 0]
+    # The grouping needs positive weights, and a cell may be empty.
+    cell_weights = np.bincount(cell_of_image, minlength=cell_count) + 1e-3
+
+    direct_distances = np.sqrt(squared_distances(centres, frequencies, mirrors=False, mapper=mapper))
+    squared_paths = path_lengths(direct_distances) ** 2
     if families is not None and families.any():
-        kinds = int(families.max()) + 1
-        owners = (
-            np.bincount(places * kinds + families, minlength=cells * kinds)
-            .reshape(cells, kinds)
-            .argmax(axis=1)
+        cell_families = _find_majority_families(cell_of_image, families, cell_count)
+        crosses_families = cell_families[:, None] != cell_families
+        squared_paths[crosses_families] *= max(image_count / class_count / _LARGE_CLASS_MEMBERS, 1)
+
+    class_of_cell = _viable_groups(squared_paths, cell_weights, min(class_count, cell_count), rng, mapper)
+    cell_angles_rad = _align_cells(centres, frequencies, class_of_cell, cell_weights, squared_paths)
+    return class_of_cell[cell_of_image], nearest.angles_rad + cell_angles_rad[cell_of_image]
+
+
+def _sample_vectors(
+    vectors: Vectors, template_sizes: np.ndarray, cell_count: int, rng: np.random.Generator, mapper: Mapper
+) -> np.ndarray:
+    """Draw the view vectors on which the cells are placed, with the common views thinned out."""
+    image_count = len(vectors)
+    sample_size = min(image_count, max(_CELL_SAMPLE_IMAGES, _IMAGES_PER_CELL * cell_count))
+    chances = 1 / np.maximum(template_sizes, _COMMON_TEMPLATE_MEMBERS)
+    sample = rng.choice(image_count, sample_size, replace=False, p=chances / chances.sum())
+    vectors = deferred(vectors)
+    sources = [vectors.source(sample[block]) for block in blocks(sample_size, 512)]
+    return np.concatenate(list(mapper(vectors.compute, sources)))
+
+
+def cell_centres(
+    vectors: np.ndarray, frequencies: np.ndarray, cell_count: int, rng: np.random.Generator, mapper: Mapper
+) -> np.ndarray:
+    """Place (cell_count, C) centres among (n, C) unit vectors, by medoids and two steps of k-means.
+
+    The centres are kept at unit length. A plain mean of unlike views is short, and so lies near to
+    everything. Such cells would draw in the views that have no close centre, and merge into a blurred class.
+    """
+    candidate_count = min(len(vectors), 2 * cell_count)
+    candidates = vectors[rng.choice(len(vectors), candidate_count, replace=False)]
+    distances = squared_distances(candidates, frequencies, mirrors=False, mapper=mapper)
+    centres = candidates[medoids(distances, cell_count)]
+    for _ in range(2):
+        centres = unit_rows(k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper))
+    return centres
+
+
+def _find_majority_families(cell_of_image: np.ndarray, families: np.ndarray, cell_count: int) -> np.ndarray:
+    """Return the (cell_count,) family that has the most images in each cell."""
+    family_count = int(families.max()) + 1
+    counts = np.bincount(cell_of_image * family_count + families, minlength=cell_count * family_count)
+    return counts.reshape(cell_count, family_count).argmax(axis=1)
+
+
+def _viable_groups(
+    squared_paths: np.ndarray, weights: np.ndarray, class_count: int, rng: np.random.Generator, mapper: Mapper
+) -> np.ndarray:
+    """Group the cells into classes, avoiding classes that are too small to be reliable.
+
+    The cells of such a class are left out, and the others are grouped again. At the end, each cell that was
+    left out joins the class of the nearest cell. Returns the class of each cell.
+    """
+    has_too_few_images = weights.sum() < _LEAST_MEAN_MEMBERS * class_count
+    kept_cells = np.arange(len(weights))
+    while True:
+        kept_paths = squared_paths[np.ix_(kept_cells, kept_cells)]
+        kept_classes = find_compact_groups(kept_paths, weights[kept_cells], class_count, rng, mapper)
+        class_sizes = np.bincount(kept_classes, weights[kept_cells])
+        is_in_viable_class = class_sizes[kept_classes] >= FEWEST_MOLECULES
+        would_leave_too_few_cells = np.count_nonzero(is_in_viable_class) < class_count
+        if is_in_viable_class.all() or would_leave_too_few_cells or has_too_few_images:
+            break
+        kept_cells = kept_cells[is_in_viable_class]
+
+    nearest_kept_cell = squared_paths[:, kept_cells].argmin(axis=1)
+    class_of_cell = kept_classes[nearest_kept_cell]
+    class_of_cell[kept_cells] = kept_classes
+    return class_of_cell
+
+
+def _align_cells(
+    centres: np.ndarray,
+    frequencies: np.ndarray,
+    class_of_cell: np.ndarray,
+    weights: np.ndarray,
+    squared_paths: np.ndarray,
+) -> np.ndarray:
+    """Find the angle that lays each cell's centre on its class's mean.
+
+    The first reference of a class is its most central cell. The mean of the aligned cells then replaces it.
+    """
+    class_count = int(class_of_cell.max()) + 1
+    are_classmates = class_of_cell[:, None] == class_of_cell
+    distances_to_classmates = (squared_paths * are_classmates) @ weights
+    is_in_class = class_of_cell == np.arange(class_count)[:, None]
+    central_cells = np.where(is_in_class, distances_to_classmates, np.inf).argmin(axis=1)
+
+    cells = np.arange(len(centres))
+    mirrored = np.zeros(len(centres), bool)
+    means = centres[central_cells]
+    for _ in range(3):
+        spectra = cross_spectra(centres, means, frequencies, cells, class_of_cell, mirrored)
+        # The best angle turns the mean onto the cell, so its negative turns the cell onto the mean.
+        angles_rad = -best_angles(spectra)[0]
+        means = rotated_sums(
+            centres, frequencies, class_count, class_of_cell, cells, mirrored, angles_rad, weights
         )
-        paths[owners[:, None] != owners] *= max(n / count / _AMPLE_CLASS, 1)
-    groups = _viable_groups(paths, weights, min(count, cells), rng, mapper)
-    turns_rad = _angles_within_groups(centres, frequencies, groups, weights, paths)
-    return groups[places], angles_rad + turns_rad[places]
+    return angles_rad

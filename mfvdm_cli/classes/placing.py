@@ -1,13 +1,22 @@
-"""Placing further images in the classes of a live folder, and opening classes for what is new."""
+"""Placing new images in the classes of a live run, and opening classes for what has not been seen before.
 
-from dataclasses import replace
+The parameter `book` is the run's `Assignment`, which is handed on from one update to the next. A *verdict* is
+an index into VERDICTS. See "Class numbers" in docs/live.md.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.classes.assigning import template_views
+from mfvdm_cli.classes.assigning import estimate_view_vectors
 from mfvdm_cli.classes.assignment import MAX_CLASSES, Assignment
-from mfvdm_cli.classes.continuity import class_centres, frame_offsets, late_arrivals, regrouped_centres
-from mfvdm_cli.classes.partition import fed_classes, junk_hosts, junk_labels, view_classes
+from mfvdm_cli.classes.continuity import (
+    compute_class_centres,
+    find_late_arrivals,
+    measure_class_offsets,
+    update_class_centres,
+)
+from mfvdm_cli.classes.partition import choose_junk_kinds, cluster_views, fed_classes, find_host_kinds
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
@@ -16,45 +25,69 @@ from mfvdm_cli.matching.poses import EMPTY, PARTICLE
 from mfvdm_cli.parallel import OnDemand, blocks
 from mfvdm_cli.steerable.clustering import assign
 
-_FEWEST_LATE = 6  # images that open a class: three for each half set
-_LATE_MEMBERS = 20  # for each further class that opens with it
-_STARVED = 0.1  # of an even share of the images, up to _FEWEST_LATE: such a class starts again
-_BATCH = 512
-_CUTS = 32  # earlier updates at which a template is tested for being late
+# This many images of a view that arrived late open a class: three for each half set.
+_FEWEST_LATE_IMAGES = 6
+# Several classes open at once only if each of them gets this many such images.
+_LATE_IMAGES_PER_CLASS = 20
+# When the images are regrouped, a class restarts if it has at most this part of the mean class's members, and
+# also fewer than _FEWEST_LATE_IMAGES.
+_STARVED_SHARE = 0.1
+# A template is tested for having arrived at this many evenly spread updates, and at as many of the latest.
+_TESTED_UPDATES = 32
+_BATCH_IMAGES = 512
 
 
 def with_junk_classes(book: Assignment, verdicts: np.ndarray, set_aside: bool, since: int) -> Assignment:
-    """With a class for each kind of junk that has more than a trace in the (m,) verdicts of all images."""
-    wanted = [VERDICTS[kind] for kind in junk_labels(verdicts, len(book.kinds), False)[1]]
-    if set_aside and not wanted and book.is_view.all():
-        wanted = [VERDICTS[EMPTY]]
-    missing = [kind for kind in wanted if kind not in book.kinds]
-    return book.with_classes(missing[: MAX_CLASSES - len(book.kinds)], since)
+    """Open a class for each kind of junk that now deserves one and has none.
+
+    `verdicts` (m,) are those of all usable images. If others were `set_aside`, they need some class of junk
+    to be listed in. The new classes begin after `since` rows.
+    """
+    _, deserving = choose_junk_kinds(verdicts, len(book.kinds), needs_junk_class=False)
+    wanted_kinds = [VERDICTS[kind] for kind in deserving]
+    if set_aside and not wanted_kinds and book.is_view.all():
+        wanted_kinds = [VERDICTS[EMPTY]]
+    missing_kinds = [kind for kind in wanted_kinds if kind not in book.kinds]
+    room = MAX_CLASSES - len(book.kinds)
+    return book.with_classes(missing_kinds[:room], since)
 
 
 def with_view_classes(book: Assignment, wanted: int, verdicts: np.ndarray, since: int) -> Assignment:
-    """With up to `wanted` classes in all, as far as the molecules among the (m,) verdicts can fill them."""
-    views = fed_classes(wanted - int(np.sum(~book.is_view)), int(np.sum(verdicts == PARTICLE)))
-    return book.with_classes(["particle"] * (views - np.count_nonzero(book.is_view)), since)
+    """Open classes of molecules until there are `wanted` classes in all, junk included.
+
+    Fewer are opened if the molecules among the (m,) `verdicts` cannot fill them, and none is ever removed.
+    The new classes begin after `since` rows.
+    """
+    junk_class_count = int(np.sum(~book.is_view))
+    molecule_count = int(np.sum(verdicts == PARTICLE))
+    view_class_count = fed_classes(wanted - junk_class_count, molecule_count)
+    missing_count = view_class_count - np.count_nonzero(book.is_view)
+    return book.with_classes(["particle"] * missing_count, since)
 
 
 def junk_classes(book: Assignment) -> np.ndarray:
-    """Return (len(VERDICTS),) the class that takes the picks of each verdict, or -1 for none."""
-    junk = np.flatnonzero(~book.is_view)
-    hosts = junk_hosts([VERDICTS.index(kind) for kind in book.kinds[junk]])
-    return np.append(junk, -1)[hosts]
+    """Find the class of junk that takes the picks of each verdict.
+
+    Returns (len(VERDICTS),) class numbers, with -1 for picks that go to the classes of molecules. If a kind
+    of junk has several classes, this is the last of them.
+    """
+    junk_labels = np.flatnonzero(~book.is_view)
+    hosts = find_host_kinds([VERDICTS.index(kind) for kind in book.kinds[junk_labels]])
+    # A host of -1 selects the appended entry, and so stays -1.
+    return np.append(junk_labels, -1)[hosts]
 
 
 def without_unused_classes(book: Assignment, earlier_classes: int, has_set_aside: bool) -> Assignment:
-    """Withdraw the classes that were opened after the `earlier_classes`, and that no image has joined.
+    """Withdraw the classes that were opened after the first `earlier_classes`, and that no image has joined.
 
     Images that were set aside need one class of junk, though they are not in the book.
     """
     is_kept = book.counts > 0
     is_kept[:earlier_classes] = True
-    junk = np.flatnonzero(~book.is_view)
-    if has_set_aside and len(junk) and not is_kept[junk].any():
+    junk_labels = np.flatnonzero(~book.is_view)
+    if has_set_aside and len(junk_labels) and not is_kept[junk_labels].any():
         is_kept[junk_classes(book)[EMPTY]] = True
+    # A label of -1 selects the appended entry, and so stays -1.
     new_labels = np.append(np.cumsum(is_kept) - 1, -1).astype(book.labels.dtype)
     return replace(book, labels=new_labels[book.labels], kinds=book.kinds[is_kept], since=book.since[is_kept])
 
@@ -69,122 +102,212 @@ def placed(
     regroup: bool,
     context: Context,
 ) -> Assignment:
-    """Give the images that lack a class one, and a pose; with `regroup`, all of them.
+    """Give a class and a pose to each image that has none yet, or with `regroup` to every image.
 
-    The images that have a class show where it lies. `rows` (m,) are their numbers in order of arrival.
+    `book`, `images`, `fit` and `verdicts` describe the same m images, and `rows` (m,) are their numbers in
+    order of arrival. The images that already have a class show where that class lies among the views.
+    `row_counts` holds the number of rows that had arrived at the end of each earlier update.
     """
-    junk = junk_classes(book)[verdicts]
-    movable = (book.labels < 0) | regroup
-    kinds = np.where(junk < 0, "particle", book.kinds[junk])
-    for kind in np.setdiff1d(kinds[movable], SHAPELESS):
-        own = np.flatnonzero(kinds == kind)
-        book = book.with_rows(
-            own, _Placing(book[own], images, rows, fit, own, kind, context).run(row_counts, regroup)
+    junk_labels = junk_classes(book)[verdicts]
+    image_kinds = np.where(junk_labels < 0, "particle", book.kinds[junk_labels])
+    is_movable = _find_movable_images(book, regroup)
+
+    for kind in np.setdiff1d(image_kinds[is_movable], SHAPELESS):
+        members = np.flatnonzero(image_kinds == kind)
+        views = _estimate_views(images, fit, members, rows[members], kind, context)
+        book = book.with_rows(members, _place_views(book[members], views, row_counts, regroup))
+
+    # Shapeless junk stays as it was picked.
+    shapeless = np.flatnonzero(is_movable & np.isin(image_kinds, SHAPELESS))
+    as_picked = replace(
+        book[shapeless],
+        labels=junk_labels[shapeless],
+        angles_rad=np.zeros(len(shapeless)),
+        origins=images.picks_px[shapeless] / images.box,
+    )
+    return book.with_rows(shapeless, as_picked)
+
+
+def _find_movable_images(book: Assignment, regroup: bool) -> np.ndarray:
+    """Mark the (m,) images that are to be given a class."""
+    if regroup:
+        return np.ones(len(book.labels), bool)
+    return book.labels < 0
+
+
+@dataclass(frozen=True)
+class _Views:
+    """What the fit says about m images that all belong in classes of one kind.
+
+    The functions below take it together with a `book` that holds just these images.
+    """
+
+    kind: str
+    vectors: np.ndarray  # (m, C) The view vectors.
+    frequencies: np.ndarray  # (C,) Their angular frequencies.
+    templates: np.ndarray  # (m,) The template of each image.
+    origins: np.ndarray  # (m, 2) The origins that matching found, in widths of the box.
+    arrival_rows: np.ndarray  # (m,) The number of each image in order of arrival.
+    context: Context
+
+    def find_nearest_classes(self, centres: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each image's nearest class among `labels`, and the angle that lays it on that class."""
+        nearest = assign(
+            self.vectors, centres[labels], self.frequencies, mirrors=False, mapper=self.context.map
         )
-    bad = np.flatnonzero(movable & np.isin(kinds, SHAPELESS))
-    as_picked = {"angles_rad": np.zeros(len(bad)), "origins": images.picks_px[bad] / images.box}
-    return book.with_rows(bad, replace(book[bad], labels=junk[bad], **as_picked))  # type: ignore[arg-type]
+        return labels[nearest.cells[:, 0]], nearest.angles_rad
 
 
-class _Placing:
-    """The `good` images, which are of one `kind`. It works on a `book` of its own, which holds just those."""
+def _estimate_views(
+    images: Images, fit: Fit, members: np.ndarray, arrival_rows: np.ndarray, kind: str, context: Context
+) -> _Views:
+    """Compute the view vectors of the images at the indices `members`, and gather what goes with them."""
+    deferred_vectors, frequencies, templates = estimate_view_vectors(images, fit, members, kind)
+    sources = OnDemand(deferred_vectors.source, blocks(len(members), _BATCH_IMAGES))
+    vectors = np.concatenate(list(context.map(deferred_vectors.compute, sources)))
+    origins = fit.matches.origins_px[members] / images.box
+    return _Views(kind, vectors, frequencies, templates, origins, arrival_rows, context)
 
-    def __init__(
-        self,
-        book: Assignment,
-        images: Images,
-        rows: np.ndarray,
-        fit: Fit,
-        good: np.ndarray,
-        kind: str,
-        context: Context,
-    ) -> None:
-        deferred, self.frequencies, self.templates = template_views(images, fit, good, kind)
-        self.vectors = np.concatenate(
-            list(context.map(deferred.compute, OnDemand(deferred.source, blocks(len(good), _BATCH))))
+
+def _place_views(book: Assignment, views: _Views, row_counts: list[int], regroup: bool) -> Assignment:
+    """Do the work of `placed` for the images of one kind."""
+    class_count = len(book.kinds)
+    is_of_kind = book.kinds == views.kind
+    kind_labels = np.flatnonzero(is_of_kind)
+    is_movable = _find_movable_images(book, regroup)
+    has_class = (book.labels >= 0) & is_of_kind[book.labels]
+    known = book[has_class]
+
+    populated_labels = _find_populated_classes(known, regroup)
+    if not len(populated_labels):
+        return _start_kind(book, views, is_movable, row_counts[-1])
+
+    centres = compute_class_centres(
+        views.vectors[has_class], views.frequencies, known.labels, known.angles_rad, class_count
+    )
+    origin_changes = known.origins - views.origins[has_class]
+    class_offsets = measure_class_offsets(origin_changes, known.labels, known.angles_rad, class_count)
+    labels, angles_rad = views.find_nearest_classes(centres, populated_labels)
+
+    if views.kind == "particle" and class_count < MAX_CLASSES:
+        cuts = _choose_tested_updates(row_counts)
+        arrivals = find_late_arrivals(views.templates, views.arrival_rows, book.since[labels], cuts)
+        arrivals[~is_movable] = 0
+        if np.count_nonzero(arrivals) >= _FEWEST_LATE_IMAGES:
+            book, is_placed = _open_late_classes(book, views, arrivals, is_movable, centres, populated_labels)
+            is_movable = is_movable & ~is_placed
+
+    if regroup and is_movable.sum() > len(kind_labels):
+        centres[kind_labels], is_restarted = update_class_centres(
+            views.vectors[is_movable],
+            views.frequencies,
+            centres[kind_labels],
+            np.isin(kind_labels, populated_labels),
+            np.random.default_rng(views.context.seed),
+            views.context.map,
         )
-        self.book = replace(book, since=book.since.copy())
-        self.rows = rows[good]
-        self.context = context
-        self.kind = kind
-        self.origins = fit.matches.origins_px[good] / images.box
+        book = _restart_classes(book, kind_labels[is_restarted], row_counts[-1])
+        labels, angles_rad = views.find_nearest_classes(centres, kind_labels)
+        # Regrouped classes are framed again from the start, so their earlier offsets no longer apply.
+        class_offsets[:] = 0
 
-    def run(self, row_counts: list[int], regroup: bool) -> Assignment:
-        book = self.book
-        count = len(self.book.kinds)
-        is_view = self.book.kinds == self.kind
-        movable = (book.labels < 0) | regroup
-        known = (book.labels >= 0) & is_view[book.labels]
-        earlier = book.labels[known], book.angles_rad[known], count
-        centres = class_centres(self.vectors[known], self.frequencies, *earlier)
-        offsets = frame_offsets((book.origins - self.origins)[known], *earlier)
-        held = np.flatnonzero(
-            book[known].counts > regroup * min(_STARVED * known.sum() / count, _FEWEST_LATE - 1)
-        )
-        if not len(held):  # Nothing of this kind has come so far.
-            self.book = book = book if is_view.any() else book.with_classes([self.kind], row_counts[-1])
-            book.since[book.kinds == self.kind] = row_counts[-1]
-            self._open(movable, np.flatnonzero(book.kinds == self.kind))
-            return book
+    book = _enter_images(book, views, is_movable, labels[is_movable], angles_rad[is_movable])
+    # Framing has moved each class within its box, and a new member has to move with it.
+    shifts = class_offsets[labels] * np.exp(-1j * angles_rad)
+    origins = book.origins.copy()
+    origins[is_movable] += np.column_stack([shifts.real, shifts.imag])[is_movable]
+    return replace(book, origins=origins)
 
-        labels, angles_rad = self._nearest(centres, held)
-        cuts = np.union1d(np.take(row_counts, spread_rows(len(row_counts), _CUTS)), row_counts[-_CUTS:])
-        arrivals = late_arrivals(self.templates, self.rows, book.since[labels], cuts) * movable
-        if np.count_nonzero(arrivals) >= _FEWEST_LATE and count < MAX_CLASSES and self.kind == "particle":
-            movable = movable & ~self._open_late(arrivals, movable, centres, held)
-        if regroup and movable.sum() > len(views := np.flatnonzero(is_view)):
-            rng = np.random.default_rng(self.context.seed)
-            vectors = self.vectors[movable]
-            centres[views], renewed = regrouped_centres(
-                vectors, self.frequencies, centres[views], np.isin(views, held), rng, self.context.map
-            )
-            self.book.since[views[renewed]] = row_counts[-1]
-            offsets[:] = 0
-            labels, angles_rad = self._nearest(centres, views)
-        moves = offsets[labels] * np.exp(-1j * angles_rad)
-        self._enter(movable, labels[movable], angles_rad[movable])
-        self.book.origins[movable] += np.column_stack([moves.real, moves.imag])[movable]
-        return self.book
 
-    def _open_late(
-        self, arrivals: np.ndarray, movable: np.ndarray, centres: np.ndarray, held: np.ndarray
-    ) -> np.ndarray:
-        """Open classes for the images that have (m,) `arrivals`, and say (m,) which images are in them."""
-        late = arrivals > 0
-        arrival = int(arrivals.max())
-        count = len(self.book.kinds)
-        recent = self.rows >= arrival
-        # It gets as many classes as it would have had, had it come at this rate from the start.
-        wanted = round(late[recent].mean() * np.count_nonzero(self.book.is_view))
-        most = min(len(np.unique(self.templates[late])), late.sum() // _LATE_MEMBERS, MAX_CLASSES - count)
-        self.book = book = self.book.with_classes(["particle"] * max(min(wanted, most), 1), arrival)
-        self._open(late, numbers := np.arange(count, len(book.kinds)))
-        # Like images come along whose templates are too small to count as late.
-        poses = book.labels[late] - count, book.angles_rad[late]
-        centres = np.vstack(
-            [centres, class_centres(self.vectors[late], self.frequencies, *poses, len(numbers))]
-        )
-        labels, angles_rad = self._nearest(centres, np.append(held, numbers))
-        alike = movable & recent & (labels >= count)
-        self._enter(alike, labels[alike], angles_rad[alike])
-        return late | alike
+def _find_populated_classes(known: Assignment, regroup: bool) -> np.ndarray:
+    """List the classes that have enough members among the `known` images to show where they lie."""
+    too_few = 0.0
+    if regroup:
+        too_few = min(_STARVED_SHARE * len(known.labels) / len(known.kinds), _FEWEST_LATE_IMAGES - 1)
+    return np.flatnonzero(known.counts > too_few)
 
-    def _nearest(self, centres: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(m,) each image's class among those with these numbers, and the angle that lays it there."""
-        found = assign(self.vectors, centres[numbers], self.frequencies, False, self.context.map)
-        return numbers[found.cells[:, 0]], found.angles_rad
 
-    def _enter(self, chosen: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray) -> None:
-        book = self.book
-        book.labels[chosen] = labels
-        book.angles_rad[chosen] = angles_rad
-        book.origins[chosen] = self.origins[chosen]
+def _choose_tested_updates(row_counts: list[int]) -> np.ndarray:
+    """Choose the ends of earlier updates at which a template is tested for having newly arrived."""
+    evenly_spread = np.take(row_counts, spread_rows(len(row_counts), _TESTED_UPDATES))
+    return np.union1d(evenly_spread, row_counts[-_TESTED_UPDATES:])
 
-    def _open(self, chosen: np.ndarray, numbers: np.ndarray) -> None:
-        """Share the (m,) chosen images out among the classes with these numbers."""
-        crowds = np.bincount(self.templates)[self.templates[chosen]]
-        context = self.context
-        labels, angles_rad = view_classes(
-            self.vectors[chosen], self.frequencies, crowds, len(numbers), context.seed, context.map
-        )
-        self._enter(chosen, numbers[labels], angles_rad)
+
+def _start_kind(book: Assignment, views: _Views, is_movable: np.ndarray, since: int) -> Assignment:
+    """Draw the classes of a kind afresh, because none of them has members to show where it lies."""
+    if not (book.kinds == views.kind).any():
+        book = book.with_classes([views.kind], since)
+    labels = np.flatnonzero(book.kinds == views.kind)
+    book = _restart_classes(book, labels, since)
+    return _cluster_into_classes(book, views, is_movable, labels)
+
+
+def _open_late_classes(
+    book: Assignment,
+    views: _Views,
+    arrivals: np.ndarray,
+    is_movable: np.ndarray,
+    centres: np.ndarray,
+    populated_labels: np.ndarray,
+) -> tuple[Assignment, np.ndarray]:
+    """Open classes for the views that arrived late, and put their images in them.
+
+    `arrivals` (m,) comes from `find_late_arrivals`, and `centres` (K, C) are those of the present classes.
+    Returns the new book, and an (m,) mask of the images that are in the new classes.
+    """
+    is_late = arrivals > 0
+    arrival_row = int(arrivals.max())
+    is_recent = views.arrival_rows >= arrival_row
+    old_class_count = len(book.kinds)
+
+    # The late views get as many classes as they would have had, had they come at this rate from the start.
+    deserved_count = round(is_late[is_recent].mean() * np.count_nonzero(book.is_view))
+    late_template_count = len(np.unique(views.templates[is_late]))
+    fillable_count = is_late.sum() // _LATE_IMAGES_PER_CLASS
+    room = MAX_CLASSES - old_class_count
+    new_class_count = max(min(deserved_count, late_template_count, fillable_count, room), 1)
+    book = book.with_classes(["particle"] * new_class_count, arrival_row)
+    new_labels = np.arange(old_class_count, len(book.kinds))
+    book = _cluster_into_classes(book, views, is_late, new_labels)
+
+    # Other recent images join if a new class is their nearest. Their templates may be too small to count as
+    # late by themselves.
+    new_centres = compute_class_centres(
+        views.vectors[is_late],
+        views.frequencies,
+        book.labels[is_late] - old_class_count,
+        book.angles_rad[is_late],
+        len(new_labels),
+    )
+    all_centres = np.vstack([centres, new_centres])
+    labels, angles_rad = views.find_nearest_classes(all_centres, np.append(populated_labels, new_labels))
+    is_joining = is_movable & is_recent & (labels >= old_class_count)
+    book = _enter_images(book, views, is_joining, labels[is_joining], angles_rad[is_joining])
+    return book, is_late | is_joining
+
+
+def _cluster_into_classes(
+    book: Assignment, views: _Views, is_chosen: np.ndarray, labels: np.ndarray
+) -> Assignment:
+    """Cluster the images marked in `is_chosen` (m,) into the classes that have these `labels`."""
+    template_sizes = np.bincount(views.templates)[views.templates[is_chosen]]
+    context = views.context
+    clusters, angles_rad = cluster_views(
+        views.vectors[is_chosen], views.frequencies, template_sizes, len(labels), context.seed, context.map
+    )
+    return _enter_images(book, views, is_chosen, labels[clusters], angles_rad)
+
+
+def _enter_images(
+    book: Assignment, views: _Views, is_chosen: np.ndarray, labels: np.ndarray, angles_rad: np.ndarray
+) -> Assignment:
+    """Give the chosen images these classes and angles, and the origins that matching found for them."""
+    entered = replace(book[is_chosen], labels=labels, angles_rad=angles_rad, origins=views.origins[is_chosen])
+    return book.with_rows(is_chosen, entered)
+
+
+def _restart_classes(book: Assignment, labels: np.ndarray, since: int) -> Assignment:
+    """Record that the classes with these `labels` begin again, after `since` rows."""
+    starts = book.since.copy()
+    starts[labels] = since
+    return replace(book, since=starts)

@@ -1,4 +1,8 @@
-"""Which classes to trust, and in what order to show them."""
+"""Deciding which classes to trust, and in what order to show them.
+
+See "Reliable classes" in docs/method.md. A class's *purity* is the mean particle score of its members. Its
+*periods* are the particle's diameter divided by the class's resolution.
+"""
 
 import numpy as np
 
@@ -6,11 +10,17 @@ from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import half_disc
 
-FEWEST_MOLECULES = 6  # three in each half set
-_VIEW_PERIODS = 2.5  # resolved across the particle's diameter: an outline alone is no view
-_AMPLE_PERIODS = 6  # enough for a view, however sharp the other classes are
-_BEHIND = 1 / 3  # of the median class's periods
-_CAUSES = {
+# A reliable class holds at least this many distinct molecules: three for each half set.
+FEWEST_MOLECULES = 6
+# With fewer periods than this, a class shows only an outline, which is not a view.
+_FEWEST_PERIODS = 2.5
+# A class must also resolve this share of the median class's periods.
+_SHARE_OF_MEDIAN_PERIODS = 1 / 3
+# But this many periods are always enough, however sharp the other classes are.
+_AMPLE_PERIODS = 6
+
+# Each of these completes a sentence that starts like "80% of the picks".
+_ADVICE_BY_VERDICT = {
     "empty": "share no signal that can be told from noise. Check the picks, the box size and {ctf}.",
     "clutter": "hold dense matter of no common shape. Check the picks for contamination or aggregates.",
     "frost": "are solid balls with no detail, as frost is. Check the picker's size and threshold.",
@@ -20,50 +30,67 @@ _CAUSES = {
     "variable": "differ too much from each other to be views of one molecule. Check for unfolded protein.",
     "featureless": "show outlines of varying size and no inner detail. Check for micelles or ice crystals.",
     "too_few": "are in classes of only a few molecules. Ask for fewer classes, or pick more particles.",
-    "blurred": "are in classes that show an outline and no view. Check {ctf}, or ask for fewer classes.",
+    "blurred": "are in classes that show only a blurred outline. Check {ctf}, or ask for fewer classes.",
 }
 
 
-def showing_a_view(periods: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """Those of the (K,) candidates that resolve enough periods. A blob among sharp classes holds misfits."""
-    typical = np.median(periods[candidates]) if candidates.any() else 0
-    return candidates & (periods >= np.clip(_BEHIND * typical, _VIEW_PERIODS, _AMPLE_PERIODS))
-
-
-def class_verdicts(
-    kinds: np.ndarray, molecules: np.ndarray, purities: np.ndarray, periods: np.ndarray
+def judge_classes(
+    kinds: np.ndarray, molecule_counts: np.ndarray, purities: np.ndarray, periods: np.ndarray
 ) -> np.ndarray:
-    """(K,) "particle", or why the class is dropped. `kinds` says what each was made to hold."""
+    """Return the (K,) verdict on each class: "particle" if it is reliable, and otherwise the reason why not.
+
+    `kinds` says what each class was made for, and a class of junk keeps its kind as its verdict.
+    `molecule_counts` are the classes' members without the duplicate picks.
+    """
     verdicts = kinds.astype(object)
-    verdicts[(verdicts == "particle") & (molecules < FEWEST_MOLECULES)] = "too_few"
+    verdicts[(verdicts == "particle") & (molecule_counts < FEWEST_MOLECULES)] = "too_few"
     verdicts[(verdicts == "particle") & (purities <= 0.5)] = "mostly_junk"
-    verdicts[(verdicts == "particle") & ~showing_a_view(periods, verdicts == "particle")] = "blurred"
+    is_candidate = verdicts == "particle"
+    verdicts[is_candidate & ~find_resolved_views(periods, is_candidate)] = "blurred"
     return verdicts.astype(str)
 
 
-def information(sums: HalfSums, rings: np.ndarray) -> np.ndarray:
-    """(K,) nats in each average up to its ring in (K,) `rings`, by the capacity of a noisy channel.
+def find_resolved_views(periods: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
+    """Mark those of the (K,) candidate classes that resolve enough periods to show a view.
 
-    Unlike the resolution, this still tells classes apart when all of them reach the limit of the box.
+    The bar rises with the other candidates' resolution, because a blob among sharp classes holds the picks
+    that fit nowhere else.
     """
-    terms = np.bincount(half_disc(sums.box).rings)
+    median_periods = np.median(periods[is_candidate]) if is_candidate.any() else 0
+    needed_periods = np.clip(_SHARE_OF_MEDIAN_PERIODS * median_periods, _FEWEST_PERIODS, _AMPLE_PERIODS)
+    return is_candidate & (periods >= needed_periods)
+
+
+def measure_information(sums: HalfSums, resolved_rings: np.ndarray) -> np.ndarray:
+    """Measure the (K,) information in each average, in nats, up to its ring in `resolved_rings` (K,).
+
+    This is the capacity of a noisy channel: the sum of log(1 + SNR) over the frequencies. Unlike the
+    resolution, it still tells classes apart when all of them reach the limit of the box.
+    """
+    frequencies_per_ring = np.bincount(half_disc(sums.box).rings)
     correlations = np.clip(sums.ring_correlations, 0, 1 - 1e-3)
-    return (
-        np.log1p(2 * correlations / (1 - correlations)) * (np.arange(len(terms)) <= rings[:, None])
-    ) @ terms
+    signal_to_noise = 2 * correlations / (1 - correlations)
+    is_resolved = np.arange(len(frequencies_per_ring)) <= resolved_rings[:, None]
+    return (np.log1p(signal_to_noise) * is_resolved) @ frequencies_per_ring
 
 
-def class_scores(reliable: np.ndarray, purities: np.ndarray, nats: np.ndarray) -> np.ndarray:
-    """(K,) above a half for reliable classes and below for the rest; clearer and purer ones score higher."""
-    best = np.where(reliable, nats[reliable].max(initial=1e-9), nats.max(initial=1e-9))
-    return (reliable + purities * nats / best) / 2
+def score_classes(is_reliable: np.ndarray, purities: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Score the (K,) classes from 0 to 1, with the reliable ones above a half and the others below.
+
+    Within each of those two groups, the score grows with a class's purity and with its information.
+    """
+    best_reliable = information[is_reliable].max(initial=1e-9)
+    best_of_all = information.max(initial=1e-9)
+    best_information = np.where(is_reliable, best_reliable, best_of_all)
+    return (is_reliable + purities * information / best_information) / 2
 
 
 def likely_cause(result: Classification, has_ctf: bool) -> str:
-    """Why a classification found nothing, from the verdict that most of its picks got."""
+    """Explain to the user why no class is reliable, from the verdict whose classes hold the most picks."""
     assert result.verdicts is not None
-    verdicts, places = np.unique(result.verdicts, return_inverse=True)
-    shares = np.bincount(places, result.counts) / len(result.labels)
-    verdict = verdicts[shares.argmax()]
+    verdicts, verdict_of_class = np.unique(result.verdicts, return_inverse=True)
+    pick_shares = np.bincount(verdict_of_class, result.counts) / len(result.labels)
+    commonest_verdict = verdicts[pick_shares.argmax()]
+    advice = _ADVICE_BY_VERDICT.get(commonest_verdict, _ADVICE_BY_VERDICT["empty"])
     ctf = "the CTF values" if has_ctf else "whether the images need CTF values, since none were given"
-    return f"{shares.max():.0%} of the picks " + _CAUSES.get(verdict, _CAUSES["empty"]).format(ctf=ctf)
+    return f"{pick_shares.max():.0%} of the picks " + advice.format(ctf=ctf)

@@ -1,4 +1,4 @@
-"""What a classification hands to the writers and the report."""
+"""The result of a classification, as the writers, the report and users of the Python interface get it."""
 
 from dataclasses import dataclass
 
@@ -7,34 +7,44 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Classification:
-    """K class averages, best first, and a class and pose for each of n particles, in input order."""
+    """K class averages, and a class and a pose for each of n particles.
 
-    averages: np.ndarray  # (K, box, box) float32; zero for an empty class
-    pixel_size_angstrom: float  # of the averages
-    diameter_angstrom: float
+    The particles are in the input's order. The classes are sorted best first, except after an update of a
+    live run, where they keep their numbers. docs/conventions.md defines the angles and origins.
+    """
 
-    labels: np.ndarray  # (n,) int32, zero-based; images set aside sit in the worst class and add nothing
-    psi_deg: np.ndarray  # (n,) float32, as rlnAnglePsi
-    origins_angstrom: np.ndarray  # (n, 2) float32, as rlnOriginXAngst and rlnOriginYAngst
-    particle_scores: np.ndarray  # (n,) float32, from 0 (junk) to 1 (a particle)
+    averages: np.ndarray  # (K, box, box) float32. A class without members is all zero.
+    pixel_size_angstrom: float  # The pixel size of the averages, which may differ from the input's.
+    diameter_angstrom: float  # The particle's diameter.
 
-    class_scores: np.ndarray  # (K,) float32, from 0 (junk) to 1
-    reliable: np.ndarray  # (K,) bool: the classes that `select --auto` keeps
-    resolutions_angstrom: np.ndarray  # (K,) float32; the box's width where the half sets share nothing
-    ring_correlations: np.ndarray  # (K, box // 2 + 1) float32, between half sets; ring r is at r / box width
-    angle_accuracies_deg: np.ndarray  # (K,) float32, the expected error of a member's psi
-    shift_accuracies_angstrom: np.ndarray  # (K,) float32
+    # (n,) int32. The class of each particle, counted from 0. Images that were set aside are listed in a class
+    # of junk, or else in the worst class, but add nothing to its average.
+    labels: np.ndarray
+    psi_deg: np.ndarray  # (n,) float32, as rlnAnglePsi.
+    origins_angstrom: np.ndarray  # (n, 2) float32, as rlnOriginXAngst and rlnOriginYAngst.
+    particle_scores: np.ndarray  # (n,) float32, from 0 for junk to 1 for a particle.
 
-    verdicts: np.ndarray | None = None  # (K,) str: "particle", or why the class is dropped
-    doubles: np.ndarray | None = None  # (n,) bool: the pick repeats a molecule that a better pick holds
-    measured_ring_correlations: np.ndarray | None = None  # as `ring_correlations`, before the discount
-    # (K,) int: 1 is the molecule with the most picks, junk families come after all molecules, 0 is none.
+    class_scores: np.ndarray  # (K,) float32, from 0 to 1. Reliable classes score above a half.
+    reliable: np.ndarray  # (K,) bool. These are the classes that `select --auto` keeps.
+    # (K,) float32. A class whose half sets share nothing has the width of the box as its resolution.
+    resolutions_angstrom: np.ndarray
+    # (K, box // 2 + 1) float32. The Fourier ring correlation between the half sets, discounted for uncertain
+    # poses. Entry r is at r cycles per width of the box.
+    ring_correlations: np.ndarray
+    angle_accuracies_deg: np.ndarray  # (K,) float32. The error that noise causes in a member's psi.
+    shift_accuracies_angstrom: np.ndarray  # (K,) float32. The error that noise causes in a member's origin.
+
+    verdicts: np.ndarray | None = None  # (K,) str. "particle" for a reliable class, or else why it is not.
+    doubles: np.ndarray | None = None  # (n,) bool. The pick repeats a molecule that a better pick holds.
+    measured_ring_correlations: np.ndarray | None = None  # As `ring_correlations`, but before the discount.
+    # (K,) int. Family 1 is the molecule with the most picks, and the families of junk come after all the
+    # molecules. 0 means that the class has no family.
     families: np.ndarray | None = None
-    doubtful: np.ndarray | None = None  # (K,) bool: the verdict, whichever it is, was a close call
-    filament: bool = False  # the classes are segments of one, which lie along x
-    run_id: str | None = None  # of the run whose class numbers these carry on; None if the numbers are new
+    doubtful: np.ndarray | None = None  # (K,) bool. The verdict, whichever it is, was a close call.
+    filament: bool = False  # The classes show segments of a filament, and lie along x.
+    run_id: str | None = None  # The run whose class numbers these continue, or None if the numbers are new.
 
     @property
     def counts(self) -> np.ndarray:
-        """(K,) members of each class."""
+        """The (K,) number of members of each class."""
         return np.bincount(self.labels, minlength=len(self.averages))

@@ -1,18 +1,31 @@
-"""From the sums of the classes to their averages, resolutions, verdicts and order."""
+"""Turning the sums of the classes into their averages, resolutions, verdicts and order.
+
+See "Resolution" and "Reliable classes" in docs/method.md. The Fourier ring correlation (FRC) is used in three
+forms here:
+
+- as measured between the half sets,
+- discounted for uncertain poses, which decides the verdicts and the order, and
+- discounted more strongly, which gives the resolution and the curve that are reported.
+"""
 
 import numpy as np
 
 from mfvdm_cli.classes.accumulation import Accumulated
-from mfvdm_cli.classes.alignment import accuracies
-from mfvdm_cli.classes.framing import within_tube
-from mfvdm_cli.classes.ranking import class_scores, class_verdicts, information
+from mfvdm_cli.classes.alignment import estimate_pose_errors
+from mfvdm_cli.classes.framing import mask_filament
+from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.classes.ranking import judge_classes, measure_information, score_classes
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.context import Images
 
-_DOUBTFUL_SHOWN = 0.3  # of detail that only doubtful poses support; some of it is real
-_CAUTION = 1.5  # a power of the poses' certainty, for claims: small classes are surer than they should be
-_CLOSE_CALL = 0.12  # between a half and the mean score of a class's members, which is 2 nats of odds
+# Detail that only the undiscounted FRC supports is shown at this strength, because some of it is real.
+_UNCERTAIN_DETAIL_STRENGTH = 0.3
+# For the reported resolution, the certainty c of the poses is raised to this power, which makes the discount
+# c^3 in place of c^2. A small class's poses seem more certain than they are. It was set on simulations.
+_REPORTED_CERTAINTY_EXPONENT = 1.5
+# A verdict is a close call if the members' mean score is within this of a half. That is 2 nats of log odds.
+_CLOSE_CALL_MARGIN = 0.12
 
 
 def summarised(
@@ -25,52 +38,72 @@ def summarised(
     filament: bool,
     best_first: bool = True,
 ) -> Classification:
-    """Averages of `box` pixels. The arrays by particle are of these images alone."""
+    """Make the class averages at `box` pixels, and measure, judge and sort the classes.
+
+    `scores` (n,) are the particle scores, `certainties` (K, rings) those of the poses, and `families` (K,)
+    the classes' families. Without `best_first`, the classes keep their numbers. The result has a row for each
+    of `images`, and none for the images that were set aside.
+    """
     measured, poses, conditioning = accumulated
-    sums = measured.discounted(certainties)
-    claimed = measured.discounted(certainties**_CAUTION)
+    discounted = measured.discount(certainties)
+    reported = measured.discount(certainties**_REPORTED_CERTAINTY_EXPONENT)
     width_angstrom = conditioning.width_angstrom
-    classes = len(poses.kinds)
+    class_count = len(poses.kinds)
     counts = poses.counts
-    rings = np.minimum(sums.resolved_rings, min(box / 2, width_angstrom / images.finest_angstrom))
-    claimed_rings = np.clip(claimed.resolved_rings, rings / 2, rings)  # An outline needs no sure poses.
-    purities = np.bincount(poses.labels, scores, classes) / np.maximum(counts, 1)
-    molecules = np.bincount(poses.labels[~poses.doubles], minlength=classes)
-    verdicts = class_verdicts(poses.kinds, molecules, purities, 2 * sums.radius * rings)
-    reliable = verdicts == "particle"
-    ranks = class_scores(reliable, purities, information(sums, rings))
-    order = np.lexsort((-counts, -ranks)) if best_first else np.arange(classes)
-    angle_errors_rad, shift_errors = accuracies(sums, counts)
-    averages = (1 - _DOUBTFUL_SHOWN) * sums.filtered(None, conditioning.to_signal)
-    averages = resample(
-        (averages + _DOUBTFUL_SHOWN * measured.filtered(None, conditioning.to_signal))[order], box
-    )
-    if filament and reliable.any():
-        averages = within_tube(averages, (counts * reliable)[order])
+
+    finest_ring = min(box / 2, width_angstrom / images.finest_angstrom)
+    resolved_rings = np.minimum(discounted.resolved_rings, finest_ring)
+    # An outline shows even if the poses are uncertain, so the stronger discount at most halves the rings.
+    reported_rings = np.clip(reported.resolved_rings, resolved_rings / 2, resolved_rings)
+
+    purities = np.bincount(poses.labels, scores, class_count) / np.maximum(counts, 1)
+    molecule_counts = np.bincount(poses.labels[~poses.doubles], minlength=class_count)
+    periods = 2 * discounted.radius * resolved_rings
+    verdicts = judge_classes(poses.kinds, molecule_counts, purities, periods)
+    is_reliable = verdicts == "particle"
+    is_close_call = (np.abs(purities - 0.5) < _CLOSE_CALL_MARGIN) & poses.is_aligned & (counts > 0)
+
+    class_scores = score_classes(is_reliable, purities, measure_information(discounted, resolved_rings))
+    order = np.lexsort((-counts, -class_scores)) if best_first else np.arange(class_count)
+    new_labels = np.argsort(order).astype(np.int32)
+
+    angle_errors_rad, shift_errors = estimate_pose_errors(discounted, counts)
+    averages = resample(_blend_averages(measured, discounted, conditioning.to_signal)[order], box)
+    if filament and is_reliable.any():
+        reliable_counts = np.where(is_reliable, counts, 0)
+        averages = mask_filament(averages, reliable_counts[order])
+
     return Classification(
         averages=averages,
         pixel_size_angstrom=width_angstrom / box,
-        diameter_angstrom=2 * sums.radius * width_angstrom,
-        labels=np.argsort(order).astype(np.int32)[poses.labels],
+        diameter_angstrom=2 * discounted.radius * width_angstrom,
+        labels=new_labels[poses.labels],
         psi_deg=np.degrees(poses.angles_rad).astype(np.float32),
         origins_angstrom=poses.origins * width_angstrom,
         particle_scores=scores,
-        class_scores=ranks[order].astype(np.float32),
-        reliable=reliable[order],
-        resolutions_angstrom=(width_angstrom / claimed_rings[order]).astype(np.float32),
-        ring_correlations=_curves(claimed.ring_correlations[order], box),
+        class_scores=class_scores[order].astype(np.float32),
+        reliable=is_reliable[order],
+        resolutions_angstrom=(width_angstrom / reported_rings[order]).astype(np.float32),
+        ring_correlations=_fit_curves_to_box(reported.ring_correlations[order], box),
         angle_accuracies_deg=np.degrees(angle_errors_rad[order]).astype(np.float32),
         shift_accuracies_angstrom=(shift_errors[order] * width_angstrom).astype(np.float32),
         verdicts=verdicts[order],
         doubles=poses.doubles,
         families=families[order],
-        doubtful=((np.abs(purities - 0.5) < _CLOSE_CALL) & poses.is_aligned & (counts > 0))[order],
-        measured_ring_correlations=_curves(measured.ring_correlations[order], box),
+        doubtful=is_close_call[order],
+        measured_ring_correlations=_fit_curves_to_box(measured.ring_correlations[order], box),
         filament=filament,
     )
 
 
-def _curves(correlations: np.ndarray, box: int) -> np.ndarray:
-    """(K, box // 2 + 1) with zeros in the rings that were not summed."""
-    curves = correlations[:, : box // 2 + 1].astype(np.float32)
-    return np.pad(curves, ((0, 0), (0, box // 2 + 1 - curves.shape[1])))
+def _blend_averages(measured: HalfSums, discounted: HalfSums, to_signal: np.ndarray) -> np.ndarray:
+    """Return the (K, box, box) averages, with the detail that rests on uncertain poses shown faintly."""
+    cautious_part = (1 - _UNCERTAIN_DETAIL_STRENGTH) * discounted.filtered(None, to_signal)
+    return cautious_part + _UNCERTAIN_DETAIL_STRENGTH * measured.filtered(None, to_signal)
+
+
+def _fit_curves_to_box(correlations: np.ndarray, box: int) -> np.ndarray:
+    """Cut or pad (K, rings) curves to the box // 2 + 1 rings of a box. Rings that were not summed are zero."""
+    ring_count = box // 2 + 1
+    curves = correlations[:, :ring_count].astype(np.float32)
+    return np.pad(curves, ((0, 0), (0, ring_count - curves.shape[1])))

@@ -1,6 +1,10 @@
-"""Turns that lay like classes on each other, while each leans towards a turn of its own.
+"""Choosing an in-plane rotation for each class, so that similar classes are shown the same way up.
 
-They maximise the sum of the classes' leanings and of the correlations of like pairs.
+Each class has a turn that it prefers, such as the one that stands it upright. The turns that are chosen
+maximise the sum of those preferences and of the correlations between pairs of similar classes.
+
+Both kinds of term are periodic in an angle a, so each is held as its Fourier series: an array z over the
+angular frequencies k stands for the function Re sum(z_k exp(i k a)).
 """
 
 import numpy as np
@@ -12,85 +16,117 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.clustering import assign
 from mfvdm_cli.steerable.rotation import cross_spectra
 
-# enough for a blurred class
-RINGS = 12
-_SPOKES = 64
-_ORDERS = np.arange(24)  # angular frequencies
-_FREQUENCIES = np.repeat(_ORDERS, RINGS)
-_LIKEST = 4  # classes that each is paired with
-_LIKENESS_POWER = 4  # a pair that correlates by 0.85 counts half, and one of 0.55 a tenth
-_STEPS = 30
+# A class is sampled on a polar grid of this many rings and spokes, and these angular frequencies are kept.
+# That is enough for a blurred class.
+POLAR_RINGS = 12
+_POLAR_SPOKES = 64
+_FREQUENCIES = np.arange(24)
+# This is the angular frequency of each component of `compute_angular_harmonics`.
+_COMPONENT_FREQUENCIES = np.repeat(_FREQUENCIES, POLAR_RINGS)
+# Each class is paired with this many of the most similar ones.
+_PARTNERS = 4
+# A pair is weighted by this power of its correlation. A pair that correlates by 0.85 then counts half, and
+# one that correlates by 0.55 counts a tenth.
+_SIMILARITY_EXPONENT = 4
+_ASCENT_STEPS = 30
 
 
-def view_harmonics(images: np.ndarray, centres_px: np.ndarray, radius_px: float) -> np.ndarray:
-    """(K, C) unit vectors of (K, box, box) images around (K,) centres x + iy, less their round part."""
-    radii_px = (np.arange(RINGS) + 0.5) * radius_px / RINGS
-    spokes = np.exp(2j * np.pi * np.arange(_SPOKES) / _SPOKES)[:, None] * radii_px
-    places = spokes + (centres_px + images.shape[-1] // 2 * (1 + 1j))[:, None, None]
-    polar = [
-        ndimage.map_coordinates(image, [own.imag, own.real], order=1)
-        for image, own in zip(images, places, strict=True)
+def compute_angular_harmonics(images: np.ndarray, centres_px: np.ndarray, radius_px: float) -> np.ndarray:
+    """Expand (K, box, box) images in angular frequencies, on rings around their centres out to `radius_px`.
+
+    `centres_px` (K,) are x + iy, counted from the middle of the box. Returns (K, C) unit vectors, in which
+    all the rings of one frequency are adjacent. The rotational average, which is frequency 0, is set to zero.
+    """
+    radii_px = (np.arange(POLAR_RINGS) + 0.5) * radius_px / POLAR_RINGS
+    polar_grid = np.exp(2j * np.pi * np.arange(_POLAR_SPOKES) / _POLAR_SPOKES)[:, None] * radii_px
+    box_middle = images.shape[-1] // 2 * (1 + 1j)
+    sample_points = polar_grid + (centres_px + box_middle)[:, None, None]
+    polar_images = [
+        ndimage.map_coordinates(image, [points.imag, points.real], order=1)
+        for image, points in zip(images, sample_points, strict=True)
     ]
-    harmonics = np.fft.rfft(polar, axis=1)[:, _ORDERS] * np.sqrt(radii_px) * (_ORDERS > 0)[:, None]
+    harmonics = np.fft.rfft(polar_images, axis=1)[:, _FREQUENCIES]
+    # With the square root of the radius, each ring counts in an inner product by its area.
+    harmonics = harmonics * np.sqrt(radii_px) * (_FREQUENCIES > 0)[:, None]
     return unit_rows(harmonics.reshape(len(images), -1)).astype(np.complex64)
 
 
-def turns_alike(harmonics: np.ndarray, wanted_rad: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-    """(K,) turns, from +x towards +y, for classes with these `view_harmonics`.
+def choose_consistent_turns(
+    harmonics: np.ndarray, preferred_rad: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Choose the (K,) angle, from +x towards +y, by which to turn each class.
 
-    A class that is turned by d more than is `wanted_rad` gains a cos d + b cos 2d, with (K, 2) `strengths`.
+    `harmonics` (K, C) come from `compute_angular_harmonics`. A class that is turned by d more than its
+    `preferred_rad` gains a cos d + b cos 2d, where (a, b) is its row of the (K, 2) `weights`. So a says how
+    much it matters which end is down, and b how much the direction of the axis matters.
     """
-    count = len(harmonics)
-    leanings = np.zeros((count, len(_ORDERS)), complex)
-    leanings[:, 1:3] = strengths * _waves(-wanted_rad)[:, 1:3]
-    own, other, pulls = _like_pairs(harmonics)
-    turns_rad = _placed_in_turn(leanings, own, other, pulls)
+    class_count = len(harmonics)
+    preferences = np.zeros((class_count, len(_FREQUENCIES)), complex)
+    preferences[:, 1:3] = weights * _compute_phases(-preferred_rad)[:, 1:3]
+    classes, partners, pair_series = _pair_similar_classes(harmonics)
+    turns_rad = _choose_turns_greedily(preferences, classes, partners, pair_series)
 
-    # No curvature can exceed these, so each step gains.
-    curvatures = np.zeros((count, count))
-    curvatures[own, other] = -np.abs(pulls) @ _ORDERS**2
-    curvatures += np.diag(np.abs(leanings) @ _ORDERS**2 - curvatures.sum(axis=1) + 1e-6)
-    inverse = np.linalg.inv(curvatures)
-    for _ in range(_STEPS):
-        torques = (pulls * _waves(turns_rad[own] - turns_rad[other])).imag @ _ORDERS
-        torques = np.bincount(own, torques, count) + (leanings * _waves(turns_rad)).imag @ _ORDERS
-        turns_rad -= inverse @ torques
+    # The ascent divides the gradient by an upper bound on the curvature, so that every step gains.
+    curvature_bounds = np.zeros((class_count, class_count))
+    curvature_bounds[classes, partners] = -np.abs(pair_series) @ _FREQUENCIES**2
+    preference_bounds = np.abs(preferences) @ _FREQUENCIES**2
+    curvature_bounds += np.diag(preference_bounds - curvature_bounds.sum(axis=1) + 1e-6)
+    inverse_curvature = np.linalg.inv(curvature_bounds)
+    for _ in range(_ASCENT_STEPS):
+        relative_turns_rad = turns_rad[classes] - turns_rad[partners]
+        # The derivative of Re sum(z_k exp(i k a)) is minus the sum of k Im(z_k exp(i k a)).
+        pair_losses = (pair_series * _compute_phases(relative_turns_rad)).imag @ _FREQUENCIES
+        preference_losses = (preferences * _compute_phases(turns_rad)).imag @ _FREQUENCIES
+        losses_per_radian = np.bincount(classes, pair_losses, class_count) + preference_losses
+        turns_rad -= inverse_curvature @ losses_per_radian
     return turns_rad
 
 
-def _waves(angles_rad: np.ndarray) -> np.ndarray:
-    return np.exp(1j * np.multiply.outer(angles_rad, _ORDERS))
+def _compute_phases(angles_rad: np.ndarray) -> np.ndarray:
+    """Return exp(i k a) for each angle a, with the angular frequencies k along a further, last axis."""
+    return np.exp(1j * np.multiply.outer(angles_rad, _FREQUENCIES))
 
 
-def _like_pairs(harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(E,) classes and (E,) partners, each pair both ways, and (E, orders) z of their weighted correlation.
+def _pair_similar_classes(harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pair each class with the most similar ones. Every pair is listed in both orders.
 
-    That is Re sum(z_k exp(i k angle)) if the class is turned by the angle more than its partner.
+    Returns the (E,) classes, their (E,) partners, and the (E, frequencies) Fourier series of each pair's
+    weighted correlation, as a function of how much further the class is turned than its partner.
     """
-    likest = assign(harmonics, harmonics, _FREQUENCIES, False, serial_map, _LIKEST + 1).cells
-    paired = np.zeros((len(harmonics),) * 2, bool)
-    np.put_along_axis(paired, likest, True, axis=1)
-    own, other = np.nonzero((paired | paired.T) & ~np.eye(len(paired), dtype=bool))
-    spectra = cross_spectra(harmonics, harmonics, _FREQUENCIES, other, own, own < 0)
-    return own, other, spectra * best_angles(spectra)[1].clip(0)[:, None] ** _LIKENESS_POWER
+    class_count = len(harmonics)
+    # One more is asked for, because each class is most similar to itself.
+    most_similar = assign(
+        harmonics, harmonics, _COMPONENT_FREQUENCIES, mirrors=False, mapper=serial_map, places=_PARTNERS + 1
+    ).cells
+    is_paired = np.zeros((class_count, class_count), bool)
+    is_paired[np.arange(class_count)[:, None], most_similar] = True
+    np.fill_diagonal(is_paired, val=False)
+    classes, partners = np.nonzero(is_paired | is_paired.T)
+
+    mirrored = np.zeros(len(classes), bool)
+    series = cross_spectra(harmonics, harmonics, _COMPONENT_FREQUENCIES, partners, classes, mirrored)
+    _, best_correlations = best_angles(series)
+    pair_weights = best_correlations.clip(0)[:, None] ** _SIMILARITY_EXPONENT
+    return classes, partners, series * pair_weights
 
 
-def _placed_in_turn(
-    leanings: np.ndarray, own: np.ndarray, other: np.ndarray, pulls: np.ndarray
+def _choose_turns_greedily(
+    preferences: np.ndarray, classes: np.ndarray, partners: np.ndarray, pair_series: np.ndarray
 ) -> np.ndarray:
-    """(K,) a first choice among the many peaks: each class takes its best turn, given those before it.
+    """Choose (K,) first turns, one class at a time, since the objective has many local maxima.
 
-    Next comes the one whose end is surest, by its own leaning or by its ties to the placed ones.
+    Each class takes its best turn, given the classes before it. The next class is always the one whose way up
+    is most certain, from its own preference and from its ties to the classes that already have their turns.
     """
-    gains = leanings.copy()
-    sureness = np.abs(leanings[:, 1])
-    ties = best_angles(pulls)[1]
-    turns_rad = np.zeros(len(leanings))
-    for _ in range(len(leanings)):
-        label = sureness.argmax()
-        turns_rad[label] = best_angles(gains[label])[0]
-        sureness[label] = -np.inf
-        pairs = np.flatnonzero(other == label)
-        gains[own[pairs]] += pulls[pairs] * _waves(-turns_rad[label])
-        sureness[own[pairs]] += ties[pairs]
+    objectives = preferences.copy()
+    certainties = np.abs(preferences[:, 1])
+    _, tie_strengths = best_angles(pair_series)
+    turns_rad = np.zeros(len(preferences))
+    for _ in range(len(preferences)):
+        label = certainties.argmax()
+        turns_rad[label] = best_angles(objectives[label])[0]
+        certainties[label] = -np.inf
+        pairs = np.flatnonzero(partners == label)
+        objectives[classes[pairs]] += pair_series[pairs] * _compute_phases(-turns_rad[label])
+        certainties[classes[pairs]] += tie_strengths[pairs]
     return turns_rad

@@ -23,7 +23,7 @@ def light_on_dark(averages: np.ndarray) -> np.ndarray:
     return averages * np.sign(np.sum(averages**3))
 
 
-def own_mass(image: np.ndarray, radius_px: float) -> np.ndarray:
+def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     """Return the (box, box) density above the outline, without the neighbours.
 
     A neighbour is an island that lies wholly outside the particle's core. The densest island is never one,

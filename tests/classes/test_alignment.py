@@ -8,14 +8,14 @@ from mfvdm_cli.classes import alignment
 from mfvdm_cli.classes.alignment import (
     _STEP_PRIOR,
     Members,
-    _newton_step,
-    _turning_derivative,
+    _differentiate_by_angle,
+    _solve_gauss_newton_step,
     align_and_sum,
-    finer_sums,
     first_sums,
+    sum_at_larger_box,
 )
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.framing import framed
+from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.resample import resample
@@ -60,7 +60,7 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
     rng = np.random.default_rng(0)
     reference = DISC.images(planted(random_mixture(1, 2000), 1, rng)[0])[0]
     angles_rad = rng.uniform(-3, 3, 4)
-    pair = np.array([reference, _turning_derivative(reference)])
+    pair = np.array([reference, _differentiate_by_angle(reference)])
     ctf_power = rng.random((4, len(ONES)), "f4")
     model, turning = np.moveaxis(rotated_pairs(DISC, pair, 200, angles_rad), 2, 0)
     weights = ctf_power[:, DISC.rings[:200]]
@@ -70,12 +70,14 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
     pulls = np.einsum("anp,np->na", slopes.conj(), images - contrasts[:, None] * weights * model).real
     curvatures = np.einsum("n,np,anp,bnp->nab", contrasts, weights, slopes.conj(), slopes).real
     wanted = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), pulls[..., None])[..., 0] / [1, 64, 64]
-    np.testing.assert_allclose(_newton_step(images, ctf_power, angles_rad, reference), wanted, atol=1e-6)
+    np.testing.assert_allclose(
+        _solve_gauss_newton_step(images, ctf_power, angles_rad, reference), wanted, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("coarser_box", [8, 30], ids=["finer detail", "none"])
 def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coarser_box, monkeypatch):
-    monkeypatch.setattr(alignment, "_FIRST", slice(50))
+    monkeypatch.setattr(alignment, "_REFERENCE_MEMBERS", 50)
     spectra, truth = planted(random_mixture(1, 2000), 300, np.random.default_rng(0))
     spectra = whole(spectra[~truth.mirrored[:, 0]])
     truth = truth[~truth.mirrored[:, 0]]
@@ -84,7 +86,7 @@ def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coa
     poses = one_class(true_rad, truth.origins_px / 32)
     halves = resample(first_sums(members(spectra), poses).images[0], coarser_box)
     coarser = HalfSums(halves[None], np.ones((1, 2, coarser_box // 2)), 0.35)
-    sums, poses = finer_sums(members(spectra), poses, coarser, np.ones(1, bool), ONES)
+    sums, poses = sum_at_larger_box(members(spectra), poses, coarser, np.ones(1, bool), ONES)
     np.testing.assert_allclose(sums.ctf_power.sum(axis=1), n)
     assert (poses.angles_rad != true_rad).mean() == (coarser_box == 8)
 
@@ -110,12 +112,12 @@ def test_classes_that_end_within_the_last_box_come_out_alike_without_being_read(
 
     def averages():
         arguments = poses, coarser, np.zeros(5, bool), np.ones(fine.ring_count)
-        return finer_sums(members(HeldSpectra(values, 48)), *arguments)[0].filtered(None)
+        return sum_at_larger_box(members(HeldSpectra(values, 48)), *arguments)[0].filtered(None)
 
     monkeypatch.setattr(HeldSpectra, "read", counted)
     found = averages()
     assert sum(read) in np.bincount(labels)
-    monkeypatch.setattr(alignment, "AT_EDGE", 0)
+    monkeypatch.setattr(alignment, "_EDGE_SHARE", 0)
     np.testing.assert_allclose(found, averages(), atol=0.02 * found.max())
 
 
@@ -147,7 +149,7 @@ def test_doubtful_poses_discount_the_ring_correlation():
     assert sums.ring_correlations[0, 6:].mean() == pytest.approx(
         0.8, abs=0.05
     )  # the sum holds 9 times its noise
-    discounted = sums.discounted(np.full((1, 12), 3**-0.5)).ring_correlations[0]
+    discounted = sums.discount(np.full((1, 12), 3**-0.5)).ring_correlations[0]
     assert discounted[6:12].mean() == pytest.approx(0.5, abs=0.1)
     np.testing.assert_allclose(discounted[12:], sums.ring_correlations[0, 12:], atol=1e-5)
 
@@ -161,7 +163,9 @@ def test_a_class_stands_upright_and_a_filament_lies_down(filament, axis_deg):
     places = (x + 1j * y - centre) / axis
     pear = np.exp(-(places.imag**2) / 6 - places.real**2 / np.where(places.real > 0, 10, 40))
     sums = HalfSums(np.tile(pear.astype(np.float32), (1, 2, 1, 1)), np.ones((1, 2, len(ONES))), 0.35)
-    sums, poses = framed(one_class(np.zeros(1), np.zeros((1, 2))), sums, ONES, np.ones(1, bool), filament)
+    sums, poses = frame_classes(
+        one_class(np.zeros(1), np.zeros((1, 2))), sums, ONES, np.ones(1, bool), filament=filament
+    )
     image = sums.images[0, 0]
     assert axis * np.exp(1j * poses.angles_rad[0]) == pytest.approx(1 if filament else 1j, abs=0.08)
     laid = (centre + complex(*32 * poses.origins[0])) * np.exp(1j * poses.angles_rad[0])

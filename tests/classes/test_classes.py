@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
-from mfvdm_cli.classes.grouping import compact_groups, path_lengths
-from mfvdm_cli.classes.partition import cell_centres, view_classes
-from mfvdm_cli.classes.ranking import showing_a_view
+from mfvdm_cli.classes.grouping import find_compact_groups, path_lengths
+from mfvdm_cli.classes.partition import cell_centres, cluster_views
+from mfvdm_cli.classes.ranking import find_resolved_views
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.clustering import assign
@@ -168,7 +168,7 @@ def test_groups_are_the_best_of_all_partitions(seed):
         centred = [(points[g] - np.average(points[g], 0, weights[g]), weights[g]) for g in groups]
         return sum(w @ np.sum(x**2, axis=1) for x, w in centred)
 
-    found = compact_groups(np.sum((points[:, None] - points) ** 2, axis=2), weights, 2, rng)
+    found = find_compact_groups(np.sum((points[:, None] - points) ** 2, axis=2), weights, 2, rng)
     assert cost(found) == pytest.approx(min(map(cost, itertools.product(range(2), repeat=8))))
 
 
@@ -178,7 +178,7 @@ def test_a_far_group_gets_a_class_only_if_it_is_large_enough_for_one(strays, sma
     along = np.linspace(0, 1, 600)
     points = np.vstack([np.c_[np.cos(along), np.sin(along), 0 * along], np.tile([0, 0, 1], (strays, 1))])
     vectors = (points + rng.normal(0, 0.002, points.shape)).astype(np.complex64)
-    labels, _ = view_classes(vectors, np.zeros(3, int), np.ones(len(points)), 6, 0, serial_map)
+    labels, _ = cluster_views(vectors, np.zeros(3, int), np.ones(len(points)), 6, 0, serial_map)
     assert np.bincount(labels, minlength=6).min() in smallest
 
 
@@ -198,7 +198,7 @@ def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_
     vectors = (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.complex64)
     centres = cell_centres(vectors, frequencies, 20, rng, serial_map)
     correlations = (vectors @ centres.T).real / np.linalg.norm(centres, axis=1)
-    cells = assign(vectors, centres, frequencies, False, serial_map).cells[:, 0]
+    cells = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map).cells[:, 0]
     assert (cells == correlations.argmax(axis=1)).all()
 
 
@@ -211,4 +211,4 @@ def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_
     ],
 )
 def test_a_class_must_resolve_a_view_and_not_fall_far_behind_the_rest(periods, views):
-    assert showing_a_view(np.array(periods), np.ones(4, bool)).tolist() == views
+    assert find_resolved_views(np.array(periods), np.ones(4, bool)).tolist() == views

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mfvdm_cli.classes.continuity import late_arrivals
+from mfvdm_cli.classes.continuity import find_late_arrivals
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.imaging.conditioning import Conditioning
@@ -21,9 +21,9 @@ def test_a_template_is_late_once_and_a_steady_one_never():
     templates = rng.integers(200, size=len(rows))
     templates[15_000::150] = 200  # a trickle
     templates[7] = 200  # and a stray
-    arrivals = late_arrivals(templates, rows, np.zeros(len(rows)), cuts)
+    arrivals = find_late_arrivals(templates, rows, np.zeros(len(rows)), cuts)
     np.testing.assert_array_equal(arrivals, np.where(templates == 200, 15_000, 0))
-    assert not late_arrivals(templates, rows, arrivals, cuts).any()
+    assert not find_late_arrivals(templates, rows, arrivals, cuts).any()
 
 
 def conditioning(box, sigmas, ctf_rms):
@@ -42,7 +42,7 @@ def test_sums_show_the_same_molecule_under_another_conditioning(box):
     second = conditioning(box, lambda rings: 1 + rings / 50, lambda rings: 0.6 - rings / 100)
     images = np.random.default_rng(0).standard_normal((1, 2, 32, 32), np.float32)
     sums = HalfSums(images, np.full((1, 2, 16), [[7.0], [5.0]], np.float32), 0.3)
-    carried = RunningSums.of(sums, first).conditioned(second, 2, 0.3)
+    carried = RunningSums.of(sums, first).convert_to(second, 2, 0.3)
     ratios = np.abs(projection(carried, second) / projection(sums, first))
     assert ratios.std() < 0.02 * ratios.mean()
     assert (carried.ctf_power[0, 0, :10] < carried.ctf_power[0, 1, :10]).all() and not carried.images[1].any()

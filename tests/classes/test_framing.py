@@ -5,7 +5,7 @@ import pytest
 from specimens import correlation, laid
 
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.framing import framed, turned_back
+from mfvdm_cli.classes.framing import frame_classes, turned_back
 from mfvdm_cli.classes.half_sums import HalfSums
 
 BOX = 48
@@ -48,7 +48,7 @@ def apart_deg(angles_rad, fold=1):
 def test_round_views_agree_and_long_ones_stand_the_same_way_up(sign):
     turns_rad, sums, poses = planted([WHEEL, BRACKET] * (COUNT // 2))
     sums.images[:] *= sign
-    result, poses = framed(poses, sums, ONES, ALL, False)
+    result, poses = frame_classes(poses, sums, ONES, ALL, filament=False)
     shown_rad = turns_rad + poses.angles_rad
     assert apart_deg(shown_rad[::2], 5) < 3 and apart_deg(shown_rad[1::2]) < 4
     assert np.abs(np.sin(shown_rad[1::2])).max() < np.sin(np.radians(5))
@@ -60,7 +60,7 @@ def test_round_views_agree_and_long_ones_stand_the_same_way_up(sign):
 def test_classes_that_are_not_aligned_stay_as_they_are():
     _, sums, poses = planted([BRACKET] * COUNT)
     aligned = np.arange(COUNT) % 3 == 1
-    result, poses = framed(poses, sums, ONES, aligned, False)
+    result, poses = frame_classes(poses, sums, ONES, aligned, filament=False)
     np.testing.assert_array_equal(result.images[~aligned], sums.images[~aligned])
     np.testing.assert_array_equal(poses.angles_rad != 0, aligned)
     np.testing.assert_array_equal(poses.origins.any(axis=1), aligned)
@@ -68,10 +68,10 @@ def test_classes_that_are_not_aligned_stay_as_they_are():
 
 def test_held_classes_go_back_and_new_ones_follow_them():
     turns_rad, sums, poses = planted([WHEEL] * COUNT)
-    (sums, poses) = framed(poses, sums, ONES, ALL, False)
+    (sums, poses) = frame_classes(poses, sums, ONES, ALL, filament=False)
     held = np.arange(COUNT) < 4
     # As the user saw them: alike, but half a spoke from where framing has put them now.
     earlier_rad = np.where(held, poses.angles_rad + np.pi / 5, 0)
-    poses = turned_back(poses, sums, ONES, earlier_rad, ALL, held, False)[1]
+    poses = turned_back(poses, sums, ONES, earlier_rad, ALL, held, filament=False)[1]
     assert np.abs(np.exp(1j * poses.angles_rad) - np.exp(1j * earlier_rad))[held].max() < 1e-3
     assert apart_deg(turns_rad + poses.angles_rad, 5) < 3

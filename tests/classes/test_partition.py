@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mfvdm_cli.classes.partition import junk_class_counts, junk_labels, view_classes
+from mfvdm_cli.classes.partition import allot_junk_classes, choose_junk_kinds, cluster_views
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
 from mfvdm_cli.parallel import serial_map
@@ -20,7 +20,7 @@ def test_a_rare_molecule_gets_a_class_among_very_large_ones():
     vectors = unit_rows(np.hstack([np.eye(2)[families], views])).astype(np.complex64)
     crowds = np.where(families, 100, 10_000)
     frequencies = np.zeros(62, int)
-    labels = view_classes(vectors, frequencies, crowds, 12, 0, serial_map, families)[0]
+    labels = cluster_views(vectors, frequencies, crowds, 12, 0, serial_map, families)[0]
     np.testing.assert_array_equal(labels == labels[0], families == 1)
 
 
@@ -45,26 +45,26 @@ def picks(**counts):
     ],
 )
 def test_junk_with_no_class_of_its_own_joins_its_like(counts, classes, hosts):
-    groups, kinds = junk_labels(picks(**counts), classes, forced=False)
+    groups, kinds = choose_junk_kinds(picks(**counts), classes, needs_junk_class=False)
     names = np.array([VERDICTS[kind] for kind in kinds] + ["particle"])
     np.testing.assert_array_equal(names[groups], np.repeat(hosts.split(), list(counts.values())))
 
 
 def test_images_that_were_set_aside_get_a_class_of_junk_if_the_molecules_keep_one():
-    assert junk_labels(picks(particle=100), 50, forced=True)[1] == [VERDICTS.index("empty")]
-    assert junk_labels(picks(particle=100), 1, forced=True)[1] == []
+    assert choose_junk_kinds(picks(particle=100), 50, needs_junk_class=True)[1] == [VERDICTS.index("empty")]
+    assert choose_junk_kinds(picks(particle=100), 1, needs_junk_class=True)[1] == []
 
 
 @settings(max_examples=300, derandomize=True, deadline=None)
 @given(st.lists(st.sampled_from([0, 1, 30, 200, 900, 4000]), min_size=9, max_size=9), st.integers(2, 60))
 def test_no_aligned_class_of_junk_takes_more_than_a_trace_of_shapeless_picks(counts, classes):
     verdicts = np.repeat(range(len(VERDICTS)), np.add(counts, np.eye(9, dtype=int)[0]))
-    groups, kinds = junk_labels(verdicts, classes, forced=False)
+    groups, kinds = choose_junk_kinds(verdicts, classes, needs_junk_class=False)
     is_shapeless = np.isin(np.take(VERDICTS, verdicts), SHAPELESS)
     for group, kind in enumerate(kinds):
         assert VERDICTS[kind] in SHAPELESS or is_shapeless[groups == group].mean() <= 0.1
     sizes = np.bincount(groups + 1, minlength=len(kinds) + 1)[1:]
-    assert junk_class_counts(sizes, kinds, len(verdicts), classes).sum() <= classes // 2
+    assert allot_junk_classes(sizes, kinds, len(verdicts), classes).sum() <= classes // 2
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,6 @@ def test_no_aligned_class_of_junk_takes_more_than_a_trace_of_shapeless_picks(cou
 )
 def test_junk_with_a_shape_gets_its_share_of_the_classes_up_to_a_half(counts, expected):
     verdicts = picks(**counts)
-    groups, kinds = junk_labels(verdicts, 50, forced=False)
-    shares = junk_class_counts(np.bincount(groups + 1)[1:], kinds, len(verdicts), 50)
+    groups, kinds = choose_junk_kinds(verdicts, 50, needs_junk_class=False)
+    shares = allot_junk_classes(np.bincount(groups + 1)[1:], kinds, len(verdicts), 50)
     assert dict(zip(np.take(VERDICTS, kinds), shares, strict=True)) == expected

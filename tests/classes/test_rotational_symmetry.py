@@ -3,7 +3,7 @@
 import numpy as np
 from planted_maps import lumps, projected
 
-from mfvdm_cli.classes.rotational_symmetry import rotational_folds
+from mfvdm_cli.classes.rotational_symmetry import find_symmetry_folds
 from mfvdm_cli.imaging.geometry import haar_frames
 
 
@@ -13,9 +13,9 @@ def test_a_view_along_an_axis_has_its_fold_though_noisy_and_off_centre():
     views = np.concatenate(
         [projected(lumps(n, 16, f"C{n}", 40), np.eye(3)[None], np.full((1, 2), 0.5), 48) for n in folds]
     )
-    assert rotational_folds(views + rng.normal(0, 0.1 * views.std(), views.shape), 16).tolist() == folds
+    assert find_symmetry_folds(views + rng.normal(0, 0.1 * views.std(), views.shape), 16).tolist() == folds
 
 
 def test_asymmetric_views_and_an_empty_class_have_none():
     views = projected(lumps(0, 16), haar_frames(30, np.random.default_rng(0)), np.zeros((30, 2)), 48)
-    assert (rotational_folds(np.concatenate([views, 0 * views[:1]]), 16) == 1).all()
+    assert (find_symmetry_folds(np.concatenate([views, 0 * views[:1]]), 16) == 1).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mfvdm_cli.classes.shares import compared_shares, discoveries
+from mfvdm_cli.classes.shares import compared_shares, find_significant
 from mfvdm_cli.classes.yields import Yields, even_bins
 
 EVEN = np.full(20, 0.05)
@@ -42,7 +42,7 @@ def test_a_certain_difference_that_is_small_is_not_pointed_out():
 def test_discoveries_are_those_of_scipy():
     p_values = np.random.default_rng(0).uniform(size=(10, 30)) ** 4
     expected = stats.false_discovery_control(p_values.ravel()) <= 0.01
-    assert 0 < expected.sum() < 300 and (discoveries(p_values).ravel() == expected).all()
+    assert 0 < expected.sum() < 300 and (find_significant(p_values).ravel() == expected).all()
 
 
 def test_a_bad_micrograph_yields_far_less_and_has_picks_enough_to_tell():
