@@ -1,9 +1,11 @@
-"""Nearest neighbours in a large embedding, at a cost that is linear in its size.
+"""Finds nearly all nearest neighbours in a large embedding, at a cost that is linear in the number of nodes.
 
-Nodes are sorted into groups of similar nodes, which turns comparisons into matrix products. A group is
-compared with its members' input neighbours, then with the neighbours of its best matches so far, for as long
-as that finds better ones. The few nodes that end far from their own matches were in the wrong group: they
-start again from landmarks.
+Nodes are first sorted into small groups of similar nodes, so that a group's comparisons form one matrix
+product. Each group is compared with its members' input neighbours. It is then compared with the neighbours of
+its best matches so far, for as long as that finds better ones.
+
+A few nodes end up far from their own matches, because they were put into the wrong group. These *stragglers*
+search again, starting from *landmarks*: random nodes from all over the graph.
 """
 
 from dataclasses import dataclass
@@ -17,133 +19,214 @@ from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.parallel import Mapper, blocks
 
-_GROUP_NODES = 3 * LANES  # at most
+# The compiled comparison takes LANES nodes at a time, so groups hold up to a small multiple of that.
+_MAX_GROUP_NODES = 3 * LANES
 _GROUPS_PER_TASK = 32
-_SPLIT_ROWS = 2048
+_NODES_PER_TABLE = 2048  # While groups are formed, so many nodes are compared with the centres at once.
+# A split that leaves more than this share of the nodes in one part has failed, as it does on identical nodes.
+_MAX_PART_SHARE = 0.9
 _MAX_ROUNDS = 9
-_ACTIVE = 0.1  # a node searches on while a round replaces more than this share of its matches
-_UNSETTLED = 0.1  # a group's shortlist doubles while a round replaces more than this share of all its matches
-_STRAGGLERS = 0.03  # the share of nodes that start again
-_LANDMARKS = 2000
+# A node goes on searching while a round replaces more than this share of its matches.
+_ACTIVE_NODE_TURNOVER = 0.1
+# A group's shortlist doubles while a round replaces more than this share of all its members' matches.
+_UNSETTLED_GROUP_TURNOVER = 0.1
+_STRAGGLER_SHARE = 0.03  # This share of the nodes searches again from the landmarks.
+_LANDMARK_COUNT = 2000
 
 
 @dataclass(frozen=True)
-class _Search:
+class _GroupSearch:
+    """How far the search of one group of similar nodes has come."""
+
     matches: NeighborLists
-    active: np.ndarray  # the members whose matches are still changing
-    seen: np.ndarray  # the nodes compared so far
-    shortlist: int  # how many to compare next
+    active_nodes: np.ndarray  # The members whose matches are still changing.
+    compared_nodes: np.ndarray  # The nodes that the group has been compared with so far.
+    shortlist_length: int  # How many further nodes the next round compares it with.
 
 
-def shortlisted_matches(
-    embedding: Embedding, members: np.ndarray, lists: np.ndarray, rng: np.random.Generator, mapper: Mapper
+def search_by_shortlists(
+    embedding: Embedding,
+    members: np.ndarray,
+    input_neighbors: np.ndarray,
+    rng: np.random.Generator,
+    mapper: Mapper,
 ) -> NeighborLists:
-    """The matches of one component's `members`. `lists` is (n, k) int32: each node's input neighbours."""
-    kept = lists.shape[1]
-    groups = [NeighborLists.empty(nodes, kept) for nodes in _similar_groups(embedding, members, rng)]
-    found = _searched(embedding, groups, lists, mapper)
-    landmarks = np.sort(rng.choice(members, min(_LANDMARKS, len(members)), replace=False))
-    rows = _stragglers(found, embedding.count)
-    stragglers = [found[rows[block]] for block in blocks(len(rows), LANES)]
-    stragglers = list(mapper(partial(_restarted, embedding, landmarks), stragglers, "neighbours"))
-    again = _searched(embedding, stragglers, _updated(lists, [found, *stragglers]), mapper)
-    found.codes[rows] = again.codes
-    found.affinities[rows] = again.affinities
-    return found
+    """Find the best matches of the `members` of one connected component, without comparing all pairs.
+
+    `input_neighbors` is (n, k) int32 and holds each node's neighbours in the input graph, from which the
+    search starts. Each member gets k matches. The rows of the result are in the order of the groups.
+    """
+    match_count = input_neighbors.shape[1]
+    groups = [
+        NeighborLists.empty(nodes, match_count) for nodes in _split_into_groups(embedding, members, rng)
+    ]
+    found = _search_groups(embedding, groups, input_neighbors, mapper)
+
+    landmarks = np.sort(rng.choice(members, min(_LANDMARK_COUNT, len(members)), replace=False))
+    straggler_rows = _find_stragglers(found, embedding.count)
+    stragglers = [found[straggler_rows[block]] for block in blocks(len(straggler_rows), LANES)]
+    stragglers = list(
+        mapper(partial(_compare_with_landmarks, embedding, landmarks), stragglers, "neighbours")
+    )
+    neighbors_so_far = _copy_with_matches(input_neighbors, [found, *stragglers])
+    found_again = _search_groups(embedding, stragglers, neighbors_so_far, mapper)
+    return found.replace_rows(straggler_rows, found_again)
 
 
-def _restarted(embedding: Embedding, landmarks: np.ndarray, group: NeighborLists) -> NeighborLists:
-    return group.compared_with(landmarks, embedding)
+def _compare_with_landmarks(
+    embedding: Embedding, landmarks: np.ndarray, group: NeighborLists
+) -> NeighborLists:
+    return group.compare_with(landmarks, embedding)
 
 
-def _similar_groups(embedding: Embedding, nodes: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Split nodes by their nearest of a few random ones, again and again, until the groups are small."""
-    if len(nodes) <= _GROUP_NODES:
+def _split_into_groups(embedding: Embedding, nodes: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Split nodes into small groups of similar nodes.
+
+    Each node joins the nearest of a few random centres, and every part that is still too large is split
+    again.
+    """
+    if len(nodes) <= _MAX_GROUP_NODES:
         return [nodes]
-    centres = rng.choice(nodes, min(LANES, max(2, len(nodes) // _GROUP_NODES)), replace=False)
-    tables = (embedding.affinity_table(centres, nodes[block]) for block in blocks(len(nodes), _SPLIT_ROWS))
-    closeness = np.concatenate([table.max(axis=1) for table in tables])
-    if len(centres) == 2:  # a cut at a whole number of lanes leaves none idle
-        order = np.argsort(closeness[:, 0] - closeness[:, 1], kind="stable")
-        parts = np.split(nodes[order], [round(len(nodes) / 2 / LANES) * LANES])
+    centre_count = min(LANES, max(2, len(nodes) // _MAX_GROUP_NODES))
+    centres = rng.choice(nodes, centre_count, replace=False)
+    tables = (
+        embedding.affinity_table(centres, nodes[block]) for block in blocks(len(nodes), _NODES_PER_TABLE)
+    )
+    affinities = np.concatenate([table.max(axis=1) for table in tables])  # The better of plain and mirrored.
+    if centre_count == 2:
+        # Cutting near the middle, at a whole number of lanes, leaves no lane of the comparison idle.
+        order = np.argsort(affinities[:, 0] - affinities[:, 1], kind="stable")
+        cut = round(len(nodes) / 2 / LANES) * LANES
+        parts = np.split(nodes[order], [cut])
     else:
-        nearest = closeness.argmax(axis=1)
-        parts = [nodes[nearest == centre] for centre in np.unique(nearest)]
-    if max(map(len, parts)) > 0.9 * len(nodes):  # identical nodes must not recurse for ever
+        nearest_centres = affinities.argmax(axis=1)
+        parts = [nodes[nearest_centres == centre] for centre in np.unique(nearest_centres)]
+    if max(len(part) for part in parts) > _MAX_PART_SHARE * len(nodes):
+        # Without this plain halving, identical nodes would be split for ever.
         parts = np.array_split(np.concatenate(parts), 2)
-    return [group for part in parts for group in _similar_groups(embedding, part, rng)]
+    groups = []
+    for part in parts:
+        groups += _split_into_groups(embedding, part, rng)
+    return groups
 
 
-def _stragglers(found: NeighborLists, count: int) -> np.ndarray:
-    """The rows of the nodes that are furthest from their matches, relative to those matches' own."""
-    closeness = np.zeros(count, np.float32)
-    own = closeness[found.nodes] = np.maximum(found.affinities, 0).mean(axis=1)
-    ratios = own / np.maximum(closeness[found.codes >> 1].mean(axis=1), 1e-20)
-    return np.sort(np.argsort(ratios, kind="stable")[: LANES + int(_STRAGGLERS * len(own))])
+def _find_stragglers(found: NeighborLists, node_count: int) -> np.ndarray:
+    """Return the sorted rows of `found` whose nodes are least likely to have found their true neighbours.
+
+    Such a node is much further from its matches than those matches are from their own.
+    """
+    mean_affinities = np.maximum(found.affinities, 0).mean(axis=1)
+    mean_affinity_by_node = np.zeros(node_count, np.float32)
+    mean_affinity_by_node[found.nodes] = mean_affinities
+    usual_among_matches = mean_affinity_by_node[found.neighbors].mean(axis=1)
+    ratios = mean_affinities / np.maximum(usual_among_matches, 1e-20)
+    straggler_count = LANES + int(_STRAGGLER_SHARE * len(found.nodes))
+    return np.sort(np.argsort(ratios, kind="stable")[:straggler_count])
 
 
-def _updated(lists: np.ndarray, groups: list[NeighborLists]) -> np.ndarray:
-    lists = lists.copy()  # a cluster may still hold the old ones
+def _copy_with_matches(neighbors: np.ndarray, groups: list[NeighborLists]) -> np.ndarray:
+    """Return a copy of the (n, k) `neighbors` in which the groups' nodes list their best matches so far.
+
+    A node lists itself in the places for which it has no match yet.
+    """
+    updated = neighbors.copy()  # The workers of a cluster may still hold the old array.
     for group in groups:
-        lists[group.nodes] = np.where(group.codes >= 0, group.codes >> 1, group.nodes[:, None])
-    return lists
+        updated[group.nodes] = np.where(group.codes >= 0, group.neighbors, group.nodes[:, None])
+    return updated
 
 
-def _searched(
-    embedding: Embedding, groups: list[NeighborLists], lists: np.ndarray, mapper: Mapper
+def _search_groups(
+    embedding: Embedding, groups: list[NeighborLists], neighbors: np.ndarray, mapper: Mapper
 ) -> NeighborLists:
-    shortlist = 2 * lists.shape[1] + _GROUP_NODES
-    searches = [_Search(group, group.nodes, group.nodes[:0], shortlist) for group in groups]
+    """Improve the groups' matches in rounds until they settle, and return them joined in the same order.
+
+    `neighbors` is (n, k) and holds the best that is known of each node's neighbours at the start.
+    """
+    shortlist_length = 2 * neighbors.shape[1] + _MAX_GROUP_NODES
+    searches = [
+        _GroupSearch(
+            group, active_nodes=group.nodes, compared_nodes=group.nodes[:0], shortlist_length=shortlist_length
+        )
+        for group in groups
+    ]
     for _ in range(_MAX_ROUNDS):
-        unfinished = [index for index, search in enumerate(searches) if len(search.active)]
+        unfinished = [index for index, search in enumerate(searches) if len(search.active_nodes)]
         if not unfinished:
             break
-        tasks = [
-            [searches[i] for i in unfinished[block]] for block in blocks(len(unfinished), _GROUPS_PER_TASK)
-        ]
-        widened = [
-            s for task in mapper(partial(_widened, embedding, lists), tasks, "neighbours") for s in task
-        ]
-        lists = _updated(lists, [search.matches for search in widened])
-        for index, search in zip(unfinished, widened, strict=True):
+        pending = [searches[index] for index in unfinished]
+        tasks = [pending[block] for block in blocks(len(pending), _GROUPS_PER_TASK)]
+        advanced = []
+        for result in mapper(partial(_search_one_round, embedding, neighbors), tasks, "neighbours"):
+            advanced += result
+        neighbors = _copy_with_matches(neighbors, [search.matches for search in advanced])
+        for index, search in zip(unfinished, advanced, strict=True):
             searches[index] = search
-    return NeighborLists.joined([search.matches for search in searches])
+    return NeighborLists.join([search.matches for search in searches])
 
 
-def _widened(embedding: Embedding, lists: np.ndarray, searches: list[_Search]) -> list[_Search]:
-    """Compare each group with the unseen nodes that its members, or later their matches, list most often."""
-    counts = np.zeros(len(lists), np.int32)
-    widened = []
+def _search_one_round(
+    embedding: Embedding, neighbors: np.ndarray, searches: list[_GroupSearch]
+) -> list[_GroupSearch]:
+    """Compare each group with one further shortlist, and decide how its search goes on."""
+    vote_counts = np.zeros(len(neighbors), np.int32)
+    advanced = []
     for search in searches:
-        before = search.matches
-        seen = search.seen
-        voters = lists[search.active, : lists.shape[1] // 2].ravel() if len(seen) else search.active
-        counts[seen] = -1
-        named, votes = _votes(lists, voters.astype(np.intp), counts)
-        counts[seen] = 0
-        candidates = named[np.argsort(-votes, kind="stable")[: search.shortlist]]
-        after = before.compared_with(candidates, embedding)
-        replaced = (before.affinities < after.affinities[:, -1:]).mean(axis=1)
-        active = after.nodes[replaced > _ACTIVE] if len(seen) else after.nodes
-        # The first two rounds always replace many.
-        growth = 2 if len(seen) > search.shortlist and replaced.mean() > _UNSETTLED else 1
-        widened.append(_Search(after, active, np.concatenate([seen, candidates]), growth * search.shortlist))
-    return widened
+        candidates = _choose_shortlist(search, neighbors, vote_counts)
+        matches = search.matches.compare_with(candidates, embedding)
+        # An earlier match has been replaced if it is worse than the last of the new list.
+        turnover = (search.matches.affinities < matches.affinities[:, -1:]).mean(axis=1)
+
+        active_nodes = matches.nodes
+        if len(search.compared_nodes):
+            active_nodes = matches.nodes[turnover > _ACTIVE_NODE_TURNOVER]
+
+        # The first two rounds always replace many matches, so they are no reason for a longer shortlist.
+        is_past_second_round = len(search.compared_nodes) > search.shortlist_length
+        shortlist_length = search.shortlist_length
+        if is_past_second_round and turnover.mean() > _UNSETTLED_GROUP_TURNOVER:
+            shortlist_length *= 2
+
+        compared_nodes = np.concatenate([search.compared_nodes, candidates])
+        advanced.append(_GroupSearch(matches, active_nodes, compared_nodes, shortlist_length))
+    return advanced
+
+
+def _choose_shortlist(search: _GroupSearch, neighbors: np.ndarray, vote_counts: np.ndarray) -> np.ndarray:
+    """Return the nodes that a group has not been compared with, and that its voters list most often.
+
+    In the first round, the voters are the group's members. Later, they are the better half of the active
+    members' matches. `vote_counts` is (n,) working space, which holds zeros before and after.
+    """
+    voters = search.active_nodes
+    if len(search.compared_nodes):
+        voters = neighbors[search.active_nodes, : neighbors.shape[1] // 2].ravel()
+    vote_counts[search.compared_nodes] = -1
+    listed_nodes, votes = _count_votes(neighbors, voters.astype(np.intp), vote_counts)
+    vote_counts[search.compared_nodes] = 0
+    most_voted = np.argsort(-votes, kind="stable")[: search.shortlist_length]
+    return listed_nodes[most_voted]
 
 
 @kernel
-def _votes(lists: np.ndarray, voters: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes in the voters' lists, and how often each comes. `counts` is 0, or -1 for those to skip."""
-    named = np.empty(len(voters) * lists.shape[1] + 1, np.intp)
-    size = 0
+def _count_votes(
+    neighbors: np.ndarray, voters: np.ndarray, vote_counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the different nodes that the voters list in `neighbors`, and how often each is listed.
+
+    `vote_counts` holds -1 for the nodes to skip and 0 for all others, and is left as it was found.
+    """
+    listed_nodes = np.empty(len(voters) * neighbors.shape[1] + 1, np.intp)
+    listed_count = 0
     for voter in voters:
-        for column in range(lists.shape[1]):
-            node = lists[voter, column]
-            named[size] = node
-            size += counts[node] == 0
-            counts[node] += counts[node] >= 0
-    votes = np.empty(size, np.intp)
-    for index in range(size):
-        votes[index] = counts[named[index]]
-        counts[named[index]] = 0
-    return named[:size], votes
+        for column in range(neighbors.shape[1]):
+            node = neighbors[voter, column]
+            # Every node is written down, but only a new one is kept. Adding the comparisons as 0 or 1 avoids
+            # branches, which the processor could not predict.
+            listed_nodes[listed_count] = node
+            listed_count += vote_counts[node] == 0
+            vote_counts[node] += vote_counts[node] >= 0
+    votes = np.empty(listed_count, np.intp)
+    for index in range(listed_count):
+        votes[index] = vote_counts[listed_nodes[index]]
+        vote_counts[listed_nodes[index]] = 0
+    return listed_nodes[:listed_count], votes

@@ -1,189 +1,278 @@
-"""The largest eigenvalues of an operator, by Chebyshev-filtered subspace iteration.
+"""Finds the largest eigenvalues of a sparse matrix, by Chebyshev-filtered subspace iteration.
 
-A block of vectors is multiplied by a polynomial that is small on the unwanted part of the spectrum, and then
-rotated to its Ritz vectors. Unlike ARPACK this finds multiple eigenvalues reliably, reads the matrix once for
-sixteen vectors, can start from an earlier answer, and lets other threads run.
+Each pass has two steps. The *filter* multiplies a block of vectors by a polynomial of the matrix that is
+small on the unwanted part of the spectrum. The *Ritz step* then finds the best approximate eigenvectors
+within the block. The filter works on *panels* of LANES vectors, and gives each panel only the degree that it
+needs.
+
+Unlike ARPACK, this method finds repeated eigenvalues reliably, reads the matrix once for sixteen vectors, can
+start from an earlier answer, and lets other threads run. Blocks of vectors are (n, 2, columns) float32, as
+`operator.py` describes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.diffusion.operator import Operator
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.kernels.lanes import LANES, lanes_of, whole_lanes
+from mfvdm_cli.kernels.lanes import LANES, view_as_lanes, whole_lanes
 
 MAX_PASSES = 100
+# These limit the degree of the filter, which is the number of products with the matrix in one pass.
 _MAX_DEGREE = 60
-_FIRST_DEGREE = 20
-_LEAST_DEGREE = 5  # a shorter filter costs less than the Ritz step that follows it
-# How far one pass may amplify one direction over another before float32 loses the weaker. Ritz vectors allow
-# more than random ones, since they hold little of the stronger directions.
-_FIRST_GAIN = 2e5
+_MAX_FIRST_DEGREE = 20
+_MIN_DEGREE = 5  # A shorter filter would cost less than the Ritz step that follows it.
+# One pass may amplify one direction over another only so far, or float32 loses the weaker. Later passes may
+# go further than the first, since Ritz vectors hold less of the stronger directions than random vectors do.
+_MAX_FIRST_GAIN = 2e5
 _MAX_GAIN = 1e7
-_SMALLEST_RESIDUAL = 1e-5  # float32 can reach this
-_MAX_CONDITION = 1e3  # of inner products that float32 may be trusted with
+_SMALLEST_RESIDUAL = 1e-5  # No smaller residual is asked for, since float32 may not reach it.
+_MAX_CONDITION = 1e3  # Inner products with a larger condition number are computed again in float64.
 _LANCZOS_STEPS = 8
-_DENSE_BLOCKS = 3  # a graph that is only so many blocks wide is cheaper to solve whole
+_LANCZOS_BREAKDOWN = 1e-4  # A new Lanczos vector that is shorter than this holds nothing new.
+_BELOW_ALL_EIGENVALUES = -1.01  # The eigenvalues of S_k lie between -1 and 1 (equation 10).
+# A graph is cheaper to solve as a dense matrix if it has at most so many nodes for each vector of the block.
+_DENSE_NODES_PER_VECTOR = 3
 
 
-def top_eigenpairs(
+class _FilterRange(NamedTuple):
+    """The filter suppresses the eigenvalues from `lowest` to `cutoff`, and is 1 at `highest`."""
+
+    lowest: float
+    cutoff: float
+    highest: float
+
+
+def find_top_eigenpairs(
     operator: Operator,
     count: int,
     tolerance: float,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` largest eigenvalues, descending (all, if there are fewer), and (n, 2, count) unit vectors.
+    """Find the `count` largest eigenvalues, in descending order, and their (n, 2, count) unit eigenvectors.
 
-    Residuals end below `tolerance` times the range of these eigenvalues. `start` is a guess at the
-    vectors.
+    A matrix with fewer eigenvalues gives all that it has. The passes stop when every residual is below
+    `tolerance` times the range of the wanted eigenvalues. `start` may hold a guess at the vectors.
     """
-    width = whole_lanes(count + max(6, count // 5))  # the spare vectors open a gap below the wanted ones
-    if operator.count <= _DENSE_BLOCKS * width:
-        return _dense_eigenpairs(operator, count)
-    vectors = rng.random((operator.count, 2, width), np.float32) - np.float32(0.5)
-    if not operator.mirrors and not operator.imaginary.any():
-        vectors[:, 1] = 0  # a real operator gets real vectors
-    share = 1.5 * width / (operator.count * (1 + operator.mirrors))  # too high a cutoff wastes the pass
-    lowest, cutoff, highest = _lanczos_estimates(operator, vectors[:, :, :LANES], share)
-    degrees = np.full(width // LANES, min(_degree_for(_FIRST_GAIN, highest, lowest, cutoff), _FIRST_DEGREE))
+    # The spare vectors open a gap between the wanted eigenvalues and those that the filter suppresses.
+    spare_count = max(6, count // 5)
+    width = whole_lanes(count + spare_count)
+    if operator.node_count <= _DENSE_NODES_PER_VECTOR * width:
+        return _solve_densely(operator, count)
+
+    vectors = _draw_random_vectors(operator, width, rng)
+    # The first filter lets more eigenvalues pass than the block holds: too high a cutoff wastes the pass.
+    passing_share = 1.5 * width / operator.eigenvalue_count
+    filter_range = _estimate_filter_range(operator, vectors[:, :, :LANES], passing_share)
+    first_degree = min(_find_degree(_MAX_FIRST_GAIN, filter_range.highest, filter_range), _MAX_FIRST_DEGREE)
+    degrees = np.full(width // LANES, first_degree)
     if start is not None:
         vectors[:, :, : start.shape[2]] = start
-        degrees[: start.shape[2] // LANES] = 0
+        degrees[: start.shape[2] // LANES] = 0  # Panels that hold only guesses skip the first filter.
+
     for _ in range(MAX_PASSES):
-        _filter(operator, vectors, degrees, lowest, cutoff, highest)
-        values, vectors, residuals = _ritz_pairs(operator, vectors)
-        # The second eigenvalue measures the range, since at frequency 0 the first is 1 whatever the graph.
-        # The spare values count for less: they converge last.
-        spread = max(values[1] - values[count], (values[1] - values[-1]) / 4)
-        target = max(tolerance * spread, _SMALLEST_RESIDUAL)
-        if residuals[:count].max() <= target:
+        _filter_in_place(operator, vectors, degrees, filter_range)
+        values, vectors, residuals = _find_ritz_pairs(operator, vectors)
+        target = _choose_target_residual(values, count, tolerance)
+        worst_residual = residuals[:count].max()
+        if worst_residual <= target:
             return values[:count], np.ascontiguousarray(vectors[:, :, :count])
-        highest = max(highest, values[0])
-        if values[-1] < lowest:  # the Lanczos bound missed the bottom of the spectrum
-            lowest = -1.01
-        # Staying below the last wanted value keeps the filter working inside a multiple eigenvalue.
-        margin = (highest - lowest) / _MAX_DEGREE**2
-        cutoff = max(min(values[-1], values[count - 1] - margin), lowest + margin)
-        degrees = _panel_degrees(values, residuals[:count] / target, lowest, cutoff, highest)
+        filter_range = _update_filter_range(filter_range, values, count)
+        degrees = _choose_panel_degrees(values, residuals[:count] / target, filter_range)
     raise MfvdmError(
-        f"The eigenvectors did not converge in {MAX_PASSES} passes (residual {residuals[:count].max():.1e}, "
+        f"The eigenvectors did not converge in {MAX_PASSES} passes (residual {worst_residual:.1e}, "
         f"wanted {target:.1e}). Raise --tolerance, or give each node more neighbours."
     )
 
 
-def _dense_eigenpairs(operator: Operator, count: int) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(operator.dense())
+def _solve_densely(operator: Operator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find the same eigenpairs as `find_top_eigenpairs`, with LAPACK."""
+    values, vectors = np.linalg.eigh(operator.to_dense())
     values = values[::-1][:count]
     vectors = vectors[:, ::-1][:, :count]
-    parts = vectors if operator.mirrors else np.stack([vectors.real, vectors.imag], 1)
-    return values, parts.reshape(operator.count, 2, -1).astype(np.float32)
+    if not operator.mirrors:  # With mirrors, the dense matrix is real and has a row for each part already.
+        vectors = np.stack([vectors.real, vectors.imag], axis=1)
+    return values, vectors.reshape(operator.node_count, 2, -1).astype(np.float32)
 
 
-def _lanczos_estimates(operator: Operator, probes: np.ndarray, share: float) -> tuple[float, float, float]:
-    """Lanczos estimates of a bound below the spectrum, the value that `share` of it exceeds, and its top."""
-    current = operator.new_panel()
-    previous = operator.new_panel()
+def _draw_random_vectors(operator: Operator, width: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `width` starting vectors. They are real if the matrix is, so that the eigenvectors are real too."""
+    vectors = rng.random((operator.node_count, 2, width), np.float32) - np.float32(0.5)
+    if not operator.mirrors and not operator.imaginary.any():
+        vectors[:, 1] = 0
+    return vectors
+
+
+def _estimate_filter_range(operator: Operator, probes: np.ndarray, passing_share: float) -> _FilterRange:
+    """Estimate both ends of the spectrum, and the cutoff that `passing_share` of the eigenvalues exceed.
+
+    `probes` is one panel of random vectors. Both ends are moved outwards a little, to be safe.
+    """
+    values, axes = np.linalg.eigh(_run_lanczos(operator, probes))
+    # By Gauss quadrature, these are the shares of all eigenvalues that lie around each of the Lanczos values.
+    shares = axes[0] ** 2
+    shares_above = np.cumsum(shares[::-1]) - shares[::-1] / 2
+    cutoff = np.interp(np.log(passing_share), np.log(shares_above + 1e-30), values[::-1])
+    span = max(values[-1] - values[0], 1e-3)
+    return _FilterRange(
+        lowest=values[0] - 0.05 * span,
+        cutoff=min(cutoff, values[-1] - 0.02 * span),
+        highest=values[-1] + 0.02 * span,
+    )
+
+
+def _run_lanczos(operator: Operator, probes: np.ndarray) -> np.ndarray:
+    """Take a few Lanczos steps, and return the lower half of their tridiagonal matrix.
+
+    The whole panel of `probes` counts as one long vector.
+    """
+    current = operator.make_panel()
+    previous = operator.make_panel()
     current[:] = probes / np.linalg.norm(probes)
     diagonal = []
-    beside = [0.0]
-    for _ in range(_LANCZOS_STEPS):  # the whole panel counts as one long vector
-        operator.step(current, previous, 1, 0, -beside[-1])
+    off_diagonal = [0.0]
+    for _ in range(_LANCZOS_STEPS):
+        # The next vector is built in the place of the previous one.
+        operator.step(current, previous, scale=1, shift=0, keep=-off_diagonal[-1])
         diagonal.append(float(np.vdot(current, previous)))
         previous -= np.float32(diagonal[-1]) * current
-        beside.append(float(np.linalg.norm(previous)))
-        if beside[-1] < 1e-4:  # there are no more distinct eigenvalues
+        off_diagonal.append(float(np.linalg.norm(previous)))
+        if off_diagonal[-1] < _LANCZOS_BREAKDOWN:  # The matrix has no further distinct eigenvalues.
             break
-        previous /= np.float32(beside[-1])
+        previous /= np.float32(off_diagonal[-1])
         current, previous = previous, current
-    values, axes = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-    weights = axes[0] ** 2  # Gauss quadrature: the share of all eigenvalues that lie around each value
-    shares_above = np.cumsum(weights[::-1]) - weights[::-1] / 2
-    cutoff = np.interp(np.log(share), np.log(shares_above + 1e-30), values[::-1])
-    span = max(values[-1] - values[0], 1e-3)
-    return values[0] - 0.05 * span, min(cutoff, values[-1] - 0.02 * span), values[-1] + 0.02 * span
+    return np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1)
 
 
-def _degree_for(gain: float, value: float, lowest: float, cutoff: float) -> int:
-    """The degree at which the filter raises an eigenvalue by `gain` over all those below the cutoff."""
-    rate = np.arccosh(max((2 * value - lowest - cutoff) / (cutoff - lowest), 1 + 1e-9))
-    return int(np.clip(np.ceil(np.arccosh(max(gain, 1)) / rate), 1, _MAX_DEGREE))
+def _choose_target_residual(values: np.ndarray, count: int, tolerance: float) -> float:
+    """Return the residual that the first `count` of the block's descending `values` must reach."""
+    # Ranges start at the second eigenvalue, since at frequency 0 the first is 1 whatever the graph.
+    wanted_range = values[1] - values[count]
+    # The range of the whole block counts for less, because the spare values converge last.
+    block_range = values[1] - values[-1]
+    return max(tolerance * max(wanted_range, block_range / 4), _SMALLEST_RESIDUAL)
 
 
-def _panel_degrees(
-    values: np.ndarray, excess: np.ndarray, lowest: float, cutoff: float, highest: float
-) -> np.ndarray:
-    """For each panel, the degree that should remove the `excess` (residual over target) of its vectors."""
+def _update_filter_range(previous: _FilterRange, values: np.ndarray, count: int) -> _FilterRange:
+    """Fit the filter to the block's latest descending `values`, of which the first `count` are wanted."""
+    highest = max(previous.highest, values[0])
+    lowest = previous.lowest
+    if values[-1] < lowest:  # The Lanczos estimate missed the bottom of the spectrum.
+        lowest = _BELOW_ALL_EIGENVALUES
+    # A cutoff strictly below the last wanted value keeps the filter working when that eigenvalue is repeated
+    # beyond the end of the block.
+    margin = (highest - lowest) / _MAX_DEGREE**2
+    cutoff = min(values[-1], values[count - 1] - margin)
+    return _FilterRange(lowest, max(cutoff, lowest + margin), highest)
+
+
+def _find_degree(gain: float, value: float, filter_range: _FilterRange) -> int:
+    """Return the degree at which the filter raises the eigenvalue `value` by `gain` over those it suppresses."""
+    lowest, cutoff, _ = filter_range
+    # On this scale, the suppressed eigenvalues lie between -1 and 1.
+    scaled_value = (2 * value - lowest - cutoff) / (cutoff - lowest)
+    growth_per_degree = np.arccosh(max(scaled_value, 1 + 1e-9))
+    degree = np.ceil(np.arccosh(max(gain, 1)) / growth_per_degree)
+    return int(np.clip(degree, 1, _MAX_DEGREE))
+
+
+def _choose_panel_degrees(values: np.ndarray, excess: np.ndarray, filter_range: _FilterRange) -> np.ndarray:
+    """Choose the degree of the next filter for each panel. A panel that has converged gets 0.
+
+    `excess` is the residual over its target, for each wanted vector. To be safe, a vector that has only just
+    reached the target is filtered again, and each is given three times the gain that it seems to need.
+    """
     degrees = np.zeros(len(values) // LANES, int)
     for column in np.flatnonzero(excess > 0.8):
-        needed = max(_degree_for(3 * excess[column], values[column], lowest, cutoff), _LEAST_DEGREE)
-        degrees[column // LANES] = max(degrees[column // LANES], needed)
-    degrees[len(excess) // LANES :] = degrees.max()
-    return np.minimum(degrees, _degree_for(_MAX_GAIN, highest, lowest, cutoff))
+        needed = max(_find_degree(3 * excess[column], values[column], filter_range), _MIN_DEGREE)
+        panel = column // LANES
+        degrees[panel] = max(degrees[panel], needed)
+    first_spare_panel = len(excess) // LANES
+    degrees[first_spare_panel:] = degrees.max()
+    return np.minimum(degrees, _find_degree(_MAX_GAIN, filter_range.highest, filter_range))
 
 
-def _filter(
-    operator: Operator, vectors: np.ndarray, degrees: np.ndarray, lowest: float, cutoff: float, highest: float
+def _filter_in_place(
+    operator: Operator, vectors: np.ndarray, degrees: np.ndarray, filter_range: _FilterRange
 ) -> None:
-    """Multiply each panel, in place, by a Chebyshev polynomial of [lowest, cutoff] that is 1 at `highest`."""
+    """Multiply each panel of `vectors` by the Chebyshev polynomial of its degree, scaled to `filter_range`."""
+    lowest, cutoff, highest = filter_range
     centre = (cutoff + lowest) / 2
     radius = (cutoff - lowest) / 2
-    top = (highest - centre) / radius
-    current = operator.new_panel()
-    previous = operator.new_panel()
-    for panel in np.flatnonzero(degrees):  # one panel at a time stays in the cache
-        lanes_of(current)[...] = lanes_of(vectors)[:, :, panel, None]
-        ratio = 1 / top  # of successive polynomials at `highest`
-        operator.step(current, previous, ratio / radius, centre, 0)
+    scaled_highest = (highest - centre) / radius
+    current = operator.make_panel()
+    previous = operator.make_panel()
+    # One panel at a time is small enough to stay in the processor's cache.
+    for panel in np.flatnonzero(degrees):
+        view_as_lanes(current)[...] = view_as_lanes(vectors)[:, :, panel, None]
+        # This is the ratio of one Chebyshev polynomial to the next at `highest`. It keeps the filter 1 there.
+        ratio = 1 / scaled_highest
+        operator.step(current, previous, scale=ratio / radius, shift=centre, keep=0)
         for _ in range(degrees[panel] - 1):
             current, previous = previous, current
             last_ratio = ratio
-            ratio = 1 / (2 * top - ratio)
-            operator.step(current, previous, 2 * ratio / radius, centre, -ratio * last_ratio)
-        lanes_of(vectors)[:, :, panel, None] = lanes_of(previous)
+            ratio = 1 / (2 * scaled_highest - ratio)
+            operator.step(current, previous, scale=2 * ratio / radius, shift=centre, keep=-ratio * last_ratio)
+        view_as_lanes(vectors)[:, :, panel, None] = view_as_lanes(previous)
 
 
-def _ritz_pairs(operator: Operator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The best eigenvalues and vectors within the block's span, and the norms of their residuals."""
+def _find_ritz_pairs(operator: Operator, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the best eigenvalues and eigenvectors within the span of a block, and their residuals' norms.
+
+    The values are in descending order. `block` may be overwritten, to save memory.
+    """
     mirrors = operator.mirrors
-    basis = vectors
-    correction, condition = _whitening(_inner(basis, basis, mirrors))
-    if condition > _MAX_CONDITION:  # as after the first filter, which makes random vectors nearly parallel
-        precise = basis.astype(np.float64)
-        basis = _combine(basis, _whitening(_inner(precise, precise, mirrors))[0], mirrors)
+    whitening, condition = _find_whitening(_inner_products(block, block, mirrors))
+    if condition > _MAX_CONDITION:
+        # This happens after the first filter, which makes random vectors nearly parallel.
+        precise = block.astype(np.float64)
+        whitening, _ = _find_whitening(_inner_products(precise, precise, mirrors))
         del precise
-        correction, _ = _whitening(_inner(basis, basis, mirrors))
-    images = operator.apply(basis)
-    values, rotation = np.linalg.eigh(correction.conj().T @ _inner(basis, images, mirrors) @ correction)
-    values = values[::-1]
-    rotation = correction @ rotation[:, ::-1]
-    vectors = _combine(basis, rotation, mirrors)
-    errors = _combine(images, rotation, mirrors)
-    errors -= np.multiply(vectors, values.astype(np.float32), out=basis)
-    flat = errors.reshape(-1, len(values))
-    return values, vectors, np.sqrt(np.einsum("ij,ij->j", flat, flat))
+        block = _combine_columns(block, whitening, mirrors)
+        whitening, _ = _find_whitening(_inner_products(block, block, mirrors))
+
+    products = operator.apply(block)
+    projected_matrix = whitening.conj().T @ _inner_products(block, products, mirrors) @ whitening
+    ascending_values, axes = np.linalg.eigh(projected_matrix)
+    values = ascending_values[::-1]
+    combinations = whitening @ axes[:, ::-1]
+    vectors = _combine_columns(block, combinations, mirrors)
+
+    residuals = _combine_columns(products, combinations, mirrors)
+    residuals -= np.multiply(vectors, values.astype(np.float32), out=block)
+    columns = residuals.reshape(-1, len(values))
+    return values, vectors, np.sqrt(np.einsum("ij,ij->j", columns, columns))
 
 
-def _whitening(gram: np.ndarray) -> tuple[np.ndarray, float]:
-    """The combinations that make vectors with these inner products orthonormal, and their condition."""
+def _find_whitening(gram: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the combinations that make vectors orthonormal, given the matrix of their inner products.
+
+    The second result is the condition number of that matrix, once the vectors are scaled to unit length.
+    """
     scales = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-60))
     values, axes = np.linalg.eigh(gram * scales * scales[:, None])
     values = np.maximum(values, 1e-14 * values[-1])
     return scales[:, None] * axes / np.sqrt(values), values[-1] / values[0]
 
 
-def _inner(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:
-    """All inner products of two blocks' columns: real with mirrors, else complex."""
+def _inner_products(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:
+    """Return the inner products between all columns of two blocks: real with mirrors, and else complex."""
     width = left.shape[2]
     if mirrors:
         return (left.reshape(-1, width).T @ right.reshape(-1, width)).astype(np.float64)
-    parts = (left.reshape(-1, 2 * width).T @ right.reshape(-1, 2 * width)).astype(np.float64)
-    (xx, xy), (yx, yy) = parts.reshape(2, width, 2, width).swapaxes(1, 2)
+    part_products = (left.reshape(-1, 2 * width).T @ right.reshape(-1, 2 * width)).astype(np.float64)
+    # Here x stands for a real part and y for an imaginary one, first of `left` and then of `right`.
+    (xx, xy), (yx, yy) = part_products.reshape(2, width, 2, width).swapaxes(1, 2)
     return xx + yy + 1j * (xy - yx)
 
 
-def _combine(vectors: np.ndarray, coefficients: np.ndarray, mirrors: bool) -> np.ndarray:
+def _combine_columns(vectors: np.ndarray, coefficients: np.ndarray, mirrors: bool) -> np.ndarray:
+    """Multiply a block by a square matrix of coefficients, which are real with mirrors and else complex."""
     if not mirrors:
         real = coefficients.real
         imaginary = coefficients.imag
         coefficients = np.block([[real, imaginary], [-imaginary, real]])
-    return (vectors.reshape(-1, len(coefficients)) @ coefficients.astype(np.float32)).reshape(vectors.shape)
+    combined = vectors.reshape(-1, len(coefficients)) @ coefficients.astype(np.float32)
+    return combined.reshape(vectors.shape)

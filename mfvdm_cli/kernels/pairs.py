@@ -1,11 +1,17 @@
-"""PART_LANES int32 sums of products of int16 pairs, which most processors form twice as fast as float32 ones.
+"""Inner products in 16-bit integers, which most processors form twice as fast as those in float32.
 
-Vectors that are scaled to a length of FULL_LENGTH cannot overflow an inner product, which then has four
-good digits. The sums are exact, so every processor gives the same. LLVM picks the instructions.
+A vector here has PART_LANES lanes of 32 bits. Each lane holds either a *pair* of int16 values or an int32
+*sum*. `add_pair_products` multiplies two vectors of pairs and adds both products to a vector of sums. LLVM
+picks the processor's best instruction for that.
+
+Data are first scaled to a Euclidean length of FULL_LENGTH. An inner product then cannot overflow, and has
+four good digits. Integer sums are exact, so every processor gives the same result.
+
+As in `lanes.py`, the intrinsics are for kernels only. They take flat offsets into contiguous arrays, and
+check no bounds.
 """
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,141 +22,181 @@ from numba.extending import intrinsic, models, overload, register_model
 from mfvdm_cli.kernels.lanes import (
     PART_FLOATS,
     PART_LANES,
-    ROUNDER,
-    address_of,
+    ROUNDING_OFFSET,
     aligned_zeros,
-    repeated,
+    define_lanewise,
+    emit_address,
+    emit_broadcast,
 )
 
-FULL_LENGTH = 32000.0  # leaves room for rounding below 2**15
+FULL_LENGTH = 32000.0  # This is a little below 2**15, the limit of int16, to leave room for rounding.
+# A sum that starts from this value is rounded to the nearest by `store_high_halves`, and not down.
+HALF_FOR_ROUNDING = 2**15
 _INT16 = ir.IntType(16)
 _INT32 = ir.IntType(32)
-_WORDS = ir.VectorType(_INT32, PART_LANES)
+_LLVM_WORDS = ir.VectorType(_INT32, PART_LANES)
 
 
 class _Words(types.Type):
-    """Each lane is a sum or a pair."""
+    """Numba's type for a vector in which each lane is an int32 sum or a pair of int16 values."""
 
     def __init__(self) -> None:
         super().__init__(name="Words")
 
 
-_TYPE = _Words()
+_WORDS = _Words()
 
 
 @register_model(_Words)
 class _WordsModel(models.PrimitiveModel):
+    """Tells numba to hold a `_Words` as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _WORDS)
+        super().__init__(manager, numba_type, _LLVM_WORDS)
 
 
-def paired_panels(vectors: np.ndarray, width: int) -> np.ndarray:
-    """(panels, D / 2, width, 2) int16 from (m, D) scaled vectors, padded with zeros, for `load_pairs`."""
-    count, size = vectors.shape
-    padded = np.zeros((count + -count % width, size + size % 2), np.int16)
-    padded[:count, :size] = np.rint(vectors)
-    pairs = padded.view(np.int32).reshape(len(padded) // width, width, padded.shape[1] // 2)
-    panels = aligned_zeros((len(pairs), pairs.shape[2], width, 2), np.int16)
+def pack_panels(rows: np.ndarray, width: int) -> np.ndarray:
+    """Round (m, D) scaled rows to int16, and lay them out so that `load_pairs` gives each row its own lane.
+
+    The rows are taken in *panels* of `width`. The result is (panels, D / 2, width, 2). Zeros fill up the last
+    panel, and the last pair if D is odd.
+    """
+    row_count, length = rows.shape
+    padded = np.zeros((row_count + -row_count % width, length + length % 2), np.int16)
+    padded[:row_count, :length] = np.rint(rows)
+    panel_count = len(padded) // width
+    pair_count = padded.shape[1] // 2
+    pairs = padded.view(np.int32).reshape(panel_count, width, pair_count)
+    panels = aligned_zeros((panel_count, pair_count, width, 2), np.int16)
     panels.view(np.int32)[..., 0] = pairs.transpose(0, 2, 1)
     return panels
 
 
-def _pointer(kind: Any, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(address_of(context, builder, signature, arguments), kind.as_pointer())
+def _emit_pointer(llvm_type: Any, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the address of an intrinsic's array at its offset, as a pointer to `llvm_type`."""
+    return builder.bitcast(emit_address(context, builder, signature, arguments), llvm_type.as_pointer())
+
+
+def _fill_words(value: int) -> Any:
+    """Return the LLVM constant that has `value` in every lane."""
+    return _LLVM_WORDS([value] * PART_LANES)
 
 
 @intrinsic
 def load_pairs(_: Any, array: Any, offset: Any) -> Any:
-    """The pairs from flat `offset` on, in a contiguous int16 array. Unchecked."""
-    return _TYPE(array, types.intp), lambda *call: call[1].load(_pointer(_WORDS, *call), align=2)
+    """Load the consecutive pairs from `offset` on, of an int16 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _emit_pointer(_LLVM_WORDS, context, builder, signature, arguments)
+        return builder.load(pointer, align=2)
+
+    return _WORDS(array, types.intp), emit
 
 
 @intrinsic
 def spread_pair(_: Any, array: Any, offset: Any) -> Any:
-    """The one pair at flat `offset`, in every lane. Unchecked."""
+    """Load the one pair at `offset` of an int16 array into every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _pointer(_INT32, context, builder, signature, arguments)
-        return repeated(builder, builder.load(pointer, align=2), PART_LANES)
+        pointer = _emit_pointer(_INT32, context, builder, signature, arguments)
+        return emit_broadcast(builder, builder.load(pointer, align=2), PART_LANES)
 
-    return _TYPE(array, types.intp), emit
+    return _WORDS(array, types.intp), emit
 
 
 @intrinsic
 def store_rounded_pairs(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
-    """Put two parts of float lanes, which must fit, into an int16 array as pairs. Unchecked."""
+    """Round two vectors of PART_LANES floats, and store them as pairs. The values must fit into int16."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rounder = arguments[2].type([ROUNDER] * PART_LANES)
-        low, high = (builder.bitcast(builder.fadd(part, rounder), _WORDS) for part in arguments[2:])
-        low = builder.and_(low, _WORDS([0xFFFF] * PART_LANES))
-        high = builder.shl(high, _WORDS([16] * PART_LANES))
-        builder.store(
-            builder.or_(low, high), _pointer(_WORDS, context, builder, signature, arguments), align=2
-        )
+        _, _, first_floats, second_floats = arguments
+        rounding_offset = first_floats.type([ROUNDING_OFFSET] * PART_LANES)
+        first_bits = builder.bitcast(builder.fadd(first_floats, rounding_offset), _LLVM_WORDS)
+        second_bits = builder.bitcast(builder.fadd(second_floats, rounding_offset), _LLVM_WORDS)
+        low_halves = builder.and_(first_bits, _fill_words(0xFFFF))
+        high_halves = builder.shl(second_bits, _fill_words(16))
+        pairs = builder.or_(low_halves, high_halves)
+        builder.store(pairs, _emit_pointer(_LLVM_WORDS, context, builder, signature, arguments), align=2)
 
     return types.void(array, types.intp, PART_FLOATS, PART_FLOATS), emit
 
 
 @intrinsic
 def store_high_halves(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
-    """Put two sums, each over 2**16 and rounded down, into an int16 array as pairs. Unchecked."""
+    """Divide two vectors of sums by 2**16, round them down, and store them as pairs in an int16 array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        low = builder.lshr(arguments[2], _WORDS([16] * PART_LANES))
-        high = builder.and_(arguments[3], _WORDS([-(2**16)] * PART_LANES))
-        builder.store(
-            builder.or_(low, high), _pointer(_WORDS, context, builder, signature, arguments), align=2
-        )
+        _, _, first_sums, second_sums = arguments
+        low_halves = builder.lshr(first_sums, _fill_words(16))
+        high_halves = builder.and_(second_sums, _fill_words(-(2**16)))
+        pairs = builder.or_(low_halves, high_halves)
+        builder.store(pairs, _emit_pointer(_LLVM_WORDS, context, builder, signature, arguments), align=2)
 
-    return types.void(array, types.intp, _TYPE, _TYPE), emit
-
-
-@intrinsic
-def sums_of(_: Any, value: Any) -> Any:
-    """`value` in every lane."""
-    return _TYPE(types.int32), lambda _, builder, __, values: repeated(builder, values[0], PART_LANES)
+    return types.void(array, types.intp, _WORDS, _WORDS), emit
 
 
 @intrinsic
-def as_floats(_: Any, sums: Any) -> Any:
-    floats = ir.VectorType(ir.FloatType(), PART_LANES)
-    return PART_FLOATS(_TYPE), lambda context, builder, signature, values: builder.sitofp(values[0], floats)
-
-
-@intrinsic
-def dot(_: Any, sums: Any, first: Any, second: Any) -> Any:
-    """`sums` plus, in each lane, the inner product of two pairs."""
+def constant_sums(_: Any, value: Any) -> Any:
+    """Start a vector of sums, with the integer `value` in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        narrow, wide = (ir.VectorType(kind, 2 * PART_LANES) for kind in (_INT16, _INT32))
-        products = builder.mul(*(builder.sext(builder.bitcast(x, narrow), wide) for x in arguments[1:]))
-        halves = (_WORDS(list(range(start, 2 * PART_LANES, 2))) for start in range(2))
-        return builder.add(
-            arguments[0], builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
-        )
+        return emit_broadcast(builder, arguments[0], PART_LANES)
 
-    return _TYPE(_TYPE, _TYPE, _TYPE), emit
+    return _WORDS(types.int32), emit
 
 
-def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        return _TYPE(_TYPE, _TYPE), lambda context, builder, signature, values: combine(builder, *values)
+@intrinsic
+def convert_to_floats(_: Any, sums: Any) -> Any:
+    """Convert a vector of sums to a vector of PART_LANES floats."""
 
-    return operation
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sitofp(arguments[0], ir.VectorType(ir.FloatType(), PART_LANES))
+
+    return PART_FLOATS(_WORDS), emit
 
 
-larger = _lanewise(lambda builder, a, b: builder.select(builder.icmp_signed(">", a, b), a, b))
+@intrinsic
+def add_pair_products(_: Any, sums: Any, first: Any, second: Any) -> Any:
+    """Return `sums` plus, in each lane, the inner product of the pair in `first` with that in `second`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # LLVM recognises this sequence, and turns it into one instruction where the processor has it.
+        old_sums, first_pairs, second_pairs = arguments
+        value_count = 2 * PART_LANES
+        narrow = ir.VectorType(_INT16, value_count)
+        wide = ir.VectorType(_INT32, value_count)
+        first_values = builder.sext(builder.bitcast(first_pairs, narrow), wide)
+        second_values = builder.sext(builder.bitcast(second_pairs, narrow), wide)
+        products = builder.mul(first_values, second_values)
+        even = builder.shuffle_vector(products, products, _LLVM_WORDS(list(range(0, value_count, 2))))
+        odd = builder.shuffle_vector(products, products, _LLVM_WORDS(list(range(1, value_count, 2))))
+        return builder.add(old_sums, builder.add(even, odd))
+
+    return _WORDS(_WORDS, _WORDS, _WORDS), emit
 
 
-def _define(python_operator: Any, instruction: str) -> None:
-    operation = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+def _emit_maximum(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", first, second), first, second)
 
+
+maximum_of_sums = define_lanewise(_emit_maximum)  # It takes the larger of two vectors of sums in each lane.
+
+
+def _overload_operator(python_operator: Any, instruction: str) -> None:
+    """Let kernels use a Python operator on two vectors of sums."""
+
+    def combine(builder: Any, first: Any, second: Any) -> Any:
+        return getattr(builder, instruction)(first, second)
+
+    operation = define_lanewise(combine)
+
+    # Numba wants this signature and the lambda's to match to the letter, so neither has annotations.
     @overload(python_operator)
-    def _(a, b):  # type: ignore[no-untyped-def]  # numba wants the two signatures to match to the letter
-        return (lambda a, b: operation(a, b)) if a == _TYPE and b == _TYPE else None
+    def _(a, b):  # type: ignore[no-untyped-def]
+        if a == _WORDS and b == _WORDS:
+            return lambda a, b: operation(a, b)
+        return None
 
 
-_define(operator.add, "add")
-_define(operator.sub, "sub")
+_overload_operator(operator.add, "add")
+_overload_operator(operator.sub, "sub")

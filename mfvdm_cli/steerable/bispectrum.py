@@ -1,4 +1,9 @@
-"""Rotation-invariant features: the bispectrum of steerable coefficients (Zhao and Singer 2014)."""
+"""Finds neighbours through features that no rotation changes: the bispectrum (Zhao and Singer 2014).
+
+If three steerable coefficients have angular frequencies with k_a + k_b = k_c, a rotation leaves the product a
+b conj(c) as it is. Such products let images be compared without a search over angles. This is how Fan and
+Zhao (2019) build their first graph, and what `mfvdm neighbors --features bispectrum` does.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,63 +14,96 @@ from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper, blocks
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.steerable.search import Neighbors, PairScore, nearest, ranked
+from mfvdm_cli.steerable.search import Neighbors, PairScore, align_and_rank, join_neighbors, nearest
 from mfvdm_cli.steerable.shortlist import shortlists
 
-_TRIPLES = 1500
-_FEATURES = 150
+_MAX_TRIPLES = 1500  # Only so many products are formed, of the components with the most signal.
+_FEATURE_COUNT = 150  # A second PCA reduces the products to so many complex features.
+_PCA_SAMPLE_IMAGES = 4000  # That PCA is fitted to at most so many images.
+_CANDIDATES_PER_NEIGHBOR = 2  # The features propose this many times more candidates than are kept.
+_IMAGES_PER_TASK = 512
 
 
-def strongest_triples(pca: Pca) -> np.ndarray:
-    """(3, T) columns a, b, c whose frequencies satisfy k_a + k_b = k_c, with the most signal."""
+def choose_triples(pca: Pca) -> np.ndarray:
+    """Choose the triples of components a, b and c with k_a + k_b = k_c that have the most signal.
+
+    The result is (3, T) and holds columns of the PCA's basis.
+    """
     k = pca.basis.frequencies
-    share = pca.variances / (1 + pca.variances)
-    triples = np.array(np.nonzero(k[:, None, None] + k[:, None] == k))
-    triples = triples[:, triples[0] <= triples[1]]
-    if not triples.size:  # only terms like those of a power spectrum remain
+    is_invariant = k[:, None, None] + k[:, None] == k
+    triples = np.array(np.nonzero(is_invariant))
+    triples = triples[:, triples[0] <= triples[1]]  # Swapping a and b gives the same product.
+    if not triples.size:
+        # No three frequencies add up. One stand-in triple lets the search run all the same.
         return np.zeros((3, 1), int)
-    return triples[:, np.argsort(-share[triples].prod(axis=0), kind="stable")[:_TRIPLES]]
+    signal_shares = pca.variances / (1 + pca.variances)
+    strongest_first = np.argsort(-signal_shares[triples].prod(axis=0), kind="stable")
+    return triples[:, strongest_first[:_MAX_TRIPLES]]
 
 
-def bispectra(coefficients: np.ndarray, triples: np.ndarray) -> np.ndarray:
-    """(n, T) products a b conj(c), on the scale of one coefficient. A mirror conjugates them."""
+def compute_bispectra(coefficients: np.ndarray, triples: np.ndarray) -> np.ndarray:
+    """Compute the (n, T) products a b conj(c) of (n, C) coefficients. Mirroring an image conjugates them.
+
+    Each amplitude is first replaced by its cube root, so that a product has the scale of one coefficient.
+    """
     roots = coefficients / np.maximum(np.abs(coefficients), 1e-12) ** (2 / 3)
-    return roots[:, triples[0]] * roots[:, triples[1]] * roots[:, triples[2]].conj()
-
-
-def _features(
-    triples: np.ndarray, mean: np.ndarray, axes: list[np.ndarray], coefficients: np.ndarray
-) -> np.ndarray:
-    values = bispectra(coefficients, triples) - mean
-    features = values.real @ axes[0] + 1j * (values.imag @ axes[1])
-    return unit_rows(features).astype(np.complex64)
+    a, b, c = triples
+    return roots[:, a] * roots[:, b] * roots[:, c].conj()
 
 
 def bispectrum_neighbors(
     pca: Pca, score: PairScore, count: int, length: int | None, mapper: Mapper
 ) -> Neighbors:
-    """Twice `count` candidates by their features, among shortlists of `length`; then aligned and ranked."""
-    triples = strongest_triples(pca)
-    n = len(score.costs)
-    sample = bispectra(score.targets[spread_rows(n, 4000)], triples)
-    mean = sample.real.mean(axis=0)
-    # Real and imaginary parts are reduced apart, so that a mirror still conjugates.
-    axes = [
-        np.linalg.eigh(part.T @ part)[1][:, -_FEATURES:] for part in (sample.real - mean, sample.imag.copy())
-    ]
-    batches = [score.targets[rows] for rows in blocks(n, 512)]
-    features = np.concatenate(list(mapper(partial(_features, triples, mean, axes), batches, "Features")))
-    invariant = replace(
+    """Find `count` neighbours for each image, among the candidates that its bispectrum proposes.
+
+    The features are compared within shortlists of `length` images, or between all pairs if that is None.
+    Twice `count` candidates are then aligned and ranked by `score`.
+    """
+    features = _compute_all_features(pca, score.targets, mapper)
+    # With an angular frequency of 0 for every feature, the search has no rotation to find.
+    feature_score = replace(
         score,
         queries=features,
         targets=features,
-        costs=0 * score.costs,
+        costs=np.zeros_like(score.costs),
         frequencies=np.zeros(features.shape[1], int),
     )
-    found = nearest(
-        invariant, 2 * count, mapper, None if length is None else shortlists(invariant, length, mapper)
-    )
+    lists = None if length is None else shortlists(feature_score, length, mapper)
+    proposed = nearest(feature_score, _CANDIDATES_PER_NEIGHBOR * count, mapper, lists)
     tasks = [
-        (np.arange(rows.start, rows.stop), found.rows[rows], found.mirrored[rows]) for rows in blocks(n, 512)
+        (np.arange(rows.start, rows.stop), proposed.rows[rows], proposed.mirrored[rows])
+        for rows in blocks(len(features), _IMAGES_PER_TASK)
     ]
-    return Neighbors(*map(np.concatenate, zip(*mapper(partial(ranked, score, count), tasks), strict=True)))
+    return join_neighbors(mapper(partial(align_and_rank, score, count), tasks))
+
+
+def _compute_all_features(pca: Pca, coefficients: np.ndarray, mapper: Mapper) -> np.ndarray:
+    """Reduce the bispectra of all (n, C) coefficients to their principal components, at unit length."""
+    triples = choose_triples(pca)
+    sample = compute_bispectra(coefficients[spread_rows(len(coefficients), _PCA_SAMPLE_IMAGES)], triples)
+    # A set that includes all mirror images has a real mean. The real and the imaginary parts are reduced
+    # separately, so that a mirror still conjugates the features.
+    mean = sample.real.mean(axis=0)
+    real_axes = _find_principal_axes(sample.real - mean)
+    imaginary_axes = _find_principal_axes(sample.imag.copy())
+    compute_batch = partial(_compute_features, triples, mean, real_axes, imaginary_axes)
+    batches = [coefficients[rows] for rows in blocks(len(coefficients), _IMAGES_PER_TASK)]
+    return np.concatenate(list(mapper(compute_batch, batches, "Features")))
+
+
+def _find_principal_axes(centred: np.ndarray) -> np.ndarray:
+    """Return, as columns, the directions in which the rows vary most."""
+    _, axes = np.linalg.eigh(centred.T @ centred)
+    return axes[:, -_FEATURE_COUNT:]
+
+
+def _compute_features(
+    triples: np.ndarray,
+    mean: np.ndarray,
+    real_axes: np.ndarray,
+    imaginary_axes: np.ndarray,
+    coefficients: np.ndarray,
+) -> np.ndarray:
+    centred = compute_bispectra(coefficients, triples) - mean
+    features = centred.real @ real_axes + 1j * (centred.imag @ imaginary_axes)
+    return unit_rows(features).astype(np.complex64)

@@ -1,4 +1,9 @@
-"""Rotation-invariant clustering of steerable coefficients."""
+"""Clusters images by their steerable coefficients, whatever their in-plane rotation.
+
+A *vector* is one image's (C,) coefficients, and `frequencies` gives each coefficient's angular frequency. The
+distance between two vectors is taken at their best rotation. Where `mirrors` is true, it is also taken at the
+better of plain and mirrored. A *cell* holds the vectors that are nearest to one centre.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,22 +20,50 @@ from mfvdm_cli.steerable.rotation import (
     inverse_angles,
     rotated_sums,
 )
-from mfvdm_cli.steerable.search import SEARCHED_SHARE, angle_count
+from mfvdm_cli.steerable.search import SEARCHED_ENERGY_SHARE, angle_count
 
-Vectors = np.ndarray | Deferred[np.ndarray]  # (n, C)
+# (n, C) coefficients, either held in memory or computed a block at a time when they are needed.
+Vectors = np.ndarray | Deferred[np.ndarray]
+
+_VECTORS_PER_ASSIGNING_TASK = 512
+_VECTORS_PER_DISTANCE_TASK = 256
 
 
 class Assignment(NamedTuple):
-    cells: np.ndarray  # (n, places) the nearest centres, best first
-    mirrored: np.ndarray  # (n,) with `angles_rad`, aligns the vector with its nearest centre
-    angles_rad: np.ndarray  # (n,)
-    distances: np.ndarray  # (n,) squared
+    """The nearest centres of n vectors, and how each vector is aligned with the nearest."""
+
+    cells: np.ndarray  # (n, places) int32: the nearest centres, best first.
+    mirrored: np.ndarray  # (n,) whether the vector must be mirrored before it is rotated.
+    angles_rad: np.ndarray  # (n,) the rotation that lays the vector on its nearest centre.
+    distances: np.ndarray  # (n,) the squared distance to that centre.
 
 
 def deferred(vectors: Vectors) -> Deferred[np.ndarray]:
-    return (
-        vectors if isinstance(vectors, Deferred) else Deferred(len(vectors), vectors.__getitem__, np.asarray)
-    )
+    """Wrap an array of vectors as a `Deferred`, so that callers can treat both forms alike."""
+    if isinstance(vectors, Deferred):
+        return vectors
+    return Deferred(len(vectors), vectors.__getitem__, np.asarray)
+
+
+def assign(
+    vectors: Vectors,
+    centres: np.ndarray,
+    frequencies: np.ndarray,
+    mirrors: bool,
+    mapper: Mapper,
+    places: int = 1,
+) -> Assignment:
+    """Assign each of the (n, C) vectors to the nearest of the (K, C) centres.
+
+    With `places` above 1, the result also lists the next nearest centres, up to that number in all.
+    """
+    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_ENERGY_SHARE)
+    vectors = deferred(vectors)
+    assign_batch = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
+    sources = OnDemand(vectors.source, even_blocks(len(vectors), _VECTORS_PER_ASSIGNING_TASK))
+    batches = mapper(assign_batch, sources, "Sorting")
+    fields = zip(*batches, strict=True)
+    return Assignment(*(np.concatenate(parts) for parts in fields))
 
 
 def _assign_batch(
@@ -42,31 +75,25 @@ def _assign_batch(
     compute: Callable[[Any], np.ndarray],
     source: Any,
 ) -> Assignment:
-    products = search.best_products(vectors := compute(source), mirrors)
+    """Assign the vectors `compute(source)` on a grid of angles, then align each precisely with its centre."""
+    vectors = compute(source)
+    products = search.best_products(vectors, mirrors)
+    centre_energies = power(centres).sum(axis=1)
+    # This is half the squared distance, less a term that is the same for all centres.
+    costs = centre_energies / 2 - products.max(axis=1)
+    if places == 1:
+        cells = costs.argmin(axis=1)[:, None].astype(np.int32)
+    else:
+        cells = np.argsort(costs)[:, :places].astype(np.int32)
+
     rows = np.arange(len(vectors))
-    energies = power(centres).sum(axis=1)
-    costs = energies / 2 - products.max(axis=1)
-    cells = (costs.argmin(axis=1)[:, None] if places == 1 else np.argsort(costs)[:, :places]).astype(np.int32)
-    mirrored = products[rows, :, cells[:, 0]].argmax(axis=1) == 1
-    angles_rad, best = best_angles(cross_spectra(vectors, centres, frequencies, rows, cells[:, 0], mirrored))
-    distances = power(vectors).sum(axis=1) + energies[cells[:, 0]] - 2 * best
-    return Assignment(cells, mirrored, inverse_angles(mirrored, angles_rad), distances)
-
-
-def assign(
-    vectors: Vectors,
-    centres: np.ndarray,
-    frequencies: np.ndarray,
-    mirrors: bool,
-    mapper: Mapper,
-    places: int = 1,
-) -> Assignment:
-    """Give each of (n, C) vectors to the nearest of (K, C) centres; more `places` list the runners-up."""
-    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_SHARE)
-    vectors = deferred(vectors)
-    work = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
-    parts = mapper(work, OnDemand(vectors.source, even_blocks(len(vectors), 512)), "Sorting")
-    return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
+    nearest_cells = cells[:, 0]
+    mirrored = products[rows, :, nearest_cells].argmax(axis=1) == 1
+    series = cross_spectra(vectors, centres, frequencies, rows, nearest_cells, mirrored)
+    centre_angles_rad, peaks = best_angles(series)
+    distances = power(vectors).sum(axis=1) + centre_energies[nearest_cells] - 2 * peaks
+    # Those angles lay the centre on the vector, and the result holds the opposite.
+    return Assignment(cells, mirrored, inverse_angles(mirrored, centre_angles_rad), distances)
 
 
 def k_means(
@@ -77,45 +104,68 @@ def k_means(
     steps: int,
     mapper: Mapper,
 ) -> np.ndarray:
-    """The (K, C) centres after some of Lloyd's steps. One that loses all members moves to the worst fit."""
+    """Improve the (K, C) centres of the (n, C) vectors by `steps` of Lloyd's algorithm, and return them.
+
+    In each step, a centre becomes the mean of its aligned members. A centre that has lost all its members
+    moves to one of the vectors that fit worst.
+    """
     rows = np.arange(len(vectors))
     for _ in range(steps):
-        cells, mirrored, angles_rad, distances = assign(vectors, centres, frequencies, mirrors, mapper)
-        counts = np.bincount(cells[:, 0], minlength=len(centres)).astype(np.float32)
-        centres = rotated_sums(vectors, frequencies, len(centres), cells[:, 0], rows, mirrored, angles_rad)
-        centres /= np.maximum(counts, 1)[:, None]
-        centres[counts == 0] = vectors[np.argsort(-distances)[: np.count_nonzero(counts == 0)]]
+        found = assign(vectors, centres, frequencies, mirrors, mapper)
+        cells = found.cells[:, 0]
+        member_counts = np.bincount(cells, minlength=len(centres)).astype(np.float32)
+        centres = rotated_sums(
+            vectors, frequencies, len(centres), cells, rows, found.mirrored, found.angles_rad
+        )
+        centres /= np.maximum(member_counts, 1)[:, None]
+        is_empty = member_counts == 0
+        worst_fitting = np.argsort(-found.distances)[: np.count_nonzero(is_empty)]
+        centres[is_empty] = vectors[worst_fitting]
     return centres
-
-
-def _distance_rows(
-    search: RotationSearch, energies: np.ndarray, mirrors: bool, vectors: np.ndarray
-) -> np.ndarray:
-    products = search.best_products(vectors, mirrors).max(axis=1)
-    return np.maximum(power(vectors).sum(axis=1)[:, None] + energies - 2 * products, 0)
 
 
 def squared_distances(
     vectors: np.ndarray, frequencies: np.ndarray, mirrors: bool, mapper: Mapper = serial_map
 ) -> np.ndarray:
-    """(m, m) between (m, C) coefficients at their best rotation, and mirror if allowed."""
+    """Compute the (m, m) squared distances between (m, C) vectors, each pair at its best rotation.
+
+    This is the square of the distance in equation 1 of Fan and Zhao (2019). The rotations lie on a grid that
+    is twice as fine as that of a search for neighbours.
+    """
     search = RotationSearch(vectors, frequencies, 2 * angle_count(vectors, frequencies))
-    work = partial(_distance_rows, search, power(vectors).sum(axis=1), mirrors)
-    return np.concatenate(list(mapper(work, [vectors[rows] for rows in even_blocks(len(vectors), 256)])))
+    measure_batch = partial(_measure_distance_rows, search, power(vectors).sum(axis=1), mirrors)
+    batches = [vectors[rows] for rows in even_blocks(len(vectors), _VECTORS_PER_DISTANCE_TASK)]
+    return np.concatenate(list(mapper(measure_batch, batches)))
+
+
+def _measure_distance_rows(
+    search: RotationSearch, target_energies: np.ndarray, mirrors: bool, vectors: np.ndarray
+) -> np.ndarray:
+    """Compute the squared distances from some vectors to all targets of the search."""
+    products = search.best_products(vectors, mirrors).max(axis=1)
+    energies = power(vectors).sum(axis=1)
+    return np.maximum(energies[:, None] + target_energies - 2 * products, 0)
 
 
 def medoids(distances: np.ndarray, count: int) -> np.ndarray:
-    """`count` different points, each in turn the one that most lowers the summed distance to the nearest."""
+    """Choose `count` different points that represent all m points, given their (m, m) distances.
+
+    The choice is greedy. Each new point is the one that most lowers the sum, over all points, of the distance
+    to the nearest chosen one. Returns the indices in the order in which they were chosen.
+    """
     chosen = [int(distances.sum(axis=1).argmin())]
-    nearest = distances[chosen[0]]
-    gains = np.maximum(nearest - distances, 0).sum(axis=1)
+    to_nearest_chosen = distances[chosen[0]]
+    gains = np.maximum(to_nearest_chosen - distances, 0).sum(axis=1)
     while len(chosen) < count:
         gains[chosen[-1]] = -1
-        checked = -1
-        # A gain can only fall, so it is enough to update the best until it stays the best.
-        while (best := int(gains.argmax())) != checked:
-            gains[best] = np.maximum(nearest - distances[best], 0).sum()
-            checked = best
+        # A point's gain can only fall as others are chosen. So it is enough to bring the largest gain up to
+        # date, again and again, until the same point still has the largest.
+        updated = -1
+        best = int(gains.argmax())
+        while best != updated:
+            gains[best] = np.maximum(to_nearest_chosen - distances[best], 0).sum()
+            updated = best
+            best = int(gains.argmax())
         chosen.append(best)
-        nearest = np.minimum(nearest, distances[best])
+        to_nearest_chosen = np.minimum(to_nearest_chosen, distances[best])
     return np.array(chosen)

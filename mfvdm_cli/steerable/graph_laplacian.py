@@ -1,4 +1,8 @@
-"""The steerable graph Laplacian's kernel (Landa and Shkolnisky 2018): a Gaussian over all rotations."""
+"""The edge weights of the steerable graph Laplacian (Landa and Shkolnisky 2018), for `--method sgl`.
+
+Vector diffusion maps give a pair of images one weight, at their best angle. The steerable graph Laplacian
+gives the pair a Gaussian weight at every angle. Fan and Zhao (2019) compare the two in their section 5.2.
+"""
 
 import numpy as np
 
@@ -8,31 +12,67 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.rotation import cross_spectra
 from mfvdm_cli.steerable.search import Neighbors
 
+_SIGMA_SAMPLE_IMAGES = 1000  # The default width is estimated from the neighbours of at most so many images.
+_MIN_SIGMA_SHARE = 1e-4  # The default width is at least this share of an image's energy, and so never 0.
+# The mean over angles has so many samples in a period of the highest frequency, which counts as at least 16.
+_SAMPLES_PER_PERIOD = 8
+_MIN_HIGHEST_FREQUENCY = 16
+_MAX_EXPONENT = 30  # No weight falls below exp(-30), so that every listed pair stays linked.
+_IMAGES_PER_BLOCK = 64
+
 
 def kernel_frequencies(
     coefficients: np.ndarray, frequencies: np.ndarray, neighbors: Neighbors, k_max: int, sigma: float | None
 ) -> np.ndarray:
-    """(n, k, k_max + 1) the mean over angles of exp(-distance² / sigma) exp(i f angle), for each listed pair.
+    """Compute the Fourier coefficients of each listed pair's weight, as a function of the angle between them.
 
-    Without a `sigma`, it is half the median of the pairs' least squared distances.
+    `coefficients` is (n, C), and `neighbors` lists k partners for each image. The result is (n, k, k_max + 1)
+    complex64. Its entry f is the mean over all angles of exp(-distance² / sigma) exp(i f angle).
+
+    Without a `sigma`, it is half the median of the pairs' squared distances at their best angles.
     """
-    n = len(coefficients)
     energies = power(coefficients).sum(axis=1)
-
-    def pairs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.maximum(neighbors.rows[rows], 0)
-        mirrored = neighbors.mirrored[rows]
-        spectra = cross_spectra(coefficients, coefficients, frequencies, rows[:, None], found, mirrored)
-        return energies[rows, None] + energies[found], spectra
-
     if sigma is None:
-        sums, spectra = pairs(np.arange(0, n, 1 + n // 1000))
-        sigma = max(float(np.median(sums - 2 * best_angles(spectra)[1])) / 2, 1e-4 * float(energies.mean()))
-    count = 8 * max(int(frequencies.max()) + 1, k_max, 16)
-    turns = np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(count)) / count).astype(np.complex64)
-    values = np.empty((*neighbors.rows.shape, k_max + 1), np.complex64)
-    for rows in blocks(n, 64):
-        sums, spectra = pairs(np.arange(rows.start, rows.stop))
-        distances = sums[..., None] - 2 * (spectra @ turns[: spectra.shape[2]]).real
-        values[rows] = np.exp(-np.clip(distances / sigma, 0, 30)) @ turns[:, : k_max + 1] / count
-    return values
+        sigma = _estimate_sigma(coefficients, frequencies, energies, neighbors)
+    sample_count = _SAMPLES_PER_PERIOD * max(int(frequencies.max()) + 1, k_max, _MIN_HIGHEST_FREQUENCY)
+    samples = np.arange(sample_count)
+    # This holds exp(i f angle). It is symmetric, so either axis can be the frequency.
+    waves = np.exp(2j * np.pi * np.outer(samples, samples) / sample_count).astype(np.complex64)
+    harmonics = np.empty((*neighbors.rows.shape, k_max + 1), np.complex64)
+    for block in blocks(len(coefficients), _IMAGES_PER_BLOCK):
+        rows = np.arange(block.start, block.stop)
+        energy_sums, series = _compare_pairs(coefficients, frequencies, energies, neighbors, rows)
+        products = (series @ waves[: series.shape[2]]).real
+        distances_squared = energy_sums[..., None] - 2 * products
+        weights = np.exp(-np.clip(distances_squared / sigma, 0, _MAX_EXPONENT))
+        harmonics[block] = weights @ waves[:, : k_max + 1] / sample_count
+    return harmonics
+
+
+def _estimate_sigma(
+    coefficients: np.ndarray, frequencies: np.ndarray, energies: np.ndarray, neighbors: Neighbors
+) -> float:
+    """Return half the median squared distance between aligned neighbours, in a sample of the images."""
+    image_count = len(coefficients)
+    rows = np.arange(0, image_count, 1 + image_count // _SIGMA_SAMPLE_IMAGES)
+    energy_sums, series = _compare_pairs(coefficients, frequencies, energies, neighbors, rows)
+    _, peaks = best_angles(series)
+    median_squared_distance = float(np.median(energy_sums - 2 * peaks))
+    return max(median_squared_distance / 2, _MIN_SIGMA_SHARE * float(energies.mean()))
+
+
+def _compare_pairs(
+    coefficients: np.ndarray,
+    frequencies: np.ndarray,
+    energies: np.ndarray,
+    neighbors: Neighbors,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the summed energies and the cross spectra of the images `rows` with each of their neighbours.
+
+    A pair's squared distance at any angle is the first, less twice the value of the second at that angle.
+    """
+    partners = np.maximum(neighbors.rows[rows], 0)  # Image 0 stands in at the empty places.
+    mirrored = neighbors.mirrored[rows]
+    series = cross_spectra(coefficients, coefficients, frequencies, rows[:, None], partners, mirrored)
+    return energies[rows, None] + energies[partners], series

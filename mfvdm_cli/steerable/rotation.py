@@ -1,8 +1,19 @@
-"""Rotating steerable coefficients, and finding the rotation that aligns one set with another.
+"""Rotates steerable coefficients, and compares images through them at every rotation.
 
-Coefficients are (n, C) complex64; `frequencies` (C,) gives each column's angular frequency k, and columns of
-one k are adjacent. The inner product of two images is Re sum(a conj(b)). Sending y to -y conjugates, and
-rotating by an angle (+x towards +y) multiplies by exp(-i k angle).
+Coefficients are (n, C) complex64. The (C,) `frequencies` give each column's angular frequency k, and the
+columns of one k, its *span*, are adjacent. The inner product of two images is Re sum(a conj(b)). Mirroring an
+image, by sending y to -y, conjugates its coefficients. Rotating it by an angle, from +x towards +y,
+multiplies them by exp(-i k angle).
+
+As a function of the angle by which a *target* image is rotated, its product with a *query* image is therefore
+the Fourier series Re sum(z_k exp(i k angle)). The z_k are the pair's *cross spectrum*: for each k, the sum of
+query times conj(target) over its span.
+
+- `RotationSearch` compares many queries with many targets, and gives each pair's best product on a grid of angles.
+- `cross_spectra` gives the z_k of chosen pairs, from which `angles.py` finds the precise angle.
+- `rotated_sums` adds up aligned images.
+
+In the compiled code, names that end in `_at` are flat offsets into an array.
 """
 
 from functools import lru_cache
@@ -17,154 +28,349 @@ from mfvdm_cli.kernels.lanes import (
     PART_LANES,
     aligned_zeros,
     constant,
-    imaginary_twice,
     load,
     load_part,
-    real_twice,
+    repeat_imaginary_parts,
+    repeat_real_parts,
     spread_part,
     store,
-    swapped,
+    swap_parts,
 )
 from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
-    as_floats,
-    dot,
-    larger,
+    HALF_FOR_ROUNDING,
+    add_pair_products,
+    constant_sums,
+    convert_to_floats,
     load_pairs,
-    paired_panels,
+    maximum_of_sums,
+    pack_panels,
     spread_pair,
     store_high_halves,
-    sums_of,
 )
-from mfvdm_cli.steerable.angles import waves
+from mfvdm_cli.steerable.angles import tabulate_waves
 
-_QUERIES_AT_ONCE = 32  # with sixteen targets, they stay in the nearest cache
-_COMPLEX_LANES = LANES // 2
-_STEP = 2 * LANES  # int16 values in a vector of pairs
-
-
-@lru_cache(maxsize=64)
-def _spans_of(frequency_bytes: bytes) -> np.ndarray:
-    frequencies = np.frombuffer(frequency_bytes, np.int64)
-    spans = np.zeros(((int(frequencies.max()) + 2) // 2 * 2, 2), np.int64)
-    present, first, count = np.unique(frequencies, return_index=True, return_counts=True)
-    spans[present] = np.column_stack([first, first + count])
-    return spans
+_QUERIES_AT_ONCE = 32  # So many queries and sixteen targets fit into the processor's fastest cache.
+_COMPLEX_LANES = LANES // 2  # A vector of floats holds so many complex numbers.
+_PAIR_VECTOR = 2 * LANES  # It takes so many int16 values to hold one pair for each of LANES targets.
+_ENERGY_SAMPLE_TARGETS = 512  # The columns' energies are estimated from at most so many targets.
 
 
-def _spans(frequencies: np.ndarray) -> np.ndarray:
-    """(K, 2) first and past-the-last column of each k from 0; K is even."""
-    return _spans_of(_key(frequencies))
-
-
-def _key(frequencies: np.ndarray) -> bytes:
+def _to_cache_key(frequencies: np.ndarray) -> bytes:
+    """Return the frequencies in a form that `lru_cache` can hash."""
     return np.asarray(frequencies, np.int64).tobytes()
 
 
-def _as_floats(coefficients: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=64)
+def _list_spans(frequency_key: bytes) -> np.ndarray:
+    """Return (K, 2): the first column of each k from 0 on, and the column after its last.
+
+    K is rounded up to an even number. A k that does not occur has an empty span.
+    """
+    frequencies = np.frombuffer(frequency_key, np.int64)
+    span_count = (int(frequencies.max()) + 2) // 2 * 2
+    spans = np.zeros((span_count, 2), np.int64)
+    present, starts, lengths = np.unique(frequencies, return_index=True, return_counts=True)
+    spans[present] = np.column_stack([starts, starts + lengths])
+    return spans
+
+
+def _view_as_floats(coefficients: np.ndarray) -> np.ndarray:
+    """Return (n, C) coefficients as (n, 2 C) float32, with each real part before its imaginary part."""
     return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
 
 
+class RotationSearch:
+    """Target images, laid out so that many queries can be compared with each at every rotation and mirror.
+
+    The arithmetic is in int16. A product is accurate to about 1e-4 of the product of the two images' lengths,
+    which is far less than the error from the grid of angles.
+    """
+
+    def __init__(
+        self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int, share: float = 1
+    ) -> None:
+        """Lay out (m, C) targets for a search at the angles (j + 1/2) 360 / `angle_count` degrees.
+
+        `angle_count` must be a multiple of 8. Weak columns and the highest k cost as much as any others, so a
+        `share` below 1 leaves them out. The columns that remain hold that share of the targets' energy at k >
+        0.
+        """
+        self._target_count = len(targets)
+        self._columns = _select_strong_columns(targets, frequencies, share)
+        kept_frequencies = frequencies[self._columns]
+        frequency_count = int(kept_frequencies.max()) + 1
+        frequency_count += -frequency_count % 4
+        self._spans, self._waves, float_order = _lay_out_search(
+            _to_cache_key(kept_frequencies), frequency_count, angle_count
+        )
+
+        floats = _view_as_floats(targets[:, self._columns])
+        lengths = np.sqrt(np.einsum("mc,mc->m", floats, floats) + np.float32(1e-30))
+        scaled = np.take(floats, float_order, axis=1) * (FULL_LENGTH / lengths[:, None])
+        scaled[:, float_order < 0] = 0
+        self._targets = pack_panels(scaled, LANES)
+        # These undo the scaling of the target, the query and the waves, and the 16 bits that a cross spectrum
+        # loses when it is stored. They are 0 for the targets that fill up the last panel.
+        self._scales = np.zeros(len(self._targets) * LANES, np.float32)
+        self._scales[: len(targets)] = lengths * (2**16 / FULL_LENGTH**3)
+
+    def best_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
+        """Find the largest inner product over the grid of angles, for each of (n, C) queries with each target.
+
+        The result is (n, hands, targets) float32. Hand 0 takes the target as it is. Hand 1 takes its mirror
+        image, and exists only with `mirrors`.
+        """
+        return self.padded_products(queries, mirrors)[:, :, : self._target_count]
+
+    def padded_products(self, queries: np.ndarray, mirrors: bool = True, first: int = 0) -> np.ndarray:
+        """Find the same products as `best_products`, in a contiguous array that compiled code can read.
+
+        Zeros fill up the targets to a multiple of LANES. The targets before `first` may be skipped, and their
+        entries are then undefined.
+        """
+        hand_count = 2 if mirrors else 1
+        products = np.empty((len(queries), hand_count, len(self._scales)), np.float32)
+        cross_space = aligned_zeros((4 * len(self._spans) * _PAIR_VECTOR,), np.int16)
+        first_target = first - first % LANES
+        _best_products(
+            _view_as_floats(queries),
+            self._columns,
+            self._targets,
+            self._scales,
+            self._spans,
+            self._waves,
+            first_target,
+            cross_space,
+            products,
+        )
+        return products
+
+
+def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: float) -> np.ndarray:
+    """Select the columns that hold `share` of the targets' energy at k > 0, and all those of the lowest k.
+
+    Every target counts alike, whatever its own energy, so that a faint one keeps the columns that it needs.
+    """
+    if share >= 1:
+        return np.arange(len(frequencies), dtype=np.uint32)
+    sample = targets[:: 1 + len(targets) // _ENERGY_SAMPLE_TARGETS]
+    sample_energies = np.where(frequencies > 0, power(sample), 0)
+    target_weights = 1 / (sample_energies.sum(axis=1) + np.float32(1e-30))
+    energies = target_weights @ sample_energies
+    spare_energy = (1 - share) * energies.sum()
+
+    # Up to half of the spare energy is spent on dropping the highest k, since each saves work at every angle
+    # too.
+    energies_from_k_on = np.cumsum(np.bincount(frequencies, energies)[::-1])[::-1]
+    is_kept = energies_from_k_on[frequencies] >= spare_energy / 2
+    # The rest is spent on the weakest columns. Those that are dropped already come first in this order.
+    dropping_order = np.argsort(np.where(is_kept, energies + 1, 0), kind="stable")
+    is_affordable = np.cumsum(energies[dropping_order]) < spare_energy
+    is_kept[dropping_order[is_affordable]] = False
+    is_kept |= frequencies == frequencies.min()
+    return np.flatnonzero(is_kept).astype(np.uint32)
+
+
+@lru_cache(maxsize=64)
+def _lay_out_search(
+    frequency_key: bytes, frequency_count: int, grid_size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the spans, the waves and the order of a target's floats, as `_best_products` needs them.
+
+    The search takes two k at a time. The even k come first, in the order 0, 4, 2, 6, 8, 12, 10, 14 and so on,
+    so that both k of a pair behave alike under a quarter turn. The odd k follow in their natural order. Empty
+    spans fill up the even k to a multiple of four, and the odd k to a multiple of two.
+    """
+    spans = _list_spans(frequency_key)[:frequency_count]
+    even_k = (np.arange(0, len(spans), 8)[:, None] + [0, 4, 2, 6]).ravel()
+    odd_k = np.arange(1, len(spans) + len(spans) % 4, 2)
+    ordered_spans = np.pad(spans, ((0, 8), (0, 0)))[np.append(even_k, odd_k)]
+    return ordered_spans, _tabulate_octant_waves(even_k, odd_k, grid_size), _order_floats(ordered_spans)
+
+
+def _order_floats(spans: np.ndarray) -> np.ndarray:
+    """List a target's floats span by span, as the real parts of two columns and then their imaginary parts.
+
+    In a span with an odd number of columns, -1 stands for the zeros that complete the last pair.
+    """
+    order = []
+    for start, stop in spans.tolist():
+        for column in range(start, stop, 2):
+            has_partner = column + 1 < stop
+            for part in range(2):
+                order.append(2 * column + part)
+                order.append(2 * (column + 1) + part if has_partner else -1)
+    return np.array(order, np.intp)
+
+
+def _tabulate_octant_waves(even_k: np.ndarray, odd_k: np.ndarray, grid_size: int) -> np.ndarray:
+    """Tabulate the waves as int16, with a row for each angle of the grid that lies below 45 degrees.
+
+    The other seven eighths of the grid follow by symmetry. Only the odd k need their values at the
+    complement, 90 degrees less the angle, as well. A row goes by pair of k, then by the angle or its
+    complement, then by cosine or sine, and last by the two k of the pair.
+    """
+    angles_rad = (np.arange(grid_size // 8)[:, None] + 0.5) * 2 * np.pi / grid_size
+    even_waves = tabulate_waves(angles_rad, even_k)
+    odd_waves = tabulate_waves(np.hstack([angles_rad, np.pi / 2 - angles_rad]), odd_k)
+    row_parts = []
+    for waves in (even_waves, odd_waves):
+        by_pair = waves.reshape(*waves.shape[:2], -1, 2, 2)
+        row_parts.append(by_pair.transpose(0, 2, 1, 4, 3).reshape(len(waves), -1))
+    return np.rint(FULL_LENGTH * np.hstack(row_parts)).astype(np.int16, order="C")
+
+
 @kernel
-def _round_queries(queries: np.ndarray, columns: np.ndarray, planes: np.ndarray, lengths: np.ndarray) -> None:
-    """Scale some columns of (n, 2 C) floats to FULL_LENGTH, as (n, 2, more) real and imaginary parts."""
-    pairs = np.empty(len(columns), np.int64)  # Complex values are moved whole.
-    values = pairs.view(np.float32)
+def _round_queries(
+    queries: np.ndarray, columns: np.ndarray, rounded: np.ndarray, lengths: np.ndarray
+) -> None:
+    """Scale the chosen `columns` of each of (n, 2 C) float queries to FULL_LENGTH, and round them to int16.
+
+    The real parts go to `rounded[:, 0]`, the imaginary parts to `rounded[:, 1]`, and the queries' former
+    lengths to `lengths`.
+    """
+    chosen = np.empty(len(columns), np.int64)  # Viewed as one int64, a complex value is copied in one move.
+    chosen_floats = chosen.view(np.float32)
     for row in range(len(queries)):
-        given = queries[row].view(np.int64)
+        query = queries[row].view(np.int64)
         energy = np.float32(1e-30)
-        for c in range(len(columns)):
-            pairs[c] = given[columns[c]]
-        for c in range(len(values)):
-            energy += values[c] * values[c]
+        for column in range(len(columns)):
+            chosen[column] = query[columns[column]]
+        for index in range(len(chosen_floats)):
+            energy += chosen_floats[index] * chosen_floats[index]
         lengths[row] = np.sqrt(energy)
         scale = np.float32(FULL_LENGTH) / lengths[row]
-        real = planes[row, 0]
-        imaginary = planes[row, 1]
-        for c in range(len(columns)):
-            real[c] = np.int32(np.rint(values[2 * c] * scale))
-            imaginary[c] = np.int32(np.rint(values[2 * c + 1] * scale))
+        real = rounded[row, 0]
+        imaginary = rounded[row, 1]
+        for column in range(len(columns)):
+            real[column] = np.int32(np.rint(chosen_floats[2 * column] * scale))
+            imaginary[column] = np.int32(np.rint(chosen_floats[2 * column + 1] * scale))
 
 
 @inlined
-def _column_sums(planes: np.ndarray, start: int, stop: int, targets: np.ndarray, at: int) -> tuple[Any, ...]:
-    """The z of one k: real and imaginary, plain and mirrored, of two queries. Ready to be rounded down."""
-    width = planes.shape[2]
-    rr = ir = rr2 = ir2 = sums_of(2**15)
-    ri = ii = ri2 = ii2 = sums_of(0)
-    for c in range(start, stop, 2):
-        x = load_pairs(targets, at)
-        y = load_pairs(targets, at + _STEP)
-        a = spread_pair(planes, c)
-        b = spread_pair(planes, c + width)
-        rr = dot(rr, a, x)
-        ri = dot(ri, a, y)
-        ir = dot(ir, b, x)
-        ii = dot(ii, b, y)
-        a = spread_pair(planes, c + 2 * width)
-        b = spread_pair(planes, c + 3 * width)
-        rr2 = dot(rr2, a, x)
-        ri2 = dot(ri2, a, y)
-        ir2 = dot(ir2, b, x)
-        ii2 = dot(ii2, b, y)
-        at += 2 * _STEP
-    return rr + ii, ir - ri, rr2 + ii2, ir2 - ri2, rr - ii, ir + ri, rr2 - ii2, ir2 + ri2
+def _sum_span(
+    queries: np.ndarray, start: int, stop: int, targets: np.ndarray, target_at: int
+) -> tuple[Any, ...]:
+    """Sum the z of one k, for two successive rounded queries, a and b, with the target in each lane.
+
+    The real parts of a's span lie from the flat offset `start` to `stop`. Returns the real and imaginary
+    parts of z for a and for b, and then the same with the targets mirrored. All are ready for
+    `store_high_halves`.
+    """
+    width = queries.shape[2]
+    # The two letters stand for the real or the imaginary part, first of the query and then of the target.
+    a_rr = a_ir = b_rr = b_ir = constant_sums(HALF_FOR_ROUNDING)
+    a_ri = a_ii = b_ri = b_ii = constant_sums(0)
+    for query_at in range(start, stop, 2):
+        target_real = load_pairs(targets, target_at)
+        target_imaginary = load_pairs(targets, target_at + _PAIR_VECTOR)
+        real = spread_pair(queries, query_at)
+        imaginary = spread_pair(queries, query_at + width)
+        a_rr = add_pair_products(a_rr, real, target_real)
+        a_ri = add_pair_products(a_ri, real, target_imaginary)
+        a_ir = add_pair_products(a_ir, imaginary, target_real)
+        a_ii = add_pair_products(a_ii, imaginary, target_imaginary)
+        real = spread_pair(queries, query_at + 2 * width)
+        imaginary = spread_pair(queries, query_at + 3 * width)
+        b_rr = add_pair_products(b_rr, real, target_real)
+        b_ri = add_pair_products(b_ri, real, target_imaginary)
+        b_ir = add_pair_products(b_ir, imaginary, target_real)
+        b_ii = add_pair_products(b_ii, imaginary, target_imaginary)
+        target_at += 2 * _PAIR_VECTOR
+    return (
+        a_rr + a_ii,
+        a_ir - a_ri,
+        b_rr + b_ii,
+        b_ir - b_ri,
+        a_rr - a_ii,
+        a_ir + a_ri,
+        b_rr - b_ii,
+        b_ir + b_ri,
+    )
 
 
 @inlined
-def _even_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
-    """As `_odd_sums` with half the products: at the complement, even k have the same waves but for signs."""
-    c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
-    for _ in range(count):
-        x = spread_pair(table, w)
-        y = spread_pair(table, w + 2)
-        c = dot(c, load_pairs(z, at), x)
-        s = dot(s, load_pairs(z, at + _STEP), y)
-        d = dot(d, load_pairs(z, at + 2 * _STEP), x)
-        t = dot(t, load_pairs(z, at + 3 * _STEP), y)
-        x = spread_pair(table, w + 4)
-        y = spread_pair(table, w + 6)
-        at = at + 8 * _STEP
-        c2 = dot(c2, load_pairs(z, at), x)
-        s2 = dot(s2, load_pairs(z, at + _STEP), y)
-        d2 = dot(d2, load_pairs(z, at + 2 * _STEP), x)
-        t2 = dot(t2, load_pairs(z, at + 3 * _STEP), y)
-        at = at + 8 * _STEP
-        w = w + 8
-    c, s, c2, s2, d, t, d2, t2 = c + c2, s + s2, c - c2, s2 - s, d + d2, t + t2, d - d2, t2 - t
-    return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
+def _sum_even_terms(
+    cross: np.ndarray, cross_at: int, waves: np.ndarray, wave_at: int, group_count: int
+) -> tuple[Any, ...]:
+    """Sum the even k of the series, in groups of four, at the same angles as `_sum_odd_terms`.
+
+    This takes half as many products, because an even k has the same wave at the complement but for a sign.
+    For k = 0, 4, 8, ... the sine changes sign there, and for k = 2, 6, 10, ... the cosine does.
+    """
+    a_cos_0 = a_sin_0 = a_cos_2 = a_sin_2 = b_cos_0 = b_sin_0 = b_cos_2 = b_sin_2 = constant_sums(0)
+    for _ in range(group_count):
+        cos = spread_pair(waves, wave_at)
+        sin = spread_pair(waves, wave_at + 2)
+        a_cos_0 = add_pair_products(a_cos_0, load_pairs(cross, cross_at), cos)
+        a_sin_0 = add_pair_products(a_sin_0, load_pairs(cross, cross_at + _PAIR_VECTOR), sin)
+        b_cos_0 = add_pair_products(b_cos_0, load_pairs(cross, cross_at + 2 * _PAIR_VECTOR), cos)
+        b_sin_0 = add_pair_products(b_sin_0, load_pairs(cross, cross_at + 3 * _PAIR_VECTOR), sin)
+        cos = spread_pair(waves, wave_at + 4)
+        sin = spread_pair(waves, wave_at + 6)
+        cross_at = cross_at + 8 * _PAIR_VECTOR
+        a_cos_2 = add_pair_products(a_cos_2, load_pairs(cross, cross_at), cos)
+        a_sin_2 = add_pair_products(a_sin_2, load_pairs(cross, cross_at + _PAIR_VECTOR), sin)
+        b_cos_2 = add_pair_products(b_cos_2, load_pairs(cross, cross_at + 2 * _PAIR_VECTOR), cos)
+        b_sin_2 = add_pair_products(b_sin_2, load_pairs(cross, cross_at + 3 * _PAIR_VECTOR), sin)
+        cross_at = cross_at + 8 * _PAIR_VECTOR
+        wave_at = wave_at + 8
+    a_sums = _sum_at_four_angles(a_cos_0 + a_cos_2, a_sin_0 + a_sin_2, a_cos_0 - a_cos_2, a_sin_2 - a_sin_0)
+    b_sums = _sum_at_four_angles(b_cos_0 + b_cos_2, b_sin_0 + b_sin_2, b_cos_0 - b_cos_2, b_sin_2 - b_sin_0)
+    return a_sums, b_sums
 
 
 @inlined
-def _odd_sums(z: np.ndarray, at: int, table: np.ndarray, w: int, count: int) -> tuple[Any, ...]:
-    """Over the odd k: the sums at an angle, at its complement and at their negatives, of two queries."""
-    c = s = c2 = s2 = d = t = d2 = t2 = sums_of(0)
-    for _ in range(count):
-        a = load_pairs(z, at)
-        b = load_pairs(z, at + 2 * _STEP)
-        x = spread_pair(table, w)
-        y = spread_pair(table, w + 4)
-        c = dot(c, a, x)
-        c2 = dot(c2, a, y)
-        d = dot(d, b, x)
-        d2 = dot(d2, b, y)
-        a = load_pairs(z, at + _STEP)
-        b = load_pairs(z, at + 3 * _STEP)
-        x = spread_pair(table, w + 2)
-        y = spread_pair(table, w + 6)
-        s = dot(s, a, x)
-        s2 = dot(s2, a, y)
-        t = dot(t, b, x)
-        t2 = dot(t2, b, y)
-        at = at + 8 * _STEP
-        w = w + 8
-    return c + s, c - s, c2 + s2, c2 - s2, d + t, d - t, d2 + t2, d2 - t2
+def _sum_odd_terms(
+    cross: np.ndarray, cross_at: int, waves: np.ndarray, wave_at: int, pair_count: int
+) -> tuple[Any, ...]:
+    """Sum the odd k of the series at the four angles of `_sum_at_four_angles`, for the queries a and b."""
+    a_cos = a_sin = a_complement_cos = a_complement_sin = constant_sums(0)
+    b_cos = b_sin = b_complement_cos = b_complement_sin = constant_sums(0)
+    for _ in range(pair_count):
+        a_real = load_pairs(cross, cross_at)
+        b_real = load_pairs(cross, cross_at + 2 * _PAIR_VECTOR)
+        cos = spread_pair(waves, wave_at)
+        complement_cos = spread_pair(waves, wave_at + 4)
+        a_cos = add_pair_products(a_cos, a_real, cos)
+        a_complement_cos = add_pair_products(a_complement_cos, a_real, complement_cos)
+        b_cos = add_pair_products(b_cos, b_real, cos)
+        b_complement_cos = add_pair_products(b_complement_cos, b_real, complement_cos)
+        a_imaginary = load_pairs(cross, cross_at + _PAIR_VECTOR)
+        b_imaginary = load_pairs(cross, cross_at + 3 * _PAIR_VECTOR)
+        sin = spread_pair(waves, wave_at + 2)
+        complement_sin = spread_pair(waves, wave_at + 6)
+        a_sin = add_pair_products(a_sin, a_imaginary, sin)
+        a_complement_sin = add_pair_products(a_complement_sin, a_imaginary, complement_sin)
+        b_sin = add_pair_products(b_sin, b_imaginary, sin)
+        b_complement_sin = add_pair_products(b_complement_sin, b_imaginary, complement_sin)
+        cross_at = cross_at + 8 * _PAIR_VECTOR
+        wave_at = wave_at + 8
+    a_sums = _sum_at_four_angles(a_cos, a_sin, a_complement_cos, a_complement_sin)
+    b_sums = _sum_at_four_angles(b_cos, b_sin, b_complement_cos, b_complement_sin)
+    return a_sums, b_sums
 
 
 @inlined
-def _peak(best: Any, even: Any, odd: Any) -> Any:
-    """After 180 degrees, the odd k change sign."""
-    return larger(best, even + larger(odd, sums_of(0) - odd))
+def _sum_at_four_angles(cos: Any, sin: Any, complement_cos: Any, complement_sin: Any) -> tuple[Any, ...]:
+    """Combine a series' cosine and sine terms at an angle, its negative, its complement, and that one's negative."""
+    return cos + sin, cos - sin, complement_cos + complement_sin, complement_cos - complement_sin
+
+
+@inlined
+def _raise_to_peak(best: Any, even: Any, odd: Any) -> Any:
+    """Return the largest of `best` and a series' values at eight angles, given its even and odd sums at four."""
+    best = maximum_of_sums(best, _take_better_half_turn(even[0], odd[0]))
+    best = maximum_of_sums(best, _take_better_half_turn(even[1], odd[1]))
+    best = maximum_of_sums(best, _take_better_half_turn(even[2], odd[2]))
+    return maximum_of_sums(best, _take_better_half_turn(even[3], odd[3]))
+
+
+@inlined
+def _take_better_half_turn(even: Any, odd: Any) -> Any:
+    """Return the larger of a series' values at an angle and 180 degrees on, where the odd k change sign."""
+    return even + maximum_of_sums(odd, constant_sums(0) - odd)
 
 
 @kernel
@@ -172,212 +378,74 @@ def _best_products(
     queries: np.ndarray,
     columns: np.ndarray,
     targets: np.ndarray,
-    units: np.ndarray,
+    scales: np.ndarray,
     spans: np.ndarray,
-    table: np.ndarray,
+    waves: np.ndarray,
     first_target: int,
-    z: np.ndarray,
+    cross: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Two queries at a time. Pairs are first of neighbouring columns, then of frequencies."""
-    width = len(columns) + 1
-    (sides, padded) = out.shape[1:]
-    fours = len(spans) // 4
-    eights = (fours + 1) // 2
-    planes = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16)
+    """Fill the (queries, hands, padded targets) `out` with each pair's best product on the grid of angles.
+
+    Two queries, a and b, are compared with PART_LANES targets at a time, in two steps. The first sums their
+    cross spectra into the working space `cross`, from int16 pairs of neighbouring columns. The second
+    evaluates those series at every angle, from int16 pairs of frequencies. The other arguments are a
+    `RotationSearch`'s.
+    """
+    width = len(columns) + 1  # The spare column is read when the last span has an odd length.
+    _, hand_count, padded_count = out.shape
+    odd_pair_count = len(spans) // 4
+    even_group_count = (odd_pair_count + 1) // 2
+    # Each pair of k takes eight vectors of `cross`, and each group of four even k takes eight values of a
+    # wave.
+    odd_cross_start = 16 * even_group_count * _PAIR_VECTOR
+    odd_wave_start = 8 * even_group_count
+    rounded = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16)
     lengths = np.empty(_QUERIES_AT_ONCE, np.float32)
-    for first in range(0, len(queries), _QUERIES_AT_ONCE):
-        count = min(_QUERIES_AT_ONCE, len(queries) - first)
-        _round_queries(queries[first : first + count], columns, planes, lengths)
-        for target in range(first_target, padded, PART_LANES):
-            panel = target // LANES * targets.shape[1] * _STEP + 2 * (target % LANES)
-            for row in range(0, count, 2):
-                at = panel
-                own = 2 * row * width
-                for k in range(np.uint64(len(spans) // 2)):
-                    start = spans[2 * k, 0]
-                    stop = spans[2 * k, 1]
-                    low = _column_sums(planes, own + start, own + stop, targets, at)
-                    at += (stop - start + 1) // 2 * 2 * _STEP
-                    start = spans[2 * k + 1, 0]
-                    stop = spans[2 * k + 1, 1]
-                    high = _column_sums(planes, own + start, own + stop, targets, at)
-                    at += (stop - start + 1) // 2 * 2 * _STEP
-                    place = 8 * _STEP * np.intp(k)
-                    store_high_halves(z, place, low[0], high[0])
-                    store_high_halves(z, place + _STEP, low[1], high[1])
-                    store_high_halves(z, place + 2 * _STEP, low[2], high[2])
-                    store_high_halves(z, place + 3 * _STEP, low[3], high[3])
-                    store_high_halves(z, place + 4 * _STEP, low[4], high[4])
-                    store_high_halves(z, place + 5 * _STEP, low[5], high[5])
-                    store_high_halves(z, place + 6 * _STEP, low[6], high[6])
-                    store_high_halves(z, place + 7 * _STEP, low[7], high[7])
-                for mirror in range(sides):
-                    best = best2 = sums_of(-(2**31))
-                    for w in range(0, table.size, table.shape[1]):
-                        even = _even_sums(z, 4 * mirror * _STEP, table, w, eights)
-                        odd = _odd_sums(z, (4 * mirror + 16 * eights) * _STEP, table, w + 8 * eights, fours)
-                        best = _peak(_peak(best, even[0], odd[0]), even[1], odd[1])
-                        best = _peak(_peak(best, even[2], odd[2]), even[3], odd[3])
-                        best2 = _peak(_peak(best2, even[4], odd[4]), even[5], odd[5])
-                        best2 = _peak(_peak(best2, even[6], odd[6]), even[7], odd[7])
-                    place = (sides * (first + row) + mirror) * padded + target
-                    unit = load_part(units, target)
-                    store(out, place, as_floats(best) * unit * spread_part(lengths, row))
-                    if row + 1 < count:
-                        place += sides * padded
-                        store(out, place, as_floats(best2) * unit * spread_part(lengths, row + 1))
-
-
-@lru_cache(maxsize=64)
-def _search_layout(
-    frequency_bytes: bytes, count: int, angle_count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The spans and the table of waves of `count` k, and the targets' floats.
-
-    The k go 0, 4, 2, 6, 8, 12, ... in whole eights, then 1, 3, 5, ... in whole fours. The floats go two real
-    parts, then two imaginary ones; -1 stands for the zero that fills up an odd span.
-    """
-    spans = _spans_of(frequency_bytes)[:count]
-    even = (np.arange(0, len(spans), 8)[:, None] + [0, 4, 2, 6]).ravel()
-    odd = np.arange(1, len(spans) + len(spans) % 4, 2)
-    spans = np.pad(spans, ((0, 8), (0, 0)))[np.append(even, odd)]
-    floats = [
-        2 * c + part if c < stop else -1
-        for start, stop in spans.tolist()
-        for pair in range(start, stop, 2)
-        for part in range(2)
-        for c in (pair, pair + 1)
-    ]
-    octant_rad = (np.arange(angle_count // 8)[:, None] + 0.5) * 2 * np.pi / angle_count
-    parts = waves(octant_rad, even), waves(np.hstack([octant_rad, np.pi / 2 - octant_rad]), odd)
-    # A row for each angle: by pair of k, the angle or its complement, cosine or sine, and k.
-    table = np.hstack(
-        [p.reshape(*p.shape[:2], -1, 2, 2).transpose(0, 2, 1, 4, 3).reshape(len(p), -1) for p in parts]
-    )
-    return spans, np.rint(FULL_LENGTH * table).astype(np.int16, order="C"), np.array(floats, np.intp)
-
-
-def _strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: float) -> np.ndarray:
-    """Every target counts alike, so that a faint one keeps what it needs."""
-    is_kept = np.ones(len(frequencies), bool)
-    if share < 1:
-        energies = power(targets[:: 1 + len(targets) // 512]) * (frequencies > 0)
-        energies = 1 / (energies.sum(axis=1) + np.float32(1e-30)) @ energies
-        spare = (1 - share) * energies.sum()
-        # The highest k go first, since each saves work at every angle too.
-        is_kept = np.cumsum(np.bincount(frequencies, energies)[::-1])[::-1][frequencies] >= spare / 2
-        order = np.argsort(energies * is_kept + is_kept, kind="stable")
-        is_kept[order[np.cumsum(energies[order]) < spare]] = False
-        is_kept |= frequencies == frequencies.min()
-    return np.flatnonzero(is_kept).astype(np.uint32)
-
-
-class RotationSearch:
-    """Targets laid out for comparing many queries with each, at every rotation, plain and mirrored.
-
-    A product is good to about 1e-4 of that of the two lengths: far finer than the grid of angles.
-    """
-
-    def __init__(
-        self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int, share: float = 1
-    ) -> None:
-        """`angle_count` is a multiple of 8; the angles are (j + 1/2) 360 / angle_count degrees.
-
-        Weak columns and the highest k cost as much as any. So those are left out that hold less than all but
-        a `share` of the targets' energy at k > 0.
-        """
-        self._count = len(targets)
-        self._columns = _strong_columns(targets, frequencies, share)
-        values = _as_floats(targets[:, self._columns])
-        kept = frequencies[self._columns]
-        count = int(kept.max()) + 1
-        self._spans, self._waves, floats = _search_layout(_key(kept), count + -count % 4, angle_count)
-        lengths = np.sqrt(np.einsum("mc,mc->m", values, values) + np.float32(1e-30))
-        ordered = np.take(values, floats, axis=1) * (FULL_LENGTH / lengths[:, None])
-        ordered[:, floats < 0] = 0
-        self._targets = paired_panels(ordered, LANES)
-        self._units = np.zeros(len(self._targets) * LANES, np.float32)
-        self._units[: len(targets)] = lengths * (2**16 / FULL_LENGTH**3)
-
-    def best_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
-        """(queries, 1 + mirrors, targets) the largest product over the angles; [:, 1] mirrors the target."""
-        return self.padded_products(queries, mirrors)[:, :, : self._count]
-
-    def padded_products(self, queries: np.ndarray, mirrors: bool = True, first: int = 0) -> np.ndarray:
-        """The same as one contiguous array, with further columns of zeros. Those before `first` are unset."""
-        out = np.empty((len(queries), 1 + mirrors, len(self._units)), np.float32)
-        z = aligned_zeros((4 * len(self._spans) * _STEP,), np.int16)
-        targets = self._columns, self._targets, self._units, self._spans, self._waves, first - first % LANES
-        _best_products(_as_floats(queries), *targets, z, out)
-        return out
-
-
-@lru_cache(maxsize=64)
-def _slots_of(frequency_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """A layout in which each vector holds one column for each of eight successive k, or zeros.
-
-    (C,) each column's place in it, and (groups + 1,) the first vector of each eight k.
-    """
-    frequencies = np.frombuffer(frequency_bytes, np.int64)
-    spans = _spans_of(frequency_bytes)
-    depths = np.maximum.reduceat(spans[:, 1] - spans[:, 0], np.arange(0, len(spans), _COMPLEX_LANES))
-    starts = np.append(0, np.cumsum(depths))
-    (groups, lanes) = np.divmod(frequencies, _COMPLEX_LANES)
-    vectors = starts[groups] + np.arange(len(frequencies)) - spans[frequencies, 0]
-    return (vectors * _COMPLEX_LANES + lanes).astype(np.uint32), starts
-
-
-@kernel
-def _cross_spectra(
-    queries: np.ndarray,
-    targets: np.ndarray,
-    pairs: np.ndarray,
-    slots: np.ndarray,
-    starts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Complex values come as int64, to be moved whole. `out` is flat floats with a vector to spare."""
-    size = starts[-1] * _COMPLEX_LANES
-    count = (len(out) - LANES) // max(pairs.shape[1], 1)
-    rows = np.zeros(len(targets), np.int32)  # in `laid`, whose row 0 is the query's
-    laid = np.empty((min(len(targets), pairs.shape[1]) + 1, size), np.int64)
-    filled = 0
-    last = -1
-    floats = laid.view(np.float32)
-    signs = np.ones(LANES + 1, np.float32)
-    laid[0] = 0
-    signs[1::2] = -1
-    for pair in range(pairs.shape[1]):
-        query = pairs[0, pair]
-        target = pairs[1, pair]
-        if query != last:
-            last = query
-            for c in range(len(slots)):
-                laid[0, slots[c]] = queries[query, c]
-        if rows[target] == 0:
-            rows[target] = filled = filled + 1
-            laid[filled] = 0
-            for c in range(len(slots)):
-                laid[filled, slots[c]] = targets[target, c]
-        other = 2 * size * rows[target]
-        for group in range(len(starts) - 1):
-            rr_ri = ii_ir = constant(0.0)
-            for at in range(starts[group] * LANES, starts[group + 1] * LANES, LANES):
-                a = load(floats, at)
-                b = load(floats, other + at)
-                rr_ri = rr_ri + real_twice(a) * b
-                ii_ir = ii_ir + imaginary_twice(a) * swapped(b)
-            z = rr_ri + ii_ir * load(signs, 1) if pairs[2, pair] else rr_ri * load(signs, 0) + ii_ir
-            store(out, pair * count + group * LANES, z)
-
-
-def _pair_table(first: np.ndarray, second: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
-    table = np.empty((3, *np.broadcast(first, second, mirrored).shape), np.int64)
-    table[0] = first
-    table[1] = second
-    table[2] = mirrored
-    return table.reshape(3, -1)
+    for first_query in range(0, len(queries), _QUERIES_AT_ONCE):
+        query_count = min(_QUERIES_AT_ONCE, len(queries) - first_query)
+        _round_queries(queries[first_query : first_query + query_count], columns, rounded, lengths)
+        for target in range(first_target, padded_count, PART_LANES):
+            panel_at = target // LANES * targets.shape[1] * _PAIR_VECTOR + 2 * (target % LANES)
+            for row in range(0, query_count, 2):
+                # First, the cross spectra.
+                target_at = panel_at
+                query_at = 2 * row * width
+                for pair in range(np.uint64(len(spans) // 2)):
+                    start = spans[2 * pair, 0]
+                    stop = spans[2 * pair, 1]
+                    first_k = _sum_span(rounded, query_at + start, query_at + stop, targets, target_at)
+                    target_at += (stop - start + 1) // 2 * 2 * _PAIR_VECTOR
+                    start = spans[2 * pair + 1, 0]
+                    stop = spans[2 * pair + 1, 1]
+                    second_k = _sum_span(rounded, query_at + start, query_at + stop, targets, target_at)
+                    target_at += (stop - start + 1) // 2 * 2 * _PAIR_VECTOR
+                    cross_at = 8 * _PAIR_VECTOR * np.intp(pair)
+                    store_high_halves(cross, cross_at, first_k[0], second_k[0])
+                    store_high_halves(cross, cross_at + _PAIR_VECTOR, first_k[1], second_k[1])
+                    store_high_halves(cross, cross_at + 2 * _PAIR_VECTOR, first_k[2], second_k[2])
+                    store_high_halves(cross, cross_at + 3 * _PAIR_VECTOR, first_k[3], second_k[3])
+                    store_high_halves(cross, cross_at + 4 * _PAIR_VECTOR, first_k[4], second_k[4])
+                    store_high_halves(cross, cross_at + 5 * _PAIR_VECTOR, first_k[5], second_k[5])
+                    store_high_halves(cross, cross_at + 6 * _PAIR_VECTOR, first_k[6], second_k[6])
+                    store_high_halves(cross, cross_at + 7 * _PAIR_VECTOR, first_k[7], second_k[7])
+                # Second, their peaks. Each row of the waves gives eight angles.
+                for hand in range(hand_count):
+                    hand_at = 4 * hand * _PAIR_VECTOR
+                    a_best = b_best = constant_sums(-(2**31))
+                    for wave_at in range(0, waves.size, waves.shape[1]):
+                        a_even, b_even = _sum_even_terms(cross, hand_at, waves, wave_at, even_group_count)
+                        a_odd, b_odd = _sum_odd_terms(
+                            cross, hand_at + odd_cross_start, waves, wave_at + odd_wave_start, odd_pair_count
+                        )
+                        a_best = _raise_to_peak(a_best, a_even, a_odd)
+                        b_best = _raise_to_peak(b_best, b_even, b_odd)
+                    out_at = (hand_count * (first_query + row) + hand) * padded_count + target
+                    scale = load_part(scales, target)
+                    store(out, out_at, convert_to_floats(a_best) * scale * spread_part(lengths, row))
+                    if row + 1 < query_count:
+                        out_at += hand_count * padded_count
+                        store(out, out_at, convert_to_floats(b_best) * scale * spread_part(lengths, row + 1))
 
 
 def cross_spectra(
@@ -388,37 +456,104 @@ def cross_spectra(
     target_rows: np.ndarray,
     mirrored: np.ndarray,
 ) -> np.ndarray:
-    """(*pairs, K) z for chosen pairs: with the target rotated, the product is Re sum(z_k exp(i k angle))."""
-    count = len(_spans(frequencies))
-    pairs = _pair_table(query_rows, target_rows, mirrored)
-    out = np.empty(2 * count * pairs.shape[1] + LANES, np.float32)
-    whole = (_as_floats(values).view(np.int64) for values in (queries, targets))
-    _cross_spectra(*whole, pairs, *_slots_of(_key(frequencies)), out)
-    shape = np.broadcast_shapes(query_rows.shape, target_rows.shape)
-    return out[:-LANES].view(np.complex64).reshape(*shape, count)
+    """Compute the cross spectra z of chosen pairs of a query and a target, which is mirrored where asked.
+
+    `query_rows` and `target_rows` broadcast to the shape of the pairs, and `mirrored` must broadcast to that
+    shape too. The result is (*pairs, K) complex64, for k from 0 to K - 1. With the target rotated by an
+    angle, the pair's inner product is Re sum(z_k exp(i k angle)).
+    """
+    frequency_key = _to_cache_key(frequencies)
+    frequency_count = len(_list_spans(frequency_key))
+    slots, group_starts = _lay_out_slots(frequency_key)
+    pairs = _tabulate_pairs(query_rows, target_rows, mirrored)
+    out = np.empty(2 * frequency_count * pairs.shape[1] + LANES, np.float32)
+    # Viewed as one int64, a complex value is copied in one move.
+    query_words = _view_as_floats(queries).view(np.int64)
+    target_words = _view_as_floats(targets).view(np.int64)
+    _fill_cross_spectra(query_words, target_words, pairs, slots, group_starts, out)
+    pair_shape = np.broadcast_shapes(query_rows.shape, target_rows.shape)
+    return out[:-LANES].view(np.complex64).reshape(*pair_shape, frequency_count)
+
+
+def _tabulate_pairs(first_rows: np.ndarray, second_rows: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+    """Broadcast the three arrays against each other, and flatten them into the rows of (3, pairs) int64."""
+    table = np.empty((3, *np.broadcast(first_rows, second_rows, mirrored).shape), np.int64)
+    table[0] = first_rows
+    table[1] = second_rows
+    table[2] = mirrored
+    return table.reshape(3, -1)
+
+
+@lru_cache(maxsize=64)
+def _lay_out_slots(frequency_key: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out an image's coefficients so that summing whole vectors sums eight spans at once.
+
+    The frequencies are taken in groups of eight. Each vector of a group holds one column of each of its k, or
+    a zero where that k has no more. Returns the (C,) complex slot of each column, and the (groups + 1,) first
+    vector of each group.
+    """
+    frequencies = np.frombuffer(frequency_key, np.int64)
+    spans = _list_spans(frequency_key)
+    span_lengths = spans[:, 1] - spans[:, 0]
+    vectors_per_group = np.maximum.reduceat(span_lengths, np.arange(0, len(spans), _COMPLEX_LANES))
+    group_starts = np.append(0, np.cumsum(vectors_per_group))
+    groups, lanes = np.divmod(frequencies, _COMPLEX_LANES)
+    places_in_span = np.arange(len(frequencies)) - spans[frequencies, 0]
+    vectors = group_starts[groups] + places_in_span
+    return (vectors * _COMPLEX_LANES + lanes).astype(np.uint32), group_starts
 
 
 @kernel
-def _add_rotated(
-    sources: np.ndarray,
+def _fill_cross_spectra(
+    queries: np.ndarray,
+    targets: np.ndarray,
     pairs: np.ndarray,
-    angles_rad: np.ndarray,
-    weights: np.ndarray,
-    spans: np.ndarray,
+    slots: np.ndarray,
+    group_starts: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Write the cross spectra of the (3, pairs) table into the flat floats of `out`, one after the other.
+
+    The coefficients come viewed as int64. Whole vectors are stored, which may reach into the place of the
+    next pair, so `out` needs LANES floats to spare at its end.
+    """
+    slot_count = group_starts[-1] * _COMPLEX_LANES
+    floats_per_pair = (len(out) - LANES) // max(pairs.shape[1], 1)
+    # Row 0 of `laid_out` holds the present query. Each target gets a further row when it first occurs.
+    laid_out = np.empty((min(len(targets), pairs.shape[1]) + 1, slot_count), np.int64)
+    laid_out[0] = 0
+    floats = laid_out.view(np.float32)
+    row_of_target = np.zeros(len(targets), np.int32)
+    last_row = 0
+    present_query = -1
+    # Loaded from offset 0, these signs negate the imaginary parts. From offset 1, they negate the real parts.
+    signs = np.ones(LANES + 1, np.float32)
+    signs[1::2] = -1
     for pair in range(pairs.shape[1]):
-        if weights[pair] == 0:
-            continue
-        total = out[pairs[0, pair]]
-        source = sources[pairs[1, pair]]
-        sign = np.float32(1 - 2 * pairs[2, pair])
-        turn = np.complex64(complex(np.cos(angles_rad[pair]), -np.sin(angles_rad[pair])))
-        factor = np.complex64(weights[pair])
-        for k in range(len(spans)):
-            for c in range(np.uint64(spans[k, 0]), np.uint64(spans[k, 1])):
-                total[c] += factor * np.complex64(complex(source[c].real, sign * source[c].imag))
-            factor *= turn
+        query = pairs[0, pair]
+        target = pairs[1, pair]
+        is_mirrored = pairs[2, pair]
+        if query != present_query:
+            present_query = query
+            for column in range(len(slots)):
+                laid_out[0, slots[column]] = queries[query, column]
+        if row_of_target[target] == 0:
+            last_row += 1
+            row_of_target[target] = last_row
+            laid_out[last_row] = 0
+            for column in range(len(slots)):
+                laid_out[last_row, slots[column]] = targets[target, column]
+        target_at = 2 * slot_count * row_of_target[target]
+        for group in range(len(group_starts) - 1):
+            # Each complex lane holds two sums of products, named by the part of the query and of the target.
+            rr_ri = ii_ir = constant(0.0)
+            for vector_at in range(group_starts[group] * LANES, group_starts[group + 1] * LANES, LANES):
+                query_values = load(floats, vector_at)
+                target_values = load(floats, target_at + vector_at)
+                rr_ri = rr_ri + repeat_real_parts(query_values) * target_values
+                ii_ir = ii_ir + repeat_imaginary_parts(query_values) * swap_parts(target_values)
+            z = rr_ri + ii_ir * load(signs, 1) if is_mirrored else rr_ri * load(signs, 0) + ii_ir
+            store(out, pair * floats_per_pair + group * LANES, z)
 
 
 def rotated_sums(
@@ -431,17 +566,55 @@ def rotated_sums(
     angles_rad: np.ndarray,
     weights: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """(sum_count, C): each chosen source is mirrored, rotated, weighted and added to its row."""
+    """Add up aligned images, from the (n, C) coefficients `sources` into (sum_count, C) complex64 sums.
+
+    The last five arguments broadcast against each other, and each element is one term. The image
+    `source_rows` is mirrored where asked, rotated by the angle, multiplied by the weight, and added to the
+    sum `sum_rows`. A term of weight 0 is skipped.
+    """
     sum_rows, source_rows, mirrored, angles_rad, weights = np.broadcast_arrays(
         sum_rows, source_rows, mirrored, angles_rad, weights
     )
-    out = np.zeros((sum_count, sources.shape[1]), np.complex64)
-    angles_rad, weights = (np.array(x, np.float32).ravel() for x in (angles_rad, weights))
-    pairs = _pair_table(sum_rows, source_rows, mirrored)
-    _add_rotated(np.ascontiguousarray(sources), pairs, angles_rad, weights, _spans(frequencies), out)
-    return out
+    sums = np.zeros((sum_count, sources.shape[1]), np.complex64)
+    _add_rotated(
+        np.ascontiguousarray(sources),
+        _tabulate_pairs(sum_rows, source_rows, mirrored),
+        np.array(angles_rad, np.float32).ravel(),
+        np.array(weights, np.float32).ravel(),
+        _list_spans(_to_cache_key(frequencies)),
+        sums,
+    )
+    return sums
+
+
+@kernel
+def _add_rotated(
+    sources: np.ndarray,
+    terms: np.ndarray,
+    angles_rad: np.ndarray,
+    weights: np.ndarray,
+    spans: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add each term to `sums`. The rows of (3, terms) `terms` hold its sum, its source and its mirror."""
+    for term in range(terms.shape[1]):
+        if weights[term] == 0:
+            continue
+        destination = sums[terms[0, term]]
+        source = sources[terms[1, term]]
+        sign = np.float32(1 - 2 * terms[2, term])  # A mirror conjugates.
+        phase_step = np.complex64(complex(np.cos(angles_rad[term]), -np.sin(angles_rad[term])))
+        factor = np.complex64(weights[term])  # For each k in turn, this is the weight times exp(-i k angle).
+        for k in range(len(spans)):
+            for column in range(np.uint64(spans[k, 0]), np.uint64(spans[k, 1])):
+                value = np.complex64(complex(source[column].real, sign * source[column].imag))
+                destination[column] += factor * value
+            factor *= phase_step
 
 
 def inverse_angles(mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
-    """The angle of the inverse transform. A mirror followed by a rotation is its own inverse."""
+    """Return the angles that undo these alignments, with the same mirrors.
+
+    A plain rotation is undone by the opposite angle. A mirror followed by a rotation is its own inverse.
+    """
     return np.where(mirrored, angles_rad, -angles_rad)

@@ -1,6 +1,11 @@
-"""Each image's best matches over all rotations and mirrors."""
+"""Finds each image's best matches among the others, over all in-plane rotations and mirrors.
 
-from collections.abc import Callable, Iterator, Sequence
+The search has two steps. All candidates are compared on a coarse grid of angles. The best of them are then
+aligned precisely and ranked. This gives the distances and angles of equations 1 and 2 of Fan and Zhao (2019),
+with a likelihood in place of the plain distance. See step 3 of "The first graph" in docs/method.md.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,224 +19,329 @@ from mfvdm_cli.steerable.angles import best_angles
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 
-_COPY_PENALTY = np.float32(1e6)  # above any score, yet finite: a tiny set may have nothing else to list
-SEARCHED_SHARE = 0.99  # of the energy, in a search on a grid of angles, which loses more than the rest
-_ANGLES_PER_PERIOD = 4  # of the highest frequency, which holds little of an image
-_QUERIES = 64  # whose products stay in the cache
+# This is subtracted from the score of two picks of the same molecule. It exceeds any score, but is finite,
+# because a tiny set may have nothing else to list.
+_COPY_PENALTY = np.float32(1e6)
+# A search on a grid of angles uses the coefficients that hold this share of the energy. The grid itself loses
+# more than the others hold.
+SEARCHED_ENERGY_SHARE = 0.99
+# The precise alignment samples so many angles in a period of the highest frequency. These few are enough,
+# since that frequency holds little of an image.
+_ALIGNMENT_ANGLES_PER_PERIOD = 4
+# The grid of a search has from 16 to 128 angles, chosen from the first so many images.
+_MIN_GRID_ANGLES = 16
+_MAX_GRID_ANGLES = 128
+_GRID_SAMPLE_IMAGES = 2000
+_QUERIES_PER_BLOCK = 64  # The products of so many images with their candidates stay in the processor's cache.
+_IMAGES_PER_EXACT_TASK = 512
 
-Shortlists = Sequence[tuple[np.ndarray, np.ndarray]]  # groups of images, each with its sorted candidates
+# Each item is a group of images, and the sorted candidates that all of them are compared with.
+Shortlists = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
 class Neighbors(NamedTuple):
-    """Each image's partners, best first. Every array is (n, k)."""
+    """The k best partners of each of n images, best first. Every array is (n, k)."""
 
-    rows: np.ndarray
-    mirrored: np.ndarray
-    angles_rad: np.ndarray  # aligns the partner with the image
-    scores: np.ndarray
+    rows: np.ndarray  # The partners, counted from 0. An empty place holds -1.
+    mirrored: np.ndarray  # Whether the partner must be mirrored before it is rotated.
+    angles_rad: np.ndarray  # The rotation that lays the partner on the image.
+    scores: np.ndarray  # A better partner has a higher score.
 
     def of(self, rows: slice | np.ndarray) -> "Neighbors":
-        return Neighbors(*(part[rows] for part in self))
+        """Return the lists of some of the images. The partners keep their numbers in the whole set."""
+        return Neighbors(*(array[rows] for array in self))
 
     def first(self, count: int) -> "Neighbors":
-        return Neighbors(*(part[:, :count] for part in self))
+        """Return only the best `count` partners of each image."""
+        return Neighbors(*(array[:, :count] for array in self))
+
+
+def join_neighbors(parts: Iterable[Neighbors]) -> Neighbors:
+    """Put the lists of several blocks of images one after the other."""
+    fields = zip(*parts, strict=True)
+    return Neighbors(*(np.concatenate(arrays) for arrays in fields))
 
 
 @dataclass(frozen=True)
 class PairScore:
-    """The score of j as i's neighbour: the best inner product of query i with target j, less j's cost."""
+    """What it takes to score any image j as a neighbour of any image i.
+
+    The score is the inner product of query i with target j, at the best rotation and mirror, less the cost of
+    j. If the cost is half of the target's energy, the highest score belongs to the smallest distance.
+    """
 
     queries: np.ndarray  # (n, C) complex64
     targets: np.ndarray  # (n, C) complex64
     costs: np.ndarray  # (n,) float32
-    frequencies: np.ndarray  # (C,)
-    copies: np.ndarray | None = (
-        None  # (n,) images of one group share their noise, so they rank each other last
-    )
+    frequencies: np.ndarray  # (C,) the angular frequency of each column.
+    # (n,) labels that are equal for picks of the same molecule. Such copies share their noise, which makes
+    # them look alike, so they rank each other last.
+    copies: np.ndarray | None = None
 
-    def handicaps(self, own: np.ndarray, others: np.ndarray) -> np.ndarray | float:
-        """The penalties to subtract from the scores of these pairs, which broadcast."""
-        return 0 if self.copies is None else _COPY_PENALTY * (self.copies[own] == self.copies[others])
+    def compute_copy_penalties(self, images: np.ndarray, partners: np.ndarray) -> np.ndarray | float:
+        """Return what to subtract from the scores of these pairs for being copies. The arguments broadcast."""
+        if self.copies is None:
+            return 0
+        return np.where(self.copies[images] == self.copies[partners], _COPY_PENALTY, np.float32(0))
 
 
 def likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
-    """How much likelier two images are as two noisy copies of one signal than as two independent ones."""
+    """Build the score that says how much likelier two images are to share one signal than to have two.
+
+    `coefficients` is (n, C), in the basis of `pca`. The score is the log of that likelihood ratio, apart from
+    terms that are the same for all partners of an image. Step 3 of "The first graph" in docs/method.md has
+    the formula.
+    """
     variances = pca.variances
     centred = coefficients - pca.mean
-    gains = variances / (2 * variances + 1)
-    costs = power(centred) @ (gains * variances / (variances + 1)) / 2
-    weighted = centred * np.sqrt(gains)
-    return PairScore(weighted, weighted, costs, pca.basis.frequencies)
+    product_weights = variances / (2 * variances + 1)
+    energy_weights = product_weights * variances / (variances + 1)
+    costs = power(centred) @ energy_weights / 2
+    weighted = centred * np.sqrt(product_weights)
+    return PairScore(queries=weighted, targets=weighted, costs=costs, frequencies=pca.basis.frequencies)
 
 
 def neighbor_means(
     coefficients: np.ndarray, frequencies: np.ndarray, rows: np.ndarray, neighbors: Neighbors
 ) -> np.ndarray:
-    """(len(rows), C) the mean of each chosen image and its aligned neighbours (-1 is none), row for row."""
-    found, mirrored, angles_rad = neighbors[:3]
-    listed = found >= 0
-    places = np.arange(len(rows))[:, None]
-    sums = rotated_sums(coefficients, frequencies, len(rows), places, found, mirrored, angles_rad, listed)
-    return (sums + coefficients[rows]) / (1 + listed.sum(axis=1, keepdims=True, dtype=np.float32))
+    """Average each of the images `rows` with its aligned neighbours, into (len(rows), C) coefficients.
+
+    `coefficients` is (n, C) and holds all images. `neighbors` holds only the lists of `rows`, in the same
+    order.
+    """
+    is_listed = neighbors.rows >= 0
+    sums = rotated_sums(
+        coefficients,
+        frequencies,
+        sum_count=len(rows),
+        sum_rows=np.arange(len(rows))[:, None],
+        source_rows=neighbors.rows,
+        mirrored=neighbors.mirrored,
+        angles_rad=neighbors.angles_rad,
+        weights=is_listed,
+    )
+    image_counts = 1 + is_listed.sum(axis=1, keepdims=True, dtype=np.float32)
+    return (sums + coefficients[rows]) / image_counts
 
 
 def angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: float = 10) -> int:
-    """Enough rotations that the nearest of them loses little of a typical image's product with itself."""
-    energy = power(coefficients[:2000]).sum(axis=0)[frequencies > 0]
-    typical_k = np.sqrt(energy @ frequencies[frequencies > 0] ** 2 / max(energy.sum(), 1e-30))
-    return int(np.clip(8 * np.ceil(per_period * typical_k / 8), 16, 128))
+    """Choose how many angles a search needs, so that a match between two grid points loses little.
 
-
-@kernel
-def _subtract_costs(products: np.ndarray, costs: np.ndarray, own: np.ndarray, others: np.ndarray) -> None:
-    """Turn (n, 2, padded) products into scores. `own` (2, n) and `others` (2, m) are rows and copies."""
-    rows = others[0]
-    copies = others[1]
-    for image in range(len(products)):
-        row = own[0, image]
-        copy = own[1, image]
-        for mirror in range(2):
-            line = products[image, mirror]
-            for column in range(len(costs)):
-                score = (
-                    line[column]
-                    - costs[column]
-                    - (_COPY_PENALTY if copies[column] == copy else np.float32(0))
-                )
-                line[column] = np.float32(-np.inf) if rows[column] == row else score
-            line[len(costs) :] = -np.inf
-
-
-@kernel
-def _indices_above(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> None:
-    """The indices in each row of the values above its floor, filled up with those that equal it."""
-    count = out.shape[1]
-    for row in range(len(values)):
-        line = values[row]
-        floor = floors[row]
-        above = 0
-        equal = count
-        for column in range(len(line)):
-            if line[column] >= floor and above < count:
-                if line[column] > floor:
-                    out[row, above] = column
-                    above += 1
-                elif equal > above:
-                    equal -= 1
-                    out[row, equal] = column
-
-
-@kernel
-def _best_first(values: np.ndarray, out: np.ndarray) -> None:
-    """(m, count) flat indices of the highest of (m, k) values. For short rows, counting beats sorting."""
-    width = values.shape[1]
-    ranks = np.empty(width, np.int32)
-    for row in range(len(values)):
-        line = values[row]
-        ranks[:] = 0
-        for other in range(width):
-            value = line[other]
-            for place in range(width):
-                ranks[place] += (value > line[place]) | ((value == line[place]) & (other < place))
-        for place in range(width):
-            if ranks[place] < out.shape[1]:
-                out[row, ranks[place]] = row * width + place
-
-
-def ranked(score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbors:
-    """Each image's best candidates, aligned. `pairs` holds images (m,), candidates and mirrors (m, k)."""
-    own, found, mirrored = pairs
-    spectra = cross_spectra(score.queries, score.targets, score.frequencies, own[:, None], found, mirrored)
-    angles_rad, values = best_angles(spectra, per_period=_ANGLES_PER_PERIOD)
-    values -= score.costs[found] + score.handicaps(own[:, None], found)
-    order = np.zeros((len(own), min(count, found.shape[1])), np.intp)
-    _best_first(values, order)
-    return Neighbors(*(part.take(order) for part in (found, mirrored, angles_rad, values)))
-
-
-def _products(score: PairScore, angles: int, own: np.ndarray, candidates: np.ndarray) -> Iterator[np.ndarray]:
-    """`padded_products` for each block of the images `own`, with which the candidates begin."""
-    search = RotationSearch(score.targets[candidates], score.frequencies, angles, SEARCHED_SHARE)
-    among = np.empty((len(own), 2, len(own)), np.float32)
-    for rows in blocks(len(own), _QUERIES):
-        # Where the queries are the targets, the product of a pair is symmetric.
-        known = rows.start if score.queries is score.targets else 0
-        products = search.padded_products(score.queries[own[rows]], first=known)
-        products[:, :, :known] = among[:known, :, rows].T
-        among[rows, :, rows.stop :] = products[:, :, rows.stop : len(own)]
-        yield products
-
-
-def _search_task(
-    score: PairScore, count: int, angles: int, task: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, ...]:
-    """Compare some images with each other and their candidates on a grid of angles, then rank the best."""
-    own = task[0]
-    candidates = np.append(own, np.setdiff1d(task[1], own, assume_unique=True))
-    costs = score.costs[candidates]
-    others = np.array(
-        [candidates, candidates if score.copies is None else score.copies[candidates]], np.int32
-    )
-    owners = np.array([own, own if score.copies is None else score.copies[own]], np.int32)
-    kept = min(count + count // 4, 2 * len(candidates) - 2)
-    places = np.zeros((len(own), kept), np.int64)
-    for rows, products in zip(
-        blocks(len(own), _QUERIES), _products(score, angles, own, candidates), strict=True
-    ):
-        _subtract_costs(products, costs, owners[:, rows].copy(), others)
-        scores = products.reshape(len(products), -1)
-        _indices_above(scores, np.partition(scores, -kept)[:, -kept].copy(), places[rows])
-    mirrored, columns = np.divmod(places, products.shape[2])
-    return own, *ranked(score, count, (own, candidates[columns].astype(np.int32), mirrored == 1))
-
-
-def _search_apart(
-    compute: Callable[[Any], PairScore], count: int, task: tuple[np.ndarray, np.ndarray, Any]
-) -> tuple[np.ndarray, ...]:
-    own, candidates, source = task
-    score = compute(source)
-    places = (np.searchsorted(candidates, own), np.arange(len(candidates)))
-    _, found, *rest = _search_task(score, count, angle_count(score.targets, score.frequencies), places)
-    return own, candidates[found], *rest
-
-
-def _collected(
-    n: int, count: int, work: Callable[[Any], tuple[np.ndarray, ...]], tasks: Sequence[Any], mapper: Mapper
-) -> Neighbors:
-    """An image that no task has gets an empty list."""
-    result = Neighbors(*(np.zeros((n, count), kind) for kind in (np.int32, bool, np.float32, np.float32)))
-    is_listed = np.zeros(n, bool)
-
-    def store(_: int, found: tuple[np.ndarray, ...]) -> None:
-        for whole, part in zip(result, found[1:], strict=True):
-            whole[found[0]] = part
-        is_listed[found[0]] = True
-
-    fill(mapper, work, tasks, store, "Searching")
-    result.rows[~is_listed] = -1
-    return result
+    The grid gets `per_period` angles in a period of the typical angular frequency of the (n, C) coefficients.
+    That is the root mean square of the k above 0, weighted by their energies. The result is a multiple of 8.
+    """
+    depends_on_angle = frequencies > 0
+    energies = power(coefficients[:_GRID_SAMPLE_IMAGES]).sum(axis=0)[depends_on_angle]
+    typical_k = np.sqrt(energies @ frequencies[depends_on_angle] ** 2 / max(energies.sum(), 1e-30))
+    wanted = 8 * np.ceil(per_period * typical_k / 8)
+    return int(np.clip(wanted, _MIN_GRID_ANGLES, _MAX_GRID_ANGLES))
 
 
 def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists | None = None) -> Neighbors:
-    """Each image's `count` best partners among its shortlist, or among all images."""
-    n = len(score.costs)
+    """Find the `count` best partners of each image, with their mirrors and angles.
+
+    Each image is compared with its group and the group's shortlist, or without `shortlists` with all images.
+    An image that is in no group gets an empty list. In a set of n images, at most n - 1 partners are listed.
+    """
+    image_count = len(score.costs)
     if shortlists is None:
-        everyone = np.arange(n)
-        shortlists = [(everyone[rows], everyone) for rows in blocks(n, 512)]
-    count = min(count, n - 1)
-    work = partial(_search_task, score, count, angle_count(score.targets, score.frequencies))
-    return _collected(n, count, work, shortlists, mapper)
+        all_images = np.arange(image_count)
+        shortlists = [(all_images[rows], all_images) for rows in blocks(image_count, _IMAGES_PER_EXACT_TASK)]
+    count = min(count, image_count - 1)
+    search_group = partial(_search_group, score, count, angle_count(score.targets, score.frequencies))
+    return _collect_groups(image_count, count, search_group, shortlists, mapper)
 
 
 def nearest_apart(
     score: Deferred[PairScore], count: int, mapper: Mapper, shortlists: Shortlists
 ) -> Neighbors:
-    """As `nearest` for a set too large to hold. Each group must be among its own candidates."""
+    """Find the `count` best partners of each image, in a set whose coefficients are too many to hold at once.
 
-    def task(place: int) -> tuple[np.ndarray, np.ndarray, Any]:
-        group, candidates = shortlists[place]
-        return group, candidates, score.source(candidates)
+    Each task computes the score of only one group's candidates, so those must include the group itself.
+    """
+
+    def make_task(index: int) -> tuple[np.ndarray, np.ndarray, Any]:
+        group, shortlist = shortlists[index]
+        return group, shortlist, score.source(shortlist)
 
     count = min(count, len(score) - 1)
-    tasks = OnDemand(task, range(len(shortlists)))
-    return _collected(len(score), count, partial(_search_apart, score.compute, count), tasks, mapper)
+    tasks = OnDemand(make_task, range(len(shortlists)))
+    search_group = partial(_compute_and_search_group, score.compute, count)
+    return _collect_groups(len(score), count, search_group, tasks, mapper)
+
+
+def _collect_groups(
+    image_count: int,
+    count: int,
+    search_group: Callable[[Any], tuple[np.ndarray, Neighbors]],
+    tasks: Sequence[Any],
+    mapper: Mapper,
+) -> Neighbors:
+    """Run the search of each group, and gather the lists of all images. An image in no group gets -1."""
+    shape = (image_count, count)
+    rows = np.zeros(shape, np.int32)
+    mirrored = np.zeros(shape, bool)
+    angles_rad = np.zeros(shape, np.float32)
+    scores = np.zeros(shape, np.float32)
+    is_searched = np.zeros(image_count, bool)
+
+    def store_group(_: int, result: tuple[np.ndarray, Neighbors]) -> None:
+        group, found = result
+        rows[group] = found.rows
+        mirrored[group] = found.mirrored
+        angles_rad[group] = found.angles_rad
+        scores[group] = found.scores
+        is_searched[group] = True
+
+    fill(mapper, search_group, tasks, store_group, "Searching")
+    rows[~is_searched] = -1
+    return Neighbors(rows, mirrored, angles_rad, scores)
+
+
+def _compute_and_search_group(
+    compute: Callable[[Any], PairScore], count: int, task: tuple[np.ndarray, np.ndarray, Any]
+) -> tuple[np.ndarray, Neighbors]:
+    """Compute the score of one shortlist's images, and search for the group's partners among them."""
+    group, shortlist, source = task
+    score = compute(source)
+    # This score numbers the images by their places in the shortlist.
+    local_task = (np.searchsorted(shortlist, group), np.arange(len(shortlist)))
+    _, found = _search_group(score, count, angle_count(score.targets, score.frequencies), local_task)
+    return group, found._replace(rows=shortlist[found.rows])
+
+
+def _search_group(
+    score: PairScore, count: int, grid_size: int, task: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, Neighbors]:
+    """Find the partners of a group of images, among each other and their shortlist.
+
+    All pairs are compared on a grid of `grid_size` angles. The best are then aligned precisely and ranked.
+    Returns the group with its lists.
+    """
+    group, shortlist = task
+    compared = np.append(group, np.setdiff1d(shortlist, group, assume_unique=True))
+    costs = score.costs[compared]
+    group_labels = _label_images(score, group)
+    compared_labels = _label_images(score, compared)
+    # A quarter more than `count` go on, since the precise angles change the ranking a little. Each other
+    # image can be listed twice: plain and mirrored.
+    kept_count = min(count + count // 4, 2 * (len(compared) - 1))
+    best_places = np.zeros((len(group), kept_count), np.int64)
+    block_products = _compare_in_blocks(score, grid_size, group, compared)
+    for rows, products in zip(blocks(len(group), _QUERIES_PER_BLOCK), block_products, strict=True):
+        _subtract_costs(products, costs, group_labels[:, rows].copy(), compared_labels)
+        scores = products.reshape(len(products), -1)
+        lowest_kept_scores = np.partition(scores, -kept_count)[:, -kept_count].copy()
+        _find_places_above(scores, lowest_kept_scores, best_places[rows])
+    hands, columns = np.divmod(best_places, products.shape[2])
+    partners = compared[columns].astype(np.int32)
+    return group, align_and_rank(score, count, (group, partners, hands == 1))
+
+
+def _label_images(score: PairScore, images: np.ndarray) -> np.ndarray:
+    """Return (2, m) int32: the numbers of some images, and labels that are equal for copies."""
+    copy_labels = images if score.copies is None else score.copies[images]
+    return np.array([images, copy_labels], np.int32)
+
+
+def _compare_in_blocks(
+    score: PairScore, grid_size: int, group: np.ndarray, compared: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the (block, 2, padded) best products of each block of the group with the `compared` images.
+
+    `compared` must begin with the group. If the queries are the targets, a pair has the same product in both
+    orders, so the products with earlier blocks of the group are copied and not computed again.
+    """
+    search = RotationSearch(score.targets[compared], score.frequencies, grid_size, SEARCHED_ENERGY_SHARE)
+    is_symmetric = score.queries is score.targets
+    within_group = np.empty((len(group), 2, len(group)), np.float32)
+    for rows in blocks(len(group), _QUERIES_PER_BLOCK):
+        known_count = rows.start if is_symmetric else 0
+        products = search.padded_products(score.queries[group[rows]], first=known_count)
+        products[:, :, :known_count] = within_group[:known_count, :, rows].T
+        within_group[rows, :, rows.stop :] = products[:, :, rows.stop : len(group)]
+        yield products
+
+
+@kernel
+def _subtract_costs(
+    products: np.ndarray, costs: np.ndarray, query_labels: np.ndarray, target_labels: np.ndarray
+) -> None:
+    """Turn (n, 2, padded) products into scores, in place. The labels are from `_label_images`.
+
+    An image's score with itself becomes -inf, and so do the columns that only fill up the array.
+    """
+    target_images = target_labels[0]
+    target_copies = target_labels[1]
+    for query in range(len(products)):
+        own_image = query_labels[0, query]
+        own_copy = query_labels[1, query]
+        for hand in range(2):
+            line = products[query, hand]
+            for column in range(len(costs)):
+                unpenalized = line[column] - costs[column]
+                penalty = _COPY_PENALTY if target_copies[column] == own_copy else np.float32(0)
+                score = unpenalized - penalty
+                line[column] = np.float32(-np.inf) if target_images[column] == own_image else score
+            line[len(costs) :] = -np.inf
+
+
+@kernel
+def _find_places_above(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> None:
+    """Fill each row of `out` with the columns whose values exceed that row's floor, in no special order.
+
+    Columns that equal the floor fill the remaining places from the end, and give way to higher ones.
+    """
+    place_count = out.shape[1]
+    for row in range(len(values)):
+        line = values[row]
+        floor = floors[row]
+        above_count = 0
+        first_equal = place_count
+        for column in range(len(line)):
+            if line[column] >= floor and above_count < place_count:
+                if line[column] > floor:
+                    out[row, above_count] = column
+                    above_count += 1
+                elif first_equal > above_count:
+                    first_equal -= 1
+                    out[row, first_equal] = column
+
+
+def align_and_rank(
+    score: PairScore, count: int, pairs: tuple[np.ndarray, np.ndarray, np.ndarray]
+) -> Neighbors:
+    """Align some images precisely with their proposed partners, and keep the `count` best of each.
+
+    `pairs` holds the (m,) images, their (m, k) proposed partners, and whether each of those is mirrored.
+    """
+    images, partners, mirrored = pairs
+    series = cross_spectra(
+        score.queries, score.targets, score.frequencies, images[:, None], partners, mirrored
+    )
+    angles_rad, scores = best_angles(series, per_period=_ALIGNMENT_ANGLES_PER_PERIOD)
+    scores -= score.costs[partners] + score.compute_copy_penalties(images[:, None], partners)
+    best_first = np.zeros((len(images), min(count, partners.shape[1])), np.intp)
+    _rank_best_first(scores, best_first)
+    return Neighbors(*(array.take(best_first) for array in (partners, mirrored, angles_rad, scores)))
+
+
+@kernel
+def _rank_best_first(values: np.ndarray, out: np.ndarray) -> None:
+    """Fill each row of `out` with the flat indices of the highest of that row's `values`, in descending order.
+
+    Equal values keep their order. Each value's rank is the number of values that beat it. For such short
+    rows, counting those is faster than sorting.
+    """
+    width = values.shape[1]
+    ranks = np.empty(width, np.int32)
+    for row in range(len(values)):
+        line = values[row]
+        ranks[:] = 0
+        for rival in range(width):
+            rival_value = line[rival]
+            for place in range(width):
+                ranks[place] += (rival_value > line[place]) | ((rival_value == line[place]) & (rival < place))
+        for place in range(width):
+            if ranks[place] < out.shape[1]:
+                out[row, ranks[place]] = row * width + place

@@ -1,8 +1,11 @@
-"""Candidates for each image's neighbours, at a cost for each image that does not grow with the set.
+"""Shortlists the candidates for each image's neighbours, so that a large set need not compare all pairs.
 
-Images are sorted into cells around averages of similar views. The members of a cell share one shortlist: the
-members of the cells that they resemble most.
+k-means sorts the images into *cells* of similar views. Each cell is cut into one or more *groups*. The images
+of a group share one shortlist, which holds the members of the cells that they resemble most. The cost for
+each image then hardly grows with the set. See "The first graph" in docs/method.md.
 """
+
+import math
 
 import numpy as np
 
@@ -11,47 +14,82 @@ from mfvdm_cli.parallel import Mapper
 from mfvdm_cli.steerable.clustering import assign, k_means
 from mfvdm_cli.steerable.search import PairScore, Shortlists
 
-_MOST_CELLS = 1024
-_CELL_IMAGES = 150
-_GROUP_IMAGES = 384
-_RUNNERS_UP = 6
+# Shortlists are used only in a set that is this many times their length, where they save a third of the work.
+_MIN_SET_TO_SHORTLIST_RATIO = 1.5
+_MIN_CELLS = 16
+_MAX_CELLS = 1024
+_IMAGES_PER_CELL = 150  # Cells have this size on average, and more in a very large set.
+# The centres are fitted to a sample with so many images for each cell, in so many steps of k-means.
+_SAMPLE_IMAGES_PER_CELL = 40
+_K_MEANS_STEPS = 2
+_MAX_GROUP_IMAGES = 384
+_CELLS_VOTED_FOR = 6  # Each image votes for so many of its nearest cells.
 
 
 def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | None:
-    """Shortlists of `length` candidates, or None where comparing all pairs costs hardly more."""
-    n = len(score.costs)
-    frequencies = score.frequencies
-    if n <= 1.5 * length:
+    """Sort the images into groups, and give each group a shortlist of about `length` candidates.
+
+    Returns None if the set is so small that comparing all pairs costs hardly more.
+    """
+    image_count = len(score.costs)
+    if image_count <= _MIN_SET_TO_SHORTLIST_RATIO * length:
         return None
-    count = int(np.clip(min(n / _CELL_IMAGES, 2 * np.sqrt(n)), 16, _MOST_CELLS))
-    sample = score.targets[spread_rows(n, 40 * count)]
-    centres = k_means(sample, sample[spread_rows(len(sample), count)], frequencies, True, 2, mapper)
-    cells = assign(score.targets, centres, frequencies, True, mapper, _RUNNERS_UP).cells
-    members, groups = grouped(cells[:, 0], cells[:, 1], count)
-    worth = 0.5 ** np.arange(cells.shape[1])
-    votes = (np.bincount(cells[group].ravel(), np.tile(worth, len(group)), count) for group in groups)
-    return [
-        (group, candidates(group, members, np.argsort(-tally, kind="stable"), length))
-        for group, tally in zip(groups, votes, strict=True)
-    ]
+    cell_count = min(image_count / _IMAGES_PER_CELL, 2 * np.sqrt(image_count))
+    cell_count = int(np.clip(cell_count, _MIN_CELLS, _MAX_CELLS))
+    nearest_cells = _find_nearest_cells(score, cell_count, mapper)
+    members, groups = grouped(nearest_cells[:, 0], nearest_cells[:, 1], cell_count)
+
+    # An image's vote for a cell counts half as much as its vote for the next nearer one.
+    vote_weights = 0.5 ** np.arange(nearest_cells.shape[1])
+    lists = []
+    for group in groups:
+        votes = np.bincount(nearest_cells[group].ravel(), np.tile(vote_weights, len(group)), cell_count)
+        most_voted_first = np.argsort(-votes, kind="stable")
+        lists.append((group, candidates(group, members, most_voted_first, length)))
+    return lists
+
+
+def _find_nearest_cells(score: PairScore, cell_count: int, mapper: Mapper) -> np.ndarray:
+    """Fit the cells' centres to a sample, and return each image's nearest cells, best first."""
+    sample = score.targets[spread_rows(len(score.targets), _SAMPLE_IMAGES_PER_CELL * cell_count)]
+    centres = sample[spread_rows(len(sample), cell_count)]
+    centres = k_means(sample, centres, score.frequencies, mirrors=True, steps=_K_MEANS_STEPS, mapper=mapper)
+    found = assign(
+        score.targets, centres, score.frequencies, mirrors=True, mapper=mapper, places=_CELLS_VOTED_FOR
+    )
+    return found.cells
 
 
 def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The members of each of `count` cells, and the same in groups by their (n,) next nearest cells."""
-    order = np.lexsort((leanings.astype(np.int16), cells.astype(np.int16))).astype(np.int32)  # a radix sort
-    members = np.split(order, np.cumsum(np.bincount(cells, minlength=count))[:-1])
-    return members, [
-        g for cell in members if len(cell) for g in np.array_split(cell, -(-len(cell) // _GROUP_IMAGES))
-    ]
+    """List the members of each of `count` cells, and cut the cells into groups that can share a shortlist.
+
+    `cells` is each image's nearest cell and `leanings` its second nearest. Both are (n,), and must fit into
+    int16. A cell's members are sorted by their second nearest cell, so that each group holds like images.
+    Returns the members of every cell, and all groups. No group is empty.
+    """
+    # NumPy sorts int16 keys by radix sort, which is much faster than its sort of wider ones.
+    order = np.lexsort((leanings.astype(np.int16), cells.astype(np.int16))).astype(np.int32)
+    cell_ends = np.cumsum(np.bincount(cells, minlength=count))
+    members = np.split(order, cell_ends[:-1])
+    groups = []
+    for cell_members in members:
+        if len(cell_members):
+            groups += np.array_split(cell_members, math.ceil(len(cell_members) / _MAX_GROUP_IMAGES))
+    return members, groups
 
 
 def candidates(group: np.ndarray, members: list[np.ndarray], order: np.ndarray, length: int) -> np.ndarray:
-    """The group itself and `length` members of the cells, taken in this order; sorted."""
-    found = [group]
+    """Gather a group's shortlist: the group itself, and `length` members of the cells in the given `order`.
+
+    The last cell is thinned evenly to fit. The result is sorted, and holds each image once.
+    """
+    gathered = [group]
     room = length
     for cell in order:
-        found.append(members[cell][spread_rows(len(members[cell]), room)] if len(members[cell]) else group)
-        room -= len(members[cell])
+        cell_members = members[cell]
+        if len(cell_members):
+            gathered.append(cell_members[spread_rows(len(cell_members), room)])
+        room -= len(cell_members)
         if room <= 0:
             break
-    return np.unique(np.concatenate(found))
+    return np.unique(np.concatenate(gathered))

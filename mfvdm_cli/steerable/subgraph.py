@@ -1,54 +1,100 @@
-"""The edges of a large graph, carried over to a sample of its nodes."""
+"""Carries the edges of a large graph over to a sample of its nodes, such as the images that are trained on.
+
+A small sample keeps few of the graph's edges. So its lists are filled up with nodes that are two edges away,
+whether or not the node between them is in the sample.
+"""
 
 import numpy as np
 
 from mfvdm_cli.parallel import blocks
-from mfvdm_cli.steerable.search import Neighbors
+from mfvdm_cli.steerable.search import Neighbors, join_neighbors
 
-_PATHS = 2**21  # held at once
+_MAX_PATHS_HELD = 2**21  # Nodes are taken in blocks with about so many paths in all, to limit memory.
 
 
 def graph_among(graph: Neighbors, rows: np.ndarray) -> Neighbors:
-    """Each of `rows`' neighbours among `rows`, numbered by their positions in `rows`.
+    """Restrict a graph to the nodes `rows`, which the result numbers by their positions in `rows`.
 
-    A sample keeps few of its edges, so the lists are filled up with nodes that are two edges away.
+    Each list holds the node's own neighbours within the sample, and then the nodes that are two edges away.
+    The lists keep their length, with -1 in the places that stay empty. If `rows` has as many nodes as the
+    graph, the graph is returned as it is.
     """
-    if len(rows) == len(graph.rows):
+    node_count, width = graph.rows.shape
+    if len(rows) == node_count:
         return graph
-    places = np.full(len(graph.rows) + 1, -1, np.int32)
-    places[rows] = np.arange(len(rows))
-    parts = [
-        _lists(graph, rows[b], places) for b in blocks(len(rows), _PATHS // graph.rows.shape[1] ** 2 + 1)
-    ]
-    return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _lists(graph: Neighbors, rows: np.ndarray, places: np.ndarray) -> Neighbors:
-    first = graph.of(rows)
-    width = graph.rows.shape[1]
-    ends = np.where(first.rows[..., None] >= 0, graph.rows[first.rows], -1).reshape(len(rows), -1)
-    targets = places[np.column_stack([first.rows, ends])]
-    # Single edges come first, then the paths whose two edges stand highest in their lists.
-    ranks = np.append(np.arange(width) - width, np.add.outer(np.arange(width), np.arange(width)))
-    by_rank = np.argsort(ranks, kind="stable")
-    nodes, steps = np.nonzero(((targets >= 0) & (targets != places[rows, None]))[:, by_rank])
-    steps = by_rank[steps]
-    shortest = np.sort(np.unique(nodes * len(places) + targets[nodes, steps], return_index=True)[1])
-    nodes = nodes[shortest]
-    steps = steps[shortest]
-    slots = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
-    nodes, steps, slots = (part[slots < width] for part in (nodes, steps, slots))
-
-    double = steps >= width
-    near = (nodes, np.where(double, steps // width - 1, steps))
-    far = steps % width
-    onward = graph.mirrored[first.rows[near], far], graph.angles_rad[first.rows[near], far]
-    result = Neighbors(np.full_like(first.rows, -1), *map(np.zeros_like, first[1:]))
-    result.rows[nodes, slots] = targets[nodes, steps]
-    result.mirrored[nodes, slots] = first.mirrored[near] ^ (onward[0] & double)
-    result.angles_rad[nodes, slots] = (
-        first.angles_rad[near] + np.where(first.mirrored[near], -1, 1) * onward[1] * double
+    # The spare last entry gives the neighbour -1 the position -1 too.
+    positions = np.full(node_count + 1, -1, np.int32)
+    positions[rows] = np.arange(len(rows))
+    nodes_per_block = _MAX_PATHS_HELD // width**2 + 1
+    return join_neighbors(
+        [_list_neighbors(graph, rows[block], positions) for block in blocks(len(rows), nodes_per_block)]
     )
-    onward_scores = np.where(double, graph.scores[first.rows[near], far], np.inf)
-    result.scores[nodes, slots] = np.minimum(first.scores[near], onward_scores)
-    return result
+
+
+def _list_neighbors(graph: Neighbors, rows: np.ndarray, positions: np.ndarray) -> Neighbors:
+    """Build the new lists of some nodes. `positions` holds each node's place in the sample, or -1.
+
+    With lists of `width` neighbours, a node has width + width² *paths*: first its single edges, and then each
+    of its edges followed by each edge of that neighbour.
+    """
+    own_edges = graph.of(rows)
+    width = graph.rows.shape[1]
+    two_edges_away = np.where(own_edges.rows[..., None] >= 0, graph.rows[own_edges.rows], -1)
+    path_ends = positions[np.column_stack([own_edges.rows, two_edges_away.reshape(len(rows), -1)])]
+    nodes, paths, slots = _choose_paths(path_ends, positions[rows], width, len(positions))
+    path_mirrored, path_angles_rad, path_scores = _follow_paths(graph, own_edges, nodes, paths)
+
+    neighbors = np.full_like(own_edges.rows, -1)
+    neighbors[nodes, slots] = path_ends[nodes, paths]
+    mirrored = np.zeros_like(own_edges.mirrored)
+    mirrored[nodes, slots] = path_mirrored
+    angles_rad = np.zeros_like(own_edges.angles_rad)
+    angles_rad[nodes, slots] = path_angles_rad
+    scores = np.zeros_like(own_edges.scores)
+    scores[nodes, slots] = path_scores
+    return Neighbors(neighbors, mirrored, angles_rad, scores)
+
+
+def _choose_paths(
+    path_ends: np.ndarray, own_positions: np.ndarray, width: int, position_limit: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Choose up to `width` paths from each node, to different other nodes of the sample.
+
+    `path_ends` is (nodes, paths) and holds positions in the sample, which are below `position_limit`, or -1.
+    Returns, for each chosen path, its row and its column in `path_ends`, and its slot in the new list.
+    """
+    # Single edges come first, and then the paths whose two edges stand highest in their lists.
+    ranks_in_list = np.arange(width)
+    path_ranks = np.append(ranks_in_list - width, np.add.outer(ranks_in_list, ranks_in_list))
+    best_first = np.argsort(path_ranks, kind="stable")
+    is_usable = (path_ends >= 0) & (path_ends != own_positions[:, None])
+    nodes, ranks = np.nonzero(is_usable[:, best_first])
+    paths = best_first[ranks]
+
+    # Of several paths between the same two nodes, only the best is kept.
+    _, first_occurrences = np.unique(nodes * position_limit + path_ends[nodes, paths], return_index=True)
+    distinct = np.sort(first_occurrences)
+    nodes = nodes[distinct]
+    paths = paths[distinct]
+
+    slots = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+    fits = slots < width
+    return nodes[fits], paths[fits], slots[fits]
+
+
+def _follow_paths(
+    graph: Neighbors, own_edges: Neighbors, nodes: np.ndarray, paths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mirror, the angle and the score of each chosen path. Its score is that of its weaker edge."""
+    width = graph.rows.shape[1]
+    has_second_edge = paths >= width
+    first_edges = (nodes, np.where(has_second_edge, paths // width - 1, paths))
+    second_edges = (own_edges.rows[first_edges], paths % width)
+
+    first_mirrored = own_edges.mirrored[first_edges]
+    mirrored = first_mirrored ^ (graph.mirrored[second_edges] & has_second_edge)
+    # A mirror in the first edge reverses the sense of the second edge's rotation.
+    second_angles_rad = np.where(first_mirrored, -1, 1) * graph.angles_rad[second_edges]
+    angles_rad = own_edges.angles_rad[first_edges] + np.where(has_second_edge, second_angles_rad, 0)
+    second_scores = np.where(has_second_edge, graph.scores[second_edges], np.inf)
+    return mirrored, angles_rad, np.minimum(own_edges.scores[first_edges], second_scores)

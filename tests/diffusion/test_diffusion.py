@@ -16,7 +16,7 @@ from graphs import (
 )
 
 from mfvdm_cli.diffusion.algorithm import diffuse, diffuse_operators, eigensystem_of
-from mfvdm_cli.diffusion.edges import _sorted
+from mfvdm_cli.diffusion.edges import _sort_stably
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.simulation.accuracy import measure
 from mfvdm_cli.simulation.random_graphs import rewired_graph
@@ -209,6 +209,6 @@ def test_the_result_is_the_same_on_threads_and_through_pickles(runtime):
 @pytest.mark.parametrize("largest", [5, 2**52, 2**62])
 def test_keys_sort_stably_whether_or_not_their_places_fit_beside_them(largest):
     keys = np.random.default_rng(0).choice([0, 1, largest - 1, largest], 1000)
-    ordered, order = _sorted(keys)
+    ordered, order = _sort_stably(keys)
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
     np.testing.assert_array_equal(ordered, keys[order])

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mfvdm_cli
-from mfvdm_cli.diffusion.products import pair_products
+from mfvdm_cli.diffusion.products import fill_pair_products
 from mfvdm_cli.kernels import cache
 from mfvdm_cli.runtime.context import Runtime
 
@@ -33,7 +33,7 @@ def load(tmp_path, monkeypatch):
         path = tmp_path / "toy_kernels.py"
         if not path.exists() or path.read_text() != text:
             path.write_text(text)
-        cache._source.cache_clear()
+        cache._read_module.cache_clear()
         sys.modules.pop("toy_kernels", None)
         return __import__("toy_kernels").scaled
 
@@ -96,10 +96,10 @@ def test_each_kind_of_cpu_has_its_own_files(load, tmp_path, monkeypatch):
 @pytest.mark.parametrize("has_own", [True, False])
 def test_an_administrators_cache_serves_from_a_read_only_install(load, tmp_path, monkeypatch, has_own):
     (install := tmp_path / "install").mkdir()
-    monkeypatch.setattr(cache, "_roots", lambda: [install])
+    monkeypatch.setattr(cache, "_list_roots", lambda: [install])
     load(SCALED.format(2))(3)
     built = {path: path.stat().st_mtime_ns for path in install.rglob("*")}
-    monkeypatch.setattr(cache, "_roots", lambda: [install, *[tmp_path / "home"] * has_own])
+    monkeypatch.setattr(cache, "_list_roots", lambda: [install, *[tmp_path / "home"] * has_own])
     monkeypatch.setattr(os, "access", lambda path, _: path != install)  # root ignores permissions
     scaled = load(SCALED.format(2))
     assert [compiles(scaled, value) for value in (3, 0.25)] == [(6, False), (0.5, True)]
@@ -107,12 +107,12 @@ def test_an_administrators_cache_serves_from_a_read_only_install(load, tmp_path,
 
 
 def test_only_settings_that_change_the_code_have_files_of_their_own(monkeypatch):
-    usual = cache._toolchain()
+    usual = cache._describe_toolchain()
     monkeypatch.setenv("NUMBA_CACHE_DIR", "elsewhere")
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    assert cache._toolchain() == usual
+    assert cache._describe_toolchain() == usual
     monkeypatch.setenv("NUMBA_OPT", "1")
-    assert cache._toolchain() != usual
+    assert cache._describe_toolchain() != usual
 
 
 def test_only_a_run_that_compiles_says_so_and_once(load, capsys):
@@ -126,7 +126,7 @@ def test_no_folder_takes_a_cache(load, tmp_path, monkeypatch, capsys):
     (tmp_path / "cache").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     scaled = load(SCALED.format(2))
-    monkeypatch.setattr(cache, "_KERNELS", tmp_path / "cache")
+    monkeypatch.setattr(cache, "_KERNELS_FOLDER", tmp_path / "cache")
     with Runtime(threads=1):
         assert scaled(3) == 6 and not list(tmp_path.rglob("*.nbi"))
     assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err
@@ -142,7 +142,7 @@ def test_a_kernel_calls_a_kernel_and_its_faults_show(load):
 
 
 def test_a_kernel_travels_to_a_worker_by_name():
-    assert pickle.loads(pickle.dumps(pair_products)) is pair_products
+    assert pickle.loads(pickle.dumps(fill_pair_products)) is fill_pair_products
 
 
 def test_a_change_in_the_vector_type_is_noticed(tmp_path):

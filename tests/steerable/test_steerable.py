@@ -11,10 +11,10 @@ from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.parallel import Deferred, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles, sampled
 from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.steerable.bispectrum import bispectra, strongest_triples
+from mfvdm_cli.steerable.bispectrum import compute_bispectra, choose_triples
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
-from mfvdm_cli.steerable.pca import Pca, fit_pca, signal_variances
+from mfvdm_cli.steerable.pca import Pca, fit_pca, shrink_eigenvalues
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import PairScore, _best_first, likelihood_ratio, nearest, nearest_apart
 from mfvdm_cli.steerable.shortlist import shortlists
@@ -205,9 +205,9 @@ def test_spikes_are_recovered_from_their_sample_eigenvalues():
     aspect = 0.2
     overlaps = (1 - aspect / spikes**2) / (1 + aspect / spikes)
     np.testing.assert_allclose(
-        signal_variances((1 + spikes) * (1 + aspect / spikes), aspect), spikes * overlaps
+        shrink_eigenvalues((1 + spikes) * (1 + aspect / spikes), aspect), spikes * overlaps
     )
-    assert signal_variances(np.array([(1 + aspect**0.5) ** 2 - 0.01]), aspect) == 0
+    assert shrink_eigenvalues(np.array([(1 + aspect**0.5) ** 2 - 0.01]), aspect) == 0
 
 
 def test_the_pair_score_is_the_gaussian_likelihood_ratio():
@@ -321,10 +321,12 @@ def test_bispectra_ignore_turns_and_conjugate_under_mirrors():
     rng = np.random.default_rng(2)
     basis = fourier_bessel(32, 10, 7)
     ones = np.ones(len(basis.frequencies), "f4")
-    triples = strongest_triples(Pca(basis, 0 * ones, ones))
+    triples = choose_triples(Pca(basis, 0 * ones, ones))
     values = random_coefficients(rng, 3, basis.frequencies)
     turned = values.conj() * np.exp(0.7j * basis.frequencies)
-    np.testing.assert_allclose(bispectra(turned, triples), bispectra(values, triples).conj(), atol=1e-4)
+    np.testing.assert_allclose(
+        compute_bispectra(turned, triples), compute_bispectra(values, triples).conj(), atol=1e-4
+    )
 
 
 def test_the_steerable_kernel_is_the_mean_over_rotations():
