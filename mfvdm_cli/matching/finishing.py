@@ -38,7 +38,7 @@ def finished(images: ImageSet, reached: Reached, others: Matches, context: Conte
     if reached.further_rows is not None:
         # The further images vote once they have been matched.
         everyone = without(others[reached.further_rows], np.ones(learner.count, bool))
-        everyone.assign(np.searchsorted(reached.further_rows, rows), learnt.matches)
+        everyone = everyone.with_rows(np.searchsorted(reached.further_rows, rows), learnt.matches)
         rows = reached.further_rows
         learnt = learnt._replace(matches=everyone)
         learner = Learner.on(images, rows, learner.count, learner.reach.radius_px, context.map)

@@ -19,7 +19,7 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Images
 from mfvdm_cli.matching.mixture import REPEATED, Mixture, fit_mixture
 from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Reach
-from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.poses import Matches, MatchesBuilder
 from mfvdm_cli.matching.recentring import measured_drift
 from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
 from mfvdm_cli.matching.seeding import Seeds, Split, rebalancing, restarted, restarted_sums
@@ -60,7 +60,7 @@ class Model:
     """A basis, and the statistics of each fold in it."""
 
     basis: Basis
-    folds: list[Statistics]
+    folds: tuple[Statistics, ...]
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
     doubtful: bool = False  # whether the poses are `in_doubt`
     junk: np.ndarray | None = None  # (M,) bool, once the templates have been judged
@@ -85,6 +85,10 @@ class Model:
             mixture = self.masses.without_neighbours(mixture)
         # Not during the search, where too much edge helps detail to grow and twins to part.
         return mixture.unsharpened() if self.doubtful and memory is None else mixture
+
+    def with_fold(self, fold: int, sums: Statistics) -> "Model":
+        """Return the model with new sums for one fold. The other folds' arrays are shared, not copied."""
+        return replace(self, folds=(*self.folds[:fold], sums, *self.folds[fold + 1 :]))
 
     def unexplained(self) -> np.ndarray:
         """(M,) the most nats that each template may leave in its members, beyond the typical one."""
@@ -165,7 +169,7 @@ def _settle_batch(
     unsure = (matches.log_ratios < sure_nats) & ~searched
     moved = np.linalg.norm(matches.origins_px - matches.pose_origins_px[:, 0], axis=1) > _SETTLED_PX
     if len(rows := np.flatnonzero(unsure | moved)):
-        matches.assign(
+        matches = matches.with_rows(
             rows,
             search.match(values[rows], ctf_power[rows], picks_px[rows], matches[rows], unsure[rows], rng),
         )
@@ -245,11 +249,11 @@ class Learner:
         nothing = next(filter(None, sums)).emptied()
         return [part or nothing for part in sums]
 
-    def statistics(self, basis: Basis, rows: np.ndarray, matches: Matches) -> list[Statistics]:
+    def statistics(self, basis: Basis, rows: np.ndarray, matches: Matches) -> tuple[Statistics, ...]:
         """Of each fold, from the matches of these `rows`."""
         folds = self.folds[rows]
         parts = [np.flatnonzero(folds == fold) for fold in range(self.fold_count)]
-        return [sums.scaled(self.weight) for sums in self._sums(basis, rows, matches, parts)]
+        return tuple(sums.scaled(self.weight) for sums in self._sums(basis, rows, matches, parts))
 
     def memory(self, share: float) -> int:
         """How many of the latest folds the templates are made of."""
@@ -276,7 +280,7 @@ class Learner:
             return Model(wide, folds, wide.band, False, None, self.noise_exponent, self.mapper, self.masses)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
-        folds = [part.columns(kept) for part in folds]
+        folds = tuple(part.columns(kept) for part in folds)
         return Model(
             basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper, self.masses
         )
@@ -297,7 +301,7 @@ class Learner:
         """
         evidence = [-np.inf]
         while True:
-            matches = self.one_pass(
+            model, matches = self.one_pass(
                 model, matches, rng, sure_nats(matches.typical_log_ratio), memory, least_sigma_px
             )
             evidence.append(float(np.mean(matches.evidence)))
@@ -314,7 +318,7 @@ class Learner:
         """As `learn` once the views are found: with all other folds, and no template started again."""
         evidence = [float(np.mean(matches.evidence))]
         while True:
-            matches = self.one_pass(model, matches, rng, sure_nats(matches.typical_log_ratio))
+            model, matches = self.one_pass(model, matches, rng, sure_nats(matches.typical_log_ratio))
             evidence.append(float(np.mean(matches.evidence)))
             if (settled := has_settled(evidence[-1] - evidence[-2], matches.typical_log_ratio)) or len(
                 evidence
@@ -330,9 +334,9 @@ class Learner:
         sure_nats: float,
         memory: int | None = None,
         least_sigma_px: float = 0,
-    ) -> Matches:
-        """Match each fold in turn, and renew its statistics in `model`. All views end on one centre."""
-        matches = last.copy(self.mapper)
+    ) -> tuple[Model, Matches]:
+        """Match each fold in turn, and renew its statistics. All views end on one centre."""
+        builder = MatchesBuilder(last, self.mapper)
         stand_ins = None
         effort = self.search_effort if model.doubtful and memory is not None else THOROUGH
         for fold in np.unique(self.folds):
@@ -348,16 +352,23 @@ class Learner:
             work = partial(_match_batch, search, sure_nats, True)
             stand_ins = search.stand_ins
             size = int(np.clip(len(rows) // self.tasks, _LEAST_BATCH, _BATCH))
-            sums = self._match_rows(work, rows, size, last, matches, rng)
-            model.folds[fold] = total(sums, self.mapper).scaled(self.weight)
+            sums = self._match_rows(work, rows, size, last, builder, rng)
+            model = model.with_fold(fold, total(sums, self.mapper).scaled(self.weight))
+        matches = builder.build()
         drift = measured_drift(
             matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper, self.masses
         )
-        model.folds[:] = self.mapper(Local(partial(drift.undone_in, model.basis)), list(model.folds))
-        return drift.undone(matches, self.mapper)
+        folds = tuple(self.mapper(Local(partial(drift.undone_in, model.basis)), model.folds))
+        return replace(model, folds=folds), drift.undone(matches, self.mapper)
 
     def _match_rows(
-        self, work: _Work, rows: np.ndarray, size: int, last: Matches, out: Matches, rng: np.random.Generator
+        self,
+        work: _Work,
+        rows: np.ndarray,
+        size: int,
+        last: Matches,
+        out: MatchesBuilder,
+        rng: np.random.Generator,
     ) -> list[Statistics]:
         """Put the new matches into `out`, in batches of that size. Returns their statistics, if any."""
         parts = [(rows[block], int(rng.integers(2**62))) for block in even_blocks(len(rows), size)]
@@ -366,7 +377,7 @@ class Learner:
 
         def store(place: int, result: tuple[Matches, Statistics | None]) -> None:
             found, sums[place] = result
-            out.assign(parts[place][0], found)
+            out.put(parts[place][0], found)
 
         fill(self.mapper, work, tasks, store, "Matching")
         return list(filter(None, sums))
@@ -410,7 +421,7 @@ class Learner:
             grown = self.model(restarted(matches, splits, rng), model.probed_band, memory=memory)
             return replace(grown, junk=model.junk)
         latest = restarted_sums(model.folds[-memory:], splits, rng) if splits else model.folds[-memory:]
-        return replace(model, folds=model.folds[:-memory] + latest)
+        return replace(model, folds=(*model.folds[:-memory], *latest))
 
     def matched(
         self,
@@ -426,11 +437,11 @@ class Learner:
         Centres are searched for again where the last log ratio is below `sure_nats`. With `sure_after`, the
         same border for the new log ratios, the images that need it get a second pass.
         """
-        matches = last.copy(self.mapper)
+        builder = MatchesBuilder(last, self.mapper)
         rows = np.arange(len(last)) if rows is None else rows
         search = OriginSearch(mixture, self.reach, mapper=self.mapper)
         work: _Work = partial(_match_batch, search, sure_nats, False)
         if sure_after is not None:
             work = partial(_settle_batch, search, sure_nats, sure_after)
-        self._match_rows(work, rows, 2 * _BATCH, last, matches, rng)
-        return matches
+        self._match_rows(work, rows, 2 * _BATCH, last, builder, rng)
+        return builder.build()

@@ -43,15 +43,13 @@ class Matches:
         """(n, ...) a quick function that treats each image alone."""
         return by_rows(mapper, lambda rows: function(self[rows]), len(self))
 
-    def copy(self, mapper: Mapper = serial_map) -> Self:
-        result = type(self)(*(np.empty(array.shape, array.dtype) for array in self._arrays()))
-        for_blocks(mapper, lambda rows: result.assign(rows, self[rows]), len(self))
-        return result
+    def copy(self, mapper: Mapper = serial_map) -> "Matches":
+        return MatchesBuilder(self, mapper).build()
 
-    def with_rows(self, rows: np.ndarray, other: Self, mapper: Mapper = serial_map) -> Self:
-        result = self.copy(mapper)
-        for_blocks(mapper, lambda some: result.assign(rows[some], other[some]), len(rows))
-        return result
+    def with_rows(self, rows: np.ndarray, other: "Matches", mapper: Mapper = serial_map) -> "Matches":
+        builder = MatchesBuilder(self, mapper)
+        for_blocks(mapper, lambda some: builder.put(rows[some], other[some]), len(rows))
+        return builder.build()
 
     def assign(self, rows: slice | np.ndarray, other: Self) -> None:
         """In place, and so only for whoever has made these arrays."""
@@ -118,6 +116,25 @@ class Matches:
     def members(self, count: int) -> np.ndarray:
         """(count,) the summed votes of each template."""
         return np.bincount(self.templates.ravel(), self.votes.ravel(), count)
+
+
+class MatchesBuilder:
+    """A copy of some matches, whose rows are replaced batch by batch before anything reads them."""
+
+    def __init__(self, start: Matches, mapper: Mapper = serial_map) -> None:
+        self._arrays = [np.empty(array.shape, array.dtype) for array in start._arrays()]
+        for_blocks(mapper, lambda rows: self.put(rows, start[rows]), len(start))
+
+    def put(self, rows: slice | np.ndarray, matches: Matches) -> None:
+        """Replace these rows. Several threads may do so at once, each with rows of its own."""
+        for array, values in zip(self._arrays, matches._arrays(), strict=True):
+            array[rows] = values
+
+    def build(self) -> Matches:
+        """Hand over the arrays without copying them. The builder cannot be used afterwards."""
+        matches = Matches(*self._arrays)
+        del self._arrays
+        return matches
 
 
 def typical_log_ratio(log_ratios: np.ndarray, particle_chances: np.ndarray) -> float:

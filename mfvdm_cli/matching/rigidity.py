@@ -78,7 +78,7 @@ def measured_rigidity(
     mixture: Mixture,
     matches: Matches,
     neighbors: np.ndarray,
-    folds: list[Statistics] | None,
+    folds: tuple[Statistics, ...] | None,
 ) -> Rigidity:
     """`matches` are of the learner's images. A template with few members leans on its (M, k) `neighbors`.
 

@@ -153,8 +153,8 @@ def restarted(matches: Matches, splits: list[Split], rng: np.random.Generator) -
 
 
 def restarted_sums(
-    folds: list[Statistics], splits: list[Split], rng: np.random.Generator
-) -> list[Statistics]:
+    folds: tuple[Statistics, ...], splits: list[Split], rng: np.random.Generator
+) -> tuple[Statistics, ...]:
     """As `restarted`, with no image read: folds are random parts of the members, so each twin gets half."""
     shares = np.tile(np.eye(len(folds[0].members), dtype=np.float32), (len(folds), 1, 1))
     members = np.array([fold.members for fold in folds])
@@ -162,4 +162,4 @@ def restarted_sums(
         order = np.argsort(-np.sum(shares[:, parent] * members, axis=1) * rng.uniform(0.8, 1.2, len(folds)))
         given = np.where(np.argsort(order) % 2, 1 - _TWIN_SHARE, _TWIN_SHARE)[:, None]
         shares[:, child], shares[:, parent] = given * shares[:, parent], (1 - given) * shares[:, parent]
-    return [fold.shared_out(own) for fold, own in zip(folds, shares, strict=True)]
+    return tuple(fold.shared_out(own) for fold, own in zip(folds, shares, strict=True))

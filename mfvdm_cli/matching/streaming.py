@@ -82,7 +82,7 @@ def streamed_round(
         learner = Learner.on(images, rows, count, radius_px, context.map)
         learner = replace(learner, fold_count=folds, noise_exponent=STREAMED)
         last = coarse[rows]
-        matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
+        model, matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
         # Samples differ in how much their images hold, and the coarse templates have measured that.
         evidence.append(float(np.mean(matches.evidence - last.evidence) + usual))
         if stream is not streams[-1]:

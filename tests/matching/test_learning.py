@@ -1,5 +1,6 @@
 """Learning templates: the statistics, the folds and the search."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -93,6 +94,16 @@ def test_each_fold_is_held_out_of_its_own_mixture():
         assert not np.array_equal(spoilt.mixture().templates, model.mixture().templates)
 
 
+def test_a_pass_changes_neither_the_model_nor_the_matches_that_it_is_given():
+    spectra, truth = planted(random_mixture(2, 50), 120, np.random.default_rng(0))
+    learner = learner_of(spectra, 2)
+    model = learner.model(truth, BASIS.band)
+    before = copy.deepcopy([vars(part) for part in (truth, *model.folds)])
+    renewed, _ = learner.one_pass(model, truth, np.random.default_rng(0), np.inf)
+    np.testing.assert_equal([vars(part) for part in (truth, *model.folds)], before)
+    assert not np.array_equal(renewed.folds[0].images, model.folds[0].images)
+
+
 def test_faint_templates_are_found_from_a_random_start():
     rng = np.random.default_rng(0)
     mixture = random_mixture(4, 40)
@@ -168,7 +179,7 @@ def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypat
         fresh = learner.of(np.arange(400, 2400))
         matches = truth[:400]
         for _ in range(6):
-            matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)
+            matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)[1]
         mixture = taught.model(matches, BASIS.band).mixture()
         return fresh.matched(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
 
