@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from mfvdm_cli.matching.context import Arrays, Context, Images
+from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.families import FEWEST_MEMBERS
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
@@ -15,6 +16,7 @@ from mfvdm_cli.matching.mask_size import radius_for_molecules_px
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import Reached, checkpointed, one_round
+from mfvdm_cli.matching.schedule import PolishPolicy
 from mfvdm_cli.matching.seeding import restarted, splits_for, without
 
 ImageSet = TypeVar("ImageSet", bound=Images)
@@ -106,7 +108,7 @@ def _polished(
 ) -> Learnt:
     """`model` is that of the matches, if it has been made."""
     model = replace(model or learner.model(matches, band), junk=junk)
-    return learner.polish(model, matches, np.random.default_rng(context.seed), passes)
+    return run_em(learner, model, matches, PolishPolicy(passes), np.random.default_rng(context.seed))
 
 
 def _in_enough_detail(

@@ -21,8 +21,8 @@ from mfvdm_cli.matching.mixture import REPEATED, Mixture, fit_mixture
 from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches, MatchesBuilder
 from mfvdm_cli.matching.recentring import measured_drift
-from mfvdm_cli.matching.schedule import earns_finer_box, has_settled
-from mfvdm_cli.matching.seeding import Seeds, Split, rebalancing, restarted, restarted_sums
+from mfvdm_cli.matching.schedule import Policy, earns_finer_box
+from mfvdm_cli.matching.seeding import Seeds, rebalancing, restarted, restarted_sums
 from mfvdm_cli.matching.statistics import (
     Statistics,
     excess_nats,
@@ -285,47 +285,6 @@ class Learner:
             basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper, self.masses
         )
 
-    def learn(
-        self,
-        model: Model,
-        matches: Matches,
-        rng: np.random.Generator,
-        most_passes: int,
-        memory: int,
-        least_sigma_px: float,
-    ) -> Learnt:
-        """Match and average until the evidence settles.
-
-        Templates are made of the latest `memory` folds: fewer follow the poses sooner.
-        The picks are at first taken to scatter by `least_sigma_px` or more.
-        """
-        evidence = [-np.inf]
-        while True:
-            model, matches = self.one_pass(
-                model, matches, rng, sure_nats(matches.typical_log_ratio), memory, least_sigma_px
-            )
-            evidence.append(float(np.mean(matches.evidence)))
-            # Where poses are in doubt, templates that start again lose in the second pass what others gain.
-            settled = has_settled(evidence[-1] - evidence[-2], matches.typical_log_ratio) and not (
-                model.doubtful and len(evidence) <= 3
-            )
-            if settled or len(evidence) > most_passes:
-                return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
-            model = self.rebalanced(model, matches, rng, memory)
-            least_sigma_px = 0
-
-    def polish(self, model: Model, matches: Matches, rng: np.random.Generator, most_passes: int) -> Learnt:
-        """As `learn` once the views are found: with all other folds, and no template started again."""
-        evidence = [float(np.mean(matches.evidence))]
-        while True:
-            model, matches = self.one_pass(model, matches, rng, sure_nats(matches.typical_log_ratio))
-            evidence.append(float(np.mean(matches.evidence)))
-            if (settled := has_settled(evidence[-1] - evidence[-2], matches.typical_log_ratio)) or len(
-                evidence
-            ) > most_passes:
-                return Learnt(matches, model.probed_band, np.array(evidence[1:]), settled)
-            model = self._renewed(model, matches, [], rng, self.fold_count - 1)
-
     def one_pass(
         self,
         model: Model,
@@ -407,15 +366,13 @@ class Learner:
         (sums,) = self._sums(basis, everyone, matches, [everyone])
         return basis.disc.images(basis.evaluate((sums.images / (sums.gains + 1)).astype(np.complex64)))
 
-    def rebalanced(self, model: Model, matches: Matches, rng: np.random.Generator, memory: int) -> Model:
-        """The model for the next pass, in which the templates that nothing needs start again."""
-        energies = power(model.plain_mixture().templates).sum(axis=1)
-        return self._renewed(model, matches, rebalancing(matches, energies, self.mapper), rng, memory)
-
-    def _renewed(
-        self, model: Model, matches: Matches, splits: list[Split], rng: np.random.Generator, memory: int
-    ) -> Model:
-        """The images are summed again only while the basis can still grow."""
+    def next_model(self, model: Model, matches: Matches, policy: Policy, rng: np.random.Generator) -> Model:
+        """Return the model for the next pass. The images are summed again only while the basis can grow."""
+        splits = []
+        if policy.restarts_templates:
+            energies = power(model.plain_mixture().templates).sum(axis=1)
+            splits = rebalancing(matches, energies, self.mapper)
+        memory = policy.memory or self.fold_count - 1
         has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
         if has_room or model.probed_band < self.full_basis.band:
             grown = self.model(restarted(matches, splits, rng), model.probed_band, memory=memory)

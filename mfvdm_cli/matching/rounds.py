@@ -9,11 +9,12 @@ import numpy as np
 
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
+from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
 from mfvdm_cli.matching.learning import Learner, Learnt
 from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.schedule import MAX_ROUNDS
+from mfvdm_cli.matching.schedule import MAX_ROUNDS, SearchPolicy
 from mfvdm_cli.matching.seeding import (
     Seeds,
     covering_seeds,
@@ -126,7 +127,9 @@ def one_round(
     plan = context.schedule
     memory = learner.memory(context.schedule.round_memory)
     model = learner.model(matches, band, seeds, memory)
-    return learner.learn(model, matches, rng, passes or plan.passes_per_round, memory, scatter_px)
+    return run_em(
+        learner, model, matches, SearchPolicy(passes or plan.passes_per_round, memory, scatter_px), rng
+    )
 
 
 def _first_round(

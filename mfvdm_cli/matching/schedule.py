@@ -1,6 +1,8 @@
 """The policy of learning: how many images, passes and rounds, at which box, and when to stop."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 from mfvdm_cli.errors import OptionError
 
@@ -78,8 +80,77 @@ def _scale_of_gains(typical_nats: float) -> float:
     return typical_nats * min(typical_nats / _SLOW_NATS, 1)
 
 
-def has_settled(gain_nats: float, typical_nats: float) -> bool:
-    """Whether a pass's gain in held-out evidence is too small against a particle's log ratio to go on."""
+class Progress(NamedTuple):
+    """What the passes so far have achieved. Evidence is the mean over the held-out images."""
+
+    start_nats: float  # The evidence that the images came with.
+    evidence_nats: tuple[float, ...]  # The evidence in each pass.
+    typical_nats: float  # A particle's typical log ratio in the latest pass.
+    posterior_is_broad: bool  # Whether the model of the latest pass took it to be broad.
+
+
+@dataclass(frozen=True)
+class Policy(ABC):
+    """How the loop of expectation-maximisation, `em.run_em`, makes its passes and when it stops."""
+
+    most_passes: int
+    # The templates are made from this many of the latest folds, or with None from all other folds.
+    memory: int | None = None
+    # In the first pass, the picks are taken to scatter by at least this much along each axis.
+    first_scatter_px: float = 0
+    # Whether redundant templates start again between the passes, each as half of another.
+    restarts_templates: ClassVar[bool] = True
+
+    @abstractmethod
+    def has_settled(self, progress: Progress) -> bool:
+        """Tell whether the evidence has stopped rising."""
+
+    def is_finished(self, progress: Progress) -> bool:
+        """Tell whether the latest pass was the last."""
+        return self.has_settled(progress) or len(progress.evidence_nats) >= self.most_passes
+
+
+class SearchPolicy(Policy):
+    """Find the views, by passes over the same images until one of them gains little."""
+
+    def has_settled(self, progress: Progress) -> bool:
+        """Compare the latest pass with the one before."""
+        evidence = progress.evidence_nats
+        # With a broad posterior, restarted templates lose in the second pass what the others gain.
+        fewest_passes = 3 if progress.posterior_is_broad else 2
+        if len(evidence) < fewest_passes:
+            return False
+        return _is_small_gain(evidence[-1] - evidence[-2], progress.typical_nats)
+
+
+class PolishPolicy(Policy):
+    """Sharpen the views that have been found, and restart no template."""
+
+    restarts_templates = False
+
+    def has_settled(self, progress: Progress) -> bool:
+        """Compare the latest pass with the one before, or the first pass with the start."""
+        evidence = (progress.start_nats, *progress.evidence_nats)
+        return _is_small_gain(evidence[-1] - evidence[-2], progress.typical_nats)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamPolicy(Policy):
+    """Make one round of a stream: a fixed number of passes, each over a fresh sample."""
+
+    schedule: Schedule
+
+    def has_settled(self, progress: Progress) -> bool:
+        """Compare the latest pass with the first of the round."""
+        gain_nats = progress.evidence_nats[-1] - progress.evidence_nats[0]
+        return not self.schedule.earns_more_images(gain_nats, progress.typical_nats)
+
+    def is_finished(self, progress: Progress) -> bool:
+        """Make all passes: the evidence decides only whether another round follows."""
+        return len(progress.evidence_nats) >= self.most_passes
+
+
+def _is_small_gain(gain_nats: float, typical_nats: float) -> bool:
     return gain_nats < _SETTLED_GAIN * _scale_of_gains(typical_nats)
 
 

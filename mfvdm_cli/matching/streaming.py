@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.learning import Learner, Learnt, sure_nats
+from mfvdm_cli.matching.em import FreshSample, run_em
+from mfvdm_cli.matching.learning import Learner, Learnt
 from mfvdm_cli.matching.mixture import STREAMED
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.schedule import StreamPolicy
 from mfvdm_cli.matching.seeding import restarted, splits_for
 from mfvdm_cli.matching.template_count import grown_count
 
@@ -75,17 +77,12 @@ def streamed_round(
     memory = first.memory(context.schedule.round_memory)
     learner = replace(learner, count=count, fold_count=folds, noise_exponent=STREAMED)
     model = learner.model(matches, learnt.band, memory=memory)
-    evidence = []
-    usual = coarse.evidence.mean()
-    for stream in streams:
+    usual_nats = coarse.evidence.mean()
+
+    def fresh_sample(stream: Stream) -> FreshSample:
         rows = stream.sample
-        learner = Learner.on(images, rows, count, radius_px, context.map)
-        learner = replace(learner, fold_count=folds, noise_exponent=STREAMED)
-        last = coarse[rows]
-        model, matches = learner.one_pass(model, last, rng, sure_nats(matches.typical_log_ratio), memory)
-        # Samples differ in how much their images hold, and the coarse templates have measured that.
-        evidence.append(float(np.mean(matches.evidence - last.evidence) + usual))
-        if stream is not streams[-1]:
-            model = learner.rebalanced(model, matches, rng, memory)
-    settled = not context.schedule.earns_more_images(evidence[-1] - evidence[0], matches.typical_log_ratio)
-    return Learnt(matches, model.probed_band, np.array(evidence), settled)
+        own = Learner.on(images, rows, count, radius_px, context.map)
+        return FreshSample(replace(own, fold_count=folds, noise_exponent=STREAMED), coarse[rows], usual_nats)
+
+    policy = StreamPolicy(len(streams), memory, schedule=context.schedule)
+    return run_em(learner, model, matches, policy, rng, map(fresh_sample, streams))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
+from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.finishing import ImageSet, finished, fit_of
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
@@ -16,6 +17,7 @@ from mfvdm_cli.matching.merging import merge_shifted_copies
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.rounds import Start, learnt_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
+from mfvdm_cli.matching.schedule import SearchPolicy
 from mfvdm_cli.matching.seeding import (
     covering_seeds,
     random_matches,
@@ -60,14 +62,10 @@ def train_coarse(images: Images, context: Context) -> Fit:
     start = random_matches(count, learner.picks_px, None if priors_deg is None else priors_deg[rows], rng)
     model = learner.model(start[: round(_FIRST_MEMBERS * count / learner.weight)], basis.band)
     scatter_px = plan.first_scatter * images.box
-    learnt = learner.learn(
-        model,
-        start,
-        rng,
-        plan.passes_to_centre(learner.fold_count),
-        learner.memory(plan.coarse_memory),
-        scatter_px,
+    policy = SearchPolicy(
+        plan.passes_to_centre(learner.fold_count), learner.memory(plan.coarse_memory), scatter_px
     )
+    learnt = run_em(learner, model, start, policy, rng)
     context.detail(learnt.described("Centring", count))
     fit = fit_of(learner, learnt, Matches.unknown(images.picks_px), rows)
     fit = fit.rematched(images, fit.other_rows, context, np.inf)
@@ -103,8 +101,7 @@ def train_briefly(
     numbers = np.arange(learner.count)
     seeds = covering_seeds(among, learner.spectra, origins_px[rows], pca, numbers, rng, context.map)
     model = learner.model(unknown[rows], pca.basis.band, seeds)
-    learnt = learner.learn(
-        model, unknown[rows], rng, plan.scoring_passes, learner.memory(1), plan.first_scatter * images.box
-    )
+    policy = SearchPolicy(plan.scoring_passes, learner.memory(1), plan.first_scatter * images.box)
+    learnt = run_em(learner, model, unknown[rows], policy, rng)
     fit = judged(images, fit_of(learner, learnt, unknown, rows), context)
     return fit.rematched(images, fit.other_rows, context, np.inf)

@@ -8,10 +8,12 @@ import pytest
 from planted_mixtures import BASIS, HeldSpectra, no_ctf, planted, random_mixture, turned
 
 from mfvdm_cli.matching import learning
+from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import Drift, measured_drift
+from mfvdm_cli.matching.schedule import SearchPolicy
 from mfvdm_cli.matching.seeding import Split, random_matches, rebalancing, restarted, restarted_sums
 from mfvdm_cli.matching.statistics import sufficient_statistics
 from mfvdm_cli.parallel import serial_map
@@ -109,7 +111,7 @@ def test_faint_templates_are_found_from_a_random_start():
     mixture = random_mixture(4, 40)
     learner = learner_of(planted(mixture, 1600, rng)[0], 8)
     start = random_matches(8, learner.picks_px, None, rng)
-    learnt = learner.learn(learner.model(start, BASIS.band), start, rng, 15, 3, 1.5)
+    learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(15, 3, 1.5), rng)
     found = learner.model(learnt.matches, learnt.band).mixture()
     distances = squared_distances(np.vstack([mixture.templates, found.templates]), BASIS.frequencies, True)
     assert distances[:4, 4:].min(axis=1).max() < 0.15 * 40
@@ -122,7 +124,8 @@ def test_pure_noise_gives_no_evidence_however_often_it_is_repeated():
         np.repeat(planted(random_mixture(1, 0), 150, rng)[0], 4, axis=0), 16, np.arange(600) // 4
     )
     start = random_matches(16, learner.picks_px, None, rng)
-    assert learner.learn(learner.model(start, BASIS.band), start, rng, 8, 3, 1.5).evidence.max() < 0.1
+    learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(8, 3, 1.5), rng)
+    assert learnt.evidence.max() < 0.1
 
 
 def test_templates_that_slid_with_their_members_are_put_back():
