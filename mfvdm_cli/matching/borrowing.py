@@ -20,7 +20,7 @@ _WEIGHT_SIGMAS = np.array([0.12, 0.17, 0.17], np.float32)  # of a, b and c befor
 _USUAL_WEIGHTS = np.array([0.8, 0, 0], np.float32)  # of all lenders together
 
 
-def likest_others(
+def find_similar_templates(
     templates: np.ndarray, frequencies: np.ndarray, count: int, mapper: Mapper = serial_map
 ) -> tuple[np.ndarray, ...]:
     """(M, count) for each of (M, C) templates: the others, and the mirror and angle that lay them on it."""
@@ -48,7 +48,7 @@ def _by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
     return np.stack([templates, *(basis.expand(wave, np.zeros((len(wave), 2))) for wave in waves)], axis=1)
 
 
-def predictions(
+def predict_from_neighbors(
     basis: Basis,
     templates: np.ndarray,
     means: np.ndarray,
@@ -65,7 +65,7 @@ def predictions(
     if not lenders:
         return np.zeros_like(templates)
     others, mirrored, angles_rad = (
-        p[..., None] for p in likest_others(templates, basis.frequencies, lenders, mapper)
+        p[..., None] for p in find_similar_templates(templates, basis.frequencies, lenders, mapper)
     )
     parts = for_blocks(mapper, lambda some: _by_direction(basis, templates[some]), count, TEMPLATES_AT_ONCE)
     sources = np.concatenate(parts).reshape(count * terms, -1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.matching.learning import Learner, Learnt, Model, sure_nats
+from mfvdm_cli.matching.learning import EmResult, Learner, Model, sure_nats
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.schedule import Policy, Progress
 
@@ -32,7 +32,7 @@ def run_em(
     policy: Policy,
     rng: np.random.Generator,
     fresh_samples: Iterator[FreshSample] | None = None,
-) -> Learnt:
+) -> EmResult:
     """Match the images and average them into templates, pass after pass, until the policy stops it.
 
     `matches` holds the poses of the learner's images so far, and `model` the templates to start from. Each
@@ -55,9 +55,11 @@ def run_em(
             evidence_nats.append(float(np.mean(matches.evidence)))
         else:
             evidence_nats.append(sample.comparable_evidence(matches))
-        progress = Progress(start_nats, tuple(evidence_nats), matches.typical_log_ratio, model.doubtful)
+        progress = Progress(
+            start_nats, tuple(evidence_nats), matches.typical_log_ratio, model.posterior_is_broad
+        )
         if policy.is_finished(progress):
-            return Learnt(matches, model.probed_band, np.array(evidence_nats), policy.has_settled(progress))
+            return EmResult(matches, model.probed_band, np.array(evidence_nats), policy.has_settled(progress))
 
         model = learner.next_model(model, matches, policy, rng)
         least_scatter_px = 0

@@ -11,9 +11,9 @@ from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner, sure_nats
 from mfvdm_cli.matching.link import likeliest_partners
 from mfvdm_cli.matching.poses import PARTICLE, Matches, typical_log_ratio
-from mfvdm_cli.matching.rounds import one_round
-from mfvdm_cli.matching.sampling import WAITING, misfits
-from mfvdm_cli.matching.seeding import covering_seeds
+from mfvdm_cli.matching.rounds import run_round
+from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits
+from mfvdm_cli.matching.seeding import choose_covering_seeds
 from mfvdm_cli.steerable.pca import principal_components
 
 _TRIED = 16, 4000  # fewest and most misfits
@@ -47,7 +47,7 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
     wider = replace(wider, verdicts=np.append(fit.verdicts, verdicts))
     fresh = fresh[~np.isin(fresh, found)]
     # A new molecule is worth a second look at every image that fits worse than usual.
-    unsure = misfits(wider.matches, typical * (1 + has_molecule))
+    unsure = find_misfits(wider.matches, typical * (1 + has_molecule))
     with context.timed("matching"):
         return wider.rematched(images, fresh[unsure[fresh]], context, border, border)
 
@@ -63,8 +63,8 @@ def _new_templates(
     typical = fit.training_matches.typical_log_ratio
     earlier = fit.training_rows
     room = _MOST_TEMPLATES - fit.count
-    poor = misfits(fit.matches, typical)
-    rows = np.append(earlier[poor[earlier]][-WAITING:], fresh[poor[fresh]])
+    poor = find_misfits(fit.matches, typical)
+    rows = np.append(earlier[poor[earlier]][-RETRIED_MISFITS:], fresh[poor[fresh]])
     if room < 1:
         context.warn(
             f"There are {fit.count} templates, which is the limit, so nothing new gets a class. "
@@ -75,7 +75,7 @@ def _new_templates(
     rows = rows[spread_rows(len(rows), _TRIED[1])]
     old = fit.matches[rows]
     count = min(len(rows) // (2 * _TRIAL_MEMBERS), _TRIAL_TEMPLATES, room)
-    learner = Learner.on(images, rows, count, fit.radius_px, context.map)
+    learner = Learner.for_rows(images, rows, count, fit.radius_px, context.map)
     new = learnt_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
     best = new.templates[:, 0]
     held = new.kinds[:, PARTICLE] > 0.5
@@ -96,5 +96,5 @@ def learnt_afresh(
     spectra = learner.spectra
     pca = principal_components(learner.full_basis.within(band)[0], spectra, origins_px, context.map)
     graph = likeliest_partners(pca, spectra, origins_px, learner.copies, context.map)
-    seeds = covering_seeds(graph, spectra, origins_px, pca, np.arange(learner.count), rng, context.map)
-    return one_round(learner, Matches.unknown(origins_px), band, rng, context, seeds, scatter_px).matches
+    seeds = choose_covering_seeds(graph, spectra, origins_px, pca, np.arange(learner.count), rng, context.map)
+    return run_round(learner, Matches.unknown(origins_px), band, rng, context, seeds, scatter_px).matches

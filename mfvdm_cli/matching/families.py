@@ -39,16 +39,16 @@ class Families(NamedTuple):
     compositions: np.ndarray  # They part the molecules further, as into full and empty capsids.
 
 
-def families_of(mixture: Mixture, members: np.ndarray, radius_px: float) -> Families:
+def find_families(mixture: Mixture, members: np.ndarray, radius_px: float) -> Families:
     """`members` (M,) counts the picks of each template, and is 0 for junk."""
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
         return Families(*np.zeros((2, len(is_view)), int))
-    distances = likeness_distances(mixture)
+    distances = measure_shape_distances(mixture)
     views = np.flatnonzero(is_view)
     own = replace(mixture, templates=mixture.templates[views])
     among = distances[np.ix_(views, views)]
-    pairs = np.column_stack([diffusion_groups(among), _islands(among, members[views])])
+    pairs = np.column_stack([group_by_diffusion(among), _islands(among, members[views])])
     molecules = _joined_by_lines(own, np.unique(pairs, axis=0, return_inverse=True)[1].ravel(), radius_px)
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
@@ -60,13 +60,13 @@ def families_of(mixture: Mixture, members: np.ndarray, radius_px: float) -> Fami
     return Families(molecules[nearest], compositions[nearest])
 
 
-def likeness_distances(mixture: Mixture) -> np.ndarray:
+def measure_shape_distances(mixture: Mixture) -> np.ndarray:
     """(M, M) squared, between unit templates at their best rotation and mirror; infinite to itself."""
     distances = squared_distances(unit_rows(mixture.templates), mixture.basis.frequencies, mirrors=True)
     return (distances + distances.T) / 2 + np.diag(np.full(len(distances), np.inf))
 
 
-def diffusion_groups(distances: np.ndarray) -> np.ndarray:
+def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
     """(M,) labels. The tree of diffusion distances is cut wherever few of the graph's edges cross."""
     if len(distances) <= 2:
         return np.zeros(len(distances), int)
@@ -106,7 +106,7 @@ def _joined_by_lines(mixture: Mixture, groups: np.ndarray, radius_px: float) -> 
         return groups
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     partners = np.concatenate([rows[spread_rows(len(rows), _PARTNERS)] for rows in members])
-    lines = line_mismatches(mixture, radius_px, partners)
+    lines = measure_line_mismatches(mixture, radius_px, partners)
     shares = np.eye(len(members))[groups]
     medians = np.array(
         [
@@ -143,7 +143,7 @@ def _other_composition(profiles: np.ndarray) -> np.ndarray:
     return side & (gap > _COMPOSITION_GAP * scatter)
 
 
-def line_mismatches(mixture: Mixture, radius_px: float, partners: np.ndarray) -> np.ndarray:
+def measure_line_mismatches(mixture: Mixture, radius_px: float, partners: np.ndarray) -> np.ndarray:
     """(M, P) one minus the correlation of each template with each partner along their best common line.
 
     Any two projections of one rigid object agree on one central line of their Fourier transforms.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.families import Families, families_of
-from mfvdm_cli.matching.junk import particle_log_odds, particle_scores
+from mfvdm_cli.matching.families import Families, find_families
+from mfvdm_cli.matching.junk import compute_particle_log_odds, particle_scores
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
@@ -39,7 +39,7 @@ class Fit:
     @cached_property
     def families(self) -> Families:
         sizes = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
-        return families_of(self.mixture, sizes * (self.verdicts == PARTICLE), self.radius_px)
+        return find_families(self.mixture, sizes * (self.verdicts == PARTICLE), self.radius_px)
 
     @property
     def other_rows(self) -> np.ndarray:
@@ -47,18 +47,18 @@ class Fit:
 
     def scores(self, mapper: Mapper) -> np.ndarray:
         """(n,) from 0 for junk to 1 for a molecule."""
-        return particle_scores(particle_log_odds(self.matches, self.verdicts, mapper))
+        return particle_scores(compute_particle_log_odds(self.matches, self.verdicts, mapper))
 
-    def learner(self, images: Images, context: Context) -> Learner:
+    def make_learner(self, images: Images, context: Context) -> Learner:
         """On the training images."""
-        learner = Learner.on(images, self.training_rows, self.count, self.radius_px, context.map)
+        learner = Learner.for_rows(images, self.training_rows, self.count, self.radius_px, context.map)
         return replace(learner, noise_exponent=self.noise_exponent)
 
     def refitted(self, images: Images, rows: np.ndarray, context: Context) -> "Fit":
         """With templates that are made again from these images and their poses."""
         fit = replace(self, training_rows=rows)
-        model = fit.learner(images, context).model(fit.training_matches, self.mixture.basis.band)
-        return replace(fit, mixture=replace(model, junk=self.verdicts != PARTICLE).mixture())
+        model = fit.make_learner(images, context).model(fit.training_matches, self.mixture.basis.band)
+        return replace(fit, mixture=replace(model, junk=self.verdicts != PARTICLE).make_mixture())
 
     def with_templates(
         self, images: Images, rows: np.ndarray, matches: Matches, is_added: np.ndarray, context: Context
@@ -76,6 +76,6 @@ class Fit:
         """With new poses for images that are not in the templates. See `Learner.matched` for the borders."""
         if not len(rows):
             return self
-        learner = Learner.on(images, slice(None), self.count, self.radius_px, context.map)
+        learner = Learner.for_rows(images, slice(None), self.count, self.radius_px, context.map)
         rng = np.random.default_rng(context.seed)
-        return replace(self, matches=learner.matched(self.mixture, self.matches, sure, rng, rows, sure_after))
+        return replace(self, matches=learner.match(self.mixture, self.matches, sure, rng, rows, sure_after))

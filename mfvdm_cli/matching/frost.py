@@ -53,15 +53,15 @@ def _gains(learner: Learner, balls: Mixture, matches: Matches, wanted: np.ndarra
         return np.full(count, np.inf)
     rows = rows[spread_rows(len(rows), _IMAGES)]
     rng = np.random.default_rng(0)
-    few = balls.reduced_to(balls.stand_ins(_BALLS))
-    as_balls = learner.of(rows).matched(few, matches[rows], np.inf, rng)
+    few = balls.reduce_to(balls.stand_ins(_BALLS))
+    as_balls = learner.select(rows).match(few, matches[rows], np.inf, rng)
     gains = np.full(count, np.inf)
     held = np.unique(labels[rows])
     gains[held] = ndimage.median(matches.evidence[rows] - as_balls.evidence, labels[rows], held)
     return gains
 
 
-def frosty(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray) -> np.ndarray:
+def find_frost(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray) -> np.ndarray:
     """(M,) which templates are solid balls with no further detail, and no particle of unknown view."""
     balls, centred = _likest_balls(mixture, to_signal, learner.reach.radius_px)
     radial = mixture.templates[:, mixture.basis.frequencies == 0].real

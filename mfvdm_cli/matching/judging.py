@@ -10,16 +10,16 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import unit_rows
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.families import FEWEST_MEMBERS, NEIGHBORS, diffusion_groups, likeness_distances
+from mfvdm_cli.matching.families import FEWEST_MEMBERS, NEIGHBORS, group_by_diffusion, measure_shape_distances
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.frost import frosty
+from mfvdm_cli.matching.frost import find_frost
 from mfvdm_cli.matching.junk import (
     FEATURELESS,
     FROST,
     NOISE,
     OUTLINE_RINGS,
+    ROD_OR_EDGE,
     SPECK,
-    UNBOUNDED,
     VARIABLE,
     VERDICTS,
     far_ends,
@@ -28,7 +28,7 @@ from mfvdm_cli.matching.junk import (
 from mfvdm_cli.matching.learning import Learner, Model
 from mfvdm_cli.matching.mixture import Mixture, template_images
 from mfvdm_cli.matching.poses import PARTICLE
-from mfvdm_cli.matching.rigidity import has_resized_twin, measured_rigidity
+from mfvdm_cli.matching.rigidity import has_resized_twin, measure_rigidity
 from mfvdm_cli.steerable.clustering import squared_distances
 
 _NOISE_LOG_RATIO = 0.4  # mean over a template's held-out members; templates that noise built stay below it
@@ -51,7 +51,7 @@ _SPECK_RADIUS = 1 / 3  # of the particle's
 
 def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Model] | None = None) -> Fit:
     """`source` is what the fit's mixture was made from, and saves summing the images again."""
-    learner, folds = (source[0], source[1].folds) if source else (fit.learner(images, context), None)
+    learner, folds = (source[0], source[1].folds) if source else (fit.make_learner(images, context), None)
     matches = fit.training_matches
     to_signal = images.conditioning.to_signal
     members = matches.members(fit.count)
@@ -59,11 +59,11 @@ def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Mo
     held = members >= FEWEST_MEMBERS
     log_ratios = (matches.votes * matches.log_ratios[:, None]).ravel()
     with context.timed("judging"):
-        ends = far_ends(learner.plain_averages(matches, images.basis(images.box, OUTLINE_RINGS)))
+        ends = far_ends(learner.average_members(matches, images.basis(images.box, OUTLINE_RINGS)))
         filament = images.helical or shows_filament(ends, members)
-        distances = likeness_distances(mixture) + 4 * ~held
+        distances = measure_shape_distances(mixture) + 4 * ~held
         neighbors = np.argsort(distances, axis=1, kind="stable")[:, :NEIGHBORS]
-        detail, variation = measured_rigidity(learner, mixture, matches, neighbors, folds)
+        detail, variation = measure_rigidity(learner, mixture, matches, neighbors, folds)
         surplus = detail - np.maximum(variation, 0)
         trust = members * np.maximum(surplus, 0.01) ** 2 + 1e-12
         masses = _masses(mixture, trust)
@@ -72,7 +72,7 @@ def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Mo
         best = np.quantile(detail, _BEST_TEMPLATES, weights=members + 1e-6, method="inverted_cdf")
         little = min(_LITTLE_DETAIL, best - _DETAIL_GAP)
         # Frost comes in every size, and so would be the twin of any round molecule.
-        is_frost = frosty(learner, mixture, matches, to_signal)
+        is_frost = find_frost(learner, mixture, matches, to_signal)
         twinned = has_resized_twin(mixture, to_signal, fit.radius_px, members * (held & ~is_frost))
         margins = _VARIATION_MARGIN + _RARE_VIEW_MARGIN * _commonest_share(mixture, trust) * ~is_foreign
         # What has under half of the molecule's mass may be a part of it, and must show more than it varies.
@@ -80,16 +80,16 @@ def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Mo
         tests = {
             NOISE: np.bincount(matches.templates.ravel(), log_ratios, fit.count)
             < _NOISE_LOG_RATIO * (members + 1e-6),
-            UNBOUNDED: (ends > _ROD_ENDS) & (detail < best - _DETAIL_GAP) & (not filament),
+            ROD_OR_EDGE: (ends > _ROD_ENDS) & (detail < best - _DETAIL_GAP) & (not filament),
             FROST: is_frost,
             VARIABLE: variation > detail + margins,
             FEATURELESS: (detail < little) & twinned,
-            SPECK: _specked(template_images(mixture, to_signal), masses, fit.radius_px) & (not filament),
+            SPECK: _find_specks(template_images(mixture, to_signal), masses, fit.radius_px) & (not filament),
         }
     verdicts = np.select(list(tests.values()), list(tests), PARTICLE).astype(np.int8)
     if not filament:
-        passed = held & np.isin(verdicts, [PARTICLE, UNBOUNDED])
-        verdicts[_among_rods(ends, members, distances, passed)] = UNBOUNDED
+        passed = held & np.isin(verdicts, [PARTICLE, ROD_OR_EDGE])
+        verdicts[_find_rod_groups(ends, members, distances, passed)] = ROD_OR_EDGE
     verdicts = _spread(verdicts, distances, is_foreign & (surplus < little))
     return replace(fit, verdicts=verdicts, filament=filament)
 
@@ -108,7 +108,7 @@ def _commonest_share(mixture: Mixture, trust: np.ndarray) -> float:
     return float(((distances < _SAME_VIEW) @ trust).max() / trust.sum())
 
 
-def _among_rods(
+def _find_rod_groups(
     ends: np.ndarray, members: np.ndarray, distances: np.ndarray, passed: np.ndarray
 ) -> np.ndarray:
     """Those of the (M,) `passed` templates in whose group most members cross the box.
@@ -116,7 +116,7 @@ def _among_rods(
     Alone, a rod's tip would pass for bounded, and a molecule's longest form for a rod with detail.
     """
     rows = np.flatnonzero(passed)
-    groups = diffusion_groups(distances[np.ix_(rows, rows)])
+    groups = group_by_diffusion(distances[np.ix_(rows, rows)])
     majorities = np.bincount(groups, members[rows] * np.sign(ends[rows] - _ROD_ENDS))
     return rows[majorities[groups] > 0]
 
@@ -137,7 +137,7 @@ def _spread(verdicts: np.ndarray, distances: np.ndarray, unproven: np.ndarray) -
     return verdicts
 
 
-def _specked(templates: np.ndarray, masses: np.ndarray, radius_px: float) -> np.ndarray:
+def _find_specks(templates: np.ndarray, masses: np.ndarray, radius_px: float) -> np.ndarray:
     """(M,) which of (M, box, box) projections are too dense for protein of so small a size.
 
     The molecule seen end-on can have twice its usual peak, but what has little of its mass cannot.

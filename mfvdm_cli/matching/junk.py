@@ -20,7 +20,7 @@ VERDICTS = (
     "variable",
     "featureless",
 )
-_, NOISE, _, FROST, SPECK, OFF_CENTRE, UNBOUNDED, VARIABLE, FEATURELESS = range(len(VERDICTS))
+_, NOISE, _, FROST, SPECK, OFF_CENTRE, ROD_OR_EDGE, VARIABLE, FEATURELESS = range(len(VERDICTS))
 
 SHAPELESS = "empty", "clutter"  # Such picks have nothing in common to be aligned by.
 
@@ -75,9 +75,11 @@ def _log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
     return np.log(chances[:, PARTICLE] / chances[:, 1:].sum(axis=1))
 
 
-def particle_log_odds(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
+def compute_particle_log_odds(
+    matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map
+) -> np.ndarray:
     """(n,) that each pick holds a molecule, in whatever view."""
-    return matches.mapped(partial(_log_odds, verdicts), mapper)
+    return matches.map_rows(partial(_log_odds, verdicts), mapper)
 
 
 def particle_scores(log_odds: np.ndarray) -> np.ndarray:
@@ -91,4 +93,4 @@ def _likeliest_junk(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
 
 def pick_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
     """(n,) the likeliest kind of junk for each pick, were it junk."""
-    return matches.mapped(partial(_likeliest_junk, verdicts), mapper)
+    return matches.map_rows(partial(_likeliest_junk, verdicts), mapper)

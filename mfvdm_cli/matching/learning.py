@@ -22,15 +22,15 @@ from mfvdm_cli.matching.origin_search import THOROUGH, Effort, OriginSearch, Rea
 from mfvdm_cli.matching.poses import Matches, MatchesBuilder
 from mfvdm_cli.matching.recentring import measured_drift
 from mfvdm_cli.matching.schedule import Policy, earns_finer_box
-from mfvdm_cli.matching.seeding import Seeds, rebalancing, restarted, restarted_sums
+from mfvdm_cli.matching.seeding import Seeds, plan_rebalancing, split_matches, split_sums
 from mfvdm_cli.matching.statistics import (
     Statistics,
-    excess_nats,
+    add_up,
+    measure_excess_nats,
     signal_variances,
     sufficient_statistics,
-    total,
 )
-from mfvdm_cli.matching.template_count import independent_count
+from mfvdm_cli.matching.template_count import count_independent_images
 from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks, even_blocks, fill, serial_map
 from mfvdm_cli.steerable.basis import Basis
@@ -62,13 +62,13 @@ class Model:
     basis: Basis
     folds: tuple[Statistics, ...]
     probed_band: int  # the last ring that was examined for signal; it grows past gaps in it
-    doubtful: bool = False  # whether the poses are `in_doubt`
+    posterior_is_broad: bool = False  # whether the poses are `in_doubt`
     junk: np.ndarray | None = None  # (M,) bool, once the templates have been judged
     noise_exponent: float = REPEATED
     mapper: Mapper = serial_map
     masses: TemplateMasses | None = None  # With them, neighbours are erased from the templates.
 
-    def mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
+    def make_mixture(self, held_out: int | None = None, memory: int | None = None) -> Mixture:
         """From all folds; or from the `memory` folds before the held-out one, by default all others."""
         parts = self.folds
         if held_out is not None:
@@ -76,7 +76,7 @@ class Model:
         mixture = fit_mixture(
             self.basis,
             reduce(operator.add, parts),
-            self.doubtful,
+            self.posterior_is_broad,
             self.junk,
             self.noise_exponent,
             self.mapper,
@@ -84,30 +84,30 @@ class Model:
         if self.masses is not None:
             mixture = self.masses.without_neighbours(mixture)
         # Not during the search, where too much edge helps detail to grow and twins to part.
-        return mixture.unsharpened() if self.doubtful and memory is None else mixture
+        return mixture.undo_sharpening() if self.posterior_is_broad and memory is None else mixture
 
     def with_fold(self, fold: int, sums: Statistics) -> "Model":
         """Return the model with new sums for one fold. The other folds' arrays are shared, not copied."""
         return replace(self, folds=(*self.folds[:fold], sums, *self.folds[fold + 1 :]))
 
-    def unexplained(self) -> np.ndarray:
+    def measure_unexplained_nats(self) -> np.ndarray:
         """(M,) the most nats that each template may leave in its members, beyond the typical one."""
         sums = reduce(operator.add, self.folds)
         powers, freedoms = sums.residuals(self.basis)
         levels = (powers + 1) / (np.maximum(freedoms, 0) + 1)
         signal = np.maximum(signal_variances(self.basis, sums), 0)
-        excess, error = excess_nats(
+        excess, error = measure_excess_nats(
             levels / np.average(levels, 0, sums.members + 1e-6), signal, self.basis.freedoms
         )
         typical = np.quantile(excess, 0.5, weights=sums.members + 1e-6, method="inverted_cdf")
         return np.maximum(sums.members * (excess - typical) + np.sqrt(sums.members) * error, 1e-3)
 
-    def plain_mixture(self) -> Mixture:
+    def make_plain_mixture(self) -> Mixture:
         """From all folds, each template from its own members alone."""
-        return replace(self, doubtful=False).mixture()
+        return replace(self, posterior_is_broad=False).make_mixture()
 
 
-class Learnt(NamedTuple):
+class EmResult(NamedTuple):
     matches: Matches
     band: int  # the last ring that was examined for signal
     evidence: np.ndarray  # (passes,) mean log likelihood ratio of a held-out image against pure noise
@@ -209,11 +209,11 @@ class Learner:
     masses: TemplateMasses | None = None
 
     @classmethod
-    def on(
+    def for_rows(
         cls, images: Images, rows: slice | np.ndarray, count: int, radius_px: float, mapper: Mapper
     ) -> "Learner":
         own = images.spectra[rows], images.picks_px[rows], images.copies[rows]
-        weight = independent_count(own[2], images.helical) / max(len(own[2]), 1)
+        weight = count_independent_images(own[2], images.helical) / max(len(own[2]), 1)
         tasks = int(np.clip(len(images.copies) // _IMAGES_PER_TASK, *_TASKS))
         reach = Reach(radius_px, images.max_shift_px, images.follow_px)
         folds = _fold_count(len(own[2]), tasks)
@@ -246,14 +246,14 @@ class Learner:
         tasks = OnDemand(lambda some: self._images(rows[some], matches[some]), list(chain(*batches)))
         results = self.mapper(partial(_statistics_of_many, basis, self.count), tasks)
         sums = [reduce(operator.add, islice(results, len(own))) if own else None for own in batches]
-        nothing = next(filter(None, sums)).emptied()
+        nothing = next(filter(None, sums)).zeros_like()
         return [part or nothing for part in sums]
 
-    def statistics(self, basis: Basis, rows: np.ndarray, matches: Matches) -> tuple[Statistics, ...]:
+    def sum_folds(self, basis: Basis, rows: np.ndarray, matches: Matches) -> tuple[Statistics, ...]:
         """Of each fold, from the matches of these `rows`."""
         folds = self.folds[rows]
         parts = [np.flatnonzero(folds == fold) for fold in range(self.fold_count)]
-        return tuple(sums.scaled(self.weight) for sums in self._sums(basis, rows, matches, parts))
+        return tuple(sums.scale(self.weight) for sums in self._sums(basis, rows, matches, parts))
 
     def memory(self, share: float) -> int:
         """How many of the latest folds the templates are made of."""
@@ -275,12 +275,12 @@ class Learner:
             rows = np.concatenate([rows, seeds.rows])
             matches = Matches.joined([matches, seeds.matches])
         wide = self.full_basis.within(math.ceil(band * _BAND_GROWTH))[0]
-        folds = self.statistics(wide, rows, matches)
+        folds = self.sum_folds(wide, rows, matches)
         if wide.band <= self.reach.coarse_band(wide.box):  # these are few, and any may come to matter
             return Model(wide, folds, wide.band, False, None, self.noise_exponent, self.mapper, self.masses)
         strengths = signal_variances(wide, reduce(operator.add, folds))
         basis, kept = wide.leading(strengths, _SIGNAL_KEPT, self._budget)
-        folds = tuple(part.columns(kept) for part in folds)
+        folds = tuple(part.select_components(kept) for part in folds)
         return Model(
             basis, folds, wide.band, in_doubt(matches), None, self.noise_exponent, self.mapper, self.masses
         )
@@ -297,10 +297,10 @@ class Learner:
         """Match each fold in turn, and renew its statistics. All views end on one centre."""
         builder = MatchesBuilder(last, self.mapper)
         stand_ins = None
-        effort = self.search_effort if model.doubtful and memory is not None else THOROUGH
+        effort = self.search_effort if model.posterior_is_broad and memory is not None else THOROUGH
         for fold in np.unique(self.folds):
             rows = np.flatnonzero(self.folds == fold)
-            mixture = model.mixture(fold, memory)
+            mixture = model.make_mixture(fold, memory)
             mixture = replace(
                 mixture,
                 shift_sigma_px=max(
@@ -312,10 +312,10 @@ class Learner:
             stand_ins = search.stand_ins
             size = int(np.clip(len(rows) // self.tasks, _LEAST_BATCH, _BATCH))
             sums = self._match_rows(work, rows, size, last, builder, rng)
-            model = model.with_fold(fold, total(sums, self.mapper).scaled(self.weight))
+            model = model.with_fold(fold, add_up(sums, self.mapper).scale(self.weight))
         matches = builder.build()
         drift = measured_drift(
-            matches, model.plain_mixture(), self.picks_px, self.reach, self.mapper, self.masses
+            matches, model.make_plain_mixture(), self.picks_px, self.reach, self.mapper, self.masses
         )
         folds = tuple(self.mapper(Local(partial(drift.undone_in, model.basis)), model.folds))
         return replace(model, folds=folds), drift.undone(matches, self.mapper)
@@ -347,20 +347,20 @@ class Learner:
         if not in_doubt(matches) or model.basis.band < _OUTER_RINGS * box:
             return False
         rows = np.flatnonzero(self.folds == self.folds[0])
-        mixture = model.mixture(self.folds[0])
-        held_out = self.of(rows)
+        mixture = model.make_mixture(self.folds[0])
+        held_out = self.select(rows)
         last = matches[rows]
         whole, inner = (
-            held_out.matched(part, last, -np.inf, rng).evidence.mean()
+            held_out.match(part, last, -np.inf, rng).evidence.mean()
             for part in (mixture, mixture.within(round(_OUTER_RINGS * box)))
         )
         return earns_finer_box(float(whole - inner), matches.typical_log_ratio)
 
-    def of(self, rows: np.ndarray) -> "Learner":
+    def select(self, rows: np.ndarray) -> "Learner":
         own = {name: getattr(self, name)[rows] for name in ("spectra", "picks_px", "copies")}
         return replace(self, **own, fold_count=_fold_count(len(rows), self.tasks))
 
-    def plain_averages(self, matches: Matches, basis: Basis) -> np.ndarray:
+    def average_members(self, matches: Matches, basis: Basis) -> np.ndarray:
         """(M, box, box) the members of each template averaged in another basis, with no prior."""
         everyone = np.arange(len(matches))
         (sums,) = self._sums(basis, everyone, matches, [everyone])
@@ -370,17 +370,17 @@ class Learner:
         """Return the model for the next pass. The images are summed again only while the basis can grow."""
         splits = []
         if policy.restarts_templates:
-            energies = power(model.plain_mixture().templates).sum(axis=1)
-            splits = rebalancing(matches, energies, self.mapper)
+            energies = power(model.make_plain_mixture().templates).sum(axis=1)
+            splits = plan_rebalancing(matches, energies, self.mapper)
         memory = policy.memory or self.fold_count - 1
         has_room = len(model.basis.frequencies) < min(self._budget, len(self.full_basis.frequencies))
         if has_room or model.probed_band < self.full_basis.band:
-            grown = self.model(restarted(matches, splits, rng), model.probed_band, memory=memory)
+            grown = self.model(split_matches(matches, splits, rng), model.probed_band, memory=memory)
             return replace(grown, junk=model.junk)
-        latest = restarted_sums(model.folds[-memory:], splits, rng) if splits else model.folds[-memory:]
+        latest = split_sums(model.folds[-memory:], splits, rng) if splits else model.folds[-memory:]
         return replace(model, folds=(*model.folds[:-memory], *latest))
 
-    def matched(
+    def match(
         self,
         mixture: Mixture,
         last: Matches,

@@ -24,7 +24,7 @@ from mfvdm_cli.kernels.lanes import (
 )
 from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
 from mfvdm_cli.matching.mixture import COVERED, Mixture
-from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, agreeing_weights
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, keep_agreeing_weights
 from mfvdm_cli.parallel import Mapper, blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.angles import sampled
 from mfvdm_cli.steerable.basis import Basis
@@ -306,7 +306,7 @@ class Matcher:
             places_px,
             contrasts,
             weights,
-            np.einsum("nt,ntx->nx", agreeing_weights(weights, places_px), peaks_px),
+            np.einsum("nt,ntx->nx", keep_agreeing_weights(weights, places_px), peaks_px),
             np.exp(np.maximum(kinds - evidence[:, None], _LEAST_PROBABILITY)),
             evidence,
             log_ratios,

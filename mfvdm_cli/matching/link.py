@@ -8,9 +8,9 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import particle_log_odds
+from mfvdm_cli.matching.junk import compute_particle_log_odds
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.posterior import posterior_distance, template_distances
+from mfvdm_cli.matching.posterior import make_posterior_score, measure_template_distances
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks, serial_map
 from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
@@ -84,8 +84,8 @@ def link_with_sample(
 
 def link(images: Images, fit: Fit, count: int, context: Context, first: int = 0) -> Neighbors:
     """The refined graph's lists for the images from `first` on."""
-    log_odds = particle_log_odds(fit.matches, fit.verdicts, context.map)
-    score = posterior_distance(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
+    log_odds = compute_particle_log_odds(fit.matches, fit.verdicts, context.map)
+    score = make_posterior_score(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
     return _linked(score, fit, log_odds < 0, count, np.arange(len(score)) >= first, context)
 
 
@@ -128,11 +128,11 @@ def _shortlists_by_template(
 
     The (n,) `junk` has groups of its own, and is offered last.
     """
-    distances = template_distances(fit.mixture)
+    distances = measure_template_distances(fit.mixture)
     count = fit.count
     templates = fit.matches.templates
     members, groups = grouped(
-        templates[:, 0] + count * junk, fit.matches.mapped(_runners_up, mapper), 2 * count
+        templates[:, 0] + count * junk, fit.matches.map_rows(_runners_up, mapper), 2 * count
     )
 
     def shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.matching.borrowing import predictions
+from mfvdm_cli.matching.borrowing import predict_from_neighbors
 from mfvdm_cli.matching.origin_prior import NO_TAIL, OriginPrior, fit_origin_prior
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
@@ -147,7 +147,7 @@ class Mixture:
             residual_variances=self.residual_variances[kept],
         )
 
-    def unsharpened(self) -> "Mixture":
+    def undo_sharpening(self) -> "Mixture":
         """Poses are taken at their peaks, where noise lines up with a template's edges and so sharpens it.
 
         A blur by the error of an origin undoes that.
@@ -169,7 +169,7 @@ class Mixture:
         nearest[chosen] = chosen  # even among twins
         return nearest
 
-    def reduced_to(self, stand_ins: np.ndarray) -> "Mixture":
+    def reduce_to(self, stand_ins: np.ndarray) -> "Mixture":
         """Only the (M,) `stand_ins`, each with the shares of those that it stands for."""
         chosen, places = np.unique(stand_ins, return_inverse=True)
         shares = np.bincount(places, self.template_shares).astype(np.float32)
@@ -196,7 +196,7 @@ def _borrowing(
     own = sums.images / gains - mean
     errors = sums.noise_shares * noise / gains
     lenders = _wiener(sums, felt, mean, variances) - mean
-    predicted = predictions(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors), mapper)
+    predicted = predict_from_neighbors(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors), mapper)
     rest = replace(sums, images=sums.images - sums.gains * (mean + predicted))
     usual = np.maximum(signal_variances(basis, rest), _LEAST_SIGNAL)
     # A template with no like, such as another molecule's, is left as much room as its own misfit asks for.

@@ -9,7 +9,7 @@ import numpy as np
 from mfvdm_cli.matching.likelihood import Matcher, Origins, Poses
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_prior import OriginPrior
-from mfvdm_cli.matching.poses import POSES, Matches, distinct_origins
+from mfvdm_cli.matching.poses import POSES, Matches, merge_close_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
 from mfvdm_cli.parallel import Mapper, blocks, serial_map
 
@@ -107,7 +107,7 @@ class OriginSearch:
             rough = (coarse or mixture).within(band)
             if in_two_stages and coarse is None:
                 self.stand_ins = rough.stand_ins(_LATTICE_TEMPLATES) if stand_ins is None else stand_ins
-                rough = rough.reduced_to(self.stand_ins)
+                rough = rough.reduce_to(self.stand_ins)
             self._coarse = Matcher(rough, spacing_px, False)
         if self._coarse is None or in_two_stages:
             self._fine = Matcher(
@@ -156,7 +156,7 @@ class OriginSearch:
             offered_px[rows, -POSES:] = np.concatenate([poses.peaks_px for poses in rough])
             wanted[rows, -POSES:] = np.concatenate([poses.weights for poses in rough]) > least_weight
         offered_px = self._allowed(offered_px, picks_px[:, None])
-        images, places_px, _ = distinct_origins(offered_px, wanted, merged * self._fine.spacing_px)
+        images, places_px, _ = merge_close_origins(offered_px, wanted, merged * self._fine.spacing_px)
         origins = Origins(images, places_px, self.mixture.basis.expand(spectra, places_px, images))
         poses = self._fine.poses(origins, ctf_power, picks_px, rng)
         matches = self._fine.matches(origins, poses, ctf_power)

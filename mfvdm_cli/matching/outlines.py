@@ -20,7 +20,7 @@ _MOST_GAIN = 1.3  # by which a ring is raised again, since interpolation damps t
 
 
 @kernel
-def _along_contours(fields: np.ndarray, starts_px: np.ndarray, steps: int, out: np.ndarray) -> None:
+def _average_along_contours(fields: np.ndarray, starts_px: np.ndarray, steps: int, out: np.ndarray) -> None:
     """Average images along unit directions whose signs mean nothing, from (2, P) places into (M, P).
 
     `fields` is (M, box, box, 3): the value, and the direction's x and y. Paths stop at the edge of the box.
@@ -78,7 +78,7 @@ def _along_contours(fields: np.ndarray, starts_px: np.ndarray, steps: int, out: 
             totals[p] /= np.float32(steps + 1)
 
 
-def outlines(basis: Basis, templates: np.ndarray, radius_px: float) -> np.ndarray:
+def reduce_to_outlines(basis: Basis, templates: np.ndarray, radius_px: float) -> np.ndarray:
     """(M, C) from (M, C) templates."""
     disc = basis.disc
     spectra = basis.evaluate(templates)
@@ -95,7 +95,7 @@ def outlines(basis: Basis, templates: np.ndarray, radius_px: float) -> np.ndarra
     y, x = np.nonzero(pixel_radii(basis.box) < radius_px + _BEYOND_PX)
     smooth = np.zeros(gradients.shape, np.float32)
     averages = np.empty((len(fields), len(x)), np.float32)
-    _along_contours(fields, np.array([x, y], np.float32), int(_REACH * radius_px), averages)
+    _average_along_contours(fields, np.array([x, y], np.float32), int(_REACH * radius_px), averages)
     smooth[:, y, x] = averages
     edges = basis.expand(disc.transform(smooth), np.zeros((len(smooth), 2)))
     gains = ((templates * edges.conj()).real @ rings.T + 1e-3) / (power(edges) @ rings.T + 1e-3)

@@ -39,7 +39,7 @@ class Matches:
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         return type(self)(*(array[rows] for array in self._arrays()))
 
-    def mapped(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
+    def map_rows(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
         """(n, ...) a quick function that treats each image alone."""
         return by_rows(mapper, lambda rows: function(self[rows]), len(self))
 
@@ -101,13 +101,13 @@ class Matches:
     @property
     def centred_weights(self) -> np.ndarray:
         """(n, T) the weights given `origins_px`: poses that put the particle elsewhere get none."""
-        return agreeing_weights(self.weights, self.pose_origins_px)
+        return keep_agreeing_weights(self.weights, self.pose_origins_px)
 
     @property
     def typical_log_ratio(self) -> float:
         return typical_log_ratio(self.log_ratios, self.kinds[:, PARTICLE])
 
-    def rescaled(self, factor: float) -> Self:
+    def rescale(self, factor: float) -> Self:
         """For a box of `factor` times as many pixels."""
         if (scale := np.float32(factor)) == 1:
             return self
@@ -142,7 +142,7 @@ def typical_log_ratio(log_ratios: np.ndarray, particle_chances: np.ndarray) -> f
     return max(float(np.average(log_ratios, weights=particle_chances + 1e-9)), 1.0)
 
 
-def agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
+def keep_agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
     """(n, T) weights renormalised over the poses whose (n, T, 2) origins agree with the first pose's."""
     x, y = (along - along[:, :1] for along in np.moveaxis(origins_px, 2, 0))
     weights = weights * (x * x + y * y < SAME_CENTRE_PX**2)
@@ -163,7 +163,7 @@ def _first_within(origins_px: np.ndarray, wanted: np.ndarray, radius_px: float, 
                     break
 
 
-def distinct_origins(
+def merge_close_origins(
     origins_px: np.ndarray, wanted: np.ndarray, radius_px: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Merge each of the (n, T) `wanted` of (n, T, 2) origins into an earlier one within the radius.

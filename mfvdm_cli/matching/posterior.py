@@ -57,7 +57,7 @@ def _distance_among(
     return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies, source[3])
 
 
-def posterior_distance(
+def make_posterior_score(
     mixture: Mixture, spectra: Spectra, matches: Matches, log_odds: np.ndarray, copies: np.ndarray
 ) -> Deferred[PairScore]:
     """The distance between the estimated projections of any few of the images.
@@ -89,7 +89,7 @@ def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.
     return (basis.ring_shares @ agreed + floor) / (basis.ring_shares @ whole + floor)
 
 
-def template_distances(mixture: Mixture) -> np.ndarray:
+def measure_template_distances(mixture: Mixture) -> np.ndarray:
     """(M, M) squared, at the best rotation and mirror."""
     return squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
 
@@ -100,11 +100,11 @@ def _mean_places(places: np.ndarray, matches: Matches) -> np.ndarray:
 
 def view_map(mixture: Mixture, matches: Matches, mapper: Mapper = serial_map) -> np.ndarray:
     """(n, 2) places on a plane where like views lie close: the templates by classical scaling."""
-    distances = template_distances(mixture)
+    distances = measure_template_distances(mixture)
     centring = np.eye(len(distances)) - mixture.template_shares
     scale = np.sqrt(mixture.template_shares)
     gram = -centring @ np.sqrt(distances) @ centring.T
     axes = np.linalg.eigh(scale[:, None] * (gram + gram.T) * scale)[1][:, ::-1][:, :2]
     places = np.zeros((len(distances), 2), np.float32)
     places[:, : axes.shape[1]] = axes / scale[:, None]
-    return matches.mapped(partial(_mean_places, places), mapper)
+    return matches.map_rows(partial(_mean_places, places), mapper)

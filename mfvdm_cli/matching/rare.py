@@ -55,15 +55,15 @@ def _gathered(images: Images, fit: Fit, known: int, rows: np.ndarray, context: C
 
     These search for the centres alone, since the templates of junk would suggest their own.
     """
-    learner = Learner.on(images, rows, fit.count, fit.radius_px, context.map)
+    learner = Learner.for_rows(images, rows, fit.count, fit.radius_px, context.map)
     old = fit.matches[rows]
     mixture = fit.mixture
     rng = np.random.default_rng(context.seed)
     new = replace(
         mixture, templates=mixture.templates[known:], template_shares=mixture.template_shares[known:]
     )
-    centred = learner.matched(new, Matches.unknown(learner.picks_px), np.inf, rng)
-    found = learner.matched(mixture, centred, -np.inf, rng)
+    centred = learner.match(new, Matches.unknown(learner.picks_px), np.inf, rng)
+    found = learner.match(mixture, centred, -np.inf, rng)
     moves = (found.templates[:, 0] >= known) & (found.evidence > old.evidence)
     return replace(fit, matches=fit.matches.with_rows(rows[moves], found[moves], context.map))
 
@@ -73,7 +73,7 @@ def _with_candidates(images: Images, fit: Fit, pool: np.ndarray, least_members: 
     rows = pool[sample_rows(images.copies[pool], _TEMPLATES * _MEMBERS)]
     count = min(len(rows) // _MEMBERS + 1, _TEMPLATES)
     with context.timed("matching"):
-        learner = Learner.on(images, rows, count, fit.radius_px, context.map)
+        learner = Learner.for_rows(images, rows, count, fit.radius_px, context.map)
         # The templates of junk may have drawn the centres anywhere, so the search starts from the picks.
         found = learnt_afresh(
             learner, learner.picks_px, fit.mixture.basis.band, context, fit.mixture.shift_sigma_px

@@ -17,9 +17,9 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture, mixture_of_images, template_images
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
-from mfvdm_cli.matching.outlines import outlines
+from mfvdm_cli.matching.outlines import reduce_to_outlines
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.statistics import Statistics, excess_nats
+from mfvdm_cli.matching.statistics import Statistics, measure_excess_nats
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
@@ -53,7 +53,7 @@ def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.nd
     plain = replace(
         mixture, residual_variances=np.ones(len(basis.frequencies), np.float32), kind_shares=_PARTICLES_ONLY
     )
-    edges = outlines(basis, mixture.templates, reach.radius_px)
+    edges = reduce_to_outlines(basis, mixture.templates, reach.radius_px)
     whole, bare = (
         OriginSearch(replace(plain, templates=templates), reach).match(
             values, ctf_power, picks_px, last, np.zeros(len(last), bool), rng
@@ -73,7 +73,7 @@ def _held_out(basis: Basis, reach: Reach, task: tuple[Statistics, Spectra, np.nd
     return weights, np.column_stack([whole.evidence, bare.evidence]), residuals
 
 
-def measured_rigidity(
+def measure_rigidity(
     learner: Learner,
     mixture: Mixture,
     matches: Matches,
@@ -87,7 +87,7 @@ def measured_rigidity(
     basis = mixture.basis
     parts = learner.folds % _PARTS
     labels = matches.templates[:, 0]
-    folds = folds or learner.statistics(basis, np.arange(len(matches)), matches)
+    folds = folds or learner.sum_folds(basis, np.arange(len(matches)), matches)
     chances = _MEMBERS / (matches.members(learner.count)[labels] + 1)
     tested = (matches.kinds[:, PARTICLE] > 0.5) & (np.random.default_rng(0).random(len(labels)) < chances)
     if not tested.any():
@@ -104,7 +104,7 @@ def measured_rigidity(
     share = partial(_shares, weights, np.maximum(evidence[:, 0] @ weights / (members + 1e-6), 1), neighbors)
     detail = share(evidence[:, 0] - evidence[:, 1])
     signal = basis.smoother @ (members @ power(mixture.templates) / members.sum() / basis.freedoms)
-    excess = excess_nats(residuals / residuals.mean(axis=0), signal, basis.freedoms)[0]
+    excess = measure_excess_nats(residuals / residuals.mean(axis=0), signal, basis.freedoms)[0]
     # The noise is never known well enough for a fixed zero, and junk may be the majority.
     trust = np.maximum(detail, 0.01) ** 2 * matches.members(learner.count)
     zero = np.quantile(excess @ weights / (members + 1e-6), 0.5, weights=trust, method="inverted_cdf")

@@ -11,19 +11,24 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
-from mfvdm_cli.matching.learning import Learner, Learnt
+from mfvdm_cli.matching.learning import EmResult, Learner
 from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.schedule import MAX_ROUNDS, SearchPolicy
 from mfvdm_cli.matching.seeding import (
     Seeds,
-    covering_seeds,
-    seed_candidates,
+    choose_covering_seeds,
+    draw_seed_candidates,
+    measure_worths,
     without,
-    worths,
 )
-from mfvdm_cli.matching.streaming import Stream, can_stream, streamed_round
-from mfvdm_cli.matching.template_count import grown_count, independent_count, members_needed, template_count
+from mfvdm_cli.matching.streaming import Stream, can_stream, run_streamed_round
+from mfvdm_cli.matching.template_count import (
+    choose_template_count,
+    count_independent_images,
+    grow_template_count,
+    members_needed,
+)
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.search import Neighbors
 
@@ -43,11 +48,11 @@ class Start(NamedTuple):
     pca: Pca  # from `coarse_components`
 
 
-class Reached(NamedTuple):
+class RoundsResult(NamedTuple):
     """Where the rounds have led."""
 
     learner: Learner
-    learnt: Learnt
+    learnt: EmResult
     rows: np.ndarray  # The learner's images.
     rounds: int
     further_rows: np.ndarray | None = None  # After a stream: these and more, for polishing.
@@ -55,43 +60,43 @@ class Reached(NamedTuple):
 
 def learnt_in_rounds(
     images: Images, start: Start, diffusion: DiffusionSettings | None, rounds: int | None, context: Context
-) -> tuple[Reached, Arrays]:
+) -> tuple[RoundsResult, Arrays]:
     """Also returns the summary of the diffusion."""
     plan = context.schedule
     given = start.matches[start.rows]
-    molecules = independent_count(images.copies[start.rows], images.helical)
-    count = template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
-    learner = Learner.on(images, start.rows, max(count, start.templates), start.radius_px, context.map)
+    molecules = count_independent_images(images.copies[start.rows], images.helical)
+    count = choose_template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
+    learner = Learner.for_rows(images, start.rows, max(count, start.templates), start.radius_px, context.map)
     may_stream = rounds != 1 and can_stream(images.copies, len(given), plan.stream_room)
     learner = replace(learner, search_effort=QUICK)  # Doubtful poses will be polished.
     is_faint = len(given) > 1.1 * plan.training_images
     passes = plan.passes_before_stream if may_stream and is_faint else plan.passes_per_round
     learnt, summary = _first_round(learner, given, start, diffusion, passes, context)
-    first = Reached(learner, learnt, start.rows, 1)
+    first = RoundsResult(learner, learnt, start.rows, 1)
     if may_stream and (rounds or not learnt.settled):
         return _streamed(images, first, start.matches, rounds, context), summary
     return _repeated(first, rounds, context), summary
 
 
-def _repeated(first: Reached, rounds: int | None, context: Context) -> Reached:
+def _repeated(first: RoundsResult, rounds: int | None, context: Context) -> RoundsResult:
     learner = first.learner
     learnt = first.learnt
     done = 1
     while done < (rounds or MAX_ROUNDS) and (rounds or not learnt.settled):
         # The seeds of a new graph would lose more than they find.
         rng = np.random.default_rng([context.seed, done + 1])
-        work = partial(one_round, learner, learnt.matches, learnt.band, rng, context)
-        later = checkpointed(f"Round {done + 1}", learner.count, context, work)
+        work = partial(run_round, learner, learnt.matches, learnt.band, rng, context)
+        later = run_or_resume(f"Round {done + 1}", learner.count, context, work)
         if rounds is None and later.evidence[-1] < learnt.evidence[-1]:
             break
         learnt = later
         done = done + 1
-    return Reached(learner, learnt, first.rows, done)
+    return RoundsResult(learner, learnt, first.rows, done)
 
 
 def _streamed(
-    images: Images, first: Reached, coarse: Matches, rounds: int | None, context: Context
-) -> Reached:
+    images: Images, first: RoundsResult, coarse: Matches, rounds: int | None, context: Context
+) -> RoundsResult:
     """The samples double from round to round, while the set holds two of them."""
     learner = first.learner
     learnt = first.learnt
@@ -101,20 +106,20 @@ def _streamed(
     most = len(images.copies) // 2
     while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size <= most)):
         passes = context.schedule.passes_of_stream(done - 1)
-        streams = [stream := stream.advanced(min(size, most)) for _ in range(passes)]
+        streams = [stream := stream.advance(min(size, most)) for _ in range(passes)]
         rng = np.random.default_rng([context.seed, done + 1])
-        count = grown_count(learner.count)
-        work = partial(streamed_round, images, coarse, learner, learnt, streams, rng, context)
-        learnt = checkpointed(f"Round {done + 1}", count, context, work)
+        count = grow_template_count(learner.count)
+        work = partial(run_streamed_round, images, coarse, learner, learnt, streams, rng, context)
+        learnt = run_or_resume(f"Round {done + 1}", count, context, work)
         done = done + 1
         size = 2 * size
-        learner = Learner.on(images, stream.sample, count, learner.reach.radius_px, context.map)
-    return Reached(
-        learner, learnt, stream.sample, done, stream.widened(_LAST_SAMPLES * len(learnt.matches)).sample
+        learner = Learner.for_rows(images, stream.sample, count, learner.reach.radius_px, context.map)
+    return RoundsResult(
+        learner, learnt, stream.sample, done, stream.widen(_LAST_SAMPLES * len(learnt.matches)).sample
     )
 
 
-def one_round(
+def run_round(
     learner: Learner,
     matches: Matches,
     band: int,
@@ -123,7 +128,7 @@ def one_round(
     seeds: Seeds | None = None,
     scatter_px: float = 0,
     passes: int = 0,
-) -> Learnt:
+) -> EmResult:
     plan = context.schedule
     memory = learner.memory(context.schedule.round_memory)
     model = learner.model(matches, band, seeds, memory)
@@ -139,13 +144,13 @@ def _first_round(
     diffusion: DiffusionSettings | None,
     passes: int,
     context: Context,
-) -> tuple[Learnt, Arrays]:
+) -> tuple[EmResult, Arrays]:
     """The graph seeds the templates that are unused, and the least useful of the others."""
     rng = np.random.default_rng([context.seed, 1])
-    worth = worths(given, learner.count)
+    worth = measure_worths(given, learner.count)
     pca = start.pca
     free = worth <= np.quantile(worth, context.schedule.reseeded_share)
-    nodes = seed_candidates(len(given), int(free.sum()), rng)
+    nodes = draw_seed_candidates(len(given), int(free.sum()), rng)
     origins_px = given.origins_px
     scatter_px = float(np.std(origins_px - learner.picks_px))
     if not given.kinds.any() and scatter_px == 0:  # Nobody has looked for the centres yet.
@@ -160,12 +165,12 @@ def _first_round(
     summary = dict(context.checkpoint("diffusion", diffused) if diffusion else start.graph._asdict())
     graph = Neighbors(*(summary.pop(name) for name in Neighbors._fields))
 
-    def learnt() -> Learnt:
-        seeds = covering_seeds(
+    def learnt() -> EmResult:
+        seeds = choose_covering_seeds(
             graph, learner.spectra, origins_px, pca, np.flatnonzero(free), rng, context.map, nodes
         )
         band = max(pca.basis.band, learner.reach.coarse_band(pca.basis.box))
-        return one_round(
+        return run_round(
             learner,
             without(given, free),
             band,
@@ -176,10 +181,10 @@ def _first_round(
             passes,
         )
 
-    return checkpointed("Round 1", learner.count, context, learnt), summary
+    return run_or_resume("Round 1", learner.count, context, learnt), summary
 
 
-def checkpointed(title: str, count: int, context: Context, learn: Callable[[], Learnt]) -> Learnt:
+def run_or_resume(title: str, count: int, context: Context, learn: Callable[[], EmResult]) -> EmResult:
     def arrays() -> Arrays:
         with context.timed("matching"):
             matches, band, evidence, settled = learn()
@@ -187,6 +192,6 @@ def checkpointed(title: str, count: int, context: Context, learn: Callable[[], L
 
     saved = context.checkpoint(title.lower(), arrays)
     matches = Matches(*(saved[field.name] for field in fields(Matches)))
-    learnt = Learnt(matches, int(saved["band"]), saved["passes"], bool(saved["settled"]))
+    learnt = EmResult(matches, int(saved["band"]), saved["passes"], bool(saved["settled"]))
     context.detail(learnt.described(title, count))
     return learnt

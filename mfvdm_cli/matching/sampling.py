@@ -5,7 +5,7 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches, typical_log_ratio
 
-WAITING = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
+RETRIED_MISFITS = 500  # of the latest misfits are tried again, so that a view that trickles in adds up
 _POOR_FIT = 0.5  # of a particle's typical log ratio against junk
 _GOLDEN = (np.sqrt(5) - 1) / 2
 # of the room, at the most
@@ -30,7 +30,7 @@ def sample_rows(copies: np.ndarray, wanted: int) -> np.ndarray:
         count *= 2
 
 
-def misfits(matches: Matches, typical_nats: float) -> np.ndarray:
+def find_misfits(matches: Matches, typical_nats: float) -> np.ndarray:
     """(n,) bool: picks that hold something, but nothing that a template explains well."""
     # A pick close to focus gives less evidence of any kind, and is no misfit for that.
     usual = typical_log_ratio(matches.evidence, matches.kinds[:, PARTICLE])
@@ -48,8 +48,8 @@ def rows_to_keep(rows: np.ndarray, matches: Matches, labels: np.ndarray, room: i
         return np.arange(len(rows))
     lots = rows * _GOLDEN % 1
     wanted = np.zeros(len(rows), bool)
-    latest = np.flatnonzero(misfits(matches, matches.typical_log_ratio))[::-1]
-    wanted[latest[: min(WAITING, int(_MISFIT_SHARE * room))]] = True
+    latest = np.flatnonzero(find_misfits(matches, matches.typical_log_ratio))[::-1]
+    wanted[latest[: min(RETRIED_MISFITS, int(_MISFIT_SHARE * room))]] = True
     for groups, share in (matches.templates[:, 0], _TEMPLATE_SHARE), (labels, _CLASS_SHARE):
         order = np.lexsort((lots, groups))
         ranks = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])

@@ -47,12 +47,12 @@ def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray)
     return Seeds(rows[listed], Matches.certain(*poses))
 
 
-def seed_candidates(images: int, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw_seed_candidates(images: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """The nodes among whose neighbourhoods `count` seeds are chosen."""
     return rng.choice(images, min(images, _CANDIDATES_PER_SEED * count), replace=False)
 
 
-def covering_seeds(
+def choose_covering_seeds(
     graph: Neighbors,
     spectra: Spectra,
     origins_px: np.ndarray,
@@ -67,7 +67,7 @@ def covering_seeds(
     count = len(numbers)
     frequencies = pca.basis.frequencies
     graph = graph.first(int(np.clip(n / count, *_SEED_MEMBERS)))
-    candidates = seed_candidates(n, count, rng) if candidates is None else candidates
+    candidates = draw_seed_candidates(n, count, rng) if candidates is None else candidates
     coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
     means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates))
     means *= np.minimum(pca.variances / _MEAN_NOISE, 1)
@@ -76,7 +76,7 @@ def covering_seeds(
     return Seeds(rows, replace(matches, templates=numbers[matches.templates].astype(np.int16)))
 
 
-def random_matches(
+def deal_at_random(
     count: int, picks_px: np.ndarray, psi_deg: np.ndarray | None, rng: np.random.Generator
 ) -> Matches:
     """Images dealt to templates as they were picked: a start that assumes nothing of the molecule.
@@ -88,7 +88,7 @@ def random_matches(
     return Matches.certain(rng.permutation(n) % count, np.zeros(n, bool), angles_rad, picks_px)
 
 
-def worths(matches: Matches, count: int) -> np.ndarray:
+def measure_worths(matches: Matches, count: int) -> np.ndarray:
     """(count,) the evidence that would be lost without each template.
 
     It is about the number of members where they have other choices, and several times that for a rare view.
@@ -108,7 +108,7 @@ def without(matches: Matches, dropped: np.ndarray) -> Matches:
     return replace(matches, weights=weights / weights.sum(axis=1, keepdims=True), kinds=kinds)
 
 
-def rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_map) -> list[Split]:
+def plan_rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_map) -> list[Split]:
     """Templates that nothing needs start again, each with half of the members of one that has views to part.
 
     That one has many members, or members that fit it poorly, as rare views do that must share a template.
@@ -121,16 +121,16 @@ def rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_
         log_ratios = np.bincount(
             some.templates.ravel(), (some.votes * some.log_ratios[:, None]).ravel(), count
         )
-        return [some.members(count), log_ratios, worths(some, count)]
+        return [some.members(count), log_ratios, measure_worths(some, count)]
 
     members, log_ratios, worth = np.sum(for_blocks(mapper, sums, len(matches), _ROWS), axis=0)
     misfits = np.maximum(matches.typical_log_ratio / np.maximum(log_ratios / (members + 1), 1), 1)
     needs = members * misfits * np.sqrt(np.minimum(energies / max(np.median(energies), 1e-30), 1))
     starved = (worth < _STARVED * members.mean()) & (needs <= np.median(needs))
-    return splits_for(starved, needs)
+    return plan_splits(starved, needs)
 
 
-def splits_for(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
+def plan_splits(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
     """Each of the (M,) `freed` templates takes half of the largest other, by (M,) `sizes`."""
     sizes = sizes * ~freed
     splits = []
@@ -140,7 +140,7 @@ def splits_for(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
     return splits
 
 
-def restarted(matches: Matches, splits: list[Split], rng: np.random.Generator) -> Matches:
+def split_matches(matches: Matches, splits: list[Split], rng: np.random.Generator) -> Matches:
     """Each child loses its members, and takes a random half of its parent's."""
     if not splits:
         return matches
@@ -152,7 +152,7 @@ def restarted(matches: Matches, splits: list[Split], rng: np.random.Generator) -
     return replace(without(matches, freed), templates=templates)
 
 
-def restarted_sums(
+def split_sums(
     folds: tuple[Statistics, ...], splits: list[Split], rng: np.random.Generator
 ) -> tuple[Statistics, ...]:
     """As `restarted`, with no image read: folds are random parts of the members, so each twin gets half."""
@@ -162,4 +162,4 @@ def restarted_sums(
         order = np.argsort(-np.sum(shares[:, parent] * members, axis=1) * rng.uniform(0.8, 1.2, len(folds)))
         given = np.where(np.argsort(order) % 2, 1 - _TWIN_SHARE, _TWIN_SHARE)[:, None]
         shares[:, child], shares[:, parent] = given * shares[:, parent], (1 - given) * shares[:, parent]
-    return tuple(fold.shared_out(own) for fold, own in zip(folds, shares, strict=True))
+    return tuple(fold.share_out(own) for fold, own in zip(folds, shares, strict=True))

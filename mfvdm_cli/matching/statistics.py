@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mfvdm_cli.imaging.fourier import power
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.matching.poses import PARTICLE, Matches, distinct_origins
+from mfvdm_cli.matching.poses import PARTICLE, Matches, merge_close_origins
 from mfvdm_cli.parallel import Mapper, for_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
@@ -50,15 +50,15 @@ class Statistics:
         explained = power(self.images) / basis.freedoms / gains
         return self.powers - explained, self.members[:, None] - self.gains / gains
 
-    def columns(self, kept: np.ndarray) -> "Statistics":
+    def select_components(self, kept: np.ndarray) -> "Statistics":
         """The statistics of a subset of the basis."""
         parts = ("images", "gains", "powers")
         return replace(self, **{name: getattr(self, name)[..., kept] for name in parts})
 
-    def scaled(self, weight: float) -> "Statistics":
+    def scale(self, weight: float) -> "Statistics":
         return Statistics(*(getattr(self, field.name) * np.float32(weight) for field in fields(self)))
 
-    def shared_out(self, shares: np.ndarray) -> "Statistics":
+    def share_out(self, shares: np.ndarray) -> "Statistics":
         """Template m gets the share `[m, j]` of the votes that template j has now."""
         plain = sparse.csr_array(shares)
         sums = {name: plain @ getattr(self, name) for name in ("images", "gains", "members", "powers")}
@@ -69,14 +69,14 @@ class Statistics:
         images = basis.expand(basis.evaluate(self.images), origins_px) if origins_px.any() else self.images
         return replace(self, images=images * np.float32(contrast), gains=self.gains * np.float32(contrast**2))
 
-    def emptied(self) -> "Statistics":
+    def zeros_like(self) -> "Statistics":
         return Statistics(*(np.zeros_like(getattr(self, field.name)) for field in fields(self)))
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def total(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
+def add_up(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
     """Of one or more parts."""
     return reduce(
         operator.add, for_blocks(mapper, lambda some: reduce(operator.add, parts[some]), len(parts), 8)
@@ -121,7 +121,7 @@ def sufficient_statistics(
     votes = matches.votes * counted
     contrasts = matches.contrasts
     if expanded is None:
-        images, origins_px, sources = distinct_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
+        images, origins_px, sources = merge_close_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
         expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
     images, coefficients, sources = expanded
     back_rad = inverse_angles(matches.mirrored, matches.angles_rad)
@@ -167,7 +167,9 @@ def signal_variances(basis: Basis, sums: Statistics) -> np.ndarray:
     return basis.smoother @ (shared.sum(axis=0) / max(sums.members.sum(), 1)).astype(np.float32)
 
 
-def excess_nats(residuals: np.ndarray, signal: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, float]:
+def measure_excess_nats(
+    residuals: np.ndarray, signal: np.ndarray, freedoms: np.ndarray
+) -> tuple[np.ndarray, float]:
     """(n,) the residual where there is (C,) signal, above each row's level elsewhere; and an image's error.
 
     The (n, C) residual powers have a mean of 1. An image's own noise level so drops out.

@@ -10,12 +10,12 @@ import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.em import FreshSample, run_em
-from mfvdm_cli.matching.learning import Learner, Learnt
+from mfvdm_cli.matching.learning import EmResult, Learner
 from mfvdm_cli.matching.mixture import STREAMED
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.schedule import StreamPolicy
-from mfvdm_cli.matching.seeding import restarted, splits_for
-from mfvdm_cli.matching.template_count import grown_count
+from mfvdm_cli.matching.seeding import plan_splits, split_matches
+from mfvdm_cli.matching.template_count import grow_template_count
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Stream:
         within = place % len(self.order)
         return place - within + int(self.bounds[np.searchsorted(self.bounds, within, "right") - 1])
 
-    def advanced(self, size: int) -> "Stream":
+    def advance(self, size: int) -> "Stream":
         """On to a sample of at most `size` that shares no image with this one."""
         stop = self._bound_before(min(self.stop + size, self.start + len(self.order)))
         return replace(self, start=self.stop, stop=stop)
 
-    def widened(self, size: int) -> "Stream":
+    def widen(self, size: int) -> "Stream":
         """With further images in its sample, up to `size` in all."""
         return replace(self, stop=self._bound_before(self.start + min(size, len(self.order))))
 
@@ -58,21 +58,23 @@ def can_stream(copies: np.ndarray, size: int, room: int = 2) -> bool:
     return len(copies) >= max(room, 2) * size and size > 4 * np.bincount(copies).max()
 
 
-def streamed_round(
+def run_streamed_round(
     images: Images,
     coarse: Matches,
     learner: Learner,
-    learnt: Learnt,
+    learnt: EmResult,
     streams: list[Stream],
     rng: np.random.Generator,
     context: Context,
-) -> Learnt:
+) -> EmResult:
     """A pass over each of the samples, with more templates than `learner` has. `coarse` is of all images."""
-    count = grown_count(learner.count)
+    count = grow_template_count(learner.count)
     radius_px = learner.reach.radius_px
     matches = learnt.matches
-    matches = restarted(matches, splits_for(np.arange(count) >= learner.count, matches.members(count)), rng)
-    first = Learner.on(images, streams[0].sample, count, radius_px, context.map)
+    matches = split_matches(
+        matches, plan_splits(np.arange(count) >= learner.count, matches.members(count)), rng
+    )
+    first = Learner.for_rows(images, streams[0].sample, count, radius_px, context.map)
     folds = first.fold_count
     memory = first.memory(context.schedule.round_memory)
     learner = replace(learner, count=count, fold_count=folds, noise_exponent=STREAMED)
@@ -81,7 +83,7 @@ def streamed_round(
 
     def fresh_sample(stream: Stream) -> FreshSample:
         rows = stream.sample
-        own = Learner.on(images, rows, count, radius_px, context.map)
+        own = Learner.for_rows(images, rows, count, radius_px, context.map)
         return FreshSample(replace(own, fold_count=folds, noise_exponent=STREAMED), coarse[rows], usual_nats)
 
     policy = StreamPolicy(len(streams), memory, schedule=context.schedule)

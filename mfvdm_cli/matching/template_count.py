@@ -22,12 +22,12 @@ def members_needed(pca: Pca) -> float:
     return float(np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), *_MEMBERS))
 
 
-def independent_count(copies: np.ndarray, helical: bool) -> int:
+def count_independent_images(copies: np.ndarray, helical: bool) -> int:
     """Of images with (n,) `copies`: picks of one molecule give a template no more than one of them does."""
     return len(copies) if helical else int(np.count_nonzero(np.bincount(copies)))
 
 
-def template_count(images: int, members: float, coarse_nats: float = 0) -> int:
+def choose_template_count(images: int, members: float, coarse_nats: float = 0) -> int:
     """`coarse_nats` is a particle's typical log ratio on a few blurred templates, if that is known."""
     count = images / members
     if count < LANES * 0.75:  # a small set must still keep its views apart
@@ -37,6 +37,6 @@ def template_count(images: int, members: float, coarse_nats: float = 0) -> int:
     return max(round(count / LANES), 1) * LANES  # whole vectors of the search
 
 
-def grown_count(count: int) -> int:
+def grow_template_count(count: int) -> int:
     """For a sample of twice the size, or the first that is streamed."""
     return max(min(round(_GROWTH * count / LANES) * LANES, _STREAMED_VIEWS), count)

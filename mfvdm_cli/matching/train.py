@@ -8,7 +8,7 @@ import numpy as np
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import run_em
-from mfvdm_cli.matching.finishing import ImageSet, finished, fit_of
+from mfvdm_cli.matching.finishing import ImageSet, finish_training, make_fit
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.judging import judged
 from mfvdm_cli.matching.learning import Learner
@@ -19,10 +19,10 @@ from mfvdm_cli.matching.rounds import Start, learnt_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import SearchPolicy
 from mfvdm_cli.matching.seeding import (
-    covering_seeds,
-    random_matches,
+    choose_covering_seeds,
+    deal_at_random,
 )
-from mfvdm_cli.matching.template_count import independent_count, members_needed, template_count
+from mfvdm_cli.matching.template_count import choose_template_count, count_independent_images, members_needed
 from mfvdm_cli.steerable.pca import Pca, principal_components
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import graph_among
@@ -52,14 +52,14 @@ def train_coarse(images: Images, context: Context) -> Fit:
     rng = np.random.default_rng([context.seed, 0])
     plan = context.schedule
     priors_deg = images.helical_psi_deg
-    everyone = Learner.on(images, slice(None), 0, images.radius_px, context.map)
+    everyone = Learner.for_rows(images, slice(None), 0, images.radius_px, context.map)
     basis = everyone.full_basis.within(everyone.reach.coarse_band(images.box))[0]
     members = members_needed(principal_components(basis, images.spectra, images.picks_px, context.map))
-    molecules = independent_count(images.copies, images.helical)
-    count = min(template_count(molecules, members), plan.coarse_templates)
+    molecules = count_independent_images(images.copies, images.helical)
+    count = min(choose_template_count(molecules, members), plan.coarse_templates)
     rows = sample_rows(images.copies, round(_AMPLE_MEMBERS * members * count / everyone.weight))
-    learner = replace(everyone.of(rows), full_basis=basis, count=count)
-    start = random_matches(count, learner.picks_px, None if priors_deg is None else priors_deg[rows], rng)
+    learner = replace(everyone.select(rows), full_basis=basis, count=count)
+    start = deal_at_random(count, learner.picks_px, None if priors_deg is None else priors_deg[rows], rng)
     model = learner.model(start[: round(_FIRST_MEMBERS * count / learner.weight)], basis.band)
     scatter_px = plan.first_scatter * images.box
     policy = SearchPolicy(
@@ -67,7 +67,7 @@ def train_coarse(images: Images, context: Context) -> Fit:
     )
     learnt = run_em(learner, model, start, policy, rng)
     context.detail(learnt.described("Centring", count))
-    fit = fit_of(learner, learnt, Matches.unknown(images.picks_px), rows)
+    fit = make_fit(learner, learnt, Matches.unknown(images.picks_px), rows)
     fit = fit.rematched(images, fit.other_rows, context, np.inf)
     if images.radius_is_given or not learnt.matches.origins_px.any():
         return fit
@@ -82,7 +82,7 @@ def train(
     Unless their number is given, the rounds stop when the held-out evidence stops rising.
     """
     reached, summary = learnt_in_rounds(images, start, diffusion, rounds, context)
-    finer, fit = finished(images, reached, start.matches, context)
+    finer, fit = finish_training(images, reached, start.matches, context)
     fit = merge_shifted_copies(finer, fit, context)
     return Trained(finer, fit, reached.rounds, summary)
 
@@ -96,12 +96,14 @@ def train_briefly(
     unknown = Matches.unknown(origins_px)
     pca = coarse_components(images, radius_px, origins_px, context)
     rows = sample_rows(images.copies, plan.training_images)
-    learner = Learner.on(images, rows, template_count(len(rows), members_needed(pca)), radius_px, context.map)
+    learner = Learner.for_rows(
+        images, rows, choose_template_count(len(rows), members_needed(pca)), radius_px, context.map
+    )
     among = graph_among(graph, rows)
     numbers = np.arange(learner.count)
-    seeds = covering_seeds(among, learner.spectra, origins_px[rows], pca, numbers, rng, context.map)
+    seeds = choose_covering_seeds(among, learner.spectra, origins_px[rows], pca, numbers, rng, context.map)
     model = learner.model(unknown[rows], pca.basis.band, seeds)
     policy = SearchPolicy(plan.scoring_passes, learner.memory(1), plan.first_scatter * images.box)
     learnt = run_em(learner, model, unknown[rows], policy, rng)
-    fit = judged(images, fit_of(learner, learnt, unknown, rows), context)
+    fit = judged(images, make_fit(learner, learnt, unknown, rows), context)
     return fit.rematched(images, fit.other_rows, context, np.inf)

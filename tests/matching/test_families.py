@@ -7,8 +7,8 @@ import pytest
 from planted_mixtures import BASIS, random_mixture, turned, views
 
 from mfvdm_cli.imaging.fourier import power, unit_rows
-from mfvdm_cli.matching.families import diffusion_groups, families_of, line_mismatches
-from mfvdm_cli.matching.outlines import _along_contours, outlines
+from mfvdm_cli.matching.families import find_families, group_by_diffusion, measure_line_mismatches
+from mfvdm_cli.matching.outlines import _average_along_contours, reduce_to_outlines
 from mfvdm_cli.matching.rigidity import has_resized_twin
 
 Y, X = np.indices((BASIS.box, BASIS.box)) - BASIS.box // 2
@@ -34,7 +34,7 @@ def test_diffusion_parts_two_rings_whose_far_sides_are_less_alike_than_the_rings
     turns = np.exp(2j * np.pi * np.arange(80) / 40)
     points = np.column_stack([turns.real, turns.imag, np.repeat([0, 0.8], 40)]) + rng.normal(0, 0.02, (80, 3))
     distances = np.sum((points[:, None] - points) ** 2, axis=2) + np.diag(np.full(80, np.inf))
-    labels = diffusion_groups(distances)
+    labels = group_by_diffusion(distances)
     assert not set(labels[:40]) & set(labels[40:])
 
 
@@ -47,9 +47,9 @@ def test_views_of_one_object_share_a_line_and_form_one_family(seed):
     mixture = mixture_of(
         np.vstack([projections(atoms - atoms.mean(axis=0), 24, seed) for atoms in (small, ring)])
     )
-    lines = line_mismatches(mixture, 9, np.arange(48))
+    lines = measure_line_mismatches(mixture, 9, np.arange(48))
     assert max(np.median(lines[:24, :24]), np.median(lines[24:, 24:])) < 0.05 < np.median(lines[:24, 24:]) / 3
-    labels = families_of(mixture, np.full(48, 50), 9).molecules
+    labels = find_families(mixture, np.full(48, 50), 9).molecules
     assert len(set(labels[:24])) == len(set(labels[24:])) == 1 and labels[0] != labels[-1]
 
 
@@ -64,7 +64,7 @@ def test_a_rare_object_with_one_view_is_a_family_unless_it_may_be_noise(seed):
     templates = unit_rows(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
     mixture = mixture_of(templates + 0.6 * unit_rows(expanded(rng.normal(size=(41, BASIS.box, BASIS.box)))))
     for members, is_apart in (200, True), (5, False):
-        labels = families_of(mixture, np.repeat([4000, members], [40, 1]), 9).molecules
+        labels = find_families(mixture, np.repeat([4000, members], [40, 1]), 9).molecules
         assert len(set(labels[:40])) == 1 and (labels[0] != labels[-1]) == is_apart
 
 
@@ -73,7 +73,9 @@ def test_along_straight_contours_the_kernel_is_a_triangular_filter():
     steps = 3
     out = np.empty_like(images)
     fields = np.stack([images, np.ones_like(images), 0 * images], axis=-1)
-    _along_contours(fields, np.indices((20, 20), np.float32)[::-1].reshape(2, -1), steps, out.reshape(1, -1))
+    _average_along_contours(
+        fields, np.indices((20, 20), np.float32)[::-1].reshape(2, -1), steps, out.reshape(1, -1)
+    )
     weights = 1 - np.abs(np.arange(-steps, steps + 1)) / (steps + 1)
     dense = np.array([np.convolve(row, weights / weights.sum(), "same") for row in images[0]])
     np.testing.assert_allclose(out[0, :-1, steps : -steps - 1], dense[:-1, steps : -steps - 1], atol=1e-5)
@@ -82,7 +84,7 @@ def test_along_straight_contours_the_kernel_is_a_triangular_filter():
 def test_an_outline_keeps_a_shell_of_any_shape_and_loses_a_molecules_detail():
     shells = expanded([np.exp(-((np.hypot(X / wide, Y * wide) - 6) ** 2) / 2) for wide in (1, 1.15, 1.3)])
     lost = [
-        power(templates - outlines(BASIS, templates, 9)).sum() / power(templates).sum()
+        power(templates - reduce_to_outlines(BASIS, templates, 9)).sum() / power(templates).sum()
         for templates in (shells, views(0, 6))
     ]
     assert lost[0] < 0.03 and lost[1] > 3 * lost[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture, views
 
-from mfvdm_cli.matching.frost import frosty
+from mfvdm_cli.matching.frost import find_frost
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import Matches
@@ -27,8 +27,8 @@ def frost_among(templates, last_contrast=1.0):
     contrasts = np.append(np.ones(len(templates) - 1), last_contrast).astype(np.float32)
     spectra, _ = planted(replace(mixture, templates=templates * contrasts[:, None]), 600, rng)
     learner = Learner(HeldSpectra(spectra), picks_px, np.arange(600), BASIS, 7, Reach(11, 4), serial_map)
-    matches = learner.matched(mixture, Matches.unknown(picks_px), np.inf, rng)
-    return np.flatnonzero(frosty(learner, mixture, matches, np.ones(BASIS.disc.ring_count))).tolist()
+    matches = learner.match(mixture, Matches.unknown(picks_px), np.inf, rng)
+    return np.flatnonzero(find_frost(learner, mixture, matches, np.ones(BASIS.disc.ring_count))).tolist()
 
 
 @pytest.mark.parametrize(("x_px", "contrast"), [(0, 1), (1.5, 1), (0, 1.4)])

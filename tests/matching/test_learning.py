@@ -14,7 +14,7 @@ from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import Drift, measured_drift
 from mfvdm_cli.matching.schedule import SearchPolicy
-from mfvdm_cli.matching.seeding import Split, random_matches, rebalancing, restarted, restarted_sums
+from mfvdm_cli.matching.seeding import Split, deal_at_random, plan_rebalancing, split_matches, split_sums
 from mfvdm_cli.matching.statistics import sufficient_statistics
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.clustering import squared_distances
@@ -91,9 +91,9 @@ def test_each_fold_is_held_out_of_its_own_mixture():
                 folds=[part + part if place == fold else part for place, part in enumerate(model.folds)],
             )
             np.testing.assert_array_equal(
-                spoilt.mixture(fold, memory).templates, model.mixture(fold, memory).templates
+                spoilt.make_mixture(fold, memory).templates, model.make_mixture(fold, memory).templates
             )
-        assert not np.array_equal(spoilt.mixture().templates, model.mixture().templates)
+        assert not np.array_equal(spoilt.make_mixture().templates, model.make_mixture().templates)
 
 
 def test_a_pass_changes_neither_the_model_nor_the_matches_that_it_is_given():
@@ -110,9 +110,9 @@ def test_faint_templates_are_found_from_a_random_start():
     rng = np.random.default_rng(0)
     mixture = random_mixture(4, 40)
     learner = learner_of(planted(mixture, 1600, rng)[0], 8)
-    start = random_matches(8, learner.picks_px, None, rng)
+    start = deal_at_random(8, learner.picks_px, None, rng)
     learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(15, 3, 1.5), rng)
-    found = learner.model(learnt.matches, learnt.band).mixture()
+    found = learner.model(learnt.matches, learnt.band).make_mixture()
     distances = squared_distances(np.vstack([mixture.templates, found.templates]), BASIS.frequencies, True)
     assert distances[:4, 4:].min(axis=1).max() < 0.15 * 40
     assert found.shift_sigma_px == pytest.approx(1, abs=0.15) and learnt.evidence[-1] > learnt.evidence[0] + 2
@@ -123,7 +123,7 @@ def test_pure_noise_gives_no_evidence_however_often_it_is_repeated():
     learner = learner_of(
         np.repeat(planted(random_mixture(1, 0), 150, rng)[0], 4, axis=0), 16, np.arange(600) // 4
     )
-    start = random_matches(16, learner.picks_px, None, rng)
+    start = deal_at_random(16, learner.picks_px, None, rng)
     learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(8, 3, 1.5), rng)
     assert learnt.evidence.max() < 0.1
 
@@ -157,7 +157,7 @@ def test_moving_the_sums_equals_summing_the_moved_images():
 def test_twins_share_their_parents_sums_and_differ_in_their_folds():
     spectra, truth = planted(random_mixture(3, 100), 600, np.random.default_rng(0))
     folds = learner_of(spectra, 3).model(truth, BASIS.band).folds
-    split = restarted_sums(folds, [Split(0, 2)], np.random.default_rng(0))
+    split = split_sums(folds, [Split(0, 2)], np.random.default_rng(0))
     for before, after in zip(folds, split, strict=True):
         np.testing.assert_allclose(after.images[0] + after.images[2], before.images[0], atol=1e-3)
         np.testing.assert_array_equal(after.images[1], before.images[1])
@@ -169,7 +169,9 @@ def test_an_unused_template_takes_half_of_the_largest_and_a_rare_view_keeps_its_
     labels = np.repeat([0, 1, 2], [600, 200, 45])
     matches = Matches.certain(labels, labels < 0, 0 * labels, np.zeros((len(labels), 2)))
     matches.kinds[:] = 1, 0, 0
-    members = restarted(matches, rebalancing(matches, np.ones(4)), np.random.default_rng(0)).members(4)
+    members = split_matches(matches, plan_rebalancing(matches, np.ones(4)), np.random.default_rng(0)).members(
+        4
+    )
     np.testing.assert_allclose(members, [300, 200, 45, 300], rtol=0.12)
 
 
@@ -178,13 +180,13 @@ def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypat
         rng = np.random.default_rng(0)
         spectra, truth = planted(random_mixture(4, 22), 2400, rng)
         learner = replace(learner_of(spectra, 4), reach=Reach(24, 4))
-        taught = learner.of(np.arange(400))
-        fresh = learner.of(np.arange(400, 2400))
+        taught = learner.select(np.arange(400))
+        fresh = learner.select(np.arange(400, 2400))
         matches = truth[:400]
         for _ in range(6):
             matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)[1]
-        mixture = taught.model(matches, BASIS.band).mixture()
-        return fresh.matched(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
+        mixture = taught.model(matches, BASIS.band).make_mixture()
+        return fresh.match(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
 
     blurred = evidence()
     monkeypatch.setattr("mfvdm_cli.matching.mixture._PEAK_BIAS", 0)

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from mfvdm_cli.matching import origin_search
 from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach, lattice_origins, shift_grid
-from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, distinct_origins
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, merge_close_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sufficient_statistics
 
 
@@ -129,7 +129,7 @@ def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
     rng = np.random.default_rng(seed)
     origins = rng.normal(size=(30, 9, 2)).astype(np.float32)
     wanted = rng.random((30, 9)) < 0.7
-    images, places, stand_ins = distinct_origins(origins, wanted, 0.8)
+    images, places, stand_ins = merge_close_origins(origins, wanted, 0.8)
     assert (images[stand_ins] == np.arange(30)[:, None]).all()
     assert (np.linalg.norm(places[stand_ins] - origins, axis=2)[wanted] < 0.8).all()
     gaps = np.linalg.norm(places[:, None] - places, axis=2) + np.eye(len(places))

@@ -51,7 +51,7 @@ def test_the_search_runs_after_a_stream_has_trained_on_every_pick(condemned):
     streamed = replace(fit, noise_exponent=SELDOM_REPEATED).refitted(prepared, np.arange(1000), runtime)
     found = with_rare_molecules(prepared, streamed, np.arange(1000), 200, runtime)
     assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.75
-    assert found.learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
+    assert found.make_learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
 
 
 def test_only_the_given_rows_change_their_template(condemned):

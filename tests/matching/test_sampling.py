@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.sampling import misfits, sample_rows
+from mfvdm_cli.matching.sampling import find_misfits, sample_rows
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -29,4 +29,4 @@ def test_a_weak_pick_that_fits_is_no_misfit_and_a_strong_one_that_does_not_is():
     matches.log_ratios[:] = 40
     matches.evidence[0] = 25
     matches.log_ratios[:2] = 10
-    assert np.flatnonzero(misfits(matches, 40)).tolist() == [1]
+    assert np.flatnonzero(find_misfits(matches, 40)).tolist() == [1]

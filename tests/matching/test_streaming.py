@@ -20,14 +20,14 @@ def test_samples_are_disjoint_keep_copies_together_and_reach_every_image(seed):
     streams = [Stream.after(copies, rows, rng)]
     np.testing.assert_array_equal(streams[0].sample, rows)
     for size in rng.integers(200, 500, 12):
-        streams.append(streams[-1].advanced(size))
+        streams.append(streams[-1].advance(size))
         assert min(size, 1000 - len(streams[-2].sample)) - 10 < len(streams[-1].sample) <= size
     for earlier, later in itertools.pairwise(stream.sample for stream in streams):
         assert not np.isin(copies[later], copies[earlier]).any()
         np.testing.assert_array_equal(later, np.flatnonzero(np.isin(copies, copies[later])))
     assert len(np.unique(np.concatenate([stream.sample for stream in streams]))) == 1000
-    assert np.isin(streams[-1].sample, streams[-1].widened(700).sample).all()
-    np.testing.assert_array_equal(streams[-1].widened(5000).sample, np.arange(1000))
+    assert np.isin(streams[-1].sample, streams[-1].widen(700).sample).all()
+    np.testing.assert_array_equal(streams[-1].widen(5000).sample, np.arange(1000))
 
 
 def test_a_set_of_a_few_long_filaments_is_not_streamed():
