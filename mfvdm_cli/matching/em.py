@@ -1,13 +1,43 @@
-"""The loop of incremental expectation-maximisation, which every stage of training runs with its own policy."""
+"""The loop of incremental expectation-maximisation, which every stage of training runs with its own policy.
+
+In a pass, each fold in turn is matched against templates that are made from other folds, and then replaces
+its own sums. So no image ever meets a template that contains it. See "Cross-validation" in docs/method.md.
+The policies are in `schedule`.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.matching.learning import EmResult, Learner, Model, sure_nats
-from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.schedule import Policy, Progress
+from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.model import Model
+from mfvdm_cli.matching.origin_search import THOROUGH, OriginSearch
+from mfvdm_cli.matching.poses import Matches, MatchesBuilder
+from mfvdm_cli.matching.recentring import measured_drift
+from mfvdm_cli.matching.schedule import Policy, Progress, sure_nats
+from mfvdm_cli.matching.seeding import plan_rebalancing, split_matches, split_sums
+from mfvdm_cli.parallel import Local
+
+
+class EmResult(NamedTuple):
+    """The outcome of some passes. The templates follow from the matches, by `Learner.model`."""
+
+    matches: Matches  # The poses of the images of the last pass.
+    band: int  # The last Fourier ring that was examined for signal.
+    evidence: np.ndarray  # (passes,) the mean log likelihood ratio of a held-out image against pure noise.
+    settled: bool  # Whether the evidence had stopped rising.
+
+    def describe(self, title: str, count: int) -> str:
+        """Return a line for the verbose log. `count` is the number of templates."""
+        passes = ", ".join(f"{value:.2f}" for value in self.evidence)
+        return (
+            f"{title}: {count} templates from {len(self.matches):,} images; "
+            f"held-out log likelihood ratio by pass {passes} nats"
+        )
 
 
 class FreshSample(NamedTuple):
@@ -47,8 +77,8 @@ def run_em(
         if sample is not None:
             learner = sample.learner
             matches = sample.coarse_matches
-        model, matches = learner.one_pass(
-            model, matches, rng, search_below_nats, policy.memory, least_scatter_px
+        model, matches = run_pass(
+            learner, model, matches, rng, search_below_nats, policy.memory, least_scatter_px
         )
 
         if sample is None:
@@ -61,5 +91,69 @@ def run_em(
         if policy.is_finished(progress):
             return EmResult(matches, model.probed_band, np.array(evidence_nats), policy.has_settled(progress))
 
-        model = learner.next_model(model, matches, policy, rng)
+        model = _prepare_next_pass(learner, model, matches, policy, rng)
         least_scatter_px = 0
+
+
+def run_pass(
+    learner: Learner,
+    model: Model,
+    last: Matches,
+    rng: np.random.Generator,
+    search_below_nats: float,
+    memory: int | None = None,
+    least_scatter_px: float = 0,
+) -> tuple[Model, Matches]:
+    """Match each fold in turn and renew its sums, and then move all templates to a common centre.
+
+    Returns the new model and the new matches. An image's centre is searched for again if its `last` log ratio
+    is below `search_below_nats`. See `Policy` for the memory and the scatter.
+    """
+    is_searching = memory is not None
+    effort = learner.search_effort if is_searching and model.posterior_is_broad else THOROUGH
+    builder = MatchesBuilder(last, learner.mapper)
+    stand_ins = None
+    for fold in np.unique(learner.folds):
+        mixture = model.make_mixture(fold, memory)
+        # The scatter counts as measured once the templates are made only from folds of this pass.
+        has_earlier_folds = fold < (memory or learner.fold_count)
+        if has_earlier_folds:
+            mixture = replace(mixture, shift_sigma_px=max(mixture.shift_sigma_px, least_scatter_px))
+        search = OriginSearch(
+            mixture, learner.reach, stand_ins=stand_ins, mapper=learner.mapper, effort=effort
+        )
+        stand_ins = search.stand_ins
+        model = model.with_fold(fold, learner.match_fold(fold, search, last, search_below_nats, builder, rng))
+    return _recentre(learner, model, builder.build())
+
+
+def _recentre(learner: Learner, model: Model, matches: Matches) -> tuple[Model, Matches]:
+    """Undo the shifts and the change of contrast by which templates have drifted along with their members."""
+    mapper = learner.mapper
+    drift = measured_drift(
+        matches, model.make_plain_mixture(), learner.picks_px, learner.reach, mapper, learner.masses
+    )
+    folds = tuple(mapper(Local(partial(drift.undone_in, model.basis)), model.folds))
+    return replace(model, folds=folds), drift.undone(matches, mapper)
+
+
+def _prepare_next_pass(
+    learner: Learner, model: Model, matches: Matches, policy: Policy, rng: np.random.Generator
+) -> Model:
+    """Restart the redundant templates if the policy says so, and widen the basis while it can grow.
+
+    Only a wider basis needs the images to be read and summed again.
+    """
+    splits = []
+    if policy.restarts_templates:
+        energies = power(model.make_plain_mixture().templates).sum(axis=1)
+        splits = plan_rebalancing(matches, energies, learner.mapper)
+    memory = policy.memory or learner.fold_count - 1
+    if learner.can_grow_basis(model):
+        wider = learner.model(split_matches(matches, splits, rng), model.probed_band, memory=memory)
+        return replace(wider, junk=model.junk)
+    if not splits:
+        return model
+    # The next pass replaces the earlier folds before it reads them.
+    remembered = split_sums(model.folds[-memory:], splits, rng)
+    return replace(model, folds=model.folds[:-memory] + remembered)

@@ -25,8 +25,9 @@ from mfvdm_cli.matching.junk import (
     far_ends,
     shows_filament,
 )
-from mfvdm_cli.matching.learning import Learner, Model
+from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture, template_images
+from mfvdm_cli.matching.model import Model
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.rigidity import has_resized_twin, measure_rigidity
 from mfvdm_cli.steerable.clustering import squared_distances

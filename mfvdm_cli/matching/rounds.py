@@ -1,4 +1,8 @@
-"""The rounds of training: the first from a graph's seeds, and the others on the same or on fresh images."""
+"""The rounds of training. The first starts from a graph's seeds; the others use the same or fresh images.
+
+Each round is a checkpoint from which an interrupted run can resume. See steps 1 to 3 of "Refinement", and
+"Large sets", in docs/method.md. How many rounds and passes there are is decided in `schedule`.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -9,20 +13,27 @@ import numpy as np
 
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
-from mfvdm_cli.matching.em import run_em
+from mfvdm_cli.matching.em import EmResult, run_em
 from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
-from mfvdm_cli.matching.learning import EmResult, Learner
+from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.schedule import MAX_ROUNDS, SearchPolicy
+from mfvdm_cli.matching.schedule import (
+    LEAST_FIRST_SCATTER_PX,
+    POLISHING_SAMPLES,
+    SearchPolicy,
+    size_stream_sample,
+    wants_another_round,
+)
 from mfvdm_cli.matching.seeding import (
+    MOST_SEED_NEIGHBORS,
     Seeds,
     choose_covering_seeds,
     draw_seed_candidates,
     measure_worths,
     without,
 )
-from mfvdm_cli.matching.streaming import Stream, can_stream, run_streamed_round
+from mfvdm_cli.matching.streaming import Stream, run_streamed_round
 from mfvdm_cli.matching.template_count import (
     choose_template_count,
     count_independent_images,
@@ -32,91 +43,51 @@ from mfvdm_cli.matching.template_count import (
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.search import Neighbors
 
-_LEAST_SCATTER_PX = 0.3  # It lets centres move again that coarse templates left as they were picked.
-_SEED_NEIGHBORS = 50
-_LAST_SAMPLES = 4  # Polishing takes in so many times a stream's last sample: all, if the set has ended it.
-
 
 class Start(NamedTuple):
-    """What an earlier stage knows of n images."""
+    """What the earlier stage knows of a set's n images."""
 
-    matches: Matches  # Their origins, and their poses on so many `templates` if there are any.
-    templates: int
-    radius_px: float
-    rows: np.ndarray  # (m,) the images to train on
-    graph: Neighbors  # among those
-    pca: Pca  # from `coarse_components`
+    matches: Matches  # Their origins, and their poses on the coarse templates if there are any.
+    templates: int  # The number of those templates, or 0.
+    radius_px: float  # The particle's radius.
+    rows: np.ndarray  # (m,) the images to train on.
+    graph: Neighbors  # The graph among those m images.
+    pca: Pca  # The principal components at low resolution, from `coarse_components`.
 
 
 class RoundsResult(NamedTuple):
     """Where the rounds have led."""
 
     learner: Learner
-    learnt: EmResult
-    rows: np.ndarray  # The learner's images.
-    rounds: int
-    further_rows: np.ndarray | None = None  # After a stream: these and more, for polishing.
+    latest: EmResult  # The result of the latest round that was accepted.
+    rows: np.ndarray  # The rows of the learner's images in the whole set.
+    rounds: int  # The number of rounds that were accepted.
+    polishing_rows: np.ndarray | None = None  # After a stream only: `rows` and further images to polish on.
 
 
 def learnt_in_rounds(
     images: Images, start: Start, diffusion: DiffusionSettings | None, rounds: int | None, context: Context
 ) -> tuple[RoundsResult, Arrays]:
-    """Also returns the summary of the diffusion."""
-    plan = context.schedule
+    """Learn templates in this many rounds, or with None until the held-out evidence stops rising.
+
+    Also returns the summary of the graph's diffusion, which is empty if `diffusion` is None.
+    """
+    schedule = context.schedule
     given = start.matches[start.rows]
     molecules = count_independent_images(images.copies[start.rows], images.helical)
     count = choose_template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.for_rows(images, start.rows, max(count, start.templates), start.radius_px, context.map)
-    may_stream = rounds != 1 and can_stream(images.copies, len(given), plan.stream_room)
-    learner = replace(learner, search_effort=QUICK)  # Doubtful poses will be polished.
-    is_faint = len(given) > 1.1 * plan.training_images
-    passes = plan.passes_before_stream if may_stream and is_faint else plan.passes_per_round
-    learnt, summary = _first_round(learner, given, start, diffusion, passes, context)
-    first = RoundsResult(learner, learnt, start.rows, 1)
-    if may_stream and (rounds or not learnt.settled):
-        return _streamed(images, first, start.matches, rounds, context), summary
-    return _repeated(first, rounds, context), summary
+    # A quick search is enough, since a broad posterior is polished by a thorough one later.
+    learner = replace(learner, search_effort=QUICK)
 
-
-def _repeated(first: RoundsResult, rounds: int | None, context: Context) -> RoundsResult:
-    learner = first.learner
-    learnt = first.learnt
-    done = 1
-    while done < (rounds or MAX_ROUNDS) and (rounds or not learnt.settled):
-        # The seeds of a new graph would lose more than they find.
-        rng = np.random.default_rng([context.seed, done + 1])
-        work = partial(run_round, learner, learnt.matches, learnt.band, rng, context)
-        later = run_or_resume(f"Round {done + 1}", learner.count, context, work)
-        if rounds is None and later.evidence[-1] < learnt.evidence[-1]:
-            break
-        learnt = later
-        done = done + 1
-    return RoundsResult(learner, learnt, first.rows, done)
-
-
-def _streamed(
-    images: Images, first: RoundsResult, coarse: Matches, rounds: int | None, context: Context
-) -> RoundsResult:
-    """The samples double from round to round, while the set holds two of them."""
-    learner = first.learner
-    learnt = first.learnt
-    done = 1
-    stream = Stream.after(images.copies, first.rows, np.random.default_rng(context.seed))
-    size = len(first.rows)
-    most = len(images.copies) // 2
-    while done < (rounds or MAX_ROUNDS) and (rounds or (not learnt.settled and size <= most)):
-        passes = context.schedule.passes_of_stream(done - 1)
-        streams = [stream := stream.advance(min(size, most)) for _ in range(passes)]
-        rng = np.random.default_rng([context.seed, done + 1])
-        count = grow_template_count(learner.count)
-        work = partial(run_streamed_round, images, coarse, learner, learnt, streams, rng, context)
-        learnt = run_or_resume(f"Round {done + 1}", count, context, work)
-        done = done + 1
-        size = 2 * size
-        learner = Learner.for_rows(images, stream.sample, count, learner.reach.radius_px, context.map)
-    return RoundsResult(
-        learner, learnt, stream.sample, done, stream.widen(_LAST_SAMPLES * len(learnt.matches)).sample
-    )
+    largest_group = int(np.bincount(images.copies).max())
+    may_stream = rounds != 1 and schedule.can_stream(len(images.copies), len(given), largest_group)
+    passes = schedule.passes_of_first_round(len(given), may_stream=may_stream)
+    result, summary = _run_first_round(learner, given, start, diffusion, passes, context)
+    first = RoundsResult(learner, result, start.rows, rounds=1)
+    if may_stream and wants_another_round(1, rounds, is_promising=not result.settled):
+        return _continue_on_stream(images, first, start.matches, rounds, context), summary
+    return _continue_on_same_images(first, rounds, context), summary
 
 
 def run_round(
@@ -129,15 +100,37 @@ def run_round(
     scatter_px: float = 0,
     passes: int = 0,
 ) -> EmResult:
-    plan = context.schedule
-    memory = learner.memory(context.schedule.round_memory)
-    model = learner.model(matches, band, seeds, memory)
-    return run_em(
-        learner, model, matches, SearchPolicy(passes or plan.passes_per_round, memory, scatter_px), rng
-    )
+    """Search for views in the learner's images, starting from the templates of these matches and seeds.
+
+    `band` is the last Fourier ring that has been examined. At first, the picks are taken to scatter by at
+    least `scatter_px`. With `passes` 0, the schedule's usual limit applies.
+    """
+    schedule = context.schedule
+    memory = learner.count_remembered_folds(schedule.round_memory)
+    policy = SearchPolicy(passes or schedule.passes_per_round, memory, scatter_px)
+    return run_em(learner, learner.model(matches, band, seeds, memory), matches, policy, rng)
 
 
-def _first_round(
+def run_or_resume(title: str, count: int, context: Context, learn: Callable[[], EmResult]) -> EmResult:
+    """Call `learn`, unless an interrupted run has saved its result under this title, and log the result.
+
+    `count` is the number of templates, for the log.
+    """
+
+    def compute() -> Arrays:
+        with context.timed("matching"):
+            result = learn()
+        rest = {"band": np.array(result.band), "passes": result.evidence, "settled": np.array(result.settled)}
+        return vars(result.matches) | rest
+
+    saved = context.checkpoint(title.lower(), compute)
+    matches = Matches(*(saved[field.name] for field in fields(Matches)))
+    result = EmResult(matches, int(saved["band"]), saved["passes"], bool(saved["settled"]))
+    context.detail(result.describe(title, count))
+    return result
+
+
+def _run_first_round(
     learner: Learner,
     given: Matches,
     start: Start,
@@ -145,53 +138,104 @@ def _first_round(
     passes: int,
     context: Context,
 ) -> tuple[EmResult, Arrays]:
-    """The graph seeds the templates that are unused, and the least useful of the others."""
+    """Seed the unused templates and the least useful coarse ones from the graph, and run a round."""
     rng = np.random.default_rng([context.seed, 1])
-    worth = measure_worths(given, learner.count)
     pca = start.pca
-    free = worth <= np.quantile(worth, context.schedule.reseeded_share)
-    nodes = draw_seed_candidates(len(given), int(free.sum()), rng)
     origins_px = given.origins_px
+    worths = measure_worths(given, learner.count)
+    is_reseeded = worths <= np.quantile(worths, context.schedule.reseeded_share)
+    candidates = draw_seed_candidates(len(given), int(is_reseeded.sum()), rng)
+    if diffusion is None:
+        graph = start.graph
+        summary: Arrays = {}
+    else:
+        graph, summary = _diffuse_for_seeds(learner, start, origins_px, diffusion, candidates, context)
+
     scatter_px = float(np.std(origins_px - learner.picks_px))
-    if not given.kinds.any() and scatter_px == 0:  # Nobody has looked for the centres yet.
+    was_never_centred = not given.kinds.any() and scatter_px == 0
+    if was_never_centred:
         scatter_px = context.schedule.first_scatter * pca.basis.box
+    scatter_px = max(scatter_px, LEAST_FIRST_SCATTER_PX)
 
-    def diffused() -> Arrays:
-        assert diffusion is not None
-        settings = replace(diffusion, neighbors=_SEED_NEIGHBORS)
-        result = diffuse_images(start.graph, learner.spectra, origins_px, pca, settings, context, nodes)
-        return result.summary | as_neighbors(result.graph)._asdict()
-
-    summary = dict(context.checkpoint("diffusion", diffused) if diffusion else start.graph._asdict())
-    graph = Neighbors(*(summary.pop(name) for name in Neighbors._fields))
-
-    def learnt() -> EmResult:
+    def learn() -> EmResult:
+        numbers = np.flatnonzero(is_reseeded)
         seeds = choose_covering_seeds(
-            graph, learner.spectra, origins_px, pca, np.flatnonzero(free), rng, context.map, nodes
+            graph, learner.spectra, origins_px, pca, numbers, rng, context.map, candidates
         )
         band = max(pca.basis.band, learner.reach.coarse_band(pca.basis.box))
-        return run_round(
-            learner,
-            without(given, free),
-            band,
-            rng,
-            context,
-            seeds,
-            max(scatter_px, _LEAST_SCATTER_PX),
-            passes,
+        return run_round(learner, without(given, is_reseeded), band, rng, context, seeds, scatter_px, passes)
+
+    return run_or_resume("Round 1", learner.count, context, learn), summary
+
+
+def _diffuse_for_seeds(
+    learner: Learner,
+    start: Start,
+    origins_px: np.ndarray,
+    diffusion: DiffusionSettings,
+    candidates: np.ndarray,
+    context: Context,
+) -> tuple[Neighbors, Arrays]:
+    """Find better neighbours for the candidate seeds by diffusion. Returns the graph and a summary."""
+
+    def compute() -> Arrays:
+        settings = replace(diffusion, neighbors=MOST_SEED_NEIGHBORS)
+        result = diffuse_images(
+            start.graph, learner.spectra, origins_px, start.pca, settings, context, candidates
         )
+        return result.summary | as_neighbors(result.graph)._asdict()
 
-    return run_or_resume("Round 1", learner.count, context, learnt), summary
+    saved = context.checkpoint("diffusion", compute)
+    graph = Neighbors(*(saved[name] for name in Neighbors._fields))
+    summary = {name: values for name, values in saved.items() if name not in Neighbors._fields}
+    return graph, summary
 
 
-def run_or_resume(title: str, count: int, context: Context, learn: Callable[[], EmResult]) -> EmResult:
-    def arrays() -> Arrays:
-        with context.timed("matching"):
-            matches, band, evidence, settled = learn()
-        return vars(matches) | {"band": np.array(band), "passes": evidence, "settled": np.array(settled)}
+def _continue_on_same_images(first: RoundsResult, rounds: int | None, context: Context) -> RoundsResult:
+    """Run the further rounds on the first round's sample.
 
-    saved = context.checkpoint(title.lower(), arrays)
-    matches = Matches(*(saved[field.name] for field in fields(Matches)))
-    learnt = EmResult(matches, int(saved["band"]), saved["passes"], bool(saved["settled"]))
-    context.detail(learnt.described(title, count))
-    return learnt
+    They take no new seeds, since those of a new graph would lose more than they find.
+    """
+    learner = first.learner
+    latest = first.latest
+    rounds_done = 1
+    while wants_another_round(rounds_done, rounds, is_promising=not latest.settled):
+        number = rounds_done + 1
+        rng = np.random.default_rng([context.seed, number])
+        learn = partial(run_round, learner, latest.matches, latest.band, rng, context)
+        result = run_or_resume(f"Round {number}", learner.count, context, learn)
+        has_lost_evidence = result.evidence[-1] < latest.evidence[-1]
+        if rounds is None and has_lost_evidence:
+            break
+        latest = result
+        rounds_done = number
+    return RoundsResult(learner, latest, first.rows, rounds_done)
+
+
+def _continue_on_stream(
+    images: Images, first: RoundsResult, coarse_matches: Matches, rounds: int | None, context: Context
+) -> RoundsResult:
+    """Run the further rounds on fresh samples, which grow from round to round, as the templates' number does."""
+    learner = first.learner
+    latest = first.latest
+    stream = Stream.starting_with(images.copies, first.rows, np.random.default_rng(context.seed))
+    rounds_done = 1
+    while True:
+        streamed_rounds = rounds_done - 1
+        size, has_room = size_stream_sample(len(first.rows), streamed_rounds, len(images.copies))
+        if not wants_another_round(rounds_done, rounds, is_promising=has_room and not latest.settled):
+            break
+        streams = []
+        for _ in range(context.schedule.passes_of_stream(streamed_rounds)):
+            stream = stream.advance(size)
+            streams.append(stream)
+
+        number = rounds_done + 1
+        rng = np.random.default_rng([context.seed, number])
+        count = grow_template_count(learner.count)
+        learn = partial(run_streamed_round, images, coarse_matches, learner, latest, streams, rng, context)
+        latest = run_or_resume(f"Round {number}", count, context, learn)
+        learner = Learner.for_rows(images, stream.sample, count, learner.reach.radius_px, context.map)
+        rounds_done = number
+    polishing_rows = stream.widen(POLISHING_SAMPLES * len(latest.matches)).sample
+    return RoundsResult(learner, latest, stream.sample, rounds_done, polishing_rows)

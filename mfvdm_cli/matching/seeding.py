@@ -16,7 +16,8 @@ from mfvdm_cli.steerable.search import Neighbors, neighbor_means
 
 _ROWS = 4096  # for one thread at a time
 _CANDIDATES_PER_SEED = 6
-_SEED_MEMBERS = 3, 50  # fewest and most
+MOST_SEED_NEIGHBORS = 50
+_SEED_MEMBERS = 3, MOST_SEED_NEIGHBORS  # fewest and most
 _MEAN_NOISE = 0.2  # variance left in a neighbourhood's mean, which has partly aligned its own noise
 _STARVED = 0.6  # of an even share of the particles; sure members count several times, so rare views stay
 _SUREST = 0.99  # no image is taken to need its template by more than these odds

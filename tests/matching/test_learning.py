@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from planted_mixtures import BASIS, HeldSpectra, no_ctf, planted, random_mixture, turned
 
-from mfvdm_cli.matching import learning
-from mfvdm_cli.matching.em import run_em
+from mfvdm_cli.matching import em
+from mfvdm_cli.matching.em import run_em, run_pass
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
@@ -69,9 +69,9 @@ def test_no_image_and_no_copy_of_it_is_in_the_templates_that_it_is_matched_to(mo
                 )
                 return super().match_and_expand(batch, *rest)
 
-        monkeypatch.setattr(learning, "OriginSearch", Watched)
+        monkeypatch.setattr(em, "OriginSearch", Watched)
         learner = learner_of(values, 2, copies=np.arange(120) // 3)
-        learner.one_pass(learner.model(truth, BASIS.band), truth, np.random.default_rng(0), np.inf)
+        run_pass(learner, learner.model(truth, BASIS.band), truth, np.random.default_rng(0), np.inf)
         return seen
 
     before = templates_by_row(spectra)
@@ -101,7 +101,7 @@ def test_a_pass_changes_neither_the_model_nor_the_matches_that_it_is_given():
     learner = learner_of(spectra, 2)
     model = learner.model(truth, BASIS.band)
     before = copy.deepcopy([vars(part) for part in (truth, *model.folds)])
-    renewed, _ = learner.one_pass(model, truth, np.random.default_rng(0), np.inf)
+    renewed, _ = run_pass(learner, model, truth, np.random.default_rng(0), np.inf)
     np.testing.assert_equal([vars(part) for part in (truth, *model.folds)], before)
     assert not np.array_equal(renewed.folds[0].images, model.folds[0].images)
 
@@ -184,7 +184,7 @@ def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypat
         fresh = learner.select(np.arange(400, 2400))
         matches = truth[:400]
         for _ in range(6):
-            matches = taught.one_pass(taught.model(matches, BASIS.band), matches, rng, np.inf)[1]
+            matches = run_pass(taught, taught.model(matches, BASIS.band), matches, rng, np.inf)[1]
         mixture = taught.model(matches, BASIS.band).make_mixture()
         return fresh.match(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
 

@@ -13,6 +13,7 @@ from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
 from mfvdm_cli.store.fits import saved_fit
 
@@ -67,8 +68,7 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
         fit = saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
-        monkeypatch.setattr(rare, "_GROWTH", 1)
-        monkeypatch.setattr(rare, "_MEMBERS", 50)
+        runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
         learnt_afresh = rare.learnt_afresh
         monkeypatch.setattr(rare, "learnt_afresh", lambda *given: trials.append(1) or learnt_afresh(*given))

@@ -8,7 +8,8 @@ from specimens import make_specimen
 
 from mfvdm_cli import api
 from mfvdm_cli.matching.sampling import sample_rows
-from mfvdm_cli.matching.streaming import Stream, can_stream
+from mfvdm_cli.matching.schedule import Schedule
+from mfvdm_cli.matching.streaming import Stream
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -17,7 +18,7 @@ def test_samples_are_disjoint_keep_copies_together_and_reach_every_image(seed):
     copies = np.unique(lots := rng.integers(700, size=1000), return_index=True, return_inverse=True)
     copies = copies[1][copies[2]]
     rows = sample_rows(lots, int(rng.integers(100, 480)))
-    streams = [Stream.after(copies, rows, rng)]
+    streams = [Stream.starting_with(copies, rows, rng)]
     np.testing.assert_array_equal(streams[0].sample, rows)
     for size in rng.integers(200, 500, 12):
         streams.append(streams[-1].advance(size))
@@ -31,8 +32,9 @@ def test_samples_are_disjoint_keep_copies_together_and_reach_every_image(seed):
 
 
 def test_a_set_of_a_few_long_filaments_is_not_streamed():
-    assert can_stream(np.arange(1000), 500) and not can_stream(np.arange(1000), 501)
-    assert not can_stream(np.arange(1000) // 200 * 200, 400)
+    can_stream = Schedule().can_stream
+    assert can_stream(1000, 500, largest_group=1) and not can_stream(1000, 501, largest_group=1)
+    assert not can_stream(1000, 400, largest_group=200)
 
 
 def test_a_faint_set_gains_from_the_images_beyond_its_first_sample(cli, tmp_path, sample_map):
