@@ -1,7 +1,8 @@
-"""What the likest other templates predict of each one: a prior that lets few members make a clean template.
+"""Predicting each template from those that resemble it: a prior that lets few members make a clean template.
 
-Two views that differ by a small tilt agree on the Fourier line along its axis, and less the further from it.
-So each lender counts with a weight that varies with the direction, as a + b cos 2φ + c sin 2φ.
+Two views that differ by a small tilt agree on the Fourier line along the tilt axis, and less the further from
+it. So each neighbour counts with a weight that varies with the direction φ in Fourier space, as
+a + b cos 2φ + c sin 2φ. See "The prior mean from neighbouring templates" in docs/method.md.
 """
 
 import numpy as np
@@ -13,39 +14,40 @@ from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
 from mfvdm_cli.steerable.search import angle_count
 
-TEMPLATES_AT_ONCE = 64  # for one thread; with fewer, it would mostly be reading the basis
-_BLENDS_AT_ONCE = 16  # whose lenders stay in the cache
-_LENDERS = 10  # about the views that border on one, and some of the next; more add nothing
-_WEIGHT_SIGMAS = np.array([0.12, 0.17, 0.17], np.float32)  # of a, b and c before the template is seen
-_USUAL_WEIGHTS = np.array([0.8, 0, 0], np.float32)  # of all lenders together
+# The templates of one thread's task. With fewer, the thread would mostly be reading the basis.
+TEMPLATES_AT_ONCE = 64
+# The predictions of one thread's task. The neighbours of so few stay in the cache.
+_PREDICTIONS_AT_ONCE = 16
+# About the number of views that border on one, and some of the next. More add nothing.
+_NEIGHBORS = 10
+# The prior on the weights a, b and c: their standard deviations, and their means summed over all neighbours.
+_WEIGHT_SIGMAS = np.array([0.12, 0.17, 0.17], np.float32)
+_SUMMED_PRIOR_WEIGHTS = np.array([0.8, 0, 0], np.float32)
 
 
 def find_similar_templates(
     templates: np.ndarray, frequencies: np.ndarray, count: int, mapper: Mapper = serial_map
 ) -> tuple[np.ndarray, ...]:
-    """(M, count) for each of (M, C) templates: the others, and the mirror and angle that lay them on it."""
+    """Find, for each of (M, C) templates, the `count` others that are most similar, over rotation and mirror.
+
+    Returns three (M, count) arrays: the others' numbers, and the mirrors and the angles in radians that lay
+    them on the template. Rotational averages are left out of the comparison. One other template may be listed
+    twice, with and without a mirror.
+    """
     shapes = unit_rows(templates * (frequencies > 0))
     search = RotationSearch(shapes, frequencies, angle_count(shapes, frequencies))
 
-    def of_some(some: slice) -> tuple[np.ndarray, ...]:
-        products = search.best_products(shapes[some])
-        own = np.arange(len(shapes))[some, None]
-        products[own - some.start, :, own] = -np.inf
-        cells = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
-        mirrored, others = np.divmod(cells, len(shapes))
-        angles_rad, _ = best_angles(cross_spectra(shapes, shapes, frequencies, own, others, mirrored == 1))
-        return others, mirrored == 1, angles_rad
+    def search_block(block: slice) -> tuple[np.ndarray, ...]:
+        products = search.best_products(shapes[block])
+        own = np.arange(len(shapes))[block, None]
+        products[own - block.start, :, own] = -np.inf
+        best = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
+        mirrors, others = np.divmod(best, len(shapes))
+        mirrored = mirrors == 1
+        angles_rad, _ = best_angles(cross_spectra(shapes, shapes, frequencies, own, others, mirrored))
+        return others, mirrored, angles_rad
 
-    return joined_blocks(mapper, of_some, len(shapes), TEMPLATES_AT_ONCE)
-
-
-def _by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
-    """(M, 3, C) the templates as they are, and with their spectra times cos 2φ and sin 2φ."""
-    spectra = basis.evaluate(templates)
-    disc = basis.disc
-    doubled_rad = 2 * np.arctan2(disc.ky, disc.kx)[: spectra.shape[1]].astype(np.float32)
-    waves = (spectra * wave(doubled_rad) for wave in (np.cos, np.sin))
-    return np.stack([templates, *(basis.expand(wave, np.zeros((len(wave), 2))) for wave in waves)], axis=1)
+    return joined_blocks(mapper, search_block, len(shapes), TEMPLATES_AT_ONCE)
 
 
 def predict_from_neighbors(
@@ -55,31 +57,58 @@ def predict_from_neighbors(
     precisions: np.ndarray,
     mapper: Mapper = serial_map,
 ) -> np.ndarray:
-    """(M, C) the blends of other `templates` that come nearest to the members' `means`, by ridge regression.
+    """Fit the mean of each template's members with a blend of other `templates`, by ridge regression.
 
-    All are (M, C); `precisions` are those of a mean around its blend.
+    Returns the blends. All arrays are (M, C). `precisions` are those of the `means` around their blends.
     """
     count = len(templates)
-    terms = len(_WEIGHT_SIGMAS)
-    lenders = min(_LENDERS, count - 1)
-    if not lenders:
+    neighbor_count = min(_NEIGHBORS, count - 1)
+    if not neighbor_count:
         return np.zeros_like(templates)
-    others, mirrored, angles_rad = (
-        p[..., None] for p in find_similar_templates(templates, basis.frequencies, lenders, mapper)
+    others, mirrored, angles_rad = find_similar_templates(
+        templates, basis.frequencies, neighbor_count, mapper
     )
-    parts = for_blocks(mapper, lambda some: _by_direction(basis, templates[some]), count, TEMPLATES_AT_ONCE)
-    sources = np.concatenate(parts).reshape(count * terms, -1)
-    stiffness = np.tile(_WEIGHT_SIGMAS**-2, lenders)
 
-    def blends(some: slice) -> np.ndarray:
-        poses = others[some] * terms + np.arange(terms), mirrored[some], angles_rad[some]
-        rows = np.arange(poses[0].size).reshape(poses[0].shape)
-        laid = rotated_sums(sources, basis.frequencies, rows.size, rows, *poses)
-        laid = laid.view(np.float32).reshape(len(rows), lenders * terms, -1)
-        weighted = laid * np.repeat(precisions[some], 2, axis=1)[:, None].astype(np.float32)
-        pulls = weighted @ np.ascontiguousarray(means[some], np.complex64).view(np.float32)[..., None]
-        pulls += (stiffness * np.tile(_USUAL_WEIGHTS / _LENDERS, lenders))[:, None]
-        weights = np.linalg.solve(weighted @ laid.swapaxes(1, 2) + np.diag(stiffness), pulls)
-        return (weights.swapaxes(1, 2) @ laid)[:, 0].view(np.complex64)
+    # Each template offers one regressor for each of the terms a, b and c.
+    terms = len(_WEIGHT_SIGMAS)
+    parts = for_blocks(
+        mapper, lambda block: _weight_by_direction(basis, templates[block]), count, TEMPLATES_AT_ONCE
+    )
+    all_regressors = np.concatenate(parts).reshape(count * terms, -1)
+    prior_precisions = np.tile(_WEIGHT_SIGMAS**-2, neighbor_count)
+    prior_weights = np.tile(_SUMMED_PRIOR_WEIGHTS / _NEIGHBORS, neighbor_count)
 
-    return np.concatenate(for_blocks(mapper, blends, count, _BLENDS_AT_ONCE))
+    def predict_block(block: slice) -> np.ndarray:
+        sources = others[block, :, None] * terms + np.arange(terms)
+        rows = np.arange(sources.size).reshape(sources.shape)
+        aligned = rotated_sums(
+            all_regressors,
+            basis.frequencies,
+            rows.size,
+            rows,
+            sources,
+            mirrored[block, :, None],
+            angles_rad[block, :, None],
+        )
+        # The weights are real, so real and imaginary parts count as separate observations.
+        regressors = aligned.view(np.float32).reshape(len(rows), neighbor_count * terms, -1)
+        observations = np.ascontiguousarray(means[block], np.complex64).view(np.float32)
+        weighted = regressors * np.repeat(precisions[block], 2, axis=1)[:, None].astype(np.float32)
+        right_sides = weighted @ observations[..., None]
+        right_sides += (prior_precisions * prior_weights)[:, None]
+        normal_matrices = weighted @ regressors.swapaxes(1, 2) + np.diag(prior_precisions)
+        weights = np.linalg.solve(normal_matrices, right_sides)
+        return (weights.swapaxes(1, 2) @ regressors)[:, 0].view(np.complex64)
+
+    return np.concatenate(for_blocks(mapper, predict_block, count, _PREDICTIONS_AT_ONCE))
+
+
+def _weight_by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
+    """Return (M, 3, C): the templates as they are, and with their spectra times cos 2φ and times sin 2φ."""
+    spectra = basis.evaluate(templates)
+    disc = basis.disc
+    doubled_rad = 2 * np.arctan2(disc.ky, disc.kx)[: spectra.shape[1]].astype(np.float32)
+    no_shifts = np.zeros((len(spectra), 2))
+    with_cosine = basis.expand(spectra * np.cos(doubled_rad), no_shifts)
+    with_sine = basis.expand(spectra * np.sin(doubled_rad), no_shifts)
+    return np.stack([templates, with_cosine, with_sine], axis=1)

@@ -1,7 +1,8 @@
-"""Families of templates: the views of one object.
+"""Sorting the templates into families, each of which holds the views of one object.
 
-Diffusion on the graph of like templates finds the *groups* that chains of near views connect. Groups that no
-chain joins, as top and side views often are, form one family if their projections share common lines.
+Diffusion on the graph of similar templates finds the *groups* that chains of nearby views connect. Groups
+that no chain joins, as is common for top and side views, form one family if their projections share common
+lines. See "Families" in docs/method.md.
 """
 
 from dataclasses import replace
@@ -16,153 +17,235 @@ from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.steerable.clustering import squared_distances
 
-FEWEST_MEMBERS = 3  # A template with fewer is mostly its prior.
-NEIGHBORS = 6  # about the views that border on one
+# A template with fewer members than this is mostly its prior.
+FEWEST_MEMBERS = 3
+# A template with fewer members than this, and fewer than usual, may be far from others by its noise alone.
+CLEAN_MEMBERS = 50
+# About the number of views that border on one.
+NEIGHBORS = 6
+
 _DIFFUSION_STEPS = 16
-_LOOSE_CUT = 0.04  # share of a side's edges that cross; halving the views of one object cuts over a tenth
-# A squared distance that leaves a correlation of a half; times the usual one.
-_UNRELATED = 1.0
+# The weight of a template's edge to itself. With it, a template that resembles no other stays where it is.
+_SELF_WEIGHT = 0.05
+# The graph is cut where under this share of a side's edges cross. Halving one object's views cuts over 0.1.
+_LOOSE_CUT = 0.04
+# Templates are far apart beyond this squared distance, which leaves a correlation of a half, or beyond this
+# multiple of the usual distance between neighbours.
+_UNRELATED_DISTANCE = 1.0
 _WIDE_GAP = 3
-CLEAN_MEMBERS = 50  # With fewer, and fewer than usual, a template may be far off by its noise alone.
-# over half a turn; along a line, for a feature as wide as the particle
+
+# Common lines are searched among so many lines over half a turn.
 _LINES = 48
+# A line has this many samples for each period of a feature that is as wide as the particle.
 _SAMPLES_PER_PERIOD = 2
-_PARTNERS = 6  # templates whose lines stand for a group's
-_LIKE_LINES = 0.15  # Views of one object mismatch by less, or by under twice as much as within a group.
-_COMPOSITION_GAP = 6  # standard deviations; a continuum that is cut in two gives 3.5 at the most
+# The lines of so many templates stand for those of their group.
+_REPRESENTATIVES = 6
+# The common lines of two views of one object mismatch by less than this, or else by less than twice as much
+# as within a group.
+_SAME_OBJECT_MISMATCH = 0.15
+
+# A family needs so many templates to be tested for two compositions.
+_FEWEST_FOR_COMPOSITIONS = 12
+# Two compositions lie this many standard deviations apart. A continuum that is cut in two gives up to 3.5.
+_COMPOSITION_GAP = 6
+_TWO_MEANS_STEPS = 5
 
 
 class Families(NamedTuple):
-    """Labels from 0 for M templates. A template that is not a molecule's has those of its likest."""
+    """Two (M,) labels of the templates, from 0. Junk has the labels of the most similar accepted template."""
 
     molecules: np.ndarray
-    compositions: np.ndarray  # They part the molecules further, as into full and empty capsids.
+    compositions: np.ndarray  # These divide the molecules further, as into full and empty capsids.
 
 
 def find_families(mixture: Mixture, members: np.ndarray, radius_px: float) -> Families:
-    """`members` (M,) counts the picks of each template, and is 0 for junk."""
+    """Label each template with its molecule and its composition.
+
+    `members` counts the (M,) picks of each template, and must be 0 for junk.
+    """
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
-        return Families(*np.zeros((2, len(is_view)), int))
-    distances = measure_shape_distances(mixture)
+        return Families(np.zeros(len(members), int), np.zeros(len(members), int))
     views = np.flatnonzero(is_view)
-    own = replace(mixture, templates=mixture.templates[views])
-    among = distances[np.ix_(views, views)]
-    pairs = np.column_stack([group_by_diffusion(among), _islands(among, members[views])])
-    molecules = _joined_by_lines(own, np.unique(pairs, axis=0, return_inverse=True)[1].ravel(), radius_px)
+    views_only = replace(mixture, templates=mixture.templates[views])
+    distances = measure_shape_distances(mixture)
+    view_distances = distances[np.ix_(views, views)]
+
+    # Two templates share a group only if both ways of dividing them keep them together.
+    label_pairs = np.column_stack(
+        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
+    )
+    groups = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
+    molecules = _merge_by_common_lines(views_only, groups, radius_px)
+
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
-        compositions[rows[_other_composition(own.templates[rows][:, own.basis.frequencies == 0].real)]] = (
-            compositions.max() + 1
-        )
-    nearest = np.where(is_view, np.cumsum(is_view) - 1, distances[:, views].argmin(axis=1))
-    return Families(molecules[nearest], compositions[nearest])
+        profiles = views_only.templates[rows][:, mixture.basis.frequencies == 0].real
+        compositions[rows[_find_second_composition(profiles)]] = compositions.max() + 1
+
+    indices_among_views = np.cumsum(is_view) - 1
+    nearest_views = np.where(is_view, indices_among_views, distances[:, views].argmin(axis=1))
+    return Families(molecules[nearest_views], compositions[nearest_views])
 
 
 def measure_shape_distances(mixture: Mixture) -> np.ndarray:
-    """(M, M) squared, between unit templates at their best rotation and mirror; infinite to itself."""
+    """Return the (M, M) squared distances between templates of unit length, at the best rotation and mirror.
+
+    The distance from a template to itself is infinite, so that it is never its own neighbour.
+    """
     distances = squared_distances(unit_rows(mixture.templates), mixture.basis.frequencies, mirrors=True)
     return (distances + distances.T) / 2 + np.diag(np.full(len(distances), np.inf))
 
 
 def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
-    """(M,) labels. The tree of diffusion distances is cut wherever few of the graph's edges cross."""
+    """Label the groups of templates that chains of neighbours connect, from their (M, M) shape distances.
+
+    The templates are clustered into a tree by their diffusion distances. That tree is cut, from its root
+    down, for as long as few of the graph's edges cross between two branches.
+    """
+    labels = np.zeros(len(distances), int)
     if len(distances) <= 2:
-        return np.zeros(len(distances), int)
-    nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS, len(distances) - 1)]
-    scales = nearest.mean(axis=1) + 1e-6
-    listed = distances <= nearest[:, -1:]
-    edges = np.exp(-distances / np.minimum.outer(scales, scales)) * (1.0 * listed + listed.T) / 2
-    edges += 0.05 * np.eye(len(edges))  # A template with no like then stays where it is.
+        return labels
+    edges = _weigh_edges(distances)
     degrees = edges.sum(axis=1)
-    values, vectors = np.linalg.eigh(edges / np.sqrt(np.outer(degrees, degrees)))
-    places = unit_rows(vectors * ((1 + values) / 2) ** _DIFFUSION_STEPS)
-    labels = np.zeros(len(edges), int)
-    pending = [hierarchy.to_tree(hierarchy.linkage(places, "average"))]
+    eigenvalues, eigenvectors = np.linalg.eigh(edges / np.sqrt(np.outer(degrees, degrees)))
+    lazy_eigenvalues = (1 + eigenvalues) / 2  # Those of a walk that stays in place half of the time.
+    embedding = unit_rows(eigenvectors * lazy_eigenvalues**_DIFFUSION_STEPS)
+
+    pending = [hierarchy.to_tree(hierarchy.linkage(embedding, "average"))]
     while pending:
         node = pending.pop()
-        sides = [] if node.is_leaf() else [child.pre_order() for child in (node.left, node.right)]
-        if sides and edges[np.ix_(*sides)].sum() < _LOOSE_CUT * min(degrees[side].sum() for side in sides):
-            labels[sides[1]] = labels.max() + 1
+        if node.is_leaf():
+            continue
+        left = node.left.pre_order()
+        right = node.right.pre_order()
+        crossing_weight = edges[np.ix_(left, right)].sum()
+        if crossing_weight < _LOOSE_CUT * min(degrees[left].sum(), degrees[right].sum()):
+            labels[right] = labels.max() + 1
             pending += [node.left, node.right]
     return labels
 
 
-def _islands(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """(M,) labels, above 0 for the templates that lie far from the bulk, and not because they are noisy.
+def _weigh_edges(distances: np.ndarray) -> np.ndarray:
+    """Return the symmetric (M, M) weights of the graph that joins each template to its nearest others."""
+    nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS, len(distances) - 1)]
+    scales = nearest.mean(axis=1) + 1e-6
+    is_listed = distances <= nearest[:, -1:]
+    # An edge that only one of its ends lists counts half.
+    listings = is_listed.astype(float) + is_listed.T
+    edges = np.exp(-distances / np.minimum.outer(scales, scales)) * listings / 2
+    return edges + _SELF_WEIGHT * np.eye(len(edges))
 
-    A rare molecule has too few templates to hold a diffusion among themselves.
+
+def _label_islands(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Label the clusters of templates that lie far from the bulk, and not just because they are noisy.
+
+    All other templates get the label 0. This finds a rare molecule, which has too few templates to hold a
+    diffusion among themselves.
     """
-    usual = np.median(np.sort(distances, axis=1)[:, : min(NEIGHBORS // 2, len(distances) - 1)])
-    parts = connected_components(distances <= min(_UNRELATED, _WIDE_GAP * usual))[1]
-    is_clean = np.bincount(parts, members >= min(CLEAN_MEMBERS, np.median(members))) > 0
-    return (parts + 1) * (is_clean[parts] & (parts != np.bincount(parts).argmax()))
+    nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS // 2, len(distances) - 1)]
+    is_linked = distances <= min(_UNRELATED_DISTANCE, _WIDE_GAP * np.median(nearest))
+    clusters = connected_components(is_linked)[1]
+    is_clean = members >= min(CLEAN_MEMBERS, np.median(members))
+    has_clean_template = np.bincount(clusters, is_clean) > 0
+    bulk = np.bincount(clusters).argmax()
+    is_island = has_clean_template[clusters] & (clusters != bulk)
+    return np.where(is_island, clusters + 1, 0)
 
 
-def _joined_by_lines(mixture: Mixture, groups: np.ndarray, radius_px: float) -> np.ndarray:
-    """(M,) labels. Groups merge a pair at a time, so that a small one cannot chain two molecules."""
+def _merge_by_common_lines(mixture: Mixture, groups: np.ndarray, radius_px: float) -> np.ndarray:
+    """Merge the (M,) groups whose projections share common lines, and return each template's family.
+
+    They merge one pair at a time, by mean mismatch, so that a small group cannot chain two molecules.
+    """
     if not groups.any():
         return groups
-    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    partners = np.concatenate([rows[spread_rows(len(rows), _PARTNERS)] for rows in members])
-    lines = measure_line_mismatches(mixture, radius_px, partners)
-    shares = np.eye(len(members))[groups]
-    medians = np.array(
-        [
-            [np.median(lines[np.ix_(rows, groups[partners] == g)]) for g in range(len(members))]
-            for rows in members
-        ]
-    )
-    while shares.shape[1] > 1:
-        weights = np.eye(len(members))[groups].T @ shares / shares.sum(axis=0)  # (groups, families)
-        between = weights.T @ (medians + medians.T) / 2 @ weights
-        allowed = np.maximum(_LIKE_LINES, 2 * np.maximum.outer(np.diag(between), np.diag(between)))
-        misfits = between / allowed + np.diag(np.full(len(between), np.inf))
-        if misfits.min() >= 1:
+    group_mismatches = _measure_group_mismatches(mixture, groups, radius_px)
+    in_group = np.eye(len(group_mismatches))[groups]  # (M, groups), 1 where a template belongs.
+    in_family = in_group.copy()  # (M, families), likewise.
+    while in_family.shape[1] > 1:
+        group_shares = in_group.T @ in_family / in_family.sum(axis=0)  # (groups, families)
+        mismatches = group_shares.T @ (group_mismatches + group_mismatches.T) / 2 @ group_shares
+        within = np.diag(mismatches)
+        allowed = np.maximum(_SAME_OBJECT_MISMATCH, 2 * np.maximum.outer(within, within))
+        relative_mismatches = mismatches / allowed + np.diag(np.full(len(mismatches), np.inf))
+        if relative_mismatches.min() >= 1:
             break
-        kept, merged = np.unravel_index(misfits.argmin(), misfits.shape)
-        shares[:, kept] += shares[:, merged]
-        shares = np.delete(shares, merged, axis=1)
-    return shares.argmax(axis=1)
+        kept, merged = np.unravel_index(relative_mismatches.argmin(), relative_mismatches.shape)
+        in_family[:, kept] += in_family[:, merged]
+        in_family = np.delete(in_family, merged, axis=1)
+    return in_family.argmax(axis=1)
 
 
-def _other_composition(profiles: np.ndarray) -> np.ndarray:
-    """(m,) bool: one of two distinct clusters among the (m, C) rotational averages of a family, if any."""
-    if len(profiles) < 2 * _PARTNERS:
-        return np.zeros(len(profiles), bool)
+def _measure_group_mismatches(mixture: Mixture, groups: np.ndarray, radius_px: float) -> np.ndarray:
+    """Return the median mismatch of common lines between each group's templates and each group's few."""
+    rows_by_group = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    representatives = np.concatenate(
+        [rows[spread_rows(len(rows), _REPRESENTATIVES)] for rows in rows_by_group]
+    )
+    mismatches = measure_line_mismatches(mixture, radius_px, representatives)
+    medians = np.empty((len(rows_by_group), len(rows_by_group)))
+    for group, rows in enumerate(rows_by_group):
+        for other in range(len(rows_by_group)):
+            medians[group, other] = np.median(mismatches[np.ix_(rows, groups[representatives] == other)])
+    return medians
+
+
+def _find_second_composition(profiles: np.ndarray) -> np.ndarray:
+    """Flag one of two distinct clusters among a family's (m, C) rotational averages, or none if it has one."""
+    none = np.zeros(len(profiles), bool)
+    if len(profiles) < _FEWEST_FOR_COMPOSITIONS:
+        return none
     centred = profiles - profiles.mean(axis=0)
-    along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
-    side = along > 0
-    for _ in range(5 * side.any()):
-        side = along > (along[side].mean() + along[~side].mean()) / 2
-    if min(side.sum(), (~side).sum()) < 2:
-        return side & False
-    gap = along[side].mean() - along[~side].mean()
-    scatter = np.sqrt((along[side].var() + along[~side].var()) / 2)
-    return side & (gap > _COMPOSITION_GAP * scatter)
+    principal_axis = np.linalg.svd(centred, full_matrices=False)[2][0]
+    positions = centred @ principal_axis
+    is_upper = positions > 0
+    if not is_upper.any():
+        return none
+    for _ in range(_TWO_MEANS_STEPS):
+        is_upper = positions > (positions[is_upper].mean() + positions[~is_upper].mean()) / 2
+
+    upper = positions[is_upper]
+    lower = positions[~is_upper]
+    if min(len(upper), len(lower)) < 2:
+        return none
+    scatter = np.sqrt((upper.var() + lower.var()) / 2)
+    is_distinct = upper.mean() - lower.mean() > _COMPOSITION_GAP * scatter
+    return is_upper if is_distinct else none
 
 
 def measure_line_mismatches(mixture: Mixture, radius_px: float, partners: np.ndarray) -> np.ndarray:
-    """(M, P) one minus the correlation of each template with each partner along their best common line.
+    """Compare every template with each of the templates `partners`, along their best common line.
 
-    Any two projections of one rigid object agree on one central line of their Fourier transforms.
+    Any two projections of one rigid object agree on one central line of their Fourier transforms. Returns one
+    minus that correlation, as (M, partners).
     """
+    lines = _sample_central_lines(mixture, radius_px)
+    all_lines = lines.reshape(-1, lines.shape[2]).view(np.float32)
+    correlations = np.empty((len(lines), len(partners)))
+    for column, partner_lines in enumerate(lines[partners]):
+        # Conjugating a line reverses its direction, which supplies the other half of the turn.
+        both_ways = np.vstack([partner_lines, partner_lines.conj()]).view(np.float32)
+        correlations[:, column] = (all_lines @ both_ways.T).reshape(len(lines), -1).max(axis=1)
+    return 1 - correlations
+
+
+def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
+    """Return each template's Fourier transform along central lines of unit length: (M, lines, samples)."""
     basis = mixture.basis
     rings = np.arange(1, basis.band + 1, basis.box / (2 * radius_px * _SAMPLES_PER_PERIOD))
-    y, x = np.indices((basis.box,) * 2) - basis.box // 2
-    inside = np.hypot(x, y) < radius_px + 4
-    turns = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
-    along_px = (turns[:, None].conj() * (x + 1j * y)[inside]).real.astype(np.float32)
-    pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, inside]
-    phases = [np.outer(np.float32(2 * np.pi / basis.box * rings), line) for line in along_px]
-    lines = np.stack([pixels @ np.cos(p).T + 1j * (pixels @ np.sin(p).T) for p in phases], axis=1) * np.sqrt(
-        rings
-    )
-    lines = unit_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)
-    own = lines.reshape(-1, len(rings)).view(np.float32)
-    best = np.empty((len(lines), len(partners)))
-    for column, partner in enumerate(lines[partners]):
-        both_ways = np.vstack([partner, partner.conj()]).view(np.float32)
-        best[:, column] = (own @ both_ways.T).reshape(len(lines), -1).max(axis=1)
-    return 1 - best
+    wavenumbers = np.float32(2 * np.pi / basis.box * rings)
+    y, x = np.indices((basis.box, basis.box)) - basis.box // 2
+    is_inside = np.hypot(x, y) < radius_px + 4
+    pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, is_inside]
+    directions = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
+    positions_px = (directions[:, None].conj() * (x + 1j * y)[is_inside]).real.astype(np.float32)
+
+    transforms = []
+    for along_line_px in positions_px:
+        phases = np.outer(wavenumbers, along_line_px)
+        transforms.append(pixels @ np.cos(phases).T + 1j * (pixels @ np.sin(phases).T))
+    # Each sample's power counts in proportion to the circumference of its ring.
+    lines = np.stack(transforms, axis=1) * np.sqrt(rings)
+    return unit_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)

@@ -17,63 +17,83 @@ from mfvdm_cli.parallel import Mapper
 
 @dataclass(frozen=True)
 class Fit:
-    """M templates and the poses of n images on them, in their pixels. It is never changed in place."""
+    """M templates, the verdicts on them, and the poses of n images on them. It is never changed in place.
+
+    Lengths are in the pixels of the images that it is used with.
+    """
 
     mixture: Mixture
     matches: Matches
     training_rows: np.ndarray  # The images that the mixture was made from; none if it was read from a file.
-    verdicts: np.ndarray  # (M,) places in VERDICTS
-    radius_px: float  # of the particle
+    verdicts: np.ndarray  # (M,) indices into `junk.VERDICTS`.
+    radius_px: float  # The particle's radius.
     matching_box: int  # The poses were found at this box, which may be finer than the images'.
-    filament: bool = False
+    filament: bool = False  # Whether the templates show filaments.
     noise_exponent: float = REPEATED  # It sets the strength of the templates' prior; see `fit_mixture`.
 
     @property
     def count(self) -> int:
+        """The number of templates, M."""
         return len(self.verdicts)
 
     @cached_property
     def training_matches(self) -> Matches:
+        """The poses of the training images."""
         return self.matches[self.training_rows]
 
     @cached_property
     def families(self) -> Families:
-        sizes = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
-        return find_families(self.mixture, sizes * (self.verdicts == PARTICLE), self.radius_px)
+        """The molecule and the composition that each template shows."""
+        members = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
+        is_molecule = self.verdicts == PARTICLE
+        return find_families(self.mixture, members * is_molecule, self.radius_px)
 
     @property
     def other_rows(self) -> np.ndarray:
+        """The rows of the images that were not trained on."""
         return np.delete(np.arange(len(self.matches)), self.training_rows)
 
     def scores(self, mapper: Mapper) -> np.ndarray:
-        """(n,) from 0 for junk to 1 for a molecule."""
+        """Return the (n,) particle scores, from 0 for junk to 1 for a molecule."""
         return particle_scores(compute_particle_log_odds(self.matches, self.verdicts, mapper))
 
     def make_learner(self, images: Images, context: Context) -> Learner:
-        """On the training images."""
+        """Make a learner of the training images, with this fit's mask and prior."""
         learner = Learner.for_rows(images, self.training_rows, self.count, self.radius_px, context.map)
         return replace(learner, noise_exponent=self.noise_exponent)
 
     def refitted(self, images: Images, rows: np.ndarray, context: Context) -> "Fit":
-        """With templates that are made again from these images and their poses."""
+        """Make the templates again from the images of these rows, in their present poses."""
         fit = replace(self, training_rows=rows)
         model = fit.make_learner(images, context).model(fit.training_matches, self.mixture.basis.band)
-        return replace(fit, mixture=replace(model, junk=self.verdicts != PARTICLE).make_mixture())
+        model = replace(model, junk=self.verdicts != PARTICLE)
+        return replace(fit, mixture=model.make_mixture())
 
     def with_templates(
         self, images: Images, rows: np.ndarray, matches: Matches, is_added: np.ndarray, context: Context
     ) -> "Fit":
-        """These images have `matches` on m other templates, of which the (m,) `is_added` join, unjudged."""
-        numbers = (self.count + np.cumsum(is_added) - 1).astype(matches.templates.dtype)
-        matches = replace(without(matches, ~is_added), templates=numbers[matches.templates])
-        verdicts = np.pad(self.verdicts, (0, int(is_added.sum())))
-        wider = replace(self, matches=self.matches.with_rows(rows, matches, context.map), verdicts=verdicts)
+        """Add some templates that the images of these rows have learnt among themselves.
+
+        `matches` holds their poses on m such templates, of which those with the (m,) flag `is_added` join.
+        The rows become training images, and all templates are made again. The added ones count as molecules
+        until they are judged.
+        """
+        new_numbers = (self.count + np.cumsum(is_added) - 1).astype(matches.templates.dtype)
+        renumbered = replace(without(matches, ~is_added), templates=new_numbers[matches.templates])
+        verdicts = np.pad(self.verdicts, (0, int(is_added.sum())), constant_values=PARTICLE)
+        wider = replace(
+            self, matches=self.matches.with_rows(rows, renumbered, context.map), verdicts=verdicts
+        )
         return wider.refitted(images, np.union1d(self.training_rows, rows), context)
 
     def rematched(
         self, images: Images, rows: np.ndarray, context: Context, sure: float, sure_after: float | None = None
     ) -> "Fit":
-        """With new poses for images that are not in the templates. See `Learner.matched` for the borders."""
+        """Find new poses for the images of these rows, which should not be part of the templates.
+
+        An image's centre is searched for if its last log ratio is below `sure`, in nats. With `sure_after`,
+        the same border for the new log ratios, some images get a second try; see `match_batch_twice`.
+        """
         if not len(rows):
             return self
         learner = Learner.for_rows(images, slice(None), self.count, self.radius_px, context.map)

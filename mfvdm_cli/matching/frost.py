@@ -1,4 +1,7 @@
-"""Which templates are frost: their held-out members are explained as well by solid balls."""
+"""Recognising frost: templates whose members are explained just as well by solid balls.
+
+See `frost` under "Verdicts" in docs/method.md.
+"""
 
 from dataclasses import replace
 
@@ -11,64 +14,84 @@ from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 
-_RADII = 40  # that are tried, from a fifth of the particle's to the box's
-# that are matched with each other, at the most
-_BALLS = 32
-_IMAGES = 4000
-_BALL_SHARE = 0.75  # of the energy of a template's radial part; a shell or a lumpy molecule gives less
-# Of one image's noise; a ball that is nearer to the usual particle may be one of unknown view.
+# So many radii of a ball are tried, from a fifth of the particle's radius to half the width of the box.
+_RADII = 40
+# At most so many images are matched against at most so many balls.
+_MOST_IMAGES = 4000
+_MOST_BALLS = 32
+# A ball must hold this share of the energy of a template's rotational average. A shell or a lumpy molecule
+# gives less.
+_BALL_SHARE = 0.75
+# Frost differs from the usual particle by this many sigmas of one image's noise. A ball that is nearer may
+# hold particles of unknown view.
 _OTHER_SIZE_SIGMAS = 3
-_OTHER_SIZE_SHARE = 0.3  # of its energy; the round views of one molecule differ by less from its mean
-
-
-def _likest_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
-    """(M, C) the ball that is likest to each template, and (M,) its energy were it not moved to fit."""
-    basis = mixture.basis
-    at_rest = np.zeros((_RADII, 2))
-    size = len(basis.functions)
-    per_ring = 2 * np.pi / basis.box
-    phases = np.outer(np.geomspace(radius_px / 5, basis.box / 2, _RADII), per_ring * basis.disc.radii[1:size])
-    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
-    spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
-    balls, slopes = (
-        unit_rows(basis.expand(x, at_rest)) for x in (spectra, spectra * 1j * per_ring * basis.disc.kx[:size])
-    )
-    overlaps = (mixture.templates @ balls.T).real
-    best = np.abs(overlaps).argmax(axis=1)
-    centred = overlaps[np.arange(len(best)), best]
-    # The real and the imaginary part are the slopes along x and y.
-    shifted = np.abs(np.sum(mixture.templates * slopes[best].conj(), axis=1))
-    return balls[best] * np.copysign(np.hypot(centred, shifted), centred)[:, None], centred**2
-
-
-def _gains(learner: Learner, balls: Mixture, matches: Matches, wanted: np.ndarray) -> np.ndarray:
-    """(M,) the evidence that each `wanted` template's median member loses among `balls`; else infinity.
-
-    A mean would follow the few balls that are larger than the mask, of which a template learns one edge.
-    """
-    labels = matches.templates[:, 0]
-    count = len(wanted)
-    rows = np.flatnonzero(wanted[labels] & (matches.kinds[:, PARTICLE] > 0.5))
-    if not len(rows):
-        return np.full(count, np.inf)
-    rows = rows[spread_rows(len(rows), _IMAGES)]
-    rng = np.random.default_rng(0)
-    few = balls.reduce_to(balls.stand_ins(_BALLS))
-    as_balls = learner.select(rows).match(few, matches[rows], np.inf, rng)
-    gains = np.full(count, np.inf)
-    held = np.unique(labels[rows])
-    gains[held] = ndimage.median(matches.evidence[rows] - as_balls.evidence, labels[rows], held)
-    return gains
+# It also differs by this share of its energy. The round views of one molecule differ by less from its mean.
+_OTHER_SIZE_SHARE = 0.3
 
 
 def find_frost(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray) -> np.ndarray:
-    """(M,) which templates are solid balls with no further detail, and no particle of unknown view."""
-    balls, centred = _likest_balls(mixture, to_signal, learner.reach.radius_px)
-    radial = mixture.templates[:, mixture.basis.frequencies == 0].real
-    energies = np.sum(radial**2, axis=1)
-    gains = _gains(learner, replace(mixture, templates=balls), matches, centred > _BALL_SHARE * energies)
-    # A few nats, and more for a dense ball, where a slight misfit of radius or place counts.
-    balls_alone = gains < np.cbrt(power(balls).sum(axis=1))
-    usual = np.average(radial, 0, matches.members(len(radial)) * ~balls_alone + 1e-9)
-    least = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * energies)
-    return balls_alone & (np.sum((radial - usual) ** 2, axis=1) > least)
+    """Flag the (M,) templates that are solid balls with no further detail, and unlike the usual particle.
+
+    `matches` holds the poses of the learner's images. The (rings,) filter `to_signal` undoes the whitening.
+    """
+    balls, centred_ball_energies = _fit_balls(mixture, to_signal, learner.reach.radius_px)
+    profiles = mixture.templates[:, mixture.basis.frequencies == 0].real
+    profile_energies = np.sum(profiles**2, axis=1)
+    looks_like_ball = centred_ball_energies > _BALL_SHARE * profile_energies
+    losses_nats = _measure_losses(learner, replace(mixture, templates=balls), matches, looks_like_ball)
+    # A few nats are allowed, and more for a dense ball, where a slight error of radius or position counts.
+    is_ball = losses_nats < np.cbrt(power(balls).sum(axis=1))
+
+    other_members = matches.members(len(profiles)) * ~is_ball
+    usual_profile = np.average(profiles, 0, other_members + 1e-9)
+    differences = np.sum((profiles - usual_profile) ** 2, axis=1)
+    least_differences = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * profile_energies)
+    return is_ball & (differences > least_differences)
+
+
+def _fit_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """Find the solid ball that is most similar to each template.
+
+    Returns the (M, C) centred balls, each as dense as it would be if it were shifted slightly to fit its
+    template. Also returns the (M,) energy of each template that its ball explains without that shift.
+    """
+    basis = mixture.basis
+    size = len(basis.functions)
+    wavenumber_per_ring = 2 * np.pi / basis.box
+    radii_px = np.geomspace(radius_px / 5, basis.box / 2, _RADII)
+    # The Fourier transform of a ball of radius r is proportional to j1(k r) / (k r). Its mean is left at 0.
+    phases = np.outer(radii_px, wavenumber_per_ring * basis.disc.radii[1:size])
+    spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
+    spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
+    no_shifts = np.zeros((_RADII, 2))
+    balls = unit_rows(basis.expand(spectra, no_shifts))
+    derivatives = unit_rows(
+        basis.expand(spectra * 1j * wavenumber_per_ring * basis.disc.kx[:size], no_shifts)
+    )
+
+    overlaps = (mixture.templates @ balls.T).real
+    best = np.abs(overlaps).argmax(axis=1)
+    centred_overlaps = overlaps[np.arange(len(best)), best]
+    # The real and the imaginary part of this sum are the overlaps with the derivatives along x and y.
+    shifted_overlaps = np.abs(np.sum(mixture.templates * derivatives[best].conj(), axis=1))
+    amplitudes = np.copysign(np.hypot(centred_overlaps, shifted_overlaps), centred_overlaps)
+    return balls[best] * amplitudes[:, None], centred_overlaps**2
+
+
+def _measure_losses(learner: Learner, balls: Mixture, matches: Matches, is_tested: np.ndarray) -> np.ndarray:
+    """Return the (M,) evidence that each template's median member loses when it is matched against balls.
+
+    It is infinite for templates that are not tested or have no members. A mean would follow the few balls
+    that are larger than the mask, of which a template learns one edge.
+    """
+    labels = matches.templates[:, 0]
+    losses_nats = np.full(len(is_tested), np.inf)
+    rows = np.flatnonzero(is_tested[labels] & (matches.kinds[:, PARTICLE] > 0.5))
+    if not len(rows):
+        return losses_nats
+    rows = rows[spread_rows(len(rows), _MOST_IMAGES)]
+    few_balls = balls.reduce_to(balls.stand_ins(_MOST_BALLS))
+    as_balls = learner.select(rows).match(few_balls, matches[rows], np.inf, np.random.default_rng(0))
+    present = np.unique(labels[rows])
+    losses_nats[present] = ndimage.median(matches.evidence[rows] - as_balls.evidence, labels[rows], present)
+    return losses_nats

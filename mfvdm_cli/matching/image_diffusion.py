@@ -1,4 +1,8 @@
-"""Diffusion on a graph of images, which repairs the neighbourhoods that seed the templates."""
+"""Diffusion on a graph of images, which replaces false neighbours by true ones.
+
+This connects the images with the `diffusion` package, which knows only graphs. The result seeds the
+templates, or with `--rounds 0` is the refined graph itself. See step 1 of "Refinement" in docs/method.md.
+"""
 
 import numpy as np
 
@@ -13,6 +17,7 @@ from mfvdm_cli.steerable.search import Neighbors
 
 
 def as_neighbors(graph: Graph) -> Neighbors:
+    """Convert a graph, whose angles are in degrees, to lists of neighbours with angles in radians."""
     return Neighbors(graph.neighbors, graph.mirrored, np.radians(graph.angles_deg), graph.affinities)
 
 
@@ -25,15 +30,22 @@ def diffuse_images(
     context: Context,
     only: np.ndarray | None = None,
 ) -> Diffused:
+    """Diffuse the graph, and find new neighbours for all images, or for the rows in `only`.
+
+    Only the steerable graph Laplacian (`sgl`) needs the images, their (n, 2) origins and the components. It
+    weighs each edge at every rotation, where the other methods use only the edge's best angle.
+    """
     with context.timed("diffusion"):
         if settings.method != "sgl":
-            plain = Graph(graph.rows, graph.mirrored, np.degrees(graph.angles_rad), graph.scores)
-            return diffuse(plain, settings, context.seed, context.map, only)
+            in_degrees = Graph(graph.rows, graph.mirrored, np.degrees(graph.angles_rad), graph.scores)
+            return diffuse(in_degrees, settings, context.seed, context.map, only)
+
         coefficients = expand_all(pca.basis, spectra, origins_px, context.map) - pca.mean
-        coefficients *= pca.variances / (1 + pca.variances)
-        values = kernel_frequencies(
+        wiener_filter = pca.variances / (1 + pca.variances)
+        coefficients *= wiener_filter
+        edge_spectra = kernel_frequencies(
             coefficients, pca.basis.frequencies, graph, max(settings.frequencies), settings.sigma
         )
         return diffuse_operators(
-            graph.rows, graph.mirrored, values, settings, context.seed, context.map, only
+            graph.rows, graph.mirrored, edge_spectra, settings, context.seed, context.map, only
         )

@@ -1,14 +1,19 @@
-"""The kinds of junk, and how likely each pick is to hold a molecule, given the verdicts on the templates."""
+"""The verdicts that a template can get, and how likely each pick is to hold a molecule, given those verdicts.
+
+It also holds the test for rods and filaments, which serves both templates and classes. The verdicts are given
+in `judging`. See "Verdicts" in docs/method.md.
+"""
 
 from functools import partial
 
 import numpy as np
 from scipy import ndimage, special
 
-from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
 from mfvdm_cli.parallel import Mapper, serial_map
 
-# Graph files hold places in this list. An "off_centre" template is a shifted copy, whose picks have left it.
+# Graph files store indices into this list, so its order must stay. The first three are the kinds of `poses`.
+# An "off_centre" template is a shifted copy of another, and its picks have left it.
 VERDICTS = (
     "particle",
     "empty",
@@ -20,77 +25,99 @@ VERDICTS = (
     "variable",
     "featureless",
 )
-_, NOISE, _, FROST, SPECK, OFF_CENTRE, ROD_OR_EDGE, VARIABLE, FEATURELESS = range(len(VERDICTS))
+FROST = VERDICTS.index("frost")
+SPECK = VERDICTS.index("speck")
+OFF_CENTRE = VERDICTS.index("off_centre")
+ROD_OR_EDGE = VERDICTS.index("rod_or_edge")
+VARIABLE = VERDICTS.index("variable")
+FEATURELESS = VERDICTS.index("featureless")
 
-SHAPELESS = "empty", "clutter"  # Such picks have nothing in common to be aligned by.
+# Picks of these kinds have nothing in common by which they could be aligned.
+SHAPELESS = "empty", "clutter"
 
-OUTLINE_RINGS = 10  # of the averages that show what lies around a template or a class
-_FAR_END = 0.38  # of the box, from its centre: past the tips of any particle that fits
-# The median template of a filament keeps so much of its cross-section at the far ends.
+# The Fourier rings of the unmasked averages that show what lies around a template or a class.
+OUTLINE_RINGS = 10
+# The far ends lie this many box widths from the centre, which is past the tips of any particle that fits.
+_FAR_END = 0.38
+# The median template of a filament keeps more than this share of its cross-section at the far ends.
 _FILAMENT_ENDS = 0.25
-# of the cross-sections; the last in widths of the box
-_DIRECTIONS = 24
-_SAMPLES = 21
-_HALF_WIDTH = 0.22
-# A faint particle is summed over too few origins: at even odds with ice, most picks are particles.
+# Cross-sections are taken across so many axes. Each has so many samples, out to so many box widths each way.
+_AXES = 24
+_SECTION_SAMPLES = 21
+_SECTION_HALF_WIDTH = 0.22
+# The weight of empty ice in a pick's odds. A faint particle's likelihood is summed over too few origins, so
+# most picks that have even odds with ice are particles.
 _ICE_WEIGHT = 1 / 3
-_SCORE_NATS = 4  # of log odds, for each step of the logistic score
+# The log odds are divided by this before they become a score, so that it can rank sure picks too.
+_NATS_PER_SCORE_UNIT = 4
 
 
 def far_ends(surroundings: np.ndarray) -> np.ndarray:
-    """(M,) how much of its cross-section each of (M, box, box) averages keeps at both far ends."""
+    """Measure how much of its central cross-section each of (M, box, box) averages keeps at both far ends.
+
+    The (M,) results are near 1 for a rod or an edge that crosses the box, and near 0 for a bounded particle.
+    Each average is measured along the axis across which it has the strongest cross-section.
+    """
     box = surroundings.shape[-1]
+    # Along the axis, the first two sections lie at the far ends, and five more lie between them.
     along = np.append([-_FAR_END, _FAR_END], np.linspace(-_FAR_END, _FAR_END, 7)[1:-1])
-    turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
-    points = (
-        box * turns[:, None, None] * (along[:, None] + 1j * np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _SAMPLES))
-    )
-    places = np.array([points.imag, points.real]) + box // 2
-    lines = np.array([ndimage.map_coordinates(image, places, order=1) for image in surroundings])
-    lines -= lines.mean(axis=3, keepdims=True)
-    middles = lines[:, :, 2:].mean(axis=2)  # (M, directions, samples)
-    best = np.arange(len(lines)), np.sum(middles**2, axis=2).argmax(axis=1)
-    overlaps = np.einsum("mes,ms->me", lines[best][:, :2], middles[best])
-    return overlaps.min(axis=1) / (np.sum(middles[best] ** 2, axis=1) + 1e-30)
+    across = np.linspace(-_SECTION_HALF_WIDTH, _SECTION_HALF_WIDTH, _SECTION_SAMPLES)
+    axes = np.exp(1j * np.pi * np.arange(_AXES) / _AXES)
+    points_px = box * axes[:, None, None] * (along[:, None] + 1j * across)
+    coordinates = np.array([points_px.imag, points_px.real]) + box // 2
+    # The shape of the sections is (M, axes, 7, samples).
+    sections = np.array([ndimage.map_coordinates(image, coordinates, order=1) for image in surroundings])
+    sections -= sections.mean(axis=3, keepdims=True)
+
+    middles = sections[:, :, 2:].mean(axis=2)
+    strongest_axis = np.arange(len(sections)), np.sum(middles**2, axis=2).argmax(axis=1)
+    middle = middles[strongest_axis]
+    ends = sections[strongest_axis][:, :2]
+    overlaps = np.einsum("mes,ms->me", ends, middle)
+    return overlaps.min(axis=1) / (np.sum(middle**2, axis=1) + 1e-30)
 
 
 def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
-    """From the (M,) `far_ends` of averages with so many members."""
-    return bool(members @ (ends > _FILAMENT_ENDS) > members.sum() / 2)
-
-
-def _chances(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
-    """(n, len(VERDICTS)) the probability of each verdict on each pick."""
-    n = len(matches)
-    kinds = len(VERDICTS)
-    cells = np.arange(n)[:, None] * kinds + verdicts[matches.templates]
-    chances = np.bincount(cells.ravel(), matches.votes.ravel(), n * kinds).reshape(n, kinds)
-    chances[:, 1 : matches.kinds.shape[1]] += matches.kinds[:, 1:]
-    return chances
-
-
-def _log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
-    chances = _chances(matches, verdicts) + 1e-30
-    chances[:, NOISE] *= _ICE_WEIGHT
-    return np.log(chances[:, PARTICLE] / chances[:, 1:].sum(axis=1))
+    """Tell whether most picks belong to averages that cross the box, from their (M,) `far_ends` and sizes."""
+    crossing_members = members @ (ends > _FILAMENT_ENDS)
+    return bool(crossing_members > members.sum() / 2)
 
 
 def compute_particle_log_odds(
     matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map
 ) -> np.ndarray:
-    """(n,) that each pick holds a molecule, in whatever view."""
-    return matches.map_rows(partial(_log_odds, verdicts), mapper)
+    """Return the (n,) log odds that each pick holds a molecule, given the (M,) verdicts on the templates."""
+    return matches.map_rows(partial(_compute_log_odds, verdicts), mapper)
 
 
 def particle_scores(log_odds: np.ndarray) -> np.ndarray:
-    """(n,) from 0 for junk to 1, with the border at a half. Softened, so that it ranks sure picks too."""
-    return special.expit(log_odds / _SCORE_NATS).astype(np.float32)
-
-
-def _likeliest_junk(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
-    return 1 + _chances(matches, verdicts)[:, 1:].argmax(axis=1)
+    """Turn log odds into scores from 0 for junk to 1 for a molecule. Even odds give 0.5."""
+    return special.expit(log_odds / _NATS_PER_SCORE_UNIT).astype(np.float32)
 
 
 def pick_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
-    """(n,) the likeliest kind of junk for each pick, were it junk."""
-    return matches.map_rows(partial(_likeliest_junk, verdicts), mapper)
+    """Return the (n,) likeliest kind of junk for each pick, if it were junk, as an index into `VERDICTS`."""
+    return matches.map_rows(partial(_find_likeliest_junk, verdicts), mapper)
+
+
+def _compute_verdict_probabilities(matches: Matches, verdicts: np.ndarray) -> np.ndarray:
+    """Return the probability of each verdict for each pick, as (n, len(VERDICTS))."""
+    n = len(matches)
+    width = len(VERDICTS)
+    cells = np.arange(n)[:, None] * width + verdicts[matches.templates]
+    probabilities = np.bincount(cells.ravel(), matches.votes.ravel(), n * width).reshape(n, width)
+    # A pick can also be empty or clutter without belonging to any template.
+    probabilities[:, EMPTY : matches.kinds.shape[1]] += matches.kinds[:, EMPTY:]
+    return probabilities
+
+
+def _compute_log_odds(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
+    probabilities = _compute_verdict_probabilities(matches, verdicts) + 1e-30
+    probabilities[:, EMPTY] *= _ICE_WEIGHT
+    junk_probabilities = probabilities[:, 1:].sum(axis=1)
+    return np.log(probabilities[:, PARTICLE] / junk_probabilities)
+
+
+def _find_likeliest_junk(verdicts: np.ndarray, matches: Matches) -> np.ndarray:
+    # Every verdict but the first is a kind of junk.
+    return 1 + _compute_verdict_probabilities(matches, verdicts)[:, 1:].argmax(axis=1)

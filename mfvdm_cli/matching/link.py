@@ -1,4 +1,9 @@
-"""Graphs of images: the first by steerable PCA, and the refined one by their posterior mean projections."""
+"""Linking each image to its most similar others, which makes a graph.
+
+The first graph compares the images' steerable principal components, and the refined graph their posterior
+mean projections. In a large set, an image is compared only with the members of its own and of nearby
+templates. See "The first graph" and step 6 of "Refinement" in docs/method.md.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -25,10 +30,17 @@ from mfvdm_cli.steerable.search import (
 )
 from mfvdm_cli.steerable.shortlist import candidates, grouped, shortlists
 
+# The values of the option --features.
 FEATURES = ("likelihood", "bispectrum")
-_FIRST_SHORTLIST = 2500
-_OTHERS_PER_NEIGHBOR = 4, 20  # beyond an image's own group: in a large set, and in a small one
-_MOST_REPEATS = 3  # of the work on each image, beyond which its result is rather held
+# Without poses, an image is compared with a shortlist of at least this many others.
+_SHORTEST_FIRST_SHORTLIST = 2500
+# Candidates for each neighbour that is wanted. A large set needs the fewest, since an image's own template
+# has members enough there. They come on top of the image's own group.
+_FEWEST_CANDIDATES_PER_NEIGHBOR = 4
+_MOST_CANDIDATES_PER_NEIGHBOR = 20
+# If an image's vector would be computed for this many shortlists on average, all vectors are held instead.
+_MOST_REPEATS = 3
+_IMAGES_PER_TASK = 512
 
 
 def likeliest_partners(
@@ -41,103 +53,137 @@ def likeliest_partners(
     features: str = "likelihood",
     exact: bool = False,
 ) -> Neighbors:
-    """The first graph of images that can all be held, whatever their poses."""
-    score = _likelihood_score(pca, mapper, (spectra, origins_px, copies))
-    length = None if exact else max(_FIRST_SHORTLIST, 20 * count)
+    """Find each image's `count` neighbours by their principal components, without using any poses.
+
+    The images are centred at their (n, 2) origins, and the coefficients of all are held in memory. Images
+    with the same number in the (n,) `copies` rank each other last. With `exact`, no shortlists are used.
+    """
+    score = _score_by_components(pca, mapper, (spectra, origins_px, copies))
+    length = None if exact else max(_SHORTEST_FIRST_SHORTLIST, _MOST_CANDIDATES_PER_NEIGHBOR * count)
     if features == "bispectrum":
         return bispectrum_neighbors(pca, score, count, length, mapper)
-    return nearest(score, count, mapper, None if length is None else shortlists(score, length, mapper))
+    lists = None if length is None else shortlists(score, length, mapper)
+    return nearest(score, count, mapper, lists)
 
 
 def link_by_components(
     images: Images, fit: Fit, pca: Pca, count: int, context: Context, wanted: np.ndarray
 ) -> Neighbors:
-    """The first graph's lists for the (n,) `wanted` images, from among those with like poses."""
+    """Find `count` neighbours by principal components, among the members of the same and nearby templates.
+
+    Only the images with the (n,) flag `wanted` get neighbours. The lists of the others are empty.
+    """
     spectra = images.spectra
     origins_px = fit.matches.origins_px
     copies = images.copies
     score = Deferred(
         len(spectra),
         lambda rows: (spectra[rows], origins_px[rows], copies[rows]),
-        partial(_likelihood_score, pca, serial_map),
+        partial(_score_by_components, pca, serial_map),
     )
-    return _linked(score, fit, fit.matches.kinds[:, PARTICLE] < 0.5, count, wanted, context)
+    is_junk = fit.matches.kinds[:, PARTICLE] < 0.5
+    return _linked(score, fit, is_junk, count, wanted, context)
 
 
 def link_with_sample(
     images: Images, fit: Fit, pca: Pca, size: int, count: int, context: Context
 ) -> Neighbors:
-    """The first graph, in which the training sample is searched whatever its poses.
+    """Make the first graph of a set that is larger than its training sample, which has about `size` images.
 
-    No later stage reads the edges of the other images.
+    The sample is searched within itself, without using its poses. The other images are linked through their
+    templates, which is quicker. No later stage of training reads their edges.
     """
     rows = sample_rows(images.copies, size)
-    others = np.ones(len(images.copies), bool)
-    others[rows] = False
-    found = link_by_components(images, fit, pca, count, context, others)
-    own = images.spectra[rows], fit.matches.origins_px[rows], images.copies[rows]
-    sample = likeliest_partners(pca, *own, context.map, count)
-    for whole, part in zip(found, sample._replace(rows=rows[sample.rows]), strict=True):
-        whole[rows] = part
-    return found
+    is_other = np.ones(len(images.copies), bool)
+    is_other[rows] = False
+    graph = link_by_components(images, fit, pca, count, context, is_other)
+    among_sample = likeliest_partners(
+        pca, images.spectra[rows], fit.matches.origins_px[rows], images.copies[rows], context.map, count
+    )
+    among_sample = among_sample._replace(rows=rows[among_sample.rows])
+    for all_lists, sample_lists in zip(graph, among_sample, strict=True):
+        all_lists[rows] = sample_lists
+    return graph
 
 
 def link(images: Images, fit: Fit, count: int, context: Context, first: int = 0) -> Neighbors:
-    """The refined graph's lists for the images from `first` on."""
+    """Make the refined graph: `count` neighbours for each image, by their posterior mean projections.
+
+    The lists of the images before the row `first` are empty.
+    """
     log_odds = compute_particle_log_odds(fit.matches, fit.verdicts, context.map)
     score = make_posterior_score(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
-    return _linked(score, fit, log_odds < 0, count, np.arange(len(score)) >= first, context)
+    is_junk = log_odds < 0
+    is_wanted = np.arange(len(score)) >= first
+    return _linked(score, fit, is_junk, count, is_wanted, context)
 
 
-def _likelihood_score(pca: Pca, mapper: Mapper, source: tuple[Spectra, np.ndarray, np.ndarray]) -> PairScore:
+def _score_by_components(
+    pca: Pca, mapper: Mapper, source: tuple[Spectra, np.ndarray, np.ndarray]
+) -> PairScore:
+    """Score pairs of images by the log likelihood ratio of one shared signal against two."""
     spectra, origins_px, copies = source
-    return replace(likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, mapper)), copies=copies)
+    score = likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, mapper))
+    return replace(score, copies=copies)
 
 
 def _linked(
-    score: Deferred[PairScore], fit: Fit, junk: np.ndarray, count: int, wanted: np.ndarray, context: Context
+    score: Deferred[PairScore],
+    fit: Fit,
+    is_junk: np.ndarray,
+    count: int,
+    is_wanted: np.ndarray,
+    context: Context,
 ) -> Neighbors:
-    """Only the (n,) `wanted` images get lists. In a small set, they must look further for them."""
+    """Find `count` neighbours for each wanted image, among the members of the same and nearby templates.
+
+    The flags are (n,). The smaller the set, the further an image must look beyond its own template.
+    """
     n = len(score)
-    (fewest, most) = _OTHERS_PER_NEIGHBOR
-    others = round(count * np.clip(fewest * context.schedule.large_set / n, fewest, most))
-    lists = _shortlists_by_template(fit, junk, others, wanted, context.map)
-    if len(lists) * others < _MOST_REPEATS * n:
+    per_neighbor = _FEWEST_CANDIDATES_PER_NEIGHBOR * context.schedule.large_set / n
+    per_neighbor = np.clip(per_neighbor, _FEWEST_CANDIDATES_PER_NEIGHBOR, _MOST_CANDIDATES_PER_NEIGHBOR)
+    candidate_count = round(count * per_neighbor)
+    lists = _make_shortlists(fit, is_junk, candidate_count, is_wanted, context.map)
+    if len(lists) * candidate_count < _MOST_REPEATS * n:
         return nearest_apart(score, count, context.map, lists)
-    parts = list(context.map(score.compute, [score.source(rows) for rows in blocks(n, 512)], "Denoising"))
-    targets, costs, copies = (
-        np.concatenate([vars(p)[name] for p in parts]) for name in ("targets", "costs", "copies")
-    )
-    whole = PairScore(targets, targets, costs, parts[0].frequencies, copies)
-    parts = []
-    return nearest(whole, count, context.map, lists)
+    return nearest(_compute_whole_score(score, context.map), count, context.map, lists)
 
 
-def _runners_up(matches: Matches) -> np.ndarray:
-    """(n,) the likeliest template but the first."""
+def _compute_whole_score(score: Deferred[PairScore], mapper: Mapper) -> PairScore:
+    """Compute the score's vectors for all images. Its queries must be the same as its targets."""
+    sources = [score.source(rows) for rows in blocks(len(score), _IMAGES_PER_TASK)]
+    parts = list(mapper(score.compute, sources, "Denoising"))
+    vectors = np.concatenate([part.targets for part in parts])
+    costs = np.concatenate([part.costs for part in parts])
+    copies = np.concatenate([part.copies for part in parts if part.copies is not None])
+    return PairScore(vectors, vectors, costs, parts[0].frequencies, copies)
+
+
+def _find_runners_up(matches: Matches) -> np.ndarray:
+    """Return each image's (n,) second likeliest template, or its likeliest if its poses have no other."""
     templates = matches.templates
-    return np.take_along_axis(templates, (templates != templates[:, :1]).argmax(axis=1)[:, None], axis=1)[
-        :, 0
-    ]
+    first_different = (templates != templates[:, :1]).argmax(axis=1)
+    return templates[np.arange(len(templates)), first_different]
 
 
-def _shortlists_by_template(
-    fit: Fit, junk: np.ndarray, others: int, wanted: np.ndarray, mapper: Mapper
+def _make_shortlists(
+    fit: Fit, is_junk: np.ndarray, candidate_count: int, is_wanted: np.ndarray, mapper: Mapper
 ) -> Shortlists:
-    """Images of one template form groups, which are offered the members of the templates nearest to theirs.
+    """Divide each template's images into groups, and offer each group the members of the nearest templates.
 
-    The (n,) `junk` has groups of its own, and is offered last.
+    The images with the (n,) flag `is_junk` form groups of their own, and are offered last.
     """
     distances = measure_template_distances(fit.mixture)
     count = fit.count
     templates = fit.matches.templates
-    members, groups = grouped(
-        templates[:, 0] + count * junk, fit.matches.map_rows(_runners_up, mapper), 2 * count
-    )
+    # Template m has two cells: m for its molecules, and m + M for its junk.
+    cells = templates[:, 0] + count * is_junk
+    members, groups = grouped(cells, fit.matches.map_rows(_find_runners_up, mapper), 2 * count)
 
-    def shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def make_shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         votes = np.bincount(templates[group].ravel(), fit.matches.weights[group].ravel(), count)
-        order = np.argsort(votes @ distances, kind="stable")
-        return group[wanted[group]], candidates(group, members, np.append(order, order + count), others)
+        nearest_first = np.argsort(votes @ distances, kind="stable")
+        cell_order = np.append(nearest_first, nearest_first + count)
+        return group[is_wanted[group]], candidates(group, members, cell_order, candidate_count)
 
-    return OnDemand(shortlist, [group for group in groups if wanted[group].any()])
+    return OnDemand(make_shortlist, [group for group in groups if is_wanted[group].any()])

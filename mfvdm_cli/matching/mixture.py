@@ -1,7 +1,12 @@
-"""The model of a particle set: templates seen at any rotation, mirror and shift, and two kinds of junk."""
+"""The model of a particle set, and its M-step.
+
+A pick is one of M templates at any rotation, mirror and shift, or else empty ice or clutter. See "The
+mixture" in docs/method.md. Variances and powers are in units of the whitened noise.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,129 +21,110 @@ from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import medoids, squared_distances
 
-_CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)  # of a particle's power: faint to very dense
-_COVER_STRENGTHS = np.array([0.5, 1.5], np.float32)  # of what overlaps a particle in an aggregate
-COVERED = 3
-_PRIOR_IMAGES = 20  # The residual of a set that is smaller leans on that of like components.
-_LEAST_SIGNAL = 2e-3  # a template with no room to differ could never begin to
-_UNPREDICTED = 0.5  # about the share of a template's power that its like leave unexplained
-_PEAK_BIAS = 2.5  # 1 for the origin alone; the angle adds its own, and held-out evidence is highest here
-# Exponents of the share of noise that doubtful poses leave in a sum. It is 1 for images that come only a few
-# times. On one small sample the noise feeds back; on a stream, poses carry what earlier samples have shown.
-REPEATED = 0.5
-SELDOM_REPEATED = 1.0
-STREAMED = 1.5
-_PRIOR_TERMS = 10  # measured without noise, which the usual misfit of a prediction counts for
+# The column of `Mixture.kind_log_ratios` that follows the three kinds: a particle under more matter.
+AGGREGATE = 3
+# The power of clutter as a multiple of a particle's, from faint to very dense.
+_CLUTTER_STRENGTHS = np.array([0.3, 1, 3, 10], np.float32)
+# The power of what overlaps the particle in an aggregate, likewise.
+_OVERLAP_STRENGTHS = np.array([0.5, 1.5], np.float32)
+
+# Values of `noise_exponent`. With a broad posterior, a sum holds only a share ρ of its members' noise, and
+# the prior's strength is proportional to ρ to this power.
+REPEATED = 0.5  # One small sample is matched again and again, so its noise feeds back.
+SELDOM_REPEATED = 1.0  # Each image is matched only a few times.
+STREAMED = 1.5  # Every sample is fresh, and its poses carry what earlier samples have shown.
+
+# A pseudo-count of images for the residual variance. A smaller set leans on that of similar components.
+_RESIDUAL_PSEUDO_COUNT = 20
+# The least prior variance of a component. A template with no room to differ could never begin to.
+_LEAST_SIGNAL = 2e-3
+# About this share of a template's power is left unexplained by the templates that resemble it.
+_UNPREDICTED_SHARE = 0.5
+# A pseudo-count for the scale of each template's prior variance, in components measured without noise.
+_SCALE_PSEUDO_COUNT = 10
+# The blur that undoes sharpening, in variances of an origin. The origin alone would need 1, but the angle
+# adds an error of its own, and the held-out evidence is highest here.
+_BLUR_IN_ORIGIN_VARIANCES = 2.5
 
 
-@kernel
-def _weighted_powers(
-    values: np.ndarray,
-    seen: np.ndarray,
-    gains: np.ndarray,
-    freedoms: np.ndarray,
-    signal: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """(n, 8) sums over (n, 2 C) floats: four of their power, three of their residual's, and one more.
+class _Gaussians(NamedTuple):
+    """Seven Gaussian models of a pick: four of clutter, two of an aggregate, and one of a lone particle.
 
-    The last is twice the log odds of two particles' power against one's.
+    Those of clutter describe the image, and the others its residual from a template.
     """
-    powers = np.empty((3, len(signal)), np.float32)
-    one = np.float32(1)
-    own = powers[0]
-    rest = powers[1]
-    ratios = powers[2]
-    for row in range(len(values)):
-        value = values[row]
-        template = seen[row]
-        gain = gains[row]
-        excess = np.float32(0)
-        for c in range(len(signal)):
-            x = value[2 * c] - gain[c] * template[2 * c]
-            y = value[2 * c + 1] - gain[c] * template[2 * c + 1]
-            own[c] = (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) / gain[c]
-            rest[c] = (x * x + y * y) / gain[c]
-        for c in range(len(signal)):
-            lone = one + gain[c] * signal[c]
-            ratio = (lone + gain[c] * signal[c]) / lone
-            excess += own[c] * (ratio - one) / (lone * ratio)
-            ratios[c] = ratio * (one + (ratio - one) * (freedoms[c] - one))
-        for first in range(0, len(signal), 60):  # Each ratio is under 4, so their product stays finite.
-            product = one
-            some = ratios[first : first + 60]
-            for c in range(len(some)):
-                product *= some[c]
-            excess -= np.log(product)
-        out[row, 7] = excess
-        for kind in range(7):
-            whole = np.float32(0)
-            weight = weights[kind]
-            line = powers[kind // 4]
-            for c in range(len(line)):
-                whole += weight[c] * line[c]
-            out[row, kind] = whole
 
-
-def _log_mean(logs: np.ndarray) -> np.ndarray:
-    """(n,) of the exponentials of (n, m) values."""
-    highest = logs.max(axis=1)
-    return highest + np.log(np.exp(logs - highest[:, None]).mean(axis=1))
+    particle_power: np.ndarray  # (C,) the variance of a particle's signal, S.
+    power_weights: np.ndarray  # (7, C) 1 - 1 / v, for each model's variances v.
+    log_determinants: np.ndarray  # (7,) the sum of log v over all degrees of freedom.
 
 
 @dataclass(frozen=True)
 class Mixture:
+    """The templates, and the priors of everything that is unknown about a pick."""
+
     basis: Basis
     templates: np.ndarray  # (M, C) complex64
-    template_shares: np.ndarray  # (M,)
-    kind_shares: np.ndarray  # (3,)
-    residual_variances: np.ndarray  # (C,) around a template: noise, and what the template misses
-    shift_sigma_px: float
-    shift_freedoms: float = NO_TAIL
+    template_shares: np.ndarray  # (M,) the prior probability of each template.
+    kind_shares: np.ndarray  # (3,) the prior probabilities of PARTICLE, EMPTY and CLUTTER.
+    residual_variances: np.ndarray  # (C,) around a template: the noise, and what the template misses.
+    shift_sigma_px: float  # The scatter of the molecules around their picks, along one axis.
+    shift_freedoms: float = NO_TAIL  # The fewer degrees of freedom, the longer the tail of that scatter.
 
     @property
     def origin_prior(self) -> OriginPrior:
+        """The prior on the shift from a pick to its molecule."""
         return OriginPrior(self.shift_sigma_px, self.shift_freedoms)
 
     def kind_log_ratios(
         self, coefficients: np.ndarray, seen: np.ndarray, ctf_power: np.ndarray
     ) -> np.ndarray:
-        """(n, 4) log likelihood ratios against pure noise: of each kind, and of a particle under more matter.
+        """Compute log likelihood ratios against pure noise for PARTICLE, EMPTY, CLUTTER and AGGREGATE.
 
-        Those of a particle are of its residual alone. `seen` (n, C) is its template, without the CTF.
+        Returns (n, 4). `coefficients` holds the (n, C) centred images, and `seen` each one's template in its
+        pose, without the CTF. The ratios of a particle and of an aggregate cover only the residual from that
+        template, so the caller must add the template's own. See "Junk" in docs/method.md.
 
         Clutter has a particle's spectrum but no shape, not even a mean one. So a particle whose view is
         unknown is still likelier as a particle.
         """
-        (signal, weights, widths) = self._gaussians
+        gaussians = self._gaussians
         sums = np.empty((len(ctf_power), 8), np.float32)
-        floats = (np.ascontiguousarray(part, np.complex64).view(np.float32) for part in (coefficients, seen))
-        _weighted_powers(
-            *floats, ctf_power @ self.basis.ring_shares, self.basis.freedoms, signal, weights, sums
+        _sum_weighted_powers(
+            _as_floats(coefficients),
+            _as_floats(seen),
+            ctf_power @ self.basis.ring_shares,
+            self.basis.freedoms,
+            gaussians.particle_power,
+            gaussians.power_weights,
+            sums,
         )
-        clutter, covered, lone = np.split((sums[:, :-1] - widths) / 2, [4, 6], axis=1)
+        model_ratios = (sums[:, :-1] - gaussians.log_determinants) / 2
+        as_clutter = model_ratios[:, :4]
+        as_aggregate = model_ratios[:, 4:6]
+        as_lone_particle = model_ratios[:, 6]
+        log_odds_of_two = sums[:, -1] / 2
+
         ratios = np.zeros((len(sums), 4), np.float32)
-        ratios[:, PARTICLE] = lone[:, 0]
-        ratios[:, CLUTTER] = _log_mean(clutter)
+        ratios[:, PARTICLE] = as_lone_particle
+        ratios[:, CLUTTER] = _log_mean_exp(as_clutter)
         # A view that no template fits leaves a large residual too, but holds no more than one particle's
         # power under its own CTF. So an aggregate is only as likely as the weaker of the two signs makes it.
-        ratios[:, COVERED] = np.minimum(_log_mean(covered), lone[:, 0] + sums[:, -1] / 2)
+        ratios[:, AGGREGATE] = np.minimum(_log_mean_exp(as_aggregate), as_lone_particle + log_odds_of_two)
         return ratios
 
     @cached_property
-    def _gaussians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(C,) a particle's power; and of each kind's variances v, (7, C) 1 - 1 / v and (7,) sum log v."""
+    def _gaussians(self) -> _Gaussians:
         freedoms = self.basis.freedoms
-        usual = self.residual_variances
-        signal = (self.template_shares @ power(self.templates) / freedoms + usual - 1).astype(np.float32)
-        variances = np.vstack(
-            [1 + np.outer(_CLUTTER_STRENGTHS, signal), usual + np.outer(_COVER_STRENGTHS, signal), usual]
-        ).astype(np.float32)
-        return signal, 1 - 1 / variances, np.log(variances) @ freedoms
+        residual = self.residual_variances
+        template_power = self.template_shares @ power(self.templates) / freedoms
+        particle_power = (template_power + residual - 1).astype(np.float32)
+        clutter = 1 + np.outer(_CLUTTER_STRENGTHS, particle_power)
+        aggregates = residual + np.outer(_OVERLAP_STRENGTHS, particle_power)
+        variances = np.vstack([clutter, aggregates, residual]).astype(np.float32)
+        return _Gaussians(particle_power, 1 - 1 / variances, np.log(variances) @ freedoms)
 
     def within(self, band: int) -> "Mixture":
-        """The mixture on the components within `band` rings."""
+        """Return the mixture at a lower resolution: on the components within `band` Fourier rings."""
         basis, kept = self.basis.within(band)
         return replace(
             self,
@@ -148,62 +134,103 @@ class Mixture:
         )
 
     def undo_sharpening(self) -> "Mixture":
-        """Poses are taken at their peaks, where noise lines up with a template's edges and so sharpens it.
+        """Blur each template in proportion to the uncertainty of its members' origins.
 
-        A blur by the error of an origin undoes that.
+        Poses are taken at their peaks, where the noise lines up with a template's edges and so sharpens them.
+        See "The prior mean from neighbouring templates" in docs/method.md.
         """
-        rings = self.basis.ring_shares
+        ring_shares = self.basis.ring_shares
+        ring_wavenumbers = 2 * np.pi / self.basis.box * np.arange(len(ring_shares))  # In radians per pixel.
+        squared_wavenumbers = ring_wavenumbers**2 @ ring_shares
         prior_px2 = self.shift_sigma_px**2
-        squared_per_px = (2 * np.pi / self.basis.box * np.arange(len(rings))) ** 2 @ rings
-        variances_px2 = prior_px2 / (1 + prior_px2 * power(self.templates) @ squared_per_px / 2)
-        blurs = np.exp(-_PEAK_BIAS / 2 * np.outer(variances_px2, squared_per_px))
+        # What an image tells of its origin along one axis, over what the prior tells.
+        relative_precisions = prior_px2 * power(self.templates) @ squared_wavenumbers / 2
+        origin_variances_px2 = prior_px2 / (1 + relative_precisions)
+        blurs = np.exp(-_BLUR_IN_ORIGIN_VARIANCES / 2 * np.outer(origin_variances_px2, squared_wavenumbers))
         return replace(self, templates=self.templates * blurs.astype(np.float32))
 
     def stand_ins(self, count: int) -> np.ndarray:
-        """(M,) for each template the nearest of at most `count`, which are chosen to cover all."""
+        """Choose at most `count` templates that represent all, and return the (M,) nearest of them to each."""
         if len(self.templates) <= count:
             return np.arange(len(self.templates))
         distances = squared_distances(self.templates, self.basis.frequencies, mirrors=True)
         chosen = medoids(distances, count)
         nearest = chosen[distances[chosen].argmin(axis=0)]
-        nearest[chosen] = chosen  # even among twins
+        nearest[chosen] = chosen  # A chosen template stands for itself, even if another is equal to it.
         return nearest
 
     def reduce_to(self, stand_ins: np.ndarray) -> "Mixture":
-        """Only the (M,) `stand_ins`, each with the shares of those that it stands for."""
-        chosen, places = np.unique(stand_ins, return_inverse=True)
-        shares = np.bincount(places, self.template_shares).astype(np.float32)
+        """Keep only the templates in the (M,) `stand_ins`, each with the shares of all that it stands for."""
+        chosen, new_numbers = np.unique(stand_ins, return_inverse=True)
+        shares = np.bincount(new_numbers, self.template_shares).astype(np.float32)
         return replace(self, templates=self.templates[chosen], template_shares=shares)
 
 
-def _wiener(sums: Statistics, noise: np.ndarray, prior: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """`noise` (M, C) is that of each template's sum, for each member."""
-    stiffness = noise / variances
-    return ((sums.images + stiffness * prior) / (sums.gains + stiffness)).astype(np.complex64)
+def _as_floats(coefficients: np.ndarray) -> np.ndarray:
+    """View (n, C) complex values as (n, 2 C) floats, with real and imaginary parts side by side."""
+    return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
 
 
-def _borrowing(
-    basis: Basis,
-    sums: Statistics,
-    noise: np.ndarray,
-    felt: np.ndarray,
-    mean: np.ndarray,
-    variances: np.ndarray,
-    mapper: Mapper,
-) -> np.ndarray:
-    """(M, C) Wiener estimates around what each template's like predict of it. `felt` is as for `_wiener`."""
-    gains = sums.gains + 1e-3
-    own = sums.images / gains - mean
-    errors = sums.noise_shares * noise / gains
-    lenders = _wiener(sums, felt, mean, variances) - mean
-    predicted = predict_from_neighbors(basis, lenders, own, 1 / (_UNPREDICTED * variances + errors), mapper)
-    rest = replace(sums, images=sums.images - sums.gains * (mean + predicted))
-    usual = np.maximum(signal_variances(basis, rest), _LEAST_SIGNAL)
-    # A template with no like, such as another molecule's, is left as much room as its own misfit asks for.
-    weights = usual / (usual + errors) ** 2
-    found = np.sum(weights * (power(own - predicted) - basis.freedoms * errors), axis=1)
-    scales = (found + _PRIOR_TERMS) / (weights @ (basis.freedoms * usual) + _PRIOR_TERMS)
-    return _wiener(sums, felt, mean + predicted, usual * np.maximum(scales, _UNPREDICTED)[:, None])
+def _log_mean_exp(logs: np.ndarray) -> np.ndarray:
+    """Return the log of the mean of the exponentials of each row, without overflow."""
+    highest = logs.max(axis=1)
+    return highest + np.log(np.exp(logs - highest[:, None]).mean(axis=1))
+
+
+@kernel
+def _sum_weighted_powers(
+    values: np.ndarray,
+    seen: np.ndarray,
+    gains: np.ndarray,
+    freedoms: np.ndarray,
+    signal: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write to the (n, 8) `out` the sums over components that `Mixture.kind_log_ratios` needs.
+
+    `values` and `seen` are (n, 2 C) floats, and `gains` is each image's (n, C) CTF power. With the seven rows
+    of `weights`, columns 0 to 3 sum the image's power, and columns 4 to 6 that of its residual. Column 7 is
+    twice the log odds that the image holds two particles' `signal` and not one's.
+    """
+    powers = np.empty((3, len(signal)), np.float32)
+    one = np.float32(1)
+    image_power = powers[0]
+    residual_power = powers[1]
+    determinant_ratios = powers[2]
+    for row in range(len(values)):
+        value = values[row]
+        template = seen[row]
+        gain = gains[row]
+        twice_log_odds = np.float32(0)
+        for c in range(len(signal)):
+            real = value[2 * c] - gain[c] * template[2 * c]
+            imaginary = value[2 * c + 1] - gain[c] * template[2 * c + 1]
+            image_power[c] = (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) / gain[c]
+            residual_power[c] = (real * real + imaginary * imaginary) / gain[c]
+
+        for c in range(len(signal)):
+            lone_variance = one + gain[c] * signal[c]
+            variance_ratio = (lone_variance + gain[c] * signal[c]) / lone_variance
+            twice_log_odds += image_power[c] * (variance_ratio - one) / (lone_variance * variance_ratio)
+            # This raises the ratio to the power of the degrees of freedom, which are 1 or 2.
+            determinant_ratios[c] = variance_ratio * (one + (variance_ratio - one) * (freedoms[c] - one))
+        # One logarithm serves 60 ratios. Each is under 4, so their product stays finite.
+        for first in range(0, len(signal), 60):
+            product = one
+            factors = determinant_ratios[first : first + 60]
+            for c in range(len(factors)):
+                product *= factors[c]
+            twice_log_odds -= np.log(product)
+        out[row, 7] = twice_log_odds
+
+        for model in range(7):
+            weighted_sum = np.float32(0)
+            weight = weights[model]
+            summed_power = powers[model // 4]  # The image's for the first four models, else the residual's.
+            for c in range(len(summed_power)):
+                weighted_sum += weight[c] * summed_power[c]
+            out[row, model] = weighted_sum
 
 
 def fit_mixture(
@@ -214,48 +241,118 @@ def fit_mixture(
     noise_exponent: float = REPEATED,
     mapper: Mapper = serial_map,
 ) -> Mixture:
-    """Each template is the Wiener estimate from its members, under a prior learnt from all templates.
+    """Estimate the templates and the priors from the sums. This is the "M-step" of docs/method.md.
 
-    That prior centres on their radial mean, or with `borrows` on a blend of the neighbouring templates. The
-    members of the (M,) `junk` templates do not count in the residual variance, which they would inflate.
+    Each template is the Wiener estimate from its members, under a prior that is learnt from all templates.
+    That prior centres on their common rotational average, or with `borrows` on a blend of similar templates.
+    The members of the templates with the (M,) flag `junk` do not count in the residual variance, which they
+    would inflate. A higher `noise_exponent` weakens the prior where the posterior is broad.
     """
-    residuals, freedoms = (
-        part[slice(None) if junk is None else ~junk].sum(axis=0) for part in sums.residuals(basis)
-    )
-    freedoms = np.maximum(freedoms, 0)
-    usual = basis.smoother @ ((residuals + 1) / (freedoms + 1)).astype(np.float32)
-    noise = np.maximum((residuals + _PRIOR_IMAGES * usual) / (freedoms + _PRIOR_IMAGES), 1)
-    mean = np.where(basis.frequencies == 0, sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1), 0)
-    prior = mean.astype(np.float32), np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
-    felt = sums.noise_shares ** np.float32(noise_exponent) * noise
-    templates = (
-        _borrowing(basis, sums, noise, felt, *prior, mapper) if borrows else _wiener(sums, felt, *prior)
-    )
-    shares = np.sqrt(sums.members + 1)  # with plain shares, large templates swallow the rare views
+    residual_variances = _estimate_residual_variances(basis, sums, junk)
+    effective_noise_variances = sums.noise_shares ** np.float32(noise_exponent) * residual_variances
+    overall_mean = sums.images.real.sum(axis=0) / (sums.gains.sum(axis=0) + 1)
+    prior_mean = np.where(basis.frequencies == 0, overall_mean, 0).astype(np.float32)
+    prior_variances = np.maximum(signal_variances(basis, sums), _LEAST_SIGNAL)
+    templates = _estimate_by_wiener(sums, effective_noise_variances, prior_mean, prior_variances)
+    if borrows:
+        own_means, own_variances = _borrow_priors(
+            basis, sums, templates, residual_variances, prior_mean, prior_variances, mapper
+        )
+        templates = _estimate_by_wiener(sums, effective_noise_variances, own_means, own_variances)
+
+    # With priors in proportion to their members, large templates would swallow the rare views.
+    shares = np.sqrt(sums.members + 1)
     origin_prior = fit_origin_prior(sums.kinds[PARTICLE], sums.shift_lengths[0], sums.shifts.sum())
     return Mixture(
-        basis,
-        templates,
-        (shares / shares.sum()).astype(np.float32),
-        (sums.kinds + 1) / np.sum(sums.kinds + 1),
-        noise.astype(np.float32),
-        origin_prior.sigma_px,
-        origin_prior.freedoms,
+        basis=basis,
+        templates=templates,
+        template_shares=(shares / shares.sum()).astype(np.float32),
+        kind_shares=(sums.kinds + 1) / np.sum(sums.kinds + 1),
+        residual_variances=residual_variances.astype(np.float32),
+        shift_sigma_px=origin_prior.sigma_px,
+        shift_freedoms=origin_prior.freedoms,
     )
+
+
+def _estimate_residual_variances(basis: Basis, sums: Statistics, junk: np.ndarray | None) -> np.ndarray:
+    """Estimate the (C,) variance of the members around their templates, r. It is never below the noise's."""
+    powers, freedoms = sums.residuals(basis)
+    if junk is not None:
+        powers = powers[~junk]
+        freedoms = freedoms[~junk]
+    powers = powers.sum(axis=0)
+    freedoms = np.maximum(freedoms.sum(axis=0), 0)
+    smoothed = basis.smoother @ ((powers + 1) / (freedoms + 1)).astype(np.float32)
+    variances = (powers + _RESIDUAL_PSEUDO_COUNT * smoothed) / (freedoms + _RESIDUAL_PSEUDO_COUNT)
+    return np.maximum(variances, 1)
+
+
+def _estimate_by_wiener(
+    sums: Statistics, noise_variances: np.ndarray, prior_means: np.ndarray, prior_variances: np.ndarray
+) -> np.ndarray:
+    """Return the (M, C) posterior means of the templates under a Gaussian prior.
+
+    `noise_variances` is the (M, C) noise that one member adds to a sum. The prior is (C,) or (M, C).
+    """
+    prior_strengths = noise_variances / prior_variances
+    return ((sums.images + prior_strengths * prior_means) / (sums.gains + prior_strengths)).astype(
+        np.complex64
+    )
+
+
+def _borrow_priors(
+    basis: Basis,
+    sums: Statistics,
+    templates: np.ndarray,
+    residual_variances: np.ndarray,
+    common_mean: np.ndarray,
+    common_variances: np.ndarray,
+    mapper: Mapper,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predict each template from those that resemble it, and return its own (M, C) prior mean and variances.
+
+    `templates` holds the estimates under the (C,) prior that is common to all. See "The prior mean from
+    neighbouring templates" in docs/method.md.
+    """
+    gains = sums.gains + 1e-3
+    member_means = sums.images / gains - common_mean
+    error_variances = sums.noise_shares * residual_variances / gains
+    precisions = 1 / (_UNPREDICTED_SHARE * common_variances + error_variances)
+    predicted = predict_from_neighbors(basis, templates - common_mean, member_means, precisions, mapper)
+    prior_means = common_mean + predicted
+
+    unpredicted_sums = replace(sums, images=sums.images - sums.gains * prior_means)
+    usual_variances = np.maximum(signal_variances(basis, unpredicted_sums), _LEAST_SIGNAL)
+    # A template that resembles no other, such as another molecule's, gets as much room as its misfit needs.
+    weights = usual_variances / (usual_variances + error_variances) ** 2
+    misfit_powers = power(member_means - predicted) - basis.freedoms * error_variances
+    found_misfits = np.sum(weights * misfit_powers, axis=1)
+    usual_misfits = weights @ (basis.freedoms * usual_variances)
+    scales = (found_misfits + _SCALE_PSEUDO_COUNT) / (usual_misfits + _SCALE_PSEUDO_COUNT)
+    return prior_means, usual_variances * np.maximum(scales, _UNPREDICTED_SHARE)[:, None]
 
 
 def template_images(mixture: Mixture, to_signal: np.ndarray) -> np.ndarray:
-    """(M, box, box) the templates as projections, by the (rings,) filter that undoes the whitening."""
+    """Render the templates as (M, box, box) projections. The (rings,) `to_signal` undoes the whitening."""
     basis = mixture.basis
     gains = basis.disc.from_rings(to_signal)[: len(basis.functions)]
     return basis.disc.images(basis.evaluate(mixture.templates) * gains)
 
 
 def mixture_of_images(images: np.ndarray, basis: Basis, to_signal: np.ndarray) -> Mixture:
-    """The way back from `template_images`, from any box of the same width. The priors are flat."""
-    spectra = basis.disc.transform(resample(images, basis.box)) / basis.disc.from_rings(to_signal)
-    templates = basis.expand(spectra, np.zeros((len(images), 2)))
+    """Make a mixture whose templates are these projections. This is the inverse of `template_images`.
+
+    The images may have any number of pixels across the same width. All templates and all kinds are equally
+    likely, and the picks are taken to be centred.
+    """
     count = len(images)
+    spectra = basis.disc.transform(resample(images, basis.box)) / basis.disc.from_rings(to_signal)
+    templates = basis.expand(spectra, np.zeros((count, 2)))
     return Mixture(
-        basis, templates, np.full(count, 1 / count), np.full(3, 1 / 3), np.ones(templates.shape[1]), 0
+        basis=basis,
+        templates=templates,
+        template_shares=np.full(count, 1 / count),
+        kind_shares=np.full(3, 1 / 3),
+        residual_variances=np.ones(templates.shape[1]),
+        shift_sigma_px=0,
     )

@@ -1,4 +1,7 @@
-"""What matching knows of each image: a few weighted poses that stand for its whole posterior."""
+"""What matching knows of each image: a few weighted poses that stand for its whole posterior.
+
+A *pose* is a template, a mirror, a rotation and an origin. See "The images" and "E-step" in docs/method.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -9,26 +12,30 @@ import numpy as np
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, by_rows, for_blocks, serial_map
 
-PARTICLE, EMPTY, CLUTTER = range(3)  # what a pick can hold; PARTICLE is anything that has a template
-POSES = 10  # kept for each image; sampling so few adds about a tenth to the noise of a template
-SAME_CENTRE_PX = 1.5  # poses with origins this close agree on where the particle is
-_SEED_KINDS = np.array([0.8, 0.1, 0.1], np.float32)  # no kind may start without members
+# The kinds of thing that a pick can hold. Here PARTICLE is anything that has a template, even a junk one.
+PARTICLE, EMPTY, CLUTTER = range(3)
+# The number of poses that are kept for each image, T. Sampling so few adds a tenth to a template's noise.
+POSES = 10
+# Poses whose origins are this close agree on where the particle is.
+SAME_CENTRE_PX = 1.5
+# The probabilities of the three kinds before any matching. No kind may start without members.
+_FIRST_KINDS = np.array([0.8, 0.1, 0.1], np.float32)
 
 
 @dataclass(frozen=True)
 class Matches:
-    """T poses of each of n images, heaviest first."""
+    """The T poses of each of n images, with the likeliest first."""
 
-    templates: np.ndarray  # (n, T) int
+    templates: np.ndarray  # (n, T) the number of each pose's template.
     mirrored: np.ndarray  # (n, T) bool
-    angles_rad: np.ndarray  # (n, T) lays the template on the centred image
-    pose_origins_px: np.ndarray  # (n, T, 2) at which each pose was weighed
-    contrasts: np.ndarray  # (n, T)
-    weights: np.ndarray  # (n, T) probabilities, given that the image is a particle
-    origins_px: np.ndarray  # (n, 2) the best single centre
-    kinds: np.ndarray  # (n, 3) probabilities of PARTICLE, EMPTY and CLUTTER
-    evidence: np.ndarray  # (n,) log likelihood ratio of the whole model against pure noise
-    log_ratios: np.ndarray  # (n,) log likelihood ratio of a particle against the likelier kind of junk
+    angles_rad: np.ndarray  # (n, T) the rotation that lays the template on the centred image.
+    pose_origins_px: np.ndarray  # (n, T, 2) the origin at which each pose was weighed.
+    contrasts: np.ndarray  # (n, T) the factor by which the template fits the image best.
+    weights: np.ndarray  # (n, T) the poses' probabilities, given that the image is a particle.
+    origins_px: np.ndarray  # (n, 2) the best single centre.
+    kinds: np.ndarray  # (n, 3) the probabilities of PARTICLE, EMPTY and CLUTTER.
+    evidence: np.ndarray  # (n,) the log likelihood ratio of the whole model against pure noise.
+    log_ratios: np.ndarray  # (n,) the log likelihood ratio of a particle against the likelier kind of junk.
 
     def _arrays(self) -> list[np.ndarray]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -40,82 +47,103 @@ class Matches:
         return type(self)(*(array[rows] for array in self._arrays()))
 
     def map_rows(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
-        """(n, ...) a quick function that treats each image alone."""
+        """Apply a quick function, which treats each image alone, to blocks of rows. Returns (n, ...)."""
         return by_rows(mapper, lambda rows: function(self[rows]), len(self))
 
     def copy(self, mapper: Mapper = serial_map) -> "Matches":
+        """Return the same matches in new, writable arrays."""
         return MatchesBuilder(self, mapper).build()
 
     def with_rows(self, rows: np.ndarray, other: "Matches", mapper: Mapper = serial_map) -> "Matches":
+        """Return a copy in which these rows hold the `other` matches."""
         builder = MatchesBuilder(self, mapper)
-        for_blocks(mapper, lambda some: builder.put(rows[some], other[some]), len(rows))
+        for_blocks(mapper, lambda block: builder.put(rows[block], other[block]), len(rows))
         return builder.build()
 
     def assign(self, rows: slice | np.ndarray, other: Self) -> None:
-        """In place, and so only for whoever has made these arrays."""
+        """Overwrite these rows in place. Only the code that made these arrays may do so.
+
+        Prefer `with_rows` or a `MatchesBuilder`, which leave existing matches as they are.
+        """
         for array, values in zip(self._arrays(), other._arrays(), strict=True):
             array[rows] = values
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+        """Concatenate the matches of several sets of images."""
+        arrays_by_field = zip(*(part._arrays() for part in parts), strict=True)
+        return cls(*(np.concatenate(arrays) for arrays in arrays_by_field))
 
     @classmethod
     def certain(
         cls, templates: np.ndarray, mirrored: np.ndarray, angles_rad: np.ndarray, origins_px: np.ndarray
     ) -> Self:
-        """One pose for each image, from (n,) arrays and (n, 2) origins, with nothing yet in evidence."""
+        """Give each image one pose with all the weight, from (n,) arrays and (n, 2) origins.
+
+        The evidence is 0, which marks an image that has not been matched yet.
+        """
         n = len(templates)
 
-        def repeated(values: np.ndarray, dtype: type) -> np.ndarray:
+        def repeat_for_poses(values: np.ndarray, dtype: type) -> np.ndarray:
             return np.repeat(values[:, None].astype(dtype), POSES, axis=1)
 
+        all_on_first_pose = np.eye(1, POSES, dtype=np.float32)
         return cls(
-            repeated(templates, np.int16),
-            repeated(mirrored, bool),
-            repeated(angles_rad, np.float32),
-            repeated(origins_px, np.float32),
-            np.ones((n, POSES), np.float32),
-            np.tile(np.eye(1, POSES, dtype=np.float32), (n, 1)),
-            origins_px.astype(np.float32),
-            np.tile(_SEED_KINDS, (n, 1)),
-            np.zeros(n, np.float32),
-            np.zeros(n, np.float32),
+            templates=repeat_for_poses(templates, np.int16),
+            mirrored=repeat_for_poses(mirrored, bool),
+            angles_rad=repeat_for_poses(angles_rad, np.float32),
+            pose_origins_px=repeat_for_poses(origins_px, np.float32),
+            contrasts=np.ones((n, POSES), np.float32),
+            weights=np.tile(all_on_first_pose, (n, 1)),
+            origins_px=origins_px.astype(np.float32),
+            kinds=np.tile(_FIRST_KINDS, (n, 1)),
+            evidence=np.zeros(n, np.float32),
+            log_ratios=np.zeros(n, np.float32),
         )
 
     @classmethod
     def unknown(cls, origins_px: np.ndarray) -> Self:
-        """For images that have (n, 2) origins and no pose yet: they vote for no template. Read-only."""
-        zero = np.zeros(1)
+        """Make matches for images that have (n, 2) origins but no pose yet, and so vote for no template.
+
+        The arrays are read-only views of one row, which take no memory.
+        """
         origins_px = origins_px.astype(np.float32)
-        one = replace(cls.certain(zero, zero, zero, np.zeros((1, 2))), kinds=np.zeros((1, 3), np.float32))
-        alike = cls(*(np.broadcast_to(array, (len(origins_px), *array.shape[1:])) for array in one._arrays()))
-        places_px = np.broadcast_to(origins_px[:, None], alike.pose_origins_px.shape)
-        return replace(alike, pose_origins_px=places_px, origins_px=origins_px)
+        n = len(origins_px)
+        zero = np.zeros(1)
+        one_row = replace(cls.certain(zero, zero, zero, np.zeros((1, 2))), kinds=np.zeros((1, 3), np.float32))
+        all_rows = cls(*(np.broadcast_to(array, (n, *array.shape[1:])) for array in one_row._arrays()))
+        pose_origins_px = np.broadcast_to(origins_px[:, None], all_rows.pose_origins_px.shape)
+        return replace(all_rows, pose_origins_px=pose_origins_px, origins_px=origins_px)
 
     @property
     def votes(self) -> np.ndarray:
-        """(n, T) the weight of each pose in its template's average."""
+        """The (n, T) weight of each pose in its template's average: the responsibilities of the M-step."""
         return self.weights * self.kinds[:, PARTICLE, None]
 
     @property
     def centred_weights(self) -> np.ndarray:
-        """(n, T) the weights given `origins_px`: poses that put the particle elsewhere get none."""
+        """The (n, T) weights given the best pose's centre. Poses that put the particle elsewhere get 0."""
         return keep_agreeing_weights(self.weights, self.pose_origins_px)
 
     @property
     def typical_log_ratio(self) -> float:
+        """The mean log ratio of the particles against junk, in nats, and at least 1."""
         return typical_log_ratio(self.log_ratios, self.kinds[:, PARTICLE])
 
     def rescale(self, factor: float) -> Self:
-        """For a box of `factor` times as many pixels."""
-        if (scale := np.float32(factor)) == 1:
+        """Return the matches for a box that has `factor` times as many pixels across."""
+        scale = np.float32(factor)
+        if scale == 1:
             return self
         return replace(self, pose_origins_px=self.pose_origins_px * scale, origins_px=self.origins_px * scale)
 
     def members(self, count: int) -> np.ndarray:
-        """(count,) the summed votes of each template."""
+        """Count the members of each of `count` templates, as the sum of its votes."""
         return np.bincount(self.templates.ravel(), self.votes.ravel(), count)
+
+    def sum_log_ratios(self, count: int) -> np.ndarray:
+        """Sum the log ratios of the members of each of `count` templates, weighted by their votes."""
+        return np.bincount(self.templates.ravel(), (self.votes * self.log_ratios[:, None]).ravel(), count)
 
 
 class MatchesBuilder:
@@ -137,43 +165,53 @@ class MatchesBuilder:
         return matches
 
 
-def typical_log_ratio(log_ratios: np.ndarray, particle_chances: np.ndarray) -> float:
-    """The scale for gains in evidence, most of which any blob of the right size would earn."""
-    return max(float(np.average(log_ratios, weights=particle_chances + 1e-9)), 1.0)
+def typical_log_ratio(log_ratios: np.ndarray, particle_probabilities: np.ndarray) -> float:
+    """Average (n,) log ratios over the images that are particles. The result is at least 1.
+
+    The ratio against junk is the scale for gains in evidence. The evidence itself would be a poor scale,
+    since any blob of the right size earns most of it.
+    """
+    return max(float(np.average(log_ratios, weights=particle_probabilities + 1e-9)), 1.0)
 
 
 def keep_agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
-    """(n, T) weights renormalised over the poses whose (n, T, 2) origins agree with the first pose's."""
-    x, y = (along - along[:, :1] for along in np.moveaxis(origins_px, 2, 0))
-    weights = weights * (x * x + y * y < SAME_CENTRE_PX**2)
+    """Renormalise (n, T) weights over the poses whose (n, T, 2) origins agree with the first pose's."""
+    x_px = origins_px[:, :, 0] - origins_px[:, :1, 0]
+    y_px = origins_px[:, :, 1] - origins_px[:, :1, 1]
+    weights = weights * (x_px * x_px + y_px * y_px < SAME_CENTRE_PX**2)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 @kernel
-def _first_within(origins_px: np.ndarray, wanted: np.ndarray, radius_px: float, out: np.ndarray) -> None:
+def _find_stand_ins(origins_px: np.ndarray, wanted: np.ndarray, radius_px: float, out: np.ndarray) -> None:
+    """Write to the (n, T) `out` which of an image's origins stands for each; see `merge_close_origins`."""
     for image in range(len(out)):
         points = origins_px[image]
-        for place in range(out.shape[1]):
-            out[image, place] = place if wanted[image, place] or place == 0 else 0
-            for earlier in range(place):
-                x = points[place, 0] - points[earlier, 0]
-                y = points[place, 1] - points[earlier, 1]
-                if out[image, earlier] == earlier and x * x + y * y < radius_px * radius_px:
-                    out[image, place] = earlier
+        for pose in range(out.shape[1]):
+            out[image, pose] = pose if wanted[image, pose] or pose == 0 else 0
+            for earlier in range(pose):
+                x = points[pose, 0] - points[earlier, 0]
+                y = points[pose, 1] - points[earlier, 1]
+                is_kept = out[image, earlier] == earlier
+                if is_kept and x * x + y * y < radius_px * radius_px:
+                    out[image, pose] = earlier
                     break
 
 
 def merge_close_origins(
     origins_px: np.ndarray, wanted: np.ndarray, radius_px: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge each of the (n, T) `wanted` of (n, T, 2) origins into an earlier one within the radius.
+    """Thin out each image's (n, T, 2) origins, so that the image need be expanded only at a few.
 
-    Returns the (R,) image and the (R, 2) place of each origin that is left, and (n, T) each one's stand-in.
+    The first origin is always kept. Another is kept if it has the (n, T) flag `wanted` and no kept origin
+    lies within the radius. Returns the (R,) image and the (R, 2) position of each kept origin, and for each
+    given origin the (n, T) index of its stand-in among them: a kept one nearby, or else the image's first.
     """
-    first = np.empty(wanted.shape, np.intp)
-    _first_within(
-        np.ascontiguousarray(origins_px, np.float32), np.ascontiguousarray(wanted), radius_px, first
+    stand_ins = np.empty(wanted.shape, np.intp)
+    _find_stand_ins(
+        np.ascontiguousarray(origins_px, np.float32), np.ascontiguousarray(wanted), radius_px, stand_ins
     )
-    left = first == np.arange(wanted.shape[1])
-    numbers = np.cumsum(left).reshape(left.shape) - 1
-    return np.nonzero(left)[0], origins_px[left], np.take_along_axis(numbers, first, axis=1)
+    is_kept = stand_ins == np.arange(wanted.shape[1])
+    indices_among_kept = np.cumsum(is_kept).reshape(is_kept.shape) - 1
+    images = np.nonzero(is_kept)[0]
+    return images, origins_px[is_kept], np.take_along_axis(indices_among_kept, stand_ins, axis=1)

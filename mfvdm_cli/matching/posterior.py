@@ -1,4 +1,8 @@
-"""What the matches say of each image: its likely projection, and how near it is to the others."""
+"""What the matches say of each image: its likely projection, how certain that is, and which images are alike.
+
+The refined graph and the classes compare these posterior mean projections, which are almost free of noise,
+in place of the images. See step 6 of "Refinement" in docs/method.md.
+"""
 
 from functools import partial
 
@@ -15,96 +19,137 @@ from mfvdm_cli.steerable.clustering import squared_distances
 from mfvdm_cli.steerable.rotation import rotated_sums
 from mfvdm_cli.steerable.search import PairScore
 
-# A view lies between the templates, and they are noisy, so the likelihoods are too sure of the best one.
+# Log weights are divided by this. A true view lies between the templates, and they are noisy, so the
+# likelihoods are too sure of the best one.
 _TEMPERATURE = 3.0
-_OWN_SHARE = 0.1  # of an image's own departure from its templates, kept in its estimate
-_LEAST_CONTRAST = 0.3  # by which an image is divided; less would blow up an empty pick's noise
-# Half of the expected error: all of it would make the few clearest images everyone's neighbours.
-_DOUBT_COST = 0.25
+# An image's estimate keeps this share of the image's own departure from its templates.
+_OWN_SHARE = 0.1
+# An image is divided by its contrast, but by no less than this, which would blow up an empty pick's noise.
+_LEAST_CONTRAST = 0.3
+# An uncertain neighbour costs this much for each unit of its posterior variance. That is half of its expected
+# error: all of it would make the few clearest images everyone's neighbours.
+_UNCERTAINTY_COST = 0.25
+# Projections are compared on the components that hold this share of the signal, and on no more than so many.
 _SIGNAL_KEPT = 0.98
-_COMPONENTS = 256  # at the most
-
-
-def _softened(matches: Matches) -> np.ndarray:
-    weights = matches.centred_weights ** np.float32(1 / _TEMPERATURE)
-    return weights / weights.sum(axis=1, keepdims=True)
+_MOST_COMPONENTS = 256
 
 
 def estimate_batch(
     basis: Basis, templates: np.ndarray, batch: tuple[Spectra, Matches]
 ) -> tuple[np.ndarray, ...]:
-    """(n, C) each image's posterior mean projection from (M, C) templates, and (n,) its variance."""
+    """Estimate each image's projection as the mean of the (M, C) templates over its poses.
+
+    Returns the (n, C) estimates, which also hold a little of the image itself, and the (n,) variance over the
+    poses, summed over all components.
+    """
     spectra, matches = batch
-    weights = _softened(matches)
-    rows = np.arange(len(spectra))[:, None]
-    poses = matches.templates, matches.mirrored, matches.angles_rad, weights
-    means = rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)
-    doubts = np.sum(power(templates).sum(axis=1)[matches.templates] * weights, axis=1) - power(means).sum(
-        axis=1
-    )
+    weights = _soften_weights(matches)
+    means = _average_over_poses(basis, templates, matches, weights)
+    template_energies = power(templates).sum(axis=1)
+    mean_energies = np.sum(template_energies[matches.templates] * weights, axis=1)
+    variances = mean_energies - power(means).sum(axis=1)
+
     values, ctf_power = spectra.read(len(basis.functions))
-    own = basis.expand(values, matches.origins_px) / np.maximum(matches.contrasts[:, :1], _LEAST_CONTRAST)
-    return means + (own - ctf_power @ basis.ring_shares * means) * _OWN_SHARE, doubts
-
-
-def _distance_among(
-    basis: Basis, templates: np.ndarray, source: tuple[Spectra, Matches, np.ndarray, np.ndarray]
-) -> PairScore:
-    (estimates, doubts) = estimate_batch(basis, templates, source[:2])
-    log_odds = source[2]
-    as_junk = power(templates).sum(axis=1).mean()  # half the squared distance between two unrelated things
-    costs = power(estimates).sum(axis=1) / 2 + _DOUBT_COST * doubts + expit(-log_odds) * as_junk
-    return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies, source[3])
+    contrasts = np.maximum(matches.contrasts[:, :1], _LEAST_CONTRAST)
+    departures = basis.expand(values, matches.origins_px) / contrasts - ctf_power @ basis.ring_shares * means
+    return means + departures * _OWN_SHARE, variances
 
 
 def make_posterior_score(
     mixture: Mixture, spectra: Spectra, matches: Matches, log_odds: np.ndarray, copies: np.ndarray
 ) -> Deferred[PairScore]:
-    """The distance between the estimated projections of any few of the images.
+    """Make a score that ranks neighbours by the distance between the images' estimated projections.
 
-    Doubtful images make poor neighbours, and so do those with low (n,) `log_odds` of being a particle.
+    Images with uncertain poses rank lower, and so do those with low (n,) `log_odds` of being a molecule. The
+    estimates are computed only when a worker needs them, for a few images at a time.
     """
     basis, kept = telling_components(mixture)
     return Deferred(
         len(spectra),
         lambda rows: (spectra[rows], matches[rows], log_odds[rows], copies[rows]),
-        partial(_distance_among, basis, mixture.templates[:, kept]),
+        partial(_score_batch, basis, mixture.templates[:, kept]),
     )
 
 
 def telling_components(mixture: Mixture) -> tuple[Basis, np.ndarray]:
-    """The functions on which the templates differ most, and their places in the mixture's basis."""
+    """Choose the functions on which the templates have most power. Also returns their indices in the basis."""
     basis = mixture.basis
-    return basis.leading(power(mixture.templates).mean(axis=0) / basis.freedoms, _SIGNAL_KEPT, _COMPONENTS)
+    mean_power = power(mixture.templates).mean(axis=0) / basis.freedoms
+    return basis.leading(mean_power, _SIGNAL_KEPT, _MOST_COMPONENTS)
 
 
 def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
-    """(rings,) the share of the power of some images' projections on which each image's poses agree."""
-    rows = np.arange(len(matches))[:, None]
-    weights = matches.weights
-    poses = matches.templates, matches.mirrored, matches.angles_rad, weights * (matches.centred_weights > 0)
-    agreed = power(rotated_sums(templates, basis.frequencies, len(rows), rows, *poses)).sum(axis=0)
-    whole = np.bincount(matches.templates.ravel(), weights.ravel(), len(templates)) @ power(templates)
-    floor = 1e-3 * np.median(whole) + 1e-30  # rings that the templates do not reach cannot be biased by them
-    return (basis.ring_shares @ agreed + floor) / (basis.ring_shares @ whole + floor)
+    """Measure, in each Fourier ring, the share of the projections' power on which each image's poses agree.
+
+    Returns one value per ring for all these images together, which is c in "Resolution" of docs/method.md.
+    """
+    # A pose at another centre agrees on nothing.
+    agreeing_weights = matches.weights * (matches.centred_weights > 0)
+    agreed_power = power(_average_over_poses(basis, templates, matches, agreeing_weights)).sum(axis=0)
+    template_weights = np.bincount(matches.templates.ravel(), matches.weights.ravel(), len(templates))
+    whole_power = template_weights @ power(templates)
+    # Rings that the templates do not reach cannot be biased by them, and so get a certainty of 1.
+    floor = 1e-3 * np.median(whole_power) + 1e-30
+    return (basis.ring_shares @ agreed_power + floor) / (basis.ring_shares @ whole_power + floor)
 
 
 def measure_template_distances(mixture: Mixture) -> np.ndarray:
-    """(M, M) squared, at the best rotation and mirror."""
+    """Return the (M, M) squared distances between the templates, at their best rotation and mirror."""
     return squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
 
 
-def _mean_places(places: np.ndarray, matches: Matches) -> np.ndarray:
-    return np.einsum("nt,ntx->nx", _softened(matches), places[matches.templates])
-
-
 def view_map(mixture: Mixture, matches: Matches, mapper: Mapper = serial_map) -> np.ndarray:
-    """(n, 2) places on a plane where like views lie close: the templates by classical scaling."""
-    distances = measure_template_distances(mixture)
+    """Place each image on a plane where similar views lie close together. Returns (n, 2) coordinates.
+
+    The templates are placed by classical multidimensional scaling, and each image at the mean over its poses.
+    """
+    distances = np.sqrt(measure_template_distances(mixture))
     centring = np.eye(len(distances)) - mixture.template_shares
-    scale = np.sqrt(mixture.template_shares)
-    gram = -centring @ np.sqrt(distances) @ centring.T
-    axes = np.linalg.eigh(scale[:, None] * (gram + gram.T) * scale)[1][:, ::-1][:, :2]
-    places = np.zeros((len(distances), 2), np.float32)
-    places[:, : axes.shape[1]] = axes / scale[:, None]
-    return matches.map_rows(partial(_mean_places, places), mapper)
+    gram = -centring @ distances @ centring.T
+    weights = np.sqrt(mixture.template_shares)
+    eigenvectors = np.linalg.eigh(weights[:, None] * (gram + gram.T) * weights)[1]
+    leading_axes = eigenvectors[:, ::-1][:, :2]
+    positions = np.zeros((len(distances), 2), np.float32)
+    positions[:, : leading_axes.shape[1]] = leading_axes / weights[:, None]  # One template gives one axis.
+    return matches.map_rows(partial(_average_positions, positions), mapper)
+
+
+def _soften_weights(matches: Matches) -> np.ndarray:
+    """Return the (n, T) weights of the poses at the best centre, evened out by `_TEMPERATURE`."""
+    weights = matches.centred_weights ** np.float32(1 / _TEMPERATURE)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _average_over_poses(
+    basis: Basis, templates: np.ndarray, matches: Matches, weights: np.ndarray
+) -> np.ndarray:
+    """Lay the templates on each image in its poses, and sum them with (n, T) weights. Returns (n, C)."""
+    n = len(matches)
+    rows = np.arange(n)[:, None]
+    return rotated_sums(
+        templates,
+        basis.frequencies,
+        n,
+        rows,
+        matches.templates,
+        matches.mirrored,
+        matches.angles_rad,
+        weights,
+    )
+
+
+def _average_positions(positions: np.ndarray, matches: Matches) -> np.ndarray:
+    return np.einsum("nt,ntx->nx", _soften_weights(matches), positions[matches.templates])
+
+
+def _score_batch(
+    basis: Basis, templates: np.ndarray, source: tuple[Spectra, Matches, np.ndarray, np.ndarray]
+) -> PairScore:
+    """Compute the score of `make_posterior_score` for some images."""
+    spectra, matches, log_odds, copies = source
+    estimates, variances = estimate_batch(basis, templates, (spectra, matches))
+    # A neighbour that is junk costs half the squared distance between two unrelated templates.
+    junk_cost = power(templates).sum(axis=1).mean()
+    junk_probabilities = expit(-log_odds)
+    costs = power(estimates).sum(axis=1) / 2 + _UNCERTAINTY_COST * variances + junk_probabilities * junk_cost
+    return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies, copies)

@@ -1,4 +1,7 @@
-"""Where templates come from: chance, the neighbourhoods of a graph, and the halves of large templates."""
+"""Where templates come from: random groups of images, neighbourhoods of a graph, and splits of templates.
+
+See step 2 of "Refinement", and "Cross-validation", in docs/method.md.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,42 +17,58 @@ from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.rotation import inverse_angles
 from mfvdm_cli.steerable.search import Neighbors, neighbor_means
 
-_ROWS = 4096  # for one thread at a time
-_CANDIDATES_PER_SEED = 6
+# A seed is an image together with at least and at most so many of its neighbours.
+_FEWEST_SEED_NEIGHBORS = 3
 MOST_SEED_NEIGHBORS = 50
-_SEED_MEMBERS = 3, MOST_SEED_NEIGHBORS  # fewest and most
-_MEAN_NOISE = 0.2  # variance left in a neighbourhood's mean, which has partly aligned its own noise
-_STARVED = 0.6  # of an even share of the particles; sure members count several times, so rare views stay
-_SUREST = 0.99  # no image is taken to need its template by more than these odds
-_TWIN_SHARE = 0.05  # of the other twin's folds, so that a template that is split often keeps some members
+_CANDIDATES_PER_SEED = 6
+# The noise variance that is left in a neighbourhood's mean. It is high, as the neighbours align their noise.
+_NEIGHBORHOOD_NOISE = 0.2
+# A template is redundant if its worth is under this share of the mean number of members. Members that are
+# sure of their template count several times in its worth, so rare views stay.
+_REDUNDANT_SHARE = 0.6
+# No image is taken to need its template with more than this probability.
+_HIGHEST_PROBABILITY = 0.99
+# After a split, each half keeps this share of the other's folds, so that a template that is split often
+# still has some members.
+_LEFTOVER_SHARE = 0.05
+_IMAGES_PER_TASK = 4096
 
 
 class Split(NamedTuple):
-    """Two templates: the child starts again with half of the parent's members."""
+    """The numbers of two templates. The child loses its members, and starts again with half of the parent's."""
 
     parent: int
     child: int
 
 
 class Seeds(NamedTuple):
-    """Images that start templates. One image can be among them more than once."""
+    """The images that start some templates, and their poses on them. An image may appear more than once."""
 
     rows: np.ndarray
     matches: Matches
 
 
 def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray) -> Seeds:
-    """Template m is made of node `centres[m]` and its neighbours."""
+    """Seed template m with the image `centres[m]` and its neighbours, aligned as the graph says.
+
+    `origins_px` holds the (n, 2) origins of all images of the graph.
+    """
+    # The centre itself goes in the first column, with no mirror and no rotation.
     rows = np.column_stack([centres, graph.rows[centres]])
-    mirrored, angles_rad = (np.pad(part[centres], ((0, 0), (1, 0))) for part in graph[1:3])
-    listed = rows >= 0
+    mirrored = np.pad(graph.mirrored[centres], ((0, 0), (1, 0)))
+    angles_rad = np.pad(graph.angles_rad[centres], ((0, 0), (1, 0)))
+    # The graph lays a neighbour on the centre, whereas a pose lays the template on the image.
     angles_rad = inverse_angles(mirrored, angles_rad)
-    poses = np.nonzero(listed)[0], mirrored[listed], angles_rad[listed], origins_px[rows[listed]]
-    return Seeds(rows[listed], Matches.certain(*poses))
+    is_listed = rows >= 0
+    templates = np.nonzero(is_listed)[0]
+    rows = rows[is_listed]
+    return Seeds(
+        rows, Matches.certain(templates, mirrored[is_listed], angles_rad[is_listed], origins_px[rows])
+    )
 
 
 def draw_seed_candidates(images: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The nodes among whose neighbourhoods `count` seeds are chosen."""
+    """Draw the rows, out of so many images, among whose neighbourhoods `count` seeds will be chosen."""
     return rng.choice(images, min(images, _CANDIDATES_PER_SEED * count), replace=False)
 
 
@@ -63,26 +82,32 @@ def choose_covering_seeds(
     mapper: Mapper,
     candidates: np.ndarray | None = None,
 ) -> Seeds:
-    """Neighbourhoods for the templates with these `numbers`, whose averages lie near to all the others'."""
+    """Seed the templates with these `numbers` from neighbourhoods that together cover all views.
+
+    The neighbourhood of each candidate image is averaged, and the medoids of those averages are chosen. The
+    `candidates` are drawn at random unless they are given.
+    """
     n = len(spectra)
     count = len(numbers)
     frequencies = pca.basis.frequencies
-    graph = graph.first(int(np.clip(n / count, *_SEED_MEMBERS)))
-    candidates = draw_seed_candidates(n, count, rng) if candidates is None else candidates
+    graph = graph.first(int(np.clip(n / count, _FEWEST_SEED_NEIGHBORS, MOST_SEED_NEIGHBORS)))
+    if candidates is None:
+        candidates = draw_seed_candidates(n, count, rng)
     coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
     means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates))
-    means *= np.minimum(pca.variances / _MEAN_NOISE, 1)
-    centres = candidates[medoids(squared_distances(means, frequencies, True, mapper), count)]
-    rows, matches = neighborhoods(graph, centres, origins_px)
+    # Components with less signal than the remaining noise count for less.
+    means *= np.minimum(pca.variances / _NEIGHBORHOOD_NOISE, 1)
+    distances = squared_distances(means, frequencies, mirrors=True, mapper=mapper)
+    rows, matches = neighborhoods(graph, candidates[medoids(distances, count)], origins_px)
     return Seeds(rows, replace(matches, templates=numbers[matches.templates].astype(np.int16)))
 
 
 def deal_at_random(
     count: int, picks_px: np.ndarray, psi_deg: np.ndarray | None, rng: np.random.Generator
 ) -> Matches:
-    """Images dealt to templates as they were picked: a start that assumes nothing of the molecule.
+    """Deal the images evenly to `count` templates, as they were picked. This assumes nothing of the molecule.
 
-    The (n,) `psi_deg` of helical segments lay them all along x.
+    If helical segments come with (n,) prior angles `psi_deg`, these lay them all along x.
     """
     n = len(picks_px)
     angles_rad = np.zeros(n) if psi_deg is None else -np.radians(psi_deg)
@@ -90,77 +115,96 @@ def deal_at_random(
 
 
 def measure_worths(matches: Matches, count: int) -> np.ndarray:
-    """(count,) the evidence that would be lost without each template.
+    """Estimate the evidence, in nats, that would be lost without each of `count` templates.
 
     It is about the number of members where they have other choices, and several times that for a rare view.
     """
-    same = matches.templates[:, :, None] == matches.templates[:, None]
-    shares = np.einsum("nst,nt->ns", same, matches.votes)
-    losses = -np.log1p(-np.minimum(shares, _SUREST)) * matches.votes / np.maximum(shares, 1e-30)
-    return np.bincount(matches.templates.ravel(), losses.ravel(), count)
+    same_template = matches.templates[:, :, None] == matches.templates[:, None]
+    template_probabilities = np.einsum("nst,nt->ns", same_template, matches.votes)
+    image_losses = -np.log1p(-np.minimum(template_probabilities, _HIGHEST_PROBABILITY))
+    # An image's loss is shared among its poses on that template, so that it counts only once.
+    pose_losses = image_losses * matches.votes / np.maximum(template_probabilities, 1e-30)
+    return np.bincount(matches.templates.ravel(), pose_losses.ravel(), count)
 
 
 def without(matches: Matches, dropped: np.ndarray) -> Matches:
-    """The matches with no votes for the (M,) `dropped` templates."""
-    kept = ~dropped[matches.templates]
+    """Return the matches with no votes for the templates that have the (M,) flag `dropped`.
+
+    The other votes stay as they are, so an image's probability of being a particle falls by what it loses.
+    """
+    kept_weights = matches.weights * ~dropped[matches.templates]
     kinds = matches.kinds.copy()
-    kinds[:, PARTICLE] *= np.sum(matches.weights * kept, axis=1)
-    weights = matches.weights * kept + 1e-30
-    return replace(matches, weights=weights / weights.sum(axis=1, keepdims=True), kinds=kinds)
+    kinds[:, PARTICLE] *= np.sum(kept_weights, axis=1)
+    kept_weights += 1e-30
+    return replace(matches, weights=kept_weights / kept_weights.sum(axis=1, keepdims=True), kinds=kinds)
 
 
 def plan_rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = serial_map) -> list[Split]:
-    """Templates that nothing needs start again, each with half of the members of one that has views to part.
+    """Plan for each redundant template to start again, as half of one that probably mixes several views.
 
-    That one has many members, or members that fit it poorly, as rare views do that must share a template.
-    Templates with less than the usual of the (M,) `energies` count for less: empty ice has no views.
+    Such a template has many members, or members that fit it poorly, as rare views do that must share one. A
+    template with less than the median of the (M,) `energies` counts for less, since empty ice has no views.
     """
     count = len(energies)
 
-    def sums(rows: slice) -> list[np.ndarray]:
-        some = matches[rows]
-        log_ratios = np.bincount(
-            some.templates.ravel(), (some.votes * some.log_ratios[:, None]).ravel(), count
-        )
-        return [some.members(count), log_ratios, measure_worths(some, count)]
+    def sum_block(rows: slice) -> list[np.ndarray]:
+        block = matches[rows]
+        return [block.members(count), block.sum_log_ratios(count), measure_worths(block, count)]
 
-    members, log_ratios, worth = np.sum(for_blocks(mapper, sums, len(matches), _ROWS), axis=0)
-    misfits = np.maximum(matches.typical_log_ratio / np.maximum(log_ratios / (members + 1), 1), 1)
-    needs = members * misfits * np.sqrt(np.minimum(energies / max(np.median(energies), 1e-30), 1))
-    starved = (worth < _STARVED * members.mean()) & (needs <= np.median(needs))
-    return plan_splits(starved, needs)
+    members, summed_log_ratios, worths = np.sum(
+        for_blocks(mapper, sum_block, len(matches), _IMAGES_PER_TASK), axis=0
+    )
+    mean_log_ratios = np.maximum(summed_log_ratios / (members + 1), 1)
+    poorness_of_fit = np.maximum(matches.typical_log_ratio / mean_log_ratios, 1)
+    relative_energies = np.minimum(energies / max(np.median(energies), 1e-30), 1)
+    needs = members * poorness_of_fit * np.sqrt(relative_energies)
+    is_redundant = (worths < _REDUNDANT_SHARE * members.mean()) & (needs <= np.median(needs))
+    return plan_splits(is_redundant, needs)
 
 
-def plan_splits(freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
-    """Each of the (M,) `freed` templates takes half of the largest other, by (M,) `sizes`."""
-    sizes = sizes * ~freed
+def plan_splits(is_freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
+    """Plan for each freed template in turn to take half of whichever is then largest. Both arrays are (M,)."""
+    sizes = sizes * ~is_freed
     splits = []
-    for child in np.flatnonzero(freed).tolist():
-        splits.append(Split(parent := int(sizes.argmax()), child))
+    for child in np.flatnonzero(is_freed).tolist():
+        parent = int(sizes.argmax())
+        splits.append(Split(parent, child))
         sizes[[parent, child]] = sizes[parent] / 2
     return splits
 
 
 def split_matches(matches: Matches, splits: list[Split], rng: np.random.Generator) -> Matches:
-    """Each child loses its members, and takes a random half of its parent's."""
+    """Carry out the splits on the matches: each child loses its members, and takes half of its parent's."""
     if not splits:
         return matches
     templates = matches.templates.copy()
-    freed = np.zeros(matches.templates.max() + 1, bool)
     for parent, child in splits:
-        templates[(templates == parent) & (rng.random((len(templates), 1)) < 0.5)] = child
-        freed[child : child + 1] = True
-    return replace(without(matches, freed), templates=templates)
+        is_moved = rng.random((len(templates), 1)) < 0.5
+        templates[(templates == parent) & is_moved] = child
+    children = [split.child for split in splits]
+    is_child = np.isin(np.arange(int(matches.templates.max()) + 1), children)
+    return replace(without(matches, is_child), templates=templates)
 
 
 def split_sums(
     folds: tuple[Statistics, ...], splits: list[Split], rng: np.random.Generator
 ) -> tuple[Statistics, ...]:
-    """As `restarted`, with no image read: folds are random parts of the members, so each twin gets half."""
-    shares = np.tile(np.eye(len(folds[0].members), dtype=np.float32), (len(folds), 1, 1))
+    """Carry out the splits on the sums of the folds, without reading any image.
+
+    The folds are random parts of a template's members, so parent and child each take every other fold.
+    """
+    count = len(folds[0].members)
     members = np.array([fold.members for fold in folds])
+    # In each fold, template m gets the share `shares[fold, m, j]` of what template j has now.
+    shares = np.tile(np.eye(count, dtype=np.float32), (len(folds), 1, 1))
     for parent, child in splits:
-        order = np.argsort(-np.sum(shares[:, parent] * members, axis=1) * rng.uniform(0.8, 1.2, len(folds)))
-        given = np.where(np.argsort(order) % 2, 1 - _TWIN_SHARE, _TWIN_SHARE)[:, None]
-        shares[:, child], shares[:, parent] = given * shares[:, parent], (1 - given) * shares[:, parent]
-    return tuple(fold.share_out(own) for fold, own in zip(folds, shares, strict=True))
+        # The folds are dealt in the rough order of their size, so that the two halves come out about equal.
+        parent_members = np.sum(shares[:, parent] * members, axis=1)
+        largest_first = np.argsort(-parent_members * rng.uniform(0.8, 1.2, len(folds)))
+        goes_to_child = np.argsort(largest_first) % 2 == 1
+        child_shares = np.where(goes_to_child, 1 - _LEFTOVER_SHARE, _LEFTOVER_SHARE)[:, None]
+        to_child = child_shares * shares[:, parent]
+        to_parent = (1 - child_shares) * shares[:, parent]
+        shares[:, child] = to_child
+        shares[:, parent] = to_parent
+    return tuple(fold.share_out(fold_shares) for fold, fold_shares in zip(folds, shares, strict=True))

@@ -1,4 +1,8 @@
-"""The sufficient statistics of the mixture: all that it needs to know of a set of matched images."""
+"""The sufficient statistics of the mixture: all that the M-step needs to know of a set of matched images.
+
+The symbols are those of "M-step" in docs/method.md: u is a pose's vote, a its contrast, h the image's CTF and
+x the prepared image.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -16,95 +20,107 @@ from mfvdm_cli.parallel import Mapper, for_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
 
-_SAME_ORIGIN_PX = 0.5  # poses this close share one expansion, which they cannot tell from their own
-_CLEAR_SIGNAL = 0.3  # against the noise, from which on a component shows misfit rather than the noise level
-NEGLIGIBLE_WEIGHT = 0.01  # a pose that is lighter earns no expansion of its own
+# A pose with this weight or less is left out of the sums, and earns no expansion at its own origin.
+NEGLIGIBLE_WEIGHT = 0.01
+# Poses whose origins are this close share one expansion of the image, which hardly differs from their own.
+_SAME_ORIGIN_PX = 0.5
+# From this signal-to-noise ratio on, a component's residual shows misfit rather than the level of the noise.
+_CLEAR_SIGNAL = 0.3
+# One thread adds this many statistics at a time.
+_PARTS_PER_TASK = 8
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Sums over images. Those of disjoint sets add."""
+    """Sums over a set of images, for each of M templates. The statistics of disjoint sets can be added."""
 
-    images: np.ndarray  # (M, C) in the templates' frames
-    gains: np.ndarray  # (M, C) how much of the template is in that sum
-    members: np.ndarray  # (M,)
-    squared_votes: np.ndarray  # (M,)
-    kinds: np.ndarray  # (3,)
-    powers: np.ndarray  # (M, C) of the members, in units of the noise
-    shifts: np.ndarray  # (2,) the squared mean, and the variance, of a particle's shift along one axis
-    shift_lengths: np.ndarray  # (1,) the length of that shift, which tells the prior's tail
+    images: np.ndarray  # (M, C) the sum of u a x, with each image turned into the template's frame.
+    gains: np.ndarray  # (M, C) the sum of u a² h², which is how many times `images` holds the template.
+    members: np.ndarray  # (M,) the sum of u.
+    squared_votes: np.ndarray  # (M,) the sum of the squares of each image's whole vote for the template.
+    kinds: np.ndarray  # (3,) the expected numbers of particles, empty picks and clutter.
+    powers: np.ndarray  # (M, C) the members' summed power per degree of freedom, in units of the noise.
+    # (2,) sums over the particles of the squared mean, and of the variance, of the shift along one axis.
+    shifts: np.ndarray
+    shift_lengths: np.ndarray  # (1,) the summed lengths of the shifts, which tell the tail of their prior.
 
     @property
     def noise_shares(self) -> np.ndarray:
-        """(M, 1) the noise in `images` over `gains`. An image that is spread over poses averages its own."""
+        """The (M, 1) noise variance of `images` for each unit of `gains`, which is ρ in the M-step.
+
+        It is under 1 where the posterior is broad: an image that is spread over poses averages its own noise.
+        """
         return ((self.squared_votes + 1) / (self.members + 1))[:, None]
 
     @property
     def particle_power(self) -> np.ndarray:
-        """(C,) of all members."""
+        """The (C,) summed power of the members of all templates."""
         return self.powers.sum(axis=0)
 
     def residuals(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-        """(M, C) the members' power around their plain mean, and its degrees of freedom."""
-        gains = self.gains + 1
-        explained = power(self.images) / basis.freedoms / gains
-        return self.powers - explained, self.members[:, None] - self.gains / gains
+        """Return the members' summed power around their plain mean, and its degrees of freedom; both (M, C)."""
+        padded_gains = self.gains + 1
+        explained_powers = power(self.images) / basis.freedoms / padded_gains
+        used_freedoms = self.gains / padded_gains
+        return self.powers - explained_powers, self.members[:, None] - used_freedoms
 
     def select_components(self, kept: np.ndarray) -> "Statistics":
-        """The statistics of a subset of the basis."""
-        parts = ("images", "gains", "powers")
-        return replace(self, **{name: getattr(self, name)[..., kept] for name in parts})
+        """Return the statistics for the functions of the basis that have these indices."""
+        return replace(
+            self, images=self.images[..., kept], gains=self.gains[..., kept], powers=self.powers[..., kept]
+        )
 
     def scale(self, weight: float) -> "Statistics":
-        return Statistics(*(getattr(self, field.name) * np.float32(weight) for field in fields(self)))
+        """Return the statistics as if every image counted with this weight."""
+        return Statistics(*(array * np.float32(weight) for array in self._arrays()))
 
     def share_out(self, shares: np.ndarray) -> "Statistics":
-        """Template m gets the share `[m, j]` of the votes that template j has now."""
-        plain = sparse.csr_array(shares)
-        sums = {name: plain @ getattr(self, name) for name in ("images", "gains", "members", "powers")}
-        return replace(self, **sums, squared_votes=shares**2 @ self.squared_votes)
+        """Return the statistics if template m gets the share `shares[m, j]` of template j's votes."""
+        matrix = sparse.csr_array(shares)
+        return replace(
+            self,
+            images=matrix @ self.images,
+            gains=matrix @ self.gains,
+            members=matrix @ self.members,
+            squared_votes=shares**2 @ self.squared_votes,
+            powers=matrix @ self.powers,
+        )
 
     def moved(self, basis: Basis, origins_px: np.ndarray, contrast: float) -> "Statistics":
-        """With (M, 2) further origins, each in its template's frame, and `contrast` times the contrast."""
-        images = basis.expand(basis.evaluate(self.images), origins_px) if origins_px.any() else self.images
+        """Return the statistics if the members' origins and contrasts are changed.
+
+        The (M, 2) `origins_px`, each in its template's frame, add to the origins. `contrast` is a factor.
+        """
+        images = self.images
+        if origins_px.any():
+            images = basis.expand(basis.evaluate(images), origins_px)
         return replace(self, images=images * np.float32(contrast), gains=self.gains * np.float32(contrast**2))
 
     def zeros_like(self) -> "Statistics":
-        return Statistics(*(np.zeros_like(getattr(self, field.name)) for field in fields(self)))
+        """Return the statistics of no images, in the same shapes."""
+        return Statistics(*(np.zeros_like(array) for array in self._arrays()))
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+        return Statistics(*map(operator.add, self._arrays(), other._arrays()))
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)]
 
 
 def add_up(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
-    """Of one or more parts."""
-    return reduce(
-        operator.add, for_blocks(mapper, lambda some: reduce(operator.add, parts[some]), len(parts), 8)
+    """Add one or more statistics, in an order that does not depend on the number of threads."""
+    subtotals = for_blocks(
+        mapper, lambda block: reduce(operator.add, parts[block]), len(parts), _PARTS_PER_TASK
     )
+    return reduce(operator.add, subtotals)
 
 
 class Expanded(NamedTuple):
-    """n images at the R origins of their poses."""
+    """The coefficients of n images, centred at the R distinct origins of their poses."""
 
-    images: np.ndarray  # (R,)
+    images: np.ndarray  # (R,) the image that each origin belongs to.
     coefficients: np.ndarray  # (R, C)
-    sources: np.ndarray  # (n, T) the row of each pose
-
-
-@kernel
-def _add_powers(
-    values: np.ndarray, precisions: np.ndarray, poses: np.ndarray, votes: np.ndarray, out: np.ndarray
-) -> None:
-    """`poses` (3, m) are a template, a row of the (R, 2 C) floats, and a row of the (n, C) `precisions`."""
-    for pose in range(len(votes)):
-        sums = out[poses[0, pose]]
-        value = values[poses[1, pose]]
-        precision = precisions[poses[2, pose]]
-        vote = votes[pose]
-        for c in range(len(sums)):
-            sums[c] += (
-                (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) * precision[c] * vote
-            )
+    sources: np.ndarray  # (n, T) the row of `coefficients` that each pose uses.
 
 
 def sufficient_statistics(
@@ -116,65 +132,115 @@ def sufficient_statistics(
     picks_px: np.ndarray,
     expanded: Expanded | None = None,
 ) -> Statistics:
-    """Sum (n, P) spectra into `count` templates, in each of their poses. Shifts count from the picks."""
-    counted = matches.weights > NEGLIGIBLE_WEIGHT
-    votes = matches.votes * counted
-    contrasts = matches.contrasts
+    """Sum n images, in each of their poses, into `count` templates.
+
+    `spectra` is (n, P) and `ctf_power` is (n, rings). Shifts are measured from the (n, 2) picks. If matching
+    has already `expanded` the images at their poses' origins, that work is not repeated.
+    """
+    is_counted = matches.weights > NEGLIGIBLE_WEIGHT
+    votes = matches.votes * is_counted
     if expanded is None:
-        images, origins_px, sources = merge_close_origins(matches.pose_origins_px, counted, _SAME_ORIGIN_PX)
+        images, origins_px, sources = merge_close_origins(
+            matches.pose_origins_px, is_counted, _SAME_ORIGIN_PX
+        )
         expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
-    images, coefficients, sources = expanded
-    back_rad = inverse_angles(matches.mirrored, matches.angles_rad)
-    sums = rotated_sums(
-        coefficients,
+    aligned_sums = rotated_sums(
+        expanded.coefficients,
         basis.frequencies,
         count,
         matches.templates,
-        sources,
+        expanded.sources,
         matches.mirrored,
-        back_rad,
-        votes * contrasts,
+        inverse_angles(matches.mirrored, matches.angles_rad),
+        votes * matches.contrasts,
     )
-    n = len(matches)
-    gains = ctf_power @ basis.ring_shares
-    cells = (np.arange(n)[:, None] * count + matches.templates).ravel()
-    exposures = np.bincount(cells, (votes * contrasts**2).ravel(), n * count).astype(np.float32)
-    shares = np.bincount(cells, votes.ravel(), n * count).astype(np.float32).reshape(n, count)
-    powers = np.zeros(sums.shape, np.float32)
-    voters = np.nonzero(counted)[0]
-    poses = np.array([matches.templates[counted], sources[counted], voters], np.intp)
-    _add_powers(coefficients.view(np.float32), 1 / gains, poses, votes[counted].astype(np.float32), powers)
-    mean_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)
-    apart_px = matches.pose_origins_px - mean_px[:, None]
-    scatter = np.sum(matches.weights * (apart_px[..., 0] ** 2 + apart_px[..., 1] ** 2), axis=1) / 2
-    moves_px = matches.pose_origins_px - picks_px[:, None]
-    lengths_px = np.hypot(moves_px[..., 0], moves_px[..., 1])
+    ctf_gains = ctf_power @ basis.ring_shares
+    template_votes = _sum_by_template(matches, votes, count)
+    template_exposures = _sum_by_template(matches, votes * matches.contrasts**2, count)
+
+    powers = np.zeros(aligned_sums.shape, np.float32)
+    voting_images = np.nonzero(is_counted)[0]
+    poses = np.array([matches.templates[is_counted], expanded.sources[is_counted], voting_images], np.intp)
+    floats = expanded.coefficients.view(np.float32)
+    _add_powers(floats, 1 / ctf_gains, poses, votes[is_counted].astype(np.float32), powers)
+
+    shifts, shift_lengths = _sum_shifts(matches, picks_px)
     return Statistics(
-        sums,
-        exposures.reshape(n, count).T @ gains,
-        shares.sum(axis=0),
-        np.sum(shares**2, axis=0),
-        matches.kinds.sum(axis=0),
-        powers / basis.freedoms,
-        np.array([np.mean((mean_px - picks_px) ** 2, axis=1), scatter]) @ matches.kinds[:, PARTICLE],
-        np.array([np.sum(lengths_px * matches.votes)]),
+        images=aligned_sums,
+        gains=template_exposures.T @ ctf_gains,
+        members=template_votes.sum(axis=0),
+        squared_votes=np.sum(template_votes**2, axis=0),
+        kinds=matches.kinds.sum(axis=0),
+        powers=powers / basis.freedoms,
+        shifts=shifts,
+        shift_lengths=shift_lengths,
     )
+
+
+def _sum_by_template(matches: Matches, values: np.ndarray, count: int) -> np.ndarray:
+    """Sum (n, T) values over those of an image's poses that share a template. Returns (n, count)."""
+    n = len(matches)
+    cells = np.arange(n)[:, None] * count + matches.templates
+    return np.bincount(cells.ravel(), values.ravel(), n * count).astype(np.float32).reshape(n, count)
+
+
+def _sum_shifts(matches: Matches, picks_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `shifts` and the `shift_lengths` of the statistics."""
+    mean_origins_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)
+    squared_means_px2 = np.mean((mean_origins_px - picks_px) ** 2, axis=1)
+    deviations_px = matches.pose_origins_px - mean_origins_px[:, None]
+    squared_deviations_px2 = deviations_px[..., 0] ** 2 + deviations_px[..., 1] ** 2
+    variances_px2 = np.sum(matches.weights * squared_deviations_px2, axis=1) / 2
+    moments_px2 = np.array([squared_means_px2, variances_px2]) @ matches.kinds[:, PARTICLE]
+
+    shifts_px = matches.pose_origins_px - picks_px[:, None]
+    lengths_px = np.hypot(shifts_px[..., 0], shifts_px[..., 1])
+    return moments_px2, np.array([np.sum(lengths_px * matches.votes)])
+
+
+@kernel
+def _add_powers(
+    values: np.ndarray, precisions: np.ndarray, poses: np.ndarray, votes: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each pose's power, times its precision and its vote, to its template's row of the (M, C) `out`.
+
+    `values` is (R, 2 C), with real and imaginary parts side by side, and `precisions` is (n, C). For each of
+    m poses, the (3, m) `poses` holds its template, its row of `values`, and its row of `precisions`.
+    """
+    for pose in range(len(votes)):
+        sums = out[poses[0, pose]]
+        value = values[poses[1, pose]]
+        precision = precisions[poses[2, pose]]
+        vote = votes[pose]
+        for c in range(len(sums)):
+            squared = value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]
+            sums[c] += squared * precision[c] * vote
 
 
 def signal_variances(basis: Basis, sums: Statistics) -> np.ndarray:
-    """(C,) the power that members of a template share, per real number, smoothed over like components."""
-    shared = (power(sums.images) / basis.freedoms - sums.noise_shares * sums.gains) / (sums.gains + 1)
-    return basis.smoother @ (shared.sum(axis=0) / max(sums.members.sum(), 1)).astype(np.float32)
+    """Estimate the (C,) power that the members of a template share, which is τ in the M-step.
+
+    It is per degree of freedom and in units of the noise, and is smoothed over similar components. Where
+    there is no signal, it may be negative.
+    """
+    noise_powers = sums.noise_shares * sums.gains
+    shared_powers = (power(sums.images) / basis.freedoms - noise_powers) / (sums.gains + 1)
+    per_member = shared_powers.sum(axis=0) / max(sums.members.sum(), 1)
+    return basis.smoother @ per_member.astype(np.float32)
 
 
 def measure_excess_nats(
     residuals: np.ndarray, signal: np.ndarray, freedoms: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """(n,) the residual where there is (C,) signal, above each row's level elsewhere; and an image's error.
+    """Measure how much signal each row of (n, C) residual powers still holds, in nats.
 
-    The (n, C) residual powers have a mean of 1. An image's own noise level so drops out.
+    That is its residual in the components with (C,) `signal`, above its own level in the others, so that an
+    image's own noise level drops out. The residuals must be scaled to a mean of 1 in each component. Also
+    returns the standard error of the result for one image.
     """
     clarity = signal / (signal + _CLEAR_SIGNAL)
-    quiet = (1 - clarity) ** 4 * freedoms
-    weights = (clarity * freedoms - quiet * (clarity @ freedoms) / quiet.sum()) / 2
-    return residuals @ weights, float(np.sqrt(2 * np.sum(weights**2 / freedoms)))
+    quiet_weights = (1 - clarity) ** 4 * freedoms
+    baseline_weights = quiet_weights * (clarity @ freedoms) / quiet_weights.sum()
+    weights = (clarity * freedoms - baseline_weights) / 2
+    error_nats = float(np.sqrt(2 * np.sum(weights**2 / freedoms)))
+    return residuals @ weights, error_nats

@@ -5,7 +5,7 @@ import pytest
 from planted_mixtures import BASIS, no_ctf, random_mixture
 
 from mfvdm_cli.matching.judging import _find_rod_groups, _find_specks
-from mfvdm_cli.matching.mixture import COVERED
+from mfvdm_cli.matching.mixture import AGGREGATE
 from mfvdm_cli.matching.poses import PARTICLE
 
 
@@ -20,7 +20,7 @@ def test_two_particles_are_an_aggregate_and_one_that_fits_poorly_is_not(gain):
     def log_odds(signal, fitted):
         image = gain * signal + np.sqrt(gain) * noise
         ratios = mixture.kind_log_ratios(image, fitted, gain * no_ctf(200))
-        return ratios[:, COVERED] - ratios[:, PARTICLE]
+        return ratios[:, AGGREGATE] - ratios[:, PARTICLE]
 
     assert np.mean(log_odds(own + other, own) > 0) > 0.9
     assert np.mean(log_odds(0.8 * own + 0.6 * other, 0.8 * own) > 0) < 0.15  # 45 components scatter.

@@ -189,5 +189,5 @@ def test_faint_templates_fit_fresh_images_better_for_being_unsharpened(monkeypat
         return fresh.match(mixture, Matches.unknown(fresh.picks_px), np.inf, rng).evidence.mean()
 
     blurred = evidence()
-    monkeypatch.setattr("mfvdm_cli.matching.mixture._PEAK_BIAS", 0)
+    monkeypatch.setattr("mfvdm_cli.matching.mixture._BLUR_IN_ORIGIN_VARIANCES", 0)
     assert blurred > evidence() + 0.3
