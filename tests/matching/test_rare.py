@@ -13,6 +13,7 @@ from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
 from mfvdm_cli.store.fits import saved_fit
 
@@ -51,7 +52,7 @@ def test_the_search_runs_after_a_stream_has_trained_on_every_pick(condemned):
     streamed = replace(fit, noise_exponent=SELDOM_REPEATED).refitted(prepared, np.arange(1000), runtime)
     found = with_rare_molecules(prepared, streamed, np.arange(1000), 200, runtime)
     assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.75
-    assert found.learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
+    assert found.make_learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
 
 
 def test_only_the_given_rows_change_their_template(condemned):
@@ -67,8 +68,7 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
         fit = saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
-        monkeypatch.setattr(rare, "_GROWTH", 1)
-        monkeypatch.setattr(rare, "_MEMBERS", 50)
+        runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
         learnt_afresh = rare.learnt_afresh
         monkeypatch.setattr(rare, "learnt_afresh", lambda *given: trials.append(1) or learnt_afresh(*given))
