@@ -24,7 +24,7 @@ MODELLED_IMAGES = 3_170_000
 # Each is listed with the module or class in which its callers look it up.
 FUNCTIONS_ON_A_SAMPLE = (
     (prepare, prepare.survey),
-    (prepare, prepare.first_conditioning),
+    (prepare, prepare.fit_first_conditioning),
     (train, train.principal_components),
     (train, train.learnt_in_rounds),
     (Learner, Learner.learn),

@@ -16,7 +16,7 @@ import numpy as np
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
+from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks
@@ -327,13 +327,13 @@ def _sum_batch(batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
     spectra, ctf_power = batch.spectra.read(batch.frequency_count)
     angles_rad = batch.angles_rad
     origins = batch.origins
-    centred = shifted(disc, spectra, origins * disc.box)
+    centred = shift_spectra(disc, spectra, origins * disc.box)
     if batch.reference is not None:
         steps = _solve_gauss_newton_step(centred, ctf_power, angles_rad, batch.reference)
         angles_rad = angles_rad + steps[:, 0]
         origins = origins + steps[:, 1:]
-        centred = shifted(disc, spectra, origins * disc.box)
-    return rotated_sum(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
+        centred = shift_spectra(disc, spectra, origins * disc.box)
+    return sum_rotated(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
 
 
 def _solve_gauss_newton_step(
@@ -347,7 +347,7 @@ def _solve_gauss_newton_step(
     disc = half_disc(len(reference))
     image_count, frequency_count = centred.shape
     reference_and_derivative = np.array([reference, _differentiate_by_angle(reference)])
-    models = rotated_pairs(disc, reference_and_derivative, frequency_count, angles_rad)
+    models = rotate_pair(disc, reference_and_derivative, frequency_count, angles_rad)
     frequencies = np.array([disc.kx[:frequency_count], disc.ky[:frequency_count]])
     phase_slopes = (2 * np.pi / _STEP_BOX * frequencies).astype(np.float32)
     rings = disc.rings[:frequency_count]

@@ -17,14 +17,14 @@ from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.turning import choose_consistent_turns, compute_angular_harmonics
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
 from mfvdm_cli.imaging.mass import (
-    OUTLINE,
+    OUTLINE_SHARE,
+    find_mass_centres_px,
     isolate_particle,
     light_on_dark,
-    mass_centres_px,
-    outline_blur,
+    make_outline_blur,
     pixel_places,
 )
-from mfvdm_cli.imaging.rotated_sums import rotated_sum
+from mfvdm_cli.imaging.rotated_sums import sum_rotated
 
 # The mask is this much wider while a class's shape is measured, since one that is off centre reaches further.
 _MASK_WIDENING = 1.15
@@ -128,7 +128,7 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
     # The filament may be dark on a light background.
     profile = profile * np.sign(np.sum(profile**3))
     distances_from_axis = np.abs(np.arange(box) - box // 2)
-    half_width_px = distances_from_axis[profile >= OUTLINE * profile.max()].max()
+    half_width_px = distances_from_axis[profile >= OUTLINE_SHARE * profile.max()].max()
 
     edge_px = max(_TUBE_EDGE * half_width_px, 2)
     # The central column of a soft disc is the cross-section of a soft tube.
@@ -142,12 +142,12 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarray) -> _Shapes:
     """Measure the moments of the classes marked in `is_measured` (K,). The result holds only those."""
     box = sums.box
-    blur = outline_blur(half_disc(box).ring_count, sums.radius)
+    blur = make_outline_blur(half_disc(box).ring_count, sums.radius)
     widely_masked = replace(sums, radius=_MASK_WIDENING * sums.radius)
     blurred = light_on_dark(widely_masked.filtered(None, to_signal * blur)[is_measured])
     masses = np.array([isolate_particle(image, sums.radius * box) for image in blurred])
     density_caps = _DENSITY_CAP * masses.max(axis=(1, 2), keepdims=True)
-    centres = mass_centres_px(np.minimum(masses, density_caps)) / box
+    centres = find_mass_centres_px(np.minimum(masses, density_caps)) / box
 
     weights = masses.reshape(len(masses), -1)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
@@ -211,7 +211,7 @@ def _move_classes(
     for entry, label in enumerate(np.flatnonzero(is_moved)):
         centred_halves = disc.transform(images[label]) * shift_phases[entry]
         for half, spectrum in enumerate(centred_halves):
-            images[label, half] = rotated_sum(disc, spectrum[None], turns_rad[entry, None])
+            images[label, half] = sum_rotated(disc, spectrum[None], turns_rad[entry, None])
 
     moved_sums = HalfSums(images, sums.ctf_power, sums.radius)
     return moved_sums, replace(poses, origins=origins, angles_rad=angles_rad)

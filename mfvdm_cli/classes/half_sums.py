@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import masked
+from mfvdm_cli.imaging.noise import mask_particles
 
 # At this correlation between its halves, the whole class has a third as much signal power as noise.
 FRC_THRESHOLD = 0.143
@@ -150,15 +150,15 @@ class HalfSums:
 
         spectra = disc.transform(self.images[:, halves].sum(axis=1))
         spectra *= np.array([disc.from_rings(class_gains) for class_gains in gains])
-        return masked(disc.images(spectra), self.radius * self.box)
+        return mask_particles(disc.images(spectra), self.radius * self.box)
 
     @cached_property
     def _measured_correlations(self) -> np.ndarray:
         """The (K, rings) FRC between the masked halves, without any discount."""
         disc = half_disc(self.box)
         radius_px = self.radius * self.box
-        first = disc.transform(masked(self.images[:, 0], radius_px))
-        second = disc.transform(masked(self.images[:, 1], radius_px))
+        first = disc.transform(mask_particles(self.images[:, 0], radius_px))
+        second = disc.transform(mask_particles(self.images[:, 1], radius_px))
         products = disc.ring_sums((first * second.conj()).real)
         first_norms = np.sqrt(disc.ring_sums(power(first)))
         second_norms = np.sqrt(disc.ring_sums(power(second)))

@@ -41,16 +41,16 @@ class Background:
         return None if self.fill_gains is None else float(np.sqrt(self.mask.sum() / np.pi))
 
     def levelled(self, images: np.ndarray, scale: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`standardized` (n, box, box) images less their smooth fields and lines; and which had each."""
+        """`standardize` (n, box, box) images less their smooth fields and lines; and which had each."""
         images, uneven = _without_fields(images, scale, self.mask, self.field)
         lined = remove_lines(images, self.line_limits)
-        images[lined] = standardized(images[lined], scale and 1.0)
+        images[lined] = standardize(images[lined], scale and 1.0)
         return images, uneven, lined
 
     def restored(self, images: np.ndarray, scale: float | None) -> np.ndarray:
-        """(n, box, box) images as `standardized` gives them, but level, and with noise under the mask."""
+        """(n, box, box) images as `standardize` gives them, but level, and with noise under the mask."""
         if not self.has_noise:
-            return standardized(images, scale)
+            return standardize(images, scale)
         images = self.levelled(images, scale)[0]
         if self.fill_gains is None:
             return images
@@ -59,9 +59,9 @@ class Background:
         level = _masked_level(images, self.mask)
         images -= level + (rim.mean(axis=1)[:, None, None] - level) * self.mask
         images += np.sqrt(1 - self.mask**2) * rim.std(axis=1)[:, None, None] * noise
-        return standardized(images, scale and 1.0)
+        return standardize(images, scale and 1.0)
 
-    def within_mask(self, spectra: np.ndarray) -> tuple[np.ndarray, int]:
+    def crop_to_mask(self, spectra: np.ndarray) -> tuple[np.ndarray, int]:
         """(n, P) spectra cut to a box whose inscribed disc is clear of the mask; and that box.
 
         The seam between an image and its filling lacks low-frequency noise, so it mimics a particle's edge.
@@ -77,9 +77,9 @@ class Background:
 def _without_fields(
     images: np.ndarray, scale: float | None, mask: np.ndarray, field: SmoothField
 ) -> tuple[np.ndarray, np.ndarray]:
-    images = standardized(images, scale)
+    images = standardize(images, scale)
     rows, fields = field.predicted(images)
-    images[rows] = standardized(images[rows] - fields * mask, scale and 1.0)
+    images[rows] = standardize(images[rows] - fields * mask, scale and 1.0)
     return images, rows
 
 
@@ -112,7 +112,7 @@ def _flat(images: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(images, np.float32).reshape(len(images), images.shape[1] * images.shape[2])
 
 
-def standardized(images: np.ndarray, scale: float | None = None) -> np.ndarray:
+def standardize(images: np.ndarray, scale: float | None = None) -> np.ndarray:
     """(n, box, box) images of mean 0, over a common `scale` or else each at a variance of about 1."""
     out = np.empty(images.shape, np.float32)
     _standardize(_flat(images), float(scale or 0), _flat(out))
@@ -122,8 +122,8 @@ def standardized(images: np.ndarray, scale: float | None = None) -> np.ndarray:
 def fit_background(
     images: np.ndarray, scale: float | None = None, stored_box: int | None = None
 ) -> Background:
-    """From a sample of (n, box, box) images, binned from `stored_box`, to be `standardized` by `scale`."""
-    even = standardized(images)
+    """From a sample of (n, box, box) images, binned from `stored_box`, to be `standardize` by `scale`."""
+    even = standardize(images)
     mask, noise_share = _find_mask(even)
     field = SmoothField.on(_rim(mask), stored_box or len(mask)).fitted(even)
     level = _without_fields(images, scale, mask, field)[0]

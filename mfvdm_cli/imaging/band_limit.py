@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.fourier import half_disc, power, soft_disc
 
 _EMPTY_POWER = 0.01  # of the mean; the noise of unfiltered images stays above a tenth of it
@@ -19,7 +19,7 @@ def low_pass_ring(images: np.ndarray) -> float | None:
     if disc.ring_count <= _COARSEST_RING + 1:
         return None
     # Without a window, the box's own edges would fill the band of a filtered micrograph again.
-    powers = power(disc.transform(standardized(images) * soft_disc(box, box / 4, box / 4))).mean(axis=0)
+    powers = power(disc.transform(standardize(images) * soft_disc(box, box / 4, box / 4))).mean(axis=0)
     rings = disc.ring_means(powers)
     held = rings > _EMPTY_POWER * powers[disc.size_to(_COARSEST_RING - 0.5) :].mean()
     last = int(np.flatnonzero(held).max(initial=_COARSEST_RING))

@@ -9,8 +9,8 @@ from scipy import sparse
 from mfvdm_cli.imaging.background import Background, fit_background
 from mfvdm_cli.imaging.ctf import Ctf, frequency_terms
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.group_noise import RING_PICKS, GroupNoise, lattice_peaks, ring_factors
-from mfvdm_cli.imaging.noise import noise_variances, particle_radius_px
+from mfvdm_cli.imaging.group_noise import RING_PICKS, GroupNoise, lattice_peaks, measure_ring_factors
+from mfvdm_cli.imaging.noise import measure_particle_radius_px, noise_variances
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
@@ -112,7 +112,7 @@ class Conditioning:
                 peaks[group] = lattice_peaks(whitened[rows], self.box)
             rows = rows[spread_rows(len(rows), RING_PICKS)]
             flipped = whitened[rows] * np.copysign(peaks[group] ** -0.5, transfer[rows])
-            rings[group] = ring_factors(
+            rings[group] = measure_ring_factors(
                 flipped, self.box, self.noise_radius_px, self.band, self.unseen_shares
             )
         return GroupNoise(np.repeat(np.arange(len(starts)), sizes), rings, sparse.csr_matrix(peaks - 1))
@@ -226,8 +226,8 @@ def fit_conditioning(
     ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
     if radius_px is None:
         sigmas = np.sqrt(noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper))
-        whitened = background.within_mask(spectra / disc.from_rings(sigmas))
-        radius_px = particle_radius_px(*whitened, sigmas / ctf_rms, mapper)
+        whitened = background.crop_to_mask(spectra / disc.from_rings(sigmas))
+        radius_px = measure_particle_radius_px(*whitened, sigmas / ctf_rms, mapper)
     outside_px = radius_px + box / 32
     variances = noise_variances(spectra, box, outside_px, mapper)
     # What levelling gets wrong under a particle is noise too.

@@ -69,7 +69,7 @@ def noise_groups(micrographs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(labels, kind="stable"), starts
 
 
-def ring_factors(
+def measure_ring_factors(
     whitened: np.ndarray, box: int, radius_px: float, band: float, unseen: np.ndarray | float
 ) -> np.ndarray:
     """(rings,) the variance around the particles in a group's (n, P) phase-flipped spectra, plus `unseen`."""

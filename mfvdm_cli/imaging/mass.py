@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from mfvdm_cli.imaging.fourier import pixel_radii
 
-OUTLINE = 0.15  # The share of the peak density that lies above the noise of a blurred average.
+OUTLINE_SHARE = 0.15  # The share of the peak density that lies above the noise of a blurred average.
 _BLUR_PERIODS = 5  # So many periods per radius show the outline, without the detail inside it.
 _CORE = 0.8  # No neighbour reaches so far in, as a share of the radius.
 
 
-def outline_blur(ring_count: int, radius: float) -> np.ndarray:
+def make_outline_blur(ring_count: int, radius: float) -> np.ndarray:
     """Return (rings,) gains that leave the outline of a particle whose `radius` is in widths of the box."""
     return np.exp(-((np.arange(ring_count) * radius / _BLUR_PERIODS) ** 2))
 
@@ -29,7 +29,7 @@ def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     A neighbour is an island that lies wholly outside the particle's core. The densest island is never one,
     wherever it lies.
     """
-    mass = np.maximum(image - OUTLINE * image.max(), 0)
+    mass = np.maximum(image - OUTLINE_SHARE * image.max(), 0)
     islands = ndimage.label(mass > 0)[0]
     is_own = np.zeros(islands.max() + 1, bool)
     is_own[islands[pixel_radii(len(image)) < _CORE * radius_px]] = True
@@ -43,7 +43,7 @@ def pixel_places(box: int) -> np.ndarray:
     return x + 1j * y
 
 
-def mass_centres_px(masses: np.ndarray) -> np.ndarray:
+def find_mass_centres_px(masses: np.ndarray) -> np.ndarray:
     """Return the (K,) centre of each of (K, box, box) masses; the middle of the box for an empty one."""
     moments = np.sum(masses * pixel_places(masses.shape[-1]), axis=(1, 2))
     return moments / np.maximum(masses.sum(axis=(1, 2)), 1e-30)

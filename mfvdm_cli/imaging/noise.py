@@ -40,7 +40,7 @@ def without_background(images: np.ndarray, radius_px: float) -> np.ndarray:
     return images - (images.reshape(len(images), -1) @ (weights / weights.sum()))[:, None, None]
 
 
-def masked(images: np.ndarray, radius_px: float) -> np.ndarray:
+def mask_particles(images: np.ndarray, radius_px: float) -> np.ndarray:
     """(n, box, box) images that fade to zero a little outside the particle."""
     box = images.shape[-1]
     edge_px = max(_MASK_EDGE * radius_px, 2)
@@ -113,7 +113,7 @@ def _trough_px(mean: np.ndarray) -> float:
     return float(np.average(radii, weights=depths))
 
 
-def particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndarray, mapper: Mapper) -> float:
+def measure_particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndarray, mapper: Mapper) -> float:
     """How far from the centre the particles reach in (n, P) whitened spectra. `to_signal` spans the rings.
 
     They end where the images hold no more energy than the background, or at the trough in the mean density:

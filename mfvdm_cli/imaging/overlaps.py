@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
@@ -61,7 +61,7 @@ def _across() -> np.ndarray:
 def _texture(images: np.ndarray) -> np.ndarray:
     """(n, COARSE_BOX, COARSE_BOX) within the band. At this size, matrix products are quicker than FFTs."""
     spectra = along_both_axes(_hartley(images.shape[-1]), images) * _band()
-    return standardized(along_both_axes(_hartley(COARSE_BOX), spectra))
+    return standardize(along_both_axes(_hartley(COARSE_BOX), spectra))
 
 
 def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -175,7 +175,7 @@ def _highest_peaks(values: np.ndarray, out: np.ndarray) -> None:
             out[0, image, mark], out[1, image, mark] = divmod(found[mark], side)
 
 
-def landmark_keys(images: np.ndarray) -> np.ndarray:
+def compute_landmark_keys(images: np.ndarray) -> np.ndarray:
     """(n, keys) int64 of (n, box, box) images: the signs of the noise around its highest peaks and pits.
 
     A key does not depend on where the box was cut, so overlapping images share some, and others none.

@@ -165,7 +165,7 @@ def _wrapped(values: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
     return whole
 
 
-def rotated_sum(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
+def sum_rotated(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
     """(box, box) the sum of the images of (n, size) spectra, each rotated by its angle from +x towards +y."""
     grid = _grid(disc, spectra.shape[1])
     nodes = np.zeros((len(grid.rows), len(grid.columns), 2), np.complex64)
@@ -178,7 +178,7 @@ def rotated_sum(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> 
     return fft.ifft(wide, axis=0, norm="forward", overwrite_x=True).real[grid.places].T * grid.gains
 
 
-def rotated_pairs(disc: HalfDisc, images: np.ndarray, size: int, angles_rad: np.ndarray) -> np.ndarray:
+def rotate_pair(disc: HalfDisc, images: np.ndarray, size: int, angles_rad: np.ndarray) -> np.ndarray:
     """(n, size, 2) spectra of two images, rotated back by each angle: the adjoint of the sum."""
     grid = _grid(disc, size)
     wide = np.zeros((disc.box, grid.side, 2), np.float32)
@@ -204,7 +204,7 @@ def _shift(
             moved[p] = values[p] * x[columns[p]] * y[rows[p]]
 
 
-def shifted(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
+def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     """(n, size) spectra moved by (n, 2) x, y pixels."""
     out = np.empty(spectra.shape, np.complex64)
     places = ((k[: spectra.shape[1]] + disc.box // 2).astype(np.uint32) for k in (disc.kx, disc.ky))

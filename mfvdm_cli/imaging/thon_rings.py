@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import half_disc, power, unit_rows
 
@@ -43,7 +43,7 @@ def fit_rings(images: np.ndarray, ctf: Ctf, width_angstrom: float, finest_angstr
     rings = np.arange(max(round(width_angstrom / _BAND_ANGSTROM[0]), 3), int(last) + 1)
     if len(rings) < _FEWEST_RINGS:
         return None
-    found = np.log(disc.ring_means(power(disc.transform(standardized(images))).mean(axis=0))[rings] + 1e-12)
+    found = np.log(disc.ring_means(power(disc.transform(standardize(images))).mean(axis=0))[rings] + 1e-12)
     radii = np.arange(rings[0] - 2, rings[-1] + 2, 1 / 16)
     blur = np.exp(-((radii[:, None] - rings) ** 2) / (2 * _RING_BLUR**2))
     frequencies = radii / width_angstrom

@@ -6,7 +6,7 @@ The first estimate follows whatever is common and dense, which may be junk or a 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.noise import particle_radius_px
+from mfvdm_cli.imaging.noise import measure_particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
@@ -23,8 +23,8 @@ def centred_radius_px(images: Images, rows: np.ndarray, origins_px: np.ndarray, 
     sample = spread_rows(len(rows), _SIZING_IMAGES)
     conditioning = images.conditioning
     centred = images.spectra[rows[sample]].read()[0] * half_disc(images.box).shift_phases(origins_px[sample])
-    return particle_radius_px(
-        *conditioning.background.within_mask(centred), conditioning.to_signal, context.map
+    return measure_particle_radius_px(
+        *conditioning.background.crop_to_mask(centred), conditioning.to_signal, context.map
     )
 
 

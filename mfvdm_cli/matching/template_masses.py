@@ -10,7 +10,13 @@ import numpy as np
 from scipy import ndimage
 
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
-from mfvdm_cli.imaging.mass import OUTLINE, light_on_dark, mass_centres_px, outline_blur, pixel_places
+from mfvdm_cli.imaging.mass import (
+    OUTLINE_SHARE,
+    find_mass_centres_px,
+    light_on_dark,
+    make_outline_blur,
+    pixel_places,
+)
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.mixture import Mixture
 
@@ -30,7 +36,7 @@ class TemplateMasses:
     def centres_px(self, mixture: Mixture) -> np.ndarray:
         """Return each template's centre of mass, as (M,) x + iy."""
         masses = self._masses(mixture)
-        return mass_centres_px(masses) * mixture.basis.box / masses.shape[-1]
+        return find_mass_centres_px(masses) * mixture.basis.box / masses.shape[-1]
 
     def without_neighbours(self, mixture: Mixture) -> Mixture:
         """Erase from each template the islands of density that lie apart from it and run out of the mask."""
@@ -56,9 +62,9 @@ class TemplateMasses:
         coarse = half_disc(min(2 * round(_PIXELS_PER_RADIUS / radius / 2), basis.box))
         rough = mixture.within(min(coarse.ring_count - 1, basis.band))
         spectra = rough.basis.evaluate(rough.templates)
-        gains = basis.disc.from_rings(self.to_signal * outline_blur(len(self.to_signal), radius))
+        gains = basis.disc.from_rings(self.to_signal * make_outline_blur(len(self.to_signal), radius))
         images = light_on_dark(coarse.images(spectra * gains[: spectra.shape[1]]))
-        return np.maximum(images - OUTLINE * images.max(axis=(1, 2), keepdims=True), 0)
+        return np.maximum(images - OUTLINE_SHARE * images.max(axis=(1, 2), keepdims=True), 0)
 
 
 def _neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:

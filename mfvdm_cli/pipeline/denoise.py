@@ -11,7 +11,7 @@ from mfvdm_cli.files.atomic import whole_files
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.relion.class2d import write_denoised_star
-from mfvdm_cli.imaging.noise import masked
+from mfvdm_cli.imaging.noise import mask_particles
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.pipeline.average import check_average_options, require_angles
 from mfvdm_cli.preparation.prepared import Prepared
@@ -91,4 +91,4 @@ def _compute_averages(
     basis = denoiser.basis
     factors = basis.disc.from_rings(to_signal)[: len(basis.functions)]
     spectra = basis.evaluate(denoiser.averages(task)) * factors
-    return resample(masked(basis.disc.images(spectra), radius_px), box)
+    return resample(mask_particles(basis.disc.images(spectra), radius_px), box)

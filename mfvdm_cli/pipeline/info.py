@@ -20,16 +20,16 @@ from mfvdm_cli.files.particles.source import (
     file_kind,
     open_particles,
 )
-from mfvdm_cli.imaging.overlaps import COARSE_BOX, landmark_keys
+from mfvdm_cli.imaging.overlaps import COARSE_BOX, compute_landmark_keys
 from mfvdm_cli.parallel import blocks, serial_map
 from mfvdm_cli.preparation.copy_search import (
     WIDEST_REACH,
-    copies_finding,
+    describe_copies,
     find_copies,
-    measured_layout,
-    stated_layout,
+    measure_layout,
+    read_table_layout,
 )
-from mfvdm_cli.preparation.survey import hot_pixel_finding, survey
+from mfvdm_cli.preparation.survey import describe_hot_pixels, survey
 
 # The check reads at most so many pixels and so many images, to stay quick on a set of any size.
 _MAX_CHECKED_PIXELS = 2**26
@@ -99,27 +99,27 @@ def _describe_sample_of_images(particles: Particles) -> Description:
     surveyed = survey(particles)
     facts = {
         "usable images": f"{is_usable.sum():,} of {scope}",
-        **hot_pixel_finding(hot_pixel_counts, scope),
+        **describe_hot_pixels(hot_pixel_counts, scope),
         **surveyed.findings,
     }
 
     # The table's coordinates show the duplicates among all rows. Without them, the sample's pixels must.
-    layout = stated_layout(particles)
+    layout = read_table_layout(particles)
     if layout is not None:
         rows = np.arange(particles.count)
         scope = f"{particles.count:,}"
     elif is_usable.any():
         keys = None
         if surveyed.is_noisy:  # In images with little noise, similar views would pass for duplicates.
-            batches = [landmark_keys(images[block]) for block in blocks(len(images), _BATCH_IMAGES)]
+            batches = [compute_landmark_keys(images[block]) for block in blocks(len(images), _BATCH_IMAGES)]
             keys = np.concatenate(batches)[is_usable]
         rows = rows[is_usable]
-        layout = measured_layout(particles, rows, keys, serial_map)
+        layout = measure_layout(particles, rows, keys, serial_map)
     if layout is not None:
         width_angstrom = particles.box * particles.pixel_size_angstrom
         origins = particles.origins_angstrom[rows] / width_angstrom
         copies = find_copies(particles, rows, layout, origins, WIDEST_REACH)
-        facts |= copies_finding(copies, scope)
+        facts |= describe_copies(copies, scope)
     return Description(facts, (*warnings, *surveyed.warnings))
 
 

@@ -10,15 +10,15 @@ from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.preparation.copy_search import (
     WIDEST_REACH,
-    copies_finding,
+    describe_copies,
     find_copies,
-    measured_layout,
-    stated_layout,
+    measure_layout,
+    read_table_layout,
 )
 from mfvdm_cli.preparation.options import PrepareOptions
 from mfvdm_cli.preparation.pick_checks import check_picks
 from mfvdm_cli.preparation.prepared import Prepared
-from mfvdm_cli.preparation.spectra import first_conditioning, prepared_spectra
+from mfvdm_cli.preparation.spectra import fit_first_conditioning, prepare_spectra
 from mfvdm_cli.preparation.survey import survey
 from mfvdm_cli.runtime.context import Runtime
 
@@ -44,16 +44,18 @@ def prepare(
         surveyed = survey(particles)
         for warning in (*surveyed.findings.values(), *surveyed.warnings):
             runtime.warn(warning)
-        conditioning, radius_px = first_conditioning(particles, options, surveyed.low_pass_angstrom, runtime)
+        conditioning, radius_px = fit_first_conditioning(
+            particles, options, surveyed.low_pass_angstrom, runtime
+        )
 
         # The layout says how the boxes overlap on the micrographs. If the table's coordinates do not give it,
         # it is measured from landmarks in the images' noise, which are collected in the same pass.
-        table_layout = stated_layout(particles, runtime.map)
+        table_layout = read_table_layout(particles, runtime.map)
         needs_landmarks = table_layout is None and surveyed.is_noisy
-        spectra, noise, landmarks = prepared_spectra(particles, conditioning, needs_landmarks, runtime)
+        spectra, noise, landmarks = prepare_spectra(particles, conditioning, needs_landmarks, runtime)
         rows = spectra.rows
         if table_layout is None:
-            layout = measured_layout(particles, rows, landmarks, runtime.map)
+            layout = measure_layout(particles, rows, landmarks, runtime.map)
         else:
             layout = table_layout[rows]
 
@@ -94,7 +96,7 @@ def _report_copies(copies: Copies, runtime: Runtime) -> None:
     image_count = len(copies.groups)
     follows_another = copies.groups != np.arange(image_count)  # A group is named by its first image.
     duplicate_share = np.mean(follows_another & ~copies.is_segment)
-    for text in copies_finding(copies, f"{image_count:,}").values():
+    for text in describe_copies(copies, f"{image_count:,}").values():
         if duplicate_share > _USUAL_DUPLICATE_SHARE:
             runtime.warn(text)
         else:

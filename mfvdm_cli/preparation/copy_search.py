@@ -21,7 +21,7 @@ _TESTED_PAIRS = 48
 _BATCH = 64
 
 
-def stated_layout(particles: Particles, mapper: Mapper = serial_map) -> Placement | None:
+def read_table_layout(particles: Particles, mapper: Mapper = serial_map) -> Placement | None:
     """Where the table puts every pick, or None if only the pixels can tell.
 
     Tables seldom give the size of their coordinates' pixels, so it is measured on a few overlapping boxes.
@@ -39,10 +39,10 @@ def stated_layout(particles: Particles, mapper: Mapper = serial_map) -> Placemen
     return None if unit is None else Placement(layout.fields, places * unit)
 
 
-def measured_layout(
+def measure_layout(
     particles: Particles, rows: np.ndarray, keys: np.ndarray | None, mapper: Mapper
 ) -> Placement:
-    """Where the images of (m,) rows lie against those they overlap, from their `landmark_keys` if any."""
+    """Where the images of (m,) rows lie against those they overlap, from their `compute_landmark_keys` if any."""
     images = lowest_rows(_image_numbers(particles)[rows])
     firsts = _firsts(images)
     pairs = np.empty((0, 2), int)
@@ -75,7 +75,7 @@ def find_copies(
     )
 
 
-def copies_finding(copies: Copies, scope: str) -> dict[str, str]:
+def describe_copies(copies: Copies, scope: str) -> dict[str, str]:
     """Words for the copies among rows that `scope` names, by topic; none if there are none."""
     rows = np.arange(len(copies.groups))
     repeats = copies.images != rows

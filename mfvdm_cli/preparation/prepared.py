@@ -16,7 +16,7 @@ from mfvdm_cli.imaging.group_noise import GroupNoise
 from mfvdm_cli.parallel import by_rows, for_blocks
 from mfvdm_cli.preparation.copy_search import WIDEST_REACH
 from mfvdm_cli.preparation.options import LARGEST_BOX, PrepareOptions
-from mfvdm_cli.preparation.spectra import StackSpectra, measured_conditioning, optics_of, prepared_spectra
+from mfvdm_cli.preparation.spectra import StackSpectra, measured_conditioning, optics_of, prepare_spectra
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis, fourier_bessel
 
@@ -140,7 +140,7 @@ class Prepared:
         radius = self.radius_px / self.box
         with self.runtime.timed("preparation"):
             conditioning = self._conditioning_at(box, radius)
-            spectra, noise, _ = prepared_spectra(
+            spectra, noise, _ = prepare_spectra(
                 self.particles, conditioning, False, self.runtime, self.helical
             )
         spectra = replace(spectra, rows=self.rows)

@@ -14,11 +14,11 @@ from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIP
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
 from mfvdm_cli.imaging.group_noise import GroupNoise, noise_groups
-from mfvdm_cli.imaging.overlaps import KEYS, landmark_keys
+from mfvdm_cli.imaging.overlaps import KEYS, compute_landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import OnDemand, blocks, fill
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, USUAL_BOX, PrepareOptions
-from mfvdm_cli.preparation.survey import hot_pixel_finding
+from mfvdm_cli.preparation.survey import describe_hot_pixels
 from mfvdm_cli.runtime.context import Runtime
 
 _LARGEST_AUTOMATIC_BOX = 128
@@ -98,7 +98,7 @@ def measured_conditioning(
     return fit_conditioning(images, optics, width_angstrom, radius_px, runtime.map, *treatment)
 
 
-def first_conditioning(
+def fit_first_conditioning(
     particles: Particles, options: PrepareOptions, low_pass_angstrom: float | None, runtime: Runtime
 ) -> tuple[Conditioning, float]:
     """At the usual box, or at a finer one for a small particle in a wide box."""
@@ -123,7 +123,12 @@ def _prepare_batch(
     whitened = conditioning.whitened(images, optics)
     noise = conditioning.group_noise(*whitened, starts, lattices)
     store.write(*conditioning.weighted(*whitened, noise))
-    return noise, usable, mended, landmark_keys(images) if with_keys else np.empty((len(images), 0), np.int64)
+    return (
+        noise,
+        usable,
+        mended,
+        compute_landmark_keys(images) if with_keys else np.empty((len(images), 0), np.int64),
+    )
 
 
 def _group_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np.ndarray], OnDemand]:
@@ -142,10 +147,10 @@ def _group_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np
     return members, OnDemand(batch, range(len(members)))
 
 
-def prepared_spectra(
+def prepare_spectra(
     particles: Particles, conditioning: Conditioning, with_keys: bool, runtime: Runtime, helical: bool = False
 ) -> tuple[ScratchSpectra, GroupNoise, np.ndarray | None]:
-    """The spectra of the usable images, the noise of every row, and if asked the former's `landmark_keys`."""
+    """The spectra of the usable images, the noise of every row, and if asked the former's `compute_landmark_keys`."""
     runtime.log(f"Preparing {particles.count:,} images at {conditioning.box} px")
     path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
     store = ScratchSpectra.temporary(path, conditioning.box, particles.count)
@@ -170,7 +175,7 @@ def prepared_spectra(
             f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
             f"{path.parent.parent}. Free some, or name another folder with --scratch."
         ) from error
-    for warning in hot_pixel_finding(mended, f"{particles.count:,}").values():
+    for warning in describe_hot_pixels(mended, f"{particles.count:,}").values():
         runtime.warn(warning)
     if not usable.all():
         runtime.warn(set_aside_warning(particles.tables.rows, np.flatnonzero(~usable)))

@@ -72,7 +72,7 @@ def survey(particles: Particles) -> Survey:
     return Survey(background.noise_share > _NOISY_SHARE, low_pass_angstrom, findings, tuple(warnings))
 
 
-def hot_pixel_finding(counts: np.ndarray, scope: str) -> dict[str, str]:
+def describe_hot_pixels(counts: np.ndarray, scope: str) -> dict[str, str]:
     """From the (n,) numbers of hot pixels that were mended in images that `scope` names."""
     if not counts.any():
         return {}

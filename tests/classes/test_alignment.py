@@ -19,7 +19,7 @@ from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.resample import resample
-from mfvdm_cli.imaging.rotated_sums import rotated_pairs
+from mfvdm_cli.imaging.rotated_sums import rotate_pair
 from mfvdm_cli.parallel import serial_map
 
 DISC = BASIS.disc
@@ -62,7 +62,7 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
     angles_rad = rng.uniform(-3, 3, 4)
     pair = np.array([reference, _differentiate_by_angle(reference)])
     ctf_power = rng.random((4, len(ONES)), "f4")
-    model, turning = np.moveaxis(rotated_pairs(DISC, pair, 200, angles_rad), 2, 0)
+    model, turning = np.moveaxis(rotate_pair(DISC, pair, 200, angles_rad), 2, 0)
     weights = ctf_power[:, DISC.rings[:200]]
     images = (weights * model + rng.normal(size=(4, 200, 2)) @ [1, 1j]).astype(np.complex64)
     slopes = np.array([turning, *(2j * np.pi / 64 * k[:200] * model for k in (DISC.kx, DISC.ky))])

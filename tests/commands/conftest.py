@@ -21,6 +21,6 @@ def session(started, tmp_path):
 @pytest.fixture
 def one_noise_spectrum(session, cli, monkeypatch):
     """The session begun again with no noise by micrograph, so that its sums count the images."""
-    monkeypatch.setattr("mfvdm_cli.imaging.conditioning.ring_factors", lambda *_: 1)
+    monkeypatch.setattr("mfvdm_cli.imaging.conditioning.measure_ring_factors", lambda *_: 1)
     session.out.rename(session.folder / "unused")
     cli(*session.update(FIRST, "--classes", CLASSES, "--neighbors", 10))

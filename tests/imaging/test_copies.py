@@ -10,10 +10,10 @@ from scipy import fft, ndimage
 
 from mfvdm_cli.imaging import copies as copies_module
 from mfvdm_cli.imaging import overlaps
-from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets, near_pairs
 from mfvdm_cli.imaging.fourier import pixel_radii
-from mfvdm_cli.imaging.overlaps import landmark_keys, measure_overlaps, pairs_sharing_keys
+from mfvdm_cli.imaging.overlaps import compute_landmark_keys, measure_overlaps, pairs_sharing_keys
 from mfvdm_cli.imaging.resample import resample
 
 
@@ -33,7 +33,7 @@ def test_boxes_cut_between_the_pixels_find_each_other(box):
     images = np.r_[fields, 7 * fft.ifft2(moved).real + 100, noise(200, 2 * box, 1)][:, :box, :box].astype(
         "f4"
     )
-    pairs = pairs_sharing_keys(landmark_keys(images))
+    pairs = pairs_sharing_keys(compute_landmark_keys(images))
     assert len(pairs) >= 59 and (pairs[:, 1] - pairs[:, 0] == 60).all()
     overlap, found = measure_overlaps(images[:120], images[60:180])
     assert list(np.flatnonzero(overlap)) == list(range(60))
@@ -120,14 +120,14 @@ def dense_landmark_keys(image):
 def test_the_compiled_keys_equal_the_dense_ones():
     images = np.random.default_rng(0).normal(size=(20, 48, 48)).astype(np.float32)
     wanted = [list(dense_landmark_keys(image)) for image in images]
-    assert np.mean(overlaps.landmark_keys(images) == wanted) > 0.99  # rounding may flip a sign
-    assert not overlaps.landmark_keys(0 * images).any()
+    assert np.mean(overlaps.compute_landmark_keys(images) == wanted) > 0.99  # rounding may flip a sign
+    assert not overlaps.compute_landmark_keys(0 * images).any()
 
 
 @pytest.mark.parametrize("box", [20, 32, 45])
 def test_the_texture_equals_that_by_fourier_transforms(box):
     images = noise(3, box) + 50
-    wanted = standardized(fft.ifft2(fft.fft2(resample(images, 32)) * overlaps._band()).real)
+    wanted = standardize(fft.ifft2(fft.fft2(resample(images, 32)) * overlaps._band()).real)
     np.testing.assert_allclose(overlaps._texture(images), wanted, atol=1e-3)
 
 

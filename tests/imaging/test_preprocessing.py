@@ -5,7 +5,7 @@ import pytest
 from particle_files import blob, noise
 from scipy import fft, signal
 
-from mfvdm_cli.imaging.background import fit_background, standardized
+from mfvdm_cli.imaging.background import fit_background, standardize
 from mfvdm_cli.imaging.band_limit import low_pass_ring
 from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power, soft_disc
@@ -43,7 +43,7 @@ def test_slopes_go_and_level_images_stay(picks, share):
     spoiled[:count] += (directions * (x + 1j * y)).real
     background = fit_background(spoiled)
     assert list(background.levelled(spoiled, None)[1]) == list(range(count))
-    errors = (background.restored(spoiled, None) - standardized(picks)).std(axis=(1, 2))
+    errors = (background.restored(spoiled, None) - standardize(picks)).std(axis=(1, 2))
     assert errors[:count].mean() < 0.15 and np.count_nonzero(errors[count:]) < 5
 
 
@@ -71,7 +71,7 @@ def test_lines_of_any_length_go_and_dense_specks_stay(picks):
     spoiled[3, 20:26, 20:26] += 30
     level, _, lined = fit_background(spoiled).levelled(spoiled, None)
     assert list(lined) == [0, 1, 2]
-    assert (level - standardized(picks))[:3].std(axis=(1, 2)).max() < 0.15
+    assert (level - standardize(picks))[:3].std(axis=(1, 2)).max() < 0.15
 
 
 @pytest.mark.parametrize("reach_px", [BOX, 6], ids=["lattice", "filament"])

@@ -7,11 +7,11 @@ import pytest
 from scipy import special
 
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
+from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
 from mfvdm_cli.parallel import Deferred, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles, sampled
 from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.steerable.bispectrum import compute_bispectra, choose_triples
+from mfvdm_cli.steerable.bispectrum import choose_triples, compute_bispectra
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, shrink_eigenvalues
@@ -373,9 +373,9 @@ def test_rotated_sums_of_images_and_their_adjoint(box):
     turned_back = disc.transform(np.array([blobs(box, PLACES * np.exp(-1j * angle)) for angle in angles]))
     inside = np.hypot(*(np.indices((box, box)) - box // 2)) < box / 2
     np.testing.assert_allclose(
-        rotated_sum(disc, turned_back, angles)[inside], 3 * blobs(box, PLACES)[inside], atol=0.06
+        sum_rotated(disc, turned_back, angles)[inside], 3 * blobs(box, PLACES)[inside], atol=0.06
     )
-    found = rotated_pairs(disc, np.multiply.outer([1, -1], blobs(box, PLACES)), len(disc.kx), angles)
+    found = rotate_pair(disc, np.multiply.outer([1, -1], blobs(box, PLACES)), len(disc.kx), angles)
     np.testing.assert_allclose(found, turned_back[..., None] * [1, -1], atol=0.03)
 
 
@@ -393,13 +393,13 @@ def test_the_gridded_transforms_equal_the_dense_ones(box, band):
     spectra = rng.normal(size=(*points.shape, 2)) @ [1, 1j]
     images = rng.normal(size=(2, box, box))
     for found, wanted in (
-        (rotated_sum(disc, spectra, angles), np.einsum("np,npyx->yx", spectra, waves).real),
-        (rotated_pairs(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),
+        (sum_rotated(disc, spectra, angles), np.einsum("np,npyx->yx", spectra, waves).real),
+        (rotate_pair(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),
     ):
         assert np.linalg.norm(found - wanted) < 4e-3 * np.linalg.norm(wanted)
     shifts = rng.normal(size=(len(angles), 2))
     np.testing.assert_allclose(
-        shifted(disc, spectra, shifts), spectra * disc.shift_phases(shifts, size), atol=1e-5
+        shift_spectra(disc, spectra, shifts), spectra * disc.shift_phases(shifts, size), atol=1e-5
     )
 
 

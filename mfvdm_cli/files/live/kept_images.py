@@ -16,7 +16,7 @@ from mfvdm_cli.files.formats.mrc_header import MODES, Layout
 from mfvdm_cli.files.opening import opened
 from mfvdm_cli.files.particles.images import ImageReader, Stack
 from mfvdm_cli.files.particles.source import Particles
-from mfvdm_cli.imaging.background import standardized
+from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.parallel import Mapper, blocks
 
 # The MRC modes of float16 and float32, in which images are cached. float16 cannot hold every grey scale, so
@@ -149,5 +149,5 @@ def _read_for_cache(layout: Layout, reader: ImageReader) -> np.ndarray:
     """Read all of a reader's images, at the box and in the type of the cache."""
     images, _ = reader.read(np.arange(len(reader)), layout.rows)
     if layout.mode == HALVES:
-        images = standardized(images)
+        images = standardize(images)
     return np.ascontiguousarray(images, layout.dtype)
