@@ -1,4 +1,12 @@
-"""The background around the particles: removing what is not noise, and filling any mask with noise."""
+"""Giving images a level background of plain noise, out to their corners.
+
+Smooth fields (`smooth_field.py`) and faulty lines (`lines.py`) are removed. If another program has masked the
+images, the masked part is filled with noise again. See "Noise and background" and "Preprocessed images" in
+docs/inputs.md.
+
+Many functions take a `scale`. It is a grey value by which all images are divided, or None to scale each image
+by its own contrast.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -7,172 +15,244 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
-from mfvdm_cli.imaging.lines import line_limits, remove_lines
+from mfvdm_cli.imaging.lines import measure_step_limits, remove_lines
 from mfvdm_cli.imaging.smooth_field import SmoothField
 from mfvdm_cli.kernels.compiled import kernel
 
-_RIM_SHARE = 0.42  # the outermost of the unmasked pixels; without a mask, those beyond 0.42 boxes
-_EMPTY_VARIANCE = 0.05  # of that in the middle: corners with less hold no noise
-_SEAM = 0.06  # in boxes: how far the edge of a mask shows in low-passed images
-# Within a mask, noise is Gaussian and has one variance throughout. A molecule without noise is seldom either.
-_PLATEAU_FACTOR = 1.4  # either way, which leaves room for the molecule's own variance
-_PLATEAU_SHARE = 0.55  # of the pixels that are not empty; a soft edge takes the rest
-_GAUSSIAN_RATIO = 0.6  # the squared mean size over the mean square: 2 / pi, less a margin
+# The rim is this share of the unmasked pixels, from the outside in. Without a mask, it begins at a radius of
+# about 0.42 widths of the box.
+_RIM_SHARE = 0.42
+# A pixel with less than this share of the variance in the middle of the box holds no noise.
+_EMPTY_VARIANCE_SHARE = 0.05
+# In low-passed images, the edge of a mask shows this far inside it, in widths of the box.
+_SEAM_WIDTH = 0.06
+# Masked images and noise-free images both have empty corners. Within a mask, the noise is Gaussian and has
+# one variance throughout, whereas a molecule without noise is seldom either. The next three numbers test
+# that. The variance counts as even within this factor of its median, which leaves room for the molecule's
+# own.
+_EVEN_VARIANCE_FACTOR = 1.4
+# It must be even in this share of the pixels that are not empty. A soft edge may take the rest.
+_LEAST_EVEN_SHARE = 0.55
+# For Gaussian values, the squared mean of the absolute value is 2 / π of the mean square. This allows a
+# margin.
+_LEAST_GAUSSIAN_RATIO = 0.6
 
 
 @dataclass(frozen=True)
 class Background:
-    """How to give the images of one set a level background of noise, out to the corners."""
+    """What a sample has shown about the background of a set of images, and the corrections that follow."""
 
-    mask: np.ndarray  # (box, box) what the images were multiplied by; ones if nothing
-    noise_share: float  # of the variance between adjacent pixels in the middle, by what the corners show
+    mask: np.ndarray  # (box, box) What another program multiplied the images by. It is all ones if none did.
+    # The share of the pixel-to-pixel variance in the middle of the box that is noise, judged by the corners.
+    # It is 0 for noise-free images, and 1 for masked ones.
+    noise_share: float
     field: SmoothField
-    line_limits: np.ndarray  # (box,) from `line_limits`, for images of variance about 1
-    fill_gains: np.ndarray | None  # (box, box // 2 + 1) make the rim's noise from white noise, if masked
+    line_limits: np.ndarray  # (box,) From `measure_step_limits`, for images with a variance of about 1.
+    # (box, box // 2 + 1) The filter that gives white noise the spectrum of the rim. It is None without a
+    # mask.
+    fill_gains: np.ndarray | None
 
     @property
     def has_noise(self) -> bool:
-        """False for noise-free images, such as projections and averages."""
+        """Whether the images have noise. Projections and averages have none."""
         return self.noise_share > 0
 
     @property
     def mask_radius_px(self) -> float | None:
-        """The radius of a disc with the mask's area."""
-        return None if self.fill_gains is None else float(np.sqrt(self.mask.sum() / np.pi))
+        """The radius of a disc with the mask's area, or None if the images are not masked."""
+        if self.fill_gains is None:
+            return None
+        return float(np.sqrt(self.mask.sum() / np.pi))
 
-    def levelled(self, images: np.ndarray, scale: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`standardize` (n, box, box) images less their smooth fields and lines; and which had each."""
-        images, uneven = _without_fields(images, scale, self.mask, self.field)
-        lined = remove_lines(images, self.line_limits)
-        images[lined] = standardize(images[lined], scale and 1.0)
-        return images, uneven, lined
+    def level(self, images: np.ndarray, scale: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Standardise (n, box, box) images, and remove their smooth fields and faulty lines.
 
-    def restored(self, images: np.ndarray, scale: float | None) -> np.ndarray:
-        """(n, box, box) images as `standardize` gives them, but level, and with noise under the mask."""
+        Returns the new images, the indices of those that had a field, and the indices of those that had
+        lines.
+        """
+        images, rows_with_field = _remove_fields(images, scale, self.mask, self.field)
+        rows_with_lines = remove_lines(images, self.line_limits)
+        images[rows_with_lines] = _standardize_again(images[rows_with_lines], scale)
+        return images, rows_with_field, rows_with_lines
+
+    def restore(self, images: np.ndarray, scale: float | None) -> np.ndarray:
+        """Standardise and level (n, box, box) images, and fill any masked part with noise.
+
+        Noise-free images are only standardised.
+        """
         if not self.has_noise:
             return standardize(images, scale)
-        images = self.levelled(images, scale)[0]
+        images, _, _ = self.level(images, scale)
         if self.fill_gains is None:
             return images
-        rim = images[:, self.field.rim > 0]
-        noise = fft.irfft2(fft.rfft2(_white_noise(images)) * self.fill_gains, self.mask.shape)
-        level = _masked_level(images, self.mask)
-        images -= level + (rim.mean(axis=1)[:, None, None] - level) * self.mask
-        images += np.sqrt(1 - self.mask**2) * rim.std(axis=1)[:, None, None] * noise
-        return standardize(images, scale and 1.0)
+
+        rim_pixels = images[:, self.field.rim > 0]
+        rim_means = rim_pixels.mean(axis=1)[:, None, None]
+        rim_sigmas = rim_pixels.std(axis=1)[:, None, None]
+        masked_means = images[:, self.mask == 0].mean(axis=1)[:, None, None]
+        noise = fft.irfft2(fft.rfft2(_draw_white_noise(images)) * self.fill_gains, self.mask.shape)
+        # The masked part and the rim may have different grey levels. Both are brought to 0.
+        images -= masked_means + (rim_means - masked_means) * self.mask
+        # The mask left mask² of the noise's variance, and the filling supplies the rest.
+        images += np.sqrt(1 - self.mask**2) * rim_sigmas * noise
+        return _standardize_again(images, scale)
 
     def crop_to_mask(self, spectra: np.ndarray) -> tuple[np.ndarray, int]:
-        """(n, P) spectra cut to a box whose inscribed disc is clear of the mask; and that box.
+        """Crop the images of (n, P) spectra to a box whose inscribed disc lies clear inside the mask.
 
-        The seam between an image and its filling lacks low-frequency noise, so it mimics a particle's edge.
+        Returns the new spectra and their box. Without a mask, nothing changes. The seam between an image and
+        its filling lacks low-frequency noise, so it would pass for the edge of a particle.
         """
         box = len(self.mask)
         if self.mask_radius_px is None:
             return spectra, box
-        half = int(np.clip(self.mask_radius_px - _SEAM * box, box // 4, box // 2))
-        inner = slice(box // 2 - half, box // 2 + half)
-        return half_disc(2 * half).transform(half_disc(box).images(spectra)[:, inner, inner]), 2 * half
-
-
-def _without_fields(
-    images: np.ndarray, scale: float | None, mask: np.ndarray, field: SmoothField
-) -> tuple[np.ndarray, np.ndarray]:
-    images = standardize(images, scale)
-    rows, fields = field.predicted(images)
-    images[rows] = standardize(images[rows] - fields * mask, scale and 1.0)
-    return images, rows
-
-
-def _rim(mask: np.ndarray) -> np.ndarray:
-    """(box, box) 1 on the outermost pixels within a mask, short of the seam at the box's edge."""
-    radii = pixel_radii(len(mask))
-    clear = np.pad(mask[1:-1, 1:-1] == 1, 1)
-    return (clear & (radii >= np.quantile(radii[clear], 1 - _RIM_SHARE))).astype(np.float32)
-
-
-@kernel
-def _standardize(images: np.ndarray, scale: float, out: np.ndarray) -> None:
-    for row in range(len(images)):
-        image = images[row]
-        result = out[row]
-        whole = 0.0
-        size = np.float32(0)
-        for p in range(len(image)):
-            whole += image[p]
-        mean = np.float32(whole / len(image))
-        # By the mean absolute value, since squares of odd units can leave float32's range.
-        for p in range(len(image)):
-            size += abs(image[p] - mean)
-        gain = np.float32(1 / (scale if scale else np.maximum(size / len(image), 1e-37)))
-        for p in range(len(image)):
-            result[p] = (image[p] - mean) * gain
-
-
-def _flat(images: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(images, np.float32).reshape(len(images), images.shape[1] * images.shape[2])
-
-
-def standardize(images: np.ndarray, scale: float | None = None) -> np.ndarray:
-    """(n, box, box) images of mean 0, over a common `scale` or else each at a variance of about 1."""
-    out = np.empty(images.shape, np.float32)
-    _standardize(_flat(images), float(scale or 0), _flat(out))
-    return out
+        half_width = int(np.clip(self.mask_radius_px - _SEAM_WIDTH * box, box // 4, box // 2))
+        inner = slice(box // 2 - half_width, box // 2 + half_width)
+        cropped_images = half_disc(box).images(spectra)[:, inner, inner]
+        new_box = 2 * half_width
+        return half_disc(new_box).transform(cropped_images), new_box
 
 
 def fit_background(
     images: np.ndarray, scale: float | None = None, stored_box: int | None = None
 ) -> Background:
-    """From a sample of (n, box, box) images, binned from `stored_box`, to be `standardize` by `scale`."""
-    even = standardize(images)
-    mask, noise_share = _find_mask(even)
-    field = SmoothField.on(_rim(mask), stored_box or len(mask)).fitted(even)
-    level = _without_fields(images, scale, mask, field)[0]
-    fill_gains = _fill_gains(level, field.rim > 0) if mask.min() < 1 else None
-    return Background(mask, noise_share, field, line_limits(level), fill_gains)
+    """Learn the mask, the smooth fields and the limits for lines from a sample of (n, box, box) images.
+
+    `scale` must be the one with which the result will be used. `stored_box` is the size from which the images
+    were binned, if they were.
+    """
+    equally_scaled = standardize(images)
+    mask, noise_share = _find_mask(equally_scaled)
+    field = SmoothField.for_rim(_find_rim(mask), stored_box or len(mask)).fit_priors(equally_scaled)
+    level_images, _ = _remove_fields(images, scale, mask, field)
+    is_masked = mask.min() < 1
+    fill_gains = _measure_rim_amplitudes(level_images, field.rim > 0) if is_masked else None
+    return Background(mask, noise_share, field, measure_step_limits(level_images), fill_gains)
+
+
+def standardize(images: np.ndarray, scale: float | None = None) -> np.ndarray:
+    """Subtract its mean from each of (n, box, box) images, and divide by `scale`. The result is float32.
+
+    Without a scale, each image is divided by its own mean absolute deviation, so its variance is of order 1.
+    """
+    out = np.empty(images.shape, np.float32)
+    _standardize_rows(_flatten(images), float(scale or 0), _flatten(out))
+    return out
+
+
+def _standardize_again(images: np.ndarray, scale: float | None) -> np.ndarray:
+    """Standardise images again after a correction. A common scale must not be applied a second time."""
+    return standardize(images, 1.0 if scale else None)
+
+
+def _flatten(images: np.ndarray) -> np.ndarray:
+    """Return (n, box, box) images as (n, pixels) float32. This is a view if they are contiguous float32."""
+    return np.ascontiguousarray(images, np.float32).reshape(len(images), images.shape[1] * images.shape[2])
+
+
+@kernel
+def _standardize_rows(images: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """Standardise (n, pixels) images into `out`. A `scale` of 0 stands for each image's own."""
+    for row in range(len(images)):
+        image = images[row]
+        result = out[row]
+        total = 0.0
+        total_deviation = np.float32(0)
+        for p in range(len(image)):
+            total += image[p]
+        mean = np.float32(total / len(image))
+        # Absolute values are summed, because in some units the squares would leave the range of float32.
+        for p in range(len(image)):
+            total_deviation += abs(image[p] - mean)
+        gain = np.float32(1 / (scale if scale else np.maximum(total_deviation / len(image), 1e-37)))
+        for p in range(len(image)):
+            result[p] = (image[p] - mean) * gain
+
+
+def _remove_fields(
+    images: np.ndarray, scale: float | None, mask: np.ndarray, field: SmoothField
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standardise images and subtract their smooth fields. Also return the indices of those that had one."""
+    images = standardize(images, scale)
+    rows, fields = field.predict(images)
+    images[rows] = _standardize_again(images[rows] - fields * mask, scale)
+    return images, rows
+
+
+def _find_rim(mask: np.ndarray) -> np.ndarray:
+    """Mark with 1 the outermost pixels that a (box, box) mask leaves untouched.
+
+    The pixels on the very edge of the box are left out, because binning leaves a seam there.
+    """
+    radii = pixel_radii(len(mask))
+    is_untouched = np.pad(mask[1:-1, 1:-1] == 1, 1)
+    inner_radius_px = np.quantile(radii[is_untouched], 1 - _RIM_SHARE)
+    return (is_untouched & (radii >= inner_radius_px)).astype(np.float32)
 
 
 def _find_mask(images: np.ndarray) -> tuple[np.ndarray, float]:
-    """The (box, box) mask that a set shares, from where its pixels vary, and its `noise_share`."""
+    """Find the (box, box) mask that (n, box, box) images share, and their `Background.noise_share`.
+
+    Both follow from the steps between adjacent pixels, which are mostly noise wherever there is any.
+    """
     box = images.shape[-1]
     steps = images[:, 1:, 1:] - (images[:, :-1, 1:] + images[:, 1:, :-1]) / 2
-    sizes, squares = (np.pad(values.mean(axis=0), (1, 0), "edge") for values in (np.abs(steps), steps**2))
-    variances = ndimage.uniform_filter(squares, max(box // 32, 1) | 1)
+    mean_sizes = np.pad(np.abs(steps).mean(axis=0), (1, 0), "edge")
+    mean_squares = np.pad((steps**2).mean(axis=0), (1, 0), "edge")
+    odd_window_px = max(box // 32, 1) | 1
+    variances = ndimage.uniform_filter(mean_squares, odd_window_px)
+
     radii = pixel_radii(box)
-    middle = np.median(variances[radii < box / 5])
-    corners = np.median(variances[radii > 0.6 * box])
+    middle_variance = np.median(variances[radii < box / 5])
+    corner_variance = np.median(variances[radii > 0.6 * box])
+    empty_variance = _EMPTY_VARIANCE_SHARE * middle_variance
     no_mask = np.ones((box, box), np.float32)
-    if corners >= _EMPTY_VARIANCE * middle:
-        return no_mask, float(corners / middle) if corners < middle else 1.0
-    filled = (variances > _EMPTY_VARIANCE * middle) & (squares > 0)
-    shares = variances / np.median(variances[filled])
-    is_even = np.mean(np.abs(np.log(shares[filled])) < np.log(_PLATEAU_FACTOR)) > _PLATEAU_SHARE
-    if not is_even or np.median(sizes[filled] ** 2 / squares[filled]) < _GAUSSIAN_RATIO:
+    if corner_variance >= empty_variance:
+        noise_share = float(corner_variance / middle_variance) if corner_variance < middle_variance else 1.0
+        return no_mask, noise_share
+
+    # The corners are empty, so the images are either masked or free of noise.
+    is_filled = (variances > empty_variance) & (mean_squares > 0)
+    relative_variances = variances / np.median(variances[is_filled])
+    is_even = np.abs(np.log(relative_variances[is_filled])) < np.log(_EVEN_VARIANCE_FACTOR)
+    is_mostly_even = np.mean(is_even) > _LEAST_EVEN_SHARE
+    gaussian_ratios = mean_sizes[is_filled] ** 2 / mean_squares[is_filled]
+    if not is_mostly_even or np.median(gaussian_ratios) < _LEAST_GAUSSIAN_RATIO:
         return no_mask, 0.0
-    clear = ndimage.binary_fill_holes(shares > 1 / _PLATEAU_FACTOR)
-    return np.where(clear, 1, np.sqrt(np.abs(shares)) * filled).astype(np.float32), 1.0
+
+    is_untouched = ndimage.binary_fill_holes(relative_variances > 1 / _EVEN_VARIANCE_FACTOR)
+    soft_edge = np.sqrt(np.abs(relative_variances)) * is_filled
+    return np.where(is_untouched, 1, soft_edge).astype(np.float32), 1.0
 
 
-def _masked_level(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """(n, 1, 1) the constant grey value of the masked region."""
-    return images[:, mask == 0].mean(axis=1)[:, None, None]
+def _measure_rim_amplitudes(images: np.ndarray, is_rim: np.ndarray) -> np.ndarray:
+    """Measure the (box, box // 2 + 1) amplitude spectrum of the noise on the rims of (n, box, box) images.
 
-
-def _fill_gains(images: np.ndarray, rim: np.ndarray) -> np.ndarray:
-    """The rim's amplitude spectrum, from its autocorrelation over that of its outline."""
+    The rim's own shape would smear the spectrum. So the autocorrelation of the pixels is divided by that of
+    the shape, which counts the pairs of pixels at each offset.
+    """
     box = images.shape[-1]
-    cut = np.zeros((len(images) + 1, box, box), np.float32)
-    rest = images[:, rim] - images[:, rim].mean(axis=1, keepdims=True)
-    cut[:-1, rim] = rest / np.maximum(rest.std(axis=1, keepdims=True), 1e-12)
-    cut[-1, rim] = 1
-    powers = power(fft.rfft2(cut))
-    products, pairs = fft.irfft2([powers[:-1].mean(axis=0), powers[-1]], (box, box))
-    covariances = products / np.maximum(pairs, 0.1 * rim.sum())
+    # The last of these images holds the rim's shape.
+    rims = np.zeros((len(images) + 1, box, box), np.float32)
+    deviations = images[:, is_rim] - images[:, is_rim].mean(axis=1, keepdims=True)
+    rims[:-1, is_rim] = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
+    rims[-1, is_rim] = 1
+    powers = power(fft.rfft2(rims))
+    product_sums, pair_counts = fft.irfft2([powers[:-1].mean(axis=0), powers[-1]], (box, box))
+    # Offsets with few pairs are measured poorly, and the floor damps them.
+    covariances = product_sums / np.maximum(pair_counts, 0.1 * is_rim.sum())
     return np.sqrt(np.maximum(fft.rfft2(covariances).real, 0)).astype(np.float32)
 
 
-def _white_noise(images: np.ndarray) -> np.ndarray:
-    """Seeded by the order of each image's pixels, so that it does not depend on the batch."""
-    seeds = (zlib.crc32(np.argsort(image[len(image) // 2]).tobytes()) for image in images)
-    return np.array(
-        [np.random.default_rng(seed).standard_normal(images.shape[1:], np.float32) for seed in seeds]
-    )
+def _draw_white_noise(images: np.ndarray) -> np.ndarray:
+    """Draw white noise of variance 1 for each of (n, box, box) images.
+
+    The seed comes from the ranks of the pixels in an image's middle row. So an image gets the same noise in
+    whichever batch it is read.
+    """
+    noise = []
+    for image in images:
+        middle_row = image[len(image) // 2]
+        seed = zlib.crc32(np.argsort(middle_row).tobytes())
+        noise.append(np.random.default_rng(seed).standard_normal(image.shape, np.float32))
+    return np.array(noise)

@@ -1,30 +1,48 @@
-"""Finding the edge of a low-pass filter that images have been through."""
+"""Finding the edge of a low-pass filter that the images have been through.
+
+See "Preprocessed images" in docs/inputs.md.
+"""
 
 import numpy as np
 
 from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.fourier import half_disc, power, soft_disc
 
-_EMPTY_POWER = 0.01  # of the mean; the noise of unfiltered images stays above a tenth of it
-_COARSEST_RING = 4  # the rings within it hold any slope, and too little to compare images by
-_EDGE_RINGS = 4  # from the pass band to the empty band: a steep filter's edge, widened by the window
-# At a sharp edge, behind the window; a long, soft edge ends where its power has nearly gone.
-_EDGE_POWER = 0.5
+# A ring is empty if it has less than this share of the mean power. The noise of unfiltered images stays above
+# a tenth of the mean.
+_EMPTY_POWER_SHARE = 0.01
+# No edge is reported below this ring. The rings within it hold any slope of the background, and too little to
+# compare images by.
+_COARSEST_RING = 4
+# The edge of a steep filter, once the window has widened it, spans this many rings.
+_EDGE_RINGS = 4
+# The edge is placed where the power has fallen by this factor, within those last rings. So a sharp edge is
+# found at its middle, and a long, soft one where its power has nearly gone.
+_EDGE_POWER_SHARE = 0.5
 
 
-def low_pass_ring(images: np.ndarray) -> float | None:
-    """In cycles per box, where the noise of (n, box, box) images ends; None if it fills the whole band."""
+def find_low_pass_ring(images: np.ndarray) -> float | None:
+    """Find the frequency, in cycles per box, at which the power of (n, box, box) images ends.
+
+    Returns None if the power reaches the Nyquist frequency, as that of unfiltered images does.
+    """
     box = images.shape[-1]
-    disc = half_disc(images.shape[-1])
+    disc = half_disc(box)
     if disc.ring_count <= _COARSEST_RING + 1:
         return None
-    # Without a window, the box's own edges would fill the band of a filtered micrograph again.
-    powers = power(disc.transform(standardize(images) * soft_disc(box, box / 4, box / 4))).mean(axis=0)
-    rings = disc.ring_means(powers)
-    held = rings > _EMPTY_POWER * powers[disc.size_to(_COARSEST_RING - 0.5) :].mean()
-    last = int(np.flatnonzero(held).max(initial=_COARSEST_RING))
-    if last >= disc.ring_count - 1:
+    # Without a window, the box's own edges would fill the empty band of a filtered micrograph again.
+    window = soft_disc(box, radius_px=box / 4, edge_px=box / 4)
+    powers = power(disc.transform(standardize(images) * window)).mean(axis=0)
+    ring_powers = disc.ring_means(powers)
+    mean_power = powers[disc.size_to(_COARSEST_RING - 0.5) :].mean()
+    has_power = ring_powers > _EMPTY_POWER_SHARE * mean_power
+    last_ring = int(np.flatnonzero(has_power).max(initial=_COARSEST_RING))
+    if last_ring >= disc.ring_count - 1:
         return None
-    first = max(last + 1 - _EDGE_RINGS, 1)
-    edge = np.minimum.accumulate(rings[first : last + 2])
-    return max(first + float(np.interp(-_EDGE_POWER * edge[0], -edge, np.arange(len(edge)))), _COARSEST_RING)
+
+    edge_start = max(last_ring + 1 - _EDGE_RINGS, 1)
+    falling_powers = np.minimum.accumulate(ring_powers[edge_start : last_ring + 2])
+    # The powers are negated because np.interp needs a rising curve.
+    edge_power = _EDGE_POWER_SHARE * falling_powers[0]
+    rings_to_edge = float(np.interp(-edge_power, -falling_powers, np.arange(len(falling_powers))))
+    return max(edge_start + rings_to_edge, _COARSEST_RING)

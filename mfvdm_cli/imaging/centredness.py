@@ -1,7 +1,8 @@
-"""How well origins centre the molecules, told without any template.
+"""Testing how well origins centre the molecules, without any template.
 
 Molecules lie at all angles, so the mean of centred images is a round blob, or a ring. The further the origins
-are off, the more of it is smeared away. If they bear no relation to the molecules, nothing is left.
+are off, the more of it is smeared away. If they bear no relation to the molecules, nothing is left. See
+"Origins and centring" in docs/inputs.md.
 """
 
 import numpy as np
@@ -10,42 +11,57 @@ from scipy import special
 from mfvdm_cli.imaging.fourier import half_disc
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
-_SAMPLE = 2000  # So many images show a blob that has a hundredth of one image's variance.
-_RINGS = 12  # Finer rings hold little of a mean over all views.
-_FALSE_ALARM = 1e-4  # The chance that either test condemns a sound set.
-# The blob's signal-to-noise ratio in one image. Experimental picks give from 2 to 16.
+# This many images are enough to show a blob that has a hundredth of one image's variance.
+_SAMPLE_IMAGES = 2000
+# Finer rings than this hold little of a mean over all views.
+_LAST_RING = 12
+# Each test condemns a sound set with at most this probability.
+_FALSE_ALARM_PROBABILITY = 1e-4
+# In a sound set, the blob has at least this signal-to-noise ratio in one image. Experimental picks give 2 to
+# 16.
 _LEAST_BLOB_SNR = 0.1
 
 
 def origins_fit_worse_than_none(spectra: Spectra, origins_px: np.ndarray) -> bool:
-    """Tell whether n images are clearly better centred as they are than when moved by (n, 2) origins."""
+    """Tell whether n images are clearly better centred as they are than when moved by (n, 2) origins.
+
+    This is a one-sided t-test of whether the origins lower the power of the blob.
+    """
     if not origins_px.any():
         return False
-    moved = _radial_profiles(spectra, origins_px)
-    unmoved = _radial_profiles(spectra, np.zeros_like(origins_px))
-    # The mean of these terms is what the origins add to the power of the blob.
-    gains = (moved - unmoved) @ (moved.mean(axis=0) + unmoved.mean(axis=0))
-    standard_error = gains.std(ddof=1) / np.sqrt(len(gains))
-    return bool(gains.mean() < special.stdtrit(len(gains) - 1, _FALSE_ALARM) * standard_error)
+    moved = _measure_radial_profiles(spectra, origins_px)
+    unmoved = _measure_radial_profiles(spectra, np.zeros_like(origins_px))
+    # Since a² - b² = (a - b)(a + b), the mean of these terms is what the origins add to the power of the
+    # blob.
+    power_gains = (moved - unmoved) @ (moved.mean(axis=0) + unmoved.mean(axis=0))
+    standard_error = power_gains.std(ddof=1) / np.sqrt(len(power_gains))
+    critical_t = special.stdtrit(len(power_gains) - 1, _FALSE_ALARM_PROBABILITY)  # It is negative.
+    return bool(power_gains.mean() < critical_t * standard_error)
 
 
 def are_centred_on_nothing(spectra: Spectra, origins_px: np.ndarray) -> bool:
     """Tell whether n images, moved by (n, 2) origins, clearly have no blob in their mean.
 
-    A set that is too small to show a faint blob is given the benefit of the doubt.
+    The mean must be weaker than even the faintest blob would make it. So a set that is too small to show a
+    faint blob is given the benefit of the doubt.
     """
-    profiles = _radial_profiles(spectra, origins_px)
-    count, rings = profiles.shape
-    chi_squared = count * np.sum(profiles.mean(axis=0) ** 2 / (profiles.var(axis=0) + 1e-30))
-    return bool(chi_squared < special.chndtrix(_FALSE_ALARM, rings, count * _LEAST_BLOB_SNR))
+    profiles = _measure_radial_profiles(spectra, origins_px)
+    image_count, ring_count = profiles.shape
+    chi_squared = image_count * np.sum(profiles.mean(axis=0) ** 2 / (profiles.var(axis=0) + 1e-30))
+    # With a blob, that sum follows a noncentral chi-squared distribution. This is its lower quantile.
+    least_with_blob = special.chndtrix(_FALSE_ALARM_PROBABILITY, ring_count, image_count * _LEAST_BLOB_SNR)
+    return bool(chi_squared < least_with_blob)
 
 
-def _radial_profiles(spectra: Spectra, origins_px: np.ndarray) -> np.ndarray:
-    """Sum a sample of m centred images over each Fourier ring. Returns (m, rings), with white noise white."""
-    rows = spread_rows(len(spectra), _SAMPLE)
+def _measure_radial_profiles(spectra: Spectra, origins_px: np.ndarray) -> np.ndarray:
+    """Centre a sample of m images, and sum each over its Fourier rings, into (m, rings).
+
+    The sums are scaled so that white noise has the same variance in every ring.
+    """
+    rows = spread_rows(len(spectra), _SAMPLE_IMAGES)
     disc = half_disc(spectra.box)
-    size = disc.size_to(_RINGS + 0.499)
+    size = disc.size_to(_LAST_RING + 0.499)
     centred = spectra[rows].read(size)[0] * disc.shift_phases(origins_px[rows], size)
     profiles = disc.ring_sums(centred.real) / np.sqrt(np.bincount(disc.rings))
     # Ring 0 is the image's mean, on which programs disagree.
-    return profiles[:, 1 : _RINGS + 1]
+    return profiles[:, 1 : _LAST_RING + 1]

@@ -1,4 +1,9 @@
-"""Noise whitening and CTF weighting, after which inner products of spectra are log likelihoods."""
+"""Whitening the noise of images and weighting them by their CTF, which together we call *conditioning*.
+
+Afterwards, the inner product of an image with a template is all that the likelihood needs from the image. See
+"The images" in docs/method.md. `fit_conditioning` measures the filters on a sample, and `Conditioning`
+applies them to any images of the set.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -9,130 +14,188 @@ from scipy import sparse
 from mfvdm_cli.imaging.background import Background, fit_background
 from mfvdm_cli.imaging.ctf import Ctf, frequency_terms
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.group_noise import RING_PICKS, GroupNoise, lattice_peaks, measure_ring_factors
-from mfvdm_cli.imaging.noise import measure_particle_radius_px, noise_variances
+from mfvdm_cli.imaging.group_noise import SAMPLE_PICKS, GroupNoise, find_lattice_peaks, measure_ring_factors
+from mfvdm_cli.imaging.noise import measure_noise_variances
+from mfvdm_cli.imaging.particle_size import measure_particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Mapper, blocks
 
-_NOISE_BAND = 0.4  # of the images' band: beyond it there is little but noise
-_BACKGROUND_IMAGES = 512  # give the variance of each pixel to 6%
+# Beyond this share of the images' band limit, there is little but noise.
+_NOISE_BAND_SHARE = 0.4
+# The background is learnt from at most this many images. They give the variance of each pixel to 6%.
+_BACKGROUND_IMAGES = 512
+# The rough noise spectrum, with which the particle's radius is measured, comes from at most this many.
+_ROUGH_NOISE_IMAGES = 400
+# The noise is measured from this far outside the particle, in widths of the box.
+_NOISE_MARGIN = 1 / 32
+# This share of its maximum is added to the set's CTF power. It matters where every image has a zero at the
+# same frequency, or has no amplitude contrast.
+_CTF_POWER_FLOOR_SHARE = 0.01
+_BATCH_IMAGES = 64
 
 
 @dataclass(frozen=True)
 class Optics:
-    """The CTF of each of n images, and any correction that has already been applied."""
+    """The CTF of each of n images, and any correction that another program has already applied."""
 
-    ctf: Ctf | None
-    phase_flipped: np.ndarray  # (n,) bool
-    premultiplied: np.ndarray  # (n,) bool
-    corrected: np.ndarray  # (n,) bool: no CTF is left in the image
+    ctf: Ctf | None  # It is None if the input gives no CTF.
+    phase_flipped: np.ndarray  # (n,) bool: the image has been multiplied by the sign of its CTF.
+    premultiplied: np.ndarray  # (n,) bool: the image has been multiplied by its CTF.
+    corrected: np.ndarray  # (n,) bool: no CTF is left in the image.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Optics":
+        """Return the optics of some of the images."""
         ctf = None if self.ctf is None else self.ctf[rows]
         return Optics(ctf, self.phase_flipped[rows], self.premultiplied[rows], self.corrected[rows])
 
-    def transfer(self, box: int, width_angstrom: float) -> np.ndarray:
-        """(n, P) the CTF that each image carries, once, on the half disc."""
+    def compute_transfer(self, box: int, width_angstrom: float) -> np.ndarray:
+        """Compute the (n, P) factor that the signal carries in each image, on the half disc of `box`.
+
+        That is the CTF, or its absolute value in a phase-flipped image, or 1 in a corrected one. It is the
+        CTF for a premultiplied image too, since the second factor is divided out when the image is
+        transformed.
+        """
         if self.ctf is None:
             return np.ones((len(self.corrected), len(half_disc(box).kx)), np.float32)
-        values = self.ctf.at_terms(_disc_terms(box, width_angstrom))
-        values[self.phase_flipped] = np.abs(values[self.phase_flipped])
-        values[self.corrected] = 1
-        return values
+        transfer = self.ctf.evaluate_terms(_compute_disc_terms(box, width_angstrom))
+        transfer[self.phase_flipped] = np.abs(transfer[self.phase_flipped])
+        transfer[self.corrected] = 1
+        return transfer
 
 
 @lru_cache(maxsize=8)
-def _disc_terms(box: int, width_angstrom: float) -> np.ndarray:
-    return frequency_terms(half_disc(box).kx / width_angstrom, half_disc(box).ky / width_angstrom)
+def _compute_disc_terms(box: int, width_angstrom: float) -> np.ndarray:
+    """Compute the CTF's `frequency_terms` for the half disc of a box."""
+    disc = half_disc(box)
+    return frequency_terms(disc.kx / width_angstrom, disc.ky / width_angstrom)
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """The filters that a whole set shares at one box size."""
+    """The filters that a whole set of images shares at one box size."""
 
     box: int
-    width_angstrom: float
-    noise_sigmas: np.ndarray  # (rings,) of an image of typical scale
-    total_powers: np.ndarray  # (rings,) of signal and noise together
-    ctf_rms: np.ndarray  # (rings,)
-    common_scale: float | None  # of the grey values; None scales each image by its own noise
+    width_angstrom: float  # The width of the box.
+    noise_sigmas: np.ndarray  # (rings,) The standard deviation of the noise in a typical standardised image.
+    total_powers: np.ndarray  # (rings,) The mean power of its signal and noise together.
+    ctf_rms: np.ndarray  # (rings,) The root mean square of the set's CTFs.
+    common_scale: (
+        float | None
+    )  # All grey values are divided by this. None scales each image by its own noise.
     background: Background
-    band: float  # in cycles per box, the images' band limit; at most box / 2
-    noise_radius_px: float | None = None  # beyond it each group's noise is measured; None takes the set's
-    unseen_shares: np.ndarray | float = 0.0  # (rings,) of the noise's variance, which lie within that radius
+    band: float  # The images' band limit, in cycles per box. It is at most box / 2.
+    # Each group's own noise is measured outside this radius. With None, all groups take the set's noise.
+    noise_radius_px: float | None = None
+    # (rings,) The share of the noise's variance that lies only within that radius: the errors of levelling.
+    unseen_shares: np.ndarray | float = 0.0
 
     @property
     def to_signal(self) -> np.ndarray:
-        """(rings,) the filter that turns an average of conditioned spectra back into the projection."""
+        """The (rings,) filter that turns an average of conditioned spectra back into the projection."""
         return self.noise_sigmas / self.ctf_rms
-
-    @cached_property
-    def _filters(self) -> np.ndarray:
-        """(3, P) one over the CTF's root mean square and over the noise; and weights for an image's level."""
-        disc = half_disc(self.box)
-        filters = 1 / np.array(
-            [disc.from_rings(x) for x in (self.ctf_rms, self.noise_sigmas, self.total_powers)]
-        )
-        inner = disc.size_to(_NOISE_BAND * self.band)
-        held = disc.size_to(self.band)
-        # Whitened, an empty band would count as much as any. It keeps its CTF, which averages are divided by.
-        filters[1:, held:] = 0
-        # Each image's own noise level comes from the frequencies with the least signal.
-        filters[2, :inner] = 0
-        filters[2] /= max(held - inner, 1)
-        return filters
 
     def apply(
         self, images: np.ndarray, optics: Optics, noise: GroupNoise | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The (n, P) spectra and (n, rings) CTF power of `Spectra`, for (n, box, box) images."""
-        return self.weighted(*self.whitened(images, optics), noise)
+        """Condition (n, box, box) images, with the noise of their groups if that is given.
 
-    def whitened(self, images: np.ndarray, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
-        """(n, P) spectra over the set's noise, and (n, P) the CTF in them."""
-        spectra, transfer = _spectra(images, optics, self.width_angstrom, self.common_scale, self.background)
-        _whiten(spectra.view(np.float32), self._filters, self.common_scale is None)
+        Returns the (n, P) spectra and the (n, rings) CTF power, as `Spectra.read` does.
+        """
+        whitened, transfer = self.whiten(images, optics)
+        return self.weight_by_ctf(whitened, transfer, noise)
+
+    def whiten(self, images: np.ndarray, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
+        """Level and transform (n, box, box) images, and divide them by the set's noise spectrum.
+
+        This is the first half of `apply`. Returns the (n, P) spectra, and the (n, P) CTF that they carry.
+        """
+        spectra, transfer = _transform(
+            images, optics, self.width_angstrom, self.common_scale, self.background
+        )
+        _whiten_rows(spectra.view(np.float32), self._filters, normalize=self.common_scale is None)
         return spectra, transfer
 
-    def group_noise(
-        self, whitened: np.ndarray, transfer: np.ndarray, starts: np.ndarray, lattices: bool
+    def measure_group_noise(
+        self, whitened: np.ndarray, transfer: np.ndarray, starts: np.ndarray, *, find_lattices: bool
     ) -> GroupNoise:
-        """Measured on what `whitened` gives, for the groups of rows that begin at (G,) `starts`."""
+        """Measure the noise of each group of images, on the two (n, P) arrays that `whiten` returns.
+
+        The groups are consecutive, and begin at the (G,) rows `starts`.
+        """
         disc = half_disc(self.box)
-        sizes = np.diff(starts, append=len(whitened))
-        rings, peaks = (
-            np.ones((len(starts), count), np.float32) for count in (disc.ring_count, len(disc.kx))
-        )
-        for group, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-            rows = start + np.flatnonzero(whitened[start : start + size, 1])  # Unusable images are blank.
-            if self.noise_radius_px is None or not len(rows):
+        group_count = len(starts)
+        group_sizes = np.diff(starts, append=len(whitened))
+        ring_factors = np.ones((group_count, disc.ring_count), np.float32)
+        peak_factors = np.ones((group_count, len(disc.kx)), np.float32)
+        for group, (start, size) in enumerate(zip(starts, group_sizes, strict=True)):
+            # Unusable images are blank, which any one frequency shows.
+            usable_rows = start + np.flatnonzero(whitened[start : start + size, 1])
+            if self.noise_radius_px is None or len(usable_rows) == 0:
                 continue
-            if lattices:
-                peaks[group] = lattice_peaks(whitened[rows], self.box)
-            rows = rows[spread_rows(len(rows), RING_PICKS)]
-            flipped = whitened[rows] * np.copysign(peaks[group] ** -0.5, transfer[rows])
-            rings[group] = measure_ring_factors(
+            if find_lattices:
+                peak_factors[group] = find_lattice_peaks(whitened[usable_rows], self.box)
+            # The rings are measured on a phase-flipped sample, in which any lattice has been damped.
+            sample = usable_rows[spread_rows(len(usable_rows), SAMPLE_PICKS)]
+            flipped = whitened[sample] * np.copysign(peak_factors[group] ** -0.5, transfer[sample])
+            ring_factors[group] = measure_ring_factors(
                 flipped, self.box, self.noise_radius_px, self.band, self.unseen_shares
             )
-        return GroupNoise(np.repeat(np.arange(len(starts)), sizes), rings, sparse.csr_matrix(peaks - 1))
+        groups = np.repeat(np.arange(group_count), group_sizes)
+        return GroupNoise(groups, ring_factors, sparse.csr_matrix(peak_factors - 1))
 
-    def weighted(
+    def weight_by_ctf(
         self, whitened: np.ndarray, transfer: np.ndarray, noise: GroupNoise | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `apply`, from what `whitened` gives, which is overwritten."""
+        """Multiply whitened spectra by their CTF, and divide them by the relative variance of their group.
+
+        This is the second half of `apply`, and has the same result. It takes the two (n, P) arrays that
+        `whiten` returns, and overwrites both.
+        """
         disc = half_disc(self.box)
-        groups = np.zeros(len(whitened), np.intp) if noise is None else noise.groups
-        variances = np.ones((1, len(disc.kx)), np.float32) if noise is None else noise.variances(self.box)
-        ends = np.searchsorted(disc.rings, np.arange(disc.ring_count + 1))
+        if noise is None:
+            groups = np.zeros(len(whitened), np.intp)
+            variances = np.ones((1, len(disc.kx)), np.float32)
+        else:
+            groups = noise.groups
+            variances = noise.compute_variances(self.box)
+        ctf_gains = self._filters[0]
+        ring_bounds = np.searchsorted(disc.rings, np.arange(disc.ring_count + 1))
         ctf_power = np.empty((len(whitened), disc.ring_count), np.float32)
-        _weigh(whitened.view(np.float32), transfer, self._filters[0], 1 / variances, groups, ends, ctf_power)
+        _weight_rows(
+            whitened.view(np.float32), transfer, ctf_gains, 1 / variances, groups, ring_bounds, ctf_power
+        )
         return whitened, ctf_power
+
+    @cached_property
+    def _filters(self) -> np.ndarray:
+        """Three factors for each frequency, as (3, P).
+
+        Row 0 makes a CTF relative to the set's. Row 1 whitens the noise. Row 2 weights an image's power, so
+        that the sum is the image's noise level relative to a typical image's.
+        """
+        disc = half_disc(self.box)
+        profiles = self.ctf_rms, self.noise_sigmas, self.total_powers
+        filters = 1 / np.array([disc.from_rings(profile) for profile in profiles])
+        _, whitening_gains, level_weights = filters  # These are views of the rows.
+        noise_start = disc.size_to(_NOISE_BAND_SHARE * self.band)
+        band_end = disc.size_to(self.band)
+        # If it were whitened, an empty band would count as much as any other. Its CTF is kept, though,
+        # because averages are divided by that.
+        whitening_gains[band_end:] = 0
+        # Each image's own noise level comes from the frequencies with the least signal.
+        level_weights[:noise_start] = 0
+        level_weights[band_end:] = 0
+        level_weights /= max(band_end - noise_start, 1)
+        return filters
 
 
 @kernel
-def _whiten(spectra: np.ndarray, filters: np.ndarray, normalize: bool) -> None:
-    """Divide (n, 2 P) floats by the noise, and if asked by each image's own level, in place."""
+def _whiten_rows(spectra: np.ndarray, filters: np.ndarray, normalize: bool) -> None:
+    """Whiten spectra in place, and with `normalize` also divide each by its own noise level.
+
+    The spectra are (n, 2 P) floats, with real and imaginary parts in turn. See `Conditioning._filters`.
+    """
     for row in range(len(spectra)):
         values = spectra[row]
         level = np.float32(0)
@@ -145,16 +208,21 @@ def _whiten(spectra: np.ndarray, filters: np.ndarray, normalize: bool) -> None:
 
 
 @kernel
-def _weigh(
+def _weight_rows(
     spectra: np.ndarray,
     transfer: np.ndarray,
     ctf_gains: np.ndarray,
     precisions: np.ndarray,
     groups: np.ndarray,
-    ends: np.ndarray,
+    ring_bounds: np.ndarray,
     ctf_power: np.ndarray,
 ) -> None:
-    """Multiply (n, 2 P) floats by their CTF and their group's (G, P) precision. `ends` are the rings'."""
+    """Multiply spectra, in place, by their relative CTF and by the precision (1 / variance) of their group.
+
+    The spectra are (n, 2 P) floats, and the precisions are (G, P). The (n, P) `transfer` is overwritten with
+    the squared relative CTF times the precision, and (n, rings) `ctf_power` is filled with the ring means of
+    that. Ring r spans the frequencies from `ring_bounds[r]` up to `ring_bounds[r + 1]`.
+    """
     for row in range(len(spectra)):
         values = spectra[row]
         ctf = transfer[row]
@@ -164,41 +232,12 @@ def _weigh(
             values[2 * p] *= factor
             values[2 * p + 1] *= factor
             ctf[p] *= ctf_gains[p] * factor
-        for ring in range(len(ends) - 1):
-            part = ctf[ends[ring] : ends[ring + 1]]
-            whole = np.float32(0)
-            for p in range(len(part)):
-                whole += part[p]
-            ctf_power[row, ring] = max(whole / len(part), 1e-4)
-
-
-def _spectra(
-    images: np.ndarray,
-    optics: Optics,
-    width_angstrom: float,
-    common_scale: float | None,
-    background: Background,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Spectra of images of mean 0 and variance about 1, and the CTF in them."""
-    box = images.shape[-1]
-    images = background.restored(images, common_scale)
-    spectra = half_disc(box).transform(images)
-    transfer = optics.transfer(box, width_angstrom)
-    if optics.premultiplied.any():
-        once = transfer[optics.premultiplied]
-        spectra[optics.premultiplied] *= once / (once**2 + 1e-3)
-    return spectra, transfer
-
-
-def _flipped_batch(
-    width_angstrom: float,
-    common_scale: float | None,
-    background: Background,
-    batch: tuple[np.ndarray, Optics],
-) -> tuple[np.ndarray, np.ndarray]:
-    spectra, transfer = _spectra(*batch, width_angstrom, common_scale, background)
-    # Phase flipping moves the particle's delocalised signal back out of the background.
-    return spectra * np.copysign(np.float32(1), transfer), np.sum(transfer**2, axis=0)
+        for ring in range(len(ring_bounds) - 1):
+            ring_powers = ctf[ring_bounds[ring] : ring_bounds[ring + 1]]
+            total = np.float32(0)
+            for p in range(len(ring_powers)):
+                total += ring_powers[p]
+            ctf_power[row, ring] = max(total / len(ring_powers), 1e-4)
 
 
 def fit_conditioning(
@@ -207,47 +246,105 @@ def fit_conditioning(
     width_angstrom: float,
     radius_px: float | None,
     mapper: Mapper,
+    *,
     whiten: bool = True,
     normalize: bool = True,
     low_pass_angstrom: float | None = None,
     stored_box: int | None = None,
 ) -> tuple[Conditioning, float]:
-    """Measure the noise outside the particles of (n, box, box) images, and their radius if unknown."""
+    """Measure a set's background, noise spectrum and CTF power on a sample of (n, box, box) images.
+
+    Returns the conditioning and the particles' radius in pixels, which is measured too if `radius_px` is
+    None. Without `whiten`, the noise is taken to be white already. Without `normalize`, all images share one
+    scale. `low_pass_angstrom` is the resolution of any filter that the images have been through, and
+    `stored_box` is the size from which they were binned.
+    """
     box = images.shape[-1]
-    disc = half_disc(images.shape[-1])
-    scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
-    batches = [(images[rows], optics[rows]) for rows in blocks(len(images), 64)]
-    background = fit_background(images[:: 1 + len(images) // _BACKGROUND_IMAGES], scale, stored_box)
-    work = partial(_flipped_batch, width_angstrom, scale, background)
-    parts, ctf_sums = zip(*mapper(work, batches), strict=True)
-    spectra = np.concatenate(parts)
-    ctf_power = np.maximum(disc.ring_means(np.sum(ctf_sums, axis=0) / len(images)), 1e-12)
-    # The floor matters where every image has its zero at one frequency, or has no amplitude contrast.
-    ctf_rms = np.sqrt(ctf_power + 0.01 * ctf_power.max())
+    disc = half_disc(box)
+    common_scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
+    background = fit_background(_thin_out(images, _BACKGROUND_IMAGES), common_scale, stored_box)
+
+    batches = [(images[rows], optics[rows]) for rows in blocks(len(images), _BATCH_IMAGES)]
+    flip_batch = partial(_transform_and_flip, width_angstrom, common_scale, background)
+    batch_spectra, batch_ctf_powers = zip(*mapper(flip_batch, batches), strict=True)
+    spectra = np.concatenate(batch_spectra)
+    ctf_power = np.maximum(disc.ring_means(np.sum(batch_ctf_powers, axis=0) / len(images)), 1e-12)
+    ctf_rms = np.sqrt(ctf_power + _CTF_POWER_FLOOR_SHARE * ctf_power.max())
     if radius_px is None:
-        sigmas = np.sqrt(noise_variances(spectra[:: 1 + len(spectra) // 400], box, box / 2, mapper))
-        whitened = background.crop_to_mask(spectra / disc.from_rings(sigmas))
-        radius_px = measure_particle_radius_px(*whitened, sigmas / ctf_rms, mapper)
-    outside_px = radius_px + box / 32
-    variances = noise_variances(spectra, box, outside_px, mapper)
-    # What levelling gets wrong under a particle is noise too.
-    unseen = background.field.error_variances(outside_px) * variances[1:4].mean() * background.has_noise
-    variances = variances + unseen
+        radius_px = _measure_radius_px(spectra, box, background, ctf_rms, mapper)
+
+    noise_radius_px = radius_px + _NOISE_MARGIN * box
+    variances = measure_noise_variances(spectra, box, noise_radius_px, mapper)
+    # What levelling gets wrong under a particle is noise too, although the background does not show it.
+    unseen_variances = np.zeros_like(variances)
+    if background.has_noise:
+        low_frequency_variance = variances[1:4].mean()
+        unseen_variances = background.field.estimate_error_variances(noise_radius_px) * low_frequency_variance
+    variances = variances + unseen_variances
     if not whiten:
         variances = np.full_like(variances, np.median(variances[disc.rings]))
-    total_powers = disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances
-    band = box / 2 if low_pass_angstrom is None else min(width_angstrom / low_pass_angstrom, box / 2)
-    sigmas = np.sqrt(variances)
-    by_group_px = outside_px if whiten and background.has_noise else None
-    return Conditioning(
-        box,
-        width_angstrom,
-        sigmas,
-        total_powers,
-        ctf_rms,
-        scale,
-        background,
-        band,
-        by_group_px,
-        unseen / variances,
-    ), radius_px
+
+    band = box / 2
+    if low_pass_angstrom is not None:
+        band = min(width_angstrom / low_pass_angstrom, band)
+    measures_groups = whiten and background.has_noise
+    conditioning = Conditioning(
+        box=box,
+        width_angstrom=width_angstrom,
+        noise_sigmas=np.sqrt(variances),
+        total_powers=disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances,
+        ctf_rms=ctf_rms,
+        common_scale=common_scale,
+        background=background,
+        band=band,
+        noise_radius_px=noise_radius_px if measures_groups else None,
+        unseen_shares=unseen_variances / variances,
+    )
+    return conditioning, radius_px
+
+
+def _measure_radius_px(
+    spectra: np.ndarray, box: int, background: Background, ctf_rms: np.ndarray, mapper: Mapper
+) -> float:
+    """Whiten (n, P) phase-flipped spectra by the noise in their corners, and measure the radius."""
+    sample = _thin_out(spectra, _ROUGH_NOISE_IMAGES)
+    noise_sigmas = np.sqrt(measure_noise_variances(sample, box, box / 2, mapper))
+    whitened, cropped_box = background.crop_to_mask(spectra / half_disc(box).from_rings(noise_sigmas))
+    return measure_particle_radius_px(whitened, cropped_box, noise_sigmas / ctf_rms, mapper)
+
+
+def _thin_out(values: np.ndarray, most: int) -> np.ndarray:
+    """Take rows at a regular step, so that at most `most` remain."""
+    return values[:: 1 + len(values) // most]
+
+
+def _transform(
+    images: np.ndarray,
+    optics: Optics,
+    width_angstrom: float,
+    common_scale: float | None,
+    background: Background,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Level and transform images, and return the (n, P) spectra and the (n, P) CTF that they carry."""
+    box = images.shape[-1]
+    spectra = half_disc(box).transform(background.restore(images, common_scale))
+    transfer = optics.compute_transfer(box, width_angstrom)
+    if optics.premultiplied.any():
+        # These images carry their CTF twice. One factor is divided out, in a way that stays finite at its
+        # zeros.
+        ctf = transfer[optics.premultiplied]
+        spectra[optics.premultiplied] *= ctf / (ctf**2 + 1e-3)
+    return spectra, transfer
+
+
+def _transform_and_flip(
+    width_angstrom: float,
+    common_scale: float | None,
+    background: Background,
+    batch: tuple[np.ndarray, Optics],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a batch's (n, P) phase-flipped spectra, and the (P,) sum of its squared CTFs."""
+    images, optics = batch
+    spectra, transfer = _transform(images, optics, width_angstrom, common_scale, background)
+    # Phase flipping moves the particle's delocalised signal back out of the background.
+    return spectra * np.copysign(np.float32(1), transfer), np.sum(transfer**2, axis=0)

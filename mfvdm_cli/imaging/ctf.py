@@ -1,4 +1,15 @@
-"""The contrast transfer function, with RELION's sign: positive at low frequency."""
+"""The contrast transfer function (CTF), with RELION's sign: it is positive at low frequency.
+
+At a frequency of k cycles per Å in the direction t, and with the electrons' wavelength λ:
+
+    defocus = (U + V) / 2 + (U - V) / 2 * cos(2 (t - angle))
+    phase   = π λ defocus k² - π / 2 Cs λ³ k⁴ + phase shift + asin(amplitude contrast)
+    CTF     = scale * exp(-B k² / 4) * sin(phase)
+
+This is "CTF" in docs/conventions.md. For speed, the phase is written as a sum of products. One factor of each
+product depends only on the frequency, and is shared by all images (`frequency_terms`). The other depends only
+on the image (`Ctf._compute_phase_coefficients`).
+"""
 
 import math
 from dataclasses import dataclass, fields
@@ -7,73 +18,125 @@ import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
 
-# Of sin(pi x) / x in the square of x, highest power first: good to float32 for x within a half.
+_ANGSTROM_PER_MM = 1e7
+# At V volts, an electron's wavelength in Å is 12.26 / sqrt(V (1 + 0.978e-6 V)). The bracket is the
+# relativistic correction. The digits are RELION's.
+_WAVELENGTH_AT_ONE_VOLT_ANGSTROM = 12.2643247
+_RELATIVISTIC_CORRECTION_PER_VOLT = 0.978466e-6
+# These are the coefficients of x¹¹, x⁹, ..., x in the Taylor series of sin(π x). For x between -1/2 and 1/2,
+# they give the sine as precisely as float32 can hold it.
 _SINE_SERIES = tuple(np.float32((-1) ** (n // 2) * math.pi**n / math.factorial(n)) for n in range(11, 0, -2))
 
 
 @dataclass(frozen=True)
 class Ctf:
-    """The microscope's settings for each of n images. Every field is (n,) float64."""
+    """The CTF parameters of n images. Every field is an (n,) float64 array, with one value for each image."""
 
-    defocus_u_angstrom: np.ndarray  # positive for underfocus
-    defocus_v_angstrom: np.ndarray
-    defocus_angle_deg: np.ndarray  # the direction of U, from +x towards +y
+    defocus_u_angstrom: np.ndarray  # The defocus along one axis of the astigmatism. Underfocus is positive.
+    defocus_v_angstrom: np.ndarray  # The defocus at right angles to that axis.
+    defocus_angle_deg: np.ndarray  # The direction of U, from +x towards +y.
     voltage_kv: np.ndarray
     spherical_aberration_mm: np.ndarray
-    amplitude_contrast: np.ndarray
-    phase_shift_deg: np.ndarray
-    b_factor_angstrom2: np.ndarray
-    scale: np.ndarray
+    amplitude_contrast: np.ndarray  # A fraction, such as 0.1.
+    phase_shift_deg: np.ndarray  # The shift by a phase plate, or 0 without one.
+    b_factor_angstrom2: np.ndarray  # The B factor of the envelope, in Å², or 0 for no envelope.
+    scale: np.ndarray  # A factor on the whole CTF (rlnCtfScalefactor). It is usually 1.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Ctf":
+        """Return the parameters of some of the images."""
         return Ctf(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def evaluate(self, kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
-        """(n, *shape) float32 values at frequencies that broadcast to `shape`."""
-        kx, ky = np.broadcast_arrays(kx_per_angstrom, ky_per_angstrom)
-        return self.at_terms(frequency_terms(kx.ravel(), ky.ravel())).reshape(len(self.scale), *kx.shape)
+        """Compute each image's CTF at the same spatial frequencies, which are in cycles per Å.
 
-    def at_terms(self, terms: np.ndarray) -> np.ndarray:
-        """(n, P) float32 values, from `frequency_terms`."""
-        volts = 1000 * self.voltage_kv
-        wavelength_angstrom = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
-        mean = wavelength_angstrom * (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
-        astigmatism = wavelength_angstrom * (self.defocus_u_angstrom - self.defocus_v_angstrom) / 2
-        twice_angle = 2 * np.radians(self.defocus_angle_deg)
-        half_turns = [
-            mean,
-            astigmatism * np.cos(twice_angle),
-            astigmatism * np.sin(twice_angle),
-            -1e7 / 2 * self.spherical_aberration_mm * wavelength_angstrom**3,
-            self.phase_shift_deg / 180 + np.arcsin(self.amplitude_contrast) / np.pi,
-        ]
-        values = np.empty((len(volts), terms.shape[1]), np.float32)
-        _sines(np.array(half_turns, np.float32), terms, values)
+        The two arrays of frequencies broadcast to some `shape`. The result is (n, *shape) float32.
+        """
+        kx, ky = np.broadcast_arrays(kx_per_angstrom, ky_per_angstrom)
+        values = self.evaluate_terms(frequency_terms(kx.ravel(), ky.ravel()))
+        image_count = len(self.scale)
+        return values.reshape(image_count, *kx.shape)
+
+    def evaluate_terms(self, terms: np.ndarray) -> np.ndarray:
+        """Compute each image's CTF at P frequencies, given as their (4, P) `frequency_terms`.
+
+        The result is (n, P) float32. Unlike `evaluate`, this lets many batches of images share the terms.
+        """
+        image_count = len(self.scale)
+        values = np.empty((image_count, terms.shape[1]), np.float32)
+        _compute_sines(self._compute_phase_coefficients(), terms, values)
+
+        # Most tables have neither an envelope nor a scale, so these passes over the values are seldom needed.
         if self.b_factor_angstrom2.any():
-            values *= np.exp(np.outer((-self.b_factor_angstrom2 / 4).astype(np.float32), terms[0]))
+            k_squared = terms[0]
+            values *= np.exp(np.outer((-self.b_factor_angstrom2 / 4).astype(np.float32), k_squared))
         if (self.scale != 1).any():
             values *= self.scale.astype(np.float32)[:, None]
         return values
 
+    def _compute_phase_coefficients(self) -> np.ndarray:
+        """Compute the (5, n) float32 coefficients of each image's phase, in units of π radians.
+
+        The first four multiply the four `frequency_terms`, and the fifth is a constant.
+        """
+        volts = 1000 * self.voltage_kv
+        corrected_volts = volts * (1 + _RELATIVISTIC_CORRECTION_PER_VOLT * volts)
+        wavelength_angstrom = _WAVELENGTH_AT_ONE_VOLT_ANGSTROM / np.sqrt(corrected_volts)
+
+        defocus_coefficient = wavelength_angstrom * (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
+        # The astigmatism takes two terms, since cos(2 (t - angle)) = cos 2t cos 2angle + sin 2t sin 2angle.
+        astigmatism_coefficient = (
+            wavelength_angstrom * (self.defocus_u_angstrom - self.defocus_v_angstrom) / 2
+        )
+        twice_angle_rad = 2 * np.radians(self.defocus_angle_deg)
+        aberration_coefficient = -_ANGSTROM_PER_MM / 2 * self.spherical_aberration_mm * wavelength_angstrom**3
+        constant_phase = self.phase_shift_deg / 180 + np.arcsin(self.amplitude_contrast) / np.pi
+        coefficients = [
+            defocus_coefficient,
+            astigmatism_coefficient * np.cos(twice_angle_rad),
+            astigmatism_coefficient * np.sin(twice_angle_rad),
+            aberration_coefficient,
+            constant_phase,
+        ]
+        return np.array(coefficients, np.float32)
+
 
 def frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
-    """(4, P) float32: the functions of (P,) frequencies in which the phase is linear."""
-    xx = kx_per_angstrom**2
-    yy = ky_per_angstrom**2
-    return np.array([xx + yy, xx - yy, 2 * kx_per_angstrom * ky_per_angstrom, (xx + yy) ** 2], np.float32)
+    """Compute the four functions of the frequency of which every CTF's phase is a weighted sum.
+
+    For (P,) frequencies of length k and direction t, the rows of the (4, P) float32 result are k², k² cos 2t,
+    k² sin 2t and k⁴.
+    """
+    kx_squared = kx_per_angstrom**2
+    ky_squared = ky_per_angstrom**2
+    k_squared = kx_squared + ky_squared
+    cosine_term = kx_squared - ky_squared
+    sine_term = 2 * kx_per_angstrom * ky_per_angstrom
+    return np.array([k_squared, cosine_term, sine_term, k_squared**2], np.float32)
 
 
 @kernel
-def _sines(half_turns: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
-    """(n, P) from (5, n) weights of the terms and of 1. Unlike the library's sine, a series vectorises."""
+def _compute_sines(coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+    """Fill (n, P) `out` with the sine of the phase, from (5, n) coefficients and (4, P) `frequency_terms`.
+
+    The sine is computed by its series, which the compiler can run on many frequencies at once. It cannot do
+    that with the library's sine.
+    """
     for image in range(len(out)):
-        (a, b, c, d, e) = half_turns[:, image]
-        line = out[image]
-        for p in range(len(line)):
-            phase = a * terms[0, p] + b * terms[1, p] + c * terms[2, p] + d * terms[3, p] + e
-            whole = np.rint(phase)
-            rest = phase - whole
-            series = np.float32(0)
-            for factor in _SINE_SERIES:
-                series = series * (rest * rest) + factor
-            line[p] = series * (-rest if np.int32(whole) & 1 else rest)
+        defocus, astigmatism_cos, astigmatism_sin, aberration, constant = coefficients[:, image]
+        sines = out[image]
+        for p in range(len(sines)):
+            phase_over_pi = (
+                defocus * terms[0, p]
+                + astigmatism_cos * terms[1, p]
+                + astigmatism_sin * terms[2, p]
+                + aberration * terms[3, p]
+                + constant
+            )
+            # For a whole number m, sin(π (m + x)) is sin(π x) if m is even, and -sin(π x) if m is odd.
+            nearest_integer = np.rint(phase_over_pi)
+            x = phase_over_pi - nearest_integer
+            sine_over_x = np.float32(0)
+            for coefficient in _SINE_SERIES:  # This is Horner's rule, in x².
+                sine_over_x = sine_over_x * (x * x) + coefficient
+            is_odd = np.int32(nearest_integer) & 1
+            sines[p] = sine_over_x * (-x if is_odd else x)

@@ -1,4 +1,9 @@
-"""Images as the half of a Fourier disc that a real image needs, lowest frequency first."""
+"""The Fourier transforms of images, in the layout that all of mfvdm uses, and a few helpers.
+
+The transform of a real image is symmetric, so half of it is enough. Its corners, beyond the Nyquist
+frequency, are dropped too. What remains is a *half disc* of P frequencies. An image's *spectrum* is the list
+of its complex values at those frequencies. Ring r holds the frequencies of about r cycles per box.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -11,72 +16,92 @@ from mfvdm_cli.imaging.real_fft import RealTransform
 
 @dataclass(frozen=True)
 class HalfDisc:
-    """P frequencies of a box, sorted by radius, so that a band limit is a prefix.
+    """The P frequencies of one box size, and the transforms between images and spectra.
 
-    A spectrum is (..., P) complex64 with its phase origin at pixel box // 2, scaled so that the inner product
-    of two images is Re sum(a conj(b)): unit white noise has variance 1 in each real and imaginary part.
+    The frequencies are sorted by radius, so the first `size` values of a spectrum are a low-passed spectrum.
+
+    A spectrum is (..., P) complex64, with its phase origin at pixel `box // 2`. It is scaled so that the
+    inner product of two images is Re sum(a conj(b)). White noise of variance 1 in each pixel then has
+    variance 1 in each real and each imaginary part.
     """
 
     box: int
-    kx: np.ndarray  # (P,) int, cycles per box, never negative
-    ky: np.ndarray  # (P,) int
-    radii: np.ndarray  # (P,) float
-    rings: np.ndarray  # (P,) int, the rounded radii
-    _factors: np.ndarray  # (P,) complex64, from the FFT's convention to this one
+    kx: np.ndarray  # (P,) int, in cycles per box. It is never negative.
+    ky: np.ndarray  # (P,) int, in cycles per box.
+    radii: np.ndarray  # (P,) float, in cycles per box.
+    rings: np.ndarray  # (P,) int. The ring of each frequency, which is its rounded radius.
+    _factors: np.ndarray  # (P,) complex64. They turn the values of a plain FFT into a spectrum.
 
     @property
     def ring_count(self) -> int:
+        """The number of rings, including ring 0."""
         return int(self.rings[-1]) + 1
 
     def size_to(self, radius: float) -> int:
-        """How many frequencies lie within `radius` cycles per box."""
+        """Count the frequencies of at most `radius` cycles per box."""
         return int(np.searchsorted(self.radii, radius, side="right"))
 
     def transform(self, images: np.ndarray) -> np.ndarray:
-        """(n, P) spectra of (n, box, box) images."""
+        """Transform (n, box, box) images into (n, P) spectra."""
         return self._transform(images)
 
     def images(self, spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
-        """(n, box, box) images of spectra, or of prefixes of them; on a finer grid if oversampled."""
+        """Transform (n, size) spectra back into (n, box, box) images. Frequencies beyond `size` count as 0.
+
+        With `oversampling`, the images have that many times as many pixels along each axis.
+        """
         box = self.box * oversampling
         size = spectra.shape[1]
         kx = self.kx[:size]
         ky = self.ky[:size]
-        to_centre = np.exp(-2j * np.pi * (kx + ky) * (box // 2) / box)
-        values = spectra * (to_centre * oversampling**2 / np.abs(self._factors[:size])).astype(np.complex64)
-        columns = int(kx.max()) + 1
-        full = np.zeros((len(spectra), box, columns), np.complex64)
-        full[:, ky, kx] = values
-        full[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
-        return fft.irfft(fft.ifft(full, axis=1, overwrite_x=True), box, axis=2)
+        centring_phases = np.exp(-2j * np.pi * (kx + ky) * (box // 2) / box)
+        factors = centring_phases * oversampling**2 / np.abs(self._factors[:size])
+        values = spectra * factors.astype(np.complex64)
+
+        half_plane = np.zeros((len(spectra), box, int(kx.max()) + 1), np.complex64)
+        half_plane[:, ky, kx] = values
+        # The half disc holds only half of the line kx = 0, but the inverse FFT needs all of it.
+        is_on_axis = kx == 0
+        half_plane[:, -ky[is_on_axis], 0] = values[:, is_on_axis].conj()
+        return fft.irfft(fft.ifft(half_plane, axis=1, overwrite_x=True), box, axis=2)
 
     def shift_waves(self, shifts_px: np.ndarray) -> np.ndarray:
-        """(2, n, box) the factors of (n, 2) shifts along x and along y; frequency 0 is at box // 2."""
-        steps = (np.arange(self.box, dtype=np.float32) - self.box // 2) * (-2 * np.pi / self.box)
-        phases = np.ascontiguousarray(shifts_px.T, np.float32)[:, :, None] * steps
+        """Compute the phase factors of (n, 2) shifts x, y, separately for each axis.
+
+        The result is (2, n, box): for x and for y, the factor at each frequency along that axis. Frequency 0
+        has the index `box // 2`.
+        """
+        frequencies = np.arange(self.box, dtype=np.float32) - self.box // 2
+        radians_per_px = frequencies * (-2 * np.pi / self.box)
+        phases = np.ascontiguousarray(shifts_px.T, np.float32)[:, :, None] * radians_per_px
         waves = np.empty(phases.shape, np.complex64)
         waves.real = np.cos(phases)
         waves.imag = np.sin(phases)
         return waves
 
     def shift_phases(self, shifts_px: np.ndarray, size: int | None = None) -> np.ndarray:
-        """(n, size) factors that move images by (n, 2) x, y pixels."""
-        x, y = self.shift_waves(shifts_px)
-        centre = self.box // 2
-        return np.take(x, self.kx[:size] + centre, axis=1) * np.take(y, self.ky[:size] + centre, axis=1)
+        """Compute the (n, size) factors on spectra that move their images by (n, 2) shifts x, y.
+
+        By default, `size` is that of the whole half disc.
+        """
+        x_waves, y_waves = self.shift_waves(shifts_px)
+        x_indices = self.kx[:size] + self.box // 2
+        y_indices = self.ky[:size] + self.box // 2
+        return np.take(x_waves, x_indices, axis=1) * np.take(y_waves, y_indices, axis=1)
 
     def ring_sums(self, values: np.ndarray) -> np.ndarray:
-        """(..., ring_count) sums of (..., P) values, or of prefixes, over each ring."""
-        starts = np.flatnonzero(np.diff(self.rings[: values.shape[-1]], prepend=-1))
+        """Sum (..., size) values over each ring, into (..., ring_count). Rings beyond `size` get 0."""
+        ring_starts = np.flatnonzero(np.diff(self.rings[: values.shape[-1]], prepend=-1))
         sums = np.zeros((*values.shape[:-1], self.ring_count), values.dtype)
-        sums[..., : len(starts)] = np.add.reduceat(values, starts, axis=-1)
+        sums[..., : len(ring_starts)] = np.add.reduceat(values, ring_starts, axis=-1)
         return sums
 
     def ring_means(self, values: np.ndarray) -> np.ndarray:
+        """Average (..., P) values over each ring, into (..., ring_count)."""
         return self.ring_sums(values) / np.bincount(self.rings).astype(np.float32)
 
     def from_rings(self, profile: np.ndarray) -> np.ndarray:
-        """(P,) float32 interpolation of a (ring_count,) profile."""
+        """Interpolate a profile with one value for each ring to the (P,) frequencies, as float32."""
         return np.interp(self.radii, np.arange(len(profile)), profile).astype(np.float32)
 
     @cached_property
@@ -86,35 +111,42 @@ class HalfDisc:
 
 @lru_cache(maxsize=8)
 def half_disc(box: int) -> HalfDisc:
-    """Every whole ring below the Nyquist frequency."""
-    reach = (box - 1) // 2
-    ky, kx = (k.ravel() for k in np.mgrid[-reach : reach + 1, : reach + 1])
+    """Return the half disc of a box. It holds every whole ring below the Nyquist frequency."""
+    last_ring = (box - 1) // 2
+    ky, kx = np.mgrid[-last_ring : last_ring + 1, : last_ring + 1].reshape(2, -1)
     radii = np.hypot(kx, ky)
-    kept = np.flatnonzero(((kx > 0) | (ky >= 0)) & (radii < reach + 0.5))
+    is_in_half_plane = (kx > 0) | (ky >= 0)
+    kept = np.flatnonzero(is_in_half_plane & (radii < last_ring + 0.5))
     kept = kept[np.argsort(radii[kept], kind="stable")]
     kx = kx[kept]
     ky = ky[kept]
     radii = radii[kept]
-    factors = np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) * np.where(radii > 0, np.sqrt(2), 1) / box
-    return HalfDisc(box, kx, ky, radii, np.rint(radii).astype(int), factors.astype(np.complex64))
+    rings = np.rint(radii).astype(int)
+
+    centring_phases = np.exp(2j * np.pi * (kx + ky) * (box // 2) / box)
+    # Every frequency but 0 also stands for its opposite, and so for twice its own power.
+    amplitudes = np.where(radii > 0, np.sqrt(2), 1)
+    factors = centring_phases * amplitudes / box
+    return HalfDisc(box, kx, ky, radii, rings, factors.astype(np.complex64))
 
 
 def power(values: np.ndarray) -> np.ndarray:
-    """The squared modulus."""
+    """Return the squared modulus of each complex value."""
     return values.real**2 + values.imag**2
 
 
 def unit_rows(vectors: np.ndarray) -> np.ndarray:
-    """(n, C) vectors at unit length; a zero vector stays zero."""
+    """Scale each row of (n, C) vectors to unit length. A row of zeros stays as it is."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
 def pixel_radii(box: int) -> np.ndarray:
-    """(box, box) distance of each pixel from the centre."""
-    return np.hypot(*(np.indices((box, box)) - box // 2)).astype(np.float32)
+    """Return the (box, box) distance of each pixel from the centre, in pixels."""
+    y, x = np.indices((box, box)) - box // 2
+    return np.hypot(y, x).astype(np.float32)
 
 
 def soft_disc(box: int, radius_px: float, edge_px: float) -> np.ndarray:
-    """(box, box) 1 out to the radius, then a cosine down to 0 across the edge."""
-    outside = np.clip((pixel_radii(box) - radius_px) / edge_px, 0, 1)
-    return ((1 + np.cos(np.pi * outside)) / 2).astype(np.float32)
+    """Make a (box, box) mask that is 1 out to the radius, and then falls as a cosine over `edge_px`."""
+    share_of_edge = np.clip((pixel_radii(box) - radius_px) / edge_px, 0, 1)
+    return ((1 + np.cos(np.pi * share_of_edge)) / 2).astype(np.float32)

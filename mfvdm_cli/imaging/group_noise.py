@@ -1,4 +1,8 @@
-"""How the noise of a group of picks, as a rule those of one micrograph, departs from the whole set's."""
+"""Measuring how the noise of a group of picks departs from that of the whole set.
+
+A group is normally one micrograph. Its noise may have another spectrum, and may hold a periodic pattern (a
+*lattice*), as from a crystalline support. See "Noise and background" in docs/inputs.md.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,113 +11,164 @@ import numpy as np
 from scipy import sparse
 
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import background, background_power
+from mfvdm_cli.imaging.noise import SIGMA_PER_MEDIAN_DEVIATION, background_window, measure_background_power
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import serial_map
 
+# Micrographs with fewer picks than the first number are pooled. Those with more than the second are divided.
 _FEWEST_PICKS = 12
 _MOST_PICKS = 128
-RING_PICKS = 32  # of a group are enough for its rings
-# The prior of a group's log variance: its deviation, and over how many rings it is correlated.
-_BROAD = (0.4, 10)
-_NARROW = (0.1, 1)
-_LEAST_VARIANCE = 0.25  # Less is no noise, as in an empty band.
-_PEAK_DEVIATIONS = 5
-_CORNER_DEVIATIONS = 2
-_LEAST_PEAK = 2  # times the ring's power; astigmatism does not reach it
-_CORNER = 0.3  # in boxes: squares that a particle, or two of which a filament, does not reach
+# This many picks of a group are enough to measure its rings.
+SAMPLE_PICKS = 32
+# The prior on the log of a group's variance has a broad and a narrow part. Each is given by its standard
+# deviation, and by the number of rings over which it is correlated.
+_BROAD_PRIOR = (0.4, 10)
+_NARROW_PRIOR = (0.1, 1)
+# A measured factor is raised to at least this. Less would be no noise at all, as in an empty band.
+_LEAST_FACTOR = 0.25
+# A lattice's peak must exceed its ring by this many standard deviations in the whole box, and by the second
+# number in each corner.
+_PEAK_SIGMAS = 5
+_CORNER_SIGMAS = 2
+# It must also have this many times the ring's power, which astigmatism does not reach.
+_LEAST_PEAK_POWER = 2
+# A corner is a square of this side, in widths of the box. A particle reaches none of the four, and a filament
+# at most two.
+_CORNER_SIDE = 0.3
 
 
 @dataclass(frozen=True)
 class GroupNoise:
-    """The noise variance of n images over the set's: a factor for each ring, times any lattice's peaks."""
+    """The noise variance of n images in G groups, as a multiple of the whole set's.
 
-    groups: np.ndarray  # (n,) from 0
-    rings: np.ndarray  # (G, rings)
-    peaks: sparse.csr_matrix  # (G, P) the factor less 1
+    At each frequency, that multiple is the factor of the ring times the factor of any lattice's peak.
+    """
+
+    groups: np.ndarray  # (n,) The group of each image, counted from 0.
+    rings: np.ndarray  # (G, rings) The factor of each ring.
+    peaks: sparse.csr_matrix  # (G, P) The factor of each peak, less 1, so that it is 0 at most frequencies.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "GroupNoise":
-        used, groups = np.unique(self.groups[rows], return_inverse=True)
-        return GroupNoise(groups, self.rings[used], self.peaks[used])
+        """Return the noise of some of the images, with only the groups that they belong to."""
+        used_groups, groups = np.unique(self.groups[rows], return_inverse=True)
+        return GroupNoise(groups, self.rings[used_groups], self.peaks[used_groups])
 
     @classmethod
-    def joined(cls, parts: list["GroupNoise"]) -> "GroupNoise":
-        firsts = np.cumsum([0, *(len(part.rings) for part in parts)])
+    def concatenate(cls, parts: list["GroupNoise"]) -> "GroupNoise":
+        """Join the noise of several batches of images, which share no group."""
+        group_counts = [len(part.rings) for part in parts]
+        first_groups = np.cumsum([0, *group_counts])[:-1]
         return cls(
-            np.concatenate([part.groups + first for part, first in zip(parts, firsts, strict=False)]),
+            np.concatenate([part.groups + first for part, first in zip(parts, first_groups, strict=True)]),
             np.concatenate([part.rings for part in parts]),
             sparse.vstack([part.peaks for part in parts], "csr"),
         )
 
-    def variances(self, box: int) -> np.ndarray:
-        """(G, P) at any box of the same width. Rings that were not measured are like the last."""
+    def compute_variances(self, box: int) -> np.ndarray:
+        """Compute each group's (G, P) relative variance, on the half disc of any box of the same width in Å.
+
+        Rings beyond those that were measured take the factor of the last one.
+        """
         disc = half_disc(box)
-        values = self.rings[:, np.minimum(disc.rings, self.rings.shape[1] - 1)]
+        last_measured_ring = self.rings.shape[1] - 1
+        variances = self.rings[:, np.minimum(disc.rings, last_measured_ring)]
         if self.peaks.nnz:
-            values[:, : self.peaks.shape[1]] *= 1 + self.peaks.toarray()[:, : len(disc.rings)]
-        return np.ascontiguousarray(values, np.float32)
+            variances[:, : self.peaks.shape[1]] *= 1 + self.peaks.toarray()[:, : len(disc.rings)]
+        return np.ascontiguousarray(variances, np.float32)
 
 
-def noise_groups(micrographs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An (n,) order of the rows, and the (G,) places in it at which groups start.
+def form_noise_groups(micrographs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Divide n picks into G groups, by the (n,) numbers of their micrographs.
 
-    Micrographs with too few picks are pooled. Large ones are cut in the table's order, and so is a table
-    that names none: adjacent rows are as a rule from one micrograph.
+    Returns an (n,) order of the picks in which each group is consecutive, and the (G,) positions in that
+    order at which the groups start. Micrographs with too few picks are pooled. Large ones are divided in the
+    table's order. So is a table that names no micrographs, since adjacent rows are usually from the same one.
     """
-    labels = np.where(np.bincount(micrographs)[micrographs] < _FEWEST_PICKS, 0, micrographs + 1)
-    sizes = np.unique(labels, return_counts=True)[1]
-    parts = -(-sizes // _MOST_PICKS)
-    owners = np.repeat(np.arange(len(sizes)), parts)
-    steps = np.arange(len(owners)) - (np.cumsum(parts) - parts)[owners]
-    starts = (np.cumsum(sizes) - sizes)[owners] + steps * sizes[owners] // parts[owners]
-    return np.argsort(labels, kind="stable"), starts
+    has_few_picks = np.bincount(micrographs)[micrographs] < _FEWEST_PICKS
+    pools = np.where(has_few_picks, 0, micrographs + 1)  # Each other micrograph is a pool of its own.
+    _, pool_sizes = np.unique(pools, return_counts=True)
+    pool_starts = np.cumsum(pool_sizes) - pool_sizes
+
+    groups_per_pool = (pool_sizes + _MOST_PICKS - 1) // _MOST_PICKS
+    first_groups = np.cumsum(groups_per_pool) - groups_per_pool
+    pool_of_group = np.repeat(np.arange(len(pool_sizes)), groups_per_pool)
+    index_in_pool = np.arange(len(pool_of_group)) - first_groups[pool_of_group]
+    start_in_pool = index_in_pool * pool_sizes[pool_of_group] // groups_per_pool[pool_of_group]
+    return np.argsort(pools, kind="stable"), pool_starts[pool_of_group] + start_in_pool
 
 
 def measure_ring_factors(
-    whitened: np.ndarray, box: int, radius_px: float, band: float, unseen: np.ndarray | float
+    whitened: np.ndarray, box: int, radius_px: float, band: float, unseen_shares: np.ndarray | float
 ) -> np.ndarray:
-    """(rings,) the variance around the particles in a group's (n, P) phase-flipped spectra, plus `unseen`."""
-    measured = background_power(whitened, box, radius_px, np.ones(half_disc(box).ring_count), serial_map)
-    logs = np.log(np.maximum(measured + unseen, _LEAST_VARIANCE))
-    return np.exp(_ring_smoother(box, radius_px, band, len(whitened)) @ logs)
+    """Measure the (rings,) variance of one group's noise, as a multiple of the whole set's.
+
+    The (n, P) spectra must be phase-flipped, and whitened by the set's noise. They are measured outside
+    `radius_px`, and up to `band` cycles per box. The (rings,) `unseen_shares` of the noise lie only within
+    that radius, so they are added.
+    """
+    no_further_whitening = np.ones(half_disc(box).ring_count)
+    measured = measure_background_power(whitened, box, radius_px, no_further_whitening, serial_map)
+    log_factors = np.log(np.maximum(measured + unseen_shares, _LEAST_FACTOR))
+    return np.exp(_make_ring_smoother(box, radius_px, band, len(whitened)) @ log_factors)
 
 
 @lru_cache(maxsize=64)
-def _ring_smoother(box: int, radius_px: float, band: float, picks: int) -> np.ndarray:
-    """(rings, rings) the Wiener filter for logs of variances, so that few picks change little."""
-    terms = np.bincount(half_disc(box).rings) * picks * np.mean(background(box, radius_px) ** 2)
-    rings = np.arange(len(terms))
-    prior = sum(
-        size**2 * np.exp(-(((rings[:, None] - rings) / reach) ** 2) / 2) for size, reach in (_BROAD, _NARROW)
+def _make_ring_smoother(box: int, radius_px: float, band: float, pick_count: int) -> np.ndarray:
+    """Make the (rings, rings) Wiener filter for the log factors. With few picks, it leaves them near 0."""
+    background_share = np.mean(background_window(box, radius_px) ** 2)
+    term_counts = np.bincount(half_disc(box).rings) * pick_count * background_share
+    rings = np.arange(len(term_counts))
+    ring_gaps = rings[:, None] - rings
+    prior_covariances = sum(
+        sigma**2 * np.exp(-((ring_gaps / length) ** 2) / 2) for sigma, length in (_BROAD_PRIOR, _NARROW_PRIOR)
     )
-    errors = np.where((rings > 0) & (rings < min(band, rings[-1]) - 0.5), 1 / terms, 1e6)
-    return prior @ np.linalg.inv(prior + np.diag(errors))
+    # Ring 0, the last ring and those beyond the band are not measured. A huge error makes them follow the
+    # rest.
+    is_measured = (rings > 0) & (rings < min(band, rings[-1]) - 0.5)
+    error_variances = np.where(is_measured, 1 / term_counts, 1e6)
+    return prior_covariances @ np.linalg.inv(prior_covariances + np.diag(error_variances))
 
 
-def lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
-    """(P,) the factor by which a group's (n, P) spectra exceed their ring, where a pattern fills the boxes.
+def find_lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
+    """Find the peaks of a pattern that fills the boxes, in one group's (n, P) whitened spectra.
 
+    Returns the (P,) factor by which the power of each peak exceeds that of its ring, and 1 elsewhere.
     Particles lie at all angles, so their power is even around a ring. That of a few filaments is not, and so
-    a peak must also show in each corner of the box. Elsewhere the factor is 1.
+    a peak must also show in each corner of the box.
     """
     disc = half_disc(box)
     factors = np.ones(whitened.shape[1], np.float32)
-    amplitudes = np.abs(whitened).mean(axis=0)  # One dense pick sways these less than it does powers.
-    order = np.lexsort((amplitudes, disc.rings))
-    sizes = np.bincount(disc.rings)
-    usual = amplitudes[order[np.cumsum(sizes) - 1 - sizes // 2]][disc.rings] + np.float32(1e-12)
-    excess = amplitudes / usual - 1
-    # Copies and overlapping picks are fewer than they seem, so chance is measured.
-    chance = 1.4826 * np.median(np.abs(excess[amplitudes > 0])) if amplitudes.any() else 0
-    found = np.flatnonzero(excess > max(_PEAK_DEVIATIONS * chance, np.sqrt(_LEAST_PEAK) - 1))
-    if not len(found):
+    amplitudes = np.abs(whitened).mean(axis=0)  # One dense pick sways these less than it would sway powers.
+    usual_amplitudes = _find_ring_medians(amplitudes, disc.rings)[disc.rings] + np.float32(1e-12)
+    excess = amplitudes / usual_amplitudes - 1
+    # Copies and overlapping picks are not independent, so the scatter by chance is measured, and not derived
+    # from the number of picks.
+    chance_sigma = 0
+    if amplitudes.any():
+        chance_sigma = SIGMA_PER_MEDIAN_DEVIATION * np.median(np.abs(excess[amplitudes > 0]))
+    least_excess = max(_PEAK_SIGMAS * chance_sigma, np.sqrt(_LEAST_PEAK_POWER) - 1)
+    peaks = np.flatnonzero(excess > least_excess)
+    if len(peaks) == 0:
         return factors
-    images = disc.images(whitened[spread_rows(len(whitened), RING_PICKS)])
-    side = round(_CORNER * box)
-    for y, x in np.ndindex(2, 2):
-        window = np.zeros((box, box), np.float32)
-        window[y * (box - side) :, x * (box - side) :][:side, :side] = box / side
-        in_corner = np.abs(disc.transform(images * window)[:, found]).mean(axis=0)
-        found = found[in_corner > (1 + _CORNER_DEVIATIONS * chance) * usual[found]]
-    factors[found] = np.maximum(power(whitened[:, found]).mean(axis=0) / usual[found] ** 2 * np.pi / 4, 1)
+
+    images = disc.images(whitened[spread_rows(len(whitened), SAMPLE_PICKS)])
+    side = round(_CORNER_SIDE * box)
+    for top in 0, box - side:
+        for left in 0, box - side:
+            window = np.zeros((box, box), np.float32)
+            window[top : top + side, left : left + side] = box / side  # This keeps the power of the noise.
+            corner_amplitudes = np.abs(disc.transform(images * window)[:, peaks]).mean(axis=0)
+            peaks = peaks[corner_amplitudes > (1 + _CORNER_SIGMAS * chance_sigma) * usual_amplitudes[peaks]]
+
+    # For complex Gaussian noise, the squared mean amplitude is π / 4 of the mean power.
+    peak_powers = power(whitened[:, peaks]).mean(axis=0)
+    factors[peaks] = np.maximum(peak_powers / usual_amplitudes[peaks] ** 2 * np.pi / 4, 1)
     return factors
+
+
+def _find_ring_medians(values: np.ndarray, rings: np.ndarray) -> np.ndarray:
+    """Return the (rings,) median of (P,) values in each ring. Of two middle values, it takes the lower."""
+    by_ring_and_value = np.lexsort((values, rings))
+    ring_sizes = np.bincount(rings)
+    ring_middles = np.cumsum(ring_sizes) - 1 - ring_sizes // 2
+    return values[by_ring_and_value[ring_middles]]

@@ -1,48 +1,82 @@
-"""Rows and columns with an offset of their own: a detector's faults, and the seam that binning leaves."""
+"""Levelling rows and columns of pixels that have an offset of their own.
+
+Such *lines* come from faults of the detector, and from the seam that Fourier binning leaves at the edge of a
+box. They show as a step between the sums of two adjacent rows or columns. See "Noise and background" in
+docs/inputs.md.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_LINE_DEVIATIONS = 6
-_AROUND = 4  # lines on either side that give the level, so that a fault may be as many lines wide
+from mfvdm_cli.imaging.noise import SIGMA_PER_MEDIAN_DEVIATION
+
+# A step is suspect if it exceeds this many standard deviations of the usual steps.
+_STEP_SIGMAS = 6
+# A line is compared with the median of this many lines on either side. A fault may be as many lines wide.
+_REACH_LINES = 4
 
 
-def _steps(images: np.ndarray) -> np.ndarray:
-    """(n, 2, box) the size of the step to the sum of each row, and column, from that of the one before."""
+def measure_step_limits(images: np.ndarray) -> np.ndarray:
+    """Measure, on (n, box, box) images, how large a step between lines noise and particles can cause.
+
+    The result is (box,), with a limit for each position. Rows and columns share it.
+    """
+    sigmas = SIGMA_PER_MEDIAN_DEVIATION * np.median(_measure_steps(images), axis=(0, 1))
+    # A fault that all images share must not raise its own limit. A running median removes narrow ones.
+    windows = sliding_window_view(np.pad(sigmas, _REACH_LINES, "reflect"), 2 * _REACH_LINES + 1)
+    sigmas = np.median(windows, axis=1)
+    # Particles add most in the middle, so any rise towards the edges is a fault too.
+    middle = images.shape[-1] // 2
+    sigmas[middle:] = np.minimum.accumulate(sigmas[middle:])
+    sigmas[middle::-1] = np.minimum.accumulate(sigmas[middle::-1])
+    return _STEP_SIGMAS * sigmas
+
+
+def remove_lines(images: np.ndarray, step_limits: np.ndarray) -> np.ndarray:
+    """Level the lines that stand out in (n, box, box) images, in place.
+
+    The (box,) limits come from `measure_step_limits`. Returns the indices of the images that were changed.
+    """
+    box = len(step_limits)
+    is_step = _measure_steps(images) > step_limits
+    is_changed = np.zeros(len(images), bool)
+    # The columns are levelled as the rows of the transposed images.
+    for axis, oriented_images in enumerate((images, images.swapaxes(1, 2))):
+        for index in np.flatnonzero(is_step[:, axis].any(axis=1)):
+            step_rows = np.flatnonzero(is_step[index, axis])
+            is_changed[index] |= _level_rows(oriented_images[index], step_rows, step_limits / box)
+    return np.flatnonzero(is_changed)
+
+
+def _measure_steps(images: np.ndarray) -> np.ndarray:
+    """Measure by how much the sum of each line differs from that of the line before, in (n, box, box) images.
+
+    The result is (n, 2, box), for the rows and then for the columns. The first line is compared with the
+    last.
+    """
     ones = np.ones(images.shape[-1], np.float32)
     sums = np.stack([images @ ones, ones @ images], axis=1)
     return np.abs(sums - np.roll(sums, 1, axis=2))
 
 
-def line_limits(images: np.ndarray) -> np.ndarray:
-    """(box,) the steps between lines that noise and particles do not reach in (n, box, box) images."""
-    usual = 1.4826 * np.median(_steps(images), axis=(0, 1))
-    middle = images.shape[-1] // 2
-    # Particles add most in the middle. What stands out further off is a fault that all images share.
-    usual = np.median(sliding_window_view(np.pad(usual, _AROUND, "reflect"), 2 * _AROUND + 1), axis=1)
-    usual[middle:], usual[middle::-1] = map(np.minimum.accumulate, (usual[middle:], usual[middle::-1]))
-    return _LINE_DEVIATIONS * usual
+def _level_rows(image: np.ndarray, step_rows: np.ndarray, mean_limits: np.ndarray) -> bool:
+    """Level the faulty rows near the steps of one image, in place, and tell whether there were any.
 
-
-def remove_lines(images: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Level the lines of (n, box, box) images that stand out, in place. Gives the images that had any."""
-    box = len(limits)
-    is_step = _steps(images) > limits
-    changed = np.zeros(len(images), bool)
-    for axis, view in enumerate((images, images.swapaxes(1, 2))):
-        for row in np.flatnonzero(is_step[:, axis].any(axis=1)):
-            changed[row] |= _level_rows(view[row], np.flatnonzero(is_step[row, axis]), limits / box)
-    return np.flatnonzero(changed)
-
-
-def _level_rows(image: np.ndarray, steps: np.ndarray, limits: np.ndarray) -> bool:
-    """By running medians, which a compact object does not move. `limits` are for the mean of a row."""
+    The (box,) `mean_limits` are for the step in a row's mean, and not in its sum.
+    """
     box = len(image)
-    lines = np.unique((steps[:, None] + np.arange(-2, 2)) % box)
-    around = image[(lines[:, None] + np.arange(-_AROUND, _AROUND + 1)) % box]
-    excess = image[lines] - np.sort(around, axis=1)[:, _AROUND]
-    along = np.pad(excess, ((0, 0), (box // 4, box // 4)), "reflect")
-    offsets = np.sort(sliding_window_view(along, 2 * (box // 4) + 1, axis=1), axis=2)[:, :, box // 4]
-    is_line = np.abs(offsets).mean(axis=1) > limits[lines] / 2
-    image[lines[is_line]] -= offsets[is_line]
-    return bool(is_line.any())
+    # The two rows on either side of each step are suspects.
+    suspects = np.unique((step_rows[:, None] + np.arange(-2, 2)) % box)
+    nearby_rows = image[(suspects[:, None] + np.arange(-_REACH_LINES, _REACH_LINES + 1)) % box]
+    nearby_medians = np.sort(nearby_rows, axis=1)[:, _REACH_LINES]
+    excess = image[suspects] - nearby_medians
+
+    # A row's offset is the running median of its excess over half the box. That follows a line that ends
+    # within the box, but is not moved by a compact object.
+    reach_px = box // 4
+    padded_excess = np.pad(excess, ((0, 0), (reach_px, reach_px)), "reflect")
+    windows = sliding_window_view(padded_excess, 2 * reach_px + 1, axis=1)
+    offsets = np.sort(windows, axis=2)[:, :, reach_px]
+    is_faulty = np.abs(offsets).mean(axis=1) > mean_limits[suspects] / 2
+    image[suspects[is_faulty]] -= offsets[is_faulty]
+    return bool(is_faulty.any())

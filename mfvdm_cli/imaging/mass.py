@@ -1,6 +1,6 @@
-"""Where the molecule lies in an average: its outline, its centre of mass and how far it reaches.
+"""Finding where the molecule lies in an average: its outline and its centre of mass.
 
-Places are complex numbers, x + iy, counted from the middle of the box.
+Places are complex numbers, x + iy, in pixels from the centre of the box.
 """
 
 import numpy as np
@@ -8,18 +8,28 @@ from scipy import ndimage
 
 from mfvdm_cli.imaging.fourier import pixel_radii
 
-OUTLINE_SHARE = 0.15  # The share of the peak density that lies above the noise of a blurred average.
-_BLUR_PERIODS = 5  # So many periods per radius show the outline, without the detail inside it.
-_CORE = 0.8  # No neighbour reaches so far in, as a share of the radius.
+# The outline of a blurred average is drawn at this share of its peak density, which lies above the noise.
+OUTLINE_SHARE = 0.15
+# The blur falls to 1 / e at this many periods per particle radius. That shows the outline, without the detail
+# inside it.
+_BLUR_PERIODS = 5
+# The particle's core is a disc of this share of its radius. No neighbour reaches so far in.
+_CORE_SHARE = 0.8
 
 
 def make_outline_blur(ring_count: int, radius: float) -> np.ndarray:
-    """Return (rings,) gains that leave the outline of a particle whose `radius` is in widths of the box."""
+    """Return the (rings,) gains of a blur that leaves only the outline of a particle.
+
+    `radius` is the particle's, in widths of the box.
+    """
     return np.exp(-((np.arange(ring_count) * radius / _BLUR_PERIODS) ** 2))
 
 
 def light_on_dark(averages: np.ndarray) -> np.ndarray:
-    """Give (K, box, box) averages the sign of contrast in which the molecule is bright."""
+    """Give (K, box, box) averages the sign of contrast in which the molecule is bright.
+
+    All of them get the same sign. It is that of their skewness, since molecules hold the most extreme values.
+    """
     return averages * np.sign(np.sum(averages**3))
 
 
@@ -30,20 +40,21 @@ def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     wherever it lies.
     """
     mass = np.maximum(image - OUTLINE_SHARE * image.max(), 0)
-    islands = ndimage.label(mass > 0)[0]
-    is_own = np.zeros(islands.max() + 1, bool)
-    is_own[islands[pixel_radii(len(image)) < _CORE * radius_px]] = True
-    is_own[islands.flat[image.argmax()]] = True
-    return mass * is_own[islands]
+    islands, island_count = ndimage.label(mass > 0)
+    is_in_core = pixel_radii(len(image)) < _CORE_SHARE * radius_px
+    is_own_island = np.zeros(island_count + 1, bool)
+    is_own_island[islands[is_in_core]] = True
+    is_own_island[islands.flat[image.argmax()]] = True
+    return mass * is_own_island[islands]
 
 
 def pixel_places(box: int) -> np.ndarray:
-    """Return the (box, box) place of each pixel."""
+    """Return the (box, box) place of each pixel, as x + iy."""
     y, x = np.indices((box, box)) - box // 2
     return x + 1j * y
 
 
 def find_mass_centres_px(masses: np.ndarray) -> np.ndarray:
-    """Return the (K,) centre of each of (K, box, box) masses; the middle of the box for an empty one."""
+    """Compute the (K,) centres, as x + iy, of (K, box, box) masses. An empty box gives 0."""
     moments = np.sum(masses * pixel_places(masses.shape[-1]), axis=(1, 2))
     return moments / np.maximum(masses.sum(axis=(1, 2)), 1e-30)

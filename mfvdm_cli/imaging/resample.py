@@ -1,53 +1,91 @@
-"""Changing the size of images without moving their centre, pixel N // 2."""
+"""Changing the pixel size and the box of images, by Fourier interpolation.
+
+The result is that of cropping or padding the Fourier transform, and the centre stays at pixel `box // 2`.
+No FFT is used, though. The interpolation is a matrix, which is applied to the columns and then to the rows.
+When images are binned, that is quicker than an FFT of which most would be thrown away.
+
+Throughout, `zoom` is the new pixel size divided by the old one. So a zoom of 2 bins by 2, and the particle
+then spans half as many pixels. This is the inverse of the `zoom` of scipy.ndimage.
+"""
 
 from functools import lru_cache
 
 import numpy as np
 
-from mfvdm_cli.imaging.folding import STRIP, folded_weights, resample_folded
+from mfvdm_cli.imaging.folding import STRIP_WIDTH, fold_matrix, resample_folded
+
+
+def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.ndarray:
+    """Resample (n, box, box) images to (n, new_box, new_box) float32, keeping their centre and grey values.
+
+    `zoom` is the new pixel size divided by the old one. By default it is `box / new_box`, so that the images
+    cover the same area as before. Any other value crops them about the centre, or pads them with zeros.
+    If there is nothing to change, the result may be the input itself, and not a copy.
+    """
+    box = images.shape[-1]
+    if zoom is None:
+        zoom = box / new_box
+    images = np.asarray(images, np.float32)
+    if new_box == box and zoom == 1:
+        return images
+
+    # Both ways give the same images, up to rounding. Folding is quicker, but needs boxes of a certain size.
+    is_square = images.shape[1] == box
+    if is_square and STRIP_WIDTH <= new_box < box:
+        return resample_folded(images, _make_folded_matrix(box, new_box, zoom), new_box)
+    return along_both_axes(interpolation_matrix(box, new_box, zoom), images)
 
 
 @lru_cache(maxsize=32)
 def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
-    """(new_box, old_box) band-limited interpolation; `zoom` is the new pixel size over the old."""
-    old = np.arange(old_box) - old_box // 2
-    new = (np.arange(new_box) - new_box // 2) * zoom
-    rings = np.arange(old_box // 2 + 1)
-    nyquist_ring = min(old_box / 2, old_box / zoom / 2)
-    # A ring counts for both signs of its frequency; the Nyquist ring is its own opposite.
-    gain = np.where(np.isclose(rings, nyquist_ring), 1.0, 2.0 * (rings < nyquist_ring))
-    if zoom > 1:
-        gain[np.isclose(rings, nyquist_ring)] = np.sqrt(2)  # keeps white noise white
-    gain[0] = 1
-    waves_new, waves_old = (np.exp(2j * np.pi * np.outer(x, rings) / old_box) for x in (new, old))
-    matrix = ((waves_new * gain) @ waves_old.conj().T).real / old_box
-    matrix[np.abs(new) > old_box / 2 + 0.5] = 0
+    """Make the (new_box, old_box) float32 matrix that resamples one line of pixels.
+
+    The matrix writes the old line as a sum of waves, drops those that are too fine for the new pixels, and
+    evaluates the others at the new pixels. `zoom` is the new pixel size divided by the old one. The result is
+    cached, so it must not be changed.
+    """
+    # Positions are in old pixels from the centre, and frequencies in cycles per old box.
+    old_positions = np.arange(old_box) - old_box // 2
+    new_positions = (np.arange(new_box) - new_box // 2) * zoom
+    frequencies = np.arange(old_box // 2 + 1)
+    old_waves = np.exp(2j * np.pi * np.outer(old_positions, frequencies) / old_box)
+    new_waves = np.exp(2j * np.pi * np.outer(new_positions, frequencies) / old_box)
+    weights = _weigh_frequencies(frequencies, old_box, zoom)
+    matrix = ((new_waves * weights) @ old_waves.conj().T).real / old_box
+
+    # The waves are periodic, so they would repeat the image beyond its edges.
+    is_outside_old_box = np.abs(new_positions) > old_box / 2 + 0.5
+    matrix[is_outside_old_box] = 0
     return matrix.astype(np.float32)
 
 
-@lru_cache(maxsize=32)
-def _folded_interpolation(old_box: int, new_box: int, zoom: float) -> np.ndarray:
-    return folded_weights(interpolation_matrix(old_box, new_box, zoom))
-
-
-def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.ndarray:
-    """(n, new_box, new_box) float32 Fourier interpolation of (n, box, box) images that keeps grey values.
-
-    `zoom` is the new pixel size over the old; by default the field of view stays. Pixels outside the old
-    field are zero. Two thin matrix products beat an FFT of the whole image when most of it is thrown away.
-    """
-    box = images.shape[-1]
-    zoom = box / new_box if zoom is None else zoom
-    images = np.asarray(images, np.float32)
-    if new_box == box and zoom == 1:
-        return images
-    if STRIP <= new_box < box == images.shape[1]:
-        return resample_folded(images, _folded_interpolation(box, new_box, zoom), new_box)
-    return along_both_axes(interpolation_matrix(box, new_box, zoom), images)
-
-
 def along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """(n, new_box, new_box): a (new_box, box) matrix applied to the rows and columns of (n, box, box)."""
+    """Apply a (new_box, box) matrix to every row and every column of (n, box, box) images.
+
+    This gives `matrix @ image @ matrix.T` for each image, as (n, new_box, new_box).
+    """
     count = len(images)
-    (new_box, box) = matrix.shape
-    return matrix @ (images.reshape(count * box, box) @ matrix.T).reshape(count, box, new_box)
+    new_box, box = matrix.shape
+    # One large product for the rows of all images is quicker than a small one for each image.
+    new_rows = images.reshape(count * box, box) @ matrix.T
+    return matrix @ new_rows.reshape(count, box, new_box)
+
+
+def _weigh_frequencies(frequencies: np.ndarray, old_box: int, zoom: float) -> np.ndarray:
+    """Return the weight with which each frequency from 0 up, in cycles per old box, enters the new line."""
+    # The coarser of the two pixel sizes sets the Nyquist frequency.
+    nyquist = min(old_box / 2, old_box / zoom / 2)
+    # Negative frequencies are not listed, so each positive one counts twice. That is no gain in amplitude.
+    weights = np.where(frequencies < nyquist, 2.0, 0.0)
+    # The old line's Nyquist wave is a single term, and counts once. When binning, two old terms (+ and -)
+    # fall on the new Nyquist wave. Each gets 1 / sqrt(2) of its weight, so that white noise stays white.
+    is_binned = zoom > 1
+    weights[np.isclose(frequencies, nyquist)] = np.sqrt(2) if is_binned else 1
+    weights[0] = 1  # The mean is a single term too.
+    return weights
+
+
+@lru_cache(maxsize=32)
+def _make_folded_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
+    """Return the interpolation matrix in the form that `resample_folded` takes."""
+    return fold_matrix(interpolation_matrix(old_box, new_box, zoom))

@@ -1,7 +1,12 @@
-"""Between one image and the spectra of many rotated copies of it, by a non-uniform FFT.
+"""Rotating images by any angle in Fourier space, with a non-uniform FFT.
 
-Each frequency meets four by four nodes of a grid that is twice as fine as the box's, which is good to 3e-3.
-A row of those nodes is one vector here; that makes this several times as fast as a general library.
+One direction sums many rotated spectra into an image, as a class average needs. The other gives the spectra
+of an image at many rotations, as an alignment needs.
+
+A rotated frequency falls between the *nodes* of a regular grid, which is twice as fine as the box's own. It
+is spread onto the nearest four by four nodes, or interpolated from them, with the weights of a *window*. The
+error of that is about 3e-3. The kernels handle a row of those nodes as one vector, which makes them several
+times as fast as a general library.
 """
 
 from functools import lru_cache
@@ -15,198 +20,259 @@ from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, permutation, spread, store
 from mfvdm_cli.parallel import blocks
 
-_NODES = 4  # that a frequency meets along each axis
-_STEEPNESS = 2.3 * _NODES  # of the window, an exponential of a semicircle (Barnett and others, 2019)
-_STEPS = 256  # between two nodes, at which the window is tabulated
+# The window spans this many nodes along each axis. The layout of the kernels' vectors depends on it.
+_WINDOW_NODES = 4
+# The window is the exponential of a semicircle (Barnett and others, 2019), and this is its parameter β.
+_WINDOW_STEEPNESS = 2.3 * _WINDOW_NODES
+# The window is tabulated for this many positions between two nodes.
+_STEPS_PER_NODE = 256
 
-_other_half = permutation([lane ^ 8 for lane in range(LANES)])
-_other_quarter = permutation([lane ^ 4 for lane in range(LANES)])
-_first_rows = permutation([lane // 2 % 2 * 4 for lane in range(LANES)])
-_last_rows = permutation([lane // 2 % 2 * 4 + 8 for lane in range(LANES)])
+# A vector holds four nodes of four floats each. Adding these two permutations in turn sums over the nodes.
+_swap_halves = permutation([lane ^ 8 for lane in range(LANES)])
+_swap_quarters = permutation([lane ^ 4 for lane in range(LANES)])
+# From a row of the window's table, these take the weights of two rows of nodes, in the layout of `_spread`.
+_weights_of_first_rows = permutation([lane // 2 % 2 * 4 for lane in range(LANES)])
+_weights_of_last_rows = permutation([lane // 2 % 2 * 4 + 8 for lane in range(LANES)])
 
 
 class _Grid(NamedTuple):
-    side: int  # of the whole grid, of which rows -reach to reach and columns -1 to reach are kept
-    reach: int
-    points: np.ndarray  # (3, size) float32: x and y in nodes, and the factor of the half disc's convention
-    window: np.ndarray  # (_STEPS, LANES) the weights of the four nodes, each four times
-    places: np.ndarray  # (box,) of the pixels along an axis of the padded image
-    gains: np.ndarray  # (box, box) undo the window
+    """The fine grid in Fourier space, for the first `size` frequencies of one box."""
+
+    side: int  # The number of nodes along each axis of the whole grid.
+    reach: int  # The frequencies touch no node further than this from the origin.
+    points: np.ndarray  # (3, size) float32: each frequency's x and y in nodes, and its scale in a spectrum.
+    window: np.ndarray  # (_STEPS_PER_NODE, LANES) The weights of the four nodes, each repeated four times.
+    pixels: np.ndarray  # (box,) The position of each pixel along an axis, counted from the centre.
+    gains: np.ndarray  # (box, box) They undo the fading towards the image's edges that the window causes.
 
     @property
     def rows(self) -> np.ndarray:
+        """The y of the nodes that are kept."""
         return np.arange(-self.reach, self.reach + 1)
 
     @property
     def columns(self) -> np.ndarray:
+        """The x of the nodes that are kept. Half a plane is enough, with one more column for the window."""
         return np.arange(-1, self.reach + 1)
 
 
+def sum_rotated(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
+    """Rotate the images of (n, size) spectra by their (n,) angles, and sum them into one (box, box) image.
+
+    A positive angle rotates from +x towards +y.
+    """
+    grid = _make_grid(disc, spectra.shape[1])
+    nodes = np.zeros((len(grid.rows), len(grid.columns), 2), np.complex64)
+    values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
+    _spread(values, _make_finite(angles_rad), grid.points, grid.window, nodes.view(np.float32))
+    nodes[1:, :, 0] += nodes[:-1, :, 1]  # Each node's second value belongs to the next row.
+
+    # The grid is transformed along y and then along x. Each time, only the pixels of the box are kept.
+    by_ky = _wrap_rows(nodes[:, :, 0], grid.rows, grid.side)
+    by_y = fft.ifft(by_ky, axis=0, norm="forward", overwrite_x=True)[grid.pixels]
+    by_kx = _wrap_rows(by_y.T, grid.columns, grid.side)
+    by_x = fft.ifft(by_kx, axis=0, norm="forward", overwrite_x=True).real[grid.pixels]
+    return by_x.T * grid.gains
+
+
+def rotate_pair(disc: HalfDisc, images: np.ndarray, size: int, angles_rad: np.ndarray) -> np.ndarray:
+    """Rotate (2, box, box) images by minus each of (n,) angles, and return the (n, size, 2) spectra.
+
+    For each of the two images, this is the adjoint of `sum_rotated`. Two are taken because they fill a
+    vector.
+    """
+    grid = _make_grid(disc, size)
+    padded_along_x = np.zeros((disc.box, grid.side, 2), np.float32)
+    padded_along_x[:, grid.pixels] = np.moveaxis(images * grid.gains, 0, 2)
+    padded_along_y = np.zeros((grid.side, len(grid.columns), 2), np.complex64)
+    padded_along_y[grid.pixels] = fft.fft(padded_along_x, axis=1).take(grid.columns, axis=1, mode="wrap")
+    nodes = fft.fft(padded_along_y, axis=0, overwrite_x=True).take(grid.rows, axis=0, mode="wrap")
+
+    out = np.empty(4 * len(angles_rad) * size + LANES, np.float32)
+    _interpolate(nodes.view(np.float32), _make_finite(angles_rad), grid.points, grid.window, out)
+    return out[:-LANES].view(np.complex64).reshape(len(angles_rad), size, 2)
+
+
+def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
+    """Move the images of (n, size) spectra by (n, 2) shifts x, y, and return the new spectra.
+
+    This equals the product with `HalfDisc.shift_phases`, without the memory for those phases.
+    """
+    size = spectra.shape[1]
+    x_indices = (disc.kx[:size] + disc.box // 2).astype(np.uint32)
+    y_indices = (disc.ky[:size] + disc.box // 2).astype(np.uint32)
+    spectra = np.ascontiguousarray(spectra, np.complex64)
+    out = np.empty(spectra.shape, np.complex64)
+    _multiply_by_waves(spectra, disc.shift_waves(shifts_px), x_indices, y_indices, out)
+    return out
+
+
 @lru_cache(maxsize=1)
-def _window() -> tuple[np.ndarray, np.ndarray]:
-    """(_STEPS, 4) the distances of the nodes, and (_STEPS, LANES) the table."""
-    distances = (np.arange(_STEPS)[:, None] + 0.5) / _STEPS + 1 - np.arange(_NODES)
-    table = aligned_zeros((_STEPS, LANES))
-    table[:] = np.repeat(np.exp(_STEEPNESS * (np.sqrt(1 - (2 * distances / _NODES) ** 2) - 1)), 4, axis=1)
+def _tabulate_window() -> tuple[np.ndarray, np.ndarray]:
+    """Return the (steps, 4) distances from each position to its four nodes, and the table `_Grid.window`."""
+    positions = (np.arange(_STEPS_PER_NODE)[:, None] + 0.5) / _STEPS_PER_NODE
+    distances = positions + 1 - np.arange(_WINDOW_NODES)
+    semicircle = np.sqrt(1 - (2 * distances / _WINDOW_NODES) ** 2)
+    table = aligned_zeros((_STEPS_PER_NODE, LANES))
+    table[:] = np.repeat(np.exp(_WINDOW_STEEPNESS * (semicircle - 1)), 4, axis=1)
     return distances, table
 
 
 @lru_cache(maxsize=8)
-def _whole_grid(box: int) -> _Grid:
+def _make_whole_grid(box: int) -> _Grid:
+    """Make the grid for all frequencies of a box."""
     disc = half_disc(box)
     side = fft.next_fast_len(2 * box, real=True)
-    (distances, table) = _window()
-    places = np.arange(box) - box // 2
-    falls = np.cos(2 * np.pi / side * np.outer(places, distances)) @ table[:, ::4].ravel() / _STEPS
-    factors = np.where(disc.radii > 0, np.sqrt(2), 1) / box
-    points = np.array([disc.kx * side / box, disc.ky * side / box, factors], np.float32)
-    return _Grid(side, side // 2, points, table, places, (1 / np.outer(falls, falls)).astype(np.float32))
+    distances, window = _tabulate_window()
+    pixels = np.arange(box) - box // 2
+    # The window fades an image by its own Fourier transform.
+    cosines = np.cos(2 * np.pi / side * np.outer(pixels, distances))
+    fading = cosines @ window[:, ::4].ravel() / _STEPS_PER_NODE
+    gains = (1 / np.outer(fading, fading)).astype(np.float32)
+    scales = np.where(disc.radii > 0, np.sqrt(2), 1) / box
+    points = np.array([disc.kx * side / box, disc.ky * side / box, scales], np.float32)
+    return _Grid(side, side // 2, points, window, pixels, gains)
 
 
-def _grid(disc: HalfDisc, size: int) -> _Grid:
-    grid = _whole_grid(disc.box)
-    reach = int(disc.radii[size - 1] * grid.side / disc.box + 0.01) + 2
+def _make_grid(disc: HalfDisc, size: int) -> _Grid:
+    """Make the grid for the first `size` frequencies, with only the nodes that they can touch."""
+    grid = _make_whole_grid(disc.box)
+    largest_radius_nodes = disc.radii[size - 1] * grid.side / disc.box
+    # The 0.01 allows for rounding in the rotation.
+    reach = int(largest_radius_nodes + 0.01) + _WINDOW_NODES // 2
     return grid._replace(reach=reach, points=np.ascontiguousarray(grid.points[:, :size]))
 
 
-@kernel
-def _turn(points: np.ndarray, angle_rad: float, reach: int, places: np.ndarray, signs: np.ndarray) -> None:
-    """(3, size) the first float of each rotated point's nodes and its rows of the window, and (size,) signs.
+def _make_finite(angles_rad: np.ndarray) -> np.ndarray:
+    """Replace angles that are not finite by 0. They would make the kernels index outside the grid."""
+    return np.where(np.isfinite(angles_rad), angles_rad, 0).astype(np.float64)
 
-    A point left of the axis is taken to the opposite one, which holds the conjugate; its sign is then -1.
+
+def _wrap_rows(values: np.ndarray, positions: np.ndarray, side: int) -> np.ndarray:
+    """Add rows of values into a periodic array of `side` rows, at consecutive positions.
+
+    The positions may span more than one period, because the windows reach beyond the Nyquist frequency.
     """
-    cos = np.float32(np.cos(angle_rad) * _STEPS)
-    sin = np.float32(np.sin(angle_rad) * _STEPS)
+    wrapped = np.zeros((side, *values.shape[1:]), values.dtype)
+    for rows in blocks(len(positions), side):
+        wrapped[positions[rows] % side] += values[rows]
+    return wrapped
+
+
+@kernel
+def _locate_points(
+    points: np.ndarray, angle_rad: float, reach: int, offsets: np.ndarray, signs: np.ndarray
+) -> None:
+    """Rotate the frequencies by an angle, and find where each falls on the grid.
+
+    Fills (3, size) `offsets`, which count floats: that of the first of the point's nodes, and those of its
+    rows in the window's table for x and for y. A point with a negative x is replaced by the opposite point,
+    which holds the conjugate value. Its entry in (size,) `signs` is then -1, and otherwise 1.
+    """
+    # The rotated x and y are in steps of the window's table.
+    cos = np.float32(np.cos(angle_rad) * _STEPS_PER_NODE)
+    sin = np.float32(np.sin(angle_rad) * _STEPS_PER_NODE)
     xs = points[0]
     ys = points[1]
-    nodes = places[0]
-    along_x = places[1]
-    along_y = places[2]
-    middle = np.float32((reach - 1) * _STEPS)
-    width = np.int32(reach + 2)
+    node_offsets = offsets[0]
+    x_window_offsets = offsets[1]
+    y_window_offsets = offsets[2]
+    y_origin = np.float32((reach - 1) * _STEPS_PER_NODE)
+    column_count = np.int32(reach + 2)
+    steps_per_node = np.uint32(_STEPS_PER_NODE)
     for p in range(len(xs)):
         x = xs[p] * cos - ys[p] * sin
         y = xs[p] * sin + ys[p] * cos
-        signs[p] = sign = np.float32(-1) if x < 0 else np.float32(1)
-        column = np.uint32(np.int32(x * sign))
-        row = np.uint32(np.int32(y * sign + middle))
-        nodes[p] = 4 * (row // np.uint32(_STEPS) * width + column // np.uint32(_STEPS))
-        along_x[p] = column % np.uint32(_STEPS) * LANES
-        along_y[p] = row % np.uint32(_STEPS) * LANES
+        sign = np.float32(-1) if x < 0 else np.float32(1)
+        signs[p] = sign
+        x_steps = np.uint32(np.int32(x * sign))
+        y_steps = np.uint32(np.int32(y * sign + y_origin))
+        node_offsets[p] = 4 * (y_steps // steps_per_node * column_count + x_steps // steps_per_node)
+        x_window_offsets[p] = x_steps % steps_per_node * LANES
+        y_window_offsets[p] = y_steps % steps_per_node * LANES
 
 
 @kernel
 def _spread(
     spectra: np.ndarray, angles_rad: np.ndarray, points: np.ndarray, window: np.ndarray, nodes: np.ndarray
 ) -> None:
-    """Add (n, 2 size) floats to the (rows, columns, 2, 2) nodes, each of which holds its row and the next."""
+    """Rotate spectra, given as (n, 2 size) floats, and add them to the (rows, columns, 4) nodes.
+
+    Each node holds two complex values, one for its own row and one for the next. So one vector covers two
+    rows of four nodes, and two vectors cover the window.
+    """
     size = points.shape[1]
     reach = nodes.shape[1] - 2
-    places = np.empty((3, size), np.int32)
+    offsets = np.empty((3, size), np.int32)
     signs = np.empty(size, np.float32)
-    lanes = np.zeros(LANES + 1, np.float32)
-    lanes[::2] = 1
-    real_lanes = load(lanes, 0)
-    imaginary_lanes = load(lanes, 1)
+    # One vector is 1 in the lanes of the real parts, and the other in those of the imaginary parts.
+    alternating = np.zeros(LANES + 1, np.float32)
+    alternating[::2] = 1
+    real_lanes = load(alternating, 0)
+    imaginary_lanes = load(alternating, 1)
     two_rows = 8 * nodes.shape[1]
     for image in range(len(spectra)):
-        _turn(points, angles_rad[image], reach, places, signs)
+        _locate_points(points, angles_rad[image], reach, offsets, signs)
         values = spectra[image]
         for p in range(size):
             real = values[2 * p] * points[2, p]
             imaginary = values[2 * p + 1] * points[2, p] * signs[p]
-            line = (constant(real) * real_lanes + constant(imaginary) * imaginary_lanes) * load(
-                window, places[1, p]
+            value = constant(real) * real_lanes + constant(imaginary) * imaginary_lanes
+            along_x = value * load(window, offsets[1, p])
+            at = offsets[0, p]
+            y_weights = load(window, offsets[2, p])
+            store(nodes, at, load(nodes, at) + along_x * _weights_of_first_rows(y_weights))
+            store(
+                nodes, at + two_rows, load(nodes, at + two_rows) + along_x * _weights_of_last_rows(y_weights)
             )
-            at = places[0, p]
-            down = load(window, places[2, p])
-            store(nodes, at, load(nodes, at) + line * _first_rows(down))
-            store(nodes, at + two_rows, load(nodes, at + two_rows) + line * _last_rows(down))
 
 
 @kernel
 def _interpolate(
     nodes: np.ndarray, angles_rad: np.ndarray, points: np.ndarray, window: np.ndarray, out: np.ndarray
 ) -> None:
-    """From (rows, columns, 4) nodes of two images into flat (n, size, 4) floats, with a vector to spare."""
+    """Interpolate the complex values of two images, (rows, columns, 4), at the rotated frequencies.
+
+    `out` is a flat array of (n, size, 4) floats. It needs LANES more at its end, because each result is
+    stored as a whole vector, of which the next result overwrites all but four floats.
+    """
     size = points.shape[1]
     reach = nodes.shape[1] - 2
-    row = 4 * nodes.shape[1]
-    places = np.empty((3, size), np.int32)
+    row_floats = 4 * nodes.shape[1]
+    offsets = np.empty((3, size), np.int32)
     signs = np.empty(size, np.float32)
-    lanes = np.zeros(LANES + 1, np.float32)
-    lanes[::2] = 1
-    real_lanes = load(lanes, 0)
-    imaginary_lanes = load(lanes, 1)
+    alternating = np.zeros(LANES + 1, np.float32)
+    alternating[::2] = 1
+    real_lanes = load(alternating, 0)
+    imaginary_lanes = load(alternating, 1)
     for image in range(len(angles_rad)):
-        _turn(points, angles_rad[image], reach, places, signs)
+        _locate_points(points, angles_rad[image], reach, offsets, signs)
         for p in range(size):
-            at = places[0, p]
-            down = places[2, p]
-            line = load(nodes, at) * spread(window, down) + load(nodes, at + row) * spread(window, down + 4)
-            line = line + load(nodes, at + 2 * row) * spread(window, down + 8)
-            line = line + load(nodes, at + 3 * row) * spread(window, down + 12)
-            line = line * load(window, places[1, p])
-            line = line + _other_half(line)
-            factors = (real_lanes + imaginary_lanes * spread(signs, p)) * spread(points, 2 * size + p)
-            store(out, 4 * (image * size + p), (line + _other_quarter(line)) * factors)
-
-
-def _angles(angles_rad: np.ndarray) -> np.ndarray:
-    """A NaN angle would make the kernels index outside the grid."""
-    return np.where(np.isfinite(angles_rad), angles_rad, 0).astype(np.float64)
-
-
-def _wrapped(values: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
-    """(side, ...) rows put at consecutive places of a period; the windows at both its ends overlap."""
-    whole = np.zeros((side, *values.shape[1:]), values.dtype)
-    for rows in blocks(len(places), side):
-        whole[places[rows] % side] += values[rows]
-    return whole
-
-
-def sum_rotated(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
-    """(box, box) the sum of the images of (n, size) spectra, each rotated by its angle from +x towards +y."""
-    grid = _grid(disc, spectra.shape[1])
-    nodes = np.zeros((len(grid.rows), len(grid.columns), 2), np.complex64)
-    values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
-    _spread(values, _angles(angles_rad), grid.points, grid.window, nodes.view(np.float32))
-    nodes[1:, :, 0] += nodes[:-1, :, 1]
-    tall = _wrapped(nodes[:, :, 0], grid.rows, grid.side)
-    lines = fft.ifft(tall, axis=0, norm="forward", overwrite_x=True)[grid.places]
-    wide = _wrapped(lines.T, grid.columns, grid.side)
-    return fft.ifft(wide, axis=0, norm="forward", overwrite_x=True).real[grid.places].T * grid.gains
-
-
-def rotate_pair(disc: HalfDisc, images: np.ndarray, size: int, angles_rad: np.ndarray) -> np.ndarray:
-    """(n, size, 2) spectra of two images, rotated back by each angle: the adjoint of the sum."""
-    grid = _grid(disc, size)
-    wide = np.zeros((disc.box, grid.side, 2), np.float32)
-    wide[:, grid.places] = np.moveaxis(images * grid.gains, 0, 2)
-    tall = np.zeros((grid.side, len(grid.columns), 2), np.complex64)
-    tall[grid.places] = fft.fft(wide, axis=1).take(grid.columns, axis=1, mode="wrap")
-    nodes = fft.fft(tall, axis=0, overwrite_x=True).take(grid.rows, axis=0, mode="wrap")
-    out = np.empty(4 * len(angles_rad) * size + LANES, np.float32)
-    _interpolate(nodes.view(np.float32), _angles(angles_rad), grid.points, grid.window, out)
-    return out[:-LANES].view(np.complex64).reshape(len(angles_rad), size, 2)
+            # The four rows of nodes are summed with their weights along y.
+            at = offsets[0, p]
+            y_weights_at = offsets[2, p]
+            total = load(nodes, at) * spread(window, y_weights_at)
+            total = total + load(nodes, at + row_floats) * spread(window, y_weights_at + 4)
+            total = total + load(nodes, at + 2 * row_floats) * spread(window, y_weights_at + 8)
+            total = total + load(nodes, at + 3 * row_floats) * spread(window, y_weights_at + 12)
+            # So are the four nodes within the vector, with their weights along x.
+            total = total * load(window, offsets[1, p])
+            total = total + _swap_halves(total)
+            total = total + _swap_quarters(total)
+            conjugation = real_lanes + imaginary_lanes * spread(signs, p)
+            scale = spread(points, 2 * size + p)
+            store(out, 4 * (image * size + p), total * (conjugation * scale))
 
 
 @kernel
-def _shift(
-    spectra: np.ndarray, waves: np.ndarray, columns: np.ndarray, rows: np.ndarray, out: np.ndarray
+def _multiply_by_waves(
+    spectra: np.ndarray, waves: np.ndarray, x_indices: np.ndarray, y_indices: np.ndarray, out: np.ndarray
 ) -> None:
+    """Multiply (n, size) spectra by the (2, n, box) `HalfDisc.shift_waves` at each frequency's indices."""
     for image in range(len(out)):
         values = spectra[image]
-        x = waves[0, image]
-        y = waves[1, image]
+        x_waves = waves[0, image]
+        y_waves = waves[1, image]
         moved = out[image]
         for p in range(len(moved)):
-            moved[p] = values[p] * x[columns[p]] * y[rows[p]]
-
-
-def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
-    """(n, size) spectra moved by (n, 2) x, y pixels."""
-    out = np.empty(spectra.shape, np.complex64)
-    places = ((k[: spectra.shape[1]] + disc.box // 2).astype(np.uint32) for k in (disc.kx, disc.ky))
-    _shift(np.ascontiguousarray(spectra, np.complex64), disc.shift_waves(shifts_px), *places, out)
-    return out
+            moved[p] = values[p] * x_waves[x_indices[p]] * y_waves[y_indices[p]]

@@ -1,4 +1,13 @@
-"""The smooth part of a background: a Gaussian random field, predicted from the rim of the box (kriging)."""
+"""Predicting the smooth part of a background, such as a slope or uneven ice, from the rim of the box.
+
+The smooth part is modelled as a Gaussian random *field*, and predicted under the particle by kriging. See
+"Noise and background" in docs/inputs.md.
+
+An image has either no field, or a field of one *kind*: a pair of a correlation length and a height. To tell
+which, its rim is reduced to the amplitudes of K smooth *patterns*, which are orthonormal on the rim. Noise,
+neighbours and filaments excite all patterns alike, whereas a field excites only the smoothest. Each length
+has its own patterns, in which a field of that length has independent amplitudes.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,109 +15,178 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import background, without_background
+from mfvdm_cli.imaging.noise import background_window, measure_windowed_variances, subtract_background_mean
 from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
 
-_WAVES = 8  # along each axis, in half cycles per box: the rim is compared with noise on these
-_ON_RIM = 0.1  # of a pattern's energy: with less, the rim does not show it
-_LENGTHS = 0.1, 0.2, 0.4, 0.8, 1.6, 10  # in boxes, over which a field is correlated; the last gives a plane
-_HEIGHTS = 10 * 4.0 ** np.arange(10)  # the variance of a field's strongest pattern, over that of noise
-# Neighbours pass for the roughest and the faintest fields, and say nothing of the middle of the box.
-_REACHES_IN = np.outer(np.array(_LENGTHS) > 0.25, np.arange(len(_HEIGHTS)) > 0)
-_RAREST = 1e-4  # the prior of a kind of field that the sample did not have
+# This is W. Along each axis, the patterns are made of W cosines, and a field of W polynomials.
+_FUNCTIONS_PER_AXIS = 8
+# A pattern is left out if less than this share of its energy lies on the rim.
+_LEAST_SHARE_ON_RIM = 0.1
+# These are the correlation lengths, in widths of the box. The last one gives a plane.
+_LENGTHS = 0.1, 0.2, 0.4, 0.8, 1.6, 10
+# A height is the variance of a field's strongest pattern, as a multiple of the noise's.
+_HEIGHTS = 10 * 4.0 ** np.arange(10)
+# Only these (lengths, heights) kinds are subtracted. Neighbours pass for the roughest and the faintest
+# fields, and say nothing about the middle of the box.
+_IS_SUBTRACTED = np.outer(np.array(_LENGTHS) > 0.25, np.arange(len(_HEIGHTS)) > 0)
+# A kind of field that the sample did not have keeps this prior probability.
+_LEAST_PRIOR = 1e-4
 _EM_STEPS = 20
 
 
 @dataclass(frozen=True)
 class SmoothField:
-    """Each image has no field, or one of H = lengths x heights kinds. K patterns on the rim tell which.
+    """The model of the smooth backgrounds in one set of images. All arrays are float32."""
 
-    Noise, neighbours and filaments excite all patterns alike, and a field only the smoothest.
-    """
-
-    rim: np.ndarray  # (box, box) 1 on the pixels that are looked at, and 0 elsewhere
-    waves: np.ndarray  # (W, box)
-    polynomials: np.ndarray  # (box, W)
-    to_patterns: np.ndarray  # (W * W, lengths * K) from the waves of an image to each length's patterns
-    to_field: np.ndarray  # (lengths, K, W * W) from those to the polynomials of the whole field
-    noise_shares: np.ndarray  # (lengths, K, heights) of each pattern's variance
-    priors: np.ndarray  # (1 + H,) of no field, and of each kind
+    rim: np.ndarray  # (box, box) It is 1 on the pixels that are looked at, and 0 elsewhere.
+    waves: np.ndarray  # (W, box) The orthonormal cosines.
+    polynomials: np.ndarray  # (box, W) The polynomials, binned as the images were.
+    to_patterns: np.ndarray  # (W * W, lengths * K) It takes the amplitudes of cosines to those of patterns.
+    to_field: np.ndarray  # (lengths, K, W * W) It takes those to the polynomials of the whole field.
+    noise_shares: np.ndarray  # (lengths, K, heights) The share of each pattern's variance that is noise.
+    priors: np.ndarray  # (1 + lengths * heights,) The probability of no field, and then of each kind.
 
     @classmethod
-    def on(cls, rim: np.ndarray, stored_box: int) -> "SmoothField":
-        """Before any image is seen. Images are binned from `stored_box`, at whose edges a field rings."""
-        box = len(rim)
-        count = min(_WAVES, len(rim) // 2)
-        waves = np.linalg.qr(np.cos(np.pi * np.outer((np.arange(box) + 0.5) / box, np.arange(count))))[0]
-        places = np.linspace(0, 1, stored_box)
-        unbinned = np.linalg.qr(legendre.legvander(2 * places - 1, count - 1))[0]
-        polynomials = interpolation_matrix(stored_box, box, stored_box / box) @ unbinned
-        gram = _products(waves, waves, rim)
-        energies, patterns = np.linalg.eigh(gram - np.outer(gram[0], gram[0]) / gram[0, 0])
-        patterns = patterns[:, energies > _ON_RIM] / np.sqrt(energies[energies > _ON_RIM])
-        patterns[0] -= gram[0] @ patterns / gram[0, 0]  # The grey level of an image means nothing.
-        seen = patterns.T @ _products(waves, polynomials, rim)
-        parts = []
-        for length in _LENGTHS:
-            along = unbinned.T @ np.exp(-(((places[:, None] - places) / length) ** 2) / 2) @ unbinned
-            covariances = seen @ np.kron(along, along)
-            variances, turn = np.linalg.eigh(covariances @ seen.T)
-            variances = np.maximum(variances, 1e-10 * variances[-1])
-            noise_shares = 1 / (1 + np.outer(variances / variances[-1], _HEIGHTS))
-            parts.append((patterns @ turn, turn.T @ covariances / variances[:, None], noise_shares))
-        to_patterns, to_field, shares = zip(*parts, strict=True)
-        priors = np.full(1 + _REACHES_IN.size, 1 / (1 + _REACHES_IN.size))
-        arrays = rim, waves.T, polynomials, np.hstack(to_patterns), to_field, shares, priors
-        return cls(*(np.array(x, np.float32) for x in arrays))
+    def for_rim(cls, rim: np.ndarray, stored_box: int) -> "SmoothField":
+        """Set up the model for a (box, box) rim, with equal priors.
 
-    def fitted(self, images: np.ndarray) -> "SmoothField":
-        """With the priors that make (n, box, box) images likeliest, by expectation-maximisation."""
-        logs = self._log_likelihoods(self._patterns(images))
+        The images were binned from `stored_box`. A field is smooth at that size, but binning makes it ring at
+        the edges of the box, so the polynomials are binned in the same way.
+        """
+        box = len(rim)
+        function_count = min(_FUNCTIONS_PER_AXIS, box // 2)
+        pixel_centres = (np.arange(box) + 0.5) / box
+        waves, _ = np.linalg.qr(np.cos(np.pi * np.outer(pixel_centres, np.arange(function_count))))
+        positions = np.linspace(0, 1, stored_box)
+        stored_polynomials, _ = np.linalg.qr(legendre.legvander(2 * positions - 1, function_count - 1))
+        polynomials = interpolation_matrix(stored_box, box, stored_box / box) @ stored_polynomials
+        patterns = _find_rim_patterns(waves, rim)
+        # This (K, W * W) matrix holds the amplitude of each pattern in each product of two polynomials.
+        responses = patterns.T @ _compute_inner_products(waves, polynomials, rim)
+
+        to_patterns = []
+        to_field = []
+        noise_shares = []
+        for length in _LENGTHS:
+            pixel_covariances = np.exp(-(((positions[:, None] - positions) / length) ** 2) / 2)
+            axis_covariances = stored_polynomials.T @ pixel_covariances @ stored_polynomials
+            # These are the covariances between the patterns and the polynomials of the field.
+            cross_covariances = responses @ np.kron(axis_covariances, axis_covariances)
+            variances, eigenvectors = np.linalg.eigh(cross_covariances @ responses.T)
+            largest_variance = variances[-1]
+            variances = np.maximum(variances, 1e-10 * largest_variance)
+            to_patterns.append(patterns @ eigenvectors)
+            to_field.append(eigenvectors.T @ cross_covariances / variances[:, None])
+            noise_shares.append(1 / (1 + np.outer(variances / largest_variance, _HEIGHTS)))
+
+        case_count = 1 + _IS_SUBTRACTED.size
+        return cls(
+            rim=np.array(rim, np.float32),
+            waves=np.array(waves.T, np.float32),
+            polynomials=np.array(polynomials, np.float32),
+            to_patterns=np.array(np.hstack(to_patterns), np.float32),
+            to_field=np.array(to_field, np.float32),
+            noise_shares=np.array(noise_shares, np.float32),
+            priors=np.full(case_count, 1 / case_count, np.float32),
+        )
+
+    def fit_priors(self, images: np.ndarray) -> "SmoothField":
+        """Return the model with the priors that make (n, box, box) images likeliest.
+
+        They are found by expectation-maximisation.
+        """
+        log_likelihoods = self._compute_log_likelihoods(self._measure_patterns(images))
+        likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
         priors = self.priors
-        likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
         for _ in range(_EM_STEPS):
-            priors = priors * np.mean(likelihoods / (likelihoods @ priors)[:, None], axis=0) + _RAREST
+            marginal_likelihoods = likelihoods @ priors
+            priors = priors * np.mean(likelihoods / marginal_likelihoods[:, None], axis=0) + _LEAST_PRIOR
         return replace(self, priors=priors)
 
-    def predicted(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (m,) rows of (n, box, box) images that have a field, and their (m, box, box) fields."""
-        patterns = self._patterns(images)
-        kinds = np.argmax(self._log_likelihoods(patterns) + np.log(self.priors), axis=1)
-        rows = np.flatnonzero(np.append(False, _REACHES_IN)[kinds])
-        count = len(self.waves)
-        lengths, heights = np.divmod(kinds[rows] - 1, len(_HEIGHTS))
-        amounts = patterns[lengths, rows] * (1 - self.noise_shares[lengths, :, heights])
-        terms = (amounts[:, None] @ self.to_field[lengths]).reshape(-1, count, count)
-        return rows, along_both_axes(self.polynomials, terms)
+    def predict(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Find which of (n, box, box) images have a field to subtract, and predict it over the whole box.
 
-    def error_variances(self, radius_px: float) -> np.ndarray:
-        """(rings,) the mean error of `predicted` within a particle, over the variance of the rim's noise."""
-        box, count = self.polynomials.shape
-        priors = np.maximum(self.priors[1:] - 2 * _RAREST, 0).reshape(_REACHES_IN.shape) * _REACHES_IN
-        weights = (1 - self.noise_shares) @ priors[:, :, None]
-        terms = (np.sqrt(weights) * self.to_field).reshape(-1, count**2)
-        _, sizes, shapes = np.linalg.svd(terms, full_matrices=False)
-        terms = (sizes[:, None] * shapes)[: 2 * count].reshape(-1, count, count)
-        errors = without_background(along_both_axes(self.polynomials, terms), radius_px)
-        disc = half_disc(box)
-        window = 1 - background(box, radius_px)
-        return disc.ring_means(power(disc.transform(errors * window)).sum(axis=0)) / (2 * np.mean(window**2))
+        Returns the (m,) indices of those images, and their (m, box, box) fields.
+        """
+        amplitudes = self._measure_patterns(images)
+        # Case 0 is no field, and case 1 + i is kind i.
+        cases = np.argmax(self._compute_log_likelihoods(amplitudes) + np.log(self.priors), axis=1)
+        is_case_subtracted = np.concatenate([[False], _IS_SUBTRACTED.ravel()])
+        rows = np.flatnonzero(is_case_subtracted[cases])
+        lengths, heights = np.divmod(cases[rows] - 1, len(_HEIGHTS))
 
-    def _patterns(self, images: np.ndarray) -> np.ndarray:
-        """(lengths, n, K)."""
-        waves = along_both_axes(self.waves, images * self.rim).reshape(len(images), len(self.to_patterns))
-        return (waves @ self.to_patterns).reshape(len(images), *self.to_field.shape[:2]).swapaxes(0, 1)
+        wiener_gains = 1 - self.noise_shares[lengths, :, heights]
+        field_amplitudes = amplitudes[lengths, rows] * wiener_gains
+        function_count = len(self.waves)
+        coefficients = field_amplitudes[:, None] @ self.to_field[lengths]
+        coefficients = coefficients.reshape(-1, function_count, function_count)
+        return rows, along_both_axes(self.polynomials, coefficients)
 
-    def _log_likelihoods(self, patterns: np.ndarray) -> np.ndarray:
-        """(n, 1 + H), each at the level of noise that suits it best."""
-        squares = patterns**2
-        misfits = np.hstack([squares[0].sum(axis=1, keepdims=True), *(squares @ self.noise_shares)])
-        widths = np.append(0, np.log(self.noise_shares).sum(axis=1))
-        return (widths - patterns.shape[2] * np.log(misfits + 1e-20)) / 2
+    def estimate_error_variances(self, radius_px: float) -> np.ndarray:
+        """Estimate the (rings,) variance that the errors of `predict` add within a particle of this radius.
+
+        It is the mean over the set, as a multiple of the variance of the rim's noise.
+        """
+        box, function_count = self.polynomials.shape
+        # Kinds that have no more than about the least prior did not occur.
+        priors = np.maximum(self.priors[1:] - 2 * _LEAST_PRIOR, 0).reshape(_IS_SUBTRACTED.shape)
+        priors = priors * _IS_SUBTRACTED
+        # Each pattern's error has the variance of the noise times its Wiener gain.
+        pattern_variances = (1 - self.noise_shares) @ priors[:, :, None]
+        error_terms = (np.sqrt(pattern_variances) * self.to_field).reshape(-1, function_count**2)
+        # A few principal components hold nearly all of the error.
+        _, sizes, components = np.linalg.svd(error_terms, full_matrices=False)
+        main_terms = (sizes[:, None] * components)[: 2 * function_count]
+        errors = along_both_axes(self.polynomials, main_terms.reshape(-1, function_count, function_count))
+
+        particle_window = 1 - background_window(box, radius_px)
+        errors_on_particle = subtract_background_mean(errors, radius_px) * particle_window
+        powers = power(half_disc(box).transform(errors_on_particle)).sum(axis=0)
+        return measure_windowed_variances(powers, particle_window)
+
+    def _measure_patterns(self, images: np.ndarray) -> np.ndarray:
+        """Measure the (lengths, n, K) amplitudes of the patterns on the rims of (n, box, box) images."""
+        image_count = len(images)
+        wave_amplitudes = along_both_axes(self.waves, images * self.rim)
+        amplitudes = wave_amplitudes.reshape(image_count, len(self.to_patterns)) @ self.to_patterns
+        length_count, pattern_count, _ = self.to_field.shape
+        return amplitudes.reshape(image_count, length_count, pattern_count).swapaxes(0, 1)
+
+    def _compute_log_likelihoods(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Compute the (n, 1 + kinds) log likelihoods of no field and of each kind, from `_measure_patterns`.
+
+        The level of an image's noise is not known, so each case takes the level that suits it best.
+        """
+        squares = amplitudes**2
+        misfits_without_field = squares[0].sum(axis=1, keepdims=True)
+        misfits_by_length = squares @ self.noise_shares
+        misfits = np.hstack([misfits_without_field, *misfits_by_length])
+        log_precision_determinants = np.append(0, np.log(self.noise_shares).sum(axis=1))
+        pattern_count = amplitudes.shape[2]
+        return (log_precision_determinants - pattern_count * np.log(misfits + 1e-20)) / 2
 
 
-def _products(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(W * W, W * W) inner products, under (box, box) weights, of the images that (box, W) profiles span."""
+def _find_rim_patterns(waves: np.ndarray, rim: np.ndarray) -> np.ndarray:
+    """Combine the products of (box, W) cosines into (W * W, K) patterns that are orthonormal on the rim.
+
+    Every pattern has a mean of 0 on the rim, since the grey level of an image means nothing.
+    """
+    gram = _compute_inner_products(waves, waves, rim)
+    with_constant = gram[0]  # The first cosine is constant.
+    energies, patterns = np.linalg.eigh(gram - np.outer(with_constant, with_constant) / gram[0, 0])
+    shows_on_rim = energies > _LEAST_SHARE_ON_RIM
+    patterns = patterns[:, shows_on_rim] / np.sqrt(energies[shows_on_rim])
+    patterns[0] -= with_constant @ patterns / gram[0, 0]
+    return patterns
+
+
+def _compute_inner_products(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Compute the (W * W, W * W) inner products between two sets of images, under (box, box) weights.
+
+    Each set is given as (box, W) profiles. Its images are all products of a profile along y and one along x.
+    """
     count = first.shape[1]
-    pairs = (first[:, :, None] * second[:, None]).reshape(len(first), -1)
-    return (pairs.T @ weights @ pairs).reshape((count,) * 4).swapaxes(1, 2).reshape(count**2, count**2)
+    profile_products = (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+    # The axes are (first's y, second's y, first's x, second's x), so the middle two must be swapped.
+    products = (profile_products.T @ weights @ profile_products).reshape(count, count, count, count)
+    return products.swapaxes(1, 2).reshape(count**2, count**2)

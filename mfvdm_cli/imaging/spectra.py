@@ -1,4 +1,4 @@
-"""The interface through which the numerics read prepared images, wherever they are stored."""
+"""The interface through which the numerical code reads prepared images, wherever they are stored."""
 
 from typing import Protocol
 
@@ -6,20 +6,32 @@ import numpy as np
 
 
 class Spectra(Protocol):
-    """Images in white noise of variance 1, each multiplied by its CTF over the set's root mean square."""
+    """The Fourier transforms of n prepared images, on the half disc of `fourier.py`.
+
+    Each image has been whitened, so that its noise had variance 1, and then multiplied by its CTF. That CTF
+    is relative: it is divided by the root mean square of the whole set's CTFs in the same ring. These are the
+    x of "The images" in docs/method.md.
+    """
 
     @property
-    def box(self) -> int: ...
+    def box(self) -> int:
+        """The width of the images, in pixels."""
 
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of images."""
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Spectra":
-        """A light handle on some of the images, which can be sent to a worker."""
+        """Select some of the images without reading them. The result is small enough to send to a worker."""
 
     def read(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """(n, size) the half disc's first frequencies, and (n, rings) the CTF's power, of mean about 1."""
+        """Read the (n, size) spectra, and the (n, rings) power of each image's CTF.
+
+        `size` is the number of frequencies, from the lowest up, and is all of them by default. The mean of
+        the CTF power over the whole set is about 1 in each ring.
+        """
 
 
 def spread_rows(count: int, wanted: int) -> np.ndarray:
-    """At most `wanted` rows, spread evenly over `count`."""
-    return np.arange(min(count, wanted)) * count // min(count, wanted)
+    """Choose `wanted` of `count` rows, evenly spread and in order, or all rows if there are fewer."""
+    chosen_count = min(count, wanted)
+    return np.arange(chosen_count) * count // chosen_count

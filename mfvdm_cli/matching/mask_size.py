@@ -6,7 +6,7 @@ The first estimate follows whatever is common and dense, which may be junk or a 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.noise import measure_particle_radius_px
+from mfvdm_cli.imaging.particle_size import measure_particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit

@@ -1,4 +1,7 @@
-"""Testing the table's origins, and the picks themselves, against the images."""
+"""Testing the table's origins, and the picks themselves, against the images.
+
+See "Origins and centring" in docs/inputs.md.
+"""
 
 import numpy as np
 
@@ -8,7 +11,9 @@ from mfvdm_cli.runtime.context import Runtime
 
 
 def check_picks(spectra: Spectra, origins_px: np.ndarray, table_name: str, runtime: Runtime) -> bool:
-    """Warn of stale origins and of picks that miss the molecules. Return whether to use the (n, 2) origins.
+    """Warn of stale origins and of picks that miss the molecules, and return whether to use the origins.
+
+    The origins are (n, 2), in pixels of the spectra's box.
 
     Origins go stale when images are extracted again, or a recentred subtraction is reverted, and the table
     keeps the old values. They then move the molecules out of the middle, and often out of the search's reach.

@@ -1,4 +1,8 @@
-"""The images of a particle set, ready to compare."""
+"""The result of the preparation: the images of a particle set, ready to be compared.
+
+The input has n rows. Some of their images may be unusable and set aside, which leaves m. The later stages
+work on those m, and `Prepared` converts between the two numberings.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -16,44 +20,57 @@ from mfvdm_cli.imaging.group_noise import GroupNoise
 from mfvdm_cli.parallel import by_rows, for_blocks
 from mfvdm_cli.preparation.copy_search import WIDEST_REACH
 from mfvdm_cli.preparation.options import LARGEST_BOX, PrepareOptions
-from mfvdm_cli.preparation.spectra import StackSpectra, measured_conditioning, optics_of, prepare_spectra
+from mfvdm_cli.preparation.spectra import StackSpectra, gather_optics, measure_conditioning, prepare_spectra
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis, fourier_bessel
 
-_SAME_CENTRE = 0.5  # in radii: beyond the error of centring, and well short of a molecule that touches
+# Two centred picks show the same molecule if they lie within this many particle radii. That is more than the
+# error of centring, and well short of a molecule that touches.
+_SAME_CENTRE_RADII = 0.5
+# The disc of the basis reaches this far beyond the particle.
+_BASIS_MARGIN_PX = 2
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """The m usable images of a particle set, ready to compare. It lives as long as its runtime."""
+    """The m usable images of a particle set, whitened and weighted by their CTF.
+
+    The spectra lie in the runtime's temporary files, so this object can be used only until the runtime ends.
+    Lengths in pixels are those of the working box.
+    """
 
     particles: Particles
     options: PrepareOptions
-    rows: np.ndarray  # (m,) their places in the input
+    rows: np.ndarray  # (m,) The row of the input that each usable image comes from.
     spectra: ScratchSpectra
     conditioning: Conditioning
-    noise: GroupNoise  # of every row of the input
-    radius_px: float  # of the particles as they were picked
-    low_pass_angstrom: float | None  # of a filter that the images have been through
-    overlaps: Copies
+    noise: GroupNoise  # The noise of all n rows of the input.
+    radius_px: float  # The radius of the particles as they were picked, before any centring.
+    low_pass_angstrom: float | None  # The resolution of a filter that the images have been through, if any.
+    overlaps: Copies  # Which of the m images share their noise, and where their boxes lie.
     runtime: Runtime
-    uses_table_origins: bool = True  # It is false once the images have shown them to be wrong.
+    uses_table_origins: bool = True  # It is false once the images have shown those origins to be wrong.
 
     @property
     def box(self) -> int:
+        """The working box: the width of the prepared images, in pixels."""
         return self.conditioning.box
 
     @property
     def pixel_size_angstrom(self) -> float:
+        """The pixel size at the working box."""
         return self.conditioning.width_angstrom / self.box
 
     @property
     def largest_box(self) -> int:
-        """That matching may move on to."""
-        return min(self.particles.box, LARGEST_BOX) if self.options.working_box is None else self.box
+        """The largest size to which the working box may grow. A box that the user gave does not grow."""
+        if self.options.working_box is not None:
+            return self.box
+        return min(self.particles.box, LARGEST_BOX)
 
     @property
     def radius_is_given(self) -> bool:
+        """Whether the user gave the particle's diameter."""
         return self.options.diameter_angstrom is not None
 
     @property
@@ -63,12 +80,12 @@ class Prepared:
 
     @property
     def copies(self) -> np.ndarray:
-        """(m,) the lowest index among the images that share each one's noise: of one molecule or filament."""
+        """The (m,) group of each image: the lowest index among the picks of the same molecule or filament."""
         return self.overlaps.groups
 
     @property
     def helical_psi_deg(self) -> np.ndarray | None:
-        """(m,) the table's priors, which lay each segment along x; None unless it has helical ones."""
+        """The table's (m,) prior angles, which lay each segment along x, or None if it has none."""
         priors = helical_psi_deg(self.particles)
         return None if priors is None else priors[self.rows]
 
@@ -77,29 +94,22 @@ class Prepared:
         """Whether the table's priors, or the way that the boxes overlap, show the picks to be segments."""
         return self.helical_psi_deg is not None or bool(self.overlaps.is_segment.mean() > 0.5)
 
-    def doubles(
-        self, origins_px: np.ndarray, scores: np.ndarray, radius_px: float | None = None
-    ) -> np.ndarray:
-        """(m,) bool: the picks to drop, so that the best of each molecule stays. Segments are not doubles.
-
-        The (m, 2) final origins and the particle's radius, if known better by now, are in pixels of `box`.
-        """
-        distance = min(_SAME_CENTRE * (radius_px or self.radius_px) / self.box, WIDEST_REACH)
-        return self.overlaps.doubles(origins_px / self.box, scores, distance)
-
     @cached_property
     def picks_px(self) -> np.ndarray:
-        """(m, 2) the origins that the input gives, or zeros if those centre the images worse."""
+        """The input's (m, 2) origins, or zeros if those centre the images worse. It is read-only."""
         origins_angstrom = self.of_usable_rows(self.particles.origins_angstrom)
         if not self.uses_table_origins:
             origins_angstrom = np.zeros_like(origins_angstrom)
-        (picks_px := (origins_angstrom / self.pixel_size_angstrom).astype(np.float32)).flags.writeable = False
-        return picks_px
+        origins_px = (origins_angstrom / self.pixel_size_angstrom).astype(np.float32)
+        origins_px.flags.writeable = False
+        return origins_px
 
     @property
     def max_shift_px(self) -> float:
-        wanted = self.options.max_shift_angstrom
-        return self.box / 5 + 1 if wanted is None else wanted / self.pixel_size_angstrom
+        """How far from `picks_px` a molecule is searched for. The default is about a fifth of the box."""
+        if self.options.max_shift_angstrom is None:
+            return self.box / 5 + 1
+        return self.options.max_shift_angstrom / self.pixel_size_angstrom
 
     @property
     def follow_px(self) -> float:
@@ -108,78 +118,116 @@ class Prepared:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What a graph file needs to prepare the same images again."""
+        """The options that a graph file must record, so that the same images can be prepared again."""
         return {"reading": asdict(self.particles.options), "preparing": asdict(self.options)}
 
+    def doubles(
+        self, origins_px: np.ndarray, scores: np.ndarray, radius_px: float | None = None
+    ) -> np.ndarray:
+        """Flag the (m,) picks to drop, so that only the one with the best score stays of each molecule.
+
+        `origins_px` (m, 2) are the final origins. `radius_px` is the particle's radius, if that is known
+        better by now. Different segments of a filament are never doubles.
+        """
+        radius_px = radius_px or self.radius_px
+        distance = min(_SAME_CENTRE_RADII * radius_px / self.box, WIDEST_REACH)
+        return self.overlaps.find_doubles(origins_px / self.box, scores, distance)
+
     def basis(self, radius_px: float, most_rings: float = math.inf) -> Basis:
-        """Every Fourier-Bessel function that a particle of this radius can excite."""
-        limit = max(self.options.band_limit_angstrom or 0, self.low_pass_angstrom or 0)
-        band = min(self.conditioning.width_angstrom / limit if limit else self.box / 2, most_rings)
-        basis = fourier_bessel(self.box, min(radius_px + 2, self.box / 2 - 1), band)
+        """Make the Fourier-Bessel basis in which particles of this radius are compared.
+
+        It reaches up to the Nyquist frequency, unless --band-limit, the input's low-pass filter or
+        `most_rings` ends it sooner. --high-pass removes its coarsest functions, but never more than half of
+        them.
+        """
+        width_angstrom = self.conditioning.width_angstrom
+        finest_angstrom = max(self.options.band_limit_angstrom or 0, self.low_pass_angstrom or 0)
+        last_ring = width_angstrom / finest_angstrom if finest_angstrom else self.box / 2
+        disc_radius_px = min(radius_px + _BASIS_MARGIN_PX, self.box / 2 - 1)
+        basis = fourier_bessel(self.box, disc_radius_px, min(last_ring, most_rings))
         if self.options.high_pass_angstrom is None:
             return basis
-        rings = np.arange(len(basis.ring_shares)) @ basis.ring_shares
-        lowest = min(self.conditioning.width_angstrom / self.options.high_pass_angstrom, np.median(rings))
-        return basis.within(basis.band, np.flatnonzero(rings >= lowest))[0]
+
+        mean_rings = np.arange(len(basis.ring_shares)) @ basis.ring_shares  # Each function has one.
+        lowest_ring = min(width_angstrom / self.options.high_pass_angstrom, np.median(mean_rings))
+        return basis.within(basis.band, np.flatnonzero(mean_rings >= lowest_ring))[0]
 
     def compared_rings(self, count: int) -> np.ndarray:
-        """(count,) bool: the rings that the options let images be compared on."""
-        per_angstrom = np.arange(count) / self.conditioning.width_angstrom
-        options = self.options
-        return (per_angstrom * (options.band_limit_angstrom or 0) <= 1) & (
-            per_angstrom >= 1 / (options.high_pass_angstrom or math.inf)
+        """Flag those of the first `count` Fourier rings that lie between --high-pass and --band-limit."""
+        frequencies_per_angstrom = np.arange(count) / self.conditioning.width_angstrom
+        is_below_band_limit = frequencies_per_angstrom * (self.options.band_limit_angstrom or 0) <= 1
+        is_above_high_pass = frequencies_per_angstrom >= 1 / (self.options.high_pass_angstrom or math.inf)
+        return is_below_band_limit & is_above_high_pass
+
+    def of(self, indices: np.ndarray) -> "Prepared":
+        """Select some images, by their indices among the m usable ones."""
+        return replace(
+            self, rows=self.rows[indices], spectra=self.spectra[indices], overlaps=self.overlaps[indices]
         )
 
-    def of(self, places: np.ndarray) -> "Prepared":
-        """Some of the usable images."""
-        overlaps = Copies(*(part[places] for part in vars(self.overlaps).values()))
-        return replace(self, rows=self.rows[places], spectra=self.spectra[places], overlaps=overlaps)
-
     def at_box(self, box: int) -> "Prepared":
-        """The same images, prepared again at another box."""
+        """Prepare the same images again at another working box. This reads all the stacks again."""
         radius = self.radius_px / self.box
         with self.runtime.timed("preparation"):
-            conditioning = self._conditioning_at(box, radius)
+            conditioning = self._measure_conditioning(box, radius)
             spectra, noise, _ = prepare_spectra(
-                self.particles, conditioning, False, self.runtime, self.helical
+                self.particles, conditioning, with_keys=False, runtime=self.runtime, helical=self.helical
             )
         spectra = replace(spectra, rows=self.rows)
         return replace(self, spectra=spectra, conditioning=conditioning, noise=noise, radius_px=radius * box)
 
     def streamed(self, box: int, radius: float) -> tuple[StackSpectra, Conditioning]:
-        """At a box too large to keep; the particle's `radius` is in widths of the box."""
-        conditioning = self._conditioning_at(box, radius)
-        spectra = StackSpectra(self.particles.images, optics_of(self.particles), conditioning, self.noise)
+        """Return the same images at another box without storing them, and the conditioning at that box.
+
+        The images are prepared from the stacks whenever they are read. `radius` is the particle's, in widths
+        of the box.
+        """
+        conditioning = self._measure_conditioning(box, radius)
+        spectra = StackSpectra(self.particles.images, gather_optics(self.particles), conditioning, self.noise)
         return spectra[self.rows], conditioning
 
-    def _conditioning_at(self, box: int, radius: float) -> Conditioning:
-        return measured_conditioning(
+    def of_usable_rows(self, values: np.ndarray) -> np.ndarray:
+        """Take the (m, ...) values of the usable images from the (n, ...) values of all rows.
+
+        If no image was set aside, the result is the same array, and not a copy.
+        """
+        if self._has_every_row:
+            return values
+        return by_rows(self.runtime.map, lambda block: values.take(self.rows[block], axis=0), len(self.rows))
+
+    def for_every_row(self, values: np.ndarray, filler: float = 0) -> np.ndarray:
+        """Spread the (m, ...) values of the usable images over all n rows. The other rows get `filler`."""
+        row_count = self.particles.count
+        if len(values) == row_count:
+            return values
+        all_values = np.empty((row_count, *values.shape[1:]), values.dtype)
+        other_rows = np.delete(np.arange(row_count), self.rows)
+        all_values[other_rows] = filler
+
+        def copy_block(block: slice) -> None:
+            all_values[self.rows[block]] = values[block]
+
+        for_blocks(self.runtime.map, copy_block, len(values))
+        return all_values
+
+    def origins_angstrom(self, origins_px: np.ndarray) -> np.ndarray:
+        """Convert the (m, 2) origins of the usable images into (n, 2) origins in Å, for all rows.
+
+        Images that were set aside keep the input's origins.
+        """
+        origins_angstrom = self.particles.origins_angstrom.astype(np.float32)
+        usable_rows = slice(None) if self._has_every_row else self.rows
+        origins_angstrom[usable_rows] = origins_px * self.pixel_size_angstrom
+        return origins_angstrom
+
+    def _measure_conditioning(self, box: int, radius: float) -> Conditioning:
+        """Measure the conditioning at another box, for a particle whose `radius` is in widths of the box."""
+        conditioning, _ = measure_conditioning(
             self.particles, self.options, self.low_pass_angstrom, box, self.runtime, radius
-        )[0]
+        )
+        return conditioning
 
     @cached_property
     def _has_every_row(self) -> bool:
+        """Whether the usable images are all rows of the input, in their order."""
         return np.array_equal(self.rows, np.arange(self.particles.count))
-
-    def of_usable_rows(self, values: np.ndarray) -> np.ndarray:
-        """(m, ...) from (n, ...) values of every row; the same array if none was set aside."""
-        if self._has_every_row:
-            return values
-        return by_rows(self.runtime.map, lambda some: values.take(self.rows[some], axis=0), len(self.rows))
-
-    def for_every_row(self, values: np.ndarray, filler: float = 0) -> np.ndarray:
-        """(n, ...) from (m, ...) values of the usable images."""
-        if len(values) == self.particles.count:
-            return values
-        whole = np.empty((self.particles.count, *values.shape[1:]), values.dtype)
-        whole[np.delete(np.arange(len(whole)), self.rows)] = filler
-        for_blocks(
-            self.runtime.map, lambda some: whole.__setitem__(self.rows[some], values[some]), len(values)
-        )
-        return whole
-
-    def origins_angstrom(self, origins_px: np.ndarray) -> np.ndarray:
-        """(n, 2) for every row; images that were set aside keep the input's."""
-        whole = self.particles.origins_angstrom.astype(np.float32)
-        whole[slice(None) if self._has_every_row else self.rows] = origins_px * self.pixel_size_angstrom
-        return whole

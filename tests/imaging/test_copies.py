@@ -11,9 +11,15 @@ from scipy import fft, ndimage
 from mfvdm_cli.imaging import copies as copies_module
 from mfvdm_cli.imaging import overlaps
 from mfvdm_cli.imaging.background import standardize
-from mfvdm_cli.imaging.copies import Placement, coordinate_unit, group_copies, layout_from_offsets, near_pairs
+from mfvdm_cli.imaging.copies import (
+    Placement,
+    choose_near_pairs,
+    fit_coordinate_unit,
+    fit_layout_to_offsets,
+    group_copies,
+)
 from mfvdm_cli.imaging.fourier import pixel_radii
-from mfvdm_cli.imaging.overlaps import compute_landmark_keys, measure_overlaps, pairs_sharing_keys
+from mfvdm_cli.imaging.overlaps import compute_landmark_keys, find_pairs_sharing_keys, measure_overlaps
 from mfvdm_cli.imaging.resample import resample
 
 
@@ -33,7 +39,7 @@ def test_boxes_cut_between_the_pixels_find_each_other(box):
     images = np.r_[fields, 7 * fft.ifft2(moved).real + 100, noise(200, 2 * box, 1)][:, :box, :box].astype(
         "f4"
     )
-    pairs = pairs_sharing_keys(compute_landmark_keys(images))
+    pairs = find_pairs_sharing_keys(compute_landmark_keys(images))
     assert len(pairs) >= 59 and (pairs[:, 1] - pairs[:, 0] == 60).all()
     overlap, found = measure_overlaps(images[:120], images[60:180])
     assert list(np.flatnonzero(overlap)) == list(range(60))
@@ -46,7 +52,7 @@ def test_one_bright_view_in_different_noise_is_no_overlap():
 
 
 def test_offsets_add_up_to_places():
-    layout = layout_from_offsets(
+    layout = fit_layout_to_offsets(
         6, np.array([[1, 3], [3, 4], [1, 4], [0, 5]]), np.array([[1, 0], [0, 2], [1, 2], [3, 3]])
     )
     assert list(layout.fields) == [0, 1, 2, 1, 1, 0]
@@ -57,9 +63,9 @@ def test_coordinates_count_only_if_the_pixels_bear_them_out():
     steps = np.random.default_rng(0).normal(0, 50, (20, 2))
     everywhere = np.ones(20, bool)
     unit = np.array([1, -1]) / 300
-    np.testing.assert_allclose(coordinate_unit(steps, everywhere, steps * unit), unit)
-    assert coordinate_unit(steps, everywhere, steps[::-1] * unit) is None
-    assert coordinate_unit(steps, np.arange(20) < 5, steps * unit) is None
+    np.testing.assert_allclose(fit_coordinate_unit(steps, everywhere, steps * unit), unit)
+    assert fit_coordinate_unit(steps, everywhere, steps[::-1] * unit) is None
+    assert fit_coordinate_unit(steps, np.arange(20) < 5, steps * unit) is None
 
 
 def test_groups_follow_centres_names_and_tubes():
@@ -86,7 +92,7 @@ def test_the_best_of_each_molecule_stays():
     copies = grouped(places, images=[0, 1, 2, 3, 4, 5, 6, 5], tubes=[-1] * 5 + [0] * 3)
     origins = np.zeros((8, 2))
     origins[3:5] = (-0.15, 0), (0.15, 0)  # two far picks that were centred on one molecule
-    dropped = copies.doubles(origins, np.array([3, 2, 1, 1, 2, 1, 2, 1]), 0.1)
+    dropped = copies.find_doubles(origins, np.array([3, 2, 1, 1, 2, 1, 2, 1]), 0.1)
     assert list(np.flatnonzero(dropped)) == [1, 3, 7]
 
 
@@ -98,7 +104,7 @@ def test_a_pile_on_one_spot_takes_little_memory(one_name):
     scores = rng.random(count + 1)
     tracemalloc.start()
     copies = grouped(places, images=[0] * count + [1] if one_name else None)
-    dropped = copies.doubles(rng.uniform(-0.03, 0.03, places.shape), scores, 0.1)
+    dropped = copies.find_doubles(rng.uniform(-0.03, 0.03, places.shape), scores, 0.1)
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert list(copies.groups) == [0] * count + [count] and peak_bytes < 2000 * count
@@ -106,12 +112,12 @@ def test_a_pile_on_one_spot_takes_little_memory(one_name):
 
 
 def dense_landmark_keys(image):
-    texture = overlaps._texture(image[None])[0]
-    weights = overlaps._interpolation()
+    texture = overlaps._extract_textures(image[None])[0]
+    weights = overlaps._tabulate_interpolation()
     heights = np.abs(weights[224:801:16] @ texture @ weights[224:801:16].T)
     peaks = (heights * (ndimage.maximum_filter(heights, 3) == heights))[1:-1, 1:-1]
     y, x = np.divmod(np.argsort(-peaks, axis=None)[:12], len(peaks))
-    for place in np.rint(224 + 16 * overlaps._places(heights[None], 0, y + 1, x + 1)).astype(int).T:
+    for place in np.rint(224 + 16 * overlaps._refine_peaks(heights[None], 0, y + 1, x + 1)).astype(int).T:
         along_y, along_x = weights[place[:, None] + np.arange(-6, 6) * 32 + 16]
         signs = along_y @ texture @ along_x.T > 0
         yield from (signs[grid::2, grid::2].ravel() @ (1 << np.arange(36)) for grid in range(2))
@@ -127,8 +133,8 @@ def test_the_compiled_keys_equal_the_dense_ones():
 @pytest.mark.parametrize("box", [20, 32, 45])
 def test_the_texture_equals_that_by_fourier_transforms(box):
     images = noise(3, box) + 50
-    wanted = standardize(fft.ifft2(fft.fft2(resample(images, 32)) * overlaps._band()).real)
-    np.testing.assert_allclose(overlaps._texture(images), wanted, atol=1e-3)
+    wanted = standardize(fft.ifft2(fft.fft2(resample(images, 32)) * overlaps._make_band_pass()).real)
+    np.testing.assert_allclose(overlaps._extract_textures(images), wanted, atol=1e-3)
 
 
 def test_fields_searched_in_parts_give_the_pairs_of_a_dense_search(monkeypatch):
@@ -137,15 +143,15 @@ def test_fields_searched_in_parts_give_the_pairs_of_a_dense_search(monkeypatch):
     layout = Placement(np.append(rng.integers(-9, 9, 300), np.arange(10, 30)), rng.random((320, 2)))
     distances = np.linalg.norm(layout.places[:, None] - layout.places, axis=2)
     distances[(layout.fields[:, None] != layout.fields) | np.eye(320, dtype=bool)] = np.inf
-    assert sorted(layout.pairs_within(0.2).tolist()) == np.argwhere(np.triu(distances < 0.2)).tolist()
+    assert sorted(layout.find_pairs_within(0.2).tolist()) == np.argwhere(np.triu(distances < 0.2)).tolist()
     nearest = {frozenset([row, other]) for row, other in enumerate(distances[:300].argmin(axis=1))}
-    assert set(map(frozenset, near_pairs(layout, 10**4))) == nearest
+    assert set(map(frozenset, choose_near_pairs(layout, 10**4))) == nearest
 
 
 @pytest.mark.parametrize("at_a_time", [7, 100, 10_000])
 def test_shared_keys_are_found_however_the_sorting_is_cut(monkeypatch, at_a_time):
-    monkeypatch.setattr(overlaps, "_SORTED_KEYS", at_a_time)
+    monkeypatch.setattr(overlaps, "_SORT_BLOCK_KEYS", at_a_time)
     keys = np.random.default_rng(0).integers(3000, size=(200, 4))
     owners = [np.nonzero(keys == key)[0] for key in np.unique(keys)]
     chains = {(a, b) for rows in owners for a, b in pairwise(rows) if a != b}
-    assert len(chains) > 50 and set(map(tuple, pairs_sharing_keys(keys))) == chains
+    assert len(chains) > 50 and set(map(tuple, find_pairs_sharing_keys(keys))) == chains

@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from mfvdm_cli.imaging.ctf import Ctf, _sines
+from mfvdm_cli.imaging.ctf import Ctf, _compute_sines
 
 
 def one_ctf(u=10_000.0, v=10_000.0, angle_deg=0.0):
@@ -76,5 +76,5 @@ def test_the_compiled_sines_equal_numpys():
     half_turns = np.linspace(-40, 40, 10_001, dtype=np.float32)
     weights = np.array([[1], [0], [0], [0], [0]], np.float32)
     found = np.empty((1, 10_001), np.float32)
-    _sines(weights, np.tile(half_turns, (4, 1)), found)
+    _compute_sines(weights, np.tile(half_turns, (4, 1)), found)
     np.testing.assert_allclose(found[0], np.sin(np.pi * half_turns.astype(float)), atol=5e-7)

@@ -6,10 +6,10 @@ from particle_files import blob, noise
 from scipy import fft, signal
 
 from mfvdm_cli.imaging.background import fit_background, standardize
-from mfvdm_cli.imaging.band_limit import low_pass_ring
+from mfvdm_cli.imaging.band_limit import find_low_pass_ring
 from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
 from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power, soft_disc
-from mfvdm_cli.imaging.group_noise import lattice_peaks, noise_groups
+from mfvdm_cli.imaging.group_noise import find_lattice_peaks, form_noise_groups
 from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.parallel import serial_map
@@ -42,8 +42,8 @@ def test_slopes_go_and_level_images_stay(picks, share):
     spoiled = picks.copy()
     spoiled[:count] += (directions * (x + 1j * y)).real
     background = fit_background(spoiled)
-    assert list(background.levelled(spoiled, None)[1]) == list(range(count))
-    errors = (background.restored(spoiled, None) - standardize(picks)).std(axis=(1, 2))
+    assert list(background.level(spoiled, None)[1]) == list(range(count))
+    errors = (background.restore(spoiled, None) - standardize(picks)).std(axis=(1, 2))
     assert errors[:count].mean() < 0.15 and np.count_nonzero(errors[count:]) < 5
 
 
@@ -56,7 +56,7 @@ def test_a_curved_background_goes_at_any_binning_and_its_error_counts_as_noise(p
     conditioning, _ = fit_conditioning(spoiled, NO_CTF, 200, 12 * box / BOX, serial_map, stored_box=BOX)
     disc = half_disc(box)
     inside = pixel_radii(box) < box / 4
-    level = conditioning.background.restored(spoiled, None)
+    level = conditioning.background.restore(spoiled, None)
     assert np.corrcoef(spoiled[:, inside].ravel(), clean[:, inside].ravel())[0, 1] < 0.75
     assert np.corrcoef(level[:, inside].ravel(), clean[:, inside].ravel())[0, 1] > 0.93
     shares = conditioning.unseen_shares
@@ -69,7 +69,7 @@ def test_lines_of_any_length_go_and_dense_specks_stay(picks):
     spoiled[1, :, 30:32] += 8
     spoiled[2, :30, 5] += 12
     spoiled[3, 20:26, 20:26] += 30
-    level, _, lined = fit_background(spoiled).levelled(spoiled, None)
+    level, _, lined = fit_background(spoiled).level(spoiled, None)
     assert list(lined) == [0, 1, 2]
     assert (level - standardize(picks))[:3].std(axis=(1, 2)).max() < 0.15
 
@@ -80,7 +80,7 @@ def test_only_a_wave_that_fills_the_box_is_a_lattice(reach_px):
     phases = (7.3 * x + 4.6 * y) / BOX + np.random.default_rng(0).random((60, 1, 1))
     waves = np.cos(2 * np.pi * phases) * (np.abs(0.53 * x - 0.85 * y) < reach_px)
     spectra = DISC.transform(noise(60, BOX) + waves / waves.std() / 3)
-    factors = lattice_peaks(spectra, BOX)
+    factors = find_lattice_peaks(spectra, BOX)
     near = np.hypot(DISC.kx - 7.3, DISC.ky - 4.6) < 1
     assert power(spectra[:, near]).mean() > 10
     if reach_px == BOX:
@@ -90,12 +90,12 @@ def test_only_a_wave_that_fills_the_box_is_a_lattice(reach_px):
 
 
 def test_copies_of_a_few_images_show_no_lattice():
-    assert (lattice_peaks(DISC.transform(noise(2, BOX)).repeat(60, axis=0), BOX) == 1).all()
+    assert (find_lattice_peaks(DISC.transform(noise(2, BOX)).repeat(60, axis=0), BOX) == 1).all()
 
 
 def test_small_micrographs_are_pooled_and_large_ones_cut():
     micrographs = np.random.default_rng(0).permutation(np.repeat(range(5), [300, 4, 40, 5, 6]))
-    order, starts = noise_groups(micrographs)
+    order, starts = form_noise_groups(micrographs)
     groups = [(set(part), len(part)) for part in np.split(micrographs[order], starts[1:])]
     assert groups == [({1, 3, 4}, 15), *[({0}, 100)] * 3, ({2}, 40)]
 
@@ -139,7 +139,7 @@ def test_a_molecule_without_noise_is_not_taken_for_a_mask():
     ids=["sharp", "upsampled", "ramp", "coloured", "blurred by the camera"],
 )
 def test_the_edge_of_a_filter(gain, ring):
-    found = low_pass_ring(cut_from_micrographs(gain, 40))
+    found = find_low_pass_ring(cut_from_micrographs(gain, 40))
     assert found is None if ring is None else ring - 1 < found < ring + 0.3
 
 
@@ -149,11 +149,11 @@ def test_the_edge_of_a_filter(gain, ring):
     ids=["Gaussian", "Butterworth"],
 )
 def test_a_soft_filter_ends_where_its_power_has_nearly_gone(gain):
-    assert 0.001 < gain(low_pass_ring(cut_from_micrographs(gain, 40))) ** 2 < 0.05
+    assert 0.001 < gain(find_low_pass_ring(cut_from_micrographs(gain, 40))) ** 2 < 0.05
 
 
 def test_a_steep_slope_is_no_filter():
-    assert low_pass_ring(noise(40, BOX) + np.linspace(0, 150, BOX, dtype="f4")) is None
+    assert find_low_pass_ring(noise(40, BOX) + np.linspace(0, 150, BOX, dtype="f4")) is None
 
 
 def test_the_empty_band_stays_empty():
