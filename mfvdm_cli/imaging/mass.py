@@ -30,7 +30,9 @@ def light_on_dark(averages: np.ndarray) -> np.ndarray:
 
     All of them get the same sign. It is that of their skewness, since molecules hold the most extreme values.
     """
-    return averages * np.sign(np.sum(averages**3))
+    # The cube is written as a product, because NumPy's power of negative floats is very slow.
+    cubes = averages * averages * averages
+    return averages * np.sign(np.sum(cubes))
 
 
 def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
