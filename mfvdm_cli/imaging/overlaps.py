@@ -2,8 +2,8 @@
 
 This needs no coordinates. See "Copies" in docs/inputs.md. It takes three steps:
 
-1. `compute_landmark_keys` finds the *landmarks* of each image, which are the highest peaks and deepest pits of its
-   noise. The signs of the noise around a landmark are packed into an integer, its *key*.
+1. `compute_landmark_keys` finds the *landmarks* of each image, which are the highest peaks and deepest pits
+   of its noise. The signs of the noise around a landmark are packed into an integer, its *key*.
 2. `find_pairs_sharing_keys` finds the pairs of images that have a key in common.
 3. `measure_overlaps` confirms each pair by cross-correlation, and measures its offset.
 

@@ -24,11 +24,12 @@ from mfvdm_cli.imaging.resample import resample
 
 
 def grouped(places, fields=None, images=None, tubes=None, origins=0):
+    """Group picks at these places. By default they are distinct images of one field, without tubes."""
     count = len(places)
     layout = Placement(np.zeros(count, int) if fields is None else np.array(fields), np.array(places, float))
     images = np.arange(count) if images is None else np.array(images)
     tubes = np.full(count, -1) if tubes is None else np.array(tubes)
-    return group_copies(layout, origins + np.zeros((count, 2)), images, tubes, 0.2)
+    return group_copies(layout, origins + np.zeros((count, 2)), images, tubes, reach=0.2)
 
 
 @pytest.mark.parametrize("box", [32, 45, 80])
@@ -36,9 +37,9 @@ def test_boxes_cut_between_the_pixels_find_each_other(box):
     offsets = np.random.default_rng(0).uniform(-0.15, 0.15, (60, 2))
     fields = noise(60, 2 * box)
     moved = [ndimage.fourier_shift(fft.fft2(a), -box * d[::-1]) for a, d in zip(fields, offsets, strict=True)]
-    images = np.r_[fields, 7 * fft.ifft2(moved).real + 100, noise(200, 2 * box, 1)][:, :box, :box].astype(
-        "f4"
-    )
+    copies = 7 * fft.ifft2(moved).real + 100  # Their grey values differ too.
+    unrelated = noise(200, 2 * box, seed=1)
+    images = np.concatenate([fields, copies, unrelated])[:, :box, :box].astype("f4")
     pairs = find_pairs_sharing_keys(compute_landmark_keys(images))
     assert len(pairs) >= 59 and (pairs[:, 1] - pairs[:, 0] == 60).all()
     overlap, found = measure_overlaps(images[:120], images[60:180])
@@ -52,9 +53,9 @@ def test_one_bright_view_in_different_noise_is_no_overlap():
 
 
 def test_offsets_add_up_to_places():
-    layout = fit_layout_to_offsets(
-        6, np.array([[1, 3], [3, 4], [1, 4], [0, 5]]), np.array([[1, 0], [0, 2], [1, 2], [3, 3]])
-    )
+    pairs = np.array([[1, 3], [3, 4], [1, 4], [0, 5]])
+    offsets = np.array([[1, 0], [0, 2], [1, 2], [3, 3]])
+    layout = fit_layout_to_offsets(6, pairs, offsets)
     assert list(layout.fields) == [0, 1, 2, 1, 1, 0]
     np.testing.assert_allclose(layout.places, [[0, 0], [0, 0], [0, 0], [1, 0], [1, 2], [3, 3]], atol=1e-12)
 
@@ -71,9 +72,13 @@ def test_coordinates_count_only_if_the_pixels_bear_them_out():
 def test_groups_follow_centres_names_and_tubes():
     places = [(0, 0), (0, 0), (0.5, 0), (0.1, 0.1), (0.8, 0), (5, 5), (9, 9), (0, 0)]
     origins = np.zeros((8, 2))
-    origins[4] = 0.3, 0  # its molecule lies at (0.5, 0)
+    origins[4] = 0.3, 0  # Its molecule lies at (0.5, 0).
     copies = grouped(
-        places, [0, 1, 0, 0, 0, 0, 0, 1], [0, 1, 2, 3, 4, 5, 6, 1], [-1] * 5 + [7, 7, -1], origins
+        places,
+        fields=[0, 1, 0, 0, 0, 0, 0, 1],
+        images=[0, 1, 2, 3, 4, 5, 6, 1],
+        tubes=[-1] * 5 + [7, 7, -1],
+        origins=origins,
     )
     assert list(copies.groups) == [0, 1, 2, 0, 2, 5, 5, 1]
 
@@ -91,7 +96,7 @@ def test_the_best_of_each_molecule_stays():
     places = [(0, 0), (0.08, 0), (0.16, 0), (3, 0), (3.3, 0), (6, 0), (6.05, 0), (6, 0)]
     copies = grouped(places, images=[0, 1, 2, 3, 4, 5, 6, 5], tubes=[-1] * 5 + [0] * 3)
     origins = np.zeros((8, 2))
-    origins[3:5] = (-0.15, 0), (0.15, 0)  # two far picks that were centred on one molecule
+    origins[3:5] = (-0.15, 0), (0.15, 0)  # These two distant picks were centred on one molecule.
     dropped = copies.find_doubles(origins, np.array([3, 2, 1, 1, 2, 1, 2, 1]), 0.1)
     assert list(np.flatnonzero(dropped)) == [1, 3, 7]
 
@@ -112,9 +117,11 @@ def test_a_pile_on_one_spot_takes_little_memory(one_name):
 
 
 def dense_landmark_keys(image):
+    """Yield the keys of one image, computed with plain NumPy. Positions are in steps of 1/32 px."""
     texture = overlaps._extract_textures(image[None])[0]
     weights = overlaps._tabulate_interpolation()
-    heights = np.abs(weights[224:801:16] @ texture @ weights[224:801:16].T)
+    search_weights = weights[224:801:16]  # These are the half pixels within 9 px of the centre.
+    heights = np.abs(search_weights @ texture @ search_weights.T)
     peaks = (heights * (ndimage.maximum_filter(heights, 3) == heights))[1:-1, 1:-1]
     y, x = np.divmod(np.argsort(-peaks, axis=None)[:12], len(peaks))
     for place in np.rint(224 + 16 * overlaps._refine_peaks(heights[None], 0, y + 1, x + 1)).astype(int).T:
@@ -126,7 +133,7 @@ def dense_landmark_keys(image):
 def test_the_compiled_keys_equal_the_dense_ones():
     images = np.random.default_rng(0).normal(size=(20, 48, 48)).astype(np.float32)
     wanted = [list(dense_landmark_keys(image)) for image in images]
-    assert np.mean(overlaps.compute_landmark_keys(images) == wanted) > 0.99  # rounding may flip a sign
+    assert np.mean(overlaps.compute_landmark_keys(images) == wanted) > 0.99  # Rounding may flip a sign.
     assert not overlaps.compute_landmark_keys(0 * images).any()
 
 

@@ -9,17 +9,28 @@ from mfvdm_cli.imaging.ctf import Ctf, _compute_sines
 
 
 def one_ctf(u=10_000.0, v=10_000.0, angle_deg=0.0):
-    return Ctf(*np.array([[u, v, angle_deg, 300, 2.7, 0.1, 0, 0, 1]]).T)
+    return Ctf(
+        defocus_u_angstrom=np.array([u], float),
+        defocus_v_angstrom=np.array([v], float),
+        defocus_angle_deg=np.array([angle_deg], float),
+        voltage_kv=np.array([300.0]),
+        spherical_aberration_mm=np.array([2.7]),
+        amplitude_contrast=np.array([0.1]),
+        phase_shift_deg=np.zeros(1),
+        b_factor_angstrom2=np.zeros(1),
+        scale=np.ones(1),
+    )
 
 
 def random_ctfs(count):
+    """Draw every parameter at random. The limits are in the order of the fields of `Ctf`."""
     low = [3e3, 3e3, -180, 100, 0, 0, 0, 0, 0.5]
     high = [4e4, 4e4, 180, 300, 3, 0.5, 180, 100, 1.5]
     return Ctf(*np.random.default_rng(0).uniform(low, high, (count, 9)).T)
 
 
 def plain_ctf(kx, ky, u, v, angle_deg, kilovolts, cs_mm, contrast, phase_deg, b_factor, scale):
-    # De Broglie's wavelength from the constants of nature, not from the product's fitted ones.
+    # The wavelength comes from the constants of nature here, and not from the product's own numbers.
     planck = 6.62607015e-34
     mass = 9.1093837e-31
     charge = 1.602176634e-19
@@ -46,7 +57,8 @@ def test_every_parameter_follows_the_plain_formula():
     values = ctfs.evaluate(kx, ky)
     assert values.shape == (40, 17, 21) and values.dtype == np.float32
     expected = [plain_ctf(kx, ky, *row) for row in np.transpose(astuple(ctfs))]
-    np.testing.assert_allclose(values, expected, atol=1e-2)  # RELION's wavelength is longer by 1 in 20,000
+    # The tolerance is wide because RELION's wavelength is longer by 1 in 20,000.
+    np.testing.assert_allclose(values, expected, atol=1e-2)
 
 
 def test_single_precision_holds_at_atomic_resolution():
@@ -73,8 +85,8 @@ def test_rows_can_be_picked_in_any_order():
 
 
 def test_the_compiled_sines_equal_numpys():
-    half_turns = np.linspace(-40, 40, 10_001, dtype=np.float32)
-    weights = np.array([[1], [0], [0], [0], [0]], np.float32)
+    phases_over_pi = np.linspace(-40, 40, 10_001, dtype=np.float32)
+    only_first_term = np.array([[1], [0], [0], [0], [0]], np.float32)
     found = np.empty((1, 10_001), np.float32)
-    _compute_sines(weights, np.tile(half_turns, (4, 1)), found)
-    np.testing.assert_allclose(found[0], np.sin(np.pi * half_turns.astype(float)), atol=5e-7)
+    _compute_sines(only_first_term, np.tile(phases_over_pi, (4, 1)), found)
+    np.testing.assert_allclose(found[0], np.sin(np.pi * phases_over_pi.astype(float)), atol=5e-7)

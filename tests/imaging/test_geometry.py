@@ -31,10 +31,8 @@ def test_haar_frames_are_uniform():
     # Every entry of a uniform rotation is uniform, and its angle has the distribution (t - sin t) / pi.
     for entry in frames.reshape(-1, 9).T:
         assert stats.kstest(entry, "uniform", (-1, 2)).pvalue > 1e-3
-    assert (
-        stats.kstest(Rotation.from_matrix(frames).magnitude(), lambda t: (t - np.sin(t)) / np.pi).pvalue
-        > 1e-3
-    )
+    angles_rad = Rotation.from_matrix(frames).magnitude()
+    assert stats.kstest(angles_rad, lambda t: (t - np.sin(t)) / np.pi).pvalue > 1e-3
 
 
 def test_view_angles_ignore_psi_and_reverse_under_a_mirror():
@@ -60,7 +58,8 @@ def test_mirroring_then_turning_lays_a_neighbour_on_its_particle(box, mirrored):
     angle = np.radians(geometry.in_plane_angles_deg(frame, neighbor, mirrored))
 
     y, x = np.indices((box, box)) - box // 2
-    source = (x + 1j * y) * np.exp(-1j * angle)  # +x towards +y is the sense of complex numbers
+    # Each pixel is traced back to its place in the neighbour. Complex numbers rotate from +x towards +y.
+    source = (x + 1j * y) * np.exp(-1j * angle)
     source = source.conj() if mirrored else source
     laid = ndimage.map_coordinates(neighbor_image, [source.imag + box // 2, source.real + box // 2])
     assert np.corrcoef(laid.ravel(), image.ravel())[0, 1] > 0.998

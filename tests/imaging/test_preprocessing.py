@@ -21,14 +21,14 @@ NO_CTF = Optics(None, *np.zeros((3, COUNT), bool))
 
 
 def cut_from_micrographs(gain, count=COUNT, seed=0):
-    """Noise that was filtered by a function of cycles per box before the boxes were cut."""
+    """Make noise that was filtered before the boxes were cut. `gain` is a function of cycles per box."""
     rings = BOX * np.hypot(fft.rfftfreq(2 * BOX), fft.fftfreq(2 * BOX)[:, None])
     return fft.irfft2(fft.rfft2(noise(count, 2 * BOX, seed)) * gain(rings))[:, :BOX, :BOX].astype("f4")
 
 
 @pytest.fixture(scope="module")
 def picks():
-    """Coloured noise around molecules with a radius of 10 px."""
+    """Make coloured noise around molecules with a radius of 10 px."""
     inside = cut_from_micrographs(lambda rings: 4 * (rings < 8), seed=1) * (pixel_radii(BOX) < 10)
     return cut_from_micrographs(lambda rings: 1 + 2 * np.exp(-rings / 5)) + inside
 
@@ -42,7 +42,8 @@ def test_slopes_go_and_level_images_stay(picks, share):
     spoiled = picks.copy()
     spoiled[:count] += (directions * (x + 1j * y)).real
     background = fit_background(spoiled)
-    assert list(background.level(spoiled, None)[1]) == list(range(count))
+    _, rows_with_field, _ = background.level(spoiled, None)
+    assert list(rows_with_field) == list(range(count))
     errors = (background.restore(spoiled, None) - standardize(picks)).std(axis=(1, 2))
     assert errors[:count].mean() < 0.15 and np.count_nonzero(errors[count:]) < 5
 
@@ -107,16 +108,16 @@ def test_small_micrographs_are_pooled_and_large_ones_cut():
 )
 def test_a_mask_changes_neither_the_noise_nor_the_radius(picks, mask):
     spoiled = (3 * picks * mask + 50).astype("f4")
-    (clean, radius_px), (masked, masked_radius_px) = (
-        fit_conditioning(images, NO_CTF, 200, None, serial_map) for images in (picks, spoiled)
-    )
+    clean, radius_px = fit_conditioning(picks, NO_CTF, 200, None, serial_map)
+    masked, masked_radius_px = fit_conditioning(spoiled, NO_CTF, 200, None, serial_map)
     assert clean.background.mask_radius_px is None
     assert masked.background.mask_radius_px == pytest.approx(np.sqrt(mask.sum() / np.pi), abs=1)
     assert masked_radius_px == pytest.approx(radius_px, abs=2)
     np.testing.assert_allclose(masked.noise_sigmas[3:], clean.noise_sigmas[3:], rtol=0.12)
     spectra = masked.apply(spoiled, NO_CTF)[0]
     variances = DISC.images(spectra).var(axis=0)
-    assert variances[mask == 0].mean() == pytest.approx(np.pi / 4, rel=0.15)  # the disc's share of the square
+    # The half disc keeps π / 4 of the frequencies, and so of the variance of white noise.
+    assert variances[mask == 0].mean() == pytest.approx(np.pi / 4, rel=0.15)
     np.testing.assert_allclose(masked.apply(spoiled[5:9], NO_CTF[5:9])[0], spectra[5:9], atol=1e-3)
 
 
@@ -138,9 +139,12 @@ def test_a_molecule_without_noise_is_not_taken_for_a_mask():
     ],
     ids=["sharp", "upsampled", "ramp", "coloured", "blurred by the camera"],
 )
-def test_the_edge_of_a_filter(gain, ring):
+def test_the_edge_of_a_filter_is_found(gain, ring):
     found = find_low_pass_ring(cut_from_micrographs(gain, 40))
-    assert found is None if ring is None else ring - 1 < found < ring + 0.3
+    if ring is None:
+        assert found is None
+    else:
+        assert ring - 1 < found < ring + 0.3
 
 
 @pytest.mark.parametrize(
@@ -178,9 +182,8 @@ def test_hot_pixels_go_with_their_ringing(box, binning, margin_px):
         spikes = np.zeros((binning * side,) * 2)
         places = [rng.choice(np.arange(0, binning * box, 7), count, replace=False) for _ in "yx"]
         spikes[*places] = rng.choice([-1, 1], count) * rng.uniform(40, 300, count) * binning**2
-        image = (clean + signal.resample(signal.resample(spikes, side), side, axis=1)[:box, :box]).astype(
-            "f4"
-        )
+        binned_spikes = signal.resample(signal.resample(spikes, side), side, axis=1)
+        image = (clean + binned_spikes[:box, :box]).astype("f4")
         assert mend_hot_pixels(image) == count
         # Programs differ at the Nyquist frequency itself, which nothing uses.
         assert np.linalg.norm(half_disc(box).transform((image - clean)[None])) < 0.2 * box
@@ -188,4 +191,6 @@ def test_hot_pixels_go_with_their_ringing(box, binning, margin_px):
 
 def test_a_gold_bead_is_no_hot_pixel():
     image = noise(1, BOX)[0] + 200 * blob(BOX, 1, (3.3, -7), 1.5)
-    assert mend_hot_pixels(mended := image.copy()) == 0 and (mended == image).all()
+    mended = image.copy()
+    assert mend_hot_pixels(mended) == 0
+    np.testing.assert_array_equal(mended, image)

@@ -11,12 +11,13 @@ BOX_PAIRS = list(itertools.product([48, 49], [24, 25, 48, 49, 70, 71]))
 
 
 def gaussian(box, pixel_size, x0=3.0, y0=-5.0):
+    """Make one image of a Gaussian at (x0, y0), which is in the unit of `pixel_size`."""
     y, x = (np.indices((box, box)) - box // 2) * pixel_size
     return np.exp(-((x - x0) ** 2 + (y - y0) ** 2) / (2 * 3.0**2))[None]
 
 
 def spectrum(images, reach):
-    """Fourier coefficients about pixel N // 2, out to `reach` cycles per box."""
+    """Compute the Fourier coefficients about pixel N // 2, out to `reach` cycles per box."""
     frequencies = np.arange(-reach, reach + 1)
     return np.fft.fft2(np.fft.ifftshift(images, (1, 2)), norm="forward")[:, frequencies[:, None], frequencies]
 
@@ -29,7 +30,7 @@ def test_the_centre_and_the_grey_values_stay(old, new):
 
 
 @pytest.mark.parametrize(("old", "new"), BOX_PAIRS)
-def test_it_equals_fourier_cropping_below_nyquist(old, new):
+def test_resampling_equals_fourier_cropping_below_nyquist(old, new):
     images = np.random.default_rng(0).standard_normal((3, old, old))
     reach = (min(old, new) - 1) // 2
     np.testing.assert_allclose(spectrum(resample(images, new), reach), spectrum(images, reach), atol=1e-6)
