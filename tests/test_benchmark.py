@@ -47,6 +47,6 @@ def test_repeats_start_afresh_and_show_the_fastest(tmp_path, repository, monkeyp
         return side_by_side.Cost(wall_seconds := next(seconds), 2 * wall_seconds, 1.0, "")
 
     monkeypatch.setattr(side_by_side, "call", call)
-    side_by_side.compare("picks.star", [], 2, None, True, False, tmp_path, 3)
+    side_by_side.compare("picks.star", [], 2, None, scaling=True, dask=False, output=tmp_path, repeats=3)
     assert " ".join(capsys.readouterr().out.split()).endswith("one thread 5.0 10.0 1.00 9.0 2.50, 2.50")
     assert len(set(folders)) == 6 and [folder.parent for folder in folders[:2]] == [tmp_path] * 2

@@ -158,7 +158,7 @@ def test_a_run_that_was_stopped_while_it_wrote_is_finished_by_an_update(second, 
     record = json.loads((path := Path("out/.mfvdm-run.json")).read_text())
     path.write_text(json.dumps(record | {"average": record["average"] | {"writing": True, "digests": {}}}))
     Path("out/report.html").unlink()
-    Path("few.star").write_text("".join(Path("picks.star").read_text().splitlines(True)[:-121]))
+    Path("few.star").write_text("".join(Path("picks.star").read_text().splitlines(keepends=True)[:-121]))
     cli("run", "few.star", "-o", "out", "--update", "--threads", 1)
     assert len(mrcfile.read("out/run_classes.mrcs")) in (2, 3, 4)  # So few picks cannot fill all eight.
     assert open_particles(Path("out/run_data.star")).count == 40 and Path("out/report.html").exists()
@@ -203,7 +203,7 @@ def test_a_live_folder_is_updated_with_its_options_and_class_numbers(with_templa
     good = ~is_junk(with_templates)[:count]
     if was_killed:
         stopped_while_moving_its_results(Path("live"))
-    lines = Path("picks.star").read_text().splitlines(True)
+    lines = Path("picks.star").read_text().splitlines(keepends=True)
     Path("early.star").write_text("".join(lines[: count - 161]))
     stderr = cli("run", "early.star", "-o", "live", "--update", "--threads", 1).stderr
     assert f"Adding {count - 121} rows to 121" in stderr and "Warning" not in stderr

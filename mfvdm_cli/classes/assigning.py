@@ -260,7 +260,7 @@ def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
 
 
 def class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
-    """Number the family of each class, as `Classification.families` holds it.
+    """Return the family number of each class, as `Classification.families` holds it.
 
     Returns (K,) numbers. The molecules come first, from 1, in falling order of their picks. Each kind of junk
     that has a shape follows as one further family. Shapeless junk and classes without members get 0.

@@ -15,7 +15,7 @@ from mfvdm_cli.imaging.fourier import half_disc
 
 @dataclass(frozen=True)
 class RunningSums:
-    """The arrays of a `HalfSums`, with the two filters of the `Conditioning` that its members went through."""
+    """The arrays of a `HalfSums`, with the two filters of the `Conditioning` that its members had."""
 
     images: np.ndarray  # (K, 2, box, box)
     ctf_power: np.ndarray  # (K, 2, rings)

@@ -115,7 +115,7 @@ def _estimate_dispersions(
 
 
 def _differ_enough(shares: np.ndarray, other_shares: np.ndarray) -> np.ndarray:
-    """Mark the pairs of shares that are far enough apart to matter, both in their odds and in absolute terms."""
+    """Mark the pairs of shares that differ enough to matter, both in their odds and in absolute terms."""
     high = np.maximum(shares, other_shares)
     low = np.minimum(shares, other_shares)
     odds_differ = high * (1 - low) >= _LEAST_ODDS_RATIO * low * (1 - high)

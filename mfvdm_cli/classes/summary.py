@@ -103,7 +103,7 @@ def _blend_averages(measured: HalfSums, discounted: HalfSums, to_signal: np.ndar
 
 
 def _fit_curves_to_box(correlations: np.ndarray, box: int) -> np.ndarray:
-    """Cut or pad (K, rings) curves to the box // 2 + 1 rings of a box. Rings that were not summed are zero."""
+    """Cut or pad (K, rings) curves to the box // 2 + 1 rings of a box. Added rings are zero."""
     ring_count = box // 2 + 1
     curves = correlations[:, :ring_count].astype(np.float32)
     return np.pad(curves, ((0, 0), (0, ring_count - curves.shape[1])))

@@ -98,7 +98,7 @@ def _solve_densely(operator: Operator, count: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _draw_random_vectors(operator: Operator, width: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw `width` starting vectors. They are real if the matrix is, so that the eigenvectors are real too."""
+    """Draw `width` starting vectors. They are real if the matrix is, to keep the eigenvectors real."""
     vectors = rng.random((operator.node_count, 2, width), np.float32) - np.float32(0.5)
     if not operator.mirrors and not operator.imaginary.any():
         vectors[:, 1] = 0
@@ -169,7 +169,7 @@ def _update_filter_range(previous: _FilterRange, values: np.ndarray, count: int)
 
 
 def _find_degree(gain: float, value: float, filter_range: _FilterRange) -> int:
-    """Return the degree at which the filter raises the eigenvalue `value` by `gain` over those it suppresses."""
+    """Return the degree at which the filter lifts the eigenvalue `value` by `gain` over the suppressed ones."""
     lowest, cutoff, _ = filter_range
     # On this scale, the suppressed eigenvalues lie between -1 and 1.
     scaled_value = (2 * value - lowest - cutoff) / (cutoff - lowest)
@@ -197,7 +197,7 @@ def _choose_panel_degrees(values: np.ndarray, excess: np.ndarray, filter_range: 
 def _filter_in_place(
     operator: Operator, vectors: np.ndarray, degrees: np.ndarray, filter_range: _FilterRange
 ) -> None:
-    """Multiply each panel of `vectors` by the Chebyshev polynomial of its degree, scaled to `filter_range`."""
+    """Filter each panel of `vectors` by the Chebyshev polynomial of its degree, scaled to `filter_range`."""
     lowest, cutoff, highest = filter_range
     centre = (cutoff + lowest) / 2
     radius = (cutoff - lowest) / 2

@@ -97,7 +97,7 @@ def _announce_compilation() -> None:
 
 
 def _make_caching_dispatcher(function: Function, folder: Path) -> Any:
-    """Hand the function to numba so that it caches in `folder`, and raise OSError if it would cache elsewhere."""
+    """Let numba cache the function in `folder`, and raise OSError if it would cache elsewhere."""
     usual_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:

@@ -77,7 +77,7 @@ def whole_lanes(count: int) -> int:
 
 
 def view_as_lanes(array: np.ndarray) -> np.ndarray:
-    """View an array's last axis as items of LANES values each, which NumPy copies much faster than short rows."""
+    """View an array's last axis as items of LANES values, which NumPy copies faster than short rows."""
     return array.view(f"V{LANES * array.itemsize}")
 
 
@@ -315,7 +315,7 @@ repeat_imaginary_parts = permutation([lane | 1 for lane in range(LANES)])
 
 
 def _overload_operator(python_operator: Any, instruction: str) -> None:
-    """Let kernels use a Python operator on two vectors. A product may be fused with the sum that it enters."""
+    """Let kernels use a Python operator on two vectors. A product may be fused with the following sum."""
 
     def combine(builder: Any, first: Any, second: Any) -> Any:
         return getattr(builder, instruction)(first, second, flags=("contract",))

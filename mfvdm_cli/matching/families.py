@@ -193,7 +193,7 @@ def _measure_group_mismatches(mixture: Mixture, groups: np.ndarray, radius_px: f
 
 
 def _find_second_composition(profiles: np.ndarray) -> np.ndarray:
-    """Flag one of two distinct clusters among a family's (m, C) rotational averages, or none if it has one."""
+    """Flag one of two distinct clusters among a family's (m, C) rotational averages, if there are two."""
     none = np.zeros(len(profiles), bool)
     if len(profiles) < _FEWEST_FOR_COMPOSITIONS:
         return none

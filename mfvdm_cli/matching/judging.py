@@ -45,7 +45,7 @@ _VARIATION_MARGIN = 0.15
 _RARE_VIEW_MARGIN = 0.35
 # Templates show the same view within this squared distance, at unit length and without rotational averages.
 _SAME_VIEW_DISTANCE = 0.4
-# The masses of one molecule's views lie within this factor of the usual one, in the rings that the CTF passes.
+# The masses of one molecule's views lie within this factor of the usual one, in the rings the CTF passes.
 _SAME_MASS_RATIO = 0.8
 # Corners and noise give a bare outline up to this much detail.
 _LITTLE_DETAIL = 0.15

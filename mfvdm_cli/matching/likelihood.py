@@ -108,7 +108,7 @@ class Matcher:
         self._log_angle_shares = -np.log1p(angular_sharpness).astype(np.float32) / 2
 
     def _compute_log_priors(self, *, at_peaks: bool) -> np.ndarray:
-        """Return the (M,) log prior of one cell of each template, for an origin at the centre of its prior."""
+        """Return the (M,) log prior of one cell of each template, for the most probable origin."""
         prior_precision = 1 / self.mixture.origin_prior.variance_px2
         if at_peaks:
             peak_precisions = np.linalg.eigvalsh(self._curvatures)
@@ -317,7 +317,7 @@ def render_best_poses(
     angles_rad: np.ndarray,
     contrasts: np.ndarray,
 ) -> np.ndarray:
-    """Return what each centred image should show in the first of its (n, T) poses, without the CTF: (n, C)."""
+    """Predict each centred image in the first of its (n, T) poses, without the CTF. Returns (n, C)."""
     n = len(templates)
     return rotated_sums(
         mixture.templates,

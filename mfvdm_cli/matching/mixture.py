@@ -150,7 +150,7 @@ class Mixture:
         return replace(self, templates=self.templates * blurs.astype(np.float32))
 
     def stand_ins(self, count: int) -> np.ndarray:
-        """Choose at most `count` templates that represent all, and return the (M,) nearest of them to each."""
+        """Choose at most `count` representative templates, and return the (M,) nearest one to each."""
         if len(self.templates) <= count:
             return np.arange(len(self.templates))
         distances = squared_distances(self.templates, self.basis.frequencies, mirrors=True)

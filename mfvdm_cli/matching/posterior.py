@@ -72,7 +72,7 @@ def make_posterior_score(
 
 
 def telling_components(mixture: Mixture) -> tuple[Basis, np.ndarray]:
-    """Choose the functions on which the templates have most power. Also returns their indices in the basis."""
+    """Choose the functions on which the templates have most power. Also returns their indices."""
     basis = mixture.basis
     mean_power = power(mixture.templates).mean(axis=0) / basis.freedoms
     return basis.leading(mean_power, _SIGNAL_KEPT, _MOST_COMPONENTS)

@@ -215,7 +215,7 @@ def _continue_on_same_images(first: RoundsResult, rounds: int | None, context: C
 def _continue_on_stream(
     images: Images, first: RoundsResult, coarse_matches: Matches, rounds: int | None, context: Context
 ) -> RoundsResult:
-    """Run the further rounds on fresh samples, which grow from round to round, as the templates' number does."""
+    """Run the further rounds on fresh samples, which grow with each round, as do the templates in number."""
     learner = first.learner
     latest = first.latest
     stream = Stream.starting_with(images.copies, first.rows, np.random.default_rng(context.seed))

@@ -35,7 +35,7 @@ _IMAGES_PER_TASK = 4096
 
 
 class Split(NamedTuple):
-    """The numbers of two templates. The child loses its members, and starts again with half of the parent's."""
+    """The numbers of two templates. The child loses its members, and restarts with half of the parent's."""
 
     parent: int
     child: int
@@ -163,7 +163,7 @@ def plan_rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = se
 
 
 def plan_splits(is_freed: np.ndarray, sizes: np.ndarray) -> list[Split]:
-    """Plan for each freed template in turn to take half of whichever is then largest. Both arrays are (M,)."""
+    """Plan for each freed template in turn to take half of whichever is then largest. Arrays are (M,)."""
     sizes = sizes * ~is_freed
     splits = []
     for child in np.flatnonzero(is_freed).tolist():

@@ -58,7 +58,7 @@ class Statistics:
         return self.powers.sum(axis=0)
 
     def residuals(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-        """Return the members' summed power around their plain mean, and its degrees of freedom; both (M, C)."""
+        """Return the members' (M, C) summed power around their plain mean, and its degrees of freedom."""
         padded_gains = self.gains + 1
         explained_powers = power(self.images) / basis.freedoms / padded_gains
         used_freedoms = self.gains / padded_gains

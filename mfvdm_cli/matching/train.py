@@ -80,7 +80,7 @@ def train_coarse(images: Images, context: Context) -> Fit:
 
 
 def _make_coarse_learner(images: Images, context: Context) -> tuple[Learner, np.ndarray]:
-    """Choose the basis, the number of templates and the sample for centring. Also returns the sample's rows."""
+    """Choose the basis, the number of templates and the sample for centring. Also returns its rows."""
     whole_set = Learner.for_rows(images, slice(None), 0, images.radius_px, context.map)
     basis = whole_set.full_basis.within(whole_set.reach.coarse_band(images.box))[0]
     members = members_needed(principal_components(basis, images.spectra, images.picks_px, context.map))

@@ -105,7 +105,7 @@ def _sum_four_series(
 def _fill_samples(
     spectra: np.ndarray, waves: np.ndarray, order: np.ndarray, even_count: int, out: np.ndarray
 ) -> None:
-    """Write each series of the (n, 2 K) float `spectra`, at every angle of an `_AngleGrid`, into a row of `out`.
+    """Evaluate each series of the (n, 2 K) float `spectra` on an `_AngleGrid`, into a row of `out`.
 
     Four series are done at a time, so the number of rows in `out` must be rounded up to a multiple of four.
     """

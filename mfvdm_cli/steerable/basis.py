@@ -1,4 +1,4 @@
-"""Steerable bases: the Fourier-Bessel functions on a disc, and combinations of them such as principal components.
+"""Steerable bases: Fourier-Bessel functions on a disc, and their combinations such as principal components.
 
 Each function has one *angular frequency* k: it varies as exp(i k theta) around the centre. Rotating an image
 therefore multiplies each coefficient by a phase, and mirroring it conjugates them. `rotation.py` gives the
@@ -45,7 +45,7 @@ class Basis:
     _identity: UUID = field(default_factory=uuid4, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the basis without its cached tables. A worker that gets it again reuses those that it made."""
+        """Pickle the basis without its cached tables. A worker that gets it again reuses its own."""
         return _unpickle_basis, (self._identity, self.box, self.frequencies, self.functions, self.radius_px)
 
     @property
@@ -141,7 +141,7 @@ class Basis:
     def expand_shifted(
         self, spectra: np.ndarray, origins_px: np.ndarray, shifts_px: np.ndarray
     ) -> np.ndarray:
-        """Compute the (n, S, C) coefficients of n spectra, at their (n, 2) origins plus each of (S, 2) shifts."""
+        """Compute the (n, S, C) coefficients of n spectra, at (n, 2) origins plus (S, 2) shifts."""
         images = np.repeat(np.arange(len(spectra)), len(shifts_px))
         shifted_origins_px = origins_px[:, None] + shifts_px
         coefficients = self.expand(spectra, shifted_origins_px.reshape(-1, 2), images)
@@ -177,7 +177,7 @@ def _get_received_slot(identity: UUID) -> dict[UUID, Basis]:
 
 
 def _unpickle_basis(identity: UUID, *fields: Any) -> Basis:
-    """Return this process's copy of a basis that was sent to it, which is made from `fields` the first time."""
+    """Return this process's copy of a basis that was sent to it, making it from `fields` at first."""
     return _get_received_slot(identity).setdefault(identity, Basis(*fields))
 
 
@@ -225,7 +225,7 @@ def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
 
 
 def _list_functions(largest_zero: float, max_argument: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the k and the zero z of every function whose z is at most `largest_zero`, with the even k first."""
+    """Return the k and the zero z of every function with z up to `largest_zero`, the even k first."""
     even_orders = range(0, int(largest_zero), 2)
     odd_orders = range(1, int(largest_zero), 2)
     frequencies = []

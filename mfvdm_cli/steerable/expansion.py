@@ -469,7 +469,7 @@ class Expander:
         return (self._annuli.to_moments @ profiles).T
 
     def __call__(self, spectra: np.ndarray, images: np.ndarray, origins_px: np.ndarray) -> np.ndarray:
-        """Compute the (R, C) coefficients of the (R,) `images` among (n, P) spectra, shifted by (R, 2) origins."""
+        """Compute the (R, C) coefficients of the (R,) `images` among (n, P) spectra, at (R, 2) origins."""
         floats = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         if floats.shape[1] < TILE:  # The compiled code reads at least one whole tile of each spectrum.
             floats = np.pad(floats, ((0, 0), (0, TILE)))

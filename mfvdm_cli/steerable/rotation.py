@@ -9,7 +9,8 @@ As a function of the angle by which a *target* image is rotated, its product wit
 the Fourier series Re sum(z_k exp(i k angle)). The z_k are the pair's *cross spectrum*: for each k, the sum of
 query times conj(target) over its span.
 
-- `RotationSearch` compares many queries with many targets, and gives each pair's best product on a grid of angles.
+- `RotationSearch` compares many queries with many targets, and gives each pair's best product on
+  a grid of angles.
 - `cross_spectra` gives the z_k of chosen pairs, from which `angles.py` finds the precise angle.
 - `rotated_sums` adds up aligned images.
 
@@ -116,7 +117,7 @@ class RotationSearch:
         self._scales[: len(targets)] = lengths * (2**16 / FULL_LENGTH**3)
 
     def best_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
-        """Find the largest inner product over the grid of angles, for each of (n, C) queries with each target.
+        """Find the largest inner product over the grid of angles, for (n, C) queries with each target.
 
         The result is (n, hands, targets) float32. Hand 0 takes the target as it is. Hand 1 takes its mirror
         image, and exists only with `mirrors`.
@@ -354,13 +355,13 @@ def _sum_odd_terms(
 
 @inlined
 def _sum_at_four_angles(cos: Any, sin: Any, complement_cos: Any, complement_sin: Any) -> tuple[Any, ...]:
-    """Combine a series' cosine and sine terms at an angle, its negative, its complement, and that one's negative."""
+    """Combine a series' cosine and sine terms at an angle, its complement, and the negatives of both."""
     return cos + sin, cos - sin, complement_cos + complement_sin, complement_cos - complement_sin
 
 
 @inlined
 def _raise_to_peak(best: Any, even: Any, odd: Any) -> Any:
-    """Return the largest of `best` and a series' values at eight angles, given its even and odd sums at four."""
+    """Return the largest of `best` and a series' values at eight angles, from even and odd sums at four."""
     best = maximum_of_sums(best, _take_better_half_turn(even[0], odd[0]))
     best = maximum_of_sums(best, _take_better_half_turn(even[1], odd[1]))
     best = maximum_of_sums(best, _take_better_half_turn(even[2], odd[2]))

@@ -79,7 +79,7 @@ class PairScore:
     copies: np.ndarray | None = None
 
     def compute_copy_penalties(self, images: np.ndarray, partners: np.ndarray) -> np.ndarray | float:
-        """Return what to subtract from the scores of these pairs for being copies. The arguments broadcast."""
+        """Return what to subtract from the scores of these pairs for being copies. Arguments broadcast."""
         if self.copies is None:
             return 0
         return np.where(self.copies[images] == self.copies[partners], _COPY_PENALTY, np.float32(0))
@@ -328,7 +328,7 @@ def align_and_rank(
 
 @kernel
 def _rank_best_first(values: np.ndarray, out: np.ndarray) -> None:
-    """Fill each row of `out` with the flat indices of the highest of that row's `values`, in descending order.
+    """Fill each row of `out` with the flat indices of that row's highest `values`, in descending order.
 
     Equal values keep their order. Each value's rank is the number of values that beat it. For such short
     rows, counting those is faster than sorting.

@@ -85,7 +85,7 @@ def _choose_paths(
 def _follow_paths(
     graph: Neighbors, own_edges: Neighbors, nodes: np.ndarray, paths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mirror, the angle and the score of each chosen path. Its score is that of its weaker edge."""
+    """Return the mirror and the angle of each chosen path, and the score of its weaker edge."""
     width = graph.rows.shape[1]
     has_second_edge = paths >= width
     first_edges = (nodes, np.where(has_second_edge, paths // width - 1, paths))

@@ -31,7 +31,9 @@ def contents(folder):
 
 def update(count, *more, folder="live"):
     """The call, with the table grown to `count` rows. The live folder has taken in 121."""
-    Path("early.star").write_text("".join(Path("picks.star").read_text().splitlines(True)[: count - 161]))
+    Path("early.star").write_text(
+        "".join(Path("picks.star").read_text().splitlines(keepends=True)[: count - 161])
+    )
     return ("run", "early.star", "-o", folder, "--update", "--threads", 1, *more)
 
 

@@ -60,7 +60,7 @@ def test_an_update_takes_in_another_grid_once_its_table_is_whole(cli, monkeypatc
 
 
 def test_a_watch_takes_rows_from_any_input_and_waits_for_one_that_is_half_written(cli, monkeypatch):
-    lines = Path(A).read_text().rstrip().splitlines(True)
+    lines = Path(A).read_text().rstrip().splitlines(keepends=True)
 
     def first_rows(count):
         return lambda: Path(A).write_text("".join(lines[: count - COUNTS[0]]))

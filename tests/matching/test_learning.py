@@ -47,7 +47,9 @@ def test_the_statistics_are_the_plain_weighted_sums():
     gains = np.zeros(3)
     for place in np.ndindex(shape):
         centred = BASIS.expand(spectra[place[0], None], matches.pose_origins_px[place][None])[0]
-        back = turned(turned(centred, False, -matches.angles_rad[place]), matches.mirrored[place], 0)
+        back = turned(
+            turned(centred, mirrored=False, angles_rad=-matches.angles_rad[place]), matches.mirrored[place], 0
+        )
         images[matches.templates[place]] += matches.votes[place] * matches.contrasts[place] * back
         gains[matches.templates[place]] += matches.votes[place] * matches.contrasts[place] ** 2
     np.testing.assert_allclose(sums.images, images, atol=1e-3)
@@ -113,7 +115,9 @@ def test_faint_templates_are_found_from_a_random_start():
     start = deal_at_random(8, learner.picks_px, None, rng)
     learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(15, 3, 1.5), rng)
     found = learner.model(learnt.matches, learnt.band).make_mixture()
-    distances = squared_distances(np.vstack([mixture.templates, found.templates]), BASIS.frequencies, True)
+    distances = squared_distances(
+        np.vstack([mixture.templates, found.templates]), BASIS.frequencies, mirrors=True
+    )
     assert distances[:4, 4:].min(axis=1).max() < 0.15 * 40
     assert found.shift_sigma_px == pytest.approx(1, abs=0.15) and learnt.evidence[-1] > learnt.evidence[0] + 2
 

@@ -11,7 +11,7 @@ from mfvdm_cli.imaging.rotated_sums import rotated_pairs, rotated_sum, shifted
 from mfvdm_cli.parallel import Deferred, even_blocks, serial_map
 from mfvdm_cli.steerable.angles import best_angles, sampled
 from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.steerable.bispectrum import compute_bispectra, choose_triples
+from mfvdm_cli.steerable.bispectrum import choose_triples, compute_bispectra
 from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, shrink_eigenvalues
@@ -349,8 +349,8 @@ def test_k_means_finds_planted_groups_at_any_rotation():
         rng, 200, frequencies
     )
     vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, 200), frequencies))).astype(np.complex64)
-    centres = k_means(vectors, vectors[:4], frequencies, False, 2, serial_map)
-    found = assign(vectors, centres, frequencies, False, serial_map)
+    centres = k_means(vectors, vectors[:4], frequencies, mirrors=False, iterations=2, mapper=serial_map)
+    found = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map)
     assert (found.cells[:, 0] == labels).all()
     assert found.distances.mean() == pytest.approx(0.04 * 44, rel=0.2)
 

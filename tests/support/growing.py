@@ -41,7 +41,10 @@ class Session:
         for name in "ab":
             (folder / name / "particles.mrcs").rename(folder / f"{name}.mrcs")
             text = (
-                (folder / name / "picks.star").read_text().replace("@particles", f"@{name}").splitlines(True)
+                (folder / name / "picks.star")
+                .read_text()
+                .replace("@particles", f"@{name}")
+                .splitlines(keepends=True)
             )
             lines += [line for line in text if "@" in line]
         head = "".join(text[: next(number for number, line in enumerate(text) if "@" in line)])
