@@ -16,7 +16,7 @@ from mfvdm_cli.steerable.clustering import assign, k_means, medoids
 from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, shrink_eigenvalues
 from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import PairScore, _best_first, likelihood_ratio, nearest, nearest_apart
+from mfvdm_cli.steerable.search import PairScore, _rank_best_first, likelihood_ratio, nearest, nearest_apart
 from mfvdm_cli.steerable.shortlist import shortlists
 
 BOXES = pytest.mark.parametrize("box", [32, 33, 47])
@@ -278,7 +278,7 @@ def test_products_taken_from_the_other_image_of_a_pair_give_the_same_neighbours(
 def test_counting_ranks_as_a_stable_sort_does():
     values = np.random.default_rng(0).integers(9, size=(5, 37)).astype("f4")
     order = np.zeros((5, 30), np.intp)
-    _best_first(values, order)
+    _rank_best_first(values, order)
     np.testing.assert_array_equal(order % 37, np.argsort(-values, kind="stable")[:, :30])
 
 
@@ -349,7 +349,7 @@ def test_k_means_finds_planted_groups_at_any_rotation():
         rng, 200, frequencies
     )
     vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, 200), frequencies))).astype(np.complex64)
-    centres = k_means(vectors, vectors[:4], frequencies, mirrors=False, iterations=2, mapper=serial_map)
+    centres = k_means(vectors, vectors[:4], frequencies, mirrors=False, steps=2, mapper=serial_map)
     found = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map)
     assert (found.cells[:, 0] == labels).all()
     assert found.distances.mean() == pytest.approx(0.04 * 44, rel=0.2)

@@ -118,7 +118,7 @@ def plant_maps(monkeypatch):
             else replace(two, **by_map, labels=0 * two.labels, class_labels=0 * two.class_labels)
         )
 
-    monkeypatch.setattr(map_folder, "prepare", lambda particles, options, runtime: options)
+    monkeypatch.setattr(map_folder, "prepare", lambda particles, options, runtime, **_: options)
     monkeypatch.setattr(map_folder, "reconstruct_maps", planted)
     for writer in "write_map_picture", "write_map_report":
         monkeypatch.setattr(map_folder, writer, lambda path, *_, **__: path.touch())
