@@ -159,10 +159,10 @@ class Prepared:
         is_above_high_pass = frequencies_per_angstrom >= 1 / (self.options.high_pass_angstrom or math.inf)
         return is_below_band_limit & is_above_high_pass
 
-    def of(self, indices: np.ndarray) -> "Prepared":
-        """Select some images, by their indices among the m usable ones."""
+    def of(self, places: np.ndarray) -> "Prepared":
+        """Select some images. `places` holds their indices among the m usable ones."""
         return replace(
-            self, rows=self.rows[indices], spectra=self.spectra[indices], overlaps=self.overlaps[indices]
+            self, rows=self.rows[places], spectra=self.spectra[places], overlaps=self.overlaps[places]
         )
 
     def at_box(self, box: int) -> "Prepared":
