@@ -13,7 +13,7 @@ import click
 
 from mfvdm_cli.classes import accumulation, partition
 from mfvdm_cli.files.relion import class2d
-from mfvdm_cli.matching import extend, finishing, link, rare, train
+from mfvdm_cli.matching import extend, finishing, link, rare, rounds, train
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.pipeline import average, prepare, run
@@ -27,8 +27,9 @@ FUNCTIONS_ON_A_SAMPLE = (
     (prepare, prepare.fit_first_conditioning),
     (train, train.principal_components),
     (train, train.learnt_in_rounds),
-    (Learner, Learner.learn),
-    (Learner, Learner.polish),
+    (train, train.run_em),
+    (rounds, rounds.run_em),
+    (finishing, finishing.run_em),
     (Learner, Learner.model),
     (Learner, Learner.needs_finer_detail),
     (link, link.likeliest_partners),

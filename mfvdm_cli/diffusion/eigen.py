@@ -169,7 +169,7 @@ def _update_filter_range(previous: _FilterRange, values: np.ndarray, count: int)
 
 
 def _find_degree(gain: float, value: float, filter_range: _FilterRange) -> int:
-    """Return the degree at which the filter lifts the eigenvalue `value` by `gain` over the suppressed ones."""
+    """Return the degree at which the filter lifts the eigenvalue `value` by `gain` over suppressed ones."""
     lowest, cutoff, _ = filter_range
     # On this scale, the suppressed eigenvalues lie between -1 and 1.
     scaled_value = (2 * value - lowest - cutoff) / (cutoff - lowest)
