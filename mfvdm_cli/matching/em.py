@@ -118,8 +118,7 @@ def run_pass(
         # The scatter counts as measured once the templates are made only from folds of this pass.
         has_earlier_folds = fold < (memory or learner.fold_count)
         if has_earlier_folds:
-            scatter_px = max(mixture.shift_sigma_px, np.float64(least_scatter_px))
-            mixture = replace(mixture, shift_sigma_px=scatter_px)
+            mixture = replace(mixture, shift_sigma_px=max(mixture.shift_sigma_px, least_scatter_px))
         search = OriginSearch(
             mixture, learner.reach, stand_ins=stand_ins, mapper=learner.mapper, effort=effort
         )
