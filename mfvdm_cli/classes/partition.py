@@ -124,13 +124,14 @@ def allot_junk_classes(
 
     Every kind gets one class. Shapeless junk has nothing to show, and gets no more. Junk that has a shape
     gets the share of the classes that it has of the picks, so that molecules which were taken for junk can
-    show. Half of the classes are left to the molecules, however rare they are.
+    show. But kinds get further classes only until junk has a third of all, since the molecules' classes blur
+    if they are few.
     """
     proportional = pick_counts * class_count // image_count
     deserved = np.minimum(proportional, pick_counts // _LEAST_MEAN_MEMBERS)
     deserved[_IS_SHAPELESS[kinds]] = 1
     allotted = np.ones(len(kinds), int)
-    while allotted.sum() < class_count // 2 and (allotted < deserved).any():
+    while allotted.sum() < class_count // 3 and (allotted < deserved).any():
         members_per_class = np.where(allotted < deserved, pick_counts / allotted, 0)
         allotted[members_per_class.argmax()] += 1
     return allotted

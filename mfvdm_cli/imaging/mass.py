@@ -38,7 +38,7 @@ def light_on_dark(averages: np.ndarray) -> np.ndarray:
 def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     """Return the (box, box) density above the outline, without the neighbours.
 
-    A neighbour is an island that lies wholly outside the particle's core. The densest island is never one,
+    A neighbour is an island that lies wholly outside the particle's core. The heaviest island is never one,
     wherever it lies.
     """
     mass = np.maximum(image - OUTLINE_SHARE * image.max(), 0)
@@ -46,7 +46,7 @@ def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     is_in_core = pixel_radii(len(image)) < _CORE_SHARE * radius_px
     is_own_island = np.zeros(island_count + 1, bool)
     is_own_island[islands[is_in_core]] = True
-    is_own_island[islands.flat[image.argmax()]] = True
+    is_own_island[np.bincount(islands.ravel(), mass.ravel()).argmax()] = True
     return mass * is_own_island[islands]
 
 

@@ -1,4 +1,4 @@
-"""One centre for all views.
+"""Keeping the templates of all views centred on one point of the molecule.
 
 A template and its members' origins can slide together with no change in the likelihood. Three things pin
 them: the members were picked on the centre on average, the molecule's mass lies in the middle, and templates
@@ -23,17 +23,25 @@ from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
-_ROWS = 2048  # for one thread at a time
-_GOOD_ENOUGH_PX = 0.15  # With a smaller error in the offsets, the overlaps add nothing.
-_OVERLAP_ERROR_PX = 3.0  # of the shift between two templates, over their unlikeness
-_LEAST_UNLIKENESS = 0.02  # Even twins are laid on each other with some error.
-_OVERLAPS = 7  # about the number of views that border on one
-_OVERLAP_REACH_PX = 1.5, 6.0  # least and most
-_REWEIGHTINGS = 3  # of the least squares, against pairs that are laid on each other wrongly
-_MASS_ERROR = 0.04  # In radii. The CTF and the outline's threshold move a centre of mass by about so much.
-# Templates of one view sort its picks by where they lie, so the mean of each one's members is off by this
-# share of the picks' scatter, however many they are.
-_SORTING_ERROR = 0.5
+# A thread takes the matches of so many images at a time.
+_ROWS = 2048
+# With a smaller error in the offsets, the overlaps add nothing.
+_GOOD_ENOUGH_PX = 0.15
+# The shift between two templates is wrong by about this much, times their unlikeness (one less the square of
+# their correlation).
+_OVERLAP_ERROR_PX = 3.0
+# Even two templates of one view are laid on each other with some error.
+_LEAST_UNLIKENESS = 0.02
+# Each template is laid on so many others, which is about the number of views that border on one.
+_OVERLAPS = 7
+# The search for the shift between two templates reaches at least and at most so far.
+_OVERLAP_REACH_PX = 1.5, 6.0
+# The least squares are solved so often, each time with less weight on the pairs that were laid wrongly.
+_REWEIGHTINGS = 3
+# The CTF and the outline's threshold move a centre of mass by about so many radii, along each axis.
+_MASS_ERROR = 0.04
+# A centre of mass that lies within so many of those errors of the picks' centre does not contradict it.
+_ERRORS_BY_CHANCE = 2
 
 
 class MemberMeans(NamedTuple):
@@ -106,11 +114,16 @@ def _blend_with_masses(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw the (M,) offsets that the picks give towards the centres of mass. Returns them with variances.
 
-    Picks that hardly scatter keep their centre. The further the two disagree, the less the picks count.
+    Careful picks mark one point of the molecule in all its views, more precisely than a centre of mass does.
+    So they count for less only if they scatter widely, or if the two disagree by more than chance.
     """
     gaps_px = masses.centres_px(mixture) - offsets_px
-    pick_variances_px2 = (_SORTING_ERROR * mixture.shift_sigma_px) ** 2 + np.abs(gaps_px) ** 2 / 2
     mass_variance_px2 = (_MASS_ERROR * masses.radius_px) ** 2
+    unexplained_px2 = np.maximum(np.abs(gaps_px) ** 2 / 2 - _ERRORS_BY_CHANCE**2 * mass_variance_px2, 0)
+    # Templates of one view sort its picks by where they lie, which biases the mean of each one's members,
+    # however many they are. The nearer the scatter comes to the radius, the more of it is sorted in that way.
+    sorting_error_px = mixture.shift_sigma_px**2 / masses.radius_px
+    pick_variances_px2 = variances_px2 + sorting_error_px**2 + unexplained_px2
     mass_shares = pick_variances_px2 / (pick_variances_px2 + mass_variance_px2)
     blended_variances_px2 = (1 - mass_shares) ** 2 * variances_px2 + mass_shares**2 * mass_variance_px2
     return offsets_px + mass_shares * gaps_px, blended_variances_px2

@@ -72,11 +72,11 @@ def test_no_aligned_class_of_junk_takes_more_than_a_trace_of_shapeless_picks(cou
     [
         (dict(particle=5000, empty=2000, variable=3000), dict(variable=15, empty=1)),
         (dict(particle=9000, frost=700, speck=300), dict(frost=3, speck=1)),
-        (dict(particle=400, featureless=6400, frost=3200), dict(featureless=17, frost=8)),
+        (dict(particle=400, featureless=6400, frost=3200), dict(featureless=11, frost=5)),
         (dict(particle=100, variable=100), dict(variable=8)),  # More classes could not be filled.
     ],
 )
-def test_junk_with_a_shape_gets_its_share_of_the_classes_up_to_a_half(counts, expected):
+def test_junk_with_a_shape_gets_its_share_of_the_classes_up_to_a_third(counts, expected):
     verdicts = picks(**counts)
     groups, kinds = choose_junk_kinds(verdicts, 50, needs_junk_class=False)
     shares = allot_junk_classes(np.bincount(groups + 1)[1:], kinds, len(verdicts), 50)
