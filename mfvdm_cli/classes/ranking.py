@@ -29,6 +29,7 @@ _ADVICE_BY_VERDICT = {
     "rod_or_edge": "lie on rods or on a film's edge. Check the picks.",
     "variable": "differ too much from each other to be views of one molecule. Check for unfolded protein.",
     "featureless": "show outlines of varying size and no inner detail. Check for micelles or ice crystals.",
+    "mostly_junk": "are in classes whose members mostly score as junk. Check the picks and {ctf}.",
     "too_few": "are in classes of only a few molecules. Ask for fewer classes, or pick more particles.",
     "blurred": "are in classes that show only a blurred outline. Check {ctf}, or ask for fewer classes.",
 }

@@ -98,19 +98,24 @@ def judge_by_reference(
 
 
 def show_judgement(
-    sheet_path: Path, reference: Path, judgement: Judgement, averages: Averages, class_numbers: np.ndarray
+    sheet_path: Path,
+    reference: Path,
+    judgement: Judgement,
+    averages: Averages,
+    class_numbers: np.ndarray,
+    min_score: float,
 ) -> np.ndarray:
     """Draw each class beside its best view, and return the (K,) share of its picks that show the reference.
 
-    `class_numbers` is (n,), and counts from 1. If no pick shows the reference, the sheet is still drawn, and
-    an error then says why nothing can be selected.
+    `class_numbers` is (n,), and counts from 1. If no pick shows the reference, not even by a `min_score` that
+    the user has lowered, the sheet is still drawn, and an error then says why nothing can be selected.
     """
     comparison = judgement.comparison
     pick_count = len(class_numbers)
     if judgement.picks is None:
         shows_reference = np.zeros(pick_count, bool)
     else:
-        shows_reference = judgement.picks.scores >= MIN_REFERENCE_SCORE
+        shows_reference = judgement.picks.scores >= min(min_score, MIN_REFERENCE_SCORE)
     class_count = len(averages.images)
     member_counts = np.bincount(class_numbers - 1, minlength=class_count)
     showing_counts = np.bincount(class_numbers - 1, weights=shows_reference, minlength=class_count)
@@ -178,7 +183,8 @@ def _explain_why_nothing_is_kept(judgement: Judgement, reference: Path, sheet_pa
 def _describe_best_correlation(comparison: Comparison) -> str:
     return (
         f"The best class correlates with the reference by {comparison.likeness.correlations.max():.2f}, "
-        f"where chance gives {comparison.chance:.2f} and a match needs {comparison.needed_correlation:.2f}"
+        f"where chance gives {comparison.chance:.2f} "
+        f"and recognising the molecule needs {comparison.needed_correlation:.2f}"
     )
 
 

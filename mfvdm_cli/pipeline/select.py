@@ -191,7 +191,9 @@ class _Selector:
         molecule = open_reference(reference, runtime.log)
         averages = self.averages  # A missing stack of averages should fail before the long comparison.
         self.judgement = judge_by_reference(self.files, molecule, outputs.root, runtime)
-        shares = show_judgement(outputs.sheet_path, reference, self.judgement, averages, self.class_numbers)
+        shares = show_judgement(
+            outputs.sheet_path, reference, self.judgement, averages, self.class_numbers, min_score
+        )
         assert self.judgement.picks is not None
         scores = rounded(self.judgement.picks.scores)
         self.tables = replace(self.tables, rows=self.tables.rows.updated({REFERENCE_SCORE_LABEL: scores}))

@@ -112,14 +112,14 @@ def describe_copies(copies: Copies, scope: str) -> dict[str, str]:
 
     clauses = []
     if repeats_image.any():
-        clauses.append(f"{repeats_image.sum():,} name an image again")
+        clauses.append(f"{repeats_image.sum():,} repeat the image of an earlier row")
     if repeats_molecule.any():
-        clauses.append(f"{repeats_molecule.sum():,} pick a molecule again")
+        clauses.append(f"{repeats_molecule.sum():,} are duplicate picks of a molecule")
     if is_distinct_segment.sum() > filament_count:
         clauses.append(f"{is_distinct_segment.sum():,} are segments of {filament_count:,} filaments")
     if not clauses:
         return {}
-    return {"copies": f"Of {scope} rows, {' and '.join(clauses)}; such copies share their noise."}
+    return {"copies": f"Of {scope} rows, {' and '.join(clauses)}. Such rows share their noise."}
 
 
 def _identify_images(particles: Particles) -> np.ndarray:

@@ -43,7 +43,7 @@ def with_hot_pixels(images):
         ("mask", lambda images: images * (pixel_radii(32) < 14), "masked to about 5"),
         ("filter", lambda images: low_passed(images, 8), "filtered to about 8."),
         ("hot pixels", with_hot_pixels, "3 hot pixels are mended, in 2 of 100 images"),
-        ("copies", lambda images: np.r_[images, np.roll(images[:9], 2, 1)], "9 pick a molecule again"),
+        ("copies", lambda images: np.r_[images, np.roll(images[:9], 2, 1)], "9 are duplicate picks"),
     ],
 )
 def test_info_and_a_run_name_the_same_fault_and_no_other(tmp_path, runtime, topic, spoil, words):
