@@ -131,28 +131,28 @@ def fill(
         pass
 
 
-def for_blocks(
+def map_blocks(
     mapper: Mapper, function: Callable[[slice], Result], count: int, size: int = CACHED_ROWS
 ) -> list[Result]:
     """Cut `count` rows into blocks of at most `size`, and return the result of `function` for each.
 
     The function runs on this process's threads. If there are no rows, it is called once, with an empty block.
     """
-    row_blocks = blocks(count, size) or [slice(0, 0)]
+    row_blocks = cut_into_blocks(count, size) or [slice(0, 0)]
     return list(mapper(Local(function), row_blocks))
 
 
-def joined_blocks(
+def map_and_join_blocks(
     mapper: Mapper, function: Callable[[slice], tuple["np.ndarray", ...]], count: int, size: int
 ) -> tuple["np.ndarray", ...]:
-    """Call a function that returns several small arrays as `for_blocks` does, and concatenate each array."""
+    """Call a function that returns several small arrays as `map_blocks` does, and concatenate each array."""
     import numpy as np
 
-    arrays_by_block = for_blocks(mapper, function, count, size)
+    arrays_by_block = map_blocks(mapper, function, count, size)
     return tuple(np.concatenate(pieces) for pieces in zip(*arrays_by_block, strict=True))
 
 
-def by_rows(
+def build_by_rows(
     mapper: Mapper, function: Callable[[slice], "np.ndarray"], count: int, size: int = CACHED_ROWS
 ) -> "np.ndarray":
     """Build an array of `count` rows, block by block, on this process's threads.
@@ -169,23 +169,23 @@ def by_rows(
     def fill_block(rows: slice) -> None:
         whole[rows] = function(rows)
 
-    for_blocks(mapper, fill_block, count, size)
+    map_blocks(mapper, fill_block, count, size)
     return whole
 
 
-def blocks(count: int, size: int) -> list[slice]:
+def cut_into_blocks(count: int, size: int) -> list[slice]:
     """Cut `count` rows into consecutive slices of at most `size`."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def even_blocks(count: int, size: int) -> list[slice]:
+def cut_into_even_blocks(count: int, size: int) -> list[slice]:
     """Cut `count` rows into slices of nearly equal length, and at most `size`.
 
     The length is chosen to give an even number of slices, so that neither of two workers waits long.
     """
     pair_count = _divide_rounding_up(max(count, 1), 2 * size)
     length = _divide_rounding_up(count, 2 * pair_count)
-    return blocks(count, max(length, 1))
+    return cut_into_blocks(count, max(length, 1))
 
 
 def _divide_rounding_up(numerator: int, denominator: int) -> int:

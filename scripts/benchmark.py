@@ -58,7 +58,7 @@ def count_affinity_operations(vectors, cutoffs, tiles, others, *rest):
 
 # Each kernel is listed with the module or class in which its callers look it up, and with its counter.
 KERNELS = {
-    "rotational search": (rotation, rotation._best_products, count_search_operations),
+    "rotational search": (rotation, rotation._fill_best_products, count_search_operations),
     "steerable expansion": (expansion.Expander, expansion.Expander.__call__, count_expansion_operations),
     "sparse product": (operator, operator._step, count_sparse_operations),
     "diffusion affinity": (embedding, embedding.fill_table, count_affinity_operations),
@@ -118,16 +118,16 @@ def make_search_with_recall(recalls):
     """
 
     def find_and_check(score, count, mapper, shortlists=None):
-        found = search.nearest(score, count, mapper, shortlists)
+        found = search.find_best_partners(score, count, mapper, shortlists)
         all_rows = np.arange(len(score.costs))
         sample = spread_rows(len(all_rows), RECALL_SAMPLE)
-        exact = search.nearest(score, count, mapper, [(sample, all_rows)])
+        exact = search.find_best_partners(score, count, mapper, [(sample, all_rows)])
         # An image and its mirror count as different neighbours.
         exact_keys = 2 * exact.rows[sample] + exact.mirrored[sample]
         found_keys = 2 * found.rows[sample] + found.mirrored[sample]
         was_found = (exact_keys[:, :, None] == found_keys[:, None]).any(axis=2)
         caller = sys._getframe(1).f_code.co_name
-        graph_name = "new graph" if caller == link._linked.__name__ else "first graph"
+        graph_name = "new graph" if caller == link._link_within_templates.__name__ else "first graph"
         recalls.append((graph_name, was_found.mean()))
         return found
 
@@ -221,7 +221,7 @@ def time_stages(particles, classes, threads, output, *, truth, symmetry, kernels
         calls_by_kernel = meter_kernels(stack) if kernels else {}
         if recall:
             checked_search = make_search_with_recall(recalls)
-            stack.enter_context(mock.patch.object(link, search.nearest.__name__, checked_search))
+            stack.enter_context(mock.patch.object(link, search.find_best_partners.__name__, checked_search))
         stopwatch = serial_share.Stopwatch(runtime, stack) if serial else None
         if traffic:
             counting_map = make_map_with_traffic(runtime.map, traffic_steps)

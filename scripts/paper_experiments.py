@@ -18,14 +18,14 @@ import click
 import numpy as np
 from PIL import Image
 
-from mfvdm_cli.diffusion.algorithm import eigensystem_of
+from mfvdm_cli.diffusion.algorithm import compute_eigensystem
 from mfvdm_cli.diffusion.embedding import Embedding, embed
 from mfvdm_cli.diffusion.neighbor_lists import NeighborLists
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.files.graphs.truth_file import stored_truth
+from mfvdm_cli.files.graphs.truth_file import read_stored_truth
 from mfvdm_cli.files.particles.source import open_particles
-from mfvdm_cli.pipeline.diffuse import diffusion_settings, refine_graph
+from mfvdm_cli.pipeline.diffuse import make_diffusion_settings, refine_graph
 from mfvdm_cli.pipeline.evaluate import evaluate_graphs
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import prepare
@@ -37,7 +37,7 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report import plots
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.simulation.accuracy import Accuracy
-from mfvdm_cli.simulation.truth import wrapped_deg
+from mfvdm_cli.simulation.truth import wrap_deg
 
 SAMPLE_MAP = Path(__file__).resolve().parent.parent / "sample_data" / "molecule.mrc"
 # Multi-frequency vector diffusion maps, vector diffusion maps, and plain diffusion maps.
@@ -132,7 +132,7 @@ class SolvedGraph:
         graph_file = synthetic_graph(
             manifold, scale.nodes, keep, neighbors=scale.input_neighbors, seed=runtime.seed
         )
-        self.truth = stored_truth(graph_file, manifold).truth
+        self.truth = read_stored_truth(graph_file, manifold).truth
         self.scale = scale
         self.k_max = max(scale.swept_k_maxes)
 
@@ -140,7 +140,7 @@ class SolvedGraph:
         low_cutoff = max(scale.swept_eigenvectors) if will_be_swept else scale.eigenvectors
         cutoffs = tuple(low_cutoff if k <= LOW_K_MAX else scale.eigenvectors for k in frequencies)
         settings = DiffusionSettings(frequencies=frequencies, eigenvectors=cutoffs, tolerance=0.1)
-        self.eigensystem = eigensystem_of(graph_file.graph, settings, runtime.seed, runtime.map)
+        self.eigensystem = compute_eigensystem(graph_file.graph, settings, runtime.seed, runtime.map)
 
     def get_laplacian_spectra(self) -> dict[int, np.ndarray]:
         """Return the smallest eigenvalues of I - S_k, for each frequency k that the figures show."""
@@ -148,7 +148,7 @@ class SolvedGraph:
 
     def embed(self, method: str, **options: Any) -> Embedding:
         """Embed the nodes by one method. `options` replace the paper's settings, as in `refine_graph`."""
-        settings = diffusion_settings(
+        settings = make_diffusion_settings(
             {"method": method, **options}, k_max=self.k_max, eigenvectors=self.scale.eigenvectors
         )
         return embed(self.eigensystem, settings)
@@ -166,7 +166,7 @@ class SolvedGraph:
             align_errors_deg = None
         else:
             angles_deg = embedding.angles_deg(nodes, matches.neighbors)
-            align_errors_deg = np.abs(wrapped_deg(angles_deg - true_angles_deg)).ravel()
+            align_errors_deg = np.abs(wrap_deg(angles_deg - true_angles_deg)).ravel()
         return Accuracy(distances_deg.ravel(), align_errors_deg, nodes=len(scored_nodes), missing=0.0)
 
     def measure_distances(self, method: str, time: float) -> Distances:
@@ -343,7 +343,7 @@ def diffuse_by_each_method(prepared: Prepared, initial: GraphFile, runtime: Runt
 
 def draw_distance_maps(graph: SolvedGraph, path: Path) -> None:
     """Colour the sphere by the squared diffusion distance from node 0, for each method and time."""
-    figure, axes = plots.panels(len(METHODS), len(MAP_TIMES), width_inches=2.0)
+    figure, axes = plots.make_panels(len(METHODS), len(MAP_TIMES), width_inches=2.0)
     # The sphere is turned so that node 0 faces the reader, and only its front half is drawn.
     turned_points = graph.truth.points() @ graph.truth.frames[0].T
     x, y, z = turned_points.T
@@ -363,7 +363,7 @@ def draw_distance_maps(graph: SolvedGraph, path: Path) -> None:
 
 def draw_distance_scatter(distances_by_keep: dict[float, dict[str, Distances]], path: Path) -> None:
     """Plot the diffusion distances against the true ones, with a row for each keep."""
-    figure, axes = plots.panels(len(distances_by_keep), len(METHODS), sharex=True, sharey=True)
+    figure, axes = plots.make_panels(len(distances_by_keep), len(METHODS), sharex=True, sharey=True)
     for row, (keep, by_method) in zip(axes, distances_by_keep.items(), strict=True):
         for panel, (method, distances) in zip(row, by_method.items(), strict=True):
             panel.plot(distances.geodesic_deg, distances.diffusion, ",")
@@ -385,7 +385,7 @@ def draw_errors(
     The top row shows the true distances to the neighbours. `with_angles` adds a row for the angles' errors.
     """
     row_count = 2 if with_angles else 1
-    figure, axes = plots.panels(row_count, len(accuracies_by_level), width_inches=3.0, sharey=True)
+    figure, axes = plots.make_panels(row_count, len(accuracies_by_level), width_inches=3.0, sharey=True)
     for column, (level, accuracies) in enumerate(accuracies_by_level.items()):
         view_errors_deg = {}
         align_errors_deg = {}
@@ -404,7 +404,7 @@ def draw_errors(
 
 def draw_sweeps(sweeps_by_keep: dict[float, dict[str, Accuracies]], path: Path) -> None:
     """Plot the mean distance to the neighbours, with a panel for each sweep and a line for each keep."""
-    figure, axes = plots.panels(rows=1, columns=4, sharey=True)
+    figure, axes = plots.make_panels(rows=1, columns=4, sharey=True)
     panels = axes[0]
     for keep, sweeps in sweeps_by_keep.items():
         for panel, (title, accuracies) in zip(panels, sweeps.items(), strict=True):

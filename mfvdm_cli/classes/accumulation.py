@@ -12,17 +12,17 @@ import numpy as np
 from mfvdm_cli.classes.alignment import (
     Members,
     align_and_sum,
-    first_sums,
     is_resolved_to_edge,
     select_first_members,
     sum_at_larger_box,
+    sum_first_members,
 )
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.running_sums import RunningSums, add_half_sums
 from mfvdm_cli.imaging.conditioning import Conditioning
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.matching.context import Context, Images
 
 # The box usually doubles. The last step may be up to this factor, which can save one pass over the images.
@@ -55,7 +55,7 @@ def accumulate(
     is_aligned = poses.is_aligned & (poses.counts > 0)
     radius_before_framing = poses.radius
 
-    sums = first_sums(members, poses)
+    sums = sum_first_members(members, poses)
     sums, poses = frame_classes(poses, sums, conditioning.to_signal, is_aligned, filament=filament)
     if images.radius_is_given:
         # Framing measures the radius again, but the user's --diameter stands.
@@ -98,7 +98,7 @@ def accumulate_more(
 
     needs_framing = opened & is_aligned & (poses.counts > 0)
     if needs_framing.any():
-        sums = first_sums(members, poses)
+        sums = sum_first_members(members, poses)
         _, poses = frame_classes(poses, sums, conditioning.to_signal, needs_framing, filament=filament)
         poses = replace(poses, radius=radius)
 
@@ -109,7 +109,7 @@ def accumulate_more(
         # A class without earlier sums has only its new members to make a reference from.
         references = list(earlier_sums)
         if earlier is None or needs_framing.any():
-            references.append(first_sums(members, poses))
+            references.append(sum_first_members(members, poses))
 
         ring_gains = _find_compared_rings(images, conditioning.box)
         new_sums, poses = align_and_sum(members, poses, add_half_sums(references), is_aligned, ring_gains)
@@ -127,7 +127,7 @@ def accumulate_more(
 
 def _find_compared_rings(images: Images, box: int) -> np.ndarray:
     """Mark the (rings,) Fourier rings of a box that --high-pass and --band-limit leave to the alignment."""
-    return images.compared_rings(half_disc(box).ring_count)
+    return images.compared_rings(get_half_disc(box).ring_count)
 
 
 def _choose_next_box(sums: HalfSums, is_view: np.ndarray, largest_box: int) -> int:

@@ -15,11 +15,11 @@ import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Local, Mapper, OnDemand, blocks
+from mfvdm_cli.parallel import Local, Mapper, OnDemand, cut_into_blocks
 
 # A class that is resolved beyond this share of the last Fourier ring may show more detail at a larger box.
 _EDGE_SHARE = 0.9
@@ -80,7 +80,7 @@ def _select_all_members(label: int) -> slice:
     return slice(None)
 
 
-def first_sums(members: Members, poses: Assignment) -> HalfSums:
+def sum_first_members(members: Members, poses: Assignment) -> HalfSums:
     """Sum the first members of each class in their present poses, to get references for the alignment.
 
     The sums hold every Fourier ring of the box.
@@ -172,14 +172,14 @@ def estimate_pose_errors(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray
     the classes' members. Returns the (K,) errors of the angle in radians, and the (K,) errors of the origin
     along one axis, in widths of the box.
     """
-    disc = half_disc(sums.box)
+    disc = get_half_disc(sums.box)
     averages = sums.filtered(None)
     member_ctf_power = sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None]
     weights = np.take(member_ctf_power, disc.rings, axis=1)
 
     derivatives = disc.transform(np.array([_differentiate_by_angle(average) for average in averages]))
-    angle_information = np.sum(weights * power(derivatives), axis=1)
-    shift_information = weights * power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
+    angle_information = np.sum(weights * compute_power(derivatives), axis=1)
+    shift_information = weights * compute_power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
 
     angle_errors_rad = (angle_information + _GUESSED_ANGLE_ERROR_RAD**-2) ** -0.5
     shift_errors = (shift_information + _GUESSED_SHIFT_ERROR**-2) ** -0.5
@@ -209,15 +209,15 @@ def _fill_in_from_coarser(
     The enlarged sums hold nothing in the added rings. Each box has its own whitening and CTF weighting. Their
     ratio is measured on the class `probe_label`, whose members both sums hold.
     """
-    old_disc = half_disc(coarser.box)
-    new_disc = half_disc(finer.box)
+    old_disc = get_half_disc(coarser.box)
+    new_disc = get_half_disc(finer.box)
     class_count = len(coarser.images)
     spectra = old_disc.transform(coarser.images.reshape(-1, old_disc.box, old_disc.box))
     spectra = spectra.reshape(class_count, 2, -1)
 
     finer_probe = new_disc.transform(finer.images[probe_label])[:, : len(old_disc.kx)]
-    old_power = old_disc.ring_sums(power(spectra[probe_label]).sum(axis=0))
-    new_power = old_disc.ring_sums(power(finer_probe).sum(axis=0))
+    old_power = old_disc.ring_sums(compute_power(spectra[probe_label]).sum(axis=0))
+    new_power = old_disc.ring_sums(compute_power(finer_probe).sum(axis=0))
     ring_gains = np.sqrt(new_power / np.maximum(old_power, 1e-30))
     # Ring 0 holds next to nothing, and the rings past the resolution may not have been summed. Those take the
     # gain of the nearest ring that can be measured.
@@ -270,7 +270,7 @@ def _sum_halves(
     sums, and the poses in which the members were summed.
     """
     spectra = members.spectra
-    disc = half_disc(spectra.box)
+    disc = get_half_disc(spectra.box)
     # A ring holds the frequencies whose radius rounds to its number.
     frequency_counts = [disc.size_to(ring + 0.499) for ring in band_limits]
     plan = _plan_batches(members, poses, frequency_counts, select_members)
@@ -314,7 +314,7 @@ def _plan_batches(
         batches = []
         for half in range(2):
             half_rows = rows[halves == half]
-            for block in blocks(len(half_rows), batch_size):
+            for block in cut_into_blocks(len(half_rows), batch_size):
                 batches.append(_BatchRows(label, half, half_rows[block]))
         return batches
 
@@ -323,7 +323,7 @@ def _plan_batches(
 
 def _sum_batch(batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Align and sum a batch. Returns the (box, box) sum, its (rings,) CTF power, the angles and origins."""
-    disc = half_disc(batch.spectra.box)
+    disc = get_half_disc(batch.spectra.box)
     spectra, ctf_power = batch.spectra.read(batch.frequency_count)
     angles_rad = batch.angles_rad
     origins = batch.origins
@@ -344,7 +344,7 @@ def _solve_gauss_newton_step(
     `centred` (n, P) are spectra that have been shifted by their origins, and `ctf_power` is (n, rings).
     Returns (n, 3): the change of the angle in radians, and of the origin's x and y in widths of the box.
     """
-    disc = half_disc(len(reference))
+    disc = get_half_disc(len(reference))
     image_count, frequency_count = centred.shape
     reference_and_derivative = np.array([reference, _differentiate_by_angle(reference)])
     models = rotate_pair(disc, reference_and_derivative, frequency_count, angles_rad)
@@ -379,7 +379,7 @@ def _solve_gauss_newton_step(
 
 def _differentiate_by_angle(image: np.ndarray) -> np.ndarray:
     """Return how a (box, box) image changes, per radian, as it is rotated from +y towards +x."""
-    disc = half_disc(len(image))
+    disc = get_half_disc(len(image))
     gradient_factors = (2j * np.pi / disc.box * np.array([disc.kx, disc.ky])).astype(np.complex64)
     slope_x, slope_y = disc.images(disc.transform(image[None]) * gradient_factors)
     y, x = np.indices(image.shape, np.float32) - disc.box // 2

@@ -12,22 +12,22 @@ from functools import partial
 import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.denoising import denoising_tasks, fit_denoiser
+from mfvdm_cli.classes.denoising import fit_denoiser, plan_denoising_tasks
 from mfvdm_cli.classes.partition import (
     allot_junk_classes,
     choose_junk_kinds,
     cluster_views,
-    fed_classes,
+    count_fillable_classes,
     make_view_vectors,
 )
-from mfvdm_cli.imaging.fourier import half_disc, power, unit_rows
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc, normalise_rows
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS, pick_verdicts
 from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches
-from mfvdm_cli.matching.posterior import estimate_batch, pose_certainty, telling_components
-from mfvdm_cli.matching.seeding import without
+from mfvdm_cli.matching.posterior import choose_strongest_components, estimate_batch, measure_pose_certainty
+from mfvdm_cli.matching.seeding import drop_votes
 from mfvdm_cli.parallel import Deferred, Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.search import Neighbors
@@ -46,7 +46,7 @@ _DENOISING_NEIGHBORS = 12
 _Clustering = Callable[[np.ndarray, int, str], tuple[np.ndarray, np.ndarray]]
 
 
-def default_class_count(images: int) -> int:
+def choose_class_count(images: int) -> int:
     """Return the default number of classes: half the square root of the number of images, up to 100.
 
     A set of under 100 images gets one class for every 20 images, and at least one.
@@ -56,7 +56,7 @@ def default_class_count(images: int) -> int:
     return int(np.clip(np.sqrt(images) / 2, 1, 100))
 
 
-def image_verdicts(fit: Fit, scores: np.ndarray, mapper: Mapper) -> np.ndarray:
+def get_image_verdicts(fit: Fit, scores: np.ndarray, mapper: Mapper) -> np.ndarray:
     """Return the (n,) verdict on each image, as an index into VERDICTS.
 
     An image whose particle score is below a half gets its likeliest kind of junk.
@@ -65,7 +65,7 @@ def image_verdicts(fit: Fit, scores: np.ndarray, mapper: Mapper) -> np.ndarray:
     return np.where(scores < 0.5, junk_verdicts, PARTICLE)
 
 
-def without_verdicts(fit: Fit) -> Fit:
+def clear_verdicts(fit: Fit) -> Fit:
     """Return a fit in which every template counts as a view of a molecule, as --keep-junk asks."""
     return replace(fit, verdicts=np.zeros_like(fit.verdicts))
 
@@ -87,7 +87,7 @@ def assign_by_fit(
             vectors, frequencies, template_sizes, class_count, context.seed, context.map, families
         )
 
-    verdicts = image_verdicts(fit, scores, context.map)
+    verdicts = get_image_verdicts(fit, scores, context.map)
     return _assign_by_kind(images, verdicts, fit.matches.origins_px, fit.radius_px, classes, spare, cluster)
 
 
@@ -111,7 +111,7 @@ def assign_by_edges(
     def cluster(rows: np.ndarray, class_count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
         basis = images.basis(radius_px)
         denoiser = fit_denoiser(basis, images.spectra, graph, origins_px, _DENOISING_COMPONENTS, mapper)
-        tasks = denoising_tasks(graph.first(_DENOISING_NEIGHBORS), rows)
+        tasks = plan_denoising_tasks(graph.first(_DENOISING_NEIGHBORS), rows)
         projections = np.concatenate(list(mapper(denoiser.averages, tasks, "Denoising")))
         vectors = make_view_vectors(projections, denoiser.signal)
         template_sizes = np.ones(len(rows))
@@ -143,7 +143,7 @@ def _assign_by_kind(
     group_kinds = [VERDICTS[verdict] for verdict in (PARTICLE, *junk_kinds)]
     group_sizes = np.bincount(groups, minlength=len(group_kinds))
     junk_class_counts = allot_junk_classes(group_sizes[1:], junk_kinds, image_count, class_count)
-    view_class_count = fed_classes(class_count - junk_class_counts.sum(), group_sizes[0])
+    view_class_count = count_fillable_classes(class_count - junk_class_counts.sum(), group_sizes[0])
     class_counts = np.append(view_class_count, junk_class_counts).tolist()
 
     labels = np.zeros(image_count, int)
@@ -175,8 +175,8 @@ def estimate_view_vectors(
     """
     is_excluded = _find_excluded_templates(fit, kind)
     mixture = replace(fit.mixture, templates=fit.mixture.templates[~is_excluded])
-    basis, components = telling_components(mixture)
-    template_power = power(mixture.templates[:, components]).mean(axis=0)
+    basis, components = choose_strongest_components(mixture)
+    template_power = compute_power(mixture.templates[:, components]).mean(axis=0)
     signal_variances = basis.smoother @ (template_power / basis.freedoms)
 
     families = _get_template_families(fit, kind)
@@ -207,14 +207,14 @@ def _compute_view_vectors(
 ) -> np.ndarray:
     """Compute the vectors of `estimate_view_vectors` for one batch of images."""
     spectra, matches = source
-    matches = without(matches, is_excluded)
+    matches = drop_votes(matches, is_excluded)
     projections = estimate_batch(basis, templates, (spectra, matches))[0]
     vectors = make_view_vectors(projections, signal_variances)
     if not family_coordinates.size:
         return vectors
     best_poses = matches.weights.argmax(axis=1)
     best_templates = matches.templates[np.arange(len(matches)), best_poses]
-    return unit_rows(np.hstack([family_coordinates[best_templates], vectors]))
+    return normalise_rows(np.hstack([family_coordinates[best_templates], vectors]))
 
 
 def _find_excluded_templates(fit: Fit, kind: str) -> np.ndarray:
@@ -237,10 +237,10 @@ def _get_template_families(fit: Fit, kind: str) -> np.ndarray:
     return compositions if kind == "particle" else np.zeros_like(compositions)
 
 
-def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
+def measure_class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     """Measure how well the poses of each class's members are determined, in each Fourier ring.
 
-    Returns (K, rings) values of `pose_certainty`, which is c in "Resolution" of docs/method.md. They are 1
+    Returns (K, rings) from `measure_pose_certainty`, which is c in "Resolution" of docs/method.md. They are 1
     for classes whose poses owe nothing to a template. Without a fit, that is all of them, and the result is
     (K, 1).
     """
@@ -251,15 +251,15 @@ def class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     certainties = np.ones((class_count, basis.disc.ring_count))
     for label in np.flatnonzero(assignment.is_aligned & (assignment.counts > 0)):
         is_excluded = _find_excluded_templates(fit, assignment.kinds[label])
-        matches = without(_sample_matches(fit, assignment, label), is_excluded)
-        certainties[label] = pose_certainty(basis, fit.mixture.templates, matches)
+        matches = drop_votes(_sample_matches(fit, assignment, label), is_excluded)
+        certainties[label] = measure_pose_certainty(basis, fit.mixture.templates, matches)
 
     # If the poses were found at finer pixels, they are no more certain there than in the last rings here.
-    finer_rings = max(half_disc(fit.matching_box).ring_count - basis.disc.ring_count, 0)
+    finer_rings = max(get_half_disc(fit.matching_box).ring_count - basis.disc.ring_count, 0)
     return np.pad(certainties, ((0, 0), (0, finer_rings)), "minimum", stat_length=_LAST_RINGS)
 
 
-def class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
+def find_class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     """Return the family number of each class, as `Classification.families` holds it.
 
     Returns (K,) numbers. The molecules come first, from 1, in falling order of their picks. Each kind of junk
@@ -272,7 +272,7 @@ def class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
         for label in np.flatnonzero(assignment.is_view & (counts > 0)):
             sample = replace(fit, matches=_sample_matches(fit, assignment, label))
             # With --keep-junk, a class that was made for molecules may hold mostly junk.
-            member_verdicts = image_verdicts(sample, sample.scores(serial_map), serial_map)
+            member_verdicts = get_image_verdicts(sample, sample.scores(serial_map), serial_map)
             verdicts[label] = np.bincount(member_verdicts).argmax()
             member_molecules = fit.families.molecules[sample.matches.templates[:, 0]]
             molecules[label] = np.bincount(member_molecules).argmax()

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from mfvdm_cli.classes.shares import find_significant
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.parallel import Mapper
-from mfvdm_cli.steerable.angles import best_angles
-from mfvdm_cli.steerable.clustering import assign, k_means
-from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
+from mfvdm_cli.steerable.angles import find_best_angles
+from mfvdm_cli.steerable.clustering import assign, run_k_means
+from mfvdm_cli.steerable.rotation import compute_cross_spectra, sum_aligned_coefficients
 
 # A template arrived late if it had at most this share of the early members that a steady rate would have
 # given it. The share is not zero, because faint images stray into any template.
@@ -38,7 +38,9 @@ def compute_class_centres(
     """
     rows = np.arange(len(vectors))
     mirrored = np.zeros(len(vectors), bool)
-    return unit_rows(rotated_sums(vectors, frequencies, class_count, labels, rows, mirrored, angles_rad))
+    return normalise_rows(
+        sum_aligned_coefficients(vectors, frequencies, class_count, labels, rows, mirrored, angles_rad)
+    )
 
 
 def update_class_centres(
@@ -87,7 +89,9 @@ def _refine_centres(
 ) -> np.ndarray:
     """Take a few steps of k-means, and keep the centres at unit length."""
     for _ in range(_K_MEANS_STEPS):
-        centres = unit_rows(k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper))
+        centres = normalise_rows(
+            run_k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper)
+        )
     return centres
 
 
@@ -97,7 +101,9 @@ def _measure_squared_distances(
     """Return the (m,) squared distances between two sets of unit vectors, row by row, at the best angle."""
     rows = np.arange(len(vectors))
     mirrored = np.zeros(len(vectors), bool)
-    _, correlations = best_angles(cross_spectra(vectors, others, frequencies, rows, rows, mirrored))
+    _, correlations = find_best_angles(
+        compute_cross_spectra(vectors, others, frequencies, rows, rows, mirrored)
+    )
     return 2 - 2 * correlations
 
 

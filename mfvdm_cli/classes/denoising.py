@@ -12,13 +12,13 @@ from functools import partial, reduce
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.learning import statistics_of_batch
-from mfvdm_cli.matching.seeding import neighborhoods
+from mfvdm_cli.matching.batches import sum_batch_statistics
+from mfvdm_cli.matching.seeding import seed_from_neighborhoods
 from mfvdm_cli.matching.statistics import signal_variances
-from mfvdm_cli.parallel import Mapper, blocks, even_blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks, cut_into_even_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.pca import expand_all
-from mfvdm_cli.steerable.search import Neighbors, neighbor_means
+from mfvdm_cli.steerable.search import Neighbors, average_with_neighbors
 
 # The signal is measured on this many images, each together with at most this many of its neighbours.
 _SAMPLED_NEIGHBORHOODS = 60
@@ -45,9 +45,9 @@ class Denoiser:
     ctf_power: np.ndarray  # (n, rings)
 
     def averages(self, task: tuple[np.ndarray, Neighbors]) -> np.ndarray:
-        """Estimate the (m, C) projections of the images in one of the `denoising_tasks`."""
+        """Estimate the (m, C) projections of the images in one task of `plan_denoising_tasks`."""
         rows, neighbors = task
-        means = neighbor_means(self.coefficients, self.basis.frequencies, rows, neighbors)
+        means = average_with_neighbors(self.coefficients, self.basis.frequencies, rows, neighbors)
         is_listed = (neighbors.rows >= 0).astype(np.float32)
         image_counts = 1 + is_listed.sum(axis=1, keepdims=True)
         neighbor_ctf_power = np.einsum("nk,nkr->nr", is_listed, self.ctf_power[neighbors.rows])
@@ -56,13 +56,13 @@ class Denoiser:
         return means * wiener_gains
 
 
-def denoising_tasks(
+def plan_denoising_tasks(
     graph: Neighbors, rows: np.ndarray, size: int = _BATCH_IMAGES
 ) -> list[tuple[np.ndarray, Neighbors]]:
     """Cut rising `rows` into batches of at most `size`, each with those rows' lists of neighbours."""
     is_whole_graph = len(rows) == len(graph.rows)
     tasks = []
-    for block in blocks(len(rows), size):
+    for block in cut_into_blocks(len(rows), size):
         # A slice of the graph copies nothing, whereas an array of rows does.
         neighbors = graph.of(block if is_whole_graph else rows[block])
         tasks.append((rows[block], neighbors))
@@ -83,7 +83,7 @@ def fit_denoiser(
     basis, kept = full_basis.leading(useful_signal, _KEPT_SIGNAL_SHARE, min(most, affordable_components))
 
     # Only the CTF's power is needed here, so a single frequency of each image is read.
-    large_blocks = blocks(len(spectra), 16 * _BATCH_IMAGES)
+    large_blocks = cut_into_blocks(len(spectra), 16 * _BATCH_IMAGES)
     ctf_power = np.concatenate([spectra[block].read(1)[1] for block in large_blocks])
     coefficients = expand_all(basis, spectra, origins_px, mapper)
     return Denoiser(basis, np.maximum(signal[kept], 1e-4), coefficients, ctf_power)
@@ -94,10 +94,10 @@ def _measure_shared_signal(
 ) -> np.ndarray:
     """Measure the (C,) signal variances, by treating each of a sample of neighbourhoods as one template."""
     centres = spread_rows(len(spectra), _SAMPLED_NEIGHBORHOODS)
-    rows, matches = neighborhoods(graph.first(_SAMPLED_NEIGHBORS), centres, origins_px)
+    rows, matches = seed_from_neighborhoods(graph.first(_SAMPLED_NEIGHBORS), centres, origins_px)
     batches = [
         (spectra[rows[block]], origins_px[rows[block]], matches[block])
-        for block in even_blocks(len(rows), _BATCH_IMAGES)
+        for block in cut_into_even_blocks(len(rows), _BATCH_IMAGES)
     ]
-    batch_statistics = mapper(partial(statistics_of_batch, basis, len(centres)), batches)
+    batch_statistics = mapper(partial(sum_batch_statistics, basis, len(centres)), batches)
     return signal_variances(basis, reduce(operator.add, batch_statistics))

@@ -15,14 +15,14 @@ import numpy as np
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.turning import choose_consistent_turns, compute_angular_harmonics
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, soft_disc
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc, make_soft_disc
 from mfvdm_cli.imaging.mass import (
     OUTLINE_SHARE,
+    compute_pixel_positions,
     find_mass_centres_px,
     isolate_particle,
     light_on_dark,
     make_outline_blur,
-    pixel_places,
 )
 from mfvdm_cli.imaging.rotated_sums import sum_rotated
 
@@ -72,7 +72,7 @@ def frame_classes(
     if is_framed.any():
         shapes = _measure_shapes(sums, to_signal, is_framed)
         none_prescribed = np.full(len(shapes.axes), np.nan)
-        turns_rad = _turns(shapes, radius, filament, none_prescribed)
+        turns_rad = choose_turns(shapes, radius, filament, none_prescribed)
         centres = shapes.centres
         is_view = poses.is_view[is_framed]
         if filament:
@@ -87,7 +87,7 @@ def frame_classes(
     return replace(sums, radius=radius), replace(poses, radius=radius)
 
 
-def turned_back(
+def turn_classes_back(
     poses: Assignment,
     sums: HalfSums,
     to_signal: np.ndarray,
@@ -111,7 +111,7 @@ def turned_back(
 
     prescribed_rad = np.where(held, np.angle(summed_turns), np.nan)[is_turned]
     shapes = _measure_shapes(sums, to_signal, is_turned)
-    turns_rad = _turns(shapes, sums.radius, filament, prescribed_rad)
+    turns_rad = choose_turns(shapes, sums.radius, filament, prescribed_rad)
     no_shifts = np.zeros(len(turns_rad), complex)
     return _move_classes(poses, sums, is_turned, no_shifts, turns_rad)
 
@@ -132,8 +132,8 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
     edge_px = max(_TUBE_EDGE * half_width_px, 2)
     # The central column of a soft disc is the cross-section of a soft tube.
-    tube = soft_disc(box, _TUBE_MARGIN * half_width_px, edge_px)[:, box // 2, None]
-    disc = pixel_radii(box) < box / 2
+    tube = make_soft_disc(box, _TUBE_MARGIN * half_width_px, edge_px)[:, box // 2, None]
+    disc = compute_pixel_radii(box) < box / 2
     solvent_weights = (1 - tube) * disc + 1e-9
     solvent_levels = np.sum(averages * solvent_weights, axis=(1, 2), keepdims=True) / solvent_weights.sum()
     return ((averages - solvent_levels * disc) * tube).astype(np.float32)
@@ -142,7 +142,7 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarray) -> _Shapes:
     """Measure the moments of the classes marked in `is_measured` (K,). The result holds only those."""
     box = sums.box
-    blur = make_outline_blur(half_disc(box).ring_count, sums.radius)
+    blur = make_outline_blur(get_half_disc(box).ring_count, sums.radius)
     widely_masked = replace(sums, radius=_MASK_WIDENING * sums.radius)
     blurred = light_on_dark(widely_masked.filtered(None, to_signal * blur)[is_measured])
     masses = np.array([isolate_particle(image, sums.radius * box) for image in blurred])
@@ -151,7 +151,7 @@ def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarr
 
     weights = masses.reshape(len(masses), -1)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    positions = pixel_places(box).ravel() / box - centres[:, None]
+    positions = compute_pixel_positions(box).ravel() / box - centres[:, None]
     distances = np.abs(positions)
     reaches = np.max((weights > 0) * distances, axis=1)
 
@@ -170,7 +170,7 @@ def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarr
     return _Shapes(blurred, centres, axes_to_heavy_end, asymmetries, reaches)
 
 
-def _turns(shapes: _Shapes, radius: float, filament: bool, prescribed_rad: np.ndarray) -> np.ndarray:
+def choose_turns(shapes: _Shapes, radius: float, filament: bool, prescribed_rad: np.ndarray) -> np.ndarray:
     """Choose the (K,) angle by which to turn each class. `prescribed_rad` is NaN where the choice is free."""
     is_prescribed = ~np.isnan(prescribed_rad)
     wanted_axis = 1 if filament else 1j
@@ -205,7 +205,7 @@ def _move_classes(
     angles_rad = poses.angles_rad.copy()
     angles_rad[members] += turns_rad[entries]
 
-    disc = half_disc(sums.box)
+    disc = get_half_disc(sums.box)
     shift_phases = disc.shift_phases(-sums.box * np.column_stack([centres.real, centres.imag]))
     images = sums.images.copy()
     for entry, label in enumerate(np.flatnonzero(is_moved)):

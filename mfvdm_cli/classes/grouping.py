@@ -23,7 +23,7 @@ _RANDOM_STARTS = 8
 _CANDIDATES_PER_SEED = 4
 
 
-def path_lengths(distances: np.ndarray) -> np.ndarray:
+def compute_path_lengths(distances: np.ndarray) -> np.ndarray:
     """Turn (m, m) direct distances into geodesic ones, which follow chains of near neighbours.
 
     Leaps are allowed at a higher cost, so every distance is finite.

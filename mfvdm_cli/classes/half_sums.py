@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.noise import mask_particles
 
 # At this correlation between its halves, the whole class has a third as much signal power as noise.
@@ -45,7 +45,7 @@ def smooth_over_rings(correlations: np.ndarray) -> np.ndarray:
     return correlations @ (weights / weights.sum(axis=0))
 
 
-def ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
+def compute_ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
     """Return the (rings,) correlations that count as resolved: 0.143, or more where chance gives more.
 
     `radius` is the particle's, in widths of the box.
@@ -59,13 +59,13 @@ def ring_thresholds(ring_count: int, radius: float) -> np.ndarray:
 
 
 def find_crossings(smooth_correlations: np.ndarray, radius: float) -> np.ndarray:
-    """Find where each of (K, rings) smoothed curves first falls to its `ring_thresholds`.
+    """Find where each of (K, rings) smoothed curves first falls to its threshold.
 
     Returns (K,) ring numbers, which are interpolated and at least 1. A curve that never falls gives the last
     ring. `radius` is the particle's, in widths of the box.
     """
     ring_count = smooth_correlations.shape[1]
-    margins = smooth_correlations - ring_thresholds(ring_count, radius)
+    margins = smooth_correlations - compute_ring_thresholds(ring_count, radius)
     # Rings 0 and 1 always count as resolved, so `first_below` is 0 only for a curve that never falls.
     margins[:, :2] = np.maximum(margins[:, :2], 1e-6)
     first_below = np.argmax(margins < 0, axis=1)
@@ -130,7 +130,7 @@ class HalfSums:
         `half` is 0 or 1 for the average of one half set, or None for that of both. `ring_gains` (rings,) is a
         further filter. The averages stay whitened unless that includes `Conditioning.to_signal`.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         correlations = np.clip(self._smooth_correlations, 0, 1)
         # The Wiener gain is the signal's share of the power: C for one half set, and 2C / (1 + C) for both.
         if half is None:
@@ -155,13 +155,13 @@ class HalfSums:
     @cached_property
     def _measured_correlations(self) -> np.ndarray:
         """The (K, rings) FRC between the masked halves, without any discount."""
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         radius_px = self.radius * self.box
         first = disc.transform(mask_particles(self.images[:, 0], radius_px))
         second = disc.transform(mask_particles(self.images[:, 1], radius_px))
         products = disc.ring_sums((first * second.conj()).real)
-        first_norms = np.sqrt(disc.ring_sums(power(first)))
-        second_norms = np.sqrt(disc.ring_sums(power(second)))
+        first_norms = np.sqrt(disc.ring_sums(compute_power(first)))
+        second_norms = np.sqrt(disc.ring_sums(compute_power(second)))
         correlations = products / np.maximum(first_norms * second_norms, 1e-30)
         # Ring 0 is a single number, so its own correlation would be 1 or -1.
         correlations[:, 0] = correlations[:, 1]

@@ -12,15 +12,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfvdm_cli.classes.grouping import find_compact_groups, path_lengths
+from mfvdm_cli.classes.grouping import compute_path_lengths, find_compact_groups
 from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
 from mfvdm_cli.matching.poses import PARTICLE
-from mfvdm_cli.parallel import Mapper, blocks
-from mfvdm_cli.steerable.angles import best_angles
-from mfvdm_cli.steerable.clustering import Vectors, assign, deferred, k_means, medoids, squared_distances
-from mfvdm_cli.steerable.rotation import cross_spectra, rotated_sums
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
+from mfvdm_cli.steerable.angles import find_best_angles
+from mfvdm_cli.steerable.clustering import (
+    Vectors,
+    assign,
+    choose_medoids,
+    compute_squared_distances,
+    run_k_means,
+    wrap_as_deferred,
+)
+from mfvdm_cli.steerable.rotation import compute_cross_spectra, sum_aligned_coefficients
 
 _IS_SHAPELESS = np.isin(VERDICTS, SHAPELESS)
 # Where junk is rare, there is room for one kind of it per this many classes, rounded up. People come to see
@@ -137,7 +144,7 @@ def allot_junk_classes(
     return allotted
 
 
-def fed_classes(wanted: int, images: int) -> int:
+def count_fillable_classes(wanted: int, images: int) -> int:
     """Return how many of the `wanted` classes this many images can fill: one for every twelve images.
 
     Fewer than twelve images fill one class, and no images fill none.
@@ -154,8 +161,8 @@ def make_view_vectors(projections: np.ndarray, signal_variances: np.ndarray) -> 
     the outline. `projections` is overwritten and returned.
     """
     projections /= np.sqrt(signal_variances + _FAINT_SIGNAL_VARIANCE).astype(np.float32)
-    for rows in blocks(len(projections), 4096):
-        projections[rows] = unit_rows(projections[rows])
+    for rows in cut_into_blocks(len(projections), 4096):
+        projections[rows] = normalise_rows(projections[rows])
     return projections
 
 
@@ -185,7 +192,7 @@ def cluster_views(
     wanted_cells = min(_CELLS_PER_CLASS * class_count, image_count // _IMAGES_PER_CELL, _MOST_CELLS)
     cell_count = min(max(class_count, wanted_cells), image_count)
 
-    centres = cell_centres(
+    centres = place_cell_centres(
         _sample_vectors(vectors, template_sizes, cell_count, rng, mapper),
         frequencies,
         cell_count,
@@ -197,14 +204,16 @@ def cluster_views(
     # The grouping needs positive weights, and a cell may be empty.
     cell_weights = np.bincount(cell_of_image, minlength=cell_count) + 1e-3
 
-    direct_distances = np.sqrt(squared_distances(centres, frequencies, mirrors=False, mapper=mapper))
-    squared_paths = path_lengths(direct_distances) ** 2
+    direct_distances = np.sqrt(compute_squared_distances(centres, frequencies, mirrors=False, mapper=mapper))
+    squared_paths = compute_path_lengths(direct_distances) ** 2
     if families is not None and families.any():
         cell_families = _find_majority_families(cell_of_image, families, cell_count)
         crosses_families = cell_families[:, None] != cell_families
         squared_paths[crosses_families] *= max(image_count / class_count / _LARGE_CLASS_MEMBERS, 1)
 
-    class_of_cell = _viable_groups(squared_paths, cell_weights, min(class_count, cell_count), rng, mapper)
+    class_of_cell = _group_into_viable_classes(
+        squared_paths, cell_weights, min(class_count, cell_count), rng, mapper
+    )
     cell_angles_rad = _align_cells(centres, frequencies, class_of_cell, cell_weights, squared_paths)
     return class_of_cell[cell_of_image], nearest.angles_rad + cell_angles_rad[cell_of_image]
 
@@ -217,12 +226,12 @@ def _sample_vectors(
     sample_size = min(image_count, max(_CELL_SAMPLE_IMAGES, _IMAGES_PER_CELL * cell_count))
     chances = 1 / np.maximum(template_sizes, _COMMON_TEMPLATE_MEMBERS)
     sample = rng.choice(image_count, sample_size, replace=False, p=chances / chances.sum())
-    vectors = deferred(vectors)
-    sources = [vectors.source(sample[block]) for block in blocks(sample_size, 512)]
+    vectors = wrap_as_deferred(vectors)
+    sources = [vectors.source(sample[block]) for block in cut_into_blocks(sample_size, 512)]
     return np.concatenate(list(mapper(vectors.compute, sources)))
 
 
-def cell_centres(
+def place_cell_centres(
     vectors: np.ndarray, frequencies: np.ndarray, cell_count: int, rng: np.random.Generator, mapper: Mapper
 ) -> np.ndarray:
     """Place (cell_count, C) centres among (n, C) unit vectors, by medoids and two steps of k-means.
@@ -232,10 +241,12 @@ def cell_centres(
     """
     candidate_count = min(len(vectors), 2 * cell_count)
     candidates = vectors[rng.choice(len(vectors), candidate_count, replace=False)]
-    distances = squared_distances(candidates, frequencies, mirrors=False, mapper=mapper)
-    centres = candidates[medoids(distances, cell_count)]
+    distances = compute_squared_distances(candidates, frequencies, mirrors=False, mapper=mapper)
+    centres = candidates[choose_medoids(distances, cell_count)]
     for _ in range(2):
-        centres = unit_rows(k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper))
+        centres = normalise_rows(
+            run_k_means(vectors, centres, frequencies, mirrors=False, steps=1, mapper=mapper)
+        )
     return centres
 
 
@@ -246,7 +257,7 @@ def _find_majority_families(cell_of_image: np.ndarray, families: np.ndarray, cel
     return counts.reshape(cell_count, family_count).argmax(axis=1)
 
 
-def _viable_groups(
+def _group_into_viable_classes(
     squared_paths: np.ndarray, weights: np.ndarray, class_count: int, rng: np.random.Generator, mapper: Mapper
 ) -> np.ndarray:
     """Group the cells into classes, avoiding classes that are too small to be reliable.
@@ -293,10 +304,10 @@ def _align_cells(
     mirrored = np.zeros(len(centres), bool)
     means = centres[central_cells]
     for _ in range(3):
-        spectra = cross_spectra(centres, means, frequencies, cells, class_of_cell, mirrored)
+        spectra = compute_cross_spectra(centres, means, frequencies, cells, class_of_cell, mirrored)
         # The best angle turns the mean onto the cell, so its negative turns the cell onto the mean.
-        angles_rad = -best_angles(spectra)[0]
-        means = rotated_sums(
+        angles_rad = -find_best_angles(spectra)[0]
+        means = sum_aligned_coefficients(
             centres, frequencies, class_count, class_of_cell, cells, mirrored, angles_rad, weights
         )
     return angles_rad

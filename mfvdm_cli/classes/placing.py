@@ -16,13 +16,18 @@ from mfvdm_cli.classes.continuity import (
     measure_class_offsets,
     update_class_centres,
 )
-from mfvdm_cli.classes.partition import choose_junk_kinds, cluster_views, fed_classes, find_host_kinds
+from mfvdm_cli.classes.partition import (
+    choose_junk_kinds,
+    cluster_views,
+    count_fillable_classes,
+    find_host_kinds,
+)
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
 from mfvdm_cli.matching.poses import EMPTY, PARTICLE
-from mfvdm_cli.parallel import OnDemand, blocks
+from mfvdm_cli.parallel import OnDemand, cut_into_blocks
 from mfvdm_cli.steerable.clustering import assign
 
 # This many images of a view that arrived late open a class: three for each half set.
@@ -37,7 +42,7 @@ _TESTED_UPDATES = 32
 _BATCH_IMAGES = 512
 
 
-def with_junk_classes(book: Assignment, verdicts: np.ndarray, set_aside: bool, since: int) -> Assignment:
+def open_junk_classes(book: Assignment, verdicts: np.ndarray, set_aside: bool, since: int) -> Assignment:
     """Open a class for each kind of junk that now deserves one and has none.
 
     `verdicts` (m,) are those of all usable images. If others were `set_aside`, they need some class of junk
@@ -52,7 +57,7 @@ def with_junk_classes(book: Assignment, verdicts: np.ndarray, set_aside: bool, s
     return book.with_classes(missing_kinds[:room], since)
 
 
-def with_view_classes(book: Assignment, wanted: int, verdicts: np.ndarray, since: int) -> Assignment:
+def open_view_classes(book: Assignment, wanted: int, verdicts: np.ndarray, since: int) -> Assignment:
     """Open classes of molecules until there are `wanted` classes in all, junk included.
 
     Fewer are opened if the molecules among the (m,) `verdicts` cannot fill them, and none is ever removed.
@@ -60,12 +65,12 @@ def with_view_classes(book: Assignment, wanted: int, verdicts: np.ndarray, since
     """
     junk_class_count = int(np.sum(~book.is_view))
     molecule_count = int(np.sum(verdicts == PARTICLE))
-    view_class_count = fed_classes(wanted - junk_class_count, molecule_count)
+    view_class_count = count_fillable_classes(wanted - junk_class_count, molecule_count)
     missing_count = view_class_count - np.count_nonzero(book.is_view)
     return book.with_classes(["particle"] * missing_count, since)
 
 
-def junk_classes(book: Assignment) -> np.ndarray:
+def find_junk_classes(book: Assignment) -> np.ndarray:
     """Find the class of junk that takes the picks of each verdict.
 
     Returns (len(VERDICTS),) class numbers, with -1 for picks that go to the classes of molecules. If a kind
@@ -77,7 +82,7 @@ def junk_classes(book: Assignment) -> np.ndarray:
     return np.append(junk_labels, -1)[hosts]
 
 
-def without_unused_classes(book: Assignment, earlier_classes: int, has_set_aside: bool) -> Assignment:
+def withdraw_unused_classes(book: Assignment, earlier_classes: int, has_set_aside: bool) -> Assignment:
     """Withdraw the classes that were opened after the first `earlier_classes`, and that no image has joined.
 
     Images that were set aside need one class of junk, though they are not in the book.
@@ -86,13 +91,13 @@ def without_unused_classes(book: Assignment, earlier_classes: int, has_set_aside
     is_kept[:earlier_classes] = True
     junk_labels = np.flatnonzero(~book.is_view)
     if has_set_aside and len(junk_labels) and not is_kept[junk_labels].any():
-        is_kept[junk_classes(book)[EMPTY]] = True
+        is_kept[find_junk_classes(book)[EMPTY]] = True
     # A label of -1 selects the appended entry, and so stays -1.
     new_labels = np.append(np.cumsum(is_kept) - 1, -1).astype(book.labels.dtype)
     return replace(book, labels=new_labels[book.labels], kinds=book.kinds[is_kept], since=book.since[is_kept])
 
 
-def placed(
+def place_in_classes(
     book: Assignment,
     images: Images,
     rows: np.ndarray,
@@ -108,7 +113,7 @@ def placed(
     order of arrival. The images that already have a class show where that class lies among the views.
     `row_counts` holds the number of rows that had arrived at the end of each earlier update.
     """
-    junk_labels = junk_classes(book)[verdicts]
+    junk_labels = find_junk_classes(book)[verdicts]
     image_kinds = np.where(junk_labels < 0, "particle", book.kinds[junk_labels])
     is_movable = _find_movable_images(book, regroup)
 
@@ -163,14 +168,14 @@ def _estimate_views(
 ) -> _Views:
     """Compute the view vectors of the images at the indices `members`, and gather what goes with them."""
     deferred_vectors, frequencies, templates = estimate_view_vectors(images, fit, members, kind)
-    sources = OnDemand(deferred_vectors.source, blocks(len(members), _BATCH_IMAGES))
+    sources = OnDemand(deferred_vectors.source, cut_into_blocks(len(members), _BATCH_IMAGES))
     vectors = np.concatenate(list(context.map(deferred_vectors.compute, sources)))
     origins = fit.matches.origins_px[members] / images.box
     return _Views(kind, vectors, frequencies, templates, origins, arrival_rows, context)
 
 
 def _place_views(book: Assignment, views: _Views, row_counts: list[int], regroup: bool) -> Assignment:
-    """Do the work of `placed` for the images of one kind."""
+    """Do the work of `place_in_classes` for the images of one kind."""
     class_count = len(book.kinds)
     is_of_kind = book.kinds == views.kind
     kind_labels = np.flatnonzero(is_of_kind)

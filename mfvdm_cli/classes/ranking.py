@@ -8,7 +8,7 @@ import numpy as np
 
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 
 # A reliable class holds at least this many distinct molecules: three for each half set.
 FEWEST_MOLECULES = 6
@@ -68,7 +68,7 @@ def measure_information(sums: HalfSums, resolved_rings: np.ndarray) -> np.ndarra
     This is the capacity of a noisy channel: the sum of log(1 + SNR) over the frequencies. Unlike the
     resolution, it still tells classes apart when all of them reach the limit of the box.
     """
-    frequencies_per_ring = np.bincount(half_disc(sums.box).rings)
+    frequencies_per_ring = np.bincount(get_half_disc(sums.box).rings)
     correlations = np.clip(sums.ring_correlations, 0, 1 - 1e-3)
     signal_to_noise = 2 * correlations / (1 - correlations)
     is_resolved = np.arange(len(frequencies_per_ring)) <= resolved_rings[:, None]
@@ -86,7 +86,7 @@ def score_classes(is_reliable: np.ndarray, purities: np.ndarray, information: np
     return (is_reliable + purities * information / best_information) / 2
 
 
-def likely_cause(result: Classification, has_ctf: bool) -> str:
+def explain_lack_of_reliable_classes(result: Classification, has_ctf: bool) -> str:
     """Explain to the user why no class is reliable, from the verdict whose classes hold the most picks."""
     assert result.verdicts is not None
     verdicts, verdict_of_class = np.unique(result.verdicts, return_inverse=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.turning import POLAR_RINGS, compute_angular_harmonics
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 
 # The symmetries C2 to C12 are tested.
 _FOLDS = np.arange(2, 13)
@@ -24,7 +24,7 @@ _TRIED_CENTRES = 0.04 * (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).rave
 _TRIED_RADII = 0.6, 1.0
 
 
-def class_folds(result: Classification) -> np.ndarray:
+def find_symmetry_orders(result: Classification) -> np.ndarray:
     """Return the (K,) order of each class's rotational symmetry; 1 for unreliable classes and filaments."""
     if result.filament:
         return np.ones(len(result.averages), int)
@@ -51,7 +51,7 @@ def _measure_fold_correlations(averages: np.ndarray, radius_px: float) -> np.nda
         centres_px = np.full(class_count, centre * radius_px)
         for radius in _TRIED_RADII:
             trials.append(compute_angular_harmonics(averages, centres_px, radius * radius_px))
-    powers = power(np.array(trials)).reshape(len(trials), class_count, -1, POLAR_RINGS).sum(axis=3)
+    powers = compute_power(np.array(trials)).reshape(len(trials), class_count, -1, POLAR_RINGS).sum(axis=3)
 
     # Each angular frequency is weighted by its number, which stresses the edges met on a way round the
     # centre. Frequency 1 is left out, because a slight tilt adds it.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.conditioning import Conditioning
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class RunningSums:
 
         Empty classes are added, up to `class_count`. `radius` is the particle's, in widths of the box.
         """
-        old_disc = half_disc(self.box)
-        new_disc = half_disc(conditioning.box)
+        old_disc = get_half_disc(self.box)
+        new_disc = get_half_disc(conditioning.box)
         shared_rings = min(old_disc.ring_count, new_disc.ring_count)
         shared_frequencies = min(len(old_disc.kx), len(new_disc.kx))
 

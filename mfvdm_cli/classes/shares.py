@@ -31,7 +31,7 @@ class Shares:
     differences: np.ndarray
 
 
-def compared_shares(
+def compare_group_shares(
     categories: np.ndarray, count: int, groups: np.ndarray, micrographs: np.ndarray
 ) -> Shares:
     """Compare each group's share of each of `count` categories with that of all the other groups together.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
 from mfvdm_cli.imaging.mass import isolate_particle
 from mfvdm_cli.imaging.resample import resample
 
@@ -17,7 +17,7 @@ _BLUR_SHARE = 0.02
 _FEWEST_PERIODS = 2
 
 
-def class_sizes_angstrom(result: Classification) -> np.ndarray:
+def measure_class_sizes_angstrom(result: Classification) -> np.ndarray:
     """Measure the (K, 2) length and width of each class's outline, along its two principal axes.
 
     Both are 0 for a class that is empty or too blurred to measure. A filament's length is 0.
@@ -29,7 +29,7 @@ def class_sizes_angstrom(result: Classification) -> np.ndarray:
 
     # The particle may be dark on a light background. The skew of the grey values inside it tells which.
     trusted_images = images[result.reliable] if result.reliable.any() else images
-    is_inside = pixel_radii(_OUTLINE_BOX) < radius_px
+    is_inside = compute_pixel_radii(_OUTLINE_BOX) < radius_px
     images *= np.sign(np.sum(trusted_images[:, is_inside].astype(np.float64) ** 3))
 
     extents_px = [_measure_extents_px(isolate_particle(image, radius_px) > 0) for image in images]

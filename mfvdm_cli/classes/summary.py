@@ -28,7 +28,7 @@ _REPORTED_CERTAINTY_EXPONENT = 1.5
 _CLOSE_CALL_MARGIN = 0.12
 
 
-def summarised(
+def summarise_classes(
     images: Images,
     accumulated: Accumulated,
     scores: np.ndarray,

@@ -10,11 +10,11 @@ angular frequencies k stands for the function Re sum(z_k exp(i k a)).
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.parallel import serial_map
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.clustering import assign
-from mfvdm_cli.steerable.rotation import cross_spectra
+from mfvdm_cli.steerable.rotation import compute_cross_spectra
 
 # A class is sampled on a polar grid of this many rings and spokes, and these angular frequencies are kept.
 # That is enough for a blurred class.
@@ -48,7 +48,7 @@ def compute_angular_harmonics(images: np.ndarray, centres_px: np.ndarray, radius
     harmonics = np.fft.rfft(polar_images, axis=1)[:, _FREQUENCIES]
     # With the square root of the radius, each ring counts in an inner product by its area.
     harmonics = harmonics * np.sqrt(radii_px) * (_FREQUENCIES > 0)[:, None]
-    return unit_rows(harmonics.reshape(len(images), -1)).astype(np.complex64)
+    return normalise_rows(harmonics.reshape(len(images), -1)).astype(np.complex64)
 
 
 def choose_consistent_turns(
@@ -104,8 +104,8 @@ def _pair_similar_classes(harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray
     classes, partners = np.nonzero(is_paired | is_paired.T)
 
     mirrored = np.zeros(len(classes), bool)
-    series = cross_spectra(harmonics, harmonics, _COMPONENT_FREQUENCIES, partners, classes, mirrored)
-    _, best_correlations = best_angles(series)
+    series = compute_cross_spectra(harmonics, harmonics, _COMPONENT_FREQUENCIES, partners, classes, mirrored)
+    _, best_correlations = find_best_angles(series)
     pair_weights = best_correlations.clip(0)[:, None] ** _SIMILARITY_EXPONENT
     return classes, partners, series * pair_weights
 
@@ -120,11 +120,11 @@ def _choose_turns_greedily(
     """
     objectives = preferences.copy()
     certainties = np.abs(preferences[:, 1])
-    _, tie_strengths = best_angles(pair_series)
+    _, tie_strengths = find_best_angles(pair_series)
     turns_rad = np.zeros(len(preferences))
     for _ in range(len(preferences)):
         label = certainties.argmax()
-        turns_rad[label] = best_angles(objectives[label])[0]
+        turns_rad[label] = find_best_angles(objectives[label])[0]
         certainties[label] = -np.inf
         pairs = np.flatnonzero(partners == label)
         objectives[classes[pairs]] += pair_series[pairs] * _compute_phases(-turns_rad[label])

@@ -57,7 +57,7 @@ class Yields:
         return np.bincount(self.micrographs, values) / self.picks
 
 
-def even_bins(values: np.ndarray, most: int) -> np.ndarray:
+def sort_into_even_bins(values: np.ndarray, most: int) -> np.ndarray:
     """Sort (n,) values into at most `most` bins that are about equally full, and return each value's bin.
 
     The bins are numbered from 0, in rising order and without gaps. Equal values share a bin.

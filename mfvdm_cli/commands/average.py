@@ -66,12 +66,12 @@ def average(
     path is printed. With --per-particle, the path of the stack of averages is printed.
     """
     from mfvdm_cli.errors import OptionError
-    from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
+    from mfvdm_cli.files.graphs.graph_file import name_graph, read_graph
     from mfvdm_cli.pipeline import average as stage
     from mfvdm_cli.pipeline.closing import note_binning, sum_up
     from mfvdm_cli.pipeline.denoise import DENOISED_FILES, STACK, write_per_particle
     from mfvdm_cli.pipeline.prepare import prepare
-    from mfvdm_cli.store.graphs import source_of
+    from mfvdm_cli.store.graphs import open_graph_source
     from mfvdm_cli.store.guard import guard_outputs
     from mfvdm_cli.store.record import REPORT, Stage
     from mfvdm_cli.store.result_folder import ResultFolder
@@ -83,7 +83,9 @@ def average(
     with ResultFolder.held(output, runtime, hosts_scratch=False) as folder:
         guard_outputs(outputs, overwrite, [graph], renewing=True)
         graph_file = read_graph(graph)
-        particles, options = source_of(graph_file, graph_name(graph), particles_path, reading, preparing)
+        particles, options = open_graph_source(
+            graph_file, name_graph(graph), particles_path, reading, preparing
+        )
         # Only now are all the inputs known, so the outputs are checked again.
         inputs = [Path(graph), *particles.input_paths, *graph_file.source_files]
         guard_outputs(outputs, overwrite, inputs, renewing=True)

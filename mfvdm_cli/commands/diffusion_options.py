@@ -45,8 +45,8 @@ class _Option(NamedTuple):
     help: str
 
 
-# The keys are those that `diffusion_settings` in pipeline/diffuse.py takes. The defaults depend on whether
-# the graph has images, so they are applied there and in pipeline/refine.py, and only described here.
+# The keys are those that `make_diffusion_settings` in pipeline/diffuse.py takes. The defaults depend on
+# whether the graph has images, so they are applied there and in pipeline/refine.py, and only described here.
 _OPTIONS = {
     "method": _Option(
         "--method",

@@ -77,8 +77,8 @@ def evaluate(
     true viewing directions. The align error is the error of the in-plane angle that the graph gives for the
     pair. The column 'near' is the share of the pairs whose view error is below --near.
     """
-    from mfvdm_cli.files.graphs.graph_file import graph_name, read_graph
-    from mfvdm_cli.pipeline.evaluate import accuracy_record, accuracy_table, evaluate_graphs
+    from mfvdm_cli.files.graphs.graph_file import name_graph, read_graph
+    from mfvdm_cli.pipeline.evaluate import evaluate_graphs, format_accuracy_table, make_accuracy_record
     from mfvdm_cli.report import plots
     from mfvdm_cli.simulation.accuracy import NEAR_DEG
     from mfvdm_cli.store.guard import guard_outputs
@@ -92,14 +92,16 @@ def evaluate(
         plots.check_plot_output(plot, overwrite)
     near_deg = NEAR_DEG if near is None else near
     distinct_paths = dict.fromkeys(graphs)
-    graphs_by_name = {graph_name(path): read_graph(path) for path in distinct_paths}
+    graphs_by_name = {name_graph(path): read_graph(path) for path in distinct_paths}
     results = evaluate_graphs(
         graphs_by_name, truth, runtime, symmetry=symmetry, neighbors=neighbors, near_deg=near_deg
     )
     if plot is not None:
         plots.write_error_histograms(plot, results)
     if as_json:
-        records = [{"graph": name, **accuracy_record(result, near_deg)} for name, result in results.items()]
+        records = [
+            {"graph": name, **make_accuracy_record(result, near_deg)} for name, result in results.items()
+        ]
         click.echo(json.dumps({"near_deg": near_deg, "symmetry": symmetry.upper(), "graphs": records}))
     else:
-        click.echo(accuracy_table(results, near_deg))
+        click.echo(format_accuracy_table(results, near_deg))

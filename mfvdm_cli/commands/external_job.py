@@ -44,14 +44,16 @@ class RelionJobCommand(SectionedCommand):
         """Run the command. In an External job, also list its output nodes and mark how it ended."""
         if _JOB_FOLDER_KEY not in ctx.meta:
             return super().invoke(ctx)
-        from mfvdm_cli.files.relion.pipeliner import class_nodes, external_job, map_nodes
+        from mfvdm_cli.files.relion.pipeliner import list_class_nodes, map_nodes, run_as_external_job
 
         job_folder = ctx.meta[_JOB_FOLDER_KEY]
         map_count = min(ctx.params["maps"], _MAX_LISTED_MAPS)
-        nodes = map_nodes(job_folder, map_count) if self.name == "reconstruct" else class_nodes(job_folder)
+        nodes = (
+            map_nodes(job_folder, map_count) if self.name == "reconstruct" else list_class_nodes(job_folder)
+        )
         if ctx.params.get("with_map"):
             nodes |= map_nodes(job_folder / "map", map_count)
-        with external_job(job_folder, nodes):
+        with run_as_external_job(job_folder, nodes):
             return super().invoke(ctx)
 
 

@@ -10,7 +10,7 @@ import click
 from mfvdm_cli.commands.signals import Stopped
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.atomic import is_out_of_space
-from mfvdm_cli.files.ownership import without_temporary_names
+from mfvdm_cli.files.ownership import remove_temporary_names
 
 # Under a cap on address space, loading a library or starting a thread fails with one of these messages, and
 # not with a MemoryError.
@@ -43,7 +43,7 @@ def report_failures_plainly() -> Iterator[None]:
     except Exception as error:
         if os.environ.get("MFVDM_TRACEBACK"):
             raise
-        message = without_temporary_names(_describe(error))
+        message = remove_temporary_names(_describe(error))
         if isinstance(error, OptionError):
             raise _WrongCall(message) from error
         raise click.ClickException(message) from error

@@ -66,7 +66,7 @@ def refine(
     A graph that has no images is only diffused, by Algorithm 1 of Fan and Zhao (2019).
     """
     from mfvdm_cli.errors import OptionError
-    from mfvdm_cli.files.graphs.graph_file import graph_name, is_graph_file, read_graph, write_graph
+    from mfvdm_cli.files.graphs.graph_file import is_graph_file, name_graph, read_graph, write_graph
     from mfvdm_cli.store.guard import guard_graph_output
     from mfvdm_cli.store.record import REFINED
 
@@ -78,7 +78,7 @@ def refine(
 
         if rounds or skip_diffusion:
             raise OptionError(
-                f"--rounds and --skip-diffusion need images, and {graph_name(source)} has none."
+                f"--rounds and --skip-diffusion need images, and {name_graph(source)} has none."
             )
         write_graph(output, refine_graph(initial, diffusion, runtime), overwrite)
         return
@@ -87,11 +87,13 @@ def refine(
     from mfvdm_cli.pipeline.neighbors import find_neighbors
     from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
     from mfvdm_cli.pipeline.refine import check_refine_options, refine_particles
-    from mfvdm_cli.store.graphs import source_of
+    from mfvdm_cli.store.graphs import open_graph_source
 
     check_refine_options(diffusion, rounds, skip_diffusion)
     if initial is not None:
-        particles, options = source_of(initial, graph_name(source), particles_path, reading, preparing)
+        particles, options = open_graph_source(
+            initial, name_graph(source), particles_path, reading, preparing
+        )
     elif particles_path is None:
         particles = open_particles(Path(source), ReadOptions(**reading))
         options = PrepareOptions(**preparing)

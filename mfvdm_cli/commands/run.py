@@ -114,7 +114,7 @@ def run(
     out are taken from the run in DIR. If DIR holds no run yet, --update starts one.
     """
     from mfvdm_cli.files.particles.source import ReadOptions, open_particles
-    from mfvdm_cli.files.particles.stack_search import absolute
+    from mfvdm_cli.files.particles.stack_search import make_absolute
     from mfvdm_cli.pipeline.closing import sum_up
     from mfvdm_cli.pipeline.prepare import PrepareOptions
     from mfvdm_cli.pipeline.run import STEPS, RunOptions
@@ -122,7 +122,7 @@ def run(
 
     options = RunOptions(preparing=PrepareOptions(**preparing), **run_settings)
     first_input = particles[0]
-    further_inputs = tuple(str(absolute(path)) for path in particles[1:])
+    further_inputs = tuple(str(make_absolute(path)) for path in particles[1:])
     read_options = ReadOptions(**reading, further_inputs=further_inputs)
     _check_watch_options(watch, stop_after, update=update)
     if not with_map and (symmetry != "C1" or maps != 1):

@@ -194,7 +194,7 @@ def select(result: Path, output: Path | None, runtime: Runtime, **choices: Any) 
 
 def _summarise(selection: Selection, *, was_balanced: bool) -> list[str]:
     """Word what was read, kept and written, as lines for the log."""
-    from mfvdm_cli.pipeline.choosing import as_ranges
+    from mfvdm_cli.pipeline.choosing import format_as_ranges
 
     lines = [f"Read {selection.source}"]
     if was_balanced and selection.thinned:
@@ -204,7 +204,7 @@ def _summarise(selection: Selection, *, was_balanced: bool) -> list[str]:
 
     kept = f"Kept {selection.kept:,} of {selection.particle_count:,} particles"
     noun = "maps" if selection.of_maps else "classes"
-    numbers = as_ranges(selection.classes) or "none"
+    numbers = format_as_ranges(selection.classes) or "none"
     classes = f"{len(selection.classes)} of {selection.class_count} {noun}: {numbers}"
     further_paths = list(selection.paths[1:])
     if selection.reference_sheet is None:

@@ -68,7 +68,7 @@ def spectrum(
     equal values. A graph of noise shows no groups and no gaps.
     """
     from mfvdm_cli.files.graphs.graph_file import read_graph
-    from mfvdm_cli.pipeline.spectrum import laplacian_spectra, spectrum_table
+    from mfvdm_cli.pipeline.spectrum import format_spectrum_table, laplacian_spectra
     from mfvdm_cli.report import plots
     from mfvdm_cli.store.guard import guard_outputs
 
@@ -83,4 +83,4 @@ def spectrum(
         eigenvalues = [values.round(7).tolist() for values in spectra.values()]
         click.echo(json.dumps({"frequencies": list(spectra), "eigenvalues": eigenvalues}))
     else:
-        click.echo(spectrum_table(spectra))
+        click.echo(format_spectrum_table(spectra))

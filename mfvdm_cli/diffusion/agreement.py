@@ -6,7 +6,7 @@ import numpy as np
 
 from mfvdm_cli.diffusion.edges import Edges
 from mfvdm_cli.diffusion.embedding import Embedding
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 _EDGES_PER_TASK = 2**16
 # A node whose vector is shorter than this has no direction, so its edges get an agreement of 0.
@@ -23,7 +23,7 @@ def measure_edge_agreement(edges: Edges, embedding: Embedding, mapper: Mapper) -
     lengths = np.sqrt(np.einsum("fnpm,fnpm->fn", embedding.vectors, embedding.vectors))
     inverse_lengths = 1 / np.where(lengths > _SHORTEST_VECTOR, lengths, np.inf)
     measure_block = partial(_measure_block, edges, embedding, inverse_lengths)
-    results = mapper(measure_block, blocks(len(edges.nodes), _EDGES_PER_TASK), "edge agreement")
+    results = mapper(measure_block, cut_into_blocks(len(edges.nodes), _EDGES_PER_TASK), "edge agreement")
     return np.concatenate(list(results))
 
 

@@ -104,7 +104,7 @@ def diffuse_operators(
     return _diffuse_edges(edges, settings, seed, mapper, only)
 
 
-def eigensystem_of(
+def compute_eigensystem(
     graph: Graph, settings: DiffusionSettings, seed: int, mapper: Mapper = serial_map
 ) -> Eigensystem:
     """Find the top eigenvalues and eigenvectors of a graph's matrices S_k, and go no further.

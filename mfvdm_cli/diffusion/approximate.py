@@ -17,7 +17,7 @@ from mfvdm_cli.diffusion.embedding import Embedding
 from mfvdm_cli.diffusion.neighbor_lists import NeighborLists
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.kernels.lanes import LANES
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # The compiled comparison takes LANES nodes at a time, so groups hold up to a small multiple of that.
 _MAX_GROUP_NODES = 3 * LANES
@@ -64,7 +64,7 @@ def search_by_shortlists(
 
     landmarks = np.sort(rng.choice(members, min(_LANDMARK_COUNT, len(members)), replace=False))
     straggler_rows = _find_stragglers(found, embedding.count)
-    stragglers = [found[straggler_rows[block]] for block in blocks(len(straggler_rows), LANES)]
+    stragglers = [found[straggler_rows[block]] for block in cut_into_blocks(len(straggler_rows), LANES)]
     stragglers = list(
         mapper(partial(_compare_with_landmarks, embedding, landmarks), stragglers, "neighbours")
     )
@@ -90,7 +90,8 @@ def _split_into_groups(embedding: Embedding, nodes: np.ndarray, rng: np.random.G
     centre_count = min(LANES, max(2, len(nodes) // _MAX_GROUP_NODES))
     centres = rng.choice(nodes, centre_count, replace=False)
     tables = (
-        embedding.affinity_table(centres, nodes[block]) for block in blocks(len(nodes), _NODES_PER_TABLE)
+        embedding.affinity_table(centres, nodes[block])
+        for block in cut_into_blocks(len(nodes), _NODES_PER_TABLE)
     )
     affinities = np.concatenate([table.max(axis=1) for table in tables])  # The better of plain and mirrored.
     if centre_count == 2:
@@ -154,7 +155,7 @@ def _search_groups(
         if not unfinished:
             break
         pending = [searches[index] for index in unfinished]
-        tasks = [pending[block] for block in blocks(len(pending), _GROUPS_PER_TASK)]
+        tasks = [pending[block] for block in cut_into_blocks(len(pending), _GROUPS_PER_TASK)]
         advanced = []
         for result in mapper(partial(_search_one_round, embedding, neighbors), tasks, "neighbours"):
             advanced += result

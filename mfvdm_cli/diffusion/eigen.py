@@ -16,7 +16,7 @@ import numpy as np
 
 from mfvdm_cli.diffusion.operator import Operator
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.kernels.lanes import LANES, view_as_lanes, whole_lanes
+from mfvdm_cli.kernels.lanes import LANES, round_up_to_lanes, view_as_lanes
 
 MAX_PASSES = 100
 # These limit the degree of the filter, which is the number of products with the matrix in one pass.
@@ -58,7 +58,7 @@ def find_top_eigenpairs(
     """
     # The spare vectors open a gap between the wanted eigenvalues and those that the filter suppresses.
     spare_count = max(6, count // 5)
-    width = whole_lanes(count + spare_count)
+    width = round_up_to_lanes(count + spare_count)
     if operator.node_count <= _DENSE_NODES_PER_VECTOR * width:
         return _solve_densely(operator, count)
 
@@ -224,17 +224,17 @@ def _find_ritz_pairs(operator: Operator, block: np.ndarray) -> tuple[np.ndarray,
     The values are in descending order. `block` may be overwritten, to save memory.
     """
     mirrors = operator.mirrors
-    whitening, condition = _find_whitening(_inner_products(block, block, mirrors))
+    whitening, condition = _find_whitening(_compute_inner_products(block, block, mirrors))
     if condition > _MAX_CONDITION:
         # This happens after the first filter, which makes random vectors nearly parallel.
         precise = block.astype(np.float64)
-        whitening, _ = _find_whitening(_inner_products(precise, precise, mirrors))
+        whitening, _ = _find_whitening(_compute_inner_products(precise, precise, mirrors))
         del precise
         block = _combine_columns(block, whitening, mirrors)
-        whitening, _ = _find_whitening(_inner_products(block, block, mirrors))
+        whitening, _ = _find_whitening(_compute_inner_products(block, block, mirrors))
 
     products = operator.apply(block)
-    projected_matrix = whitening.conj().T @ _inner_products(block, products, mirrors) @ whitening
+    projected_matrix = whitening.conj().T @ _compute_inner_products(block, products, mirrors) @ whitening
     ascending_values, axes = np.linalg.eigh(projected_matrix)
     values = ascending_values[::-1]
     combinations = whitening @ axes[:, ::-1]
@@ -257,7 +257,7 @@ def _find_whitening(gram: np.ndarray) -> tuple[np.ndarray, float]:
     return scales[:, None] * axes / np.sqrt(values), values[-1] / values[0]
 
 
-def _inner_products(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:
+def _compute_inner_products(left: np.ndarray, right: np.ndarray, mirrors: bool) -> np.ndarray:
     """Return the inner products between all columns of two blocks: real with mirrors, and else complex."""
     width = left.shape[2]
     if mirrors:

@@ -12,8 +12,8 @@ import numpy as np
 from mfvdm_cli.diffusion.eigensystem import Eigensystem
 from mfvdm_cli.diffusion.products import fill_pair_products, fill_table
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, whole_lanes
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, round_up_to_lanes
+from mfvdm_cli.steerable.angles import find_best_angles
 
 # An eigenvector is dropped if its λ^t is below this share of the largest. It adds nothing, and its products
 # would be subnormal numbers, with which processors are slow.
@@ -67,7 +67,10 @@ class Embedding:
     def affinities(
         self, nodes: np.ndarray, others: np.ndarray, mirrored: np.ndarray | bool = False
     ) -> np.ndarray:
-        """Compute the inner product of the embeddings of each pair (equations 14 and 15)."""
+        """Compute the inner product of the embeddings of each pair (equations 14 and 15).
+
+        It is a sum over the frequencies, and each term of that sum is equation 12.
+        """
         products = self.products(nodes, others, mirrored)
         if self.linear:
             return products.real[..., 0]
@@ -80,9 +83,9 @@ class Embedding:
 
         Where `mirrored` is true, the other node is mirrored before it is rotated.
         """
-        # Equation 18 has exp(-i k angle) and `best_angles` has exp(+i k angle), hence the conjugate.
+        # Equation 18 has exp(-i k angle) and `find_best_angles` has exp(+i k angle), hence the conjugate.
         series = self.products(nodes, others, mirrored).conj()
-        angles_rad, _ = best_angles(series, self.frequencies, exact=True)
+        angles_rad, _ = find_best_angles(series, self.frequencies, exact=True)
         return np.degrees(angles_rad)
 
     def distances_from(self, node: int, mirrored: bool = False) -> np.ndarray:
@@ -122,8 +125,8 @@ class Embedding:
         node_tiles = self._pad_nodes(nodes, LANES).reshape(-1, LANES)
         padded_others = self._pad_nodes(others, 2)
         hand_count = 2 if self.mirrors else 1
-        table = aligned_zeros((len(padded_others), hand_count, node_tiles.size))
-        tile_space = aligned_zeros((self.vectors.shape[3], 2, LANES))
+        table = allocate_aligned_zeros((len(padded_others), hand_count, node_tiles.size))
+        tile_space = allocate_aligned_zeros((self.vectors.shape[3], 2, LANES))
         fill_table(
             self.vectors, np.array(self.cutoffs), node_tiles, padded_others, self.linear, tile_space, table
         )
@@ -178,8 +181,8 @@ def _gather_eigenpairs(
     )
     node_count = len(eigensystem.components)
     component_count = len(by_frequency[0].values)
-    width = whole_lanes(max(cutoffs))
-    vectors = aligned_zeros((len(by_frequency), node_count, 2, width))
+    width = round_up_to_lanes(max(cutoffs))
+    vectors = allocate_aligned_zeros((len(by_frequency), node_count, 2, width))
     magnitudes = np.zeros((len(by_frequency), component_count, width))
     for index, (pairs, cutoff) in enumerate(zip(by_frequency, cutoffs, strict=True)):
         vectors[index, :, :, :cutoff] = pairs.vectors[:, :, :cutoff]

@@ -10,7 +10,7 @@ from mfvdm_cli.diffusion.embedding import Embedding
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.diffusion.neighbor_lists import NO_MATCH, NeighborLists, decode_mirrored, decode_nodes
 from mfvdm_cli.diffusion.settings import DiffusionSettings
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # The search keeps at least so many matches for each node. With fewer, it could not find its way through the
 # neighbours of neighbours.
@@ -70,7 +70,7 @@ def _search_exactly(
     tasks = []
     for members in components:
         nodes = members[is_wanted[members]]
-        for block in blocks(len(nodes), _NODES_PER_EXACT_TASK):
+        for block in cut_into_blocks(len(nodes), _NODES_PER_EXACT_TASK):
             tasks.append((nodes[block], members))
     if not tasks:
         return []
@@ -109,7 +109,7 @@ def _build_graph(embedding: Embedding, found: NeighborLists, neighbor_count: int
     # The batches keep the search's order. Nodes that follow each other then share their neighbours, whose
     # vectors stay in the processor's cache.
     nodes_per_batch = max(1, _PAIRS_PER_ANGLE_TASK // neighbor_count)
-    batches = [found.nodes[block] for block in blocks(len(found.nodes), nodes_per_batch)]
+    batches = [found.nodes[block] for block in cut_into_blocks(len(found.nodes), nodes_per_batch)]
     tasks = [(nodes, codes[nodes]) for nodes in batches]
     results = mapper(partial(_estimate_angles_deg, embedding), tasks, "angles")
     angles_deg = np.zeros(shape, np.float32)

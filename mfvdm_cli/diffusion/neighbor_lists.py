@@ -10,7 +10,7 @@ import numpy as np
 
 from mfvdm_cli.diffusion.embedding import Embedding
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 
 NO_MATCH = -2  # This is the code of an empty place. It decodes to node -1, not mirrored.
 _CANDIDATES_PER_TABLE = 512
@@ -72,7 +72,7 @@ class NeighborLists:
         """
         codes = self.codes.copy()
         affinities = self.affinities.copy()
-        for block in blocks(len(candidates), _CANDIDATES_PER_TABLE):
+        for block in cut_into_blocks(len(candidates), _CANDIDATES_PER_TABLE):
             table = np.ascontiguousarray(embedding.affinity_table(self.nodes, candidates[block]))
             _insert_better_matches(table, self.nodes, candidates[block], codes, affinities)
         return NeighborLists(self.nodes, codes, affinities)

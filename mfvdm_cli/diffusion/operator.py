@@ -14,7 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, spread, store, view_as_lanes
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    allocate_aligned_zeros,
+    constant,
+    load,
+    spread,
+    store,
+    view_as_lanes,
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ class Operator:
 
     def make_panel(self) -> np.ndarray:
         """Return an (n, 2, LANES) panel of zeros."""
-        return aligned_zeros((self.node_count, 2, LANES))
+        return allocate_aligned_zeros((self.node_count, 2, LANES))
 
     def to_dense(self) -> np.ndarray:
         """Write the matrix out in full.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.formats.star_quoting import require_nameable
-from mfvdm_cli.files.ownership import temporary_folder
+from mfvdm_cli.files.ownership import make_temporary_folder
 
 # The errors of a full disk, an exhausted quota, and a limit on the size of files.
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -21,7 +21,7 @@ COMMAND_INPUT = "an input of this command"
 
 
 @contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
+def write_whole_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same file name, which becomes `path` if the block raises no error."""
     path = Path(path)
     _require_replaceable(path)
@@ -30,7 +30,7 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def whole_files(folder: Path) -> Iterator[Path]:
+def write_whole_files(folder: Path) -> Iterator[Path]:
     """Yield an empty folder, whose files move into `folder` together if the block raises no error."""
     with _stage_files(Path(folder), shown=Path(folder)) as staging:
         yield staging
@@ -95,7 +95,7 @@ def is_out_of_space(error: OSError) -> bool:
 
 
 @contextmanager
-def made_folder(folder: Path) -> Iterator[None]:
+def make_folder_or_undo(folder: Path) -> Iterator[None]:
     """Make `folder` and its missing parents, and remove those again that the block leaves empty."""
     new_folders = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
@@ -108,7 +108,7 @@ def made_folder(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def writing_to(shown: Path) -> Iterator[None]:
+def explain_write_errors(shown: Path) -> Iterator[None]:
     """Turn a system error within the block into a message that the output `shown` cannot be written."""
     try:
         yield
@@ -135,7 +135,7 @@ def flush_to_disk(path: Path) -> None:
 @contextmanager
 def _stage_files(folder: Path, shown: Path) -> Iterator[Path]:
     """Yield a temporary folder whose files then move into `folder`. Errors name the output `shown`."""
-    with writing_to(shown), made_folder(folder), temporary_folder(folder) as staging:
+    with explain_write_errors(shown), make_folder_or_undo(folder), make_temporary_folder(folder) as staging:
         yield staging
         _publish(staging, folder)
 

@@ -16,7 +16,7 @@ RUN_ID_PREFIX = "run-"
 _RUN_ID_DIGITS = 12
 
 
-def image_order(particles: Particles) -> str:
+def digest_image_order(particles: Particles) -> str:
     """Return a digest of which image each row names.
 
     It uses only the stacks' file names and the indices, so it survives moved folders and edits of other
@@ -35,17 +35,17 @@ def run_id_of(particles: Particles, classification: Classification) -> str:
     An update inherits the ID of the run that it goes on from. Any other ID is a digest of which image is in
     which class.
     """
-    return classification.run_id or new_run_id(particles, classification.labels)
+    return classification.run_id or compute_run_id(particles, classification.labels)
 
 
 def map_run_id_of(particles: Particles, reconstruction: Reconstruction) -> str:
     """Return the mfvdmRunId of these maps: a digest of which image is in which map, and which are kept."""
-    return new_run_id(particles, reconstruction.labels, reconstruction.kept)
+    return compute_run_id(particles, reconstruction.labels, reconstruction.kept)
 
 
-def new_run_id(particles: Particles, *outcomes: np.ndarray) -> str:
+def compute_run_id(particles: Particles, *outcomes: np.ndarray) -> str:
     """Compute the ID of a result from its `outcomes`: (n,) whole numbers or flags for the n particles."""
-    digest = hashlib.sha256(image_order(particles).encode())
+    digest = hashlib.sha256(digest_image_order(particles).encode())
     for outcome in outcomes:
         digest.update(np.ascontiguousarray(outcome, "<i4").data)
     return RUN_ID_PREFIX + digest.hexdigest()[:_RUN_ID_DIGITS]

@@ -10,7 +10,7 @@ from mfvdm_cli.errors import MfvdmError
 
 
 @contextmanager
-def opened(path: Path, max_bytes: int | None = None) -> Iterator[BufferedReader]:
+def open_regular_file(path: Path, max_bytes: int | None = None) -> Iterator[BufferedReader]:
     """Open a file for reading bytes, after checking that it is a regular file, not empty and not too large.
 
     A system error or a lack of memory within the block becomes an `MfvdmError` that names the file.

@@ -30,7 +30,7 @@ class FolderBusy(MfvdmError):
 
 
 @contextmanager
-def locked_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
+def lock_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
     """Keep other runs out of `folder` for the length of the block."""
     with _hold_lock(folder) as is_locked:
         if not is_locked:
@@ -39,14 +39,14 @@ def locked_folder(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextmanager
-def temporary_folder(parent: Path) -> Iterator[Path]:
+def make_temporary_folder(parent: Path) -> Iterator[Path]:
     """Yield an empty folder below `parent`, and remove it at the end.
 
     If the process is killed, the next call for the same `parent` removes it.
     """
     remove_abandoned(parent)
     while True:
-        holder = Path(tempfile.mkdtemp(prefix=f"{_TEMPORARY_PREFIX}{_host()}@", dir=parent))
+        holder = Path(tempfile.mkdtemp(prefix=f"{_TEMPORARY_PREFIX}{_get_host_name()}@", dir=parent))
         had_lock = False
         try:
             with _hold_lock(holder):
@@ -72,7 +72,7 @@ def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
     Those of other hosts are spared by default, because some cluster file systems do not share locks between
     hosts.
     """
-    host = "*" if of_any_host else glob.escape(_host())
+    host = "*" if of_any_host else glob.escape(_get_host_name())
     for holder in list(parent.glob(f"{_TEMPORARY_PREFIX}{host}@*")):
         with suppress(OSError, FolderBusy):
             if holder.is_symlink() or holder.stat().st_uid != os.getuid():
@@ -84,7 +84,7 @@ def remove_abandoned(parent: Path, *, of_any_host: bool = False) -> None:
                 holder.rmdir()
 
 
-def without_temporary_names(message: str) -> str:
+def remove_temporary_names(message: str) -> str:
     """Remove the names of temporary folders from the paths in a message.
 
     A staged file then goes by the path that it would have had in the end, which is the one the user knows.
@@ -132,5 +132,5 @@ def _is_same_file(path: Path, file: BinaryIO) -> bool:
         return False
 
 
-def _host() -> str:
+def _get_host_name() -> str:
     return os.uname().nodename

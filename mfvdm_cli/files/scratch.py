@@ -16,7 +16,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.scattered import read_piece
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.kernels.compiled import kernel
 
 # A file system lets only one writer into a file at a time, so a large set is spread over several files. They
@@ -76,7 +76,7 @@ def _round_records(values: np.ndarray, scales: np.ndarray, integers: np.ndarray)
 
 
 @contextmanager
-def using_scratch(path: Path) -> Iterator[None]:
+def explain_lost_scratch(path: Path) -> Iterator[None]:
     """Turn the loss of a temporary file, or of its folder, into advice."""
     try:
         yield
@@ -139,7 +139,7 @@ class ScratchSpectra:
 
     @property
     def _record_type(self) -> np.dtype:
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         return np.dtype([("scale", "f4"), ("ctf", "f4", disc.ring_count), ("values", "i2", 2 * len(disc.kx))])
 
     @property
@@ -173,7 +173,10 @@ class ScratchSpectra:
         for number in np.unique(file_numbers):
             path = self._path_of(number)
             # A plain write reports a full disk, whereas a write to a mapped page would kill the process.
-            with using_scratch(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+            with (
+                explain_lost_scratch(path),
+                open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file,
+            ):
                 for run in np.flatnonzero(file_numbers[run_starts] == number):
                     file.seek(offsets[run_starts[run]])
                     file.write(runs[run].view(np.uint8).data)
@@ -184,12 +187,12 @@ class ScratchSpectra:
         `size` keeps only the half disc's first, and so lowest, frequencies. Every one of these images must
         have been written before.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         spectra = np.empty((len(self), len(disc.kx[:size])), np.complex64)
         ctf_power = np.empty((len(self), disc.ring_count), np.float32)
         file_numbers, offsets = self._locate_records()
         descriptors = np.zeros(self.files, np.intc)
-        with using_scratch(self.path), ExitStack() as open_files:
+        with explain_lost_scratch(self.path), ExitStack() as open_files:
             for number in np.flatnonzero(np.bincount(file_numbers)).tolist():
                 file = open_files.enter_context(self._path_of(number).open("rb", buffering=0))
                 descriptors[number] = file.fileno()

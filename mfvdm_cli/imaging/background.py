@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power, get_half_disc
 from mfvdm_cli.imaging.lines import measure_step_limits, remove_lines
 from mfvdm_cli.imaging.smooth_field import SmoothField
 from mfvdm_cli.kernels.compiled import kernel
@@ -108,9 +108,9 @@ class Background:
             return spectra, box
         half_width = int(np.clip(self.mask_radius_px - _SEAM_WIDTH * box, box // 4, box // 2))
         inner = slice(box // 2 - half_width, box // 2 + half_width)
-        cropped_images = half_disc(box).images(spectra)[:, inner, inner]
+        cropped_images = get_half_disc(box).images(spectra)[:, inner, inner]
         new_box = 2 * half_width
-        return half_disc(new_box).transform(cropped_images), new_box
+        return get_half_disc(new_box).transform(cropped_images), new_box
 
 
 def fit_background(
@@ -184,7 +184,7 @@ def _find_rim(mask: np.ndarray) -> np.ndarray:
 
     The pixels on the very edge of the box are left out, because binning leaves a seam there.
     """
-    radii = pixel_radii(len(mask))
+    radii = compute_pixel_radii(len(mask))
     is_untouched = np.pad(mask[1:-1, 1:-1] == 1, 1)
     inner_radius_px = np.quantile(radii[is_untouched], 1 - _RIM_SHARE)
     return (is_untouched & (radii >= inner_radius_px)).astype(np.float32)
@@ -202,7 +202,7 @@ def _find_mask(images: np.ndarray) -> tuple[np.ndarray, float]:
     odd_window_px = max(box // 32, 1) | 1
     variances = ndimage.uniform_filter(mean_squares, odd_window_px)
 
-    radii = pixel_radii(box)
+    radii = compute_pixel_radii(box)
     middle_variance = np.median(variances[radii < box / 5])
     corner_variance = np.median(variances[radii > 0.6 * box])
     empty_variance = _EMPTY_VARIANCE_SHARE * middle_variance
@@ -237,7 +237,7 @@ def _measure_rim_amplitudes(images: np.ndarray, is_rim: np.ndarray) -> np.ndarra
     deviations = images[:, is_rim] - images[:, is_rim].mean(axis=1, keepdims=True)
     rims[:-1, is_rim] = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
     rims[-1, is_rim] = 1
-    powers = power(fft.rfft2(rims))
+    powers = compute_power(fft.rfft2(rims))
     product_sums, pair_counts = fft.irfft2([powers[:-1].mean(axis=0), powers[-1]], (box, box))
     # Offsets with few pairs are measured poorly, and the floor damps them.
     covariances = product_sums / np.maximum(pair_counts, 0.1 * is_rim.sum())

@@ -6,7 +6,7 @@ See "Preprocessed images" in docs/inputs.md.
 import numpy as np
 
 from mfvdm_cli.imaging.background import standardize
-from mfvdm_cli.imaging.fourier import half_disc, power, soft_disc
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc, make_soft_disc
 
 # A ring is empty if it has less than this share of the mean power. The noise of unfiltered images stays above
 # a tenth of the mean.
@@ -27,12 +27,12 @@ def find_low_pass_ring(images: np.ndarray) -> float | None:
     Returns None if the power reaches the Nyquist frequency, as that of unfiltered images does.
     """
     box = images.shape[-1]
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     if disc.ring_count <= _COARSEST_RING + 1:
         return None
     # Without a window, the box's own edges would fill the empty band of a filtered micrograph again.
-    window = soft_disc(box, radius_px=box / 4, edge_px=box / 4)
-    powers = power(disc.transform(standardize(images) * window)).mean(axis=0)
+    window = make_soft_disc(box, radius_px=box / 4, edge_px=box / 4)
+    powers = compute_power(disc.transform(standardize(images) * window)).mean(axis=0)
     ring_powers = disc.ring_means(powers)
     mean_power = powers[disc.size_to(_COARSEST_RING - 0.5) :].mean()
     has_power = ring_powers > _EMPTY_POWER_SHARE * mean_power

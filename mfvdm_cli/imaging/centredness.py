@@ -8,7 +8,7 @@ are off, the more of it is smeared away. If they bear no relation to the molecul
 import numpy as np
 from scipy import special
 
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
 # This many images are enough to show a blob that has a hundredth of one image's variance.
@@ -59,7 +59,7 @@ def _measure_radial_profiles(spectra: Spectra, origins_px: np.ndarray) -> np.nda
     The sums are scaled so that white noise has the same variance in every ring.
     """
     rows = spread_rows(len(spectra), _SAMPLE_IMAGES)
-    disc = half_disc(spectra.box)
+    disc = get_half_disc(spectra.box)
     size = disc.size_to(_LAST_RING + 0.499)
     centred = spectra[rows].read(size)[0] * disc.shift_phases(origins_px[rows], size)
     profiles = disc.ring_sums(centred.real) / np.sqrt(np.bincount(disc.rings))

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from mfvdm_cli.imaging.background import Background, fit_background
-from mfvdm_cli.imaging.ctf import Ctf, frequency_terms
-from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.ctf import Ctf, compute_frequency_terms
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.group_noise import SAMPLE_PICKS, GroupNoise, find_lattice_peaks, measure_ring_factors
 from mfvdm_cli.imaging.noise import measure_noise_variances
 from mfvdm_cli.imaging.particle_size import measure_particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # Beyond this share of the images' band limit, there is little but noise.
 _NOISE_BAND_SHARE = 0.4
@@ -57,7 +57,7 @@ class Optics:
         transformed.
         """
         if self.ctf is None:
-            return np.ones((len(self.corrected), len(half_disc(box).kx)), np.float32)
+            return np.ones((len(self.corrected), len(get_half_disc(box).kx)), np.float32)
         transfer = self.ctf.evaluate_terms(_compute_disc_terms(box, width_angstrom))
         transfer[self.phase_flipped] = np.abs(transfer[self.phase_flipped])
         transfer[self.corrected] = 1
@@ -66,9 +66,9 @@ class Optics:
 
 @lru_cache(maxsize=8)
 def _compute_disc_terms(box: int, width_angstrom: float) -> np.ndarray:
-    """Compute the CTF's `frequency_terms` for the half disc of a box."""
-    disc = half_disc(box)
-    return frequency_terms(disc.kx / width_angstrom, disc.ky / width_angstrom)
+    """Compute the CTF's four frequency terms for the half disc of a box."""
+    disc = get_half_disc(box)
+    return compute_frequency_terms(disc.kx / width_angstrom, disc.ky / width_angstrom)
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Conditioning:
 
         The groups are consecutive, and begin at the (G,) rows `starts`.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         group_count = len(starts)
         group_sizes = np.diff(starts, append=len(whitened))
         ring_factors = np.ones((group_count, disc.ring_count), np.float32)
@@ -152,7 +152,7 @@ class Conditioning:
         This is the second half of `apply`, and has the same result. It takes the two (n, P) arrays that
         `whiten` returns, and overwrites both.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         if noise is None:
             groups = np.zeros(len(whitened), np.intp)
             variances = np.ones((1, len(disc.kx)), np.float32)
@@ -162,7 +162,7 @@ class Conditioning:
         ctf_gains = self._filters[0]
         ring_bounds = np.searchsorted(disc.rings, np.arange(disc.ring_count + 1))
         ctf_power = np.empty((len(whitened), disc.ring_count), np.float32)
-        _weight_rows(
+        _weigh_rows(
             whitened.view(np.float32), transfer, ctf_gains, 1 / variances, groups, ring_bounds, ctf_power
         )
         return whitened, ctf_power
@@ -174,7 +174,7 @@ class Conditioning:
         Row 0 makes a CTF relative to the set's. Row 1 whitens the noise. Row 2 weights an image's power, so
         that the sum is the image's noise level relative to a typical image's.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         profiles = self.ctf_rms, self.noise_sigmas, self.total_powers
         filters = 1 / np.array([disc.from_rings(profile) for profile in profiles])
         _, whitening_gains, level_weights = filters  # These are views of the rows.
@@ -208,7 +208,7 @@ def _whiten_rows(spectra: np.ndarray, filters: np.ndarray, normalize: bool) -> N
 
 
 @kernel
-def _weight_rows(
+def _weigh_rows(
     spectra: np.ndarray,
     transfer: np.ndarray,
     ctf_gains: np.ndarray,
@@ -260,11 +260,11 @@ def fit_conditioning(
     `stored_box` is the size from which they were binned.
     """
     box = images.shape[-1]
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     common_scale = None if normalize else float(np.median(images.std(axis=(1, 2), dtype=np.float64)))
     background = fit_background(_thin_out(images, _BACKGROUND_IMAGES), common_scale, stored_box)
 
-    batches = [(images[rows], optics[rows]) for rows in blocks(len(images), _BATCH_IMAGES)]
+    batches = [(images[rows], optics[rows]) for rows in cut_into_blocks(len(images), _BATCH_IMAGES)]
     flip_batch = partial(_transform_and_flip, width_angstrom, common_scale, background)
     batch_spectra, batch_ctf_powers = zip(*mapper(flip_batch, batches), strict=True)
     spectra = np.concatenate(batch_spectra)
@@ -292,7 +292,7 @@ def fit_conditioning(
         box=box,
         width_angstrom=width_angstrom,
         noise_sigmas=np.sqrt(variances),
-        total_powers=disc.ring_means(power(spectra).mean(axis=0)) + 1e-3 * variances,
+        total_powers=disc.ring_means(compute_power(spectra).mean(axis=0)) + 1e-3 * variances,
         ctf_rms=ctf_rms,
         common_scale=common_scale,
         background=background,
@@ -309,7 +309,7 @@ def _measure_radius_px(
     """Whiten (n, P) phase-flipped spectra by the noise in their corners, and measure the radius."""
     sample = _thin_out(spectra, _ROUGH_NOISE_IMAGES)
     noise_sigmas = np.sqrt(measure_noise_variances(sample, box, box / 2, mapper))
-    whitened, cropped_box = background.crop_to_mask(spectra / half_disc(box).from_rings(noise_sigmas))
+    whitened, cropped_box = background.crop_to_mask(spectra / get_half_disc(box).from_rings(noise_sigmas))
     return measure_particle_radius_px(whitened, cropped_box, noise_sigmas / ctf_rms, mapper)
 
 
@@ -327,7 +327,7 @@ def _transform(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Level and transform images, and return the (n, P) spectra and the (n, P) CTF that they carry."""
     box = images.shape[-1]
-    spectra = half_disc(box).transform(background.restore(images, common_scale))
+    spectra = get_half_disc(box).transform(background.restore(images, common_scale))
     transfer = optics.compute_transfer(box, width_angstrom)
     if optics.premultiplied.any():
         # These images carry their CTF twice. One factor is divided out, in a way that stays finite at its

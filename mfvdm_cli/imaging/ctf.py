@@ -7,8 +7,8 @@ At a frequency of k cycles per Å in the direction t, and with the electrons' wa
     CTF     = scale * exp(-B k² / 4) * sin(phase)
 
 This is "CTF" in docs/conventions.md. For speed, the phase is written as a sum of products. One factor of each
-product depends only on the frequency, and is shared by all images (`frequency_terms`). The other depends only
-on the image (`Ctf._compute_phase_coefficients`).
+product depends only on the frequency, and is shared by all images (`compute_frequency_terms`). The other
+depends only on the image (`Ctf._compute_phase_coefficients`).
 """
 
 import math
@@ -52,12 +52,12 @@ class Ctf:
         The two arrays of frequencies broadcast to some `shape`. The result is (n, *shape) float32.
         """
         kx, ky = np.broadcast_arrays(kx_per_angstrom, ky_per_angstrom)
-        values = self.evaluate_terms(frequency_terms(kx.ravel(), ky.ravel()))
+        values = self.evaluate_terms(compute_frequency_terms(kx.ravel(), ky.ravel()))
         image_count = len(self.scale)
         return values.reshape(image_count, *kx.shape)
 
     def evaluate_terms(self, terms: np.ndarray) -> np.ndarray:
-        """Compute each image's CTF at P frequencies, given as their (4, P) `frequency_terms`.
+        """Compute each image's CTF at P frequencies, given as their (4, P) frequency terms.
 
         The result is (n, P) float32. Unlike `evaluate`, this lets many batches of images share the terms.
         """
@@ -76,7 +76,7 @@ class Ctf:
     def _compute_phase_coefficients(self) -> np.ndarray:
         """Compute the (5, n) float32 coefficients of each image's phase, in units of π radians.
 
-        The first four multiply the four `frequency_terms`, and the fifth is a constant.
+        The first four multiply the four frequency terms, and the fifth is a constant.
         """
         volts = 1000 * self.voltage_kv
         corrected_volts = volts * (1 + _RELATIVISTIC_CORRECTION_PER_VOLT * volts)
@@ -100,7 +100,7 @@ class Ctf:
         return np.array(coefficients, np.float32)
 
 
-def frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
+def compute_frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
     """Compute the four functions of the frequency of which every CTF's phase is a weighted sum.
 
     For (P,) frequencies of length k and direction t, the rows of the (4, P) float32 result are k², k² cos 2t,
@@ -116,7 +116,7 @@ def frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) ->
 
 @kernel
 def _compute_sines(coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
-    """Fill (n, P) `out` with the sine of the phase, from (5, n) coefficients and (4, P) `frequency_terms`.
+    """Fill (n, P) `out` with the sine of the phase, from (5, n) coefficients and (4, P) frequency terms.
 
     The sine is computed by its series, which the compiler can run on many frequencies at once. It cannot do
     that with the library's sine.

@@ -14,7 +14,7 @@ from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
     TILE,
-    aligned_zeros,
+    allocate_aligned_zeros,
     constant_part,
     load_part,
     spread_part,
@@ -55,7 +55,7 @@ def resample_folded(images: np.ndarray, weights: np.ndarray, new_box: int) -> np
     Neither box may be smaller than STRIP_WIDTH.
     """
     out = np.empty((len(images), new_box, new_box), np.float32)
-    strip = aligned_zeros((weights.shape[1], 2, STRIP_WIDTH))
+    strip = allocate_aligned_zeros((weights.shape[1], 2, STRIP_WIDTH))
     _resample_images(np.ascontiguousarray(images), weights, strip, out)
     return out
 

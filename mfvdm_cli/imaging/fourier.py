@@ -110,7 +110,7 @@ class HalfDisc:
 
 
 @lru_cache(maxsize=8)
-def half_disc(box: int) -> HalfDisc:
+def get_half_disc(box: int) -> HalfDisc:
     """Return the half disc of a box. It holds every whole ring below the Nyquist frequency."""
     last_ring = (box - 1) // 2
     ky, kx = np.mgrid[-last_ring : last_ring + 1, : last_ring + 1].reshape(2, -1)
@@ -130,23 +130,23 @@ def half_disc(box: int) -> HalfDisc:
     return HalfDisc(box, kx, ky, radii, rings, factors.astype(np.complex64))
 
 
-def power(values: np.ndarray) -> np.ndarray:
+def compute_power(values: np.ndarray) -> np.ndarray:
     """Return the squared modulus of each complex value."""
     return values.real**2 + values.imag**2
 
 
-def unit_rows(vectors: np.ndarray) -> np.ndarray:
+def normalise_rows(vectors: np.ndarray) -> np.ndarray:
     """Scale each row of (n, C) vectors to unit length. A row of zeros stays as it is."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
-def pixel_radii(box: int) -> np.ndarray:
+def compute_pixel_radii(box: int) -> np.ndarray:
     """Return the (box, box) distance of each pixel from the centre, in pixels."""
     y, x = np.indices((box, box)) - box // 2
     return np.hypot(y, x).astype(np.float32)
 
 
-def soft_disc(box: int, radius_px: float, edge_px: float) -> np.ndarray:
+def make_soft_disc(box: int, radius_px: float, edge_px: float) -> np.ndarray:
     """Make a (box, box) mask that is 1 out to the radius, and then falls as a cosine over `edge_px`."""
-    share_of_edge = np.clip((pixel_radii(box) - radius_px) / edge_px, 0, 1)
+    share_of_edge = np.clip((compute_pixel_radii(box) - radius_px) / edge_px, 0, 1)
     return ((1 + np.cos(np.pi * share_of_edge)) / 2).astype(np.float32)

@@ -7,7 +7,7 @@ image's x axis, the image's y axis and the viewing direction, each in the molecu
 import numpy as np
 
 
-def frames_from_euler(euler_deg: np.ndarray) -> np.ndarray:
+def convert_euler_to_frames(euler_deg: np.ndarray) -> np.ndarray:
     """Convert (..., 3) Euler angles rot, tilt and psi into (..., 3, 3) float64 frames."""
     rot, tilt, psi = np.moveaxis(np.radians(np.asarray(euler_deg, np.float64)), -1, 0)
     # On a globe, rot is the longitude of the view and tilt is its angle from the north pole. At psi = 0, the
@@ -22,7 +22,7 @@ def frames_from_euler(euler_deg: np.ndarray) -> np.ndarray:
     return np.stack([x_axis, y_axis, view], -2)
 
 
-def euler_from_frames(frames: np.ndarray) -> np.ndarray:
+def convert_frames_to_euler(frames: np.ndarray) -> np.ndarray:
     """Convert (..., 3, 3) frames into (..., 3) Euler angles rot, tilt and psi, in degrees."""
     x, y, z = np.moveaxis(frames[..., 2, :], -1, 0)
     rot = np.arctan2(y, x)
@@ -30,15 +30,15 @@ def euler_from_frames(frames: np.ndarray) -> np.ndarray:
     euler_deg = np.degrees(np.stack([rot, tilt, np.zeros_like(x)], -1))
     # At a pole, rot is arbitrary. Psi is measured against the frame that rot and tilt give, so the three
     # angles together are exact there too.
-    euler_deg[..., 2] = in_plane_angles_deg(frames_from_euler(euler_deg), frames)
+    euler_deg[..., 2] = find_in_plane_angles_deg(convert_euler_to_frames(euler_deg), frames)
     return euler_deg
 
 
-def haar_frames(count: int, rng: np.random.Generator) -> np.ndarray:
+def draw_uniform_frames(count: int, rng: np.random.Generator) -> np.ndarray:
     """Draw (count, 3, 3) frames uniformly from all rotations, which is the Haar measure."""
     rot_deg, cos_tilt, psi_deg = rng.uniform([-180, -1, -180], [180, 1, 180], (count, 3)).T
     tilt_deg = np.degrees(np.arccos(cos_tilt))
-    return frames_from_euler(np.stack([rot_deg, tilt_deg, psi_deg], -1))
+    return convert_euler_to_frames(np.stack([rot_deg, tilt_deg, psi_deg], -1))
 
 
 def mirror_frames(frames: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def view_angles_deg(
     return np.degrees(np.arccos(np.clip(cosines, -1, 1)))
 
 
-def in_plane_angles_deg(
+def find_in_plane_angles_deg(
     frames: np.ndarray, neighbor_frames: np.ndarray, mirrored: np.ndarray | bool = False
 ) -> np.ndarray:
     """Find the rotation, from +x towards +y, that best lays each neighbour's image on that of `frames`.

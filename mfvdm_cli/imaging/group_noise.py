@@ -10,8 +10,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import SIGMA_PER_MEDIAN_DEVIATION, background_window, measure_background_power
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
+from mfvdm_cli.imaging.noise import (
+    SIGMA_PER_MEDIAN_DEVIATION,
+    make_background_window,
+    measure_background_power,
+)
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import serial_map
 
@@ -69,7 +73,7 @@ class GroupNoise:
 
         Rings beyond those that were measured take the factor of the last one.
         """
-        disc = half_disc(box)
+        disc = get_half_disc(box)
         last_measured_ring = self.rings.shape[1] - 1
         variances = self.rings[:, np.minimum(disc.rings, last_measured_ring)]
         if self.peaks.nnz:
@@ -106,7 +110,7 @@ def measure_ring_factors(
     `radius_px`, and up to `band` cycles per box. The (rings,) `unseen_shares` of the noise lie only within
     that radius, so they are added.
     """
-    no_further_whitening = np.ones(half_disc(box).ring_count)
+    no_further_whitening = np.ones(get_half_disc(box).ring_count)
     measured = measure_background_power(whitened, box, radius_px, no_further_whitening, serial_map)
     log_factors = np.log(np.maximum(measured + unseen_shares, _LEAST_FACTOR))
     return np.exp(_make_ring_smoother(box, radius_px, band, len(whitened)) @ log_factors)
@@ -115,8 +119,8 @@ def measure_ring_factors(
 @lru_cache(maxsize=64)
 def _make_ring_smoother(box: int, radius_px: float, band: float, pick_count: int) -> np.ndarray:
     """Make the (rings, rings) Wiener filter for the log factors. With few picks, it leaves them near 0."""
-    background_share = np.mean(background_window(box, radius_px) ** 2)
-    term_counts = np.bincount(half_disc(box).rings) * pick_count * background_share
+    background_share = np.mean(make_background_window(box, radius_px) ** 2)
+    term_counts = np.bincount(get_half_disc(box).rings) * pick_count * background_share
     rings = np.arange(len(term_counts))
     ring_gaps = rings[:, None] - rings
     prior_covariances = sum(
@@ -136,7 +140,7 @@ def find_lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
     Particles lie at all angles, so their power is even around a ring. That of a few filaments is not, and so
     a peak must also show in each corner of the box.
     """
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     factors = np.ones(whitened.shape[1], np.float32)
     amplitudes = np.abs(whitened).mean(axis=0)  # One dense pick sways these less than it would sway powers.
     usual_amplitudes = _find_ring_medians(amplitudes, disc.rings)[disc.rings] + np.float32(1e-12)
@@ -161,7 +165,7 @@ def find_lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
             peaks = peaks[corner_amplitudes > (1 + _CORNER_SIGMAS * chance_sigma) * usual_amplitudes[peaks]]
 
     # For complex Gaussian noise, the squared mean amplitude is π / 4 of the mean power.
-    peak_powers = power(whitened[:, peaks]).mean(axis=0)
+    peak_powers = compute_power(whitened[:, peaks]).mean(axis=0)
     factors[peaks] = np.maximum(peak_powers / usual_amplitudes[peaks] ** 2 * np.pi / 4, 1)
     return factors
 

@@ -75,7 +75,7 @@ def _fit_highest_peak(image: np.ndarray) -> np.ndarray | None:
     # It is not known whether the image was binned before or after its box was cut. Both shapes are fitted,
     # and the one with the larger norm is taken, because it explains more of the image.
     peak_yx = np.array(np.unravel_index(magnitudes.argmax(), image.shape))
-    fits = [_fit_spike(image, peak_yx, profile) for profile in (_periodic_sinc, _plain_sinc)]
+    fits = [_fit_spike(image, peak_yx, profile) for profile in (_compute_periodic_sinc, _compute_plain_sinc)]
     spike = max(fits, key=np.linalg.norm)
 
     patch = tuple(slice(max(index - _PATCH_REACH_PX, 0), index + _PATCH_REACH_PX + 1) for index in peak_yx)
@@ -104,7 +104,7 @@ def _fit_spike(image: np.ndarray, peak_yx: np.ndarray, profile: SpikeProfile) ->
     return heights[best_y, best_x] * np.outer(y_profiles[best_y], x_profiles[best_x])
 
 
-def _plain_sinc(distances_px: np.ndarray, box: int) -> np.ndarray:
+def _compute_plain_sinc(distances_px: np.ndarray, box: int) -> np.ndarray:
     """Compute the profile of a spike in a micrograph that was binned as a whole, before the box was cut.
 
     Its ringing runs out of the box, so it does not depend on `box`.
@@ -112,7 +112,7 @@ def _plain_sinc(distances_px: np.ndarray, box: int) -> np.ndarray:
     return np.sinc(distances_px)
 
 
-def _periodic_sinc(distances_px: np.ndarray, box: int) -> np.ndarray:
+def _compute_periodic_sinc(distances_px: np.ndarray, box: int) -> np.ndarray:
     """Compute the profile of a spike in a box that was cut first and binned afterwards.
 
     Its ringing leaves the box at one edge and comes back at the other. This is the Dirichlet kernel.

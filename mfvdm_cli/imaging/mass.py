@@ -6,7 +6,7 @@ Places are complex numbers, x + iy, in pixels from the centre of the box.
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
 
 # The outline of a blurred average is drawn at this share of its peak density, which lies above the noise.
 OUTLINE_SHARE = 0.15
@@ -43,14 +43,14 @@ def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     """
     mass = np.maximum(image - OUTLINE_SHARE * image.max(), 0)
     islands, island_count = ndimage.label(mass > 0)
-    is_in_core = pixel_radii(len(image)) < _CORE_SHARE * radius_px
+    is_in_core = compute_pixel_radii(len(image)) < _CORE_SHARE * radius_px
     is_own_island = np.zeros(island_count + 1, bool)
     is_own_island[islands[is_in_core]] = True
     is_own_island[np.bincount(islands.ravel(), mass.ravel()).argmax()] = True
     return mass * is_own_island[islands]
 
 
-def pixel_places(box: int) -> np.ndarray:
+def compute_pixel_positions(box: int) -> np.ndarray:
     """Return the (box, box) place of each pixel, as x + iy."""
     y, x = np.indices((box, box)) - box // 2
     return x + 1j * y
@@ -58,5 +58,5 @@ def pixel_places(box: int) -> np.ndarray:
 
 def find_mass_centres_px(masses: np.ndarray) -> np.ndarray:
     """Compute the (K,) centres, as x + iy, of (K, box, box) masses. An empty box gives 0."""
-    moments = np.sum(masses * pixel_places(masses.shape[-1]), axis=(1, 2))
+    moments = np.sum(masses * compute_pixel_positions(masses.shape[-1]), axis=(1, 2))
     return moments / np.maximum(masses.sum(axis=(1, 2)), 1e-30)

@@ -8,8 +8,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc, power, soft_disc
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc, make_soft_disc
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # For Gaussian noise, the standard deviation is this many times the median absolute deviation.
 SIGMA_PER_MEDIAN_DEVIATION = 1.4826
@@ -35,16 +35,16 @@ _HIGHEST_SNR = 100
 
 
 @lru_cache(maxsize=8)
-def background_window(box: int, radius_px: float) -> np.ndarray:
+def make_background_window(box: int, radius_px: float) -> np.ndarray:
     """Return (box, box) weights that are 0 on a particle of this radius, and rise to 1 outside it."""
-    weights = 1 - soft_disc(box, min(radius_px, _WIDEST_RADIUS * box), _WINDOW_EDGE * box)
+    weights = 1 - make_soft_disc(box, min(radius_px, _WIDEST_RADIUS * box), _WINDOW_EDGE * box)
     weights.flags.writeable = False  # All callers share the cached array.
     return weights
 
 
 def subtract_background_mean(images: np.ndarray, radius_px: float) -> np.ndarray:
     """Subtract from each of (n, box, box) images its mean outside the particle."""
-    weights = background_window(images.shape[-1], radius_px).ravel()
+    weights = make_background_window(images.shape[-1], radius_px).ravel()
     means = images.reshape(len(images), -1) @ (weights / weights.sum())
     return images - means[:, None, None]
 
@@ -54,7 +54,7 @@ def mask_particles(images: np.ndarray, radius_px: float) -> np.ndarray:
     box = images.shape[-1]
     edge_px = max(_MASK_EDGE_RADII * radius_px, _NARROWEST_MASK_EDGE_PX)
     mask_radius_px = min(_MASK_RADIUS_RADII * radius_px, box / 2 - edge_px / 2)
-    return subtract_background_mean(images, mask_radius_px) * soft_disc(box, mask_radius_px, edge_px)
+    return subtract_background_mean(images, mask_radius_px) * make_soft_disc(box, mask_radius_px, edge_px)
 
 
 def measure_noise_variances(spectra: np.ndarray, box: int, radius_px: float, mapper: Mapper) -> np.ndarray:
@@ -64,8 +64,8 @@ def measure_noise_variances(spectra: np.ndarray, box: int, radius_px: float, map
     spectrum, so the images are first whitened by an estimate, and what is measured corrects that estimate.
     The first estimate is the power of the whole images, and it is corrected twice.
     """
-    variances = half_disc(box).ring_means(power(spectra).mean(axis=0)) / 2
-    floor = np.mean(power(spectra)) / 2 / _HIGHEST_SNR
+    variances = get_half_disc(box).ring_means(compute_power(spectra).mean(axis=0)) / 2
+    floor = np.mean(compute_power(spectra)) / 2 / _HIGHEST_SNR
     variances[0] = variances[1]  # Ring 0 is the image's mean, which has been removed.
     variances += floor
 
@@ -83,10 +83,10 @@ def measure_background_power(
 
     The result is 1 in each ring if those (rings,) variances are the noise's.
     """
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     whitening_gains = disc.from_rings(variances**-0.5)
     measure_batch = partial(_measure_ring_powers, box, radius_px, whitening_gains)
-    batches = [spectra[rows] for rows in blocks(len(spectra), _BATCH_IMAGES)]
+    batches = [spectra[rows] for rows in cut_into_blocks(len(spectra), _BATCH_IMAGES)]
     powers = np.concatenate(list(mapper(measure_batch, batches)))
 
     # A few picks with carbon or ice in a corner must not set the level for all.
@@ -104,12 +104,12 @@ def measure_windowed_variances(powers: np.ndarray, window: np.ndarray) -> np.nda
 
     The variances are those of a real or an imaginary part, as they would be without the window.
     """
-    return half_disc(len(window)).ring_means(powers) / (2 * np.mean(window**2))
+    return get_half_disc(len(window)).ring_means(powers) / (2 * np.mean(window**2))
 
 
 def _measure_ring_powers(box: int, radius_px: float, gains: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     """Filter (n, P) spectra by (P,) gains, and measure the (n, rings) variance outside each particle."""
-    disc = half_disc(box)
-    window = background_window(box, radius_px)
+    disc = get_half_disc(box)
+    window = make_background_window(box, radius_px)
     backgrounds = subtract_background_mean(disc.images(spectra * gains), radius_px) * window
-    return measure_windowed_variances(power(disc.transform(backgrounds)), window)
+    return measure_windowed_variances(compute_power(disc.transform(backgrounds)), window)

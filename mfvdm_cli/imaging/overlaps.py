@@ -18,10 +18,10 @@ import numpy as np
 from scipy import fft
 
 from mfvdm_cli.imaging.background import standardize
-from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
+from mfvdm_cli.imaging.resample import apply_along_both_axes, make_interpolation_matrix
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
-from mfvdm_cli.parallel import Mapper, for_blocks, serial_map
+from mfvdm_cli.parallel import Mapper, map_blocks, serial_map
 
 # Noise at this sampling survives binning and filters, and is enough to tell millions of images apart.
 COARSE_BOX = 32
@@ -65,7 +65,7 @@ def compute_landmark_keys(images: np.ndarray) -> np.ndarray:
     half_px_steps = _STEPS_PER_PX // 2
     margin_steps = (COARSE_BOX // 2 - _LANDMARK_REACH_PX) * _STEPS_PER_PX
     search_weights = np.ascontiguousarray(weights[margin_steps : -margin_steps + 1 : half_px_steps])
-    samples = along_both_axes(search_weights, textures)
+    samples = apply_along_both_axes(search_weights, textures)
     peaks = np.empty((2, count, _LANDMARKS), np.int64)
     _find_highest_peaks(samples, peaks)
     peak_positions = _refine_peaks(np.abs(samples), np.arange(count)[:, None], peaks[0], peaks[1])
@@ -92,7 +92,7 @@ def find_pairs_sharing_keys(keys: np.ndarray, mapper: Mapper = serial_map) -> np
     def find_candidates(block: slice) -> np.ndarray:
         return block.start + np.flatnonzero(may_repeat.take(all_keys[block] & hash_mask))
 
-    candidates = np.concatenate(for_blocks(mapper, find_candidates, len(all_keys), _LOOKUP_BLOCK_KEYS))
+    candidates = np.concatenate(map_blocks(mapper, find_candidates, len(all_keys), _LOOKUP_BLOCK_KEYS))
     candidates = candidates[np.argsort(all_keys[candidates], kind="stable")]
     equal_to_next = np.flatnonzero(np.diff(all_keys[candidates]) == 0)
     image_count, keys_per_image = keys.shape
@@ -151,8 +151,8 @@ def _extract_textures(images: np.ndarray) -> np.ndarray:
     The filter is applied to their Hartley transforms, which are real. At this size, the matrix products for
     those are quicker than FFTs.
     """
-    transforms = along_both_axes(_make_hartley_matrix(images.shape[-1]), images) * _make_band_pass()
-    return standardize(along_both_axes(_make_hartley_matrix(COARSE_BOX), transforms))
+    transforms = apply_along_both_axes(_make_hartley_matrix(images.shape[-1]), images) * _make_band_pass()
+    return standardize(apply_along_both_axes(_make_hartley_matrix(COARSE_BOX), transforms))
 
 
 @lru_cache(maxsize=1)
@@ -169,7 +169,9 @@ def _make_hartley_matrix(box: int) -> np.ndarray:
     That transform is its own inverse.
     """
     waves = fft.fft(np.eye(COARSE_BOX), norm="ortho")
-    binning = np.eye(box) if box == COARSE_BOX else interpolation_matrix(box, COARSE_BOX, box / COARSE_BOX)
+    binning = (
+        np.eye(box) if box == COARSE_BOX else make_interpolation_matrix(box, COARSE_BOX, box / COARSE_BOX)
+    )
     return ((waves.real - waves.imag) @ binning).astype(np.float32)
 
 
@@ -214,7 +216,7 @@ def _find_repeated_keys(keys: np.ndarray, mapper: Mapper) -> np.ndarray:
     To use many threads, blocks of keys are sorted separately. The values are then divided into as many
     ranges, and each range is gathered from all blocks and searched.
     """
-    sorted_blocks = for_blocks(mapper, lambda block: np.sort(keys[block]), len(keys), _SORT_BLOCK_KEYS)
+    sorted_blocks = map_blocks(mapper, lambda block: np.sort(keys[block]), len(keys), _SORT_BLOCK_KEYS)
     range_count = len(sorted_blocks)
     # The quantiles of the first block give ranges that hold about equally many keys.
     first_block = sorted_blocks[0]
@@ -230,7 +232,7 @@ def _find_repeated_keys(keys: np.ndarray, mapper: Mapper) -> np.ndarray:
         values.sort()
         return values[1:][values[1:] == values[:-1]]
 
-    return np.concatenate(for_blocks(mapper, search_ranges, range_count, size=1))
+    return np.concatenate(map_blocks(mapper, search_ranges, range_count, size=1))
 
 
 @inlined

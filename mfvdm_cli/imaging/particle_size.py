@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
-from mfvdm_cli.imaging.noise import background_window
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
+from mfvdm_cli.imaging.noise import make_background_window
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # These two radii are in widths of the box. People usually choose a box a quarter wider than the particle, and
 # nobody extracts particles that are smaller than the second.
@@ -42,7 +42,7 @@ def measure_particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndar
     `to_signal` is the filter that undoes the whitening. It spans the rings from 0 to the Nyquist frequency,
     in any number of steps.
     """
-    batches = [spectra[rows] for rows in blocks(len(spectra), _BATCH_IMAGES)]
+    batches = [spectra[rows] for rows in cut_into_blocks(len(spectra), _BATCH_IMAGES)]
     batch_sums = list(mapper(partial(_sum_blurred_images, box), batches))
     summed_image, summed_energy = np.sum(batch_sums, axis=0)
 
@@ -59,7 +59,7 @@ def measure_particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndar
     is_outside = np.append(excess[last_inside:] < _EDGE_SHARE * excess.max(), values=True)
     energy_radius_px = last_inside + is_outside.argmax() + 0.5
 
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     gains = np.interp(disc.radii / disc.ring_count, np.arange(len(to_signal)) / len(to_signal), to_signal)
     density = disc.images(disc.transform(summed_image[None]) * gains.astype(np.float32))[0]
     trough_radius_px = _find_trough_px(_average_by_radius(density))
@@ -69,12 +69,12 @@ def measure_particle_radius_px(spectra: np.ndarray, box: int, to_signal: np.ndar
 
 def _sum_blurred_images(box: int, spectra: np.ndarray) -> np.ndarray:
     """Blur the images of (n, P) spectra, and sum them and their squares, into (2, box, box)."""
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     size = disc.size_to(box / 3)
     blur = np.exp(-((disc.radii[:size] / (_BLUR_CYCLES_PER_PX * box)) ** 2)).astype(np.float32)
     images = disc.images(spectra[:, :size] * blur)
 
-    corners = background_window(box, box / 2)
+    corners = make_background_window(box, box / 2)
     images -= np.mean(images * corners) / np.mean(corners)
     typical_sigma = np.sqrt(np.median(np.mean(images**2, axis=(1, 2))))
     limit = _CLIP_SIGMAS * typical_sigma
@@ -84,7 +84,7 @@ def _sum_blurred_images(box: int, spectra: np.ndarray) -> np.ndarray:
 
 def _average_by_radius(image: np.ndarray) -> np.ndarray:
     """Return the (box // 2 + 1,) mean of a (box, box) image at each radius, smoothed over about a pixel."""
-    rounded_radii = np.rint(pixel_radii(len(image))).astype(int).ravel()
+    rounded_radii = np.rint(compute_pixel_radii(len(image))).astype(int).ravel()
     gaps_px = np.arange(len(image) // 2 + 1)[:, None] - np.arange(rounded_radii.max() + 1)
     smoothing = np.exp(-(gaps_px**2) / 2)
     sums = smoothing @ np.bincount(rounded_radii, image.ravel())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import inlined, kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, load, spread, store, strided
+from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, load, load_strided, spread, store
 
 # One position of a strip takes this many floats. A strip holds as many real columns of an image.
 _ROW_FLOATS = 2 * LANES
@@ -45,8 +45,8 @@ class RealTransform:
             raise ValueError(f"images of shape {images.shape} do not fit a box of {box}")
         images = np.ascontiguousarray(images, np.float32)
         radices, roots = _plan_passes(box)
-        strips = aligned_zeros((2, box, _ROW_FLOATS))
-        plane = aligned_zeros((self._strip_count, box, _ROW_FLOATS))
+        strips = allocate_aligned_zeros((2, box, _ROW_FLOATS))
+        plane = allocate_aligned_zeros((self._strip_count, box, _ROW_FLOATS))
         out = np.empty((len(images), len(self._offsets)), np.complex64)
         out_floats = out.view(np.float32)
         _transform_images(images, radices, roots, self._offsets, self._factors, strips, plane, out_floats)
@@ -224,7 +224,7 @@ def _transform_images(
                 # The tiles are transposed, so that the lanes hold values of ky instead of columns.
                 for x in range(width):
                     real_at = x // LANES * _ROW_FLOATS * LANES + x % LANES
-                    column = strided(tiles, real_at), strided(tiles, real_at + LANES * LANES)
+                    column = load_strided(tiles, real_at), load_strided(tiles, real_at + LANES * LANES)
                     _store_complex(plane, (strip * box + first_column + x) * _ROW_FLOATS, column)
         _transform_along_x(plane, radices, roots, strips)
 

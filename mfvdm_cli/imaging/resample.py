@@ -33,11 +33,11 @@ def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.
     is_square = images.shape[1] == box
     if is_square and STRIP_WIDTH <= new_box < box:
         return resample_folded(images, _make_folded_matrix(box, new_box, zoom), new_box)
-    return along_both_axes(interpolation_matrix(box, new_box, zoom), images)
+    return apply_along_both_axes(make_interpolation_matrix(box, new_box, zoom), images)
 
 
 @lru_cache(maxsize=32)
-def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
+def make_interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
     """Make the (new_box, old_box) float32 matrix that resamples one line of pixels.
 
     The matrix writes the old line as a sum of waves, drops those that are too fine for the new pixels, and
@@ -59,7 +59,7 @@ def interpolation_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
     return matrix.astype(np.float32)
 
 
-def along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
+def apply_along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Apply a (new_box, box) matrix to every row and every column of (n, box, box) images.
 
     This gives `matrix @ image @ matrix.T` for each image, as (n, new_box, new_box).
@@ -88,4 +88,4 @@ def _weigh_frequencies(frequencies: np.ndarray, old_box: int, zoom: float) -> np
 @lru_cache(maxsize=32)
 def _make_folded_matrix(old_box: int, new_box: int, zoom: float) -> np.ndarray:
     """Return the interpolation matrix in the form that `resample_folded` takes."""
-    return fold_matrix(interpolation_matrix(old_box, new_box, zoom))
+    return fold_matrix(make_interpolation_matrix(old_box, new_box, zoom))

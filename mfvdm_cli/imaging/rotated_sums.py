@@ -15,10 +15,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.imaging.fourier import HalfDisc, half_disc
+from mfvdm_cli.imaging.fourier import HalfDisc, get_half_disc
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, aligned_zeros, constant, load, permutation, spread, store
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.kernels.lanes import (
+    LANES,
+    allocate_aligned_zeros,
+    constant,
+    define_permutation,
+    load,
+    spread,
+    store,
+)
+from mfvdm_cli.parallel import cut_into_blocks
 
 # The window spans this many nodes along each axis. The layout of the kernels' vectors depends on it.
 _WINDOW_NODES = 4
@@ -28,11 +36,11 @@ _WINDOW_STEEPNESS = 2.3 * _WINDOW_NODES
 _STEPS_PER_NODE = 256
 
 # A vector holds four nodes of four floats each. Adding these two permutations in turn sums over the nodes.
-_swap_halves = permutation([lane ^ 8 for lane in range(LANES)])
-_swap_quarters = permutation([lane ^ 4 for lane in range(LANES)])
+_swap_halves = define_permutation([lane ^ 8 for lane in range(LANES)])
+_swap_quarters = define_permutation([lane ^ 4 for lane in range(LANES)])
 # From a row of the window's table, these take the weights of two rows of nodes, in the layout of `_spread`.
-_weights_of_first_rows = permutation([lane // 2 % 2 * 4 for lane in range(LANES)])
-_weights_of_last_rows = permutation([lane // 2 % 2 * 4 + 8 for lane in range(LANES)])
+_weights_of_first_rows = define_permutation([lane // 2 % 2 * 4 for lane in range(LANES)])
+_weights_of_last_rows = define_permutation([lane // 2 % 2 * 4 + 8 for lane in range(LANES)])
 
 
 class _Grid(NamedTuple):
@@ -113,7 +121,7 @@ def _tabulate_window() -> tuple[np.ndarray, np.ndarray]:
     positions = (np.arange(_STEPS_PER_NODE)[:, None] + 0.5) / _STEPS_PER_NODE
     distances = positions + 1 - np.arange(_WINDOW_NODES)
     semicircle = np.sqrt(1 - (2 * distances / _WINDOW_NODES) ** 2)
-    table = aligned_zeros((_STEPS_PER_NODE, LANES))
+    table = allocate_aligned_zeros((_STEPS_PER_NODE, LANES))
     table[:] = np.repeat(np.exp(_WINDOW_STEEPNESS * (semicircle - 1)), 4, axis=1)
     return distances, table
 
@@ -121,7 +129,7 @@ def _tabulate_window() -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=8)
 def _make_whole_grid(box: int) -> _Grid:
     """Make the grid for all frequencies of a box."""
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     side = fft.next_fast_len(2 * box, real=True)
     distances, window = _tabulate_window()
     pixels = np.arange(box) - box // 2
@@ -154,7 +162,7 @@ def _wrap_rows(values: np.ndarray, positions: np.ndarray, side: int) -> np.ndarr
     The positions may span more than one period, because the windows reach beyond the Nyquist frequency.
     """
     wrapped = np.zeros((side, *values.shape[1:]), values.dtype)
-    for rows in blocks(len(positions), side):
+    for rows in cut_into_blocks(len(positions), side):
         wrapped[positions[rows] % side] += values[rows]
     return wrapped
 

@@ -14,9 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.noise import background_window, measure_windowed_variances, subtract_background_mean
-from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
+from mfvdm_cli.imaging.noise import (
+    make_background_window,
+    measure_windowed_variances,
+    subtract_background_mean,
+)
+from mfvdm_cli.imaging.resample import apply_along_both_axes, make_interpolation_matrix
 
 # This is W. Along each axis, the patterns are made of W cosines, and a field of W polynomials.
 _FUNCTIONS_PER_AXIS = 8
@@ -59,7 +63,7 @@ class SmoothField:
         waves, _ = np.linalg.qr(np.cos(np.pi * np.outer(pixel_centres, np.arange(function_count))))
         positions = np.linspace(0, 1, stored_box)
         stored_polynomials, _ = np.linalg.qr(legendre.legvander(2 * positions - 1, function_count - 1))
-        polynomials = interpolation_matrix(stored_box, box, stored_box / box) @ stored_polynomials
+        polynomials = make_interpolation_matrix(stored_box, box, stored_box / box) @ stored_polynomials
         patterns = _find_rim_patterns(waves, rim)
         # This (K, W * W) matrix holds the amplitude of each pattern in each product of two polynomials.
         responses = patterns.T @ _compute_inner_products(waves, polynomials, rim)
@@ -120,7 +124,7 @@ class SmoothField:
         function_count = len(self.waves)
         coefficients = field_amplitudes[:, None] @ self.to_field[lengths]
         coefficients = coefficients.reshape(-1, function_count, function_count)
-        return rows, along_both_axes(self.polynomials, coefficients)
+        return rows, apply_along_both_axes(self.polynomials, coefficients)
 
     def estimate_error_variances(self, radius_px: float) -> np.ndarray:
         """Estimate the (rings,) variance that the errors of `predict` add within a particle of this radius.
@@ -137,17 +141,19 @@ class SmoothField:
         # A few principal components hold nearly all of the error.
         _, sizes, components = np.linalg.svd(error_terms, full_matrices=False)
         main_terms = (sizes[:, None] * components)[: 2 * function_count]
-        errors = along_both_axes(self.polynomials, main_terms.reshape(-1, function_count, function_count))
+        errors = apply_along_both_axes(
+            self.polynomials, main_terms.reshape(-1, function_count, function_count)
+        )
 
-        particle_window = 1 - background_window(box, radius_px)
+        particle_window = 1 - make_background_window(box, radius_px)
         errors_on_particle = subtract_background_mean(errors, radius_px) * particle_window
-        powers = power(half_disc(box).transform(errors_on_particle)).sum(axis=0)
+        powers = compute_power(get_half_disc(box).transform(errors_on_particle)).sum(axis=0)
         return measure_windowed_variances(powers, particle_window)
 
     def _measure_patterns(self, images: np.ndarray) -> np.ndarray:
         """Measure the (lengths, n, K) amplitudes of the patterns on the rims of (n, box, box) images."""
         image_count = len(images)
-        wave_amplitudes = along_both_axes(self.waves, images * self.rim)
+        wave_amplitudes = apply_along_both_axes(self.waves, images * self.rim)
         amplitudes = wave_amplitudes.reshape(image_count, len(self.to_patterns)) @ self.to_patterns
         length_count, pattern_count, _ = self.to_field.shape
         return amplitudes.reshape(image_count, length_count, pattern_count).swapaxes(0, 1)

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from mfvdm_cli.imaging.background import standardize
 from mfvdm_cli.imaging.ctf import Ctf
-from mfvdm_cli.imaging.fourier import half_disc, power, unit_rows
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc, normalise_rows
 
 # The spectra are compared between these resolutions. At coarser ones, the molecule's own shape makes rings.
 # At finer ones, the Thon rings fade.
@@ -65,13 +65,13 @@ def fit_rings(images: np.ndarray, ctf: Ctf, width_angstrom: float, finest_angstr
     `width_angstrom` is the width of the box. `finest_angstrom` is the resolution of any low-pass filter, or
     0. Returns None if the images hold too narrow a band to tell.
     """
-    disc = half_disc(images.shape[-1])
+    disc = get_half_disc(images.shape[-1])
     first_ring = max(round(width_angstrom / _COARSEST_ANGSTROM), _LOWEST_RING)
     last_ring = int(min(width_angstrom / max(_FINEST_ANGSTROM, finest_angstrom), disc.ring_count - 1))
     rings = np.arange(first_ring, last_ring + 1)
     if len(rings) < _FEWEST_RINGS:
         return None
-    mean_powers = power(disc.transform(standardize(images))).mean(axis=0)
+    mean_powers = compute_power(disc.transform(standardize(images))).mean(axis=0)
     measured_curve = np.log(disc.ring_means(mean_powers)[rings] + 1e-12)
 
     # The radii reach two rings beyond the band, for the blur.
@@ -118,5 +118,5 @@ def _correlate_oscillations(measured_curve: np.ndarray, model_curves: np.ndarray
     positions = np.linspace(-1, 1, len(measured_curve))
     trends, _ = np.linalg.qr(legendre.legvander(positions, _TREND_DEGREE))
     curves = np.vstack([measured_curve, model_curves])
-    oscillations = unit_rows(curves - curves @ trends @ trends.T)
+    oscillations = normalise_rows(curves - curves @ trends @ trends.T)
     return oscillations[1:] @ oscillations[0]

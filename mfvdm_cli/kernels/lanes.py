@@ -62,7 +62,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.count))
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+def allocate_aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Allocate zeros that start on a cache line, so that no load of a whole vector straddles two lines."""
     size = math.prod(shape)
     oversized: np.ndarray = np.zeros(size + _CACHE_LINE_BYTES, dtype)
@@ -71,7 +71,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarra
     return oversized[start : start + size].reshape(shape)
 
 
-def whole_lanes(count: int) -> int:
+def round_up_to_lanes(count: int) -> int:
     """Round `count` up to a multiple of LANES."""
     return count + -count % LANES
 
@@ -136,7 +136,7 @@ load_part, spread_part, constant_part = _define_sources(PART_FLOATS)
 
 
 @intrinsic
-def strided(_: Any, array: Any, offset: Any) -> Any:
+def load_strided(_: Any, array: Any, offset: Any) -> Any:
     """Load every LANES-th value from `offset` on, which is a column of an array with rows of LANES values."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -241,7 +241,7 @@ def _define_reduction(combine: Combine) -> Any:
     return operation
 
 
-def permutation(order: list[int]) -> Any:
+def define_permutation(order: list[int]) -> Any:
     """Define an intrinsic that reorders a vector of LANES lanes, so that lane i gets lane `order[i]`."""
     lane_order = ir.VectorType(_INT32, LANES)(order)
 
@@ -256,7 +256,7 @@ def permutation(order: list[int]) -> Any:
 
 
 @intrinsic
-def exponential(_: Any, value: Any) -> Any:
+def compute_exponential(_: Any, value: Any) -> Any:
     """Compute exp in every lane, to six digits. The values must lie between -80 and 80."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -309,9 +309,9 @@ highest = _define_reduction(_emit_maximum)  # It gives the largest of one vector
 total = _define_reduction(_emit_sum)  # It gives the sum of one vector's lanes.
 
 # These take a vector as eight complex numbers, each with its real part before its imaginary part.
-swap_parts = permutation([lane ^ 1 for lane in range(LANES)])
-repeat_real_parts = permutation([lane & ~1 for lane in range(LANES)])
-repeat_imaginary_parts = permutation([lane | 1 for lane in range(LANES)])
+swap_parts = define_permutation([lane ^ 1 for lane in range(LANES)])
+repeat_real_parts = define_permutation([lane & ~1 for lane in range(LANES)])
+repeat_imaginary_parts = define_permutation([lane | 1 for lane in range(LANES)])
 
 
 def _overload_operator(python_operator: Any, instruction: str) -> None:

@@ -23,7 +23,7 @@ from mfvdm_cli.kernels.lanes import (
     PART_FLOATS,
     PART_LANES,
     ROUNDING_OFFSET,
-    aligned_zeros,
+    allocate_aligned_zeros,
     define_lanewise,
     emit_address,
     emit_broadcast,
@@ -67,7 +67,7 @@ def pack_panels(rows: np.ndarray, width: int) -> np.ndarray:
     panel_count = len(padded) // width
     pair_count = padded.shape[1] // 2
     pairs = padded.view(np.int32).reshape(panel_count, width, pair_count)
-    panels = aligned_zeros((panel_count, pair_count, width, 2), np.int16)
+    panels = allocate_aligned_zeros((panel_count, pair_count, width, 2), np.int16)
     panels.view(np.int32)[..., 0] = pairs.transpose(0, 2, 1)
     return panels
 
@@ -136,7 +136,7 @@ def store_high_halves(_: Any, array: Any, offset: Any, first: Any, second: Any) 
 
 
 @intrinsic
-def constant_sums(_: Any, value: Any) -> Any:
+def start_sums(_: Any, value: Any) -> Any:
     """Start a vector of sums, with the integer `value` in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

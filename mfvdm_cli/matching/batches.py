@@ -14,8 +14,8 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.origin_search import OriginSearch
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.statistics import Statistics, sufficient_statistics
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.matching.statistics import Statistics, sum_sufficient_statistics
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.steerable.basis import Basis
 
 # The fewest and the most images of a task in a pass. A smaller task would mostly be overhead.
@@ -51,18 +51,20 @@ def count_fold_tasks(images: int) -> int:
     return int(np.clip(images // _IMAGES_PER_FOLD_TASK, FEWEST_FOLD_TASKS, _MOST_FOLD_TASKS))
 
 
-def statistics_of_batch(basis: Basis, count: int, batch: tuple[Spectra, np.ndarray, Matches]) -> Statistics:
+def sum_batch_statistics(basis: Basis, count: int, batch: tuple[Spectra, np.ndarray, Matches]) -> Statistics:
     """Read a batch of images, and sum them in their poses into `count` templates."""
     spectra, picks_px, matches = batch
     values, ctf_power = spectra.read(len(basis.functions))
-    return sufficient_statistics(basis, count, values, ctf_power, matches, picks_px)
+    return sum_sufficient_statistics(basis, count, values, ctf_power, matches, picks_px)
 
 
 def sum_large_batch(basis: Basis, count: int, batch: Batch) -> Statistics:
     """Sum any number of images into `count` templates, reading only a part of them at a time."""
     spectra, picks_px, matches = batch
-    parts = ((spectra[rows], picks_px[rows], matches[rows]) for rows in blocks(len(matches), LARGE_BATCH))
-    return reduce(operator.add, (statistics_of_batch(basis, count, part) for part in parts))
+    parts = (
+        (spectra[rows], picks_px[rows], matches[rows]) for rows in cut_into_blocks(len(matches), LARGE_BATCH)
+    )
+    return reduce(operator.add, (sum_batch_statistics(basis, count, part) for part in parts))
 
 
 def match_batch(
@@ -81,7 +83,7 @@ def match_batch(
     if not with_statistics:
         return matches, None
     count = len(search.mixture.templates)
-    return matches, sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
+    return matches, sum_sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
 
 
 def match_batch_twice(

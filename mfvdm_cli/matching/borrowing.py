@@ -7,12 +7,12 @@ a + b cos 2φ + c sin 2φ. See "The prior mean from neighbouring templates" in d
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import unit_rows
-from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.imaging.fourier import normalise_rows
+from mfvdm_cli.parallel import Mapper, map_and_join_blocks, map_blocks, serial_map
+from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import angle_count
+from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.search import choose_angle_count
 
 # The templates of one thread's task. With fewer, the thread would mostly be reading the basis.
 TEMPLATES_AT_ONCE = 64
@@ -34,8 +34,8 @@ def find_similar_templates(
     them on the template. Rotational averages are left out of the comparison. One other template may be listed
     twice, with and without a mirror.
     """
-    shapes = unit_rows(templates * (frequencies > 0))
-    search = RotationSearch(shapes, frequencies, angle_count(shapes, frequencies))
+    shapes = normalise_rows(templates * (frequencies > 0))
+    search = RotationSearch(shapes, frequencies, choose_angle_count(shapes, frequencies))
 
     def search_block(block: slice) -> tuple[np.ndarray, ...]:
         products = search.best_products(shapes[block])
@@ -44,10 +44,12 @@ def find_similar_templates(
         best = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
         mirrors, others = np.divmod(best, len(shapes))
         mirrored = mirrors == 1
-        angles_rad, _ = best_angles(cross_spectra(shapes, shapes, frequencies, own, others, mirrored))
+        angles_rad, _ = find_best_angles(
+            compute_cross_spectra(shapes, shapes, frequencies, own, others, mirrored)
+        )
         return others, mirrored, angles_rad
 
-    return joined_blocks(mapper, search_block, len(shapes), TEMPLATES_AT_ONCE)
+    return map_and_join_blocks(mapper, search_block, len(shapes), TEMPLATES_AT_ONCE)
 
 
 def predict_from_neighbors(
@@ -71,8 +73,8 @@ def predict_from_neighbors(
 
     # Each template offers one regressor for each of the terms a, b and c.
     terms = len(_WEIGHT_SIGMAS)
-    parts = for_blocks(
-        mapper, lambda block: _weight_by_direction(basis, templates[block]), count, TEMPLATES_AT_ONCE
+    parts = map_blocks(
+        mapper, lambda block: _weigh_by_direction(basis, templates[block]), count, TEMPLATES_AT_ONCE
     )
     all_regressors = np.concatenate(parts).reshape(count * terms, -1)
     prior_precisions = np.tile(_WEIGHT_SIGMAS**-2, neighbor_count)
@@ -81,7 +83,7 @@ def predict_from_neighbors(
     def predict_block(block: slice) -> np.ndarray:
         sources = others[block, :, None] * terms + np.arange(terms)
         rows = np.arange(sources.size).reshape(sources.shape)
-        aligned = rotated_sums(
+        aligned = sum_aligned_coefficients(
             all_regressors,
             basis.frequencies,
             rows.size,
@@ -100,10 +102,10 @@ def predict_from_neighbors(
         weights = np.linalg.solve(normal_matrices, right_sides)
         return (weights.swapaxes(1, 2) @ regressors)[:, 0].view(np.complex64)
 
-    return np.concatenate(for_blocks(mapper, predict_block, count, _PREDICTIONS_AT_ONCE))
+    return np.concatenate(map_blocks(mapper, predict_block, count, _PREDICTIONS_AT_ONCE))
 
 
-def _weight_by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
+def _weigh_by_direction(basis: Basis, templates: np.ndarray) -> np.ndarray:
     """Return (M, 3, C): the templates as they are, and with their spectra times cos 2φ and times sin 2φ."""
     spectra = basis.evaluate(templates)
     disc = basis.disc

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.model import Model
 from mfvdm_cli.matching.origin_search import THOROUGH, OriginSearch
 from mfvdm_cli.matching.poses import Matches, MatchesBuilder
-from mfvdm_cli.matching.recentring import measured_drift
-from mfvdm_cli.matching.schedule import Policy, Progress, sure_nats
+from mfvdm_cli.matching.recentring import measure_drift
+from mfvdm_cli.matching.schedule import Policy, Progress, choose_recentring_limit_nats
 from mfvdm_cli.matching.seeding import plan_rebalancing, split_matches, split_sums
 from mfvdm_cli.parallel import Local
 
@@ -72,7 +72,7 @@ def run_em(
     evidence_nats = []
     least_scatter_px = policy.first_scatter_px
     while True:
-        search_below_nats = sure_nats(matches.typical_log_ratio)
+        search_below_nats = choose_recentring_limit_nats(matches.typical_log_ratio)
         sample = None if fresh_samples is None else next(fresh_samples)
         if sample is not None:
             learner = sample.learner
@@ -130,7 +130,7 @@ def run_pass(
 def _recentre(learner: Learner, model: Model, matches: Matches) -> tuple[Model, Matches]:
     """Undo the shifts and the change of contrast by which templates have drifted along with their members."""
     mapper = learner.mapper
-    drift = measured_drift(
+    drift = measure_drift(
         matches, model.make_plain_mixture(), learner.picks_px, learner.reach, mapper, learner.masses
     )
     folds = tuple(mapper(Local(partial(drift.undone_in, model.basis)), model.folds))
@@ -146,7 +146,7 @@ def _prepare_next_pass(
     """
     splits = []
     if policy.restarts_templates:
-        energies = power(model.make_plain_mixture().templates).sum(axis=1)
+        energies = compute_power(model.make_plain_mixture().templates).sum(axis=1)
         splits = plan_rebalancing(matches, energies, learner.mapper)
     memory = policy.memory or learner.fold_count - 1
     if learner.can_grow_basis(model):

@@ -11,15 +11,15 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judged
+from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.matching.link import likeliest_partners
-from mfvdm_cli.matching.poses import PARTICLE, Matches, typical_log_ratio
+from mfvdm_cli.matching.link import find_likeliest_partners
+from mfvdm_cli.matching.poses import PARTICLE, Matches, average_particle_log_ratios
 from mfvdm_cli.matching.rounds import run_round
 from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits
-from mfvdm_cli.matching.schedule import sure_nats
+from mfvdm_cli.matching.schedule import choose_recentring_limit_nats
 from mfvdm_cli.matching.seeding import choose_covering_seeds
-from mfvdm_cli.steerable.pca import principal_components
+from mfvdm_cli.steerable.pca import find_principal_components
 
 # A new template needs this many members that clearly gain by it. The trial offers it twice as many misfits.
 _FEWEST_GAINERS = 8
@@ -38,10 +38,12 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
     if not len(fresh):
         return fit
     typical_nats = fit.training_matches.typical_log_ratio
-    border_nats = sure_nats(typical_nats)
+    border_nats = choose_recentring_limit_nats(typical_nats)
     with context.timed("matching"):
         # The fresh images come with log ratios on coarser templates, if on any, which need a lower border.
-        earlier_nats = typical_log_ratio(fit.matches.log_ratios[fresh], fit.matches.kinds[fresh, PARTICLE])
+        earlier_nats = average_particle_log_ratios(
+            fit.matches.log_ratios[fresh], fit.matches.kinds[fresh, PARTICLE]
+        )
         earlier_border_nats = border_nats - (typical_nats - earlier_nats)
         fit = fit.rematched(images, fresh, context, earlier_border_nats, border_nats)
 
@@ -54,7 +56,7 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
             return fit
         wider = fit.with_templates(images, founders, founders_matches, is_adopted, context)
 
-    added_verdicts = judged(images, wider, context).verdicts[-added_count:]
+    added_verdicts = judge_templates(images, wider, context).verdicts[-added_count:]
     has_new_molecule = (added_verdicts == PARTICLE).any()
     if not has_new_molecule and wider.count > _AMPLE_TEMPLATES:
         return fit
@@ -103,7 +105,7 @@ def _try_new_templates(
     count = min(len(rows) // _MISFITS_PER_TEMPLATE, context.schedule.misfit_templates, room)
     learner = Learner.for_rows(images, rows, count, fit.radius_px, context.map)
     old = fit.matches[rows]
-    new = learnt_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
+    new = learn_afresh(learner, old.origins_px, fit.mixture.basis.band, context)
 
     # Dense junk raises the evidence of any model that is fitted to it, but not its log ratio against clutter.
     gains_nats = np.minimum(new.evidence - old.evidence, new.log_ratios - old.log_ratios)
@@ -117,7 +119,7 @@ def _try_new_templates(
     return rows[is_founder], new[is_founder], is_adopted
 
 
-def learnt_afresh(
+def learn_afresh(
     learner: Learner, origins_px: np.ndarray, band: int, context: Context, scatter_px: float = 0
 ) -> Matches:
     """Learn templates in one round, seeded from a graph of the learner's images alone. Returns their poses.
@@ -127,7 +129,7 @@ def learnt_afresh(
     """
     rng = np.random.default_rng(context.seed)
     spectra = learner.spectra
-    pca = principal_components(learner.full_basis.within(band)[0], spectra, origins_px, context.map)
-    graph = likeliest_partners(pca, spectra, origins_px, learner.copies, context.map)
+    pca = find_principal_components(learner.full_basis.within(band)[0], spectra, origins_px, context.map)
+    graph = find_likeliest_partners(pca, spectra, origins_px, learner.copies, context.map)
     seeds = choose_covering_seeds(graph, spectra, origins_px, pca, np.arange(learner.count), rng, context.map)
     return run_round(learner, Matches.unknown(origins_px), band, rng, context, seeds, scatter_px).matches

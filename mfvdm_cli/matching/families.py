@@ -12,10 +12,10 @@ import numpy as np
 from scipy.cluster import hierarchy
 from scipy.sparse.csgraph import connected_components
 
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.steerable.clustering import squared_distances
+from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 # A template with fewer members than this is mostly its prior.
 FEWEST_MEMBERS = 3
@@ -94,7 +94,9 @@ def measure_shape_distances(mixture: Mixture) -> np.ndarray:
 
     The distance from a template to itself is infinite, so that it is never its own neighbour.
     """
-    distances = squared_distances(unit_rows(mixture.templates), mixture.basis.frequencies, mirrors=True)
+    distances = compute_squared_distances(
+        normalise_rows(mixture.templates), mixture.basis.frequencies, mirrors=True
+    )
     return (distances + distances.T) / 2 + np.diag(np.full(len(distances), np.inf))
 
 
@@ -111,7 +113,7 @@ def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
     degrees = edges.sum(axis=1)
     eigenvalues, eigenvectors = np.linalg.eigh(edges / np.sqrt(np.outer(degrees, degrees)))
     lazy_eigenvalues = (1 + eigenvalues) / 2  # Those of a walk that stays in place half of the time.
-    embedding = unit_rows(eigenvectors * lazy_eigenvalues**_DIFFUSION_STEPS)
+    embedding = normalise_rows(eigenvectors * lazy_eigenvalues**_DIFFUSION_STEPS)
 
     pending = [hierarchy.to_tree(hierarchy.linkage(embedding, "average"))]
     while pending:
@@ -248,4 +250,4 @@ def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
         transforms.append(pixels @ np.cos(phases).T + 1j * (pixels @ np.sin(phases).T))
     # Each sample's power counts in proportion to the circumference of its ring.
     lines = np.stack(transforms, axis=1) * np.sqrt(rings)
-    return unit_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)
+    return normalise_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)

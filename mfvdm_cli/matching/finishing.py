@@ -14,15 +14,15 @@ from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import EmResult, run_em
 from mfvdm_cli.matching.families import FEWEST_MEMBERS
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judged
+from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.matching.mask_size import radius_for_molecules_px
+from mfvdm_cli.matching.mask_size import suggest_radius_for_molecules_px
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.model import Model
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import RoundsResult, run_or_resume, run_round
 from mfvdm_cli.matching.schedule import PolishPolicy, posterior_is_broad
-from mfvdm_cli.matching.seeding import plan_splits, split_matches, without
+from mfvdm_cli.matching.seeding import drop_votes, plan_splits, split_matches
 
 ImageSet = TypeVar("ImageSet", bound=Images)
 
@@ -36,7 +36,7 @@ def finish_training(
     trained on keep these.
     """
     fit, model = _make_judged_fit(images, trained, coarse_matches, "verdicts", context)
-    radius_px = radius_for_molecules_px(images, fit, context)
+    radius_px = suggest_radius_for_molecules_px(images, fit, context)
     if radius_px != fit.radius_px:
         trained = _learn_with_radius(images, trained, radius_px, context)
         fit, model = _make_judged_fit(images, trained, coarse_matches, "verdicts in the new mask", context)
@@ -83,7 +83,7 @@ def _make_judged_fit(
     fit = make_fit(learner, trained.latest, coarse_matches, trained.rows, model)
 
     def compute() -> Arrays:
-        result = judged(images, fit, context, (learner, model))
+        result = judge_templates(images, fit, context, (learner, model))
         return {"verdicts": result.verdicts, "filament": np.array(result.filament)}
 
     saved = context.checkpoint(checkpoint, compute)
@@ -140,7 +140,7 @@ def _add_polishing_rows(
         return trained
     count = trained.learner.count
     # The added images count towards no template until they have been matched.
-    matches = without(coarse_matches[rows], np.ones(count, bool))
+    matches = drop_votes(coarse_matches[rows], np.ones(count, bool))
     matches = matches.with_rows(np.searchsorted(rows, trained.rows), trained.latest.matches, context.map)
     learner = Learner.for_rows(images, rows, count, trained.learner.reach.radius_px, context.map)
     return trained._replace(
@@ -192,7 +192,7 @@ def _polish_in_enough_detail(
         wants_polish = False
 
     fit = make_fit(learner, latest, coarse_matches.rescale(images.box / first_box), trained.rows, model)
-    return images, judged(images, fit, context, (learner, model))
+    return images, judge_templates(images, fit, context, (learner, model))
 
 
 def _polish(

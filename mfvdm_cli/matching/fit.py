@@ -7,11 +7,11 @@ import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, find_families
-from mfvdm_cli.matching.junk import compute_particle_log_odds, particle_scores
+from mfvdm_cli.matching.junk import compute_particle_log_odds, convert_to_particle_scores
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.seeding import without
+from mfvdm_cli.matching.seeding import drop_votes
 from mfvdm_cli.parallel import Mapper
 
 
@@ -55,7 +55,7 @@ class Fit:
 
     def scores(self, mapper: Mapper) -> np.ndarray:
         """Return the (n,) particle scores, from 0 for junk to 1 for a molecule."""
-        return particle_scores(compute_particle_log_odds(self.matches, self.verdicts, mapper))
+        return convert_to_particle_scores(compute_particle_log_odds(self.matches, self.verdicts, mapper))
 
     def make_learner(self, images: Images, context: Context) -> Learner:
         """Make a learner of the training images, with this fit's mask and prior."""
@@ -79,7 +79,7 @@ class Fit:
         until they are judged.
         """
         new_numbers = (self.count + np.cumsum(is_added) - 1).astype(matches.templates.dtype)
-        renumbered = replace(without(matches, ~is_added), templates=new_numbers[matches.templates])
+        renumbered = replace(drop_votes(matches, ~is_added), templates=new_numbers[matches.templates])
         verdicts = np.pad(self.verdicts, (0, int(is_added.sum())), constant_values=PARTICLE)
         wider = replace(
             self, matches=self.matches.with_rows(rows, renumbered, context.map), verdicts=verdicts

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, special
 
-from mfvdm_cli.imaging.fourier import power, unit_rows
+from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture
@@ -40,7 +40,7 @@ def find_frost(learner: Learner, mixture: Mixture, matches: Matches, to_signal: 
     looks_like_ball = centred_ball_energies > _BALL_SHARE * profile_energies
     losses_nats = _measure_losses(learner, replace(mixture, templates=balls), matches, looks_like_ball)
     # A few nats are allowed, and more for a dense ball, where a slight error of radius or position counts.
-    is_ball = losses_nats < np.cbrt(power(balls).sum(axis=1))
+    is_ball = losses_nats < np.cbrt(compute_power(balls).sum(axis=1))
 
     other_members = matches.members(len(profiles)) * ~is_ball
     usual_profile = np.average(profiles, 0, other_members + 1e-9)
@@ -64,8 +64,8 @@ def _fit_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tup
     spectra = np.pad(special.spherical_jn(1, phases) / phases, ((0, 0), (1, 0)))
     spectra = (spectra / basis.disc.from_rings(to_signal)[:size]).astype(np.complex64)
     no_shifts = np.zeros((_RADII, 2))
-    balls = unit_rows(basis.expand(spectra, no_shifts))
-    derivatives = unit_rows(
+    balls = normalise_rows(basis.expand(spectra, no_shifts))
+    derivatives = normalise_rows(
         basis.expand(spectra * 1j * wavenumber_per_ring * basis.disc.kx[:size], no_shifts)
     )
 

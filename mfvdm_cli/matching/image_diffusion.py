@@ -11,12 +11,12 @@ from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Context
-from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
+from mfvdm_cli.steerable.graph_laplacian import compute_kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.search import Neighbors
 
 
-def as_neighbors(graph: Graph) -> Neighbors:
+def convert_to_neighbors(graph: Graph) -> Neighbors:
     """Convert a graph, whose angles are in degrees, to lists of neighbours with angles in radians."""
     return Neighbors(graph.neighbors, graph.mirrored, np.radians(graph.angles_deg), graph.affinities)
 
@@ -43,7 +43,7 @@ def diffuse_images(
         coefficients = expand_all(pca.basis, spectra, origins_px, context.map) - pca.mean
         wiener_filter = pca.variances / (1 + pca.variances)
         coefficients *= wiener_filter
-        edge_spectra = kernel_frequencies(
+        edge_spectra = compute_kernel_frequencies(
             coefficients, pca.basis.frequencies, graph, max(settings.frequencies), settings.sigma
         )
         return diffuse_operators(

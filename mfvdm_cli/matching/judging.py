@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import FEWEST_MEMBERS, NEIGHBORS, group_by_diffusion, measure_shape_distances
 from mfvdm_cli.matching.fit import Fit
@@ -23,16 +23,16 @@ from mfvdm_cli.matching.junk import (
     SPECK,
     VARIABLE,
     VERDICTS,
-    far_ends,
+    measure_far_ends,
     shows_filament,
 )
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.matching.mixture import Mixture, template_images
+from mfvdm_cli.matching.mixture import Mixture, render_templates
 from mfvdm_cli.matching.model import Model
 from mfvdm_cli.matching.poses import EMPTY, PARTICLE
 from mfvdm_cli.matching.rigidity import has_resized_twin, measure_rigidity
 from mfvdm_cli.matching.statistics import Statistics
-from mfvdm_cli.steerable.clustering import squared_distances
+from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 # The members of a template that noise has built stay below this mean log ratio against junk.
 _EMPTY_LOG_RATIO = 0.4
@@ -67,7 +67,7 @@ class _Measures(NamedTuple):
     members: np.ndarray
     summed_log_ratios: np.ndarray  # The members' log ratios against junk, summed.
     distances: np.ndarray  # (M, M) squared distances between the templates' shapes.
-    ends: np.ndarray  # See `far_ends`.
+    ends: np.ndarray  # See `measure_far_ends`.
     detail: np.ndarray  # See `rigidity`, for this and the next.
     variation: np.ndarray
     net_detail: np.ndarray  # The detail minus any variation.
@@ -79,7 +79,9 @@ class _Measures(NamedTuple):
     is_filament: bool  # Whether the whole set shows filaments.
 
 
-def judged(images: Images, fit: Fit, context: Context, source: tuple[Learner, Model] | None = None) -> Fit:
+def judge_templates(
+    images: Images, fit: Fit, context: Context, source: tuple[Learner, Model] | None = None
+) -> Fit:
     """Return the fit with a verdict on each template, and with a flag for whether it shows filaments.
 
     `source` is the learner and the model that the fit's mixture was made from. It saves summing the images
@@ -107,7 +109,7 @@ def _measure_templates(
     is_populated = members >= FEWEST_MEMBERS
 
     whole_box_basis = images.basis(images.box, OUTLINE_RINGS)
-    ends = far_ends(learner.average_members(matches, whole_box_basis))
+    ends = measure_far_ends(learner.average_members(matches, whole_box_basis))
 
     distances = measure_shape_distances(mixture) + _OUT_OF_REACH * ~is_populated
     neighbors = np.argsort(distances, axis=1, kind="stable")[:, :NEIGHBORS]
@@ -130,7 +132,7 @@ def _measure_templates(
         net_detail=net_detail,
         masses=masses,
         is_frost=is_frost,
-        is_speck=_find_specks(template_images(mixture, to_signal), masses, fit.radius_px),
+        is_speck=_find_specks(render_templates(mixture, to_signal), masses, fit.radius_px),
         has_resized_twin=has_resized_twin(mixture, to_signal, fit.radius_px, members_without_frost),
         commonest_view_share=_measure_commonest_view_share(mixture, trust),
         is_filament=images.helical or shows_filament(ends, members),
@@ -184,8 +186,8 @@ def _measure_relative_masses(mixture: Mixture, trust: np.ndarray) -> np.ndarray:
 def _measure_commonest_view_share(mixture: Mixture, trust: np.ndarray) -> float:
     """Return the largest share of the (M,) `trust` that lies in the templates of one view."""
     frequencies = mixture.basis.frequencies
-    shapes = unit_rows(mixture.templates * (frequencies > 0))
-    is_same_view = squared_distances(shapes, frequencies, mirrors=True) < _SAME_VIEW_DISTANCE
+    shapes = normalise_rows(mixture.templates * (frequencies > 0))
+    is_same_view = compute_squared_distances(shapes, frequencies, mirrors=True) < _SAME_VIEW_DISTANCE
     return float((is_same_view @ trust).max() / trust.sum())
 
 

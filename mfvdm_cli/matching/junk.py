@@ -52,7 +52,7 @@ _ICE_WEIGHT = 1 / 3
 _NATS_PER_SCORE_UNIT = 4
 
 
-def far_ends(surroundings: np.ndarray) -> np.ndarray:
+def measure_far_ends(surroundings: np.ndarray) -> np.ndarray:
     """Measure how much of its central cross-section each of (M, box, box) averages keeps at both far ends.
 
     The (M,) results are near 1 for a rod or an edge that crosses the box, and near 0 for a bounded particle.
@@ -78,7 +78,7 @@ def far_ends(surroundings: np.ndarray) -> np.ndarray:
 
 
 def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
-    """Tell whether most picks belong to averages that cross the box, from their (M,) `far_ends` and sizes."""
+    """Tell whether most picks belong to averages that cross the box, from their (M,) `ends` and sizes."""
     crossing_members = members @ (ends > _FILAMENT_ENDS)
     return bool(crossing_members > members.sum() / 2)
 
@@ -90,7 +90,7 @@ def compute_particle_log_odds(
     return matches.map_rows(partial(_compute_log_odds, verdicts), mapper)
 
 
-def particle_scores(log_odds: np.ndarray) -> np.ndarray:
+def convert_to_particle_scores(log_odds: np.ndarray) -> np.ndarray:
     """Turn log odds into scores from 0 for junk to 1 for a molecule. Even odds give 0.5."""
     return special.expit(log_odds / _NATS_PER_SCORE_UNIT).astype(np.float32)
 

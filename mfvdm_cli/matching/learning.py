@@ -22,7 +22,6 @@ from mfvdm_cli.matching.batches import (
     count_fold_tasks,
     match_batch,
     match_batch_twice,
-    statistics_of_batch,
     sum_large_batch,
 )
 from mfvdm_cli.matching.context import Images
@@ -39,18 +38,14 @@ from mfvdm_cli.matching.schedule import (
     count_remembered_folds,
     earns_finer_box,
     posterior_is_broad,
-    sure_nats,
     widen_band,
 )
 from mfvdm_cli.matching.seeding import Seeds
 from mfvdm_cli.matching.statistics import Statistics, add_up, signal_variances
 from mfvdm_cli.matching.template_count import count_independent_images
 from mfvdm_cli.matching.template_masses import TemplateMasses
-from mfvdm_cli.parallel import Mapper, OnDemand, even_blocks, fill
+from mfvdm_cli.parallel import Mapper, OnDemand, cut_into_even_blocks, fill
 from mfvdm_cli.steerable.basis import Basis
-
-# Other packages import the two functions from here.
-__all__ = ["Learner", "statistics_of_batch", "sure_nats"]
 
 
 @dataclass(frozen=True)
@@ -245,7 +240,7 @@ class Learner:
         batch_size = max(LARGE_BATCH, len(rows) // MOST_SUMMING_TASKS)
         batches_by_part = []
         for part in parts:
-            batches_by_part.append([part[block] for block in even_blocks(len(part), batch_size)])
+            batches_by_part.append([part[block] for block in cut_into_even_blocks(len(part), batch_size)])
 
         def make_task(indices: np.ndarray) -> Batch:
             return self._make_batch(rows[indices], matches[indices])
@@ -272,7 +267,7 @@ class Learner:
 
         Returns each batch's statistics, or an empty list if the work makes none.
         """
-        batches = [rows[block] for block in even_blocks(len(rows), batch_size)]
+        batches = [rows[block] for block in cut_into_even_blocks(len(rows), batch_size)]
         # The seeds are drawn here and in order, since the workers take their tasks in any order.
         seeds = [int(rng.integers(2**62)) for _ in batches]
         sums: list[Statistics | None] = [None] * len(batches)

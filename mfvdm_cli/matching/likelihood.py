@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.kernels.lanes import whole_lanes
+from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.kernels.lanes import round_up_to_lanes
 from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
 from mfvdm_cli.matching.mixture import AGGREGATE, Mixture
 from mfvdm_cli.matching.pose_kernels import (
@@ -26,11 +26,11 @@ from mfvdm_cli.matching.pose_kernels import (
     step_to_peaks,
 )
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, keep_agreeing_weights
-from mfvdm_cli.parallel import Mapper, blocks, joined_blocks, serial_map
-from mfvdm_cli.steerable.angles import sampled
+from mfvdm_cli.parallel import Mapper, cut_into_blocks, map_and_join_blocks, serial_map
+from mfvdm_cli.steerable.angles import sample_on_angle_grid
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import angle_count
+from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.search import choose_angle_count
 
 # Only poses with more than this weight are stepped to their peak. Nothing depends on where the others peak.
 _LEAST_STEPPED_WEIGHT = 1e-3
@@ -89,11 +89,11 @@ class Matcher:
         self.spacing_px = spacing_px
         basis = mixture.basis
         templates = mixture.templates
-        angles = angle_count(templates, basis.frequencies, _ROUGH_ANGLES_PER_PERIOD)
+        angles = choose_angle_count(templates, basis.frequencies, _ROUGH_ANGLES_PER_PERIOD)
         share = _ROUGH_SHARE_AT_PEAKS if at_peaks else _ROUGH_SHARE_ON_LATTICE
         self.search = RotationSearch(templates, basis.frequencies, angles, share)
 
-        ring_energies, derivatives, self._curvatures = joined_blocks(
+        ring_energies, derivatives, self._curvatures = map_and_join_blocks(
             mapper,
             lambda block: _analyse_templates(basis, templates[block]),
             len(templates),
@@ -104,7 +104,7 @@ class Matcher:
         self._log_priors = self._compute_log_priors(at_peaks=at_peaks)
         # The log of the share of all rotations that a template's peak covers. It turns the likelihood at the
         # best rotation into a rough mean over rotations.
-        angular_sharpness = 2 * np.pi * power(templates) @ basis.frequencies**2
+        angular_sharpness = 2 * np.pi * compute_power(templates) @ basis.frequencies**2
         self._log_angle_shares = -np.log1p(angular_sharpness).astype(np.float32) / 2
 
     def _compute_log_priors(self, *, at_peaks: bool) -> np.ndarray:
@@ -197,7 +197,7 @@ class Matcher:
     def cross_spectra(self, origins: Origins, cells: Cells) -> np.ndarray:
         """Return each cell's inner product as a Fourier series in the angle, with K terms: (..., K)."""
         frequencies = self.mixture.basis.frequencies
-        return cross_spectra(
+        return compute_cross_spectra(
             origins.coefficients,
             self.mixture.templates,
             frequencies,
@@ -220,7 +220,7 @@ class Matcher:
         spacing of the origins.
         """
         derivative_rows = 2 * cells.templates[..., None] + np.arange(2)
-        spectra = cross_spectra(
+        spectra = compute_cross_spectra(
             origins.coefficients,
             self._derivatives,
             self.mixture.basis.frequencies,
@@ -256,7 +256,7 @@ class Matcher:
         being drawn. Added to the cells' log weights, it makes their sum an unbiased estimate.
         """
         n, count = scales.shape
-        padded = whole_lanes(count)
+        padded = round_up_to_lanes(count)
         padded_scales = np.zeros((n, padded), np.float32)
         padded_scales[:, :count] = scales
         padded_offsets = np.full((n, padded), -np.inf, np.float32)  # So the padding is never drawn.
@@ -269,9 +269,9 @@ class Matcher:
         numbers = np.repeat(first_cells[:, None], POSES + 1, axis=1)
         keys = np.full((n, POSES + 1), -np.inf, np.float32)
         rough_logs = np.full((n, POSES + 1), -np.inf, np.float32)
-        draws = _exponential_draws()
+        draws = _tabulate_exponential_draws()
         draw_starts = rng.integers(len(draws) - cells_per_origin, size=len(origins.images))
-        for block in blocks(len(origins.images), max(_CACHED_PRODUCTS // padded, 64)):
+        for block in cut_into_blocks(len(origins.images), max(_CACHED_PRODUCTS // padded, 64)):
             draw_cells(
                 self.search.padded_products(origins.coefficients[block]),
                 cells_per_origin * block.start,
@@ -302,7 +302,9 @@ class Matcher:
         """
         spectra = self.cross_spectra(origins, cells)
         terms = spectra.shape[2]
-        products = sampled(spectra.reshape(-1, terms), tuple(range(terms)), _EXACT_ANGLES_PER_PERIOD)
+        products = sample_on_angle_grid(
+            spectra.reshape(-1, terms), tuple(range(terms)), _EXACT_ANGLES_PER_PERIOD
+        )
         out = np.empty((3, scales.size), np.float32)
         draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
         logs, angles_in_steps, drawn_products = out.reshape(3, *scales.shape)
@@ -319,7 +321,7 @@ def render_best_poses(
 ) -> np.ndarray:
     """Predict each centred image in the first of its (n, T) poses, without the CTF. Returns (n, C)."""
     n = len(templates)
-    return rotated_sums(
+    return sum_aligned_coefficients(
         mixture.templates,
         mixture.basis.frequencies,
         n,
@@ -332,7 +334,7 @@ def render_best_poses(
 
 
 @lru_cache(maxsize=1)
-def _exponential_draws() -> np.ndarray:
+def _tabulate_exponential_draws() -> np.ndarray:
     """Return a fixed table of exponential draws. Read from a random start, it serves as fresh ones."""
     return np.random.default_rng(0).standard_exponential(2**16, np.float32)
 
@@ -346,7 +348,7 @@ def _analyse_templates(basis: Basis, templates: np.ndarray) -> tuple[np.ndarray,
     spectra = basis.evaluate(templates)
     count, size = spectra.shape
     disc = basis.disc
-    powers = power(spectra)
+    powers = compute_power(spectra)
     wavenumbers = (2 * np.pi / basis.box * np.array([disc.kx[:size], disc.ky[:size]])).astype(np.float32)
     derivative_spectra = (spectra[:, None] * (1j * wavenumbers)).reshape(-1, size)
     derivatives = basis.expand(derivative_spectra, np.zeros((2 * count, 2)))

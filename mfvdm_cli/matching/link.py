@@ -17,18 +17,18 @@ from mfvdm_cli.matching.junk import compute_particle_log_odds
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.posterior import make_posterior_score, measure_template_distances
 from mfvdm_cli.matching.sampling import sample_rows
-from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks, serial_map
-from mfvdm_cli.steerable.bispectrum import bispectrum_neighbors
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, cut_into_blocks, serial_map
+from mfvdm_cli.steerable.bispectrum import find_bispectrum_neighbors
 from mfvdm_cli.steerable.pca import Pca, expand_all
 from mfvdm_cli.steerable.search import (
     Neighbors,
     PairScore,
     Shortlists,
-    likelihood_ratio,
-    nearest,
-    nearest_apart,
+    build_likelihood_ratio,
+    find_best_partners,
+    find_best_partners_in_blocks,
 )
-from mfvdm_cli.steerable.shortlist import candidates, grouped, shortlists
+from mfvdm_cli.steerable.shortlist import gather_candidates, group_cell_members, make_shortlists
 
 # The values of the option --features.
 FEATURES = ("likelihood", "bispectrum")
@@ -43,7 +43,7 @@ _MOST_REPEATS = 3
 _IMAGES_PER_TASK = 512
 
 
-def likeliest_partners(
+def find_likeliest_partners(
     pca: Pca,
     spectra: Spectra,
     origins_px: np.ndarray,
@@ -61,9 +61,9 @@ def likeliest_partners(
     score = _score_by_components(pca, mapper, (spectra, origins_px, copies))
     length = None if exact else max(_SHORTEST_FIRST_SHORTLIST, _MOST_CANDIDATES_PER_NEIGHBOR * count)
     if features == "bispectrum":
-        return bispectrum_neighbors(pca, score, count, length, mapper)
-    lists = None if length is None else shortlists(score, length, mapper)
-    return nearest(score, count, mapper, lists)
+        return find_bispectrum_neighbors(pca, score, count, length, mapper)
+    lists = None if length is None else make_shortlists(score, length, mapper)
+    return find_best_partners(score, count, mapper, lists)
 
 
 def link_by_components(
@@ -82,7 +82,7 @@ def link_by_components(
         partial(_score_by_components, pca, serial_map),
     )
     is_junk = fit.matches.kinds[:, PARTICLE] < 0.5
-    return _linked(score, fit, is_junk, count, wanted, context)
+    return _link_within_templates(score, fit, is_junk, count, wanted, context)
 
 
 def link_with_sample(
@@ -97,7 +97,7 @@ def link_with_sample(
     is_other = np.ones(len(images.copies), bool)
     is_other[rows] = False
     graph = link_by_components(images, fit, pca, count, context, is_other)
-    among_sample = likeliest_partners(
+    among_sample = find_likeliest_partners(
         pca, images.spectra[rows], fit.matches.origins_px[rows], images.copies[rows], context.map, count
     )
     among_sample = among_sample._replace(rows=rows[among_sample.rows])
@@ -115,7 +115,7 @@ def link(images: Images, fit: Fit, count: int, context: Context, first: int = 0)
     score = make_posterior_score(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
     is_junk = log_odds < 0
     is_wanted = np.arange(len(score)) >= first
-    return _linked(score, fit, is_junk, count, is_wanted, context)
+    return _link_within_templates(score, fit, is_junk, count, is_wanted, context)
 
 
 def _score_by_components(
@@ -123,11 +123,11 @@ def _score_by_components(
 ) -> PairScore:
     """Score pairs of images by the log likelihood ratio of one shared signal against two."""
     spectra, origins_px, copies = source
-    score = likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, mapper))
+    score = build_likelihood_ratio(pca, expand_all(pca.basis, spectra, origins_px, mapper))
     return replace(score, copies=copies)
 
 
-def _linked(
+def _link_within_templates(
     score: Deferred[PairScore],
     fit: Fit,
     is_junk: np.ndarray,
@@ -145,13 +145,13 @@ def _linked(
     candidate_count = round(count * per_neighbor)
     lists = _make_shortlists(fit, is_junk, candidate_count, is_wanted, context.map)
     if len(lists) * candidate_count < _MOST_REPEATS * n:
-        return nearest_apart(score, count, context.map, lists)
-    return nearest(_compute_whole_score(score, context.map), count, context.map, lists)
+        return find_best_partners_in_blocks(score, count, context.map, lists)
+    return find_best_partners(_compute_whole_score(score, context.map), count, context.map, lists)
 
 
 def _compute_whole_score(score: Deferred[PairScore], mapper: Mapper) -> PairScore:
     """Compute the score's vectors for all images. Its queries must be the same as its targets."""
-    sources = [score.source(rows) for rows in blocks(len(score), _IMAGES_PER_TASK)]
+    sources = [score.source(rows) for rows in cut_into_blocks(len(score), _IMAGES_PER_TASK)]
     parts = list(mapper(score.compute, sources, "Denoising"))
     vectors = np.concatenate([part.targets for part in parts])
     costs = np.concatenate([part.costs for part in parts])
@@ -178,12 +178,12 @@ def _make_shortlists(
     templates = fit.matches.templates
     # Template m has two cells: m for its molecules, and m + M for its junk.
     cells = templates[:, 0] + count * is_junk
-    members, groups = grouped(cells, fit.matches.map_rows(_find_runners_up, mapper), 2 * count)
+    members, groups = group_cell_members(cells, fit.matches.map_rows(_find_runners_up, mapper), 2 * count)
 
     def make_shortlist(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         votes = np.bincount(templates[group].ravel(), fit.matches.weights[group].ravel(), count)
         nearest_first = np.argsort(votes @ distances, kind="stable")
         cell_order = np.append(nearest_first, nearest_first + count)
-        return group[is_wanted[group]], candidates(group, members, cell_order, candidate_count)
+        return group[is_wanted[group]], gather_candidates(group, members, cell_order, candidate_count)
 
     return OnDemand(make_shortlist, [group for group in groups if is_wanted[group].any()])

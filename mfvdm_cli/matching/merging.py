@@ -1,8 +1,9 @@
-"""After training: merging the templates that only far picks have kept apart from their original.
+"""Merging shifted copies of templates into their originals, after training.
 
-While the templates are learnt, a shifted copy is moved back to the centre but keeps its members. That shields
-the original from picks whose molecule runs out of the box. But the copy is the same view with one end faded,
-and would become a class of its own, or pass for junk. See "One centre for all views" in docs/method.md.
+A shifted copy is a template that was formed by picks far off their molecule. During training, it is moved
+back to the centre but keeps its members, so that molecules which run out of the box do not blur the original.
+It then shows the same view with one end faded, and would become a class of its own or pass for junk. So its
+members are handed to the other templates at the end. See "One centre for all views" in docs/method.md.
 """
 
 from dataclasses import replace
@@ -16,24 +17,26 @@ from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.overlay import move_templates
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.recentring import measure_members
-from mfvdm_cli.matching.seeding import without
+from mfvdm_cli.matching.seeding import drop_votes
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 
 _NO_SHARE = 1e-30  # A template with this prior wins no pick, and its logarithm is still finite.
 
 
 def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
-    """Match the training images of each shifted copy to the accepted templates of a judged fit.
+    """Withdraw the shifted copies among a fit's templates, and match their members to the accepted templates.
 
-    A copy is a template that, placed where its members were picked, is an accepted one at another shift.
+    The fit must have its verdicts. Training has centred the copies, so to recognise them, each template is
+    first moved back to where its members were picked. A copy then equals an accepted template at a shift.
     """
     if fit.filament or fit.count < 2:
         return fit
     matches = fit.training_matches
     members = measure_members(matches, images.picks_px[fit.training_rows], fit.count, context.map)
-    rough = fit.mixture.within(Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box))
-    as_picked = move_templates(rough, -members.offsets_px)
-    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, fit.verdicts == PARTICLE)
+    coarse_band = Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box)
+    as_picked = move_templates(fit.mixture.within(coarse_band), -members.offsets_px)
+    is_accepted = fit.verdicts == PARTICLE
+    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, may_be_original=is_accepted)
     if not len(copies.templates):
         return fit
 
@@ -41,15 +44,18 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
     is_member = is_copy[matches.templates[:, 0]]
     context.detail(f"Shifted copies: {is_copy.sum()} templates with {is_member.sum():,} picks are merged")
     shares = np.where(is_copy, _NO_SHARE, fit.mixture.template_shares).astype(np.float32)
+
     # The members keep their poses until they are matched again, so that their centres are tried first.
     others = np.flatnonzero(~is_member)
+    other_matches = drop_votes(matches[others], is_copy)
     merged = replace(
         fit,
         mixture=replace(fit.mixture, template_shares=shares),
-        matches=fit.matches.with_rows(fit.training_rows[others], without(matches[others], is_copy)),
+        matches=fit.matches.with_rows(fit.training_rows[others], other_matches),
         verdicts=np.where(is_copy, OFF_CENTRE, fit.verdicts).astype(np.int8),
     )
-    # The members show a view of a molecule. With one end faded, they would often prefer a template of junk.
+
+    # The members show a molecule, but one that the box cuts, so they would often prefer a template of junk.
     shares_of_molecules = np.where(merged.verdicts == PARTICLE, shares, _NO_SHARE).astype(np.float32)
     molecules_only = replace(merged, mixture=replace(fit.mixture, template_shares=shares_of_molecules))
     with context.timed("matching"):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.borrowing import predict_from_neighbors
@@ -19,7 +19,7 @@ from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
 from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.clustering import medoids, squared_distances
+from mfvdm_cli.steerable.clustering import choose_medoids, compute_squared_distances
 
 # The column of `Mixture.kind_log_ratios` that follows the three kinds: a particle under more matter.
 AGGREGATE = 3
@@ -90,8 +90,8 @@ class Mixture:
         gaussians = self._gaussians
         sums = np.empty((len(ctf_power), 8), np.float32)
         _sum_weighted_powers(
-            _as_floats(coefficients),
-            _as_floats(seen),
+            _view_as_floats(coefficients),
+            _view_as_floats(seen),
             ctf_power @ self.basis.ring_shares,
             self.basis.freedoms,
             gaussians.particle_power,
@@ -116,7 +116,7 @@ class Mixture:
     def _gaussians(self) -> _Gaussians:
         freedoms = self.basis.freedoms
         residual = self.residual_variances
-        template_power = self.template_shares @ power(self.templates) / freedoms
+        template_power = self.template_shares @ compute_power(self.templates) / freedoms
         particle_power = (template_power + residual - 1).astype(np.float32)
         clutter = 1 + np.outer(_CLUTTER_STRENGTHS, particle_power)
         aggregates = residual + np.outer(_OVERLAP_STRENGTHS, particle_power)
@@ -144,7 +144,7 @@ class Mixture:
         squared_wavenumbers = ring_wavenumbers**2 @ ring_shares
         prior_px2 = self.shift_sigma_px**2
         # What an image tells of its origin along one axis, over what the prior tells.
-        relative_precisions = prior_px2 * power(self.templates) @ squared_wavenumbers / 2
+        relative_precisions = prior_px2 * compute_power(self.templates) @ squared_wavenumbers / 2
         origin_variances_px2 = prior_px2 / (1 + relative_precisions)
         blurs = np.exp(-_BLUR_IN_ORIGIN_VARIANCES / 2 * np.outer(origin_variances_px2, squared_wavenumbers))
         return replace(self, templates=self.templates * blurs.astype(np.float32))
@@ -153,8 +153,8 @@ class Mixture:
         """Choose at most `count` representative templates, and return the (M,) nearest one to each."""
         if len(self.templates) <= count:
             return np.arange(len(self.templates))
-        distances = squared_distances(self.templates, self.basis.frequencies, mirrors=True)
-        chosen = medoids(distances, count)
+        distances = compute_squared_distances(self.templates, self.basis.frequencies, mirrors=True)
+        chosen = choose_medoids(distances, count)
         nearest = chosen[distances[chosen].argmin(axis=0)]
         nearest[chosen] = chosen  # A chosen template stands for itself, even if another is equal to it.
         return nearest
@@ -166,7 +166,7 @@ class Mixture:
         return replace(self, templates=self.templates[chosen], template_shares=shares)
 
 
-def _as_floats(coefficients: np.ndarray) -> np.ndarray:
+def _view_as_floats(coefficients: np.ndarray) -> np.ndarray:
     """View (n, C) complex values as (n, 2 C) floats, with real and imaginary parts side by side."""
     return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
 
@@ -325,22 +325,22 @@ def _borrow_priors(
     usual_variances = np.maximum(signal_variances(basis, unpredicted_sums), _LEAST_SIGNAL)
     # A template that resembles no other, such as another molecule's, gets as much room as its misfit needs.
     weights = usual_variances / (usual_variances + error_variances) ** 2
-    misfit_powers = power(member_means - predicted) - basis.freedoms * error_variances
+    misfit_powers = compute_power(member_means - predicted) - basis.freedoms * error_variances
     found_misfits = np.sum(weights * misfit_powers, axis=1)
     usual_misfits = weights @ (basis.freedoms * usual_variances)
     scales = (found_misfits + _SCALE_PSEUDO_COUNT) / (usual_misfits + _SCALE_PSEUDO_COUNT)
     return prior_means, usual_variances * np.maximum(scales, _UNPREDICTED_SHARE)[:, None]
 
 
-def template_images(mixture: Mixture, to_signal: np.ndarray) -> np.ndarray:
+def render_templates(mixture: Mixture, to_signal: np.ndarray) -> np.ndarray:
     """Render the templates as (M, box, box) projections. The (rings,) `to_signal` undoes the whitening."""
     basis = mixture.basis
     gains = basis.disc.from_rings(to_signal)[: len(basis.functions)]
     return basis.disc.images(basis.evaluate(mixture.templates) * gains)
 
 
-def mixture_of_images(images: np.ndarray, basis: Basis, to_signal: np.ndarray) -> Mixture:
-    """Make a mixture whose templates are these projections. This is the inverse of `template_images`.
+def make_mixture_from_images(images: np.ndarray, basis: Basis, to_signal: np.ndarray) -> Mixture:
+    """Make a mixture whose templates are these projections. This is the inverse of `render_templates`.
 
     The images may have any number of pixels across the same width. All templates and all kinds are equally
     likely, and the picks are taken to be centred.

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 NO_TAIL = 1000.0  # With so many degrees of freedom, the distribution is a Gaussian.
-_LONGEST_TAIL = 3.0  # With fewer degrees of freedom, a few picks would decide the width.
-_NARROWEST_PX = 0.02  # This keeps the density finite when the picks do not scatter at all.
+_MIN_FREEDOMS = 3.0  # With fewer degrees of freedom, a few picks would decide the width.
+_MIN_SIGMA_PX = 0.02  # This keeps the density finite when the picks do not scatter at all.
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,25 @@ class OriginPrior:
     @property
     def variance_px2(self) -> float:
         """The variance along one axis, which is never zero."""
-        return max(self.sigma_px, _NARROWEST_PX) ** 2
+        return max(self.sigma_px, _MIN_SIGMA_PX) ** 2
 
     @property
     def _scale_px2(self) -> float:
         return (self.freedoms - 2) * self.variance_px2
 
     def log_densities(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
-        """Return the log of the density at each shift, over the peak of a Gaussian of the same variance."""
+        """Return the log of the density at each shift, given the shifts' squared lengths.
+
+        The density is in units of the peak of a Gaussian that has the same variance.
+        """
         log_peak = float(np.log(self.freedoms / (self.freedoms - 2)))
         return log_peak - (self.freedoms + 2) / 2 * np.log1p(squared_shifts_px2 / self._scale_px2)
 
     def precisions(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
-        """Return, per square pixel, the precision of the Gaussian that pulls as hard at each shift."""
+        """Return, for each shift, 1 / variance of the Gaussian whose log density has the same slope there.
+
+        The unit is 1 / px². It lets a search for an origin treat the prior as a Gaussian near each shift.
+        """
         return (self.freedoms + 2) / (self._scale_px2 + squared_shifts_px2)
 
     def radius_px(self, share_beyond: float) -> float:
@@ -46,13 +52,16 @@ class OriginPrior:
 
 
 def fit_origin_prior(count: float, summed_lengths_px: float, summed_variances_px2: float) -> OriginPrior:
-    """Fit the prior to the moments of `count` shifts. The variances are those along one axis.
+    """Fit the prior to `count` shifts, from the sums of their lengths and of their variances along one axis.
 
-    The longer the tail, the further the mean length falls short of the root mean square.
+    The variance gives the width. The mean length then gives the tail, because at a given width it is the
+    shorter, the longer the tail is.
     """
     count = max(count, 1e-6)
     sigma_px = float(np.sqrt(summed_variances_px2 / count))
-    mean_length_in_sigmas = summed_lengths_px / count / max(sigma_px, _NARROWEST_PX)
-    freedoms = np.geomspace(_LONGEST_TAIL, NO_TAIL, 60)
+    mean_length_in_sigmas = summed_lengths_px / count / max(sigma_px, _MIN_SIGMA_PX)
+    freedoms = np.geomspace(_MIN_FREEDOMS, NO_TAIL, 60)
+    # This is the distribution's mean length, in sigmas, at each number of degrees of freedom.
     expected_lengths = np.sqrt(freedoms - 2) * special.beta(0.5, (freedoms - 1) / 2) / 2
-    return OriginPrior(sigma_px, float(np.interp(mean_length_in_sigmas, expected_lengths, freedoms)))
+    fitted_freedoms = float(np.interp(mean_length_in_sigmas, expected_lengths, freedoms))
+    return OriginPrior(sigma_px, fitted_freedoms)

@@ -15,7 +15,7 @@ from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_prior import OriginPrior
 from mfvdm_cli.matching.poses import POSES, Matches, merge_close_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
-from mfvdm_cli.parallel import Mapper, blocks, serial_map
+from mfvdm_cli.parallel import Mapper, cut_into_blocks, serial_map
 
 # Low resolution means this many periods across the particle. They show a view in about a hundred components.
 _COARSE_PERIODS = 9.0
@@ -59,7 +59,7 @@ class Reach:
         return int(np.clip(band, 2, box // 2))
 
 
-def lattice_spacing_px(box: int, band: int) -> float:
+def choose_lattice_spacing_px(box: int, band: int) -> float:
     """Return the spacing of origins that misses no peak of templates with `band` Fourier rings."""
     return box / max(band, 1) / _STEPS_PER_PERIOD
 
@@ -76,7 +76,7 @@ def shift_grid(radius_px: float, step_px: float) -> np.ndarray:
     return step_px * points[inside].astype(np.float32)
 
 
-def lattice_origins(
+def search_origin_lattice(
     matcher: Matcher, spectra: np.ndarray, centres_px: np.ndarray, shifts_px: np.ndarray
 ) -> Origins:
     """Expand each of (n, P) spectra at all (S, 2) shifts from its own row of the (n, 2) centres."""
@@ -119,7 +119,7 @@ class OriginSearch:
 
         box = mixture.basis.box
         coarse_band = reach.coarse_band(box)
-        spacing_px = lattice_spacing_px(box, coarse_band)
+        spacing_px = choose_lattice_spacing_px(box, coarse_band)
         has_two_stages = coarse is not None or mixture.basis.band > coarse_band
         lattice_radius_px = 0.0
         if is_movable:
@@ -140,7 +140,7 @@ class OriginSearch:
 
         self._fine_matcher = None
         if self._lattice_matcher is None or has_two_stages:
-            fine_spacing_px = min(lattice_spacing_px(box, mixture.basis.band), spacing_px / 2)
+            fine_spacing_px = min(choose_lattice_spacing_px(box, mixture.basis.band), spacing_px / 2)
             self._fine_matcher = Matcher(mixture, fine_spacing_px, at_peaks=True, mapper=mapper)
 
     def match(
@@ -243,7 +243,7 @@ class OriginSearch:
         # Each image's lattice is offset at random. On a fixed lattice, templates would move off centre to
         # fill the gaps between its points.
         centres_px = picks_px + (rng.random(picks_px.shape, np.float32) - 0.5) * matcher.spacing_px
-        for rows in blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(self._shifts_px) + 1):
-            origins = lattice_origins(matcher, spectra[rows], centres_px[rows], self._shifts_px)
+        for rows in cut_into_blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(self._shifts_px) + 1):
+            origins = search_origin_lattice(matcher, spectra[rows], centres_px[rows], self._shifts_px)
             poses = matcher.poses(origins, ctf_power[rows], picks_px[rows], rng)
             yield origins, poses, ctf_power[rows]

@@ -8,7 +8,7 @@ removes detail. See "Verdicts" in docs/method.md.
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.imaging.fourier import pixel_radii, power
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.steerable.basis import Basis
 
@@ -27,7 +27,7 @@ _MOST_GAIN = 1.3
 def reduce_to_outlines(basis: Basis, templates: np.ndarray, radius_px: float) -> np.ndarray:
     """Remove the inner detail of (M, C) templates, and return the (M, C) coefficients of what is left."""
     fields = _make_contour_fields(basis, templates, radius_px)
-    y, x = np.nonzero(pixel_radii(basis.box) < radius_px + _MARGIN_PX)
+    y, x = np.nonzero(compute_pixel_radii(basis.box) < radius_px + _MARGIN_PX)
     averages = np.empty((len(fields), len(x)), np.float32)
     _average_along_contours(fields, np.array([x, y], np.float32), int(_PATH_LENGTH * radius_px), averages)
     smoothed = np.zeros(fields.shape[:3], np.float32)
@@ -37,7 +37,7 @@ def reduce_to_outlines(basis: Basis, templates: np.ndarray, radius_px: float) ->
     # Scale each ring of the outline so that it fits the template best.
     ring_shares = basis.ring_shares
     ring_overlaps = (templates * outlines.conj()).real @ ring_shares.T
-    ring_powers = power(outlines) @ ring_shares.T
+    ring_powers = compute_power(outlines) @ ring_shares.T
     ring_gains = (ring_overlaps + 1e-3) / (ring_powers + 1e-3)
     outlines *= np.clip(ring_gains @ ring_shares, 0, _MOST_GAIN)
 

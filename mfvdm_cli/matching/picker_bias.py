@@ -20,7 +20,7 @@ _QUARTILE_SPAN = 1.349
 _VARIANCE_ERROR = 2.3
 
 
-def picker_warning(fit: Fit) -> str | None:
+def check_picker_bias(fit: Fit) -> str | None:
     """Return a warning if the picks fit their templates more evenly than molecules in noise can."""
     evidence = fit.matches.evidence
     # Frost would sway a plain mean and variance, so quartiles are used.

@@ -7,7 +7,7 @@
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.kernels.lanes import LANES, constant, exponential, highest, load, maximum, store, total
+from mfvdm_cli.kernels.lanes import LANES, compute_exponential, constant, highest, load, maximum, store, total
 
 # The precision λ of the Gaussian prior on an image's contrast around 1. Ice varies by about a quarter.
 CONTRAST_PRECISION = 1 / 0.25**2
@@ -106,7 +106,7 @@ def draw_angles(products: np.ndarray, scales: np.ndarray, uniforms: np.ndarray, 
         likelihood_sum = np.float32(0)
         for first in range(0, count, LANES):
             relative_logs = load(logs, first) - constant(highest_log)
-            values = exponential(maximum(relative_logs, constant(2 * LEAST_LOG_PROBABILITY)))
+            values = compute_exponential(maximum(relative_logs, constant(2 * LEAST_LOG_PROBABILITY)))
             store(likelihoods, first, values)
             vector_sum = total(values)
             vector_sums[first // LANES] = vector_sum

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Mapper, by_rows, for_blocks, serial_map
+from mfvdm_cli.parallel import Mapper, build_by_rows, map_blocks, serial_map
 
 # The kinds of thing that a pick can hold. Here PARTICLE is anything that has a template, even a junk one.
 PARTICLE, EMPTY, CLUTTER = range(3)
@@ -48,7 +48,7 @@ class Matches:
 
     def map_rows(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
         """Apply a quick function, which treats each image alone, to blocks of rows. Returns (n, ...)."""
-        return by_rows(mapper, lambda rows: function(self[rows]), len(self))
+        return build_by_rows(mapper, lambda rows: function(self[rows]), len(self))
 
     def copy(self, mapper: Mapper = serial_map) -> "Matches":
         """Return the same matches in new, writable arrays."""
@@ -57,7 +57,7 @@ class Matches:
     def with_rows(self, rows: np.ndarray, other: "Matches", mapper: Mapper = serial_map) -> "Matches":
         """Return a copy in which these rows hold the `other` matches."""
         builder = MatchesBuilder(self, mapper)
-        for_blocks(mapper, lambda block: builder.put(rows[block], other[block]), len(rows))
+        map_blocks(mapper, lambda block: builder.put(rows[block], other[block]), len(rows))
         return builder.build()
 
     def assign(self, rows: slice | np.ndarray, other: Self) -> None:
@@ -128,7 +128,7 @@ class Matches:
     @property
     def typical_log_ratio(self) -> float:
         """The mean log ratio of the particles against junk, in nats, and at least 1."""
-        return typical_log_ratio(self.log_ratios, self.kinds[:, PARTICLE])
+        return average_particle_log_ratios(self.log_ratios, self.kinds[:, PARTICLE])
 
     def rescale(self, factor: float) -> Self:
         """Return the matches for a box that has `factor` times as many pixels across."""
@@ -151,7 +151,7 @@ class MatchesBuilder:
 
     def __init__(self, start: Matches, mapper: Mapper = serial_map) -> None:
         self._arrays = [np.empty(array.shape, array.dtype) for array in start._arrays()]
-        for_blocks(mapper, lambda rows: self.put(rows, start[rows]), len(start))
+        map_blocks(mapper, lambda rows: self.put(rows, start[rows]), len(start))
 
     def put(self, rows: slice | np.ndarray, matches: Matches) -> None:
         """Replace these rows. Several threads may do so at once, each with rows of its own."""
@@ -165,7 +165,7 @@ class MatchesBuilder:
         return matches
 
 
-def typical_log_ratio(log_ratios: np.ndarray, particle_probabilities: np.ndarray) -> float:
+def average_particle_log_ratios(log_ratios: np.ndarray, particle_probabilities: np.ndarray) -> float:
     """Average (n,) log ratios over the images that are particles. The result is at least 1.
 
     The ratio against junk is the scale for gains in evidence. The evidence itself would be a poor scale,

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.parallel import Deferred, Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.clustering import squared_distances
-from mfvdm_cli.steerable.rotation import rotated_sums
+from mfvdm_cli.steerable.clustering import compute_squared_distances
+from mfvdm_cli.steerable.rotation import sum_aligned_coefficients
 from mfvdm_cli.steerable.search import PairScore
 
 # Log weights are divided by this. A true view lies between the templates, and they are noisy, so the
@@ -45,9 +45,9 @@ def estimate_batch(
     spectra, matches = batch
     weights = _soften_weights(matches)
     means = _average_over_poses(basis, templates, matches, weights)
-    template_energies = power(templates).sum(axis=1)
+    template_energies = compute_power(templates).sum(axis=1)
     mean_energies = np.sum(template_energies[matches.templates] * weights, axis=1)
-    variances = mean_energies - power(means).sum(axis=1)
+    variances = mean_energies - compute_power(means).sum(axis=1)
 
     values, ctf_power = spectra.read(len(basis.functions))
     contrasts = np.maximum(matches.contrasts[:, :1], _LEAST_CONTRAST)
@@ -63,7 +63,7 @@ def make_posterior_score(
     Images with uncertain poses rank lower, and so do those with low (n,) `log_odds` of being a molecule. The
     estimates are computed only when a worker needs them, for a few images at a time.
     """
-    basis, kept = telling_components(mixture)
+    basis, kept = choose_strongest_components(mixture)
     return Deferred(
         len(spectra),
         lambda rows: (spectra[rows], matches[rows], log_odds[rows], copies[rows]),
@@ -71,23 +71,23 @@ def make_posterior_score(
     )
 
 
-def telling_components(mixture: Mixture) -> tuple[Basis, np.ndarray]:
+def choose_strongest_components(mixture: Mixture) -> tuple[Basis, np.ndarray]:
     """Choose the functions on which the templates have most power. Also returns their indices."""
     basis = mixture.basis
-    mean_power = power(mixture.templates).mean(axis=0) / basis.freedoms
+    mean_power = compute_power(mixture.templates).mean(axis=0) / basis.freedoms
     return basis.leading(mean_power, _SIGNAL_KEPT, _MOST_COMPONENTS)
 
 
-def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
+def measure_pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
     """Measure, in each Fourier ring, the share of the projections' power on which each image's poses agree.
 
     Returns one value per ring for all these images together, which is c in "Resolution" of docs/method.md.
     """
     # A pose at another centre agrees on nothing.
     agreeing_weights = matches.weights * (matches.centred_weights > 0)
-    agreed_power = power(_average_over_poses(basis, templates, matches, agreeing_weights)).sum(axis=0)
+    agreed_power = compute_power(_average_over_poses(basis, templates, matches, agreeing_weights)).sum(axis=0)
     template_weights = np.bincount(matches.templates.ravel(), matches.weights.ravel(), len(templates))
-    whole_power = template_weights @ power(templates)
+    whole_power = template_weights @ compute_power(templates)
     # Rings that the templates do not reach cannot be biased by them, and so get a certainty of 1.
     floor = 1e-3 * np.median(whole_power) + 1e-30
     return (basis.ring_shares @ agreed_power + floor) / (basis.ring_shares @ whole_power + floor)
@@ -95,7 +95,7 @@ def pose_certainty(basis: Basis, templates: np.ndarray, matches: Matches) -> np.
 
 def measure_template_distances(mixture: Mixture) -> np.ndarray:
     """Return the (M, M) squared distances between the templates, at their best rotation and mirror."""
-    return squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
+    return compute_squared_distances(mixture.templates, mixture.basis.frequencies, mirrors=True)
 
 
 def view_map(mixture: Mixture, matches: Matches, mapper: Mapper = serial_map) -> np.ndarray:
@@ -126,7 +126,7 @@ def _average_over_poses(
     """Lay the templates on each image in its poses, and sum them with (n, T) weights. Returns (n, C)."""
     n = len(matches)
     rows = np.arange(n)[:, None]
-    return rotated_sums(
+    return sum_aligned_coefficients(
         templates,
         basis.frequencies,
         n,
@@ -149,7 +149,11 @@ def _score_batch(
     spectra, matches, log_odds, copies = source
     estimates, variances = estimate_batch(basis, templates, (spectra, matches))
     # A neighbour that is junk costs half the squared distance between two unrelated templates.
-    junk_cost = power(templates).sum(axis=1).mean()
+    junk_cost = compute_power(templates).sum(axis=1).mean()
     junk_probabilities = expit(-log_odds)
-    costs = power(estimates).sum(axis=1) / 2 + _UNCERTAINTY_COST * variances + junk_probabilities * junk_cost
+    costs = (
+        compute_power(estimates).sum(axis=1) / 2
+        + _UNCERTAINTY_COST * variances
+        + junk_probabilities * junk_cost
+    )
     return PairScore(estimates, estimates, costs.astype(np.float32), basis.frequencies, copies)

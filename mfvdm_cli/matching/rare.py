@@ -10,19 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.extend import learnt_afresh
+from mfvdm_cli.matching.extend import learn_afresh
 from mfvdm_cli.matching.families import CLEAN_MEMBERS
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judged
+from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.sampling import sample_rows
 
 
-def with_rare_molecules(
-    images: Images, fit: Fit, rows: np.ndarray, sample_size: int, context: Context
-) -> Fit:
+def add_rare_molecules(images: Images, fit: Fit, rows: np.ndarray, sample_size: int, context: Context) -> Fit:
     """Give templates to any picks of a variable template, or of frost, that prove to be a molecule.
 
     Only the picks of these `rows` may change their template. `sample_size` is the number of images among
@@ -64,11 +62,11 @@ def _add_passing_templates(
     with context.timed("matching"):
         learner = Learner.for_rows(images, rows, count, fit.radius_px, context.map)
         # The templates of junk may have drawn the centres anywhere, so the search starts from the picks.
-        matches = learnt_afresh(
+        matches = learn_afresh(
             learner, learner.picks_px, fit.mixture.basis.band, context, fit.mixture.shift_sigma_px
         )
         trial = fit.with_templates(images, rows, matches, np.ones(count, bool), context)
-    is_molecule = judged(images, trial, context).verdicts[fit.count :] == PARTICLE
+    is_molecule = judge_templates(images, trial, context).verdicts[fit.count :] == PARTICLE
     has_passed = is_molecule & (matches.members(count) >= least_members)
     is_member = has_passed[matches.templates[:, 0]]
     if not is_member.any():

@@ -15,12 +15,12 @@ from scipy import sparse
 
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach
-from mfvdm_cli.matching.overlay import OverlaySearch, as_x_and_y, mirrored_places, move_templates
+from mfvdm_cli.matching.overlay import OverlaySearch, mirror_positions, move_templates, split_into_x_and_y
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 from mfvdm_cli.matching.statistics import Statistics
 from mfvdm_cli.matching.template_masses import TemplateMasses
-from mfvdm_cli.parallel import Mapper, for_blocks, joined_blocks, serial_map
+from mfvdm_cli.parallel import Mapper, map_and_join_blocks, map_blocks, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
 # A thread takes the matches of so many images at a time.
@@ -60,18 +60,18 @@ class Drift(NamedTuple):
 
     def undone_in(self, basis: Basis, sums: Statistics) -> Statistics:
         """Return the templates' sums moved back to the centre, and scaled to a mean contrast of 1."""
-        return sums.moved(basis, -as_x_and_y(self.offsets), 1 / self.contrast)
+        return sums.moved(basis, -split_into_x_and_y(self.offsets), 1 / self.contrast)
 
     def undone(self, matches: Matches, mapper: Mapper = serial_map) -> Matches:
         """Return the matches with origins that agree on one centre, and a mean contrast of 1."""
-        poses_px, origins_px = joined_blocks(
-            mapper, lambda rows: _moved_back(matches[rows], self.offsets), len(matches), _ROWS
+        poses_px, origins_px = map_and_join_blocks(
+            mapper, lambda rows: _move_origins_back(matches[rows], self.offsets), len(matches), _ROWS
         )
         contrasts = matches.contrasts / np.float32(self.contrast)
         return replace(matches, pose_origins_px=poses_px, origins_px=origins_px, contrasts=contrasts)
 
 
-def measured_drift(
+def measure_drift(
     matches: Matches,
     mixture: Mixture,
     picks_px: np.ndarray,
@@ -95,7 +95,9 @@ def measured_drift(
         copies = find_shifted_copies(move_templates(rough, -offsets_px), members.votes, reach.radius_px)
         offsets_px[copies.templates] += copies.offsets_px
     if count > 1 and np.median(variances_px2) > _GOOD_ENOUGH_PX**2:
-        offsets_px = offsets_px + _offsets_from_overlaps(move_templates(rough, -offsets_px), variances_px2)
+        offsets_px = offsets_px + _find_offsets_from_overlaps(
+            move_templates(rough, -offsets_px), variances_px2
+        )
     return Drift(offsets_px, members.contrast)
 
 
@@ -103,9 +105,9 @@ def measure_members(matches: Matches, picks_px: np.ndarray, count: int, mapper: 
     """Average the matches of n images, and their moves from the (n, 2) picks, over each of M templates."""
 
     def sum_rows(rows: slice) -> np.ndarray:
-        return _summed_moves(matches[rows], picks_px[rows], count)
+        return _sum_moves(matches[rows], picks_px[rows], count)
 
-    votes, contrasts, x_px, y_px = np.sum(for_blocks(mapper, sum_rows, len(matches), _ROWS), axis=0)
+    votes, contrasts, x_px, y_px = np.sum(map_blocks(mapper, sum_rows, len(matches), _ROWS), axis=0)
     return MemberMeans(votes, (x_px + 1j * y_px) / (votes + 1), float(contrasts.sum() / votes.sum()))
 
 
@@ -129,7 +131,7 @@ def _blend_with_masses(
     return offsets_px + mass_shares * gaps_px, blended_variances_px2
 
 
-def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.ndarray:
+def _find_offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.ndarray:
     """Find the (M,) offsets that lay each template on its likest others, by robust least squares.
 
     The templates are taken to be centred already, but for errors of these (M,) variances.
@@ -142,7 +144,7 @@ def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.nd
     likest = np.argsort(-likeness, axis=1, kind="stable")[:, : min(_OVERLAPS, count - 1)]
     own = np.repeat(np.arange(count), likest.shape[1])
     other = likest.ravel()
-    overlays = search.best_overlays(own, other)
+    overlays = search.find_overlays(own, other)
     unlikeness = np.clip(1 - overlays.correlations**2, _LEAST_UNLIKENESS, 1)
     weights = 1 / (_OVERLAP_ERROR_PX * unlikeness) ** 2
 
@@ -154,7 +156,7 @@ def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.nd
     ends = np.stack([np.broadcast_to(np.eye(2), turnings.shape), -turnings], axis=1).reshape(-1, 2, 2)
     layout = np.column_stack([own, other]).ravel(), 2 * np.arange(len(own) + 1)
     matrix = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr()
-    wanted_px = -as_x_and_y(overlays.origins_px).ravel()
+    wanted_px = -split_into_x_and_y(overlays.origins_px).ravel()
     anchors = np.diag(np.repeat(1 / variances_px2, 2))
     # Pairs that the solution cannot satisfy are unlike views, and count for less in the next one.
     trust = weights
@@ -166,18 +168,18 @@ def _offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.nd
     return solution_px.view(complex)
 
 
-def _summed_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
+def _sum_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
     """Sum four things over each template's votes: 1, the contrast, and the move from the pick in x and y."""
     moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
-    moves = mirrored_places(moves, matches.mirrored)
+    moves = mirror_positions(moves, matches.mirrored)
     votes = matches.votes
     terms = 1, matches.contrasts, moves.real, moves.imag
     return np.array([np.bincount(matches.templates.ravel(), (votes * term).ravel(), count) for term in terms])
 
 
-def _moved_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _move_origins_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the origins of the poses and of the images, less the (M,) offsets of their templates."""
-    back = mirrored_places(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
-    back_px = as_x_and_y(back).astype(np.float32)
+    back = mirror_positions(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
+    back_px = split_into_x_and_y(back).astype(np.float32)
     mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)
     return matches.pose_origins_px - back_px, matches.origins_px - mean_px

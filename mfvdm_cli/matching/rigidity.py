@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power, unit_rows
+from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
 from mfvdm_cli.matching.batches import Batch
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.likelihood import render_best_poses
-from mfvdm_cli.matching.mixture import Mixture, fit_mixture, mixture_of_images, template_images
+from mfvdm_cli.matching.mixture import Mixture, fit_mixture, make_mixture_from_images, render_templates
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.outlines import reduce_to_outlines
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.statistics import Statistics, measure_excess_nats
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import RotationSearch
-from mfvdm_cli.steerable.search import angle_count
+from mfvdm_cli.steerable.search import choose_angle_count
 
 # The folds are joined into this many parts, each of which is held out in turn.
 _PARTS = 4
@@ -95,7 +95,7 @@ def measure_rigidity(
     mean_evidence = np.maximum(evidence[:, 0] @ weights / (tested_members + 1e-6), 1)
     detail = _estimate_shares(evidence[:, 0] - evidence[:, 1], weights, mean_evidence, neighbors)
 
-    mean_power = tested_members @ power(mixture.templates) / tested_members.sum() / basis.freedoms
+    mean_power = tested_members @ compute_power(mixture.templates) / tested_members.sum() / basis.freedoms
     signal = basis.smoother @ mean_power
     excess_nats, _ = measure_excess_nats(residuals / residuals.mean(axis=0), signal, basis.freedoms)
     # The noise is never known well enough for a fixed zero, and junk may be the majority. So the zero is the
@@ -152,7 +152,7 @@ def _test_part(basis: Basis, reach: Reach, task: tuple[Statistics, Batch]) -> _T
     )
     centred = basis.expand(values, on_templates.pose_origins_px[:, 0])
     ctf_gains = ctf_power @ basis.ring_shares
-    residuals = power(centred - expected * ctf_gains) / ctf_gains / basis.freedoms
+    residuals = compute_power(centred - expected * ctf_gains) / ctf_gains / basis.freedoms
     return _Tested(weights, np.column_stack([on_templates.evidence, on_outlines.evidence]), residuals)
 
 
@@ -209,16 +209,16 @@ def _correlate_shapes(
     mean_rings = np.arange(len(basis.ring_shares)) @ basis.ring_shares
     periods = mean_rings * 2 * radius_px / basis.box
     high_pass = -np.expm1(-((periods / _SHAPE_PERIODS) ** 2)).astype(np.float32)
-    shapes = unit_rows(mixture.templates * high_pass)
-    search = RotationSearch(shapes, basis.frequencies, 2 * angle_count(shapes, basis.frequencies))
+    shapes = normalise_rows(mixture.templates * high_pass)
+    search = RotationSearch(shapes, basis.frequencies, 2 * choose_angle_count(shapes, basis.frequencies))
     unscaled = search.best_products(shapes).max(axis=1)
 
-    projections = template_images(mixture, to_signal)
+    projections = render_templates(mixture, to_signal)
     positions_px = np.arange(basis.box) - basis.box // 2
     resized = np.zeros((len(shapes), len(shapes)))
     for factor in _MAGNIFICATIONS:
         # This matrix shrinks an image along one axis, by sinc interpolation.
         shrinking = (np.sinc(positions_px[:, None] - positions_px / factor) / factor).astype(np.float32)
-        smaller = mixture_of_images(shrinking @ projections @ shrinking.T, basis, to_signal).templates
-        resized = np.maximum(resized, search.best_products(unit_rows(smaller * high_pass)).max(axis=1))
+        smaller = make_mixture_from_images(shrinking @ projections @ shrinking.T, basis, to_signal).templates
+        resized = np.maximum(resized, search.best_products(normalise_rows(smaller * high_pass)).max(axis=1))
     return unscaled, np.maximum(resized, resized.T)

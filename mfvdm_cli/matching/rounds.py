@@ -14,7 +14,7 @@ import numpy as np
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import EmResult, run_em
-from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
+from mfvdm_cli.matching.image_diffusion import convert_to_neighbors, diffuse_images
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
@@ -22,7 +22,7 @@ from mfvdm_cli.matching.schedule import (
     LEAST_FIRST_SCATTER_PX,
     POLISHING_SAMPLES,
     SearchPolicy,
-    size_stream_sample,
+    choose_stream_sample_size,
     wants_another_round,
 )
 from mfvdm_cli.matching.seeding import (
@@ -30,15 +30,15 @@ from mfvdm_cli.matching.seeding import (
     Seeds,
     choose_covering_seeds,
     draw_seed_candidates,
+    drop_votes,
     measure_worths,
-    without,
 )
 from mfvdm_cli.matching.streaming import Stream, run_streamed_round
 from mfvdm_cli.matching.template_count import (
     choose_template_count,
     count_independent_images,
+    estimate_members_needed,
     grow_template_count,
-    members_needed,
 )
 from mfvdm_cli.steerable.pca import Pca
 from mfvdm_cli.steerable.search import Neighbors
@@ -52,7 +52,7 @@ class Start(NamedTuple):
     radius_px: float  # The particle's radius.
     rows: np.ndarray  # (m,) the images to train on.
     graph: Neighbors  # The graph among those m images.
-    pca: Pca  # The principal components at low resolution, from `coarse_components`.
+    pca: Pca  # The principal components at low resolution, from `find_coarse_components`.
 
 
 class RoundsResult(NamedTuple):
@@ -65,7 +65,7 @@ class RoundsResult(NamedTuple):
     polishing_rows: np.ndarray | None = None  # After a stream only: `rows` and further images to polish on.
 
 
-def learnt_in_rounds(
+def learn_in_rounds(
     images: Images, start: Start, diffusion: DiffusionSettings | None, rounds: int | None, context: Context
 ) -> tuple[RoundsResult, Arrays]:
     """Learn templates in this many rounds, or with None until the held-out evidence stops rising.
@@ -75,7 +75,7 @@ def learnt_in_rounds(
     schedule = context.schedule
     given = start.matches[start.rows]
     molecules = count_independent_images(images.copies[start.rows], images.helical)
-    count = choose_template_count(molecules, members_needed(start.pca), given.typical_log_ratio)
+    count = choose_template_count(molecules, estimate_members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.for_rows(images, start.rows, max(count, start.templates), start.radius_px, context.map)
     # A quick search is enough, since a broad posterior is polished by a thorough one later.
     learner = replace(learner, search_effort=QUICK)
@@ -163,7 +163,9 @@ def _run_first_round(
             graph, learner.spectra, origins_px, pca, numbers, rng, context.map, candidates
         )
         band = max(pca.basis.band, learner.reach.coarse_band(pca.basis.box))
-        return run_round(learner, without(given, is_reseeded), band, rng, context, seeds, scatter_px, passes)
+        return run_round(
+            learner, drop_votes(given, is_reseeded), band, rng, context, seeds, scatter_px, passes
+        )
 
     return run_or_resume("Round 1", learner.count, context, learn), summary
 
@@ -183,7 +185,7 @@ def _diffuse_for_seeds(
         result = diffuse_images(
             start.graph, learner.spectra, origins_px, start.pca, settings, context, candidates
         )
-        return result.summary | as_neighbors(result.graph)._asdict()
+        return result.summary | convert_to_neighbors(result.graph)._asdict()
 
     saved = context.checkpoint("diffusion", compute)
     graph = Neighbors(*(saved[name] for name in Neighbors._fields))
@@ -222,7 +224,7 @@ def _continue_on_stream(
     rounds_done = 1
     while True:
         streamed_rounds = rounds_done - 1
-        size, has_room = size_stream_sample(len(first.rows), streamed_rounds, len(images.copies))
+        size, has_room = choose_stream_sample_size(len(first.rows), streamed_rounds, len(images.copies))
         if not wants_another_round(rounds_done, rounds, is_promising=has_room and not latest.settled):
             break
         streams = []

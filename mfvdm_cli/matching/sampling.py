@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches, typical_log_ratio
+from mfvdm_cli.matching.poses import EMPTY, PARTICLE, Matches, average_particle_log_ratios
 
 # So many of the latest misfits are tried again in an update, so that a view that trickles in adds up.
 RETRIED_MISFITS = 500
@@ -41,13 +41,13 @@ def find_misfits(matches: Matches, typical_nats: float) -> np.ndarray:
     `typical_nats` is the log ratio against junk that is expected of a particle.
     """
     # A pick close to focus gives less evidence of any kind, and is no misfit for that.
-    usual_evidence = typical_log_ratio(matches.evidence, matches.kinds[:, PARTICLE])
+    usual_evidence = average_particle_log_ratios(matches.evidence, matches.kinds[:, PARTICLE])
     expected_nats = typical_nats * np.minimum(matches.evidence / usual_evidence, 1)
     holds_something = matches.kinds[:, EMPTY] < 0.5
     return holds_something & (matches.log_ratios < _POOR_FIT_SHARE * expected_nats)
 
 
-def rows_to_keep(rows: np.ndarray, matches: Matches, labels: np.ndarray, room: int) -> np.ndarray:
+def choose_rows_to_keep(rows: np.ndarray, matches: Matches, labels: np.ndarray, room: int) -> np.ndarray:
     """Choose at most `room` images for a live folder to keep, and return sorted indices into `rows`.
 
     `rows`, `matches` and the class `labels` describe the same m images. Every template and every class keeps

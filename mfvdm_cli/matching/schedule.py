@@ -198,7 +198,7 @@ def wants_another_round(rounds_done: int, rounds_asked: int | None, *, is_promis
     return is_promising and rounds_done < MAX_ROUNDS
 
 
-def size_stream_sample(first_size: int, earlier_rounds: int, images: int) -> tuple[int, bool]:
+def choose_stream_sample_size(first_size: int, earlier_rounds: int, images: int) -> tuple[int, bool]:
     """Return the size of a streamed round's samples, and whether the set had room for their full size.
 
     The samples double from round to round, but the set must always hold two of them.
@@ -240,7 +240,7 @@ def posterior_is_broad(typical_nats: float) -> bool:
     return typical_nats < _SHARP_POSTERIOR_NATS
 
 
-def sure_nats(typical_log_ratio: float) -> float:
+def choose_recentring_limit_nats(typical_log_ratio: float) -> float:
     """Return the log ratio below which an image's centre is searched for again."""
     return max(_SURE_CENTRE_NATS, typical_log_ratio / 2)
 

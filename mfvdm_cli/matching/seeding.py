@@ -11,11 +11,11 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.statistics import Statistics
-from mfvdm_cli.parallel import Mapper, for_blocks, serial_map
-from mfvdm_cli.steerable.clustering import medoids, squared_distances
+from mfvdm_cli.parallel import Mapper, map_blocks, serial_map
+from mfvdm_cli.steerable.clustering import choose_medoids, compute_squared_distances
 from mfvdm_cli.steerable.pca import Pca, expand_all
-from mfvdm_cli.steerable.rotation import inverse_angles
-from mfvdm_cli.steerable.search import Neighbors, neighbor_means
+from mfvdm_cli.steerable.rotation import invert_angles
+from mfvdm_cli.steerable.search import Neighbors, average_with_neighbors
 
 # A seed is an image together with at least and at most so many of its neighbours.
 _FEWEST_SEED_NEIGHBORS = 3
@@ -48,7 +48,7 @@ class Seeds(NamedTuple):
     matches: Matches
 
 
-def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray) -> Seeds:
+def seed_from_neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray) -> Seeds:
     """Seed template m with the image `centres[m]` and its neighbours, aligned as the graph says.
 
     `origins_px` holds the (n, 2) origins of all images of the graph.
@@ -58,7 +58,7 @@ def neighborhoods(graph: Neighbors, centres: np.ndarray, origins_px: np.ndarray)
     mirrored = np.pad(graph.mirrored[centres], ((0, 0), (1, 0)))
     angles_rad = np.pad(graph.angles_rad[centres], ((0, 0), (1, 0)))
     # The graph lays a neighbour on the centre, whereas a pose lays the template on the image.
-    angles_rad = inverse_angles(mirrored, angles_rad)
+    angles_rad = invert_angles(mirrored, angles_rad)
     is_listed = rows >= 0
     templates = np.nonzero(is_listed)[0]
     rows = rows[is_listed]
@@ -94,11 +94,11 @@ def choose_covering_seeds(
     if candidates is None:
         candidates = draw_seed_candidates(n, count, rng)
     coefficients = expand_all(pca.basis, spectra, origins_px, mapper)
-    means = neighbor_means(coefficients, frequencies, candidates, graph.of(candidates))
+    means = average_with_neighbors(coefficients, frequencies, candidates, graph.of(candidates))
     # Components with less signal than the remaining noise count for less.
     means *= np.minimum(pca.variances / _NEIGHBORHOOD_NOISE, 1)
-    distances = squared_distances(means, frequencies, mirrors=True, mapper=mapper)
-    rows, matches = neighborhoods(graph, candidates[medoids(distances, count)], origins_px)
+    distances = compute_squared_distances(means, frequencies, mirrors=True, mapper=mapper)
+    rows, matches = seed_from_neighborhoods(graph, candidates[choose_medoids(distances, count)], origins_px)
     return Seeds(rows, replace(matches, templates=numbers[matches.templates].astype(np.int16)))
 
 
@@ -127,7 +127,7 @@ def measure_worths(matches: Matches, count: int) -> np.ndarray:
     return np.bincount(matches.templates.ravel(), pose_losses.ravel(), count)
 
 
-def without(matches: Matches, dropped: np.ndarray) -> Matches:
+def drop_votes(matches: Matches, dropped: np.ndarray) -> Matches:
     """Return the matches with no votes for the templates that have the (M,) flag `dropped`.
 
     The other votes stay as they are, so an image's probability of being a particle falls by what it loses.
@@ -152,7 +152,7 @@ def plan_rebalancing(matches: Matches, energies: np.ndarray, mapper: Mapper = se
         return [block.members(count), block.sum_log_ratios(count), measure_worths(block, count)]
 
     members, summed_log_ratios, worths = np.sum(
-        for_blocks(mapper, sum_block, len(matches), _IMAGES_PER_TASK), axis=0
+        map_blocks(mapper, sum_block, len(matches), _IMAGES_PER_TASK), axis=0
     )
     mean_log_ratios = np.maximum(summed_log_ratios / (members + 1), 1)
     poorness_of_fit = np.maximum(matches.typical_log_ratio / mean_log_ratios, 1)
@@ -183,7 +183,7 @@ def split_matches(matches: Matches, splits: list[Split], rng: np.random.Generato
         templates[(templates == parent) & is_moved] = child
     children = [split.child for split in splits]
     is_child = np.isin(np.arange(int(matches.templates.max()) + 1), children)
-    return replace(without(matches, is_child), templates=templates)
+    return replace(drop_votes(matches, is_child), templates=templates)
 
 
 def split_sums(

@@ -1,7 +1,8 @@
 """Finding templates that are shifted copies of others.
 
-Picks that lie far off their molecule learn a shifted copy of a good view, which the mask then cuts. The copy
-stays where it is, since its members were picked there. See "One centre for all views" in docs/method.md.
+Picks that lie far off their molecule form a template of their own. It shows a good view, but off centre, so
+that the mask cuts it. Further fitting does not centre such a copy, because its members were all picked at
+that offset. See "One centre for all views" in docs/method.md.
 """
 
 from typing import NamedTuple
@@ -9,20 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.overlay import OverlaySearch, mirrored_places
+from mfvdm_cli.matching.overlay import OverlaySearch, mirror_positions
 
-_ORIGINALS = 24  # With their mirrors, so many templates cover all views at low resolution.
-_REACH = 0.8  # In radii. The mask leaves too little of a copy that lies further out.
-_IN_PLACE = 0.2  # In radii. Neighbouring views overlap best within such a shift of each other.
-_SAME_VIEW = 0.75  # A copy that has lost a third of the molecule still correlates so well with it.
-_MISMATCH_LEFT = 0.6  # The shift must leave no more than this share of the mismatch.
+# Only this many templates are tried as originals. With their mirrors, they cover all views at low resolution.
+_MAX_ORIGINALS = 24
+# Shifts are tried up to this many particle radii. The mask leaves too little of a copy that lies further out.
+_MAX_SHIFT_RADII = 0.8
+# A shift of up to this many radii counts as none, since centred templates of near views differ by as much.
+_NO_SHIFT_RADII = 0.2
+# Templates that correlate better than this show one view. A copy that lacks a third of the molecule does.
+_SAME_VIEW_CORRELATION = 0.75
+# The mismatch is one minus the correlation. A shift is needed if it leaves less than this share of it.
+_MAX_MISMATCH_LEFT = 0.6
 
 
 class ShiftedCopies(NamedTuple):
     """The m templates that show the view of another template, but off centre."""
 
-    templates: np.ndarray  # (m,) the numbers of the copies
-    offsets_px: np.ndarray  # (m,) complex: where each holds the centre of its original
+    templates: np.ndarray  # The (m,) numbers of the copies.
+    offsets_px: np.ndarray  # The (m,) complex position, in each copy, of its original's centre.
 
 
 def find_shifted_copies(
@@ -30,31 +36,40 @@ def find_shifted_copies(
 ) -> ShiftedCopies:
     """Find the templates that fit another far better when they are shifted.
 
-    A template is a copy if more picks show its view in another place than in its own. Its original must hold
-    at least as much as it does: a channel in its nanodisc is no copy of a bare disc. `members` and the flags
-    are (M,). The mixture should hold low resolution only, or the search is slow.
-    """
-    originals, stood_for = np.unique(mixture.stand_ins(_ORIGINALS), return_inverse=True)
-    search = OverlaySearch(mixture, originals, _REACH * radius_px)
-    is_in_place = np.hypot(*search.shifts_px.T) <= _IN_PLACE * radius_px
-    in_place = search.correlations[:, is_in_place].max(axis=(1, 2))
-    shifted = search.correlations.max(axis=(1, 2))
+    A template is a copy if more picks show its view at another position than at its own. Its original must
+    hold at least as much signal as it does: a channel in its nanodisc is no copy of a bare disc.
 
-    # The flags from here on are (K, M): each of the originals against each template.
-    is_same_view = shifted > _SAME_VIEW
-    needs_shift = 1 - shifted < _MISMATCH_LEFT * (1 - in_place)
-    picks = np.bincount(stood_for, members)
-    picks_in_place = picks @ (is_same_view & ~needs_shift)
-    is_elsewhere = is_same_view & needs_shift & (picks_in_place[originals, None] > picks_in_place)
-    lengths = np.linalg.norm(mixture.templates, axis=1)
-    is_original = is_elsewhere & (lengths[originals, None] >= lengths)
+    `members` holds the (M,) numbers of picks, and `may_be_original` has a flag for each template. The mixture
+    should hold low resolution only, or the search is slow.
+    """
+    # Each of the K possible originals represents the templates that are most like it, and their picks.
+    originals, original_of_template = np.unique(mixture.stand_ins(_MAX_ORIGINALS), return_inverse=True)
+    picks_by_original = np.bincount(original_of_template, members)
+
+    # The correlations and the flags are (K, M), for each possible original against each template.
+    search = OverlaySearch(mixture, originals, _MAX_SHIFT_RADII * radius_px)
+    is_small_shift = np.hypot(*search.shifts_px.T) <= _NO_SHIFT_RADII * radius_px
+    unshifted_correlations = search.correlations[:, is_small_shift].max(axis=(1, 2))
+    best_correlations = search.correlations.max(axis=(1, 2))
+    is_same_view = best_correlations > _SAME_VIEW_CORRELATION
+    needs_shift = 1 - best_correlations < _MAX_MISMATCH_LEFT * (1 - unshifted_correlations)
+
+    # Of two positions of one view, the one that more picks agree on is taken to be the centred one.
+    picks_at_own_position = picks_by_original @ (is_same_view & ~needs_shift)
+    is_more_common = picks_at_own_position[originals, None] > picks_at_own_position
+    is_same_view_elsewhere = is_same_view & needs_shift & is_more_common
+    picks_elsewhere = picks_by_original @ is_same_view_elsewhere
+
+    norms = np.linalg.norm(mixture.templates, axis=1)
+    is_original = is_same_view_elsewhere & (norms[originals, None] >= norms)
     if may_be_original is not None:
         is_original &= may_be_original[originals, None]
-    copies = np.flatnonzero((picks @ is_elsewhere > picks_in_place) & is_original.any(axis=0))
+    copies = np.flatnonzero((picks_elsewhere > picks_at_own_position) & is_original.any(axis=0))
     if not len(copies):
         return ShiftedCopies(copies, np.zeros(0, complex))
 
-    likest = np.where(is_original, shifted, 0)[:, copies].argmax(axis=0)
-    overlays = search.best_overlays(likest, copies)
+    best_originals = np.where(is_original, best_correlations, 0)[:, copies].argmax(axis=0)
+    overlays = search.find_overlays(best_originals, copies)
+    # The origins are in the original's frame, so they are turned and mirrored into the copy's.
     offsets_px = overlays.origins_px / np.exp(1j * overlays.angles_rad)
-    return ShiftedCopies(copies, mirrored_places(offsets_px, overlays.mirrored))
+    return ShiftedCopies(copies, mirror_positions(offsets_px, overlays.mirrored))

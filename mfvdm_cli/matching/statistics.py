@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, merge_close_origins
-from mfvdm_cli.parallel import Mapper, for_blocks
+from mfvdm_cli.parallel import Mapper, map_blocks
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
+from mfvdm_cli.steerable.rotation import invert_angles, sum_aligned_coefficients
 
 # A pose with this weight or less is left out of the sums, and earns no expansion at its own origin.
 NEGLIGIBLE_WEIGHT = 0.01
@@ -60,7 +60,7 @@ class Statistics:
     def residuals(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """Return the members' (M, C) summed power around their plain mean, and its degrees of freedom."""
         padded_gains = self.gains + 1
-        explained_powers = power(self.images) / basis.freedoms / padded_gains
+        explained_powers = compute_power(self.images) / basis.freedoms / padded_gains
         used_freedoms = self.gains / padded_gains
         return self.powers - explained_powers, self.members[:, None] - used_freedoms
 
@@ -109,7 +109,7 @@ class Statistics:
 
 def add_up(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
     """Add one or more statistics, in an order that does not depend on the number of threads."""
-    subtotals = for_blocks(
+    subtotals = map_blocks(
         mapper, lambda block: reduce(operator.add, parts[block]), len(parts), _PARTS_PER_TASK
     )
     return reduce(operator.add, subtotals)
@@ -123,7 +123,7 @@ class Expanded(NamedTuple):
     sources: np.ndarray  # (n, T) the row of `coefficients` that each pose uses.
 
 
-def sufficient_statistics(
+def sum_sufficient_statistics(
     basis: Basis,
     count: int,
     spectra: np.ndarray,
@@ -144,14 +144,14 @@ def sufficient_statistics(
             matches.pose_origins_px, is_counted, _SAME_ORIGIN_PX
         )
         expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
-    aligned_sums = rotated_sums(
+    aligned_sums = sum_aligned_coefficients(
         expanded.coefficients,
         basis.frequencies,
         count,
         matches.templates,
         expanded.sources,
         matches.mirrored,
-        inverse_angles(matches.mirrored, matches.angles_rad),
+        invert_angles(matches.mirrored, matches.angles_rad),
         votes * matches.contrasts,
     )
     ctf_gains = ctf_power @ basis.ring_shares
@@ -224,7 +224,7 @@ def signal_variances(basis: Basis, sums: Statistics) -> np.ndarray:
     there is no signal, it may be negative.
     """
     noise_powers = sums.noise_shares * sums.gains
-    shared_powers = (power(sums.images) / basis.freedoms - noise_powers) / (sums.gains + 1)
+    shared_powers = (compute_power(sums.images) / basis.freedoms - noise_powers) / (sums.gains + 1)
     per_member = shared_powers.sum(axis=0) / max(sums.members.sum(), 1)
     return basis.smoother @ per_member.astype(np.float32)
 

@@ -27,7 +27,7 @@ _FEWEST_MEMBERS = 8
 _MOST_MEMBERS = 150
 
 
-def members_needed(pca: Pca) -> float:
+def estimate_members_needed(pca: Pca) -> float:
     """Estimate how many members a clean template needs. The stronger the signal, the fewer."""
     strength = float(pca.basis.freedoms @ np.minimum(pca.variances, _AMPLE_SIGNAL))
     return float(np.clip(_MEMBERS_TIMES_STRENGTH / max(strength, 1e-6), _FEWEST_MEMBERS, _MOST_MEMBERS))

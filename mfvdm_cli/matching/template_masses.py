@@ -1,4 +1,4 @@
-"""The molecule in each template: where its mass lies, and what belongs to a neighbour instead.
+"""Finding the molecule in each template: its centre of mass, and any density that is another molecule's.
 
 On a crowded grid, molecules that touch often do so in the same way. A template would learn that neighbour,
 gather the picks that have one, and align them by it. See "Neighbours" in docs/method.md.
@@ -9,77 +9,102 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
 from mfvdm_cli.imaging.mass import (
     OUTLINE_SHARE,
+    compute_pixel_positions,
     find_mass_centres_px,
     light_on_dark,
     make_outline_blur,
-    pixel_places,
 )
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.mixture import Mixture
 
-_PIXELS_PER_RADIUS = 12  # An outline needs no finer pixels.
+_PIXELS_PER_RADIUS = 12  # Outlines are found on coarse pixels, with this many along the particle's radius.
+# In a stack of images, this connects each pixel to the four beside it, and never to another image.
 _WITHIN_PLANES = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
-_OWN_CORE = 0.5  # In radii. An island whose centre lies within it, as a shell's does, is no neighbour.
-_ERASED_MARGIN_PX = 2  # Around a neighbour's outline, on the coarse pixels, for its flanks.
+# An island of density is the molecule's own if its centre of mass lies within this many radii of the middle.
+# That holds for a ring or a shell, however far out its density lies.
+_OWN_CENTRE_RADII = 0.5
+_ERASED_MARGIN_PX = 2  # So many coarse pixels are erased around a neighbour's outline, to take its faint rim.
 
 
 @dataclass(frozen=True)
 class TemplateMasses:
     """Finds the mass of templates. Lengths are in working pixels."""
 
-    to_signal: np.ndarray  # (rings,) the filter that undoes the whitening
-    radius_px: float  # of the particle
+    to_signal: np.ndarray  # The (rings,) filter that undoes the whitening of the noise.
+    radius_px: float  # The particle's radius.
 
     def centres_px(self, mixture: Mixture) -> np.ndarray:
         """Return each template's centre of mass, as (M,) x + iy."""
-        masses = self._masses(mixture)
+        masses = self._render_masses(mixture)
         return find_mass_centres_px(masses) * mixture.basis.box / masses.shape[-1]
 
     def without_neighbours(self, mixture: Mixture) -> Mixture:
         """Erase from each template the islands of density that lie apart from it and run out of the mask."""
         basis = mixture.basis
-        masses = self._masses(mixture)
-        is_neighbour = _neighbour_pixels(masses, self.radius_px * masses.shape[-1] / basis.box)
+        masses = self._render_masses(mixture)
+        coarse_radius_px = self.radius_px * masses.shape[-1] / basis.box
+        is_neighbour = _mark_neighbour_pixels(masses, coarse_radius_px)
         crowded = np.flatnonzero(is_neighbour.any(axis=(1, 2)))
         if not len(crowded):
             return mixture
+
         is_own = (masses[crowded] > 0) & ~is_neighbour[crowded]
-        erased = ndimage.binary_dilation(is_neighbour[crowded], _WITHIN_PLANES, _ERASED_MARGIN_PX, ~is_own)
+        erased = ndimage.binary_dilation(
+            is_neighbour[crowded], _WITHIN_PLANES, iterations=_ERASED_MARGIN_PX, mask=~is_own
+        )
+        # A hard edge would give the template fine detail that no image has.
         erased = ndimage.gaussian_filter(erased.astype(np.float32), (0, 0.5, 0.5))
         windows = 1 - resample(erased, basis.box)
-        images = basis.disc.images(basis.evaluate(mixture.templates[crowded])) * windows
+
+        spectra = basis.evaluate(mixture.templates[crowded])
+        images = basis.disc.images(spectra) * windows
+        no_shifts_px = np.zeros((len(crowded), 2))
         templates = mixture.templates.copy()
-        templates[crowded] = basis.expand(basis.disc.transform(images), np.zeros((len(crowded), 2)))
+        templates[crowded] = basis.expand(basis.disc.transform(images), no_shifts_px)
         return replace(mixture, templates=templates)
 
-    def _masses(self, mixture: Mixture) -> np.ndarray:
-        """Return (M, b, b) the density above each template's outline, on b coarse pixels across the box."""
+    def _render_masses(self, mixture: Mixture) -> np.ndarray:
+        """Render the M templates, blurred, on b coarse pixels across the box, as (M, b, b) masses.
+
+        A pixel's mass is its density above the level of the template's outline, and 0 outside that outline.
+        """
         basis = mixture.basis
-        radius = self.radius_px / basis.box
-        coarse = half_disc(min(2 * round(_PIXELS_PER_RADIUS / radius / 2), basis.box))
-        rough = mixture.within(min(coarse.ring_count - 1, basis.band))
-        spectra = rough.basis.evaluate(rough.templates)
-        gains = basis.disc.from_rings(self.to_signal * make_outline_blur(len(self.to_signal), radius))
-        images = light_on_dark(coarse.images(spectra * gains[: spectra.shape[1]]))
-        return np.maximum(images - OUTLINE_SHARE * images.max(axis=(1, 2), keepdims=True), 0)
+        radius_in_boxes = self.radius_px / basis.box
+        coarse_box = min(2 * round(_PIXELS_PER_RADIUS / radius_in_boxes / 2), basis.box)
+        coarse_disc = get_half_disc(coarse_box)
+        low_passed = mixture.within(min(coarse_disc.ring_count - 1, basis.band))
+        spectra = low_passed.basis.evaluate(low_passed.templates)
+
+        blur = make_outline_blur(len(self.to_signal), radius_in_boxes)
+        gains = basis.disc.from_rings(self.to_signal * blur)
+        images = light_on_dark(coarse_disc.images(spectra * gains[: spectra.shape[1]]))
+        outline_levels = OUTLINE_SHARE * images.max(axis=(1, 2), keepdims=True)
+        return np.maximum(images - outline_levels, 0)
 
 
-def _neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
-    """Mark, in (M, b, b) masses, each island that the mask cuts, unless it is the template's heaviest."""
-    islands = ndimage.label(masses > 0, _WITHIN_PLANES)[0]
+def _mark_neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
+    """Flag the pixels of (M, b, b) masses that belong to neighbouring molecules.
+
+    An island is a connected patch of mass. It is a neighbour if it reaches beyond the particle's radius, has
+    its centre well away from the middle, and is not the heaviest island of its template.
+    """
+    island_of_pixel, _ = ndimage.label(masses > 0, _WITHIN_PLANES)
     box = masses.shape[-1]
 
     def sum_by_island(values: np.ndarray) -> np.ndarray:
-        return np.bincount(islands.ravel(), (masses * values).ravel())
+        """Sum mass times `values` over the pixels of each island."""
+        return np.bincount(island_of_pixel.ravel(), (masses * values).ravel())
 
-    weights = sum_by_island(np.ones(1))
-    places = pixel_places(box)
-    moments = np.hypot(sum_by_island(places.real), sum_by_island(places.imag))
-    is_cut = sum_by_island(pixel_radii(box) > radius_px) > 0
-    is_outside = moments > _OWN_CORE * radius_px * weights
-    island_weights = weights[islands]
-    is_lighter = island_weights < island_weights.max(axis=(1, 2), keepdims=True)
-    return (is_cut & is_outside)[islands] & is_lighter
+    island_masses = sum_by_island(np.ones(1))
+    positions_px = compute_pixel_positions(box)
+    # An island's moment is its mass times the distance of its centre from the middle.
+    moments = np.hypot(sum_by_island(positions_px.real), sum_by_island(positions_px.imag))
+    is_off_centre = moments > _OWN_CENTRE_RADII * radius_px * island_masses
+    is_cut = sum_by_island(compute_pixel_radii(box) > radius_px) > 0
+
+    island_mass_at_pixel = island_masses[island_of_pixel]
+    is_lighter = island_mass_at_pixel < island_mass_at_pixel.max(axis=(1, 2), keepdims=True)
+    return (is_cut & is_off_centre)[island_of_pixel] & is_lighter

@@ -15,19 +15,23 @@ from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.finishing import ImageSet, finish_training, make_fit
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judged
+from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
-from mfvdm_cli.matching.mask_size import centred_radius_px
+from mfvdm_cli.matching.mask_size import measure_centred_radius_px
 from mfvdm_cli.matching.merging import merge_shifted_copies
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.rounds import Start, learnt_in_rounds
+from mfvdm_cli.matching.rounds import Start, learn_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import COARSE_MEMBERS_FACTOR, FIRST_COARSE_MEMBERS, SearchPolicy
 from mfvdm_cli.matching.seeding import choose_covering_seeds, deal_at_random
-from mfvdm_cli.matching.template_count import choose_template_count, count_independent_images, members_needed
-from mfvdm_cli.steerable.pca import Pca, principal_components
+from mfvdm_cli.matching.template_count import (
+    choose_template_count,
+    count_independent_images,
+    estimate_members_needed,
+)
+from mfvdm_cli.steerable.pca import Pca, find_principal_components
 from mfvdm_cli.steerable.search import Neighbors
-from mfvdm_cli.steerable.subgraph import graph_among
+from mfvdm_cli.steerable.subgraph import restrict_graph
 
 
 class Trained(NamedTuple, Generic[ImageSet]):
@@ -39,13 +43,13 @@ class Trained(NamedTuple, Generic[ImageSet]):
     diffusion: Arrays  # The `Diffused.summary` of the training images.
 
 
-def coarse_components(images: Images, radius_px: float, origins_px: np.ndarray, context: Context) -> Pca:
+def find_coarse_components(images: Images, radius_px: float, origins_px: np.ndarray, context: Context) -> Pca:
     """Find the principal components up to half of the Nyquist frequency, which is enough to seed templates.
 
     The images are centred at their (n, 2) origins.
     """
     basis = images.basis(radius_px).within(images.box // 4)[0]
-    return principal_components(basis, images.spectra, origins_px, context.map)
+    return find_principal_components(basis, images.spectra, origins_px, context.map)
 
 
 def train_coarse(images: Images, context: Context) -> Fit:
@@ -76,14 +80,16 @@ def train_coarse(images: Images, context: Context) -> Fit:
     origins_px = result.matches.origins_px
     if images.radius_is_given or not origins_px.any():
         return fit
-    return replace(fit, radius_px=centred_radius_px(images, rows, origins_px, context))
+    return replace(fit, radius_px=measure_centred_radius_px(images, rows, origins_px, context))
 
 
 def _make_coarse_learner(images: Images, context: Context) -> tuple[Learner, np.ndarray]:
     """Choose the basis, the number of templates and the sample for centring. Also returns its rows."""
     whole_set = Learner.for_rows(images, slice(None), 0, images.radius_px, context.map)
     basis = whole_set.full_basis.within(whole_set.reach.coarse_band(images.box))[0]
-    members = members_needed(principal_components(basis, images.spectra, images.picks_px, context.map))
+    members = estimate_members_needed(
+        find_principal_components(basis, images.spectra, images.picks_px, context.map)
+    )
     molecules = count_independent_images(images.copies, images.helical)
     count = min(choose_template_count(molecules, members), context.schedule.coarse_templates)
     rows = sample_rows(images.copies, round(COARSE_MEMBERS_FACTOR * members * count / whole_set.weight))
@@ -98,7 +104,7 @@ def train(
     With `diffusion` None, the graph is used as it is. With `rounds` None, the rounds stop when the held-out
     evidence stops rising.
     """
-    result, summary = learnt_in_rounds(images, start, diffusion, rounds, context)
+    result, summary = learn_in_rounds(images, start, diffusion, rounds, context)
     final_images, fit = finish_training(images, result, start.matches, context)
     fit = merge_shifted_copies(final_images, fit, context)
     return Trained(final_images, fit, result.rounds, summary)
@@ -113,12 +119,18 @@ def train_briefly(
     """
     schedule = context.schedule
     rng = np.random.default_rng(context.seed)
-    pca = coarse_components(images, radius_px, origins_px, context)
+    pca = find_coarse_components(images, radius_px, origins_px, context)
     rows = sample_rows(images.copies, schedule.training_images)
-    count = choose_template_count(len(rows), members_needed(pca))
+    count = choose_template_count(len(rows), estimate_members_needed(pca))
     learner = Learner.for_rows(images, rows, count, radius_px, context.map)
     seeds = choose_covering_seeds(
-        graph_among(graph, rows), learner.spectra, origins_px[rows], pca, np.arange(count), rng, context.map
+        restrict_graph(graph, rows),
+        learner.spectra,
+        origins_px[rows],
+        pca,
+        np.arange(count),
+        rng,
+        context.map,
     )
     unknown = Matches.unknown(origins_px)
     model = learner.model(unknown[rows], pca.basis.band, seeds)
@@ -128,5 +140,5 @@ def train_briefly(
         first_scatter_px=schedule.first_scatter * images.box,
     )
     result = run_em(learner, model, unknown[rows], policy, rng)
-    fit = judged(images, make_fit(learner, result, unknown, rows), context)
+    fit = judge_templates(images, make_fit(learner, result, unknown, rows), context)
     return fit.rematched(images, fit.other_rows, context, np.inf)

@@ -13,30 +13,30 @@ from mfvdm_cli.classes.accumulation import Accumulated, accumulate
 from mfvdm_cli.classes.assigning import (
     assign_by_edges,
     assign_by_fit,
-    class_certainties,
-    class_families,
-    default_class_count,
-    without_verdicts,
+    choose_class_count,
+    clear_verdicts,
+    find_class_families,
+    measure_class_certainties,
 )
 from mfvdm_cli.classes.assignment import MAX_CLASSES, Assignment
-from mfvdm_cli.classes.ranking import likely_cause
+from mfvdm_cli.classes.ranking import explain_lack_of_reliable_classes
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.summary import summarised
+from mfvdm_cli.classes.summary import summarise_classes
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import whole_files
+from mfvdm_cli.files.atomic import write_whole_files
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, write_class2d
 from mfvdm_cli.files.relion.micrographs import MICROGRAPHS_NAME, write_micrographs
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.picker_bias import picker_warning
+from mfvdm_cli.matching.picker_bias import check_picker_bias
 from mfvdm_cli.matching.train import train_briefly
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.pick_strips import PickStrip, pick_strips
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.store.fits import saved_fit
+from mfvdm_cli.store.fits import load_saved_fit
 from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
 
 # The name of the contact sheet, and those of all files that `write_classes` writes.
@@ -84,22 +84,22 @@ def classify(
     particles = prepared.particles
     check_average_options(particles, classes, box)
     require_angles(refined)
-    wanted_count = classes or default_class_count(len(prepared.rows))
+    wanted_count = classes or choose_class_count(len(prepared.rows))
     box = box or particles.box
     is_filament = refined.settings.get("filament") is True or prepared.helical
 
     with runtime.timed("partition"):
         origins_px, radius_px = load_origins_and_radius(prepared, refined)
-        fit = saved_fit(prepared, refined)
+        fit = load_saved_fit(prepared, refined)
         scores = _load_or_compute_scores(prepared, refined, origins_px, radius_px, runtime)
         # Junk is kept by treating every pick as a molecule and every template as a view of one.
         sorting_scores = np.ones_like(scores) if keep_junk else scores
-        sorting_fit = without_verdicts(fit) if fit is not None and keep_junk else fit
+        sorting_fit = clear_verdicts(fit) if fit is not None and keep_junk else fit
         assignment = _assign_classes(
             prepared, refined, sorting_fit, sorting_scores, origins_px, radius_px, wanted_count, runtime
         )
-        certainties = class_certainties(sorting_fit, assignment)
-        families = class_families(fit, assignment)
+        certainties = measure_class_certainties(sorting_fit, assignment)
+        families = find_class_families(fit, assignment)
 
     class_count = len(assignment.kinds)
     _announce_classes(class_count, classes, fit, runtime)
@@ -107,7 +107,7 @@ def classify(
         largest_box = min(box, particles.box)
         summed = accumulate(prepared, assignment, certainties, is_filament, largest_box, runtime)
         summed = summed._replace(assignment=mark_duplicates(prepared, summed, scores))
-        result = summarised(prepared, summed, scores, certainties, families, box, is_filament)
+        result = summarise_classes(prepared, summed, scores, certainties, families, box, is_filament)
     worst_class = class_count - 1
     return finish_classification(prepared, result, summed.assignment.origins, worst_class, runtime)
 
@@ -143,7 +143,7 @@ def finish_classification(
     )
     if not result.reliable.any():
         has_ctf = prepared.particles.ctf is not None
-        runtime.warn(f"No class is reliable: {likely_cause(result, has_ctf)}")
+        runtime.warn(f"No class is reliable: {explain_lack_of_reliable_classes(result, has_ctf)}")
     return result
 
 
@@ -165,7 +165,7 @@ def write_classes(
         strips = pick_strips(particles, classification)
     mapper = serial_map if runtime is None else runtime.map
     unit = "Å" if particles.pixel_size_known else "px"
-    with whole_files(folder) as staging:
+    with write_whole_files(folder) as staging:
         write_class2d(staging, particles, classification, destination=destination or folder, mapper=mapper)
         write_micrographs(staging / MICROGRAPHS_NAME, particles, classification)
         write_contact_sheet(staging / PICTURE, classification, unit, strips)
@@ -212,6 +212,6 @@ def _announce_classes(count: int, asked_count: int | None, fit: Fit | None, runt
     noun = "class" if count == 1 else "classes"
     runtime.log(f"Averaging {count} {noun}")
     if fit is not None:
-        warning = picker_warning(fit)
+        warning = check_picker_bias(fit)
         if warning:
             runtime.warn(warning)

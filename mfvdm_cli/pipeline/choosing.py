@@ -33,7 +33,7 @@ def parse_class_numbers(text: str, option: str = "--classes") -> list[int]:
     return list(numbers)
 
 
-def as_ranges(numbers: Sequence[int]) -> str:
+def format_as_ranges(numbers: Sequence[int]) -> str:
     """Format numbers as a sorted list such as 1,4-9, which `--classes` takes."""
     ordered = np.unique(numbers)
     if not len(ordered):
@@ -82,7 +82,7 @@ class Choice:
         in_both = sorted(set(self.include) & set(self.exclude))
         if in_both:
             raise OptionError(
-                f"--include and --exclude both have {as_ranges(in_both)}. Name each class once."
+                f"--include and --exclude both have {format_as_ranges(in_both)}. Name each class once."
             )
         if self.max_resolution_angstrom is not None and not 0 < self.max_resolution_angstrom < np.inf:
             raise OptionError(f"--max-resolution is {self.max_resolution_angstrom}; give Å, above 0.")
@@ -120,7 +120,7 @@ class Choice:
         """
         numbers = [number for number in named if number not in self.exclude]
         if named and not numbers and not self.include:
-            raise OptionError(f"--exclude leaves none of the chosen {files.noun}, {as_ranges(named)}.")
+            raise OptionError(f"--exclude leaves none of the chosen {files.noun}, {format_as_ranges(named)}.")
         if self.max_resolution_angstrom is not None:
             numbers = self._keep_resolved_classes(numbers, files, self.max_resolution_angstrom)
         if self.min_count is not None:
@@ -199,13 +199,13 @@ def _list_reliable_classes_of_families(files: ResultFiles, wanted_families: Sequ
     for family in wanted_families:
         members = np.flatnonzero(families == family) + 1
         if family < 1 or not len(members):
-            known = as_ranges(families[families > 0].tolist())
+            known = format_as_ranges(families[families > 0].tolist())
             what_it_has = f"families {known}" if known else "no families"
             raise OptionError(f"--families has {family}, but {files.model_path} has {what_it_has}.")
         if not np.isin(members, reliable).any():
             raise MfvdmError(
                 f"No class of family {family} is reliable, so nothing was written. To keep its classes "
-                f"anyway, give --classes {as_ranges(members.tolist())}."
+                f"anyway, give --classes {format_as_ranges(members.tolist())}."
             )
     return [number for number in reliable if families[number - 1] in wanted_families]
 

@@ -8,7 +8,7 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL, VERDICT_LABEL
-from mfvdm_cli.report.wording import counted, shell_word
+from mfvdm_cli.report.wording import format_count, quote_for_shell
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.record import REPORT
 from mfvdm_cli.store.result_files import KEPT_PICKS_LABEL, ResultFiles
@@ -43,7 +43,7 @@ def note_binning(result: Classification, particles: Particles, runtime: Runtime)
     unit = "Å" if particles.pixel_size_known else "px"
     remedy = f"raise --box, up to {particles.box}" if box < particles.box else "extract with less binning"
     runtime.log(
-        f"Binning limits the resolution: {counted(count, 'class reaches', 'classes reach')} the Nyquist "
+        f"Binning limits the resolution: {format_count(count, 'class reaches', 'classes reach')} the Nyquist "
         f"limit of {2 * pixel_size_angstrom:.3g} {unit}. For finer detail, {remedy}."
     )
 
@@ -117,4 +117,4 @@ def _quote_path(path: Path) -> str:
     text = str(path)
     if text.startswith("-"):
         text = f"./{text}"
-    return shell_word(text)
+    return quote_for_shell(text)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.classes.denoising import Denoiser, denoising_tasks, fit_denoiser
-from mfvdm_cli.files.atomic import whole_files
+from mfvdm_cli.classes.denoising import Denoiser, fit_denoiser, plan_denoising_tasks
+from mfvdm_cli.files.atomic import write_whole_files
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.relion.class2d import write_denoised_star
@@ -51,7 +51,7 @@ def per_particle_averages(
 
     usable_count = len(prepared.rows)
     batch_size = int(np.clip(_MAX_BATCH_PIXELS // box**2, 1, _MAX_BATCH_IMAGES))
-    tasks = denoising_tasks(graph, np.arange(usable_count), batch_size)
+    tasks = plan_denoising_tasks(graph, np.arange(usable_count), batch_size)
     compute = partial(_compute_averages, denoiser, prepared.conditioning.to_signal, radius_px, box)
     first_row = 0
     for (indices, _), averages in zip(tasks, runtime.map(compute, tasks, "Averaging"), strict=True):
@@ -72,7 +72,7 @@ def write_per_particle(
     particles = prepared.particles
     box = box or particles.box
     pixel_size_angstrom = prepared.conditioning.width_angstrom / box
-    with runtime.timed("averages"), whole_files(folder) as staging:
+    with runtime.timed("averages"), write_whole_files(folder) as staging:
         batches = per_particle_averages(prepared, graph_file, runtime, box=box)
         write_stack(staging / STACK, batches, particles.count, box, pixel_size_angstrom)
         origins_angstrom = np.zeros((particles.count, 2), np.float32)  # The averages are already centred.

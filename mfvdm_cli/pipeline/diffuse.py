@@ -29,7 +29,9 @@ def refine_graph(graph_file: GraphFile, options: Mapping[str, Any] | None, runti
     `options` may hold any field of `DiffusionSettings`, and also `k_max` for the frequencies 1 to k_max, and
     `search`, which is "exact" or "shortlist".
     """
-    settings = diffusion_settings(options, exact_up_to=_EXACT_SEARCH_NODES, tolerance=_EIGENVECTOR_TOLERANCE)
+    settings = make_diffusion_settings(
+        options, exact_up_to=_EXACT_SEARCH_NODES, tolerance=_EIGENVECTOR_TOLERANCE
+    )
     check_graph_suits_settings(graph_file, settings, runtime)
     runtime.log(f"Diffusing {len(graph_file.graph.neighbors):,} nodes by {settings.method}")
     with runtime.timed("diffusion"):
@@ -49,7 +51,7 @@ def refine_graph(graph_file: GraphFile, options: Mapping[str, Any] | None, runti
     )
 
 
-def diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> DiffusionSettings:
+def make_diffusion_settings(options: Mapping[str, Any] | None, **defaults: Any) -> DiffusionSettings:
     """Make the settings of a diffusion from the user's `options` and the caller's `defaults`.
 
     Both take the fields of `DiffusionSettings`, and also `k_max` and `search` ("exact" or "shortlist"). An

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.files.graphs.truth_file import read_truth, stored_truth, truth_for
+from mfvdm_cli.files.graphs.truth_file import order_truth_for_graph, read_stored_truth, read_truth
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.simulation.accuracy import NEAR_DEG, Accuracy, measure
 from mfvdm_cli.simulation.truth import Torus
@@ -48,8 +48,8 @@ def evaluate_graphs(
     given_truth = None if truth is None else read_truth(truth)
     accuracies = {}
     for name, graph_file in graphs.items():
-        available_truth = given_truth or stored_truth(graph_file, name)
-        node_truth = truth_for(graph_file, name, available_truth, runtime.warn)
+        available_truth = given_truth or read_stored_truth(graph_file, name)
+        node_truth = order_truth_for_graph(graph_file, name, available_truth, runtime.warn)
         if isinstance(node_truth, Torus) and len(rotations) > 1:
             raise OptionError(
                 f"--symmetry {symmetry} applies to poses, and this truth is a torus; leave it out."
@@ -60,7 +60,7 @@ def evaluate_graphs(
     return accuracies
 
 
-def accuracy_record(accuracy: Accuracy, near_deg: float = NEAR_DEG) -> dict[str, Any]:
+def make_accuracy_record(accuracy: Accuracy, near_deg: float = NEAR_DEG) -> dict[str, Any]:
     """Return one graph's scores for JSON, with histograms of both errors in 180 bins of one degree."""
     record: dict[str, Any] = dict(accuracy.scores(near_deg))
     for kind, errors_deg in _get_errors_by_kind(accuracy).items():
@@ -72,7 +72,7 @@ def accuracy_record(accuracy: Accuracy, near_deg: float = NEAR_DEG) -> dict[str,
     return record
 
 
-def accuracy_table(accuracies: Mapping[str, Accuracy], near_deg: float = NEAR_DEG) -> str:
+def format_accuracy_table(accuracies: Mapping[str, Accuracy], near_deg: float = NEAR_DEG) -> str:
     """Format the scores and coarse histograms as a table of text, with a column for each graph."""
     columns = [_format_column(accuracy, near_deg) for accuracy in accuracies.values()]
     rows = [["", *accuracies]]

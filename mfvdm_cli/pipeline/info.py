@@ -17,11 +17,11 @@ from mfvdm_cli.files.particles.source import (
     RAW,
     Particles,
     ReadOptions,
-    file_kind,
+    detect_file_kind,
     open_particles,
 )
 from mfvdm_cli.imaging.overlaps import COARSE_BOX, compute_landmark_keys
-from mfvdm_cli.parallel import blocks, serial_map
+from mfvdm_cli.parallel import cut_into_blocks, serial_map
 from mfvdm_cli.preparation.copy_search import (
     WIDEST_REACH,
     describe_copies,
@@ -62,7 +62,7 @@ def describe(path: Path, options: ReadOptions | None = None) -> Description:
     path = Path(path)
     if is_graph_file(path):
         return _describe_graph(path)
-    if file_kind(path) == BARE_STACK and looks_like_map(path):
+    if detect_file_kind(path) == BARE_STACK and looks_like_map(path):
         return _describe_map(path)
     return _describe_particles(open_particles(path, options or ReadOptions()))
 
@@ -111,7 +111,9 @@ def _describe_sample_of_images(particles: Particles) -> Description:
     elif is_usable.any():
         keys = None
         if surveyed.is_noisy:  # In images with little noise, similar views would pass for duplicates.
-            batches = [compute_landmark_keys(images[block]) for block in blocks(len(images), _BATCH_IMAGES)]
+            batches = [
+                compute_landmark_keys(images[block]) for block in cut_into_blocks(len(images), _BATCH_IMAGES)
+            ]
             keys = np.concatenate(batches)[is_usable]
         rows = rows[is_usable]
         layout = measure_layout(particles, rows, keys, serial_map)

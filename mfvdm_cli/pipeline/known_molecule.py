@@ -17,8 +17,8 @@ from mfvdm_cli.selection.known_views import (
     KnownViews,
     average_views,
     map_views,
-    model_views,
-    molecule_width_px,
+    measure_molecule_width_px,
+    project_model,
 )
 from mfvdm_cli.store.result_files import ResultFiles
 
@@ -64,7 +64,7 @@ def read_known_molecule(path: Path) -> KnownMolecule:
         atoms, description, warnings = read_atomic_model(path)
         return KnownMolecule(
             path=path,
-            views=partial(model_views, atoms),
+            views=partial(project_model, atoms),
             width_angstrom=atoms.diameter_angstrom,
             pixel_size_angstrom=None,
             description=description,
@@ -126,6 +126,6 @@ def _build_from_density(
         binning = view_pixel_size_angstrom / pixel_size_angstrom
         return make_views(density, binning, box, rng)
 
-    width_angstrom = molecule_width_px(density) * pixel_size_angstrom
+    width_angstrom = measure_molecule_width_px(density) * pixel_size_angstrom
     description = f"Read {path.name}: {contents} of {density.shape[-1]} px at {pixel_size_angstrom:.4g} Å"
     return KnownMolecule(path, draw_views, width_angstrom, pixel_size_angstrom, description)

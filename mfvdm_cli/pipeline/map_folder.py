@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.particles.source import ReadOptions
-from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
+from mfvdm_cli.files.relion.initial_model import list_initial_model_names, write_initial_model
 from mfvdm_cli.pipeline.class_folder import ClassFolder, open_class_folder
 from mfvdm_cli.pipeline.map_links import link_reports
 from mfvdm_cli.pipeline.prepare import prepare
@@ -88,7 +88,7 @@ def reconstruct(
 
     with ResultFolder.held(folder, runtime) as held:
         # An earlier call may have made more maps than this one, and the further ones would mislead.
-        all_map_files = initial_model_names(MAX_MAPS)
+        all_map_files = list_initial_model_names(MAX_MAPS)
         stages_to_do = held.start(
             [stage], inputs, overwrite, follow_changes=follow_changes, akin=all_map_files
         )
@@ -105,7 +105,7 @@ def reconstruct(
     # An update may have replaced the classes while the map was made.
     is_outdated = read_classes_digest(class_report) != classes_digest
     link_reports(class_report, folder / REPORT, runtime, is_outdated=is_outdated)
-    return folder / initial_model_names(options.maps)[0]
+    return folder / list_initial_model_names(options.maps)[0]
 
 
 def _define_stage(folder: Path, classes: ClassFolder, options: MapOptions, seed: int) -> Stage:
@@ -125,7 +125,7 @@ def _define_stage(folder: Path, classes: ClassFolder, options: MapOptions, seed:
         "--classes": classes.numbers,
         PROGRAM_CAUSE: digest_program(),
     }
-    return Stage(MAP_STAGE, (*initial_model_names(options.maps), _PICTURE, REPORT), causes)
+    return Stage(MAP_STAGE, (*list_initial_model_names(options.maps), _PICTURE, REPORT), causes)
 
 
 def _complete_prepare_options(given: PrepareOptions, classes: ClassFolder) -> PrepareOptions:
@@ -176,14 +176,14 @@ def _write_results(
 def _log_verdicts(reconstruction: Reconstruction, unit: str, runtime: Runtime) -> None:
     """Say of each map whether it can be trusted and, if so, what its views and its symmetry are."""
     for index, is_reliable in enumerate(reconstruction.reliable):
-        verdict = map_wording.verdict_sentence(reconstruction, index, unit)
+        verdict = map_wording.describe_map_verdict(reconstruction, index, unit)
         if is_reliable:
             runtime.log(verdict)
-            runtime.log(map_wording.orientation_sentence(reconstruction, index, unit))
-            runtime.log(map_wording.symmetry_sentence(reconstruction, index))
+            runtime.log(map_wording.describe_orientations(reconstruction, index, unit))
+            runtime.log(map_wording.describe_imposed_symmetry(reconstruction, index))
         else:
             runtime.warn(verdict)
-    ranking = map_wording.ranking_sentence(reconstruction)
+    ranking = map_wording.describe_group_ranking(reconstruction)
     if ranking:
         runtime.log(ranking)
     if reconstruction.reliable.any():

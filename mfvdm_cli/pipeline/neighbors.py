@@ -7,12 +7,12 @@ from mfvdm_cli.diffusion.settings import MAX_NEIGHBORS
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.link import FEATURES, likeliest_partners, link_with_sample
-from mfvdm_cli.matching.template_count import members_needed
-from mfvdm_cli.matching.train import coarse_components, train_coarse
+from mfvdm_cli.matching.link import FEATURES, find_likeliest_partners, link_with_sample
+from mfvdm_cli.matching.template_count import estimate_members_needed
+from mfvdm_cli.matching.train import find_coarse_components, train_coarse
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.steerable.pca import principal_components
+from mfvdm_cli.steerable.pca import find_principal_components
 from mfvdm_cli.store.fits import encode_poses
 from mfvdm_cli.store.graphs import build_graph_file
 
@@ -51,13 +51,13 @@ def find_neighbors(
 
     runtime.log("Finding neighbours")
     with runtime.timed("first graph"):
-        pca = principal_components(prepared.basis(fit.radius_px), spectra, origins_px, runtime.map)
+        pca = find_principal_components(prepared.basis(fit.radius_px), spectra, origins_px, runtime.map)
         may_use_sample = features == "likelihood" and not exact
         sample_size = _choose_sample_size(prepared, fit, runtime) if may_use_sample else len(spectra)
         if neighbors < sample_size < len(spectra):
             graph = link_with_sample(prepared, fit, pca, sample_size, neighbors, runtime)
         else:
-            graph = likeliest_partners(
+            graph = find_likeliest_partners(
                 pca, spectra, origins_px, prepared.copies, runtime.map, neighbors, features, exact
             )
 
@@ -74,5 +74,5 @@ def _choose_sample_size(prepared: Prepared, fit: Fit, runtime: Runtime) -> int:
     image_count = len(prepared.spectra)
     if image_count <= runtime.schedule.training_images:
         return image_count
-    pca = coarse_components(prepared, fit.radius_px, fit.matches.origins_px, runtime)
-    return runtime.schedule.training_count(image_count, members_needed(pca))
+    pca = find_coarse_components(prepared, fit.radius_px, fit.matches.origins_px, runtime)
+    return runtime.schedule.training_count(image_count, estimate_members_needed(pca))

@@ -8,21 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfvdm_cli.classes.alignment import Members, first_sums
+from mfvdm_cli.classes.alignment import Members, sum_first_members
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import read_graph
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.matching.image_diffusion import as_neighbors
+from mfvdm_cli.matching.image_diffusion import convert_to_neighbors
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.pipeline.class_folder import ClassFolder
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.map_wording import NONE_TRUSTED
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.volume.ab_initio import ab_initio
-from mfvdm_cli.volume.eigenviews import spectral_frames
+from mfvdm_cli.volume.ab_initio import reconstruct_ab_initio
+from mfvdm_cli.volume.eigenviews import estimate_spectral_frames
 from mfvdm_cli.volume.inputs import ImageGeometry
 from mfvdm_cli.volume.passes import Passes
 from mfvdm_cli.volume.reconstruction import Reconstruction
@@ -66,7 +66,7 @@ def reconstruct_maps(
     # Frost and aggregates fit a map better than noise does. So a pick that the 2D classification found to be
     # a contaminant can score no higher in 3D than it did there.
     highest_scores = np.where(folder.is_contaminant, folder.scores, 1)[prepared.rows].astype(np.float32)
-    reconstruction = ab_initio(passes, maps, averages, highest_scores, chooses_group)
+    reconstruction = reconstruct_ab_initio(passes, maps, averages, highest_scores, chooses_group)
     return replace(_extend_to_all_rows(reconstruction, prepared), class_numbers=folder.numbers)
 
 
@@ -96,7 +96,7 @@ def _sum_classes(prepared: Prepared, folder: ClassFolder, runtime: Runtime) -> H
     kinds = ["particle"] * len(folder.numbers)
     assignment = Assignment.new(labels[members], angles_rad, origins, kinds, radius)
     images = Members(prepared.spectra[members], prepared.copies[members], runtime.map)
-    return first_sums(images, assignment)
+    return sum_first_members(images, assignment)
 
 
 def _gather_particle_images(prepared: Prepared, folder: ClassFolder) -> ParticleImages:
@@ -147,5 +147,5 @@ def _estimate_frames_from_graph(folder: ClassFolder) -> np.ndarray | None:
     if not graph_file.has_angles or len(graph_file.graph.neighbors) != len(folder.labels):
         return None
     rows = spread_rows(len(folder.labels), _MAX_GRAPH_ROWS)
-    edges = as_neighbors(graph_file.graph).of(rows)
-    return spectral_frames(rows, edges, folder.labels, folder.angles_rad, len(folder.numbers))
+    edges = convert_to_neighbors(graph_file.graph).of(rows)
+    return estimate_spectral_frames(rows, edges, folder.labels, folder.angles_rad, len(folder.numbers))

@@ -15,7 +15,7 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL
 from mfvdm_cli.files.selections.class_averages import Averages
-from mfvdm_cli.matching.junk import particle_scores
+from mfvdm_cli.matching.junk import convert_to_particle_scores
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.pipeline.known_molecule import KnownMolecule, read_known_molecule
 from mfvdm_cli.pipeline.prepare import prepare
@@ -24,7 +24,7 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.reference_sheet import write_reference_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.selection.judging import ClassifiedPicks, Comparison, ReferenceJudge
-from mfvdm_cli.selection.known_views import KnownViews, laid_views
+from mfvdm_cli.selection.known_views import KnownViews, lay_views_on_classes
 from mfvdm_cli.store.result_files import ResultFiles, clip_diameter_angstrom
 from mfvdm_cli.volume.inputs import ImageGeometry
 
@@ -86,11 +86,11 @@ def judge_by_reference(
             runtime.log(_describe_best_correlation(comparison))
             log_odds, likeliest_views = judge.log_odds(comparison)
             verdicts = PickVerdicts(
-                scores=prepared.for_every_row(particle_scores(log_odds)),
+                scores=prepared.for_every_row(convert_to_particle_scores(log_odds)),
                 views=prepared.for_every_row(likeliest_views),
             )
         # The sign gives the views the contrast of the classes.
-        matches = comparison.sign * laid_views(views.images, comparison.likeness)
+        matches = comparison.sign * lay_views_on_classes(views.images, comparison.likeness)
 
     is_reliable = files.classes.flags(RELIABLE_LABEL) if RELIABLE_LABEL in files.classes else None
     is_ruled_out = comparison.rules_out(is_reliable)

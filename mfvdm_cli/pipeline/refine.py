@@ -15,16 +15,16 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.extend import extend
-from mfvdm_cli.matching.image_diffusion import as_neighbors, diffuse_images
+from mfvdm_cli.matching.image_diffusion import convert_to_neighbors, diffuse_images
 from mfvdm_cli.matching.link import link
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.rounds import Start
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import MAX_ROUNDS, Schedule
-from mfvdm_cli.matching.template_count import members_needed
-from mfvdm_cli.matching.train import coarse_components, train
-from mfvdm_cli.pipeline.diffuse import check_graph_suits_settings, diffusion_settings
+from mfvdm_cli.matching.template_count import estimate_members_needed
+from mfvdm_cli.matching.train import find_coarse_components, train
+from mfvdm_cli.pipeline.diffuse import check_graph_suits_settings, make_diffusion_settings
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import Pca
@@ -65,7 +65,7 @@ def refine_particles(
         "seed": runtime.seed,
     }
     with runtime.timed("matching"):
-        pca = coarse_components(prepared, radius_px, origins_px, runtime)
+        pca = find_coarse_components(prepared, radius_px, origins_px, runtime)
     if rounds == 0 or (rounds is None and not settings.gives_angles):
         return _diffuse_only(prepared, initial, origins_px, pca, settings, stored_settings, runtime)
 
@@ -77,7 +77,7 @@ def refine_particles(
     )
     del start  # It holds a second set of poses, and the poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
-    fit = with_rare_molecules(prepared, fit, np.arange(image_count), len(training_rows), runtime)
+    fit = add_rare_molecules(prepared, fit, np.arange(image_count), len(training_rows), runtime)
     with runtime.timed("new graph"):
         graph = link(prepared, fit, settings.neighbors, runtime)
 
@@ -125,7 +125,7 @@ def _choose_diffusion_settings(
         k_max = 8
         max_eigenvectors = 40
         diffusion_time = 2.0
-    return diffusion_settings(
+    return make_diffusion_settings(
         options,
         k_max=k_max,
         eigenvectors=int(np.clip(image_count / 10, 4, max_eigenvectors)),
@@ -150,7 +150,7 @@ def _diffuse_only(
     )
     extras = diffused.summary | {"consistency": prepared.for_every_row(diffused.consistency)}
     stored_settings = stored_settings | {"rounds": 0, "templates": 0}
-    graph = as_neighbors(diffused.graph)
+    graph = convert_to_neighbors(diffused.graph)
     return build_graph_file(prepared, graph, origins_px, stored_settings, extras=extras)
 
 
@@ -159,7 +159,7 @@ def _choose_training_rows(prepared: Prepared, initial: GraphFile, pca: Pca, runt
     image_count = len(prepared.rows)
     size = get_search_sample_size(initial, image_count)
     if size is None:
-        size = runtime.schedule.training_count(image_count, members_needed(pca))
+        size = runtime.schedule.training_count(image_count, estimate_members_needed(pca))
     return sample_rows(prepared.copies, size)
 
 

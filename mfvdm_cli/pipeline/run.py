@@ -14,7 +14,7 @@ import numpy as np
 
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.graphs.graph_file import GraphFile, as_read, read_graph, write_graph
+from mfvdm_cli.files.graphs.graph_file import GraphFile, convert_as_if_read, read_graph, write_graph
 from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.matching.schedule import Schedule
@@ -262,7 +262,7 @@ class _StageRunner:
             write_graph(staging / path.name, graph_file, destination=path)
 
         self._folder.write_beside(stage, write)
-        self._newest_graph = {path.name: as_read(path, graph_file)}
+        self._newest_graph = {path.name: convert_as_if_read(path, graph_file)}
 
     def _take_graph(self, name: str) -> GraphFile:
         """Return the graph that the stage before has made, in this call or in an earlier one.

@@ -14,15 +14,15 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.limits import MIN_BOX
-from mfvdm_cli.files.particles.repairs import repaired
+from mfvdm_cli.files.particles.repairs import repair_tables
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.particles.tables import read_particle_tables
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL
-from mfvdm_cli.files.relion.model import rounded
+from mfvdm_cli.files.relion.model import round_for_table
 from mfvdm_cli.files.selections.class_averages import Averages, read_averages
 from mfvdm_cli.files.selections.records import RecordSource
-from mfvdm_cli.parallel import blocks
-from mfvdm_cli.pipeline.choosing import Choice, as_ranges, parse_class_numbers, require_score
+from mfvdm_cli.parallel import cut_into_blocks
+from mfvdm_cli.pipeline.choosing import Choice, format_as_ranges, parse_class_numbers, require_score
 from mfvdm_cli.pipeline.reference import (
     MIN_REFERENCE_SCORE,
     Judgement,
@@ -33,7 +33,7 @@ from mfvdm_cli.pipeline.reference import (
 from mfvdm_cli.pipeline.selection_outputs import SelectionOutputs
 from mfvdm_cli.report.figure import FigureLook
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.selection.balance import balanced
+from mfvdm_cli.selection.balance import balance_views
 from mfvdm_cli.store.result_files import ResultFiles
 
 __all__ = ["Selection", "parse_class_numbers", "select_particles"]
@@ -115,16 +115,16 @@ def select_particles(
         min_count=min_count,
     )
     outputs = SelectionOutputs(
-        kept=_to_optional_path(output),
-        rejected=_to_optional_path(rejected),
-        averages=_to_optional_path(averages),
-        figure=_to_optional_path(figure),
+        kept=_convert_to_optional_path(output),
+        rejected=_convert_to_optional_path(rejected),
+        averages=_convert_to_optional_path(averages),
+        figure=_convert_to_optional_path(figure),
         look=FigureLook(labels, sharpen_angstrom2, columns),
         link_stacks=link_stacks,
         root=None if root is None else str(root),
         records=[RecordSource(Path(path)) for path in records],
     )
-    reference = _to_optional_path(reference)
+    reference = _convert_to_optional_path(reference)
     require_score("--min-reference-score", min_reference_score)
     if reference is None and min_reference_score is not None:
         raise OptionError("--min-reference-score needs --reference FILE. Add that, or leave it out.")
@@ -150,7 +150,7 @@ def select_particles(
     return selector.finish(outputs, balance=balance)
 
 
-def _to_optional_path(path: Path | str | None) -> Path | None:
+def _convert_to_optional_path(path: Path | str | None) -> Path | None:
     return None if path is None else Path(path)
 
 
@@ -172,7 +172,7 @@ class _Selector:
         self.files = files
         self.included_classes = choice.include
         self.warnings: list[str] = []
-        self.tables = repaired(read_particle_tables(files.data_path), files.data_path, self.warnings)
+        self.tables = repair_tables(read_particle_tables(files.data_path), files.data_path, self.warnings)
         self.class_numbers = files.read_class_numbers(self.tables.rows)  # (n,) counted from 1.
         self.chosen_classes = choice.amend(named_classes, files, self.class_numbers)
         passes = choice.mark_passing_picks(self.tables.rows, has_mfvdm_maps=files.has_mfvdm_maps)
@@ -195,7 +195,7 @@ class _Selector:
             outputs.sheet_path, reference, self.judgement, averages, self.class_numbers, min_score
         )
         assert self.judgement.picks is not None
-        scores = rounded(self.judgement.picks.scores)
+        scores = round_for_table(self.judgement.picks.scores)
         self.tables = replace(self.tables, rows=self.tables.rows.updated({REFERENCE_SCORE_LABEL: scores}))
 
         # A class that the user includes by its number overrules the reference, as it does the verdict.
@@ -249,7 +249,7 @@ class _Selector:
         # Without the stacks there is no telling. The writer of the table then warns that they are missing.
         with suppress(MfvdmError):
             images = open_particles(self.files.data_path, ReadOptions(root, no_ctf=True)).images
-            for block in blocks(len(suspects), _BATCH_IMAGES):
+            for block in cut_into_blocks(len(suspects), _BATCH_IMAGES):
                 _, is_usable = images.read(suspects[block], MIN_BOX)
                 is_unusable[suspects[block]] = ~is_usable
         count = np.count_nonzero(is_unusable)
@@ -269,8 +269,8 @@ class _Selector:
         included_in_vain = np.setdiff1d(self.included_classes, self.class_numbers[is_kept]).tolist()
         if included_in_vain:
             self.warnings.append(
-                f"--include adds no pick of {files.noun} {as_ranges(included_in_vain)}: they are empty, or "
-                "the options that judge single picks leave all of theirs out."
+                f"--include adds no pick of {files.noun} {format_as_ranges(included_in_vain)}: "
+                "they are empty, or the options that judge single picks leave all of theirs out."
             )
 
     def _balance_views(self, is_kept: np.ndarray) -> np.ndarray:
@@ -283,7 +283,7 @@ class _Selector:
             views = judgement.picks.views[is_kept]
             scores = judgement.picks.scores[is_kept]
             nyquist_px = 2  # The views of a reference count as resolved to their last ring.
-            return balanced(judgement.views.images, judgement.radius_px, nyquist_px, views, scores)
+            return balance_views(judgement.views.images, judgement.radius_px, nyquist_px, views, scores)
 
         averages = self.averages
         rows = self.tables.rows
@@ -293,7 +293,7 @@ class _Selector:
         resolution_angstrom = np.median(averages.resolutions_angstrom[np.unique(views)])
         radius_px = np.float64(diameter_angstrom / 2) / averages.pixel_size_angstrom
         resolution_px = np.float64(resolution_angstrom) / averages.pixel_size_angstrom
-        return balanced(averages.images, radius_px, resolution_px, views, scores[is_kept])
+        return balance_views(averages.images, radius_px, resolution_px, views, scores[is_kept])
 
     def _collect_chosen_averages(self) -> Averages:
         """Return the averages of the chosen classes, without blank ones.
@@ -305,5 +305,7 @@ class _Selector:
             raise MfvdmError("None of the chosen classes has an average to write or draw. Choose others.")
         blank = [number for number in self.chosen_classes if number not in filled]
         if blank:
-            self.warnings.append(f"Empty classes have no average, and are left out: {as_ranges(blank)}.")
+            self.warnings.append(
+                f"Empty classes have no average, and are left out: {format_as_ranges(blank)}."
+            )
         return self.averages.of(filled)

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.graphs.graph_file import read_graph_source
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, find_stacks, split_image_names
-from mfvdm_cli.files.particles.tables import ParticleTables, without_stand_ins
+from mfvdm_cli.files.particles.tables import ParticleTables, remove_stand_ins
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
-from mfvdm_cli.files.relion.links import linked_stacks
-from mfvdm_cli.files.relion.paths import naming_for, renamed_images
+from mfvdm_cli.files.relion.links import link_stacks
+from mfvdm_cli.files.relion.paths import choose_naming, rename_images
 from mfvdm_cli.files.selections.class_averages import Averages, write_averages
-from mfvdm_cli.files.selections.records import UID_LABEL, RecordSource, own_records
-from mfvdm_cli.files.selections.result_group import with_alignments, write_result_group
+from mfvdm_cli.files.selections.records import UID_LABEL, RecordSource, gather_own_records
+from mfvdm_cli.files.selections.result_group import replace_alignments, write_result_group
 from mfvdm_cli.report.figure import FigureLook, write_figure
 from mfvdm_cli.store.guard import guard_outputs
 from mfvdm_cli.store.record import REFINED
@@ -125,7 +125,7 @@ class SelectionOutputs:
             for path, is_listed in (self.kept, is_kept), (self.rejected, ~is_kept):
                 if path is None:
                     continue
-                staged = staging.enter_context(whole_file(path))
+                staged = staging.enter_context(write_whole_file(path))
                 if not is_listed.any():
                     warnings.append(f"Every particle was kept, so {path} lists none.")
                 if path.suffix == ".cs":
@@ -133,8 +133,8 @@ class SelectionOutputs:
                 else:
                     self._write_star_rows(staged, path, files, tables, is_listed, warnings)
             if averages is not None and self.averages is not None:
-                naming = naming_for(self.averages.parent, [])
-                staged = staging.enter_context(whole_file(self.averages))
+                naming = choose_naming(self.averages.parent, [])
+                staged = staging.enter_context(write_whole_file(self.averages))
                 write_averages(staged, averages, naming, files.diameter_angstrom)
             if averages is not None and self.figure is not None:
                 class_numbers = files.read_class_numbers(tables.rows)
@@ -166,10 +166,10 @@ class SelectionOutputs:
         rows = tables.rows.take(is_listed)
         # An empty file still needs the names and types of the fields, which any one row can give.
         looked_up_rows = rows if len(rows) else tables.rows.take(slice(1))
-        fields = own_records(looked_up_rows, self.records, destination.parent, warnings)
+        fields = gather_own_records(looked_up_rows, self.records, destination.parent, warnings)
         fields = {name: values[: len(rows)] for name, values in fields.items()}
         if not files.is_3d:
-            fields = with_alignments(fields, rows, tables.numbers("rlnImagePixelSize")[is_listed])
+            fields = replace_alignments(fields, rows, tables.numbers("rlnImagePixelSize")[is_listed])
         write_result_group(staged, fields)
 
     def _write_star_rows(
@@ -207,10 +207,10 @@ class SelectionOutputs:
                 f"Not all stacks of {data_path} are on this machine; image names are left as they are."
             )
             return rows
-        naming = naming_for(destination.parent, stack_paths)
+        naming = choose_naming(destination.parent, stack_paths)
         if self.link_stacks:
-            stack_paths = linked_stacks(stack_paths, naming)
-        return rows.updated({"rlnImageName": renamed_images(rows, stack_paths, naming)})
+            stack_paths = link_stacks(stack_paths, naming)
+        return rows.updated({"rlnImageName": rename_images(rows, stack_paths, naming)})
 
 
 def _list_class_files(files: ResultFiles) -> list[Path]:
@@ -231,7 +231,7 @@ def _list_reference_files(reference: Path) -> list[Path]:
 def _get_length_unit(tables: ParticleTables) -> str:
     """Return "Å", or "px" if the table's pixel size only stands in for an unknown one."""
     label = "rlnImagePixelSize"
-    is_stand_in = label in tables and label not in without_stand_ins(tables)
+    is_stand_in = label in tables and label not in remove_stand_ins(tables)
     return "px" if is_stand_in else "Å"
 
 

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import refuse_existing, whole_files
+from mfvdm_cli.files.atomic import refuse_existing, write_whole_files
 from mfvdm_cli.files.formats.atomic_model import is_model_file, read_atomic_model
 from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc import read_map, write_stack
 from mfvdm_cli.files.limits import MAX_MAP_SIDE, MAX_VOXEL_ANGSTROM, MIN_VOXEL_ANGSTROM
 from mfvdm_cli.files.particles.simulated import STACK, WITH_TRUTH, WITHOUT_TRUTH, write_simulated_tables
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.simulation.microscope import Microscope, signal_variance
 from mfvdm_cli.simulation.scene_images import make_scene_camera
@@ -83,7 +83,7 @@ def simulate(
         projectors, pixel_size_angstrom = _load_projectors(paths, settings, runtime)
         box = projectors[0].box
         _check_lengths_against_box(settings, box, pixel_size_angstrom)
-        with whole_files(folder) as staging:
+        with write_whole_files(folder) as staging:
             _require_disk_space(staging, folder, _BYTES_PER_PIXEL * settings.count * box**2)
             _write_particles(staging, projectors, pixel_size_angstrom, settings, runtime)
     runtime.log(f"Wrote {settings.count:,} images of {box} px; their true poses are in {folder / WITH_TRUTH}")
@@ -112,7 +112,7 @@ def _write_particles(
         images = runtime.map(camera.images, scenes.batches(batch_size), "Simulating")
     else:
         scenes = None
-        batches = [(rows.start, picks[rows]) for rows in blocks(settings.count, batch_size)]
+        batches = [(rows.start, picks[rows]) for rows in cut_into_blocks(settings.count, batch_size)]
         images = runtime.map(partial(_simulate_batch, microscope, runtime.seed), batches, "Simulating")
     write_stack(staging / STACK, images, settings.count, box, pixel_size_angstrom)
     write_simulated_tables(staging, picks, box, pixel_size_angstrom, scenes)

@@ -5,8 +5,8 @@ import numpy as np
 from mfvdm_cli.diffusion.settings import MAX_NEIGHBORS
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.files.graphs.truth_file import truth_extras
-from mfvdm_cli.simulation.random_graphs import rewired_graph
+from mfvdm_cli.files.graphs.truth_file import encode_truth
+from mfvdm_cli.simulation.random_graphs import make_rewired_graph
 from mfvdm_cli.simulation.truth import Orientations, Torus
 
 # The limit on the number of nodes times the number of neighbours, which bounds the graph's memory.
@@ -45,13 +45,13 @@ def synthetic_graph(
 
     rng = np.random.default_rng(seed)
     truth = _MANIFOLDS[manifold].uniform(count, rng)
-    graph = rewired_graph(truth, neighbors, keep, rng, epsilon_deg)
+    graph = make_rewired_graph(truth, neighbors, keep, rng, epsilon_deg)
     settings = {"manifold": manifold, "count": count, "keep": keep, "seed": seed}
     if epsilon_deg is None:
         settings["neighbors"] = neighbors
     else:
         settings["epsilon_deg"] = epsilon_deg
-    return GraphFile(graph, source=None, settings={"synthetic": settings}, extras=truth_extras(truth))
+    return GraphFile(graph, source=None, settings={"synthetic": settings}, extras=encode_truth(truth))
 
 
 def _check_neighborhood(count: int, neighbors: int, epsilon_deg: float | None) -> None:

@@ -6,7 +6,7 @@ bear them out, and from the pixels alone otherwise. Places and distances are in 
 
 import numpy as np
 
-from mfvdm_cli.files.particles.positions import coordinates, micrograph_numbers, tube_numbers
+from mfvdm_cli.files.particles.positions import number_filaments, number_micrographs, read_coordinates
 from mfvdm_cli.files.particles.source import ImageReader, Particles
 from mfvdm_cli.imaging.copies import (
     Copies,
@@ -18,7 +18,7 @@ from mfvdm_cli.imaging.copies import (
     group_copies,
 )
 from mfvdm_cli.imaging.overlaps import COARSE_BOX, find_pairs_sharing_keys, measure_overlaps
-from mfvdm_cli.parallel import Mapper, blocks, serial_map
+from mfvdm_cli.parallel import Mapper, cut_into_blocks, serial_map
 
 # Picks that lie further apart than this are never taken for one molecule. Two picks of one molecule are
 # seldom further apart, and two molecules are seldom as close.
@@ -33,14 +33,14 @@ def read_table_layout(particles: Particles, mapper: Mapper = serial_map) -> Plac
 
     Tables seldom say in which pixels their coordinates are, so that is measured on a few overlapping boxes.
     """
-    if (tube_numbers(particles) >= 0).all():
+    if (number_filaments(particles) >= 0).all():
         # The tubes already tell which picks belong together, so each image gets a field of its own.
         return Placement(_identify_images(particles), np.zeros((particles.count, 2)))
-    places = coordinates(particles)
+    places = read_coordinates(particles)
     if places is None:
         return None
 
-    raw_layout = Placement(micrograph_numbers(particles), places)
+    raw_layout = Placement(number_micrographs(particles), places)
     distinct_rows = _find_first_mentions(_identify_images(particles))
     pairs = distinct_rows[choose_near_pairs(raw_layout[distinct_rows], _TESTED_PAIRS, mapper)]
     if len(pairs) == 0:
@@ -71,7 +71,10 @@ def measure_layout(
         pairs = distinct[find_pairs_sharing_keys(keys, mapper)]
 
     if len(pairs) > 0:
-        readers = [particles.images[rows[pairs[block].ravel()]] for block in blocks(len(pairs), _BATCH_PAIRS)]
+        readers = [
+            particles.images[rows[pairs[block].ravel()]]
+            for block in cut_into_blocks(len(pairs), _BATCH_PAIRS)
+        ]
         batch_overlaps, batch_offsets = zip(
             *mapper(_measure_pairs, readers, "Comparing overlaps"), strict=True
         )
@@ -95,7 +98,7 @@ def find_copies(
     Picks of one molecule have centres within `reach`. That and the (m, 2) origins are in widths of the box.
     """
     images = _identify_images(particles)[rows]
-    tubes = tube_numbers(particles)[rows]
+    tubes = number_filaments(particles)[rows]
     return group_copies(layout, origins, images, tubes, reach, mapper)
 
 

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.files.particles.positions import helical_psi_deg
+from mfvdm_cli.files.particles.positions import read_helical_psi_deg
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
 from mfvdm_cli.imaging.conditioning import Conditioning
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.imaging.group_noise import GroupNoise
-from mfvdm_cli.parallel import by_rows, for_blocks
+from mfvdm_cli.parallel import build_by_rows, map_blocks
 from mfvdm_cli.preparation.copy_search import WIDEST_REACH
 from mfvdm_cli.preparation.options import LARGEST_BOX, PrepareOptions
 from mfvdm_cli.preparation.spectra import StackSpectra, gather_optics, measure_conditioning, prepare_spectra
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.steerable.basis import Basis, fourier_bessel
+from mfvdm_cli.steerable.basis import Basis, build_fourier_bessel_basis
 
 # Two centred picks show the same molecule if they lie within this many particle radii. That is more than the
 # error of centring, and well short of a molecule that touches.
@@ -86,7 +86,7 @@ class Prepared:
     @property
     def helical_psi_deg(self) -> np.ndarray | None:
         """The table's (m,) prior angles, which lay each segment along x, or None if it has none."""
-        priors = helical_psi_deg(self.particles)
+        priors = read_helical_psi_deg(self.particles)
         return None if priors is None else priors[self.rows]
 
     @property
@@ -144,7 +144,7 @@ class Prepared:
         finest_angstrom = max(self.options.band_limit_angstrom or 0, self.low_pass_angstrom or 0)
         last_ring = width_angstrom / finest_angstrom if finest_angstrom else self.box / 2
         disc_radius_px = min(radius_px + _BASIS_MARGIN_PX, self.box / 2 - 1)
-        basis = fourier_bessel(self.box, disc_radius_px, min(last_ring, most_rings))
+        basis = build_fourier_bessel_basis(self.box, disc_radius_px, min(last_ring, most_rings))
         if self.options.high_pass_angstrom is None:
             return basis
 
@@ -193,7 +193,9 @@ class Prepared:
         """
         if self._has_every_row:
             return values
-        return by_rows(self.runtime.map, lambda block: values.take(self.rows[block], axis=0), len(self.rows))
+        return build_by_rows(
+            self.runtime.map, lambda block: values.take(self.rows[block], axis=0), len(self.rows)
+        )
 
     def for_every_row(self, values: np.ndarray, filler: float = 0) -> np.ndarray:
         """Spread the (m, ...) values of the usable images over all n rows. The other rows get `filler`."""
@@ -207,7 +209,7 @@ class Prepared:
         def copy_block(block: slice) -> None:
             all_values[self.rows[block]] = values[block]
 
-        for_blocks(self.runtime.map, copy_block, len(values))
+        map_blocks(self.runtime.map, copy_block, len(values))
         return all_values
 
     def origins_angstrom(self, origins_px: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import is_out_of_space
-from mfvdm_cli.files.particles.positions import micrograph_numbers, tube_numbers
+from mfvdm_cli.files.particles.positions import number_filaments, number_micrographs
 from mfvdm_cli.files.particles.screening import set_aside_warning
 from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, ImageReader, Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
@@ -20,7 +20,7 @@ from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditionin
 from mfvdm_cli.imaging.group_noise import GroupNoise, form_noise_groups
 from mfvdm_cli.imaging.overlaps import KEYS_PER_IMAGE, compute_landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import OnDemand, blocks, fill
+from mfvdm_cli.parallel import OnDemand, cut_into_blocks, fill
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, USUAL_BOX, PrepareOptions
 from mfvdm_cli.preparation.survey import describe_hot_pixels
 from mfvdm_cli.runtime.context import Runtime
@@ -168,7 +168,7 @@ def prepare_spectra(
     store = ScratchSpectra.temporary(path, conditioning.box, count)
     batch_rows, batches = _plan_batches(particles, store)
     # The layer lines of a filament would pass for a lattice.
-    has_filaments = helical or bool((tube_numbers(particles) >= 0).any())
+    has_filaments = helical or bool((number_filaments(particles) >= 0).any())
     prepare_batch = partial(
         _prepare_batch, particles.images, conditioning, with_keys=with_keys, find_lattices=not has_filaments
     )
@@ -210,7 +210,7 @@ def _read_sample(particles: Particles, box: int, runtime: Runtime) -> tuple[np.n
     wanted_count = max(_SAMPLE_PIXELS // box**2, _FEWEST_SAMPLE_IMAGES)
     while True:
         rows = spread_rows(particles.count, wanted_count)
-        batches = [rows[block] for block in blocks(len(rows), _BATCH_IMAGES)]
+        batches = [rows[block] for block in cut_into_blocks(len(rows), _BATCH_IMAGES)]
         results = runtime.map(partial(_read_batch, particles.images, box), batches)
         batch_images, batch_flags = zip(*results, strict=True)
         is_usable = np.concatenate(batch_flags)
@@ -231,7 +231,7 @@ def _read_batch(reader: ImageReader, box: int, rows: np.ndarray) -> tuple[np.nda
 
 def _plan_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np.ndarray], OnDemand]:
     """Divide the set into batches of whole noise groups. Return the rows of each batch, and the batches."""
-    order, group_starts = form_noise_groups(micrograph_numbers(particles))
+    order, group_starts = form_noise_groups(number_micrographs(particles))
     optics = gather_optics(particles)
     # A batch holds the groups that start within the same stretch of `_BATCH_IMAGES` rows.
     _, first_groups = np.unique(group_starts // _BATCH_IMAGES, return_index=True)

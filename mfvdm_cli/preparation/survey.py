@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.files.particles.positions import micrograph_numbers
+from mfvdm_cli.files.particles.positions import number_micrographs
 from mfvdm_cli.files.particles.source import CORRECTED, Particles
 from mfvdm_cli.imaging.background import Background, fit_background
 from mfvdm_cli.imaging.band_limit import find_low_pass_ring
@@ -108,7 +108,7 @@ def _sample_micrographs(particles: Particles) -> list[_MicrographSample]:
     """Read some usable picks from each of a few micrographs, which are spread over the whole set."""
     affordable_count = _SAMPLE_PIXELS // (_SAMPLE_MICROGRAPHS * particles.box**2)
     count = int(np.clip(affordable_count, _FEWEST_PER_MICROGRAPH, _MOST_PER_MICROGRAPH))
-    micrographs = micrograph_numbers(particles)
+    micrographs = number_micrographs(particles)
     order = np.argsort(micrographs, kind="stable")
     sorted_micrographs = micrographs[order]
 

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.rotational_symmetry import class_folds
+from mfvdm_cli.classes.rotational_symmetry import find_symmetry_orders
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.pictures import (
     choose_tile_size_px,
@@ -80,7 +80,7 @@ def make_class_cards(
     score_sums = np.bincount(result.labels, result.particle_scores, minlength=len(counts))
     mean_particle_scores = score_sums / np.maximum(counts, 1)
     ring_plots = draw_ring_plots(result)
-    symmetry_orders = class_folds(result)
+    symmetry_orders = find_symmetry_orders(result)
 
     cards = []
     for index, member_pictures in enumerate(members):

@@ -55,7 +55,7 @@ def map_links(page: Path) -> dict[str, bool] | None:
     return is_outdated_by_link
 
 
-def with_map_links(page: bytes, links: Mapping[str, bool]) -> bytes:
+def replace_map_links(page: bytes, links: Mapping[str, bool]) -> bytes:
     """Return a report of classes with these links to maps in place of its own.
 
     `links` says for each link whether its map is out of date.
@@ -75,7 +75,7 @@ def with_map_links(page: bytes, links: Mapping[str, bool]) -> bytes:
     return _MAP_LIST.sub(lambda _: map_list, page, count=1)
 
 
-def with_outdated_notice(page: bytes, *, is_outdated: bool) -> bytes:
+def set_outdated_notice(page: bytes, *, is_outdated: bool) -> bytes:
     """Return a map's report with or without the notice that it is out of date."""
     notice = f'<p class="notice" id="outdated" role="alert">{OUTDATED_MAP}</p>' if is_outdated else ""
     return _HEADER_END.sub(f"</header>{notice}".encode(), page, count=1)

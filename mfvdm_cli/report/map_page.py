@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfvdm_cli import __version__
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.resample import resample
@@ -27,9 +27,9 @@ from mfvdm_cli.report.map_views import (
 )
 from mfvdm_cli.report.pictures import draw_stretched, encode_data_uri, join_side_by_side
 from mfvdm_cli.report.templating import render_page, tabulate_settings
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.volume.regridding import regrid_map
 
 if TYPE_CHECKING:
     from mfvdm_cli.runtime.context import Timing
@@ -39,7 +39,7 @@ _CLASS_PX = 112
 # At this correlation, a map's projection accounts for half of a class's variance.
 _EXPLAINED_CORRELATION = 0.5**0.5
 # The density of views is estimated in these directions.
-_VIEW_DIRECTIONS = half_sphere(800)
+_VIEW_DIRECTIONS = spread_over_half_sphere(800)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def write_map_report(
         settings=list(tabulate_settings({"mfvdm": __version__, **settings}, "reconstruct")),
         timings=timings,
     )
-    with whole_file(path) as temporary:
+    with write_whole_file(path) as temporary:
         temporary.write_bytes(page)
 
 
@@ -132,7 +132,9 @@ def _make_panel(result: Reconstruction, index: int, unit: str) -> _MapPanel:
     close_up = map_pictures.make_close_up(result, index)
     surfaces = map_pictures.draw_surfaces(close_up, _SIDE_VIEW_PX)
     projections = map_pictures.draw_projections(close_up, _SIDE_VIEW_PX)
-    symmetry_remark = f"{map_wording.symmetry_sentence(result, index)} {map_wording.ranking_sentence(result)}"
+    symmetry_remark = (
+        f"{map_wording.describe_imposed_symmetry(result, index)} {map_wording.describe_group_ranking(result)}"
+    )
     # With many maps, the viewers get fewer voxels, so that the page stays small.
     viewer_size = 80 if len(result.maps) <= 3 else 56
     class_rows = np.flatnonzero(result.class_labels == index).tolist()
@@ -141,8 +143,8 @@ def _make_panel(result: Reconstruction, index: int, unit: str) -> _MapPanel:
         trusted=bool(result.reliable[index]),
         label=map_wording.format_verdict_label(result, index, unit),
         kept=map_wording.format_kept_label(result, index),
-        verdict=map_wording.verdict_sentence(result, index, unit),
-        remarks=[map_wording.orientation_sentence(result, index, unit), symmetry_remark.strip()],
+        verdict=map_wording.describe_map_verdict(result, index, unit),
+        remarks=[map_wording.describe_orientations(result, index, unit), symmetry_remark.strip()],
         viewer=_pack_for_viewer(close_up, viewer_size),
         surface_uris=[encode_data_uri(tile, quality=90) for tile in surfaces],
         projection_uris=[encode_data_uri(tile, quality=85) for tile in projections],
@@ -155,7 +157,7 @@ def _make_panel(result: Reconstruction, index: int, unit: str) -> _MapPanel:
 
 def _pack_for_viewer(close_up: map_pictures.CloseUp, size: int) -> dict[str, Any]:
     """Pack a map as `size`³ bytes, with its threshold in percent of the peak and the way to shade it."""
-    voxels = np.rint(255 * regridded(close_up.density, size).clip(0, 1)).astype(np.uint8)
+    voxels = np.rint(255 * regrid_map(close_up.density, size).clip(0, 1)).astype(np.uint8)
     return {
         "size": size,
         "voxels": base64.b64encode(voxels.tobytes()).decode(),

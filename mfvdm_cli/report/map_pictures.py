@@ -14,7 +14,7 @@ from mfvdm_cli.report.map_views import get_map_width_angstrom
 from mfvdm_cli.report.pictures import draw_stretched
 from mfvdm_cli.report.sheet_style import PAPER
 from mfvdm_cli.volume.reconstruction import Reconstruction
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.volume.regridding import regrid_map
 
 SIDE_NAMES = ("along z", "along y", "along x")
 # The next three constants shade a surface, both here and in the page's script, map_page.js.
@@ -54,7 +54,7 @@ def make_close_up(reconstruction: Reconstruction, index: int) -> CloseUp:
     """Resample the middle of one map on a fine grid, and choose its threshold. `index` counts from 0."""
     volume = np.nan_to_num(reconstruction.maps[index])
     step_voxels = get_close_up_share(reconstruction) * len(volume) / _CLOSE_UP_VOXELS
-    density = regridded(volume, _CLOSE_UP_VOXELS, step_voxels)
+    density = regrid_map(volume, _CLOSE_UP_VOXELS, step_voxels)
     peak = density.max()
     if peak > 0:
         density /= peak

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.volume.coverage import view_sample
 from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
@@ -19,7 +19,7 @@ def sample_kept_views(reconstruction: Reconstruction, index: int) -> np.ndarray:
     rows = np.flatnonzero(reconstruction.kept & (reconstruction.labels == index))
     rows = np.random.default_rng(0).choice(rows, min(len(rows), _MAX_VIEWS), replace=False)
     # The last row of a particle's frame is its viewing direction.
-    views = frames_from_euler(reconstruction.euler_deg[rows])[:, 2]
+    views = convert_euler_to_frames(reconstruction.euler_deg[rows])[:, 2]
     return view_sample(views, point_group(reconstruction.symmetry), _MAX_VIEWS)
 
 

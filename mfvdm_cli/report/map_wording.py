@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.geometry import euler_from_frames
+from mfvdm_cli.imaging.geometry import convert_frames_to_euler
 from mfvdm_cli.report.map_views import estimate_view_density, get_directional_resolutions, sample_kept_views
-from mfvdm_cli.report.wording import counted
-from mfvdm_cli.volume.coverage import USABLE_SAMPLING, fourier_sampling, half_sphere
+from mfvdm_cli.report.wording import format_count
+from mfvdm_cli.volume.coverage import USABLE_SAMPLING, measure_fourier_sampling, spread_over_half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import is_subgroup, point_group
 
@@ -79,13 +79,13 @@ _THIN_SAMPLING = 0.6
 _CROWDED_DENSITY = 2.5
 # A direction within this angle of an axis of the map is named after the axis.
 _NEAR_AXIS_DEG = 15
-_DIRECTIONS = half_sphere(600)
+_DIRECTIONS = spread_over_half_sphere(600)
 
 
 def format_title(reconstruction: Reconstruction) -> str:
     """Word the title of a reconstruction, such as "2 maps from 10,000 particles"."""
-    maps = counted(len(reconstruction.maps), "map", "maps")
-    particles = counted(len(reconstruction.labels), "particle", "particles")
+    maps = format_count(len(reconstruction.maps), "map", "maps")
+    particles = format_count(len(reconstruction.labels), "particle", "particles")
     return f"{maps} from {particles}"
 
 
@@ -97,8 +97,8 @@ def format_kept_label(reconstruction: Reconstruction, index: int) -> str:
     """Say how many particles `select` keeps of a map, which is none unless the map is trusted."""
     count = _count_fitting_particles(reconstruction, index)
     if reconstruction.reliable[index]:
-        return f"{counted(count, 'particle', 'particles')} kept"
-    return f"no particle is kept, though {counted(count, 'fits', 'fit')} it"
+        return f"{format_count(count, 'particle', 'particles')} kept"
+    return f"no particle is kept, though {format_count(count, 'fits', 'fit')} it"
 
 
 def format_verdict_label(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
@@ -109,7 +109,7 @@ def format_verdict_label(reconstruction: Reconstruction, index: int, unit: str =
     return f"not trusted: {fault.label}"
 
 
-def verdict_sentence(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
+def describe_map_verdict(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
     """Say whether a map is trusted. If it is not, say why not and what to try."""
     is_only_map = len(reconstruction.maps) == 1
     name = "The map" if is_only_map else f"Map {index + 1}"
@@ -118,7 +118,7 @@ def verdict_sentence(reconstruction: Reconstruction, index: int, unit: str = "Å
         share = count / len(reconstruction.labels)
         return (
             f"{name} is trusted. It reaches {reconstruction.resolutions_angstrom[index]:.1f} {unit} with "
-            f"{counted(count, 'particle', 'particles')}, {share:.0%} of all."
+            f"{format_count(count, 'particle', 'particles')}, {share:.0%} of all."
         )
     fault = _FAULTS_BY_VERDICT[reconstruction.verdicts[index]]
     reason = fault.reason.format(better_group=_name_better_group(reconstruction))
@@ -139,7 +139,7 @@ def _name_better_group(reconstruction: Reconstruction) -> str:
     return "another group"
 
 
-def ranking_sentence(reconstruction: Reconstruction) -> str:
+def describe_group_ranking(reconstruction: Reconstruction) -> str:
     """Say how other point groups fared against the imposed one. This is empty if no other was tried."""
     imposed = reconstruction.symmetry
     scores = [
@@ -167,7 +167,7 @@ def describe_starts(reconstruction: Reconstruction) -> str:
     return f"The starts agreed: {how_many} independent starts reached this result."
 
 
-def symmetry_sentence(reconstruction: Reconstruction, index: int) -> str:
+def describe_imposed_symmetry(reconstruction: Reconstruction, index: int) -> str:
     """Say which point group was imposed, and suggest a larger one if the map shows it."""
     imposed = reconstruction.symmetry
     shown = str(reconstruction.suggested_symmetries[index])
@@ -183,13 +183,13 @@ def symmetry_sentence(reconstruction: Reconstruction, index: int) -> str:
     return f"{opening}."
 
 
-def orientation_sentence(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
+def describe_orientations(reconstruction: Reconstruction, index: int, unit: str = "Å") -> str:
     """Say whether the particles have a preferred orientation, how that harms the map, and what is lacking."""
     views = sample_kept_views(reconstruction, index)
     if not len(views):
         return "No particle fits the map, so its views are unknown."
     # The views already include their symmetry copies.
-    sampling = fourier_sampling(views, point_group("C1"), _DIRECTIONS)
+    sampling = measure_fourier_sampling(views, point_group("C1"), _DIRECTIONS)
     coverage = np.mean(sampling >= USABLE_SAMPLING)
     resolutions_angstrom = get_directional_resolutions(reconstruction, index)
     # The resolution in any single direction is noisy, so the extremes are left out.
@@ -243,5 +243,5 @@ def _name_direction(directions: np.ndarray, is_marked: np.ndarray) -> str:
         axis = "xyz"[np.abs(middle).argmax()]
         return f"its {axis} axis"
     # Rot and tilt depend only on a frame's last row, so any rows will do for the other two.
-    rot_deg, tilt_deg, _ = euler_from_frames(np.tile(middle, (3, 1)))
+    rot_deg, tilt_deg, _ = convert_frames_to_euler(np.tile(middle, (3, 1)))
     return f"the direction at rot {round(rot_deg)}°, tilt {round(tilt_deg)}°"

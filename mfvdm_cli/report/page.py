@@ -14,16 +14,16 @@ import numpy as np
 from mfvdm_cli import __version__
 from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.sizes import class_sizes_angstrom
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.identity import run_id_of
 from mfvdm_cli.files.live.state import STAMP_NAME
 from mfvdm_cli.files.particles.source import Particles
-from mfvdm_cli.files.relion.micrographs import micrograph_yields
+from mfvdm_cli.files.relion.micrographs import count_micrograph_yields
 from mfvdm_cli.report import charts, wording
 from mfvdm_cli.report.cards import group_dropped_classes, make_class_cards
 from mfvdm_cli.report.family_groups import group_by_family
-from mfvdm_cli.report.links import map_links, with_map_links
+from mfvdm_cli.report.links import map_links, replace_map_links
 from mfvdm_cli.report.members import sample_members
 from mfvdm_cli.report.pick_strips import PickStrip
 from mfvdm_cli.report.pictures import (
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 class LivePage:
     """What else the page needs to know if its folder is being updated during data collection."""
 
-    # This is the `series_of` the first run's classes. Updates keep it, and so the browser keeps its ticks.
+    # This names the numbering of the first run's classes. Updates keep it, so the browser keeps its ticks.
     series: str
     # This holds the (K,) number of rows that had come before each class began. It tells a class from an
     # earlier one that had the same number.
@@ -60,7 +60,7 @@ class LivePage:
     updates: int = 0
 
 
-def series_of(labels: np.ndarray) -> str:
+def name_class_numbering(labels: np.ndarray) -> str:
     """Name a numbering of classes by a checksum of its (n,) labels. A browser stores ticks under the name."""
     checksum = zlib.crc32(np.ascontiguousarray(labels, "<i4").data)
     return f"{checksum:08x}"
@@ -93,7 +93,7 @@ def write_report(
         "page.html",
         **_gather_findings(particles, classification, live),
         **_gather_charts(classification, refined.extras),
-        series=series_of(classification.labels) if live is None else live.series,
+        series=name_class_numbering(classification.labels) if live is None else live.series,
         run_id=run_id,
         classes_digest=classes_digest,
         stamp=f"{run_id}-{classes_digest}-{updates}",
@@ -107,10 +107,10 @@ def write_report(
     )
     if live is not None:
         earlier_page = Path(folder, Path(path).name)
-        page = with_map_links(page, _carry_over_map_links(earlier_page, classes_digest))
-    with whole_file(path) as temporary:
+        page = replace_map_links(page, _carry_over_map_links(earlier_page, classes_digest))
+    with write_whole_file(path) as temporary:
         temporary.write_bytes(page)
-    with whole_file(Path(path).with_name(STAMP_NAME)) as temporary:
+    with write_whole_file(Path(path).with_name(STAMP_NAME)) as temporary:
         temporary.write_bytes(stamp_script(page))
 
 
@@ -130,7 +130,7 @@ def _gather_findings(
 ) -> dict[str, Any]:
     """Gather what the page says of the classes, and of where their picks came from."""
     unit = "Å" if particles.pixel_size_known else "px"
-    sizes_angstrom = class_sizes_angstrom(classification)
+    sizes_angstrom = measure_class_sizes_angstrom(classification)
     if live is None:
         members = sample_members(particles, classification)
         rows_before_class = [0] * len(classification.averages)
@@ -139,7 +139,7 @@ def _gather_findings(
         rows_before_class = live.since.tolist()
     cards = make_class_cards(classification, sizes_angstrom, members, unit)
     families = group_by_family(classification, sizes_angstrom, unit)
-    micrographs, yields = micrograph_yields(particles, classification)
+    micrographs, yields = count_micrograph_yields(particles, classification)
     return {
         "title": wording.format_title(classification),
         "verdict": wording.describe_reliable_share(classification),
@@ -188,6 +188,6 @@ def _start_select_command(folder: Path, run_id: str) -> str:
     """Word the `mfvdm select` command up to its list of classes, which the page's script adds."""
     # Without ./ in front, a name that starts with a dash would be read as an option.
     prefix = "./" if str(folder).startswith("-") else ""
-    source = wording.shell_word(f"{prefix}{folder}")
-    output = wording.shell_word(f"{prefix}{folder / 'selected.star'}")
+    source = wording.quote_for_shell(f"{prefix}{folder}")
+    output = wording.quote_for_shell(f"{prefix}{folder / 'selected.star'}")
     return f"mfvdm select {source} -o {output} --overwrite --run-id {run_id} --classes"

@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image, ImageFilter, ImageOps
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
 
 # A particle gets at most this many times the contrast at which its dark surround would just fit the greys.
 # More would only show noise.
@@ -146,7 +146,7 @@ def _shows_dark_particles(tiles: np.ndarray) -> bool:
 
 def _measure_mean_radii_px(weights: np.ndarray) -> np.ndarray:
     """Return the (K,) mean distance from the centre under each of (K, size, size) weights."""
-    radii_px = pixel_radii(weights.shape[-1])
+    radii_px = compute_pixel_radii(weights.shape[-1])
     return np.tensordot(weights, radii_px) / np.maximum(weights.sum(axis=(1, 2)), 1e-9)
 
 

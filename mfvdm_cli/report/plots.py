@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import refuse_existing, whole_file
+from mfvdm_cli.files.atomic import refuse_existing, write_whole_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,9 @@ def check_plot_output(path: Path, overwrite: bool) -> None:
     refuse_existing([path], overwrite)
 
 
-def panels(rows: int, columns: int, width_inches: float = 2.4, **sharing: Any) -> tuple[Figure, np.ndarray]:
+def make_panels(
+    rows: int, columns: int, width_inches: float = 2.4, **sharing: Any
+) -> tuple[Figure, np.ndarray]:
     """Make a figure with a grid of panels, each `width_inches` wide, and return it with the grid's axes.
 
     `sharing` takes Matplotlib's `sharex` and `sharey`.
@@ -59,7 +61,7 @@ def save(figure: Figure, path: Path) -> None:
     from matplotlib import rc_context
 
     # With a fixed salt, the IDs within an SVG are the same in every run.
-    with whole_file(path) as temporary, rc_context({"svg.hashsalt": "mfvdm"}):
+    with write_whole_file(path) as temporary, rc_context({"svg.hashsalt": "mfvdm"}):
         figure.savefig(temporary, metadata=_METADATA[path.suffix.lower()])
 
 
@@ -89,7 +91,7 @@ def _escape_for_matplotlib(file_name: str) -> str:
 
 def write_error_histograms(path: Path, accuracies: Mapping[str, Accuracy]) -> None:
     """Plot the view errors of some named graphs, and beside them their in-plane alignment errors."""
-    figure, axes = panels(rows=1, columns=2, width_inches=4.2, sharey=True)
+    figure, axes = make_panels(rows=1, columns=2, width_inches=4.2, sharey=True)
     view_panel, align_panel = axes[0]
     view_errors_deg = {name: accuracy.view_errors_deg for name, accuracy in accuracies.items()}
     align_errors_deg = {name: accuracy.align_errors_deg for name, accuracy in accuracies.items()}
@@ -111,7 +113,7 @@ def write_spectra(path: Path, spectra: Mapping[str, Mapping[int, np.ndarray]]) -
             title = f"{name}, k = {frequency}" if name else f"k = {frequency}"
             plots.append((title, values))
     columns = min(len(plots) // len(spectra), _MAX_PANELS_ACROSS)
-    figure, axes = panels(math.ceil(len(plots) / columns), columns)
+    figure, axes = make_panels(math.ceil(len(plots) / columns), columns)
     for panel, (title, values) in zip(axes.flat, plots, strict=False):
         panel.bar(np.arange(1, len(values) + 1), values, width=0.8)
         panel.set_title(title, fontsize=9)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfvdm_cli.classes.half_sums import find_crossings, ring_thresholds, smooth_over_rings
+from mfvdm_cli.classes.half_sums import compute_ring_thresholds, find_crossings, smooth_over_rings
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.report import charts, wording
 
@@ -69,7 +69,7 @@ def draw_ring_plots(result: Classification) -> list[RingPlot]:
 
 def draw_threshold_curve(result: Classification) -> str:
     """Draw the threshold that all classes share, as SVG path data."""
-    thresholds = ring_thresholds(result.ring_correlations.shape[1], _get_radius_in_boxes(result))
+    thresholds = compute_ring_thresholds(result.ring_correlations.shape[1], _get_radius_in_boxes(result))
     return charts.draw_correlation_curve(thresholds)
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.shares import Shares, compared_shares
+from mfvdm_cli.classes.shares import Shares, compare_group_shares
 from mfvdm_cli.classes.yields import Yields
-from mfvdm_cli.files.formats.table import distinct
+from mfvdm_cli.files.formats.table import find_distinct
 from mfvdm_cli.files.particles.joining import INPUT_LABEL
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report.family_groups import FamilyGroup
@@ -82,7 +82,7 @@ def _find_groupings(particles: Particles) -> Iterator[_Grouping]:
         names = rows.take(first_rows[order]).texts(INPUT_LABEL)
         yield _Grouping("input", names, np.argsort(order)[inputs])
         # Numbered in order of first appearance, two groupings are equal if they divide the picks alike.
-        if np.array_equal(distinct(optics_groups)[1], distinct(inputs)[1]):
+        if np.array_equal(find_distinct(optics_groups)[1], find_distinct(inputs)[1]):
             return
     label = "rlnOpticsGroupName" if "rlnOpticsGroupName" in optics else "rlnOpticsGroup"
     yield _Grouping("optics group", optics.take(used_optics_rows).texts(label), optics_groups)
@@ -94,7 +94,7 @@ def _make_table(
     """Compare the groups in their kept picks, their families and their classes."""
 
     def compare(categories: np.ndarray, highest_category: int) -> Shares:
-        return compared_shares(categories, highest_category + 1, grouping.groups, yields.micrographs)
+        return compare_group_shares(categories, highest_category + 1, grouping.groups, yields.micrographs)
 
     by_kept = compare(yields.is_kept, _KEPT)
     by_class = compare(result.labels + 1, len(result.averages))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
 
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.report.pictures import round_down_to_step
 
 Colour = tuple[int, int, int]
@@ -53,7 +53,7 @@ def draw_outlined_text(
 
 def save_sheet(sheet: Image.Image, path: Path) -> None:
     """Write a sheet as a PNG. It is compressed only lightly, which is much quicker."""
-    with whole_file(path) as temporary:
+    with write_whole_file(path) as temporary:
         sheet.save(temporary, "PNG", compress_level=2)
 
 

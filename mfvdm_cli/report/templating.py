@@ -28,7 +28,7 @@ def _get_environment() -> jinja2.Environment:
     environment.filters["grouped"] = "{:,}".format
     environment.filters["percent"] = wording.format_percent
     environment.filters["listed"] = wording.format_list
-    environment.globals["counted"] = wording.counted
+    environment.globals["counted"] = wording.format_count
     environment.globals["doubtful_sentence"] = wording.DOUBTFUL
     return environment
 

@@ -34,7 +34,7 @@ _MAX_LISTED = 12
 _FIRST_TELLING_RING = 2
 
 
-def counted(count: int, one: str, many: str) -> str:
+def format_count(count: int, one: str, many: str) -> str:
     """Word a count with the right form of its noun, such as "1 class" or "1,200 classes"."""
     noun = one if count == 1 else many
     return f"{count:,} {noun}"
@@ -42,8 +42,8 @@ def counted(count: int, one: str, many: str) -> str:
 
 def format_title(classification: Classification) -> str:
     """Word the title of a classification, such as "50 classes from 10,000 particles"."""
-    classes = counted(len(classification.averages), "class", "classes")
-    particles = counted(len(classification.labels), "particle", "particles")
+    classes = format_count(len(classification.averages), "class", "classes")
+    particles = format_count(len(classification.labels), "particle", "particles")
     return f"{classes} from {particles}"
 
 
@@ -119,7 +119,7 @@ def format_list(items: Sequence[object]) -> str:
     return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
-def shell_word(text: str) -> str:
+def quote_for_shell(text: str) -> str:
     """Quote one argument for a shell.
 
     Text that cannot be shown or pasted is spelt in the $'...' form of bash and zsh.

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.shares import compared_shares
-from mfvdm_cli.classes.yields import BAD_YIELD, Yields, even_bins
+from mfvdm_cli.classes.shares import compare_group_shares
+from mfvdm_cli.classes.yields import BAD_YIELD, Yields, sort_into_even_bins
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.particles.joining import INPUT_LABEL
 from mfvdm_cli.report import charts
 from mfvdm_cli.report.pictures import round_down_to_step
-from mfvdm_cli.report.wording import counted, format_percent
+from mfvdm_cli.report.wording import format_count, format_percent
 
 # A chart is this many times as wide as it is high.
 _ASPECT_RATIO = 2
@@ -68,11 +68,11 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
         yield_charts.append(_lay_out_chart("micrograph, in the table's order", micrograph_numbers, no_bins))
     if yields.defoci_angstrom is not None:
         defoci_um = yields.defoci_angstrom / _ANGSTROM_PER_MICRON
-        compared_bins = even_bins(defoci_um, _COMPARED_BINS)
+        compared_bins = sort_into_even_bins(defoci_um, _COMPARED_BINS)
         has_several_bins = compared_bins.any()
         if has_several_bins:
             sentences.append(_describe_defocus(yields, defoci_um, compared_bins))
-            trend_bins = even_bins(defoci_um, _TREND_BINS)
+            trend_bins = sort_into_even_bins(defoci_um, _TREND_BINS)
             bin_defoci_um = np.bincount(trend_bins, defoci_um) / np.bincount(trend_bins)
             for index in range(len(bin_defoci_um)):
                 class_counts_by_bin.append(np.bincount(class_numbers[trend_bins == index]).tolist())
@@ -111,7 +111,7 @@ def _pack_by_micrograph(class_numbers: np.ndarray, micrographs: np.ndarray) -> s
 def _describe_micrographs(yields: Yields) -> str:
     lowest, median, highest = map(format_percent, np.quantile(yields.shares, [0, 0.5, 1]))
     spread = f"{lowest} each" if lowest == highest else f"{lowest} to {highest}, with a median of {median}"
-    how_many_are = counted(int(yields.bad.sum()), "is", "are") if yields.bad.any() else "None is"
+    how_many_are = format_count(int(yields.bad.sum()), "is", "are") if yields.bad.any() else "None is"
     return (
         f"The {len(yields.picks):,} micrographs yield {spread}. {how_many_are} bad. A micrograph counts as "
         f"bad if its yield is under {BAD_YIELD:.0%} of the others', and it has enough picks to rule out "
@@ -122,7 +122,7 @@ def _describe_micrographs(yields: Yields) -> str:
 def _describe_defocus(yields: Yields, defoci_um: np.ndarray, bins: np.ndarray) -> str:
     """Say whether the yield differs between the bins of defocus. `defoci_um` and `bins` are (n,)."""
     # The two categories are the dropped picks and the kept ones.
-    shares = compared_shares(yields.is_kept, 2, bins, yields.micrographs)
+    shares = compare_group_shares(yields.is_kept, 2, bins, yields.micrographs)
     bin_yields = shares.counts[:, 1] / shares.counts.sum(axis=1)
     phrases = []
     for index, bin_yield in enumerate(bin_yields):

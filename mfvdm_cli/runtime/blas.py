@@ -34,7 +34,7 @@ def pin_blas() -> None:
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
+def limit_blas_to_one_thread() -> Iterator[None]:
     """Limit BLAS to one thread within the block, and restore the earlier settings afterwards."""
     from threadpoolctl import ThreadpoolController, threadpool_info
 

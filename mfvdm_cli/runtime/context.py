@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.ownership import temporary_folder
+from mfvdm_cli.files.ownership import make_temporary_folder
 from mfvdm_cli.kernels.notices import compile_listeners
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.parallel import Item, Result
-from mfvdm_cli.runtime.blas import single_threaded_blas
+from mfvdm_cli.runtime.blas import limit_blas_to_one_thread
 from mfvdm_cli.runtime.cpus import choose_thread_count
 from mfvdm_cli.runtime.instructions import find_finufft_fault
 from mfvdm_cli.runtime.processes import Processes, choose_process_count
@@ -98,7 +98,7 @@ class Runtime:
 
     def __enter__(self) -> Runtime:
         with ExitStack() as resources:
-            resources.enter_context(single_threaded_blas())
+            resources.enter_context(limit_blas_to_one_thread())
             compile_listeners.append(self._announce_compiling)
             resources.callback(compile_listeners.remove, self._announce_compiling)
             self._workers = self._start_workers()
@@ -176,7 +176,7 @@ class Runtime:
         yield
         wall_seconds = time.perf_counter() - wall_start
         cpu_seconds = time.process_time() - cpu_start
-        self.measurements.append(Timing(name, wall_seconds, cpu_seconds, _peak_memory_bytes()))
+        self.measurements.append(Timing(name, wall_seconds, cpu_seconds, _measure_peak_memory_bytes()))
 
     @property
     def timings(self) -> list[Timing]:
@@ -206,7 +206,7 @@ class Runtime:
             parent = (self._scratch_parent or default).absolute()
             try:
                 parent.mkdir(parents=True, exist_ok=True)
-                folder = self._resources.enter_context(temporary_folder(parent))
+                folder = self._resources.enter_context(make_temporary_folder(parent))
             except OSError as error:
                 raise MfvdmError(
                     f"Cannot keep temporary files in {parent}: {error.strerror}. "
@@ -288,7 +288,7 @@ class Runtime:
         return self._workers
 
 
-def _peak_memory_bytes() -> int:
+def _measure_peak_memory_bytes() -> int:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # macOS counts bytes, and Linux kibibytes.
     return peak if sys.platform == "darwin" else peak * 1024

@@ -71,12 +71,12 @@ class Parcel:
         """Unpack the value. Its arrays are writable, and start on cache lines, which suits the kernels."""
         import numpy as np
 
-        from mfvdm_cli.files.scratch import lost_scratch, using_scratch
-        from mfvdm_cli.kernels.lanes import aligned_zeros
+        from mfvdm_cli.files.scratch import explain_lost_scratch, lost_scratch
+        from mfvdm_cli.kernels.lanes import allocate_aligned_zeros
 
-        parts = [aligned_zeros((size,), np.uint8).data for size in self.sizes]
+        parts = [allocate_aligned_zeros((size,), np.uint8).data for size in self.sizes]
         if isinstance(self.content, Path):
-            with using_scratch(self.content), self.content.open("rb") as file:
+            with explain_lost_scratch(self.content), self.content.open("rb") as file:
                 sizes_read = tuple(file.readinto(part) for part in parts)
                 if sizes_read != self.sizes:
                     raise lost_scratch(self.content, "is cut short")

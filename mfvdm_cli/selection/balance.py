@@ -8,10 +8,10 @@ inner product of their members' detail.
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.imaging.resample import resample
-from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.steerable.clustering import squared_distances
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
+from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 # The views are compared in a box of this size, in which the particle has this radius.
 _BOX = 48
@@ -28,7 +28,7 @@ _OUTLINE_SHARE = 0.43
 _ALLOWED_DENSITY = 1.5
 
 
-def balanced(
+def balance_views(
     images: np.ndarray, radius_px: float, resolution_px: float, views: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
     """Thin the most common views, and return the (n,) flags of the picks to keep.
@@ -54,7 +54,7 @@ def _extract_detail(
     """Return the (K, C) coefficients of the views' fine detail, and their (C,) angular frequencies."""
     periods = np.clip(_RESOLVED_SHARE * 2 * radius_px / resolution_px, _MIN_PERIODS, _MAX_PERIODS)
     band = periods * _BOX / (2 * _RADIUS_PX)
-    basis = fourier_bessel(_BOX, _RADIUS_PX + 2, float(band))
+    basis = build_fourier_bessel_basis(_BOX, _RADIUS_PX + 2, float(band))
     spectra = basis.disc.transform(resample(images, _BOX, radius_px / _RADIUS_PX))
     detail = basis.expand(spectra, np.zeros((len(images), 2)))
     mean_rings = np.arange(len(basis.ring_shares), dtype=np.float32) @ basis.ring_shares
@@ -66,7 +66,7 @@ def _extract_detail(
 
 def _choose_kept_shares(detail: np.ndarray, frequencies: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return the (K,) share to keep of each view's picks, from its (K, C) detail and its (K,) pick count."""
-    correlations = 1 - squared_distances(unit_rows(detail), frequencies, mirrors=True) / 2
+    correlations = 1 - compute_squared_distances(normalise_rows(detail), frequencies, mirrors=True) / 2
     # A search over rotations finds this much correlation between any two views.
     chance = min(np.quantile(correlations, 0.25), 0.9)
     nearness = np.clip((correlations - chance) / (1 - chance), 0, 1) ** 3

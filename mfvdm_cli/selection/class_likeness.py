@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power, unit_rows
-from mfvdm_cli.matching.origin_search import lattice_spacing_px, shift_grid
+from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
+from mfvdm_cli.matching.origin_search import choose_lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.statistics import Statistics
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import angle_count
+from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.search import choose_angle_count
 
 # Classes are shifted by up to this share of the box, because a model that lacks a part has another centre.
 _MAX_SHIFT_IN_WIDTHS = 0.12
@@ -43,7 +43,7 @@ class Likeness(NamedTuple):
     def align_templates(self, templates: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """Return (K, C) coefficients: each class's best of the (M, C) templates, aligned with that class."""
         rows = np.arange(len(self.templates))
-        return rotated_sums(
+        return sum_aligned_coefficients(
             templates, frequencies, len(rows), rows, self.templates, self.mirrored, self.angles_rad
         )
 
@@ -67,7 +67,7 @@ class ClassMeans:
         If no class has signal, so few terms pass the filter that some class will resemble anything.
         """
         freedoms = self.basis.freedoms
-        chi_squared = (power(self.coefficients) / (self._noise_powers + _TINY)) @ freedoms
+        chi_squared = (compute_power(self.coefficients) / (self._noise_powers + _TINY)) @ freedoms
         return chi_squared > freedoms.sum() + _SIGNAL_SIGMAS * np.sqrt(2 * freedoms.sum())
 
     def match_templates(self, templates: np.ndarray) -> Likeness:
@@ -101,8 +101,8 @@ class ClassMeans:
         2 ln N in noise alone, and that much of each member's detail may be the template's own echo.
         """
         basis = self.basis
-        powers = power(self.coefficients)
-        flattening = power(self._flatten(self.coefficients)) / (powers + _TINY)
+        powers = compute_power(self.coefficients)
+        flattening = compute_power(self._flatten(self.coefficients)) / (powers + _TINY)
         flat_noise_powers = np.sum(flattening * self._noise_powers, axis=1)
         flat_total_powers = np.sum(flattening * powers, axis=1)
         noise_shares = flat_noise_powers / (flat_total_powers + _TINY)
@@ -110,7 +110,7 @@ class ClassMeans:
         signals = (powers - self._noise_powers) * self.sums.gains
         signal_per_member = signals[:, basis.frequencies > 0].sum(axis=1) / np.maximum(self.sums.members, 1)
         rotation_count = 2 * int(basis.frequencies.max()) + 1
-        shift_step_px = lattice_spacing_px(basis.box, basis.band)
+        shift_step_px = choose_lattice_spacing_px(basis.box, basis.band)
         shift_count = len(shift_grid(_MAX_SHIFT_IN_WIDTHS * basis.box, shift_step_px))
         pose_count = self._has_members.sum() * rotation_count * shift_count
         echo_shares = 2 * np.log(pose_count) / np.maximum(signal_per_member, _TINY)
@@ -118,7 +118,9 @@ class ClassMeans:
 
     def _flatten(self, coefficients: np.ndarray) -> np.ndarray:
         """Give (n, C) coefficients the same power in every ring, as far as the better classes hold signal."""
-        ring_powers = power(coefficients) @ self._ring_smoother / (self.basis.freedoms @ self._ring_smoother)
+        ring_powers = (
+            compute_power(coefficients) @ self._ring_smoother / (self.basis.freedoms @ self._ring_smoother)
+        )
         return coefficients * self._wiener_filter / np.sqrt(ring_powers + np.float32(_TINY))
 
     @property
@@ -142,7 +144,7 @@ class ClassMeans:
     def _wiener_filter(self) -> np.ndarray:
         """The (C,) share of signal in the classes' power, taken at the upper quartile of the classes."""
         noise_powers = self._noise_powers[self._has_members] @ self._ring_smoother
-        total_powers = power(self.coefficients)[self._has_members] @ self._ring_smoother
+        total_powers = compute_power(self.coefficients)[self._has_members] @ self._ring_smoother
         signal_shares = 1 - noise_powers / (total_powers + _TINY)
         return np.quantile(signal_shares, 0.75, axis=0).clip(min=1e-2).astype(np.float32)
 
@@ -150,12 +152,12 @@ class ClassMeans:
 def align_to_templates(basis: Basis, classes: np.ndarray, templates: np.ndarray) -> Likeness:
     """Find the best of (M, C) templates for each of (K, C) classes, over rotation, mirror and shift."""
     spectra = basis.evaluate(classes)
-    unit_templates = unit_rows(templates)
+    unit_templates = normalise_rows(templates)
     frequencies = basis.frequencies
-    search = RotationSearch(unit_templates, frequencies, angle_count(unit_templates, frequencies))
+    search = RotationSearch(unit_templates, frequencies, choose_angle_count(unit_templates, frequencies))
 
     # The shifts are searched on a wide lattice, and then on a finer one around each class's best point.
-    step_px = lattice_spacing_px(basis.box, basis.band)
+    step_px = choose_lattice_spacing_px(basis.box, basis.band)
     wide_shifts_px = shift_grid(_MAX_SHIFT_IN_WIDTHS * basis.box, step_px)
     fine_shifts_px = shift_grid(step_px, step_px / 3)
     origins_px = np.zeros((len(spectra), 2), np.float32)
@@ -169,10 +171,12 @@ def align_to_templates(basis: Basis, classes: np.ndarray, templates: np.ndarray)
         origins_px = origins_px + shifts_px[best_shifts]
 
     mirrored = best_sides == 1
-    unit_classes = unit_rows(basis.expand(spectra, origins_px))
+    unit_classes = normalise_rows(basis.expand(spectra, origins_px))
     rows = np.arange(len(spectra))
-    angular_spectra = cross_spectra(unit_classes, unit_templates, frequencies, rows, best_templates, mirrored)
-    angles_rad, correlations = best_angles(angular_spectra)
+    angular_spectra = compute_cross_spectra(
+        unit_classes, unit_templates, frequencies, rows, best_templates, mirrored
+    )
+    angles_rad, correlations = find_best_angles(angular_spectra)
     return Likeness(best_templates, mirrored, angles_rad, origins_px, correlations)
 
 
@@ -188,8 +192,8 @@ def fit_envelope(basis: Basis, images: np.ndarray, templates: np.ndarray, weight
         return basis.ring_shares @ (weights @ values).astype(np.float64) + _TINY
 
     cross_powers = sum_by_ring((images * templates.conj()).real)
-    image_powers = sum_by_ring(power(images))
-    template_powers = sum_by_ring(power(templates))
+    image_powers = sum_by_ring(compute_power(images))
+    template_powers = sum_by_ring(compute_power(templates))
     # A ring may disagree by chance, but its gain must stay positive to have a logarithm.
     cross_powers = np.maximum(cross_powers, 0.05 * np.sqrt(image_powers * template_powers))
     rings = np.arange(len(basis.ring_shares))

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import special
 
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.matching.mixture import Mixture, fit_mixture, mixture_of_images
+from mfvdm_cli.matching.mixture import Mixture, fit_mixture, make_mixture_from_images
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.statistics import Statistics, sufficient_statistics
-from mfvdm_cli.parallel import Mapper, OnDemand, blocks
+from mfvdm_cli.matching.statistics import Statistics, sum_sufficient_statistics
+from mfvdm_cli.parallel import Mapper, OnDemand, cut_into_blocks
 from mfvdm_cli.selection.class_likeness import ClassMeans, Likeness, fit_envelope
 from mfvdm_cli.selection.known_views import KnownViews, find_density_sign
 from mfvdm_cli.selection.rivals import Blobs, PickTerms, estimate_molecule_log_odds, fit_blobs, measure_picks
@@ -132,7 +132,7 @@ class ReferenceJudge:
         class_spectra = basis.evaluate(classes.coefficients)
         unwhitening = basis.disc.from_rings(to_signal)[: class_spectra.shape[1]]
         sign = find_density_sign(basis.disc.images(class_spectra * unwhitening))
-        templates = sign * mixture_of_images(self.views.images, basis, to_signal).templates
+        templates = sign * make_mixture_from_images(self.views.images, basis, to_signal).templates
 
         likeness = classes.match_templates(templates)
         chance = classes.measure_chance_correlation(templates, self.rng)
@@ -263,12 +263,14 @@ class ReferenceJudge:
     def _make_tasks(self, picks: ClassifiedPicks) -> OnDemand:
         """Divide picks into batches, each with a seed of its own."""
         seed = int(self.rng.integers(2**62))
-        batches = blocks(len(picks.labels), _PICKS_PER_TASK)
+        batches = cut_into_blocks(len(picks.labels), _PICKS_PER_TASK)
         return OnDemand(lambda rows: (picks[rows], seed + rows.start), batches)
 
     def _sum_images(self, spectra: Spectra, matches: Matches, template_count: int) -> Statistics:
         """Sum images into the templates that they were matched to."""
-        tasks = OnDemand(lambda rows: (spectra[rows], matches[rows]), blocks(len(matches), _PICKS_PER_TASK))
+        tasks = OnDemand(
+            lambda rows: (spectra[rows], matches[rows]), cut_into_blocks(len(matches), _PICKS_PER_TASK)
+        )
         return reduce(add, self.mapper(partial(_sum_batch, self.operator, template_count), tasks))
 
 
@@ -291,7 +293,7 @@ def _sum_batch(
 ) -> Statistics:
     spectra, matches = task
     values, ctf_power = spectra.read(len(operator.basis.functions))
-    return sufficient_statistics(
+    return sum_sufficient_statistics(
         operator.basis, template_count, values, ctf_power, matches, matches.origins_px
     )
 

@@ -16,7 +16,7 @@ from mfvdm_cli.volume.atoms import Atoms
 from mfvdm_cli.volume.backprojection import compute_voxel_radii
 from mfvdm_cli.volume.directions import draw_view_lattice
 from mfvdm_cli.volume.projection import make_projector
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.volume.regridding import regrid_map
 
 # This many views lie 7 degrees apart on a half sphere. The other half holds their mirror images.
 _VIEW_COUNT = 400
@@ -54,7 +54,7 @@ def map_views(volume: np.ndarray, zoom: float, box: int, rng: np.random.Generato
 
     binning = max(zoom, 1)
     binned_size = 2 * math.ceil(len(volume) / binning / 2)
-    binned = regridded(volume / np.abs(volume).max(), binned_size, binning)
+    binned = regrid_map(volume / np.abs(volume).max(), binned_size, binning)
     binned *= find_density_sign(binned)
     mass = np.maximum(binned - _MASS_THRESHOLD * binned.max(), 0)
     centre = np.rint(ndimage.center_of_mass(mass)).astype(int)
@@ -62,11 +62,11 @@ def map_views(volume: np.ndarray, zoom: float, box: int, rng: np.random.Generato
         centred = _cut_cube(binned, centre, box)
     else:
         covered_size = 2 * math.ceil(box * zoom / 2)
-        centred = regridded(_cut_cube(binned, centre, covered_size), box, zoom)
+        centred = regrid_map(_cut_cube(binned, centre, covered_size), box, zoom)
     return KnownViews(make_projector(centred).images(frames), frames)
 
 
-def model_views(atoms: Atoms, box: int, pixel_size_angstrom: float, rng: np.random.Generator) -> KnownViews:
+def project_model(atoms: Atoms, box: int, pixel_size_angstrom: float, rng: np.random.Generator) -> KnownViews:
     """Project an atomic model into images of `box` pixels. What lies beyond the images is never drawn."""
     volume = atoms.density(box + 2 * _MODEL_MARGIN_PX, pixel_size_angstrom)
     return map_views(volume, zoom=1, box=box, rng=rng)
@@ -82,7 +82,7 @@ def average_views(averages: np.ndarray, zoom: float, box: int, rng: np.random.Ge
     return KnownViews(images * find_density_sign(images), frames=None)
 
 
-def laid_views(images: np.ndarray, likeness: Likeness) -> np.ndarray:
+def lay_views_on_classes(images: np.ndarray, likeness: Likeness) -> np.ndarray:
     """Return (K, box, box) images: each class's best of the (M, box, box) views, aligned with that class."""
     centre = images.shape[-1] // 2
     y, x = np.indices(images.shape[1:]) - centre
@@ -97,7 +97,7 @@ def laid_views(images: np.ndarray, likeness: Likeness) -> np.ndarray:
     return np.array(aligned)
 
 
-def molecule_width_px(values: np.ndarray) -> int:
+def measure_molecule_width_px(values: np.ndarray) -> int:
     """Measure how wide the dense part of a map, or of (K, size, size) averages, is along x or y at most."""
     projection = ndimage.uniform_filter(values.mean(axis=0, dtype=np.float64), 3)
     edge_rows = projection[[0, -1]]

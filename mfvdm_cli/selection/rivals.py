@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import CLUTTER, Matches
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import rotated_sums
+from mfvdm_cli.steerable.rotation import sum_aligned_coefficients
 
 _MOLECULE_COLUMN = 0
 _FIRST_BLOB_COLUMN = 5
@@ -106,7 +106,7 @@ def measure_picks(
     origins_px = matches.pose_origins_px[:, 0]
     coefficients = basis.expand(spectra, origins_px)
     gains = ctf_power @ basis.ring_shares
-    best_templates = rotated_sums(
+    best_templates = sum_aligned_coefficients(
         mixture.templates,
         basis.frequencies,
         count,
@@ -116,7 +116,7 @@ def measure_picks(
         matches.angles_rad[:, 0],
         matches.contrasts[:, 0],
     )
-    residual_powers = power(coefficients - gains * best_templates) / gains
+    residual_powers = compute_power(coefficients - gains * best_templates) / gains
 
     is_molecule_pose = matches.templates < view_count
     molecule = _sum_evidence_over_poses(matches, is_molecule_pose)
@@ -125,7 +125,7 @@ def measure_picks(
     clutter = mixture.kind_log_ratios(coefficients, np.zeros_like(coefficients), ctf_power)[:, CLUTTER]
 
     # An aggregate holds the molecule, and further matter of about the same power, which adds to the residual.
-    molecule_powers = power(mixture.templates[:view_count]).mean(axis=0) / basis.freedoms
+    molecule_powers = compute_power(mixture.templates[:view_count]).mean(axis=0) / basis.freedoms
     variances = mixture.residual_variances + np.outer([0, 1], basis.smoother @ molecule_powers)
     residual_alone, residual_covered = _compute_variance_log_ratios(basis, residual_powers, variances).T
     aggregate = molecule + residual_covered - residual_alone
@@ -133,7 +133,7 @@ def measure_picks(
     is_round = basis.frequencies == 0
     return PickTerms(
         log_ratios=np.column_stack([molecule, aggregate, rival_classes, empty_ice, clutter]),
-        powers=power(coefficients) / gains,
+        powers=compute_power(coefficients) / gains,
         residual_powers=residual_powers,
         round_coefficients=coefficients.real[:, is_round],
         round_gains=gains[:, is_round],

@@ -6,8 +6,8 @@ import numpy as np
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.parallel import blocks
-from mfvdm_cli.simulation.truth import JUNK, UNKNOWN, Truth, wrapped_deg
+from mfvdm_cli.parallel import cut_into_blocks
+from mfvdm_cli.simulation.truth import JUNK, UNKNOWN, Truth, wrap_deg
 
 # Two views are near if the cosine between them is above 0.95, which is within 18.2 degrees.
 NEAR_DEG = float(np.degrees(np.arccos(0.95)))
@@ -71,7 +71,7 @@ def measure(
     view_errors = [np.zeros(0, np.float32)]
     align_errors = [np.zeros(0, np.float32)]
     empty_places = 0
-    for block in blocks(len(scored_nodes), max(1, _PAIRS_PER_BLOCK // width)):
+    for block in cut_into_blocks(len(scored_nodes), max(1, _PAIRS_PER_BLOCK // width)):
         nodes = scored_nodes[block]
         others = graph.neighbors[nodes, :width]
         view_deg, align_deg = _measure_pairs(truth, nodes, graph, width, symmetry, near_deg)
@@ -107,7 +107,7 @@ def _measure_pairs(
     mirrored = graph.mirrored[nodes, :width]
     relations = [truth.relations(nodes[:, None], others, mirrored, rotation) for rotation in symmetry]
     view_errors_deg, true_angles_deg = np.array(relations).swapaxes(0, 1)  # each (order, nodes, width)
-    align_errors_deg = np.abs(wrapped_deg(graph.angles_deg[nodes, :width] - true_angles_deg))
+    align_errors_deg = np.abs(wrap_deg(graph.angles_deg[nodes, :width] - true_angles_deg))
     closest_deg = view_errors_deg.min(axis=0)
     is_eligible = view_errors_deg <= np.maximum(closest_deg + 1e-6, near_deg)
     return closest_deg, np.where(is_eligible, align_errors_deg, 180).min(axis=0)

@@ -9,7 +9,7 @@ import finufft
 import numpy as np
 from scipy import fft, ndimage
 
-from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
 from mfvdm_cli.volume.projection import Projector
 
 # Voxels that are fainter than this share of the highest density are solvent.
@@ -77,7 +77,7 @@ def _draw_collapsed_chain(molecule: Beads, rng: np.random.Generator) -> Beads:
     complex_normals = rng.normal(size=(len(harmonics), 3, 2)) @ [1, 1j]
     amplitudes = complex_normals / (1 + (harmonics / _CHAIN_CROSSINGS) ** 2)
     stretched = fft.irfft(amplitudes, axis=0) * rng.uniform(0.7, 1.3, 3)
-    positions = stretched @ haar_frames(1, rng)[0]
+    positions = stretched @ draw_uniform_frames(1, rng)[0]
     relative_radius = rng.uniform(0.8, 1.2)
     relative_mass = rng.uniform(0.6, 1.2)
     return _scale_to_molecule(positions, molecule, relative_radius, relative_mass)
@@ -85,7 +85,7 @@ def _draw_collapsed_chain(molecule: Beads, rng: np.random.Generator) -> Beads:
 
 def _draw_fragment(molecule: Beads, rng: np.random.Generator) -> Beads:
     """Draw a quarter to two thirds of the molecule's mass, cut off by any plane and seen from any side."""
-    cut_frame, view_frame = haar_frames(2, rng)
+    cut_frame, view_frame = draw_uniform_frames(2, rng)
     order_along_cut = np.argsort(molecule.positions_px @ cut_frame[0])
     running_mass = np.cumsum(np.abs(molecule.masses[order_along_cut]))
     wanted_mass = rng.uniform(1 / 4, 2 / 3) * running_mass[-1]
@@ -96,7 +96,7 @@ def _draw_fragment(molecule: Beads, rng: np.random.Generator) -> Beads:
 def _draw_aggregate(molecule: Beads, rng: np.random.Generator) -> Beads:
     """Draw three to six fragments along a random walk, so that each touches the one before."""
     fragments = [_draw_fragment(molecule, rng) for _ in range(rng.integers(3, 7))]
-    unit_steps = haar_frames(len(fragments), rng)[:, 0]
+    unit_steps = draw_uniform_frames(len(fragments), rng)[:, 0]
     centres_px = np.cumsum(unit_steps, axis=0) * molecule.gyration_radius_px
     positions_px = [
         fragment.centred_px + centre_px for fragment, centre_px in zip(fragments, centres_px, strict=True)
@@ -115,7 +115,7 @@ def _draw_shell(molecule: Beads, rng: np.random.Generator) -> Beads:
     sphere = np.column_stack([in_plane.real, in_plane.imag, heights])
     ellipsoid = sphere * rng.uniform(0.75, 1.25, 3)
     relative_radius = rng.uniform(0.6, 1.4)
-    positions = ellipsoid @ haar_frames(1, rng)[0]
+    positions = ellipsoid @ draw_uniform_frames(1, rng)[0]
     return _scale_to_molecule(positions, molecule, relative_radius, relative_mass=relative_radius**2)
 
 

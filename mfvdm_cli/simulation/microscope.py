@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.simulation.specimen import JUNK, Picks, SimulationSettings
 from mfvdm_cli.volume.projection import Projector
 
@@ -47,7 +47,7 @@ class Microscope:
 
     def _make_signal(self, picks: Picks, junk_rng: np.random.Generator) -> np.ndarray:
         """Make the picks' (n, box, box) images without noise. Those of each map have a mean variance of 1."""
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         spectra = np.zeros((len(picks), len(disc.radii)), np.complex64)
         for map_number, (projector, gain) in enumerate(zip(self.projectors, self.gains, strict=True)):
             shows_map = picks.maps == map_number
@@ -82,7 +82,7 @@ def record_shapes(
     Return the (n, P) spectra, and the (n, 1) standard deviations of those images, which are never quite zero.
     """
     box = shapes.shape[-1]
-    spectra = _apply_ctf(half_disc(box).transform(shapes), picks, box, pixel_size_angstrom)
+    spectra = _apply_ctf(get_half_disc(box).transform(shapes), picks, box, pixel_size_angstrom)
     deviations = np.sqrt(_measure_variances(spectra, box))[:, None]
     return spectra, np.maximum(deviations, 1e-12)
 
@@ -120,20 +120,20 @@ def draw_noise(count: int, box: int, rng: np.random.Generator, *, colored: bool)
 
 def _measure_variances(spectra: np.ndarray, box: int) -> np.ndarray:
     """Return the (n,) variance over the box of the images that have these (n, P) spectra."""
-    return power(spectra[:, 1:]).sum(axis=1) / box**2
+    return compute_power(spectra[:, 1:]).sum(axis=1) / box**2
 
 
 def _record_molecules(projector: Projector, picks: Picks, pixel_size_angstrom: float) -> np.ndarray:
     """Return the (n, P) spectra of a map's projections in the picks' poses, after their CTFs."""
-    spectra = projector.spectra(frames_from_euler(picks.euler_deg))
+    spectra = projector.spectra(convert_euler_to_frames(picks.euler_deg))
     if picks.origins_px.any():
-        spectra *= half_disc(projector.box).shift_phases(-picks.origins_px)
+        spectra *= get_half_disc(projector.box).shift_phases(-picks.origins_px)
     return _apply_ctf(spectra, picks, projector.box, pixel_size_angstrom)
 
 
 def _apply_ctf(spectra: np.ndarray, picks: Picks, box: int, pixel_size_angstrom: float) -> np.ndarray:
     if picks.ctf is None:
         return spectra
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     width_angstrom = box * pixel_size_angstrom
     return spectra * picks.ctf.evaluate(disc.kx / width_angstrom, disc.ky / width_angstrom)

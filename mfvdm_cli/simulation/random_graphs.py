@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import OptionError
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.simulation.truth import Truth
 
 # A graph whose rewired edges find no free place in this many draws is too dense.
@@ -16,7 +16,7 @@ _MAX_REDRAWS = 1000
 _NODES_PER_BLOCK = 1024
 
 
-def rewired_graph(
+def make_rewired_graph(
     truth: Truth, neighbors: int, keep: float, rng: np.random.Generator, radius_deg: float | None = None
 ) -> Graph:
     """Link each node to its nearest `neighbors`, or to all nodes within `radius_deg`, and then rewire.
@@ -24,7 +24,7 @@ def rewired_graph(
     Each edge stays with probability `keep`, the paper's p. Otherwise one of its ends, chosen at random, is
     linked to a random node at a random angle instead. Every edge is listed from both of its ends. Its
     affinity is minus the squared distance in degrees. Rewiring leaves the affinity as it was, so that it
-    does not give away which edges are false.
+    does not give away which edges are false. Equations 20 and 21 of Fan and Zhao (2019) describe such graphs.
     """
     nodes, others = _find_true_edges(truth, neighbors, radius_deg)
     distances_deg, angles_deg = truth.relations(nodes, others)
@@ -68,7 +68,7 @@ def _link_nearest(truth: Truth, neighbors: int) -> np.ndarray:
     tree = KDTree(points)
     candidate_count = min(truth.count, truth.search_margin * neighbors + 1)
     keys = []
-    for rows in blocks(truth.count, _NODES_PER_BLOCK):
+    for rows in cut_into_blocks(truth.count, _NODES_PER_BLOCK):
         nodes = np.arange(rows.start, rows.stop)[:, None]
         _, candidates = tree.query(points[rows], candidate_count)
         distances_deg, _ = truth.relations(nodes, candidates)

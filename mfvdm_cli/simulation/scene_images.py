@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
-from mfvdm_cli.imaging.geometry import frames_from_euler, haar_frames
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, draw_uniform_frames
 from mfvdm_cli.simulation.debris import Beads, draw_debris_image
 from mfvdm_cli.simulation.microscope import (
     JUNK_CONTRAST,
@@ -129,7 +129,7 @@ class SceneCamera:
             euler_deg, offsets_px = step_along_helix(euler_deg, subunits, rise_px, twist_deg)
             positions_px = positions_px + offsets_px
         maps = np.full(len(euler_deg), scene.picks.maps[0])
-        return _Molecules(maps, frames_from_euler(euler_deg), positions_px)
+        return _Molecules(maps, convert_euler_to_frames(euler_deg), positions_px)
 
     def _draw_neighbors(self, scene: Scenes, rng: np.random.Generator) -> _Molecules:
         """Fill some of the sites around the scene's pick with molecules in random orientations."""
@@ -141,7 +141,7 @@ class SceneCamera:
         distances_px = 2 * self.radius_px * rng.uniform(*_NEIGHBOR_DISTANCE_RANGE, count)
         offsets_px = distances_px * np.array([np.cos(azimuths_rad), np.sin(azimuths_rad)])
         maps = draw_maps(settings, len(self.microscope.projectors), count, rng)
-        return _Molecules(maps, haar_frames(count, rng), offsets_px.T - scene.picks.origins_px[0])
+        return _Molecules(maps, draw_uniform_frames(count, rng), offsets_px.T - scene.picks.origins_px[0])
 
     def _project_molecules(self, molecules_by_scene: list[_Molecules]) -> list[list[_Patch]]:
         """Return, for each scene, the (box, box) projection of each of its molecules."""
@@ -150,7 +150,7 @@ class SceneCamera:
         positions_px = np.concatenate([molecules.positions_px for molecules in molecules_by_scene])
         # A patch is placed on whole pixels, so the rest of its position is applied as a phase shift.
         whole_positions_px = np.rint(positions_px).astype(int)
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         projections = np.empty((len(maps), self.box, self.box), np.float32)
         for map_number in np.unique(maps):
             map_rows = np.flatnonzero(maps == map_number)
@@ -180,7 +180,7 @@ class SceneCamera:
             contrast = JUNK_CONTRAST
         elif kind == FROST:
             radius_px = min(self.radius_px * rng.uniform(*_FROST_RADIUS_RANGE), self.box / 2 - 1)
-            shape = np.sqrt(np.maximum(radius_px**2 - pixel_radii(self.box) ** 2, 0))
+            shape = np.sqrt(np.maximum(radius_px**2 - compute_pixel_radii(self.box) ** 2, 0))
             contrast = rng.uniform(*_FROST_CONTRAST_RANGE)
         else:
             return []
@@ -211,7 +211,7 @@ def make_scene_camera(microscope: Microscope, scenes: Scenes, seed: int) -> Scen
     The microscope's gains hold for single molecules. For a helix they are changed, so that the images of its
     segments have variance 1.
     """
-    frames = haar_frames(_CALIBRATION_VIEWS, np.random.default_rng([seed, _CALIBRATION_STREAM]))
+    frames = draw_uniform_frames(_CALIBRATION_VIEWS, np.random.default_rng([seed, _CALIBRATION_STREAM]))
     radius_px = max(_measure_radius_px(projector.images(frames)) for projector in microscope.projectors)
     if not microscope.settings.helix:
         return SceneCamera(microscope, radius_px, seed)
@@ -235,7 +235,7 @@ def _index_window(scene: Scenes, centre_px: np.ndarray, size: int) -> tuple[np.n
 
 def _measure_radius_px(projections: np.ndarray) -> float:
     """Measure the radius that encloses nearly all the energy of a molecule's (n, box, box) projections."""
-    rings = np.rint(pixel_radii(projections.shape[-1])).astype(int).ravel()
+    rings = np.rint(compute_pixel_radii(projections.shape[-1])).astype(int).ravel()
     ring_energies = np.bincount(rings, weights=np.sum(projections**2, axis=0).ravel())
     enclosed_energies = np.cumsum(ring_energies)
     return float(np.searchsorted(enclosed_energies, _ENCLOSED_ENERGY * enclosed_energies[-1])) + 0.5

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.simulation.specimen import JUNK, PICKS_PER_MICROGRAPH, Picks, SimulationSettings
-from mfvdm_cli.simulation.truth import wrapped_deg
+from mfvdm_cli.simulation.truth import wrap_deg
 
 # These are the kinds of thing that a pick can hold. CONTAMINATION is the junk of the option --junk, and ICE
 # is a pick with nothing at its centre.
@@ -107,8 +107,8 @@ def step_along_helix(
     and their (n, 2) offsets x, y in the image.
     """
     stepped_euler_deg = euler_deg - np.outer(subunits * twist_deg, [1, 0, 0])
-    stepped_euler_deg[:, 0] = wrapped_deg(stepped_euler_deg[:, 0])
-    axis_in_image = frames_from_euler(stepped_euler_deg)[:, :2, 2]
+    stepped_euler_deg[:, 0] = wrap_deg(stepped_euler_deg[:, 0])
+    axis_in_image = convert_euler_to_frames(stepped_euler_deg)[:, :2, 2]
     return stepped_euler_deg, axis_in_image * (subunits * rise_px)[:, None]
 
 
@@ -160,7 +160,7 @@ def _lay_out_filaments(
     # A picker knows a filament's direction to a few degrees, but not its polarity.
     direction_errors_deg = rng.normal(0, _PSI_PRIOR_SIGMA_DEG, count)
     polarity_errors_deg = 180 * rng.integers(2, size=count)
-    psi_priors_deg = wrapped_deg(euler_deg[:, 2] + (direction_errors_deg + polarity_errors_deg)[firsts])
+    psi_priors_deg = wrap_deg(euler_deg[:, 2] + (direction_errors_deg + polarity_errors_deg)[firsts])
 
     filament_length_px = math.ceil(_SEGMENTS_PER_FILAMENT * subunits_per_step * rise_px)
     side_px = fft.next_fast_len(_SCENE_BOXES * box + filament_length_px, real=True)

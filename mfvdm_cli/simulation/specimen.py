@@ -10,7 +10,7 @@ import numpy as np
 
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.imaging.ctf import Ctf
-from mfvdm_cli.imaging.geometry import euler_from_frames, haar_frames
+from mfvdm_cli.imaging.geometry import convert_frames_to_euler, draw_uniform_frames
 
 MAX_COUNT = 10_000_000
 # These are the smallest and the largest box, in pixels.
@@ -145,7 +145,7 @@ def draw_picks(settings: SimulationSettings, map_count: int, rng: np.random.Gene
     is_junk = junk_rng.random(count) < settings.junk
     maps[is_junk] = JUNK
 
-    euler_deg = euler_from_frames(haar_frames(count, pose_rng))
+    euler_deg = convert_frames_to_euler(draw_uniform_frames(count, pose_rng))
     is_preferred = preferred_rng.random(count) < settings.preferred
     # Gaussian scatter about two axes gives the tilt a Rayleigh distribution.
     preferred_tilts_deg = preferred_rng.rayleigh(_PREFERRED_SIGMA_DEG, count)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.imaging.geometry import haar_frames, in_plane_angles_deg, view_angles_deg
+from mfvdm_cli.imaging.geometry import draw_uniform_frames, find_in_plane_angles_deg, view_angles_deg
 
 # The torus has the radii of the paper's.
 TORUS_MAJOR_RADIUS = 1.0
@@ -30,7 +30,7 @@ class Orientations:
     @classmethod
     def uniform(cls, count: int, rng: np.random.Generator) -> "Orientations":
         """Draw `count` orientations that are uniform over all rotations."""
-        return cls(haar_frames(count, rng))
+        return cls(draw_uniform_frames(count, rng))
 
     @property
     def count(self) -> int:
@@ -38,7 +38,7 @@ class Orientations:
         return len(self.frames)
 
     def points(self) -> np.ndarray:
-        """Return the nodes' (n, 3) positions in space, which are their viewing directions."""
+        """Return the nodes' (n, 3) positions in space, which are their viewing directions (equation 23)."""
         return self.frames[:, 2]
 
     def relations(
@@ -59,7 +59,7 @@ class Orientations:
             node_frames = node_frames @ symmetry
         other_frames = self.frames[others]
         distances_deg = view_angles_deg(node_frames, other_frames, mirrored)
-        return distances_deg, in_plane_angles_deg(node_frames, other_frames, mirrored)
+        return distances_deg, find_in_plane_angles_deg(node_frames, other_frames, mirrored)
 
     def take(self, rows: np.ndarray) -> "Orientations":
         """Return the truth of these rows. A row of -1 gives a node whose truth is unknown."""
@@ -94,7 +94,7 @@ class Torus:
         return len(self.coordinates_deg)
 
     def points(self) -> np.ndarray:
-        """Return the nodes' (n, 3) positions in space."""
+        """Return the nodes' (n, 3) positions in space, by equation 24 of Fan and Zhao (2019)."""
         u, v, _ = np.radians(self.coordinates_deg).T
         distance_from_axis = TORUS_MAJOR_RADIUS + TORUS_MINOR_RADIUS * np.cos(u)
         x = distance_from_axis * np.cos(v)
@@ -118,7 +118,7 @@ class Torus:
         u and v, which is close to the shortest for near points and too long for far ones.
         """
         other_coordinates_deg = self.coordinates_deg[others]
-        differences_deg = wrapped_deg(self.coordinates_deg[nodes] - other_coordinates_deg)
+        differences_deg = wrap_deg(self.coordinates_deg[nodes] - other_coordinates_deg)
         du_deg, dv_deg, angles_deg = np.moveaxis(differences_deg, -1, 0)
         middle_u_rad = np.radians(other_coordinates_deg[..., 0] + du_deg / 2)
         mean_cosine_of_u = np.cos(middle_u_rad) * np.sinc(du_deg / 360)
@@ -130,6 +130,6 @@ class Torus:
 Truth = Orientations | Torus
 
 
-def wrapped_deg(angles_deg: np.ndarray) -> np.ndarray:
+def wrap_deg(angles_deg: np.ndarray) -> np.ndarray:
     """Wrap angles in degrees into the range [-180, 180)."""
     return (angles_deg + 180) % 360 - 180

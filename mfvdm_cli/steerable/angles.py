@@ -14,17 +14,17 @@ from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
-    aligned_zeros,
+    allocate_aligned_zeros,
     constant_part,
     highest,
     load,
     load_part,
     maximum,
+    round_up_to_lanes,
     spread_part,
     store,
-    whole_lanes,
 )
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 
 _SAMPLES_PER_PERIOD = 8  # By default, the grid of angles has so many points in a period of the highest k.
 _MAX_SAMPLES_HELD = 2**18  # Series are evaluated in blocks with at most so many samples, to limit memory.
@@ -60,12 +60,12 @@ class _AngleGrid(NamedTuple):
 def _make_grid(frequencies: tuple[int, ...], per_period: int) -> _AngleGrid:
     """Make a grid with at least `per_period` angles in a period of the highest frequency."""
     highest_frequency = max(1, *(abs(frequency) for frequency in frequencies))
-    half_turn_count = whole_lanes((per_period * highest_frequency + 1) // 2)
+    half_turn_count = round_up_to_lanes((per_period * highest_frequency + 1) // 2)
     parities = np.array(frequencies) % 2
     order = np.argsort(parities, kind="stable")
     angles_rad = np.arange(half_turn_count) * np.pi / half_turn_count
     by_angle = tabulate_waves(angles_rad, np.array(frequencies)[order])
-    waves = aligned_zeros((half_turn_count // LANES, len(frequencies), 2, LANES))
+    waves = allocate_aligned_zeros((half_turn_count // LANES, len(frequencies), 2, LANES))
     waves[:] = np.moveaxis(by_angle.reshape(-1, LANES, len(frequencies), 2), 1, 3)
     return _AngleGrid(waves, order, even_count=int(np.count_nonzero(parities == 0)))
 
@@ -130,7 +130,7 @@ def _fill_samples(
                 store(out, out_at + half_turn, even[series] - odd[series])
 
 
-def sampled(spectra: np.ndarray, frequencies: tuple[int, ...], per_period: int) -> np.ndarray:
+def sample_on_angle_grid(spectra: np.ndarray, frequencies: tuple[int, ...], per_period: int) -> np.ndarray:
     """Evaluate Re sum(z exp(i k angle)) on a grid of angles, for each row of the (n, K) coefficients z.
 
     The result is (n, A) float32. Its A angles are evenly spaced over a full turn and start at 0. There are at
@@ -182,7 +182,7 @@ def _take_newton_step(
     return angles_rad + np.clip(steps_rad, -max_step_rad, max_step_rad)
 
 
-def best_angles(
+def find_best_angles(
     spectra: np.ndarray,
     frequencies: tuple[int, ...] | None = None,
     exact: bool = False,
@@ -203,8 +203,10 @@ def best_angles(
     grid_step_rad = 2 * np.pi / grid_size
     angles_rad = np.empty(len(series), np.float32)
     peaks = np.empty(len(series), np.float32)
-    for rows in blocks(len(series), _MAX_SAMPLES_HELD // grid_size):
-        _interpolate_peaks(sampled(series[rows], frequencies, per_period), angles_rad[rows], peaks[rows])
+    for rows in cut_into_blocks(len(series), _MAX_SAMPLES_HELD // grid_size):
+        _interpolate_peaks(
+            sample_on_angle_grid(series[rows], frequencies, per_period), angles_rad[rows], peaks[rows]
+        )
         if exact:
             as_floats = np.array(frequencies, np.float32)
             angles_rad[rows] = _take_newton_step(series[rows], as_floats, angles_rad[rows], grid_step_rad)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import HalfDisc, half_disc
+from mfvdm_cli.imaging.fourier import HalfDisc, get_half_disc
 from mfvdm_cli.kernels.lanes import TILE
 from mfvdm_cli.kernels.pairs import FULL_LENGTH
 
@@ -67,7 +67,7 @@ def lay_out_annuli(box: int, size: int, radius_px: float, wave_count: int) -> An
 
     They serve functions that vanish beyond `radius_px`, and whose angular frequencies are below `wave_count`.
     """
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     place_at = np.full((box, box), -1)  # Indexed by ky and kx. A negative ky wraps around.
     place_at[disc.ky[:size], disc.kx[:size]] = np.arange(size)
     annuli = [

@@ -16,7 +16,7 @@ from uuid import UUID, uuid4
 import numpy as np
 from scipy import fft, special
 
-from mfvdm_cli.imaging.fourier import HalfDisc, half_disc, power
+from mfvdm_cli.imaging.fourier import HalfDisc, compute_power, get_half_disc
 from mfvdm_cli.steerable.expansion import Expander
 
 _BESSEL_TABLE_STEP = 0.04  # J_k(x) is tabulated at these steps of x, and interpolated linearly between them.
@@ -51,7 +51,7 @@ class Basis:
     @property
     def disc(self) -> HalfDisc:
         """The points of Fourier space at which spectra of this box are stored."""
-        return half_disc(self.box)
+        return get_half_disc(self.box)
 
     @property
     def freedoms(self) -> np.ndarray:
@@ -64,7 +64,7 @@ class Basis:
     @cached_property
     def ring_shares(self) -> np.ndarray:
         """The (rings, C) share of each function's energy that lies in each Fourier ring."""
-        energies = self.disc.ring_sums(power(self.functions).T).T
+        energies = self.disc.ring_sums(compute_power(self.functions).T).T
         return energies / energies.sum(axis=0)
 
     @cached_property
@@ -182,13 +182,13 @@ def _unpickle_basis(identity: UUID, *fields: Any) -> Basis:
 
 
 @lru_cache(maxsize=3)
-def fourier_bessel(box: int, radius_px: float, band: float) -> Basis:
+def build_fourier_bessel_basis(box: int, radius_px: float, band: float) -> Basis:
     """Build the Fourier-Bessel basis on a disc of `radius_px`, up to `band` cycles per box.
 
     Its functions are J_k(z r / radius) exp(i k theta), where z is a zero of the Bessel function J_k, so that
     they vanish at the edge of the disc.
     """
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     max_argument = int(np.pi * box / 2) + 1  # This is 2 pi times the Nyquist frequency times half the box.
     largest_zero = max(2 * np.pi * min(band, disc.ring_count - 2) * radius_px / box, _MIN_LARGEST_ZERO)
     frequencies, zeros = _list_functions(largest_zero, max_argument)

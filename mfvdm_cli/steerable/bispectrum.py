@@ -10,12 +10,18 @@ from functools import partial
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.steerable.search import Neighbors, PairScore, align_and_rank, join_neighbors, nearest
-from mfvdm_cli.steerable.shortlist import shortlists
+from mfvdm_cli.steerable.search import (
+    Neighbors,
+    PairScore,
+    align_and_rank,
+    find_best_partners,
+    join_neighbors,
+)
+from mfvdm_cli.steerable.shortlist import make_shortlists
 
 _MAX_TRIPLES = 1500  # Only so many products are formed, of the components with the most signal.
 _FEATURE_COUNT = 150  # A second PCA reduces the products to so many complex features.
@@ -51,7 +57,7 @@ def compute_bispectra(coefficients: np.ndarray, triples: np.ndarray) -> np.ndarr
     return roots[:, a] * roots[:, b] * roots[:, c].conj()
 
 
-def bispectrum_neighbors(
+def find_bispectrum_neighbors(
     pca: Pca, score: PairScore, count: int, length: int | None, mapper: Mapper
 ) -> Neighbors:
     """Find `count` neighbours for each image, among the candidates that its bispectrum proposes.
@@ -68,11 +74,11 @@ def bispectrum_neighbors(
         costs=np.zeros_like(score.costs),
         frequencies=np.zeros(features.shape[1], int),
     )
-    lists = None if length is None else shortlists(feature_score, length, mapper)
-    proposed = nearest(feature_score, _CANDIDATES_PER_NEIGHBOR * count, mapper, lists)
+    lists = None if length is None else make_shortlists(feature_score, length, mapper)
+    proposed = find_best_partners(feature_score, _CANDIDATES_PER_NEIGHBOR * count, mapper, lists)
     tasks = [
         (np.arange(rows.start, rows.stop), proposed.rows[rows], proposed.mirrored[rows])
-        for rows in blocks(len(features), _IMAGES_PER_TASK)
+        for rows in cut_into_blocks(len(features), _IMAGES_PER_TASK)
     ]
     return join_neighbors(mapper(partial(align_and_rank, score, count), tasks))
 
@@ -87,7 +93,7 @@ def _compute_all_features(pca: Pca, coefficients: np.ndarray, mapper: Mapper) ->
     real_axes = _find_principal_axes(sample.real - mean)
     imaginary_axes = _find_principal_axes(sample.imag.copy())
     compute_batch = partial(_compute_features, triples, mean, real_axes, imaginary_axes)
-    batches = [coefficients[rows] for rows in blocks(len(coefficients), _IMAGES_PER_TASK)]
+    batches = [coefficients[rows] for rows in cut_into_blocks(len(coefficients), _IMAGES_PER_TASK)]
     return np.concatenate(list(mapper(compute_batch, batches, "Features")))
 
 
@@ -106,4 +112,4 @@ def _compute_features(
 ) -> np.ndarray:
     centred = compute_bispectra(coefficients, triples) - mean
     features = centred.real @ real_axes + 1j * (centred.imag @ imaginary_axes)
-    return unit_rows(features).astype(np.complex64)
+    return normalise_rows(features).astype(np.complex64)

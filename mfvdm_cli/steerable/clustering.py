@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, even_blocks, serial_map
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, cut_into_even_blocks, serial_map
+from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.rotation import (
     RotationSearch,
-    cross_spectra,
-    inverse_angles,
-    rotated_sums,
+    compute_cross_spectra,
+    invert_angles,
+    sum_aligned_coefficients,
 )
-from mfvdm_cli.steerable.search import SEARCHED_ENERGY_SHARE, angle_count
+from mfvdm_cli.steerable.search import SEARCHED_ENERGY_SHARE, choose_angle_count
 
 # (n, C) coefficients, either held in memory or computed a block at a time when they are needed.
 Vectors = np.ndarray | Deferred[np.ndarray]
@@ -38,7 +38,7 @@ class Assignment(NamedTuple):
     distances: np.ndarray  # (n,) the squared distance to that centre.
 
 
-def deferred(vectors: Vectors) -> Deferred[np.ndarray]:
+def wrap_as_deferred(vectors: Vectors) -> Deferred[np.ndarray]:
     """Wrap an array of vectors as a `Deferred`, so that callers can treat both forms alike."""
     if isinstance(vectors, Deferred):
         return vectors
@@ -57,10 +57,12 @@ def assign(
 
     With `places` above 1, the result also lists the next nearest centres, up to that number in all.
     """
-    search = RotationSearch(centres, frequencies, angle_count(centres, frequencies), SEARCHED_ENERGY_SHARE)
-    vectors = deferred(vectors)
+    search = RotationSearch(
+        centres, frequencies, choose_angle_count(centres, frequencies), SEARCHED_ENERGY_SHARE
+    )
+    vectors = wrap_as_deferred(vectors)
     assign_batch = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
-    sources = OnDemand(vectors.source, even_blocks(len(vectors), _VECTORS_PER_ASSIGNING_TASK))
+    sources = OnDemand(vectors.source, cut_into_even_blocks(len(vectors), _VECTORS_PER_ASSIGNING_TASK))
     batches = mapper(assign_batch, sources, "Sorting")
     fields = zip(*batches, strict=True)
     return Assignment(*(np.concatenate(parts) for parts in fields))
@@ -78,7 +80,7 @@ def _assign_batch(
     """Assign the vectors `compute(source)` on a grid of angles, then align each precisely with its centre."""
     vectors = compute(source)
     products = search.best_products(vectors, mirrors)
-    centre_energies = power(centres).sum(axis=1)
+    centre_energies = compute_power(centres).sum(axis=1)
     # This is half the squared distance, less a term that is the same for all centres.
     costs = centre_energies / 2 - products.max(axis=1)
     if places == 1:
@@ -89,14 +91,14 @@ def _assign_batch(
     rows = np.arange(len(vectors))
     nearest_cells = cells[:, 0]
     mirrored = products[rows, :, nearest_cells].argmax(axis=1) == 1
-    series = cross_spectra(vectors, centres, frequencies, rows, nearest_cells, mirrored)
-    centre_angles_rad, peaks = best_angles(series)
-    distances = power(vectors).sum(axis=1) + centre_energies[nearest_cells] - 2 * peaks
+    series = compute_cross_spectra(vectors, centres, frequencies, rows, nearest_cells, mirrored)
+    centre_angles_rad, peaks = find_best_angles(series)
+    distances = compute_power(vectors).sum(axis=1) + centre_energies[nearest_cells] - 2 * peaks
     # Those angles lay the centre on the vector, and the result holds the opposite.
-    return Assignment(cells, mirrored, inverse_angles(mirrored, centre_angles_rad), distances)
+    return Assignment(cells, mirrored, invert_angles(mirrored, centre_angles_rad), distances)
 
 
-def k_means(
+def run_k_means(
     vectors: np.ndarray,
     centres: np.ndarray,
     frequencies: np.ndarray,
@@ -114,7 +116,7 @@ def k_means(
         found = assign(vectors, centres, frequencies, mirrors, mapper)
         cells = found.cells[:, 0]
         member_counts = np.bincount(cells, minlength=len(centres)).astype(np.float32)
-        centres = rotated_sums(
+        centres = sum_aligned_coefficients(
             vectors, frequencies, len(centres), cells, rows, found.mirrored, found.angles_rad
         )
         centres /= np.maximum(member_counts, 1)[:, None]
@@ -124,7 +126,7 @@ def k_means(
     return centres
 
 
-def squared_distances(
+def compute_squared_distances(
     vectors: np.ndarray, frequencies: np.ndarray, mirrors: bool, mapper: Mapper = serial_map
 ) -> np.ndarray:
     """Compute the (m, m) squared distances between (m, C) vectors, each pair at its best rotation.
@@ -132,9 +134,9 @@ def squared_distances(
     This is the square of the distance in equation 1 of Fan and Zhao (2019). The rotations lie on a grid that
     is twice as fine as that of a search for neighbours.
     """
-    search = RotationSearch(vectors, frequencies, 2 * angle_count(vectors, frequencies))
-    measure_batch = partial(_measure_distance_rows, search, power(vectors).sum(axis=1), mirrors)
-    batches = [vectors[rows] for rows in even_blocks(len(vectors), _VECTORS_PER_DISTANCE_TASK)]
+    search = RotationSearch(vectors, frequencies, 2 * choose_angle_count(vectors, frequencies))
+    measure_batch = partial(_measure_distance_rows, search, compute_power(vectors).sum(axis=1), mirrors)
+    batches = [vectors[rows] for rows in cut_into_even_blocks(len(vectors), _VECTORS_PER_DISTANCE_TASK)]
     return np.concatenate(list(mapper(measure_batch, batches)))
 
 
@@ -143,11 +145,11 @@ def _measure_distance_rows(
 ) -> np.ndarray:
     """Compute the squared distances from some vectors to all targets of the search."""
     products = search.best_products(vectors, mirrors).max(axis=1)
-    energies = power(vectors).sum(axis=1)
+    energies = compute_power(vectors).sum(axis=1)
     return np.maximum(energies[:, None] + target_energies - 2 * products, 0)
 
 
-def medoids(distances: np.ndarray, count: int) -> np.ndarray:
+def choose_medoids(distances: np.ndarray, count: int) -> np.ndarray:
     """Choose `count` different points that represent all m points, given their (m, m) distances.
 
     The choice is greedy. Each new point is the one that most lowers the sum, over all points, of the distance

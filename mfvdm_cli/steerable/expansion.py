@@ -33,10 +33,10 @@ from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
     HALF_FOR_ROUNDING,
     add_pair_products,
-    constant_sums,
     convert_to_floats,
     load_pairs,
     spread_pair,
+    start_sums,
     store_high_halves,
     store_rounded_pairs,
 )
@@ -201,9 +201,7 @@ def _sum_wave_moments(
     moment_at: int,
 ) -> None:
     """Sum the four moments of one wave over a folded part of an annulus, and store them as two pairs."""
-    left_0 = right_0 = left_1 = right_1 = left_2 = right_2 = left_3 = right_3 = constant_sums(
-        HALF_FOR_ROUNDING
-    )
+    left_0 = right_0 = left_1 = right_1 = left_2 = right_2 = left_3 = right_3 = start_sums(HALF_FOR_ROUNDING)
     for _ in range(pair_count):
         left = load_pairs(parts, part_at)
         right = load_pairs(parts, part_at + _ROWS)
@@ -274,8 +272,8 @@ def _sum_two_coefficients(
 
     The cosine's moments give the real parts, and the sine's the imaginary parts.
     """
-    a_real_left = a_real_right = a_imaginary_left = a_imaginary_right = constant_sums(0)
-    b_real_left = b_real_right = b_imaginary_left = b_imaginary_right = constant_sums(0)
+    a_real_left = a_real_right = a_imaginary_left = a_imaginary_right = start_sums(0)
+    b_real_left = b_real_right = b_imaginary_left = b_imaginary_right = start_sums(0)
     for _ in range(pair_count):
         a_weights = spread_pair(weights, weight_at)
         b_weights = spread_pair(weights, weight_at + weights.shape[1])

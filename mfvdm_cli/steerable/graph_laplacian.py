@@ -6,10 +6,10 @@ gives the pair a Gaussian weight at every angle. Fan and Zhao (2019) compare the
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.parallel import blocks
-from mfvdm_cli.steerable.angles import best_angles
-from mfvdm_cli.steerable.rotation import cross_spectra
+from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.parallel import cut_into_blocks
+from mfvdm_cli.steerable.angles import find_best_angles
+from mfvdm_cli.steerable.rotation import compute_cross_spectra
 from mfvdm_cli.steerable.search import Neighbors
 
 _SIGMA_SAMPLE_IMAGES = 1000  # The default width is estimated from the neighbours of at most so many images.
@@ -21,7 +21,7 @@ _MAX_EXPONENT = 30  # No weight falls below exp(-30), so that every listed pair 
 _IMAGES_PER_BLOCK = 64
 
 
-def kernel_frequencies(
+def compute_kernel_frequencies(
     coefficients: np.ndarray, frequencies: np.ndarray, neighbors: Neighbors, k_max: int, sigma: float | None
 ) -> np.ndarray:
     """Compute the Fourier coefficients of each listed pair's weight, as a function of the angle between them.
@@ -31,7 +31,7 @@ def kernel_frequencies(
 
     Without a `sigma`, it is half the median of the pairs' squared distances at their best angles.
     """
-    energies = power(coefficients).sum(axis=1)
+    energies = compute_power(coefficients).sum(axis=1)
     if sigma is None:
         sigma = _estimate_sigma(coefficients, frequencies, energies, neighbors)
     sample_count = _SAMPLES_PER_PERIOD * max(int(frequencies.max()) + 1, k_max, _MIN_HIGHEST_FREQUENCY)
@@ -39,7 +39,7 @@ def kernel_frequencies(
     # This holds exp(i f angle). It is symmetric, so either axis can be the frequency.
     waves = np.exp(2j * np.pi * np.outer(samples, samples) / sample_count).astype(np.complex64)
     harmonics = np.empty((*neighbors.rows.shape, k_max + 1), np.complex64)
-    for block in blocks(len(coefficients), _IMAGES_PER_BLOCK):
+    for block in cut_into_blocks(len(coefficients), _IMAGES_PER_BLOCK):
         rows = np.arange(block.start, block.stop)
         energy_sums, series = _compare_pairs(coefficients, frequencies, energies, neighbors, rows)
         products = (series @ waves[: series.shape[2]]).real
@@ -56,7 +56,7 @@ def _estimate_sigma(
     image_count = len(coefficients)
     rows = np.arange(0, image_count, 1 + image_count // _SIGMA_SAMPLE_IMAGES)
     energy_sums, series = _compare_pairs(coefficients, frequencies, energies, neighbors, rows)
-    _, peaks = best_angles(series)
+    _, peaks = find_best_angles(series)
     median_squared_distance = float(np.median(energy_sums - 2 * peaks))
     return max(median_squared_distance / 2, _MIN_SIGMA_SHARE * float(energies.mean()))
 
@@ -74,5 +74,5 @@ def _compare_pairs(
     """
     partners = np.maximum(neighbors.rows[rows], 0)  # Image 0 stands in at the empty places.
     mirrored = neighbors.mirrored[rows]
-    series = cross_spectra(coefficients, coefficients, frequencies, rows[:, None], partners, mirrored)
+    series = compute_cross_spectra(coefficients, coefficients, frequencies, rows[:, None], partners, mirrored)
     return energies[rows, None] + energies[partners], series

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 from mfvdm_cli.steerable.basis import Basis
 
 _IMAGES_PER_TASK = 512
@@ -48,7 +48,7 @@ class Pca:
         return Pca(basis, self.mean[kept], self.variances[kept])
 
 
-def principal_components(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapper) -> Pca:
+def find_principal_components(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: Mapper) -> Pca:
     """Find the principal components that stand above the noise, from an evenly spread sample of the images.
 
     The images are centred by their (n, 2) origins, and the components are combinations of `basis`.
@@ -99,13 +99,15 @@ def expand_all(basis: Basis, spectra: Spectra, origins_px: np.ndarray, mapper: M
     """Compute the (n, C) complex64 coefficients of every image, centred by its row of the (n, 2) origins."""
     coefficients = np.empty((len(spectra), len(basis.frequencies)), np.complex64)
     results = mapper(partial(_expand_batch, basis), _split_into_batches(spectra, origins_px), "Expanding")
-    for rows, batch_coefficients in zip(blocks(len(spectra), _IMAGES_PER_TASK), results, strict=True):
+    for rows, batch_coefficients in zip(
+        cut_into_blocks(len(spectra), _IMAGES_PER_TASK), results, strict=True
+    ):
         coefficients[rows] = batch_coefficients
     return coefficients
 
 
 def _split_into_batches(spectra: Spectra, origins_px: np.ndarray) -> list[tuple[Spectra, np.ndarray]]:
-    return [(spectra[rows], origins_px[rows]) for rows in blocks(len(spectra), _IMAGES_PER_TASK)]
+    return [(spectra[rows], origins_px[rows]) for rows in cut_into_blocks(len(spectra), _IMAGES_PER_TASK)]
 
 
 def _expand_batch(basis: Basis, batch: tuple[Spectra, np.ndarray]) -> np.ndarray:
@@ -128,7 +130,7 @@ def _sum_batch(basis: Basis, batch: tuple[Spectra, np.ndarray]) -> list[np.ndarr
     coefficients' outer products for each angular frequency.
     """
     coefficients = _expand_batch(basis, batch)
-    energies = power(coefficients).sum(axis=1)
+    energies = compute_power(coefficients).sum(axis=1)
     outlier_energy = _OUTLIER_ENERGY_RATIO * np.median(energies)
     weights = np.minimum(1, (outlier_energy / np.maximum(energies, 1e-12)) ** 2)
     sums = [weights.sum(keepdims=True), weights @ coefficients.real]

@@ -11,8 +11,8 @@ query times conj(target) over its span.
 
 - `RotationSearch` compares many queries with many targets, and gives each pair's best product on
   a grid of angles.
-- `cross_spectra` gives the z_k of chosen pairs, from which `angles.py` finds the precise angle.
-- `rotated_sums` adds up aligned images.
+- `compute_cross_spectra` gives the z_k of chosen pairs, from which `angles.py` finds the precise angle.
+- `sum_aligned_coefficients` adds up aligned images.
 
 In the compiled code, names that end in `_at` are flat offsets into an array.
 """
@@ -22,12 +22,12 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
-    aligned_zeros,
+    allocate_aligned_zeros,
     constant,
     load,
     load_part,
@@ -41,12 +41,12 @@ from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
     HALF_FOR_ROUNDING,
     add_pair_products,
-    constant_sums,
     convert_to_floats,
     load_pairs,
     maximum_of_sums,
     pack_panels,
     spread_pair,
+    start_sums,
     store_high_halves,
 )
 from mfvdm_cli.steerable.angles import tabulate_waves
@@ -57,7 +57,7 @@ _PAIR_VECTOR = 2 * LANES  # It takes so many int16 values to hold one pair for e
 _ENERGY_SAMPLE_TARGETS = 512  # The columns' energies are estimated from at most so many targets.
 
 
-def _to_cache_key(frequencies: np.ndarray) -> bytes:
+def _make_cache_key(frequencies: np.ndarray) -> bytes:
     """Return the frequencies in a form that `lru_cache` can hash."""
     return np.asarray(frequencies, np.int64).tobytes()
 
@@ -103,7 +103,7 @@ class RotationSearch:
         frequency_count = int(kept_frequencies.max()) + 1
         frequency_count += -frequency_count % 4
         self._spans, self._waves, float_order = _lay_out_search(
-            _to_cache_key(kept_frequencies), frequency_count, angle_count
+            _make_cache_key(kept_frequencies), frequency_count, angle_count
         )
 
         floats = _view_as_floats(targets[:, self._columns])
@@ -132,9 +132,9 @@ class RotationSearch:
         """
         hand_count = 2 if mirrors else 1
         products = np.empty((len(queries), hand_count, len(self._scales)), np.float32)
-        cross_space = aligned_zeros((4 * len(self._spans) * _PAIR_VECTOR,), np.int16)
+        cross_space = allocate_aligned_zeros((4 * len(self._spans) * _PAIR_VECTOR,), np.int16)
         first_target = first - first % LANES
-        _best_products(
+        _fill_best_products(
             _view_as_floats(queries),
             self._columns,
             self._targets,
@@ -156,7 +156,7 @@ def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: 
     if share >= 1:
         return np.arange(len(frequencies), dtype=np.uint32)
     sample = targets[:: 1 + len(targets) // _ENERGY_SAMPLE_TARGETS]
-    sample_energies = np.where(frequencies > 0, power(sample), 0)
+    sample_energies = np.where(frequencies > 0, compute_power(sample), 0)
     target_weights = 1 / (sample_energies.sum(axis=1) + np.float32(1e-30))
     energies = target_weights @ sample_energies
     spare_energy = (1 - share) * energies.sum()
@@ -177,7 +177,7 @@ def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: 
 def _lay_out_search(
     frequency_key: bytes, frequency_count: int, grid_size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the spans, the waves and the order of a target's floats, as `_best_products` needs them.
+    """Return the spans, the waves and the order of a target's floats, as `_fill_best_products` needs them.
 
     The search takes two k at a time. The even k come first, in the order 0, 4, 2, 6, 8, 12, 10, 14 and so on,
     so that both k of a pair behave alike under a quarter turn. The odd k follow in their natural order. Empty
@@ -261,8 +261,8 @@ def _sum_span(
     """
     width = queries.shape[2]
     # The two letters stand for the real or the imaginary part, first of the query and then of the target.
-    a_rr = a_ir = b_rr = b_ir = constant_sums(HALF_FOR_ROUNDING)
-    a_ri = a_ii = b_ri = b_ii = constant_sums(0)
+    a_rr = a_ir = b_rr = b_ir = start_sums(HALF_FOR_ROUNDING)
+    a_ri = a_ii = b_ri = b_ii = start_sums(0)
     for query_at in range(start, stop, 2):
         target_real = load_pairs(targets, target_at)
         target_imaginary = load_pairs(targets, target_at + _PAIR_VECTOR)
@@ -300,7 +300,7 @@ def _sum_even_terms(
     This takes half as many products, because an even k has the same wave at the complement but for a sign.
     For k = 0, 4, 8, ... the sine changes sign there, and for k = 2, 6, 10, ... the cosine does.
     """
-    a_cos_0 = a_sin_0 = a_cos_2 = a_sin_2 = b_cos_0 = b_sin_0 = b_cos_2 = b_sin_2 = constant_sums(0)
+    a_cos_0 = a_sin_0 = a_cos_2 = a_sin_2 = b_cos_0 = b_sin_0 = b_cos_2 = b_sin_2 = start_sums(0)
     for _ in range(group_count):
         cos = spread_pair(waves, wave_at)
         sin = spread_pair(waves, wave_at + 2)
@@ -327,8 +327,8 @@ def _sum_odd_terms(
     cross: np.ndarray, cross_at: int, waves: np.ndarray, wave_at: int, pair_count: int
 ) -> tuple[Any, ...]:
     """Sum the odd k of the series at the four angles of `_sum_at_four_angles`, for the queries a and b."""
-    a_cos = a_sin = a_complement_cos = a_complement_sin = constant_sums(0)
-    b_cos = b_sin = b_complement_cos = b_complement_sin = constant_sums(0)
+    a_cos = a_sin = a_complement_cos = a_complement_sin = start_sums(0)
+    b_cos = b_sin = b_complement_cos = b_complement_sin = start_sums(0)
     for _ in range(pair_count):
         a_real = load_pairs(cross, cross_at)
         b_real = load_pairs(cross, cross_at + 2 * _PAIR_VECTOR)
@@ -371,11 +371,11 @@ def _raise_to_peak(best: Any, even: Any, odd: Any) -> Any:
 @inlined
 def _take_better_half_turn(even: Any, odd: Any) -> Any:
     """Return the larger of a series' values at an angle and 180 degrees on, where the odd k change sign."""
-    return even + maximum_of_sums(odd, constant_sums(0) - odd)
+    return even + maximum_of_sums(odd, start_sums(0) - odd)
 
 
 @kernel
-def _best_products(
+def _fill_best_products(
     queries: np.ndarray,
     columns: np.ndarray,
     targets: np.ndarray,
@@ -433,7 +433,7 @@ def _best_products(
                 # Second, their peaks. Each row of the waves gives eight angles.
                 for hand in range(hand_count):
                     hand_at = 4 * hand * _PAIR_VECTOR
-                    a_best = b_best = constant_sums(-(2**31))
+                    a_best = b_best = start_sums(-(2**31))
                     for wave_at in range(0, waves.size, waves.shape[1]):
                         a_even, b_even = _sum_even_terms(cross, hand_at, waves, wave_at, even_group_count)
                         a_odd, b_odd = _sum_odd_terms(
@@ -449,7 +449,7 @@ def _best_products(
                         store(out, out_at, convert_to_floats(b_best) * scale * spread_part(lengths, row + 1))
 
 
-def cross_spectra(
+def compute_cross_spectra(
     queries: np.ndarray,
     targets: np.ndarray,
     frequencies: np.ndarray,
@@ -463,7 +463,7 @@ def cross_spectra(
     shape too. The result is (*pairs, K) complex64, for k from 0 to K - 1. With the target rotated by an
     angle, the pair's inner product is Re sum(z_k exp(i k angle)).
     """
-    frequency_key = _to_cache_key(frequencies)
+    frequency_key = _make_cache_key(frequencies)
     frequency_count = len(_list_spans(frequency_key))
     slots, group_starts = _lay_out_slots(frequency_key)
     pairs = _tabulate_pairs(query_rows, target_rows, mirrored)
@@ -557,7 +557,7 @@ def _fill_cross_spectra(
             store(out, pair * floats_per_pair + group * LANES, z)
 
 
-def rotated_sums(
+def sum_aligned_coefficients(
     sources: np.ndarray,
     frequencies: np.ndarray,
     sum_count: int,
@@ -582,7 +582,7 @@ def rotated_sums(
         _tabulate_pairs(sum_rows, source_rows, mirrored),
         np.array(angles_rad, np.float32).ravel(),
         np.array(weights, np.float32).ravel(),
-        _list_spans(_to_cache_key(frequencies)),
+        _list_spans(_make_cache_key(frequencies)),
         sums,
     )
     return sums
@@ -613,7 +613,7 @@ def _add_rotated(
             factor *= phase_step
 
 
-def inverse_angles(mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
+def invert_angles(mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
     """Return the angles that undo these alignments, with the same mirrors.
 
     A plain rotation is undone by the opposite angle. A mirror followed by a rotation is its own inverse.

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.kernels.compiled import kernel
-from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, blocks, fill
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, cut_into_blocks, fill
+from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
+from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
 
 # This is subtracted from the score of two picks of the same molecule. It exceeds any score, but is finite,
 # because a tiny set may have nothing else to list.
@@ -85,23 +85,23 @@ class PairScore:
         return np.where(self.copies[images] == self.copies[partners], _COPY_PENALTY, np.float32(0))
 
 
-def likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
+def build_likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
     """Build the score that says how much likelier two images are to share one signal than to have two.
 
     `coefficients` is (n, C), in the basis of `pca`. The score is the log of that likelihood ratio, apart from
     terms that are the same for all partners of an image. Step 3 of "The first graph" in docs/method.md has
-    the formula.
+    the formula. It takes the place of the distance in equation 1 of Fan and Zhao (2019).
     """
     variances = pca.variances
     centred = coefficients - pca.mean
     product_weights = variances / (2 * variances + 1)
     energy_weights = product_weights * variances / (variances + 1)
-    costs = power(centred) @ energy_weights / 2
+    costs = compute_power(centred) @ energy_weights / 2
     weighted = centred * np.sqrt(product_weights)
     return PairScore(queries=weighted, targets=weighted, costs=costs, frequencies=pca.basis.frequencies)
 
 
-def neighbor_means(
+def average_with_neighbors(
     coefficients: np.ndarray, frequencies: np.ndarray, rows: np.ndarray, neighbors: Neighbors
 ) -> np.ndarray:
     """Average each of the images `rows` with its aligned neighbours, into (len(rows), C) coefficients.
@@ -110,7 +110,7 @@ def neighbor_means(
     order.
     """
     is_listed = neighbors.rows >= 0
-    sums = rotated_sums(
+    sums = sum_aligned_coefficients(
         coefficients,
         frequencies,
         sum_count=len(rows),
@@ -124,20 +124,22 @@ def neighbor_means(
     return (sums + coefficients[rows]) / image_counts
 
 
-def angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: float = 10) -> int:
+def choose_angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_period: float = 10) -> int:
     """Choose how many angles a search needs, so that a match between two grid points loses little.
 
     The grid gets `per_period` angles in a period of the typical angular frequency of the (n, C) coefficients.
     That is the root mean square of the k above 0, weighted by their energies. The result is a multiple of 8.
     """
     depends_on_angle = frequencies > 0
-    energies = power(coefficients[:_GRID_SAMPLE_IMAGES]).sum(axis=0)[depends_on_angle]
+    energies = compute_power(coefficients[:_GRID_SAMPLE_IMAGES]).sum(axis=0)[depends_on_angle]
     typical_k = np.sqrt(energies @ frequencies[depends_on_angle] ** 2 / max(energies.sum(), 1e-30))
     wanted = 8 * np.ceil(per_period * typical_k / 8)
     return int(np.clip(wanted, _MIN_GRID_ANGLES, _MAX_GRID_ANGLES))
 
 
-def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists | None = None) -> Neighbors:
+def find_best_partners(
+    score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists | None = None
+) -> Neighbors:
     """Find the `count` best partners of each image, with their mirrors and angles.
 
     Each image is compared with its group and the group's shortlist, or without `shortlists` with all images.
@@ -146,13 +148,15 @@ def nearest(score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists
     image_count = len(score.costs)
     if shortlists is None:
         all_images = np.arange(image_count)
-        shortlists = [(all_images[rows], all_images) for rows in blocks(image_count, _IMAGES_PER_EXACT_TASK)]
+        shortlists = [
+            (all_images[rows], all_images) for rows in cut_into_blocks(image_count, _IMAGES_PER_EXACT_TASK)
+        ]
     count = min(count, image_count - 1)
-    search_group = partial(_search_group, score, count, angle_count(score.targets, score.frequencies))
+    search_group = partial(_search_group, score, count, choose_angle_count(score.targets, score.frequencies))
     return _collect_groups(image_count, count, search_group, shortlists, mapper)
 
 
-def nearest_apart(
+def find_best_partners_in_blocks(
     score: Deferred[PairScore], count: int, mapper: Mapper, shortlists: Shortlists
 ) -> Neighbors:
     """Find the `count` best partners of each image, in a set whose coefficients are too many to hold at once.
@@ -206,7 +210,7 @@ def _compute_and_search_group(
     score = compute(source)
     # This score numbers the images by their places in the shortlist.
     local_task = (np.searchsorted(shortlist, group), np.arange(len(shortlist)))
-    _, found = _search_group(score, count, angle_count(score.targets, score.frequencies), local_task)
+    _, found = _search_group(score, count, choose_angle_count(score.targets, score.frequencies), local_task)
     return group, found._replace(rows=shortlist[found.rows])
 
 
@@ -228,7 +232,7 @@ def _search_group(
     kept_count = min(count + count // 4, 2 * (len(compared) - 1))
     best_places = np.zeros((len(group), kept_count), np.int64)
     block_products = _compare_in_blocks(score, grid_size, group, compared)
-    for rows, products in zip(blocks(len(group), _QUERIES_PER_BLOCK), block_products, strict=True):
+    for rows, products in zip(cut_into_blocks(len(group), _QUERIES_PER_BLOCK), block_products, strict=True):
         _subtract_costs(products, costs, group_labels[:, rows].copy(), compared_labels)
         scores = products.reshape(len(products), -1)
         lowest_kept_scores = np.partition(scores, -kept_count)[:, -kept_count].copy()
@@ -255,7 +259,7 @@ def _compare_in_blocks(
     search = RotationSearch(score.targets[compared], score.frequencies, grid_size, SEARCHED_ENERGY_SHARE)
     is_symmetric = score.queries is score.targets
     within_group = np.empty((len(group), 2, len(group)), np.float32)
-    for rows in blocks(len(group), _QUERIES_PER_BLOCK):
+    for rows in cut_into_blocks(len(group), _QUERIES_PER_BLOCK):
         known_count = rows.start if is_symmetric else 0
         products = search.padded_products(score.queries[group[rows]], first=known_count)
         products[:, :, :known_count] = within_group[:known_count, :, rows].T
@@ -314,12 +318,13 @@ def align_and_rank(
     """Align some images precisely with their proposed partners, and keep the `count` best of each.
 
     `pairs` holds the (m,) images, their (m, k) proposed partners, and whether each of those is mirrored.
+    The angle is the best rotation of equation 2 of Fan and Zhao (2019).
     """
     images, partners, mirrored = pairs
-    series = cross_spectra(
+    series = compute_cross_spectra(
         score.queries, score.targets, score.frequencies, images[:, None], partners, mirrored
     )
-    angles_rad, scores = best_angles(series, per_period=_ALIGNMENT_ANGLES_PER_PERIOD)
+    angles_rad, scores = find_best_angles(series, per_period=_ALIGNMENT_ANGLES_PER_PERIOD)
     scores -= score.costs[partners] + score.compute_copy_penalties(images[:, None], partners)
     best_first = np.zeros((len(images), min(count, partners.shape[1])), np.intp)
     _rank_best_first(scores, best_first)

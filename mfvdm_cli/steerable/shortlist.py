@@ -11,7 +11,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import Mapper
-from mfvdm_cli.steerable.clustering import assign, k_means
+from mfvdm_cli.steerable.clustering import assign, run_k_means
 from mfvdm_cli.steerable.search import PairScore, Shortlists
 
 # Shortlists are used only in a set that is this many times their length, where they save a third of the work.
@@ -26,7 +26,7 @@ _MAX_GROUP_IMAGES = 384
 _CELLS_VOTED_FOR = 6  # Each image votes for so many of its nearest cells.
 
 
-def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | None:
+def make_shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | None:
     """Sort the images into groups, and give each group a shortlist of about `length` candidates.
 
     Returns None if the set is so small that comparing all pairs costs hardly more.
@@ -37,7 +37,7 @@ def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | No
     cell_count = min(image_count / _IMAGES_PER_CELL, 2 * np.sqrt(image_count))
     cell_count = int(np.clip(cell_count, _MIN_CELLS, _MAX_CELLS))
     nearest_cells = _find_nearest_cells(score, cell_count, mapper)
-    members, groups = grouped(nearest_cells[:, 0], nearest_cells[:, 1], cell_count)
+    members, groups = group_cell_members(nearest_cells[:, 0], nearest_cells[:, 1], cell_count)
 
     # An image's vote for a cell counts half as much as its vote for the next nearer one.
     vote_weights = 0.5 ** np.arange(nearest_cells.shape[1])
@@ -45,7 +45,7 @@ def shortlists(score: PairScore, length: int, mapper: Mapper) -> Shortlists | No
     for group in groups:
         votes = np.bincount(nearest_cells[group].ravel(), np.tile(vote_weights, len(group)), cell_count)
         most_voted_first = np.argsort(-votes, kind="stable")
-        lists.append((group, candidates(group, members, most_voted_first, length)))
+        lists.append((group, gather_candidates(group, members, most_voted_first, length)))
     return lists
 
 
@@ -53,14 +53,18 @@ def _find_nearest_cells(score: PairScore, cell_count: int, mapper: Mapper) -> np
     """Fit the cells' centres to a sample, and return each image's nearest cells, best first."""
     sample = score.targets[spread_rows(len(score.targets), _SAMPLE_IMAGES_PER_CELL * cell_count)]
     centres = sample[spread_rows(len(sample), cell_count)]
-    centres = k_means(sample, centres, score.frequencies, mirrors=True, steps=_K_MEANS_STEPS, mapper=mapper)
+    centres = run_k_means(
+        sample, centres, score.frequencies, mirrors=True, steps=_K_MEANS_STEPS, mapper=mapper
+    )
     found = assign(
         score.targets, centres, score.frequencies, mirrors=True, mapper=mapper, places=_CELLS_VOTED_FOR
     )
     return found.cells
 
 
-def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def group_cell_members(
+    cells: np.ndarray, leanings: np.ndarray, count: int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """List the members of each of `count` cells, and cut the cells into groups that can share a shortlist.
 
     `cells` is each image's nearest cell and `leanings` its second nearest. Both are (n,), and must fit into
@@ -78,7 +82,9 @@ def grouped(cells: np.ndarray, leanings: np.ndarray, count: int) -> tuple[list[n
     return members, groups
 
 
-def candidates(group: np.ndarray, members: list[np.ndarray], order: np.ndarray, length: int) -> np.ndarray:
+def gather_candidates(
+    group: np.ndarray, members: list[np.ndarray], order: np.ndarray, length: int
+) -> np.ndarray:
     """Gather a group's shortlist: the group itself, and `length` members of the cells in the given `order`.
 
     The last cell is thinned evenly to fit. The result is sorted, and holds each image once.

@@ -6,13 +6,13 @@ whether or not the node between them is in the sample.
 
 import numpy as np
 
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.steerable.search import Neighbors, join_neighbors
 
 _MAX_PATHS_HELD = 2**21  # Nodes are taken in blocks with about so many paths in all, to limit memory.
 
 
-def graph_among(graph: Neighbors, rows: np.ndarray) -> Neighbors:
+def restrict_graph(graph: Neighbors, rows: np.ndarray) -> Neighbors:
     """Restrict a graph to the nodes `rows`, which the result numbers by their positions in `rows`.
 
     Each list holds the node's own neighbours within the sample, and then the nodes that are two edges away.
@@ -27,7 +27,10 @@ def graph_among(graph: Neighbors, rows: np.ndarray) -> Neighbors:
     positions[rows] = np.arange(len(rows))
     nodes_per_block = _MAX_PATHS_HELD // width**2 + 1
     return join_neighbors(
-        [_list_neighbors(graph, rows[block], positions) for block in blocks(len(rows), nodes_per_block)]
+        [
+            _list_neighbors(graph, rows[block], positions)
+            for block in cut_into_blocks(len(rows), nodes_per_block)
+        ]
     )
 
 

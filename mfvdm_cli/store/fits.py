@@ -13,10 +13,16 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import VERDICTS
-from mfvdm_cli.matching.mixture import REPEATED, SELDOM_REPEATED, STREAMED, mixture_of_images, template_images
+from mfvdm_cli.matching.mixture import (
+    REPEATED,
+    SELDOM_REPEATED,
+    STREAMED,
+    make_mixture_from_images,
+    render_templates,
+)
 from mfvdm_cli.matching.poses import POSES, Matches
 from mfvdm_cli.matching.posterior import view_map
-from mfvdm_cli.parallel import CACHED_ROWS, Mapper, by_rows, for_blocks, serial_map
+from mfvdm_cli.parallel import CACHED_ROWS, Mapper, build_by_rows, map_blocks, serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.store.graphs import digest_edges, load_radius_px
 
@@ -65,7 +71,7 @@ def encode_poses(prepared: Prepared, matches: Matches) -> dict[str, np.ndarray]:
 def encode_fit(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.ndarray]:
     """Turn a fit into the arrays of a graph file: poses, templates, verdicts and the map of the views."""
     arrays = encode_poses(prepared, fit.matches)
-    arrays["templates"] = template_images(fit.mixture, prepared.conditioning.to_signal)
+    arrays["templates"] = render_templates(fit.mixture, prepared.conditioning.to_signal)
     arrays["template_verdicts"] = fit.verdicts.astype(np.int8)
     arrays["view_map"] = prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper))
     return arrays
@@ -105,7 +111,7 @@ def load_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, in
     return Matches(origins_px=origins_px, **values), template_count
 
 
-def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
+def load_saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
     """Load the fit that `refine` left in a graph, for the usable images and in their working pixels.
 
     Returns None if the graph has no templates, or if `load_matches` finds no poses that apply.
@@ -127,7 +133,7 @@ def saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
     )
     radius_px = load_radius_px(prepared, graph_file)
     basis = prepared.basis(radius_px)
-    mixture = mixture_of_images(images.astype(np.float32), basis, prepared.conditioning.to_signal)
+    mixture = make_mixture_from_images(images.astype(np.float32), basis, prepared.conditioning.to_signal)
 
     # Graphs of earlier releases do not say how strong the prior on their templates was.
     noise_exponent = graph_file.settings.get("noise_exponent")
@@ -155,7 +161,7 @@ def _get_factors_to_file_units(prepared: Prepared) -> dict[str, np.float32]:
 
 def _convert_units(values: np.ndarray, operation: np.ufunc, factor: np.float32, mapper: Mapper) -> np.ndarray:
     """Multiply or divide a large array by `factor`, on all threads."""
-    return by_rows(mapper, lambda rows: operation(values[rows], factor), len(values))
+    return build_by_rows(mapper, lambda rows: operation(values[rows], factor), len(values))
 
 
 def _load_checked_array(
@@ -175,7 +181,7 @@ def _load_checked_array(
     holds_numbers = values.dtype.kind in "biuf"
     if values.shape != shape or not holds_numbers:
         fault = f"holds {values.dtype} {values.shape}, not numbers of shape {shape}"
-    elif values.size and not all(for_blocks(mapper, is_in_range, len(values), 4 * CACHED_ROWS)):
+    elif values.size and not all(map_blocks(mapper, is_in_range, len(values), 4 * CACHED_ROWS)):
         is_allowed = (values >= lowest) & (values < below)
         fault = f"holds the value {values[~is_allowed][0]}"
     else:

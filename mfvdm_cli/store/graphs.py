@@ -15,13 +15,13 @@ import numpy as np
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.files.identity import image_order
+from mfvdm_cli.files.identity import digest_image_order
 from mfvdm_cli.files.particles.source import Particles, ReadOptions, open_particles
-from mfvdm_cli.parallel import by_rows, for_blocks
+from mfvdm_cli.parallel import build_by_rows, map_blocks
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, PrepareOptions
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.search import Neighbors
-from mfvdm_cli.steerable.subgraph import graph_among
+from mfvdm_cli.steerable.subgraph import restrict_graph
 
 _DEGREES_PER_RADIAN = np.degrees(np.float32(1))
 # Arrays whose keys begin so do not have a row for each particle, even if their length happens to be n.
@@ -49,11 +49,11 @@ def build_graph_file(
     def convert_to_degrees(block: slice) -> None:
         angles[block] *= _DEGREES_PER_RADIAN
 
-    for_blocks(mapper, convert_to_degrees, image_count)
+    map_blocks(mapper, convert_to_degrees, image_count)
     if len(prepared.rows) < prepared.particles.count:
         # The last entry lets the neighbour -1 stay -1.
         input_rows = np.append(prepared.rows, -1).astype(np.int32)
-        neighbor_rows = by_rows(mapper, lambda block: input_rows[neighbors.rows[block]], image_count)
+        neighbor_rows = build_by_rows(mapper, lambda block: input_rows[neighbors.rows[block]], image_count)
     graph = Graph(
         neighbors=prepared.for_every_row(neighbor_rows, -1),
         mirrored=prepared.for_every_row(mirrored),
@@ -62,7 +62,7 @@ def build_graph_file(
         origins_angstrom=prepared.origins_angstrom(origins_px),
         scores=None if scores is None else prepared.for_every_row(scores),
     )
-    digests = {"image_order": image_order(prepared.particles), "edges": digest_edges(graph)}
+    digests = {"image_order": digest_image_order(prepared.particles), "edges": digest_edges(graph)}
     return GraphFile(graph, prepared.particles.path, settings | prepared.settings | digests, extras or {})
 
 
@@ -142,7 +142,7 @@ def load_neighbors(prepared: Prepared, graph_file: GraphFile, among: np.ndarray 
     """Load the graph among the usable images, or among a sample of them.
 
     `among` holds the sorted indices of the sample among the usable images. If some of the sample's edges lead
-    out of it, `graph_among` carries the whole graph over to the sample.
+    out of it, `restrict_graph` carries the whole graph over to the sample.
     """
     graph = graph_file.graph
     count = prepared.particles.count
@@ -151,7 +151,7 @@ def load_neighbors(prepared: Prepared, graph_file: GraphFile, among: np.ndarray 
     chosen = slice(None) if len(rows) == count else rows  # A slice copies nothing.
     neighbors = _renumber(graph.neighbors[chosen], rows, count)
     if among is not None and len(rows) < len(prepared.rows) and (neighbors < 0).any():
-        return graph_among(load_neighbors(prepared, graph_file), among)
+        return restrict_graph(load_neighbors(prepared, graph_file), among)
     angles_rad = np.radians(graph.angles_deg[chosen])
     return Neighbors(neighbors, graph.mirrored[chosen], angles_rad, graph.affinities[chosen])
 
@@ -189,7 +189,7 @@ def digest_edges(graph: Graph) -> int:
     return zlib.crc32(np.ascontiguousarray(graph.neighbors, "<i4").data)
 
 
-def source_of(
+def open_graph_source(
     graph_file: GraphFile,
     name: str,
     moved_to: Path | None,
@@ -218,7 +218,7 @@ def source_of(
     particles = open_particles(source, options)
     _require_same_row_count(graph_file.graph, particles)
 
-    order = image_order(particles)
+    order = digest_image_order(particles)
     recorded_order = graph_file.settings.get("image_order", order)
     if recorded_order != order:
         raise MfvdmError(

@@ -16,9 +16,9 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import COMMAND_INPUT, refuse_existing, refuse_protected
 from mfvdm_cli.files.graphs.graph_file import PIPE, check_graph_output, is_graph_file, read_graph_source
 from mfvdm_cli.files.live.state import LIVE_NAME
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.read_options import ReadOptions
-from mfvdm_cli.files.particles.source import STACK_SUFFIXES, stacks_named_in
+from mfvdm_cli.files.particles.source import STACK_SUFFIXES, list_named_stacks
 from mfvdm_cli.files.particles.stack_search import search_folders
 from mfvdm_cli.store.record import INITIAL, RECORD_NAME, REFINED, read_record
 
@@ -152,13 +152,13 @@ class _Ancestry:
         if self._with_stacks:
             roots = dict.fromkeys([self._root, reading.root])
             with suppress(MfvdmError):
-                yield from stacks_named_in(table, reading.passthrough, roots)
+                yield from list_named_stacks(table, reading.passthrough, roots)
 
 
 def _find_input_of_relion_job(optimiser: Path) -> Iterator[Path]:
     """Yield the table that RELION was given, if the optimiser file names it and it is still there."""
     with suppress(MfvdmError):
-        with opened(optimiser) as stream:
+        with open_regular_file(optimiser) as stream:
             match = _RELION_INPUT.search(stream.read(_RELION_COMMENT_BYTES))
         if match is None:
             return

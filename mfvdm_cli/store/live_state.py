@@ -12,19 +12,19 @@ import numpy as np
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.identity import new_run_id
+from mfvdm_cli.files.identity import compute_run_id
 from mfvdm_cli.files.live.kept_images import HALVES, SINGLES, UNCHECKED, KeptImages
 from mfvdm_cli.files.live.known_stacks import KnownStacks
 from mfvdm_cli.files.live.removed_rows import RemovedRows
-from mfvdm_cli.files.live.state import STATE_NAME, CannotUpdate, History, LiveState, images_path
+from mfvdm_cli.files.live.state import STATE_NAME, CannotUpdate, History, LiveState, locate_image_cache
 from mfvdm_cli.files.live.taken_rows import ORIGINS, Comparison, TakenRows
-from mfvdm_cli.files.particles.images import common_grid
+from mfvdm_cli.files.particles.images import choose_common_grid
 from mfvdm_cli.files.particles.source import CRYOSPARC, Particles, ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import DOUBLE_LABEL, PARTICLE_SCORE_LABEL
 from mfvdm_cli.files.relion.model import VERDICT_LABEL, read_run_id
 from mfvdm_cli.matching.junk import VERDICTS
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, LARGEST_BOX
-from mfvdm_cli.report.page import series_of
+from mfvdm_cli.report.page import name_class_numbering
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.record import INITIAL, RECORD_NAME, REFINED, RUN_STAGES
 from mfvdm_cli.store.result_files import ResultFiles
@@ -104,7 +104,7 @@ def repair_cached_images(
     """
     if not len(stored.rows):
         return stored
-    path = images_path(folder)
+    path = locate_image_cache(folder)
     on_disk, suspects = stored.inspected(path)
     repaired = on_disk.copied(particles, suspects, path, runtime.map)
 
@@ -146,8 +146,8 @@ def adopt_plain_run(folder: Path, reading: ReadOptions, box: int | None, *, norm
         checksums=np.full(count, UNCHECKED, np.int64),
     )
     history = History(
-        series=series_of(assignment.labels),
-        run_id=read_run_id(files.model_path) or new_run_id(classified, assignment.labels),
+        series=name_class_numbering(assignment.labels),
+        run_id=read_run_id(files.model_path) or compute_run_id(classified, assignment.labels),
         row_counts=[count],
         learnt_rows=count,
         started_rows=count,
@@ -222,7 +222,7 @@ def _explain_change_of_grid(found: Comparison, particles: Particles) -> tuple[st
     for row in new_rows[np.sort(first_of_each)]:
         both_boxes = np.array([earlier.box, boxes[row]])
         both_pixel_sizes = np.array([earlier.pixel_size_angstrom, pixel_sizes[row]])
-        if not _has_grid(earlier, *common_grid(both_boxes, both_pixel_sizes)):
+        if not _has_grid(earlier, *choose_common_grid(both_boxes, both_pixel_sizes)):
             reason = (
                 f"its classes have {grid}, but the new row {row + 1} ({found.now.image_name(row)}) of "
                 f"{particles.path} has {boxes[row]} px of {pixel_sizes[row]:g}{unit}"
@@ -230,7 +230,7 @@ def _explain_change_of_grid(found: Comparison, particles: Particles) -> tuple[st
             return reason, f"Extract the new rows again with {grid}, or leave them out"
 
     old_rows = found.places[found.staying]
-    box, pixel_size = common_grid(boxes[old_rows], pixel_sizes[old_rows])
+    box, pixel_size = choose_common_grid(boxes[old_rows], pixel_sizes[old_rows])
     reason = (
         f"its classes have {grid}, but its rows in {particles.path} have {box} px of {pixel_size:g}{unit} now"
     )

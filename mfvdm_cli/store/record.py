@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import mfvdm_cli
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.live.state import STAMP_NAME, STATE_NAME, record_in_state
 from mfvdm_cli.files.particles.source import STACK_SUFFIXES
 
@@ -106,7 +106,7 @@ def read_record(folder: Path) -> dict[str, Entry]:
 def write_record(folder: Path, entries: Mapping[str, Entry]) -> None:
     """Write the record into `folder`, whole or not at all."""
     stored = {name: asdict(entry) for name, entry in entries.items()}
-    with whole_file(folder / RECORD_NAME) as temporary:
+    with write_whole_file(folder / RECORD_NAME) as temporary:
         temporary.write_text(json.dumps(stored, indent=1))
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.initial_model import SHELLS_BLOCK
-from mfvdm_cli.files.relion.iterations import common_start
+from mfvdm_cli.files.relion.iterations import find_result_prefix
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL, RUN_ID_LABEL
 from mfvdm_cli.store.staging import is_being_committed
 
@@ -30,7 +30,9 @@ class ResultFiles:
     """The STAR files of one result. `result` is its folder, or one of its files."""
 
     def __init__(self, result: Path) -> None:
-        self.prefix = common_start(Path(result))  # What the paths of the files share, such as "out/run".
+        self.prefix = find_result_prefix(
+            Path(result)
+        )  # What the paths of the files share, such as "out/run".
         self.model_path = Path(f"{self.prefix}_model.star")
         self.data_path = Path(f"{self.prefix}_data.star")
         self.optimiser_path = Path(f"{self.prefix}_optimiser.star")
@@ -203,7 +205,7 @@ def _describe_missing_end(blocks: dict[str, Table], path: Path) -> str:
 
 
 def _ends_with_empty_line(path: Path) -> bool:
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         stream.seek(max(path.stat().st_size - 256, 0))
         return re.search(rb"\n[ \t\r]*\n\s*\Z", stream.read()) is not None
 

@@ -22,16 +22,16 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.atomic import (
+    explain_write_errors,
     flush_to_disk,
-    made_folder,
+    make_folder_or_undo,
     refuse_existing,
     require_writable,
-    whole_file,
-    writing_to,
+    write_whole_file,
 )
 from mfvdm_cli.files.graphs.arrays import Arrays
 from mfvdm_cli.files.live.state import STATE_NAME, remove_state
-from mfvdm_cli.files.ownership import locked_folder, remove_abandoned
+from mfvdm_cli.files.ownership import lock_folder, remove_abandoned
 from mfvdm_cli.runtime.context import Runtime, Timing
 from mfvdm_cli.store.flags import describe_first_change, round_trip_json
 from mfvdm_cli.store.guard import guard_outputs
@@ -86,9 +86,9 @@ class ResultFolder:
         if hosts_scratch:
             runtime.shared_folder = path
         with ExitStack() as holding:
-            with writing_to(path):
-                holding.enter_context(made_folder(path))
-                holding.enter_context(locked_folder(path, runtime.warn))
+            with explain_write_errors(path):
+                holding.enter_context(make_folder_or_undo(path))
+                holding.enter_context(lock_folder(path, runtime.warn))
                 remove_abandoned(path, of_any_host=True)
                 finish_commit_of_old_update(path)
                 finish_commit(path)
@@ -396,7 +396,7 @@ class ResultFolder:
         entry = self.entries.setdefault(stage.name, Entry(round_trip_json(stage.causes)))
         entry.warnings = self._list_own_warnings(stage)
         write_record(self.path, self.entries)
-        with whole_file(path) as temporary:
+        with write_whole_file(path) as temporary:
             np.savez(temporary, **arrays)  # type: ignore[arg-type]
 
     def _save_in_turn(self, save: Callable[[], None]) -> None:

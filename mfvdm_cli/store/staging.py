@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mfvdm_cli.files.atomic import writing_to
+from mfvdm_cli.files.atomic import explain_write_errors
 from mfvdm_cli.files.live.state import LIVE_NAME, STAMP_NAME, STATE_NAME
 from mfvdm_cli.files.ownership import STAGING_NAME
 from mfvdm_cli.store.record import RECORD_NAME
@@ -21,7 +21,7 @@ from mfvdm_cli.store.record import RECORD_NAME
 def open_staging(folder: Path) -> Iterator[Path]:
     """Yield an empty folder, whose files move into `folder` if the block writes a record there."""
     staging = folder / STAGING_NAME
-    with writing_to(folder):
+    with explain_write_errors(folder):
         staging.mkdir()
         try:
             yield staging

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.imaging.geometry import euler_from_frames
-from mfvdm_cli.matching.junk import particle_scores
+from mfvdm_cli.imaging.fourier import get_half_disc
+from mfvdm_cli.imaging.geometry import convert_frames_to_euler
+from mfvdm_cli.matching.junk import convert_to_particle_scores
 from mfvdm_cli.volume.axes import suggest_symmetry
 from mfvdm_cli.volume.backprojection import ProjectionOperator, mask_with_sphere
 from mfvdm_cli.volume.contest import Entrant, GroupContest, are_species, run_group_contest
-from mfvdm_cli.volume.coverage import half_sphere, measure_fourier_coverage
+from mfvdm_cli.volume.coverage import measure_fourier_coverage, spread_over_half_sphere
 from mfvdm_cli.volume.directions import SpacePoses
 from mfvdm_cli.volume.estimate import Maps
 from mfvdm_cli.volume.initial_maps import (
@@ -27,7 +27,7 @@ from mfvdm_cli.volume.initial_maps import (
 from mfvdm_cli.volume.passes import Passes
 from mfvdm_cli.volume.projection import make_projector
 from mfvdm_cli.volume.reconstruction import KEPT_SCORE, Reconstruction
-from mfvdm_cli.volume.shells import correlate_in_cones, resolved_shells
+from mfvdm_cli.volume.shells import correlate_in_cones, find_resolved_shells
 from mfvdm_cli.volume.starts import Start, orient_classes
 from mfvdm_cli.volume.verdict import estimate_particle_log_odds, map_verdict
 
@@ -43,7 +43,7 @@ class _StartedMaps(NamedTuple):
     contest: GroupContest | None  # None unless the user gave a point group or asked for one to be chosen.
 
 
-def ab_initio(
+def reconstruct_ab_initio(
     passes: Passes, count: int, averages: np.ndarray, highest_scores: np.ndarray, chooses_group: bool = False
 ) -> Reconstruction:
     """Reconstruct `count` maps without a reference, and find a pose for each of the m images of `passes`.
@@ -62,7 +62,7 @@ def ab_initio(
             model = passes.split_into_states(model, count)
         maps, poses, log_ratios = passes.run_last_pass(model)
     with passes.host.timed("judging"):
-        scores = particle_scores(estimate_particle_log_odds(log_ratios))
+        scores = convert_to_particle_scores(estimate_particle_log_odds(log_ratios))
         scores = np.minimum(scores, highest_scores)
         return _assemble_reconstruction(passes, started, maps, poses, scores, averages)
 
@@ -143,8 +143,8 @@ def _assemble_reconstruction(
 
     # No map claims a resolution beyond what the input holds.
     finest_shell = width_angstrom / geometry.finest_angstrom
-    last_shells = np.minimum(resolved_shells(maps.correlations), finest_shell)
-    directions = half_sphere(_CONE_DIRECTION_COUNT)
+    last_shells = np.minimum(find_resolved_shells(maps.correlations), finest_shell)
+    directions = spread_over_half_sphere(_CONE_DIRECTION_COUNT)
     last_shells_in_cones = _resolve_by_direction(passes.class_operator, maps, directions)
     last_shells_in_cones = np.minimum(last_shells_in_cones, finest_shell)
 
@@ -170,7 +170,7 @@ def _assemble_reconstruction(
         start_count=started.initial.start_count,
         agreeing_starts=started.initial.agreeing_starts,
         labels=labels,
-        euler_deg=euler_from_frames(poses.frames).astype(np.float32),
+        euler_deg=convert_frames_to_euler(poses.frames).astype(np.float32),
         origins_angstrom=poses.origins_px * (width_angstrom / box),
         halves=passes.images.halves,
         pose_probabilities=poses.probabilities,
@@ -199,7 +199,7 @@ def _resolve_by_direction(operator: ProjectionOperator, maps: Maps, directions: 
         first_masked = mask_with_sphere(first_half, operator.radius)
         second_masked = mask_with_sphere(second_half, operator.radius)
         correlations.append(correlate_in_cones(first_masked, second_masked, directions))
-    return resolved_shells(np.array(correlations))
+    return find_resolved_shells(np.array(correlations))
 
 
 def _judge_map(
@@ -234,7 +234,7 @@ def _judge_map(
 
 def _reproject_onto_classes(oriented: Start, box: int) -> np.ndarray:
     """Return (K, box, box) projections, each of one class's own map, turned and shifted as the class is."""
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     poses = oriented.poses
     spectra_by_map = np.array(
         [make_projector(volume, box).spectra(poses.frames) for volume in oriented.volumes]

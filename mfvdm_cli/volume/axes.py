@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 from mfvdm_cli.volume.fourier_ball import FourierBall, make_fourier_ball, measure_overlap
 from mfvdm_cli.volume.rotation_function import (
     MAX_DEGREE,
@@ -25,7 +25,7 @@ from mfvdm_cli.volume.superposition import MapPlacement, refine_placement
 from mfvdm_cli.volume.symmetry import point_group
 
 # The directions in which an axis is looked for lie about 4 degrees apart.
-_TRIAL_AXES = half_sphere(1500)
+_TRIAL_AXES = spread_over_half_sphere(1500)
 # A group's main axis is tried along this many of the best directions, which must lie well apart.
 _MAIN_AXES_TRIED = 6
 _MAIN_AXES_APART_DEG = 12

@@ -14,7 +14,7 @@ from scipy import fft
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.volume.projection import make_projector
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.volume.regridding import regrid_map
 
 # The spherical mask fades out over this share of its radius.
 _MASK_EDGE_SHARE = 0.15
@@ -180,7 +180,7 @@ class ProjectionOperator:
         """Transform a map of any size to its whitened real FFT on the padded grid."""
         before = self.padded_size // 2 - self.size // 2
         after = self.padded_size - self.size - before
-        padded = np.pad(regridded(volume, self.size), (before, after))
+        padded = np.pad(regrid_map(volume, self.size), (before, after))
         return fft.rfftn(fft.ifftshift(padded)) / self._map_unwhitening
 
     def to_volume(self, spectrum: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ _MAX_VIEWS = 8000
 _DIRECTION_COUNT = 600
 
 
-def half_sphere(count: int) -> np.ndarray:
+def spread_over_half_sphere(count: int) -> np.ndarray:
     """Return (count, 3) unit vectors x, y, z that a golden spiral spreads evenly over the half with z > 0."""
     heights = (np.arange(count) + 0.5) / count
     azimuths_rad = np.arange(count) * np.pi * (3 - 5**0.5)
@@ -32,7 +32,7 @@ def view_sample(views: np.ndarray, group: np.ndarray, most: int) -> np.ndarray:
     return np.einsum("ni,nij->nj", views[rows], group[rotations])
 
 
-def fourier_sampling(views: np.ndarray, group: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def measure_fourier_sampling(views: np.ndarray, group: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Measure how often (n, 3) views and their symmetry copies sample each of (D, 3) Fourier directions.
 
     An image samples the directions at right angles to its view. The (D,) result is scaled so that evenly
@@ -49,5 +49,5 @@ def measure_fourier_coverage(views: np.ndarray, group: np.ndarray) -> float:
 
     No view gives 0, and one view gives 0.1. Even views give 1, and so do side views all around one axis.
     """
-    sampling = fourier_sampling(views, group, half_sphere(_DIRECTION_COUNT))
+    sampling = measure_fourier_sampling(views, group, spread_over_half_sphere(_DIRECTION_COUNT))
     return float(np.mean(sampling >= USABLE_SAMPLING))

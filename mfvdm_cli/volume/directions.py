@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.imaging.geometry import frames_from_euler, haar_frames, mirror_frames
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, draw_uniform_frames, mirror_frames
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 
 # This direction lies on no axis or mirror plane of any group, so all of its symmetry copies differ.
 _GENERAL_DIRECTION = np.array([0.11, 0.23, 0.97])
@@ -58,8 +58,8 @@ def draw_view_lattice(
     larger than `max_distinct`. The lattice is rotated at random, so that no map can grow into its gaps.
     """
     distinct_count = round(np.clip(view_count / len(group), _MIN_DISTINCT_VIEWS, max_distinct))
-    upper_half = half_sphere(len(group) * distinct_count)
-    lattice = np.concatenate([upper_half, -upper_half]) @ haar_frames(1, rng)[0]
+    upper_half = spread_over_half_sphere(len(group) * distinct_count)
+    lattice = np.concatenate([upper_half, -upper_half]) @ draw_uniform_frames(1, rng)[0]
     # The asymmetric unit holds the views that are nearer to one general direction than to any of its copies.
     unit_centres = np.concatenate([group @ _GENERAL_DIRECTION, group @ -_GENERAL_DIRECTION])
     is_in_first_unit = (lattice @ unit_centres.T).argmax(axis=1) == 0
@@ -67,7 +67,7 @@ def draw_view_lattice(
     rot_rad = np.arctan2(y, x)
     tilt_rad = np.arccos(np.clip(z, -1, 1))
     psi_rad = np.zeros(len(z))
-    return frames_from_euler(np.degrees(np.column_stack([rot_rad, tilt_rad, psi_rad])))
+    return convert_euler_to_frames(np.degrees(np.column_stack([rot_rad, tilt_rad, psi_rad])))
 
 
 def rotate_frames_in_plane(frames: np.ndarray, mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from mfvdm_cli.steerable.search import Neighbors
 
 
-def spectral_frames(
+def estimate_spectral_frames(
     rows: np.ndarray, graph: Neighbors, labels: np.ndarray, angles_rad: np.ndarray, count: int
 ) -> np.ndarray:
     """Estimate the (count, 3, 3) frames of the classes from the edges that join members of different classes.

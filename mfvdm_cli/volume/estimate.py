@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.volume.backprojection import BackProjectedResidual, ProjectionOperator, mask_with_sphere
-from mfvdm_cli.volume.regridding import regridded
-from mfvdm_cli.volume.shells import resolved_shells, shell_correlations
+from mfvdm_cli.volume.regridding import regrid_map
+from mfvdm_cli.volume.shells import compute_fsc, find_resolved_shells
 
 # This share of its shell's mean weight is added to each Fourier term's weight. A term that hardly any image
 # has measured then fades instead of blowing up.
@@ -52,7 +52,7 @@ class Maps:
     def add_differences(self, differences: np.ndarray) -> "Maps":
         """Make M maps from this single map, by adding each of M difference maps of any size to it."""
         size = self.wholes.shape[-1]
-        differences = np.array([regridded(difference, size) for difference in differences])
+        differences = np.array([regrid_map(difference, size) for difference in differences])
         return Maps(
             references=self.references + differences[:, None],
             halves=self.halves + differences[:, None],
@@ -64,7 +64,7 @@ class Maps:
     def information(self) -> float:
         """The sum of log(1 + SNR) over the maps' resolved Fourier terms, up to a constant factor."""
         shells = np.arange(self.correlations.shape[1])
-        is_resolved = shells <= resolved_shells(self.correlations)[:, None]
+        is_resolved = shells <= find_resolved_shells(self.correlations)[:, None]
         # The SNR of a half map is FSC / (1 - FSC), and a shell's terms grow in number as its radius squared.
         information_per_term = -np.log1p(-np.clip(self.correlations, 0, _MAX_FSC))
         return float(np.sum(information_per_term * is_resolved * shells**2))
@@ -119,7 +119,7 @@ def solve_maps(
 def _estimate_snr(operator: ProjectionOperator, fsc: np.ndarray) -> np.ndarray:
     """Return the signal-to-noise ratio of a half map, FSC / (1 - FSC), at each term of the padded grid."""
     shells = np.arange(len(fsc))
-    fading = np.clip(1 - (shells - resolved_shells(fsc)) / _FADE_SHELLS, 0, 1)
+    fading = np.clip(1 - (shells - find_resolved_shells(fsc)) / _FADE_SHELLS, 0, 1)
     trusted_fsc = np.clip(fsc, 0, _MAX_FSC) * fading
     signal_shares = np.interp(operator.shell_radii, shells, trusted_fsc).astype(np.float32)
     return signal_shares / (1 - signal_shares)
@@ -133,7 +133,7 @@ def _apply_wiener_filter(
     `relative_weights` holds, for each half, every Fourier term's weight over the mean weight of its shell.
     A direction that few views have measured is therefore filtered more strongly.
     """
-    fsc = shell_correlations(masked_halves[0], masked_halves[1])
+    fsc = compute_fsc(masked_halves[0], masked_halves[1])
     fsc[operator.basis.band + 1 :] = 0
     snrs = _estimate_snr(operator, fsc) * relative_weights
     spectra = np.array([operator.to_spectrum(half) for half in masked_halves])

@@ -11,7 +11,7 @@ import finufft
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.volume.regridding import regrid_map
 
 # There is one sphere for each whole number of periods across the molecule within this range. A single period
 # would hold only the outline.
@@ -126,7 +126,7 @@ def make_fourier_ball(volume: np.ndarray, radius_px: float) -> FourierBall:
     binning = max(radius_px / _BINNED_RADIUS_PX, 1)
     mask_radius = min(radius_px + _OFF_CENTRE_PX, len(volume) / 2 - 1) / binning
     size = 2 * int(np.ceil(min(mask_radius + _MASK_EDGE_PX, len(volume) / 2 / binning)))
-    density = regridded(volume, size, binning)
+    density = regrid_map(volume, size, binning)
 
     positions = _compute_voxel_positions(size)
     mask = np.clip(1 - (np.linalg.norm(positions, axis=0) - mask_radius) / _MASK_EDGE_PX, 0, 1)

@@ -9,24 +9,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfvdm_cli.imaging.resample import interpolation_matrix, resample
-from mfvdm_cli.parallel import blocks
-from mfvdm_cli.volume.regridding import SECTIONS_PER_SLAB, regridded_slabs
-from mfvdm_cli.volume.shells import low_passed, measure_shell_powers
+from mfvdm_cli.imaging.resample import make_interpolation_matrix, resample
+from mfvdm_cli.parallel import cut_into_blocks
+from mfvdm_cli.volume.regridding import SECTIONS_PER_SLAB, regrid_in_slabs
+from mfvdm_cli.volume.shells import low_pass_maps, measure_shell_powers
 
 # The noise gets the mean power of the last shell and of this many before it, so that it drowns whatever a
 # mask spreads outwards from them.
 _PRECEDING_SHELLS = 3
 
 
-def half_map_slabs(volume: np.ndarray, half: int, last_shell: int, box: int) -> Iterator[np.ndarray]:
+def generate_half_map_slabs(volume: np.ndarray, half: int, last_shell: int, box: int) -> Iterator[np.ndarray]:
     """Yield a half map on a grid of `box` voxels, with white noise beyond `last_shell`.
 
     The map comes in (m, box, box) slabs, so that a large one is never held whole. `half` is 0 or 1, and
     seeds the noise.
     """
     if last_shell >= box // 2:
-        yield from regridded_slabs(volume, box)
+        yield from regrid_in_slabs(volume, box)
         return
     size = len(volume)
     first_shell = max(last_shell - _PRECEDING_SHELLS, 1)
@@ -39,10 +39,10 @@ def half_map_slabs(volume: np.ndarray, half: int, last_shell: int, box: int) -> 
 
     # The noise must leave the shells up to the last one alone. It is drawn twice from the same seeds, so that
     # its low frequencies can be found and subtracted without holding all of it.
-    slab_sections = blocks(box, SECTIONS_PER_SLAB)
+    slab_sections = cut_into_blocks(box, SECTIONS_PER_SLAB)
     binned_in_plane = np.concatenate([resample(draw_noise(sections), size) for sections in slab_sections])
-    binned_noise = np.tensordot(interpolation_matrix(box, size, box / size), binned_in_plane, 1)
-    low_frequency_noise = low_passed(binned_noise, last_shell + 0.5)
-    slabs = regridded_slabs(volume - low_frequency_noise, box)
+    binned_noise = np.tensordot(make_interpolation_matrix(box, size, box / size), binned_in_plane, 1)
+    low_frequency_noise = low_pass_maps(binned_noise, last_shell + 0.5)
+    slabs = regrid_in_slabs(volume - low_frequency_noise, box)
     for sections, slab in zip(slab_sections, slabs, strict=True):
         yield slab + draw_noise(sections)

@@ -11,14 +11,14 @@ from typing import Self
 
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc, power
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.backprojection import ProjectionOperator
 from mfvdm_cli.volume.directions import SpacePoses
 from mfvdm_cli.volume.estimate import Maps
 from mfvdm_cli.volume.inputs import Arrays, Host, ImageGeometry
 from mfvdm_cli.volume.refinement import MapModel, MatchedImages, ParticleImages, Refiner
-from mfvdm_cli.volume.shells import low_passed, resolved_shells
+from mfvdm_cli.volume.shells import find_resolved_shells, low_pass_maps
 from mfvdm_cli.volume.starts import ClassImages
 from mfvdm_cli.volume.variability import find_asymmetric_part, split_states
 
@@ -144,7 +144,7 @@ class Passes:
             maps=Maps.from_volumes(volumes, self.class_operator.basis.band),
             shares=np.full(map_count, 1 / map_count),
             kind_shares=_FIRST_KIND_SHARES,
-            residual_variances=np.ones(half_disc(images.spectra.box).ring_count, np.float32),
+            residual_variances=np.ones(get_half_disc(images.spectra.box).ring_count, np.float32),
             shift_sigma_px=float(np.std(training_shifts_px)),
         )
         for turn in range(FIRST_PASS_COUNT):
@@ -191,7 +191,7 @@ class Passes:
         ring `band`. See "Point groups" in docs/maps.md.
         """
         images = self.images[rows]
-        outlines = low_passed(model.maps.references, self.class_operator.basis.band / 2)
+        outlines = low_pass_maps(model.maps.references, self.class_operator.basis.band / 2)
         outline_model = replace(model, maps=replace(model.maps, references=outlines))
         map_evidence = self.refiner.measure_evidence(model, images, band, self.host.seed)
         outline_evidence = self.refiner.measure_evidence(outline_model, images, band, self.host.seed)
@@ -240,12 +240,14 @@ class Passes:
 
     def _is_limited_by_box(self, model: MapModel, poses: SpacePoses) -> bool:
         """Tell whether the maps are as good as the box allows, so that further passes cannot help."""
-        worst_shell = resolved_shells(model.maps.correlations).min()
+        worst_shell = find_resolved_shells(model.maps.correlations).min()
         is_near_nyquist = worst_shell > _NEAR_NYQUIST_SHARE * self.refiner.box / 2
         return is_near_nyquist and poses.probabilities.mean() > _SURE_POSE_PROBABILITY
 
     def _log_pass(self, name: str, model: MapModel, particle_count: int) -> None:
-        resolutions = self.geometry.conditioning.width_angstrom / resolved_shells(model.maps.correlations)
+        resolutions = self.geometry.conditioning.width_angstrom / find_resolved_shells(
+            model.maps.correlations
+        )
         listed = ", ".join(f"{resolution:.1f} {self.geometry.unit}" for resolution in resolutions)
         log = self.host.detail if self.is_trial else self.host.log
         log(f"{name[0].upper() + name[1:]}: {particle_count:,} particles; FSC 0.143 at {listed}")
@@ -269,7 +271,7 @@ def _choose_first_pass_size(operator: ProjectionOperator, classes: ClassImages) 
     without the part that no rotation changes.
     """
     coefficients = operator.basis.expand(classes.spectra, np.zeros((len(classes.spectra), 2)))
-    angular_powers = power(coefficients)[:, operator.basis.frequencies > 0].sum(axis=1)
+    angular_powers = compute_power(coefficients)[:, operator.basis.frequencies > 0].sum(axis=1)
     nats_per_particle = max(np.median(angular_powers) / 2, 1e-3)
     needed = math.ceil(_FIRST_PASS_NATS / nats_per_particle / len(operator.group) ** 0.5)
     return max(needed, _MIN_PARTICLES_PER_PASS)

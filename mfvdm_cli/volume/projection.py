@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import finufft
 import numpy as np
 
-from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.volume.regridding import regridded
+from mfvdm_cli.imaging.fourier import get_half_disc
+from mfvdm_cli.volume.regridding import regrid_map
 
 # This is the relative error of the non-uniform FFT. A tenth of it takes twice as long, and no image shows the
 # difference.
@@ -28,10 +28,10 @@ class Projector:
     def spectra(self, frames: np.ndarray, size: int | None = None) -> np.ndarray:
         """Compute the spectra of the map's projections in (n, 3, 3) frames.
 
-        The (n, size) result holds the first `size` points of `half_disc(box)`, or by default all of them. A
+        The (n, size) result holds the first `size` points of the half disc, or by default all of them. A
         projection is the integral of the density along the view, with the depth measured in pixels.
         """
-        disc = half_disc(self.box)
+        disc = get_half_disc(self.box)
         size = size or len(disc.radii)
         # The points beyond the map's own Nyquist frequency stay zero.
         nyquist_ring = self.box / self.voxel_size_px / 2
@@ -52,7 +52,7 @@ class Projector:
 
     def images(self, frames: np.ndarray) -> np.ndarray:
         """Compute the map's (n, box, box) float32 projections in (n, 3, 3) frames."""
-        return half_disc(self.box).images(self.spectra(frames))
+        return get_half_disc(self.box).images(self.spectra(frames))
 
 
 def make_projector(
@@ -68,6 +68,6 @@ def make_projector(
     # Every batch of projections pays for an FFT of the map, so detail that the images cannot hold is dropped.
     needed_size = int(np.ceil(size * voxel_size_px)) + 2
     if needed_size < size:
-        volume = regridded(volume, needed_size)
+        volume = regrid_map(volume, needed_size)
         voxel_size_px = voxel_size_px * size / needed_size
     return Projector(np.ascontiguousarray(volume, np.complex64), voxel_size_px, box)

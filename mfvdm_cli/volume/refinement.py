@@ -14,17 +14,17 @@ import numpy as np
 
 from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.matching.learning import sure_nats
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import PARTICLE, Matches
-from mfvdm_cli.matching.statistics import Statistics, sufficient_statistics
-from mfvdm_cli.parallel import Mapper, blocks, even_blocks
+from mfvdm_cli.matching.schedule import choose_recentring_limit_nats
+from mfvdm_cli.matching.statistics import Statistics, sum_sufficient_statistics
+from mfvdm_cli.parallel import Mapper, cut_into_blocks, cut_into_even_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.volume.backprojection import BackProjectedResidual, ProjectionOperator
 from mfvdm_cli.volume.directions import SpacePoses, draw_view_lattice, estimate_poses
 from mfvdm_cli.volume.estimate import Maps, solve_maps
-from mfvdm_cli.volume.shells import resolved_shells
+from mfvdm_cli.volume.shells import find_resolved_shells
 
 _IMAGES_PER_TASK = 512
 _PROJECTIONS_PER_TASK = 256
@@ -148,7 +148,7 @@ class _HalfSetMatcher:
         is_training = images.is_training
         if not is_training.any():
             return matched, None
-        statistics = sufficient_statistics(
+        statistics = sum_sufficient_statistics(
             self.summing_basis,
             len(mixture.templates),
             spectra[is_training],
@@ -176,7 +176,7 @@ class Refiner:
         Each half set must have at least one training image.
         """
         sampling = self._choose_sampling(model, rng, updates_maps=True)
-        search_below_nats = sure_nats(images.last.typical_log_ratio)
+        search_below_nats = choose_recentring_limit_nats(images.last.typical_log_ratio)
         matched, half_sums = self._match(model, images, sampling, search_below_nats, rng)
 
         # The images' contrasts and the maps' scale could drift together, so the mean contrast is moved into
@@ -224,7 +224,7 @@ class Refiner:
 
     def choose_matching_band(self, model: MapModel) -> int:
         """Return the last Fourier ring on which images are matched to this model's maps."""
-        useful_ring = resolved_shells(model.maps.correlations, _MIN_MATCHING_FSC).max()
+        useful_ring = find_resolved_shells(model.maps.correlations, _MIN_MATCHING_FSC).max()
         max_ring = _MAX_MATCHING_PERIODS / self._periods_per_ring
         return max(math.ceil(min(useful_ring, max_ring)), self.reach.coarse_band(self.box))
 
@@ -238,11 +238,13 @@ class Refiner:
         matching_band = self.choose_matching_band(model)
         summing_band = matching_band
         if updates_maps:
-            resolved_ring = resolved_shells(model.maps.correlations, FRC_THRESHOLD).max()
+            resolved_ring = find_resolved_shells(model.maps.correlations, FRC_THRESHOLD).max()
             summing_band = int(_BAND_GROWTH * max(resolved_ring, matching_band)) + _BAND_MARGIN
         operator = self.make_operator(min(summing_band, self.box // 2))
 
-        clear_periods = resolved_shells(model.maps.correlations, _LATTICE_FSC).max() * self._periods_per_ring
+        clear_periods = (
+            find_resolved_shells(model.maps.correlations, _LATTICE_FSC).max() * self._periods_per_ring
+        )
         min_view_count = min(_MIN_DISTINCT_VIEWS * len(operator.group), _FINE_LATTICE_VIEWS)
         view_count = max(_VIEWS_PER_SQUARED_PERIOD * clear_periods**2, min_view_count)
         max_distinct = min(_MAX_DISTINCT_VIEWS, _MAX_TEMPLATES // model.map_count)
@@ -258,7 +260,9 @@ class Refiner:
         operator, matching_band, frames = sampling
         tasks = []
         for volume in model.maps.references[:, half]:
-            tasks += [(volume, frames[views]) for views in blocks(len(frames), _PROJECTIONS_PER_TASK)]
+            tasks += [
+                (volume, frames[views]) for views in cut_into_blocks(len(frames), _PROJECTIONS_PER_TASK)
+            ]
         templates = np.concatenate(list(self.mapper(partial(_project, operator), tasks)))
         basis, columns = operator.basis.within(matching_band)
         template_shares = np.repeat(model.shares / len(frames), len(frames)).astype(np.float32)
@@ -296,7 +300,7 @@ class Refiner:
             search = OriginSearch(mixture, self.reach, coarse_mixture)
             work = _HalfSetMatcher(search, sampling.frames, operator.group, search_below_nats, operator.basis)
             rows = np.flatnonzero(images.halves == half)
-            batches = [rows[block] for block in even_blocks(len(rows), _IMAGES_PER_TASK)]
+            batches = [rows[block] for block in cut_into_even_blocks(len(rows), _IMAGES_PER_TASK)]
             tasks = [(images[batch], int(rng.integers(2**62))) for batch in batches]
             half_total = None
             for batch, (matched, statistics) in zip(
@@ -318,7 +322,7 @@ class Refiner:
         tasks = []
         for statistics, templates in half_sums:
             residuals = statistics.images - statistics.gains * templates
-            for views_of_map in blocks(len(templates), len(frames)):
+            for views_of_map in cut_into_blocks(len(templates), len(frames)):
                 scaled_residuals = residuals[views_of_map] / mean_contrast
                 scaled_gains = statistics.gains[views_of_map] / mean_contrast**2
                 tasks.append((frames, scaled_residuals, scaled_gains))

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, ndimage
 
-from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, convert_frames_to_euler
 from mfvdm_cli.volume.fourier_ball import AZIMUTHS_RAD, ROOT_AREAS, TILTS_RAD
 
 # This is the highest degree of the spherical harmonics. The samples of a `FourierBall` just resolve it.
@@ -51,7 +51,7 @@ def compute_rotation_function(samples: np.ndarray, reference: np.ndarray) -> np.
 
 def interpolate_overlaps(table: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """Return the (...) values of a rotation function at (..., 3, 3) rotations."""
-    euler_deg = euler_from_frames(np.swapaxes(rotations, -1, -2))
+    euler_deg = convert_frames_to_euler(np.swapaxes(rotations, -1, -2))
     indices = euler_deg * (_STEPS_PER_TURN / 360) % _STEPS_PER_TURN
     return ndimage.map_coordinates(table, np.moveaxis(indices, -1, 0), order=1, mode="grid-wrap")
 
@@ -62,7 +62,7 @@ def find_best_rotations(table: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     half_table = table[:, : _STEPS_PER_TURN // 2 + 1]
     highest = np.argpartition(-half_table.ravel(), _PEAK_CANDIDATES)[:_PEAK_CANDIDATES]
     indices = np.column_stack(np.unravel_index(highest, half_table.shape))
-    rotations = frames_from_euler(indices * (360 / _STEPS_PER_TURN)).swapaxes(1, 2)
+    rotations = convert_euler_to_frames(indices * (360 / _STEPS_PER_TURN)).swapaxes(1, 2)
     heights = half_table[tuple(indices.T)]
     unit_vectors = rotations.reshape(-1, 9) / 3**0.5
     peaks = find_distinct_peaks(heights, unit_vectors, _SAME_PEAK_COSINE, count)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
-from mfvdm_cli.imaging.fourier import power
+from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.volume.backprojection import compute_frequency_radii
 
 # The directional FSC is measured in cones of this half angle. Narrower cones hold too few terms in the shells
@@ -17,7 +17,7 @@ _CONE_HALF_ANGLE_DEG = 20.0
 _CONE_SMOOTHING_SHELLS = 3
 
 
-def low_passed(volumes: np.ndarray, shell: float) -> np.ndarray:
+def low_pass_maps(volumes: np.ndarray, shell: float) -> np.ndarray:
     """Low-pass filter (..., size, size, size) maps, with an edge one shell wide that centres on `shell`."""
     size = volumes.shape[-1]
     axes = (-3, -2, -1)
@@ -25,7 +25,7 @@ def low_passed(volumes: np.ndarray, shell: float) -> np.ndarray:
     return fft.irfftn(fft.rfftn(volumes, axes=axes) * gains, (size,) * 3, axes=axes)
 
 
-def shell_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def compute_fsc(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Compute the (size // 2 + 1,) FSC of two (size, size, size) maps."""
     shell_count = len(first) // 2 + 1
     shells, products = _multiply_transforms(first, second)
@@ -60,7 +60,7 @@ def correlate_in_cones(first: np.ndarray, second: np.ndarray, directions: np.nda
     return _normalise_sums(sums @ is_neighbor)
 
 
-def resolved_shells(correlations: np.ndarray, threshold: float = FRC_THRESHOLD) -> np.ndarray:
+def find_resolved_shells(correlations: np.ndarray, threshold: float = FRC_THRESHOLD) -> np.ndarray:
     """Find the fractional shell at which each (..., shells) FSC curve falls below the threshold.
 
     The curve must stay below it for two shells, because one shell alone may lie on a zero of the CTF. The
@@ -87,7 +87,7 @@ def _multiply_transforms(first: np.ndarray, second: np.ndarray) -> tuple[np.ndar
     second_terms = fft.rfftn(second).ravel()
     shells = np.rint(compute_frequency_radii(size) * size).astype(np.intp).ravel()
     return shells, np.array(
-        [(first_terms * second_terms.conj()).real, power(first_terms), power(second_terms)]
+        [(first_terms * second_terms.conj()).real, compute_power(first_terms), compute_power(second_terms)]
     )
 
 

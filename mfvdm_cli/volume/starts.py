@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.imaging.fourier import half_disc, power
-from mfvdm_cli.imaging.geometry import haar_frames
-from mfvdm_cli.matching.junk import OUTLINE_RINGS, far_ends, shows_filament
+from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
+from mfvdm_cli.matching.junk import OUTLINE_RINGS, measure_far_ends, shows_filament
 from mfvdm_cli.matching.likelihood import Matcher, Origins
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.origin_search import lattice_spacing_px
+from mfvdm_cli.matching.origin_search import choose_lattice_spacing_px
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.axes import find_axes
 from mfvdm_cli.volume.backprojection import ProjectionOperator, mask_with_sphere
 from mfvdm_cli.volume.directions import SpacePoses, draw_view_lattice, estimate_poses, rotate_frames_in_plane
-from mfvdm_cli.volume.regridding import regridded
-from mfvdm_cli.volume.superposition import moved
+from mfvdm_cli.volume.regridding import regrid_map
+from mfvdm_cli.volume.superposition import move_map
 from mfvdm_cli.volume.symmetry import point_group
 
 # Each map needs this many classes, because two views do not fix the third axis.
@@ -77,7 +77,7 @@ class ClassImages:
 
         The skewness of the (K, box, box) filtered `averages` tells whether the molecule is bright or dark.
         """
-        disc = half_disc(sums.box)
+        disc = get_half_disc(sums.box)
         spectra = disc.transform(sums.images.sum(axis=1))
         spectra /= np.array([disc.from_rings(ctf_power + 1) for ctf_power in sums.ctf_power.sum(axis=1)])
         weights = np.sqrt(counts / counts.mean()).astype(np.float32)
@@ -103,9 +103,9 @@ class ClassImages:
 
         This must be checked first, because a sphere that is cut from a filament would pass for a molecule.
         """
-        disc = half_disc(box)
+        disc = get_half_disc(box)
         outlines = disc.images(self.spectra[:, : disc.size_to(OUTLINE_RINGS)])
-        return shows_filament(far_ends(outlines), self.weights**2)
+        return shows_filament(measure_far_ends(outlines), self.weights**2)
 
 
 class Start(NamedTuple):
@@ -159,7 +159,7 @@ def run_start(
 
     class_count = len(classes.spectra)
     if plan.frames is None:
-        frames = haar_frames(class_count, rng)
+        frames = draw_uniform_frames(class_count, rng)
         progress = 0.0
     else:
         frames = plan.frames
@@ -233,7 +233,7 @@ def _impose_symmetry(
     on_axes = []
     for volume in volumes:
         placement, _ = find_axes(volume, operator.radius_px, symmetry)
-        on_axes.append(moved(volume, placement))
+        on_axes.append(move_map(volume, placement))
     poses = orient_classes(operator.drop_symmetry(), classes, np.array(on_axes), rng).poses
     return _anneal(operator, classes, len(volumes), poses, _RESUMED_PROGRESS, rng)
 
@@ -288,7 +288,7 @@ def _update_maps(
 ) -> np.ndarray:
     """Move the maps towards the classes in these poses, and keep their density masked and of one sign."""
     centred_classes = operator.basis.expand(classes.spectra, poses.origins_px)
-    volumes = np.array([regridded(volume, operator.size) for volume in volumes])
+    volumes = np.array([regrid_map(volume, operator.size) for volume in volumes])
     for label in np.unique(poses.labels):
         rows = np.flatnonzero(poses.labels == label)
         frames = poses.frames[rows]
@@ -322,7 +322,7 @@ def _choose_exposures(
 ) -> np.ndarray:
     """Return the (K, 1) inverse noise variances that give each class the energy of this annealing step."""
     view_dependent_parts = _remove_common_radial_part(operator, classes, coefficients)
-    energies = power(view_dependent_parts).sum(axis=1, keepdims=True)
+    energies = compute_power(view_dependent_parts).sum(axis=1, keepdims=True)
     # A round view has hardly any such energy. Without a floor it would pass for a very clear one.
     energies += np.median(energies) / 4 + 1e-20
     wanted_energy = _FIRST_ENERGY * (_LAST_ENERGY / _FIRST_ENERGY) ** progress
@@ -362,7 +362,7 @@ def _match_classes(
     shift_sigma_px = _SHIFT_SIGMA_IN_WIDTHS * basis.box
     mixture = Mixture(basis, templates * scale, template_shares, kind_shares, variances, shift_sigma_px)
 
-    matcher = Matcher(mixture, lattice_spacing_px(basis.box, basis.band), at_peaks=False)
+    matcher = Matcher(mixture, choose_lattice_spacing_px(basis.box, basis.band), at_peaks=False)
     origins = Origins(np.arange(len(filtered_classes)), origins_px, filtered_classes * exposures / scale)
     ctf_power = np.repeat(exposures / scale**2, len(rings), axis=1)
     poses = matcher.poses(origins, ctf_power, np.zeros_like(origins_px), rng)

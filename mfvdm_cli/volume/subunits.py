@@ -35,7 +35,7 @@ class Packing(Enum):
     OVERLAPPING = "overlapping"  # Two of them lie inside each other.
 
 
-def packing_of(subunits: Sequence[np.ndarray]) -> Packing:
+def describe_packing(subunits: Sequence[np.ndarray]) -> Packing:
     """Tell how subunits lie to each other, from the (n, 3) positions of each one's atoms in Å."""
     centres = np.array([subunit.mean(axis=0) for subunit in subunits])
     radii = np.array([np.linalg.norm(subunit - subunit.mean(axis=0), axis=1).max() for subunit in subunits])

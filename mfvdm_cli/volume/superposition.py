@@ -29,7 +29,7 @@ class MapPlacement(NamedTuple):
     centre_px: np.ndarray  # (3,)
 
 
-def moved(volume: np.ndarray, placement: MapPlacement) -> np.ndarray:
+def move_map(volume: np.ndarray, placement: MapPlacement) -> np.ndarray:
     """Move a cubic [z, y, x] map, with no loss of detail below the Nyquist frequency.
 
     The result is float32. What leaves the box comes in again at the other side.
@@ -55,7 +55,7 @@ def align_principal_axes(volume: np.ndarray) -> np.ndarray:
     _, principal_axes = np.linalg.eigh(second_moments)
     # Multiplying by the determinant makes this a proper rotation, which keeps the hand.
     rotation = principal_axes.T * np.linalg.det(principal_axes.T)
-    return moved(volume, MapPlacement(rotation, np.zeros(3)))
+    return move_map(volume, MapPlacement(rotation, np.zeros(3)))
 
 
 def superpose(volume: np.ndarray, reference: np.ndarray, radius_px: float) -> tuple[MapPlacement, float]:

@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.cluster.vq import kmeans, vq
 from scipy.special import softmax
 
-from mfvdm_cli.imaging.fourier import power
-from mfvdm_cli.imaging.geometry import in_plane_angles_deg
+from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.imaging.geometry import find_in_plane_angles_deg
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION
-from mfvdm_cli.parallel import Mapper, blocks
-from mfvdm_cli.steerable.rotation import inverse_angles, rotated_sums
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
+from mfvdm_cli.steerable.rotation import invert_angles, sum_aligned_coefficients
 from mfvdm_cli.volume.backprojection import ProjectionOperator, mask_with_sphere
 from mfvdm_cli.volume.directions import SpacePoses, draw_view_lattice
 
@@ -126,7 +126,7 @@ def _subtract_projections(
     projections = operator.project(volume, poses.frames)
     # This is each image's likeliest contrast under the prior of "The mixture" in docs/method.md.
     products = np.sum(coefficients * projections.conj(), axis=1).real
-    energies = np.sum(gains * power(projections), axis=1)
+    energies = np.sum(gains * compute_power(projections), axis=1)
     contrasts = (products + CONTRAST_PRECISION) / (energies + CONTRAST_PRECISION)
     coefficients -= contrasts[:, None] * gains * projections
 
@@ -136,9 +136,9 @@ def _subtract_projections(
     cosines = poses.frames[:, 2] @ copies[:, 2].T
     nearest = np.abs(cosines).argmax(axis=1)
     mirrored = cosines[rows, nearest] < 0
-    view_to_image_rad = np.radians(in_plane_angles_deg(poses.frames, copies[nearest], mirrored))
-    image_to_view_rad = inverse_angles(mirrored, view_to_image_rad)
-    aligned = rotated_sums(
+    view_to_image_rad = np.radians(find_in_plane_angles_deg(poses.frames, copies[nearest], mirrored))
+    image_to_view_rad = invert_angles(mirrored, view_to_image_rad)
+    aligned = sum_aligned_coefficients(
         coefficients, basis.frequencies, len(rows), rows, rows, mirrored, image_to_view_rad
     )
     return _ResidualBatch(nearest % len(frames), aligned, gains)
@@ -160,7 +160,9 @@ class _ViewResiduals:
         mapper: Mapper,
     ) -> None:
         self.frames = draw_view_lattice(_VIEW_COUNT, operator.group, rng)
-        tasks = [(spectra[rows], poses.take(rows)) for rows in blocks(len(spectra), _IMAGES_PER_TASK)]
+        tasks = [
+            (spectra[rows], poses.take(rows)) for rows in cut_into_blocks(len(spectra), _IMAGES_PER_TASK)
+        ]
         batches = mapper(partial(_subtract_projections, operator, volume, self.frames), tasks)
         self._views, residuals, gains = map(np.concatenate, zip(*batches, strict=True))
         count = len(self._views)
@@ -172,7 +174,7 @@ class _ViewResiduals:
         view_means = self._sum_by_view @ residuals / (self._sum_by_view @ gains + 1)
         residuals -= view_means[self._views] * gains
         # Neighbouring molecules vary too, and add to the noise of some coefficients, which then count less.
-        variances = np.mean(power(residuals) / gains, axis=0) / operator.basis.freedoms + 1e-9
+        variances = np.mean(compute_power(residuals) / gains, axis=0) / operator.basis.freedoms + 1e-9
         self._residuals = residuals / variances
         self._gains = gains / variances
 

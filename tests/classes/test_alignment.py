@@ -11,13 +11,13 @@ from mfvdm_cli.classes.alignment import (
     _differentiate_by_angle,
     _solve_gauss_newton_step,
     align_and_sum,
-    first_sums,
     sum_at_larger_box,
+    sum_first_members,
 )
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.rotated_sums import rotate_pair
 from mfvdm_cli.parallel import serial_map
@@ -47,7 +47,7 @@ def test_disturbed_poses_return_to_the_planted_ones():
     true_rad = -truth.angles_rad[:, 0]
     origins = (truth.origins_px + rng.normal(0, 0.4, (n, 2))) / 32
     poses = one_class(true_rad + rng.normal(0, 0.07, n), origins)
-    sums = first_sums(members(spectra), poses)
+    sums = sum_first_members(members(spectra), poses)
     for _ in range(3):
         sums, poses = align_and_sum(members(spectra), poses, sums, np.ones(1, bool), ONES)
     assert (
@@ -84,7 +84,7 @@ def test_a_larger_box_counts_each_member_once_and_aligns_only_for_new_detail(coa
     n = len(truth)
     true_rad = -truth.angles_rad[:, 0]
     poses = one_class(true_rad, truth.origins_px / 32)
-    halves = resample(first_sums(members(spectra), poses).images[0], coarser_box)
+    halves = resample(sum_first_members(members(spectra), poses).images[0], coarser_box)
     coarser = HalfSums(halves[None], np.ones((1, 2, coarser_box // 2)), 0.35)
     sums, poses = sum_at_larger_box(members(spectra), poses, coarser, np.ones(1, bool), ONES)
     np.testing.assert_allclose(sums.ctf_power.sum(axis=1), n)
@@ -99,8 +99,8 @@ def test_classes_that_end_within_the_last_box_come_out_alike_without_being_read(
     labels = truth.templates[:, 0]
     rows = np.arange(len(truth))
     poses = Assignment.new(labels, -truth.angles_rad[:, 0], truth.origins_px / 32, ["particle"] * 5, 0.35)
-    coarser = first_sums(members(HeldSpectra(DISC.transform(images))), poses)  # one is empty
-    fine = half_disc(48)
+    coarser = sum_first_members(members(HeldSpectra(DISC.transform(images))), poses)  # one is empty
+    fine = get_half_disc(48)
     values = fine.transform(np.random.default_rng(1).normal(size=(len(rows), 48, 48)))
     values[:, : len(DISC.kx)] = DISC.transform(images)
     values *= fine.from_rings(np.linspace(3, 1, fine.ring_count))  # a filter of this box's own
@@ -126,7 +126,7 @@ def test_copies_of_noise_share_a_half_set_and_so_resolve_nothing():
 
     def correlation(copies):
         poses = one_class(np.zeros(400), np.zeros((400, 2)), 0.4)
-        return first_sums(members(noise, copies), poses).ring_correlations[0, 2:9].mean()
+        return sum_first_members(members(noise, copies), poses).ring_correlations[0, 2:9].mean()
 
     assert correlation(np.arange(400)) > 0.95 and correlation(np.arange(400) // 2) < 0.2
 
@@ -137,7 +137,7 @@ def test_a_class_from_one_filament_has_two_half_sets(strays):
     spectra = whole(spectra[~truth.mirrored[:, 0]])
     truth = truth[~truth.mirrored[:, 0]]
     segments = members(spectra, np.arange(len(truth)) < strays)._replace(are_segments=True)
-    sums = first_sums(segments, one_class(-truth.angles_rad[:, 0], truth.origins_px / 32))
+    sums = sum_first_members(segments, one_class(-truth.angles_rad[:, 0], truth.origins_px / 32))
     np.testing.assert_allclose(sums.ctf_power[0, :, 3], len(truth) / 2, atol=1)
     assert sums.resolved_rings[0] > 8 and sums.filtered(None).any()
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from specimens import correlation, laid, make_specimen, run_stages
 
-from mfvdm_cli.classes.grouping import find_compact_groups, path_lengths
-from mfvdm_cli.classes.partition import cell_centres, cluster_views
+from mfvdm_cli.classes.grouping import compute_path_lengths, find_compact_groups
+from mfvdm_cli.classes.partition import cluster_views, place_cell_centres
 from mfvdm_cli.classes.ranking import find_resolved_views
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.clustering import assign
 
@@ -72,7 +72,7 @@ def test_pure_noise_gives_no_reliable_class(tmp_path, sample_map, ctf):
 def test_the_resolution_stops_where_the_signal_does(tmp_path, sample_map):
     """Whatever lies past the cut is noise, so a finer figure could only come from aligning to it."""
     specimen = make_specimen(tmp_path, [sample_map], count=1200, box=48, snr=np.inf, shift_px=1)
-    disc = half_disc(48)
+    disc = get_half_disc(48)
     last_ring = 9
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
         signal = disc.images(disc.transform(stack.data) * (disc.radii < last_ring + 0.5))
@@ -184,7 +184,7 @@ def test_a_far_group_gets_a_class_only_if_it_is_large_enough_for_one(strays, sma
 
 def test_paths_follow_a_hairpin_rather_than_cross_it():
     points = np.concatenate([np.arange(60), 60 + 1j * np.arange(10), np.arange(60)[::-1] + 10j])
-    paths = path_lengths(abs(points[:, None] - points))
+    paths = compute_path_lengths(abs(points[:, None] - points))
     assert paths[0, -1] == pytest.approx(130, rel=0.05)
 
 
@@ -196,7 +196,7 @@ def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_
         size=(600, 60)
     )
     vectors = (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.complex64)
-    centres = cell_centres(vectors, frequencies, 20, rng, serial_map)
+    centres = place_cell_centres(vectors, frequencies, 20, rng, serial_map)
     correlations = (vectors @ centres.T).real / np.linalg.norm(centres, axis=1)
     cells = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map).cells[:, 0]
     assert (cells == correlations.argmax(axis=1)).all()

@@ -9,9 +9,9 @@ from mfvdm_cli.classes.continuity import find_late_arrivals
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.imaging.conditioning import Conditioning
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.sampling import rows_to_keep
+from mfvdm_cli.matching.sampling import choose_rows_to_keep
 
 
 def test_a_template_is_late_once_and_a_steady_one_never():
@@ -27,14 +27,14 @@ def test_a_template_is_late_once_and_a_steady_one_never():
 
 
 def conditioning(box, sigmas, ctf_rms):
-    rings = np.arange(half_disc(box).ring_count)
+    rings = np.arange(get_half_disc(box).ring_count)
     return Conditioning(box, 200.0, sigmas(rings), None, ctf_rms(rings), None, None, box / 2)
 
 
 @pytest.mark.parametrize("box", [24, 32, 48])
 def test_sums_show_the_same_molecule_under_another_conditioning(box):
     def projection(sums, filters):
-        disc = half_disc(sums.box)
+        disc = get_half_disc(sums.box)
         gains = disc.from_rings(filters.to_signal / np.maximum(sums.ctf_power[0].sum(axis=0), 1e-9))
         return (disc.transform(sums.images[0]).sum(axis=0) * gains)[: disc.size_to(10)]
 
@@ -55,8 +55,8 @@ def test_the_kept_images_hold_every_rare_view_and_hardly_change():
     matches = replace(
         Matches.certain(templates, zeros, zeros, np.zeros((len(rows), 2))), log_ratios=zeros + 9
     )
-    first = rows_to_keep(rows[:10_000], matches[:10_000], templates[:10_000] // 4, 1000)
+    first = choose_rows_to_keep(rows[:10_000], matches[:10_000], templates[:10_000] // 4, 1000)
     offered = np.append(first, rows[10_000:])
-    second = offered[rows_to_keep(offered, matches[offered], templates[offered] // 4, 1000)]
+    second = offered[choose_rows_to_keep(offered, matches[offered], templates[offered] // 4, 1000)]
     assert len(second) == 1000 and np.isin(np.flatnonzero(templates == 20), second).all()
     assert np.mean(second >= 10_000) == pytest.approx(1 / 11, abs=0.02)

@@ -5,7 +5,7 @@ import pytest
 from specimens import correlation, laid
 
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.framing import frame_classes, turned_back
+from mfvdm_cli.classes.framing import frame_classes, turn_classes_back
 from mfvdm_cli.classes.half_sums import HalfSums
 
 BOX = 48
@@ -72,6 +72,6 @@ def test_held_classes_go_back_and_new_ones_follow_them():
     held = np.arange(COUNT) < 4
     # As the user saw them: alike, but half a spoke from where framing has put them now.
     earlier_rad = np.where(held, poses.angles_rad + np.pi / 5, 0)
-    poses = turned_back(poses, sums, ONES, earlier_rad, ALL, held, filament=False)[1]
+    poses = turn_classes_back(poses, sums, ONES, earlier_rad, ALL, held, filament=False)[1]
     assert np.abs(np.exp(1j * poses.angles_rad) - np.exp(1j * earlier_rad))[held].max() < 1e-3
     assert apart_deg(turns_rad + poses.angles_rad, 5) < 3

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfvdm_cli.classes.partition import allot_junk_classes, choose_junk_kinds, cluster_views
-from mfvdm_cli.imaging.fourier import unit_rows
+from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
 from mfvdm_cli.parallel import serial_map
 
@@ -14,10 +14,10 @@ from mfvdm_cli.parallel import serial_map
 def test_a_rare_molecule_gets_a_class_among_very_large_ones():
     rng = np.random.default_rng(0)
     families = (np.arange(100_000) < 100).astype(int)
-    directions = unit_rows(rng.normal(size=(100_000, 3)) * (1 - families[:, None]) + families[:, None])
+    directions = normalise_rows(rng.normal(size=(100_000, 3)) * (1 - families[:, None]) + families[:, None])
     # As with sharp detail, even near views differ much.
-    views = unit_rows(np.cos(directions @ rng.normal(0, 4, (3, 60)) + rng.uniform(0, 7, 60)))
-    vectors = unit_rows(np.hstack([np.eye(2)[families], views])).astype(np.complex64)
+    views = normalise_rows(np.cos(directions @ rng.normal(0, 4, (3, 60)) + rng.uniform(0, 7, 60)))
+    vectors = normalise_rows(np.hstack([np.eye(2)[families], views])).astype(np.complex64)
     crowds = np.where(families, 100, 10_000)
     frequencies = np.zeros(62, int)
     labels = cluster_views(vectors, frequencies, crowds, 12, 0, serial_map, families)[0]

@@ -4,7 +4,7 @@ import numpy as np
 from planted_maps import lumps, projected
 
 from mfvdm_cli.classes.rotational_symmetry import find_symmetry_folds
-from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
 
 
 def test_a_view_along_an_axis_has_its_fold_though_noisy_and_off_centre():
@@ -17,5 +17,5 @@ def test_a_view_along_an_axis_has_its_fold_though_noisy_and_off_centre():
 
 
 def test_asymmetric_views_and_an_empty_class_have_none():
-    views = projected(lumps(0, 16), haar_frames(30, np.random.default_rng(0)), np.zeros((30, 2)), 48)
+    views = projected(lumps(0, 16), draw_uniform_frames(30, np.random.default_rng(0)), np.zeros((30, 2)), 48)
     assert (find_symmetry_folds(np.concatenate([views, 0 * views[:1]]), 16) == 1).all()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mfvdm_cli.classes.shares import compared_shares, find_significant
-from mfvdm_cli.classes.yields import Yields, even_bins
+from mfvdm_cli.classes.shares import compare_group_shares, find_significant
+from mfvdm_cli.classes.yields import Yields, sort_into_even_bins
 
 EVEN = np.full(20, 0.05)
 
@@ -18,7 +18,7 @@ def differences(shares_by_group, micrographs, picks, rng, likeness=1e6):
         for _ in range(micrographs)
     ]
     numbers = np.arange(len(categories)).repeat(picks)
-    return compared_shares(np.concatenate(categories), 20, numbers // micrographs, numbers).differences
+    return compare_group_shares(np.concatenate(categories), 20, numbers // micrographs, numbers).differences
 
 
 @pytest.mark.parametrize("micrographs", [1, 2, 30])
@@ -59,7 +59,7 @@ def test_no_micrograph_is_bad_where_all_are_alike(is_kept, micrographs):
 
 
 def test_bins_are_equally_full_and_keep_equal_values_together():
-    np.testing.assert_array_equal(even_bins(-np.arange(300.0), 3), np.repeat([2, 1, 0], 100))
+    np.testing.assert_array_equal(sort_into_even_bins(-np.arange(300.0), 3), np.repeat([2, 1, 0], 100))
     np.testing.assert_array_equal(
-        even_bins(np.repeat([5.0, 9.0], [290, 10]), 8), np.repeat([0, 1], [290, 10])
+        sort_into_even_bins(np.repeat([5.0, 9.0], [290, 10]), 8), np.repeat([0, 1], [290, 10])
     )

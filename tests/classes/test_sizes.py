@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from planted_poses import planted
 
-from mfvdm_cli.classes.sizes import class_sizes_angstrom
+from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 
 WIDTH_ANGSTROM = 300
 
@@ -30,10 +30,12 @@ def classes_of_solids(box):
 @pytest.mark.parametrize(("box", "contrast"), [(64, 1), (75, -1e-4), (256, 1e6)])
 def test_solids_have_their_sizes_at_any_angle_and_contrast(box, contrast):
     result = classes_of_solids(box)
-    sizes = class_sizes_angstrom(replace(result, averages=contrast * result.averages))
+    sizes = measure_class_sizes_angstrom(replace(result, averages=contrast * result.averages))
     np.testing.assert_allclose(sizes, [[180, 90], [140, 110], [160, 160], [0, 0]], rtol=0.06)
 
 
 def test_a_blur_has_no_size_and_a_filament_no_length():
     result = replace(classes_of_solids(64), resolutions_angstrom=np.array([10, 100, 10, 10]), filament=True)
-    np.testing.assert_allclose(class_sizes_angstrom(result), [[0, 90], [0, 0], [0, 160], [0, 0]], rtol=0.06)
+    np.testing.assert_allclose(
+        measure_class_sizes_angstrom(result), [[0, 90], [0, 0], [0, 160], [0, 0]], rtol=0.06
+    )

@@ -12,7 +12,7 @@ import pytest
 from planted_maps import plant_maps
 
 from mfvdm_cli.api import read_graph
-from mfvdm_cli.files.ownership import locked_folder
+from mfvdm_cli.files.ownership import lock_folder
 from mfvdm_cli.pipeline import map_folder
 from mfvdm_cli.report.map_page import write_map_report
 
@@ -43,7 +43,7 @@ def average(folder, *more):
 
 @pytest.mark.parametrize("more", [("--classes", 3), ("--per-particle",)])
 def test_average_keeps_out_of_a_folder_that_is_being_written(cli, more):
-    with locked_folder(Path("live"), print):
+    with lock_folder(Path("live"), print):
         stderr = cli("average", "out/refined.npz", "-o", "live", "--overwrite", *more, status=1).stderr
     assert "Another run is writing live" in stderr
 
@@ -169,7 +169,7 @@ def test_the_reports_link_to_each_other_and_updates_go_on(cli, monkeypatch):
 def test_a_busy_folder_or_an_edited_report_gets_no_link(cli, monkeypatch):
     plant_maps(monkeypatch)
     cli(*update(123))
-    with locked_folder(Path("live"), print):
+    with lock_folder(Path("live"), print):
         assert "gets no link to the map" in cli("reconstruct", "live", "-o", "new").stderr
     with open("live/report.html", "a") as page:
         page.write("A note.")

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph, write_graph
-from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, convert_frames_to_euler
 from mfvdm_cli.volume.symmetry import point_group
 
 SMALL = ("--k-max", 4, "--eigenvectors", 12, "--neighbors", 10)
@@ -80,7 +80,11 @@ def test_symmetry_forgives_equivalent_poses(cli, tmp_path):
     graph, poses = planted_views(400, 5, wrong=0)
     write_graph(tmp_path / "graph.npz", GraphFile(graph))
     scrambled = poses.frames @ point_group("D3")[np.random.default_rng(0).integers(0, 6, 400)]
-    call = (tmp_path / "graph.npz", "--truth", write_poses(tmp_path / "t.star", euler_from_frames(scrambled)))
+    call = (
+        tmp_path / "graph.npz",
+        "--truth",
+        write_poses(tmp_path / "t.star", convert_frames_to_euler(scrambled)),
+    )
     assert scores(cli, *call)["near"] < 0.3
     forgiven = scores(cli, *call, "--symmetry", "d3")
     assert forgiven["near"] > 0.99 and forgiven["median_align_deg"] < 2.5
@@ -97,7 +101,7 @@ def test_a_refinements_sorted_subset_is_matched_by_image_name(cli, tmp_path):
     rows = np.random.default_rng(0).permutation(300)[:200]
     renamed = [f"{names[row][0]:06d}@../Extract/{names[row][1]}.mrcs" for row in rows]
     truth = write_poses(
-        tmp_path / "run_data.star", euler_from_frames(poses.frames[rows]), rlnImageName=renamed
+        tmp_path / "run_data.star", convert_frames_to_euler(poses.frames[rows]), rlnImageName=renamed
     )
     found = scores(cli, tmp_path / "graph.npz", "--truth", truth)
     assert found["nodes"] == 200 and found["near"] > 0.98 and found["median_align_deg"] < 2.5
@@ -130,7 +134,7 @@ def test_point_groups_are_relions(name, tmp_path):
 def test_evaluate_agrees_with_scipys_rotations(cli, tmp_path):
     euler = np.random.default_rng(0).uniform(0, 180, (50, 3))
     views = Rotation.from_euler("ZYZ", euler, degrees=True).apply([0, 0, 1])
-    assert np.allclose(views, frames_from_euler(euler)[:, 2])
+    assert np.allclose(views, convert_euler_to_frames(euler)[:, 2])
     write_graph(tmp_path / "ring.npz", GraphFile(graph_of((np.arange(50)[:, None] + 1) % 50)))
     found = scores(cli, tmp_path / "ring.npz", "--truth", write_poses(tmp_path / "truth.star", euler))
     wanted = np.degrees(np.arccos((views * np.roll(views, -1, 0)).sum(axis=1)))

@@ -12,11 +12,11 @@ from molecules import asymmetric, symmetric
 from planted_maps import plant_maps
 from specimens import copy_with_far_origins, correlation, make_specimen
 
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.pipeline import map_folder
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.volume.shells import resolved_shells, shell_correlations
-from mfvdm_cli.volume.superposition import moved, superpose
+from mfvdm_cli.volume.shells import compute_fsc, find_resolved_shells
+from mfvdm_cli.volume.superposition import move_map, superpose
 from mfvdm_cli.volume.symmetry import point_group
 from mfvdm_cli.volume.verdict import map_verdict
 
@@ -60,10 +60,10 @@ def test_poses_and_map_are_the_planted_ones(plain):
     assert "The map is trusted" in outcome.stderr and "hand is unknown" in outcome.stderr
     rows = rows_of(root / "map")
     good = ~specimen.junk
-    assert placed(frames_from_euler(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.9
+    assert placed(convert_euler_to_frames(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.9
     volume = mrcfile.read(root / "map/run_class001.mrc")
-    shells = resolved_shells(
-        shell_correlations(moved(volume, superpose(volume, asymmetric(), 11)[0]), asymmetric()), 0.5
+    shells = find_resolved_shells(
+        compute_fsc(move_map(volume, superpose(volume, asymmetric(), 11)[0]), asymmetric()), 0.5
     )
     claimed = maps_of(root / "map").iloc[0]
     assert shells > 8
@@ -77,7 +77,7 @@ def test_origins_far_from_the_middle_of_the_box_stay_within_reach(cli, tmp_path,
     root, specimen, _ = plain
     copy_with_far_origins(root / "classes", root / "particles.mrcs", tmp_path / "classes")
     cli("reconstruct", tmp_path / "classes", "-o", tmp_path / "map", "--threads", 1)
-    frames = frames_from_euler(rows_of(tmp_path / "map")[ANGLES].to_numpy())
+    frames = convert_euler_to_frames(rows_of(tmp_path / "map")[ANGLES].to_numpy())
     good = ~specimen.junk
     assert placed(frames[good], specimen.frames[good]) > 0.7
 
@@ -100,7 +100,7 @@ def test_relion_makes_the_same_map_from_the_poses(cli, plain):
     command = "relion_reconstruct --i kept.star --o again.mrc --ctf --maxres 14"
     subprocess.run(command.split(), cwd=root, check=True, capture_output=True)
     ours, theirs = (mrcfile.read(root / name) for name in ("map/run_class001.mrc", "again.mrc"))
-    assert shell_correlations(ours, theirs)[2:8].min() > 0.9
+    assert compute_fsc(ours, theirs)[2:8].min() > 0.9
     assert correlation(ours, theirs) > 0.8
 
 
@@ -223,7 +223,9 @@ def test_run_finds_the_group_of_a_dark_molecule_and_sets_it_on_relions_axes(cli,
     )
     assert outcome.stdout == f"{tmp_path}/out/classes.png\n{tmp_path}/out/map/run_class001.mrc\n"
     assert (
-        placed(frames_from_euler(rows_of(tmp_path / "out/map")[ANGLES].to_numpy()), specimen.frames, "D2")
+        placed(
+            convert_euler_to_frames(rows_of(tmp_path / "out/map")[ANGLES].to_numpy()), specimen.frames, "D2"
+        )
         > 0.9
     )
     volume = mrcfile.read(tmp_path / "out/map/run_class001.mrc")[1:, 1:, 1:]

@@ -15,7 +15,7 @@ from mfvdm_cli.files.formats.star import read_star, write_star
 from mfvdm_cli.files.formats.star_values import read_values
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.pipeline.choosing import as_ranges, parse_class_numbers
+from mfvdm_cli.pipeline.choosing import format_as_ranges, parse_class_numbers
 
 STORED = Path(__file__).parents[1] / "stored/019d728"
 
@@ -44,7 +44,7 @@ def test_the_selection_is_input_for_another_round(cli, tmp_path, result, choice,
 
 def test_class_lists():
     assert parse_class_numbers("9, 1,4 - 6 5,") == [9, 1, 4, 5, 6]
-    assert as_ranges([9, 1, 4, 5, 6, 11, 12]) == "1,4-6,9,11-12"
+    assert format_as_ranges([9, 1, 4, 5, 6, 11, 12]) == "1,4-6,9,11-12"
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_the_kept_and_the_rejected_make_up_the_whole(cli, tmp_path, result, choi
     outcome = cli(
         "select", result, "-o", tmp_path / "a.star", "--rejected", tmp_path / "b/rest.star", *choice
     )
-    assert f"classes: {as_ranges(numbers)}\n" in outcome.stderr
+    assert f"classes: {format_as_ranges(numbers)}\n" in outcome.stderr
     kept = np.isin(planted().labels + 1, numbers)
     for name, wanted in ("a.star", kept), ("b/rest.star", ~kept):
         np.testing.assert_array_equal(all_images(open_particles(tmp_path / name)), planted_images()[wanted])

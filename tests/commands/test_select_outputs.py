@@ -18,9 +18,9 @@ from scipy import ndimage
 
 from mfvdm_cli import api
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.files.relion.paths import naming_for
+from mfvdm_cli.files.relion.paths import choose_naming
 from mfvdm_cli.files.selections.class_averages import read_averages, write_averages
-from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
 from mfvdm_cli.report.figure import sharpen_averages
 from mfvdm_cli.store.result_files import ResultFiles
 
@@ -45,7 +45,7 @@ def test_averages_come_in_the_order_given_without_the_empty(cli, tmp_path):
     outcome = cli("select", classified(tmp_path), "--classes", "3,4,1", "--averages", tmp_path / "t.mrcs")
     assert "left out: 4" in outcome.stderr and outcome.stdout == f"{tmp_path / 't.mrcs'}\n"
     with mrcfile.open(tmp_path / "t.mrcs") as stack:
-        inside = pixel_radii(BOX) < planted().diameter_angstrom / 2 / PIXEL_SIZE - 1
+        inside = compute_pixel_radii(BOX) < planted().diameter_angstrom / 2 / PIXEL_SIZE - 1
         np.testing.assert_array_equal(stack.data[:, inside], planted().averages[[2, 0]][:, inside])
         assert stack.voxel_size.x == PIXEL_SIZE
     table = starfile.read(tmp_path / "t.star")
@@ -107,7 +107,7 @@ def test_relions_picker_measures_the_particles_diameter_on_the_templates(tmp_pat
     rng = np.random.default_rng(0)
     averages = read_averages(folder / "run_classes.mrcs", ResultFiles(folder).classes).of([1, 2])
     noisy = replace(averages, images=averages.images + rng.normal(0, 0.1, averages.images.shape))
-    write_averages(tmp_path / "t.mrcs", noisy, naming_for(tmp_path, []), diameter_px * PIXEL_SIZE)
+    write_averages(tmp_path / "t.mrcs", noisy, choose_naming(tmp_path, []), diameter_px * PIXEL_SIZE)
     # The picker crashes if it finds nothing.
     micrograph = np.pad(averages.images[0], 2 * BOX) + rng.normal(size=(5 * BOX, 5 * BOX))
     mrcfile.write(tmp_path / "a.mrc", micrograph.astype(np.float32))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import starfile
 
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.volume.projection import make_projector
 
 ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
@@ -39,7 +39,7 @@ class Simulated:
         tables = starfile.read(self.folder / "particles.star")
         self.optics = tables["optics"].iloc[0]
         self.rows = tables["particles"]
-        self.frames = frames_from_euler(self.rows[ANGLES].to_numpy())
+        self.frames = convert_euler_to_frames(self.rows[ANGLES].to_numpy())
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import pytest
 import starfile
 from specimens import correlation, laid
 
-from mfvdm_cli.imaging.fourier import pixel_radii
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.volume.projection import make_projector
 
 BOX = 32
@@ -62,7 +62,7 @@ def test_neighbours_fill_the_rim_and_leave_the_molecule_alone(simulate):
     lone = simulate("--snr", "inf")[0]
     sparse, dense = (simulate("--snr", "inf", "--crowding", share)[0] - lone for share in (0.3, 0.9))
     energy = np.mean(dense**2, axis=0)
-    radii = pixel_radii(BOX)
+    radii = compute_pixel_radii(BOX)
     assert energy[radii < 6].mean() < 0.01 < 1 < energy[radii > 14].mean()
     assert np.sum(dense**2) / np.sum(sparse**2) == pytest.approx(3, rel=0.2)
 
@@ -116,7 +116,7 @@ def test_segments_are_projections_of_a_helix_built_in_three_dimensions(simulate,
     turns = np.radians(50 * steps)
     helix = make_projector(beads(np.c_[5 * np.cos(turns), 5 * np.sin(turns), 2 * steps], 2 * BOX))
     for row in 0, 7, 13, 199:
-        view = helix.images(frames_from_euler(rows[ANGLES].to_numpy()[[row]]))[0]
+        view = helix.images(convert_euler_to_frames(rows[ANGLES].to_numpy()[[row]]))[0]
         moved = laid(view, 0, -rows[ORIGINS].to_numpy()[row] / PIXEL_ANGSTROM)
         assert correlation(moved[BOX // 2 : -BOX // 2, BOX // 2 : -BOX // 2], images[row]) > 0.99
     assert images.var(axis=(1, 2)).mean() == pytest.approx(1, rel=0.1)

@@ -18,8 +18,8 @@ from mfvdm_cli.api import open_particles, read_graph
 from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.files.relion.model import read_run_id
-from mfvdm_cli.imaging.fourier import half_disc
-from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.imaging.fourier import get_half_disc
+from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.pipeline.run import OUTPUTS
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -97,7 +97,7 @@ def test_added_rows_are_as_good_as_the_first_whose_stack_is_not_read(session, cl
     state = read_state(session.out)
     assert len(state.kept.rows) == 200 and not new_views(session)
     # Each usable image is in the sums once, whether or not it is still kept.
-    disc = half_disc(BOX)
+    disc = get_half_disc(BOX)
     ctf = open_particles(session.table).ctf[np.arange(EARLY) != 250]
     gains = ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) / disc.from_rings(
         state.sums.ctf_rms
@@ -149,7 +149,7 @@ def test_added_rows_are_searched_for_rare_molecules_and_keep_what_the_search_fin
         return replace(fit, matches=replace(fit.matches, templates=templates))
 
     before = read_graph(session.out / "refined.npz").extras["pose_templates"]
-    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{with_rare_molecules.__name__}", search)
+    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{add_rare_molecules.__name__}", search)
     cli(*session.update(FIRST + 5, *FEW_KEPT))
     after = read_graph(session.out / "refined.npz").extras["pose_templates"]
     assert searches == [(list(range(FIRST, FIRST + 5)), 200)]  # The templates were made from 200 images.
@@ -161,10 +161,10 @@ def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
     def askew(shapes, *others):  # as the moments of a round class may come out
         return upright(shapes._replace(axes=shapes.axes * np.exp(2j)), *others)
 
-    upright = framing._turns
+    upright = framing.choose_turns
     before = session.rows()
     averages = mrcfile.read(session.out / "run_classes.mrcs")
-    monkeypatch.setattr(framing, "_turns", askew)
+    monkeypatch.setattr(framing, "choose_turns", askew)
     assert "Round 1" in cli(*session.update(EARLY)).stderr
     after = session.rows()[:FIRST]
     turns_deg = (after.rlnAnglePsi - before.rlnAnglePsi)[after.rlnClassNumber == before.rlnClassNumber]

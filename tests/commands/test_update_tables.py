@@ -12,9 +12,9 @@ from growing import BOX, CLASSES, EARLY, FEW_KEPT, FIRST, watched
 from molecules import WIDTH_ANGSTROM
 
 from mfvdm_cli.api import open_particles, read_graph
-from mfvdm_cli.classes.assigning import image_verdicts
+from mfvdm_cli.classes.assigning import get_image_verdicts
 from mfvdm_cli.files.live.state import read_state
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.matching.junk import VERDICTS
 
 POSES = ["rlnClassNumber", "rlnAnglePsi", "rlnOriginXAngst", "rlnOriginYAngst"]
@@ -50,7 +50,7 @@ def assert_summed(session, labels, rows):
     """Each class's sums hold the CTFs of just these of the session's lines."""
     (session.folder / "all.star").write_text(session.text(max(rows) + 1))
     sums = read_state(session.out).sums
-    disc = half_disc(BOX)
+    disc = get_half_disc(BOX)
     ctf = open_particles(session.folder / "all.star").ctf[np.array(rows)]
     gains = ctf.evaluate(disc.kx / WIDTH_ANGSTROM, disc.ky / WIDTH_ANGSTROM) / disc.from_rings(sums.ctf_rms)
     powers = (np.arange(1, len(sums.images) + 1)[:, None] == labels) @ disc.ring_means(gains**2)
@@ -274,11 +274,11 @@ def test_rows_that_return_hold_the_class_numbers_too(session, cli):
 
 def test_a_kind_of_junk_gets_no_class_until_a_row_can_join_it(session, cli, monkeypatch):
     def with_rods(*arguments):
-        verdicts = image_verdicts(*arguments)
+        verdicts = get_image_verdicts(*arguments)
         verdicts[:30] = VERDICTS.index("rod_or_edge")
         return verdicts
 
     classes = len(read_state(session.out).book.kinds)
-    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{image_verdicts.__name__}", with_rods)
+    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{get_image_verdicts.__name__}", with_rods)
     assert "New classes" not in update(session, cli, range(FIRST - 20))
     assert len(mrcfile.read(session.out / "run_classes.mrcs")) == classes

@@ -12,7 +12,7 @@ from mfvdm_cli.diffusion.algorithm import diffuse
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.pipeline.diffuse import diffusion_settings, refine_graph
+from mfvdm_cli.pipeline.diffuse import make_diffusion_settings, refine_graph
 
 SMALL = DiffusionSettings(frequencies=(1, 2), eigenvectors=8, neighbors=10, tolerance=0)
 
@@ -165,10 +165,10 @@ def test_radians_and_ambiguous_frequencies_are_warned_of(runtime):
 )
 def test_wrong_options_name_their_flag(options, message):
     with pytest.raises(OptionError, match=message):
-        diffusion_settings(options)
+        make_diffusion_settings(options)
 
 
 def test_a_callers_defaults_yield_to_the_user():
     defaults = {"k_max": 2, "eigenvectors": (9, 7), "reweight_rounds": 1, "time": 2}
-    chosen = diffusion_settings({"method": "dm", "time": None}, **defaults)
+    chosen = make_diffusion_settings({"method": "dm", "time": None}, **defaults)
     assert (chosen.frequencies, chosen.cutoffs, chosen.reweight_rounds, chosen.time) == ((0,), (9,), 0, 2)

@@ -15,13 +15,13 @@ from graphs import (
     recall,
 )
 
-from mfvdm_cli.diffusion.algorithm import diffuse, diffuse_operators, eigensystem_of
+from mfvdm_cli.diffusion.algorithm import compute_eigensystem, diffuse, diffuse_operators
 from mfvdm_cli.diffusion.edges import _sort_stably
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.simulation.accuracy import measure
-from mfvdm_cli.simulation.random_graphs import rewired_graph
+from mfvdm_cli.simulation.random_graphs import make_rewired_graph
 from mfvdm_cli.simulation.truth import Orientations
-from mfvdm_cli.steerable.angles import best_angles
+from mfvdm_cli.steerable.angles import find_best_angles
 
 PRECISE = DiffusionSettings(frequencies=(1, 2, 3), eigenvectors=9, neighbors=10, tolerance=0)
 both_hands = pytest.mark.parametrize("mirrors", [False, True], ids=["plain", "mirrors"])
@@ -64,7 +64,7 @@ def test_angles_maximise_the_sum_over_frequencies(mirrors):
 def test_a_planted_angle_comes_back_between_grid_points(frequencies):
     planted = np.random.default_rng(0).uniform(-180, 180, 3000)
     products = np.exp(1j * np.outer(np.radians(planted), frequencies)).astype(np.complex64)
-    found = np.degrees(best_angles(products.conj(), frequencies, exact=True)[0])
+    found = np.degrees(find_best_angles(products.conj(), frequencies, exact=True)[0])
     assert angle_gap_deg(found, planted).max() < 0.01
     assert found.min() >= -180 and found.max() < 180
 
@@ -120,7 +120,9 @@ def test_weights_and_edge_selection_give_the_dense_spectrum(mirrors, changes):
     )
     weights[:, changes.get("input_neighbors", 12) :] = 0
     dense = np.linalg.eigvalsh(dense_operator(graph, 2, weights, changes.get("density", 0.0)))
-    found = eigensystem_of(graph, replace(PRECISE, frequencies=(2,), **changes), seed=0).pairs[2].largest()
+    found = (
+        compute_eigensystem(graph, replace(PRECISE, frequencies=(2,), **changes), seed=0).pairs[2].largest()
+    )
     assert np.allclose(found, dense[::-1][:9], atol=1e-5)
 
 
@@ -128,11 +130,11 @@ def test_density_normalisation_restores_the_spheres_multiplicities():
     rng = np.random.default_rng(0)
     frames = Orientations.uniform(5000, rng).frames
     uneven = Orientations(frames[rng.random(5000) < 0.2 + 0.8 * frames[:, 2, 2] ** 2])
-    graph = rewired_graph(uneven, 0, 1.0, rng, radius_deg=16)
+    graph = make_rewired_graph(uneven, 0, 1.0, rng, radius_deg=16)
 
     def spread_of_the_triplet(density):
         settings = DiffusionSettings(method="dm", eigenvectors=4, density=density, tolerance=0.01)
-        triplet = 1 - eigensystem_of(graph, settings, seed=0).pairs[0].largest()[1:]
+        triplet = 1 - compute_eigensystem(graph, settings, seed=0).pairs[0].largest()[1:]
         return triplet.max() / triplet.min()
 
     assert spread_of_the_triplet(0.0) > 2

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from mfvdm_cli.diffusion import eigen
-from mfvdm_cli.diffusion.algorithm import eigensystem_of
+from mfvdm_cli.diffusion.algorithm import compute_eigensystem
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import MfvdmError
 
@@ -15,7 +15,7 @@ from mfvdm_cli.errors import MfvdmError
 def solved(graph, frequency, count, tolerance=1e-3):
     """Eigenvalues, and eigenvectors as columns that fit `dense_operator`."""
     settings = DiffusionSettings(frequencies=(frequency,), eigenvectors=count, tolerance=tolerance)
-    pairs = eigensystem_of(graph, settings, seed=0).pairs[frequency]
+    pairs = compute_eigensystem(graph, settings, seed=0).pairs[frequency]
     vectors = pairs.vectors[:, 0] + 1j * pairs.vectors[:, 1]
     return pairs.largest(), np.r_[vectors, vectors.conj()] / np.sqrt(2) if graph.mirrored.any() else vectors
 

@@ -5,13 +5,13 @@ import pytest
 from graphs import angle_gap_deg, recall
 from scipy.optimize import minimize
 
-from mfvdm_cli.files.graphs.truth_file import stored_truth
+from mfvdm_cli.files.graphs.truth_file import read_stored_truth
 from mfvdm_cli.pipeline.diffuse import refine_graph
 from mfvdm_cli.pipeline.spectrum import laplacian_spectra
 from mfvdm_cli.pipeline.synthetic import synthetic_graph
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.simulation.accuracy import measure
-from mfvdm_cli.simulation.truth import Torus, wrapped_deg
+from mfvdm_cli.simulation.truth import Torus, wrap_deg
 
 CAP_DEG = 16
 CAP_HEIGHT = 1 - np.cos(np.radians(CAP_DEG))  # the paper's h
@@ -46,7 +46,7 @@ def test_theorem_1_top_gap_grows_with_frequency(clean_spectra):
 
 def scores_after(noisy, runtime, **options):
     refined = refine_graph(noisy, {"eigenvectors": 20, "neighbors": 20, **options}, runtime)
-    return measure(refined.graph, stored_truth(refined, "").truth, near_deg=30).scores(30)
+    return measure(refined.graph, read_stored_truth(refined, "").truth, near_deg=30).scores(30)
 
 
 def test_many_frequencies_beat_one_and_reweighting_beats_both(runtime):
@@ -76,7 +76,7 @@ def test_the_torus_is_recovered(runtime):
 @pytest.mark.parametrize("manifold", ["sphere", "torus"])
 def test_rewiring_keeps_the_stated_share_of_true_links(manifold):
     clean, noisy = (synthetic_graph(manifold, 1500, keep, neighbors=30) for keep in (1, 0.3))
-    truth = stored_truth(clean, "").truth
+    truth = read_stored_truth(clean, "").truth
     everyone = np.arange(1500)
     distances, true_angles = truth.relations(everyone[:, None], everyone)
     assert np.array_equal(np.sort(clean.graph.neighbors[:, :30]), np.sort(np.argsort(distances)[:, 1:31]))
@@ -110,6 +110,6 @@ def test_torus_distances_between_near_points_are_geodesic():
 
     for node, other in np.argwhere((distances > 10) & (distances < 18.2))[::150]:
         start = torus.coordinates_deg[node]
-        straight = np.linspace(start, start + wrapped_deg(torus.coordinates_deg[other] - start), 60)
+        straight = np.linspace(start, start + wrap_deg(torus.coordinates_deg[other] - start), 60)
         shortest = minimize(length_deg, [0, 0], (straight,)).fun
         assert distances[node, other] == pytest.approx(shortest, rel=0.01)

@@ -12,13 +12,13 @@ import pytest
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files import ownership
-from mfvdm_cli.files.atomic import refuse_existing, whole_file, whole_files
-from mfvdm_cli.files.ownership import FolderBusy, locked_folder, remove_abandoned, temporary_folder
+from mfvdm_cli.files.atomic import refuse_existing, write_whole_file, write_whole_files
+from mfvdm_cli.files.ownership import FolderBusy, lock_folder, make_temporary_folder, remove_abandoned
 
 
 def test_a_file_appears_only_at_the_end_and_with_ordinary_permissions(tmp_path):
     path = tmp_path / "new" / "graph.npz"
-    with whole_file(path) as temporary:
+    with write_whole_file(path) as temporary:
         temporary.write_text("whole")
         assert not path.exists()
     (tmp_path / "plain").touch()
@@ -30,7 +30,7 @@ def test_a_file_appears_only_at_the_end_and_with_ordinary_permissions(tmp_path):
 def test_a_failure_keeps_the_old_files_and_leaves_nothing_new(fault, tmp_path):
     (tmp_path / "a").write_text("old")
     for folder in (tmp_path, tmp_path / "new" / "deeper"):
-        with pytest.raises(type(fault)), whole_files(folder) as staging:
+        with pytest.raises(type(fault)), write_whole_files(folder) as staging:
             (staging / "a").write_text("new")
             (staging / "b").write_text("new")
             raise fault
@@ -43,7 +43,7 @@ def test_a_signal_between_two_moves_does_not_split_the_set(tmp_path, monkeypatch
         os.replace(source, target)
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), whole_files(tmp_path) as staging:
+    with pytest.raises(KeyboardInterrupt), write_whole_files(tmp_path) as staging:
         for name in "abc":
             (staging / name).write_text(name)
         monkeypatch.setattr(os, "replace", move_then_interrupt)
@@ -52,14 +52,17 @@ def test_a_signal_between_two_moves_does_not_split_the_set(tmp_path, monkeypatch
 
 def test_a_folder_in_the_way_stops_the_whole_set(tmp_path):
     (tmp_path / "b").mkdir()
-    with pytest.raises(MfvdmError, match="is a folder"), whole_files(tmp_path) as staging:
+    with pytest.raises(MfvdmError, match="is a folder"), write_whole_files(tmp_path) as staging:
         (staging / "a").touch()
         (staging / "b").touch()
     assert os.listdir(tmp_path) == ["b"]
 
 
 def test_a_full_disk_names_the_final_file(tmp_path):
-    with pytest.raises(MfvdmError, match=r"out\.star: No space.*Free"), whole_file(tmp_path / "out.star"):
+    with (
+        pytest.raises(MfvdmError, match=r"out\.star: No space.*Free"),
+        write_whole_file(tmp_path / "out.star"),
+    ):
         raise OSError(errno.ENOSPC, "No space left on device")
 
 
@@ -84,8 +87,8 @@ def test_refusals(tmp_path):
 def abandon_a_folder(parent):
     program = """
 import os, sys, pathlib
-from mfvdm_cli.files.ownership import temporary_folder
-with temporary_folder(pathlib.Path(sys.argv[1])) as folder:
+from mfvdm_cli.files.ownership import make_temporary_folder
+with make_temporary_folder(pathlib.Path(sys.argv[1])) as folder:
     (folder / "half").touch()
     os.kill(os.getpid(), 9)
 """
@@ -95,15 +98,15 @@ with temporary_folder(pathlib.Path(sys.argv[1])) as folder:
 
 
 def test_a_killed_process_is_cleaned_up_after_but_a_living_one_is_not(tmp_path):
-    with temporary_folder(tmp_path) as living:
+    with make_temporary_folder(tmp_path) as living:
         half = abandon_a_folder(tmp_path)
-        with temporary_folder(tmp_path):
+        with make_temporary_folder(tmp_path):
             assert living.exists() and not half.exists()
     assert os.listdir(tmp_path) == []
 
 
 def test_a_folder_whose_maker_died_before_locking_it_is_cleaned_up(tmp_path):
-    with temporary_folder(tmp_path) as folder:
+    with make_temporary_folder(tmp_path) as folder:
         holder = folder.parent
     holder.mkdir()
     remove_abandoned(tmp_path)
@@ -112,7 +115,7 @@ def test_a_folder_whose_maker_died_before_locking_it_is_cleaned_up(tmp_path):
 
 def test_another_hosts_folder_is_spared_unless_asked(tmp_path, monkeypatch):
     half = abandon_a_folder(tmp_path)
-    monkeypatch.setattr(ownership, "_host", lambda: "another-node")
+    monkeypatch.setattr(ownership, "_get_host_name", lambda: "another-node")
     remove_abandoned(tmp_path)
     assert half.exists()
     remove_abandoned(tmp_path, of_any_host=True)
@@ -120,11 +123,11 @@ def test_another_hosts_folder_is_spared_unless_asked(tmp_path, monkeypatch):
 
 
 def test_a_folder_has_one_holder_at_a_time(tmp_path):
-    with locked_folder(tmp_path, pytest.fail):
+    with lock_folder(tmp_path, pytest.fail):
         for _ in range(2):  # a refusal must not free the lock
-            with pytest.raises(FolderBusy), locked_folder(tmp_path, pytest.fail):
+            with pytest.raises(FolderBusy), lock_folder(tmp_path, pytest.fail):
                 pass
-    with locked_folder(tmp_path, pytest.fail):
+    with lock_folder(tmp_path, pytest.fail):
         pass
     assert os.listdir(tmp_path) == []
 
@@ -135,7 +138,7 @@ def test_without_locks_it_warns_works_and_sweeps_nothing(tmp_path, monkeypatch):
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
     warnings = []
-    with locked_folder(tmp_path, warnings.append), temporary_folder(tmp_path) as living:
+    with lock_folder(tmp_path, warnings.append), make_temporary_folder(tmp_path) as living:
         remove_abandoned(tmp_path, of_any_host=True)
         assert living.exists()
     assert "has no locks" in warnings[0]
@@ -143,7 +146,7 @@ def test_without_locks_it_warns_works_and_sweeps_nothing(tmp_path, monkeypatch):
 
 def test_writers_that_sweep_one_folder_at_once_do_not_disturb_each_other(tmp_path):
     def write(number):
-        with temporary_folder(tmp_path) as folder:
+        with make_temporary_folder(tmp_path) as folder:
             (folder / "file").write_text(str(number))
             remove_abandoned(tmp_path)
             return int((folder / "file").read_text())

@@ -7,7 +7,7 @@ import pytest
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.runtime.parcels import Parcel
 
 BOX = 16
@@ -24,7 +24,7 @@ def store(tmp_path):
 
 
 def write_blank(store):
-    disc = half_disc(BOX)
+    disc = get_half_disc(BOX)
     store.write(np.zeros((len(store), len(disc.kx)), np.complex64), np.ones((len(store), disc.ring_count)))
 
 

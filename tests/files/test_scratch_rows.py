@@ -8,10 +8,10 @@ import pytest
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files import scratch
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 
 BOX = 48
-DISC = half_disc(BOX)
+DISC = get_half_disc(BOX)
 
 
 def test_scratch_files_give_back_any_rows_written_in_any_order(tmp_path):

@@ -9,14 +9,14 @@ from scipy import sparse
 from mfvdm_cli.imaging.background import fit_background
 from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
 from mfvdm_cli.imaging.ctf import Ctf
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power, get_half_disc
 from mfvdm_cli.imaging.group_noise import GroupNoise
 from mfvdm_cli.parallel import serial_map
 
 BOX = 48
 COUNT = 600
 WIDTH_ANGSTROM = 240.0
-DISC = half_disc(BOX)
+DISC = get_half_disc(BOX)
 
 
 def optics(ctf=None, state=None):
@@ -40,7 +40,7 @@ def test_colored_noise_of_any_scale_comes_out_white(scale):
     images = ((colored_noise(rng) + 7) * rng.uniform(0.5, 2, (COUNT, 1, 1)) * scale).astype("f4")
     conditioning, _ = fit_conditioning(images, optics(), WIDTH_ANGSTROM, 14, serial_map)
     spectra, ctf_power = conditioning.apply(images, optics())
-    variances = DISC.ring_means(power(spectra).mean(axis=0)) / 2 / ctf_power.mean(axis=0)
+    variances = DISC.ring_means(compute_power(spectra).mean(axis=0)) / 2 / ctf_power.mean(axis=0)
     np.testing.assert_allclose(variances[3:], 1, atol=0.12)
 
 
@@ -48,7 +48,7 @@ def test_colored_noise_of_any_scale_comes_out_white(scale):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_radius_of_a_planted_disc_is_found(radius_px, sign):
     rng = np.random.default_rng(1)
-    particles = (1 + rng.normal(size=(COUNT, BOX, BOX))) * (pixel_radii(BOX) < radius_px)
+    particles = (1 + rng.normal(size=(COUNT, BOX, BOX))) * (compute_pixel_radii(BOX) < radius_px)
     images = (sign * particles + colored_noise(rng)).astype("f4")
     _, found = fit_conditioning(images, optics(), WIDTH_ANGSTROM, None, serial_map)
     assert radius_px <= found <= radius_px + 5
@@ -70,7 +70,7 @@ def test_the_weighted_mean_undoes_each_state_of_the_ctf(state):
         b_factor_angstrom2=0 * ones,
         scale=ones,
     )
-    truth = DISC.transform(rng.normal(size=(1, BOX, BOX)) * (pixel_radii(BOX) < 9))
+    truth = DISC.transform(rng.normal(size=(1, BOX, BOX)) * (compute_pixel_radii(BOX) < 9))
     transfer = ctf.evaluate(DISC.kx / WIDTH_ANGSTROM, DISC.ky / WIDTH_ANGSTROM)
     recorded = transfer * truth + DISC.transform(rng.normal(size=(COUNT, BOX, BOX)))
     corrections = {"raw": 1, "flipped": np.sign(transfer), "premultiplied": transfer}

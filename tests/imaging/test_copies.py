@@ -18,7 +18,7 @@ from mfvdm_cli.imaging.copies import (
     fit_layout_to_offsets,
     group_copies,
 )
-from mfvdm_cli.imaging.fourier import pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii
 from mfvdm_cli.imaging.overlaps import compute_landmark_keys, find_pairs_sharing_keys, measure_overlaps
 from mfvdm_cli.imaging.resample import resample
 
@@ -48,7 +48,7 @@ def test_boxes_cut_between_the_pixels_find_each_other(box):
 
 
 def test_one_bright_view_in_different_noise_is_no_overlap():
-    view = 5 * noise(1, 32, 2) * (pixel_radii(32) < 10)
+    view = 5 * noise(1, 32, 2) * (compute_pixel_radii(32) < 10)
     assert not measure_overlaps(view + noise(20, 32), view + noise(20, 32, 1))[0].any()
 
 

@@ -8,7 +8,7 @@ from scipy import fft, signal
 from mfvdm_cli.imaging.background import fit_background, standardize
 from mfvdm_cli.imaging.band_limit import find_low_pass_ring
 from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii, power, soft_disc
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power, get_half_disc, make_soft_disc
 from mfvdm_cli.imaging.group_noise import find_lattice_peaks, form_noise_groups
 from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
 from mfvdm_cli.imaging.resample import resample
@@ -16,7 +16,7 @@ from mfvdm_cli.parallel import serial_map
 
 BOX = 48
 COUNT = 300
-DISC = half_disc(BOX)
+DISC = get_half_disc(BOX)
 NO_CTF = Optics(None, *np.zeros((3, COUNT), bool))
 
 
@@ -29,7 +29,7 @@ def cut_from_micrographs(gain, count=COUNT, seed=0):
 @pytest.fixture(scope="module")
 def picks():
     """Make coloured noise around molecules with a radius of 10 px."""
-    inside = cut_from_micrographs(lambda rings: 4 * (rings < 8), seed=1) * (pixel_radii(BOX) < 10)
+    inside = cut_from_micrographs(lambda rings: 4 * (rings < 8), seed=1) * (compute_pixel_radii(BOX) < 10)
     return cut_from_micrographs(lambda rings: 1 + 2 * np.exp(-rings / 5)) + inside
 
 
@@ -55,8 +55,8 @@ def test_a_curved_background_goes_at_any_binning_and_its_error_counts_as_noise(p
     clean = resample(picks, box)
     spoiled = resample(picks + powers @ terms @ powers.T, box)
     conditioning, _ = fit_conditioning(spoiled, NO_CTF, 200, 12 * box / BOX, serial_map, stored_box=BOX)
-    disc = half_disc(box)
-    inside = pixel_radii(box) < box / 4
+    disc = get_half_disc(box)
+    inside = compute_pixel_radii(box) < box / 4
     level = conditioning.background.restore(spoiled, None)
     assert np.corrcoef(spoiled[:, inside].ravel(), clean[:, inside].ravel())[0, 1] < 0.75
     assert np.corrcoef(level[:, inside].ravel(), clean[:, inside].ravel())[0, 1] > 0.93
@@ -83,9 +83,9 @@ def test_only_a_wave_that_fills_the_box_is_a_lattice(reach_px):
     spectra = DISC.transform(noise(60, BOX) + waves / waves.std() / 3)
     factors = find_lattice_peaks(spectra, BOX)
     near = np.hypot(DISC.kx - 7.3, DISC.ky - 4.6) < 1
-    assert power(spectra[:, near]).mean() > 10
+    assert compute_power(spectra[:, near]).mean() > 10
     if reach_px == BOX:
-        np.testing.assert_allclose((power(spectra).mean(axis=0) / factors)[near], 2, rtol=0.5)
+        np.testing.assert_allclose((compute_power(spectra).mean(axis=0) / factors)[near], 2, rtol=0.5)
     else:
         assert (factors == 1).all()
 
@@ -103,7 +103,7 @@ def test_small_micrographs_are_pooled_and_large_ones_cut():
 
 @pytest.mark.parametrize(
     "mask",
-    [pixel_radii(BOX) < 24, soft_disc(BOX, 18, 4), np.pad(np.ones((36, 36)), 6)],
+    [compute_pixel_radii(BOX) < 24, make_soft_disc(BOX, 18, 4), np.pad(np.ones((36, 36)), 6)],
     ids=["hard", "soft", "square"],
 )
 def test_a_mask_changes_neither_the_noise_nor_the_radius(picks, mask):
@@ -166,7 +166,7 @@ def test_the_empty_band_stays_empty():
     spectra, weights = conditioning.apply(images, NO_CTF)
     # Averages are divided by the weights, so a step in these would make the last ring a ripple.
     assert not spectra[:, DISC.radii > 7.8].any() and np.ptp(weights) < 1e-3
-    variances = DISC.ring_means(power(spectra).mean(axis=0)) / 2 / weights.mean(axis=0)
+    variances = DISC.ring_means(compute_power(spectra).mean(axis=0)) / 2 / weights.mean(axis=0)
     np.testing.assert_allclose(variances[2:7], 1, atol=0.25)
 
 
@@ -186,7 +186,7 @@ def test_hot_pixels_go_with_their_ringing(box, binning, margin_px):
         image = (clean + binned_spikes[:box, :box]).astype("f4")
         assert mend_hot_pixels(image) == count
         # Programs differ at the Nyquist frequency itself, which nothing uses.
-        assert np.linalg.norm(half_disc(box).transform((image - clean)[None])) < 0.2 * box
+        assert np.linalg.norm(get_half_disc(box).transform((image - clean)[None])) < 0.2 * box
 
 
 def test_a_gold_bead_is_no_hot_pixel():

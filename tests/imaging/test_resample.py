@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from mfvdm_cli.imaging.resample import along_both_axes, interpolation_matrix, resample
+from mfvdm_cli.imaging.resample import apply_along_both_axes, make_interpolation_matrix, resample
 
 BOX_PAIRS = list(itertools.product([48, 49], [24, 25, 48, 49, 70, 71]))
 
@@ -64,5 +64,5 @@ def test_no_images_give_no_images():
 @pytest.mark.parametrize(("box", "new_box"), list(itertools.product([64, 71], [32, 33, 34, 35, 63])))
 def test_folded_images_give_what_the_plain_products_do(box, new_box, zoom):
     images = np.random.default_rng(0).normal(size=(3, box, box)).astype(np.float32)
-    wanted = along_both_axes(interpolation_matrix(box, new_box, zoom), images)
+    wanted = apply_along_both_axes(make_interpolation_matrix(box, new_box, zoom), images)
     np.testing.assert_allclose(resample(images, new_box, zoom), wanted, atol=1e-5)

@@ -8,7 +8,7 @@ from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned, vie
 
 from mfvdm_cli.matching.borrowing import find_similar_templates, predict_from_neighbors
 from mfvdm_cli.matching.mixture import fit_mixture
-from mfvdm_cli.matching.statistics import sufficient_statistics
+from mfvdm_cli.matching.statistics import sum_sufficient_statistics
 
 
 def errors(templates, members):
@@ -17,7 +17,9 @@ def errors(templates, members):
     mixture = replace(random_mixture(len(templates), 1), templates=templates)
     spectra, truth = planted(mixture, count, np.random.default_rng(0))
     truth.kinds[:] = 1, 0, 0
-    sums = sufficient_statistics(BASIS, len(templates), spectra, no_ctf(count), truth, np.zeros((count, 2)))
+    sums = sum_sufficient_statistics(
+        BASIS, len(templates), spectra, no_ctf(count), truth, np.zeros((count, 2))
+    )
     fits = (fit_mixture(BASIS, sums, borrows).templates for borrows in (False, True))
     return [np.sum(abs(fit - templates) ** 2, axis=1) for fit in fits]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from planted_mixtures import BASIS, random_mixture, turned, views
 
-from mfvdm_cli.imaging.fourier import power, unit_rows
+from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
 from mfvdm_cli.matching.families import find_families, group_by_diffusion, measure_line_mismatches
 from mfvdm_cli.matching.outlines import _average_along_contours, reduce_to_outlines
 from mfvdm_cli.matching.rigidity import has_resized_twin
@@ -61,8 +61,10 @@ def test_a_rare_object_with_one_view_is_a_family_unless_it_may_be_noise(seed):
     shell *= 7 / np.linalg.norm(shell, axis=1, keepdims=True)
     templates = np.vstack([projections(common - common.mean(axis=0), 40, seed), projections(shell, 1, 0)])
     # Whitened and noisy, near views are as far apart as those of a real set.
-    templates = unit_rows(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
-    mixture = mixture_of(templates + 0.6 * unit_rows(expanded(rng.normal(size=(41, BASIS.box, BASIS.box)))))
+    templates = normalise_rows(templates * (np.arange(len(BASIS.ring_shares)) @ BASIS.ring_shares))
+    mixture = mixture_of(
+        templates + 0.6 * normalise_rows(expanded(rng.normal(size=(41, BASIS.box, BASIS.box))))
+    )
     for members, is_apart in (200, True), (5, False):
         labels = find_families(mixture, np.repeat([4000, members], [40, 1]), 9).molecules
         assert len(set(labels[:40])) == 1 and (labels[0] != labels[-1]) == is_apart
@@ -84,7 +86,8 @@ def test_along_straight_contours_the_kernel_is_a_triangular_filter():
 def test_an_outline_keeps_a_shell_of_any_shape_and_loses_a_molecules_detail():
     shells = expanded([np.exp(-((np.hypot(X / wide, Y * wide) - 6) ** 2) / 2) for wide in (1, 1.15, 1.3)])
     lost = [
-        power(templates - reduce_to_outlines(BASIS, templates, 9)).sum() / power(templates).sum()
+        compute_power(templates - reduce_to_outlines(BASIS, templates, 9)).sum()
+        / compute_power(templates).sum()
         for templates in (shells, views(0, 6))
     ]
     assert lost[0] < 0.03 and lost[1] > 3 * lost[0]

@@ -12,12 +12,12 @@ from mfvdm_cli.matching.em import run_em, run_pass
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.recentring import Drift, measured_drift
+from mfvdm_cli.matching.recentring import Drift, measure_drift
 from mfvdm_cli.matching.schedule import SearchPolicy
 from mfvdm_cli.matching.seeding import Split, deal_at_random, plan_rebalancing, split_matches, split_sums
-from mfvdm_cli.matching.statistics import sufficient_statistics
+from mfvdm_cli.matching.statistics import sum_sufficient_statistics
 from mfvdm_cli.parallel import serial_map
-from mfvdm_cli.steerable.clustering import squared_distances
+from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 REACH = Reach(10, 5)
 
@@ -42,7 +42,7 @@ def test_the_statistics_are_the_plain_weighted_sums():
         contrasts=rng.uniform(0.5, 1.5, shape),
         weights=rng.dirichlet(np.full(shape[1], 30), 15),
     )
-    sums = sufficient_statistics(BASIS, 3, spectra, no_ctf(15), matches, np.zeros((15, 2)))
+    sums = sum_sufficient_statistics(BASIS, 3, spectra, no_ctf(15), matches, np.zeros((15, 2)))
     images = np.zeros_like(sums.images)
     gains = np.zeros(3)
     for place in np.ndindex(shape):
@@ -115,7 +115,7 @@ def test_faint_templates_are_found_from_a_random_start():
     start = deal_at_random(8, learner.picks_px, None, rng)
     learnt = run_em(learner, learner.model(start, BASIS.band), start, SearchPolicy(15, 3, 1.5), rng)
     found = learner.model(learnt.matches, learnt.band).make_mixture()
-    distances = squared_distances(
+    distances = compute_squared_distances(
         np.vstack([mixture.templates, found.templates]), BASIS.frequencies, mirrors=True
     )
     assert distances[:4, 4:].min(axis=1).max() < 0.15 * 40
@@ -140,7 +140,7 @@ def test_templates_that_slid_with_their_members_are_put_back():
     slides = np.where(truth.mirrored, slides.conj(), slides) * np.exp(1j * truth.angles_rad)
     moved_px = truth.pose_origins_px + np.stack([slides.real, slides.imag], axis=-1)
     slid = replace(truth, pose_origins_px=moved_px, origins_px=moved_px[:, 0])
-    undone = measured_drift(slid, mixture, np.zeros((3000, 2)), REACH).undone(slid)
+    undone = measure_drift(slid, mixture, np.zeros((3000, 2)), REACH).undone(slid)
     assert np.abs(undone.origins_px - truth.origins_px).max() < 0.15
 
 
@@ -148,7 +148,7 @@ def test_moving_the_sums_equals_summing_the_moved_images():
     spectra, truth = planted(random_mixture(3, 100), 300, np.random.default_rng(0))
     drift = Drift(np.array([0.4 + 0.2j, -0.3j, 0]), 1.1)
     before, after = (
-        sufficient_statistics(BASIS, 3, spectra, no_ctf(300), matches, np.zeros((300, 2)))
+        sum_sufficient_statistics(BASIS, 3, spectra, no_ctf(300), matches, np.zeros((300, 2)))
         for matches in (truth, drift.undone(truth))
     )
     moved = drift.undone_in(BASIS, before)

@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 
 from mfvdm_cli.matching import origin_search
 from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
-from mfvdm_cli.matching.origin_search import OriginSearch, Reach, lattice_origins, shift_grid
+from mfvdm_cli.matching.origin_search import OriginSearch, Reach, search_origin_lattice, shift_grid
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, merge_close_origins
-from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sufficient_statistics
+from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sum_sufficient_statistics
 
 
 def dense_log_ratios(mixture, spectra, shifts_px, spacing_px):
@@ -48,7 +48,7 @@ def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
     spectra = planted(mixture, 12, rng)[0]
     picks_px = np.zeros((12, 2), np.float32)
     matcher = Matcher(mixture, 1.0, at_peaks=False)
-    origins = lattice_origins(matcher, spectra, picks_px, shifts_px)
+    origins = search_origin_lattice(matcher, spectra, picks_px, shifts_px)
     poses = (matcher.poses(origins, no_ctf(12), picks_px, rng) for _ in range(100))
     draws = [matcher.matches(origins, some, no_ctf(12)) for some in poses]
     logs = [m.evidence + np.log(m.kinds[:, PARTICLE] / mixture.kind_shares[PARTICLE]) for m in draws]
@@ -85,7 +85,7 @@ def test_sums_from_the_expansions_of_matching_equal_the_dense_ones():
     search = OriginSearch(mixture, Reach(20, 6))
     start = Matches.unknown(picks_px)
     found, expanded = search.match_and_expand(spectra, ctf_power, picks_px, start, np.ones(40, bool), rng)
-    sums = sufficient_statistics(BASIS, 5, spectra, ctf_power, found, picks_px, expanded)
+    sums = sum_sufficient_statistics(BASIS, 5, spectra, ctf_power, found, picks_px, expanded)
     images = np.zeros_like(sums.images)
     powers = 0
     for image, pose in zip(*np.nonzero(found.weights > NEGLIGIBLE_WEIGHT), strict=True):

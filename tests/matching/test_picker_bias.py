@@ -8,7 +8,7 @@ import pytest
 from particle_files import blob, noise, save_stack
 from scipy import special
 
-from mfvdm_cli.matching.picker_bias import picker_warning
+from mfvdm_cli.matching.picker_bias import check_picker_bias
 from mfvdm_cli.matching.poses import Matches
 
 TEMPLATES = 30
@@ -19,7 +19,7 @@ def warning(products, strength):
     """For (n, TEMPLATES) products of picks with orthonormal templates, in noise of variance 1."""
     evidence = special.logsumexp(strength * products - strength**2 / 2, axis=1) - np.log(TEMPLATES)
     matches = replace(Matches.unknown(np.zeros((len(products), 2))), evidence=evidence)
-    return picker_warning(SimpleNamespace(matches=matches))
+    return check_picker_bias(SimpleNamespace(matches=matches))
 
 
 @pytest.mark.parametrize("frost", [0, 0.05])

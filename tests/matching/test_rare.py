@@ -12,10 +12,10 @@ from mfvdm_cli.matching import rare
 from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE
-from mfvdm_cli.matching.rare import with_rare_molecules
+from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
-from mfvdm_cli.store.fits import saved_fit
+from mfvdm_cli.store.fits import load_saved_fit
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def condemned(tmp_path_factory):
 
 def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
     prepared, fit, is_rare, runtime = condemned
-    found = with_rare_molecules(prepared, fit, np.arange(1000), 200, runtime)
+    found = add_rare_molecules(prepared, fit, np.arange(1000), 200, runtime)
     assert np.mean(fit.scores(runtime.map)[is_rare] > 0.5) == 0
     assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.75
     assert (found.verdicts[: fit.count - 1] == PARTICLE).all()
@@ -44,20 +44,20 @@ def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
 
 def test_a_verdict_that_saw_most_of_the_picks_stands(condemned):
     prepared, fit, _, runtime = condemned
-    assert with_rare_molecules(prepared, fit, np.arange(1000), 500, runtime) is fit
+    assert add_rare_molecules(prepared, fit, np.arange(1000), 500, runtime) is fit
 
 
 def test_the_search_runs_after_a_stream_has_trained_on_every_pick(condemned):
     prepared, fit, is_rare, runtime = condemned
     streamed = replace(fit, noise_exponent=SELDOM_REPEATED).refitted(prepared, np.arange(1000), runtime)
-    found = with_rare_molecules(prepared, streamed, np.arange(1000), 200, runtime)
+    found = add_rare_molecules(prepared, streamed, np.arange(1000), 200, runtime)
     assert np.mean(found.scores(runtime.map)[is_rare] > 0.5) > 0.75
     assert found.make_learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
 
 
 def test_only_the_given_rows_change_their_template(condemned):
     prepared, fit, is_rare, runtime = condemned
-    found = with_rare_molecules(prepared, fit, np.arange(60, 1000), 200, runtime)
+    found = add_rare_molecules(prepared, fit, np.arange(60, 1000), 200, runtime)
     assert np.mean(found.scores(runtime.map)[60:][is_rare[60:]] > 0.5) > 0.75
     np.testing.assert_array_equal(found.matches.templates[:60], fit.matches.templates[:60])
 
@@ -67,11 +67,11 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
     with api.Runtime(threads=1, quiet=True) as runtime:
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
-        fit = saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
+        fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
         runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
-        learnt_afresh = rare.learnt_afresh
-        monkeypatch.setattr(rare, "learnt_afresh", lambda *given: trials.append(1) or learnt_afresh(*given))
-        again = with_rare_molecules(prepared, fit, np.arange(1500), 1500, runtime)
+        learn_afresh = rare.learn_afresh
+        monkeypatch.setattr(rare, "learn_afresh", lambda *given: trials.append(1) or learn_afresh(*given))
+        again = add_rare_molecules(prepared, fit, np.arange(1500), 1500, runtime)
         is_dropped = fit.scores(runtime.map) < 0.5
         assert trials and np.mean(again.scores(runtime.map)[is_dropped & specimen.junk] < 0.5) > 0.8

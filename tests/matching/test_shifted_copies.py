@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from planted_mixtures import random_mixture
 
-from mfvdm_cli.imaging.mass import pixel_places
+from mfvdm_cli.imaging.mass import compute_pixel_positions
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 from mfvdm_cli.matching.template_masses import TemplateMasses
-from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 
 RADIUS_PX = 12.0
-BASIS = fourier_bessel(40, RADIUS_PX + 2, 14)
+BASIS = build_fourier_bessel_basis(40, RADIUS_PX + 2, 14)
 MASSES = TemplateMasses(np.ones(BASIS.disc.ring_count), RADIUS_PX)
 
 
@@ -24,7 +24,7 @@ def beads(seed, length_px=9, width_px=5):
 
 
 def mixture_of(*molecules):
-    distances = [np.abs(pixel_places(BASIS.box)[..., None] - places) for places in molecules]
+    distances = [np.abs(compute_pixel_positions(BASIS.box)[..., None] - places) for places in molecules]
     images = np.array([np.exp(-(one**2) / 3).sum(axis=2) for one in distances])
     templates = BASIS.expand(BASIS.disc.transform(images), np.zeros((len(images), 2)))
     ones = np.ones(templates.shape[1], np.float32)

@@ -9,7 +9,7 @@ from specimens import SEED_SHIFT, make_specimen, run_stages
 
 from mfvdm_cli import api
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.mask_size import radius_for_molecules_px
+from mfvdm_cli.matching.mask_size import suggest_radius_for_molecules_px
 from mfvdm_cli.matching.train import train_coarse
 
 ORIGINS = ["rlnOriginXAngst", "rlnOriginYAngst"]
@@ -95,5 +95,5 @@ def test_the_mask_follows_the_molecules_from_too_small_or_too_large(tmp_path, fi
         coarse = train_coarse(prepared, runtime)
         parts = coarse.mixture, coarse.matches, coarse.training_rows, coarse.verdicts
         fit = Fit(*parts, first_radius_px, prepared.box)
-        assert radius_for_molecules_px(prepared, fit, runtime) == pytest.approx(12.5, abs=2)
-        assert radius_for_molecules_px(prepared, coarse, runtime) == coarse.radius_px
+        assert suggest_radius_for_molecules_px(prepared, fit, runtime) == pytest.approx(12.5, abs=2)
+        assert suggest_radius_for_molecules_px(prepared, coarse, runtime) == coarse.radius_px

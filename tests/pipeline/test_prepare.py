@@ -13,7 +13,7 @@ from scipy import fft
 from specimens import make_specimen
 
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
-from mfvdm_cli.imaging.fourier import half_disc, pixel_radii
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
 from mfvdm_cli.pipeline.info import describe
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
 
@@ -40,7 +40,7 @@ def with_hot_pixels(images):
     [
         ("slopes", lambda images: images + np.linspace(0, 4, 32), "slopes or curves in 100%"),
         ("lines", with_dead_lines, "stand out in 20%"),
-        ("mask", lambda images: images * (pixel_radii(32) < 14), "masked to about 5"),
+        ("mask", lambda images: images * (compute_pixel_radii(32) < 14), "masked to about 5"),
         ("filter", lambda images: low_passed(images, 8), "filtered to about 8."),
         ("hot pixels", with_hot_pixels, "3 hot pixels are mended, in 2 of 100 images"),
         ("copies", lambda images: np.r_[images, np.roll(images[:9], 2, 1)], "9 are duplicate picks"),
@@ -69,7 +69,7 @@ def test_each_micrograph_is_weighted_by_its_own_noise(tmp_path, runtime, named):
     rows = {"rlnMicrographName": micrographs[order]}
     (tmp_path / "a.star").write_text(star_text(rows, {"rlnImageSize": [32]}, count=384))
     particles = replace(open_particles(tmp_path / ("a.star" if named else "stack.mrcs")), ctf=None)
-    disc = half_disc(32)
+    disc = get_half_disc(32)
     prepared = prepare(particles, PrepareOptions(), runtime)
     for spectra in prepared.spectra, prepared.streamed(32, prepared.radius_px / 32)[0]:
         values, weights = spectra[np.argsort(order)].read()
@@ -89,7 +89,7 @@ def test_a_filter_beyond_the_working_box_still_caps_the_finer_ones(tmp_path, run
     prepared = prepare(open_particles(path), PrepareOptions(working_box=32), runtime)
     assert 128 / 20 <= prepared.finest_angstrom < 128 / 19
     spectra = prepared.streamed(64, 0.3)[0].read()[0]
-    radii = half_disc(64).radii
+    radii = get_half_disc(64).radii
     assert spectra[:, (radii > 0) & (radii < 19)].all() and not spectra[:, radii > 20].any()
 
 

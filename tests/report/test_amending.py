@@ -7,7 +7,7 @@ from browser import CONTROL, ENTER, TAB, on
 from pages import ticked, words_read_by_bash
 
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.pipeline.choosing import as_ranges
+from mfvdm_cli.pipeline.choosing import format_as_ranges
 
 BOTH_WIDTHS = on("chromium-desktop", "chromium-phone")
 
@@ -164,7 +164,7 @@ def test_a_phone_shows_the_whole_command_and_a_panel_that_is_tall_enough(browser
     reliable = np.arange(12) % 2 == 0
     folder = "Class2D/grid3_second_session/mfvdm"
     browser.open(report(folder=folder, classification=replace(classification, reliable=reliable)))
-    assert ticked(browser) == as_ranges(np.flatnonzero(reliable) + 1)
+    assert ticked(browser) == format_as_ranges(np.flatnonzero(reliable) + 1)
     assert browser.is_on_screen("#command :first-child") and browser.is_on_screen("#command :last-child")
     browser.click("#look-3")
     assert browser.box("#panel")["height"] >= 320

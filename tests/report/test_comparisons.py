@@ -10,7 +10,7 @@ from particle_files import OPTICS, noise, save_stack, star_text
 from planted_poses import planted
 
 from mfvdm_cli.files.particles.source import open_particles
-from mfvdm_cli.files.relion.micrographs import micrograph_yields, write_micrographs
+from mfvdm_cli.files.relion.micrographs import count_micrograph_yields, write_micrographs
 from mfvdm_cli.report.family_groups import group_by_family
 from mfvdm_cli.report.share_tables import make_share_tables
 from mfvdm_cli.report.yield_section import make_yield_section
@@ -49,12 +49,12 @@ def table(tmp_path_factory):
 
 
 def yield_of(particles, result):
-    return make_yield_section(*micrograph_yields(particles, result), result)
+    return make_yield_section(*count_micrograph_yields(particles, result), result)
 
 
 def tables_of(particles, result):
     families = group_by_family(result, np.zeros((4, 2)), "Å")
-    return make_share_tables(particles, result, families, micrograph_yields(particles, result)[1])
+    return make_share_tables(particles, result, families, count_micrograph_yields(particles, result)[1])
 
 
 def test_a_view_on_one_grid_only_is_pointed_out(table):

@@ -10,7 +10,7 @@ from browser import on
 from pages import ticked, words_read_by_bash
 from planted_maps import plant_maps
 
-from mfvdm_cli.files.live.taken_rows import some_rows
+from mfvdm_cli.files.live.taken_rows import take_particle_rows
 from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.pipeline import map_folder
 from mfvdm_cli.report.map_page import write_map_report
@@ -31,7 +31,7 @@ def update(report, simulated):
         since = np.where(np.isin(np.arange(1, 13), restarted), 400, 0)
         return report(
             classification=replace(result, run_id=run_id, **arrays, **changes),
-            particles=some_rows(particles, np.arange(count)),
+            particles=take_particle_rows(particles, np.arange(count)),
             live=LivePage(run_id, since, particles, np.arange(count), count),
         )
 

@@ -21,7 +21,7 @@ from mfvdm_cli.files.relion.class2d import write_class2d
 from mfvdm_cli.report import charts, map_pictures
 from mfvdm_cli.report.map_page import write_map_report
 from mfvdm_cli.report.pictures import draw_power_spectrum
-from mfvdm_cli.report.wording import shell_word
+from mfvdm_cli.report.wording import quote_for_shell
 from mfvdm_cli.runtime.context import Timing
 
 CLASSES = 12
@@ -37,7 +37,7 @@ def correlation(a, b):
 @given(st.lists(st.text("a Å'\"\\$`!*\t\r\n\u00a0"), min_size=1, max_size=8))
 def test_a_shell_reads_quoted_words_back(words):
     words = [*words, os.fsdecode(b"caf\xe9")]
-    assert words_read_by_bash(" ".join(map(shell_word, words))) == words
+    assert words_read_by_bash(" ".join(map(quote_for_shell, words))) == words
 
 
 def test_the_page_shows_every_part_and_loads_only_its_stamp(browser, report, classification):

@@ -10,7 +10,7 @@ from planted_maps import SIZE, middle_of, planted_reconstruction, with_one_lump
 from mfvdm_cli.report import map_pictures, map_wording
 from mfvdm_cli.report.map_sheet import write_map_picture
 from mfvdm_cli.report.map_views import estimate_view_density, sample_kept_views
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 from mfvdm_cli.volume.reconstruction import MAP_VERDICTS
 
 RESULT = planted_reconstruction(3000)
@@ -28,13 +28,13 @@ def with_tilts(tilts_deg, rot_deg=None, **changes):
 @pytest.mark.parametrize("verdict", MAP_VERDICTS[1:])
 def test_every_fault_is_said_plainly_and_claims_no_resolution(verdict):
     failed = replace(RESULT, maps=RESULT.maps[:1], verdicts=np.array([verdict]))
-    sentence = map_wording.verdict_sentence(failed, 0)
+    sentence = map_wording.describe_map_verdict(failed, 0)
     assert sentence.startswith("No trustworthy map was found.") and "because" in sentence
     assert "Å" not in sentence + map_wording.format_verdict_label(failed, 0)
 
 
 def test_one_bad_map_does_not_condemn_the_other():
-    first, second = (map_wording.verdict_sentence(RESULT, index, "px") for index in range(2))
+    first, second = (map_wording.describe_map_verdict(RESULT, index, "px") for index in range(2))
     assert first == "Map 1 is trusted. It reaches 12.8 px with 1,200 particles, 40% of all."
     assert second.startswith("Map 2 is not trusted, because its projections")
 
@@ -49,8 +49,10 @@ def test_the_starts(agreeing, count, words):
 
 def test_only_a_larger_group_is_suggested():
     shows_d2 = replace(RESULT, suggested_symmetries=np.array(["D2", "C1"]))
-    assert "--symmetry D2" in map_wording.symmetry_sentence(replace(shows_d2, symmetry="C2"), 0)
-    assert map_wording.symmetry_sentence(replace(shows_d2, symmetry="O"), 0) == "O symmetry was imposed."
+    assert "--symmetry D2" in map_wording.describe_imposed_symmetry(replace(shows_d2, symmetry="C2"), 0)
+    assert (
+        map_wording.describe_imposed_symmetry(replace(shows_d2, symmetry="O"), 0) == "O symmetry was imposed."
+    )
 
 
 WEAK_ALONG_X = np.array([10 + 20 * RESULT.directions[:, 0] ** 4] * 2)
@@ -74,20 +76,20 @@ WEAK_ALONG_X = np.array([10 + 20 * RESULT.directions[:, 0] ** 4] * 2)
     ],
 )
 def test_orientation(result, words):
-    sentence = map_wording.orientation_sentence(result, 0)
+    sentence = map_wording.describe_orientations(result, 0)
     assert all(word in sentence for word in words), sentence
 
 
 def test_views_that_cover_everything_are_never_called_missing():
     tilts_deg = np.where(np.arange(len(RESULT.labels)) % 2, RESULT.euler_deg[:, 1], 0)
     result = replace(with_tilts(tilts_deg), directional_resolutions_angstrom=WEAK_ALONG_X)
-    sentence = map_wording.orientation_sentence(result, 0)
+    sentence = map_wording.describe_orientations(result, 0)
     assert "have a preferred orientation, but no direction is missing" in sentence
     assert "are rare" in sentence and sentence.count("missing") == 1
 
 
 def test_a_view_and_its_symmetry_copy_are_drawn_where_they_point():
-    directions = half_sphere(800)
+    directions = spread_over_half_sphere(800)
     density = estimate_view_density(sample_kept_views(with_tilts(60, 90, symmetry="C2"), 0), directions)
     assert density.mean() == pytest.approx(1, abs=0.05)
     greens = np.asarray(map_pictures.draw_half_sphere(directions, density / density.max()))[..., 1]

@@ -11,7 +11,7 @@ import workloads
 from loopback import LoopbackCluster
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.runtime import cluster as cluster_module
 from mfvdm_cli.runtime import context
 from mfvdm_cli.runtime.context import Runtime
@@ -35,7 +35,7 @@ def impatient(monkeypatch):
 def test_results_match_local_threads_and_keep_their_order(cluster):
     matrix = np.random.default_rng(0).standard_normal((600, 200)).astype(np.float32)
     function = partial(workloads.products, matrix)
-    rows = blocks(600, 32)
+    rows = cut_into_blocks(600, 32)
     with Runtime(threads=2) as local:
         expected = np.concatenate(list(local.map(function, rows)))
     for scheduler in (cluster.address, cluster.scheduler_file):

@@ -14,7 +14,7 @@ import workloads
 from specimens import make_specimen
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.parallel import OnDemand, blocks, by_rows, fill, for_blocks
+from mfvdm_cli.parallel import OnDemand, build_by_rows, cut_into_blocks, fill, map_blocks
 from mfvdm_cli.runtime import processes
 from mfvdm_cli.runtime.context import Runtime
 
@@ -42,7 +42,9 @@ def test_a_node_gets_a_process_for_every_four_threads():
 @pytest.mark.parametrize("rows", [5, 700])
 def test_results_keep_their_order_and_leave_no_file(spread, rows):
     matrix = np.random.default_rng(0).integers(9, size=(rows, 60))
-    results = spread.map(partial(workloads.products, matrix), OnDemand(lambda part: part, blocks(rows, 1)))
+    results = spread.map(
+        partial(workloads.products, matrix), OnDemand(lambda part: part, cut_into_blocks(rows, 1))
+    )
     np.testing.assert_array_equal(np.vstack(list(results)), matrix @ matrix.T)
     assert not list(spread.scratch_folder().glob("*.parcel"))
 
@@ -58,8 +60,10 @@ def test_other_processes_compute_the_rows_that_this_one_stores(spread, rows):
 
 def test_local_work_stays_in_the_process(spread):
     values = np.arange(2000).reshape(-1, 2)
-    np.testing.assert_array_equal(by_rows(spread.map, lambda rows: 2 * values[rows], 1000, 7), 2 * values)
-    assert set(for_blocks(spread.map, workloads.process_id, 100, 1)) == {os.getpid()}
+    np.testing.assert_array_equal(
+        build_by_rows(spread.map, lambda rows: 2 * values[rows], 1000, 7), 2 * values
+    )
+    assert set(map_blocks(spread.map, workloads.process_id, 100, 1)) == {os.getpid()}
 
 
 def test_only_wide_maps_with_little_to_copy_leave_the_process(spread):

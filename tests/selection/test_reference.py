@@ -14,19 +14,19 @@ from specimens import VOXEL_ANGSTROM, copy_with_far_origins, correlation, make_s
 
 from mfvdm_cli import api
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.statistics import sufficient_statistics
+from mfvdm_cli.matching.statistics import sum_sufficient_statistics
 from mfvdm_cli.pipeline.reference import judge_by_reference, open_reference
-from mfvdm_cli.selection.balance import balanced
+from mfvdm_cli.selection.balance import balance_views
 from mfvdm_cli.selection.class_likeness import ClassMeans, align_to_templates
 from mfvdm_cli.selection.judging import ReferenceJudge
 from mfvdm_cli.selection.known_views import map_views
-from mfvdm_cli.steerable.angles import best_angles
-from mfvdm_cli.steerable.basis import fourier_bessel
-from mfvdm_cli.steerable.rotation import cross_spectra
+from mfvdm_cli.steerable.angles import find_best_angles
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
+from mfvdm_cli.steerable.rotation import compute_cross_spectra
 from mfvdm_cli.store.result_files import ResultFiles
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 from mfvdm_cli.volume.projection import make_projector
 
 BOX = 32
@@ -199,7 +199,7 @@ def test_faint_picks_cannot_tell_and_do_not_deny_their_own_molecule(cli, tmp_pat
 def test_noise_that_was_aligned_to_templates_promises_no_match():
     """Each class holds 500 images of noise, turned to fit its template, and so shows that template."""
     rng = np.random.default_rng(0)
-    basis = fourier_bessel(24, 11, 8)
+    basis = build_fourier_bessel_basis(24, 11, 8)
     count = 2000
     size = len(basis.functions)
     spectra = basis.disc.transform(rng.normal(size=(count, 24, 24)).astype(np.float32))[:, :size]
@@ -208,11 +208,13 @@ def test_noise_that_was_aligned_to_templates_promises_no_match():
     labels = rows % 4
     plain = np.zeros(count, bool)
     templates = images[:4]
-    angles_rad = best_angles(cross_spectra(images, templates, basis.frequencies, rows, labels, plain))[0]
+    angles_rad = find_best_angles(
+        compute_cross_spectra(images, templates, basis.frequencies, rows, labels, plain)
+    )[0]
     origins_px = np.zeros((count, 2), np.float32)
     ctf_power = np.ones((count, basis.disc.ring_count), "f4")
     poses = Matches.certain(labels, plain, angles_rad, origins_px)
-    classes = ClassMeans(basis, sufficient_statistics(basis, 4, spectra, ctf_power, poses, origins_px))
+    classes = ClassMeans(basis, sum_sufficient_statistics(basis, 4, spectra, ctf_power, poses, origins_px))
     assert classes.match_templates(templates).correlations.min() > 0.8
     assert classes.estimate_attainable_correlations().max() == 0
 
@@ -220,16 +222,16 @@ def test_noise_that_was_aligned_to_templates_promises_no_match():
 def test_balancing_thins_a_view_that_is_spread_over_classes_of_the_usual_size():
     """Twenty classes lie within a few degrees of one view, and twenty are spread evenly."""
     rng = np.random.default_rng(0)
-    x, y, z = half_sphere(20).T
+    x, y, z = spread_over_half_sphere(20).T
     even = np.degrees([np.arctan2(y, x), np.arccos(z)]).T
     angles = np.column_stack([np.r_[rng.normal([40, 80], 3, (20, 2)), even], rng.uniform(0, 360, 40)])
-    images = make_projector(molecules.asymmetric(48)).images(frames_from_euler(angles))
+    images = make_projector(molecules.asymmetric(48)).images(convert_euler_to_frames(angles))
     views = np.arange(4000) % 40
     scores = rng.random(4000)
-    kept = balanced(images, 16, 2, views, scores)
+    kept = balance_views(images, 16, 2, views, scores)
     assert kept[views < 20].mean() < 0.2 and kept[views >= 20].mean() > 0.85
     assert scores[kept & (views == 0)].min() > scores[~kept & (views == 0)].max()
-    assert balanced(images, 16, 2, views[views >= 20], scores[views >= 20]).mean() > 0.93
+    assert balance_views(images, 16, 2, views[views >= 20], scores[views >= 20]).mean() > 0.93
 
 
 def test_balancing_by_the_command(cli, tmp_path):

@@ -4,11 +4,11 @@ import weakref
 
 import numpy as np
 
-from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 
 
 def test_old_subsets_are_freed_while_one_in_use_is_made_only_once():
-    basis = fourier_bessel(32, 12, 15)
+    basis = build_fourier_bessel_basis(32, 12, 15)
     rng = np.random.default_rng(0)
     in_use = basis.within(6)[0]
     subsets = []

@@ -6,18 +6,24 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mfvdm_cli.imaging.fourier import half_disc
+from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
-from mfvdm_cli.parallel import Deferred, even_blocks, serial_map
-from mfvdm_cli.steerable.angles import best_angles, sampled
-from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.parallel import Deferred, cut_into_even_blocks, serial_map
+from mfvdm_cli.steerable.angles import find_best_angles, sample_on_angle_grid
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 from mfvdm_cli.steerable.bispectrum import choose_triples, compute_bispectra
-from mfvdm_cli.steerable.clustering import assign, k_means, medoids
-from mfvdm_cli.steerable.graph_laplacian import kernel_frequencies
+from mfvdm_cli.steerable.clustering import assign, choose_medoids, run_k_means
+from mfvdm_cli.steerable.graph_laplacian import compute_kernel_frequencies
 from mfvdm_cli.steerable.pca import Pca, fit_pca, shrink_eigenvalues
-from mfvdm_cli.steerable.rotation import RotationSearch, cross_spectra, rotated_sums
-from mfvdm_cli.steerable.search import PairScore, _rank_best_first, likelihood_ratio, nearest, nearest_apart
-from mfvdm_cli.steerable.shortlist import shortlists
+from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.search import (
+    PairScore,
+    _rank_best_first,
+    build_likelihood_ratio,
+    find_best_partners,
+    find_best_partners_in_blocks,
+)
+from mfvdm_cli.steerable.shortlist import make_shortlists
 
 BOXES = pytest.mark.parametrize("box", [32, 33, 47])
 SEEDS = pytest.mark.parametrize("seed", range(4))
@@ -35,7 +41,7 @@ class InMemory:
         return InMemory(self.box, self.spectra[rows])
 
     def read(self, size=None):
-        return self.spectra[:, :size], np.ones((len(self), half_disc(self.box).ring_count), np.float32)
+        return self.spectra[:, :size], np.ones((len(self), get_half_disc(self.box).ring_count), np.float32)
 
 
 def blobs(box, places):
@@ -60,7 +66,7 @@ PLACES = np.array([5 + 1j, -3 + 4j, -2 - 5j])
 
 @pytest.mark.parametrize("box", [3, 8, 15, 32, 47, 50, 64, 96, 126])
 def test_the_transform_equals_numpys(box):
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     images = np.random.default_rng(0).normal(size=(3, box, box))
     images[1] = np.nan  # which must not reach its neighbours
     wanted = np.fft.fft2(np.fft.ifftshift(images, (1, 2)))[:, disc.ky, disc.kx]
@@ -72,7 +78,7 @@ def test_the_transform_equals_numpys(box):
 @pytest.mark.parametrize("count", [1, 6])
 def test_sampled_waves_equal_the_dense_sum(frequencies, count):
     spectra = np.random.default_rng(0).normal(size=(count, len(frequencies), 2)) @ [1, 1j]
-    found = sampled(spectra, frequencies, 5)
+    found = sample_on_angle_grid(spectra, frequencies, 5)
     angles_rad = np.arange(found.shape[1]) * 2 * np.pi / found.shape[1]
     assert found.shape[1] >= 5 * max(frequencies)
     np.testing.assert_allclose(
@@ -82,7 +88,7 @@ def test_sampled_waves_equal_the_dense_sum(frequencies, count):
 
 @BOXES
 def test_spectra_keep_inner_products_and_invert(box):
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     images = np.array([blobs(box, PLACES), blobs(box, 1j * PLACES[::-1])])
     spectra = disc.transform(images)
     assert np.vdot(*spectra).real == pytest.approx(np.vdot(*images), rel=1e-4)
@@ -93,7 +99,7 @@ def test_spectra_keep_inner_products_and_invert(box):
 @SEEDS
 def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
     rng = np.random.default_rng(seed)
-    basis = fourier_bessel(box, 15, box / 2)
+    basis = build_fourier_bessel_basis(box, 15, box / 2)
     angle = rng.uniform(-np.pi, np.pi)
     origin = rng.uniform(-1, 1, (1, 2))
     shifts = rng.uniform(-1, 1, (3, 2))
@@ -110,7 +116,7 @@ def test_coefficients_follow_shifts_mirrors_and_turns_of_the_pixels(box, seed):
 @pytest.mark.parametrize(("box", "band"), [(8, 1), (33, 5), (48, 24)])
 def test_the_expansion_equals_the_dense_product(box, band):
     rng = np.random.default_rng(0)
-    basis = fourier_bessel(box, 0.4 * box, band)
+    basis = build_fourier_bessel_basis(box, 0.4 * box, band)
     size = len(basis.functions)
     images = rng.integers(4, size=71)
     origins = rng.normal(0, 3, (71, 2))
@@ -125,7 +131,7 @@ def test_the_expansion_equals_the_dense_product(box, band):
 
 @pytest.mark.parametrize("band", [0, 1, 3])
 def test_a_basis_of_a_few_frequencies_expands_exactly(band):
-    basis = fourier_bessel(32, 12, 15).within(band)[0]
+    basis = build_fourier_bessel_basis(32, 12, 15).within(band)[0]
     rng = np.random.default_rng(0)
     spectra = rng.normal(size=(3, len(basis.functions), 2)) @ [1, 1j]
     wanted = np.where(basis.frequencies % 2, spectra.imag @ basis.functions, spectra.real @ basis.functions)
@@ -140,7 +146,7 @@ def test_cross_spectra_equal_the_dense_sums(seed):
     own = rng.integers(3, size=30)
     others = rng.integers(20, size=30)
     mirrored = rng.random(30) < 0.5
-    found = cross_spectra(queries, targets, frequencies, own, others, mirrored)
+    found = compute_cross_spectra(queries, targets, frequencies, own, others, mirrored)
     products = queries[own] * np.where(mirrored[:, None], targets[others], targets[others].conj())
     np.testing.assert_allclose(
         found, products @ (frequencies[:, None] == np.arange(found.shape[1])), atol=1e-4
@@ -169,14 +175,16 @@ def test_groups_scored_apart_get_the_same_neighbours():
         return PairScore(values[rows], values[rows], abs(values[rows, 0]), frequencies, copies[rows])
 
     lists = [(np.arange(part, 90, 3), np.flatnonzero((np.arange(90) - part) % 3 < 2)) for part in range(3)]
-    apart = nearest_apart(Deferred(90, np.asarray, score), 5, serial_map, lists)
-    for found, wanted in zip(apart, nearest(score(slice(None)), 5, serial_map, lists), strict=True):
+    apart = find_best_partners_in_blocks(Deferred(90, np.asarray, score), 5, serial_map, lists)
+    for found, wanted in zip(
+        apart, find_best_partners(score(slice(None)), 5, serial_map, lists), strict=True
+    ):
         np.testing.assert_array_equal(found, wanted)
     assert (copies[apart.rows] != copies[:, None]).all()
 
 
 def test_a_basis_function_is_a_bessel_function():
-    basis = fourier_bessel(48, 20, 22)
+    basis = build_fourier_bessel_basis(48, 20, 22)
     (y, x) = np.indices((48, 48)) - 24
     unit = np.zeros((1, len(basis.frequencies)), np.complex64)
     unit[0, np.flatnonzero(basis.frequencies == 3)[1]] = 1
@@ -188,7 +196,7 @@ def test_a_basis_function_is_a_bessel_function():
 
 def test_white_noise_stays_white_and_pca_finds_only_the_planted_component():
     rng = np.random.default_rng(0)
-    basis = fourier_bessel(32, 13, 12)
+    basis = build_fourier_bessel_basis(32, 13, 12)
     planted = np.zeros((3000, len(basis.frequencies)), np.complex64)
     column = np.flatnonzero(basis.frequencies == 2)[1]
     planted[:, column] = rng.normal(0, 2, (3000, 2)) @ [1, 1j]
@@ -212,10 +220,10 @@ def test_spikes_are_recovered_from_their_sample_eigenvalues():
 
 def test_the_pair_score_is_the_gaussian_likelihood_ratio():
     rng = np.random.default_rng(1)
-    basis = fourier_bessel(32, 10, 5)
+    basis = build_fourier_bessel_basis(32, 10, 5)
     variances = rng.uniform(0.1, 3, len(basis.frequencies)).astype("f4")
     values = random_coefficients(rng, 6, basis.frequencies)
-    score = likelihood_ratio(Pca(basis, 0 * variances, variances), values)
+    score = build_likelihood_ratio(Pca(basis, 0 * variances, variances), values)
     # log p(a | b) - log p(a), with a given b normal about the Wiener estimate of b
     keep = variances / (1 + variances)
     exact = -np.sum(abs(values[0] - keep * values[1:]) ** 2 / (1 + keep), axis=1) / 2
@@ -247,12 +255,14 @@ def test_a_planted_turn_and_mirror_come_back(seed):
     rows = np.arange(20)
     angles = rng.uniform(-3.1, 3.1, 20)
     mirrored = rng.random(20) < 0.5
-    queries = rotated_sums(targets, frequencies, 20, rows, rows, mirrored, angles)
+    queries = sum_aligned_coefficients(targets, frequencies, 20, rows, rows, mirrored, angles)
     wanted = np.where(mirrored[:, None], targets.conj(), targets) * np.exp(
         -1j * np.outer(angles, frequencies)
     )
     np.testing.assert_allclose(queries, wanted, atol=1e-4)
-    found, peaks = best_angles(cross_spectra(queries, targets, frequencies, rows, rows, mirrored))
+    found, peaks = find_best_angles(
+        compute_cross_spectra(queries, targets, frequencies, rows, rows, mirrored)
+    )
     np.testing.assert_allclose(found, angles, atol=0.004)
     np.testing.assert_allclose(peaks, np.sum(abs(targets) ** 2, axis=1), rtol=0.005)
 
@@ -272,7 +282,9 @@ def test_products_taken_from_the_other_image_of_a_pair_give_the_same_neighbours(
     score = curve(np.random.default_rng(0), 200)
     lists = [(np.arange(200)[::-1], np.arange(200))]
     plain = replace(score, queries=score.queries.copy())
-    np.testing.assert_array_equal(nearest(score, 8, serial_map, lists), nearest(plain, 8, serial_map, lists))
+    np.testing.assert_array_equal(
+        find_best_partners(score, 8, serial_map, lists), find_best_partners(plain, 8, serial_map, lists)
+    )
 
 
 def test_counting_ranks_as_a_stable_sort_does():
@@ -284,11 +296,11 @@ def test_counting_ranks_as_a_stable_sort_does():
 
 def test_compiled_vertices_are_those_of_parabolas_through_the_highest_samples():
     spectra = np.random.default_rng(0).normal(size=(300, 9, 2)) @ [1, 1j]
-    sums = sampled(spectra, tuple(range(9)), 8)
+    sums = sample_on_angle_grid(spectra, tuple(range(9)), 8)
     best = sums.argmax(axis=1)
     count = sums.shape[1]
     a, b, c = np.polyfit([-1, 0, 1], sums[np.arange(300), (best + np.c_[-1:2]) % count], 2)
-    angles_rad, peaks = best_angles(spectra)
+    angles_rad, peaks = find_best_angles(spectra)
     np.testing.assert_allclose(
         np.exp(1j * angles_rad), np.exp(2j * np.pi * (best - b / 2 / a) / count), atol=1e-5
     )
@@ -300,7 +312,7 @@ def test_neighbours_are_those_of_a_dense_search():
     dense = dense_products(score.queries, score.targets, score.frequencies, np.arange(720) * np.pi / 360)
     dense = dense.max(axis=3) - score.costs
     dense[np.arange(60), :, np.arange(60)] = -np.inf
-    found = nearest(score, 8, serial_map)
+    found = find_best_partners(score, 8, serial_map)
     np.testing.assert_allclose(found.scores, -np.sort(-dense.reshape(60, -1))[:, :8], atol=0.6)  # of about 70
     np.testing.assert_allclose(
         found.scores, dense[np.arange(60)[:, None], found.mirrored * 1, found.rows], atol=0.6
@@ -309,17 +321,17 @@ def test_neighbours_are_those_of_a_dense_search():
 
 def test_shortlists_are_short_and_hold_nearly_all_true_neighbours():
     score = curve(np.random.default_rng(1), 3000)
-    lists = shortlists(score, 500, serial_map)
+    lists = make_shortlists(score, 500, serial_map)
     assert sorted(np.concatenate([group for group, _ in lists])) == list(range(3000))
     assert max(len(candidates) for _, candidates in lists) < 900
-    exact = nearest(score, 10, serial_map)
-    short = nearest(score, 10, serial_map, lists)
+    exact = find_best_partners(score, 10, serial_map)
+    short = find_best_partners(score, 10, serial_map, lists)
     assert (exact.rows[:, :, None] == short.rows[:, None]).any(axis=2).mean() > 0.95
 
 
 def test_bispectra_ignore_turns_and_conjugate_under_mirrors():
     rng = np.random.default_rng(2)
-    basis = fourier_bessel(32, 10, 7)
+    basis = build_fourier_bessel_basis(32, 10, 7)
     ones = np.ones(len(basis.frequencies), "f4")
     triples = choose_triples(Pca(basis, 0 * ones, ones))
     values = random_coefficients(rng, 3, basis.frequencies)
@@ -331,9 +343,9 @@ def test_bispectra_ignore_turns_and_conjugate_under_mirrors():
 
 def test_the_steerable_kernel_is_the_mean_over_rotations():
     score = curve(np.random.default_rng(3), 12)
-    found = nearest(score, 3, serial_map)
+    found = find_best_partners(score, 3, serial_map)
     angles = np.arange(360) * np.pi / 180
-    values = kernel_frequencies(score.targets, score.frequencies, found, 4, sigma=30.0)
+    values = compute_kernel_frequencies(score.targets, score.frequencies, found, 4, sigma=30.0)
     products = dense_products(score.queries, score.targets, score.frequencies, angles)
     products = products[np.arange(12)[:, None], found.mirrored * 1, found.rows]
     distances = 2 * (score.costs[:, None] + score.costs[found.rows])[..., None] - 2 * products
@@ -349,7 +361,7 @@ def test_k_means_finds_planted_groups_at_any_rotation():
         rng, 200, frequencies
     )
     vectors = (vectors * np.exp(1j * np.outer(rng.uniform(0, 7, 200), frequencies))).astype(np.complex64)
-    centres = k_means(vectors, vectors[:4], frequencies, mirrors=False, steps=2, mapper=serial_map)
+    centres = run_k_means(vectors, vectors[:4], frequencies, mirrors=False, steps=2, mapper=serial_map)
     found = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map)
     assert (found.cells[:, 0] == labels).all()
     assert found.distances.mean() == pytest.approx(0.04 * 44, rel=0.2)
@@ -362,13 +374,13 @@ def test_medoids_are_the_plain_greedy_choice(seed):
     wanted = []
     for _ in range(7):
         wanted.append(min(range(40), key=lambda j: distances[[*wanted, j]].min(axis=0).sum()))
-    found = medoids(distances, 7)
+    found = choose_medoids(distances, 7)
     assert distances[found].min(axis=0).sum() == pytest.approx(distances[wanted].min(axis=0).sum())
 
 
 @BOXES
 def test_rotated_sums_of_images_and_their_adjoint(box):
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     angles = np.array([0.4, -2.0, 3.0])
     turned_back = disc.transform(np.array([blobs(box, PLACES * np.exp(-1j * angle)) for angle in angles]))
     inside = np.hypot(*(np.indices((box, box)) - box // 2)) < box / 2
@@ -383,7 +395,7 @@ def test_rotated_sums_of_images_and_their_adjoint(box):
 @pytest.mark.parametrize("band", [1, 3, 100])
 def test_the_gridded_transforms_equal_the_dense_ones(box, band):
     rng = np.random.default_rng(0)
-    disc = half_disc(box)
+    disc = get_half_disc(box)
     size = disc.size_to(band)
     angles = np.append(rng.uniform(-7, 7, 5), np.arange(4) * np.pi / 2)
     points = np.outer(np.exp(1j * angles), (disc.kx + 1j * disc.ky)[:size])
@@ -405,6 +417,6 @@ def test_the_gridded_transforms_equal_the_dense_ones(box, band):
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 160, 161, 1000])
 def test_even_blocks_cover_every_row_once(count):
-    parts = [range(count)[block] for block in even_blocks(count, 80)]
+    parts = [range(count)[block] for block in cut_into_even_blocks(count, 80)]
     assert [row for part in parts for row in part] == list(range(count))
     assert all(0 < len(part) <= 80 for part in parts)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mfvdm_cli.steerable.search import Neighbors
-from mfvdm_cli.steerable.subgraph import graph_among
+from mfvdm_cli.steerable.subgraph import restrict_graph
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -26,7 +26,7 @@ def test_paths_keep_their_mirrors_and_angles_and_single_edges_come_first(seed):
         np.where(rng.random(lists.shape) < 0.1, -1, lists), *edges(np.arange(n)[:, None], lists), 0.0 * lists
     )
     rows = np.arange(0, n, 3)
-    sample = graph_among(graph, rows)
+    sample = restrict_graph(graph, rows)
     listed = sample.rows >= 0
     (mirrored, angles_rad) = edges(rows[:, None], rows[sample.rows])
     assert listed.mean() > 0.9 and (sample.mirrored == mirrored)[listed].all()

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mfvdm_cli.diffusion.graph import Graph
-from mfvdm_cli.imaging.geometry import in_plane_angles_deg
-from mfvdm_cli.simulation.truth import Orientations, wrapped_deg
+from mfvdm_cli.imaging.geometry import find_in_plane_angles_deg
+from mfvdm_cli.simulation.truth import Orientations, wrap_deg
 
 
 def graph_of(neighbors, angles_deg=0.0, mirrored=False, affinities=0.0):
@@ -25,7 +25,7 @@ def planted_views(count, width=12, *, mirrors=True, wrong=0.2, seed=0):
     views = truth.points()
     distances, nearest = KDTree(np.r_[views, -views] if mirrors else views).query(views, width + 1)
     mirrored, neighbors = np.divmod(nearest[:, 1:], count)
-    angles = in_plane_angles_deg(truth.frames[:, None], truth.frames[neighbors], mirrored.astype(bool))
+    angles = find_in_plane_angles_deg(truth.frames[:, None], truth.frames[neighbors], mirrored.astype(bool))
     angles += rng.normal(0, 3, angles.shape)
     random = rng.random(angles.shape) < wrong
     neighbors[random] = rng.integers(0, count, random.sum())
@@ -98,4 +98,4 @@ def recall(found, wanted):
 
 
 def angle_gap_deg(first, second):
-    return np.abs(wrapped_deg(np.asarray(first, float) - second))
+    return np.abs(wrap_deg(np.asarray(first, float) - second))

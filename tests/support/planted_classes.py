@@ -5,7 +5,12 @@ import starfile
 
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.formats.mrc import read_map
-from mfvdm_cli.imaging.geometry import frames_from_euler, haar_frames, in_plane_angles_deg, view_angles_deg
+from mfvdm_cli.imaging.geometry import (
+    convert_euler_to_frames,
+    draw_uniform_frames,
+    find_in_plane_angles_deg,
+    view_angles_deg,
+)
 from mfvdm_cli.volume.projection import make_projector
 
 
@@ -18,8 +23,8 @@ def planted_classification(map_path, folder, class_count):
     box = int(optics.rlnImageSize)
     pixel_size = float(optics.rlnImagePixelSize)
     good = class_count - 2
-    frames = frames_from_euler(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy())
-    class_frames = haar_frames(good, rng)
+    frames = convert_euler_to_frames(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy())
+    class_frames = draw_uniform_frames(good, rng)
     errors_deg = view_angles_deg(frames[:, None], class_frames[None])
     nearest = errors_deg.argmin(axis=1)
     averages = np.zeros((class_count, box, box), np.float32)
@@ -33,7 +38,7 @@ def planted_classification(map_path, folder, class_count):
         pixel_size_angstrom=pixel_size,
         diameter_angstrom=0.7 * box * pixel_size,
         labels=np.where(rows.mfvdmTrueJunk, good, nearest).astype(np.int32),
-        psi_deg=in_plane_angles_deg(class_frames[nearest], frames).astype(np.float32),
+        psi_deg=find_in_plane_angles_deg(class_frames[nearest], frames).astype(np.float32),
         origins_angstrom=rows[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy(np.float32),
         particle_scores=(1 - errors_deg.min(axis=1) / 180).astype(np.float32),
         class_scores=np.linspace(0.98, 0.02, class_count, dtype=np.float32),

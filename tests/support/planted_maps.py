@@ -7,9 +7,9 @@ from particle_files import save_stack, star_text
 from scipy import ndimage
 
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
-from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler, haar_frames
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, convert_frames_to_euler, draw_uniform_frames
 from mfvdm_cli.pipeline import map_folder
-from mfvdm_cli.volume.coverage import half_sphere
+from mfvdm_cli.volume.coverage import spread_over_half_sphere
 from mfvdm_cli.volume.reconstruction import Reconstruction
 from mfvdm_cli.volume.symmetry import point_group
 
@@ -58,7 +58,7 @@ def planted_reconstruction(count=240, **changes):
     scale = SIZE / BOX
     maps = np.array([drawn(points * scale, SIZE, 1.8 * scale) for points in SPECIES])
     class_labels = np.array([0, 1, 0, 0])
-    class_frames = haar_frames(4, rng)
+    class_frames = draw_uniform_frames(4, rng)
     views = np.array([projected(p, class_frames, np.zeros((4, 2)), BOX, 1.8) for p in SPECIES])
     reprojections = views[class_labels, np.arange(4)]
     result = Reconstruction(
@@ -70,13 +70,13 @@ def planted_reconstruction(count=240, **changes):
         verdicts=np.array(["trusted", "poor_fit"]),
         shell_correlations=1 / (1 + 6 * (np.arange(SIZE // 2 + 1) / np.array([[10], [4]])) ** 6),
         resolutions_angstrom=np.float32([12.8, 32]),
-        directions=half_sphere(40),
+        directions=spread_over_half_sphere(40),
         directional_resolutions_angstrom=np.float32([[12.8], [32]]) * rng.uniform(0.95, 1.05, 40),
         suggested_symmetries=np.array(["C1", "C2"]),
         start_count=6,
         agreeing_starts=4,
         labels=(rows % 3 == 2).astype(np.int32),
-        euler_deg=euler_from_frames(haar_frames(count, rng)).astype(np.float32),
+        euler_deg=convert_frames_to_euler(draw_uniform_frames(count, rng)).astype(np.float32),
         origins_angstrom=rng.uniform(-8, 8, (count, 2)).astype(np.float32),
         halves=(rows % 2).astype(np.int8),
         pose_probabilities=np.full(count, 0.75, np.float32),
@@ -92,7 +92,7 @@ def planted_reconstruction(count=240, **changes):
 
 def save_classified(root, result):
     """The particles of a planted reconstruction, with no CTF, as a 2D classification lists them."""
-    frames = frames_from_euler(result.euler_deg)
+    frames = convert_euler_to_frames(result.euler_deg)
     rows = np.arange(len(result.labels))
     views = np.array([projected(p, frames, result.origins_angstrom / PIXEL_SIZE, BOX, 1.8) for p in SPECIES])
     images = views[result.labels, rows] + np.random.default_rng(0).normal(0, 0.5, views.shape[1:])

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 
-BASIS = fourier_bessel(32, 11, 9)
+BASIS = build_fourier_bessel_basis(32, 11, 9)
 
 
 @dataclass

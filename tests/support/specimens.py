@@ -11,7 +11,7 @@ import starfile
 from molecules import write_map
 
 from mfvdm_cli.files.particles.source import open_particles
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 from mfvdm_cli.pipeline.average import classify
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import PrepareOptions, prepare
@@ -72,7 +72,7 @@ def make_specimen(folder, volumes, seed=0, **settings):
     zeros = np.zeros(len(rows), int)
     return Specimen(
         folder / "picks.star",
-        frames_from_euler(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()),
+        convert_euler_to_frames(rows[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()),
         rows[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / pixel,
         np.asarray(rows.get("mfvdmTrueJunk", zeros)) > 0,
         np.asarray(rows.get("mfvdmTrueMap", zeros)),

@@ -5,9 +5,9 @@ import pytest
 from planted_maps import drawn, lumps, projected
 from scipy.spatial.transform import Rotation
 
-from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
 from mfvdm_cli.parallel import serial_map
-from mfvdm_cli.steerable.basis import fourier_bessel
+from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 from mfvdm_cli.volume.backprojection import ProjectionOperator
 from mfvdm_cli.volume.contest import GroupContest, measure_paired_gain
 from mfvdm_cli.volume.directions import SpacePoses
@@ -81,10 +81,12 @@ def test_rivals_are_other_groups_that_exist(name):
 
 def test_species_start_from_their_families():
     rng = np.random.default_rng(0)
-    basis = fourier_bessel(24, 11, 8)
+    basis = build_fourier_bessel_basis(24, 11, 8)
     families = np.repeat([2, 1, 3, 0], [14, 14, 2, 1])
     views = [
-        projected(lumps(seed, 8, count=8), haar_frames(len(families), rng), np.zeros((len(families), 2)), 24)
+        projected(
+            lumps(seed, 8, count=8), draw_uniform_frames(len(families), rng), np.zeros((len(families), 2)), 24
+        )
         for seed in (1, 2)
     ]
     spectra = basis.disc.transform(np.where(families[:, None, None] == 1, *views))[:, : len(basis.functions)]
@@ -113,11 +115,11 @@ class CleanSpectra:
 def test_one_partner_on_a_fourfold_body_is_found_at_one_site():
     rng = np.random.default_rng(0)
     group = point_group("C4")
-    basis = fourier_bessel(24, 11, 8)
+    basis = build_fourier_bessel_basis(24, 11, 8)
     count = 600
     body = lumps(0, 7, "C4", 24)
     sites = np.array([5, 0, 3]) @ group
-    frames = haar_frames(count, rng)
+    frames = draw_uniform_frames(count, rng)
     images = projected(np.vstack([body, sites[0]]), frames, np.zeros((count, 2)), 24)
     spectra = basis.disc.transform(images + rng.normal(0, 2, images.shape).astype("f4"))
     poses = SpacePoses.allocate(count)._replace(

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from mfvdm_cli.volume.coverage import half_sphere, measure_fourier_coverage
+from mfvdm_cli.volume.coverage import measure_fourier_coverage, spread_over_half_sphere
 from mfvdm_cli.volume.symmetry import point_group
 
-EVEN = half_sphere(20_000)
+EVEN = spread_over_half_sphere(20_000)
 AROUND = np.linspace(0, np.pi, 500)
 EQUATOR = np.column_stack([np.cos(AROUND), np.sin(AROUND), 0 * AROUND])
 

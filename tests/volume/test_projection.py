@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mfvdm_cli.imaging.geometry import haar_frames, view_angles_deg
+from mfvdm_cli.imaging.geometry import draw_uniform_frames, view_angles_deg
 from mfvdm_cli.volume.projection import make_projector
 
 
@@ -26,7 +26,7 @@ def gaussian(size, place, sigma):
 def test_a_gaussian_lands_where_its_frame_sends_it(size, box, voxel_size_px):
     place = np.array([0.12, -0.16, 0.08]) * size
     sigma = 0.06 * size
-    frames = haar_frames(5, np.random.default_rng(0))
+    frames = draw_uniform_frames(5, np.random.default_rng(0))
     images = make_projector(gaussian(size, place, sigma), box, voxel_size_px).images(frames)
     peak = np.sqrt(2 * np.pi) * sigma * voxel_size_px
     expected = [
@@ -43,7 +43,7 @@ def test_zero_angles_sum_along_z():
 
 @pytest.mark.parametrize("group", ["C4", "D2"])
 def test_symmetric_test_maps_have_their_symmetry_and_no_more(group):
-    frame = haar_frames(1, np.random.default_rng(1))
+    frame = draw_uniform_frames(1, np.random.default_rng(1))
     projector = make_projector(molecules.symmetric(group))
     same = projector.images(frame @ Rotation.create_group(group).as_matrix())
     others = projector.images(frame @ Rotation.create_group("D4").as_matrix())
@@ -67,7 +67,7 @@ def test_the_sample_map_is_what_its_script_makes(repository, tmp_path):
 
 
 def test_distant_views_of_the_sample_map_differ(repository):
-    frames = haar_frames(400, np.random.default_rng(2))
+    frames = draw_uniform_frames(400, np.random.default_rng(2))
     images = make_projector(mrcfile.read(repository / "sample_data/molecule.mrc"), 48).images(frames)
     apart = view_angles_deg(frames[:, None], frames[None]) > 20
     assert np.corrcoef(images.reshape(400, -1))[apart].max() < 0.96

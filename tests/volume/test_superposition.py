@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from planted_maps import drawn, lumps, noisy
 
-from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
 from mfvdm_cli.volume.axes import find_axes, suggest_symmetry
-from mfvdm_cli.volume.superposition import MapPlacement, moved, superpose
+from mfvdm_cli.volume.superposition import MapPlacement, move_map, superpose
 from mfvdm_cli.volume.symmetry import point_group
 
 SIZE = 40
 RADIUS = 15
-TURN = haar_frames(1, np.random.default_rng(0))[0]
+TURN = draw_uniform_frames(1, np.random.default_rng(0))[0]
 CENTRE = np.array([1.5, -2.0, 1.2])
 
 
@@ -27,7 +27,7 @@ def askew(points):
 def test_a_moved_map_has_its_lumps_where_the_placement_sends_them(size, hand):
     points = lumps(0, RADIUS)
     placement = MapPlacement(hand * TURN, CENTRE)
-    result = moved(drawn(points, size), placement)
+    result = move_map(drawn(points, size), placement)
     assert result.dtype == np.float32
     np.testing.assert_allclose(result, drawn(placed(points, placement), size), atol=0.01)
 

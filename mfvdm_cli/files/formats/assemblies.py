@@ -15,7 +15,7 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.model_text import ListedAtoms
 from mfvdm_cli.files.limits import MAX_MODEL_ATOMS, MAX_MODEL_COPIES
-from mfvdm_cli.volume.subunits import Packing, packing_of
+from mfvdm_cli.volume.subunits import Packing, describe_packing
 
 # The PDB's files of biological assemblies are called .pdb1, .pdb2 and so on. Their models are subunits.
 _ASSEMBLY_NAME = re.compile(r"\.pdb\d+(\.gz|\.bz2)?$", re.IGNORECASE)
@@ -51,13 +51,13 @@ def build_assembly(first: ListedAtoms, further: Iterator[ListedAtoms], path: Pat
     second = next(further, None)
     if second is None:
         if is_named_assembly:
-            return Assembly([_to_subunit(first)], "as listed")
+            return Assembly([_convert_to_subunit(first)], "as listed")
         return _build_by_operators(first, path)
-    subunits = [_to_subunit(first), _to_subunit(second)]
+    subunits = [_convert_to_subunit(first), _convert_to_subunit(second)]
     packing = _judge_packing(subunits)
     # Two models that overlap are conformations. The rest of what may be a long trajectory is then not parsed.
     if packing is not Packing.OVERLAPPING:
-        subunits.extend(map(_to_subunit, further))
+        subunits.extend(map(_convert_to_subunit, further))
         _check_size(len(subunits), sum(len(subunit.atomic_numbers) for subunit in subunits), path)
         packing = _judge_packing(subunits)
     if packing is Packing.WHOLE or (packing is Packing.APART and is_named_assembly):
@@ -73,7 +73,7 @@ def _build_by_operators(listed: ListedAtoms, path: Path) -> Assembly:
     ones. If the copies do not form one molecule, return the listed atoms with a warning.
     """
     structure = listed.structure
-    unchanged = Assembly([_to_subunit(listed)], "as listed")
+    unchanged = Assembly([_convert_to_subunit(listed)], "as listed")
     assembly = next((each for each in structure.assemblies if _has_every_polymer(each, listed)), None)
     if assembly is not None:
         name = f"assembly {assembly.name}"
@@ -140,7 +140,7 @@ def _list_assembly_copies(assembly: Any, listed: ListedAtoms, path: Path) -> lis
         if not chosen.any():
             continue
         for operator in generator.operators:
-            matrix = _to_matrix(operator.transform)
+            matrix = _convert_to_matrix(operator.transform)
             key = matrix.tobytes()
             if key in copies:
                 copies[key] = _Copy(matrix, chosen | copies[key].chosen)
@@ -153,11 +153,11 @@ def _list_assembly_copies(assembly: Any, listed: ListedAtoms, path: Path) -> lis
 def _list_ncs_copies(listed: ListedAtoms) -> list[_Copy]:
     """List the identity, and each non-crystallographic operator whose copy the file does not list itself."""
     everything = np.ones(len(listed), bool)
-    operators = [_to_matrix(operator.tr) for operator in listed.structure.ncs if not operator.given]
+    operators = [_convert_to_matrix(operator.tr) for operator in listed.structure.ncs if not operator.given]
     return [_Copy(operator, everything) for operator in (np.eye(3, 4), *operators)]
 
 
-def _to_matrix(transform: Any) -> np.ndarray:
+def _convert_to_matrix(transform: Any) -> np.ndarray:
     """Convert a gemmi transform to a (3, 4) rotation and translation."""
     return np.column_stack([transform.mat.tolist(), transform.vec.tolist()])
 
@@ -169,12 +169,12 @@ def _place_copy(listed: ListedAtoms, copy: _Copy) -> Subunit:
     return Subunit(positions_angstrom, listed.atomic_numbers[copy.chosen])
 
 
-def _to_subunit(listed: ListedAtoms) -> Subunit:
+def _convert_to_subunit(listed: ListedAtoms) -> Subunit:
     return Subunit(listed.positions_angstrom, listed.atomic_numbers)
 
 
 def _judge_packing(subunits: list[Subunit]) -> Packing:
-    return packing_of([subunit.positions_angstrom for subunit in subunits])
+    return describe_packing([subunit.positions_angstrom for subunit in subunits])
 
 
 def _check_size(copies: int, atoms: int, path: Path) -> None:

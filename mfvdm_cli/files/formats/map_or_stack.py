@@ -13,7 +13,7 @@ import numpy as np
 from mfvdm_cli.files.formats.compression import decompress_if_needed
 from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, parse_header
 from mfvdm_cli.files.limits import MAX_MAP_SIDE
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 
 # The file is sampled in up to `_MAX_RUNS` places. A "run" is `_RUN_SECTIONS` consecutive sections there.
 _MAX_RUNS = 16
@@ -38,7 +38,7 @@ def holds_map(path: Path, *, may_be_particles: bool = False) -> bool:
     Raw particles and an unfiltered map can both look like mere noise. A cube of noise is taken for a map,
     unless the caller accepts particles too (`may_be_particles`) and the header calls the file a stack.
     """
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         source = decompress_if_needed(stream)
         try:
             header, layout = parse_header(source.read(HEADER_BYTES), path)
@@ -103,7 +103,7 @@ def _is_continuous(runs: np.ndarray) -> bool | None:
     if len(runs) < 2:
         return None
     # The half of the runs with the most variance is the half that is likeliest to cut through a molecule.
-    variances = _section_variances(runs).mean(axis=1)
+    variances = _measure_section_variances(runs).mean(axis=1)
     runs = runs[variances >= np.median(variances)]
     runs -= runs.mean(axis=(2, 3), keepdims=True)
     by_axis = []
@@ -113,7 +113,9 @@ def _is_continuous(runs: np.ndarray) -> bool | None:
     within_sections = np.mean(by_axis[1:])
     if within_sections < _MIN_CONTINUITY:
         return None
-    return bool(across_sections > _MAX_STACK_CONTINUITY_RATIO * within_sections) or _sections_repeat(runs)
+    return bool(across_sections > _MAX_STACK_CONTINUITY_RATIO * within_sections) or _has_repeating_sections(
+        runs
+    )
 
 
 def _measure_continuity(run: np.ndarray, axis: int) -> float:
@@ -130,7 +132,7 @@ def _measure_continuity(run: np.ndarray, axis: int) -> float:
     return float(1 - one_step / two_steps) if two_steps > 0 else 0.0
 
 
-def _sections_repeat(runs: np.ndarray) -> bool:
+def _has_repeating_sections(runs: np.ndarray) -> bool:
     """Tell whether every second or third section is alike, as in an amyloid's coarsely sampled rungs."""
     if len(runs) < _MIN_REPEATING_RUNS:
         return False
@@ -146,11 +148,11 @@ def _ends_in_solvent(runs: np.ndarray) -> bool:
     """Tell whether the density fades towards both ends. Every image of a stack shows something."""
     if len(runs) < 2:
         return False
-    variances = _section_variances(runs)
+    variances = _measure_section_variances(runs)
     at_the_ends = max(variances[0, 0], variances[-1, -1])
     through_molecule = np.quantile(variances, 0.9)
     return bool(at_the_ends < _SOLVENT_VARIANCE_RATIO * through_molecule)
 
 
-def _section_variances(runs: np.ndarray) -> np.ndarray:
+def _measure_section_variances(runs: np.ndarray) -> np.ndarray:
     return runs.var(axis=(2, 3))

@@ -13,7 +13,7 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.compression import decompress_if_needed
 from mfvdm_cli.files.limits import MAX_MODEL_BYTES
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.volume.subunits import find_strays
 
 _CHUNK_BYTES = 2**22
@@ -60,7 +60,7 @@ def read_models(path: Path) -> Iterator[ListedAtoms]:
 def _read_text(path: Path) -> str:
     """Read the file as ASCII with Unix line endings. It is unpacked if need be, whatever its name says."""
     data = bytearray()
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         source = decompress_if_needed(stream)
         try:
             while chunk := source.read(_CHUNK_BYTES):

@@ -13,7 +13,7 @@ from mfvdm_cli.files.formats.compression import decompress_if_needed
 from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, Layout, get_voxel_size_angstrom, parse_header
 from mfvdm_cli.files.limits import MAX_MAP_SIDE
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 
 # A map whose header claims to be longer than this is taken to be damaged.
 _MAX_EXTENDED_HEADER_BYTES = 2**27
@@ -27,7 +27,7 @@ def read_map(path: Path) -> tuple[np.ndarray, float | None]:
     the box is padded around voxel N // 2.
     """
     path = Path(path)
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         header, volume = _read_volume(stream, path)
         if not np.isfinite(volume).all():
             raise MfvdmError(f"{path} holds NaN or infinite values. Replace them, or use another map.")

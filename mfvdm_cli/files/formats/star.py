@@ -18,11 +18,11 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star_quoting import RESERVED_LINE_STARTS, RESERVED_STARTS, quote_value
 from mfvdm_cli.files.formats.star_text import PlainRows, read_line_chunks, split_plain_rows, split_values
-from mfvdm_cli.files.formats.table import Table, as_text, format_for_message
+from mfvdm_cli.files.formats.table import Table, convert_to_text, format_for_message
 from mfvdm_cli.files.limits import MAX_COLUMNS, MAX_TABLE_BYTES
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.parallel import Local, Mapper, serial_map
-from mfvdm_cli.parallel import blocks as row_blocks
+from mfvdm_cli.parallel import cut_into_blocks as row_blocks
 
 # The comment that RELION 3.1 writes above each block.
 VERSION_LINE = b"\n# version 30001\n"
@@ -40,7 +40,7 @@ def read_star(path: Path, mapper: Mapper = serial_map) -> dict[str, Table]:
     A block of label-value pairs becomes a table of one row. A repeated name becomes `name (2)`.
     """
     path = Path(path)
-    with opened(path, MAX_TABLE_BYTES) as stream:
+    with open_regular_file(path, MAX_TABLE_BYTES) as stream:
         parser = _Parser(path, max_column_bytes=2**28 + 8 * path.stat().st_size)
         _parse_chunks(parser, read_line_chunks(stream, path), mapper)
         parser.close_table()
@@ -255,7 +255,7 @@ def _make_table(block: Mapping[str, Any]) -> Table:
     """Make a table of a mapping, in which a single value fills its whole column."""
     lengths = [len(values) for values in block.values() if np.ndim(values)]
     count = lengths[0] if lengths else 1
-    columns = {label: np.broadcast_to(as_text(values), count) for label, values in block.items()}
+    columns = {label: np.broadcast_to(convert_to_text(values), count) for label, values in block.items()}
     return Table(columns, looped=bool(lengths))
 
 

@@ -19,9 +19,9 @@ from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star import VERSION_LINE
 from mfvdm_cli.files.formats.star_quoting import quote_value
 from mfvdm_cli.files.formats.star_text import read_line_chunks
-from mfvdm_cli.files.formats.table import Table, as_text
+from mfvdm_cli.files.formats.table import Table, convert_to_text
 from mfvdm_cli.files.limits import MAX_TABLE_BYTES
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 
 # The blocks of a file by name, each of which maps labels to (n,) arrays or to single values.
 Blocks = Mapping[str, Mapping[str, Any]]
@@ -38,7 +38,10 @@ def read_values(path: Path) -> dict[str, Table]:
     """
     import starfile
 
-    with opened(path, MAX_TABLE_BYTES) as stream, tempfile.NamedTemporaryFile(suffix=".star") as safe_copy:
+    with (
+        open_regular_file(path, MAX_TABLE_BYTES) as stream,
+        tempfile.NamedTemporaryFile(suffix=".star") as safe_copy,
+    ):
         safe_copy.writelines(
             _MISREAD_BY_STARFILE.sub(b"?", chunk) for chunk in read_line_chunks(stream, path)
         )
@@ -52,7 +55,7 @@ def read_values(path: Path) -> dict[str, Table]:
         raise MfvdmError(f"{path} has no STAR table. Check the file.")
     tables = {}
     for name, block in blocks.items():
-        columns = {label: as_text(values) for label, values in block.items()}
+        columns = {label: convert_to_text(values) for label, values in block.items()}
         tables[name] = Table(columns, f"{path}, data_{name}")
     return tables
 

@@ -16,7 +16,7 @@ _MAX_SHOWN_CHARACTERS = 120
 _LARGEST_EXACT_INTEGER = 2**53
 
 
-def as_text(values: Any) -> np.ndarray:
+def convert_to_text(values: Any) -> np.ndarray:
     """Convert numbers, flags or strings to an (n,) bytes array. A single value gives n = 1.
 
     Floats keep every digit of their own precision, and flags become 0 and 1.
@@ -27,7 +27,7 @@ def as_text(values: Any) -> np.ndarray:
     if array.dtype.kind in "UOT":
         return np.array([os.fsencode(str(value)) for value in array.tolist()], "S")
     if _repeats_one_number(array):
-        return np.repeat(as_text(array[:1]), len(array))
+        return np.repeat(convert_to_text(array[:1]), len(array))
     if array.dtype.kind == "b":
         array = array.astype(np.uint8)
     text = format_decimals(array)
@@ -157,7 +157,7 @@ class Table:
 
         A single value fills its whole column.
         """
-        new_columns = {label: as_text(values) for label, values in columns.items()}
+        new_columns = {label: convert_to_text(values) for label, values in columns.items()}
         if self.columns:
             new_columns = {label: np.broadcast_to(values, len(self)) for label, values in new_columns.items()}
         return replace(self, columns=self.columns | new_columns)
@@ -176,7 +176,7 @@ def _is_number(value: bytes) -> bool:
     return True
 
 
-def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the D distinct values of an (n,) array, and number them from 0 in their order of appearance.
 
     Return the (D,) first row of each value, and the (n,) number of each row's value.
@@ -194,5 +194,5 @@ def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def renumber(values: np.ndarray) -> np.ndarray:
     """Replace (n,) values by numbers from 0, in the order in which the distinct values first appear."""
-    _, numbers = distinct(values)
+    _, numbers = find_distinct(values)
     return numbers

@@ -21,7 +21,7 @@ MAX_EDGES = 2**31
 MAX_GRAPH_BYTES = 64 * 2**30
 
 
-def graph_to_arrays(graph: Graph) -> Arrays:
+def convert_graph_to_arrays(graph: Graph) -> Arrays:
     """Return the arrays to write, in the types that the format promises."""
     arrays = {
         "neighbors": np.asarray(graph.neighbors, np.int32),

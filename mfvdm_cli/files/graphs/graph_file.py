@@ -13,19 +13,19 @@ import numpy as np
 
 from mfvdm_cli.diffusion.graph import Graph
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.atomic import refuse_existing, whole_file
+from mfvdm_cli.files.atomic import refuse_existing, write_whole_file
 from mfvdm_cli.files.graphs.arrays import (
     FORMAT_VERSION,
     GRAPH_KEYS,
     SOURCE_KEYS,
     Arrays,
     build_checked_graph,
-    graph_to_arrays,
+    convert_graph_to_arrays,
     read_text_entry,
 )
 from mfvdm_cli.files.graphs.edge_table import read_edge_table, write_edge_table
 from mfvdm_cli.files.graphs.npz import read_npz, read_piped_npz, write_npz
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.read_options import ReadOptions
 
 # The path that stands for standard input or standard output.
@@ -63,18 +63,18 @@ def is_graph_file(path: Path | str) -> bool:
         return True
     if Path(path).suffix.lower() != ".star":
         return False
-    with opened(Path(path)) as stream:
+    with open_regular_file(Path(path)) as stream:
         return _GRAPH_LABEL.search(stream.read(_SEARCHED_BYTES)) is not None
 
 
 def read_graph(path: Path | str) -> GraphFile:
     """Read and check a graph. Of its arrays, only `neighbors` and `angles` are required."""
-    name = graph_name(path)
+    name = name_graph(path)
     if str(path) == PIPE:
         arrays = read_piped_npz(sys.stdin.buffer)
     elif not is_graph_file(path):
         # Opening the file first reports a missing one, which is the likelier fault.
-        with opened(Path(path)):
+        with open_regular_file(Path(path)):
             raise MfvdmError(
                 f"{path} is not a graph: neither an .npz nor a .star with an mfvdmNeighbor column. "
                 "Make one from particles with 'mfvdm refine'."
@@ -82,9 +82,9 @@ def read_graph(path: Path | str) -> GraphFile:
     elif Path(path).suffix.lower() == ".star":
         arrays = read_edge_table(Path(path))
     else:
-        with opened(Path(path)) as stream:
+        with open_regular_file(Path(path)) as stream:
             arrays = read_npz(stream, name)
-    return _from_arrays(arrays, path)
+    return _build_from_arrays(arrays, path)
 
 
 def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
@@ -95,7 +95,7 @@ def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
     if path.suffix.lower() == ".star":
         arrays = read_edge_table(path)
     else:
-        with opened(path) as stream:
+        with open_regular_file(path) as stream:
             arrays = read_npz(stream, str(path), keys=(*SOURCE_KEYS, "settings"))
     stored = _read_settings(arrays, str(path)).get("reading") or {}
     try:
@@ -109,22 +109,22 @@ def read_graph_source(path: Path) -> tuple[Path | None, ReadOptions]:
     return _find_source(arrays, path), reading
 
 
-def as_read(path: Path | str, graph_file: GraphFile) -> GraphFile:
+def convert_as_if_read(path: Path | str, graph_file: GraphFile) -> GraphFile:
     """Return what `read_graph` would give if `graph_file` were written to an `.npz` at `path`.
 
     Nothing is written or read, and the result shares its arrays with `graph_file`.
     """
-    return _from_arrays(_to_arrays(graph_file, path), path)
+    return _build_from_arrays(_gather_arrays(graph_file, path), path)
 
 
-def _from_arrays(arrays: Arrays, path: Path | str) -> GraphFile:
-    name = graph_name(path)
+def _build_from_arrays(arrays: Arrays, path: Path | str) -> GraphFile:
+    name = name_graph(path)
     graph = build_checked_graph(arrays, name)
     extras = {key: value for key, value in arrays.items() if key not in _RESERVED}
     return GraphFile(graph, _find_source(arrays, path), _read_settings(arrays, name), extras)
 
 
-def graph_name(path: Path | str) -> str:
+def name_graph(path: Path | str) -> str:
     """Return what messages call the graph at `path`."""
     return "standard input" if str(path) == PIPE else str(path)
 
@@ -140,14 +140,14 @@ def check_graph_output(path: Path | str, overwrite: bool) -> None:
         refuse_existing([Path(path)], overwrite)
 
 
-def _to_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:
+def _gather_arrays(graph_file: GraphFile, path: Path | str) -> Arrays:
     """Gather all arrays of the file that is to lie at `path`, in the order in which they are written."""
     clashes = set(graph_file.extras) & set(_RESERVED)
     if clashes:
         raise ValueError(f"These names of extras belong to the format: {sorted(clashes)}")
     return {
         "format_version": np.array(FORMAT_VERSION, np.int32),
-        **graph_to_arrays(graph_file.graph),
+        **convert_graph_to_arrays(graph_file.graph),
         **{key: np.array(value) for key, value in _spell_source_paths(graph_file.source, path).items()},
         "settings": np.array(json.dumps(graph_file.settings, sort_keys=True, default=_convert_for_json)),
         **{key: np.asarray(graph_file.extras[key]) for key in sorted(graph_file.extras)},
@@ -163,11 +163,11 @@ def write_graph(
     final one as `destination`.
     """
     check_graph_output(path, overwrite)
-    arrays = _to_arrays(graph_file, destination or path)
+    arrays = _gather_arrays(graph_file, destination or path)
     if str(path) == PIPE:
         _write_to_standard_output(arrays)
         return
-    with whole_file(Path(path)) as temporary:
+    with write_whole_file(Path(path)) as temporary:
         if temporary.suffix.lower() == ".star":
             write_edge_table(temporary, arrays)
         else:
@@ -220,7 +220,7 @@ def _find_source(arrays: Arrays, path: Path | str) -> Path | None:
 
     If none of the stored paths leads to a file, return the likeliest one, so that a message can name it.
     """
-    relative, absolute, from_cwd = (read_text_entry(arrays, key, graph_name(path)) for key in SOURCE_KEYS)
+    relative, absolute, from_cwd = (read_text_entry(arrays, key, name_graph(path)) for key in SOURCE_KEYS)
     here = Path()
     if str(path) == PIPE:
         attempts = [(here, absolute), (here, from_cwd), (here, relative)]

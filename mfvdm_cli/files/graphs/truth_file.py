@@ -14,10 +14,10 @@ from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.graphs.graph_file import GraphFile, is_graph_file, read_graph
 from mfvdm_cli.files.particles.cryosparc import read_cs_tables
-from mfvdm_cli.files.particles.source import CRYOSPARC, STAR, file_kind
+from mfvdm_cli.files.particles.source import CRYOSPARC, STAR, detect_file_kind
 from mfvdm_cli.files.particles.stack_search import ImageNames, split_image_names
 from mfvdm_cli.files.particles.tables import read_particle_tables
-from mfvdm_cli.imaging.geometry import euler_from_frames, frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, convert_frames_to_euler
 from mfvdm_cli.simulation.truth import JUNK, Orientations, Torus, Truth
 
 # The extras under which a synthetic graph stores its nodes' (n, 3) Euler angles, or their place on a torus.
@@ -38,15 +38,15 @@ class TruthFile:
     images: ImageNames | None = None  # Which image each row describes, if the file says.
 
 
-def truth_extras(truth: Truth) -> dict[str, np.ndarray]:
+def encode_truth(truth: Truth) -> dict[str, np.ndarray]:
     """Return the extra arrays by which a graph file carries its truth."""
     if isinstance(truth, Torus):
         return {_TORUS_KEY: truth.coordinates_deg}
-    return {_SPHERE_KEY: euler_from_frames(truth.frames)}
+    return {_SPHERE_KEY: convert_frames_to_euler(truth.frames)}
 
 
-def stored_truth(graph_file: GraphFile, name: str) -> TruthFile:
-    """Read the truth that `truth_extras` put into a graph file, which messages call `name`."""
+def read_stored_truth(graph_file: GraphFile, name: str) -> TruthFile:
+    """Read the truth that `encode_truth` put into a graph file, which messages call `name`."""
     key = next((key for key in (_SPHERE_KEY, _TORUS_KEY) if key in graph_file.extras), None)
     if key is None:
         raise MfvdmError(
@@ -60,14 +60,14 @@ def stored_truth(graph_file: GraphFile, name: str) -> TruthFile:
         )
     if key == _TORUS_KEY:
         return TruthFile(name, Torus(values))
-    return TruthFile(name, Orientations(frames_from_euler(values)))
+    return TruthFile(name, Orientations(convert_euler_to_frames(values)))
 
 
 def read_truth(path: Path | str) -> TruthFile:
     """Read the truth from a synthetic graph, or from any STAR table with Euler angles."""
     if is_graph_file(path):
-        return stored_truth(read_graph(path), str(path))
-    tables = read_star(Path(path)).values() if file_kind(Path(path)) == STAR else ()
+        return read_stored_truth(read_graph(path), str(path))
+    tables = read_star(Path(path)).values() if detect_file_kind(Path(path)) == STAR else ()
     table = next((table for table in tables if len(table) and "rlnAngleTilt" in table), None)
     if table is None:
         raise MfvdmError(
@@ -77,7 +77,7 @@ def read_truth(path: Path | str) -> TruthFile:
     euler_deg = np.stack([table.numbers(label) for label in _EULER_LABELS], axis=1)
     if not euler_deg[:, :2].any():
         raise MfvdmError(f"{path} gives every particle the same view, as a 2D job does. Give a 3D result.")
-    poses = Orientations(frames_from_euler(euler_deg), _read_molecules(table))
+    poses = Orientations(convert_euler_to_frames(euler_deg), _read_molecules(table))
     images = split_image_names(table) if _NAME_LABEL in table else None
     return TruthFile(str(path), poses, images)
 
@@ -92,7 +92,9 @@ def _read_molecules(table: Table) -> np.ndarray:
     return molecules
 
 
-def truth_for(graph_file: GraphFile, name: str, known: TruthFile, warn: Callable[[str], None]) -> Truth:
+def order_truth_for_graph(
+    graph_file: GraphFile, name: str, known: TruthFile, warn: Callable[[str], None]
+) -> Truth:
     """Return the `known` truth in the order of the nodes of a graph, which messages call `name`.
 
     A 3D refinement sorts its particles and drops some, so rows are matched by their images' names. Where that
@@ -158,7 +160,7 @@ def _make_image_keys(names: ImageNames, stack_ids: list[int]) -> np.ndarray:
 
 def _read_image_names(source: Path, count: int) -> ImageNames:
     """Read the image names of a particle file. A bare stack is taken to have `count` images."""
-    kind = file_kind(source)
+    kind = detect_file_kind(source)
     if kind == STAR:
         return split_image_names(read_particle_tables(source).rows)
     if kind == CRYOSPARC:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.formats.table import distinct
+from mfvdm_cli.files.formats.table import find_distinct
 from mfvdm_cli.files.limits import MIN_BOX
-from mfvdm_cli.files.live.taken_rows import some_rows
-from mfvdm_cli.files.opening import opened
-from mfvdm_cli.files.particles.source import STAR, Particles, ReadOptions, file_kind, open_particles
+from mfvdm_cli.files.live.taken_rows import take_particle_rows
+from mfvdm_cli.files.opening import open_regular_file
+from mfvdm_cli.files.particles.source import STAR, Particles, ReadOptions, detect_file_kind, open_particles
 
 # A file that has not changed for this long is taken to be finished, whatever it lacks.
 WRITING_SECONDS = 60.0
@@ -27,7 +27,7 @@ class BeingWritten(NotYet):
     """Another program is writing the input at this moment, so a watch must not end yet."""
 
 
-def sizes_and_times(table: Path, reading: ReadOptions) -> list[tuple[int, int]]:
+def list_sizes_and_times(table: Path, reading: ReadOptions) -> list[tuple[int, int]]:
     """List the size in bytes and the modification time of each table and named passthrough file that exists.
 
     A watch compares these lists to see whether its input has changed.
@@ -63,7 +63,7 @@ class Look(NamedTuple):
         return bool(lacks_last_row or not is_in_order or has_several_ends)
 
 
-def finished_rows(
+def read_finished_rows(
     table: Path,
     reading: ReadOptions,
     places_in: Callable[[Particles], np.ndarray],
@@ -77,12 +77,14 @@ def finished_rows(
     the table needs `fewest` rows for a first run. At a watch's last look (`is_last`), all rows that can be
     read are taken. `now` is the current `time.time()`.
     """
-    stamp = sizes_and_times(table, reading)
+    stamp = list_sizes_and_times(table, reading)
     try:
         particles = open_particles(table, reading)
         # A line that is cut within its last number reads like a whole one. Only its missing end shows that.
         tables = [] if is_last else reading.input_tables(table)
-        cut_tables = [path for path in tables if file_kind(path) == STAR and not _ends_with_line_break(path)]
+        cut_tables = [
+            path for path in tables if detect_file_kind(path) == STAR and not _ends_with_line_break(path)
+        ]
         places = places_in(particles)
         new_rows = np.delete(np.arange(particles.count), places[places >= 0])
         _require_filled_stacks(particles, new_rows, now)
@@ -90,7 +92,7 @@ def finished_rows(
         raise
     except (MfvdmError, FileNotFoundError) as error:
         raise NotYet(str(error)) from error
-    if sizes_and_times(table, reading) != stamp:
+    if list_sizes_and_times(table, reading) != stamp:
         raise BeingWritten(f"{table} is being written.")
 
     is_first_run = not len(places)
@@ -104,12 +106,12 @@ def finished_rows(
         raise NotYet(f"{table} has {particles.count} rows, and a start needs {fewest}.")
     last_row = particles.count - 1
     if cut_tables and last_row in new_rows:
-        return Look(some_rows(particles, np.arange(last_row)), places, is_cut=False)
+        return Look(take_particle_rows(particles, np.arange(last_row)), places, is_cut=False)
     return Look(particles, places, is_cut=bool(cut_tables))
 
 
 def _ends_with_line_break(path: Path) -> bool:
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         stream.seek(max(os.fstat(stream.fileno()).st_size - 256, 0))
         return stream.read().rstrip(b" \t\0\x1a")[-1:] in b"\r\n"
 
@@ -124,7 +126,7 @@ def _require_filled_stacks(particles: Particles, new_rows: np.ndarray, now: floa
         return
     # The rows are sorted by stack, and within a stack with the last image first.
     sorted_rows = new_rows[np.lexsort((-reader.indices[new_rows], reader.stack_numbers[new_rows]))]
-    stack_starts, _ = distinct(reader.stack_numbers[sorted_rows])
+    stack_starts, _ = find_distinct(reader.stack_numbers[sorted_rows])
     for row in sorted_rows[stack_starts]:
         path = reader.stacks[reader.stack_numbers[row]].path
         if now - path.stat().st_mtime < WRITING_SECONDS:

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.atomic import writing_to
+from mfvdm_cli.files.atomic import explain_write_errors
 from mfvdm_cli.files.formats.mrc_header import MODES, Layout
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.images import ImageReader, Stack
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.background import standardize
-from mfvdm_cli.parallel import Mapper, blocks
+from mfvdm_cli.parallel import Mapper, cut_into_blocks
 
 # The MRC modes of float16 and float32, in which images are cached. float16 cannot hold every grey scale, so
 # images are standardised before they are stored in it.
@@ -101,13 +101,13 @@ class KeptImages:
         """Copy these rows' images from their stacks to their slots. Return the index with their checksums."""
         layout = self.layout
         checksums = self.checksums.copy()
-        batches = [rows[block] for block in blocks(len(rows), _BATCH_IMAGES)]
+        batches = [rows[block] for block in cut_into_blocks(len(rows), _BATCH_IMAGES)]
         readers = [particles.images[batch] for batch in batches]
         image_batches = mapper(partial(_read_for_cache, layout), readers, "Keeping")
-        with writing_to(path):
+        with explain_write_errors(path):
             path.parent.mkdir(exist_ok=True)
         # The file is opened without truncating it, since the other slots must stay.
-        with writing_to(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        with explain_write_errors(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
             for batch, images in zip(batches, image_batches, strict=True):
                 for row, image in zip(batch.tolist(), images, strict=True):
                     file.seek(int(self.slots[row]) * layout.section_bytes)
@@ -129,7 +129,7 @@ class KeptImages:
         suspects = []
         line_of_zeros = bytes(layout.section_bytes // self.box)
         rows_in_file_order = self.rows[np.argsort(self.slots[self.rows])]
-        with opened(path) as stream:
+        with open_regular_file(path) as stream:
             for row in rows_in_file_order.tolist():
                 stream.seek(int(self.slots[row]) * layout.section_bytes)
                 image = stream.read(layout.section_bytes)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.files.formats.table import distinct
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.formats.table import find_distinct
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.images import ImageReader, Stack
 
 # A probe has four entries: the index of an image, the file's size in bytes, its modification time in
@@ -68,7 +68,7 @@ class KnownStacks:
 
         # Bring the entries of the known stacks up to date, and add those of the new ones.
         entries = dict(enumerate(zip(self.names.tolist(), self.paths.tolist(), self.probes, strict=True)))
-        first_rows, _ = distinct(reader.stack_numbers)
+        first_rows, _ = find_distinct(reader.stack_numbers)
         for row in first_rows:
             path = paths[reader.stack_numbers[row]]
             number = number_of_path.setdefault(path, len(entries))
@@ -150,6 +150,6 @@ class KnownStacks:
         index_size_time = [int(index), status.st_size, status.st_mtime_ns // 1000]
         if number is not None and self.probes[number, :_CHECKSUM].tolist() == index_size_time:
             return self.probes[number].tolist()
-        with opened(stack.path) as stream:
+        with open_regular_file(stack.path) as stream:
             stream.seek(layout.offset_bytes + int(index) * layout.section_bytes)
             return [*index_size_time, zlib.crc32(stream.read(layout.section_bytes))]

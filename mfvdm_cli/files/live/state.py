@@ -11,14 +11,14 @@ import numpy as np
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.running_sums import RunningSums
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.graphs.npz import read_npz, write_npz
 from mfvdm_cli.files.identity import RUN_ID_PREFIX
 from mfvdm_cli.files.live.kept_images import UNCHECKED, KeptImages
 from mfvdm_cli.files.live.known_stacks import KnownStacks
 from mfvdm_cli.files.live.removed_rows import RemovedRows
 from mfvdm_cli.files.live.taken_rows import TakenRows
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 
 FORMAT_VERSION = 2
 # The hidden folder, within a result's, that holds the state and the cache of images.
@@ -83,7 +83,7 @@ class LiveState:
     removed: RemovedRows  # The rows that were removed since the templates were last learnt.
 
 
-def images_path(folder: Path) -> Path:
+def locate_image_cache(folder: Path) -> Path:
     """Return the path of a result folder's cache of images."""
     return folder / LIVE_NAME / "images.raw"
 
@@ -97,7 +97,7 @@ def remove_state(folder: Path) -> None:
 
 def write_state(folder: Path, state: LiveState) -> None:
     """Write a result folder's state, whole or not at all."""
-    with whole_file(folder / STATE_NAME) as temporary, temporary.open("wb") as stream:
+    with write_whole_file(folder / STATE_NAME) as temporary, temporary.open("wb") as stream:
         write_npz(stream, {key: np.asarray(value) for key, value in _state_to_values(state).items()})
 
 
@@ -130,7 +130,7 @@ def read_state(folder: Path) -> LiveState:
         raise
     except (MfvdmError, LookupError, TypeError, ValueError) as error:
         raise CannotUpdate(folder, f"{path} is damaged", "Restore it") from error
-    images = images_path(folder)
+    images = locate_image_cache(folder)
     layout = state.kept.layout
     if not images.is_file() or images.stat().st_size < layout.sections * layout.section_bytes:
         raise CannotUpdate(folder, f"{images} is missing or cut short", "Restore it")
@@ -139,7 +139,7 @@ def read_state(folder: Path) -> LiveState:
 
 def _read_values(path: Path) -> dict[str, Any]:
     """Read the state's file, with single values as Python's numbers and strings."""
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         arrays = read_npz(stream, str(path))
         return {key: array if array.ndim else array.item() for key, array in arrays.items()}
 
@@ -165,11 +165,11 @@ def _upgrade_format_1(values: dict[str, Any]) -> dict[str, Any]:
         "places": np.arange(count),
         "kept_checksums": np.full(count, UNCHECKED, np.int64),
         "lingering": np.zeros(len(values["book_kinds"]), np.int64),
-        **_removed_rows_to_values(RemovedRows.none()),
+        **_encode_removed_rows(RemovedRows.none()),
     }
 
 
-def _removed_rows_to_values(removed: RemovedRows) -> dict[str, np.ndarray]:
+def _encode_removed_rows(removed: RemovedRows) -> dict[str, np.ndarray]:
     return {
         "removed_images": removed.images,
         "removed_labels": removed.labels,
@@ -220,7 +220,7 @@ def _state_to_values(state: LiveState) -> dict[str, Any]:
         "sums_noise_sigmas": sums.noise_sigmas,
         "sums_ctf_rms": sums.ctf_rms,
         "lingering": state.lingering,
-        **_removed_rows_to_values(state.removed),
+        **_encode_removed_rows(state.removed),
     }
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.files.live.known_stacks import KnownStacks
-from mfvdm_cli.files.particles.positions import coordinates
+from mfvdm_cli.files.particles.positions import read_coordinates
 from mfvdm_cli.files.particles.source import Particles
 
 # The fields of `Ctf`, under the names by which they are stored and by which messages call them.
@@ -64,7 +64,7 @@ class TakenRows:
         """
         reader = particles.images
         ctf = particles.ctf
-        positions = coordinates(particles)
+        positions = read_coordinates(particles)
         values = {"pixel size": particles.pixel_size_angstrom / reader.zooms[reader.groups]}
         for name, field in _CTF_FIELDS.items():
             values[name] = np.zeros(particles.count) if ctf is None else getattr(ctf, field)
@@ -209,7 +209,7 @@ def pair_equal_keys(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
     return places
 
 
-def some_rows(particles: Particles, rows: np.ndarray) -> Particles:
+def take_particle_rows(particles: Particles, rows: np.ndarray) -> Particles:
     """Return the particles of only these rows. Messages still give the rows' numbers in the whole table."""
     tables = particles.tables
     return replace(

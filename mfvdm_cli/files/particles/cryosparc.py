@@ -13,9 +13,9 @@ from tokenize import TokenError
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import as_text
+from mfvdm_cli.files.formats.table import convert_to_text
 from mfvdm_cli.files.limits import MAX_CS_HEADER_BYTES, MAX_TABLE_BYTES
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.cryosparc_columns import (
     FIELD_TYPES,
     Fields,
@@ -25,7 +25,7 @@ from mfvdm_cli.files.particles.cryosparc_columns import (
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.side_files import list_passthrough_files
 from mfvdm_cli.files.particles.tables import ParticleTables, check_count, make_tables_without_optics
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 
 # The first bytes of a .cs file in NumPy's format, which is read, and in cryoSPARC's compressed formats.
 NUMPY_MAGIC = b"\x93NUMPY"
@@ -68,7 +68,7 @@ def read_cs_tables(
 
 def map_records(path: Path) -> np.ndarray:
     """Map a .cs file's records, with all their fields, into memory. They are read only as they are used."""
-    with opened(path, MAX_TABLE_BYTES) as stream:
+    with open_regular_file(path, MAX_TABLE_BYTES) as stream:
         dtype, count, offset_bytes = _read_record_layout(path, stream.read(_PREAMBLE_BYTES))
         if count == 0:
             return np.empty(0, dtype)
@@ -82,7 +82,7 @@ def name_converted_file(compressed: Path) -> Path:
 
 def _read_fields(path: Path) -> Fields:
     """Read those fields of a .cs file that mfvdm uses, and check their types."""
-    with opened(path, MAX_TABLE_BYTES) as stream:
+    with open_regular_file(path, MAX_TABLE_BYTES) as stream:
         dtype, count, offset_bytes = _read_record_layout(path, stream.read(_PREAMBLE_BYTES))
         check_count(count, path)
         names = [name for name in dtype.names or () if name in FIELD_TYPES]
@@ -92,7 +92,7 @@ def _read_fields(path: Path) -> Fields:
         fields = {name: np.empty(count, dtype[name]) for name in names}
         stream.seek(offset_bytes)
         records_at_once = max(_BYTES_AT_ONCE // dtype.itemsize, 1)
-        for rows in blocks(count, records_at_once):
+        for rows in cut_into_blocks(count, records_at_once):
             records = np.frombuffer(stream.read((rows.stop - rows.start) * dtype.itemsize), dtype)
             for name in names:
                 fields[name][rows] = records[name]
@@ -182,7 +182,9 @@ def _join_files_beside(fields: Fields, path: Path, needs_ctf: bool, warnings: li
         for name, values in extended.items():
             if name in fields:
                 continue
-            if name in file_of_field and not np.array_equal(as_text(values), as_text(joined[name])):
+            if name in file_of_field and not np.array_equal(
+                convert_to_text(values), convert_to_text(joined[name])
+            ):
                 raise MfvdmError(
                     f"{file_of_field[name]} and {sibling} differ in {name}. Choose with --passthrough."
                 )

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from mfvdm_cli.files.formats.star_quoting import quote_value
-from mfvdm_cli.files.formats.table import Table, as_text, distinct
+from mfvdm_cli.files.formats.table import Table, convert_to_text, find_distinct
 
 # Arrays by name, each with one entry for each of the n particles along its first axis.
 Fields = dict[str, np.ndarray]
@@ -90,7 +90,7 @@ def convert_to_relion_rows(
             columns[label] = values
         else:
             warnings.append(f"The results will lack {label}: some particles have no number for it.")
-    rows = Table({label: as_text(values) for label, values in columns.items()}, source)
+    rows = Table({label: convert_to_text(values) for label, values in columns.items()}, source)
     # Nothing else in mfvdm reads the aberrations, and RELION would accept NaN, so they are checked here.
     for label, values in aberrations.items():
         rows.refuse(~np.isfinite(values), label, "so ctf/tilt_A or ctf/anisomag is damaged. Export it again.")
@@ -100,7 +100,7 @@ def convert_to_relion_rows(
 def _convert_simple_fields(fields: Fields) -> Fields:
     """Convert the images' names, their box, their optics groups and the fields in `_LABELS`."""
     # cryoSPARC counts images and groups from 0, and RELION from 1.
-    image_numbers = np.strings.zfill(as_text(fields["blob/idx"].astype(np.int64) + 1), 6)
+    image_numbers = np.strings.zfill(convert_to_text(fields["blob/idx"].astype(np.int64) + 1), 6)
     columns = {"rlnImageName": image_numbers + b"@" + _convert_paths(fields["blob/path"])}
     for name, label in _LABELS.items():
         if name not in fields:
@@ -114,14 +114,16 @@ def _convert_simple_fields(fields: Fields) -> Fields:
     if "blob/shape" in fields:
         columns["rlnImageSize"] = fields["blob/shape"][:, 0]
     if "ctf/exp_group_id" in fields:
-        columns["rlnOpticsGroupName"] = b"opticsGroup" + as_text(fields["ctf/exp_group_id"].astype(int) + 1)
+        columns["rlnOpticsGroupName"] = b"opticsGroup" + convert_to_text(
+            fields["ctf/exp_group_id"].astype(int) + 1
+        )
     return columns
 
 
 def _convert_paths(values: np.ndarray) -> np.ndarray:
     """Return (n,) paths as bytes, without the > that cryoSPARC's export puts in front of them."""
-    first, numbers = distinct(values)
-    paths = [path.removeprefix(b">") for path in as_text(values[first]).tolist()]
+    first, numbers = find_distinct(values)
+    paths = [path.removeprefix(b">") for path in convert_to_text(values[first]).tolist()]
     for path in paths:
         # A path that a STAR file cannot hold is refused now, and not when the results are written.
         quote_value(path)

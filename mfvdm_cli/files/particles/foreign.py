@@ -7,7 +7,7 @@ import struct
 from pathlib import Path
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 
 # A format is recognised by so many bytes at the start of the file.
 _START_BYTES = 1024
@@ -30,7 +30,7 @@ def refuse_foreign_format(path: Path) -> None:
 
     The content decides wherever the format has a recognisable mark, and otherwise the extension does.
     """
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         start = stream.read(_START_BYTES)
     suffix = path.suffix.lower()
     image_format = _name_image_format(path, start)
@@ -72,7 +72,7 @@ def _name_image_format(path: Path, start: bytes) -> str | None:
         # These are bare pixels. Only the header beside them tells what they are.
         header = path.with_suffix(".HED" if path.suffix.isupper() else ".hed")
         if header.is_file():
-            with opened(header) as stream:
+            with open_regular_file(header) as stream:
                 if _is_imagic_header(stream.read(_START_BYTES)):
                     return "an IMAGIC stack"
     return None
@@ -102,7 +102,7 @@ def _is_spider_header(start: bytes) -> bool:
 
 def _advise_on_result_group(path: Path) -> str:
     """Say which of a .csg's files to give: the job's own, and the others as its passthrough files."""
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         names = _METAFILE.findall(stream.read(_MAX_GROUP_BYTES))
     files = list(dict.fromkeys(_find_listed_file(path, os.fsdecode(name)) for name in names))
     if not files:

@@ -17,13 +17,13 @@ from mfvdm_cli.files.formats.mrc_header import (
     parse_header,
 )
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.files.scattered import announce_pieces, read_pieces
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 
 # Images are read in pieces of 1 MB of floats, which stay in the CPU's cache from the read to the resampling.
 _PIXELS_AT_ONCE = 2**18
@@ -53,7 +53,7 @@ def open_stack(path: Path) -> Stack:
 
 
 def _open_mrc_stack(path: Path) -> Stack:
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         data = stream.read(HEADER_BYTES)
         size_bytes = os.fstat(stream.fileno()).st_size
     if data.startswith((b"\x1f\x8b\x08", b"BZh")):
@@ -76,7 +76,7 @@ def _sample_bytes(path: Path, layout: Layout) -> np.ndarray:
     """Read the uint8 bytes of a few images from their middle row on, since a mask blanks the first rows."""
     start_bytes = layout.offset_bytes + layout.rows // 2 * layout.columns * layout.dtype.itemsize
     size_bytes = min(_SIGN_SAMPLE_BYTES, layout.offset_bytes + layout.section_bytes - start_bytes)
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         parts = [
             os.pread(stream.fileno(), size_bytes, start_bytes + int(section) * layout.section_bytes)
             for section in spread_rows(layout.sections, _SIGN_SAMPLE_IMAGES)
@@ -84,7 +84,7 @@ def _sample_bytes(path: Path, layout: Layout) -> np.ndarray:
     return np.frombuffer(b"".join(parts), np.uint8)
 
 
-def common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
+def choose_common_grid(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> tuple[int, float]:
     """Choose the box and the pixel size in Å to which images with these (n,) values are resampled.
 
     Every image must fill the grid, so it has the narrowest field of view at the coarsest sampling.
@@ -172,9 +172,9 @@ def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, n
     images_at_once = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
     offsets = layout.offset_bytes + indices.astype(np.int64) * layout.section_bytes
     buffer = np.empty((min(images_at_once, len(indices)), layout.section_bytes), np.uint8)
-    with opened(stack.path) as stream:
+    with open_regular_file(stack.path) as stream:
         announce_pieces(stream.fileno(), offsets, layout.section_bytes)
-        for part in blocks(len(indices), images_at_once):
+        for part in cut_into_blocks(len(indices), images_at_once):
             pieces = buffer[: part.stop - part.start]
             if not read_pieces(stream.fileno(), offsets[part], pieces):
                 raise MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")

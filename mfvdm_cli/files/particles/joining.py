@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.formats.table import Table, as_text, distinct
+from mfvdm_cli.files.formats.table import Table, convert_to_text, find_distinct
 from mfvdm_cli.files.particles.optics_groups import NAME_LABEL, merge_equal_groups
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, StackLocation, split_image_names
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
@@ -136,16 +136,16 @@ def _join_image_names(
                 name_of_file[file] = name
                 location_of_name[name] = location if name == written else StackLocation(location.path, None)
             stack_names.append(name_of_file[file])
-        prefixes = np.strings.zfill(as_text(names.indices), 6) + b"@"
+        prefixes = np.strings.zfill(convert_to_text(names.indices), 6) + b"@"
         prefixes = np.where(names.indices == NO_INDEX, b"", prefixes)
-        columns.append(prefixes + as_text(stack_names)[names.stack_numbers])
+        columns.append(prefixes + convert_to_text(stack_names)[names.stack_numbers])
     return np.concatenate(columns), list(location_of_name.values())
 
 
 def _warn_of_shared_micrographs(rows: Table, input_numbers: np.ndarray, warnings: list[str]) -> None:
     if "rlnMicrographName" not in rows:
         return
-    first_rows, micrographs = distinct(rows["rlnMicrographName"])
+    first_rows, micrographs = find_distinct(rows["rlnMicrographName"])
     first_inputs = input_numbers[first_rows]
     shared = np.unique(micrographs[input_numbers != first_inputs[micrographs]])
     if len(shared):

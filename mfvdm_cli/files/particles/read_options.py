@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.particles.side_files import find_optimiser_beside, list_passthrough_files
-from mfvdm_cli.files.particles.stack_search import StackLocation, absolute
+from mfvdm_cli.files.particles.stack_search import StackLocation, make_absolute
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class ReadOptions:
 
     def input_tables(self, first: Path) -> list[Path]:
         """List the set's particle files, starting with `first`, in the order that mfvdmInput numbers them."""
-        further = [Path(os.path.abspath(absolute(first).parent / name)) for name in self.further_inputs]
+        further = [Path(os.path.abspath(make_absolute(first).parent / name)) for name in self.further_inputs]
         return [first, *further]
 
     def table_files(self, first: Path) -> list[Path]:
@@ -94,9 +94,9 @@ class ReadOptions:
 
         `first` is the first particle file, and `places` says where its stacks were found.
         """
-        root = None if self.root is None else str(absolute(self.root))
+        root = None if self.root is None else str(make_absolute(self.root))
         working_folder = Path.cwd()
-        first, *further = self.input_tables(absolute(first))
+        first, *further = self.input_tables(make_absolute(first))
         # Stacks that only the working directory leads to need it as their root. With several inputs that is
         # not done, since a root could lead one input to another's stacks.
         needs_working_folder = working_folder not in first.parents and any(
@@ -104,7 +104,7 @@ class ReadOptions:
         )
         if root is None and not further and needs_working_folder:
             root = str(working_folder)
-        passthrough = tuple(str(absolute(name)) for name in self.passthrough)
+        passthrough = tuple(str(make_absolute(name)) for name in self.passthrough)
         # Relative paths stay right when the inputs are moved together.
         further_inputs = tuple(os.path.relpath(table, first.parent) for table in further)
         return replace(self, root=root, passthrough=passthrough, further_inputs=further_inputs)

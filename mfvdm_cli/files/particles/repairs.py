@@ -11,7 +11,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star_values import read_values
-from mfvdm_cli.files.formats.table import Table, distinct, renumber
+from mfvdm_cli.files.formats.table import Table, find_distinct, renumber
 from mfvdm_cli.files.particles.side_files import find_optimiser_beside
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS, ParticleTables
 
@@ -20,7 +20,7 @@ TUBE_LABEL = "rlnHelicalTubeID"
 _SCALE_LABEL = "rlnCtfScalefactor"
 
 
-def repaired(tables: ParticleTables, path: Path, warnings: list[str]) -> ParticleTables:
+def repair_tables(tables: ParticleTables, path: Path, warnings: list[str]) -> ParticleTables:
     """Repair the tables of the file at `path`, so that RELION will read them as mfvdm understands them."""
     tables = _adopt_phase_flip_flag(tables, path, warnings)
     tables = _replace_zero_scales(tables, warnings)
@@ -81,7 +81,7 @@ def _renumber_large_tube_ids(rows: Table) -> Table:
         return rows
     micrographs = renumber(rows.columns.get("rlnMicrographName", np.zeros(len(rows))))
     # The IDs are compared as text, because floats would round them.
-    first_rows, tubes = distinct(micrographs * len(rows) + renumber(rows[TUBE_LABEL]))
+    first_rows, tubes = find_distinct(micrographs * len(rows) + renumber(rows[TUBE_LABEL]))
     by_micrograph = np.argsort(micrographs[first_rows], kind="stable")
     sorted_micrographs = micrographs[first_rows[by_micrograph]]
     tubes_on_earlier_micrographs = np.searchsorted(sorted_micrographs, sorted_micrographs)

@@ -13,8 +13,8 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.formats.mrc import looks_like_map
-from mfvdm_cli.files.formats.table import Table, as_text
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.formats.table import Table, convert_to_text
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles import optics as optics_columns
 from mfvdm_cli.files.particles.cryosparc import COMPRESSED_MAGICS, NUMPY_MAGIC, read_cs_tables
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
@@ -22,13 +22,13 @@ from mfvdm_cli.files.particles.images import ImageReader, open_stack
 from mfvdm_cli.files.particles.joining import join_tables
 from mfvdm_cli.files.particles.optics import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, RAW
 from mfvdm_cli.files.particles.read_options import ReadOptions
-from mfvdm_cli.files.particles.repairs import repaired
+from mfvdm_cli.files.particles.repairs import repair_tables
 from mfvdm_cli.files.particles.stack_checks import check_images, choose_grid, open_stacks
 from mfvdm_cli.files.particles.stack_search import (
     StackLocation,
-    absolute,
     find_stacks,
     list_existing_stacks,
+    make_absolute,
     split_image_names,
 )
 from mfvdm_cli.files.particles.tables import (
@@ -38,7 +38,7 @@ from mfvdm_cli.files.particles.tables import (
     make_tables_without_optics,
     read_particle_tables,
     regroup_optics,
-    without_stand_ins,
+    remove_stand_ins,
 )
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.parallel import Mapper, serial_map
@@ -106,13 +106,13 @@ class Particles:
         digest = hashlib.sha256(b"no CTF" if self.ctf is None else b"")
         for table in self.tables.blocks().values():
             for label, values in table.columns.items():
-                digest.update(as_text(label).tobytes())
+                digest.update(convert_to_text(label).tobytes())
                 digest.update(np.ascontiguousarray(values).data)
         if stacks:
             layouts = [stack.layout for stack in self.images.stacks]
             pixel_bytes = sum(layout.sections * layout.section_bytes for layout in layouts)
             for stack in self.images.stacks:
-                with opened(stack.path) as stream:
+                with open_regular_file(stack.path) as stream:
                     status = stack.path.stat()
                     if pixel_bytes <= _HASHED_STACK_BYTES:
                         digest.update(b"%d 0" % status.st_size)
@@ -135,12 +135,12 @@ def open_particles(path: Path, options: ReadOptions = _NO_OPTIONS, mapper: Mappe
         raise MfvdmError(f"There is not enough memory to read {path}. Allow more, or split it.") from None
 
 
-def stacks_named_in(path: Path, passthrough: tuple[str, ...], roots: Iterable[str | None]) -> list[Path]:
+def list_named_stacks(path: Path, passthrough: tuple[str, ...], roots: Iterable[str | None]) -> list[Path]:
     """List the files that the image names of a table lead to, from each of the `roots`.
 
     Unlike `open_particles`, this opens no stack, and passes over those that are missing.
     """
-    kind = file_kind(path)
+    kind = detect_file_kind(path)
     if kind == BARE_STACK:
         return [path]
     if kind == CRYOSPARC:
@@ -190,14 +190,14 @@ def _require_all_or_none(parts: list[Particles], has_it: list[bool], what: str, 
 
 def _open_one(path: Path, options: ReadOptions, mapper: Mapper) -> Particles:
     warnings: list[str] = []
-    kind = file_kind(path)
+    kind = detect_file_kind(path)
     tables = _read_tables(path, kind, options, warnings, mapper)
     if options.pixel_size_angstrom is not None:
         tables = optics_columns.prepare_for_new_pixel_size(tables)
     tables = optics_columns.apply_options(tables, options, warnings)
     locations = None
     if kind == BARE_STACK:
-        locations = [StackLocation(absolute(path), absolute(path).parent)]
+        locations = [StackLocation(make_absolute(path), make_absolute(path).parent)]
     return _build_particles(path, options, kind, tables, warnings, locations)
 
 
@@ -234,7 +234,7 @@ def _build_particles(
     zooms[tables.groups] = pixel_size_angstrom / sizes_angstrom
     stack_numbers, indices, groups = np.array([names.stack_numbers, indices, tables.groups], np.int32)
     return Particles(
-        path=absolute(path),
+        path=make_absolute(path),
         options=options.repeatable(path, locations),
         kind=kind,
         pixel_size_angstrom=pixel_size_angstrom,
@@ -249,12 +249,12 @@ def _build_particles(
     )
 
 
-def file_kind(path: Path) -> str:
+def detect_file_kind(path: Path) -> str:
     """Tell whether a file is STAR, CRYOSPARC or BARE_STACK, and refuse graphs and other programs' formats.
 
     A .cs file's first bytes decide whatever its name. Otherwise the extension does, if it is a known one.
     """
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         start = stream.read(1024)
     if start.startswith((NUMPY_MAGIC, *COMPRESSED_MAGICS)):
         return CRYOSPARC
@@ -278,8 +278,8 @@ def _read_tables(
     if kind == CRYOSPARC:
         tables = read_cs_tables(path, options.passthrough, needs_ctf=not options.no_ctf, warnings=warnings)
     else:
-        tables = without_stand_ins(read_particle_tables(path, mapper))
-    return repaired(tables, path, warnings)
+        tables = remove_stand_ins(read_particle_tables(path, mapper))
+    return repair_tables(tables, path, warnings)
 
 
 def _make_bare_stack_tables(path: Path) -> ParticleTables:
@@ -291,5 +291,5 @@ def _make_bare_stack_tables(path: Path) -> ParticleTables:
         )
     count = open_stack(path).layout.sections
     check_count(count, path)
-    names = np.strings.zfill(as_text(np.arange(1, count + 1)), 6) + as_text(f"@{path.name}")
+    names = np.strings.zfill(convert_to_text(np.arange(1, count + 1)), 6) + convert_to_text(f"@{path.name}")
     return make_tables_without_optics(Table({"rlnImageName": names}, str(path)))

@@ -8,7 +8,7 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.table import Table
 from mfvdm_cli.files.limits import MIN_BOX
-from mfvdm_cli.files.particles.images import Stack, common_grid, open_stack
+from mfvdm_cli.files.particles.images import Stack, choose_common_grid, open_stack
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, ImageNames, StackLocation
 from mfvdm_cli.files.particles.tables import ParticleTables
 
@@ -86,7 +86,7 @@ def choose_grid(
                 "them. Add rlnImagePixelSize, or give --pixel-size if they share one."
             )
         return int(boxes[0]), 1.0
-    box, pixel_size = common_grid(boxes, sizes_angstrom)
+    box, pixel_size = choose_common_grid(boxes, sizes_angstrom)
     finest = sizes_angstrom.min()
     coarsest = sizes_angstrom.max()
     if box < MIN_BOX:

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import Table, distinct
+from mfvdm_cli.files.formats.table import Table, find_distinct
 
 # The index of an image whose name is only a path, with no `index@` in front.
 NO_INDEX = -1
@@ -52,7 +52,7 @@ def split_image_names(table: Table, label: str = "rlnImageName") -> ImageNames:
 
     paths = _cut_after_at_sign(names, at_positions, has_index)
     table.refuse(paths == b"", label, "which names no file. Write it like 1@stack.mrcs.")
-    first_rows, stack_numbers = distinct(paths)
+    first_rows, stack_numbers = find_distinct(paths)
     stacks = [os.fsdecode(path) for path in paths[first_rows].tolist()]
     return ImageNames(indices, stack_numbers, stacks, first_rows)
 
@@ -86,7 +86,7 @@ def _cut_after_at_sign(names: np.ndarray, at_positions: np.ndarray, has_index: n
     return paths
 
 
-def absolute(path: Path | str) -> Path:
+def make_absolute(path: Path | str) -> Path:
     """Make a path absolute. Links stay as the user sees them, unless a `..` makes their targets matter."""
     path = Path(path).absolute()
     if ".." in path.parts and path.name != "..":
@@ -100,8 +100,8 @@ def search_folders(table_path: Path, root: str | None) -> list[Path]:
     They are the root, the table's folder and its parents, the same for the table's target if it is a link,
     and last the working directory.
     """
-    table_path = absolute(table_path)
-    given = [] if root is None else [absolute(root)]
+    table_path = make_absolute(table_path)
+    given = [] if root is None else [make_absolute(root)]
     return list(dict.fromkeys([*given, *table_path.parents, *table_path.resolve().parents, Path.cwd()]))
 
 
@@ -159,7 +159,7 @@ def list_existing_stacks(names: ImageNames, table_path: Path, root: str | None) 
 
 def _list_near_folders(table_path: Path, folders: list[Path]) -> list[Path]:
     """List the root and the table's own folder, which are where a user may have gathered the stacks."""
-    return list(dict.fromkeys([folders[0], absolute(table_path).parent]))
+    return list(dict.fromkeys([folders[0], make_absolute(table_path).parent]))
 
 
 def _list_spellings(name: str) -> list[str]:

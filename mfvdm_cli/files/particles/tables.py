@@ -7,7 +7,7 @@ import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.star import read_star
-from mfvdm_cli.files.formats.table import Table, distinct
+from mfvdm_cli.files.formats.table import Table, find_distinct
 from mfvdm_cli.files.limits import MAX_PARTICLES
 from mfvdm_cli.files.particles.optics_groups import NAME_LABEL, rename_clashing_groups
 from mfvdm_cli.parallel import Mapper, serial_map
@@ -98,7 +98,7 @@ def make_tables_without_optics(rows: Table) -> ParticleTables:
     return ParticleTables(rows, Table({}), np.zeros(len(rows), np.intp))
 
 
-def without_stand_ins(tables: ParticleTables) -> ParticleTables:
+def remove_stand_ins(tables: ParticleTables) -> ParticleTables:
     """Remove the optics values that mfvdm made up for an earlier result, unless they were corrected since."""
     rows = tables.rows
     optics = tables.optics
@@ -221,8 +221,8 @@ def _refuse_tilt_images(rows: Table) -> None:
     """
     if not all(label in rows for label in ("rlnGroupName", "rlnMicrographName", "rlnCtfScalefactor")):
         return
-    groups, group_numbers = distinct(rows["rlnGroupName"])
-    tilts, tilt_numbers = distinct(rows["rlnMicrographName"])
+    groups, group_numbers = find_distinct(rows["rlnGroupName"])
+    tilts, tilt_numbers = find_distinct(rows["rlnMicrographName"])
     has_several_rows_per_group = 3 * len(groups) <= len(rows)
     has_shared_micrographs = len(tilts) < len(rows)
     if not (has_several_rows_per_group and has_shared_micrographs):
@@ -244,7 +244,7 @@ def _find_optics_rows(rows: Table, optics: Table) -> np.ndarray:
         return np.zeros(len(rows), np.intp)
     defined = optics.integers(label)
     wanted = rows.integers(label)
-    first_rows, numbers = distinct(defined)
+    first_rows, numbers = find_distinct(defined)
     is_repeated = first_rows[numbers] != np.arange(len(optics))
     optics.refuse(is_repeated, label, "as on an earlier row. Renumber it.")
     order = np.argsort(defined)
@@ -290,7 +290,7 @@ def regroup_optics(
 def _split_groups(groups: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
     """Split the (n,) groups until each of the (n,) `keys` has one value in each. They count from 0."""
     for key in keys:
-        first_rows, value_numbers = distinct(key)
+        first_rows, value_numbers = find_distinct(key)
         value_count = len(first_rows)
         if value_count > 1:
             _, groups = np.unique(groups * value_count + value_numbers, return_inverse=True)

@@ -19,8 +19,13 @@ from mfvdm_cli.files.relion.data_file import (
     rename_images_for_output,
     write_data_file,
 )
-from mfvdm_cli.files.relion.model import FAMILY_LABEL, make_model_blocks, make_optimiser_blocks, rounded
-from mfvdm_cli.files.relion.paths import make_image_names, naming_for
+from mfvdm_cli.files.relion.model import (
+    FAMILY_LABEL,
+    make_model_blocks,
+    make_optimiser_blocks,
+    round_for_table,
+)
+from mfvdm_cli.files.relion.paths import choose_naming, make_image_names
 from mfvdm_cli.parallel import Mapper, serial_map
 
 # The four files of a classification have one prefix, such as "run", followed by these endings.
@@ -41,7 +46,7 @@ def write_class2d(
     The files name each other and the stacks. So if `folder` is only a temporary place, give the final one as
     `destination`.
     """
-    naming = naming_for(folder if destination is None else destination, particles.places)
+    naming = choose_naming(folder if destination is None else destination, particles.places)
     root_name = naming.name(naming.folder / f"{prefix}_classes.mrcs").removesuffix("_classes.mrcs")
     stack_path, data_path, model_path, optimiser_path = (
         Path(folder, prefix + ending) for ending in CLASS2D_ENDINGS
@@ -64,7 +69,7 @@ def _make_particle_columns(classification: Classification) -> dict[str, np.ndarr
     zero_deg = np.zeros(1)
     columns = make_pose_columns(zero_deg, zero_deg, classification.psi_deg, classification.origins_angstrom)
     columns["rlnClassNumber"] = classification.labels + 1
-    columns[PARTICLE_SCORE_LABEL] = rounded(classification.particle_scores)
+    columns[PARTICLE_SCORE_LABEL] = round_for_table(classification.particle_scores)
     if classification.doubles is not None:
         columns[DOUBLE_LABEL] = classification.doubles
     if classification.families is not None:
@@ -86,7 +91,7 @@ def write_denoised_star(
     `pixel_size_angstrom` describe the new images, and the (n, 2) `origins_angstrom` are the shifts that would
     centre them.
     """
-    naming = naming_for(Path(stack_path).parent, particles.places)
+    naming = choose_naming(Path(stack_path).parent, particles.places)
     tables = rename_images_for_output(particles, naming)
     stack_name = naming.name(naming.folder / Path(stack_path).name)
     optics = tables.optics.updated({"rlnImagePixelSize": round(pixel_size_angstrom, 6), "rlnImageSize": box})
@@ -98,8 +103,8 @@ def write_denoised_star(
         {
             "rlnImageName": make_image_names(np.arange(1, particles.count + 1), stack_name),
             "rlnImageOriginalName": tables.rows["rlnImageName"],
-            "rlnOriginXAngst": rounded(origins_angstrom[:, 0]),
-            "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
+            "rlnOriginXAngst": round_for_table(origins_angstrom[:, 0]),
+            "rlnOriginYAngst": round_for_table(origins_angstrom[:, 1]),
         }
     )
     optics = complete_optics(optics, particles.pixel_size_known)

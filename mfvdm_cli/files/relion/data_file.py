@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.files.formats.star import write_star
-from mfvdm_cli.files.formats.table import Table, as_text
+from mfvdm_cli.files.formats.table import Table, convert_to_text
 from mfvdm_cli.files.particles.read_options import (
     AMPLITUDE_CONTRAST,
     PIXEL_SIZE,
@@ -16,8 +16,8 @@ from mfvdm_cli.files.particles.read_options import (
 )
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.particles.tables import STAND_INS_LABEL, ParticleTables
-from mfvdm_cli.files.relion.model import add_scale_groups, rounded
-from mfvdm_cli.files.relion.paths import Naming, renamed_images
+from mfvdm_cli.files.relion.model import add_scale_groups, round_for_table
+from mfvdm_cli.files.relion.paths import Naming, rename_images
 from mfvdm_cli.parallel import Local, Mapper, serial_map
 
 PARTICLE_SCORE_LABEL = "mfvdmParticleScore"
@@ -39,7 +39,7 @@ def write_data_file(
 ) -> np.ndarray:
     """Write the input's tables with (n,) `columns` added or replaced. Return the (n,) rlnGroupNumber."""
     tables = rename_images_for_output(particles, naming)
-    texts = mapper(Local(as_text), list(columns.values()))
+    texts = mapper(Local(convert_to_text), list(columns.values()))
     rows = add_scale_groups(tables.rows).updated(dict(zip(columns, texts, strict=True)))
     rows = rows.updated({_RELION_SCORE_LABEL: rows[PARTICLE_SCORE_LABEL]})
     optics = complete_optics(tables.optics, particles.pixel_size_known)
@@ -53,21 +53,21 @@ def make_pose_columns(
     """Make RELION's columns from (n,) Euler angles and (n, 2) origins. A (1,) angle holds for all rows."""
     return {
         "rlnAngleRot": _wrap_angles(rot_deg),
-        "rlnAngleTilt": rounded(tilt_deg),
+        "rlnAngleTilt": round_for_table(tilt_deg),
         "rlnAnglePsi": _wrap_angles(psi_deg),
-        "rlnOriginXAngst": rounded(origins_angstrom[:, 0]),
-        "rlnOriginYAngst": rounded(origins_angstrom[:, 1]),
+        "rlnOriginXAngst": round_for_table(origins_angstrom[:, 0]),
+        "rlnOriginYAngst": round_for_table(origins_angstrom[:, 1]),
     }
 
 
 def _wrap_angles(angles_deg: np.ndarray) -> np.ndarray:
     """Bring angles into the range from -180° to 180°, and round them."""
-    return rounded(180 - (180 - angles_deg.astype(np.float64)) % 360)
+    return round_for_table(180 - (180 - angles_deg.astype(np.float64)) % 360)
 
 
 def rename_images_for_output(particles: Particles, naming: Naming) -> ParticleTables:
     """Return the particles' tables, with image names that lead to the stacks from the output's folder."""
-    names = renamed_images(particles.tables.rows, particles.places, naming)
+    names = rename_images(particles.tables.rows, particles.places, naming)
     return replace(particles.tables, rows=particles.tables.rows.updated({"rlnImageName": names}))
 
 

@@ -19,12 +19,12 @@ from mfvdm_cli.files.relion.model import (
     make_groups_block,
     make_optimiser_blocks,
     make_score_columns,
-    rounded,
+    round_for_table,
 )
-from mfvdm_cli.files.relion.paths import naming_for
-from mfvdm_cli.volume.half_maps import half_map_slabs
+from mfvdm_cli.files.relion.paths import choose_naming
+from mfvdm_cli.volume.half_maps import generate_half_map_slabs
 from mfvdm_cli.volume.reconstruction import KEPT_SCORE, Reconstruction
-from mfvdm_cli.volume.regridding import regridded_slabs
+from mfvdm_cli.volume.regridding import regrid_in_slabs
 
 # This column keeps each particle's 2D class, since rlnClassNumber now gives its map.
 CLASS_2D_LABEL = "mfvdmClass2D"
@@ -37,7 +37,7 @@ _TABLE_NAMES = ("run_data.star", "run_model.star", "run_optimiser.star")
 _FIRST_MAP_NAME = "initial_model.mrc"
 
 
-def initial_model_names(map_count: int) -> list[str]:
+def list_initial_model_names(map_count: int) -> list[str]:
     """List the names of the files that `write_initial_model` writes for so many maps."""
     names = []
     for index in range(map_count):
@@ -53,15 +53,17 @@ def write_initial_model(
     `particles` are those of the 2D classification, with its columns. If `folder` is only a temporary place,
     give the final one as `destination`.
     """
-    naming = naming_for(folder if destination is None else destination, particles.places)
+    naming = choose_naming(folder if destination is None else destination, particles.places)
     root_name = naming.name(naming.folder / "run_model.star").removesuffix("_model.star")
     references = []
     for index, (whole, halves) in enumerate(zip(reconstruction.maps, reconstruction.half_maps, strict=True)):
         names = _name_map_files(index)
         references.append(root_name.removesuffix("run") + names[0])
         last_shell = int(np.flatnonzero(reconstruction.shell_correlations[index]).max(initial=1))
-        volumes = [regridded_slabs(whole, particles.box)]
-        volumes += [half_map_slabs(halves[half], half, last_shell, particles.box) for half in range(2)]
+        volumes = [regrid_in_slabs(whole, particles.box)]
+        volumes += [
+            generate_half_map_slabs(halves[half], half, last_shell, particles.box) for half in range(2)
+        ]
         for name, slabs in zip(names, volumes, strict=True):
             write_volume(Path(folder, name), slabs, particles.box, particles.pixel_size_angstrom)
     shutil.copyfile(Path(folder, _name_map_files(0)[0]), Path(folder, _FIRST_MAP_NAME))
@@ -88,10 +90,12 @@ def _make_particle_columns(particles: Particles, result: Reconstruction) -> dict
     columns = make_pose_columns(rot_deg, tilt_deg, psi_deg, result.origins_angstrom)
     columns["rlnClassNumber"] = result.labels + 1
     columns["rlnRandomSubset"] = result.halves + 1
-    columns["rlnMaxValueProbDistribution"] = rounded(result.pose_probabilities)
+    columns["rlnMaxValueProbDistribution"] = round_for_table(result.pose_probabilities)
     # Rounding must not lift the score of a dropped particle up to the threshold for keeping.
-    scores = rounded(result.particle_scores)
-    columns[PARTICLE_SCORE_LABEL] = np.where(result.kept, scores, rounded(np.fmin(scores, _JUST_BELOW_KEPT)))
+    scores = round_for_table(result.particle_scores)
+    columns[PARTICLE_SCORE_LABEL] = np.where(
+        result.kept, scores, round_for_table(np.fmin(scores, _JUST_BELOW_KEPT))
+    )
     rows = particles.tables.rows
     if "rlnClassNumber" in rows:
         columns[CLASS_2D_LABEL] = rows["rlnClassNumber"]
@@ -115,7 +119,7 @@ def _make_model_blocks(
         group_numbers=group_numbers,
         run_id=map_run_id_of(particles, result),
     )
-    general["rlnAveragePmax"] = rounded(result.pose_probabilities.mean(dtype=float))
+    general["rlnAveragePmax"] = round_for_table(result.pose_probabilities.mean(dtype=float))
     general["rlnSymmetryGroup"] = result.symmetry
     general["mfvdmStarts"] = result.start_count
     general["mfvdmAgreeingStarts"] = result.agreeing_starts
@@ -145,7 +149,7 @@ def _make_model_blocks(
 def _make_directional_block(result: Reconstruction, width_angstrom: float) -> dict[str, np.ndarray]:
     """Make the table of resolutions, with one row for each map and direction."""
     map_count = len(result.maps)
-    x, y, z = np.tile(rounded(result.directions), (map_count, 1)).T
+    x, y, z = np.tile(round_for_table(result.directions), (map_count, 1)).T
     resolutions_angstrom = result.directional_resolutions_angstrom.ravel()
     return {
         "rlnClassNumber": np.repeat(np.arange(1, map_count + 1), len(result.directions)),
@@ -161,8 +165,8 @@ def _make_symmetry_block(result: Reconstruction) -> dict[str, np.ndarray]:
     names, gains, errors, unbeaten = map(np.array, zip(*result.group_ranking, strict=True))
     return {
         "rlnSymmetryGroup": names,
-        "mfvdmGain": rounded(gains),
-        "mfvdmGainError": rounded(errors),
+        "mfvdmGain": round_for_table(gains),
+        "mfvdmGainError": round_for_table(errors),
         "mfvdmUnbeaten": unbeaten,
     }
 

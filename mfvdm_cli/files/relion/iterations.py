@@ -11,7 +11,7 @@ from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS
 _ITERATION = re.compile(r"(run(?:_ct(\d+))?_it(\d+))_model\.star", re.ASCII)
 
 
-def common_start(result: Path) -> str:
+def find_result_prefix(result: Path) -> str:
     """Return the prefix, such as out/run, of a result's files, given its folder or one of those files.
 
     In the folder of a RELION job, the last iteration is taken.

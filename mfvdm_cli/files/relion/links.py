@@ -14,7 +14,7 @@ from mfvdm_cli.files.relion.paths import Naming, mark_as_stack
 LINK_FOLDER = "mfvdm_stacks"
 
 
-def linked_stacks(locations: Sequence[StackLocation], naming: Naming) -> list[StackLocation]:
+def link_stacks(locations: Sequence[StackLocation], naming: Naming) -> list[StackLocation]:
     """Make a link for each stack whose name would need `:mrcs`. Return the locations with those in place."""
     linked = []
     for location in locations:

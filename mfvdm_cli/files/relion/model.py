@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.rotational_symmetry import class_folds
-from mfvdm_cli.classes.sizes import class_sizes_angstrom
+from mfvdm_cli.classes.rotational_symmetry import find_symmetry_orders
+from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 from mfvdm_cli.files.formats.star_values import Blocks, read_values
 from mfvdm_cli.files.formats.table import Table, renumber
 from mfvdm_cli.files.identity import run_id_of
@@ -99,16 +99,16 @@ def _make_own_class_columns(result: Classification) -> dict[str, np.ndarray]:
         columns[FAMILY_LABEL] = result.families
     if result.doubtful is not None:
         columns[DOUBTFUL_LABEL] = result.doubtful
-    lengths_angstrom, widths_angstrom = class_sizes_angstrom(result).round(1).T
+    lengths_angstrom, widths_angstrom = measure_class_sizes_angstrom(result).round(1).T
     columns["mfvdmLengthAngst"] = lengths_angstrom
     columns["mfvdmWidthAngst"] = widths_angstrom
-    columns["mfvdmRotationalSymmetry"] = class_folds(result)
+    columns["mfvdmRotationalSymmetry"] = find_symmetry_orders(result)
     return columns
 
 
 def make_score_columns(scores: np.ndarray) -> dict[str, np.ndarray]:
     """Put the (K,) scores under our label, and under that of RELION's class ranker, on which RELION sorts."""
-    return dict.fromkeys([CLASS_SCORE_LABEL, "rlnClassScore"], rounded(scores))
+    return dict.fromkeys([CLASS_SCORE_LABEL, "rlnClassScore"], round_for_table(scores))
 
 
 def make_groups_block(group_numbers: np.ndarray) -> dict[str, Any]:
@@ -133,7 +133,7 @@ def make_correlation_block(correlations: np.ndarray, width_angstrom: float) -> d
         "rlnClassNumber": classes + 1,
         "rlnSpectralIndex": rings,
         "rlnResolution": (rings / width_angstrom).round(6),
-        "rlnFourierShellCorrelation": rounded(correlations.ravel()),
+        "rlnFourierShellCorrelation": round_for_table(correlations.ravel()),
     }
 
 
@@ -172,7 +172,7 @@ def make_general_block(
         "rlnNrOpticsGroups": len(particles.tables.optics),
         "rlnTau2FudgeFactor": 1.0,
         "rlnNormCorrectionAverage": 1.0,
-        "rlnSigmaOffsetsAngst": rounded(rms_origin_angstrom),
+        "rlnSigmaOffsetsAngst": round_for_table(rms_origin_angstrom),
         "rlnOrientationalPriorMode": 0,
         "rlnSigmaPriorRotAngle": 0.0,
         "rlnSigmaPriorTiltAngle": 0.0,
@@ -189,7 +189,7 @@ def make_optimiser_blocks(particles: Particles, diameter_angstrom: float, root_n
         "rlnOutputRootName": root_name,
         "rlnModelStarFile": f"{root_name}_model.star",
         "rlnExperimentalDataStarFile": f"{root_name}_data.star",
-        "rlnParticleDiameter": rounded(diameter_angstrom),
+        "rlnParticleDiameter": round_for_table(diameter_angstrom),
         "rlnDoCorrectCtf": particles.ctf is not None,
         "rlnDoIgnoreCtfUntilFirstPeak": False,
         "rlnCtfDataArePhaseFlipped": bool((particles.ctf_state == PHASE_FLIPPED).all()),
@@ -198,7 +198,7 @@ def make_optimiser_blocks(particles: Particles, diameter_angstrom: float, root_n
     return {"optimiser_general": general}
 
 
-def rounded(values: np.ndarray | float) -> np.ndarray:
+def round_for_table(values: np.ndarray | float) -> np.ndarray:
     """Round to four decimals, which is finer than any result is known. Adding 0.0 turns -0.0 into 0.0."""
     return np.asarray(values, np.float64).round(4) + 0.0
 
@@ -208,4 +208,4 @@ def cap_and_round(values: np.ndarray, limit: float) -> np.ndarray:
 
     NaN becomes the limit too, because RELION would read it as 0, which is the best possible value.
     """
-    return rounded(np.fmin(values, limit))
+    return round_for_table(np.fmin(values, limit))

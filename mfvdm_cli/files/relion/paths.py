@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfvdm_cli.files.formats.table import Table, as_text
+from mfvdm_cli.files.formats.table import Table, convert_to_text
 from mfvdm_cli.files.particles.stack_search import NO_INDEX, StackLocation, split_image_names
 
 # A folder that holds this file is a RELION project.
@@ -48,7 +48,7 @@ class Naming:
         return not any(os.path.isfile(folder / relative.removesuffix(":mrcs")) for folder in below_root)
 
 
-def naming_for(folder: Path, locations: Sequence[StackLocation]) -> Naming:
+def choose_naming(folder: Path, locations: Sequence[StackLocation]) -> Naming:
     """Choose how the STAR files in `folder` will name the stacks at these `locations`.
 
     The root is the RELION project around `folder`. Without one, it is the folder that the input's names start
@@ -72,10 +72,10 @@ def naming_for(folder: Path, locations: Sequence[StackLocation]) -> Naming:
 
 def make_image_names(numbers: np.ndarray, stack_name: str) -> np.ndarray:
     """Make the (n,) names `index@stack` of the images with these numbers, which count from 1."""
-    return np.strings.zfill(as_text(numbers), 6) + as_text("@" + mark_as_stack(stack_name))
+    return np.strings.zfill(convert_to_text(numbers), 6) + convert_to_text("@" + mark_as_stack(stack_name))
 
 
-def renamed_images(rows: Table, locations: Sequence[StackLocation], naming: Naming) -> np.ndarray:
+def rename_images(rows: Table, locations: Sequence[StackLocation], naming: Naming) -> np.ndarray:
     """Return the rows' (n,) image names for a STAR file in `naming.folder`.
 
     If no stack needs a new name, the names keep their exact text.
@@ -87,11 +87,11 @@ def renamed_images(rows: Table, locations: Sequence[StackLocation], naming: Nami
     stacks = [mark_as_stack(path) for path in paths]
     if stacks == names.stacks:
         return rows["rlnImageName"]
-    numbers = np.strings.zfill(as_text(names.indices), 6)
-    renamed = numbers + as_text([f"@{stack}" for stack in stacks])[names.stack_numbers]
+    numbers = np.strings.zfill(convert_to_text(names.indices), 6)
+    renamed = numbers + convert_to_text([f"@{stack}" for stack in stacks])[names.stack_numbers]
     has_no_index = names.indices == NO_INDEX
     if has_no_index.any():
-        renamed = np.where(has_no_index, as_text(paths)[names.stack_numbers], renamed)
+        renamed = np.where(has_no_index, convert_to_text(paths)[names.stack_numbers], renamed)
     return renamed
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mfvdm_cli.files.atomic import whole_file
+from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.ownership import FolderBusy
 
 # The markers for the three ways in which a job can end.
@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.5
 Nodes = dict[Path, tuple[str, int]]
 
 
-def class_nodes(folder: Path, job: str = "class2d") -> Nodes:
+def list_class_nodes(folder: Path, job: str = "class2d") -> Nodes:
     """List the three STAR files of a classification in `folder` as the nodes of this type of `job`."""
     return {
         folder / "run_data.star": (f"ParticleGroupMetadata.star.relion.{job}", 3),
@@ -41,11 +41,11 @@ def map_nodes(folder: Path, map_count: int) -> Nodes:
     """List the maps and the three STAR files of a reconstruction in `folder` as nodes."""
     names = ["initial_model.mrc", *(f"run_class{number:03d}.mrc" for number in range(2, map_count + 1))]
     maps = {folder / name: ("DensityMap.mrc.relion.initialmodel", 6) for name in names}
-    return maps | class_nodes(folder, "class3d")
+    return maps | list_class_nodes(folder, "class3d")
 
 
 @contextmanager
-def external_job(folder: Path, nodes: Nodes) -> Iterator[None]:
+def run_as_external_job(folder: Path, nodes: Nodes) -> Iterator[None]:
     """Run the block as a RELION job in `folder`, and leave the marker for how it ended.
 
     A request to abort sends SIGTERM to the main thread. The nodes are listed from the start, so that RELION's
@@ -107,5 +107,5 @@ def _write_nodes(folder: Path, nodes: Nodes) -> None:
         "rlnPipeLineNodeTypeLabel": [label for label, _ in nodes.values()],
         "rlnPipeLineNodeType": [number for _, number in nodes.values()],
     }
-    with whole_file(folder / NODES_NAME) as temporary:
+    with write_whole_file(folder / NODES_NAME) as temporary:
         write_values(temporary, {"output_nodes": columns})

@@ -10,10 +10,10 @@ from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.formats.mrc_header import HEADER_BYTES, get_voxel_size_angstrom, parse_header
 from mfvdm_cli.files.formats.star import write_star
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.opening import opened
+from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.images import open_stack
 from mfvdm_cli.files.relion.paths import Naming, make_image_names
-from mfvdm_cli.imaging.fourier import soft_disc
+from mfvdm_cli.imaging.fourier import make_soft_disc
 
 # A stack with more images than this is taken for particles that were given by mistake.
 _MAX_AVERAGES = 2000
@@ -63,7 +63,7 @@ def read_images(path: Path) -> tuple[np.ndarray, float | None]:
         raise MfvdmError(
             f"{path} holds {layout.sections:,} images, as a stack of particles does. Give class averages."
         )
-    with opened(path) as stream:
+    with open_regular_file(path) as stream:
         header, _ = parse_header(stream.read(HEADER_BYTES), path)
         stream.seek(layout.offset_bytes)
         data = bytearray(stream.read(layout.sections * layout.section_bytes))
@@ -110,4 +110,4 @@ def _mask_for_picking(images: np.ndarray, radius_px: float) -> np.ndarray:
     box = images.shape[-1]
     edge_px = max(_TEMPLATE_EDGE_RADII * radius_px, _MIN_EDGE_PX)
     outer_px = min(radius_px + edge_px / 2, box // 2 - 1)
-    return images * soft_disc(box, outer_px - edge_px, edge_px)
+    return images * make_soft_disc(box, outer_px - edge_px, edge_px)

@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.table import Table, as_text, distinct, renumber
+from mfvdm_cli.files.formats.table import Table, convert_to_text, find_distinct, renumber
 from mfvdm_cli.files.particles.cryosparc import map_records, name_converted_file
 from mfvdm_cli.files.particles.cryosparc_columns import Fields
 from mfvdm_cli.files.particles.joining import INPUT_LABEL
@@ -67,7 +67,9 @@ class _RecordFile:
         return self.records[self._record_numbers[rows]]
 
 
-def own_records(rows: Table, sources: Sequence[RecordSource], folder: Path, warnings: list[str]) -> Fields:
+def gather_own_records(
+    rows: Table, sources: Sequence[RecordSource], folder: Path, warnings: list[str]
+) -> Fields:
     """Gather every field that the `sources` have for all of `rows`, for a .cs file that will lie in `folder`.
 
     Sources may share uids, as two extractions of the same picks do. Each row then takes the records of the
@@ -165,9 +167,9 @@ def _measure_name_agreement(rows: Table, files: list[_RecordFile]) -> np.ndarray
     rows_in_file = np.flatnonzero(file.counts)
     records = file.take(rows_in_file)
     names = split_image_names(rows.take(rows_in_file))
-    paths = as_text(records["blob/path"])
+    paths = convert_to_text(records["blob/path"])
     # Each pair of a record's path and a row's stack is compared only once.
-    first_rows, pair_numbers = distinct(renumber(paths) * len(names.stacks) + names.stack_numbers)
+    first_rows, pair_numbers = find_distinct(renumber(paths) * len(names.stacks) + names.stack_numbers)
     shared = [_count_shared_parts(names.stacks[names.stack_numbers[row]], paths[row]) for row in first_rows]
     is_same_index = records["blob/idx"].astype(np.int64) + 1 == names.indices
     agreement[rows_in_file] = np.where(is_same_index, np.array(shared)[pair_numbers], 0)
@@ -241,10 +243,10 @@ def _rebase_paths(folder: Path, values: np.ndarray, old_folder: Path) -> np.ndar
         return values
     to_old_folder = os.path.relpath(old_folder.resolve(), folder.resolve())
     prefix = b"" if to_old_folder == "." else os.fsencode(to_old_folder)
-    first_rows, path_numbers = distinct(values)
+    first_rows, path_numbers = find_distinct(values)
     paths = []
     for path in values[first_rows].tolist():
         if path.startswith(_EXPORT_MARK):
             path = _EXPORT_MARK + os.path.join(prefix, path.removeprefix(_EXPORT_MARK))
         paths.append(path)
-    return as_text(np.array(paths))[path_numbers]
+    return convert_to_text(np.array(paths))[path_numbers]

@@ -27,7 +27,7 @@ _ZERO_FIELDS = (
 _UNIT_FIELDS = ("alpha", "alpha_min", "class_ess")
 
 
-def with_alignments(fields: Fields, rows: Table, pixel_sizes_angstrom: np.ndarray) -> Fields:
+def replace_alignments(fields: Fields, rows: Table, pixel_sizes_angstrom: np.ndarray) -> Fields:
     """Return the fields with the classes, poses and scores of `rows` in place of any alignments2D.
 
     Angles and shifts keep RELION's signs. Shifts are converted to pixels by the (n,) pixel sizes.
@@ -74,12 +74,12 @@ def write_result_group(staged: Path, fields: Fields) -> None:
             f"  {result}:",
             f"    metafile: {metafile}",
             f"    num_items: {len(records)}",
-            f"    type: particle.{_result_type(result)}",
+            f"    type: particle.{_get_result_type(result)}",
         ]
     staged.with_suffix(".csg").write_bytes(os.fsencode("\n".join([*lines, "version: v4.0.0", ""])))
 
 
-def _result_type(result: str) -> str:
+def _get_result_type(result: str) -> str:
     """Return cryoSPARC's type for a result. That is its name, unless it is numbered by class or by mode."""
     numbered = {"alignments_class_": "alignments3D", "components_mode_": "components"}
     return next((kind for start, kind in numbered.items() if result.startswith(start)), result)

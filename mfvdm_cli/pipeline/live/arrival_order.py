@@ -12,11 +12,11 @@ import numpy as np
 
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.graphs.graph_file import GraphFile, read_graph
-from mfvdm_cli.files.identity import image_order
+from mfvdm_cli.files.identity import digest_image_order
 from mfvdm_cli.files.live.kept_images import KeptImages
 from mfvdm_cli.files.live.removed_rows import RemovedRows
 from mfvdm_cli.files.live.state import LiveState
-from mfvdm_cli.files.live.taken_rows import Comparison, some_rows
+from mfvdm_cli.files.live.taken_rows import Comparison, take_particle_rows
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
 from mfvdm_cli.pipeline.run import RunOptions
@@ -68,7 +68,7 @@ def set_up_update(
         folder=folder,
         state=replace(state, removed=still_removed),
         graphs=graphs,
-        particles=some_rows(particles, _list_table_rows_by_arrival(comparison)),
+        particles=take_particle_rows(particles, _list_table_rows_by_arrival(comparison)),
         arrivals=np.append(state.arrivals, new_arrivals),
         assignment=assignment,
         options=options,
@@ -154,7 +154,7 @@ def _renew_removed_rows(step: UpdateStep, state: LiveState) -> LiveState:
 
 def _reorder_graph(graph_file: GraphFile, order: np.ndarray, particles: Particles) -> GraphFile:
     """Reorder a graph's rows, and record that it now belongs to the table `particles`."""
-    table_settings = {"image_order": image_order(particles), "reading": asdict(particles.options)}
+    table_settings = {"image_order": digest_image_order(particles), "reading": asdict(particles.options)}
     graph_file = replace(graph_file, source=particles.path, settings=graph_file.settings | table_settings)
     return restrict_to_rows(graph_file, order)
 

@@ -16,11 +16,11 @@ from mfvdm_cli.files.live.state import (
     STATE_NAME,
     CannotUpdate,
     LiveState,
-    images_path,
+    locate_image_cache,
     read_state,
     write_state,
 )
-from mfvdm_cli.files.live.taken_rows import some_rows
+from mfvdm_cli.files.live.taken_rows import take_particle_rows
 from mfvdm_cli.files.particles.source import Particles, ReadOptions
 from mfvdm_cli.pipeline.average import check_average_options
 from mfvdm_cli.pipeline.live.arrival_order import restore_table_order, set_up_update
@@ -154,7 +154,7 @@ class LiveFolder:
         history = state.history
         comparison = state.taken.compared_with(particles, path)
         require_consistent(path, comparison, particles)
-        staying_particles = some_rows(particles, comparison.places[comparison.staying])
+        staying_particles = take_particle_rows(particles, comparison.places[comparison.staying])
         cached_images = repair_cached_images(
             path, state.kept.of(comparison.staying), staying_particles, runtime
         )
@@ -235,7 +235,7 @@ class LiveFolder:
         history = state.history
         # The report shows single picks from the cache, which the state lists in the order of arrival.
         cached_images = state.kept.of(np.argsort(state.places))
-        cached_particles = cached_images.in_place_of_stacks(particles, images_path(path))
+        cached_particles = cached_images.in_place_of_stacks(particles, locate_image_cache(path))
         page = LivePage(
             history.series, state.book.since, cached_particles, cached_images.rows, history.updates
         )

@@ -12,25 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.classes.assigning import default_class_count
+from mfvdm_cli.classes.assigning import choose_class_count
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.partition import fed_classes
+from mfvdm_cli.classes.partition import count_fillable_classes
 from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.limits import MIN_BOX
-from mfvdm_cli.files.live.state import LiveState, images_path
-from mfvdm_cli.files.live.taken_rows import some_rows
+from mfvdm_cli.files.live.state import LiveState, locate_image_cache
+from mfvdm_cli.files.live.taken_rows import take_particle_rows
 from mfvdm_cli.files.particles.source import ImageReader, Particles
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.parallel import blocks
+from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.pipeline.prepare import prepare
 from mfvdm_cli.pipeline.run import RunOptions
 from mfvdm_cli.preparation.options import SMALLEST_BOX
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.store.fits import saved_fit
+from mfvdm_cli.store.fits import load_saved_fit
 from mfvdm_cli.store.graphs import find_usable_rows
 from mfvdm_cli.store.result_files import clip_diameter_angstrom
 
@@ -128,16 +128,16 @@ class UpdateStep:
         if not self.relearns:
             return False
         count = self.particles.count
-        class_count = self.options.classes or default_class_count(count)
+        class_count = self.options.classes or choose_class_count(count)
         are_swamped = count >= self.runtime.schedule.restart_growth * self.classified_count
-        are_too_few = self.classified_count < FEWEST_MOLECULES * fed_classes(class_count, count)
+        are_too_few = self.classified_count < FEWEST_MOLECULES * count_fillable_classes(class_count, count)
         can_start_again = class_count <= count  # A new run refuses more classes than rows.
         return are_swamped and are_too_few and can_start_again
 
     @cached_property
     def cached_particles(self) -> Particles:
         """All n rows at the box of the cache. Cached images are read from there, and not from the stacks."""
-        return self.state.kept.in_place_of_stacks(self.particles, images_path(self.folder))
+        return self.state.kept.in_place_of_stacks(self.particles, locate_image_cache(self.folder))
 
     @property
     def largest_box(self) -> int:
@@ -151,7 +151,7 @@ class UpdateStep:
         Returns None if the refined graph has no fit that applies.
         """
         is_new = prepared.rows >= self.old_count
-        fit = saved_fit(replace(prepared, rows=prepared.rows[~is_new]), self.graphs.refined)
+        fit = load_saved_fit(replace(prepared, rows=prepared.rows[~is_new]), self.graphs.refined)
         if fit is None:
             return None
         unknown_poses = Matches.unknown(prepared.picks_px[is_new])
@@ -173,7 +173,7 @@ class UpdateStep:
             working_box=max(settings["matching_box"], SMALLEST_BOX),
             diameter_angstrom=clip_diameter_angstrom(settings["diameter_angstrom"], self.cached_particles),
         )
-        prepared = prepare(some_rows(self.cached_particles, rows), options, self.runtime)
+        prepared = prepare(take_particle_rows(self.cached_particles, rows), options, self.runtime)
         return prepared, rows[prepared.rows]
 
     def _find_new_usable_rows(self) -> np.ndarray:
@@ -183,7 +183,9 @@ class UpdateStep:
         all rows instead.
         """
         new_rows = np.arange(self.old_count, self.particles.count)
-        readers = [self.particles.images[new_rows[block]] for block in blocks(len(new_rows), _BATCH_IMAGES)]
+        readers = [
+            self.particles.images[new_rows[block]] for block in cut_into_blocks(len(new_rows), _BATCH_IMAGES)
+        ]
         with self.runtime.timed("preparation"):
             batches = list(self.runtime.map(_mark_usable_images, readers, "Reading"))
         if not batches:

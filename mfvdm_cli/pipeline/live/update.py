@@ -12,41 +12,41 @@ import numpy as np
 
 from mfvdm_cli.classes.accumulation import Accumulated, accumulate, accumulate_more
 from mfvdm_cli.classes.assigning import (
-    class_certainties,
-    class_families,
-    default_class_count,
-    image_verdicts,
-    without_verdicts,
+    choose_class_count,
+    clear_verdicts,
+    find_class_families,
+    get_image_verdicts,
+    measure_class_certainties,
 )
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.framing import turned_back
+from mfvdm_cli.classes.framing import turn_classes_back
 from mfvdm_cli.classes.placing import (
-    junk_classes,
-    placed,
-    with_junk_classes,
-    with_view_classes,
-    without_unused_classes,
+    find_junk_classes,
+    open_junk_classes,
+    open_view_classes,
+    place_in_classes,
+    withdraw_unused_classes,
 )
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.running_sums import RunningSums
-from mfvdm_cli.classes.summary import summarised
+from mfvdm_cli.classes.summary import summarise_classes
 from mfvdm_cli.files.graphs.graph_file import GraphFile
-from mfvdm_cli.files.live.state import CannotUpdate, images_path
+from mfvdm_cli.files.live.state import CannotUpdate, locate_image_cache
 from mfvdm_cli.files.particles.screening import set_aside_warning
 from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.link import likeliest_partners, link, link_by_components
+from mfvdm_cli.matching.link import find_likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
-from mfvdm_cli.matching.rare import with_rare_molecules
-from mfvdm_cli.matching.sampling import rows_to_keep
+from mfvdm_cli.matching.rare import add_rare_molecules
+from mfvdm_cli.matching.sampling import choose_rows_to_keep
 from mfvdm_cli.pipeline.average import finish_classification, mark_duplicates
 from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import prepare
 from mfvdm_cli.pipeline.refine import refine_particles
 from mfvdm_cli.preparation.prepared import Prepared
-from mfvdm_cli.steerable.pca import principal_components
-from mfvdm_cli.store.fits import encode_fit, encode_poses, saved_fit
+from mfvdm_cli.steerable.pca import find_principal_components
+from mfvdm_cli.store.fits import encode_fit, encode_poses, load_saved_fit
 from mfvdm_cli.store.graphs import append_new_rows, build_graph_file, forget_search_sample
 
 
@@ -120,7 +120,7 @@ def _relearn(step: UpdateStep) -> UpdateResult:
         initial = _rebuild_first_graph(step, images, earlier_fit)
     refined = refine_particles(images, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
     graphs = Graphs(initial, refined)
-    fit = saved_fit(images, refined)
+    fit = load_saved_fit(images, refined)
     assert fit is not None
     # Every usable image is at hand here. The two sets differ only in the box of their particles.
     at_hand = _FittedImages(images, fit)
@@ -128,8 +128,8 @@ def _relearn(step: UpdateStep) -> UpdateResult:
 
     with runtime.timed("partition"):
         assignment, verdicts = _open_junk_classes(step, graphs, usable)
-        class_count = options.classes or default_class_count(len(images.rows))
-        assignment = with_view_classes(assignment, class_count, verdicts, step.old_arrival_count)
+        class_count = options.classes or choose_class_count(len(images.rows))
+        assignment = open_view_classes(assignment, class_count, verdicts, step.old_arrival_count)
         # The particle's radius has been measured again, and the duplicates will be found again.
         placement = replace(
             assignment[images.rows],
@@ -155,7 +155,7 @@ def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
     """
     runtime = step.runtime
     old_rows = images.rows[images.rows < step.old_count]
-    training_indices = rows_to_keep(
+    training_indices = choose_rows_to_keep(
         step.arrivals[old_rows],
         fit.matches[: len(old_rows)],
         step.state.book.labels[old_rows],
@@ -165,7 +165,7 @@ def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
         fit = fit.refitted(images, training_indices, runtime)
     new_indices = np.arange(len(old_rows), len(images.rows))
     fit = extend(images, fit, new_indices, runtime)
-    return with_rare_molecules(images, fit, new_indices, len(training_indices), runtime)
+    return add_rare_molecules(images, fit, new_indices, len(training_indices), runtime)
 
 
 def _rebuild_first_graph(step: UpdateStep, images: Prepared, earlier_fit: Fit) -> GraphFile:
@@ -174,8 +174,8 @@ def _rebuild_first_graph(step: UpdateStep, images: Prepared, earlier_fit: Fit) -
     mapper = step.runtime.map
     origins_px = fit.matches.origins_px
     with step.runtime.timed("first graph"):
-        pca = principal_components(images.basis(fit.radius_px), images.spectra, origins_px, mapper)
-        neighbors = likeliest_partners(pca, images.spectra, origins_px, images.copies, mapper)
+        pca = find_principal_components(images.basis(fit.radius_px), images.spectra, origins_px, mapper)
+        neighbors = find_likeliest_partners(pca, images.spectra, origins_px, images.copies, mapper)
     settings = forget_search_sample(step.graphs.initial.settings) | {"templates": fit.count}
     return build_graph_file(images, neighbors, origins_px, settings, extras=encode_poses(images, fit.matches))
 
@@ -189,7 +189,7 @@ def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImag
     settings = {"templates": fit.count}
 
     with runtime.timed("first graph"):
-        pca = principal_components(images.basis(fit.radius_px), images.spectra, origins_px, runtime.map)
+        pca = find_principal_components(images.basis(fit.radius_px), images.spectra, origins_px, runtime.map)
         is_new = images.rows >= step.old_count
         list_length = initial.graph.neighbors.shape[1]
         neighbors = link_by_components(images, fit, pca, list_length, runtime, is_new)
@@ -211,7 +211,7 @@ def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImag
 
 def _apply_keep_junk(step: UpdateStep, fit: Fit) -> Fit:
     """Return the fit that sorts images into classes. With `--keep-junk`, every template counts as a view."""
-    return without_verdicts(fit) if step.options.keep_junk else fit
+    return clear_verdicts(fit) if step.options.keep_junk else fit
 
 
 def _get_scores(graphs: Graphs, rows: np.ndarray) -> np.ndarray:
@@ -229,9 +229,9 @@ def _open_junk_classes(
     scores = _get_scores(graphs, usable.rows)
     if step.options.keep_junk:
         scores = np.ones_like(scores)
-    verdicts = image_verdicts(usable.fit, scores, step.runtime.map)
+    verdicts = get_image_verdicts(usable.fit, scores, step.runtime.map)
     has_set_aside = len(usable.rows) < step.particles.count
-    return with_junk_classes(step.assignment, verdicts, has_set_aside, step.old_arrival_count), verdicts
+    return open_junk_classes(step.assignment, verdicts, has_set_aside, step.old_arrival_count), verdicts
 
 
 def _place_in_classes(
@@ -248,7 +248,7 @@ def _place_in_classes(
     `placement` and `verdicts` have a row for each image at hand. A class that this update has opened is
     withdrawn again if no image joins it.
     """
-    placement = placed(
+    placement = place_in_classes(
         placement,
         at_hand.images,
         step.arrivals[at_hand.rows],
@@ -260,7 +260,7 @@ def _place_in_classes(
     )
     earlier_class_count = len(step.state.book.kinds)
     has_set_aside = len(usable.rows) < step.particles.count
-    return without_unused_classes(placement, earlier_class_count, has_set_aside)
+    return withdraw_unused_classes(placement, earlier_class_count, has_set_aside)
 
 
 def _add_to_sums(
@@ -298,12 +298,12 @@ def _sum_in_earlier_orientations(
 ) -> Accumulated:
     """Sum all classes anew, and turn each class that goes on back to the orientation that the user knows."""
     images, fit = at_hand
-    certainties = class_certainties(_apply_keep_junk(step, fit), placement)
+    certainties = measure_class_certainties(_apply_keep_junk(step, fit), placement)
     sums, poses, conditioning = accumulate(
         images, placement, certainties, fit.filament, step.largest_box, step.runtime
     )
     goes_on = placement.goes_on_from(step.state.book)
-    sums, poses = turned_back(
+    sums, poses = turn_classes_back(
         poses, sums, conditioning.to_signal, placement.angles_rad, placement.is_aligned, goes_on, fit.filament
     )
     return Accumulated(sums, poses, conditioning)
@@ -328,7 +328,7 @@ def _finish_update(
     rows_to_cache = _choose_rows_to_cache(step, at_hand, usable, assignment)
     with step.runtime.timed("writing"):
         cached_images = step.state.kept.renewed(
-            step.particles, rows_to_cache, images_path(step.folder), step.runtime.map
+            step.particles, rows_to_cache, locate_image_cache(step.folder), step.runtime.map
         )
     state = replace(
         step.state,
@@ -347,13 +347,13 @@ def _make_classification(
     particles = step.particles
     members = assignment[usable.rows]
     with runtime.timed("averages"):
-        certainties = class_certainties(_apply_keep_junk(step, usable.fit), members)
-        classification = summarised(
+        certainties = measure_class_certainties(_apply_keep_junk(step, usable.fit), members)
+        classification = summarise_classes(
             usable.images,
             summed._replace(assignment=members),
             _get_scores(graphs, usable.rows),
             certainties,
-            class_families(usable.fit, members),
+            find_class_families(usable.fit, members),
             step.options.box or particles.box,
             usable.fit.filament,
             best_first=False,
@@ -362,7 +362,7 @@ def _make_classification(
     if len(set_aside_rows):
         runtime.warn(set_aside_warning(particles.tables.rows, set_aside_rows))
     # Those rows join the class that takes empty ice or, if there is none, the worst class.
-    set_aside_class = junk_classes(assignment)[EMPTY]
+    set_aside_class = find_junk_classes(assignment)[EMPTY]
     if set_aside_class < 0:
         set_aside_class = classification.class_scores.argmin()
     return finish_classification(
@@ -379,4 +379,4 @@ def _choose_rows_to_cache(
         return np.arange(step.particles.count)
     rows = at_hand.rows
     matches = usable.fit.matches[np.searchsorted(usable.rows, rows)]
-    return rows[rows_to_keep(step.arrivals[rows], matches, assignment.labels[rows], capacity)]
+    return rows[choose_rows_to_keep(step.arrivals[rows], matches, assignment.labels[rows], capacity)]

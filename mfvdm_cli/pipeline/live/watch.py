@@ -15,8 +15,8 @@ from mfvdm_cli.files.live.growing_table import (
     BeingWritten,
     Look,
     NotYet,
-    finished_rows,
-    sizes_and_times,
+    list_sizes_and_times,
+    read_finished_rows,
 )
 from mfvdm_cli.files.live.state import CannotUpdate
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
@@ -123,7 +123,7 @@ class _Watcher:
             self._sleep_until_next_look(now)
 
     def _read_stamps(self) -> _FileStamps:
-        return sizes_and_times(self._table, self._live.reading)
+        return list_sizes_and_times(self._table, self._live.reading)
 
     def _is_time_to_stop(self, now: float) -> bool:
         return now - self._last_growth_time >= self._patience_seconds
@@ -143,7 +143,7 @@ class _Watcher:
         live = self._live
         is_last_look = self._is_time_to_stop(now)
         with self._runtime.timed("reading"):
-            look = finished_rows(
+            look = read_finished_rows(
                 self._table,
                 live.reading,
                 live.locate_known_rows,

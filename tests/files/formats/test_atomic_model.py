@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.atomic_model import read_atomic_model
-from mfvdm_cli.imaging.geometry import frames_from_euler
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames
 
 PLACES = np.array(
     [[130.0, 100, 100], [100, 120, 100], [100, 100, 85], [70, 80, 115]]
@@ -89,7 +89,9 @@ def test_each_atom_lands_where_its_pose_sends_it(cli, tmp_path, name):
     tables = starfile.read(tmp_path / "sim/particles.star")
     images = mrcfile.read(tmp_path / "sim/particles.mrcs")
     assert tables["optics"].rlnImagePixelSize[0] == 2.5 and images.shape == (3, 48, 48)
-    frames = frames_from_euler(tables["particles"][["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy())
+    frames = convert_euler_to_frames(
+        tables["particles"][["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()
+    )
     y, x = np.indices((48, 48)) - 24
     for image, frame in zip(images, frames, strict=True):
         spots = sum(np.exp(-((x - u) ** 2 + (y - v) ** 2) / 8) for u, v in (PLACES - 100) @ frame[:2].T / 2.5)

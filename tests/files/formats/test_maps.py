@@ -14,7 +14,7 @@ from particle_files import noise, patch
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.map_or_stack import holds_map
 from mfvdm_cli.files.formats.mrc import looks_like_map, read_map, write_stack
-from mfvdm_cli.imaging.geometry import haar_frames
+from mfvdm_cli.imaging.geometry import draw_uniform_frames
 from mfvdm_cli.volume.projection import make_projector
 
 
@@ -100,7 +100,9 @@ def marked(path, values, space_group):
 @pytest.mark.parametrize("space_group", [0, 1], ids=["marked stack", "marked volume"])
 @pytest.mark.parametrize("count", [1, 3, 20, 32, 70])
 def test_averages_are_a_stack_whatever_the_header_says_even_as_a_cube(tmp_path, count, space_group):
-    images = make_projector(molecules.asymmetric(32)).images(haar_frames(count, np.random.default_rng(0)))
+    images = make_projector(molecules.asymmetric(32)).images(
+        draw_uniform_frames(count, np.random.default_rng(0))
+    )
     path = marked(tmp_path / "a.mrc", images, space_group)
     assert not holds_map(path) and not looks_like_map(path)
 

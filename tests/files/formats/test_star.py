@@ -12,7 +12,7 @@ from mfvdm_cli.files.formats import star
 from mfvdm_cli.files.formats import star_text as text_module
 from mfvdm_cli.files.formats.decimals import format_decimals, parse_decimals
 from mfvdm_cli.files.formats.star import read_star, write_star
-from mfvdm_cli.files.formats.table import Table, as_text, distinct
+from mfvdm_cli.files.formats.table import Table, convert_to_text, find_distinct
 
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
 
@@ -150,13 +150,19 @@ def test_bulk_reading_equals_reading_line_by_line(tmp_path, parts, chunk_bytes):
 @seeded
 @given(st.lists(st.integers(0, 4), min_size=1))
 def test_distinct_numbers_values_in_order_of_appearance(items):
-    first, numbers = distinct(as_text(items))
+    first, numbers = find_distinct(convert_to_text(items))
     order = list(dict.fromkeys(items))
     assert [items[row] for row in first] == order and list(numbers) == [order.index(item) for item in items]
 
 
 def test_whole_numbers_and_flags():
-    table = Table({"a": as_text(["3.000000", "-1"]), "b": as_text(["True", "0"]), "c": as_text(["1", "1.5"])})
+    table = Table(
+        {
+            "a": convert_to_text(["3.000000", "-1"]),
+            "b": convert_to_text(["True", "0"]),
+            "c": convert_to_text(["1", "1.5"]),
+        }
+    )
     assert list(table.integers("a")) == [3, -1] and list(table.flags("b")) == [True, False]
     for read in (table.integers, table.flags):
         with pytest.raises(MfvdmError, match="row 2"):
@@ -182,7 +188,7 @@ def test_long_columns_are_written_as_by_python():
     for values in floats, floats.astype(np.int32), floats.astype(np.int8), np.abs(floats).astype(np.uint16):
         assert format_decimals(values).tolist() == [b"%r" % value for value in values.tolist()]
     for odd in np.nan, np.inf, 1e-5, 1e300:
-        assert as_text(np.append(floats, odd))[-1] == b"%r" % odd
+        assert convert_to_text(np.append(floats, odd))[-1] == b"%r" % odd
 
 
 @given(st.text("-.0123456789", max_size=20) | st.from_regex(r"-?[0-9]{0,17}\.?[0-9]{0,17}", fullmatch=True))

@@ -14,7 +14,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfvdm_cli.errors import MfvdmError, OptionError
-from mfvdm_cli.files.graphs.graph_file import GraphFile, as_read, is_graph_file, read_graph, write_graph
+from mfvdm_cli.files.graphs.graph_file import (
+    GraphFile,
+    convert_as_if_read,
+    is_graph_file,
+    read_graph,
+    write_graph,
+)
 
 STORED = Path(__file__).parents[2] / "stored" / "graph"
 both_forms = pytest.mark.parametrize("name", ["graph.npz", "graph.star"])
@@ -258,9 +264,9 @@ def test_a_graph_that_is_handed_on_in_memory_is_the_one_in_its_file(tmp_path):
     given.graph.neighbors[0, 0] = 0
     given.graph.angles_deg[2, 1] = 7
     write_graph(path := tmp_path / "graph.npz", given)
-    found = as_read(path, given)
+    found = convert_as_if_read(path, given)
     wanted = read_graph(path)
     assert_same(found, wanted)
     assert list(found.settings) == list(wanted.settings) and found.source == wanted.source
     assert given.graph.neighbors[0, 0] == 0 and given.graph.angles_deg[2, 1] == 7
-    assert np.shares_memory(as_read(path, wanted).graph.angles_deg, wanted.graph.angles_deg)
+    assert np.shares_memory(convert_as_if_read(path, wanted).graph.angles_deg, wanted.graph.angles_deg)

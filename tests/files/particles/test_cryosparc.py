@@ -22,7 +22,7 @@ from particle_files import (
 )
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.particles.positions import tube_numbers
+from mfvdm_cli.files.particles.positions import number_filaments
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 
 STACK = "J1/extract/a.mrc"
@@ -126,7 +126,7 @@ def test_coordinates_and_helical_priors_whichever_axis_the_pose_counts_from(job,
 def test_unfilled_or_damaged_places_are_left_out(job):
     unfilled = {name: 0 * values for name, values in filament_fields().items() if "path" not in name}
     particles = open_particles(save_cs(job / "a.cs", cs_fields(STACK) | unfilled))
-    assert "rlnCoordinateX" not in particles.tables and (tube_numbers(particles) == -1).all()
+    assert "rlnCoordinateX" not in particles.tables and (number_filaments(particles) == -1).all()
     damaged = filament_fields() | {"filament/position_A": np.full(COUNT, np.nan)}
     (warning,) = open_particles(save_cs(job / "a.cs", cs_fields(STACK) | damaged)).warnings
     assert "lack rlnHelicalTrackLengthAngst" in warning

@@ -23,7 +23,7 @@ from particle_files import (
 
 from mfvdm_cli.errors import MfvdmError, OptionError
 from mfvdm_cli.files.particles import source as states
-from mfvdm_cli.files.particles.positions import tube_numbers
+from mfvdm_cli.files.particles.positions import number_filaments
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 
 SCALED = {"rlnCtfScalefactor": [1] * COUNT}
@@ -266,4 +266,4 @@ def test_tube_ids_of_64_bits_become_relions(tmp_path):
     particles = open_particles(save_project(tmp_path, star_text({"rlnHelicalTubeID": uids})))
     assert list(particles.tables.rows.integers("rlnHelicalTubeID")) == [1, 1, 2, 1, 1, 0]
     assert particles.tables.rows.texts("cryosparcFilamentUid") == uids
-    assert list(tube_numbers(particles)) == [0, 1, 2, 1, 0, -1]
+    assert list(number_filaments(particles)) == [0, 1, 2, 1, 0, -1]

@@ -14,10 +14,10 @@ from planted_poses import COUNT, planted, planted_images
 
 from mfvdm_cli.files.particles.source import ReadOptions, open_particles
 from mfvdm_cli.files.relion.class2d import write_class2d
-from mfvdm_cli.files.relion.initial_model import initial_model_names, write_initial_model
-from mfvdm_cli.imaging.geometry import frames_from_euler, view_angles_deg
-from mfvdm_cli.volume.regridding import regridded
-from mfvdm_cli.volume.shells import low_passed
+from mfvdm_cli.files.relion.initial_model import list_initial_model_names, write_initial_model
+from mfvdm_cli.imaging.geometry import convert_euler_to_frames, view_angles_deg
+from mfvdm_cli.volume.regridding import regrid_map
+from mfvdm_cli.volume.shells import low_pass_maps
 
 RESULT = planted_reconstruction()
 ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
@@ -39,14 +39,14 @@ def out(tmp_path_factory):
 
 
 def test_the_maps_are_on_the_grid_of_the_particles(out):
-    assert sorted(path.name for path in out.iterdir()) == sorted(initial_model_names(2))
+    assert sorted(path.name for path in out.iterdir()) == sorted(list_initial_model_names(2))
     for name, species in ("initial_model", 0), ("run_class001", 0), ("run_class002", 1):
         assert mrcfile.validate(out / f"{name}.mrc", io.StringIO())
         with mrcfile.open(out / f"{name}.mrc") as file:
             assert file.is_volume() and file.voxel_size.tolist() == (PIXEL_SIZE,) * 3
             np.testing.assert_allclose(file.data, drawn(SPECIES[species], BOX, 1.8), atol=0.01)
-    half = regridded(mrcfile.read(out / "run_half2_class001_unfil.mrc"), SIZE)
-    np.testing.assert_allclose(low_passed(half, 11), low_passed(RESULT.half_maps[0, 1], 11), atol=1e-4)
+    half = regrid_map(mrcfile.read(out / "run_half2_class001_unfil.mrc"), SIZE)
+    np.testing.assert_allclose(low_pass_maps(half, 11), low_pass_maps(RESULT.half_maps[0, 1], 11), atol=1e-4)
 
 
 @pytest.mark.relion
@@ -154,4 +154,4 @@ def test_relion_refine_starts_from_the_outputs_and_keeps_the_poses(cli, out):
     )
     rows = starfile.read(out.parent / "next_it001_data.star")["particles"]
     truth = RESULT.euler_deg[rows.rlnImageName.str.split("@").str[0].astype(int) - 1]
-    assert np.median(view_angles_deg(*map(frames_from_euler, (rows[ANGLES].to_numpy(), truth)))) < 10
+    assert np.median(view_angles_deg(*map(convert_euler_to_frames, (rows[ANGLES].to_numpy(), truth)))) < 10

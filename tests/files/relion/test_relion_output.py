@@ -11,8 +11,8 @@ import starfile
 from particle_files import PIXEL_SIZE, all_images, refusal, save_project, save_stack, star_text
 from planted_poses import BOX, COUNT, planted, planted_images, save_planted
 
-from mfvdm_cli.classes.sizes import class_sizes_angstrom
-from mfvdm_cli.files.atomic import whole_files
+from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
+from mfvdm_cli.files.atomic import write_whole_files
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, ReadOptions, open_particles
@@ -23,7 +23,7 @@ STORED = Path(__file__).parents[2] / "stored/class2d"
 
 def classify(source, folder, **options):
     particles = open_particles(source, ReadOptions(**options))
-    with whole_files(folder) as staging:
+    with write_whole_files(folder) as staging:
         write_class2d(staging, particles, planted(), destination=folder)
     return particles
 
@@ -32,7 +32,7 @@ def denoise(source, folder, **options):
     particles = open_particles(source, ReadOptions(**options))
     box = BOX // 2
     pixel_size = 2 * PIXEL_SIZE
-    with whole_files(folder) as staging:
+    with write_whole_files(folder) as staging:
         write_stack(staging / "denoised.mrcs", [planted_images()[:, ::2, ::2]], COUNT, box, pixel_size)
         origins = planted().origins_angstrom
         write_denoised_star(
@@ -92,7 +92,7 @@ def test_model_and_optimiser_hold_what_select_and_the_class_ranker_read(tmp_path
     assert list(classes.mfvdmReliable) == [1, 1, 0, 0] and list(classes.mfvdmClassScore) == [1, 0.75, 0.25, 0]
     assert list(classes.rlnClassScore) == list(classes.mfvdmClassScore)
     sizes = classes[["mfvdmLengthAngst", "mfvdmWidthAngst"]]
-    np.testing.assert_allclose(sizes, class_sizes_angstrom(planted()), atol=0.05)
+    np.testing.assert_allclose(sizes, measure_class_sizes_angstrom(planted()), atol=0.05)
     assert not classes.rlnClassPriorOffsetX.any() and not classes.rlnClassPriorOffsetY.any()
     assert list(groups.rlnGroupNrParticles) == list(np.bincount(data["particles"].rlnGroupNumber)[1:])
 
