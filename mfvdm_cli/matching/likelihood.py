@@ -109,7 +109,9 @@ class Matcher:
 
     def _compute_log_priors(self, *, at_peaks: bool) -> np.ndarray:
         """Return the (M,) log prior of one cell of each template, for the most probable origin."""
-        prior_precision = 1 / self.mixture.origin_prior.variance_px2
+        # With this precision, a prior that is narrower than a cell gives the cell a probability of 1, and no
+        # more. Anything above 1 would be evidence that even pure noise gets.
+        prior_precision = self.mixture.origin_prior.peak_precision
         if at_peaks:
             peak_precisions = np.linalg.eigvalsh(self._curvatures)
         else:

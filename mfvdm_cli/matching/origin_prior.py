@@ -31,13 +31,14 @@ class OriginPrior:
     def _scale_px2(self) -> float:
         return (self.freedoms - 2) * self.variance_px2
 
-    def log_densities(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
-        """Return the log of the density at each shift, given the shifts' squared lengths.
+    @property
+    def peak_precision(self) -> float:
+        """1 / variance, in 1 / px², of the Gaussian that has the same density at zero shift."""
+        return self.freedoms / self._scale_px2
 
-        The density is in units of the peak of a Gaussian that has the same variance.
-        """
-        log_peak = float(np.log(self.freedoms / (self.freedoms - 2)))
-        return log_peak - (self.freedoms + 2) / 2 * np.log1p(squared_shifts_px2 / self._scale_px2)
+    def log_densities(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
+        """Return the log of the density at each shift over that at zero, from their squared lengths."""
+        return -(self.freedoms + 2) / 2 * np.log1p(squared_shifts_px2 / self._scale_px2)
 
     def precisions(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
         """Return, for each shift, 1 / variance of the Gaussian whose log density has the same slope there.

@@ -57,6 +57,18 @@ def test_the_sampled_likelihood_is_the_dense_sum_on_average(energy):
     assert np.std(logs, axis=0).max() < 0.6
 
 
+@pytest.mark.parametrize("freedoms", [3, 6, 1000])
+@pytest.mark.parametrize("at_peaks", [False, True])
+def test_a_blank_template_has_no_evidence_however_narrow_the_prior_on_origins(freedoms, at_peaks):
+    rng = np.random.default_rng(0)
+    mixture = replace(random_mixture(1, 1e-8, shift_sigma_px=0), shift_freedoms=freedoms)
+    spectra = planted(mixture, 20, rng)[0]
+    picks_px = np.zeros((20, 2), np.float32)
+    matcher = Matcher(mixture, 1.0, at_peaks=at_peaks)
+    origins = search_origin_lattice(matcher, spectra, picks_px, shift_grid(1, 1))
+    np.testing.assert_allclose(matcher.poses(origins, no_ctf(20), picks_px, rng).log_ratios, 0, atol=0.01)
+
+
 def test_planted_poses_are_recovered():
     rng = np.random.default_rng(1)
     mixture = random_mixture(20, 600)

@@ -21,7 +21,8 @@ def test_the_density_and_its_pull_are_those_of_the_distribution(freedoms):
     def logs(lengths):
         return reference(2.0, freedoms).logpdf(np.column_stack([lengths, 0 * lengths]))
 
-    np.testing.assert_allclose(prior.log_densities(lengths_px**2), logs(lengths_px) + np.log(2 * np.pi * 4))
+    log_peak = np.log(prior.peak_precision / (2 * np.pi))
+    np.testing.assert_allclose(log_peak + prior.log_densities(lengths_px**2), logs(lengths_px))
     slopes = (logs(lengths_px + 1e-5) - logs(lengths_px - 1e-5)) / 2e-5
     np.testing.assert_allclose(prior.precisions(lengths_px**2) * lengths_px, -slopes, rtol=1e-5)
 
