@@ -132,7 +132,7 @@ def _measure_templates(
         net_detail=net_detail,
         masses=masses,
         is_frost=is_frost,
-        is_speck=_find_specks(render_templates(mixture, to_signal), masses, fit.radius_px),
+        is_speck=find_specks(render_templates(mixture, to_signal), masses, fit.radius_px),
         has_resized_twin=has_resized_twin(mixture, to_signal, fit.radius_px, members_without_frost),
         commonest_view_share=_measure_commonest_view_share(mixture, trust),
         is_filament=images.helical or shows_filament(ends, members),
@@ -171,7 +171,7 @@ def _decide_verdicts(measures: _Measures) -> np.ndarray:
 
     if not measures.is_filament:
         is_candidate = (members >= FEWEST_MEMBERS) & np.isin(verdicts, [PARTICLE, ROD_OR_EDGE])
-        verdicts[_find_rod_groups(measures.ends, members, measures.distances, is_candidate)] = ROD_OR_EDGE
+        verdicts[find_rod_groups(measures.ends, members, measures.distances, is_candidate)] = ROD_OR_EDGE
     is_unproven = has_other_mass & (measures.net_detail < little_detail)
     return _spread_verdicts(verdicts, measures.distances, is_unproven)
 
@@ -191,7 +191,7 @@ def _measure_commonest_view_share(mixture: Mixture, trust: np.ndarray) -> float:
     return float((is_same_view @ trust).max() / trust.sum())
 
 
-def _find_rod_groups(
+def find_rod_groups(
     ends: np.ndarray, members: np.ndarray, distances: np.ndarray, is_candidate: np.ndarray
 ) -> np.ndarray:
     """Group the candidate templates, and return the numbers of those in whose group most picks cross the box.
@@ -223,7 +223,7 @@ def _spread_verdicts(verdicts: np.ndarray, distances: np.ndarray, is_unproven: n
     return verdicts
 
 
-def _find_specks(projections: np.ndarray, masses: np.ndarray, radius_px: float) -> np.ndarray:
+def find_specks(projections: np.ndarray, masses: np.ndarray, radius_px: float) -> np.ndarray:
     """Flag those of (M, box, box) projections that are too dense for protein of so small a size.
 
     The molecule seen end-on can have twice its usual peak density, but what has little of its mass cannot.

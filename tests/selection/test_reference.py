@@ -86,6 +86,17 @@ def test_a_map_of_the_other_hand_and_scale_finds_its_molecule_and_changes_no_pos
     assert after.mfvdmReferenceScore.min() >= 0.5
 
 
+def test_a_lowered_least_score_keeps_picks_when_none_reaches_even_odds(cli, tmp_path, mixed, monkeypatch):
+    def doubtful(judge, comparison):
+        scores = np.where(np.arange(800) < 100, 0.4, 0.1)
+        return 4 * np.log(scores / (1 - scores)), np.zeros(800, int)
+
+    monkeypatch.setattr(ReferenceJudge, "log_odds", doubtful)
+    call = "select", mixed[0] / "out", "-o", tmp_path / "a.star", "--reference", mixed[0] / "map0.mrc"
+    cli(*call, "--min-reference-score", 0.3, "--threads", 1)
+    assert np.flatnonzero(kept_of(tmp_path / "a.star")).tolist() == list(range(100))
+
+
 def test_an_earlier_runs_reliable_classes_find_theirs_and_are_laid_on_the_classes(mixed, runtime):
     folder, specimen = mixed
     judgement = judge_by_reference(
