@@ -1,4 +1,4 @@
-"""Fixtures that run the command line, and markers for tests that need something from outside."""
+"""Fixtures that run the command line, the quick tier, and markers for tests that need outside programs."""
 
 import os
 import platform
@@ -32,6 +32,41 @@ _NEEDS: dict[str, tuple[str, Callable[[], object]]] = {
     ),
     "chromium": ("headless Chromium", lambda: shutil.which("chromium")),
 }
+
+
+# `--quick` leaves these out, because they run whole stages or start browsers and other processes.
+_SLOW_TESTS = (
+    "classes/test_classes.py",
+    "commands/*",
+    "kernels/test_cache.py",
+    "matching/test_rare.py",
+    "matching/test_streaming.py",
+    "pipeline/*",
+    "report/test_amending.py",
+    "report/test_following.py",
+    "report/test_in_browsers.py",
+    "report/test_seeing.py",
+    "runtime/test_cluster.py",
+    "runtime/test_instructions.py",
+    "runtime/test_processes.py",
+    "selection/test_reference.py",
+    "test_api.py",
+    "test_benchmark.py",
+    "test_guide.py",
+    "test_paper_pipeline.py",
+    "test_released.py",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Leave out the tests that run whole stages.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_slow = any(collection_path.match(f"tests/{pattern}") for pattern in _SLOW_TESTS)
+    if is_slow and config.getoption("quick"):
+        return True
+    return None  # False would overrule pytest's own reasons to ignore a path.
 
 
 def pytest_configure(config):

@@ -1,6 +1,7 @@
 """Imports go one way, and the numerics know nothing of files, messages or the command line."""
 
 import ast
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -43,10 +44,15 @@ OUTSIDE_WORLD = {
 }
 
 
+@cache
 def modules():
+    """Return each module's path, the part of the package that it lies in, and its syntax tree."""
+    parsed = []
     for path in sorted(PACKAGE.rglob("*.py")):
         name = path.relative_to(PACKAGE)
-        yield name, name.parts[0].removesuffix(".py"), ast.parse(path.read_text(encoding="utf-8"))
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        parsed.append((name, name.parts[0].removesuffix(".py"), tree))
+    return parsed
 
 
 def imported_names(tree):
