@@ -36,7 +36,7 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
     coarse_band = Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box)
     as_picked = move_templates(fit.mixture.within(coarse_band), -members.offsets_px)
     is_accepted = fit.verdicts == PARTICLE
-    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, may_be_original=is_accepted)
+    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, is_accepted)
     if not len(copies.templates):
         return fit
 

@@ -32,24 +32,34 @@ class ShiftedCopies(NamedTuple):
 
 
 def find_shifted_copies(
-    mixture: Mixture, members: np.ndarray, radius_px: float, may_be_original: np.ndarray | None = None
+    mixture: Mixture, members: np.ndarray, radius_px: float, is_accepted: np.ndarray | None = None
 ) -> ShiftedCopies:
     """Find the templates that fit another far better when they are shifted.
 
     A template is a copy if more picks show its view at another position than at its own. Its original must
     hold at least as much signal as it does: a channel in its nanodisc is no copy of a bare disc.
 
-    `members` holds the (M,) numbers of picks, and `may_be_original` has a flag for each template. The mixture
-    should hold low resolution only, or the search is slow.
+    `members` holds the (M,) numbers of picks. The (M,) flags `is_accepted` are the verdicts, if there are any
+    yet, and only an accepted template can be an original. The mixture should hold low resolution only, or the
+    search is slow.
     """
+    if is_accepted is None:
+        is_accepted = np.ones(len(members), bool)
     # Each of the K possible originals represents the templates that are most like it, and their picks.
     originals, original_of_template = np.unique(mixture.stand_ins(_MAX_ORIGINALS), return_inverse=True)
     picks_by_original = np.bincount(original_of_template, members)
 
     # The correlations and the flags are (K, M), for each possible original against each template.
     search = OverlaySearch(mixture, originals, _MAX_SHIFT_RADII * radius_px)
-    is_small_shift = np.hypot(*search.shifts_px.T) <= _NO_SHIFT_RADII * radius_px
-    unshifted_correlations = search.correlations[:, is_small_shift].max(axis=(1, 2))
+    shift_lengths_px = np.hypot(*search.shifts_px.T)
+    is_small_shift = shift_lengths_px <= _NO_SHIFT_RADII * radius_px
+    # A small shift is enough to fail the verdict, whose measure of mass depends on the centre. So only the
+    # accepted templates, which would be a loss if they were merged in error, are allowed one.
+    unshifted_correlations = np.where(
+        is_accepted,
+        search.correlations[:, is_small_shift].max(axis=(1, 2)),
+        search.correlations[:, shift_lengths_px.argmin()].max(axis=1),
+    )
     best_correlations = search.correlations.max(axis=(1, 2))
     is_same_view = best_correlations > _SAME_VIEW_CORRELATION
     needs_shift = 1 - best_correlations < _MAX_MISMATCH_LEFT * (1 - unshifted_correlations)
@@ -61,9 +71,8 @@ def find_shifted_copies(
     picks_elsewhere = picks_by_original @ is_same_view_elsewhere
 
     norms = np.linalg.norm(mixture.templates, axis=1)
-    is_original = is_same_view_elsewhere & (norms[originals, None] >= norms)
-    if may_be_original is not None:
-        is_original &= may_be_original[originals, None]
+    holds_as_much_signal = norms[originals, None] >= norms
+    is_original = is_same_view_elsewhere & holds_as_much_signal & is_accepted[originals, None]
     copies = np.flatnonzero((picks_elsewhere > picks_at_own_position) & is_original.any(axis=0))
     if not len(copies):
         return ShiftedCopies(copies, np.zeros(0, complex))

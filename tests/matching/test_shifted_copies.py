@@ -84,3 +84,14 @@ def test_a_neighbour_that_the_mask_cuts_is_erased():
 def test_the_separate_parts_of_one_molecule_stay(molecule):
     mixture = mixture_of(molecule)
     np.testing.assert_array_equal(MASSES.without_neighbours(mixture).templates, mixture.templates)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slightly_shifted_template_is_a_copy_only_if_it_was_rejected(seed):
+    mixture = mixture_of(beads(seed), beads(seed) + 1.7j)
+    mixture.templates[1] *= 0.9
+    members = np.array([300.0, 50])
+    if_accepted = find_shifted_copies(mixture, members, RADIUS_PX, is_accepted=np.array([True, True]))
+    if_rejected = find_shifted_copies(mixture, members, RADIUS_PX, is_accepted=np.array([True, False]))
+    assert if_accepted.templates.tolist() == []
+    assert if_rejected.templates.tolist() == [1]
