@@ -62,7 +62,7 @@ def update_class_centres(
     populated_centres = centres[is_populated]
     populated_count = len(populated_centres)
 
-    nearest = assign(vectors, populated_centres, frequencies, mirrors=False, mapper=mapper, places=2)
+    nearest = assign(vectors, populated_centres, frequencies, mirrors=False, mapper=mapper, nearest_count=2)
     labels = nearest.cells[:, 0]
     second_distances = _measure_squared_distances(
         vectors, populated_centres[nearest.cells[:, -1]], frequencies

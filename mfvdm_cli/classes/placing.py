@@ -1,7 +1,12 @@
 """Placing new images in the classes of a live run, and opening classes for what has not been seen before.
 
-The parameter `book` is the run's `Assignment`, which is handed on from one update to the next. A *verdict* is
-an index into VERDICTS. See "Class numbers" in docs/live.md.
+The parameter `book` is the run's `Assignment`, which is handed on from one update to the next.
+
+A *verdict* says whether a pick is a molecule, or which kind of junk it is, as an index into VERDICTS. EMPTY
+is the verdict on bare ice. *Rows* count the picks in their order of arrival, so a number of rows serves as a
+time. Images that are *set aside* are unusable, such as blank ones, and were never matched. A class gathers
+the picks of several *templates*, which are the references that picks are matched to. See "Class numbers" in
+docs/live.md.
 """
 
 from dataclasses import dataclass, replace
@@ -37,7 +42,8 @@ _LATE_IMAGES_PER_CLASS = 20
 # When the images are regrouped, a class restarts if it has at most this part of the mean class's members, and
 # also fewer than _FEWEST_LATE_IMAGES.
 _STARVED_SHARE = 0.1
-# A template is tested for having arrived at this many evenly spread updates, and at as many of the latest.
+# A template is late if it had almost no members before some update. That is tested for this many evenly
+# spread updates, and for as many of the latest.
 _TESTED_UPDATES = 32
 _BATCH_IMAGES = 512
 
@@ -77,6 +83,7 @@ def find_junk_classes(book: Assignment) -> np.ndarray:
     of junk has several classes, this is the last of them.
     """
     junk_labels = np.flatnonzero(~book.is_view)
+    # A kind of junk that has no class of its own is hosted by the class of another kind.
     hosts = find_host_kinds([VERDICTS.index(kind) for kind in book.kinds[junk_labels]])
     # A host of -1 selects the appended entry, and so stays -1.
     return np.append(junk_labels, -1)[hosts]
@@ -122,7 +129,7 @@ def place_in_classes(
         views = _estimate_views(images, fit, members, rows[members], kind, context)
         book = book.with_rows(members, _place_views(book[members], views, row_counts, regroup))
 
-    # Shapeless junk stays as it was picked.
+    # Empty picks and clutter have no shape to align, so they stay as they were picked.
     shapeless = np.flatnonzero(is_movable & np.isin(image_kinds, SHAPELESS))
     as_picked = replace(
         book[shapeless],
@@ -148,7 +155,7 @@ class _Views:
     """
 
     kind: str
-    vectors: np.ndarray  # (m, C) The view vectors.
+    vectors: np.ndarray  # (m, C) The steerable coefficients of each denoised image, scaled to length 1.
     frequencies: np.ndarray  # (C,) Their angular frequencies.
     templates: np.ndarray  # (m,) The template of each image.
     origins: np.ndarray  # (m, 2) The origins that matching found, in widths of the box.
@@ -196,10 +203,13 @@ def _place_views(book: Assignment, views: _Views, row_counts: list[int], regroup
 
     if views.kind == "particle" and class_count < MAX_CLASSES:
         cuts = _choose_tested_updates(row_counts)
-        arrivals = find_late_arrivals(views.templates, views.arrival_rows, book.since[labels], cuts)
-        arrivals[~is_movable] = 0
-        if np.count_nonzero(arrivals) >= _FEWEST_LATE_IMAGES:
-            book, is_placed = _open_late_classes(book, views, arrivals, is_movable, centres, populated_labels)
+        # For an image of a late template, this is the row from which that template has members. Else it is 0.
+        late_from_rows = find_late_arrivals(views.templates, views.arrival_rows, book.since[labels], cuts)
+        late_from_rows[~is_movable] = 0
+        if np.count_nonzero(late_from_rows) >= _FEWEST_LATE_IMAGES:
+            book, is_placed = _open_late_classes(
+                book, views, late_from_rows, is_movable, centres, populated_labels
+            )
             is_movable = is_movable & ~is_placed
 
     if regroup and is_movable.sum() > len(kind_labels):
@@ -213,11 +223,11 @@ def _place_views(book: Assignment, views: _Views, row_counts: list[int], regroup
         )
         book = _restart_classes(book, kind_labels[is_restarted], row_counts[-1])
         labels, angles_rad = views.find_nearest_classes(centres, kind_labels)
-        # Regrouped classes are framed again from the start, so their earlier offsets no longer apply.
+        # Regrouped classes are centred in their boxes afresh, so their earlier offsets no longer apply.
         class_offsets[:] = 0
 
     book = _enter_images(book, views, is_movable, labels[is_movable], angles_rad[is_movable])
-    # Framing has moved each class within its box, and a new member has to move with it.
+    # Centring has moved each class within its box, and a new member has to move with it.
     shifts = class_offsets[labels] * np.exp(-1j * angles_rad)
     origins = book.origins.copy()
     origins[is_movable] += np.column_stack([shifts.real, shifts.imag])[is_movable]
@@ -250,18 +260,18 @@ def _start_kind(book: Assignment, views: _Views, is_movable: np.ndarray, since: 
 def _open_late_classes(
     book: Assignment,
     views: _Views,
-    arrivals: np.ndarray,
+    late_from_rows: np.ndarray,
     is_movable: np.ndarray,
     centres: np.ndarray,
     populated_labels: np.ndarray,
 ) -> tuple[Assignment, np.ndarray]:
     """Open classes for the views that arrived late, and put their images in them.
 
-    `arrivals` (m,) comes from `find_late_arrivals`, and `centres` (K, C) are those of the present classes.
-    Returns the new book, and an (m,) mask of the images that are in the new classes.
+    `late_from_rows` (m,) comes from `find_late_arrivals`, and `centres` (K, C) are those of the present
+    classes. Returns the new book, and an (m,) mask of the images that are in the new classes.
     """
-    is_late = arrivals > 0
-    arrival_row = int(arrivals.max())
+    is_late = late_from_rows > 0
+    arrival_row = int(late_from_rows.max())
     is_recent = views.arrival_rows >= arrival_row
     old_class_count = len(book.kinds)
 

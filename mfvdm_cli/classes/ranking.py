@@ -1,7 +1,8 @@
 """Deciding which classes to trust, and in what order to show them.
 
-See "Reliable classes" in docs/method.md. A class's *purity* is the mean particle score of its members. Its
-*periods* are the particle's diameter divided by the class's resolution.
+See "Reliable classes" in docs/method.md. A pick's particle score runs from 0 for junk to 1 for a molecule. A
+class's *purity* is the mean score of its members. Its *periods* are the particle's diameter divided by the
+class's resolution.
 """
 
 import numpy as np
@@ -40,8 +41,9 @@ def judge_classes(
 ) -> np.ndarray:
     """Return the (K,) verdict on each class: "particle" if it is reliable, and otherwise the reason why not.
 
-    `kinds` says what each class was made for, and a class of junk keeps its kind as its verdict.
-    `molecule_counts` are the classes' members without the duplicate picks.
+    Molecules and each kind of junk are classified apart, and `kinds` says which a class holds: "particle", or
+    a kind of junk such as "frost". A class of junk keeps its kind as its verdict. `molecule_counts` are the
+    classes' members without the duplicate picks.
     """
     verdicts = kinds.astype(object)
     verdicts[(verdicts == "particle") & (molecule_counts < FEWEST_MOLECULES)] = "too_few"
@@ -63,10 +65,12 @@ def find_resolved_views(periods: np.ndarray, is_candidate: np.ndarray) -> np.nda
 
 
 def measure_information(sums: HalfSums, resolved_rings: np.ndarray) -> np.ndarray:
-    """Measure the (K,) information in each average, in nats, up to its ring in `resolved_rings` (K,).
+    """Measure the (K,) information in each average, in nats, up to its resolution.
+
+    `resolved_rings` (K,) holds the number of the Fourier ring at each class's resolution.
 
     This is the capacity of a noisy channel: the sum of log(1 + SNR) over the frequencies. Unlike the
-    resolution, it still tells classes apart when all of them reach the limit of the box.
+    resolution, it still tells classes apart when all of them reach the Nyquist limit.
     """
     frequencies_per_ring = np.bincount(get_half_disc(sums.box).rings)
     correlations = np.clip(sums.ring_correlations, 0, 1 - 1e-3)

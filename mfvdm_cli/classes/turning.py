@@ -96,7 +96,12 @@ def _pair_similar_classes(harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray
     class_count = len(harmonics)
     # One more is asked for, because each class is most similar to itself.
     most_similar = assign(
-        harmonics, harmonics, _COMPONENT_FREQUENCIES, mirrors=False, mapper=serial_map, places=_PARTNERS + 1
+        harmonics,
+        harmonics,
+        _COMPONENT_FREQUENCIES,
+        mirrors=False,
+        mapper=serial_map,
+        nearest_count=_PARTNERS + 1,
     ).cells
     is_paired = np.zeros((class_count, class_count), bool)
     is_paired[np.arange(class_count)[:, None], most_similar] = True

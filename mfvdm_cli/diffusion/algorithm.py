@@ -1,6 +1,6 @@
 """Algorithm 1 of Fan and Zhao (2019), which finds better neighbours and angles from a noisy graph.
 
-Its steps each have a module:
+A *frequency* is a harmonic of the in-plane rotation, not a spatial frequency. Each step has a module:
 
 1. `edges` builds the normalised matrix S_k for each frequency k (equations 4 to 6).
 2. `eigensystem` finds the largest eigenvalues of each S_k, and their eigenvectors.
@@ -42,8 +42,8 @@ class Diffused:
 
     graph: Graph
     eigenvalues: dict[int, np.ndarray]  # For each frequency k, the largest eigenvalues of S_k, descending.
-    # (n,) float32 from -1 to 1: how well the input edges that a node lists agree with the result, on average.
-    # It is 0 for a node that lists none.
+    # (n,) float32 from -1 to 1: how alike the node and its input neighbours are in the embedding, on average,
+    # when each is aligned by its input angle. It is 0 for a node that lists no neighbour.
     consistency: np.ndarray
     embedding: Embedding
 
@@ -73,8 +73,8 @@ def diffuse(
 ) -> Diffused:
     """Find better neighbours and angles for the nodes of a graph, by Algorithm 1 of Fan and Zhao (2019).
 
-    The graph's origins and scores are handed on unchanged. If `only` lists some nodes, the whole graph is
-    still diffused, but only those nodes get neighbours.
+    Each image's origin and particle score are handed on unchanged. If `only` lists some nodes, the whole
+    graph is still diffused, but only those nodes get neighbours.
     """
     if settings.method == "sgl":
         raise OptionError("--method sgl needs images, and this graph has none; use mfvdm, vdm or dm.")
@@ -95,10 +95,11 @@ def diffuse_operators(
 ) -> Diffused:
     """Diffuse a graph whose edges each have a weight at every rotation, in place of one best angle.
 
-    This is the steerable graph Laplacian. `neighbors` and `mirrored` are (n, k), as in a `Graph`.
-    `edge_values` is (n, k, k_max + 1) complex64 and holds each edge's Fourier coefficients: entry f is the
-    mean over all angles of the weight times exp(+i f angle). The angle is the one by which the neighbour is
-    rotated, as in a `Graph`. `only` is as for `diffuse`.
+    This is the steerable graph Laplacian. An edge's weight as a function of the angle is called its
+    *operator*, or its kernel. `neighbors` and `mirrored` are (n, m) for m neighbours, as in a `Graph`.
+    `edge_values` is (n, m, k_max + 1) complex64 and holds each operator's Fourier coefficients: entry k is
+    the mean over all angles of the weight times exp(+i k angle). The angle is the one by which the neighbour
+    is rotated, as in a `Graph`. `only` is as for `diffuse`.
     """
     edges = select_kernel_edges(neighbors, mirrored, edge_values, settings)
     return _diffuse_edges(edges, settings, seed, mapper, only)
@@ -120,7 +121,7 @@ def _diffuse_edges(
     edges: Edges, settings: DiffusionSettings, seed: int, mapper: Mapper, only: np.ndarray | None
 ) -> Diffused:
     """Run the steps of Algorithm 1 on the selected edges."""
-    pattern = lay_out_edges(edges)
+    pattern = lay_out_edges(edges)  # This says which entries of the sparse matrices the edges fill.
     eigensystem = _solve_with_reweighting(edges, pattern, settings, seed, mapper)
     embedding = embed(eigensystem, settings)
     eigenvalues = {frequency: pairs.largest() for frequency, pairs in eigensystem.pairs.items()}

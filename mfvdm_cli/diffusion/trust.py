@@ -1,5 +1,9 @@
 """Decides how far each input edge is trusted in the next diffusion, for `--reweight`.
 
+An edge's *agreement* runs from -1 to 1, and says how alike its two nodes are after diffusion when they are
+aligned by the edge's angle. Two nodes that list each other have two edges, which make one *link*. A link's
+*strength* is its normalised weight, which is the size of its entry in the matrix S_k of angular frequency k.
+
 This goes beyond the paper. The "Reweighting" section of docs/graphs.md says when it helps.
 """
 
@@ -62,13 +66,16 @@ def _estimate_self_agreement(graph: NormalizedGraph, eigensystem: Eigensystem) -
     """Estimate the (edges,) agreement that each edge gives itself, which would keep a wrong edge trusted.
 
     A link of strength s adds s g u(j) to an eigenvector's entry u(i), and likewise s g u(i) to u(j). Here g
-    is a node's response at the eigenvalue λ. It is taken to be that of a random matrix, which solves g = 1 /
-    (λ - g v), where v is the mean sum of squares in a row of S_k.
+    is the diagonal of the Green's function at the eigenvalue λ. It is taken to be that of a random matrix,
+    which solves g = 1 / (λ - g v), where v is the mean sum of squares in a row of S_k. Each end of the link
+    thus gains s g in agreement. The result is averaged over the eigenvalues, with the weight λ² that the
+    embedding gives them.
     """
     link_strengths = graph.strengths / graph.pattern.edge_shares
     linked_node_count = np.count_nonzero(graph.degrees)
     row_variance = 2 * np.sum(graph.strengths * link_strengths, dtype=np.float64) / linked_node_count
-    eigenvalues = np.abs(np.concatenate([pairs.largest() for pairs in eigensystem.pairs.values()]))
+    eigenvalues_by_frequency = [pairs.largest() for pairs in eigensystem.pairs.values()]
+    eigenvalues = np.abs(np.concatenate(eigenvalues_by_frequency))
     # The equation for g has a real solution only outside the random matrix's own spectrum.
     outside = np.maximum(eigenvalues, 2 * np.sqrt(row_variance))
     responses = 2 / (outside + np.sqrt(np.maximum(outside**2 - 4 * row_variance, 0)))

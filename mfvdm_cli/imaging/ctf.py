@@ -65,7 +65,7 @@ class Ctf:
         values = np.empty((image_count, terms.shape[1]), np.float32)
         _compute_sines(self._compute_phase_coefficients(), terms, values)
 
-        # Most tables have neither an envelope nor a scale, so these passes over the values are seldom needed.
+        # Most particle files give neither a B-factor nor a scale, so these steps are seldom needed.
         if self.b_factor_angstrom2.any():
             k_squared = terms[0]
             values *= np.exp(np.outer((-self.b_factor_angstrom2 / 4).astype(np.float32), k_squared))

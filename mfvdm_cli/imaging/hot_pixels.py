@@ -14,7 +14,7 @@ import numpy as np
 from mfvdm_cli.imaging.noise import SIGMA_PER_MEDIAN_DEVIATION
 
 # A spike is removed if its height exceeds this many standard deviations of the image without its spikes.
-# Poisson noise at a low dose reaches 8.
+# At a low dose, the highest pixels of plain Poisson noise reach 8 standard deviations.
 _HOT_SIGMAS = 10
 # A spike between pixels shows only a part of its height in any one of them: 0.4, if it lies midway between
 # four. So a fit is already tried at a pixel that exceeds this share of the limit above.

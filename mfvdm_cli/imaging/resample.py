@@ -29,7 +29,8 @@ def resample(images: np.ndarray, new_box: int, zoom: float | None = None) -> np.
     if new_box == box and zoom == 1:
         return images
 
-    # Both ways give the same images, up to rounding. Folding is quicker, but needs boxes of a certain size.
+    # Both ways give the same images, up to rounding. The folded one uses the matrix's mirror symmetry to
+    # halve the work. It only shrinks square images, and works on strips of STRIP_WIDTH pixels at a time.
     is_square = images.shape[1] == box
     if is_square and STRIP_WIDTH <= new_box < box:
         return resample_folded(images, _make_folded_matrix(box, new_box, zoom), new_box)

@@ -1,5 +1,9 @@
 """The rounds of training. The first starts from a graph's seeds; the others use the same or fresh images.
 
+A *round* is a series of passes of expectation-maximisation. The *evidence* is the log likelihood ratio of
+held-out images against pure noise, and it has *settled* when it stops rising. *Polishing* is the name of the
+final passes, which follow the rounds.
+
 Each round is a checkpoint from which an interrupted run can resume. See steps 1 to 3 of "Refinement", and
 "Large sets", in docs/method.md. How many rounds and passes there are is decided in `schedule`.
 """
@@ -45,7 +49,7 @@ from mfvdm_cli.steerable.search import Neighbors
 
 
 class Start(NamedTuple):
-    """What the earlier stage knows of a set's n images."""
+    """What the `neighbors` stage, which centres the images on a few coarse templates, knows of n images."""
 
     matches: Matches  # Their origins, and their poses on the coarse templates if there are any.
     templates: int  # The number of those templates, or 0.
@@ -74,6 +78,7 @@ def learn_in_rounds(
     """
     schedule = context.schedule
     given = start.matches[start.rows]
+    # `images.copies` labels each image with its molecule, so that duplicate picks share a label.
     molecules = count_independent_images(images.copies[start.rows], images.helical)
     count = choose_template_count(molecules, estimate_members_needed(start.pca), given.typical_log_ratio)
     learner = Learner.for_rows(images, start.rows, max(count, start.templates), start.radius_px, context.map)
@@ -102,10 +107,11 @@ def run_round(
 ) -> EmResult:
     """Search for views in the learner's images, starting from the templates of these matches and seeds.
 
-    `band` is the last Fourier ring that has been examined. At first, the picks are taken to scatter by at
-    least `scatter_px`. With `passes` 0, the schedule's usual limit applies.
+    `band` is the last Fourier ring that has been examined for signal. At first, the picks are taken to
+    scatter by at least `scatter_px`. With `passes` 0, the schedule's usual limit applies.
     """
     schedule = context.schedule
+    # The templates are made from the sums of this many of the latest folds, which are subsets of the images.
     memory = learner.count_remembered_folds(schedule.round_memory)
     policy = SearchPolicy(passes or schedule.passes_per_round, memory, scatter_px)
     return run_em(learner, learner.model(matches, band, seeds, memory), matches, policy, rng)
@@ -120,6 +126,7 @@ def run_or_resume(title: str, count: int, context: Context, learn: Callable[[], 
     def compute() -> Arrays:
         with context.timed("matching"):
             result = learn()
+        # The entry "passes" holds the evidence after each pass.
         rest = {"band": np.array(result.band), "passes": result.evidence, "settled": np.array(result.settled)}
         return vars(result.matches) | rest
 
@@ -142,6 +149,7 @@ def _run_first_round(
     rng = np.random.default_rng([context.seed, 1])
     pca = start.pca
     origins_px = given.origins_px
+    # A template's worth is the evidence that would be lost without it.
     worths = measure_worths(given, learner.count)
     is_reseeded = worths <= np.quantile(worths, context.schedule.reseeded_share)
     candidates = draw_seed_candidates(len(given), int(is_reseeded.sum()), rng)
@@ -152,7 +160,9 @@ def _run_first_round(
         graph, summary = _diffuse_for_seeds(learner, start, origins_px, diffusion, candidates, context)
 
     scatter_px = float(np.std(origins_px - learner.picks_px))
-    was_never_centred = not given.kinds.any() and scatter_px == 0
+    # Matching gives each pick its probabilities of being a molecule or junk. Until then, they are all 0.
+    was_never_matched = not given.kinds.any()
+    was_never_centred = was_never_matched and scatter_px == 0
     if was_never_centred:
         scatter_px = context.schedule.first_scatter * pca.basis.box
     scatter_px = max(scatter_px, LEAST_FIRST_SCATTER_PX)
@@ -196,7 +206,7 @@ def _diffuse_for_seeds(
 def _continue_on_same_images(first: RoundsResult, rounds: int | None, context: Context) -> RoundsResult:
     """Run the further rounds on the first round's sample.
 
-    They take no new seeds, since those of a new graph would lose more than they find.
+    They take no new seeds, since seeding again destroys more good templates than it adds.
     """
     learner = first.learner
     latest = first.latest

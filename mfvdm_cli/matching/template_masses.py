@@ -1,7 +1,8 @@
 """Finding the molecule in each template: its centre of mass, and any density that is another molecule's.
 
 On a crowded grid, molecules that touch often do so in the same way. A template would learn that neighbour,
-gather the picks that have one, and align them by it. See "Neighbours" in docs/method.md.
+gather the picks that have one, and align them by it. See "Molecules that touch" in
+docs/method.md.
 """
 
 from dataclasses import dataclass, replace

@@ -22,7 +22,8 @@ from mfvdm_cli.steerable.rotation import (
 )
 from mfvdm_cli.steerable.search import SEARCHED_ENERGY_SHARE, choose_angle_count
 
-# (n, C) coefficients, either held in memory or computed a block at a time when they are needed.
+# (n, C) coefficients, either held in memory or computed a block at a time when they are needed. For the
+# latter, `source(block)` fetches a block's raw input, and `compute` turns that into vectors on a worker.
 Vectors = np.ndarray | Deferred[np.ndarray]
 
 _VECTORS_PER_ASSIGNING_TASK = 512
@@ -32,7 +33,7 @@ _VECTORS_PER_DISTANCE_TASK = 256
 class Assignment(NamedTuple):
     """The nearest centres of n vectors, and how each vector is aligned with the nearest."""
 
-    cells: np.ndarray  # (n, places) int32: the nearest centres, best first.
+    cells: np.ndarray  # (n, nearest_count) int32: the nearest centres, best first.
     mirrored: np.ndarray  # (n,) whether the vector must be mirrored before it is rotated.
     angles_rad: np.ndarray  # (n,) the rotation that lays the vector on its nearest centre.
     distances: np.ndarray  # (n,) the squared distance to that centre.
@@ -51,17 +52,19 @@ def assign(
     frequencies: np.ndarray,
     mirrors: bool,
     mapper: Mapper,
-    places: int = 1,
+    nearest_count: int = 1,
 ) -> Assignment:
     """Assign each of the (n, C) vectors to the nearest of the (K, C) centres.
 
-    With `places` above 1, the result also lists the next nearest centres, up to that number in all.
+    The result lists the `nearest_count` nearest centres of each vector.
     """
-    search = RotationSearch(
-        centres, frequencies, choose_angle_count(centres, frequencies), SEARCHED_ENERGY_SHARE
-    )
+    angle_count = choose_angle_count(centres, frequencies)
+    # For speed, the search uses only the coefficients that hold this share of the centres' energy.
+    search = RotationSearch(centres, frequencies, angle_count, SEARCHED_ENERGY_SHARE)
     vectors = wrap_as_deferred(vectors)
-    assign_batch = partial(_assign_batch, frequencies, centres, search, mirrors, places, vectors.compute)
+    assign_batch = partial(
+        _assign_batch, frequencies, centres, search, mirrors, nearest_count, vectors.compute
+    )
     sources = OnDemand(vectors.source, cut_into_even_blocks(len(vectors), _VECTORS_PER_ASSIGNING_TASK))
     batches = mapper(assign_batch, sources, "Sorting")
     fields = zip(*batches, strict=True)
@@ -73,24 +76,26 @@ def _assign_batch(
     centres: np.ndarray,
     search: RotationSearch,
     mirrors: bool,
-    places: int,
+    nearest_count: int,
     compute: Callable[[Any], np.ndarray],
     source: Any,
 ) -> Assignment:
     """Assign the vectors `compute(source)` on a grid of angles, then align each precisely with its centre."""
     vectors = compute(source)
+    # These are the inner products at the best angle, with the axes (vector, plain or mirrored, centre).
     products = search.best_products(vectors, mirrors)
     centre_energies = compute_power(centres).sum(axis=1)
     # This is half the squared distance, less a term that is the same for all centres.
     costs = centre_energies / 2 - products.max(axis=1)
-    if places == 1:
+    if nearest_count == 1:
         cells = costs.argmin(axis=1)[:, None].astype(np.int32)
     else:
-        cells = np.argsort(costs)[:, :places].astype(np.int32)
+        cells = np.argsort(costs)[:, :nearest_count].astype(np.int32)
 
     rows = np.arange(len(vectors))
     nearest_cells = cells[:, 0]
     mirrored = products[rows, :, nearest_cells].argmax(axis=1) == 1
+    # The cross spectrum is the Fourier series of the inner product as a function of the angle.
     series = compute_cross_spectra(vectors, centres, frequencies, rows, nearest_cells, mirrored)
     centre_angles_rad, peaks = find_best_angles(series)
     distances = compute_power(vectors).sum(axis=1) + centre_energies[nearest_cells] - 2 * peaks
@@ -131,8 +136,8 @@ def compute_squared_distances(
 ) -> np.ndarray:
     """Compute the (m, m) squared distances between (m, C) vectors, each pair at its best rotation.
 
-    This is the square of the distance in equation 1 of Fan and Zhao (2019). The rotations lie on a grid that
-    is twice as fine as that of a search for neighbours.
+    This is the square of the distance in equation 1 of "Multi-frequency vector diffusion maps" (Fan and Zhao
+    2019). The rotations lie on a grid that is twice as fine as the one that `assign` uses.
     """
     search = RotationSearch(vectors, frequencies, 2 * choose_angle_count(vectors, frequencies))
     measure_batch = partial(_measure_distance_rows, search, compute_power(vectors).sum(axis=1), mirrors)

@@ -1,7 +1,8 @@
 """The edge weights of the steerable graph Laplacian (Landa and Shkolnisky 2018), for `--method sgl`.
 
 Vector diffusion maps give a pair of images one weight, at their best angle. The steerable graph Laplacian
-gives the pair a Gaussian weight at every angle. Fan and Zhao (2019) compare the two in their section 5.2.
+gives the pair a Gaussian weight at every angle. That weight, as a function of the angle, is the pair's
+*kernel*. Section 5.2 of "Multi-frequency vector diffusion maps" (Fan and Zhao 2019) compares the two.
 """
 
 import numpy as np
@@ -12,11 +13,11 @@ from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.rotation import compute_cross_spectra
 from mfvdm_cli.steerable.search import Neighbors
 
-_SIGMA_SAMPLE_IMAGES = 1000  # The default width is estimated from the neighbours of at most so many images.
-_MIN_SIGMA_SHARE = 1e-4  # The default width is at least this share of an image's energy, and so never 0.
-# The mean over angles has so many samples in a period of the highest frequency, which counts as at least 16.
+_SIGMA_SAMPLE_IMAGES = 1000  # The default sigma is estimated from the neighbours of at most so many images.
+_MIN_SIGMA_SHARE = 1e-4  # The default sigma is at least this share of an image's energy, and so never 0.
+# The kernel is sampled at this many angles in each period of the highest angular frequency.
 _SAMPLES_PER_PERIOD = 8
-_MIN_HIGHEST_FREQUENCY = 16
+_MIN_HIGHEST_FREQUENCY = 16  # A narrow kernel needs many samples even if the images have few frequencies.
 _MAX_EXPONENT = 30  # No weight falls below exp(-30), so that every listed pair stays linked.
 _IMAGES_PER_BLOCK = 64
 
@@ -26,17 +27,20 @@ def compute_kernel_frequencies(
 ) -> np.ndarray:
     """Compute the Fourier coefficients of each listed pair's weight, as a function of the angle between them.
 
-    `coefficients` is (n, C), and `neighbors` lists k partners for each image. The result is (n, k, k_max + 1)
-    complex64. Its entry f is the mean over all angles of exp(-distance² / sigma) exp(i f angle).
+    `coefficients` (n, C) are the images' steerable coefficients, and `frequencies` (C,) are their angular
+    frequencies. `neighbors` lists m partners for each image. The result is (n, m, k_max + 1) complex64. Its
+    entry k is the mean over all angles of exp(-distance² / sigma) exp(i k angle), where the angle is the one
+    by which the partner is rotated.
 
-    Without a `sigma`, it is half the median of the pairs' squared distances at their best angles.
+    `sigma` is in units of squared distance. Without one, it is half the median of the pairs' squared
+    distances at their best angles.
     """
     energies = compute_power(coefficients).sum(axis=1)
     if sigma is None:
         sigma = _estimate_sigma(coefficients, frequencies, energies, neighbors)
     sample_count = _SAMPLES_PER_PERIOD * max(int(frequencies.max()) + 1, k_max, _MIN_HIGHEST_FREQUENCY)
     samples = np.arange(sample_count)
-    # This holds exp(i f angle). It is symmetric, so either axis can be the frequency.
+    # This holds exp(i k angle). It is symmetric, so either axis can be the frequency.
     waves = np.exp(2j * np.pi * np.outer(samples, samples) / sample_count).astype(np.complex64)
     harmonics = np.empty((*neighbors.rows.shape, k_max + 1), np.complex64)
     for block in cut_into_blocks(len(coefficients), _IMAGES_PER_BLOCK):
@@ -70,9 +74,11 @@ def _compare_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the summed energies and the cross spectra of the images `rows` with each of their neighbours.
 
-    A pair's squared distance at any angle is the first, less twice the value of the second at that angle.
+    A cross spectrum is the Fourier series of the pair's inner product as a function of the angle. The squared
+    distance at an angle is the summed energy, less twice the real part of that series there.
     """
-    partners = np.maximum(neighbors.rows[rows], 0)  # Image 0 stands in at the empty places.
+    # A short list of neighbours is padded with -1. Image 0 stands in there, and no edge is made of it.
+    partners = np.maximum(neighbors.rows[rows], 0)
     mirrored = neighbors.mirrored[rows]
     series = compute_cross_spectra(coefficients, coefficients, frequencies, rows[:, None], partners, mirrored)
     return energies[rows, None] + energies[partners], series

@@ -57,7 +57,7 @@ def _find_nearest_cells(score: PairScore, cell_count: int, mapper: Mapper) -> np
         sample, centres, score.frequencies, mirrors=True, steps=_K_MEANS_STEPS, mapper=mapper
     )
     found = assign(
-        score.targets, centres, score.frequencies, mirrors=True, mapper=mapper, places=_CELLS_VOTED_FOR
+        score.targets, centres, score.frequencies, mirrors=True, mapper=mapper, nearest_count=_CELLS_VOTED_FOR
     )
     return found.cells
 

@@ -1,7 +1,7 @@
 """The state from which `run --update` goes on, and the checks that it may.
 
 The state is the one that the last update left, or one that is made from the files of a plain run. The checks
-are listed in docs/live.md, under "Changes and kills".
+are listed in docs/live.md, under "Changed files and killed jobs".
 """
 
 from dataclasses import replace
