@@ -41,6 +41,7 @@ _SLOW_TESTS = (
     "kernels/test_cache.py",
     "matching/test_rare.py",
     "matching/test_streaming.py",
+    "matching/verdict/test_training.py",
     "pipeline/*",
     "report/test_amending.py",
     "report/test_following.py",

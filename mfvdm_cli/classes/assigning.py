@@ -67,7 +67,7 @@ def get_image_verdicts(fit: Fit, scores: np.ndarray, mapper: Mapper) -> np.ndarr
 
 def clear_verdicts(fit: Fit) -> Fit:
     """Return a fit in which every template counts as a view of a molecule, as --keep-junk asks."""
-    return replace(fit, verdicts=np.zeros_like(fit.verdicts))
+    return replace(fit, verdicts=np.zeros_like(fit.verdicts), assessment=None)
 
 
 def assign_by_fit(
@@ -251,7 +251,7 @@ def measure_class_certainties(fit: Fit | None, assignment: Assignment) -> np.nda
     certainties = np.ones((class_count, basis.disc.ring_count))
     for label in np.flatnonzero(assignment.is_aligned & (assignment.counts > 0)):
         is_excluded = _find_excluded_templates(fit, assignment.kinds[label])
-        matches = drop_votes(_sample_matches(fit, assignment, label), is_excluded)
+        matches = drop_votes(fit.matches[_sample_members(assignment, label)], is_excluded)
         certainties[label] = measure_pose_certainty(basis, fit.mixture.templates, matches)
 
     # If the poses were found at finer pixels, they are no more certain there than in the last rings here.
@@ -259,8 +259,8 @@ def measure_class_certainties(fit: Fit | None, assignment: Assignment) -> np.nda
     return np.pad(certainties, ((0, 0), (0, finer_rings)), "minimum", stat_length=_LAST_RINGS)
 
 
-def find_class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
-    """Return the family number of each class, as `Classification.families` holds it.
+def find_class_families(fit: Fit | None, assignment: Assignment, scores: np.ndarray) -> np.ndarray:
+    """Return the family number of each class, as `Classification.families` holds it, from (n,) scores.
 
     Returns (K,) numbers. The molecules come first, from 1, in falling order of their picks. Each kind of junk
     that has a shape follows as one further family. Shapeless junk and classes without members get 0.
@@ -270,9 +270,10 @@ def find_class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     molecules = np.zeros(len(verdicts), int)
     if fit is not None:
         for label in np.flatnonzero(assignment.is_view & (counts > 0)):
-            sample = replace(fit, matches=_sample_matches(fit, assignment, label))
+            rows = _sample_members(assignment, label)
+            sample = replace(fit, matches=fit.matches[rows])
             # With --keep-junk, a class that was made for molecules may hold mostly junk.
-            member_verdicts = get_image_verdicts(sample, sample.scores(serial_map), serial_map)
+            member_verdicts = get_image_verdicts(sample, scores[rows], serial_map)
             verdicts[label] = np.bincount(member_verdicts).argmax()
             member_molecules = fit.families.molecules[sample.matches.templates[:, 0]]
             molecules[label] = np.bincount(member_molecules).argmax()
@@ -290,7 +291,7 @@ def find_class_families(fit: Fit | None, assignment: Assignment) -> np.ndarray:
     return families
 
 
-def _sample_matches(fit: Fit, assignment: Assignment, label: np.integer) -> Matches:
-    """Return the poses of an evenly spread sample of one class's members."""
+def _sample_members(assignment: Assignment, label: np.integer) -> np.ndarray:
+    """Return the rows of an evenly spread sample of one class's members."""
     members = np.flatnonzero(assignment.labels == label)
-    return fit.matches[members[spread_rows(len(members), _SAMPLED_MEMBERS)]]
+    return members[spread_rows(len(members), _SAMPLED_MEMBERS)]

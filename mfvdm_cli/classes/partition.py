@@ -13,7 +13,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfvdm_cli.classes.grouping import compute_path_lengths, find_compact_groups
-from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
 from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.matching.junk import SHAPELESS, VERDICTS
 from mfvdm_cli.matching.poses import PARTICLE
@@ -35,6 +34,8 @@ _IS_SHAPELESS = np.isin(VERDICTS, SHAPELESS)
 _CLASSES_PER_JUNK_KIND = 6
 # A kind of junk with at most this part of an even share is a mere trace, and earns no class.
 _TRACE_SHARE = 0.1
+# A class needs this many molecules to show a view: three for each half set.
+FEWEST_MOLECULES = 6
 # The classes get at least this many members on average, so that hardly any has too few to be reliable.
 _LEAST_MEAN_MEMBERS = 2 * FEWEST_MOLECULES
 # Components whose signal variance is below this, relative to the noise's, are mostly noise. They are not

@@ -1,8 +1,7 @@
 """Deciding which classes to trust, and in what order to show them.
 
 See "Reliable classes" in docs/method.md. A pick's particle score runs from 0 for junk to 1 for a molecule. A
-class's *purity* is the mean score of its members. Its *periods* are the particle's diameter divided by the
-class's resolution.
+class's *purity* is the mean score of its members.
 """
 
 import numpy as np
@@ -11,15 +10,13 @@ from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import get_half_disc
 
-# A reliable class holds at least this many distinct molecules: three for each half set.
-FEWEST_MOLECULES = 6
-# With fewer periods than this, a class shows only an outline, which is not a view.
-_FEWEST_PERIODS = 2.5
-# A class must also resolve this share of the median class's periods.
-_SHARE_OF_MEDIAN_PERIODS = 1 / 3
-# But this many periods are always enough, however sharp the other classes are.
-_AMPLE_PERIODS = 6
+# Below this probability, a class is kept but marked as doubtful.
+_SURE_PROBABILITY = 0.6
+# A class of junk is marked as doubtful from this probability on. If no pick reaches it, the set is said to
+# hold no molecule.
+_CONCEIVABLE_PROBABILITY = 0.15
 
+_COLLECT_MORE = "More picks, or thinner ice, would settle it."
 # Each of these completes a sentence that starts like "80% of the picks".
 _ADVICE_BY_VERDICT = {
     "empty": "share no signal that can be told from noise. Check the picks, the box size and {ctf}.",
@@ -31,37 +28,25 @@ _ADVICE_BY_VERDICT = {
     "variable": "differ too much from each other to be views of one molecule. Check for unfolded protein.",
     "featureless": "show outlines of varying size and no inner detail. Check for micelles or ice crystals.",
     "mostly_junk": "are in classes whose members mostly score as junk. Check the picks and {ctf}.",
-    "too_few": "are in classes of only a few molecules. Ask for fewer classes, or pick more particles.",
-    "blurred": "are in classes that show only a blurred outline. Check {ctf}, or ask for fewer classes.",
 }
 
 
-def judge_classes(
-    kinds: np.ndarray, molecule_counts: np.ndarray, purities: np.ndarray, periods: np.ndarray
-) -> np.ndarray:
+def judge_classes(kinds: np.ndarray, counts: np.ndarray, purities: np.ndarray) -> np.ndarray:
     """Return the (K,) verdict on each class: "particle" if it is reliable, and otherwise the reason why not.
 
     Molecules and each kind of junk are classified apart, and `kinds` says which a class holds: "particle", or
-    a kind of junk such as "frost". A class of junk keeps its kind as its verdict. `molecule_counts` are the
-    classes' members without the duplicate picks.
+    a kind of junk such as "frost". That is its verdict, so what is kept does not depend on the number of
+    classes. Only with --keep-junk can a class of molecules hold junk, and only an update can empty one.
     """
     verdicts = kinds.astype(object)
-    verdicts[(verdicts == "particle") & (molecule_counts < FEWEST_MOLECULES)] = "too_few"
-    verdicts[(verdicts == "particle") & (purities <= 0.5)] = "mostly_junk"
-    is_candidate = verdicts == "particle"
-    verdicts[is_candidate & ~find_resolved_views(periods, is_candidate)] = "blurred"
+    verdicts[(kinds == "particle") & (purities < 0.5)] = "mostly_junk"
+    verdicts[(kinds == "particle") & (counts == 0)] = "too_few"
     return verdicts.astype(str)
 
 
-def find_resolved_views(periods: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
-    """Mark those of the (K,) candidate classes that resolve enough periods to show a view.
-
-    The bar rises with the other candidates' resolution, because a blob among sharp classes holds the picks
-    that fit nowhere else.
-    """
-    median_periods = np.median(periods[is_candidate]) if is_candidate.any() else 0
-    needed_periods = np.clip(_SHARE_OF_MEDIAN_PERIODS * median_periods, _FEWEST_PERIODS, _AMPLE_PERIODS)
-    return is_candidate & (periods >= needed_periods)
+def find_close_calls(probabilities: np.ndarray) -> np.ndarray:
+    """Mark the classes whose (K,) probabilities leave their verdict in doubt."""
+    return (probabilities >= _CONCEIVABLE_PROBABILITY) & (probabilities < _SURE_PROBABILITY)
 
 
 def measure_information(sums: HalfSums, resolved_rings: np.ndarray) -> np.ndarray:
@@ -90,12 +75,29 @@ def score_classes(is_reliable: np.ndarray, purities: np.ndarray, information: np
     return (is_reliable + purities * information / best_information) / 2
 
 
-def explain_lack_of_reliable_classes(result: Classification, has_ctf: bool) -> str:
-    """Explain to the user why no class is reliable, from the verdict whose classes hold the most picks."""
+def explain_doubt(result: Classification, *, has_ctf: bool) -> str | None:
+    """Tell the user if the set holds no molecule, or if that could not be decided. Otherwise return None."""
     assert result.verdicts is not None
+    if result.reliable.any():
+        best_probability = result.class_probabilities[result.reliable].max()
+        if best_probability >= _SURE_PROBABILITY:
+            return None
+        return (
+            "It is not certain that the picks hold a molecule: no class has a probability above "
+            f"{best_probability:.2f}. The likeliest are kept and marked as doubtful, so look at them. "
+            f"{_COLLECT_MORE}"
+        )
+
     verdicts, verdict_of_class = np.unique(result.verdicts, return_inverse=True)
     pick_shares = np.bincount(verdict_of_class, result.counts) / len(result.labels)
     commonest_verdict = verdicts[pick_shares.argmax()]
     advice = _ADVICE_BY_VERDICT.get(commonest_verdict, _ADVICE_BY_VERDICT["empty"])
     ctf = "the CTF values" if has_ctf else "whether the images need CTF values, since none were given"
-    return f"{pick_shares.max():.0%} of the picks " + advice.format(ctf=ctf)
+    finding = f"No class is reliable: {pick_shares.max():.0%} of the picks {advice.format(ctf=ctf)}"
+    # Picks that show nothing at all are no evidence against a molecule that is too faint to be seen.
+    is_ruled_out = commonest_verdict != "empty" and result.probabilities.max() < _CONCEIVABLE_PROBABILITY
+    if is_ruled_out:
+        return f"{finding} There is no molecule in this set, and more picks of the same kind will not help."
+    return (
+        f"{finding} The set is too small or too faint to decide whether it holds a molecule. {_COLLECT_MORE}"
+    )

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfvdm_cli.matching.junk import convert_scores_to_probabilities
+
 
 @dataclass(frozen=True)
 class Classification:
@@ -48,3 +50,20 @@ class Classification:
     def counts(self) -> np.ndarray:
         """The (K,) number of members of each class."""
         return np.bincount(self.labels, minlength=len(self.averages))
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The (n,) probability that each pick shows a molecule. It rises with the pick's particle score."""
+        return convert_scores_to_probabilities(self.particle_scores)
+
+    @property
+    def class_probabilities(self) -> np.ndarray:
+        """The (K,) mean probability of each class's members: the share of them that should be molecules."""
+        return average_by_class(self.probabilities, self.labels, len(self.averages))
+
+
+def average_by_class(values: np.ndarray, labels: np.ndarray, class_count: int) -> np.ndarray:
+    """Average (n,) values over the members of each class. A class without members gets 0."""
+    return np.bincount(labels, values, class_count) / np.maximum(
+        np.bincount(labels, minlength=class_count), 1
+    )

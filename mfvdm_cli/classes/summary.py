@@ -4,7 +4,7 @@ See "Resolution" and "Reliable classes" in docs/method.md. The Fourier ring corr
 forms here:
 
 - as measured between the half sets,
-- discounted for uncertain poses, which decides the verdicts and the order, and
+- discounted for uncertain poses, which decides the order, and
 - discounted more strongly, which gives the resolution and the curve that are reported.
 """
 
@@ -14,18 +14,17 @@ from mfvdm_cli.classes.accumulation import Accumulated
 from mfvdm_cli.classes.alignment import estimate_pose_errors
 from mfvdm_cli.classes.framing import mask_filament
 from mfvdm_cli.classes.half_sums import HalfSums
-from mfvdm_cli.classes.ranking import judge_classes, measure_information, score_classes
-from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.classes.ranking import find_close_calls, judge_classes, measure_information, score_classes
+from mfvdm_cli.classes.result import Classification, average_by_class
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.context import Images
+from mfvdm_cli.matching.junk import convert_scores_to_probabilities
 
 # Detail that only the undiscounted FRC supports is shown at this strength, because some of it is real.
 _UNCERTAIN_DETAIL_STRENGTH = 0.3
 # For the reported resolution, the certainty c of the poses is raised to this power, which makes the discount
 # c^3 in place of c^2. A small class's poses seem more certain than they are. It was set on simulations.
 _REPORTED_CERTAINTY_EXPONENT = 1.5
-# A verdict is a close call if the members' mean score is within this of a half. That is 2 nats of log odds.
-_CLOSE_CALL_MARGIN = 0.12
 
 
 def summarise_classes(
@@ -56,12 +55,11 @@ def summarise_classes(
     # An outline shows even if the poses are uncertain, so the stronger discount at most halves the rings.
     reported_rings = np.clip(reported.resolved_rings, resolved_rings / 2, resolved_rings)
 
-    purities = np.bincount(poses.labels, scores, class_count) / np.maximum(counts, 1)
-    molecule_counts = np.bincount(poses.labels[~poses.doubles], minlength=class_count)
-    periods = 2 * discounted.radius * resolved_rings
-    verdicts = judge_classes(poses.kinds, molecule_counts, purities, periods)
+    purities = average_by_class(scores, poses.labels, class_count)
+    verdicts = judge_classes(poses.kinds, counts, purities)
     is_reliable = verdicts == "particle"
-    is_close_call = (np.abs(purities - 0.5) < _CLOSE_CALL_MARGIN) & poses.is_aligned & (counts > 0)
+    probabilities = average_by_class(convert_scores_to_probabilities(scores), poses.labels, class_count)
+    is_close_call = find_close_calls(probabilities) & poses.is_aligned
 
     class_scores = score_classes(is_reliable, purities, measure_information(discounted, resolved_rings))
     order = np.lexsort((-counts, -class_scores)) if best_first else np.arange(class_count)

@@ -21,6 +21,7 @@ Examples:
   mfvdm simulate molecule.mrc -o hard --ctf --shift 3 --crowding 0.6 --frost 0.1
   mfvdm simulate model.cif.gz -o from_atoms --ctf --box 128 --voxel-size 2
   mfvdm simulate subunit.mrc -o filament --ctf --helix 27.5 -166.7
+  mfvdm simulate --random --seed 7 -o anything
 """
 
 
@@ -41,7 +42,7 @@ def _parse_shares(
 
 
 @click.command(cls=SectionedCommand, epilog=_EXAMPLES)
-@click.argument("maps", metavar="MAP...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("maps", metavar="MAP...", nargs=-1, type=click.Path(path_type=Path))
 @folder_output_option("Write the stack and its STAR files into this folder.")
 @_number_option("--count", default=10_000, metavar="N", help="Make this many images.")
 @_number_option(
@@ -138,12 +139,21 @@ def _parse_shares(
     show_default=True,
     help="With --helix, write each segment's tube number and angular priors into the tables.",
 )
+@click.option(
+    "--random",
+    "is_random",
+    is_flag=True,
+    help="Let --seed draw a whole specimen: its molecules, junk, microscope and picker. Any MAPs must be "
+    "atomic models, from which the molecules may be built. Of the settings above, only --count and --box "
+    "apply.",
+)
 @overwrite_option
 @runtime_options
 def simulate(
     maps: tuple[Path, ...],
     output: Path,
     defocus: tuple[float, float] | None,
+    is_random: bool,
     overwrite: bool,
     runtime: Runtime,
     **settings: Any,
@@ -163,7 +173,32 @@ def simulate(
 
     outputs = [output / name for name in (STACK, WITH_TRUTH, WITHOUT_TRUTH)]
     guard_outputs(outputs, overwrite, maps)
+    if is_random:
+        click.echo(_simulate_random(maps, output, settings, runtime, overwrite=overwrite))
+        return
+    if not maps:
+        raise click.UsageError("Missing argument 'MAP...'. Name a map or an atomic model, or give --random.")
     if defocus is not None:
         settings.update(ctf=True, defocus_um=defocus)
     picks_table = run_simulation(maps, output, SimulationSettings(**settings), runtime, overwrite)
     click.echo(picks_table)
+
+
+def _simulate_random(
+    models: tuple[Path, ...], output: Path, settings: dict[str, Any], runtime: Runtime, *, overwrite: bool
+) -> Path:
+    """Run `simulate --random`, after refusing the settings that it would ignore."""
+    from mfvdm_cli.pipeline.simulate_random import read_building_blocks, simulate_random_specimen
+
+    context = click.get_current_context()
+    given = {}
+    for option in context.command.params:
+        name = str(option.name)
+        is_setting = name in settings or name == "defocus"
+        if not is_setting or context.get_parameter_source(name) is click.core.ParameterSource.DEFAULT:
+            continue
+        if name not in ("count", "box"):
+            raise click.UsageError(f"--random draws the value of {option.opts[0]}; leave one of them out.")
+        given[name] = settings[name]
+    blocks = read_building_blocks(models, runtime)
+    return simulate_random_specimen(blocks, output, runtime, overwrite=overwrite, **given)

@@ -46,6 +46,11 @@ class Ctf:
         """Return the parameters of some of the images."""
         return Ctf(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    @classmethod
+    def joined(cls, parts: list["Ctf"]) -> "Ctf":
+        """Concatenate the parameters of several sets of images."""
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def evaluate(self, kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
         """Compute each image's CTF at the same spatial frequencies, which are in cycles per Å.
 

@@ -3,7 +3,7 @@
 - The model is in `mixture` and `poses`, its E-step in `likelihood` and `origin_search`, and the sums for its
   M-step in `statistics`.
 - Training starts in `train`. It runs the loop in `em`, as often as `schedule` says, and returns a `Fit`.
-- `judging` gives each template its verdict, and `families` groups the templates by molecule.
+- `verdict/` tells molecules from junk, and `families` groups the templates by molecule.
 - `extend` carries a fit to further images, and `link` makes the graphs.
 
 Shapes are written with n images, M templates, T poses of each image, C coefficients in the steerable basis,

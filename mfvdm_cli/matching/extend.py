@@ -4,14 +4,11 @@ The picks that fit no template may show something that the training sample lacke
 themselves, which join the fit if they explain these picks better. See "Large sets" in docs/method.md.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.link import find_likeliest_partners
 from mfvdm_cli.matching.poses import PARTICLE, Matches, average_particle_log_ratios
@@ -19,6 +16,7 @@ from mfvdm_cli.matching.rounds import run_round
 from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits
 from mfvdm_cli.matching.schedule import choose_recentring_limit_nats
 from mfvdm_cli.matching.seeding import choose_covering_seeds
+from mfvdm_cli.matching.verdict.judging import judge_added_templates
 from mfvdm_cli.steerable.pca import find_principal_components
 
 # A new template needs this many members that clearly gain by it. The trial offers it twice as many misfits.
@@ -56,13 +54,11 @@ def extend(images: Images, fit: Fit, fresh: np.ndarray, context: Context) -> Fit
             return fit
         wider = fit.with_templates(images, founders, founders_matches, is_adopted, context)
 
-    added_verdicts = judge_templates(images, wider, context).verdicts[-added_count:]
-    has_new_molecule = (added_verdicts == PARTICLE).any()
+    wider = judge_added_templates(images, wider, fit, context)
+    has_new_molecule = (wider.verdicts[fit.count :] == PARTICLE).any()
     if not has_new_molecule and wider.count > _AMPLE_TEMPLATES:
         return fit
     context.detail(f"New templates: {added_count}, from {len(founders):,} images that fitted none")
-    # The earlier verdicts stand, since a live folder's scores and classes rest on them.
-    wider = replace(wider, verdicts=np.append(fit.verdicts, added_verdicts))
 
     # A new molecule is worth a second look at every image that fits worse than usual, not only at misfits.
     expected_nats = 2 * typical_nats if has_new_molecule else typical_nats

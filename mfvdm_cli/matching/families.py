@@ -1,10 +1,12 @@
 """Sorting the templates into families, each of which holds the views of one object.
 
 Diffusion on the graph of similar templates finds the *groups* that chains of nearby views connect. Groups
-that no chain joins, as is common for top and side views, form one family if their projections share common
-lines. See "Families" in docs/method.md.
+that no chain joins, as is common for top and side views, are joined by `verdict/molecules.py`. The templates
+of earlier releases lack the measures for that, and are joined if their projections share common lines. See
+"Families" in docs/method.md.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,10 +60,16 @@ class Families(NamedTuple):
     compositions: np.ndarray  # These divide the molecules further, as into full and empty capsids.
 
 
-def find_families(mixture: Mixture, members: np.ndarray, radius_px: float) -> Families:
+def find_families(
+    mixture: Mixture,
+    members: np.ndarray,
+    radius_px: float,
+    join_groups: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Families:
     """Label each template with its molecule and its composition.
 
-    `members` counts the (M,) picks of each template, and must be 0 for junk.
+    `members` counts the (M,) picks of each template, and must be 0 for junk. `join_groups` turns the labels
+    of `find_groups` into those of molecules. Without it, groups are joined if they share common lines.
     """
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
@@ -69,14 +77,11 @@ def find_families(mixture: Mixture, members: np.ndarray, radius_px: float) -> Fa
     views = np.flatnonzero(is_view)
     views_only = replace(mixture, templates=mixture.templates[views])
     distances = measure_shape_distances(mixture)
-    view_distances = distances[np.ix_(views, views)]
-
-    # Two templates share a group only if both ways of dividing them keep them together.
-    label_pairs = np.column_stack(
-        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
-    )
-    groups = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
-    molecules = _merge_by_common_lines(views_only, groups, radius_px)
+    groups = find_groups(distances, members)
+    if join_groups is None:
+        molecules = _merge_by_common_lines(views_only, groups[views], radius_px)
+    else:
+        molecules = join_groups(groups)[views]
 
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
@@ -87,6 +92,26 @@ def find_families(mixture: Mixture, members: np.ndarray, radius_px: float) -> Fa
     indices_among_views = np.cumsum(is_view) - 1
     nearest_views = np.where(is_view, indices_among_views, distances[:, views].argmin(axis=1))
     return Families(molecules[nearest_views], compositions[nearest_views])
+
+
+def find_groups(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Label the groups of templates that chains of similar views connect, from their (M, M) shape distances.
+
+    The (M,) labels count from 0. They are -1 for templates that have too few of the (M,) `members`.
+    """
+    views = np.flatnonzero(members >= FEWEST_MEMBERS)
+    groups = np.full(len(members), -1)
+    if len(views) < 2:
+        groups[views] = 0
+        return groups
+    view_distances = distances[np.ix_(views, views)]
+    np.fill_diagonal(view_distances, np.inf)
+    # Two templates share a group only if both ways of dividing them keep them together.
+    label_pairs = np.column_stack(
+        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
+    )
+    groups[views] = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
+    return groups
 
 
 def measure_shape_distances(mixture: Mixture) -> np.ndarray:

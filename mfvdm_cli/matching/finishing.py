@@ -14,7 +14,6 @@ from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import EmResult, run_em
 from mfvdm_cli.matching.families import FEWEST_MEMBERS
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mask_size import suggest_radius_for_molecules_px
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
@@ -23,6 +22,8 @@ from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.rounds import RoundsResult, run_or_resume, run_round
 from mfvdm_cli.matching.schedule import PolishPolicy, posterior_is_broad
 from mfvdm_cli.matching.seeding import drop_votes, plan_splits, split_matches
+from mfvdm_cli.matching.verdict.judging import apply_measures, measure_fit
+from mfvdm_cli.matching.verdict.table import decode_measures, encode_measures
 
 ImageSet = TypeVar("ImageSet", bound=Images)
 
@@ -35,11 +36,11 @@ def finish_training(
     `coarse_matches` holds the earlier poses of all images, at the box of `images`. The images that were not
     trained on keep these.
     """
-    fit, model = _make_judged_fit(images, trained, coarse_matches, "verdicts", context)
+    fit, model = _make_judged_fit(images, trained, coarse_matches, "measures", context)
     radius_px = suggest_radius_for_molecules_px(images, fit, context)
     if radius_px != fit.radius_px:
         trained = _learn_with_radius(images, trained, radius_px, context)
-        fit, model = _make_judged_fit(images, trained, coarse_matches, "verdicts in the new mask", context)
+        fit, model = _make_judged_fit(images, trained, coarse_matches, "measures in the new mask", context)
 
     latest, is_junk = _reassign_surplus_junk(trained, model, fit, context)
     model_is_current = latest is trained.latest and trained.polishing_rows is None
@@ -83,11 +84,9 @@ def _make_judged_fit(
     fit = make_fit(learner, trained.latest, coarse_matches, trained.rows, model)
 
     def compute() -> Arrays:
-        result = judge_templates(images, fit, context, (learner, model))
-        return {"verdicts": result.verdicts, "filament": np.array(result.filament)}
+        return encode_measures(measure_fit(images, fit, context, (learner, model)))
 
-    saved = context.checkpoint(checkpoint, compute)
-    return replace(fit, verdicts=saved["verdicts"], filament=bool(saved["filament"])), model
+    return apply_measures(fit, decode_measures(context.checkpoint(checkpoint, compute))), model
 
 
 def _learn_with_radius(
@@ -192,7 +191,7 @@ def _polish_in_enough_detail(
         wants_polish = False
 
     fit = make_fit(learner, latest, coarse_matches.rescale(images.box / first_box), trained.rows, model)
-    return images, judge_templates(images, fit, context, (learner, model))
+    return images, apply_measures(fit, measure_fit(images, fit, context, (learner, model)))
 
 
 def _polish(

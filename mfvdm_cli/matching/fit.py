@@ -1,17 +1,21 @@
 """The fitted model, which `train` makes, `extend` carries to more images, and all later steps read."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, find_families
-from mfvdm_cli.matching.junk import compute_particle_log_odds, convert_to_particle_scores
+from mfvdm_cli.matching.junk import convert_log_odds_to_scores, score_by_verdicts
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.seeding import drop_votes
+from mfvdm_cli.matching.verdict.molecules import join_groups
+from mfvdm_cli.matching.verdict.networks import load_networks
+from mfvdm_cli.matching.verdict.picks import assess_picks
+from mfvdm_cli.matching.verdict.table import Assessment
 from mfvdm_cli.parallel import Mapper
 
 
@@ -30,6 +34,8 @@ class Fit:
     matching_box: int  # The poses were found at this box, which may be finer than the images'.
     filament: bool = False  # Whether the templates show filaments.
     noise_exponent: float = REPEATED  # It sets the strength of the templates' prior; see `fit_mixture`.
+    # The templates' probabilities. It is None until they are judged, and if an earlier release judged them.
+    assessment: Assessment | None = None
 
     @property
     def count(self) -> int:
@@ -46,16 +52,27 @@ class Fit:
         """The molecule and the composition that each template shows."""
         members = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
         is_molecule = self.verdicts == PARTICLE
-        return find_families(self.mixture, members * is_molecule, self.radius_px)
+        join = None
+        if self.assessment is not None:
+            join = partial(join_groups, assessment=self.assessment, networks=load_networks())
+        return find_families(self.mixture, members * is_molecule, self.radius_px, join)
 
     @property
     def other_rows(self) -> np.ndarray:
         """The rows of the images that were not trained on."""
         return np.delete(np.arange(len(self.matches)), self.training_rows)
 
-    def scores(self, mapper: Mapper) -> np.ndarray:
-        """Return the (n,) particle scores, from 0 for junk to 1 for a molecule."""
-        return convert_to_particle_scores(compute_particle_log_odds(self.matches, self.verdicts, mapper))
+    def scores(self, picks_px: np.ndarray, mapper: Mapper) -> np.ndarray:
+        """Score the n picks, which came with (n, 2) origins, from 0 for junk to 1 for a molecule."""
+        if self.assessment is None:
+            return score_by_verdicts(self.matches, self.verdicts, mapper)
+        shifts_in_radii = self.measure_shifts_in_radii(picks_px)
+        log_odds = assess_picks(self.matches, shifts_in_radii, self.assessment, load_networks(), mapper)
+        return convert_log_odds_to_scores(log_odds)
+
+    def measure_shifts_in_radii(self, picks_px: np.ndarray) -> np.ndarray:
+        """Return the (n,) distances from the picks' (n, 2) origins to the centres that matching found."""
+        return np.hypot(*(self.matches.origins_px - picks_px).T) / self.radius_px
 
     def make_learner(self, images: Images, context: Context) -> Learner:
         """Make a learner of the training images, with this fit's mask and prior."""
@@ -82,7 +99,10 @@ class Fit:
         renumbered = replace(drop_votes(matches, ~is_added), templates=new_numbers[matches.templates])
         verdicts = np.pad(self.verdicts, (0, int(is_added.sum())), constant_values=PARTICLE)
         wider = replace(
-            self, matches=self.matches.with_rows(rows, renumbered, context.map), verdicts=verdicts
+            self,
+            matches=self.matches.with_rows(rows, renumbered, context.map),
+            verdicts=verdicts,
+            assessment=None,
         )
         return wider.refitted(images, np.union1d(self.training_rows, rows), context)
 

@@ -1,7 +1,7 @@
-"""The verdicts that a template can get, and how likely each pick is to hold a molecule, given those verdicts.
+"""The verdicts that a template or a pick can get, and the scores that go with a pick's probability.
 
 It also holds the test for rods and filaments, which serves both templates and classes. The verdicts are given
-in `judging`. See "Verdicts" in docs/method.md.
+in `verdict/`. See docs/verdict.md.
 """
 
 from functools import partial
@@ -32,6 +32,11 @@ ROD_OR_EDGE = VERDICTS.index("rod_or_edge")
 VARIABLE = VERDICTS.index("variable")
 FEATURELESS = VERDICTS.index("featureless")
 
+# A pick is kept from this probability on. It is under a half because junk can be removed in 3D later, while a
+# molecule that is lost, above all in a rare view, stays lost.
+KEPT_PROBABILITY = 0.3
+KEPT_LOG_ODDS = float(special.logit(KEPT_PROBABILITY))
+
 # Picks of these kinds have nothing in common by which they could be aligned.
 SHAPELESS = "empty", "clutter"
 
@@ -48,7 +53,7 @@ _SECTION_HALF_WIDTH = 0.22
 # The weight of empty ice in a pick's odds. A faint particle's likelihood is summed over too few origins, so
 # most picks that have even odds with ice are particles.
 _ICE_WEIGHT = 1 / 3
-# The log odds are divided by this before they become a score, so that it can rank sure picks too.
+# The log odds from a likelihood are divided by this before they become a score.
 _NATS_PER_SCORE_UNIT = 4
 
 
@@ -83,16 +88,30 @@ def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
     return bool(crossing_members > members.sum() / 2)
 
 
-def compute_particle_log_odds(
-    matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map
-) -> np.ndarray:
-    """Return the (n,) log odds that each pick holds a molecule, given the (M,) verdicts on the templates."""
-    return matches.map_rows(partial(_compute_log_odds, verdicts), mapper)
+def convert_log_odds_to_scores(log_odds: np.ndarray) -> np.ndarray:
+    """Turn the log odds that picks hold a molecule into particle scores, which are kept from 0.5 on."""
+    return special.expit(log_odds - KEPT_LOG_ODDS).astype(np.float32)
+
+
+def convert_scores_to_probabilities(scores: np.ndarray) -> np.ndarray:
+    """Return the probabilities that picks with these particle scores hold a molecule."""
+    return special.expit(special.logit(scores.clip(0, 1)) + KEPT_LOG_ODDS).astype(np.float32)
 
 
 def convert_to_particle_scores(log_odds: np.ndarray) -> np.ndarray:
-    """Turn log odds into scores from 0 for junk to 1 for a molecule. Even odds give 0.5."""
+    """Turn log odds from a likelihood alone into scores from 0 to 1. Even odds give 0.5.
+
+    Such odds are far too sure, since no model of the images is exact. So they are tempered.
+    """
     return special.expit(log_odds / _NATS_PER_SCORE_UNIT).astype(np.float32)
+
+
+def score_by_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:
+    """Return the (n,) particle scores for templates that have (M,) verdicts but no probabilities.
+
+    Those are the templates in the files of earlier releases.
+    """
+    return convert_to_particle_scores(matches.map_rows(partial(_compute_log_odds, verdicts), mapper))
 
 
 def pick_verdicts(matches: Matches, verdicts: np.ndarray, mapper: Mapper = serial_map) -> np.ndarray:

@@ -9,11 +9,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import compute_particle_log_odds
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.posterior import make_posterior_score, measure_template_distances
 from mfvdm_cli.matching.sampling import sample_rows
@@ -41,6 +41,9 @@ _MOST_CANDIDATES_PER_NEIGHBOR = 20
 # If an image's vector would be computed for this many shortlists on average, all vectors are held instead.
 _MOST_REPEATS = 3
 _IMAGES_PER_TASK = 512
+# The log odds of a pick's score are multiplied by this. Otherwise, small differences in probability between
+# good picks would count for more than their views.
+_JUNK_SHARPNESS = 4
 
 
 def find_likeliest_partners(
@@ -106,12 +109,14 @@ def link_with_sample(
     return graph
 
 
-def link(images: Images, fit: Fit, count: int, context: Context, first: int = 0) -> Neighbors:
+def link(
+    images: Images, fit: Fit, scores: np.ndarray, count: int, context: Context, first: int = 0
+) -> Neighbors:
     """Make the refined graph: `count` neighbours for each image, by their posterior mean projections.
 
-    The lists of the images before the row `first` are empty.
+    `scores` holds the (n,) particle scores. The lists of the images before the row `first` are empty.
     """
-    log_odds = compute_particle_log_odds(fit.matches, fit.verdicts, context.map)
+    log_odds = _JUNK_SHARPNESS * special.logit(scores.clip(1e-6, 1 - 1e-6))
     score = make_posterior_score(fit.mixture, images.spectra, fit.matches, log_odds, images.copies)
     is_junk = log_odds < 0
     is_wanted = np.arange(len(score)) >= first

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import OFF_CENTRE
+from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, OFF_CENTRE
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.overlay import move_templates
 from mfvdm_cli.matching.poses import PARTICLE
@@ -53,6 +53,7 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
         mixture=replace(fit.mixture, template_shares=shares),
         matches=fit.matches.with_rows(fit.training_rows[others], other_matches),
         verdicts=np.where(is_copy, OFF_CENTRE, fit.verdicts).astype(np.int8),
+        assessment=fit.assessment and fit.assessment.with_log_odds(is_copy, KEPT_LOG_ODDS - 1),
     )
 
     # The members show a molecule, but one that the box cuts, so they would often prefer a template of junk.

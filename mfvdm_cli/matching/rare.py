@@ -13,11 +13,11 @@ from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.extend import learn_afresh
 from mfvdm_cli.matching.families import CLEAN_MEMBERS
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.sampling import sample_rows
+from mfvdm_cli.matching.verdict.judging import judge_added_templates, judge_templates
 
 
 def add_rare_molecules(images: Images, fit: Fit, rows: np.ndarray, sample_size: int, context: Context) -> Fit:
@@ -46,7 +46,7 @@ def add_rare_molecules(images: Images, fit: Fit, rows: np.ndarray, sample_size: 
             wider = _gather_members(images, founded, fit.count, suspects[~is_founder], context)
         pool = suspects[wider.matches.templates[suspects, 0] >= fit.count]
     context.detail(f"Templates of rare molecules: {wider.count - fit.count}, for {len(pool):,} picks")
-    return wider
+    return judge_added_templates(images, wider, fit, context)
 
 
 def _add_passing_templates(

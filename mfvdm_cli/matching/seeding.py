@@ -135,7 +135,8 @@ def drop_votes(matches: Matches, dropped: np.ndarray) -> Matches:
     kept_weights = matches.weights * ~dropped[matches.templates]
     kinds = matches.kinds.copy()
     kinds[:, PARTICLE] *= np.sum(kept_weights, axis=1)
-    kept_weights += 1e-30
+    # An image that loses all its poses keeps their weights, which then count for nothing.
+    kept_weights += 1e-25 * matches.weights + 1e-36
     return replace(matches, weights=kept_weights / kept_weights.sum(axis=1, keepdims=True), kinds=kinds)
 
 

@@ -15,7 +15,6 @@ from mfvdm_cli.matching.context import Arrays, Context, Images
 from mfvdm_cli.matching.em import run_em
 from mfvdm_cli.matching.finishing import ImageSet, finish_training, make_fit
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.judging import judge_templates
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mask_size import measure_centred_radius_px
 from mfvdm_cli.matching.merging import merge_shifted_copies
@@ -29,6 +28,7 @@ from mfvdm_cli.matching.template_count import (
     count_independent_images,
     estimate_members_needed,
 )
+from mfvdm_cli.matching.verdict.judging import judge_templates
 from mfvdm_cli.steerable.pca import Pca, find_principal_components
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.steerable.subgraph import restrict_graph

@@ -19,7 +19,7 @@ from mfvdm_cli.classes.assigning import (
     measure_class_certainties,
 )
 from mfvdm_cli.classes.assignment import MAX_CLASSES, Assignment
-from mfvdm_cli.classes.ranking import explain_lack_of_reliable_classes
+from mfvdm_cli.classes.ranking import explain_doubt
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.summary import summarise_classes
 from mfvdm_cli.errors import MfvdmError, OptionError
@@ -99,7 +99,7 @@ def classify(
             prepared, refined, sorting_fit, sorting_scores, origins_px, radius_px, wanted_count, runtime
         )
         certainties = measure_class_certainties(sorting_fit, assignment)
-        families = find_class_families(fit, assignment)
+        families = find_class_families(fit, assignment, scores)
 
     class_count = len(assignment.kinds)
     _announce_classes(class_count, classes, fit, runtime)
@@ -127,7 +127,7 @@ def mark_duplicates(prepared: Prepared, summed: Accumulated, scores: np.ndarray)
 def finish_classification(
     prepared: Prepared, result: Classification, origins: np.ndarray, set_aside_class: int, runtime: Runtime
 ) -> Classification:
-    """Extend a classification from the m usable images to all rows, and warn if no class is reliable.
+    """Extend a classification from the m usable images to all rows, and warn if no molecule is sure.
 
     `origins` is (m, 2), in widths of the box. The images that were set aside keep the input's origins, score
     0, and join the class with the index `set_aside_class`.
@@ -141,9 +141,9 @@ def finish_classification(
         particle_scores=prepared.for_every_row(result.particle_scores),
         doubles=prepared.for_every_row(result.doubles),
     )
-    if not result.reliable.any():
-        has_ctf = prepared.particles.ctf is not None
-        runtime.warn(f"No class is reliable: {explain_lack_of_reliable_classes(result, has_ctf)}")
+    doubt = explain_doubt(result, has_ctf=prepared.particles.ctf is not None)
+    if doubt:
+        runtime.warn(doubt)
     return result
 
 
@@ -181,7 +181,7 @@ def _load_or_compute_scores(
     if refined.graph.scores is not None:
         return refined.graph.scores[prepared.rows]
     brief_fit = train_briefly(prepared, load_neighbors(prepared, refined), origins_px, radius_px, runtime)
-    return brief_fit.scores(runtime.map)
+    return brief_fit.scores(prepared.picks_px, runtime.map)
 
 
 def _assign_classes(

@@ -78,8 +78,10 @@ def refine_particles(
     del start  # It holds a second set of poses, and the poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
     fit = add_rare_molecules(prepared, fit, np.arange(image_count), len(training_rows), runtime)
+    with runtime.timed("judging"):
+        scores = fit.scores(prepared.picks_px, runtime.map)
     with runtime.timed("new graph"):
-        graph = link(prepared, fit, settings.neighbors, runtime)
+        graph = link(prepared, fit, scores, settings.neighbors, runtime)
 
     extras = _encode_diffusion_summary(prepared, diffusion_summary, training_rows)
     extras |= encode_fit(prepared, fit, runtime.map)
@@ -91,7 +93,6 @@ def refine_particles(
         "diameter_angstrom": 2 * fit.radius_px * prepared.pixel_size_angstrom,
         "noise_exponent": fit.noise_exponent,
     }
-    scores = fit.scores(runtime.map)
     return build_graph_file(prepared, graph, fit.matches.origins_px, stored_settings, scores, extras)
 
 

@@ -84,7 +84,7 @@ def simulate(
         box = projectors[0].box
         _check_lengths_against_box(settings, box, pixel_size_angstrom)
         with write_whole_files(folder) as staging:
-            _require_disk_space(staging, folder, _BYTES_PER_PIXEL * settings.count * box**2)
+            require_room_for_stack(staging, folder, settings.count, box)
             _write_particles(staging, projectors, pixel_size_angstrom, settings, runtime)
     runtime.log(f"Wrote {settings.count:,} images of {box} px; their true poses are in {folder / WITH_TRUTH}")
     return folder / WITHOUT_TRUTH
@@ -238,7 +238,9 @@ def _choose_model_grid(diameter_angstrom: float, settings: SimulationSettings) -
     return box, voxel_size_angstrom
 
 
-def _require_disk_space(staging: Path, folder: Path, needed_bytes: int) -> None:
+def require_room_for_stack(staging: Path, folder: Path, count: int, box: int) -> None:
+    """Refuse a stack of `count` images that would not fit on the disk of `folder`, which holds `staging`."""
+    needed_bytes = _BYTES_PER_PIXEL * count * box**2
     free_bytes = shutil.disk_usage(staging).free
     if needed_bytes > free_bytes:
         raise MfvdmError(

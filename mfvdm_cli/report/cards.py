@@ -35,7 +35,7 @@ class Card:
     resolution_angstrom: float
     resolution_label: str
     score: float
-    mean_particle_score: float
+    probability: float
     length_angstrom: float  # The gallery sorts by size on this. For a filament it is the width.
     size_label: str
     symmetry_order: int  # The average repeats this many times in a full turn.
@@ -77,8 +77,7 @@ def make_class_cards(
     tiles_by_look = _draw_looks(result)
     reasons = wording.list_drop_reasons(result)
     similarity_ranks = rank_by_similarity(tiles_by_look["stretched"], result.reliable)
-    score_sums = np.bincount(result.labels, result.particle_scores, minlength=len(counts))
-    mean_particle_scores = score_sums / np.maximum(counts, 1)
+    probabilities = result.class_probabilities
     ring_plots = draw_ring_plots(result)
     symmetry_orders = find_symmetry_orders(result)
 
@@ -92,7 +91,7 @@ def make_class_cards(
             resolution_angstrom=float(resolution_angstrom),
             resolution_label=wording.format_resolution(resolution_angstrom, width_angstrom, unit),
             score=float(result.class_scores[index]),
-            mean_particle_score=float(mean_particle_scores[index]),
+            probability=float(probabilities[index]),
             length_angstrom=float(sizes_angstrom[index].max()),
             size_label=wording.format_size(sizes_angstrom[index], unit),
             symmetry_order=int(symmetry_orders[index]),

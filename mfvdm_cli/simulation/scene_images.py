@@ -14,7 +14,8 @@ from scipy import fft
 
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
 from mfvdm_cli.imaging.geometry import convert_euler_to_frames, draw_uniform_frames
-from mfvdm_cli.simulation.debris import Beads, draw_debris_image
+from mfvdm_cli.simulation.beads import Beads
+from mfvdm_cli.simulation.debris import draw_debris_image
 from mfvdm_cli.simulation.microscope import (
     JUNK_CONTRAST,
     Microscope,

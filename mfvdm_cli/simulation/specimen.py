@@ -153,7 +153,7 @@ def draw_picks(settings: SimulationSettings, map_count: int, rng: np.random.Gene
 
     origins_px = origin_rng.normal(0, settings.shift_px, (count, 2))
     contrasts = 1 + settings.contrast_spread * contrast_rng.uniform(-1, 1, count)
-    ctf = _draw_ctf(count, settings.defocus_um, ctf_rng) if settings.ctf else None
+    ctf = draw_ctf(count, settings.defocus_um, ctf_rng) if settings.ctf else None
     return Picks(maps, euler_deg, origins_px, contrasts, ctf)
 
 
@@ -166,7 +166,7 @@ def draw_maps(
     return rng.choice(map_count, count, p=np.divide(settings.shares, sum(settings.shares)))
 
 
-def _draw_ctf(count: int, defocus_um: tuple[float, float], rng: np.random.Generator) -> Ctf:
+def draw_ctf(count: int, defocus_um: tuple[float, float], rng: np.random.Generator) -> Ctf:
     """Draw a defocus and an astigmatism for each micrograph, and add each pick's height in the ice."""
     micrographs = np.arange(count) // PICKS_PER_MICROGRAPH
     lowest = [_ANGSTROM_PER_UM * defocus_um[0], 0, 0]

@@ -22,6 +22,8 @@ from mfvdm_cli.matching.mixture import (
 )
 from mfvdm_cli.matching.poses import POSES, Matches
 from mfvdm_cli.matching.posterior import view_map
+from mfvdm_cli.matching.verdict.picks import can_assess_picks
+from mfvdm_cli.matching.verdict.table import Assessment, decode_measures, encode_measures
 from mfvdm_cli.parallel import CACHED_ROWS, Mapper, build_by_rows, map_blocks, serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.store.graphs import digest_edges, load_radius_px
@@ -46,6 +48,12 @@ _POSE_ARRAYS = {
     "kinds": _StoredArray("pick_kinds", (3,), np.float32),
     "evidence": _StoredArray("evidence", (), np.float32),
     "log_ratios": _StoredArray("fits", (), np.float32),
+}
+# The arrays that hold the templates' measures, by the arrays that hold their names.
+_NAME_KEYS = {
+    "template_measure_names": "template_measures",
+    "template_pair_names": "template_pairs",
+    "template_set_names": "template_set_measures",
 }
 # No fit comes near this many templates, so a graph that claims more is treated as having no poses.
 _MAX_TEMPLATES = 2**12
@@ -73,6 +81,10 @@ def encode_fit(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.nda
     arrays = encode_poses(prepared, fit.matches)
     arrays["templates"] = render_templates(fit.mixture, prepared.conditioning.to_signal)
     arrays["template_verdicts"] = fit.verdicts.astype(np.int8)
+    if fit.assessment is not None:
+        arrays |= encode_measures(fit.assessment.measures)
+        arrays["template_log_odds"] = fit.assessment.log_odds
+        arrays["template_presence_log_odds"] = np.array([fit.assessment.presence_log_odds], np.float32)
     arrays["view_map"] = prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper))
     return arrays
 
@@ -148,7 +160,46 @@ def load_saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
         matching_box=box,
         filament=graph_file.settings.get("filament") is True,
         noise_exponent=noise_exponent,
+        assessment=load_assessment(graph_file, template_count),
     )
+
+
+def load_assessment(graph_file: GraphFile, template_count: int) -> Assessment | None:
+    """Load the measures and the probabilities of a graph's templates.
+
+    Returns None if any of their arrays is missing, as in the graphs of earlier releases. It also does if such
+    a release has added templates since, which it cannot have measured.
+    """
+    extras = graph_file.extras
+    keys = [
+        *_NAME_KEYS,
+        *_NAME_KEYS.values(),
+        "template_members",
+        "template_log_odds",
+        "template_presence_log_odds",
+    ]
+    if not all(key in extras for key in keys) or extras["template_log_odds"].shape != (template_count,):
+        return None
+    for names_key in _NAME_KEYS:
+        if extras[names_key].dtype.kind != "U" or extras[names_key].ndim != 1:
+            raise MfvdmError(
+                f"The graph's array '{names_key}' is no list of names. Remove it, or make the graph again."
+            )
+    shapes = {
+        "template_members": (template_count,),
+        "template_log_odds": (template_count,),
+        "template_presence_log_odds": (1,),
+        "template_measures": (template_count, len(extras["template_measure_names"])),
+        "template_pairs": (template_count, template_count, len(extras["template_pair_names"])),
+        "template_set_measures": (len(extras["template_set_names"]),),
+    }
+    for key, shape in shapes.items():
+        _load_checked_array(graph_file, key, shape, serial_map)
+    measures = decode_measures(extras)
+    if not can_assess_picks(measures):
+        return None
+    log_odds = extras["template_log_odds"].astype(np.float32)
+    return Assessment(measures, log_odds, float(extras["template_presence_log_odds"][0]))
 
 
 def _get_factors_to_file_units(prepared: Prepared) -> dict[str, np.float32]:

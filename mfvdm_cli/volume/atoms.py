@@ -53,16 +53,15 @@ class Atoms:
         spectrum = finufft.nufft3d1(
             z, y, x, strengths, shape, eps=1e-3, isign=-1, modeord=1, upsampfac=1.25, nthreads=1
         )
-        envelope = _compute_envelope(size, voxel_size_angstrom)
+        cycles_per_voxel = compute_frequency_radii(size)
+        envelope = compute_atom_envelope(cycles_per_voxel / voxel_size_angstrom)
+        envelope[cycles_per_voxel >= 0.5] = 0
         return fft.irfftn(spectrum[:, :, : size // 2 + 1] * envelope, shape).astype(np.float32)
 
 
-def _compute_envelope(size: int, voxel_size_angstrom: float) -> np.ndarray:
-    """Return the filter, on a real FFT, that turns point atoms into blurred atoms less the displaced ice."""
-    cycles_per_voxel = compute_frequency_radii(size)
+def compute_atom_envelope(cycles_per_angstrom: np.ndarray) -> np.ndarray:
+    """Return the filter that turns point atoms into blurred atoms less the ice that they displace."""
     # A B factor damps the frequency k, in cycles per Å, by exp(-B k² / 4).
-    decay_per_b_factor = (cycles_per_voxel / voxel_size_angstrom) ** 2 / 4
+    decay_per_b_factor = cycles_per_angstrom**2 / 4
     envelope = np.exp(-_ATOM_B_FACTOR_ANGSTROM2 * decay_per_b_factor)
-    envelope *= 1 - _ICE_SCATTERING_SHARE * np.exp(-_ICE_B_FACTOR_ANGSTROM2 * decay_per_b_factor)
-    envelope[cycles_per_voxel >= 0.5] = 0
-    return envelope
+    return envelope * (1 - _ICE_SCATTERING_SHARE * np.exp(-_ICE_B_FACTOR_ANGSTROM2 * decay_per_b_factor))

@@ -8,8 +8,8 @@ from planted_mixtures import BASIS, random_mixture, turned, views
 
 from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
 from mfvdm_cli.matching.families import find_families, group_by_diffusion, measure_line_mismatches
-from mfvdm_cli.matching.outlines import _average_along_contours, reduce_to_outlines
-from mfvdm_cli.matching.rigidity import has_resized_twin
+from mfvdm_cli.matching.verdict.outlines import _average_along_contours, reduce_to_outlines
+from mfvdm_cli.matching.verdict.pairs import compare_templates
 
 Y, X = np.indices((BASIS.box, BASIS.box)) - BASIS.box // 2
 
@@ -93,16 +93,11 @@ def test_an_outline_keeps_a_shell_of_any_shape_and_loses_a_molecules_detail():
     assert lost[0] < 0.03 and lost[1] > 3 * lost[0]
 
 
-def test_shells_of_growing_size_are_twins_at_any_rotation_and_views_are_not():
-    shells = expanded([np.exp(-((np.hypot(X / 1.2, Y) / size - 5) ** 2) / 2) for size in (0.85, 1, 1.2)])
-    templates = np.vstack([turned(shells, np.zeros(3, bool), np.array([0, 1, 2])), views(1, 8)])
-    twinned = has_resized_twin(mixture_of(templates), np.ones(BASIS.disc.ring_count), 9, np.ones(11))
-    assert twinned.tolist() == [True] * 3 + [False] * 8
-
-
-def test_a_few_squashed_rings_do_not_make_the_common_ring_a_twin():
-    rings = expanded([np.exp(-((np.hypot(X, Y) / size - 5) ** 2) / 2) for size in (1, 1, 1, 1.2)])
-    twinned = has_resized_twin(
-        mixture_of(rings), np.ones(BASIS.disc.ring_count), 9, np.array([100, 100, 100, 12])
-    )
-    assert twinned.tolist() == [False, False, False, True]
+def test_shells_of_growing_size_match_when_resized_and_views_do_not():
+    shells = expanded([np.exp(-((np.hypot(X / 1.2, Y) / size - 5) ** 2) / 2) for size in (0.85, 1.2)])
+    templates = np.vstack([turned(shells, np.zeros(2, bool), np.array([0, 1])), views(1, 8)])
+    pairs, mirror_correlations = compare_templates(mixture_of(templates), np.ones(BASIS.disc.ring_count), 9)
+    assert pairs["resized_correlation"][0, 1] > 0.9 and pairs["detail_correlation"][0, 1] < 0.6
+    gains = pairs["resized_correlation"] - pairs["detail_correlation"]
+    assert gains[2:, 2:].max() < 0.25
+    assert mirror_correlations[:2].min() > 0.97 and mirror_correlations[2:].max() < 0.9

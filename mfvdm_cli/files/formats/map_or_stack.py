@@ -49,6 +49,10 @@ def holds_map(path: Path, *, may_be_particles: bool = False) -> bool:
     # MRC2014 gives stacks of images the space group 0.
     is_marked_volume = bool(header["ispg"] != 0)
     is_continuous = _is_continuous(runs)
+    # In very coarse voxels, a molecule's grain can change from each section to the next.
+    is_declared_cube = is_marked_volume and layout.sections == layout.rows == layout.columns
+    if is_declared_cube and _ends_in_solvent(runs) and not _is_named_stack(path):
+        return True
     if layout.sections == 1 or is_continuous is False:
         return False
     if _ends_in_solvent(runs) and (is_continuous or is_marked_volume):

@@ -21,6 +21,7 @@ from mfvdm_cli.files.relion.data_file import (
 )
 from mfvdm_cli.files.relion.model import (
     FAMILY_LABEL,
+    PROBABILITY_LABEL,
     make_model_blocks,
     make_optimiser_blocks,
     round_for_table,
@@ -74,6 +75,7 @@ def _make_particle_columns(classification: Classification) -> dict[str, np.ndarr
         columns[DOUBLE_LABEL] = classification.doubles
     if classification.families is not None:
         columns[FAMILY_LABEL] = classification.families[classification.labels]
+    columns[PROBABILITY_LABEL] = round_for_table(classification.probabilities)
     return columns
 
 

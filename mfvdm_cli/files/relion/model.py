@@ -18,6 +18,7 @@ RELIABLE_LABEL = "mfvdmReliable"
 VERDICT_LABEL = "mfvdmVerdict"
 FAMILY_LABEL = "mfvdmFamily"
 DOUBTFUL_LABEL = "mfvdmDoubtful"
+PROBABILITY_LABEL = "mfvdmProbability"
 RUN_ID_LABEL = "mfvdmRunId"
 # The accuracies are capped. If either is above 99, relion_class_ranker aborts, because it then needs a noise
 # spectrum that the model file does not have.
@@ -103,6 +104,7 @@ def _make_own_class_columns(result: Classification) -> dict[str, np.ndarray]:
     columns["mfvdmLengthAngst"] = lengths_angstrom
     columns["mfvdmWidthAngst"] = widths_angstrom
     columns["mfvdmRotationalSymmetry"] = find_symmetry_orders(result)
+    columns[PROBABILITY_LABEL] = round_for_table(result.class_probabilities)
     return columns
 
 

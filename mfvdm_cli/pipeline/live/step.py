@@ -14,8 +14,7 @@ import numpy as np
 
 from mfvdm_cli.classes.assigning import choose_class_count
 from mfvdm_cli.classes.assignment import Assignment
-from mfvdm_cli.classes.partition import count_fillable_classes
-from mfvdm_cli.classes.ranking import FEWEST_MOLECULES
+from mfvdm_cli.classes.partition import FEWEST_MOLECULES, count_fillable_classes
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.limits import MIN_BOX

@@ -200,8 +200,8 @@ def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImag
     with runtime.timed("new graph"):
         first_new_index = int(np.searchsorted(images.rows, step.old_count))
         list_length = refined.graph.neighbors.shape[1]
-        neighbors = link(images, fit, list_length, runtime, first_new_index)
-        scores = fit.scores(runtime.map)
+        scores = fit.scores(images.picks_px, runtime.map)
+        neighbors = link(images, fit, scores, list_length, runtime, first_new_index)
         extras = encode_fit(usable.images, usable.fit, runtime.map)
         refined = append_new_rows(
             refined, build_graph_file(images, neighbors, origins_px, settings, scores, extras)
@@ -346,14 +346,15 @@ def _make_classification(
     runtime = step.runtime
     particles = step.particles
     members = assignment[usable.rows]
+    scores = _get_scores(graphs, usable.rows)
     with runtime.timed("averages"):
         certainties = measure_class_certainties(_apply_keep_junk(step, usable.fit), members)
         classification = summarise_classes(
             usable.images,
             summed._replace(assignment=members),
-            _get_scores(graphs, usable.rows),
+            scores,
             certainties,
-            find_class_families(usable.fit, members),
+            find_class_families(usable.fit, members, scores),
             step.options.box or particles.box,
             usable.fit.filament,
             best_first=False,

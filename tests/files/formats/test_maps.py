@@ -10,6 +10,7 @@ import mrcfile
 import numpy as np
 import pytest
 from particle_files import noise, patch
+from scipy import ndimage
 
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.formats.map_or_stack import holds_map
@@ -129,3 +130,11 @@ def test_simulate_refuses_a_stack_and_an_absurd_voxel_size(cli, tmp_path):
     assert "holds a stack" in refusal(marked(tmp_path / "stack.mrc", [volume.sum(0)] * 5, 1))
     assert "voxels of 5000 Å" in refusal(molecules.write_map(tmp_path / "a.mrc", volume, 5000))
     assert "would be a dot" in refusal(usual, molecules.write_map(tmp_path / "a.mrc", volume, 200))
+
+
+def test_a_grainy_molecule_in_coarse_voxels_is_a_map(tmp_path):
+    # Each section is smooth, but has nothing in common with the next.
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(24, 24, 24)), (0, 1, 1))
+    radii = np.linalg.norm(np.indices((24, 24, 24)) - 12, axis=0)
+    volume = grain * (radii < 9) + 1e-4 * np.random.default_rng(1).normal(size=grain.shape)
+    assert holds_map(molecules.write_map(tmp_path / "a.mrc", volume.astype(np.float32)))

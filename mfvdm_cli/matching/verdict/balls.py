@@ -1,7 +1,4 @@
-"""Recognising frost: templates whose members are explained just as well by solid balls.
-
-See `frost` under "Verdicts" in docs/method.md.
-"""
+"""Comparing templates with solid balls, which is what frost and drops of ethane are."""
 
 from dataclasses import replace
 
@@ -17,36 +14,35 @@ from mfvdm_cli.matching.poses import PARTICLE, Matches
 # So many radii of a ball are tried, from a fifth of the particle's radius to half the width of the box.
 _RADII = 40
 # At most so many images are matched against at most so many balls.
-_MOST_IMAGES = 4000
+_MOST_IMAGES = 2000
 _MOST_BALLS = 32
-# A ball must hold this share of the energy of a template's rotational average. A shell or a lumpy molecule
-# gives less.
+# Only the members of a template are matched against balls if a ball holds this share of the energy of its
+# rotational average. A shell or a lumpy molecule gives less, and needs no such test.
 _BALL_SHARE = 0.75
-# Frost differs from the usual particle by this many sigmas of one image's noise. A ball that is nearer may
-# hold particles of unknown view.
-_OTHER_SIZE_SIGMAS = 3
-# It also differs by this share of its energy. The round views of one molecule differ by less from its mean.
-_OTHER_SIZE_SHARE = 0.3
 
 
-def find_frost(learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray) -> np.ndarray:
-    """Flag the (M,) templates that are solid balls with no further detail, and unlike the usual particle.
+def compare_with_balls(
+    learner: Learner, mixture: Mixture, matches: Matches, to_signal: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Measure how like a solid ball each template is, and what its members lose if they are taken for balls.
 
     `matches` holds the poses of the learner's images. The (rings,) filter `to_signal` undoes the whitening.
     """
     balls, centred_ball_energies = _fit_balls(mixture, to_signal, learner.reach.radius_px)
     profiles = mixture.templates[:, mixture.basis.frequencies == 0].real
-    profile_energies = np.sum(profiles**2, axis=1)
-    looks_like_ball = centred_ball_energies > _BALL_SHARE * profile_energies
-    losses_nats = _measure_losses(learner, replace(mixture, templates=balls), matches, looks_like_ball)
-    # A few nats are allowed, and more for a dense ball, where a slight error of radius or position counts.
-    is_ball = losses_nats < np.cbrt(compute_power(balls).sum(axis=1))
-
-    other_members = matches.members(len(profiles)) * ~is_ball
-    usual_profile = np.average(profiles, 0, other_members + 1e-9)
-    differences = np.sum((profiles - usual_profile) ** 2, axis=1)
-    least_differences = np.maximum(_OTHER_SIZE_SIGMAS**2, _OTHER_SIZE_SHARE * profile_energies)
-    return is_ball & (differences > least_differences)
+    shares_of_profile = centred_ball_energies / (np.sum(profiles**2, axis=1) + 1e-6)
+    ball_energies = compute_power(balls).sum(axis=1)
+    energies = compute_power(mixture.templates).sum(axis=1) + 1e-6
+    losses_nats = _measure_losses(
+        learner, replace(mixture, templates=balls), matches, shares_of_profile > _BALL_SHARE
+    )
+    # Where the loss was not measured, it is what the members would lose if they were just like the template.
+    losses_nats = np.where(np.isfinite(losses_nats), losses_nats, (energies - ball_energies) / 2)
+    return {
+        "profile_unlike_ball": np.log(np.maximum(1 - shares_of_profile, 0.003)),
+        "unlike_ball": np.log(np.maximum(1 - ball_energies / energies, 0.003)),
+        "loss_as_ball": np.arcsinh(losses_nats / 2),
+    }
 
 
 def _fit_balls(mixture: Mixture, to_signal: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 Ice, detergent and lipid show edges and smooth blobs, of any shape. Only a molecule also varies along its
 edges. So each template is averaged along its own contours (line integral convolution), which keeps edges and
-removes detail. See "Verdicts" in docs/method.md.
+removes detail.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power
 from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.matching.verdict.shapes import count_periods
 from mfvdm_cli.steerable.basis import Basis
 
 # The average follows a contour this far to either side, in radii of the particle.
@@ -42,9 +43,7 @@ def reduce_to_outlines(basis: Basis, templates: np.ndarray, radius_px: float) ->
     outlines *= np.clip(ring_gains @ ring_shares, 0, _MOST_GAIN)
 
     # Take the coarsest features from the template itself.
-    mean_rings = np.arange(len(ring_shares)) @ ring_shares
-    periods = mean_rings * 2 * radius_px / basis.box
-    low_pass = np.exp(-((periods / _SHAPE_PERIODS) ** 4))
+    low_pass = np.exp(-((count_periods(basis, radius_px) / _SHAPE_PERIODS) ** 4))
     return (outlines + (templates - outlines) * low_pass).astype(np.complex64)
 
 

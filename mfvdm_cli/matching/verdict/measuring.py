@@ -1,0 +1,53 @@
+"""Measuring a fit's templates into the table from which their verdicts are decided."""
+
+import numpy as np
+
+from mfvdm_cli.matching.context import Images
+from mfvdm_cli.matching.fit import Fit
+from mfvdm_cli.matching.junk import OUTLINE_RINGS, measure_far_ends, shows_filament
+from mfvdm_cli.matching.learning import Learner
+from mfvdm_cli.matching.statistics import Statistics
+from mfvdm_cli.matching.verdict.balls import compare_with_balls
+from mfvdm_cli.matching.verdict.members import measure_members, measure_whole_set
+from mfvdm_cli.matching.verdict.pairs import compare_templates
+from mfvdm_cli.matching.verdict.rigidity import measure_rigidity
+from mfvdm_cli.matching.verdict.shapes import count_periods, measure_outlines, measure_spectra
+from mfvdm_cli.matching.verdict.table import Measures
+
+
+def measure_templates(
+    images: Images, fit: Fit, learner: Learner, folds: tuple[Statistics, ...] | None = None
+) -> Measures:
+    """Measure each template, and how the learner's images, which are the training images, fit it.
+
+    `folds` holds the learner's statistics in the basis of the fit's mixture, if they are at hand.
+    """
+    mixture = fit.mixture
+    matches = fit.training_matches
+    to_signal = images.conditioning.to_signal
+    members = matches.members(fit.count)
+
+    pairs, mirror_correlations = compare_templates(mixture, to_signal, fit.radius_px)
+    surroundings = learner.average_members(matches, images.basis(images.box, OUTLINE_RINGS))
+    ends = measure_far_ends(surroundings)
+    columns = {
+        **measure_members(matches, learner.picks_px, fit.count, fit.radius_px),
+        **measure_rigidity(learner, mixture, matches, folds),
+        **measure_spectra(mixture, fit.radius_px),
+        **measure_outlines(mixture, to_signal, fit.radius_px, members),
+        **compare_with_balls(learner, mixture, matches, to_signal),
+        "mirror_symmetry": mirror_correlations,
+        "far_ends": ends.clip(-1, 2),
+    }
+    whole_set = measure_whole_set(matches, fit.count) | {
+        "components": float(np.log(len(mixture.basis.frequencies))),
+        "finest_periods": float(np.log1p(count_periods(mixture.basis, fit.radius_px).max())),
+        "filament": float(images.helical or shows_filament(ends, members)),
+    }
+    # The table is stored in single precision, and a verdict from the stored table must be the same.
+    return Measures(
+        members=members.astype(np.float32),
+        columns={name: values.astype(np.float32) for name, values in columns.items()},
+        pairs={name: values.astype(np.float32) for name, values in pairs.items()},
+        whole_set={name: float(np.float32(value)) for name, value in whole_set.items()},
+    )

@@ -1,0 +1,60 @@
+"""Measuring how each template's members fit it, from their poses alone."""
+
+import numpy as np
+
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches
+
+
+def measure_members(
+    matches: Matches, picks_px: np.ndarray, count: int, radius_px: float
+) -> dict[str, np.ndarray]:
+    """Summarise the n matches, of images picked at (n, 2) origins, for each of `count` templates."""
+    votes = matches.votes
+
+    def average(values: np.ndarray, weights: np.ndarray = votes) -> np.ndarray:
+        """Average (n,) or (n, T) values over each template. The mean of all counts for one more member."""
+        values = np.broadcast_to(values.reshape(len(weights), -1), weights.shape)
+        overall_mean = np.sum(weights * values) / (weights.sum() + 1e-9)
+        sums = np.bincount(matches.templates.ravel(), (weights * values).ravel(), count)
+        return (sums + overall_mean) / (np.bincount(matches.templates.ravel(), weights.ravel(), count) + 1)
+
+    def measure_spread(values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(average(values**2) - average(values) ** 2, 0))
+
+    # The inverse hyperbolic sine is a logarithm that also takes small and negative values.
+    evidence = np.arcsinh(matches.evidence)
+    log_ratios = np.arcsinh(matches.log_ratios)
+    same_template = matches.templates[:, :, None] == matches.templates[:, None, :]
+    template_weights = np.einsum("nst,nt->ns", same_template, matches.weights)
+    shifts_in_radii = np.hypot(*(matches.origins_px - picks_px).T) / radius_px
+    members = matches.members(count)
+    return {
+        "members": np.log1p(members),
+        "relative_members": np.log((members + 1) / (members.mean() + 1)),
+        "evidence": average(evidence),
+        "evidence_spread": np.log(measure_spread(evidence) + 0.02),
+        "log_ratio": average(log_ratios),
+        "log_ratio_spread": np.log(measure_spread(log_ratios) + 0.02),
+        "log_ratio_share": average(matches.log_ratios / (np.abs(matches.evidence) + 3)).clip(-1, 2),
+        "contrast": average(matches.contrasts),
+        "contrast_spread": np.log(measure_spread(matches.contrasts) + 0.02),
+        "template_certainty": average(template_weights),
+        "pose_certainty": average(matches.weights[:, 0]),
+        "shift": np.log(average(shifts_in_radii) + 0.03),
+        # These two count the picks that fit the template best, but were then taken for shapeless junk.
+        "empty_share": np.sqrt(average(matches.kinds[:, EMPTY], matches.weights)),
+        "clutter_share": np.sqrt(average(matches.kinds[:, CLUTTER], matches.weights)),
+    }
+
+
+def measure_whole_set(matches: Matches, count: int) -> dict[str, float]:
+    """Summarise all n matches on `count` templates."""
+    kind_shares = matches.kinds.mean(axis=0)
+    return {
+        "picks": float(np.log(len(matches))),
+        "templates": float(np.log(count)),
+        "typical_log_ratio": float(np.log(matches.typical_log_ratio)),
+        "particle_share": float(kind_shares[PARTICLE]),
+        "empty_share": float(np.sqrt(kind_shares[EMPTY])),
+        "clutter_share": float(np.sqrt(kind_shares[CLUTTER])),
+    }

@@ -1,0 +1,98 @@
+"""Deciding how likely each pick is to hold a molecule, from its poses and its templates' probabilities.
+
+Junk can sit in a good template, and a rare view in a poor one. So a pick is also compared with its template's
+other members, and with the picks that are most clearly molecules. See docs/verdict.md.
+"""
+
+import numpy as np
+from scipy import special
+
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches
+from mfvdm_cli.matching.verdict.deciding import weigh_by_trust
+from mfvdm_cli.matching.verdict.networks import Inputs, Networks
+from mfvdm_cli.matching.verdict.table import Assessment, Measures
+from mfvdm_cli.parallel import Mapper, build_by_rows
+
+# The measures of the templates that a pick is compared with.
+_STANDARDS = (
+    "evidence",
+    "evidence_spread",
+    "log_ratio",
+    "log_ratio_spread",
+    "contrast",
+    "contrast_spread",
+    "shift",
+    "mass",
+    "variation",
+    "clutter_share",
+    "empty_share",
+)
+_SET_STANDARDS = "empty_share", "clutter_share"
+
+
+def can_assess_picks(measures: Measures) -> bool:
+    """Tell whether a table, which may have been read from a file, has all that picks are compared with."""
+    has_names = set(_STANDARDS) <= set(measures.columns) and set(_SET_STANDARDS) <= set(measures.whole_set)
+    return has_names and bool(measures.members.min() >= 0)
+
+
+def assess_picks(
+    matches: Matches, shifts_in_radii: np.ndarray, assessment: Assessment, networks: Networks, mapper: Mapper
+) -> np.ndarray:
+    """Return the (n,) log odds that each pick holds a molecule.
+
+    `shifts_in_radii` holds the (n,) distance from each pick to the centre that matching found for it.
+    """
+
+    def assess(rows: slice) -> np.ndarray:
+        return networks.picks.predict_log_odds(
+            describe_picks(matches[rows], shifts_in_radii[rows], assessment)
+        )
+
+    # A pick cannot be likelier to hold a molecule than the set is to hold any.
+    return np.minimum(build_by_rows(mapper, assess, len(matches)), assessment.presence_log_odds)
+
+
+def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: Assessment) -> Inputs:
+    """Make the (n,) inputs from which the picks are judged."""
+    measures = assessment.measures
+    standards = {name: measures.columns[name] for name in _STANDARDS}
+    trust = weigh_by_trust(measures.members, assessment.log_odds)
+    log_odds = assessment.log_odds.clip(-8, 8)
+    probabilities = special.expit(log_odds)
+
+    def average_over_poses(template_values: np.ndarray) -> np.ndarray:
+        return np.sum(matches.weights * template_values[matches.templates], axis=1)
+
+    log_kinds = np.log(matches.kinds + 1e-12)
+    inputs: dict[str, np.ndarray | float] = {
+        "log odds of templates": average_over_poses(log_odds),
+        "probability of templates": special.logit(average_over_poses(probabilities).clip(1e-4, 1 - 1e-4)),
+        "log odds of poses": log_odds[matches.templates].mean(axis=1),
+        "odds of ice": np.arcsinh(log_kinds[:, EMPTY] - log_kinds[:, PARTICLE]),
+        "odds of clutter": np.arcsinh(log_kinds[:, CLUTTER] - log_kinds[:, PARTICLE]),
+        "has template": matches.kinds[:, PARTICLE],
+        "is clutter": matches.kinds[:, CLUTTER],
+        "pose certainty": matches.weights[:, 0],
+        "set log odds": trust @ log_odds,
+        "set share of molecules": np.average(probabilities, weights=measures.members + 1e-3),
+    }
+    inputs |= {f"set {name}": measures.whole_set[name] for name in _SET_STANDARDS}
+    # These are on the scales of the templates' measures of the same names.
+    own_values = {
+        "evidence": np.arcsinh(matches.evidence),
+        "log_ratio": np.arcsinh(matches.log_ratios),
+        "contrast": np.sum(matches.weights * matches.contrasts, axis=1),
+        "shift": np.log(shifts_in_radii + 0.03),
+    }
+    for name, values in own_values.items():
+        inputs[name] = values
+        inputs[f"{name} against trusted"] = values - trust @ standards[name]
+        departures = values - average_over_poses(standards[name])
+        if f"{name}_spread" in standards:
+            departures = np.arcsinh(departures / np.exp(average_over_poses(standards[f"{name}_spread"])))
+        inputs[f"{name} against template"] = departures
+    for name in "mass", "variation", "clutter_share", "empty_share":
+        inputs[f"{name} of templates"] = average_over_poses(standards[name] - trust @ standards[name])
+    inputs["mass"] = inputs["mass of templates"] + np.log(own_values["contrast"] + 0.1)
+    return inputs
