@@ -21,12 +21,12 @@ from mfvdm_cli.matching.verdict.networks import Ensemble, Inputs, Layer, Network
 from mfvdm_cli.matching.verdict.picks import describe_picks
 from mfvdm_cli.matching.verdict.table import Assessment, Measures
 
-FOLDS = 5
+FOLDS = 8
 _ROUNDS = 2
 # So many picks of each specimen are learnt from, at the most.
 _PICKS_PER_SPECIMEN = 600
-# A set holds a molecule if it has so many picks of one, or if they are half of its picks. Fewer cannot be
-# found among junk.
+# A set is taken to hold a molecule if so many of its picks, or else half of them, are molecules in templates
+# that have more molecules than junk. Molecules that are lost among junk cannot be offered to the user.
 _FEWEST_MOLECULES = 20
 
 
@@ -59,9 +59,9 @@ class Examples(NamedTuple):
     weights: np.ndarray  # (rows, K) how much each row counts as an example of each category.
 
 
-TEMPLATE_SETTINGS = Settings((64, 24), epochs=24, input_noise=0.3, weight_decay=0.03, batch_size=256)
+TEMPLATE_SETTINGS = Settings((48,), epochs=14, input_noise=0.35, weight_decay=1.2, batch_size=256)
 PRESENCE_SETTINGS = Settings((6,), epochs=300, input_noise=0.15, weight_decay=0.03, batch_size=32)
-MOLECULE_SETTINGS = Settings((16,), epochs=60, input_noise=0.3, weight_decay=0.05, batch_size=64)
+MOLECULE_SETTINGS = Settings((16,), epochs=60, input_noise=0.35, weight_decay=0.1, batch_size=64)
 PICK_SETTINGS = Settings((32, 16), epochs=6, input_noise=0.08, weight_decay=0.01, batch_size=512)
 
 
@@ -177,13 +177,18 @@ def _weigh_template_examples(specimen: Specimen) -> np.ndarray:
 
     A large specimen counts for more than a small one, but not in proportion, since it is still one specimen.
     """
+    members = _count_members(specimen)
+    return members / members.sum() * min(len(specimen.matches), 2000) ** 0.5
+
+
+def _count_members(specimen: Specimen) -> np.ndarray:
+    """Count the members of each template in each category, as (M, K)."""
     matches = specimen.matches
     count = len(specimen.measures.members)
     cells = matches.templates.astype(int) * len(CATEGORIES) + specimen.categories[:, None]
     # The floor gives examples to the templates of pure noise, which have no members to speak of.
     votes = matches.votes + 0.02 * matches.weights
-    members = np.bincount(cells.ravel(), votes.ravel(), count * len(CATEGORIES)).reshape(count, -1)
-    return members / members.sum() * min(len(matches), 2000) ** 0.5
+    return np.bincount(cells.ravel(), votes.ravel(), count * len(CATEGORIES)).reshape(count, -1)
 
 
 def _list_family_examples(specimen: Specimen, assessment: Assessment) -> list[Examples]:
@@ -208,7 +213,8 @@ def _list_family_examples(specimen: Specimen, assessment: Assessment) -> list[Ex
         is_other = counts.argmax() not in (0, family_species)
         weights = _convert_to_weights([is_other])[0] * np.sqrt(min(counts.sum(), 200))
         decisions.append((describe_difference(is_in_group, is_in_family, assessment), weights))
-        return 1 if is_other else -1 - counts[family_species]
+        # Of the families that are no other molecule, the group joins the one whose molecule it has most of.
+        return np.inf if is_other else -10 - counts[family_species]
 
     gather_groups(groups, assessment, judge)
     if not decisions:
@@ -218,8 +224,10 @@ def _list_family_examples(specimen: Specimen, assessment: Assessment) -> list[Ex
 
 
 def _holds_molecule(specimen: Specimen) -> bool:
-    is_molecule = specimen.categories == 0
-    return bool(is_molecule.sum() >= min(_FEWEST_MOLECULES, len(is_molecule) / 2))
+    members = _count_members(specimen)
+    molecules = members[:, 0]
+    found_count = molecules @ (molecules > members.sum(axis=1) / 2)
+    return bool(found_count >= min(_FEWEST_MOLECULES, len(specimen.matches) / 2))
 
 
 def _convert_to_weights(is_molecule: Sequence[bool] | np.ndarray) -> np.ndarray:

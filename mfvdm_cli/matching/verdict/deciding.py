@@ -86,7 +86,7 @@ def describe_templates(measures: Measures, earlier_log_odds: np.ndarray | None) 
     neighbor_weights = _weigh_neighbors(measures)
 
     inputs: dict[str, np.ndarray | float] = dict(columns)
-    inputs |= {f"set {name}": value for name, value in measures.whole_set.items()}
+    inputs |= {f"set {name}": measures.whole_set[name] for name in ("filament", "typical_log_ratio")}
     departures = {name: values - trust @ values for name, values in columns.items()}
     inputs |= {f"{name} against trusted": values for name, values in departures.items()}
     inputs |= {f"{name} of neighbours": neighbor_weights @ departures[name] for name in _SMOOTHED}

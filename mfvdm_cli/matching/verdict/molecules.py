@@ -12,6 +12,9 @@ from scipy import special
 from mfvdm_cli.matching.verdict.networks import Inputs, Networks
 from mfvdm_cli.matching.verdict.table import Assessment
 
+# A group founds a family from these log odds on. They are below even, since a second molecule that goes
+# unnoticed costs the user more than a family too many does.
+_OWN_FAMILY_LOG_ODDS = -1.0
 # Two groups are compared by the differences of these measures.
 _COMPARED = "mass", "density", "size", "energy", "detail", "variation", "central_density", "shift"
 
@@ -41,7 +44,7 @@ def gather_groups(
         is_in_group = groups == group
         family_count = families.max() + 1
         log_odds = [judge(is_in_group, families == family) for family in range(family_count)]
-        is_new = min(log_odds, default=1) > 0
+        is_new = min(log_odds, default=np.inf) > _OWN_FAMILY_LOG_ODDS
         families[is_in_group] = family_count if is_new else np.argmin(log_odds)
     return families
 
