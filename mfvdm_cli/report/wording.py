@@ -10,7 +10,7 @@ from mfvdm_cli.classes.result import Classification
 
 NONE_RELIABLE = "No class is reliable"
 DOUBTFUL = "The verdict was a close call, so look at the class before you rely on it."
-# For each verdict, this says why its classes are dropped. See "Verdicts" in docs/method.md.
+# For each verdict, this says why its classes are dropped. See docs/verdict.md.
 _EXPLANATIONS = {
     "empty": "The picks share no signal that can be told from noise, as when they hold only ice.",
     "clutter": "The picks hold dense matter with no common shape, such as aggregates or contamination.",

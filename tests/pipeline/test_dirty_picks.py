@@ -1,10 +1,18 @@
 """Picks with two molecules and junk of no fixed shape, against the simulator's truth."""
 
+from dataclasses import replace
+
 import molecules
 import numpy as np
 import pytest
 import starfile
 from specimens import make_specimen
+
+from mfvdm_cli.files.graphs.graph_file import read_graph, write_graph
+from mfvdm_cli.matching.junk import OFF_CENTRE
+from mfvdm_cli.matching.verdict.deciding import assess_templates
+from mfvdm_cli.matching.verdict.networks import load_networks
+from mfvdm_cli.matching.verdict.table import decode_measures
 
 
 def tables(folder):
@@ -68,3 +76,59 @@ def test_a_films_edge_is_dropped_though_it_has_too_few_templates_for_a_group(cli
     cli("run", made.picks, "-o", tmp_path / "out", "--classes", 20, "--threads", 1)
     kept = tables(tmp_path / "out")[1].mfvdmReliable.to_numpy(bool)
     assert kept[made.junk].mean() < 0.1 and kept[~made.junk].mean() > 0.97
+
+
+def test_the_probabilities_are_borne_out_and_a_class_has_its_members_mean(dirty):
+    made, out = dirty
+    rows, classes = tables(out)
+    probabilities = rows.mfvdmProbability.to_numpy()
+    for is_in_bin in probabilities < 0.2, probabilities > 0.8:
+        assert is_in_bin.sum() > 200
+        assert np.mean(~made.junk[is_in_bin]) == pytest.approx(probabilities[is_in_bin].mean(), abs=0.1)
+    means = rows.groupby("rlnClassNumber").mfvdmProbability.transform("mean")
+    np.testing.assert_allclose(classes.mfvdmProbability, means, atol=1e-3)
+    np.testing.assert_array_equal(classes.mfvdmReliable, rows.mfvdmParticleScore >= 0.5)
+
+
+@pytest.mark.parametrize("classes", [3, 60])
+def test_what_is_kept_does_not_depend_on_the_number_of_classes(cli, dirty, tmp_path, classes):
+    cli("average", dirty[1] / "refined.npz", "-o", tmp_path, "--classes", classes, "--threads", 1)
+    np.testing.assert_array_equal(tables(tmp_path)[1].mfvdmReliable, tables(dirty[1])[1].mfvdmReliable)
+
+
+def test_the_stored_table_alone_gives_the_stored_probabilities_in_any_order(dirty):
+    stored = dict(np.load(dirty[1] / "refined.npz"))
+    assessment, verdicts = assess_templates(decode_measures(stored), load_networks())
+    is_judged = stored["template_verdicts"] != OFF_CENTRE
+    np.testing.assert_allclose(
+        assessment.log_odds[is_judged], stored["template_log_odds"][is_judged], atol=1e-4
+    )
+    np.testing.assert_array_equal(verdicts[is_judged], stored["template_verdicts"][is_judged])
+
+    order = np.random.default_rng(0).permutation(len(verdicts))
+    shuffled = stored | {key: stored[key][order] for key in ("template_members", "template_measures")}
+    shuffled["template_pairs"] = stored["template_pairs"][np.ix_(order, order)]
+    found = assess_templates(decode_measures(shuffled), load_networks())[0]
+    np.testing.assert_allclose(found.log_odds, assessment.log_odds[order], atol=1e-3)
+
+
+@pytest.mark.parametrize("key", ["template_pairs", "template_log_odds", "template_measure_names"])
+def test_a_damaged_table_of_measures_is_named(cli, dirty, tmp_path, key):
+    graph = read_graph(dirty[1] / "refined.npz")
+    damaged = np.full(graph.extras[key].shape, np.nan, np.float32)
+    write_graph(tmp_path / "a.npz", replace(graph, extras=graph.extras | {key: damaged}))
+    assert f"array '{key}'" in cli("average", tmp_path / "a.npz", "-o", tmp_path / "out", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"snr": 0.5, "frost": 1.0}, "There is no molecule in this set"),
+        ({"snr": 0}, "too small or too faint to decide"),
+    ],
+)
+def test_a_set_without_a_molecule_gets_no_class_and_no_map(cli, sample_map, tmp_path, settings, message):
+    made = make_specimen(tmp_path, [sample_map], count=800, box=32, ctf=True, **settings)
+    assert message in cli("run", made.picks, "-o", tmp_path / "out", "--classes", 8, "--threads", 1).stderr
+    assert not tables(tmp_path / "out")[1].mfvdmReliable.any()
+    assert "too few classes" in cli("reconstruct", tmp_path / "out", "-o", tmp_path / "map", status=1).stderr
