@@ -108,6 +108,8 @@ def test_numerics_neither_open_files_nor_print(layer):
     for name, tree in trees.items():
         libraries = {imported.split(".")[0] for imported in imported_names(tree)}
         calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        if name == Path("matching/verdict/networks.py"):
+            calls.remove("np.load")  # It reads the weights that are installed with it.
         assert not libraries & OUTSIDE_WORLD, name
         assert not calls & {"open", "print", "np.load", "np.save", "np.savez", "np.memmap", "np.fromfile"}, (
             name

@@ -36,7 +36,8 @@ def judge_classes(kinds: np.ndarray, counts: np.ndarray, purities: np.ndarray) -
 
     Molecules and each kind of junk are classified apart, and `kinds` says which a class holds: "particle", or
     a kind of junk such as "frost". That is its verdict, so what is kept does not depend on the number of
-    classes. Only with --keep-junk can a class of molecules hold junk, and only an update can empty one.
+    classes. A class of molecules can be mostly junk only if junk has no class of its own, as with
+    --keep-junk or a single class. Only an update can empty one.
     """
     verdicts = kinds.astype(object)
     verdicts[(kinds == "particle") & (purities < 0.5)] = "mostly_junk"

@@ -94,7 +94,8 @@ _OPTIONS = {
         "--affinity",
         click.Choice(AFFINITIES),
         None,
-        "Choose whether each node's embedding is scaled to unit length before nodes are compared.  "
+        "The diffusion describes each node by a vector, and compares nodes by the inner products of these. "
+        "Choose whether each vector is first scaled to length 1 (normalized) or not (plain).  "
         "[default: normalized]",
     ),
     "search": _Option(
@@ -108,7 +109,8 @@ _OPTIONS = {
         "--weights",
         click.Choice(WEIGHTS),
         None,
-        "Weigh all input edges alike (unit), or by their lengths (gaussian).  [default: unit]",
+        "Give all input edges the same weight (unit), or give less weight to those of lower affinity "
+        "(gaussian).  [default: unit]",
     ),
     "sigma": _Option(
         "--sigma",
@@ -119,7 +121,13 @@ _OPTIONS = {
     "input_neighbors": _Option(
         "--input-neighbors", int, "N", "Use only the first N input edges of each node."
     ),
-    "epsilon": _Option("--epsilon", float, "X", "Use only the input edges that are shorter than X."),
+    "epsilon": _Option(
+        "--epsilon",
+        float,
+        "X",
+        "Use only the input edges that are shorter than X. An edge's squared length is the graph's largest "
+        "affinity, or 0 if that is negative, minus the edge's own affinity.",
+    ),
     "density": _Option(
         "--density",
         float,

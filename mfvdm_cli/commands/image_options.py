@@ -42,8 +42,8 @@ _PREPARE_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
             "type": float,
             "metavar": "ANGSTROM",
             "help": "Search for each particle's centre no further than this from where the input puts it. "
-            "With 0 there is no search.  [default: search a fifth of the box, and follow a particle that is "
-            "found there for up to an eighth of the box further]",
+            "With 0 there is no search.  [default: search up to a fifth of the box away; later passes may "
+            "move the centre by another eighth of the box]",
         },
     ),
     "working_box": (

@@ -14,7 +14,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         "--root",
         {
             "type": click.Path(exists=True, file_okay=False, resolve_path=True),
-            "help": "Look for the image stacks from this folder.  "
+            "help": "Try this folder first as the one that the paths of the image stacks start from.  "
             "[default: the particle file's folder, or a folder above it]",
         },
     ),

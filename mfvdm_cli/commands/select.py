@@ -150,11 +150,14 @@ def _path_option(section: str, *names: str, **settings: Any) -> Any:
     "--records",
     metavar="FILE.cs",
     multiple=True,
-    help="For a .cs output, take cryoSPARC's records of the particles from this file. The option may be "
-    "repeated.  [default: the run's input]",
+    help="For a .cs output, copy each particle's cryoSPARC fields from this original .cs file. The option "
+    "may be repeated.  [default: the run's input]",
 )
 @_path_option(
-    EVERYDAY, "--root", metavar="DIR", help="Look for the image stacks from this folder, if they have moved."
+    EVERYDAY,
+    "--root",
+    metavar="DIR",
+    help="If the image stacks have moved, try this folder first as the one that their paths start from.",
 )
 @option_in(
     _FURTHER_FILES,
@@ -172,8 +175,8 @@ def select(result: Path, output: Path | None, runtime: Runtime, **choices: Any) 
     columns, so the new file can go into RELION or into another run. Its path is printed.
 
     With --reference, every pick is compared with the known molecule, whatever its class, unless you also
-    choose classes. A picture beside the output shows each class with the view that it resembles most. The
-    reference changes no pose and no average.
+    choose classes. A picture is written beside the output, which shows each class average next to the view
+    of the reference that resembles it most. The reference changes no pose and no average.
 
     DIR may also be a folder that 'mfvdm reconstruct' wrote. Each of its maps then counts as a class, and
     --min-particle-score is 0.5 by default.

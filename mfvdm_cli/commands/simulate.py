@@ -90,7 +90,8 @@ def _parse_shares(
     "--junk",
     default=0.0,
     metavar="SHARE",
-    help="Make this share of the picks show empty ice, contamination or the edge of the support film.",
+    help="Make this share of the picks a fixed mix of junk: 40% empty, 40% balls of ice and 20% edges of "
+    "the support film. --ice, --frost and --debris each add a further share of one kind.",
 )
 @_number_option(
     "--preferred",
@@ -111,7 +112,12 @@ def _parse_shares(
     metavar="SHARE",
     help="Put a neighbouring molecule in this share of the six places around each pick.",
 )
-@_number_option("--ice", default=0.0, metavar="SHARE", help="Make this share of the picks show only ice.")
+@_number_option(
+    "--ice",
+    default=0.0,
+    metavar="SHARE",
+    help="Make this share of the picks empty, with no object at their centre.",
+)
 @_number_option(
     "--frost",
     default=0.0,

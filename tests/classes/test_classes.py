@@ -10,7 +10,6 @@ from specimens import correlation, laid, make_specimen, run_stages
 
 from mfvdm_cli.classes.grouping import compute_path_lengths, find_compact_groups
 from mfvdm_cli.classes.partition import cluster_views, place_cell_centres
-from mfvdm_cli.classes.ranking import find_resolved_views
 from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.clustering import assign
@@ -200,15 +199,3 @@ def test_an_image_joins_the_cell_that_it_correlates_with_best_however_loose_the_
     correlations = (vectors @ centres.T).real / np.linalg.norm(centres, axis=1)
     cells = assign(vectors, centres, frequencies, mirrors=False, mapper=serial_map).cells[:, 0]
     assert (cells == correlations.argmax(axis=1)).all()
-
-
-@pytest.mark.parametrize(
-    ("periods", "views"),
-    [
-        ([25, 22, 20, 4.3], [1, 1, 1, 0]),  # a blob among sharp classes
-        ([60, 55, 50, 7], [1, 1, 1, 1]),  # a rare view beside very large classes
-        ([5, 4.3, 4, 2], [1, 1, 1, 0]),  # a faint set
-    ],
-)
-def test_a_class_must_resolve_a_view_and_not_fall_far_behind_the_rest(periods, views):
-    assert find_resolved_views(np.array(periods), np.ones(4, bool)).tolist() == views

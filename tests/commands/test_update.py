@@ -64,8 +64,8 @@ def assert_whole(session, count):
         graph = graph_file.graph
         assert graph_file.source == session.table and graph.neighbors.shape == (count, width)
         assert (np.diff(graph.affinities, axis=1) <= 0).all()
-        per_row = graph_file.extras.keys() - {"templates", "template_verdicts"}
-        assert {len(graph_file.extras[key]) for key in per_row if "spectrum" not in key} == {count}
+        per_row = [key for key in graph_file.extras if not key.startswith(("template", "spectrum"))]
+        assert {len(graph_file.extras[key]) for key in per_row} == {count}
 
 
 @pytest.mark.usefixtures("one_noise_spectrum")

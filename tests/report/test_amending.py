@@ -7,6 +7,7 @@ from browser import CONTROL, ENTER, TAB, on
 from pages import ticked, words_read_by_bash
 
 from mfvdm_cli.files.relion.class2d import write_class2d
+from mfvdm_cli.matching.junk import convert_log_odds_to_scores
 from mfvdm_cli.pipeline.choosing import format_as_ranges
 
 BOTH_WIDTHS = on("chromium-desktop", "chromium-phone")
@@ -31,8 +32,11 @@ def test_the_filters_keep_what_those_of_select_keep(browser, report, simulated, 
 
 
 @BOTH_WIDTHS
-def test_the_filter_by_score_narrows_any_choice_and_a_tick_overrules_it(browser, report, classification):
-    scores = np.linspace(0.95, 0.05, 12)[[0, 1, 2, 3, 4, 5, 6, 9, 10, 8, 7, 11]][classification.labels]
+def test_the_filter_by_probability_narrows_any_choice_and_a_tick_overrules_it(
+    browser, report, classification
+):
+    probabilities = np.linspace(0.95, 0.05, 12)[[0, 1, 2, 3, 4, 5, 6, 9, 10, 8, 7, 11]]
+    scores = convert_log_odds_to_scores(np.log(probabilities / (1 - probabilities)))[classification.labels]
     browser.open(report(classification=replace(classification, particle_scores=scores)))
     browser.fill("#min-probability", "0.35")
     assert ticked(browser) == "1-7"
