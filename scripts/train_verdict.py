@@ -87,7 +87,7 @@ def load_specimens(folder: Path) -> list[Specimen]:
 
 
 def score_specimens(specimens: list[Specimen], log_odds: list[np.ndarray]) -> dict[str, float]:
-    """Score the picks' log odds against the truth. Each specimen counts once in the shares."""
+    """Score the picks' log odds against the truth. Each specimen counts once, at the usual border."""
     kept_shares = []
     dropped_shares = []
     kept_of_pure_junk = []

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfvdm_cli.matching.junk import convert_scores_to_probabilities
+from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, convert_scores_to_probabilities
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Classification:
     doubtful: np.ndarray | None = None  # (K,) bool. The verdict, whichever it is, was a close call.
     filament: bool = False  # The classes show segments of a filament, and lie along x.
     run_id: str | None = None  # The run whose class numbers these continue, or None if the numbers are new.
+    border_log_odds: float = KEPT_LOG_ODDS  # The log odds of being a molecule at which a pick scores 0.5.
 
     @property
     def counts(self) -> np.ndarray:
@@ -54,7 +55,7 @@ class Classification:
     @property
     def probabilities(self) -> np.ndarray:
         """The (n,) probability that each pick shows a molecule. It rises with the pick's particle score."""
-        return convert_scores_to_probabilities(self.particle_scores)
+        return convert_scores_to_probabilities(self.particle_scores, self.border_log_odds)
 
     @property
     def class_probabilities(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from mfvdm_cli.classes.ranking import find_close_calls, judge_classes, measure_i
 from mfvdm_cli.classes.result import Classification, average_by_class
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.matching.context import Images
-from mfvdm_cli.matching.junk import convert_scores_to_probabilities
+from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, convert_scores_to_probabilities
 
 # Detail that only the undiscounted FRC supports is shown at this strength, because some of it is real.
 _UNCERTAIN_DETAIL_STRENGTH = 0.3
@@ -36,12 +36,13 @@ def summarise_classes(
     box: int,
     filament: bool,
     best_first: bool = True,
+    border_log_odds: float = KEPT_LOG_ODDS,
 ) -> Classification:
     """Make the class averages at `box` pixels, and measure, judge and sort the classes.
 
     `scores` (n,) are the particle scores, `certainties` (K, rings) those of the poses, and `families` (K,)
     the classes' families. Without `best_first`, the classes keep their numbers. The result has a row for each
-    of `images`, and none for the images that were set aside.
+    of `images`, and none for the images that were set aside. A score of 0.5 stands for `border_log_odds`.
     """
     measured, poses, conditioning = accumulated
     discounted = measured.discount(certainties)
@@ -58,7 +59,9 @@ def summarise_classes(
     purities = average_by_class(scores, poses.labels, class_count)
     verdicts = judge_classes(poses.kinds, counts, purities)
     is_reliable = verdicts == "particle"
-    probabilities = average_by_class(convert_scores_to_probabilities(scores), poses.labels, class_count)
+    probabilities = average_by_class(
+        convert_scores_to_probabilities(scores, border_log_odds), poses.labels, class_count
+    )
     is_close_call = find_close_calls(probabilities) & poses.is_aligned
 
     class_scores = score_classes(is_reliable, purities, measure_information(discounted, resolved_rings))
@@ -91,6 +94,7 @@ def summarise_classes(
         doubtful=is_close_call[order],
         measured_ring_correlations=_fit_curves_to_box(measured.ring_correlations[order], box),
         filament=filament,
+        border_log_odds=border_log_odds,
     )
 
 

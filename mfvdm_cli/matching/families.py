@@ -1,9 +1,8 @@
 """Sorting the templates into families, each of which holds the views of one object.
 
 Diffusion on the graph of similar templates finds the *groups* that chains of nearby views connect. Groups
-that no chain joins, as is common for top and side views, are joined by `verdict/molecules.py`. The templates
-of earlier releases lack the measures for that, and are joined if their projections share common lines. See
-"Families" in docs/method.md.
+that no chain joins, as is common for top and side views, form one family if their projections share common
+lines, or if `verdict/molecules.py` doubts that they differ. See "Families" in docs/method.md.
 """
 
 from collections.abc import Callable
@@ -68,8 +67,8 @@ def find_families(
 ) -> Families:
     """Label each template with its molecule and its composition.
 
-    `members` counts the (M,) picks of each template, and must be 0 for junk. `join_groups` turns the labels
-    of `find_groups` into those of molecules. Without it, groups are joined if they share common lines.
+    `members` counts the (M,) picks of each template, and must be 0 for junk. Groups that share common lines
+    are merged. `join_groups` may merge more: it gets and returns (M,) labels like those of `find_groups`.
     """
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
@@ -78,10 +77,10 @@ def find_families(
     views_only = replace(mixture, templates=mixture.templates[views])
     distances = measure_shape_distances(mixture)
     groups = find_groups(distances, members)
-    if join_groups is None:
-        molecules = _merge_by_common_lines(views_only, groups[views], radius_px)
-    else:
-        molecules = join_groups(groups)[views]
+    groups[views] = _merge_by_common_lines(views_only, groups[views], radius_px)
+    if join_groups is not None:
+        groups = join_groups(groups)
+    molecules = groups[views]
 
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):

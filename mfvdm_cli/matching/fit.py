@@ -68,7 +68,7 @@ class Fit:
             return score_by_verdicts(self.matches, self.verdicts, mapper)
         shifts_in_radii = self.measure_shifts_in_radii(picks_px)
         log_odds = assess_picks(self.matches, shifts_in_radii, self.assessment, load_networks(), mapper)
-        return convert_log_odds_to_scores(log_odds)
+        return convert_log_odds_to_scores(log_odds, self.assessment.border_log_odds)
 
     def measure_shifts_in_radii(self, picks_px: np.ndarray) -> np.ndarray:
         """Return the (n,) distances from the picks' (n, 2) origins to the centres that matching found."""

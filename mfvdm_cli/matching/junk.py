@@ -32,8 +32,8 @@ ROD_OR_EDGE = VERDICTS.index("rod_or_edge")
 VARIABLE = VERDICTS.index("variable")
 FEATURELESS = VERDICTS.index("featureless")
 
-# A pick is kept from this probability on. It is under a half because junk can be removed in 3D later, while a
-# molecule that is lost, above all in a rare view, stays lost.
+# The *border* is the probability from which a pick is kept. This is the usual one. It is under a half because
+# junk can be removed in 3D later, while a molecule that is lost, above all in a rare view, stays lost.
 KEPT_PROBABILITY = 0.3
 KEPT_LOG_ODDS = float(special.logit(KEPT_PROBABILITY))
 
@@ -88,14 +88,14 @@ def shows_filament(ends: np.ndarray, members: np.ndarray) -> bool:
     return bool(crossing_members > members.sum() / 2)
 
 
-def convert_log_odds_to_scores(log_odds: np.ndarray) -> np.ndarray:
-    """Turn the log odds that picks hold a molecule into particle scores, which are kept from 0.5 on."""
-    return special.expit(log_odds - KEPT_LOG_ODDS).astype(np.float32)
+def convert_log_odds_to_scores(log_odds: np.ndarray, border_log_odds: float = KEPT_LOG_ODDS) -> np.ndarray:
+    """Turn the log odds that picks hold a molecule into particle scores, which are 0.5 at the border."""
+    return special.expit(log_odds - border_log_odds).astype(np.float32)
 
 
-def convert_scores_to_probabilities(scores: np.ndarray) -> np.ndarray:
+def convert_scores_to_probabilities(scores: np.ndarray, border_log_odds: float = KEPT_LOG_ODDS) -> np.ndarray:
     """Return the probabilities that picks with these particle scores hold a molecule."""
-    return special.expit(special.logit(scores.clip(0, 1)) + KEPT_LOG_ODDS).astype(np.float32)
+    return special.expit(special.logit(scores.clip(0, 1)) + border_log_odds).astype(np.float32)
 
 
 def convert_to_particle_scores(log_odds: np.ndarray) -> np.ndarray:

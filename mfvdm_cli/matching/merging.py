@@ -12,7 +12,7 @@ import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, OFF_CENTRE
+from mfvdm_cli.matching.junk import OFF_CENTRE
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.overlay import move_templates
 from mfvdm_cli.matching.poses import PARTICLE
@@ -21,6 +21,9 @@ from mfvdm_cli.matching.seeding import drop_votes
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 
 _NO_SHARE = 1e-30  # A template with this prior wins no pick, and its logarithm is still finite.
+# Finished templates of one view agree on its centre to within this many radii, which is closer than during
+# training. With more room, a copy would find support among templates that are themselves a little off.
+_NO_SHIFT_RADII = 0.1
 
 
 def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
@@ -36,7 +39,7 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
     coarse_band = Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box)
     as_picked = move_templates(fit.mixture.within(coarse_band), -members.offsets_px)
     is_accepted = fit.verdicts == PARTICLE
-    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, is_accepted)
+    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, is_accepted, _NO_SHIFT_RADII)
     if not len(copies.templates):
         return fit
 
@@ -53,7 +56,8 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
         mixture=replace(fit.mixture, template_shares=shares),
         matches=fit.matches.with_rows(fit.training_rows[others], other_matches),
         verdicts=np.where(is_copy, OFF_CENTRE, fit.verdicts).astype(np.int8),
-        assessment=fit.assessment and fit.assessment.with_log_odds(is_copy, KEPT_LOG_ODDS - 1),
+        assessment=fit.assessment
+        and fit.assessment.with_log_odds(is_copy, fit.assessment.border_log_odds - 1),
     )
 
     # The members show a molecule, but one that the box cuts, so they would often prefer a template of junk.

@@ -32,7 +32,11 @@ class ShiftedCopies(NamedTuple):
 
 
 def find_shifted_copies(
-    mixture: Mixture, members: np.ndarray, radius_px: float, is_accepted: np.ndarray | None = None
+    mixture: Mixture,
+    members: np.ndarray,
+    radius_px: float,
+    is_accepted: np.ndarray | None = None,
+    no_shift_radii: float = _NO_SHIFT_RADII,
 ) -> ShiftedCopies:
     """Find the templates that fit another far better when they are shifted.
 
@@ -41,7 +45,7 @@ def find_shifted_copies(
 
     `members` holds the (M,) numbers of picks. The (M,) flags `is_accepted` are the verdicts, if there are any
     yet, and only an accepted template can be an original. The mixture should hold low resolution only, or the
-    search is slow.
+    search is slow. A shift of up to `no_shift_radii` counts as none.
     """
     if is_accepted is None:
         is_accepted = np.ones(len(members), bool)
@@ -51,15 +55,8 @@ def find_shifted_copies(
 
     # The correlations and the flags are (K, M), for each possible original against each template.
     search = OverlaySearch(mixture, originals, _MAX_SHIFT_RADII * radius_px)
-    shift_lengths_px = np.hypot(*search.shifts_px.T)
-    is_small_shift = shift_lengths_px <= _NO_SHIFT_RADII * radius_px
-    # A small shift is enough to fail the verdict, whose measure of mass depends on the centre. So only the
-    # accepted templates, which would be a loss if they were merged in error, are allowed one.
-    unshifted_correlations = np.where(
-        is_accepted,
-        search.correlations[:, is_small_shift].max(axis=(1, 2)),
-        search.correlations[:, shift_lengths_px.argmin()].max(axis=1),
-    )
+    is_small_shift = np.hypot(*search.shifts_px.T) <= no_shift_radii * radius_px
+    unshifted_correlations = search.correlations[:, is_small_shift].max(axis=(1, 2))
     best_correlations = search.correlations.max(axis=(1, 2))
     is_same_view = best_correlations > _SAME_VIEW_CORRELATION
     needs_shift = 1 - best_correlations < _MAX_MISMATCH_LEFT * (1 - unshifted_correlations)

@@ -36,7 +36,7 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.pick_strips import PickStrip, pick_strips
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
-from mfvdm_cli.store.fits import load_saved_fit
+from mfvdm_cli.store.fits import load_border_log_odds, load_saved_fit
 from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
 
 # The name of the contact sheet, and those of all files that `write_classes` writes.
@@ -91,7 +91,7 @@ def classify(
     with runtime.timed("partition"):
         origins_px, radius_px = load_origins_and_radius(prepared, refined)
         fit = load_saved_fit(prepared, refined)
-        scores = _load_or_compute_scores(prepared, refined, origins_px, radius_px, runtime)
+        scores, border_log_odds = _load_or_compute_scores(prepared, refined, origins_px, radius_px, runtime)
         # Junk is kept by treating every pick as a molecule and every template as a view of one.
         sorting_scores = np.ones_like(scores) if keep_junk else scores
         sorting_fit = clear_verdicts(fit) if fit is not None and keep_junk else fit
@@ -107,7 +107,9 @@ def classify(
         largest_box = min(box, particles.box)
         summed = accumulate(prepared, assignment, certainties, is_filament, largest_box, runtime)
         summed = summed._replace(assignment=mark_duplicates(prepared, summed, scores))
-        result = summarise_classes(prepared, summed, scores, certainties, families, box, is_filament)
+        result = summarise_classes(
+            prepared, summed, scores, certainties, families, box, is_filament, border_log_odds=border_log_odds
+        )
     worst_class = class_count - 1
     return finish_classification(prepared, result, summed.assignment.origins, worst_class, runtime)
 
@@ -173,15 +175,16 @@ def write_classes(
 
 def _load_or_compute_scores(
     prepared: Prepared, refined: GraphFile, origins_px: np.ndarray, radius_px: float, runtime: Runtime
-) -> np.ndarray:
-    """Return the (m,) scores of the usable images, from 0 for junk to 1 for a molecule.
+) -> tuple[np.ndarray, float]:
+    """Return the (m,) scores of the usable images, and the log odds that a score of 0.5 stands for.
 
     If the graph has none, as after `neighbors` or `refine --rounds 0`, a brief training supplies them.
     """
     if refined.graph.scores is not None:
-        return refined.graph.scores[prepared.rows]
+        return refined.graph.scores[prepared.rows], load_border_log_odds(refined)
     brief_fit = train_briefly(prepared, load_neighbors(prepared, refined), origins_px, radius_px, runtime)
-    return brief_fit.scores(prepared.picks_px, runtime.map)
+    assert brief_fit.assessment is not None
+    return brief_fit.scores(prepared.picks_px, runtime.map), brief_fit.assessment.border_log_odds
 
 
 def _assign_classes(

@@ -12,7 +12,7 @@ import numpy as np
 from mfvdm_cli.errors import MfvdmError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import VERDICTS
+from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, VERDICTS
 from mfvdm_cli.matching.mixture import (
     REPEATED,
     SELDOM_REPEATED,
@@ -55,6 +55,7 @@ _NAME_KEYS = {
     "template_pair_names": "template_pairs",
     "template_set_names": "template_set_measures",
 }
+_BORDER_KEY = "template_border_log_odds"
 # No fit comes near this many templates, so a graph that claims more is treated as having no poses.
 _MAX_TEMPLATES = 2**12
 # Stored probabilities must be below this. Rounding can take one a little above 1.
@@ -85,6 +86,7 @@ def encode_fit(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.nda
         arrays |= encode_measures(fit.assessment.measures)
         arrays["template_log_odds"] = fit.assessment.log_odds
         arrays["template_presence_log_odds"] = np.array([fit.assessment.presence_log_odds], np.float32)
+        arrays[_BORDER_KEY] = np.array([fit.assessment.border_log_odds], np.float32)
     arrays["view_map"] = prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper))
     return arrays
 
@@ -199,7 +201,15 @@ def load_assessment(graph_file: GraphFile, template_count: int) -> Assessment | 
     if not can_assess_picks(measures):
         return None
     log_odds = extras["template_log_odds"].astype(np.float32)
-    return Assessment(measures, log_odds, float(extras["template_presence_log_odds"][0]))
+    presence_log_odds = float(extras["template_presence_log_odds"][0])
+    return Assessment(measures, log_odds, presence_log_odds, load_border_log_odds(graph_file))
+
+
+def load_border_log_odds(graph_file: GraphFile) -> float:
+    """Load the log odds of being a molecule at which a graph's picks score 0.5."""
+    if _BORDER_KEY not in graph_file.extras:
+        return KEPT_LOG_ODDS
+    return float(_load_checked_array(graph_file, _BORDER_KEY, (1,), serial_map)[0])
 
 
 def _get_factors_to_file_units(prepared: Prepared) -> dict[str, np.float32]:

@@ -13,9 +13,8 @@ import numpy as np
 from sklearn.neural_network import MLPClassifier
 
 from mfvdm_cli.matching.families import find_groups
-from mfvdm_cli.matching.junk import KEPT_LOG_ODDS
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.verdict.deciding import CATEGORIES, describe_set, describe_templates
+from mfvdm_cli.matching.verdict.deciding import CATEGORIES, describe_set, describe_templates, make_assessment
 from mfvdm_cli.matching.verdict.molecules import describe_difference, gather_groups
 from mfvdm_cli.matching.verdict.networks import Ensemble, Inputs, Layer, Networks
 from mfvdm_cli.matching.verdict.picks import describe_picks
@@ -60,7 +59,7 @@ class Examples(NamedTuple):
 
 
 TEMPLATE_SETTINGS = Settings((48,), epochs=14, input_noise=0.35, weight_decay=1.2, batch_size=256)
-PRESENCE_SETTINGS = Settings((6,), epochs=300, input_noise=0.15, weight_decay=0.03, batch_size=32)
+PRESENCE_SETTINGS = Settings((12,), epochs=120, input_noise=0.15, weight_decay=0.03, batch_size=32)
 MOLECULE_SETTINGS = Settings((16,), epochs=60, input_noise=0.35, weight_decay=0.1, batch_size=64)
 PICK_SETTINGS = Settings((32, 16), epochs=6, input_noise=0.08, weight_decay=0.01, batch_size=512)
 
@@ -90,7 +89,7 @@ def fit_networks(specimens: Sequence[Specimen]) -> tuple[Networks, list[np.ndarr
     family_examples = []
     examples = []
     for specimen, own, cap in zip(specimens, log_odds, presence_log_odds, strict=True):
-        assessment = Assessment(specimen.measures, np.minimum(own, cap), float(cap[0]))
+        assessment = make_assessment(specimen.measures, own, float(cap[0]))
         family_examples += _list_family_examples(specimen, assessment)
         pick_inputs.append(describe_picks(specimen.matches, specimen.shifts_in_radii, assessment))
         rows = rng.permutation(len(specimen.matches))[:_PICKS_PER_SPECIMEN]
@@ -197,7 +196,7 @@ def _list_family_examples(specimen: Specimen, assessment: Assessment) -> list[Ex
     The list has one entry for the specimen, or none if there was nothing to decide.
     """
     members = specimen.measures.members
-    is_kept = assessment.log_odds >= KEPT_LOG_ODDS
+    is_kept = assessment.log_odds >= assessment.border_log_odds
     groups = find_groups(specimen.measures.pairs["shape_distance"], members * is_kept)
     species = np.where(specimen.categories == 0, specimen.species, 0)
     decisions = []

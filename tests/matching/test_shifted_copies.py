@@ -87,11 +87,9 @@ def test_the_separate_parts_of_one_molecule_stay(molecule):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_slightly_shifted_template_is_a_copy_only_if_it_was_rejected(seed):
+def test_a_slightly_shifted_template_is_a_copy_only_if_little_room_is_given(seed):
     mixture = mixture_of(beads(seed), beads(seed) + 1.7j)
     mixture.templates[1] *= 0.9
-    members = np.array([300.0, 50])
-    if_accepted = find_shifted_copies(mixture, members, RADIUS_PX, is_accepted=np.array([True, True]))
-    if_rejected = find_shifted_copies(mixture, members, RADIUS_PX, is_accepted=np.array([True, False]))
-    assert if_accepted.templates.tolist() == []
-    assert if_rejected.templates.tolist() == [1]
+    assert find_shifted_copies(mixture, np.array([300.0, 50]), RADIUS_PX).templates.tolist() == []
+    found = find_shifted_copies(mixture, np.array([300.0, 50]), RADIUS_PX, no_shift_radii=0.05)
+    assert found.templates.tolist() == [1]

@@ -18,6 +18,10 @@ from mfvdm_cli.matching.verdict.table import Assessment, Measures
 # training, and is never given as a verdict.
 CATEGORIES = "particle", "empty", "frost", "speck", "rod_or_edge", "variable", "featureless", "other"
 
+# Where molecules are the minority, the odds at the border fall as this power of their odds among all picks.
+# With 1, the shares of the molecules lost and of the junk kept would count alike. With 0, the counts would.
+_SCARCITY_EXPONENT = 1 / 3
+
 # These measures are noisy for a template with few members, so its neighbours' mean is read too.
 _SMOOTHED = (
     "detail",
@@ -63,10 +67,24 @@ def assess_templates(measures: Measures, networks: Networks) -> tuple[Assessment
 
     junk_verdicts = np.array([VERDICTS.index(name) for name in CATEGORIES[1:-1]])
     reasons = junk_verdicts[log_probabilities[:, 1:-1].argmax(axis=1)]
+    assessment = make_assessment(measures, log_odds, presence_log_odds)
+    verdicts = np.where(assessment.log_odds >= assessment.border_log_odds, PARTICLE, reasons)
+    return assessment, verdicts.astype(np.int8)
+
+
+def make_assessment(measures: Measures, log_odds: np.ndarray, presence_log_odds: float) -> Assessment:
+    """Limit the templates' (M,) log odds by those of the set, and choose the border for keeping.
+
+    The scarcer the molecules are, the more each of them is worth, and so the lower the border lies. A set
+    that is itself below the usual border keeps that border, and therefore nothing.
+    """
     # A template cannot be likelier to show a molecule than the set is to hold one.
-    log_odds = np.minimum(log_odds, presence_log_odds)
-    verdicts = np.where(log_odds >= KEPT_LOG_ODDS, PARTICLE, reasons).astype(np.int8)
-    return Assessment(measures, log_odds.astype(np.float32), presence_log_odds), verdicts
+    log_odds = np.minimum(log_odds, presence_log_odds).astype(np.float32)
+    border_log_odds = KEPT_LOG_ODDS
+    if presence_log_odds >= KEPT_LOG_ODDS:
+        molecule_share = measures.members @ special.expit(log_odds) / np.exp(measures.whole_set["picks"])
+        border_log_odds += _SCARCITY_EXPONENT * special.logit(np.clip(molecule_share, 0.01, 0.5))
+    return Assessment(measures, log_odds, presence_log_odds, float(np.float32(border_log_odds)))
 
 
 def weigh_by_trust(members: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
@@ -111,16 +129,20 @@ def describe_set(measures: Measures, log_odds: np.ndarray) -> Inputs:
     log_odds = log_odds.clip(-8, 8)
     members = measures.members + 1e-3
     molecules = members * special.expit(log_odds)
+    trust = weigh_by_trust(measures.members, log_odds)
     likeliest_first = np.argsort(-log_odds, kind="stable")
     running_members = np.cumsum(members[likeliest_first])
     inputs = {
         "molecules": np.log1p(molecules.sum()),
         "share of molecules": np.log(molecules.sum() / members.sum() + 1e-3),
         "sure molecules": np.log1p(members @ special.expit(2 * (log_odds - 1))),
-        "log odds of trusted": weigh_by_trust(measures.members, log_odds) @ log_odds,
+        "log odds of trusted": trust @ log_odds,
         "picks": measures.whole_set["picks"],
         "particle_share": measures.whole_set["particle_share"],
     }
+    # A poor template that its picks fit clearly is junk. One that they hardly fit may be a faint molecule's.
+    for name in "log_ratio", "held_out_evidence", "detail":
+        inputs[f"{name} of trusted"] = trust @ measures.columns[name]
     for count in 10, 50, 200:
         inputs[f"log odds of pick {count}"] = np.interp(count, running_members, log_odds[likeliest_first])
     return inputs

@@ -31,6 +31,7 @@ def judge_added_templates(images: Images, wider: Fit, earlier: Fit, context: Con
         assessment = replace(
             judged.assessment.with_log_odds(np.arange(earlier.count), earlier.assessment.log_odds),
             presence_log_odds=max(earlier.assessment.presence_log_odds, judged.assessment.presence_log_odds),
+            border_log_odds=earlier.assessment.border_log_odds,
         )
     return replace(wider, verdicts=verdicts, assessment=assessment)
 

@@ -1,7 +1,7 @@
 """Deciding which groups of templates show different molecules, and which are only other views of one.
 
-`families` finds the groups that chains of similar views connect. One molecule often gives several: its top and
-side views, its blurred picks, or junk that was kept for doubt. See "Families" in docs/method.md.
+`families` finds the groups that chains of similar views connect. One molecule often gives several: its top
+and side views, its blurred picks, or junk that was kept for doubt. See "Families" in docs/method.md.
 """
 
 from collections.abc import Callable

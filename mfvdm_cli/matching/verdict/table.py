@@ -27,6 +27,7 @@ class Assessment:
     measures: Measures
     log_odds: np.ndarray  # (M,) the log odds that a member of the template is a molecule.
     presence_log_odds: float  # The log odds that the set holds any molecule.
+    border_log_odds: float  # Templates and picks are kept from these log odds on.
 
     def with_log_odds(self, templates: np.ndarray, log_odds: np.ndarray | float) -> "Assessment":
         """Return the assessment with other log odds for some templates, given by number or by flag."""

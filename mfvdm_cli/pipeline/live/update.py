@@ -46,7 +46,7 @@ from mfvdm_cli.pipeline.prepare import prepare
 from mfvdm_cli.pipeline.refine import refine_particles
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.pca import find_principal_components
-from mfvdm_cli.store.fits import encode_fit, encode_poses, load_saved_fit
+from mfvdm_cli.store.fits import encode_fit, encode_poses, load_border_log_odds, load_saved_fit
 from mfvdm_cli.store.graphs import append_new_rows, build_graph_file, forget_search_sample
 
 
@@ -358,6 +358,7 @@ def _make_classification(
             step.options.box or particles.box,
             usable.fit.filament,
             best_first=False,
+            border_log_odds=load_border_log_odds(graphs.refined),
         )
     set_aside_rows = np.delete(np.arange(particles.count), usable.rows)
     if len(set_aside_rows):
