@@ -2,10 +2,9 @@
 
 Diffusion on the graph of similar templates finds the *groups* that chains of nearby views connect. Groups
 that no chain joins, as is common for top and side views, form one family if their projections share common
-lines, or if `verdict/molecules.py` doubts that they differ. See "Families" in docs/method.md.
+lines. See "Families" in docs/method.md.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -60,15 +59,12 @@ class Families(NamedTuple):
 
 
 def find_families(
-    mixture: Mixture,
-    members: np.ndarray,
-    radius_px: float,
-    join_groups: Callable[[np.ndarray], np.ndarray] | None = None,
+    mixture: Mixture, members: np.ndarray, radius_px: float, probabilities: np.ndarray | None = None
 ) -> Families:
     """Label each template with its molecule and its composition.
 
-    `members` counts the (M,) picks of each template, and must be 0 for junk. Groups that share common lines
-    are merged. `join_groups` may merge more: it gets and returns (M,) labels like those of `find_groups`.
+    `members` counts the (M,) picks of each template, and must be 0 for junk. If the templates' (M,)
+    `probabilities` of showing a molecule are given, a group that is probably junk founds no family.
     """
     is_view = members >= FEWEST_MEMBERS
     if np.count_nonzero(is_view) < 2:
@@ -76,41 +72,27 @@ def find_families(
     views = np.flatnonzero(is_view)
     views_only = replace(mixture, templates=mixture.templates[views])
     distances = measure_shape_distances(mixture)
-    groups = find_groups(distances, members)
-    groups[views] = _merge_by_common_lines(views_only, groups[views], radius_px)
-    if join_groups is not None:
-        groups = join_groups(groups)
-    molecules = groups[views]
+    view_distances = distances[np.ix_(views, views)]
 
+    # Two templates share a group only if both ways of dividing them keep them together.
+    label_pairs = np.column_stack(
+        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
+    )
+    groups = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
+    molecules = _merge_by_common_lines(views_only, groups, radius_px)
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
         profiles = views_only.templates[rows][:, mixture.basis.frequencies == 0].real
         compositions[rows[_find_second_composition(profiles)]] = compositions.max() + 1
 
+    if probabilities is not None:
+        # Such a group stays a composition of its own, so that it does not blur its family's classes.
+        molecules = _absorb_doubtful_families(molecules, members[views], probabilities[views], view_distances)
+
     indices_among_views = np.cumsum(is_view) - 1
     nearest_views = np.where(is_view, indices_among_views, distances[:, views].argmin(axis=1))
     return Families(molecules[nearest_views], compositions[nearest_views])
-
-
-def find_groups(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Label the groups of templates that chains of similar views connect, from their (M, M) shape distances.
-
-    The (M,) labels count from 0. They are -1 for templates that have too few of the (M,) `members`.
-    """
-    views = np.flatnonzero(members >= FEWEST_MEMBERS)
-    groups = np.full(len(members), -1)
-    if len(views) < 2:
-        groups[views] = 0
-        return groups
-    view_distances = distances[np.ix_(views, views)]
-    np.fill_diagonal(view_distances, np.inf)
-    # Two templates share a group only if both ways of dividing them keep them together.
-    label_pairs = np.column_stack(
-        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
-    )
-    groups[views] = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
-    return groups
 
 
 def measure_shape_distances(mixture: Mixture) -> np.ndarray:
@@ -202,6 +184,26 @@ def _merge_by_common_lines(mixture: Mixture, groups: np.ndarray, radius_px: floa
         in_family[:, kept] += in_family[:, merged]
         in_family = np.delete(in_family, merged, axis=1)
     return in_family.argmax(axis=1)
+
+
+def _absorb_doubtful_families(
+    families: np.ndarray, members: np.ndarray, probabilities: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """Let each family whose picks are more likely junk than molecules join the most similar of the others.
+
+    Such picks are kept for doubt, which is no reason to announce a further molecule. All arrays have a row
+    for each of M templates, and the result holds their new families.
+    """
+    family_probabilities = np.bincount(families, members * probabilities) / np.bincount(families, members)
+    is_molecule = family_probabilities >= 0.5
+    is_molecule[family_probabilities.argmax()] = True
+    hosts = np.flatnonzero(is_molecule[families])
+    joined = families.copy()
+    for family in np.flatnonzero(~is_molecule):
+        is_member = families == family
+        nearest_host = hosts[distances[np.ix_(is_member, hosts)].min(axis=0).argmin()]
+        joined[is_member] = families[nearest_host]
+    return np.unique(joined, return_inverse=True)[1]
 
 
 def _measure_group_mismatches(mixture: Mixture, groups: np.ndarray, radius_px: float) -> np.ndarray:

@@ -1,9 +1,10 @@
 """The fitted model, which `train` makes, `extend` carries to more images, and all later steps read."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, find_families
@@ -12,7 +13,6 @@ from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.seeding import drop_votes
-from mfvdm_cli.matching.verdict.molecules import join_groups
 from mfvdm_cli.matching.verdict.networks import load_networks
 from mfvdm_cli.matching.verdict.picks import assess_picks
 from mfvdm_cli.matching.verdict.table import Assessment
@@ -52,10 +52,8 @@ class Fit:
         """The molecule and the composition that each template shows."""
         members = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
         is_molecule = self.verdicts == PARTICLE
-        join = None
-        if self.assessment is not None:
-            join = partial(join_groups, assessment=self.assessment, networks=load_networks())
-        return find_families(self.mixture, members * is_molecule, self.radius_px, join)
+        probabilities = None if self.assessment is None else special.expit(self.assessment.log_odds)
+        return find_families(self.mixture, members * is_molecule, self.radius_px, probabilities)
 
     @property
     def other_rows(self) -> np.ndarray:

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.neural_network import MLPClassifier
 
-from mfvdm_cli.matching.families import find_groups
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.verdict.deciding import CATEGORIES, describe_set, describe_templates, make_assessment
-from mfvdm_cli.matching.verdict.molecules import describe_difference, gather_groups
 from mfvdm_cli.matching.verdict.networks import Ensemble, Inputs, Layer, Networks
 from mfvdm_cli.matching.verdict.picks import describe_picks
-from mfvdm_cli.matching.verdict.table import Assessment, Measures
+from mfvdm_cli.matching.verdict.table import Measures
 
 FOLDS = 8
 _ROUNDS = 2
+# A second molecule is often lighter than the first, and so looks like its fragments. Its picks count this
+# many times for the templates, because a lost species is worse than some junk.
+_LESSER_MOLECULE_WEIGHT = 5
 # So many picks of each specimen are learnt from, at the most.
 _PICKS_PER_SPECIMEN = 600
 # A set is taken to hold a molecule if so many of its picks, or else half of them, are molecules in templates
@@ -60,8 +61,7 @@ class Examples(NamedTuple):
 
 TEMPLATE_SETTINGS = Settings((48,), epochs=14, input_noise=0.35, weight_decay=1.2, batch_size=256)
 PRESENCE_SETTINGS = Settings((12,), epochs=120, input_noise=0.15, weight_decay=0.03, batch_size=32)
-MOLECULE_SETTINGS = Settings((16,), epochs=60, input_noise=0.35, weight_decay=0.1, batch_size=64)
-PICK_SETTINGS = Settings((32, 16), epochs=6, input_noise=0.08, weight_decay=0.01, batch_size=512)
+PICK_SETTINGS = Settings((32, 16), epochs=3, input_noise=0.08, weight_decay=0.01, batch_size=512)
 
 
 def fit_networks(specimens: Sequence[Specimen]) -> tuple[Networks, list[np.ndarray]]:
@@ -86,19 +86,16 @@ def fit_networks(specimens: Sequence[Specimen]) -> tuple[Networks, list[np.ndarr
     presence_log_odds = _predict_held_out(presence, [one.inputs for one in examples])
 
     pick_inputs = []
-    family_examples = []
     examples = []
     for specimen, own, cap in zip(specimens, log_odds, presence_log_odds, strict=True):
         assessment = make_assessment(specimen.measures, own, float(cap[0]))
-        family_examples += _list_family_examples(specimen, assessment)
         pick_inputs.append(describe_picks(specimen.matches, specimen.shifts_in_radii, assessment))
         rows = rng.permutation(len(specimen.matches))[:_PICKS_PER_SPECIMEN]
         inputs = describe_picks(specimen.matches[rows], specimen.shifts_in_radii[rows], assessment)
         examples.append(Examples(inputs, _convert_to_weights(specimen.categories[rows] == 0)))
     picks = fit_ensemble(examples, PICK_SETTINGS, rng)
     pick_log_odds = list(map(np.minimum, _predict_held_out(picks, pick_inputs), presence_log_odds))
-    molecules = fit_ensemble(family_examples, MOLECULE_SETTINGS, rng)
-    return Networks(rounds, presence, picks, molecules), pick_log_odds
+    return Networks(rounds, presence, picks), pick_log_odds
 
 
 def fit_ensemble(examples: Sequence[Examples], settings: Settings, rng: np.random.Generator) -> Ensemble:
@@ -176,54 +173,28 @@ def _weigh_template_examples(specimen: Specimen) -> np.ndarray:
 
     A large specimen counts for more than a small one, but not in proportion, since it is still one specimen.
     """
-    members = _count_members(specimen)
+    members = _count_members(specimen, _weigh_picks(specimen))
     return members / members.sum() * min(len(specimen.matches), 2000) ** 0.5
 
 
-def _count_members(specimen: Specimen) -> np.ndarray:
-    """Count the members of each template in each category, as (M, K)."""
+def _weigh_picks(specimen: Specimen) -> np.ndarray:
+    """Return each pick's (n,) weight as an example. It is higher for a mixture's lesser molecules."""
+    is_lesser = (specimen.categories == 0) & (specimen.species > 1)
+    return np.where(is_lesser, _LESSER_MOLECULE_WEIGHT, 1.0)
+
+
+def _count_members(specimen: Specimen, pick_weights: np.ndarray) -> np.ndarray:
+    """Count the members of each template in each category, as (M, K), with (n,) weights for the picks."""
     matches = specimen.matches
     count = len(specimen.measures.members)
     cells = matches.templates.astype(int) * len(CATEGORIES) + specimen.categories[:, None]
     # The floor gives examples to the templates of pure noise, which have no members to speak of.
-    votes = matches.votes + 0.02 * matches.weights
+    votes = (matches.votes + 0.02 * matches.weights) * pick_weights[:, None]
     return np.bincount(cells.ravel(), votes.ravel(), count * len(CATEGORIES)).reshape(count, -1)
 
 
-def _list_family_examples(specimen: Specimen, assessment: Assessment) -> list[Examples]:
-    """Gather a specimen's groups into families by the truth, and return each decision as an example.
-
-    The list has one entry for the specimen, or none if there was nothing to decide.
-    """
-    members = specimen.measures.members
-    is_kept = assessment.log_odds >= assessment.border_log_odds
-    groups = find_groups(specimen.measures.pairs["shape_distance"], members * is_kept)
-    species = np.where(specimen.categories == 0, specimen.species, 0)
-    decisions = []
-
-    def count_species(is_inside: np.ndarray) -> np.ndarray:
-        votes = np.sum(specimen.matches.votes * is_inside[specimen.matches.templates], axis=1)
-        return np.bincount(species, votes, minlength=2)
-
-    def judge(is_in_group: np.ndarray, is_in_family: np.ndarray) -> float:
-        counts = count_species(is_in_group)
-        family_species = 1 + count_species(is_in_family)[1:].argmax()
-        # A group that is mostly junk is no molecule of its own.
-        is_other = counts.argmax() not in (0, family_species)
-        weights = _convert_to_weights([is_other])[0] * np.sqrt(min(counts.sum(), 200))
-        decisions.append((describe_difference(is_in_group, is_in_family, assessment), weights))
-        # Of the families that are no other molecule, the group joins the one whose molecule it has most of.
-        return np.inf if is_other else -10 - counts[family_species]
-
-    gather_groups(groups, assessment, judge)
-    if not decisions:
-        return []
-    inputs = {name: np.array([one[name] for one, _ in decisions]) for name in decisions[0][0]}
-    return [Examples(inputs, np.array([weights for _, weights in decisions]))]
-
-
 def _holds_molecule(specimen: Specimen) -> bool:
-    members = _count_members(specimen)
+    members = _count_members(specimen, np.ones(len(specimen.matches)))
     molecules = members[:, 0]
     found_count = molecules @ (molecules > members.sum(axis=1) / 2)
     return bool(found_count >= min(_FEWEST_MOLECULES, len(specimen.matches) / 2))

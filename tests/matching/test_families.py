@@ -51,6 +51,10 @@ def test_views_of_one_object_share_a_line_and_form_one_family(seed):
     assert max(np.median(lines[:24, :24]), np.median(lines[24:, 24:])) < 0.05 < np.median(lines[:24, 24:]) / 3
     labels = find_families(mixture, np.full(48, 50), 9).molecules
     assert len(set(labels[:24])) == len(set(labels[24:])) == 1 and labels[0] != labels[-1]
+    for probabilities, molecule_count in ([0.9, 0.55], 2), ([0.9, 0.4], 1), ([0.3, 0.4], 1):
+        families = find_families(mixture, np.full(48, 50), 9, np.repeat(probabilities, 24))
+        assert set(families.molecules) == set(range(molecule_count))
+        assert families.compositions[0] != families.compositions[-1]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -2,9 +2,8 @@
 
 - `measuring` turns a fit into a `Measures` table, with the help of `members`, `rigidity`, `shapes`, `balls`
   and `pairs`. Nothing there decides anything.
-- `deciding` turns that table into a probability for each template, `picks` gives one to each pick, and
-  `molecules` tells the molecules of a mixture apart. These are pure functions, which apply the small neural
-  networks in `networks`.
+- `deciding` turns that table into a probability for each template, and `picks` gives one to each pick. Both
+  are pure functions, which apply the small neural networks in `networks`.
 - `judging` does both steps for a fit.
 
 docs/verdict.md says what the networks read, what they were trained on, and how well they do.

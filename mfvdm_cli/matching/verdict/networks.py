@@ -69,13 +69,12 @@ class Networks(NamedTuple):
     rounds: Sequence[Ensemble]  # These judge the templates, each in the light of the one before.
     presence: Ensemble  # This tells whether the set holds any molecule.
     picks: Ensemble  # This judges each pick.
-    molecules: Ensemble  # This tells whether two groups of templates show different molecules.
 
 
 def encode_networks(networks: Networks) -> dict[str, np.ndarray]:
     """Turn the networks into the arrays of their file. Half precision is ample for the weights."""
     ensembles = {f"round_{number}": ensemble for number, ensemble in enumerate(networks.rounds)}
-    ensembles |= {"presence": networks.presence, "picks": networks.picks, "molecules": networks.molecules}
+    ensembles |= {"presence": networks.presence, "picks": networks.picks}
     arrays = {}
     for name, ensemble in ensembles.items():
         arrays[f"{name}/input_names"] = np.array(ensemble.input_names)
@@ -103,7 +102,7 @@ def decode_networks(arrays: Mapping[str, np.ndarray]) -> Networks:
         return Ensemble(input_names, arrays[f"{name}/means"], arrays[f"{name}/sigmas"], tuple(layers))
 
     rounds = [decode(f"round_{number}") for number in range(count_keys("round_", "/means"))]
-    return Networks(rounds, decode("presence"), decode("picks"), decode("molecules"))
+    return Networks(rounds, decode("presence"), decode("picks"))
 
 
 @cache

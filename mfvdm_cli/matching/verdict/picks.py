@@ -27,12 +27,11 @@ _STANDARDS = (
     "clutter_share",
     "empty_share",
 )
-_SET_STANDARDS = "empty_share", "clutter_share"
 
 
 def can_assess_picks(measures: Measures) -> bool:
     """Tell whether a table, which may have been read from a file, has all that picks are compared with."""
-    has_names = set(_STANDARDS) <= set(measures.columns) and set(_SET_STANDARDS) <= set(measures.whole_set)
+    has_names = set(_STANDARDS) <= set(measures.columns)
     return has_names and bool(measures.members.min() >= 0)
 
 
@@ -54,7 +53,11 @@ def assess_picks(
 
 
 def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: Assessment) -> Inputs:
-    """Make the (n,) inputs from which the picks are judged."""
+    """Make the (n,) inputs from which the picks are judged.
+
+    None of them is the same for all picks of a set. By such inputs, the network would recognise the sets that
+    it was trained on, and would do worse on others.
+    """
     measures = assessment.measures
     standards = {name: measures.columns[name] for name in _STANDARDS}
     trust = weigh_by_trust(measures.members, assessment.log_odds)
@@ -74,10 +77,7 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
         "has template": matches.kinds[:, PARTICLE],
         "is clutter": matches.kinds[:, CLUTTER],
         "pose certainty": matches.weights[:, 0],
-        "set log odds": trust @ log_odds,
-        "set share of molecules": np.average(probabilities, weights=measures.members + 1e-3),
     }
-    inputs |= {f"set {name}": measures.whole_set[name] for name in _SET_STANDARDS}
     # These are on the scales of the templates' measures of the same names.
     own_values = {
         "evidence": np.arcsinh(matches.evidence),

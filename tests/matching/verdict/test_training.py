@@ -1,6 +1,5 @@
 """The script that trains the verdict still goes with the code that applies it."""
 
-import shutil
 import sys
 
 import numpy as np
@@ -9,7 +8,7 @@ from mfvdm_cli.matching.verdict.deciding import assess_templates
 from mfvdm_cli.matching.verdict.networks import decode_networks, load_networks
 
 # These seeds draw small specimens: plain and random ones, with and without a molecule.
-SEEDS = 2, 3, 8, 11, 17, 40
+SEEDS = 3, 8, 11, 17, 40
 
 
 def test_training_gives_networks_that_read_what_the_shipped_ones_read(
@@ -24,10 +23,8 @@ def test_training_gives_networks_that_read_what_the_shipped_ones_read(
 
     for seed in SEEDS:
         call("measure", tmp_path / "specimens", seed, seed)
-        # With a copy in another fold, every network has something to learn from.
-        shutil.copy(tmp_path / f"specimens/{seed}.npz", tmp_path / f"specimens/{seed + 100}.npz")
     call("fit", tmp_path / "specimens", tmp_path / "weights.npz")
-    assert f"specimens: {2 * len(SEEDS)}\n" in capsys.readouterr().out
+    assert f"specimens: {len(SEEDS)}\n" in capsys.readouterr().out
 
     trained = decode_networks(dict(np.load(tmp_path / "weights.npz")))
     shipped = load_networks()
