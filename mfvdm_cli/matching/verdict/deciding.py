@@ -19,7 +19,8 @@ from mfvdm_cli.matching.verdict.table import Assessment, Measures
 CATEGORIES = "particle", "empty", "frost", "speck", "rod_or_edge", "variable", "featureless", "other"
 
 # Where molecules are the minority, the odds at the border fall as this power of their odds among all picks.
-# With 1, the shares of the molecules lost and of the junk kept would count alike. With 0, the counts would.
+# With 0, every molecule would be worth the same in any set. With 1, losing a tenth of the molecules would be
+# as bad in any set, however few they are.
 _SCARCITY_EXPONENT = 1 / 3
 
 # These measures are noisy for a template with few members, so its neighbours' mean is read too.
@@ -46,7 +47,8 @@ _SCALED = "mass", "size", "density", "detail", "variation", "energy"
 _TWIN_CORRELATIONS = 0.6, 0.8
 # A magnified copy is one whose magnification leaves less than this share of the mismatch.
 _MISMATCH_LEFT = 0.6
-# A template's neighbours count less with their distance: a twentieth at twice that of the nearest.
+# A template's neighbours count more with their members, and less with their distance: about a twentieth at
+# twice the distance of the nearest.
 _LOCALITY = 3
 
 
@@ -140,7 +142,7 @@ def describe_set(measures: Measures, log_odds: np.ndarray) -> Inputs:
         "picks": measures.whole_set["picks"],
         "particle_share": measures.whole_set["particle_share"],
     }
-    # A poor template that its picks fit clearly is junk. One that they hardly fit may be a faint molecule's.
+    # A template without detail is junk if its picks have a strong signal, but may be a molecule's if not.
     for name in "log_ratio", "held_out_evidence", "detail":
         inputs[f"{name} of trusted"] = trust @ measures.columns[name]
     for count in 10, 50, 200:
@@ -149,7 +151,7 @@ def describe_set(measures: Measures, log_odds: np.ndarray) -> Inputs:
 
 
 def _weigh_neighbors(measures: Measures) -> np.ndarray:
-    """Return the (M, M) weights, adding up to 1 in each row, with which a template's like stand for it."""
+    """Return the (M, M) weights, adding up to 1 in each row, for averaging over similar templates."""
     # A template with hardly any members is nobody's neighbour, unless there are no others.
     distances = measures.pairs["shape_distance"] + 4 * (measures.members < FEWEST_MEMBERS)
     least_distances = distances.min(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from mfvdm_cli.matching.verdict.balls import compare_with_balls
 from mfvdm_cli.matching.verdict.members import measure_members, measure_whole_set
 from mfvdm_cli.matching.verdict.pairs import compare_templates
 from mfvdm_cli.matching.verdict.rigidity import measure_rigidity
-from mfvdm_cli.matching.verdict.shapes import count_periods, measure_outlines, measure_spectra
+from mfvdm_cli.matching.verdict.shapes import count_periods, measure_shapes, measure_spectra
 from mfvdm_cli.matching.verdict.table import Measures
 
 
@@ -34,7 +34,7 @@ def measure_templates(
         **measure_members(matches, learner.picks_px, fit.count, fit.radius_px),
         **measure_rigidity(learner, mixture, matches, folds),
         **measure_spectra(mixture, fit.radius_px),
-        **measure_outlines(mixture, to_signal, fit.radius_px, members),
+        **measure_shapes(mixture, to_signal, fit.radius_px, members),
         **compare_with_balls(learner, mixture, matches, to_signal),
         "mirror_symmetry": mirror_correlations,
         "far_ends": ends.clip(-1, 2),

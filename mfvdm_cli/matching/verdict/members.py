@@ -12,7 +12,7 @@ def measure_members(
     votes = matches.votes
 
     def average(values: np.ndarray, weights: np.ndarray = votes) -> np.ndarray:
-        """Average (n,) or (n, T) values over each template. The mean of all counts for one more member."""
+        """Average (n,) or (n, T) values for each template. A member with the overall mean is added."""
         values = np.broadcast_to(values.reshape(len(weights), -1), weights.shape)
         overall_mean = np.sum(weights * values) / (weights.sum() + 1e-9)
         sums = np.bincount(matches.templates.ravel(), (weights * values).ravel(), count)
@@ -21,6 +21,8 @@ def measure_members(
     def measure_spread(values: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(average(values**2) - average(values) ** 2, 0))
 
+    # The evidence is against pure noise, and the log ratio against the likelier of bare ice and clutter. Both
+    # are held out, since each fold was matched against the templates of others.
     # The inverse hyperbolic sine is a logarithm that also takes small and negative values.
     evidence = np.arcsinh(matches.evidence)
     log_ratios = np.arcsinh(matches.log_ratios)
@@ -35,13 +37,15 @@ def measure_members(
         "evidence_spread": np.log(measure_spread(evidence) + 0.02),
         "log_ratio": average(log_ratios),
         "log_ratio_spread": np.log(measure_spread(log_ratios) + 0.02),
+        # This is the share of the evidence that clutter would not earn too. The 3 nats steady faint picks.
         "log_ratio_share": average(matches.log_ratios / (np.abs(matches.evidence) + 3)).clip(-1, 2),
         "contrast": average(matches.contrasts),
         "contrast_spread": np.log(measure_spread(matches.contrasts) + 0.02),
         "template_certainty": average(template_weights),
         "pose_certainty": average(matches.weights[:, 0]),
         "shift": np.log(average(shifts_in_radii) + 0.03),
-        # These two count the picks that fit the template best, but were then taken for shapeless junk.
+        # Of the picks that resemble the template, these shares were taken for shapeless junk. The square root
+        # spreads out the small shares.
         "empty_share": np.sqrt(average(matches.kinds[:, EMPTY], matches.weights)),
         "clutter_share": np.sqrt(average(matches.kinds[:, CLUTTER], matches.weights)),
     }

@@ -14,7 +14,7 @@ from mfvdm_cli.matching.verdict.table import Assessment, Measures
 from mfvdm_cli.parallel import Mapper, build_by_rows
 
 # The measures of the templates that a pick is compared with.
-_STANDARDS = (
+_REFERENCE_MEASURES = (
     "evidence",
     "evidence_spread",
     "log_ratio",
@@ -30,8 +30,8 @@ _STANDARDS = (
 
 
 def can_assess_picks(measures: Measures) -> bool:
-    """Tell whether a table, which may have been read from a file, has all that picks are compared with."""
-    has_names = set(_STANDARDS) <= set(measures.columns)
+    """Tell whether a table, which may have been read from a file, is fit for picks to be compared with."""
+    has_names = set(_REFERENCE_MEASURES) <= set(measures.columns)
     return has_names and bool(measures.members.min() >= 0)
 
 
@@ -59,7 +59,7 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
     it was trained on, and would do worse on others.
     """
     measures = assessment.measures
-    standards = {name: measures.columns[name] for name in _STANDARDS}
+    references = {name: measures.columns[name] for name in _REFERENCE_MEASURES}
     trust = weigh_by_trust(measures.members, assessment.log_odds)
     log_odds = assessment.log_odds.clip(-8, 8)
     probabilities = special.expit(log_odds)
@@ -71,6 +71,7 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
     inputs: dict[str, np.ndarray | float] = {
         "log odds of templates": average_over_poses(log_odds),
         "probability of templates": special.logit(average_over_poses(probabilities).clip(1e-4, 1 - 1e-4)),
+        # Here the unlikely poses count as much as the likely ones.
         "log odds of poses": log_odds[matches.templates].mean(axis=1),
         "odds of ice": np.arcsinh(log_kinds[:, EMPTY] - log_kinds[:, PARTICLE]),
         "odds of clutter": np.arcsinh(log_kinds[:, CLUTTER] - log_kinds[:, PARTICLE]),
@@ -87,12 +88,12 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
     }
     for name, values in own_values.items():
         inputs[name] = values
-        inputs[f"{name} against trusted"] = values - trust @ standards[name]
-        departures = values - average_over_poses(standards[name])
-        if f"{name}_spread" in standards:
-            departures = np.arcsinh(departures / np.exp(average_over_poses(standards[f"{name}_spread"])))
+        inputs[f"{name} against trusted"] = values - trust @ references[name]
+        departures = values - average_over_poses(references[name])
+        if f"{name}_spread" in references:
+            departures = np.arcsinh(departures / np.exp(average_over_poses(references[f"{name}_spread"])))
         inputs[f"{name} against template"] = departures
     for name in "mass", "variation", "clutter_share", "empty_share":
-        inputs[f"{name} of templates"] = average_over_poses(standards[name] - trust @ standards[name])
+        inputs[f"{name} of templates"] = average_over_poses(references[name] - trust @ references[name])
     inputs["mass"] = inputs["mass of templates"] + np.log(own_values["contrast"] + 0.1)
     return inputs

@@ -1,8 +1,8 @@
 """Measuring whether a template shows a rigid object with inner detail.
 
-Its *detail* is the evidence that held-out members lose when the template is reduced to its outline. Its
-*variation* is the signal that they hold beyond the template, each its own. Both are shares of their whole
-evidence.
+Its *detail* is the evidence that held-out members lose when the template is reduced to its *outline*,
+by smoothing it along its own contours. Its *variation* is the signal that they hold beyond the template, each
+its own, less what the members of the most detailed templates hold. Both are shares of their whole evidence.
 """
 
 import operator
@@ -56,7 +56,7 @@ def measure_rigidity(
     tested_members = tested.weights.sum(axis=0)
 
     def average(values: np.ndarray) -> np.ndarray:
-        """Average (m,) values over each template's members. The mean of all counts for half a member."""
+        """Average (m,) values for each template. Half a member, with the overall mean, is added."""
         return (values @ tested.weights + values.mean() / 2) / (tested_members + 0.5)
 
     def measure_spread(values: np.ndarray) -> np.ndarray:
@@ -139,7 +139,8 @@ def _test_part(basis: Basis, reach: Reach, task: tuple[Statistics, Batch]) -> _T
     on_templates = OriginSearch(mixture, reach).match(values, ctf_power, picks_px, last, none_unsure, rng)
     on_outlines = OriginSearch(outlines, reach).match(values, ctf_power, picks_px, last, none_unsure, rng)
 
-    # Either model alone would give a template the images whose noise favours that model.
+    # An image counts for its templates under both models. Were it assigned under one alone, each template
+    # would get the images whose noise favours that model, which would bias its detail.
     rows = np.arange(len(last))[:, None]
     weights = np.zeros((len(last), len(mixture.templates)), np.float32)
     for matches in on_templates, on_outlines:

@@ -41,7 +41,7 @@ def measure_spectra(mixture: Mixture, radius_px: float) -> dict[str, np.ndarray]
     return columns
 
 
-def measure_outlines(
+def measure_shapes(
     mixture: Mixture, to_signal: np.ndarray, radius_px: float, members: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Measure the size, shape and density of what each template shows.

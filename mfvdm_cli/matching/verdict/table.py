@@ -17,7 +17,7 @@ class Measures:
     members: np.ndarray  # (M,) the number of picks of each template.
     columns: dict[str, np.ndarray]  # Each is (M,), and describes the templates one by one.
     pairs: dict[str, np.ndarray]  # Each is (M, M), and compares two templates.
-    whole_set: dict[str, float]  # These describe all picks together.
+    whole_set: dict[str, float]  # These describe all picks together. Their "picks" is a logarithm too.
 
 
 @dataclass(frozen=True)
