@@ -68,13 +68,14 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
         fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
+        # Whichever reason the dropped templates were given, they are to be searched.
+        fit = replace(fit, verdicts=np.where(fit.verdicts == PARTICLE, PARTICLE, VARIABLE).astype(np.int8))
         runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
         learn_afresh = rare.learn_afresh
         monkeypatch.setattr(rare, "learn_afresh", lambda *given: trials.append(1) or learn_afresh(*given))
         again = add_rare_molecules(prepared, fit, np.arange(1500), 1500, runtime)
         is_dropped = fit.scores(prepared.picks_px, runtime.map) < 0.5
-        assert (
-            trials
-            and np.mean(again.scores(prepared.picks_px, runtime.map)[is_dropped & specimen.junk] < 0.5) > 0.8
-        )
+        stays_dropped = again.scores(prepared.picks_px, runtime.map) < 0.5
+        assert trials
+        assert np.mean(stays_dropped[is_dropped & specimen.junk]) > 0.8
