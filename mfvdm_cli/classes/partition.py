@@ -36,7 +36,7 @@ _CLASSES_PER_JUNK_KIND = 6
 _TRACE_SHARE = 0.1
 # A class needs this many molecules to show a view: three for each half set.
 FEWEST_MOLECULES = 6
-# The classes get at least this many members on average, so that hardly any has too few to be reliable.
+# The classes get at least this many members on average, so that hardly any has too few to show a view.
 _LEAST_MEAN_MEMBERS = 2 * FEWEST_MOLECULES
 # Components whose signal variance is below this, relative to the noise's, are mostly noise. They are not
 # scaled up any further in a view vector.

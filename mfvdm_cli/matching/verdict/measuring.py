@@ -11,7 +11,7 @@ from mfvdm_cli.matching.verdict.balls import compare_with_balls
 from mfvdm_cli.matching.verdict.members import measure_members, measure_whole_set
 from mfvdm_cli.matching.verdict.pairs import compare_templates
 from mfvdm_cli.matching.verdict.rigidity import measure_rigidity
-from mfvdm_cli.matching.verdict.shapes import count_periods, measure_shapes, measure_spectra
+from mfvdm_cli.matching.verdict.shapes import measure_shapes, measure_spectra
 from mfvdm_cli.matching.verdict.table import Measures
 
 
@@ -30,8 +30,9 @@ def measure_templates(
     pairs, mirror_correlations = compare_templates(mixture, to_signal, fit.radius_px)
     surroundings = learner.average_members(matches, images.basis(images.box, OUTLINE_RINGS))
     ends = measure_far_ends(surroundings)
+    shifts_in_radii = fit.measure_shifts_in_radii(images.picks_px)[fit.training_rows]
     columns = {
-        **measure_members(matches, learner.picks_px, fit.count, fit.radius_px),
+        **measure_members(matches, shifts_in_radii, fit.count),
         **measure_rigidity(learner, mixture, matches, folds),
         **measure_spectra(mixture, fit.radius_px),
         **measure_shapes(mixture, to_signal, fit.radius_px, members),
@@ -39,11 +40,8 @@ def measure_templates(
         "mirror_symmetry": mirror_correlations,
         "far_ends": ends.clip(-1, 2),
     }
-    whole_set = measure_whole_set(matches, fit.count) | {
-        "components": float(np.log(len(mixture.basis.frequencies))),
-        "finest_periods": float(np.log1p(count_periods(mixture.basis, fit.radius_px).max())),
-        "filament": float(images.helical or shows_filament(ends, members)),
-    }
+    is_filament = images.helical or shows_filament(ends, members)
+    whole_set = measure_whole_set(matches) | {"filament": float(is_filament)}
     # The table is stored in single precision, and a verdict from the stored table must be the same.
     return Measures(
         members=members.astype(np.float32),

@@ -5,10 +5,8 @@ import numpy as np
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches
 
 
-def measure_members(
-    matches: Matches, picks_px: np.ndarray, count: int, radius_px: float
-) -> dict[str, np.ndarray]:
-    """Summarise the n matches, of images picked at (n, 2) origins, for each of `count` templates."""
+def measure_members(matches: Matches, shifts_in_radii: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """Summarise the n matches, and their centres' (n,) shifts from the picks, for `count` templates."""
     votes = matches.votes
 
     def average(values: np.ndarray, weights: np.ndarray = votes) -> np.ndarray:
@@ -28,7 +26,6 @@ def measure_members(
     log_ratios = np.arcsinh(matches.log_ratios)
     same_template = matches.templates[:, :, None] == matches.templates[:, None, :]
     template_weights = np.einsum("nst,nt->ns", same_template, matches.weights)
-    shifts_in_radii = np.hypot(*(matches.origins_px - picks_px).T) / radius_px
     members = matches.members(count)
     return {
         "members": np.log1p(members),
@@ -51,14 +48,10 @@ def measure_members(
     }
 
 
-def measure_whole_set(matches: Matches, count: int) -> dict[str, float]:
-    """Summarise all n matches on `count` templates."""
-    kind_shares = matches.kinds.mean(axis=0)
+def measure_whole_set(matches: Matches) -> dict[str, float]:
+    """Summarise all n matches."""
     return {
         "picks": float(np.log(len(matches))),
-        "templates": float(np.log(count)),
         "typical_log_ratio": float(np.log(matches.typical_log_ratio)),
-        "particle_share": float(kind_shares[PARTICLE]),
-        "empty_share": float(np.sqrt(kind_shares[EMPTY])),
-        "clutter_share": float(np.sqrt(kind_shares[CLUTTER])),
+        "particle_share": float(matches.kinds.mean(axis=0)[PARTICLE]),
     }
