@@ -100,7 +100,8 @@ def _remove_files(paths: list[Path]) -> None:
 class _Lease:
     """An object that removes files once nothing refers to it. A worker's copy of it removes nothing."""
 
-    def __init__(self, paths: list[Path]) -> None:
+    def __init__(self, paths: list[Path], record_count: int) -> None:
+        self.record_count = record_count  # How many records of the files have been given out.
         weakref.finalize(self, _remove_files, paths)
 
 
@@ -113,9 +114,10 @@ class ScratchSpectra:
 
     path: Path  # The first of the files.
     box: int
-    rows: np.ndarray  # (n,) the images' positions in the whole set.
+    rows: np.ndarray  # (n,) the numbers of the images' records. At first, these are their rows in the set.
     files: int = 1  # How many files the whole set is spread over.
     lease: _Lease | None = None
+    ring_gains: np.ndarray | None = None  # (rings,) A filter on the CTFs that is applied as images are read.
 
     @classmethod
     def temporary(cls, path: Path, box: int, count: int) -> "ScratchSpectra":
@@ -123,7 +125,14 @@ class ScratchSpectra:
         file_count = min(1 + count // _FILE_ROWS, _MAX_FILES)
         store = cls(path, box, np.arange(count), file_count)
         paths = [store._path_of(number) for number in range(file_count)]
-        return replace(store, lease=_Lease(paths))
+        return replace(store, lease=_Lease(paths, count))
+
+    def make_room(self, count: int) -> "ScratchSpectra":
+        """Return a handle on `count` unused records of the same files. A worker must not call this."""
+        assert self.lease is not None
+        first_record = self.lease.record_count
+        self.lease.record_count += count
+        return replace(self, rows=first_record + np.arange(count))
 
     def _path_of(self, file_number: int) -> Path:
         if file_number == 0:
@@ -198,4 +207,7 @@ class ScratchSpectra:
                 descriptors[number] = file.fileno()
             if not _read_records(descriptors[file_numbers], offsets, spectra.view(np.float32), ctf_power):
                 raise lost_scratch(self.path, "is cut short or unreadable")
+        if self.ring_gains is not None:
+            spectra *= disc.from_rings(self.ring_gains)[:size]
+            ctf_power *= self.ring_gains**2
         return spectra, ctf_power

@@ -6,16 +6,16 @@ applies them to any images of the set.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from mfvdm_cli.imaging.background import Background, fit_background
-from mfvdm_cli.imaging.ctf import Ctf, compute_frequency_terms
 from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.group_noise import SAMPLE_PICKS, GroupNoise, find_lattice_peaks, measure_ring_factors
 from mfvdm_cli.imaging.noise import measure_noise_variances
+from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.imaging.particle_size import measure_particle_radius_px
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.compiled import kernel
@@ -33,42 +33,6 @@ _NOISE_MARGIN = 1 / 32
 # same frequency, or has no amplitude contrast.
 _CTF_POWER_FLOOR_SHARE = 0.01
 _BATCH_IMAGES = 64
-
-
-@dataclass(frozen=True)
-class Optics:
-    """The CTF of each of n images, and any correction that another program has already applied."""
-
-    ctf: Ctf | None  # It is None if the input gives no CTF.
-    phase_flipped: np.ndarray  # (n,) bool: the image has been multiplied by the sign of its CTF.
-    premultiplied: np.ndarray  # (n,) bool: the image has been multiplied by its CTF.
-    corrected: np.ndarray  # (n,) bool: no CTF is left in the image.
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Optics":
-        """Return the optics of some of the images."""
-        ctf = None if self.ctf is None else self.ctf[rows]
-        return Optics(ctf, self.phase_flipped[rows], self.premultiplied[rows], self.corrected[rows])
-
-    def compute_transfer(self, box: int, width_angstrom: float) -> np.ndarray:
-        """Compute the (n, P) factor that the signal carries in each image, on the half disc of `box`.
-
-        That is the CTF, or its absolute value in a phase-flipped image, or 1 in a corrected one. It is the
-        CTF for a premultiplied image too, since the second factor is divided out when the image is
-        transformed.
-        """
-        if self.ctf is None:
-            return np.ones((len(self.corrected), len(get_half_disc(box).kx)), np.float32)
-        transfer = self.ctf.evaluate_terms(_compute_disc_terms(box, width_angstrom))
-        transfer[self.phase_flipped] = np.abs(transfer[self.phase_flipped])
-        transfer[self.corrected] = 1
-        return transfer
-
-
-@lru_cache(maxsize=8)
-def _compute_disc_terms(box: int, width_angstrom: float) -> np.ndarray:
-    """Compute the CTF's four frequency terms for the half disc of a box."""
-    disc = get_half_disc(box)
-    return compute_frequency_terms(disc.kx / width_angstrom, disc.ky / width_angstrom)
 
 
 @dataclass(frozen=True)
@@ -268,8 +232,7 @@ def fit_conditioning(
     flip_batch = partial(_transform_and_flip, width_angstrom, common_scale, background)
     batch_spectra, batch_ctf_powers = zip(*mapper(flip_batch, batches), strict=True)
     spectra = np.concatenate(batch_spectra)
-    ctf_power = np.maximum(disc.ring_means(np.sum(batch_ctf_powers, axis=0) / len(images)), 1e-12)
-    ctf_rms = np.sqrt(ctf_power + _CTF_POWER_FLOOR_SHARE * ctf_power.max())
+    ctf_rms = compute_ctf_rms(np.sum(batch_ctf_powers, axis=0) / len(images), box)
     if radius_px is None:
         radius_px = _measure_radius_px(spectra, box, background, ctf_rms, mapper)
 
@@ -303,6 +266,12 @@ def fit_conditioning(
     return conditioning, radius_px
 
 
+def compute_ctf_rms(mean_powers: np.ndarray, box: int) -> np.ndarray:
+    """Turn the (P,) mean square of a set's transfer functions into the (rings,) `Conditioning.ctf_rms`."""
+    ring_powers = np.maximum(get_half_disc(box).ring_means(mean_powers), 1e-12)
+    return np.sqrt(ring_powers + _CTF_POWER_FLOOR_SHARE * ring_powers.max())
+
+
 def _measure_radius_px(
     spectra: np.ndarray, box: int, background: Background, ctf_rms: np.ndarray, mapper: Mapper
 ) -> float:
@@ -330,9 +299,9 @@ def _transform(
     spectra = get_half_disc(box).transform(background.restore(images, common_scale))
     transfer = optics.compute_transfer(box, width_angstrom)
     if optics.premultiplied.any():
-        # These images carry their CTF twice. One factor is divided out, in a way that stays finite at its
-        # zeros.
-        ctf = transfer[optics.premultiplied]
+        # These images were multiplied by the table's CTF. It is divided out, in a way that stays finite at
+        # its zeros.
+        ctf = optics.as_listed[optics.premultiplied].compute_transfer(box, width_angstrom)
         spectra[optics.premultiplied] *= ctf / (ctf**2 + 1e-3)
     return spectra, transfer
 

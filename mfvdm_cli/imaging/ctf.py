@@ -12,7 +12,7 @@ depends only on the image (`Ctf._compute_phase_coefficients`).
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -51,6 +51,26 @@ class Ctf:
         """Concatenate the parameters of several sets of images."""
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
+    @property
+    def mean_defocus_angstrom(self) -> np.ndarray:
+        """The (n,) defocus, averaged over all directions."""
+        return (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
+
+    @property
+    def wavelength_angstrom(self) -> np.ndarray:
+        """The (n,) wavelength of the electrons."""
+        volts = 1000 * self.voltage_kv
+        corrected_volts = volts * (1 + _RELATIVISTIC_CORRECTION_PER_VOLT * volts)
+        return _WAVELENGTH_AT_ONE_VOLT_ANGSTROM / np.sqrt(corrected_volts)
+
+    def add_defocus(self, changes_angstrom: np.ndarray) -> "Ctf":
+        """Return the CTFs with (n,) changes of the defocus, and the same astigmatism."""
+        return replace(
+            self,
+            defocus_u_angstrom=self.defocus_u_angstrom + changes_angstrom,
+            defocus_v_angstrom=self.defocus_v_angstrom + changes_angstrom,
+        )
+
     def evaluate(self, kx_per_angstrom: np.ndarray, ky_per_angstrom: np.ndarray) -> np.ndarray:
         """Compute each image's CTF at the same spatial frequencies, which are in cycles per Å.
 
@@ -83,11 +103,8 @@ class Ctf:
 
         The first four multiply the four frequency terms, and the fifth is a constant.
         """
-        volts = 1000 * self.voltage_kv
-        corrected_volts = volts * (1 + _RELATIVISTIC_CORRECTION_PER_VOLT * volts)
-        wavelength_angstrom = _WAVELENGTH_AT_ONE_VOLT_ANGSTROM / np.sqrt(corrected_volts)
-
-        defocus_coefficient = wavelength_angstrom * (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
+        wavelength_angstrom = self.wavelength_angstrom
+        defocus_coefficient = wavelength_angstrom * self.mean_defocus_angstrom
         # The astigmatism takes two terms, since cos(2 (t - angle)) = cos 2t cos 2angle + sin 2t sin 2angle.
         astigmatism_coefficient = (
             wavelength_angstrom * (self.defocus_u_angstrom - self.defocus_v_angstrom) / 2

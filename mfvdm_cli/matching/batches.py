@@ -14,6 +14,7 @@ import numpy as np
 from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.origin_search import OriginSearch
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.smears import select_smears
 from mfvdm_cli.matching.statistics import Statistics, sum_sufficient_statistics
 from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -40,6 +41,7 @@ class Batch(NamedTuple):
     spectra: Spectra
     picks_px: np.ndarray  # (n, 2) the origins that came with the images.
     matches: Matches
+    smears: np.ndarray | None = None  # (n,) if any image is smeared; see `smears.py`.
 
 
 # A function of a batch and a random seed. It returns the new matches, and their statistics if it sums them.
@@ -60,7 +62,7 @@ def sum_batch_statistics(basis: Basis, count: int, batch: tuple[Spectra, np.ndar
 
 def sum_large_batch(basis: Basis, count: int, batch: Batch) -> Statistics:
     """Sum any number of images into `count` templates, reading only a part of them at a time."""
-    spectra, picks_px, matches = batch
+    spectra, picks_px, matches, _ = batch
     parts = (
         (spectra[rows], picks_px[rows], matches[rows]) for rows in cut_into_blocks(len(matches), LARGE_BATCH)
     )
@@ -74,12 +76,12 @@ def match_batch(
 
     An image's centre is searched for again if its last log ratio is below `search_below_nats`.
     """
-    (spectra, picks_px, last), seed = task
+    (spectra, picks_px, last, smears), seed = task
     basis = search.mixture.basis
     values, ctf_power = spectra.read(len(basis.functions))
     is_unsure = last.log_ratios < search_below_nats
     rng = np.random.default_rng(seed)
-    matches, expanded = search.match_and_expand(values, ctf_power, picks_px, last, is_unsure, rng)
+    matches, expanded = search.match_and_expand(values, ctf_power, picks_px, last, is_unsure, rng, smears)
     if not with_statistics:
         return matches, None
     count = len(search.mixture.templates)
@@ -94,19 +96,25 @@ def match_batch_twice(
     These are the images whose centre has moved, and those whose centre was not searched for but whose new
     log ratio is below `retry_below_nats`.
     """
-    (spectra, picks_px, last), seed = task
+    (spectra, picks_px, last, smears), seed = task
     values, ctf_power = spectra.read(len(search.mixture.basis.functions))
     rng = np.random.default_rng(seed)
     was_never_matched = last.evidence == 0
     is_searched = (last.log_ratios < search_below_nats) | was_never_matched
-    matches = search.match(values, ctf_power, picks_px, last, is_searched, rng)
+    matches = search.match(values, ctf_power, picks_px, last, is_searched, rng, smears)
 
     is_unsure = (matches.log_ratios < retry_below_nats) & ~is_searched
     moves_px = np.linalg.norm(matches.origins_px - matches.pose_origins_px[:, 0], axis=1)
     rows = np.flatnonzero(is_unsure | (moves_px > _SETTLED_PX))
     if len(rows):
         again = search.match(
-            values[rows], ctf_power[rows], picks_px[rows], matches[rows], is_unsure[rows], rng
+            values[rows],
+            ctf_power[rows],
+            picks_px[rows],
+            matches[rows],
+            is_unsure[rows],
+            rng,
+            select_smears(smears, rows),
         )
         matches = matches.with_rows(rows, again)
     return matches, None

@@ -91,6 +91,10 @@ class Images(Protocol):
         """The (n,) group of each image. The images of a group overlap, and so share their noise."""
 
     @property
+    def smears(self) -> np.ndarray | None:
+        """The (n,) directional part of each image's blur, as `smears.py` defines it, if any has one."""
+
+    @property
     def helical(self) -> bool:
         """Whether the picks are known to be segments of filaments."""
 

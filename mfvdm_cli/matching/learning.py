@@ -41,6 +41,7 @@ from mfvdm_cli.matching.schedule import (
     widen_band,
 )
 from mfvdm_cli.matching.seeding import Seeds
+from mfvdm_cli.matching.smears import select_smears
 from mfvdm_cli.matching.statistics import Statistics, add_up, signal_variances
 from mfvdm_cli.matching.template_count import count_independent_images
 from mfvdm_cli.matching.template_masses import TemplateMasses
@@ -65,6 +66,7 @@ class Learner:
     noise_exponent: float = REPEATED  # It depends on how often the same images are matched again.
     search_effort: Effort = THOROUGH  # It applies during the search for views, while the posterior is broad.
     masses: TemplateMasses | None = None
+    smears: np.ndarray | None = None  # (n,) if any image is smeared; see `smears.py`.
 
     @classmethod
     def for_rows(
@@ -87,6 +89,7 @@ class Learner:
             fold_tasks=fold_tasks,
             fold_count=count_folds(len(copies), fold_tasks * SMALLEST_BATCH),
             masses=masses,
+            smears=select_smears(images.smears, rows),
         )
 
     def select(self, rows: np.ndarray) -> "Learner":
@@ -96,6 +99,7 @@ class Learner:
             spectra=self.spectra[rows],
             picks_px=self.picks_px[rows],
             copies=self.copies[rows],
+            smears=select_smears(self.smears, rows),
             fold_count=count_folds(len(rows), self.fold_tasks * SMALLEST_BATCH),
         )
 
@@ -230,8 +234,9 @@ class Learner:
         inner_nats = held_out.match(inner, last, -np.inf, rng).evidence.mean()
         return earns_finer_box(float(whole_nats - inner_nats), matches.typical_log_ratio)
 
-    def _make_batch(self, rows: np.ndarray, matches: Matches) -> Batch:
-        return Batch(self.spectra[rows], self.picks_px[rows], matches)
+    def make_batch(self, rows: np.ndarray, matches: Matches) -> Batch:
+        """Gather what a worker needs to match the images of these rows, which have these matches so far."""
+        return Batch(self.spectra[rows], self.picks_px[rows], matches, select_smears(self.smears, rows))
 
     def _sum_parts(
         self, basis: Basis, rows: np.ndarray, matches: Matches, parts: list[np.ndarray]
@@ -243,7 +248,7 @@ class Learner:
             batches_by_part.append([part[block] for block in cut_into_even_blocks(len(part), batch_size)])
 
         def make_task(indices: np.ndarray) -> Batch:
-            return self._make_batch(rows[indices], matches[indices])
+            return self.make_batch(rows[indices], matches[indices])
 
         tasks = OnDemand(make_task, list(chain(*batches_by_part)))
         results = self.mapper(partial(sum_large_batch, basis, self.count), tasks)
@@ -267,13 +272,16 @@ class Learner:
 
         Returns each batch's statistics, or an empty list if the work makes none.
         """
+        if self.smears is not None:
+            # A batch with any smeared image is slower, so those images are kept together.
+            rows = rows[np.argsort(self.smears[rows] != 0, kind="stable")]
         batches = [rows[block] for block in cut_into_even_blocks(len(rows), batch_size)]
         # The seeds are drawn here and in order, since the workers take their tasks in any order.
         seeds = [int(rng.integers(2**62)) for _ in batches]
         sums: list[Statistics | None] = [None] * len(batches)
 
         def make_task(number: int) -> tuple[Batch, int]:
-            return self._make_batch(batches[number], last[batches[number]]), seeds[number]
+            return self.make_batch(batches[number], last[batches[number]]), seeds[number]
 
         def store(number: int, result: tuple[Matches, Statistics | None]) -> None:
             matches, sums[number] = result

@@ -9,7 +9,7 @@ ratio `scale * (p + λ)² + offset`, where λ is `CONTRAST_PRECISION`. The scale
 template's energy under the image's CTF.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from mfvdm_cli.matching.pose_kernels import (
     step_to_peaks,
 )
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, keep_agreeing_weights
+from mfvdm_cli.matching.smears import SmearedTemplates
 from mfvdm_cli.parallel import Mapper, cut_into_blocks, map_and_join_blocks, serial_map
 from mfvdm_cli.steerable.angles import sample_on_angle_grid
 from mfvdm_cli.steerable.basis import Basis
@@ -89,9 +90,9 @@ class Matcher:
         self.spacing_px = spacing_px
         basis = mixture.basis
         templates = mixture.templates
-        angles = choose_angle_count(templates, basis.frequencies, _ROUGH_ANGLES_PER_PERIOD)
+        self._angle_count = choose_angle_count(templates, basis.frequencies, _ROUGH_ANGLES_PER_PERIOD)
         share = _ROUGH_SHARE_AT_PEAKS if at_peaks else _ROUGH_SHARE_ON_LATTICE
-        self.search = RotationSearch(templates, basis.frequencies, angles, share)
+        self.search = RotationSearch(templates, basis.frequencies, self._angle_count, share)
 
         ring_energies, derivatives, self._curvatures = map_and_join_blocks(
             mapper,
@@ -124,12 +125,22 @@ class Matcher:
         shares_per_mirror = self.mixture.template_shares / 2
         return np.log(shares_per_mirror * shares_of_prior).astype(np.float32)
 
+    @cached_property
+    def _smeared(self) -> SmearedTemplates:
+        return SmearedTemplates(self.mixture.basis, self.mixture.templates, self._angle_count)
+
     def poses(
-        self, origins: Origins, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
+        self,
+        origins: Origins,
+        ctf_power: np.ndarray,
+        picks_px: np.ndarray,
+        rng: np.random.Generator,
+        smears: np.ndarray | None = None,
     ) -> Poses:
         """Draw T poses for each of n images from among its origins, and weigh them.
 
         `ctf_power` is (n, rings). The prior of each image's origin centres on its row of the (n, 2) picks.
+        The images may have (n,) `smears`; see `smears.py`.
         """
         rows = np.arange(len(picks_px))[:, None]
         energies = ctf_power @ self._ring_energies
@@ -140,8 +151,24 @@ class Matcher:
         origin_priors = self.mixture.origin_prior.log_densities(squared_moves_px2).astype(np.float32)
 
         rough_offsets = offsets + self._log_angle_shares
-        cells, log_corrections = self._draw_cells(origins, origin_priors, scales, rough_offsets, rng)
-        logs, angles_rad, products = self._draw_angles(origins, cells, scales[rows, cells.templates], rng)
+        if smears is None:
+            cells, log_corrections = _draw_cells(
+                self.search, origins, origin_priors, scales, rough_offsets, rng
+            )
+            spectra = self.cross_spectra(origins, cells)
+        else:
+            smeared = self._smeared
+            extended = smeared.extend_images(origins.coefficients, origins.images, ctf_power, smears)
+            cells, log_corrections = _draw_cells(
+                smeared.search,
+                origins._replace(coefficients=extended),
+                origin_priors,
+                scales,
+                rough_offsets,
+                rng,
+            )
+            spectra = smeared.cross_spectra(extended, cells.origins, cells.templates, cells.mirrored)
+        logs, angles_rad, products = _draw_angles(spectra, scales[rows, cells.templates], rng)
         logs += offsets[rows, cells.templates] + origin_priors[cells.origins] + log_corrections
 
         likeliest_first = rows, np.argsort(-logs, axis=1, kind="stable")
@@ -244,74 +271,73 @@ class Matcher:
         )
         return steps_px
 
-    def _draw_cells(
-        self,
-        origins: Origins,
-        origin_priors: np.ndarray,
-        scales: np.ndarray,
-        offsets: np.ndarray,
-        rng: np.random.Generator,
-    ) -> tuple[Cells, np.ndarray]:
-        """Draw T distinct cells for each image, by priority sampling on their rough weights.
 
-        `scales` and `offsets` are (n, M). Also returns minus the log of each cell's (n, T) probability of
-        being drawn. Added to the cells' log weights, it makes their sum an unbiased estimate.
-        """
-        n, count = scales.shape
-        padded = round_up_to_lanes(count)
-        padded_scales = np.zeros((n, padded), np.float32)
-        padded_scales[:, :count] = scales
-        padded_offsets = np.full((n, padded), -np.inf, np.float32)  # So the padding is never drawn.
-        padded_offsets[:, :count] = offsets
+def _draw_cells(
+    search: RotationSearch,
+    origins: Origins,
+    origin_priors: np.ndarray,
+    scales: np.ndarray,
+    offsets: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Cells, np.ndarray]:
+    """Draw T distinct cells for each image, by priority sampling on their rough weights.
 
-        # Cells are numbered by origin, then mirror, then template. The list holds one cell more than is
-        # kept, whose key is the threshold of the draw. It starts out filled with each image's first cell.
-        cells_per_origin = 2 * padded
-        first_cells = cells_per_origin * np.searchsorted(origins.images, np.arange(n))
-        numbers = np.repeat(first_cells[:, None], POSES + 1, axis=1)
-        keys = np.full((n, POSES + 1), -np.inf, np.float32)
-        rough_logs = np.full((n, POSES + 1), -np.inf, np.float32)
-        draws = _tabulate_exponential_draws()
-        draw_starts = rng.integers(len(draws) - cells_per_origin, size=len(origins.images))
-        for block in cut_into_blocks(len(origins.images), max(_CACHED_PRODUCTS // padded, 64)):
-            draw_cells(
-                self.search.padded_products(origins.coefficients[block]),
-                cells_per_origin * block.start,
-                origins.images[block],
-                origin_priors[block],
-                padded_scales,
-                padded_offsets,
-                draws,
-                draw_starts[block],
-                keys,
-                numbers,
-                rough_logs,
-            )
+    `scales` and `offsets` are (n, M). Also returns minus the log of each cell's (n, T) probability of
+    being drawn. Added to the cells' log weights, it makes their sum an unbiased estimate.
+    """
+    n, count = scales.shape
+    padded = round_up_to_lanes(count)
+    padded_scales = np.zeros((n, padded), np.float32)
+    padded_scales[:, :count] = scales
+    padded_offsets = np.full((n, padded), -np.inf, np.float32)  # So the padding is never drawn.
+    padded_offsets[:, :count] = offsets
 
-        is_filled = np.isfinite(rough_logs[:, :-1])  # A tiny model has fewer cells than poses.
-        below_threshold = keys[:, -1:] - np.where(is_filled, rough_logs[:, :-1], 0)
-        log_corrections = np.where(is_filled, np.maximum(below_threshold, 0), -np.inf)
-        origins_and_mirrors, templates = np.divmod(numbers[:, :-1], padded)
-        return Cells(origins_and_mirrors // 2, origins_and_mirrors % 2 == 1, templates), log_corrections
-
-    def _draw_angles(
-        self, origins: Origins, cells: Cells, scales: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Weigh each cell exactly over all rotations, and draw one of them.
-
-        Returns three (n, T) arrays: the log of the mean likelihood without the cell's offset, the drawn angle
-        in radians, and the inner product there.
-        """
-        spectra = self.cross_spectra(origins, cells)
-        terms = spectra.shape[2]
-        products = sample_on_angle_grid(
-            spectra.reshape(-1, terms), tuple(range(terms)), _EXACT_ANGLES_PER_PERIOD
+    # Cells are numbered by origin, then mirror, then template. The list holds one cell more than is
+    # kept, whose key is the threshold of the draw. It starts out filled with each image's first cell.
+    cells_per_origin = 2 * padded
+    first_cells = cells_per_origin * np.searchsorted(origins.images, np.arange(n))
+    numbers = np.repeat(first_cells[:, None], POSES + 1, axis=1)
+    keys = np.full((n, POSES + 1), -np.inf, np.float32)
+    rough_logs = np.full((n, POSES + 1), -np.inf, np.float32)
+    draws = _tabulate_exponential_draws()
+    draw_starts = rng.integers(len(draws) - cells_per_origin, size=len(origins.images))
+    for block in cut_into_blocks(len(origins.images), max(_CACHED_PRODUCTS // padded, 64)):
+        draw_cells(
+            search.padded_products(origins.coefficients[block]),
+            cells_per_origin * block.start,
+            origins.images[block],
+            origin_priors[block],
+            padded_scales,
+            padded_offsets,
+            draws,
+            draw_starts[block],
+            keys,
+            numbers,
+            rough_logs,
         )
-        out = np.empty((3, scales.size), np.float32)
-        draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
-        logs, angles_in_steps, drawn_products = out.reshape(3, *scales.shape)
-        step_rad = np.float32(2 * np.pi / products.shape[1])
-        return logs, angles_in_steps * step_rad, drawn_products
+
+    is_filled = np.isfinite(rough_logs[:, :-1])  # A tiny model has fewer cells than poses.
+    below_threshold = keys[:, -1:] - np.where(is_filled, rough_logs[:, :-1], 0)
+    log_corrections = np.where(is_filled, np.maximum(below_threshold, 0), -np.inf)
+    origins_and_mirrors, templates = np.divmod(numbers[:, :-1], padded)
+    return Cells(origins_and_mirrors // 2, origins_and_mirrors % 2 == 1, templates), log_corrections
+
+
+def _draw_angles(
+    spectra: np.ndarray, scales: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weigh each cell exactly over all rotations, from its (n, T, K) cross spectrum, and draw one of them.
+
+    Returns three (n, T) arrays: the log of the mean likelihood without the cell's offset, the drawn angle
+    in radians, and the inner product there.
+    """
+    terms = spectra.shape[2]
+    products = sample_on_angle_grid(spectra.reshape(-1, terms), tuple(range(terms)), _EXACT_ANGLES_PER_PERIOD)
+    out = np.empty((3, scales.size), np.float32)
+    draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
+    logs, angles_in_steps, drawn_products = out.reshape(3, *scales.shape)
+    step_rad = np.float32(2 * np.pi / products.shape[1])
+    return logs, angles_in_steps * step_rad, drawn_products
 
 
 def render_best_poses(

@@ -14,6 +14,7 @@ from mfvdm_cli.matching.likelihood import Matcher, Origins, Poses
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_prior import OriginPrior
 from mfvdm_cli.matching.poses import POSES, Matches, merge_close_origins
+from mfvdm_cli.matching.smears import select_smears
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
 from mfvdm_cli.parallel import Mapper, cut_into_blocks, serial_map
 
@@ -151,13 +152,15 @@ class OriginSearch:
         last: Matches,
         unsure: np.ndarray,
         rng: np.random.Generator,
+        smears: np.ndarray | None = None,
     ) -> Matches:
         """Match n images at their `last` origins, and those with the (n,) flag `unsure` on the lattice too.
 
         `spectra` is (n, P), `ctf_power` is (n, rings), and the origins' prior centres on the (n, 2) picks.
-        If the mixture holds only low resolution, every image is matched on the lattice alone.
+        If the mixture holds only low resolution, every image is matched on the lattice alone. The images may
+        have (n,) `smears`; see `smears.py`.
         """
-        return self.match_and_expand(spectra, ctf_power, picks_px, last, unsure, rng)[0]
+        return self.match_and_expand(spectra, ctf_power, picks_px, last, unsure, rng, smears)[0]
 
     def match_and_expand(
         self,
@@ -167,6 +170,7 @@ class OriginSearch:
         last: Matches,
         unsure: np.ndarray,
         rng: np.random.Generator,
+        smears: np.ndarray | None = None,
     ) -> tuple[Matches, Expanded | None]:
         """Do as `match`, and also return the images' coefficients at their poses' origins, for the M-step.
 
@@ -175,15 +179,17 @@ class OriginSearch:
         matcher = self._fine_matcher
         if matcher is None:
             assert self._lattice_matcher is not None
-            found = self._search_lattice(spectra, ctf_power, picks_px, rng)
+            found = self._search_lattice(spectra, ctf_power, picks_px, rng, smears)
             matches = Matches.joined([self._lattice_matcher.matches(*block) for block in found])
             expanded = None
         else:
-            candidates_px, is_wanted = self._propose_origins(spectra, ctf_power, picks_px, last, unsure, rng)
+            candidates_px, is_wanted = self._propose_origins(
+                spectra, ctf_power, picks_px, last, unsure, rng, smears
+            )
             merging_px = self._effort.merging_distance * matcher.spacing_px
             images, places_px, _ = merge_close_origins(candidates_px, is_wanted, merging_px)
             origins = Origins(images, places_px, self.mixture.basis.expand(spectra, places_px, images))
-            poses = matcher.poses(origins, ctf_power, picks_px, rng)
+            poses = matcher.poses(origins, ctf_power, picks_px, rng, smears)
             matches = matcher.matches(origins, poses, ctf_power)
             expanded = Expanded(images, origins.coefficients, poses.cells.origins)
         return replace(matches, origins_px=self._limit_shifts(matches.origins_px, picks_px)), expanded
@@ -196,6 +202,7 @@ class OriginSearch:
         last: Matches,
         unsure: np.ndarray,
         rng: np.random.Generator,
+        smears: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return (n, 1 + 2 T, 2) candidates for each image's origin, and flags on those that are worth a try.
 
@@ -218,10 +225,10 @@ class OriginSearch:
 
         rows = np.flatnonzero(unsure)
         if self._lattice_matcher is not None and len(rows):
-            found = [
-                poses
-                for _, poses, _ in self._search_lattice(spectra[rows], ctf_power[rows], picks_px[rows], rng)
-            ]
+            blocks = self._search_lattice(
+                spectra[rows], ctf_power[rows], picks_px[rows], rng, select_smears(smears, rows)
+            )
+            found = [poses for _, poses, _ in blocks]
             candidates_px[rows, from_lattice] = np.concatenate([poses.peaks_px for poses in found])
             is_wanted[rows, from_lattice] = (
                 np.concatenate([poses.weights for poses in found]) > effort.least_weight
@@ -235,7 +242,12 @@ class OriginSearch:
         return picks_px + moves_px * np.minimum(1, self._furthest_px / lengths_px)
 
     def _search_lattice(
-        self, spectra: np.ndarray, ctf_power: np.ndarray, picks_px: np.ndarray, rng: np.random.Generator
+        self,
+        spectra: np.ndarray,
+        ctf_power: np.ndarray,
+        picks_px: np.ndarray,
+        rng: np.random.Generator,
+        smears: np.ndarray | None,
     ) -> Iterator[tuple[Origins, Poses, np.ndarray]]:
         """Match a few images at a time on the lattice, and yield their origins, poses and CTF power."""
         matcher = self._lattice_matcher
@@ -245,5 +257,5 @@ class OriginSearch:
         centres_px = picks_px + (rng.random(picks_px.shape, np.float32) - 0.5) * matcher.spacing_px
         for rows in cut_into_blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(self._shifts_px) + 1):
             origins = search_origin_lattice(matcher, spectra[rows], centres_px[rows], self._shifts_px)
-            poses = matcher.poses(origins, ctf_power[rows], picks_px[rows], rng)
+            poses = matcher.poses(origins, ctf_power[rows], picks_px[rows], rng, select_smears(smears, rows))
             yield origins, poses, ctf_power[rows]

@@ -38,6 +38,7 @@ from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.fits import load_border_log_odds, load_saved_fit
 from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
+from mfvdm_cli.store.measures import correct_as_in_graph
 
 # The name of the contact sheet, and those of all files that `write_classes` writes.
 PICTURE = "classes.png"
@@ -84,6 +85,7 @@ def classify(
     particles = prepared.particles
     check_average_options(particles, classes, box)
     require_angles(refined)
+    prepared = correct_as_in_graph(prepared, refined)
     wanted_count = classes or choose_class_count(len(prepared.rows))
     box = box or particles.box
     is_filament = refined.settings.get("filament") is True or prepared.helical

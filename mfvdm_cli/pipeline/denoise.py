@@ -18,6 +18,7 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.search import Neighbors
 from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
+from mfvdm_cli.store.measures import correct_as_in_graph
 
 STACK = "denoised.mrcs"
 TABLE = "denoised.star"
@@ -43,6 +44,7 @@ def per_particle_averages(
     """
     check_average_options(prepared.particles, classes=None, box=box)
     require_angles(graph_file)
+    prepared = correct_as_in_graph(prepared, graph_file)
     box = box or prepared.particles.box
     graph = load_neighbors(prepared, graph_file)
     origins_px, radius_px = load_origins_and_radius(prepared, graph_file)

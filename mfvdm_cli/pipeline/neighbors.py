@@ -10,11 +10,13 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import FEATURES, find_likeliest_partners, link_with_sample
 from mfvdm_cli.matching.template_count import estimate_members_needed
 from mfvdm_cli.matching.train import find_coarse_components, train_coarse
+from mfvdm_cli.pipeline.calibrate import calibrate
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import find_principal_components
 from mfvdm_cli.store.fits import encode_poses
 from mfvdm_cli.store.graphs import build_graph_file
+from mfvdm_cli.store.measures import encode_micrograph_measures
 
 
 def check_neighbor_options(neighbors: int, features: str) -> None:
@@ -43,6 +45,7 @@ def find_neighbors(
     check_neighbor_options(neighbors, features)
     with runtime.timed("centring"):
         fit = train_coarse(prepared, runtime)
+    prepared, fit, measures = calibrate(prepared, fit, runtime)
     spectra = prepared.spectra
     origins_px = fit.matches.origins_px
     diameter_angstrom = 2 * fit.radius_px * prepared.pixel_size_angstrom
@@ -63,7 +66,8 @@ def find_neighbors(
 
     search = {"features": features, "exact": exact, "components": len(pca.mean), "linked_sample": sample_size}
     settings = {"diameter_angstrom": diameter_angstrom, "neighbors": search, "templates": fit.count}
-    return build_graph_file(prepared, graph, origins_px, settings, extras=encode_poses(prepared, fit.matches))
+    extras = encode_poses(prepared, fit.matches) | encode_micrograph_measures(prepared, measures)
+    return build_graph_file(prepared, graph, origins_px, settings, extras=extras)
 
 
 def _choose_sample_size(prepared: Prepared, fit: Fit, runtime: Runtime) -> int:

@@ -35,6 +35,7 @@ from mfvdm_cli.store.graphs import (
     load_neighbors,
     load_origins_and_radius,
 )
+from mfvdm_cli.store.measures import copy_micrograph_measures, correct_as_in_graph
 
 
 def refine_particles(
@@ -56,6 +57,7 @@ def refine_particles(
     also the default if the diffusion gives no angles.
     """
     check_refine_options(diffusion, rounds, skip_diffusion)
+    prepared = correct_as_in_graph(prepared, initial)
     origins_px, radius_px = load_origins_and_radius(prepared, initial)
     image_count = len(prepared.rows)
     settings = _choose_diffusion_settings(diffusion, image_count, is_final=rounds == 0)
@@ -84,7 +86,7 @@ def refine_particles(
         graph = link(prepared, fit, scores, settings.neighbors, runtime)
 
     extras = _encode_diffusion_summary(prepared, diffusion_summary, training_rows)
-    extras |= encode_fit(prepared, fit, runtime.map)
+    extras |= encode_fit(prepared, fit, runtime.map) | copy_micrograph_measures(initial)
     stored_settings |= {
         "rounds": rounds_done,
         "templates": fit.count,
@@ -150,6 +152,7 @@ def _diffuse_only(
         load_neighbors(prepared, initial), prepared.spectra, origins_px, pca, settings, runtime
     )
     extras = diffused.summary | {"consistency": prepared.for_every_row(diffused.consistency)}
+    extras |= copy_micrograph_measures(initial)
     stored_settings = stored_settings | {"rounds": 0, "templates": 0}
     graph = convert_to_neighbors(diffused.graph)
     return build_graph_file(prepared, graph, origins_px, stored_settings, extras=extras)

@@ -5,6 +5,7 @@ work on those m, and `Prepared` converts between the two numberings.
 """
 
 import math
+import zlib
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,13 +15,21 @@ import numpy as np
 from mfvdm_cli.files.particles.positions import read_helical_psi_deg
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.imaging.conditioning import Conditioning
+from mfvdm_cli.imaging.conditioning import Conditioning, compute_ctf_rms
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.imaging.group_noise import GroupNoise
+from mfvdm_cli.imaging.optics import BLUR, Optics
+from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import build_by_rows, map_blocks
 from mfvdm_cli.preparation.copy_search import WIDEST_REACH
 from mfvdm_cli.preparation.options import LARGEST_BOX, PrepareOptions
-from mfvdm_cli.preparation.spectra import StackSpectra, gather_optics, measure_conditioning, prepare_spectra
+from mfvdm_cli.preparation.spectra import (
+    StackSpectra,
+    gather_optics,
+    measure_conditioning,
+    prepare_again,
+    prepare_spectra,
+)
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.basis import Basis, build_fourier_bessel_basis
 
@@ -29,6 +38,8 @@ from mfvdm_cli.steerable.basis import Basis, build_fourier_bessel_basis
 _SAME_CENTRE_RADII = 0.5
 # The disc of the basis reaches this far beyond the particle.
 _BASIS_MARGIN_PX = 2
+# So many images give the mean power of the CTFs to about 1%.
+_CTF_SAMPLE_IMAGES = 1000
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,8 @@ class Prepared:
     overlaps: Copies  # Which of the m images share their noise, and where their boxes lie.
     runtime: Runtime
     uses_table_origins: bool = True  # It is false once the images have shown those origins to be wrong.
+    # (m, 4) The errors of the table's CTFs that the spectra allow for, if any; see `imaging/optics.py`.
+    transfer_errors: np.ndarray | None = None
 
     @property
     def box(self) -> int:
@@ -82,6 +95,21 @@ class Prepared:
     def copies(self) -> np.ndarray:
         """The (m,) group of each image: the lowest index among the picks of the same molecule or filament."""
         return self.overlaps.groups
+
+    @property
+    def optics(self) -> Optics:
+        """The transfer functions with which the m images were prepared."""
+        listed = gather_optics(self.particles)
+        return replace(listed if self._has_every_row else listed[self.rows], errors=self.transfer_errors)
+
+    @cached_property
+    def smears(self) -> np.ndarray | None:
+        """The (m,) directional part of each image's blur, as `matching/smears.py` defines it, if known."""
+        if self.transfer_errors is None:
+            return None
+        _, cosine_terms, sine_terms = self.transfer_errors[:, BLUR].T
+        # The CTF's power is damped by exp(-B k² / 2), and k is in cycles per Å.
+        return (cosine_terms + 1j * sine_terms) / (2 * self.conditioning.width_angstrom**2)
 
     @property
     def helical_psi_deg(self) -> np.ndarray | None:
@@ -162,8 +190,28 @@ class Prepared:
     def of(self, places: np.ndarray) -> "Prepared":
         """Select some images. `places` holds their indices among the m usable ones."""
         return replace(
-            self, rows=self.rows[places], spectra=self.spectra[places], overlaps=self.overlaps[places]
+            self,
+            rows=self.rows[places],
+            spectra=self.spectra[places],
+            overlaps=self.overlaps[places],
+            transfer_errors=None if self.transfer_errors is None else self.transfer_errors[places],
         )
+
+    def with_transfer_errors(self, errors: np.ndarray) -> "Prepared":
+        """Weight the images by their transfer functions with these (m, 4) errors.
+
+        Only the images that have errors are read from their stacks again. They must have had none so far.
+        """
+        assert self.transfer_errors is None
+        if not errors.any():
+            return self
+        # Each stage of a run asks for the same corrections.
+        key = zlib.crc32(np.ascontiguousarray(errors).data)
+        if key not in self._corrected:
+            self._corrected.clear()
+            with self.runtime.timed("preparation"):
+                self._corrected[key] = self._prepare_with_errors(errors)
+        return self._corrected[key]
 
     def at_box(self, box: int) -> "Prepared":
         """Prepare the same images again at another working box. This reads all the stacks again."""
@@ -171,7 +219,12 @@ class Prepared:
         with self.runtime.timed("preparation"):
             conditioning = self._measure_conditioning(box, radius)
             spectra, noise, _ = prepare_spectra(
-                self.particles, conditioning, with_keys=False, runtime=self.runtime, helical=self.helical
+                self.particles,
+                conditioning,
+                with_keys=False,
+                runtime=self.runtime,
+                helical=self.helical,
+                errors=self._errors_of_every_row,
             )
         spectra = replace(spectra, rows=self.rows)
         return replace(self, spectra=spectra, conditioning=conditioning, noise=noise, radius_px=radius * box)
@@ -183,8 +236,7 @@ class Prepared:
         of the box.
         """
         conditioning = self._measure_conditioning(box, radius)
-        spectra = StackSpectra(self.particles.images, gather_optics(self.particles), conditioning, self.noise)
-        return spectra[self.rows], conditioning
+        return self._stream(conditioning), conditioning
 
     def of_usable_rows(self, values: np.ndarray) -> np.ndarray:
         """Take the (m, ...) values of the usable images from the (n, ...) values of all rows.
@@ -222,10 +274,51 @@ class Prepared:
         origins_angstrom[usable_rows] = origins_px * self.pixel_size_angstrom
         return origins_angstrom
 
+    def _prepare_with_errors(self, errors: np.ndarray) -> "Prepared":
+        corrected = replace(self, transfer_errors=errors)
+        places = np.flatnonzero(errors.any(axis=1))
+        source = corrected._stream(self.conditioning)[places]
+        spectra = prepare_again(self.spectra, places, source, self.runtime.map)
+        # The CTFs are relative to the set's root mean square, which the errors have changed.
+        ring_gains = self._measure_ctf_rms() / corrected._measure_ctf_rms()
+        return replace(
+            corrected,
+            spectra=replace(spectra, ring_gains=ring_gains),
+            conditioning=replace(self.conditioning, ctf_rms=self.conditioning.ctf_rms / ring_gains),
+        )
+
+    def _measure_ctf_rms(self) -> np.ndarray:
+        """Measure the (rings,) root mean square of the transfer functions, on a sample of the images."""
+        optics = self.optics[spread_rows(len(self.rows), _CTF_SAMPLE_IMAGES)]
+        transfer = optics.compute_transfer(self.box, self.conditioning.width_angstrom)
+        return compute_ctf_rms(np.mean(transfer**2, axis=0), self.box)
+
+    @cached_property
+    def _corrected(self) -> dict[int, "Prepared"]:
+        """The latest result of `with_transfer_errors`, under the checksum of its errors."""
+        return {}
+
+    @property
+    def _errors_of_every_row(self) -> np.ndarray | None:
+        """The transfer errors of all n rows, if there are any."""
+        return None if self.transfer_errors is None else self.for_every_row(self.transfer_errors)
+
+    def _stream(self, conditioning: Conditioning) -> StackSpectra:
+        """Return the m images as spectra that are prepared with this conditioning whenever they are read."""
+        return StackSpectra(
+            self.particles.images[self.rows], self.optics, conditioning, self.noise[self.rows]
+        )
+
     def _measure_conditioning(self, box: int, radius: float) -> Conditioning:
         """Measure the conditioning at another box, for a particle whose `radius` is in widths of the box."""
         conditioning, _ = measure_conditioning(
-            self.particles, self.options, self.low_pass_angstrom, box, self.runtime, radius
+            self.particles,
+            self.options,
+            self.low_pass_angstrom,
+            box,
+            self.runtime,
+            radius,
+            self._errors_of_every_row,
         )
         return conditioning
 

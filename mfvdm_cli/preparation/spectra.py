@@ -4,7 +4,9 @@ The filters themselves are in `imaging/conditioning.py`.
 """
 
 import uuid
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,11 +18,12 @@ from mfvdm_cli.files.particles.positions import number_filaments, number_microgr
 from mfvdm_cli.files.particles.screening import set_aside_warning
 from mfvdm_cli.files.particles.source import CORRECTED, PHASE_FLIPPED, PREMULTIPLIED, ImageReader, Particles
 from mfvdm_cli.files.scratch import ScratchSpectra
-from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
+from mfvdm_cli.imaging.conditioning import Conditioning, fit_conditioning
 from mfvdm_cli.imaging.group_noise import GroupNoise, form_noise_groups
+from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.imaging.overlaps import KEYS_PER_IMAGE, compute_landmark_keys
 from mfvdm_cli.imaging.spectra import spread_rows
-from mfvdm_cli.parallel import OnDemand, cut_into_blocks, fill
+from mfvdm_cli.parallel import Mapper, OnDemand, cut_into_blocks, fill
 from mfvdm_cli.preparation.options import FEWEST_IMAGES, USUAL_BOX, PrepareOptions
 from mfvdm_cli.preparation.survey import describe_hot_pixels
 from mfvdm_cli.runtime.context import Runtime
@@ -91,13 +94,14 @@ class _BatchResult(NamedTuple):
     keys: np.ndarray  # (n, KEYS_PER_IMAGE) The landmark keys, or (n, 0) if they were not asked for.
 
 
-def gather_optics(particles: Particles) -> Optics:
-    """Gather the CTF of every row, and the corrections that its image has already had."""
+def gather_optics(particles: Particles, errors: np.ndarray | None = None) -> Optics:
+    """Gather the CTF of every row, the corrections that its image has had, and any (n, 4) transfer errors."""
     return Optics(
         particles.ctf,
         phase_flipped=particles.ctf_state == PHASE_FLIPPED,
         premultiplied=particles.ctf_state == PREMULTIPLIED,
         corrected=particles.ctf_state == CORRECTED,
+        errors=errors,
     )
 
 
@@ -124,20 +128,21 @@ def measure_conditioning(
     box: int,
     runtime: Runtime,
     radius: float | None = None,
+    errors: np.ndarray | None = None,
 ) -> tuple[Conditioning, float]:
     """Measure the conditioning on a sample that is binned to `box`, and return it with the radius in pixels.
 
     The particle's radius comes from the options if they give a diameter. Otherwise it is `radius`, in widths
-    of the box, and if that is None too, it is measured.
+    of the box, and if that is None too, it is measured. `errors` are the (n, 4) transfer errors, if any.
     """
     width_angstrom = particles.box * particles.pixel_size_angstrom
     if options.diameter_angstrom is not None:
         radius = options.diameter_angstrom / 2 / width_angstrom
     radius_px = None if radius is None else radius * box
-    images, optics = _read_sample(particles, box, runtime)
+    images, rows = _read_sample(particles, box, runtime)
     return fit_conditioning(
         images,
-        optics,
+        gather_optics(particles, errors)[rows],
         width_angstrom,
         radius_px,
         runtime.map,
@@ -155,18 +160,20 @@ def prepare_spectra(
     runtime: Runtime,
     *,
     helical: bool = False,
+    errors: np.ndarray | None = None,
 ) -> tuple[ScratchSpectra, GroupNoise, np.ndarray | None]:
     """Prepare every image, in one pass over the stacks, and write the spectra to a temporary file.
 
     Returns the spectra of the m usable images, the noise of all n rows, and the landmark keys of the usable
     images, which are None without `with_keys`. Set `helical` if the picks are known to be segments of
-    filaments although the table does not say so. Warns of hot pixels, and of images that are set aside.
+    filaments although the table does not say so. `errors` are the (n, 4) transfer errors, if any are known.
+    Warns of hot pixels, and of images that are set aside.
     """
     count = particles.count
     runtime.log(f"Preparing {count:,} images at {conditioning.box} px")
     path = runtime.scratch_folder() / f"{uuid.uuid4().hex}.spectra"
     store = ScratchSpectra.temporary(path, conditioning.box, count)
-    batch_rows, batches = _plan_batches(particles, store)
+    batch_rows, batches = _plan_batches(particles, gather_optics(particles, errors), store)
     # The layer lines of a filament would pass for a lattice.
     has_filaments = helical or bool((number_filaments(particles) >= 0).any())
     prepare_batch = partial(
@@ -185,15 +192,8 @@ def prepare_spectra(
         hot_pixel_counts[rows] = result.hot_pixel_counts
         keys[rows] = result.keys
 
-    try:
+    with _explain_full_scratch(store):
         fill(runtime.map, prepare_batch, batches, keep_result, "Preparing")
-    except OSError as error:
-        if not is_out_of_space(error):
-            raise
-        raise MfvdmError(
-            f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
-            f"{path.parent.parent}. Free some, or name another folder with --scratch."
-        ) from error
 
     for warning in describe_hot_pixels(hot_pixel_counts, f"{count:,}").values():
         runtime.warn(warning)
@@ -205,8 +205,43 @@ def prepare_spectra(
     return store, noise, keys if with_keys else None
 
 
-def _read_sample(particles: Particles, box: int, runtime: Runtime) -> tuple[np.ndarray, Optics]:
-    """Read enough usable images to measure the noise on, from all over the set, with their optics."""
+def prepare_again(
+    stored: ScratchSpectra, places: np.ndarray, source: StackSpectra, mapper: Mapper
+) -> ScratchSpectra:
+    """Return the `stored` spectra, with those at some (k,) places prepared anew from the k of `source`.
+
+    The new spectra are added to the temporary files, so `stored` itself stays as it was.
+    """
+    added = stored.make_room(len(places))
+    batches = [(source[block], added[block]) for block in cut_into_blocks(len(places), _BATCH_IMAGES)]
+    with _explain_full_scratch(added):
+        list(mapper(_store_batch, batches, "Preparing"))
+    records = stored.rows.copy()
+    records[places] = added.rows
+    return replace(stored, rows=records)
+
+
+def _store_batch(batch: tuple[StackSpectra, ScratchSpectra]) -> None:
+    source, store = batch
+    store.write(*source.read())
+
+
+@contextmanager
+def _explain_full_scratch(store: ScratchSpectra) -> Iterator[None]:
+    """Turn a full disk, while `store` is being written, into advice."""
+    try:
+        yield
+    except OSError as error:
+        if not is_out_of_space(error):
+            raise
+        raise MfvdmError(
+            f"No space left for {store.size_bytes / 1e6:,.0f} MB of temporary files in "
+            f"{store.path.parent.parent}. Free some, or name another folder with --scratch."
+        ) from error
+
+
+def _read_sample(particles: Particles, box: int, runtime: Runtime) -> tuple[np.ndarray, np.ndarray]:
+    """Read enough usable images to measure the noise on, from all over the set, with their rows."""
     wanted_count = max(_SAMPLE_PIXELS // box**2, _FEWEST_SAMPLE_IMAGES)
     while True:
         rows = spread_rows(particles.count, wanted_count)
@@ -215,7 +250,7 @@ def _read_sample(particles: Particles, box: int, runtime: Runtime) -> tuple[np.n
         batch_images, batch_flags = zip(*results, strict=True)
         is_usable = np.concatenate(batch_flags)
         if is_usable.sum() >= max(len(rows) / 10, FEWEST_IMAGES):
-            return np.concatenate(batch_images)[is_usable], gather_optics(particles)[rows[is_usable]]
+            return np.concatenate(batch_images)[is_usable], rows[is_usable]
         if wanted_count >= min(particles.count, _LARGE_SAMPLE_IMAGES):
             raise MfvdmError(
                 f"{particles.path}: {is_usable.sum()} of the {len(rows)} images looked at are usable "
@@ -229,10 +264,11 @@ def _read_batch(reader: ImageReader, box: int, rows: np.ndarray) -> tuple[np.nda
     return reader.read(rows, box)
 
 
-def _plan_batches(particles: Particles, store: ScratchSpectra) -> tuple[list[np.ndarray], OnDemand]:
+def _plan_batches(
+    particles: Particles, optics: Optics, store: ScratchSpectra
+) -> tuple[list[np.ndarray], OnDemand]:
     """Divide the set into batches of whole noise groups. Return the rows of each batch, and the batches."""
     order, group_starts = form_noise_groups(number_micrographs(particles))
-    optics = gather_optics(particles)
     # A batch holds the groups that start within the same stretch of `_BATCH_IMAGES` rows.
     _, first_groups = np.unique(group_starts // _BATCH_IMAGES, return_index=True)
     batch_rows = np.split(order, group_starts[first_groups[1:]])

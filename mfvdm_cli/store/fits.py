@@ -112,7 +112,7 @@ def load_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, in
     values: dict[str, np.ndarray] = {}
     for name, stored in _POSE_ARRAYS.items():
         shape = (len(graph.neighbors), *stored.row_shape)
-        array = _load_checked_array(graph_file, stored.key, shape, mapper, below=limits.get(name, np.inf))
+        array = load_checked_array(graph_file, stored.key, shape, mapper, below=limits.get(name, np.inf))
         values[name] = np.ascontiguousarray(prepared.of_usable_rows(array), stored.dtype)
 
     # An image has no pose if it was set aside when the graph was made, though it is usable now.
@@ -141,8 +141,8 @@ def load_saved_fit(prepared: Prepared, graph_file: GraphFile) -> Fit | None:
     # A damaged array may have no axis, or an empty one. The check of its shape then says so.
     stored_shape = extras["templates"].shape
     box = max(stored_shape[-1], 1) if stored_shape else 1
-    images = _load_checked_array(graph_file, "templates", (template_count, box, box), serial_map)
-    verdicts = _load_checked_array(
+    images = load_checked_array(graph_file, "templates", (template_count, box, box), serial_map)
+    verdicts = load_checked_array(
         graph_file, "template_verdicts", (template_count,), serial_map, below=len(VERDICTS)
     )
     radius_px = load_radius_px(prepared, graph_file)
@@ -196,7 +196,7 @@ def load_assessment(graph_file: GraphFile, template_count: int) -> Assessment | 
         "template_set_measures": (len(extras["template_set_names"]),),
     }
     for key, shape in shapes.items():
-        _load_checked_array(graph_file, key, shape, serial_map)
+        load_checked_array(graph_file, key, shape, serial_map)
     measures = decode_measures(extras)
     if not can_assess_picks(measures):
         return None
@@ -209,7 +209,7 @@ def load_border_log_odds(graph_file: GraphFile) -> float:
     """Load the log odds of being a molecule at which a graph's picks score 0.5."""
     if _BORDER_KEY not in graph_file.extras:
         return KEPT_LOG_ODDS
-    return float(_load_checked_array(graph_file, _BORDER_KEY, (1,), serial_map)[0])
+    return float(load_checked_array(graph_file, _BORDER_KEY, (1,), serial_map)[0])
 
 
 def _get_factors_to_file_units(prepared: Prepared) -> dict[str, np.float32]:
@@ -225,7 +225,7 @@ def _convert_units(values: np.ndarray, operation: np.ufunc, factor: np.float32, 
     return build_by_rows(mapper, lambda rows: operation(values[rows], factor), len(values))
 
 
-def _load_checked_array(
+def load_checked_array(
     graph_file: GraphFile, key: str, shape: tuple[int, ...], mapper: Mapper, below: float = np.inf
 ) -> np.ndarray:
     """Return one of the graph's further arrays, after checking its shape and that it is finite.

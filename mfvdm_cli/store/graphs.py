@@ -146,7 +146,7 @@ def load_neighbors(prepared: Prepared, graph_file: GraphFile, among: np.ndarray 
     """
     graph = graph_file.graph
     count = prepared.particles.count
-    _require_same_row_count(graph, prepared.particles)
+    require_same_row_count(graph, prepared.particles)
     rows = prepared.rows if among is None else prepared.rows[among]
     chosen = slice(None) if len(rows) == count else rows  # A slice copies nothing.
     neighbors = _renumber(graph.neighbors[chosen], rows, count)
@@ -162,7 +162,7 @@ def load_origins_and_radius(prepared: Prepared, graph_file: GraphFile) -> tuple[
     If the graph has no origins, those of the particle table stand in.
     """
     graph = graph_file.graph
-    _require_same_row_count(graph, prepared.particles)
+    require_same_row_count(graph, prepared.particles)
     if graph.origins_angstrom is None:
         origins_px = prepared.picks_px.copy()
     else:
@@ -216,7 +216,7 @@ def open_graph_source(
         if open_particles(source, single_input).count == len(graph_file.graph.neighbors):
             options = single_input
     particles = open_particles(source, options)
-    _require_same_row_count(graph_file.graph, particles)
+    require_same_row_count(graph_file.graph, particles)
 
     order = digest_image_order(particles)
     recorded_order = graph_file.settings.get("image_order", order)
@@ -250,7 +250,7 @@ def _restrict_graph(graph: Graph, rows: np.ndarray) -> Graph:
     return Graph(**arrays)
 
 
-def _require_same_row_count(graph: Graph, particles: Particles) -> None:
+def require_same_row_count(graph: Graph, particles: Particles) -> None:
     if len(graph.neighbors) != particles.count:
         raise MfvdmError(
             f"The graph has {len(graph.neighbors):,} rows, but {particles.path} has {particles.count:,} "

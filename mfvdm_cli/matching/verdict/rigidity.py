@@ -118,7 +118,7 @@ def _test_held_out(
     for part in np.unique(parts[is_tested]):
         other_folds = [sums for fold, sums in enumerate(folds) if fold % _PARTS != part]
         rows = np.flatnonzero(is_tested & (parts == part))
-        batch = Batch(learner.spectra[rows], learner.picks_px[rows], matches[rows])
+        batch = learner.make_batch(rows, matches[rows])
         tasks.append((reduce(operator.add, other_folds), batch))
     results = learner.mapper(partial(_test_part, basis, learner.reach), tasks, "Judging")
     return _Tested(*(np.concatenate(arrays) for arrays in zip(*results, strict=True)))
@@ -126,7 +126,7 @@ def _test_held_out(
 
 def _test_part(basis: Basis, reach: Reach, task: tuple[Statistics, Batch]) -> _Tested:
     """Match a batch against the templates of other images' sums, and against the outlines of these."""
-    other_sums, (spectra, picks_px, last) = task
+    other_sums, (spectra, picks_px, last, smears) = task
     mixture = replace(
         fit_mixture(basis, other_sums, borrows=True),
         residual_variances=np.ones(len(basis.frequencies), np.float32),
@@ -136,8 +136,12 @@ def _test_part(basis: Basis, reach: Reach, task: tuple[Statistics, Batch]) -> _T
     values, ctf_power = spectra.read(len(basis.functions))
     rng = np.random.default_rng(0)
     none_unsure = np.zeros(len(last), bool)
-    on_templates = OriginSearch(mixture, reach).match(values, ctf_power, picks_px, last, none_unsure, rng)
-    on_outlines = OriginSearch(outlines, reach).match(values, ctf_power, picks_px, last, none_unsure, rng)
+    on_templates = OriginSearch(mixture, reach).match(
+        values, ctf_power, picks_px, last, none_unsure, rng, smears
+    )
+    on_outlines = OriginSearch(outlines, reach).match(
+        values, ctf_power, picks_px, last, none_unsure, rng, smears
+    )
 
     # An image counts for its templates under both models. Were it assigned under one alone, each template
     # would get the images whose noise favours that model, which would bias its detail.

@@ -1,0 +1,102 @@
+"""Measuring the micrographs against a fit, and correcting the images of the faulty ones.
+
+This is step 2 of "The first graph" in docs/method.md, and docs/micrographs.md describes it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfvdm_cli.calibration.faults import SOUND, MicrographMeasures, judge_micrographs
+from mfvdm_cli.calibration.measuring import measure_transfer_errors
+from mfvdm_cli.files.particles.positions import number_micrographs
+from mfvdm_cli.matching.fit import Fit
+from mfvdm_cli.preparation.prepared import Prepared
+from mfvdm_cli.runtime.context import Runtime
+
+# A correction improves the poses and the templates, and with them the next measure. The rounds end when the
+# corrections change by less than this share.
+_SETTLED_CHANGE = 0.15
+_MOST_ROUNDS = 3
+
+
+class Calibrated(NamedTuple):
+    """The m usable images with their corrections, their poses, and the measures of their micrographs."""
+
+    images: Prepared
+    fit: Fit
+    measures: MicrographMeasures
+
+
+def calibrate(prepared: Prepared, fit: Fit, runtime: Runtime) -> Calibrated:
+    """Measure every micrograph, weight the images of faulty ones by what they hold, and match those again."""
+    micrographs = prepared.of_usable_rows(number_micrographs(prepared.particles))
+    optics_groups = prepared.of_usable_rows(prepared.particles.tables.groups)
+    images = prepared
+    applied = None
+    for _ in range(_MOST_ROUNDS):
+        with runtime.timed("centring"):
+            measures = _measure(images, fit, micrographs, optics_groups, runtime)
+        if applied is not None and _have_settled(applied, measures):
+            return Calibrated(images, fit, applied)
+        images = prepared.with_transfer_errors(measures.corrections)
+        is_faulty = measures.faults != SOUND
+        if applied is None and not is_faulty.any():
+            break
+        with runtime.timed("centring"):
+            fit = _match_again(images, fit, is_faulty, runtime)
+        applied = measures
+    return Calibrated(images, fit, measures)
+
+
+def _have_settled(earlier: MicrographMeasures, later: MicrographMeasures) -> bool:
+    """Tell whether the corrections have changed too little to be worth making again."""
+    change = np.linalg.norm(later.corrections - earlier.corrections)
+    return bool(change < _SETTLED_CHANGE * np.linalg.norm(earlier.corrections))
+
+
+def _measure(
+    prepared: Prepared, fit: Fit, micrographs: np.ndarray, optics_groups: np.ndarray, runtime: Runtime
+) -> MicrographMeasures:
+    """Measure the (m,) images' micrographs. One that has too few particles is left unknown."""
+    by_micrograph = MicrographMeasures.unknown(micrographs.max() + 1)
+    found = measure_transfer_errors(prepared, prepared.optics, micrographs, fit, runtime)
+    if found is not None:
+        numbers, transfer_fit = found
+        group_of_micrograph = np.zeros(len(by_micrograph.table), np.intp)
+        group_of_micrograph[micrographs] = optics_groups
+        by_micrograph.table[numbers] = judge_micrographs(transfer_fit, group_of_micrograph[numbers]).table
+        import os
+
+        if os.environ.get("DBG"):
+            np.set_printoptions(precision=2, suppress=True, linewidth=220)
+            e = transfer_fit.errors * np.median(transfer_fit.effects, 0)
+            s = transfer_fit.variances**0.5 * np.median(transfer_fit.effects, 0)
+            print(
+                "res",
+                (1 / np.sqrt(4 * np.median(transfer_fit.effects[:, 1]))).round(1),
+                len(numbers),
+                "faults",
+                {int(i): int(f) for i, f in enumerate(by_micrograph.faults) if f},
+            )
+            print(
+                " um",
+                transfer_fit.errors[:22, 0] / 1e4,
+                np.median(s[:, 0]).round(2),
+                "max phase",
+                abs(e[:, 0]).max().round(2),
+            )
+            w = e[:, 1] - np.median(e[:, 1]) + np.hypot(*e[:, 2:].T)
+            print(" Bw", w[:22], np.median(s[:, 1]).round(2), "max", w.max().round(2))
+    return by_micrograph[micrographs]
+
+
+def _match_again(prepared: Prepared, fit: Fit, is_faulty: np.ndarray, runtime: Runtime) -> Fit:
+    """Match the images that have the (m,) flag `is_faulty` against templates that the others have made."""
+    training_rows = fit.training_rows
+    sound_rows = training_rows[~is_faulty[training_rows]]
+    if len(sound_rows):
+        fit = fit.refitted(prepared, sound_rows, runtime)
+    fit = fit.rematched(prepared, np.flatnonzero(is_faulty), runtime, np.inf)
+    return replace(fit, training_rows=training_rows)
