@@ -4,6 +4,7 @@
 See steps 3 and 4 of "Classes: `average`" in docs/method.md.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from mfvdm_cli.classes.alignment import (
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.classes.register import find_lost_repeat, put_in_register
 from mfvdm_cli.classes.running_sums import RunningSums, add_half_sums
 from mfvdm_cli.imaging.conditioning import Conditioning
 from mfvdm_cli.imaging.fourier import get_half_disc
@@ -27,6 +29,10 @@ from mfvdm_cli.matching.context import Context, Images
 
 # The box usually doubles. The last step may be up to this factor, which can save one pass over the images.
 _LARGEST_BOX_GROWTH = 2.5
+# A filament's repeat is searched for down to this length, which leaves room around an amyloid's 4.75 Å. The
+# search has at least the second number of pixels, which matters if the pixel size is unknown.
+_FINEST_REPEAT_ANGSTROM = 3.8
+_SMALLEST_REPEAT_BOX = 96
 
 
 class Accumulated(NamedTuple):
@@ -70,11 +76,42 @@ def accumulate(
     while True:
         box = _choose_next_box(sums.discount(certainties), poses.is_view, largest_box)
         if box == sums.box:
-            return Accumulated(sums, poses, conditioning)
+            break
         context.detail(f"Aligning at {box} px")
         spectra, conditioning = images.streamed(box, poses.radius)
         members = members._replace(spectra=spectra)
         sums, poses = sum_at_larger_box(members, poses, sums, is_aligned, _find_compared_rings(images, box))
+
+    summed = Accumulated(sums, poses, conditioning)
+    return _restore_repeat(images, members, summed, largest_box, context) if filament else summed
+
+
+def _restore_repeat(
+    images: Images, members: Members, summed: Accumulated, largest_box: int, context: Context
+) -> Accumulated:
+    """Sum a filament's classes again in register, if their members show a repeat that the sums have lost.
+
+    The repeat may be finer than the sums' box can hold, since nothing in the sums has asked for more.
+    """
+    _, poses, conditioning = summed
+    wanted_box = 2 * math.ceil(conditioning.width_angstrom / _FINEST_REPEAT_ANGSTROM)
+    box = min(max(wanted_box, _SMALLEST_REPEAT_BOX), largest_box)
+    if box > conditioning.box:
+        spectra, conditioning = images.streamed(box, poses.radius)
+        members = members._replace(spectra=spectra)
+    repeat = find_lost_repeat(members, poses)
+    if repeat is None:
+        return summed
+    repeat_angstrom = conditioning.width_angstrom / repeat.cycles
+    context.detail(f"Putting the segments in register, at a repeat of {repeat_angstrom:.3g} Å")
+    poses = put_in_register(members, poses, repeat)
+
+    # With the repeat in them, the references also fix the angles better than before.
+    ring_gains = _find_compared_rings(images, conditioning.box)
+    sums = replace(sum_first_members(members, poses), filament=True)
+    sums, poses = align_and_sum(members, poses, sums, poses.is_view, ring_gains, select_first_members)
+    sums, poses = align_and_sum(members, poses, replace(sums, filament=True), poses.is_view, ring_gains)
+    return Accumulated(sums, poses, conditioning)
 
 
 def accumulate_more(

@@ -188,6 +188,9 @@ def estimate_pose_errors(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray
 
 def _find_reachable_rings(sums: HalfSums) -> np.ndarray:
     """Return the (K,) Fourier ring to which one more alignment could resolve each class."""
+    if sums.filament:
+        # A layer line may lie far beyond the rings that are resolved as a whole.
+        return np.full(len(sums.images), sums.box / 2)
     return _BAND_GROWTH * sums.resolved_rings + _BAND_MARGIN_RINGS
 
 

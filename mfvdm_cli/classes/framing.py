@@ -122,14 +122,7 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
     All classes get the same mask. Its width is measured on their mean, weighted by `counts` (K,).
     """
     box = averages.shape[-1]
-    central_columns = slice(box // 4, -(box // 4))
-    profile = counts @ averages[:, :, central_columns].mean(axis=2)
-    profile = profile - np.median(profile)
-    # The filament may be dark on a light background.
-    profile = profile * np.sign(np.sum(profile**3))
-    distances_from_axis = np.abs(np.arange(box) - box // 2)
-    half_width_px = distances_from_axis[profile >= OUTLINE_SHARE * profile.max()].max()
-
+    half_width_px = measure_half_width_px(np.tensordot(counts, averages, 1))
     edge_px = max(_TUBE_EDGE * half_width_px, 2)
     # The central column of a soft disc is the cross-section of a soft tube.
     tube = make_soft_disc(box, _TUBE_MARGIN * half_width_px, edge_px)[:, box // 2, None]
@@ -137,6 +130,18 @@ def mask_filament(averages: np.ndarray, counts: np.ndarray) -> np.ndarray:
     solvent_weights = (1 - tube) * disc + 1e-9
     solvent_levels = np.sum(averages * solvent_weights, axis=(1, 2), keepdims=True) / solvent_weights.sum()
     return ((averages - solvent_levels * disc) * tube).astype(np.float32)
+
+
+def measure_half_width_px(image: np.ndarray) -> int:
+    """Measure how far from the axis the outline of a filament reaches, which lies along x in an image."""
+    box = len(image)
+    central_columns = slice(box // 4, -(box // 4))
+    profile = image[:, central_columns].mean(axis=1)
+    profile = profile - np.median(profile)
+    # The filament may be dark on a light background.
+    profile = profile * np.sign(np.sum(profile**3))
+    distances_from_axis = np.abs(np.arange(box) - box // 2)
+    return int(distances_from_axis[profile >= OUTLINE_SHARE * profile.max()].max())
 
 
 def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarray) -> _Shapes:

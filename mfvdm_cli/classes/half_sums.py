@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mfvdm_cli.classes.layer_lines import correlate_patches, find_axial_resolutions, keep_significant_patches
 from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.noise import mask_particles
 
@@ -77,6 +78,19 @@ def find_crossings(smooth_correlations: np.ndarray, radius: float) -> np.ndarray
     return np.where(first_below > 0, crossings, ring_count - 1)
 
 
+def _discount(measured: np.ndarray, certainties: np.ndarray | float) -> np.ndarray:
+    """Discount correlations between half sets for uncertain poses; see `HalfSums.ring_correlations`."""
+    total_over_noise = certainties**2 * (1 + measured) / np.maximum(1 - measured, 1e-6)
+    discounted = (total_over_noise - 1) / (total_over_noise + 1)
+    return np.minimum(measured, np.maximum(discounted, 0))
+
+
+def _compute_wiener_gains(correlations: np.ndarray, half: int | None) -> np.ndarray:
+    """Return the signal's share of the power: C for the average of one half set, and 2C / (1 + C) for both."""
+    correlations = np.clip(correlations, 0, 1)
+    return 2 * correlations / (1 + correlations) if half is None else correlations
+
+
 @dataclass(frozen=True)
 class HalfSums:
     """The sums of the aligned members of K classes, with each half set summed apart.
@@ -88,6 +102,7 @@ class HalfSums:
     ctf_power: np.ndarray  # (K, 2, rings) The power of the CTF, summed over the members.
     radius: float  # The particle's radius, in widths of the box.
     certainties: np.ndarray | float = 1.0  # (K, rings) How well the members' poses are determined, up to 1.
+    filament: bool = False  # Whether the classes are filaments along x, whose layer lines the filter keeps.
 
     @property
     def box(self) -> int:
@@ -103,15 +118,26 @@ class HalfSums:
         of the poses. This is C' in "Resolution" of docs/method.md. The discount never makes a positive
         correlation negative, and leaves a negative one as it is.
         """
-        measured = self._measured_correlations
-        total_over_noise = self.certainties**2 * (1 + measured) / np.maximum(1 - measured, 1e-6)
-        discounted = (total_over_noise - 1) / (total_over_noise + 1)
-        return np.minimum(measured, np.maximum(discounted, 0))
+        return _discount(self._measured_correlations, self.certainties)
+
+    @cached_property
+    def patch_correlations(self) -> np.ndarray:
+        """The (K, P) correlation around each frequency, discounted likewise, where a filament has signal."""
+        disc = get_half_disc(self.box)
+        certainties = np.broadcast_to(self.certainties, self.ring_correlations.shape)[:, disc.rings]
+        return keep_significant_patches(_discount(correlate_patches(disc, *self._masked_halves), certainties))
 
     @cached_property
     def resolved_rings(self) -> np.ndarray:
         """The (K,) ring, at least 1, at which the smoothed FRC first falls to 0.143 or to chance."""
         return find_crossings(self._smooth_correlations, self.radius)
+
+    @property
+    def axial_resolutions(self) -> np.ndarray:
+        """The (K,) highest frequency that each class of a filament resolves along its axis, as a ring."""
+        first, second = self._masked_halves
+        products = (first * second.conj()).real
+        return find_axial_resolutions(get_half_disc(self.box), products, self.patch_correlations)
 
     def discount(self, certainties: np.ndarray) -> "HalfSums":
         """Return the same sums, with their FRC discounted by these certainties of the poses.
@@ -131,34 +157,37 @@ class HalfSums:
         further filter. The averages stay whitened unless that includes `Conditioning.to_signal`.
         """
         disc = get_half_disc(self.box)
-        correlations = np.clip(self._smooth_correlations, 0, 1)
-        # The Wiener gain is the signal's share of the power: C for one half set, and 2C / (1 + C) for both.
-        if half is None:
-            halves = slice(None)
-            gains = 2 * correlations / (1 + correlations)
-        else:
-            halves = slice(half, half + 1)
-            gains = correlations
-
+        halves = slice(None) if half is None else slice(half, half + 1)
         # Beyond the resolution, any correlation comes by chance.
         resolved = self.resolved_rings[:, None]
         rings_beyond = np.arange(disc.ring_count) - resolved
-        gains *= np.clip(1 - rings_beyond / (_FADE_RINGS + _FADE_SHARE * resolved), 0, 1)
-        gains /= self.ctf_power[:, halves].sum(axis=1) + _CTF_POWER_FLOOR
+        fades = np.clip(1 - rings_beyond / (_FADE_RINGS + _FADE_SHARE * resolved), 0, 1)
+        wiener_gains = _compute_wiener_gains(self._smooth_correlations, half) * fades
+        corrections = 1 / (self.ctf_power[:, halves].sum(axis=1) + _CTF_POWER_FLOOR)
         if ring_gains is not None:
-            gains *= ring_gains
+            corrections = corrections * ring_gains
 
+        gains = np.array([disc.from_rings(class_gains) for class_gains in wiener_gains * corrections])
+        if self.filament:
+            line_gains = _compute_wiener_gains(self.patch_correlations, half)
+            line_gains *= np.array([disc.from_rings(class_corrections) for class_corrections in corrections])
+            gains = np.maximum(gains, line_gains)
         spectra = disc.transform(self.images[:, halves].sum(axis=1))
-        spectra *= np.array([disc.from_rings(class_gains) for class_gains in gains])
+        spectra *= gains
         return mask_particles(disc.images(spectra), self.radius * self.box)
+
+    @property
+    def _masked_halves(self) -> list[np.ndarray]:
+        """The (K, P) spectra of the two half sets, within the particle's mask."""
+        disc = get_half_disc(self.box)
+        radius_px = self.radius * self.box
+        return [disc.transform(mask_particles(self.images[:, half], radius_px)) for half in range(2)]
 
     @cached_property
     def _measured_correlations(self) -> np.ndarray:
         """The (K, rings) FRC between the masked halves, without any discount."""
         disc = get_half_disc(self.box)
-        radius_px = self.radius * self.box
-        first = disc.transform(mask_particles(self.images[:, 0], radius_px))
-        second = disc.transform(mask_particles(self.images[:, 1], radius_px))
+        first, second = self._masked_halves
         products = disc.ring_sums((first * second.conj()).real)
         first_norms = np.sqrt(disc.ring_sums(compute_power(first)))
         second_norms = np.sqrt(disc.ring_sums(compute_power(second)))

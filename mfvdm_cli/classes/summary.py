@@ -8,6 +8,8 @@ forms here:
 - discounted more strongly, which gives the resolution and the curve that are reported.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfvdm_cli.classes.accumulation import Accumulated
@@ -44,7 +46,8 @@ def summarise_classes(
     the classes' families. Without `best_first`, the classes keep their numbers. The result has a row for each
     of `images`, and none for the images that were set aside. A score of 0.5 stands for `border_log_odds`.
     """
-    measured, poses, conditioning = accumulated
+    sums, poses, conditioning = accumulated
+    measured = replace(sums, filament=filament)
     discounted = measured.discount(certainties)
     reported = measured.discount(certainties**_REPORTED_CERTAINTY_EXPONENT)
     width_angstrom = conditioning.width_angstrom
@@ -55,6 +58,9 @@ def summarise_classes(
     resolved_rings = np.minimum(discounted.resolved_rings, finest_ring)
     # An outline shows even if the poses are uncertain, so the stronger discount at most halves the rings.
     reported_rings = np.clip(reported.resolved_rings, resolved_rings / 2, resolved_rings)
+    if filament:
+        # A resolution that holds only across the filament is not claimed.
+        reported_rings = np.minimum(reported_rings, discounted.axial_resolutions)
 
     purities = average_by_class(scores, poses.labels, class_count)
     verdicts = judge_classes(poses.kinds, counts, purities)

@@ -2,7 +2,7 @@
 
 Diffusion on the graph of similar templates finds the *groups* that chains of nearby views connect. Groups
 that no chain joins, as is common for top and side views, form one family if their projections share common
-lines. See "Families" in docs/method.md.
+lines. Filaments are compared by sliding them along each other. See "Families" in docs/method.md.
 """
 
 from dataclasses import replace
@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from mfvdm_cli.imaging.fourier import normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
+from mfvdm_cli.matching.sliding import measure_sliding_mismatches
 from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 # A template with fewer members than this is mostly its prior.
@@ -44,6 +45,14 @@ _REPRESENTATIVES = 6
 # as within a group.
 _SAME_OBJECT_MISMATCH = 0.15
 
+# So many templates of filaments are slid along each other, and each is joined to the second number of them.
+# The views of a form make a loop, which is thinner than the sphere of a particle's views, and needs more edges
+# to hold together.
+_COMPARED_SEGMENTS = 100
+_SLIDING_NEIGHBORS = 12
+# Segments that mismatch by less than this differ too little to be called two forms.
+_SAME_FORM_MISMATCH = 0.1
+
 # A family needs so many templates to be tested for two compositions.
 _FEWEST_FOR_COMPOSITIONS = 12
 # Two compositions lie this many standard deviations apart. A continuum that is cut in two gives up to 3.5.
@@ -59,7 +68,12 @@ class Families(NamedTuple):
 
 
 def find_families(
-    mixture: Mixture, members: np.ndarray, radius_px: float, probabilities: np.ndarray | None = None
+    mixture: Mixture,
+    members: np.ndarray,
+    radius_px: float,
+    probabilities: np.ndarray | None = None,
+    *,
+    filament: bool = False,
 ) -> Families:
     """Label each template with its molecule and its composition.
 
@@ -74,12 +88,15 @@ def find_families(
     distances = measure_shape_distances(mixture)
     view_distances = distances[np.ix_(views, views)]
 
-    # Two templates share a group only if both ways of dividing them keep them together.
-    label_pairs = np.column_stack(
-        [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
-    )
-    groups = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
-    molecules = _merge_by_common_lines(views_only, groups, radius_px)
+    if filament:
+        molecules = _find_filament_forms(views_only, view_distances, radius_px)
+    else:
+        # Two templates share a group only if both ways of dividing them keep them together.
+        label_pairs = np.column_stack(
+            [group_by_diffusion(view_distances), _label_islands(view_distances, members[views])]
+        )
+        groups = np.unique(label_pairs, axis=0, return_inverse=True)[1].ravel()
+        molecules = _merge_by_common_lines(views_only, groups, radius_px)
     compositions = molecules.copy()
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
@@ -106,7 +123,7 @@ def measure_shape_distances(mixture: Mixture) -> np.ndarray:
     return (distances + distances.T) / 2 + np.diag(np.full(len(distances), np.inf))
 
 
-def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
+def group_by_diffusion(distances: np.ndarray, neighbors: int = NEIGHBORS) -> np.ndarray:
     """Label the groups of templates that chains of neighbours connect, from their (M, M) shape distances.
 
     The templates are clustered into a tree by their diffusion distances. That tree is cut, from its root
@@ -115,7 +132,7 @@ def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
     labels = np.zeros(len(distances), int)
     if len(distances) <= 2:
         return labels
-    edges = _weigh_edges(distances)
+    edges = _weigh_edges(distances, neighbors)
     degrees = edges.sum(axis=1)
     eigenvalues, eigenvectors = np.linalg.eigh(edges / np.sqrt(np.outer(degrees, degrees)))
     lazy_eigenvalues = (1 + eigenvalues) / 2  # Those of a walk that stays in place half of the time.
@@ -135,15 +152,37 @@ def group_by_diffusion(distances: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _weigh_edges(distances: np.ndarray) -> np.ndarray:
+def _weigh_edges(distances: np.ndarray, neighbors: int) -> np.ndarray:
     """Return the symmetric (M, M) weights of the graph that joins each template to its nearest others."""
-    nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS, len(distances) - 1)]
+    nearest = np.sort(distances, axis=1)[:, : min(neighbors, len(distances) - 1)]
     scales = nearest.mean(axis=1) + 1e-6
     is_listed = distances <= nearest[:, -1:]
     # An edge that only one of its ends lists counts half.
     listings = is_listed.astype(float) + is_listed.T
     edges = np.exp(-distances / np.minimum.outer(scales, scales)) * listings / 2
     return edges + _SELF_WEIGHT * np.eye(len(edges))
+
+
+def _find_filament_forms(mixture: Mixture, distances: np.ndarray, radius_px: float) -> np.ndarray:
+    """Label each of a filament's M templates with its form, given their (M, M) shape distances.
+
+    Common lines tell nothing here, since all side views of all filaments share the line along the axis.
+    """
+    compared = spread_rows(len(distances), _COMPARED_SEGMENTS)
+    mismatches = measure_sliding_mismatches(
+        replace(mixture, templates=mixture.templates[compared]), radius_px
+    )
+    groups = group_by_diffusion(mismatches, _SLIDING_NEIGHBORS)
+
+    # A group joins another in which most of its templates find a close match.
+    rows_by_group = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    nearest_in_groups = np.column_stack([mismatches[:, rows].min(axis=1) for rows in rows_by_group])
+    typical_mismatches = np.array([np.median(nearest_in_groups[rows], axis=0) for rows in rows_by_group])
+    forms = connected_components(typical_mismatches < _SAME_FORM_MISMATCH, directed=False)[1][groups]
+
+    labels = forms[distances[:, compared].argmin(axis=1)]
+    labels[compared] = forms
+    return labels
 
 
 def _label_islands(distances: np.ndarray, members: np.ndarray) -> np.ndarray:

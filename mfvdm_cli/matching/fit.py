@@ -53,7 +53,9 @@ class Fit:
         members = np.bincount(self.matches.templates[:, 0], self.matches.kinds[:, PARTICLE], self.count)
         is_molecule = self.verdicts == PARTICLE
         probabilities = None if self.assessment is None else special.expit(self.assessment.log_odds)
-        return find_families(self.mixture, members * is_molecule, self.radius_px, probabilities)
+        return find_families(
+            self.mixture, members * is_molecule, self.radius_px, probabilities, filament=self.filament
+        )
 
     @property
     def other_rows(self) -> np.ndarray:
