@@ -39,6 +39,9 @@ def remove_lines(images: np.ndarray, step_limits: np.ndarray) -> np.ndarray:
     """
     box = len(step_limits)
     is_step = _measure_steps(images) > step_limits
+    # The first and the last line lie far apart in the specimen, so strong contrast alone can make a step
+    # between them. A fault in either also makes a step to its other neighbour.
+    is_step[:, :, 0] = False
     is_changed = np.zeros(len(images), bool)
     # The columns are levelled as the rows of the transposed images.
     for axis, oriented_images in enumerate((images, images.swapaxes(1, 2))):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.calibration.faults import SOUND, MicrographMeasures, judge_micrographs
+from mfvdm_cli.calibration.magnification import measure_scales
 from mfvdm_cli.calibration.measuring import measure_transfer_errors
+from mfvdm_cli.files.particles.groupings import find_groupings
 from mfvdm_cli.files.particles.positions import number_micrographs
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.preparation.prepared import Prepared
@@ -19,6 +21,10 @@ from mfvdm_cli.runtime.context import Runtime
 # corrections change by less than this share.
 _SETTLED_CHANGE = 0.15
 _MOST_ROUNDS = 3
+# A difference in scale is reported if it exceeds this share, and this many standard errors.
+_LEAST_SCALE_ERROR = 0.01
+_SCALE_SIGMAS = 4
+_MOST_SCALE_SENTENCES = 3
 
 
 class Calibrated(NamedTuple):
@@ -48,6 +54,34 @@ def calibrate(prepared: Prepared, fit: Fit, runtime: Runtime) -> Calibrated:
             fit = _match_again(images, fit, is_faulty, runtime)
         applied = measures
     return Calibrated(images, fit, measures)
+
+
+def check_magnification(prepared: Prepared, fit: Fit, runtime: Runtime) -> None:
+    """Warn if the molecule is larger or smaller in some inputs, or optics groups, than in the largest."""
+    particles = prepared.particles
+    pixel_sizes_angstrom = particles.pixel_size_angstrom / particles.images.zooms[particles.images.groups]
+    for noun, names, groups in find_groupings(particles):
+        if len(names) < 2:
+            continue
+        with runtime.timed("centring"):
+            reference, scales = measure_scales(prepared, fit, prepared.of_usable_rows(groups), runtime)
+        sentences = []
+        for group, factor, standard_error in scales:
+            runtime.detail(f"The scale of {noun} {names[group]} is {factor:.4f} ± {standard_error:.4f}")
+            if abs(factor - 1) > max(_LEAST_SCALE_ERROR, _SCALE_SIGMAS * standard_error):
+                listed_angstrom = np.median(pixel_sizes_angstrom[groups == group])
+                sentences.append(
+                    f"In {noun} {names[group]}, the molecule is {abs(factor - 1):.1%} "
+                    f"{'larger' if factor > 1 else 'smaller'} than in {noun} {names[reference]}. A pixel size of "
+                    f"{listed_angstrom / factor:.4g} Å there, in place of {listed_angstrom:.4g} Å, would make them "
+                    "agree."
+                )
+        if sentences:
+            shown = " ".join(sentences[:_MOST_SCALE_SENTENCES])
+            further_count = len(sentences) - _MOST_SCALE_SENTENCES
+            further = f" So many further ones differ too: {further_count}." if further_count > 0 else ""
+            runtime.warn(f"{shown}{further} The table's pixel sizes are used; check their calibration.")
+            return  # The optics groups would only repeat what the inputs have shown.
 
 
 def _have_settled(earlier: MicrographMeasures, later: MicrographMeasures) -> bool:

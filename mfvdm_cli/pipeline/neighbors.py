@@ -10,7 +10,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import FEATURES, find_likeliest_partners, link_with_sample
 from mfvdm_cli.matching.template_count import estimate_members_needed
 from mfvdm_cli.matching.train import find_coarse_components, train_coarse
-from mfvdm_cli.pipeline.calibrate import calibrate
+from mfvdm_cli.pipeline.calibrate import calibrate, check_magnification
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import find_principal_components
@@ -46,6 +46,7 @@ def find_neighbors(
     with runtime.timed("centring"):
         fit = train_coarse(prepared, runtime)
     prepared, fit, measures = calibrate(prepared, fit, runtime)
+    check_magnification(prepared, fit, runtime)
     spectra = prepared.spectra
     origins_px = fit.matches.origins_px
     diameter_angstrom = 2 * fit.radius_px * prepared.pixel_size_angstrom

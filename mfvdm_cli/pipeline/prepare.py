@@ -16,6 +16,7 @@ from mfvdm_cli.preparation.copy_search import (
     read_table_layout,
 )
 from mfvdm_cli.preparation.options import PrepareOptions
+from mfvdm_cli.preparation.pattern_search import remove_detector_pattern
 from mfvdm_cli.preparation.pick_checks import check_picks
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.preparation.spectra import fit_first_conditioning, prepare_spectra
@@ -41,6 +42,11 @@ def prepare(
     options.check_lengths(particles.box * particles.pixel_size_angstrom, unit)
 
     with runtime.timed("preparation"):
+        # The layout says how the boxes overlap on the micrographs. If the table's coordinates do not give it,
+        # it is measured from landmarks in the images' noise, which are collected as the images are prepared.
+        table_layout = read_table_layout(particles, runtime.map)
+        if table_layout is not None:
+            particles = remove_detector_pattern(particles, table_layout, runtime)
         surveyed = survey(particles)
         for warning in (*surveyed.findings.values(), *surveyed.warnings):
             runtime.warn(warning)
@@ -48,9 +54,6 @@ def prepare(
             particles, options, surveyed.low_pass_angstrom, runtime
         )
 
-        # The layout says how the boxes overlap on the micrographs. If the table's coordinates do not give it,
-        # it is measured from landmarks in the images' noise, which are collected in the same pass.
-        table_layout = read_table_layout(particles, runtime.map)
         needs_landmarks = table_layout is None and surveyed.is_noisy
         spectra, noise, landmarks = prepare_spectra(particles, conditioning, needs_landmarks, runtime)
         rows = spectra.rows

@@ -39,6 +39,8 @@ _LEAST_MISFIT_SHARE = 1 / 3
 _FEWEST_MISFITS = 2
 # Headers and tables round the pixel size, so they may differ by this share.
 _PIXEL_SIZE_TOLERANCE = 0.01
+# A phase plate shifts by at least this much. A smaller number is no sign of radians.
+_LEAST_PLATE_SHIFT_RAD = 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def survey(particles: Particles) -> Survey:
     width_angstrom = particles.box * particles.pixel_size_angstrom
     unit = "Å" if particles.pixel_size_known else "px"
     findings = _describe_unsigned_stacks(particles)
-    warnings = _check_pixel_size(particles)
+    warnings = _check_pixel_size(particles) + _check_phase_shifts(particles)
     samples = _sample_micrographs(particles)
     if sum(len(sample.rows) for sample in samples) < _FEWEST_IMAGES:
         return Survey(is_noisy=True, low_pass_angstrom=None, findings=findings, warnings=tuple(warnings))
@@ -188,6 +190,26 @@ def _check_pixel_size(particles: Particles) -> list[str]:
         f"{particles.path.name} gives a pixel size of {table_sizes[row]:.5g} Å, but the header of "
         f"{stack.path.name} says {header_sizes[row]:.5g} Å. The table's is used. If the images were rescaled "
         f"since, give --pixel-size {header_sizes[row]:.5g}."
+    ]
+
+
+def _check_phase_shifts(particles: Particles) -> list[str]:
+    """Return a warning, in a list, if the table's phase shifts seem to be in radians and not in degrees."""
+    if particles.ctf is None:
+        return []
+    shifts_deg = np.abs(particles.ctf.phase_shift_deg)
+    # Some inputs of a set may have had no phase plate, and others may give their shifts rightly.
+    groups = particles.tables.groups
+    largest_by_group = np.zeros(groups.max() + 1)
+    np.maximum.at(largest_by_group, groups, shifts_deg)
+    suspects = shifts_deg[(shifts_deg > 0) & (largest_by_group[groups] <= 2 * np.pi)]
+    if not len(suspects) or np.median(suspects) < _LEAST_PLATE_SHIFT_RAD:
+        return []
+    typical = np.median(suspects)
+    return [
+        f"{particles.path.name} gives phase shifts of about {typical:.2f} degrees, which is far too little for "
+        f"a phase plate. They are used as given. If they are in radians, multiply them by 57.3, which makes "
+        f"about {np.degrees(typical):.0f} degrees."
     ]
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.shares import Shares, compare_group_shares
 from mfvdm_cli.classes.yields import Yields
-from mfvdm_cli.files.formats.table import find_distinct
-from mfvdm_cli.files.particles.joining import INPUT_LABEL
+from mfvdm_cli.files.particles.groupings import Grouping, find_groupings
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.report.family_groups import FamilyGroup
 from mfvdm_cli.report.wording import format_list, format_percent
@@ -47,12 +46,6 @@ class ShareTable:
     findings: list[str]  # These sentences name the marked differences, the largest first.
 
 
-class _Grouping(NamedTuple):
-    noun: str
-    names: list[str]
-    groups: np.ndarray  # This is each pick's (n,) group, counted from 0.
-
-
 class _Finding(NamedTuple):
     difference: float  # The group's share lies this far from that of the other groups.
     sentence: str
@@ -65,31 +58,13 @@ def make_share_tables(
     named_families = [family for family in families if family.name]
     return [
         _make_table(grouping, result, named_families, yields)
-        for grouping in _find_groupings(particles)
+        for grouping in find_groupings(particles)
         if len(grouping.names) > 1
     ]
 
 
-def _find_groupings(particles: Particles) -> Iterator[_Grouping]:
-    """Group the picks by input, and then by optics group unless that gives the same groups again."""
-    rows = particles.tables.rows
-    optics = particles.tables.optics
-    used_optics_rows, optics_groups = np.unique(particles.tables.groups, return_inverse=True)
-    if INPUT_LABEL in rows:
-        _, first_rows, inputs = np.unique(rows[INPUT_LABEL], return_index=True, return_inverse=True)
-        # The inputs' numbers are text. Sorting them by length too puts 2 before 10.
-        order = np.argsort(np.strings.str_len(rows[INPUT_LABEL][first_rows]), kind="stable")
-        names = rows.take(first_rows[order]).texts(INPUT_LABEL)
-        yield _Grouping("input", names, np.argsort(order)[inputs])
-        # Numbered in order of first appearance, two groupings are equal if they divide the picks alike.
-        if np.array_equal(find_distinct(optics_groups)[1], find_distinct(inputs)[1]):
-            return
-    label = "rlnOpticsGroupName" if "rlnOpticsGroupName" in optics else "rlnOpticsGroup"
-    yield _Grouping("optics group", optics.take(used_optics_rows).texts(label), optics_groups)
-
-
 def _make_table(
-    grouping: _Grouping, result: Classification, families: Sequence[FamilyGroup], yields: Yields
+    grouping: Grouping, result: Classification, families: Sequence[FamilyGroup], yields: Yields
 ) -> ShareTable:
     """Compare the groups in their kept picks, their families and their classes."""
 

@@ -21,6 +21,7 @@ from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
 from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.files.scattered import announce_pieces, read_pieces
+from mfvdm_cli.imaging.detector_pattern import DetectorPattern
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.parallel import cut_into_blocks
@@ -112,12 +113,16 @@ class ImageReader:
     groups: np.ndarray  # (n,) int32: each row's optics group, counted from 0.
     zooms: np.ndarray  # (groups,) the common pixel size divided by the group's own.
     box: int  # The common box.
+    pattern: DetectorPattern | None = None  # It is subtracted from the images as they are read.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "ImageReader":
         """Return a reader of only these rows, which is small enough to send with each task."""
         used, stack_numbers = np.unique(self.stack_numbers[rows], return_inverse=True)
         stacks = tuple(self.stacks[number] for number in used)
-        return ImageReader(stacks, stack_numbers, self.indices[rows], self.groups[rows], self.zooms, self.box)
+        pattern = None if self.pattern is None else self.pattern[rows]
+        return ImageReader(
+            stacks, stack_numbers, self.indices[rows], self.groups[rows], self.zooms, self.box, pattern
+        )
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -136,6 +141,13 @@ class ImageReader:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Read images as `read` does, and also return the (m,) number of hot pixels repaired in each."""
         box = box or self.box
+        if self.pattern is None or not len(rows):
+            return self._read_stored(rows, box)
+        images, usable, hot_pixel_counts = self._read_stored(rows, max(box, self.pattern.box))
+        return resample(self.pattern[rows].subtract_from(images), box), usable, hot_pixel_counts
+
+    def _read_stored(self, rows: np.ndarray, box: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Do as `read_and_count`, but leave any pattern in the images."""
         images = np.empty((len(rows), box, box), np.float32)
         usable = np.empty(len(rows), bool)
         hot_pixel_counts = np.zeros(len(rows), np.uint8)
