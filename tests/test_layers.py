@@ -22,6 +22,7 @@ LAYERS = [  # from the top
     {"selection"},
     {"volume"},
     {"classes"},
+    {"calibration"},
     {"matching"},
     {"diffusion"},
     {"steerable"},
@@ -29,7 +30,17 @@ LAYERS = [  # from the top
     {"kernels"},
     {"__init__", "errors", "parallel"},
 ]
-NUMERICS = ["simulation", "selection", "volume", "classes", "matching", "diffusion", "steerable", "imaging"]
+NUMERICS = [
+    "simulation",
+    "selection",
+    "volume",
+    "classes",
+    "calibration",
+    "matching",
+    "diffusion",
+    "steerable",
+    "imaging",
+]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 OUTSIDE_WORLD = {
     "click",

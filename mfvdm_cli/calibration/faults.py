@@ -77,6 +77,11 @@ class MicrographMeasures:
         return self.table[:, 5]
 
     @property
+    def is_measured(self) -> np.ndarray:
+        """An (n,) mask of the picks whose micrographs were measured."""
+        return self.blur_sigmas_angstrom2 > 0
+
+    @property
     def faults(self) -> np.ndarray:
         """The (n,) indices into FAULTS."""
         return self.table[:, 6].astype(np.intp)

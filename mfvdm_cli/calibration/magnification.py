@@ -1,8 +1,8 @@
 """Measuring whether the molecule is larger in some groups of images than in others.
 
-The largest group makes templates. Every group is then matched against these at several scales, and the peak of
-its evidence gives its own scale. A share of the largest group is held out and measured in the same way, which
-takes out any bias of the method.
+The largest group makes templates. Every group is then matched against these at several scales, and the peak
+of its evidence gives its own scale. A share of the largest group is held out and measured in the same way,
+which takes out any bias of the method.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import Mixture, make_mixture_from_images, render_templates
 from mfvdm_cli.matching.origin_search import Reach
-from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.poses import PARTICLE, Matches
 
 # A group is measured on at most the first number of particles, and not at all with fewer than the second. All
 # groups together get about the third.
@@ -25,6 +25,9 @@ _MOST_TESTED = 600
 _FEWEST_TESTED = 40
 _TESTED_IN_ALL = 4000
 _TEMPLATE_IMAGES = 4000
+# A group shows the same molecule only if the largest group's templates, at their best scale, give it this
+# share of the log ratio that the whole set's templates do.
+_SAME_MOLECULE_SHARE = 0.5
 # These are the logs of the scales that are tried.
 _LOG_SCALES = 0.03 * np.arange(-4, 5)
 
@@ -40,7 +43,7 @@ class Scale(NamedTuple):
 def measure_scales(images: Images, fit: Fit, groups: np.ndarray, context: Context) -> tuple[int, list[Scale]]:
     """Compare the (n,) groups of the images. Returns the largest group, and the scales of the others.
 
-    A group is left out if it has too few particles, or if its evidence has no peak among the tried scales.
+    A group is left out if it has too few particles, or if no tried scale makes the templates fit it.
     """
     is_particle = fit.matches.kinds[:, PARTICLE] > 0.5
     sizes = np.bincount(groups[is_particle], minlength=1)
@@ -87,22 +90,25 @@ def _find_peak(
 ) -> tuple[float, float] | None:
     """Climb over the mixtures of all tried scales, to the one that gives these rows most evidence.
 
-    Returns the log of the best scale and its standard error, or None if the evidence has no peak.
+    Returns the log of the best scale and its standard error, or None if none fits.
     """
     last = fit.matches[rows]
     learner = Learner.for_rows(images, rows, fit.count, fit.radius_px, context.map)
     learner = replace(learner, picks_px=last.origins_px, reach=Reach(fit.radius_px, max_shift_px=0))
-    evidence: dict[int, np.ndarray] = {}
+    matches: dict[int, Matches] = {}
 
     middle = len(mixtures) // 2
     while 0 < middle < len(mixtures) - 1:
         indices = middle - 1, middle, middle + 1
-        for index in set(indices) - set(evidence):
+        for index in set(indices) - set(matches):
             # With the same random draws at each scale, the differences are less noisy.
             rng = np.random.default_rng(context.seed)
-            evidence[index] = learner.match(mixtures[index], last, -np.inf, rng).evidence.astype(float)
+            matches[index] = learner.match(mixtures[index], last, -np.inf, rng)
+        evidence = {index: matches[index].evidence.astype(float) for index in indices}
         best = max(indices, key=lambda index: (evidence[index].sum(), index == middle))
         if best == middle:
+            if matches[best].log_ratios.mean() < _SAME_MOLECULE_SHARE * last.log_ratios.mean():
+                return None
             return _fit_parabola(_LOG_SCALES[middle], *(evidence[index] for index in indices))
         middle = best
     return None

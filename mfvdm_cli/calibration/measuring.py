@@ -1,4 +1,4 @@
-"""Measuring the transfer errors of all micrographs: which picks, poses and templates serve for which error."""
+"""Measuring the transfer errors of all micrographs, with the picks, poses and templates that suit each."""
 
 from dataclasses import replace
 from functools import partial
@@ -33,17 +33,18 @@ _COARSEST_BAND_ANGSTROM = 18.0
 
 
 def measure_transfer_errors(
-    images: Images, optics: Optics, micrographs: np.ndarray, fit: Fit, context: Context
+    images: Images, optics: Optics, micrographs: np.ndarray, is_wanted: np.ndarray, fit: Fit, context: Context
 ) -> tuple[np.ndarray, TransferFit] | None:
     """Fit the transfer function of each micrograph that has enough particles.
 
-    `micrographs` (n,) numbers the images' micrographs from 0. Returns the (G,) numbers of those that were
-    measured and their fits, or None if there are none.
+    `micrographs` (n,) numbers the images' micrographs from 0, and only images with the (n,) flag `is_wanted`
+    are used. Returns the (G,) numbers of the micrographs that were measured and their fits, or None if there
+    are none.
 
     The defocus is measured with the poses of `neutral_poses`. The blur is measured with the fit's own, since
     rough poses would pass for a blur.
     """
-    rows = _choose_picks(micrographs, images.copies, fit.matches.kinds[:, PARTICLE] > 0.5)
+    rows = _choose_picks(micrographs, images.copies, is_wanted & (fit.matches.kinds[:, PARTICLE] > 0.5))
     if not len(rows):
         return None
     learner = Learner.for_rows(images, rows, fit.count, fit.radius_px, context.map)

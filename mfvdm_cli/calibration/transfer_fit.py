@@ -1,8 +1,9 @@
 """Finding the defocus error and the blur that best explain a micrograph's picks, with their error bars.
 
-A micrograph has five parameters: the four transfer errors of `imaging/optics.py`, and the log of its contrast.
-They are fitted to the sums of `regression` by Gauss-Newton steps. The likelihood has many peaks along the
-defocus, so a second fit starts from the best of a wide range of defoci, and the likelier result is taken.
+A micrograph has five parameters: the four transfer errors of `imaging/optics.py`, and the log of its
+contrast. They are fitted to the sums of `regression` by Gauss-Newton steps. The likelihood has many peaks
+along the defocus, so a second fit starts from the best of a wide range of defoci, and the likelier result is
+taken.
 """
 
 from typing import NamedTuple

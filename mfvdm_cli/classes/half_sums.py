@@ -86,7 +86,7 @@ def _discount(measured: np.ndarray, certainties: np.ndarray | float) -> np.ndarr
 
 
 def _compute_wiener_gains(correlations: np.ndarray, half: int | None) -> np.ndarray:
-    """Return the signal's share of the power: C for the average of one half set, and 2C / (1 + C) for both."""
+    """Return the signal's share of the power: C for one half set, and 2C / (1 + C) for both."""
     correlations = np.clip(correlations, 0, 1)
     return 2 * correlations / (1 + correlations) if half is None else correlations
 

@@ -1,9 +1,9 @@
 """Bringing the members of a filament's classes into register along its axis.
 
 A fibril is nearly the same all along its length, so the templates leave a segment's place on the axis
-uncertain by more than a fine repeat, such as an amyloid's 4.75 Å. The repeat then shows in each member's power
-spectrum, as a *layer line*, but cancels in the average. On that line, the members of a class differ only by a
-phase. Finding those phases is a synchronisation, which the leading singular vector solves.
+uncertain by more than a fine repeat, such as an amyloid's 4.75 Å. The repeat then shows in each member's
+power spectrum, as a *layer line*, but cancels in the average. On that line, the members of a class differ
+only by a phase. Finding those phases is a synchronisation, which the leading singular vector solves.
 
 Each half set is synchronised on its own, so noise cannot make a repeat that both halves share. Filaments lie
 along x here, and frequencies are in cycles per box.
@@ -134,15 +134,17 @@ def _measure_layer_lines(
     Both are (lines,), in steps of 1 / `_STEPS_PER_CYCLE`.
     """
     box = len(tube)
-    total_powers = shared_powers = np.zeros(1)
+    line_count = _STEPS_PER_CYCLE * box // 2 + 1
+    total_powers = np.zeros((box, line_count))
+    shared_powers = np.zeros((box, line_count))
     for images in images_by_class:
         count = len(images)
         spectra = fft.fft(fft.rfft(images * tube[:, None], _STEPS_PER_CYCLE * box), axis=1)
         summed_powers = compute_power(spectra).sum(axis=0)
-        total_powers = total_powers + summed_powers
+        total_powers += summed_powers
         # Only the products of two different members are counted, which leaves the noise out.
-        shared_powers = shared_powers + (compute_power(spectra.sum(axis=0)) - summed_powers) / (count - 1)
-    on_lines = _mark_line(np.arange(total_powers.shape[1]) / _STEPS_PER_CYCLE, box).T
+        shared_powers += (compute_power(spectra.sum(axis=0)) - summed_powers) / (count - 1)
+    on_lines = _mark_line(np.arange(line_count) / _STEPS_PER_CYCLE, box).T
     on_lines /= on_lines.sum(axis=0) * sum(map(len, images_by_class))
     return np.sum(total_powers * on_lines, axis=0), np.sum(shared_powers * on_lines, axis=0)
 
@@ -161,27 +163,13 @@ def _choose_layer_line(total_powers: np.ndarray, shared_powers: np.ndarray) -> f
     is_peak = (total_powers == ndimage.maximum_filter1d(total_powers, 2 * _STEPS_PER_CYCLE + 1))[tried]
     is_lost = (shared_powers < _COHERENT_SHARE * excess_powers)[tried]
     candidates = np.where(is_peak & is_lost & (relative_excess > _LEAST_SIGMAS * sigma), relative_excess, 0)
-    import os
-
-    if os.environ.get("DBG"):
-        i = np.where(is_peak, relative_excess, 0).argmax()
-        print(
-            "line",
-            (i + tried.start) / 4,
-            relative_excess[i],
-            sigma,
-            (shared_powers / excess_powers)[tried][i],
-            "chosen",
-            candidates.max(),
-            (candidates.argmax() + tried.start) / 4,
-        )
     if not candidates.any():
         return None
     return float(tried.start + candidates.argmax()) / _STEPS_PER_CYCLE
 
 
 def _sample_line(repeat: Repeat, images: np.ndarray) -> np.ndarray:
-    """Return the (n, offsets, box) Fourier values of (n, box, box) images on the line, without its weights."""
+    """Return the (n, offsets, box) Fourier values of (n, box, box) images on the line, unweighted."""
     box = len(repeat.tube)
     positions = np.arange(box) / box - 1 / 2
     waves = np.exp(-2j * np.pi * np.outer(positions, repeat.cycles + _LINE_OFFSETS_CYCLES))

@@ -46,6 +46,8 @@ class Classification:
     filament: bool = False  # The classes show segments of a filament, and lie along x.
     run_id: str | None = None  # The run whose class numbers these continue, or None if the numbers are new.
     border_log_odds: float = KEPT_LOG_ODDS  # The log odds of being a molecule at which a pick scores 0.5.
+    # (n, 7) float32. The defocus error, blur and fault of each pick's micrograph; see docs/graphs.md.
+    micrograph_measures: np.ndarray | None = None
 
     @property
     def counts(self) -> np.ndarray:

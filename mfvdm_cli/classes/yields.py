@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtr
 
+from mfvdm_cli.calibration.faults import FAULTS, SOUND, MicrographMeasures
 from mfvdm_cli.classes.shares import find_significant
 
 # A micrograph can be called bad only if its yield is below this share of the other micrographs' yield.
@@ -24,6 +25,7 @@ class Yields:
     micrographs: np.ndarray  # (n,) The micrograph of each pick, counted from 0.
     is_kept: np.ndarray  # (n,) bool
     defoci_angstrom: np.ndarray | None  # (n,)
+    measures: MicrographMeasures | None = None  # With a row for each of the M micrographs.
 
     @cached_property
     def picks(self) -> np.ndarray:
@@ -51,6 +53,17 @@ class Yields:
         yield_of_others = kept_on_others / np.maximum(picks_on_others, 1)
         p_values = bdtr(self.kept, self.picks, self.is_kept.mean())
         return find_significant(p_values) & (self.shares < BAD_YIELD * yield_of_others)
+
+    @cached_property
+    def faults(self) -> np.ndarray:
+        """The (M,) fault of each micrograph: "none", "defocus", "blur" or "yield".
+
+        A measured fault comes before a low yield, which it may have caused.
+        """
+        faults = np.where(self.bad, "yield", "none")
+        if self.measures is None:
+            return faults
+        return np.where(self.measures.faults == SOUND, faults, np.take(FAULTS, self.measures.faults))
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Average the (n,) values of the picks over each micrograph, and return the (M,) means."""

@@ -32,7 +32,7 @@ class DetectorPattern:
         return replace(self, corners_px=self.corners_px[rows], is_summed=self.is_summed[rows])
 
     def subtract_from(self, images: np.ndarray) -> np.ndarray:
-        """Subtract the pattern from the (n, box, box) images of the picks, which must be no smaller than it."""
+        """Subtract the pattern from the picks' (n, box, box) images, whose box is `self.box` or larger."""
         windows, remainders_px = _locate(self.corners_px, self.box)
         sums = _shift(np.array([self.sums[window] for window in windows]), -remainders_px)
         counts = np.array([self.counts[window] for window in windows])
@@ -48,7 +48,7 @@ class DetectorPattern:
 
 
 def add_micrograph(sums: np.ndarray, counts: np.ndarray, images: np.ndarray, corners_px: np.ndarray) -> None:
-    """Add the (m, box, box) picks of one micrograph to a canvas. Where they overlap, their mean counts once."""
+    """Add one micrograph's (m, box, box) picks to a canvas. Where they overlap, their mean counts once."""
     windows, remainders_px = _locate(corners_px, images.shape[-1])
     own_sums = np.zeros(sums.shape, np.float32)
     own_counts = np.zeros(sums.shape, np.float32)
@@ -107,7 +107,7 @@ def _locate(corners_px: np.ndarray, box: int) -> tuple[list[Window], np.ndarray]
 
 
 def _shift(images: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
-    """Move (n, box, box) images by (n, 2) fractions of a pixel. Unlike a half disc, this keeps the corners."""
+    """Move (n, box, box) images by (n, 2) fractions of a pixel. This keeps all frequencies."""
     box = images.shape[-1]
     x_waves = np.exp(-2j * np.pi * np.outer(shifts_px[:, 0], fft.rfftfreq(box))).astype(np.complex64)
     y_waves = np.exp(-2j * np.pi * np.outer(shifts_px[:, 1], fft.fftfreq(box))).astype(np.complex64)

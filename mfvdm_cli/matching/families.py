@@ -46,8 +46,8 @@ _REPRESENTATIVES = 6
 _SAME_OBJECT_MISMATCH = 0.15
 
 # So many templates of filaments are slid along each other, and each is joined to the second number of them.
-# The views of a form make a loop, which is thinner than the sphere of a particle's views, and needs more edges
-# to hold together.
+# The views of a form make a loop, which is thinner than the sphere of a particle's views, and needs more
+# edges to hold together.
 _COMPARED_SEGMENTS = 100
 _SLIDING_NEIGHBORS = 12
 # Segments that mismatch by less than this differ too little to be called two forms.

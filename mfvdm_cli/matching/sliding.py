@@ -17,7 +17,8 @@ _HALF_WIDTH_RADII = 0.7
 _LEAST_OVERLAP = 0.4
 # They may lie apart by these numbers of pixels across the axis.
 _OFFSETS_ACROSS_PX = (-1, 0, 1)
-# They are blurred by a Gaussian of this width, since one form shows a fine repeat at some defoci but not others.
+# They are blurred by a Gaussian of this width, since one form shows a fine repeat at some defoci but not
+# others.
 _BLUR_PX = 0.7
 # The axis is tried in so many directions, and the equator is this many cycles per box thick.
 _AXIS_DIRECTIONS = 180

@@ -66,7 +66,7 @@ class SmearedTemplates:
         )
 
     def _join(self, coefficients: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
-        """Put (n, C) coefficients and (n, harmonics, rings) further ones into the order of the frequencies."""
+        """Put (n, C) coefficients and (n, harmonics, rings) further ones in the order of their k."""
         further = harmonics[:, :, : self._ring_count].reshape(len(coefficients), -1)
         return np.hstack([coefficients, further], dtype=np.complex64).take(self._order, axis=1)
 

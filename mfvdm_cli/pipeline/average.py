@@ -27,18 +27,24 @@ from mfvdm_cli.files.atomic import write_whole_files
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.class2d import CLASS2D_ENDINGS, write_class2d
-from mfvdm_cli.files.relion.micrographs import MICROGRAPHS_NAME, write_micrographs
+from mfvdm_cli.files.relion.micrographs import (
+    MICROGRAPHS_NAME,
+    count_micrograph_yields,
+    list_micrograph_names,
+    write_micrographs,
+)
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.picker_bias import check_picker_bias
 from mfvdm_cli.matching.train import train_briefly
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.preparation.prepared import Prepared
+from mfvdm_cli.report.fault_wording import describe_confined_classes
 from mfvdm_cli.report.pick_strips import PickStrip, pick_strips
 from mfvdm_cli.report.sheet import write_contact_sheet
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.fits import load_border_log_odds, load_saved_fit
 from mfvdm_cli.store.graphs import load_neighbors, load_origins_and_radius
-from mfvdm_cli.store.measures import correct_as_in_graph
+from mfvdm_cli.store.measures import correct_as_in_graph, load_micrograph_measures
 
 # The name of the contact sheet, and those of all files that `write_classes` writes.
 PICTURE = "classes.png"
@@ -46,6 +52,9 @@ CLASS_FILES = (*(f"run{ending}" for ending in CLASS2D_ENDINGS), MICROGRAPHS_NAME
 # The range of `--box`, which is the width of the averages in pixels.
 _MIN_BOX = 8
 _MAX_BOX = 2048
+# A warning names at most so many classes and families that come from a few micrographs.
+_MOST_CONFINED_NAMED = 5
+_CONFINED_ADVICE = "That may be a contaminant, or a fault of those micrographs; look at them."
 
 
 def check_average_options(particles: Particles, classes: int | None, box: int | None) -> None:
@@ -113,7 +122,7 @@ def classify(
             prepared, summed, scores, certainties, families, box, is_filament, border_log_odds=border_log_odds
         )
     worst_class = class_count - 1
-    return finish_classification(prepared, result, summed.assignment.origins, worst_class, runtime)
+    return finish_classification(prepared, result, summed.assignment.origins, worst_class, refined, runtime)
 
 
 def mark_duplicates(prepared: Prepared, summed: Accumulated, scores: np.ndarray) -> Assignment:
@@ -129,12 +138,18 @@ def mark_duplicates(prepared: Prepared, summed: Accumulated, scores: np.ndarray)
 
 
 def finish_classification(
-    prepared: Prepared, result: Classification, origins: np.ndarray, set_aside_class: int, runtime: Runtime
+    prepared: Prepared,
+    result: Classification,
+    origins: np.ndarray,
+    set_aside_class: int,
+    graph_file: GraphFile,
+    runtime: Runtime,
 ) -> Classification:
     """Extend a classification from the m usable images to all rows, and warn if no molecule is sure.
 
     `origins` is (m, 2), in widths of the box. The images that were set aside keep the input's origins, score
-    0, and join the class with the index `set_aside_class`.
+    0, and join the class with the index `set_aside_class`. The measures of the micrographs are taken from the
+    graph.
     """
     assert result.doubles is not None
     result = replace(
@@ -144,10 +159,15 @@ def finish_classification(
         origins_angstrom=prepared.origins_angstrom(origins * prepared.box),
         particle_scores=prepared.for_every_row(result.particle_scores),
         doubles=prepared.for_every_row(result.doubles),
+        micrograph_measures=load_micrograph_measures(graph_file).table,
     )
     doubt = explain_doubt(result, has_ctf=prepared.particles.ctf is not None)
     if doubt:
         runtime.warn(doubt)
+    micrographs, yields = count_micrograph_yields(prepared.particles, result)
+    sentences = describe_confined_classes(list_micrograph_names(micrographs), yields, result)
+    if sentences:
+        runtime.warn(" ".join([*sentences[:_MOST_CONFINED_NAMED], _CONFINED_ADVICE]))
     return result
 
 

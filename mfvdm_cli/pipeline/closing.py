@@ -6,8 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
+from mfvdm_cli.files.formats.star import read_star
 from mfvdm_cli.files.particles.source import Particles
+from mfvdm_cli.files.relion.micrographs import FAULT_LABEL, MICROGRAPHS_NAME, list_micrograph_names
 from mfvdm_cli.files.relion.model import RELIABLE_LABEL, VERDICT_LABEL
+from mfvdm_cli.report.fault_wording import describe_faults
 from mfvdm_cli.report.wording import format_count, quote_for_shell
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.store.record import REPORT
@@ -68,11 +71,21 @@ def sum_up(folder: Path, runtime: Runtime) -> None:
     where = f", in {is_reliable.sum():,} of {len(model):,} {files.noun}" if len(model) > 1 else ""
     runtime.log(f"Kept {kept:,} of {total:,} picks ({kept / total:.0%}){where}.")
     _log_dropped_picks(member_counts - kept_counts, _list_reasons_for_dropping(files, is_reliable), runtime)
+    _log_faulty_micrographs(folder / MICROGRAPHS_NAME, runtime)
     if (folder / REPORT).exists():
         runtime.log(f"Report: {folder / REPORT}")
     if kept_counts.any():
         output = _find_unused_star_path(folder, "clean" if files.has_mfvdm_maps else "good")
         runtime.log(f"Next: mfvdm select {_quote_path(folder)} -o {_quote_path(output)}")
+
+
+def _log_faulty_micrographs(path: Path, runtime: Runtime) -> None:
+    """Name the faulty micrographs that a table lists."""
+    # A map's folder has no such table, and that of an earlier release lists no faults.
+    table = read_star(path).get("micrographs") if path.is_file() else None
+    if table is not None and FAULT_LABEL in table:
+        for sentence in describe_faults(list_micrograph_names(table), table.texts(FAULT_LABEL)):
+            runtime.log(sentence)
 
 
 def _list_reasons_for_dropping(files: ResultFiles, is_reliable: np.ndarray) -> list[str]:

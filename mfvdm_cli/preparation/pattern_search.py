@@ -34,7 +34,7 @@ _MOST_PICKS = 30_000
 
 
 def remove_detector_pattern(particles: Particles, layout: Placement, runtime: Runtime) -> Particles:
-    """Return the particles with a reader that subtracts any pattern of the detector, and warn if there is one.
+    """Return the particles with a reader that subtracts any pattern of the detector, and warn of one.
 
     `layout` comes from the table's coordinates, and its fields are the micrographs.
     """

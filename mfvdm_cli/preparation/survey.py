@@ -207,9 +207,9 @@ def _check_phase_shifts(particles: Particles) -> list[str]:
         return []
     typical = np.median(suspects)
     return [
-        f"{particles.path.name} gives phase shifts of about {typical:.2f} degrees, which is far too little for "
-        f"a phase plate. They are used as given. If they are in radians, multiply them by 57.3, which makes "
-        f"about {np.degrees(typical):.0f} degrees."
+        f"{particles.path.name} gives phase shifts of about {typical:.2f} degrees, which is far too little "
+        "for a phase plate. They are used as given. If they are in radians, multiply them by 57.3, which "
+        f"makes about {np.degrees(typical):.0f} degrees."
     ]
 
 

@@ -17,6 +17,10 @@ _NOTE_IF_STATED_IS_COARSER = (
     "The curve stays above the threshold for longer, but the stated resolution is the finest that the images "
     "allow."
 )
+_NOTE_IF_A_FILAMENT_IS_STATED_COARSER = (
+    "The curve stays above the threshold for longer, but the stated resolution is the finest that also holds "
+    "along the filament."
+)
 _NOTE_IF_STATED_IS_FINER = (
     "The members' poses are in doubt, so this curve has been lowered to allow for aligned noise. That is too "
     "strict for an outline, which shows even with uncertain poses. So the stated resolution is at half the "
@@ -55,7 +59,7 @@ def draw_ring_plots(result: Classification) -> list[RingPlot]:
         if wording.is_resolved(resolution_angstrom, width_angstrom):
             stated_ring = width_angstrom / resolution_angstrom
             mark = min(stated_ring / (box // 2), 1)
-            note = _explain_mark(stated_ring, crossing_rings[index])
+            note = _explain_mark(stated_ring, crossing_rings[index], filament=result.filament)
         plots.append(
             RingPlot(
                 smooth_curve=charts.draw_correlation_curve(smooth[index]),
@@ -78,11 +82,11 @@ def _count_summed_rings(correlations: np.ndarray) -> int:
     return len(np.trim_zeros(np.abs(correlations).sum(axis=0), "b"))
 
 
-def _explain_mark(stated_ring: float, crossing_ring: float) -> str:
+def _explain_mark(stated_ring: float, crossing_ring: float, *, filament: bool) -> str:
     if stated_ring - crossing_ring > _TOLERANCE_RINGS:
         return _NOTE_IF_STATED_IS_FINER
     if crossing_ring - stated_ring > _TOLERANCE_RINGS:
-        return _NOTE_IF_STATED_IS_COARSER
+        return _NOTE_IF_A_FILAMENT_IS_STATED_COARSER if filament else _NOTE_IF_STATED_IS_COARSER
     return ""
 
 

@@ -15,8 +15,9 @@ from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.shares import compare_group_shares
 from mfvdm_cli.classes.yields import BAD_YIELD, Yields, sort_into_even_bins
 from mfvdm_cli.files.formats.table import Table
-from mfvdm_cli.files.particles.joining import INPUT_LABEL
+from mfvdm_cli.files.relion.micrographs import list_micrograph_names
 from mfvdm_cli.report import charts
+from mfvdm_cli.report.fault_wording import describe_faults
 from mfvdm_cli.report.pictures import round_down_to_step
 from mfvdm_cli.report.wording import format_count, format_percent
 
@@ -56,6 +57,8 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
     There is no chart by micrograph if there is only one, and none against defocus if all picks share one.
     """
     micrograph_count = len(micrographs)
+    names = list_micrograph_names(micrographs)
+    is_bad = yields.faults != "none"
     sentences = []
     yield_charts = []
     class_counts_by_bin = []
@@ -63,6 +66,7 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
     class_numbers = np.where(result.particle_scores > 0, result.labels + 1, 0)
     if micrograph_count > 1:
         sentences.append(_describe_micrographs(yields))
+        sentences += describe_faults(names, yields.faults.tolist())
         micrograph_numbers = np.arange(1, micrograph_count + 1)
         no_bins = np.zeros(0, int)
         yield_charts.append(_lay_out_chart("micrograph, in the table's order", micrograph_numbers, no_bins))
@@ -78,23 +82,16 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
                 class_counts_by_bin.append(np.bincount(class_numbers[trend_bins == index]).tolist())
             yield_charts.append(_lay_out_chart("defocus, µm", yields.means(defoci_um), bin_defoci_um))
     data = {
-        "names": _name_micrographs(micrographs),
+        "names": names,
         "picks": yields.picks.tolist(),
-        "bad": np.flatnonzero(yields.bad).tolist(),
+        "bad": np.flatnonzero(is_bad).tolist(),
+        "faults": yields.faults[is_bad].tolist(),
         "classNumbers": _pack_by_micrograph(class_numbers, yields.micrographs),
         "binCounts": class_counts_by_bin,
         "charts": [{"dots": chart.dot_places, "bins": chart.bin_places} for chart in yield_charts],
         "side": charts.SIDE,
     }
-    return YieldSection(sentences, yield_charts, micrograph_count, int(yields.bad.sum()), data)
-
-
-def _name_micrographs(micrographs: Table) -> list[str]:
-    names = micrographs.texts("rlnMicrographName")
-    if INPUT_LABEL not in micrographs:
-        return names
-    inputs = micrographs.texts(INPUT_LABEL)
-    return [f"{name} (input {number})" for name, number in zip(names, inputs, strict=True)]
+    return YieldSection(sentences, yield_charts, micrograph_count, int(is_bad.sum()), data)
 
 
 def _pack_by_micrograph(class_numbers: np.ndarray, micrographs: np.ndarray) -> str:
@@ -111,11 +108,12 @@ def _pack_by_micrograph(class_numbers: np.ndarray, micrographs: np.ndarray) -> s
 def _describe_micrographs(yields: Yields) -> str:
     lowest, median, highest = map(format_percent, np.quantile(yields.shares, [0, 0.5, 1]))
     spread = f"{lowest} each" if lowest == highest else f"{lowest} to {highest}, with a median of {median}"
-    how_many_are = format_count(int(yields.bad.sum()), "is", "are") if yields.bad.any() else "None is"
+    bad_count = int(np.sum(yields.faults != "none"))
+    how_many_are = format_count(bad_count, "is", "are") if bad_count else "None is"
     return (
         f"The {len(yields.picks):,} micrographs yield {spread}. {how_many_are} bad. A micrograph counts as "
         f"bad if its yield is under {BAD_YIELD:.0%} of the others', and it has enough picks to rule out "
-        "chance."
+        "chance. So does one whose picks show a blur, or another defocus than the table's."
     )
 
 

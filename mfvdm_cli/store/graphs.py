@@ -251,6 +251,7 @@ def _restrict_graph(graph: Graph, rows: np.ndarray) -> Graph:
 
 
 def require_same_row_count(graph: Graph, particles: Particles) -> None:
+    """Refuse a graph that does not have one row for each particle."""
     if len(graph.neighbors) != particles.count:
         raise MfvdmError(
             f"The graph has {len(graph.neighbors):,} rows, but {particles.path} has {particles.count:,} "

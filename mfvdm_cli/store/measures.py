@@ -13,13 +13,22 @@ from mfvdm_cli.store.graphs import require_same_row_count
 _KEY = "micrograph_measures"
 
 
-def encode_micrograph_measures(prepared: Prepared, measures: MicrographMeasures) -> dict[str, np.ndarray]:
-    """Turn the measures of the usable images into an array of a graph file, with a row for every particle."""
-    return {_KEY: prepared.for_every_row(measures.table)}
+def encode_micrograph_measures(
+    prepared: Prepared, measures: MicrographMeasures, earlier: GraphFile | None = None
+) -> dict[str, np.ndarray]:
+    """Turn the measures of the prepared images into an array of a graph file, with a row for every particle.
+
+    In an update, the rows of the `earlier` graph keep their measures.
+    """
+    table = prepared.for_every_row(measures.table)
+    if earlier is not None:
+        earlier_table = load_micrograph_measures(earlier).table
+        table = np.concatenate([earlier_table, table[len(earlier_table) :]])
+    return {_KEY: table}
 
 
 def copy_micrograph_measures(graph_file: GraphFile) -> dict[str, np.ndarray]:
-    """Return the graph's array of measures under its key, for the next graph. It is empty if there is none."""
+    """Return the graph's array of measures under its key, or nothing if it has none."""
     return {key: values for key, values in graph_file.extras.items() if key == _KEY}
 
 

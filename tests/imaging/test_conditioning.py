@@ -7,10 +7,11 @@ import pytest
 from scipy import sparse
 
 from mfvdm_cli.imaging.background import fit_background
-from mfvdm_cli.imaging.conditioning import Conditioning, Optics, fit_conditioning
+from mfvdm_cli.imaging.conditioning import Conditioning, fit_conditioning
 from mfvdm_cli.imaging.ctf import Ctf
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power, get_half_disc
 from mfvdm_cli.imaging.group_noise import GroupNoise
+from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.parallel import serial_map
 
 BOX = 48

@@ -7,10 +7,11 @@ from scipy import fft, signal
 
 from mfvdm_cli.imaging.background import fit_background, standardize
 from mfvdm_cli.imaging.band_limit import find_low_pass_ring
-from mfvdm_cli.imaging.conditioning import Optics, fit_conditioning
+from mfvdm_cli.imaging.conditioning import fit_conditioning
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power, get_half_disc, make_soft_disc
 from mfvdm_cli.imaging.group_noise import find_lattice_peaks, form_noise_groups
 from mfvdm_cli.imaging.hot_pixels import mend_hot_pixels
+from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.parallel import serial_map
 

@@ -1,7 +1,10 @@
-"""Writing micrographs.star, which says how many of each micrograph's picks a classification keeps."""
+"""Writing micrographs.star, which gives each micrograph's yield, defocus error, blur and fault."""
 
 from pathlib import Path
 
+import numpy as np
+
+from mfvdm_cli.calibration.faults import MicrographMeasures
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.yields import Yields
 from mfvdm_cli.files.formats.star import write_star
@@ -12,6 +15,7 @@ from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.model import round_for_table
 
 MICROGRAPHS_NAME = "micrographs.star"
+FAULT_LABEL = "mfvdmFault"
 
 
 def count_micrograph_yields(particles: Particles, result: Classification) -> tuple[Table, Yields]:
@@ -32,8 +36,28 @@ def count_micrograph_yields(particles: Particles, result: Classification) -> tup
         columns = {"rlnMicrographName": convert_to_text(list(map(str, stacks))), **columns}
     # Images that were set aside score 0, and sit in the worst class even if that is reliable.
     is_kept = result.reliable[result.labels] & (result.particle_scores > 0)
-    defoci_angstrom = None if ctf is None else (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2
-    return Table(columns), Yields(micrographs, is_kept, defoci_angstrom)
+    defoci_angstrom = None if ctf is None else ctf.mean_defocus_angstrom
+    measures = _gather_measures(result, micrographs)
+    return Table(columns), Yields(micrographs, is_kept, defoci_angstrom, measures)
+
+
+def list_micrograph_names(micrographs: Table) -> list[str]:
+    """Name each row of a table of micrographs for a reader, with its input if there are several."""
+    names = micrographs.texts("rlnMicrographName")
+    if INPUT_LABEL not in micrographs:
+        return names
+    inputs = micrographs.texts(INPUT_LABEL)
+    return [f"{name} (input {number})" for name, number in zip(names, inputs, strict=True)]
+
+
+def _gather_measures(result: Classification, micrographs: np.ndarray) -> MicrographMeasures:
+    """Take each micrograph's measures from the last of its picks that has any. `micrographs` is (n,)."""
+    measures = MicrographMeasures.unknown(micrographs.max() + 1)
+    if result.micrograph_measures is not None:
+        rows = np.flatnonzero(MicrographMeasures(result.micrograph_measures).is_measured)
+        # Where an index is repeated, the last value is the one that stays.
+        measures.table[micrographs[rows]] = result.micrograph_measures[rows]
+    return measures
 
 
 def write_micrographs(path: Path, particles: Particles, result: Classification) -> None:
@@ -47,5 +71,19 @@ def write_micrographs(path: Path, particles: Particles, result: Classification) 
     }
     if yields.defoci_angstrom is not None:
         columns["mfvdmMeanDefocus"] = yields.means(yields.defoci_angstrom).round(1)
-    columns["mfvdmBadMicrograph"] = yields.bad
+    columns["mfvdmBadMicrograph"] = yields.faults != "none"
+    columns[FAULT_LABEL] = yields.faults
+
+    measures = yields.measures
+    assert measures is not None
+    measured_columns = {}
+    if yields.defoci_angstrom is not None:
+        measured_columns["mfvdmDefocusError"] = measures.defocus_errors_angstrom
+        measured_columns["mfvdmDefocusErrorSigma"] = measures.defocus_sigmas_angstrom
+    measured_columns["mfvdmBlur"] = measures.blurs_angstrom2
+    measured_columns["mfvdmBlurAcross"] = measures.cross_blurs_angstrom2
+    measured_columns["mfvdmBlurAngle"] = measures.blur_angles_deg
+    measured_columns["mfvdmBlurSigma"] = measures.blur_sigmas_angstrom2
+    columns["mfvdmMeasured"] = measures.is_measured
+    columns |= {label: values.astype(float).round(1) for label, values in measured_columns.items()}
     write_star(path, {"micrographs": table.updated(columns)})

@@ -160,7 +160,7 @@ def _reorder_graph(graph_file: GraphFile, order: np.ndarray, particles: Particle
 
 
 def _reorder_classification(classification: Classification, order: np.ndarray) -> Classification:
-    assert classification.doubles is not None
+    assert classification.doubles is not None and classification.micrograph_measures is not None
     return replace(
         classification,
         labels=classification.labels[order],
@@ -168,4 +168,5 @@ def _reorder_classification(classification: Classification, order: np.ndarray) -
         origins_angstrom=classification.origins_angstrom[order],
         particle_scores=classification.particle_scores[order],
         doubles=classification.doubles[order],
+        micrograph_measures=classification.micrograph_measures[order],
     )

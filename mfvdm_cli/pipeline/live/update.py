@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfvdm_cli.calibration.faults import MicrographMeasures
 from mfvdm_cli.classes.accumulation import Accumulated, accumulate, accumulate_more
 from mfvdm_cli.classes.assigning import (
     choose_class_count,
@@ -40,6 +41,7 @@ from mfvdm_cli.matching.poses import EMPTY
 from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.sampling import choose_rows_to_keep
 from mfvdm_cli.pipeline.average import finish_classification, mark_duplicates
+from mfvdm_cli.pipeline.calibrate import calibrate, check_magnification
 from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
 from mfvdm_cli.pipeline.neighbors import find_neighbors
 from mfvdm_cli.pipeline.prepare import prepare
@@ -48,6 +50,7 @@ from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.pca import find_principal_components
 from mfvdm_cli.store.fits import encode_fit, encode_poses, load_border_log_odds, load_saved_fit
 from mfvdm_cli.store.graphs import append_new_rows, build_graph_file, forget_search_sample
+from mfvdm_cli.store.measures import correct_as_in_graph, encode_micrograph_measures, load_micrograph_measures
 
 
 class _FittedImages(NamedTuple):
@@ -80,9 +83,13 @@ def _add_new_rows(step: UpdateStep) -> UpdateResult:
     """Add the new rows to the fit, the graphs and the classes. No earlier row changes its class."""
     # `subset` numbers the images at hand from 0, as reading them at another box needs. `images` has the same
     # spectra under their rows in the whole table.
-    subset, rows = step.prepare_images_at_hand()
-    images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+    uncorrected, rows = step.prepare_images_at_hand()
     new_rows = rows[rows >= step.old_count]
+    earlier_measures = load_micrograph_measures(step.graphs.refined)[rows[rows < step.old_count]]
+    subset = uncorrected.with_transfer_errors(
+        np.pad(earlier_measures.corrections, ((0, len(new_rows)), (0, 0)))
+    )
+    images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
     usable_images = replace(images, rows=np.append(step.old_usable_rows, new_rows))
     indices_at_hand = np.searchsorted(usable_images.rows, rows)
 
@@ -90,13 +97,17 @@ def _add_new_rows(step: UpdateStep) -> UpdateResult:
     if usable_fit is None:
         raise CannotUpdate(step.folder, "the poses in its refined graph do not go with the edges")
     fit = replace(usable_fit, matches=usable_fit.matches[indices_at_hand])
-    has_new_rows = step.particles.count > step.old_count
-    if has_new_rows:
-        fit = _match_new_rows(step, images, fit)
-        usable_fit = replace(fit, matches=usable_fit.matches.with_rows(indices_at_hand, fit.matches))
     at_hand = _FittedImages(images, fit)
     usable = _FittedImages(usable_images, usable_fit)
-    graphs = _link_new_rows(step, at_hand, usable) if has_new_rows else step.graphs
+    graphs = step.graphs
+    if step.particles.count > step.old_count:
+        fit = _match_new_rows(step, images, fit)
+        subset, fit, measures = calibrate(uncorrected, fit, step.runtime, earlier_measures)
+        images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+        usable_fit = replace(fit, matches=usable_fit.matches.with_rows(indices_at_hand, fit.matches))
+        at_hand = _FittedImages(images, fit)
+        usable = _FittedImages(replace(images, rows=usable.rows), usable_fit)
+        graphs = _link_new_rows(step, at_hand, usable, measures)
 
     with step.runtime.timed("partition"):
         assignment, verdicts = _open_junk_classes(step, graphs, usable)
@@ -120,6 +131,7 @@ def _relearn(step: UpdateStep) -> UpdateResult:
         initial = _rebuild_first_graph(step, images, earlier_fit)
     refined = refine_particles(images, initial, runtime, diffusion=options.diffusion, rounds=options.rounds)
     graphs = Graphs(initial, refined)
+    images = correct_as_in_graph(images, refined)
     fit = load_saved_fit(images, refined)
     assert fit is not None
     # Every usable image is at hand here. The two sets differ only in the box of their particles.
@@ -170,30 +182,38 @@ def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
 
 def _rebuild_first_graph(step: UpdateStep, images: Prepared, earlier_fit: Fit) -> GraphFile:
     """Compare all images anew, and give the graph the folder's poses for the training to go on from."""
-    fit = _match_new_rows(step, images, earlier_fit)
+    images, fit, measures = calibrate(images, _match_new_rows(step, images, earlier_fit), step.runtime)
+    check_magnification(images, fit, step.runtime)
     mapper = step.runtime.map
     origins_px = fit.matches.origins_px
     with step.runtime.timed("first graph"):
         pca = find_principal_components(images.basis(fit.radius_px), images.spectra, origins_px, mapper)
         neighbors = find_likeliest_partners(pca, images.spectra, origins_px, images.copies, mapper)
     settings = forget_search_sample(step.graphs.initial.settings) | {"templates": fit.count}
-    return build_graph_file(images, neighbors, origins_px, settings, extras=encode_poses(images, fit.matches))
+    extras = encode_poses(images, fit.matches) | encode_micrograph_measures(images, measures)
+    return build_graph_file(images, neighbors, origins_px, settings, extras=extras)
 
 
-def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImages) -> Graphs:
-    """Give the new rows neighbours among the images at hand, in both graphs. Earlier rows keep theirs."""
+def _link_new_rows(
+    step: UpdateStep, at_hand: _FittedImages, usable: _FittedImages, measures: MicrographMeasures
+) -> Graphs:
+    """Give the new rows neighbours among the images at hand, in both graphs. Earlier rows keep theirs.
+
+    `measures` are those of the images at hand.
+    """
     initial, refined = step.graphs
     images, fit = at_hand
     runtime = step.runtime
     origins_px = fit.matches.origins_px
     settings = {"templates": fit.count}
+    measure_arrays = encode_micrograph_measures(images, measures, earlier=refined)
 
     with runtime.timed("first graph"):
         pca = find_principal_components(images.basis(fit.radius_px), images.spectra, origins_px, runtime.map)
         is_new = images.rows >= step.old_count
         list_length = initial.graph.neighbors.shape[1]
         neighbors = link_by_components(images, fit, pca, list_length, runtime, is_new)
-        extras = encode_poses(usable.images, usable.fit.matches)
+        extras = encode_poses(usable.images, usable.fit.matches) | measure_arrays
         initial = append_new_rows(
             initial, build_graph_file(images, neighbors, origins_px, settings, extras=extras)
         )
@@ -202,7 +222,7 @@ def _link_new_rows(step: UpdateStep, at_hand: _FittedImages, usable: _FittedImag
         list_length = refined.graph.neighbors.shape[1]
         scores = fit.scores(images.picks_px, runtime.map)
         neighbors = link(images, fit, scores, list_length, runtime, first_new_index)
-        extras = encode_fit(usable.images, usable.fit, runtime.map)
+        extras = encode_fit(usable.images, usable.fit, runtime.map) | measure_arrays
         refined = append_new_rows(
             refined, build_graph_file(images, neighbors, origins_px, settings, scores, extras)
         )
@@ -368,7 +388,7 @@ def _make_classification(
     if set_aside_class < 0:
         set_aside_class = classification.class_scores.argmin()
     return finish_classification(
-        usable.images, classification, members.origins, int(set_aside_class), runtime
+        usable.images, classification, members.origins, int(set_aside_class), graphs.refined, runtime
     )
 
 

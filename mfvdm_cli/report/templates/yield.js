@@ -2,10 +2,11 @@
 // worst micrographs. The data come from yield_section.py.
 const yieldData = JSON.parse(byId("yield-data").textContent);
 const yieldFigures = [...document.querySelectorAll("#yield figure")];
-const badMicrographs = new Set(yieldData.bad);
+const badMicrographs = new Map(yieldData.bad.map((micrograph, place) => [micrograph, yieldData.faults[place]]));
 // The list names this many of the lowest yields, and up to this many bad micrographs.
 const LOWEST_NAMED = 5;
 const BAD_NAMED = 50;
+const FAULT_WORDS = { yield: "bad", defocus: "bad defocus", blur: "blurred" };
 let keptPicks = []; // There is one count for each micrograph.
 
 // Return the class number of every pick, micrograph by micrograph.
@@ -64,7 +65,7 @@ function listWorstMicrographs(table) {
   table.tBodies[0].replaceChildren();
   for (const micrograph of named) {
     const row = table.tBodies[0].insertRow();
-    const mark = badMicrographs.has(micrograph) ? "bad" : "";
+    const mark = FAULT_WORDS[badMicrographs.get(micrograph)] ?? "";
     for (const text of [yieldData.names[micrograph], keptOf(micrograph), percent(yieldOf(micrograph)), mark]) {
       row.insertCell().textContent = text;
     }
