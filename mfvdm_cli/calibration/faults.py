@@ -1,7 +1,7 @@
 """Deciding which micrographs are faulty, from the fits of their transfer functions.
 
-A micrograph is faulty if its error is large enough to matter at the resolution that fixes the poses, even at
-the near end of its error bar. Only faulty micrographs are corrected. For the others the table is better than
+A micrograph is faulty if its error is large enough to matter at the resolution that fixes the poses, and far
+beyond its error bar. Only faulty micrographs are corrected. For the others the table is better than
 our measure, since it was fitted to the Thon rings of the whole micrograph.
 """
 
@@ -19,8 +19,10 @@ SOUND, WRONG_DEFOCUS, BLURRED = range(3)
 _HARMFUL_PHASE_RAD = 0.4
 # A blur matters if, along its worst direction, it lowers the log of the amplitude there by this much.
 _HARMFUL_DAMPING = 0.25
-# An error must exceed these limits by this many standard errors.
-_MARGIN_SIGMAS = 3
+# A fault must also exceed this many standard errors.
+_FAULT_SIGMAS = 4.5
+# Up to half of the micrographs may be faulty, so this quantile of them stands for a sound one.
+_SOUND_QUANTILE = 1 / 3
 # A group's centre is drawn towards the whole set's, which counts as this many micrographs.
 _SET_PSEUDO_COUNT = 5
 # The columns of the array in which a graph file holds the measures.
@@ -51,7 +53,7 @@ class MicrographMeasures:
 
     @property
     def blurs_angstrom2(self) -> np.ndarray:
-        """The (n,) B factor along the direction that is damped most, beyond that of a typical micrograph."""
+        """The (n,) B factor along the direction that is damped most, beyond that of a sound micrograph."""
         return _find_worst_blurs(self.table)
 
     @property
@@ -102,16 +104,16 @@ def judge_micrographs(fit: TransferFit, groups: np.ndarray) -> MicrographMeasure
     errors = fit.errors.copy()
     # The templates have the blur of the micrographs that made them, so only differences can be measured.
     mean_blurs = errors[:, BLUR][:, 0]
-    mean_blurs -= np.median(mean_blurs)
+    mean_blurs -= np.quantile(mean_blurs, _SOUND_QUANTILE)
 
     defocus_sigmas, blur_sigmas = _estimate_standard_errors(errors, fit.variances)
-    sure_defocus_errors = np.abs(errors[:, DEFOCUS]) - _MARGIN_SIGMAS * defocus_sigmas
-    sure_blurs = _find_worst_blurs(errors) - _MARGIN_SIGMAS * blur_sigmas
     effects = np.median(fit.effects, axis=0)
+    blur_limits = np.maximum(_HARMFUL_DAMPING / effects[BLUR][0], _FAULT_SIGMAS * blur_sigmas)
+    defocus_limits = np.maximum(_HARMFUL_PHASE_RAD / effects[DEFOCUS], _FAULT_SIGMAS * defocus_sigmas)
     faults = np.full(len(errors), SOUND)
-    faults[sure_blurs * effects[BLUR][0] > _HARMFUL_DAMPING] = BLURRED
+    faults[_find_worst_blurs(errors) > blur_limits] = BLURRED
     # A wrong defocus looks like a blur too, until it is corrected.
-    faults[sure_defocus_errors * effects[DEFOCUS] > _HARMFUL_PHASE_RAD] = WRONG_DEFOCUS
+    faults[np.abs(errors[:, DEFOCUS]) > defocus_limits] = WRONG_DEFOCUS
 
     is_sound = faults == SOUND
     if is_sound.any():
@@ -128,14 +130,15 @@ def _estimate_standard_errors(errors: np.ndarray, variances: np.ndarray) -> tupl
     """
     noise_defocus_variances = variances[:, DEFOCUS]
     # A third of a Gaussian's values lie within 0.43 standard deviations of its mean.
-    defocus_scatter = np.quantile(np.abs(errors[:, DEFOCUS]), 1 / 3) / 0.43
+    defocus_scatter = np.quantile(np.abs(errors[:, DEFOCUS]), _SOUND_QUANTILE) / 0.43
     further_defocus_variance = max(defocus_scatter**2 - np.median(noise_defocus_variances), 0)
 
     blur_variances = variances[:, BLUR]
     noise_blur_variances = blur_variances[:, 0] + blur_variances[:, 1:].mean(axis=1)
-    # Faults only add blur, so the scatter is measured on the sharper side.
-    one_sigma_below, median = np.quantile(_find_worst_blurs(errors), [0.16, 0.5])
-    further_blur_variance = max((median - one_sigma_below) ** 2 - np.median(noise_blur_variances), 0)
+    # Faults only add blur, so the scatter is measured on the sharper side. For a Gaussian, these two
+    # quantiles lie one standard deviation apart.
+    sharp_blur, sound_blur = np.quantile(_find_worst_blurs(errors), [0.08, _SOUND_QUANTILE])
+    further_blur_variance = max((sound_blur - sharp_blur) ** 2 - np.median(noise_blur_variances), 0)
     return (
         np.sqrt(noise_defocus_variances + further_defocus_variance),
         np.sqrt(noise_blur_variances + further_blur_variance),

@@ -20,6 +20,8 @@ from mfvdm_cli.steerable.basis import Basis
 # A micrograph is measured only if it shows this many molecules, or whole filaments. With fewer, their own
 # peculiarities would pass for faults of the micrograph.
 _FEWEST_OBJECTS = 5
+# With fewer picks than this, a few wrong poses can pass for the reversed contrast of a far defocus.
+_FEWEST_PICKS_FOR_FAR_DEFOCUS = 15
 # A set is measured on about this many picks, but on the second number from each micrograph at least, and on
 # the third at most.
 _PICKS_IN_ALL = 4000
@@ -86,7 +88,8 @@ def _fit_micrographs(
 ) -> TransferFit:
     """Average the learner's images into templates by these matches, and fit each micrograph to those.
 
-    The images are sorted by their (n,) micrographs. `search_far` is as for `fit_transfer`.
+    The images are sorted by their (n,) micrographs. With `search_far`, defoci far from the table's are tried
+    too.
     """
     basis, templates, first_templates = _make_held_out_templates(learner, matches, width_angstrom)
     matches = replace(matches, templates=matches.templates + first_templates[:, None])
@@ -128,4 +131,6 @@ def _fit_batch(
 ) -> TransferFit:
     sums = sum_agreement(basis, templates, width_angstrom, picks)
     terms = compute_disc_terms(basis.box, width_angstrom, len(basis.functions))
-    return fit_transfer(sums, terms, picks.optics[picks.starts], search_far=search_far)
+    pick_counts = np.diff(picks.starts, append=len(picks.matches))
+    may_be_far = search_far & (pick_counts >= _FEWEST_PICKS_FOR_FAR_DEFOCUS)
+    return fit_transfer(sums, terms, picks.optics[picks.starts], may_be_far)

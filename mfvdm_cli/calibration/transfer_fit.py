@@ -45,11 +45,11 @@ class _Peak(NamedTuple):
     log_posteriors: np.ndarray  # (G,)
 
 
-def fit_transfer(sums: Agreement, terms: np.ndarray, optics: Optics, *, search_far: bool) -> TransferFit:
+def fit_transfer(sums: Agreement, terms: np.ndarray, optics: Optics, may_be_far: np.ndarray) -> TransferFit:
     """Fit G micrographs to their sums, at the frequencies that have the (4, P) terms of `ctf.py`.
 
-    `optics` holds one pick of each micrograph, and the fit starts from its errors. With `search_far`, the
-    whole range of defoci is tried too.
+    `optics` holds one pick of each micrograph, and the fit starts from its errors. For those with the (G,)
+    flag `may_be_far`, the whole range of defoci is tried too.
     """
     count = len(sums.sine_energy)
     # Without a CTF no defocus is fitted, and any wavelength will do.
@@ -68,13 +68,13 @@ def fit_transfer(sums: Agreement, terms: np.ndarray, optics: Optics, *, search_f
     if optics.errors is not None:
         start[:, _ERRORS] = optics.errors
     peak = _climb(sums, terms, phase_slopes, start, longest_steps)
-    if search_far and optics.ctf is not None:
+    if may_be_far.any() and optics.ctf is not None:
         far_start = np.zeros((count, 5))
         far_start[:, DEFOCUS] = _search_defoci(
             sums, k_squared, optics.ctf.mean_defocus_angstrom, wavelengths_angstrom
         )
         is_far = np.abs(far_start - peak.parameters)[:, DEFOCUS] > longest_steps[:, DEFOCUS]
-        rows = np.flatnonzero(is_far)
+        rows = np.flatnonzero(is_far & may_be_far)
         far_sums = Agreement(*(array[rows] for array in sums))
         far_peak = _climb(far_sums, terms, phase_slopes[rows], far_start[rows], longest_steps[rows])
         is_better = far_peak.log_posteriors > peak.log_posteriors[rows] + _FAILED_FIT_NATS

@@ -22,8 +22,8 @@ from mfvdm_cli.runtime.context import Runtime
 # corrections change by less than this share.
 _SETTLED_CHANGE = 0.15
 _MOST_ROUNDS = 3
-# An update compares its new micrographs with so many earlier ones.
-_COMPARED_MICROGRAPHS = 100
+# Where only some micrographs are to be measured, they are compared with at least so many others.
+_COMPARED_MICROGRAPHS = 64
 # A difference in scale is reported if it exceeds this share, and this many standard errors.
 _LEAST_SCALE_ERROR = 0.01
 _SCALE_SIGMAS = 4
@@ -54,10 +54,12 @@ def calibrate(
     is_new = np.arange(len(prepared.rows)) >= first_new
     images = prepared.with_transfer_errors(measures.corrections)
 
+    is_wanted = is_new
     for _ in range(_MOST_ROUNDS):
         with runtime.timed("centring"):
-            latest = _measure(images, fit, is_new, runtime)
-        latest.table[:first_new] = measures.table[:first_new]
+            found = _measure(images, fit, is_wanted, runtime)
+        is_renewed = is_new & found.is_measured
+        latest = MicrographMeasures(np.where(is_renewed[:, None], found.table, measures.table))
         applied = measures[is_new].corrections
         change = np.linalg.norm(latest[is_new].corrections - applied)
         if change == 0:
@@ -65,6 +67,7 @@ def calibrate(
         if change < _SETTLED_CHANGE * np.linalg.norm(applied):
             break
         is_changed = is_new & ((latest.faults != SOUND) | (measures.faults != SOUND))
+        is_wanted = is_changed
         measures = latest
         images = prepared.with_transfer_errors(measures.corrections)
         with runtime.timed("centring"):
@@ -106,14 +109,16 @@ def _describe_scale(group: str, reference: str, factor: float, listed_angstrom: 
     )
 
 
-def _measure(prepared: Prepared, fit: Fit, is_new: np.ndarray, runtime: Runtime) -> MicrographMeasures:
-    """Measure the micrographs of the images with the (m,) flag `is_new`, and some others to compare with.
+def _measure(prepared: Prepared, fit: Fit, is_wanted: np.ndarray, runtime: Runtime) -> MicrographMeasures:
+    """Measure the micrographs of the images with the (m,) flag `is_wanted`, and some others to compare with.
 
     A micrograph that has too few particles is left unknown.
     """
     micrographs = prepared.of_usable_rows(number_micrographs(prepared.particles))
-    others = np.unique(micrographs[~is_new])
-    is_wanted = is_new | np.isin(micrographs, others[spread_rows(len(others), _COMPARED_MICROGRAPHS)])
+    others = np.unique(micrographs[~is_wanted])
+    # The sound micrographs set the scale, so they must outnumber the suspects.
+    compared_count = max(_COMPARED_MICROGRAPHS, 2 * len(np.unique(micrographs[is_wanted])))
+    is_wanted = is_wanted | np.isin(micrographs, others[spread_rows(len(others), compared_count)])
     by_micrograph = MicrographMeasures.unknown(micrographs.max() + 1)
     found = measure_transfer_errors(prepared, prepared.optics, micrographs, is_wanted, fit, runtime)
     if found is not None:
