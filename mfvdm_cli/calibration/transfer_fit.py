@@ -73,11 +73,12 @@ def fit_transfer(sums: Agreement, terms: np.ndarray, optics: Optics, may_be_far:
         far_start[:, DEFOCUS] = _search_defoci(
             sums, k_squared, optics.ctf.mean_defocus_angstrom, wavelengths_angstrom
         )
-        is_far = np.abs(far_start - peak.parameters)[:, DEFOCUS] > longest_steps[:, DEFOCUS]
+        is_far = np.abs(far_start - start)[:, DEFOCUS] > longest_steps[:, DEFOCUS] / 2
         rows = np.flatnonzero(is_far & may_be_far)
         far_sums = Agreement(*(array[rows] for array in sums))
         far_peak = _climb(far_sums, terms, phase_slopes[rows], far_start[rows], longest_steps[rows])
-        is_better = far_peak.log_posteriors > peak.log_posteriors[rows] + _FAILED_FIT_NATS
+        is_another_peak = np.abs(far_start - peak.parameters)[rows, DEFOCUS] > longest_steps[rows, DEFOCUS]
+        is_better = far_peak.log_posteriors > peak.log_posteriors[rows] + _FAILED_FIT_NATS * is_another_peak
         for values, far_values in zip(peak, far_peak, strict=True):
             values[rows[is_better]] = far_values[is_better]
 
