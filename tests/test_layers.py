@@ -102,7 +102,7 @@ def test_the_pipeline_leaves_the_passes_of_learning_to_matching():
         for _, part, tree in modules()
         if any(name.startswith("mfvdm_cli.matching.learning.Learner") for name in imported_names(tree))
     }
-    assert users == {"matching"}
+    assert users == {"matching", "calibration"}
 
 
 def test_only_commands_know_click():

@@ -66,7 +66,6 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
     class_numbers = np.where(result.particle_scores > 0, result.labels + 1, 0)
     if micrograph_count > 1:
         sentences.append(_describe_micrographs(yields))
-        sentences += describe_faults(names, yields.faults.tolist())
         micrograph_numbers = np.arange(1, micrograph_count + 1)
         no_bins = np.zeros(0, int)
         yield_charts.append(_lay_out_chart("micrograph, in the table's order", micrograph_numbers, no_bins))
@@ -81,6 +80,7 @@ def make_yield_section(micrographs: Table, yields: Yields, result: Classificatio
             for index in range(len(bin_defoci_um)):
                 class_counts_by_bin.append(np.bincount(class_numbers[trend_bins == index]).tolist())
             yield_charts.append(_lay_out_chart("defocus, µm", yields.means(defoci_um), bin_defoci_um))
+    sentences += describe_faults(names, yields.faults.tolist())
     data = {
         "names": names,
         "picks": yields.picks.tolist(),

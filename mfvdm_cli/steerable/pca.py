@@ -2,7 +2,7 @@
 
 This is the PCA of the images together with all their rotations and mirror images. In a steerable basis, that
 covariance matrix is real and has a separate block for each angular frequency. Each principal component is
-therefore steerable too. See step 2 of "The first graph" in docs/method.md.
+therefore steerable too. See step 3 of "The first graph" in docs/method.md.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,7 @@
 
 The search has two steps. All candidates are compared on a coarse grid of angles. The best of them are then
 aligned precisely and ranked. This gives the distances and angles of equations 1 and 2 of Fan and Zhao (2019),
-with a likelihood in place of the plain distance. See step 3 of "The first graph" in docs/method.md.
+with a likelihood in place of the plain distance. See step 4 of "The first graph" in docs/method.md.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -89,7 +89,7 @@ def build_likelihood_ratio(pca: Pca, coefficients: np.ndarray) -> PairScore:
     """Build the score that says how much likelier two images are to share one signal than to have two.
 
     `coefficients` is (n, C), in the basis of `pca`. The score is the log of that likelihood ratio, apart from
-    terms that are the same for all partners of an image. Step 3 of "The first graph" in docs/method.md has
+    terms that are the same for all partners of an image. Step 4 of "The first graph" in docs/method.md has
     the formula. It takes the place of the distance in equation 1 of Fan and Zhao (2019).
     """
     variances = pca.variances
