@@ -38,7 +38,7 @@ _OVERLAPS = 7
 _OVERLAP_REACH_PX = 1.5, 6.0
 # The least squares are solved so often, each time with less weight on the pairs that were laid wrongly.
 _REWEIGHTINGS = 3
-# The CTF and the outline's threshold move a centre of mass by about so many radii, along each axis.
+# The CTF and the outline's threshold move a centre of mass by at least so many radii, along each axis.
 _MASS_ERROR = 0.04
 # A centre of mass that lies within so many of those errors of the picks' centre does not contradict it.
 _ERRORS_BY_CHANCE = 2
@@ -119,8 +119,9 @@ def _blend_with_masses(
     Careful picks mark one point of the molecule in all its views, more precisely than a centre of mass does.
     So they count for less only if they scatter widely, or if the two disagree by more than chance.
     """
-    gaps_px = masses.centres_px(mixture) - offsets_px
-    mass_variance_px2 = (_MASS_ERROR * masses.radius_px) ** 2
+    centres_px, doubt_px = masses.find_centres_px(mixture)
+    gaps_px = centres_px - offsets_px
+    mass_variance_px2 = max(_MASS_ERROR * masses.radius_px, doubt_px) ** 2
     unexplained_px2 = np.maximum(np.abs(gaps_px) ** 2 / 2 - _ERRORS_BY_CHANCE**2 * mass_variance_px2, 0)
     # Templates of one view sort its picks by where they lie, which biases the mean of each one's members,
     # however many they are. The nearer the scatter comes to the radius, the more of it is sorted in that way.

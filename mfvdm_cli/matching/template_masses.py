@@ -37,10 +37,17 @@ class TemplateMasses:
     to_signal: np.ndarray  # The (rings,) filter that undoes the whitening of the noise.
     radius_px: float  # The particle's radius.
 
-    def centres_px(self, mixture: Mixture) -> np.ndarray:
-        """Return each template's centre of mass, as (M,) x + iy."""
+    def find_centres_px(self, mixture: Mixture) -> tuple[np.ndarray, float]:
+        """Return each template's centre of mass, as (M,) x + iy, and a sign of how far those may be wrong.
+
+        That is the typical distance to the centre of the outline. It is large if the molecule has little
+        contrast at low frequency, so that its mass falls into fragments.
+        """
         masses = self._render_masses(mixture)
-        return find_mass_centres_px(masses) * mixture.basis.box / masses.shape[-1]
+        pixel_px = mixture.basis.box / masses.shape[-1]
+        centres_px = find_mass_centres_px(masses) * pixel_px
+        outline_centres_px = find_mass_centres_px(_bridge_gaps(masses > 0)) * pixel_px
+        return centres_px, float(np.median(np.abs(centres_px - outline_centres_px)))
 
     def without_neighbours(self, mixture: Mixture) -> Mixture:
         """Erase from each template the islands of density that lie apart from it and run out of the mask."""
@@ -86,13 +93,18 @@ class TemplateMasses:
         return np.maximum(images - outline_levels, 0)
 
 
+def _bridge_gaps(is_mass: np.ndarray) -> np.ndarray:
+    """Widen (M, b, b) outlines by a pixel, which joins the parts of one molecule across narrow gaps."""
+    return ndimage.binary_dilation(is_mass, _WITHIN_PLANES)
+
+
 def _mark_neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
     """Flag the pixels of (M, b, b) masses that belong to neighbouring molecules.
 
     An island is a connected patch of mass. It is a neighbour if it reaches beyond the particle's radius, has
     its centre well away from the middle, and is not the heaviest island of its template.
     """
-    island_of_pixel, _ = ndimage.label(masses > 0, _WITHIN_PLANES)
+    island_of_pixel, _ = ndimage.label(_bridge_gaps(masses > 0), _WITHIN_PLANES)
     box = masses.shape[-1]
 
     def sum_by_island(values: np.ndarray) -> np.ndarray:
@@ -108,4 +120,4 @@ def _mark_neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
 
     island_mass_at_pixel = island_masses[island_of_pixel]
     is_lighter = island_mass_at_pixel < island_mass_at_pixel.max(axis=(1, 2), keepdims=True)
-    return (is_cut & is_off_centre)[island_of_pixel] & is_lighter
+    return (is_cut & is_off_centre)[island_of_pixel] & is_lighter & (masses > 0)

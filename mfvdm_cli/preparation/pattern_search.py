@@ -13,14 +13,18 @@ from mfvdm_cli.imaging.detector_pattern import (
     correlate_micrographs,
     get_canvas_shape,
 )
+from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.preparation.options import USUAL_BOX
 from mfvdm_cli.runtime.context import Runtime
 
 # The pattern is searched for in so many picks.
 _SEARCHED_PICKS = 300
-# It counts if it has this share of the variance, and exceeds chance by this many standard errors.
-_LEAST_SHARE = 0.01
+# Most cameras leave a faint speckle, which does no harm. So the pattern is judged with this few pixels across
+# a box, on the coarse detail that could found a class. It must have this share of the variance there, and
+# exceed chance by this many standard errors.
+_JUDGED_BOX = 16
+_LEAST_SHARE = 0.05
 _LEAST_SIGMAS = 5
 # No detector is more boxes wide than this. Coordinates that say so are not the detector's.
 _WIDEST_DETECTOR_BOXES = 80
@@ -48,14 +52,16 @@ def remove_detector_pattern(particles: Particles, layout: Placement, runtime: Ru
     if not len(rows):
         return particles
 
-    def correlate_at(scale: float) -> tuple[float, float]:
-        return correlate_micrographs(images[is_usable], scale * box * places[rows], layout.fields[rows])
-
-    share, error = correlate_at(1)
+    images = images[is_usable]
+    micrographs = layout.fields[rows]
+    coarse_box = min(_JUDGED_BOX, box)
+    share, error = correlate_micrographs(resample(images, coarse_box), coarse_box * places[rows], micrographs)
     if share < max(_LEAST_SHARE, _LEAST_SIGMAS * error):
         return particles
-    shares = [correlate_at(scale)[0] for scale in _TRIED_SCALES]
-    share = min(max(shares), 0.99)
+    shares = [
+        correlate_micrographs(images, scale * box * places[rows], micrographs)[0] for scale in _TRIED_SCALES
+    ]
+    share = float(np.clip(max(shares), 0.01, 0.99))
     corners_px = _TRIED_SCALES[np.argmax(shares)] * box * places
     runtime.warn(
         f"All micrographs share a pattern that is fixed to the detector, with {share:.0%} of the images' "
