@@ -18,6 +18,7 @@ from mfvdm_cli.classes.turning import choose_consistent_turns, compute_angular_h
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc, make_soft_disc
 from mfvdm_cli.imaging.mass import (
     OUTLINE_SHARE,
+    cap_densities,
     compute_pixel_positions,
     find_mass_centres_px,
     isolate_particle,
@@ -28,9 +29,6 @@ from mfvdm_cli.imaging.rotated_sums import sum_rotated
 
 # The mask is this much wider while a class's shape is measured, since one that is off centre reaches further.
 _MASK_WIDENING = 1.15
-# When a class is centred, density counts only up to this share of its peak. An end that many members have
-# lost to the edge of their box is faint, and would otherwise be pushed out of the middle.
-_DENSITY_CAP = 0.4
 # The particle's radius is this quantile of how far the classes reach. The longest views then set the size,
 # but a single stray class does not.
 _REACH_QUANTILE = 0.9
@@ -151,8 +149,7 @@ def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarr
     widely_masked = replace(sums, radius=_MASK_WIDENING * sums.radius)
     blurred = light_on_dark(widely_masked.filtered(None, to_signal * blur)[is_measured])
     masses = np.array([isolate_particle(image, sums.radius * box) for image in blurred])
-    density_caps = _DENSITY_CAP * masses.max(axis=(1, 2), keepdims=True)
-    centres = find_mass_centres_px(np.minimum(masses, density_caps)) / box
+    centres = find_mass_centres_px(cap_densities(masses)) / box
 
     weights = masses.reshape(len(masses), -1)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)

@@ -15,6 +15,9 @@ OUTLINE_SHARE = 0.15
 _BLUR_PERIODS = 5
 # The particle's core is a disc of this share of its radius. No neighbour reaches so far in.
 _CORE_SHARE = 0.8
+# When an average is centred, density counts only up to this share of its peak. An end that many members have
+# lost to the edge of their box is faint, and would otherwise be pushed out of the middle.
+_DENSITY_CAP = 0.4
 
 
 def make_outline_blur(ring_count: int, radius: float) -> np.ndarray:
@@ -48,6 +51,11 @@ def isolate_particle(image: np.ndarray, radius_px: float) -> np.ndarray:
     is_own_island[islands[is_in_core]] = True
     is_own_island[np.bincount(islands.ravel(), mass.ravel()).argmax()] = True
     return mass * is_own_island[islands]
+
+
+def cap_densities(masses: np.ndarray) -> np.ndarray:
+    """Cut off the peaks of (K, box, box) masses, so that their faint parts count when they are centred."""
+    return np.minimum(masses, _DENSITY_CAP * masses.max(axis=(1, 2), keepdims=True))
 
 
 def compute_pixel_positions(box: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy import ndimage
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, get_half_disc
 from mfvdm_cli.imaging.mass import (
     OUTLINE_SHARE,
+    cap_densities,
     compute_pixel_positions,
     find_mass_centres_px,
     light_on_dark,
@@ -45,7 +46,7 @@ class TemplateMasses:
         """
         masses = self._render_masses(mixture)
         pixel_px = mixture.basis.box / masses.shape[-1]
-        centres_px = find_mass_centres_px(masses) * pixel_px
+        centres_px = find_mass_centres_px(cap_densities(masses)) * pixel_px
         outline_centres_px = find_mass_centres_px(_bridge_gaps(masses > 0)) * pixel_px
         return centres_px, float(np.median(np.abs(centres_px - outline_centres_px)))
 
