@@ -25,7 +25,7 @@ _FEWEST_PICKS_FOR_FAR_DEFOCUS = 15
 # A set is measured on about this many picks, but on the second number from each micrograph at least, and on
 # the third at most.
 _PICKS_IN_ALL = 4000
-_PICKS_PER_MICROGRAPH = 32, 256
+_PICKS_PER_MICROGRAPH = 24, 256
 _BATCH_PICKS = 256
 # The templates are made from at most so many of those picks.
 _TEMPLATE_PICKS = 4000

@@ -71,7 +71,7 @@ _OPTIONS = {
         NumberList(),
         "M",
         "Keep this many eigenvectors at each frequency. A list gives one number for each frequency.  "
-        "[default: up to 40 with images, or up to 120 with --rounds 0; 50 without images]",
+        "[default: up to 24 with images, or up to 120 with --rounds 0; 50 without images]",
     ),
     "time": _Option(
         "--time",

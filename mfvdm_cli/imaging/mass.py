@@ -17,7 +17,7 @@ _BLUR_PERIODS = 5
 _CORE_SHARE = 0.8
 # When an average is centred, density counts only up to this share of its peak. An end that many members have
 # lost to the edge of their box is faint, and would otherwise be pushed out of the middle.
-_DENSITY_CAP = 0.4
+_DENSITY_CAP = 0.15
 
 
 def make_outline_blur(ring_count: int, radius: float) -> np.ndarray:

@@ -110,10 +110,14 @@ def run_pass(
     is below `search_below_nats`. See `Policy` for the memory and the scatter.
     """
     is_searching = memory is not None
-    effort = learner.search_effort if is_searching and model.posterior_is_broad else THOROUGH
+    is_coarse = model.basis.band <= learner.reach.coarse_band(model.basis.box)
+    effort = learner.search_effort if is_searching and (model.posterior_is_broad or is_coarse) else THOROUGH
+    folds = np.unique(learner.folds)
+    # The templates change little within a pass.
+    model = model.with_neighbours_found(folds[0], memory)
     builder = MatchesBuilder(last, learner.mapper)
     stand_ins = None
-    for fold in np.unique(learner.folds):
+    for fold in folds:
         mixture = model.make_mixture(fold, memory)
         # The scatter counts as measured once the templates are made only from folds of this pass.
         has_earlier_folds = fold < (memory or learner.fold_count)
@@ -124,7 +128,7 @@ def run_pass(
         )
         stand_ins = search.stand_ins
         model = model.with_fold(fold, learner.match_fold(fold, search, last, search_below_nats, builder, rng))
-    return _recentre(learner, model, builder.build())
+    return _recentre(learner, replace(model, neighbours=None), builder.build())
 
 
 def _recentre(learner: Learner, model: Model, matches: Matches) -> tuple[Model, Matches]:

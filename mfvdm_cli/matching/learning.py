@@ -64,7 +64,7 @@ class Learner:
     fold_tasks: int = FEWEST_FOLD_TASKS  # The number of tasks that a fold should offer to the workers.
     fold_count: int = FEWEST_FOLDS
     noise_exponent: float = REPEATED  # It depends on how often the same images are matched again.
-    search_effort: Effort = THOROUGH  # It applies during the search for views, while the posterior is broad.
+    search_effort: Effort = THOROUGH  # It applies during the search for views, unless the posterior is sharp.
     masses: TemplateMasses | None = None
     smears: np.ndarray | None = None  # (n,) if any image is smeared; see `smears.py`.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfvdm_cli.matching.mixture import REPEATED, Mixture, fit_mixture
 from mfvdm_cli.matching.statistics import Statistics, measure_excess_nats, signal_variances
-from mfvdm_cli.matching.template_masses import TemplateMasses
+from mfvdm_cli.matching.template_masses import Neighbours, TemplateMasses
 from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 
@@ -32,6 +32,7 @@ class Model:
     noise_exponent: float = REPEATED  # It sets the strength of the templates' prior; see `fit_mixture`.
     mapper: Mapper = serial_map
     masses: TemplateMasses | None = None  # If given, it erases neighbouring molecules from the templates.
+    neighbours: Neighbours | None = None  # Where those lie, if that is known. Otherwise they are looked for.
 
     def with_fold(self, fold: int, sums: Statistics) -> "Model":
         """Return the model with new sums for one fold. The other folds' arrays are shared, not copied."""
@@ -55,13 +56,24 @@ class Model:
             mapper=self.mapper,
         )
         if self.masses is not None:
-            mixture = self.masses.without_neighbours(mixture)
+            neighbours = self.neighbours or self.masses.find_neighbours(mixture)
+            mixture = neighbours.erase_from(mixture)
         # Only the search for views has a memory. There, edges that are too sharp help detail to grow, and
         # help the two halves of a split template to become different.
         is_searching = memory is not None
         if self.posterior_is_broad and not is_searching:
             return mixture.undo_sharpening()
         return mixture
+
+    def with_neighbours_found(self, held_out: int, memory: int | None) -> "Model":
+        """Look for neighbours once, in the templates that `make_mixture` makes with these arguments.
+
+        The result holds only until the templates are moved or restarted.
+        """
+        if self.masses is None:
+            return self
+        plain = replace(self, masses=None, posterior_is_broad=False).make_mixture(held_out, memory)
+        return replace(self, neighbours=self.masses.find_neighbours(plain))
 
     def make_plain_mixture(self) -> Mixture:
         """Make the templates from all folds, without the prior from similar templates and without a blur."""

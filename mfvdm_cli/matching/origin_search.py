@@ -30,6 +30,16 @@ _CENTRED_SIGMA_PX = 0.2
 _LATTICE_TEMPLATES = 48
 # About so many lattice points of all images are held at once. Their coefficients take some 5 MB.
 _LATTICE_POINTS_AT_ONCE = 6000
+# A centre is clear if a pick is this probably a particle that lies within so many lattice steps of it.
+_CLEAR_PROBABILITY = 0.9
+_LOCAL_STEPS = 1.5
+
+
+class _Lattice(NamedTuple):
+    """The origins at which n images are tried: each one's own centre, plus any of the shifts."""
+
+    centres_px: np.ndarray  # (n, 2)
+    shifts_px: np.ndarray  # (S, 2)
 
 
 class Effort(NamedTuple):
@@ -42,7 +52,7 @@ class Effort(NamedTuple):
 
 THOROUGH = Effort(lattice_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
 # For images that are matched again and again. It misses some evidence, so a thorough pass must follow.
-QUICK = Effort(lattice_share=0.5, least_weight=0.05, merging_distance=1.0)
+QUICK = Effort(lattice_share=0.35, least_weight=0.05, merging_distance=1.0)
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,13 @@ def shift_grid(radius_px: float, step_px: float) -> np.ndarray:
     order = np.argsort(distances, kind="stable")
     inside = order[distances[order] <= radius_in_steps]
     return step_px * points[inside].astype(np.float32)
+
+
+def _has_clear_centre(matches: Matches, reach_px: float) -> np.ndarray:
+    """Flag the (n,) matched images whose poses nearly all lie within reach of their centre."""
+    distances_px = np.linalg.norm(matches.pose_origins_px - matches.origins_px[:, None], axis=2)
+    probabilities = np.sum(matches.votes * (distances_px < reach_px), axis=1)
+    return (probabilities > _CLEAR_PROBABILITY) & (matches.evidence != 0)
 
 
 def search_origin_lattice(
@@ -178,9 +195,7 @@ class OriginSearch:
         """
         matcher = self._fine_matcher
         if matcher is None:
-            assert self._lattice_matcher is not None
-            found = self._search_lattice(spectra, ctf_power, picks_px, rng, smears)
-            matches = Matches.joined([self._lattice_matcher.matches(*block) for block in found])
+            matches = self._match_on_lattice(spectra, ctf_power, picks_px, last, rng, smears)
             expanded = None
         else:
             candidates_px, is_wanted = self._propose_origins(
@@ -193,6 +208,38 @@ class OriginSearch:
             matches = matcher.matches(origins, poses, ctf_power)
             expanded = Expanded(images, origins.coefficients, poses.cells.origins)
         return replace(matches, origins_px=self._limit_shifts(matches.origins_px, picks_px)), expanded
+
+    def _match_on_lattice(
+        self,
+        spectra: np.ndarray,
+        ctf_power: np.ndarray,
+        picks_px: np.ndarray,
+        last: Matches,
+        rng: np.random.Generator,
+        smears: np.ndarray | None,
+    ) -> Matches:
+        """Match every image on a lattice. One whose centre was clear may get only the points around that."""
+        matcher = self._lattice_matcher
+        assert matcher is not None
+        is_local = np.zeros(len(picks_px), bool)
+        if self._effort.lattice_share < 1:
+            misses_its_turn = rng.random(len(picks_px)) > self._effort.lattice_share
+            is_local = misses_its_turn & _has_clear_centre(last, _LOCAL_STEPS * matcher.spacing_px)
+        local_shifts_px = shift_grid(_LOCAL_STEPS * matcher.spacing_px, matcher.spacing_px)
+
+        wide_rows = np.flatnonzero(~is_local)
+        local_rows = np.flatnonzero(is_local)
+        parts = []
+        for rows, centres_px, shifts_px in (
+            (wide_rows, picks_px, self._shifts_px),
+            (local_rows, last.origins_px, local_shifts_px),
+        ):
+            lattice = _Lattice(centres_px[rows], shifts_px)
+            blocks = self._search_lattice(
+                spectra[rows], ctf_power[rows], picks_px[rows], lattice, rng, select_smears(smears, rows)
+            )
+            parts += [matcher.matches(*block) for block in blocks]
+        return Matches.joined(parts)[np.argsort(np.append(wide_rows, local_rows))]
 
     def _propose_origins(
         self,
@@ -225,8 +272,9 @@ class OriginSearch:
 
         rows = np.flatnonzero(unsure)
         if self._lattice_matcher is not None and len(rows):
+            lattice = _Lattice(picks_px[rows], self._shifts_px)
             blocks = self._search_lattice(
-                spectra[rows], ctf_power[rows], picks_px[rows], rng, select_smears(smears, rows)
+                spectra[rows], ctf_power[rows], picks_px[rows], lattice, rng, select_smears(smears, rows)
             )
             found = [poses for _, poses, _ in blocks]
             candidates_px[rows, from_lattice] = np.concatenate([poses.peaks_px for poses in found])
@@ -246,6 +294,7 @@ class OriginSearch:
         spectra: np.ndarray,
         ctf_power: np.ndarray,
         picks_px: np.ndarray,
+        lattice: _Lattice,
         rng: np.random.Generator,
         smears: np.ndarray | None,
     ) -> Iterator[tuple[Origins, Poses, np.ndarray]]:
@@ -254,8 +303,8 @@ class OriginSearch:
         assert matcher is not None
         # Each image's lattice is offset at random. On a fixed lattice, templates would move off centre to
         # fill the gaps between its points.
-        centres_px = picks_px + (rng.random(picks_px.shape, np.float32) - 0.5) * matcher.spacing_px
-        for rows in cut_into_blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(self._shifts_px) + 1):
-            origins = search_origin_lattice(matcher, spectra[rows], centres_px[rows], self._shifts_px)
+        centres_px = lattice.centres_px + (rng.random(picks_px.shape, np.float32) - 0.5) * matcher.spacing_px
+        for rows in cut_into_blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(lattice.shifts_px) + 1):
+            origins = search_origin_lattice(matcher, spectra[rows], centres_px[rows], lattice.shifts_px)
             poses = matcher.poses(origins, ctf_power[rows], picks_px[rows], rng, select_smears(smears, rows))
             yield origins, poses, ctf_power[rows]

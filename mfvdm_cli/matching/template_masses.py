@@ -32,6 +32,25 @@ _ERASED_MARGIN_PX = 2  # So many coarse pixels are erased around a neighbour's o
 
 
 @dataclass(frozen=True)
+class Neighbours:
+    """Where some of the templates show a neighbouring molecule."""
+
+    templates: np.ndarray  # (m,) The numbers of those templates.
+    windows: np.ndarray  # (m, box, box) They are 0 on the neighbours, and 1 elsewhere.
+
+    def erase_from(self, mixture: Mixture) -> Mixture:
+        """Return the mixture without the neighbours."""
+        if not len(self.templates):
+            return mixture
+        basis = mixture.basis
+        images = basis.disc.images(basis.evaluate(mixture.templates[self.templates])) * self.windows
+        no_shifts_px = np.zeros((len(self.templates), 2))
+        templates = mixture.templates.copy()
+        templates[self.templates] = basis.expand(basis.disc.transform(images), no_shifts_px)
+        return replace(mixture, templates=templates)
+
+
+@dataclass(frozen=True)
 class TemplateMasses:
     """Finds the mass of templates. Lengths are in working pixels."""
 
@@ -50,15 +69,15 @@ class TemplateMasses:
         outline_centres_px = find_mass_centres_px(_bridge_gaps(masses > 0)) * pixel_px
         return centres_px, float(np.median(np.abs(centres_px - outline_centres_px)))
 
-    def without_neighbours(self, mixture: Mixture) -> Mixture:
-        """Erase from each template the islands of density that lie apart from it and run out of the mask."""
+    def find_neighbours(self, mixture: Mixture) -> Neighbours:
+        """Find in each template the islands of density that lie apart from it and run out of the mask."""
         basis = mixture.basis
         masses = self._render_masses(mixture)
         coarse_radius_px = self.radius_px * masses.shape[-1] / basis.box
         is_neighbour = _mark_neighbour_pixels(masses, coarse_radius_px)
         crowded = np.flatnonzero(is_neighbour.any(axis=(1, 2)))
         if not len(crowded):
-            return mixture
+            return Neighbours(crowded, np.zeros((0, basis.box, basis.box), np.float32))
 
         is_own = (masses[crowded] > 0) & ~is_neighbour[crowded]
         erased = ndimage.binary_dilation(
@@ -66,14 +85,7 @@ class TemplateMasses:
         )
         # A hard edge would give the template fine detail that no image has.
         erased = ndimage.gaussian_filter(erased.astype(np.float32), (0, 0.5, 0.5))
-        windows = 1 - resample(erased, basis.box)
-
-        spectra = basis.evaluate(mixture.templates[crowded])
-        images = basis.disc.images(spectra) * windows
-        no_shifts_px = np.zeros((len(crowded), 2))
-        templates = mixture.templates.copy()
-        templates[crowded] = basis.expand(basis.disc.transform(images), no_shifts_px)
-        return replace(mixture, templates=templates)
+        return Neighbours(crowded, 1 - resample(erased, basis.box))
 
     def _render_masses(self, mixture: Mixture) -> np.ndarray:
         """Render the M templates, blurred, on b coarse pixels across the box, as (M, b, b) masses.

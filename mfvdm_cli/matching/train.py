@@ -18,6 +18,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mask_size import measure_centred_radius_px
 from mfvdm_cli.matching.merging import merge_shifted_copies
+from mfvdm_cli.matching.origin_search import QUICK
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.rounds import Start, learn_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
@@ -93,7 +94,7 @@ def _make_coarse_learner(images: Images, context: Context) -> tuple[Learner, np.
     molecules = count_independent_images(images.copies, images.helical)
     count = min(choose_template_count(molecules, members), context.schedule.coarse_templates)
     rows = sample_rows(images.copies, round(COARSE_MEMBERS_FACTOR * members * count / whole_set.weight))
-    return replace(whole_set.select(rows), full_basis=basis, count=count), rows
+    return replace(whole_set.select(rows), full_basis=basis, count=count, search_effort=QUICK), rows
 
 
 def train(

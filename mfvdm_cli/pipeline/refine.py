@@ -118,7 +118,7 @@ def _choose_diffusion_settings(
     """Complete the user's options with defaults for a graph of so many images.
 
     Seeding the templates needs only a rough repair of the graph. If the diffused graph is the final result,
-    it is worth three times the work. A small set gets fewer eigenvectors, and uses fewer of its edges.
+    it is worth several times the work. A small set gets fewer eigenvectors, and uses fewer of its edges.
     """
     if is_final:
         k_max = 12
@@ -126,7 +126,7 @@ def _choose_diffusion_settings(
         diffusion_time = 1.0
     else:
         k_max = 8
-        max_eigenvectors = 40
+        max_eigenvectors = 24
         diffusion_time = 2.0
     return make_diffusion_settings(
         options,

@@ -60,7 +60,7 @@ def test_only_an_allowed_template_is_an_original():
 
 def test_the_centre_of_mass_is_that_of_the_beads():
     offsets_px = np.array([0, 2 - 1j, -1.5j])
-    centres_px = MASSES.centres_px(mixture_of(*(beads(0, 7) + offset for offset in offsets_px)))
+    centres_px, _ = MASSES.find_centres_px(mixture_of(*(beads(0, 7) + offset for offset in offsets_px)))
     np.testing.assert_allclose(centres_px, offsets_px, atol=0.5)
 
 
@@ -70,7 +70,10 @@ def test_a_neighbour_that_the_mask_cuts_is_erased():
     crowded = mixture_of(np.concatenate([molecule, molecule + 13j]))
     before = np.linalg.norm(crowded.templates - alone.templates)
     assert before > 0.3 * np.linalg.norm(alone.templates)
-    assert np.linalg.norm(MASSES.without_neighbours(crowded).templates - alone.templates) < 0.25 * before
+    assert (
+        np.linalg.norm(MASSES.find_neighbours(crowded).erase_from(crowded).templates - alone.templates)
+        < 0.25 * before
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +86,9 @@ def test_a_neighbour_that_the_mask_cuts_is_erased():
 )
 def test_the_separate_parts_of_one_molecule_stay(molecule):
     mixture = mixture_of(molecule)
-    np.testing.assert_array_equal(MASSES.without_neighbours(mixture).templates, mixture.templates)
+    np.testing.assert_array_equal(
+        MASSES.find_neighbours(mixture).erase_from(mixture).templates, mixture.templates
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
