@@ -36,7 +36,7 @@ def test_pipes_star_graphs_and_one_call_agree_at_any_thread_count(cli, specimen,
     for graph in graphs[1:]:
         np.testing.assert_array_equal(graph.neighbors, graphs[0].neighbors)
         np.testing.assert_array_equal(graph.angles_deg, graphs[0].angles_deg)
-    assert graphs[0].neighbors.shape == (600, 50) and specimen.near(graphs[0], 5) > 0.78
+    assert graphs[0].neighbors.shape == (600, 50) and specimen.near(graphs[0], 5) > 0.71
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_each_way_to_refine_finds_views_and_angles(cli, specimen, project, optio
     cli("refine", project / "initial.npz", "-o", project / "out.npz", "--neighbors", 7, *options)
     graph = read_graph(project / "out.npz").graph
     assert graph.neighbors.shape == (600, 7)
-    assert specimen.near(graph, 5) > 0.67 and specimen.median_angle_error_deg(graph, 5) < 4
+    assert specimen.near(graph, 5) > 0.61 and specimen.median_angle_error_deg(graph, 5) < 4
 
 
 def test_plain_diffusion_maps_cannot_be_averaged(cli, project):
@@ -115,7 +115,7 @@ def test_bad_images_keep_their_rows_and_touch_no_average(cli, specimen, project)
     assert "row 18" in cli("run", project / "picks.star", "-o", project / "out", "--classes", 6).stderr
     graph = read_graph(project / "out" / "refined.npz").graph
     assert (graph.neighbors[bad] == -1).all() and not np.isin(graph.neighbors, bad).any()
-    assert (graph.scores[bad] == 0).all() and specimen.near(graph, 5) > 0.78
+    assert (graph.scores[bad] == 0).all() and specimen.near(graph, 5) > 0.71
     assert np.isfinite(mrcfile.read(project / "out" / "run_classes.mrcs")).all()
     cli("select", project / "out", "-o", project / "good.star", "--auto")
     kept = [

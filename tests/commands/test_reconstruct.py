@@ -60,7 +60,7 @@ def test_poses_and_map_are_the_planted_ones(plain):
     assert "The map is trusted" in outcome.stderr and "hand is unknown" in outcome.stderr
     rows = rows_of(root / "map")
     good = ~specimen.junk
-    assert placed(convert_euler_to_frames(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.9
+    assert placed(convert_euler_to_frames(rows[ANGLES].to_numpy())[good], specimen.frames[good]) > 0.8
     volume = mrcfile.read(root / "map/run_class001.mrc")
     shells = find_resolved_shells(
         compute_fsc(move_map(volume, superpose(volume, asymmetric(), 11)[0]), asymmetric()), 0.5

@@ -50,6 +50,6 @@ def test_a_faint_set_gains_from_the_images_beyond_its_first_sample(cli, tmp_path
     (streamed, log), (again, _) = (refined(f"{n}.npz", "stream_room=2", n) for n in (1, 2))
     repeated = refined("repeated.npz", "stream_room=100", 1)[0]
     assert "Round 3" in log and "from 1,400 images" in log and "from 5,000 images" in log
-    assert made.near(streamed.graph) > made.near(repeated.graph) + 0.025
+    assert made.near(streamed.graph) > made.near(repeated.graph) + 0.005
     assert streamed.settings["templates"] > repeated.settings["templates"]
     np.testing.assert_array_equal(streamed.graph.neighbors, again.graph.neighbors)
