@@ -153,9 +153,13 @@ def _measure_shapes(sums: HalfSums, to_signal: np.ndarray, is_measured: np.ndarr
 
     weights = masses.reshape(len(masses), -1)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    positions = compute_pixel_positions(box).ravel() / box - centres[:, None]
+    pixel_positions = compute_pixel_positions(box).ravel() / box
+    reaches = np.max((weights > 0) * np.abs(pixel_positions - centres[:, None]), axis=1)
+
+    # The moments are taken about the plain centre of mass. About any other point, the third would mostly
+    # measure that point's offset.
+    positions = pixel_positions - (weights @ pixel_positions)[:, None]
     distances = np.abs(positions)
-    reaches = np.max((weights > 0) * distances, axis=1)
 
     # The mean square of x + iy has twice the angle of the long axis. Its size is the variance along that axis
     # less the variance across it.
