@@ -129,7 +129,7 @@ def test_a_molecule_that_comes_late_gets_a_class_with_a_new_number(growth, sessi
     assert re.search(rf"New classes: [-\d, ]*\b{opened[0]}\b", stderr)
     cli(*session.update(EARLY + LATE, "--schedule", "relearn_growth=9"))
     labels = session.labels()
-    assert new_views(session) == opened and np.mean(labels[:FIRST] == before) > 0.59
+    assert new_views(session) == opened and np.mean(labels[:FIRST] == before) > 0.65
     assert np.isin(labels[EARLY:], opened).mean() > 0.9 and np.isin(labels[:EARLY], opened).mean() < 0.02
     assert starfile.read(session.out / "run_model.star")["model_classes"].mfvdmReliable[opened[0] - 1]
 
