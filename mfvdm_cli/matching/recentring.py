@@ -95,8 +95,11 @@ def measure_drift(
         copies = find_shifted_copies(move_templates(rough, -offsets_px), members.votes, reach.radius_px)
         offsets_px[copies.templates] += copies.offsets_px
     if count > 1 and np.median(variances_px2) > _GOOD_ENOUGH_PX**2:
-        offsets_px = offsets_px + _find_offsets_from_overlaps(
-            move_templates(rough, -offsets_px), variances_px2
+        # A molecule is centred first, since its offset may be beyond the search's reach. A filament runs out
+        # of the mask, so moving it would leave a blank end, which the overlaps would line up.
+        moves_px = np.zeros_like(offsets_px) if masses is None else offsets_px
+        offsets_px = moves_px + _find_offsets_from_overlaps(
+            move_templates(rough, -moves_px), offsets_px - moves_px, variances_px2
         )
     return Drift(offsets_px, members.contrast)
 
@@ -132,10 +135,12 @@ def _blend_with_masses(
     return offsets_px + mass_shares * gaps_px, blended_variances_px2
 
 
-def _find_offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> np.ndarray:
+def _find_offsets_from_overlaps(
+    mixture: Mixture, expected_px: np.ndarray, variances_px2: np.ndarray
+) -> np.ndarray:
     """Find the (M,) offsets that lay each template on its likest others, by robust least squares.
 
-    The templates are taken to be centred already, but for errors of these (M,) variances.
+    The offsets are drawn towards the (M,) complex `expected_px`, whose errors have these (M,) variances.
     """
     count = len(variances_px2)
     reach_px = float(np.clip(4 * np.sqrt(np.median(variances_px2)), *_OVERLAP_REACH_PX))
@@ -159,11 +164,13 @@ def _find_offsets_from_overlaps(mixture: Mixture, variances_px2: np.ndarray) -> 
     matrix = sparse.bsr_array((ends, *layout), (2 * len(own), 2 * count)).tocsr()
     wanted_px = -split_into_x_and_y(overlays.origins_px).ravel()
     anchors = np.diag(np.repeat(1 / variances_px2, 2))
+    anchor_pulls = anchors @ split_into_x_and_y(expected_px).ravel()
     # Pairs that the solution cannot satisfy are unlike views, and count for less in the next one.
     trust = weights
     for _ in range(_REWEIGHTINGS):
         weighted = matrix.T * np.repeat(trust, 2)
-        solution_px = np.linalg.solve((weighted @ matrix).toarray() + anchors, weighted @ wanted_px)
+        normal_matrix = (weighted @ matrix).toarray() + anchors
+        solution_px = np.linalg.solve(normal_matrix, weighted @ wanted_px + anchor_pulls)
         misfits_px2 = np.sum((matrix @ solution_px - wanted_px).reshape(-1, 2) ** 2, axis=1)
         trust = weights / (1 + weights * misfits_px2 / 4)
     return solution_px.view(complex)

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from planted_mixtures import random_mixture
+from planted_mixtures import planted, random_mixture
 
 from mfvdm_cli.imaging.mass import compute_pixel_positions
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.recentring import measure_drift
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
@@ -98,3 +100,17 @@ def test_a_slightly_shifted_template_is_a_copy_only_if_little_room_is_given(seed
     assert find_shifted_copies(mixture, np.array([300.0, 50]), RADIUS_PX).templates.tolist() == []
     found = find_shifted_copies(mixture, np.array([300.0, 50]), RADIUS_PX, no_shift_radii=0.05)
     assert found.templates.tolist() == [1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_templates_of_a_filament_that_lie_on_each_other_stay_so_wherever_they_were_picked(seed):
+    rng = np.random.default_rng(seed)
+    filament = np.concatenate([beads(seed) + 18 * turn for turn in (-1, 0, 1)])
+    mixture = replace(mixture_of(*[filament] * 8), shift_sigma_px=5.0)
+    matches = planted(random_mixture(8, 1), 64, rng)[1]
+    # Each template's members were picked around another place on the axis.
+    slides = rng.normal(0, 2, 8)[matches.templates] * np.exp(1j * matches.angles_rad)
+    origins_px = np.stack([slides.real, slides.imag], axis=-1)
+    matches = replace(matches, pose_origins_px=origins_px, origins_px=origins_px[:, 0])
+    offsets_px = measure_drift(matches, mixture, np.zeros((64, 2)), Reach(RADIUS_PX, 8)).offsets
+    assert np.std(offsets_px) < 0.05

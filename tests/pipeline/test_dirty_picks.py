@@ -71,15 +71,15 @@ def test_more_classes_than_the_picks_can_fill_give_fewer_and_a_warning(cli, dirt
     assert f"can fill only {len(sizes)}." in stderr and len(sizes) < 200 and np.mean(sizes < 3) < 0.09
 
 
-def test_a_films_edge_is_dropped_though_it_has_too_few_templates_for_a_group(cli, sample_map, tmp_path):
-    made = make_specimen(tmp_path, [sample_map], count=2000, box=48, snr=0.5, ctf=True, shift_px=1, junk=0.1)
+def test_a_films_edge_is_dropped_with_its_reason(cli, sample_map, tmp_path):
+    made = make_specimen(tmp_path, [sample_map], count=1500, box=48, snr=0.5, ctf=True, shift_px=1, junk=0.3)
     cli("run", made.picks, "-o", tmp_path / "out", "--classes", 20, "--threads", 1)
     classes = tables(tmp_path / "out")[1]
     kept = classes.mfvdmReliable.to_numpy(bool)
     is_called_edge = (classes.mfvdmVerdict == "rod_or_edge").to_numpy()
-    # A fifth of the junk, or about 40 picks, shows an edge.
-    assert is_called_edge.sum() >= 10 and made.junk[is_called_edge].mean() > 0.9
-    assert kept[made.junk].mean() < 0.45 and kept[~made.junk].mean() > 0.97
+    # A fifth of the junk, or about 90 picks, shows an edge.
+    assert is_called_edge.sum() >= 60 and made.junk[is_called_edge].mean() > 0.9
+    assert kept[made.junk].mean() < 0.16 and kept[~made.junk].mean() > 0.97
 
 
 def test_the_probabilities_are_borne_out_and_a_class_has_its_members_mean(dirty):

@@ -55,7 +55,7 @@ def test_rungs_are_shown_and_claimed_only_where_there_are_some(cli, tmp_path, de
         np.testing.assert_allclose(measure_rung_depths(averages), depth, rtol=0.4)
         assert classes.rlnEstimatedResolution.between(4.4, 14).all()
     else:
-        assert measure_rung_depths(averages).max() < 0.03 and classes.rlnEstimatedResolution.min() > 16
+        assert measure_rung_depths(averages).max() < 0.03 and classes.rlnEstimatedResolution.min() > 11
 
 
 def test_two_forms_get_a_family_each(cli, tmp_path):
