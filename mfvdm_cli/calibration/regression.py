@@ -15,9 +15,9 @@ from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.imaging.rotated_sums import shift_spectra
 from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.matching.likelihood import render_best_poses
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import sum_aligned_coefficients
 
 
 class Picks(NamedTuple):
@@ -50,7 +50,12 @@ def sum_agreement(basis: Basis, templates: np.ndarray, width_angstrom: float, pi
     values, weights = read_unweighted(spectra, assumed)
 
     centred = shift_spectra(disc, values, matches.pose_origins_px[:, 0])
-    predictions = basis.evaluate(_render_best_poses(basis, templates, matches))
+    # The fitted contrasts are left out, because a wrong transfer function lowers them.
+    contrasts = np.ones_like(matches.contrasts)
+    best_templates = render_best_poses(
+        basis, templates, matches.templates, matches.mirrored, matches.angles_rad, contrasts
+    )
+    predictions = basis.evaluate(best_templates)
     overlaps = centred.real * predictions.real + centred.imag * predictions.imag
     energies = compute_power(predictions) * weights
 
@@ -62,21 +67,4 @@ def sum_agreement(basis: Basis, templates: np.ndarray, width_angstrom: float, pi
         sine_energy=is_on_micrograph @ (sines * sine_energies),
         mixed_energy=is_on_micrograph @ (cosines * sine_energies),
         cosine_energy=is_on_micrograph @ (cosines**2 * energies),
-    )
-
-
-def _render_best_poses(basis: Basis, templates: np.ndarray, matches: Matches) -> np.ndarray:
-    """Lay the best template on each of n images, and return the (n, C) coefficients.
-
-    The fitted contrasts are left out, because a wrong transfer function lowers them.
-    """
-    count = len(matches)
-    return sum_aligned_coefficients(
-        templates,
-        basis.frequencies,
-        count,
-        np.arange(count),
-        matches.templates[:, 0],
-        matches.mirrored[:, 0],
-        matches.angles_rad[:, 0],
     )

@@ -121,7 +121,7 @@ def _lay_on_class(segments: _Segments) -> np.ndarray:
 
 
 def _mark_line(cycles: np.ndarray, box: int) -> np.ndarray:
-    """For lines at (L,) frequencies, mark with 1 the (L, box) frequencies across the filament that count."""
+    """Mark with 1 the (L, box) frequencies across the filament that count, for lines at (L,) `cycles`."""
     cycles_across = np.abs(fft.fftfreq(box, 1 / box))
     return (cycles_across <= _LINE_REACH * cycles[:, None]).astype(np.float32)
 

@@ -195,7 +195,12 @@ class Matcher:
         cells = poses.cells
         best_coefficients = origins.coefficients[cells.origins[:, 0]]
         best_templates = render_best_poses(
-            self.mixture, cells.templates, cells.mirrored, poses.angles_rad, poses.contrasts
+            self.mixture.basis,
+            self.mixture.templates,
+            cells.templates,
+            cells.mirrored,
+            poses.angles_rad,
+            poses.contrasts,
         )
         logs = self.mixture.kind_log_ratios(best_coefficients, best_templates, ctf_power)
         logs[:, [PARTICLE, AGGREGATE]] += poses.log_ratios[:, None]
@@ -341,17 +346,21 @@ def _draw_angles(
 
 
 def render_best_poses(
-    mixture: Mixture,
+    basis: Basis,
+    template_coefficients: np.ndarray,
     templates: np.ndarray,
     mirrored: np.ndarray,
     angles_rad: np.ndarray,
     contrasts: np.ndarray,
 ) -> np.ndarray:
-    """Predict each centred image in the first of its (n, T) poses, without the CTF. Returns (n, C)."""
+    """Predict each centred image in the first of its (n, T) poses, without the CTF. Returns (n, C).
+
+    The poses' `templates` are rows of the (M, C) `template_coefficients`.
+    """
     n = len(templates)
     return sum_aligned_coefficients(
-        mixture.templates,
-        mixture.basis.frequencies,
+        template_coefficients,
+        basis.frequencies,
         n,
         np.arange(n)[:, None],
         templates[:, :1],

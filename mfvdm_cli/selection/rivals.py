@@ -21,10 +21,10 @@ import numpy as np
 from scipy import special
 
 from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.matching.likelihood import render_best_poses
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.poses import CLUTTER, Matches
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import sum_aligned_coefficients
 
 _MOLECULE_COLUMN = 0
 _FIRST_BLOB_COLUMN = 5
@@ -106,15 +106,8 @@ def measure_picks(
     origins_px = matches.pose_origins_px[:, 0]
     coefficients = basis.expand(spectra, origins_px)
     gains = ctf_power @ basis.ring_shares
-    best_templates = sum_aligned_coefficients(
-        mixture.templates,
-        basis.frequencies,
-        count,
-        np.arange(count),
-        matches.templates[:, 0],
-        matches.mirrored[:, 0],
-        matches.angles_rad[:, 0],
-        matches.contrasts[:, 0],
+    best_templates = render_best_poses(
+        basis, mixture.templates, matches.templates, matches.mirrored, matches.angles_rad, matches.contrasts
     )
     residual_powers = compute_power(coefficients - gains * best_templates) / gains
 

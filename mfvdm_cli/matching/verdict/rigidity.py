@@ -151,7 +151,8 @@ def _test_part(basis: Basis, reach: Reach, task: tuple[Statistics, Batch]) -> _T
         np.add.at(weights, (rows, matches.templates), matches.weights / 2)
 
     expected = render_best_poses(
-        mixture,
+        mixture.basis,
+        mixture.templates,
         on_templates.templates,
         on_templates.mirrored,
         on_templates.angles_rad,
