@@ -15,10 +15,10 @@ import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.classes.pose_steps import differentiate_by_angle, solve_gauss_newton_steps
 from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
-from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
+from mfvdm_cli.imaging.rotated_sums import shift_spectra, sum_rotated
 from mfvdm_cli.imaging.spectra import Spectra
-from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.parallel import Local, Mapper, OnDemand, cut_into_blocks
 
 # A class that is resolved beyond this share of the last Fourier ring may show more detail at a larger box.
@@ -26,18 +26,8 @@ _EDGE_SHARE = 0.9
 # A first reference is made from this many members of a class. More would not sharpen it.
 _REFERENCE_MEMBERS = 600
 # A batch holds about this many Fourier coefficients, and between these numbers of images.
-_BATCH_COEFFICIENTS = 2**18
-_BATCH_IMAGES = 16, 256
-
-# A step is a rotation in radians, a shift along x and a shift along y. The shifts are in pixels of a box of
-# this size, so that they mean the same at any binning.
-_STEP_BOX = 64
-# The precisions of a Gaussian prior on a step. Matching leaves errors of about 4 degrees and 0.4 pixels.
-_STEP_PRIOR = np.array([np.radians(4), 0.4, 0.4]) ** -2
-# Beyond a step of this length, the log likelihood is no longer close to a parabola.
-_LONGEST_STEP = np.array([0.15, 1.5, 1.5])
-# An image's fitted contrast is kept within this range. One that noise took further would make a wild step.
-_CONTRAST_RANGE = 0.5, 1.5
+_BATCH_COEFFICIENTS = 2**19
+_BATCH_IMAGES = 16, 512
 
 # One alignment can take a class that is resolved to r rings to 1.5 r + 5, so no further rings are summed.
 _BAND_GROWTH = 1.5
@@ -177,7 +167,7 @@ def estimate_pose_errors(sums: HalfSums, counts: np.ndarray) -> tuple[np.ndarray
     member_ctf_power = sums.ctf_power.sum(axis=1) / np.maximum(counts, 1)[:, None]
     weights = np.take(member_ctf_power, disc.rings, axis=1)
 
-    derivatives = disc.transform(np.array([_differentiate_by_angle(average) for average in averages]))
+    derivatives = disc.transform(np.array([differentiate_by_angle(average) for average in averages]))
     angle_information = np.sum(weights * compute_power(derivatives), axis=1)
     shift_information = weights * compute_power(disc.transform(averages)) @ (2 * np.pi * disc.radii) ** 2 / 2
 
@@ -330,141 +320,9 @@ def _sum_batch(batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
     spectra, ctf_power = batch.spectra.read(batch.frequency_count)
     angles_rad = batch.angles_rad
     origins = batch.origins
-    centred = shift_spectra(disc, spectra, origins * disc.box)
     if batch.reference is not None:
-        steps = _solve_gauss_newton_step(centred, ctf_power, angles_rad, batch.reference)
+        steps = solve_gauss_newton_steps(spectra, ctf_power, angles_rad, origins, batch.reference)
         angles_rad = angles_rad + steps[:, 0]
         origins = origins + steps[:, 1:]
-        centred = shift_spectra(disc, spectra, origins * disc.box)
+    centred = shift_spectra(disc, spectra, origins * disc.box)
     return sum_rotated(disc, centred, angles_rad), ctf_power.sum(axis=0), angles_rad, origins
-
-
-def _solve_gauss_newton_step(
-    centred: np.ndarray, ctf_power: np.ndarray, angles_rad: np.ndarray, reference: np.ndarray
-) -> np.ndarray:
-    """Find the small rotation and shift that best lay each image on a (box, box) reference.
-
-    `centred` (n, P) are spectra that have been shifted by their origins, and `ctf_power` is (n, rings).
-    Returns (n, 3): the change of the angle in radians, and of the origin's x and y in widths of the box.
-    """
-    disc = get_half_disc(len(reference))
-    image_count, frequency_count = centred.shape
-    reference_and_derivative = np.array([reference, _differentiate_by_angle(reference)])
-    models = rotate_pair(disc, reference_and_derivative, frequency_count, angles_rad)
-    frequencies = np.array([disc.kx[:frequency_count], disc.ky[:frequency_count]])
-    phase_slopes = (2 * np.pi / _STEP_BOX * frequencies).astype(np.float32)
-    rings = disc.rings[:frequency_count]
-    ring_bounds = np.searchsorted(rings, np.arange(rings[-1] + 2))
-
-    terms = np.empty((image_count, 12))
-    _sum_normal_equations(
-        centred.view(np.float32),
-        models.view(np.float32).reshape(image_count, -1),
-        np.ascontiguousarray(ctf_power, np.float32),
-        ring_bounds,
-        phase_slopes,
-        terms,
-    )
-    overlaps = terms[:, 0]
-    energies = terms[:, 1]
-    model_by_angle = terms[:, 2]
-    gradients = terms[:, 3:6]
-    unit_curvatures = terms[:, [[6, 7, 8], [7, 9, 10], [8, 10, 11]]]
-
-    contrasts = np.clip(overlaps / np.maximum(energies, 1e-12), *_CONTRAST_RANGE)
-    # The gradient is that of the residual. The model is orthogonal to its derivatives by a shift, so only the
-    # angle's term changes when the model is subtracted from the image.
-    gradients[:, 0] -= contrasts * model_by_angle
-    curvatures = contrasts[:, None, None] * unit_curvatures
-    steps = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), gradients[..., None])[..., 0]
-    return np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP) / [1, _STEP_BOX, _STEP_BOX]
-
-
-def _differentiate_by_angle(image: np.ndarray) -> np.ndarray:
-    """Return how a (box, box) image changes, per radian, as it is rotated from +y towards +x."""
-    disc = get_half_disc(len(image))
-    gradient_factors = (2j * np.pi / disc.box * np.array([disc.kx, disc.ky])).astype(np.complex64)
-    slope_x, slope_y = disc.images(disc.transform(image[None]) * gradient_factors)
-    y, x = np.indices(image.shape, np.float32) - disc.box // 2
-    return x * slope_y - y * slope_x
-
-
-@kernel
-def _sum_normal_equations(
-    images: np.ndarray,
-    models: np.ndarray,
-    ctf_power: np.ndarray,
-    ring_bounds: np.ndarray,
-    phase_slopes: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Sum, for each image, the twelve inner products that a Gauss-Newton step needs.
-
-    `images` (n, 2 P) holds the real and imaginary part at each frequency. `models` (n, 4 P) holds those of
-    the rotated reference and of its derivative by the angle. `ring_bounds` says where each ring starts among
-    the frequencies, and `phase_slopes` (2, P) is the phase that a unit shift along x or y adds.
-
-    The columns of `out` (n, 12) are:
-
-    - 0: the image with the model.
-    - 1, 2: the model with itself, and with its derivative by the angle.
-    - 3 to 5: the image with the model's derivatives by the angle, by x and by y.
-    - 6 to 11: the upper triangle of the products among those three derivatives.
-
-    The images already hold the CTF's power, so only products among the models are weighted by it.
-    """
-    weights = np.empty(phase_slopes.shape[1], np.float32)
-    slopes_x = phase_slopes[0]
-    slopes_y = phase_slopes[1]
-    for row in range(len(images)):
-        for ring in range(len(ring_bounds) - 1):
-            weights[ring_bounds[ring] : ring_bounds[ring + 1]] = ctf_power[row, ring]
-        image = images[row]
-        model = models[row]
-        overlap = energy = by_angle = model_by_angle = by_x = by_y = np.float32(0)
-        angle_angle = angle_x = angle_y = x_x = x_y = y_y = np.float32(0)
-        for p in range(len(weights)):
-            image_re = image[2 * p]
-            image_im = image[2 * p + 1]
-            x = slopes_x[p]
-            y = slopes_y[p]
-            weight = weights[p]
-            model_re = model[4 * p]
-            model_im = model[4 * p + 1]
-            derivative_re = model[4 * p + 2]
-            derivative_im = model[4 * p + 3]
-            model_power = weight * (model_re * model_re + model_im * model_im)
-            # A small shift adds i times the model, times its phase slope, so imaginary parts appear.
-            image_by_phase = image_im * model_re - image_re * model_im
-            derivative_by_phase = weight * (derivative_im * model_re - derivative_re * model_im)
-            overlap = overlap + image_re * model_re + image_im * model_im
-            energy = energy + model_power
-            by_angle = by_angle + image_re * derivative_re + image_im * derivative_im
-            model_by_angle = model_by_angle + weight * (derivative_re * model_re + derivative_im * model_im)
-            by_x = by_x + image_by_phase * x
-            by_y = by_y + image_by_phase * y
-            angle_angle = angle_angle + weight * (
-                derivative_re * derivative_re + derivative_im * derivative_im
-            )
-            angle_x = angle_x + derivative_by_phase * x
-            angle_y = angle_y + derivative_by_phase * y
-            x_x = x_x + model_power * x * x
-            x_y = x_y + model_power * x * y
-            y_y = y_y + model_power * y * y
-        for column, value in enumerate(
-            (
-                overlap,
-                energy,
-                model_by_angle,
-                by_angle,
-                by_x,
-                by_y,
-                angle_angle,
-                angle_x,
-                angle_y,
-                x_x,
-                x_y,
-                y_y,
-            )
-        ):
-            out[row, column] = value

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +93,19 @@ def lost_scratch(path: Path, fault: str) -> MfvdmError:
     )
 
 
+@lru_cache(maxsize=8)
+def _make_record_type(box: int) -> np.dtype:
+    disc = get_half_disc(box)
+    return np.dtype([("scale", "f4"), ("ctf", "f4", disc.ring_count), ("values", "i2", 2 * len(disc.kx))])
+
+
+@lru_cache(maxsize=4 * _MAX_FILES)
+def _name_file(first_path: Path, file_number: int) -> Path:
+    if file_number == 0:
+        return first_path
+    return first_path.with_stem(f"{first_path.stem}-{file_number}")
+
+
 def _remove_files(paths: list[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
@@ -124,7 +138,7 @@ class ScratchSpectra:
         """Make a handle on `count` images, whose files last as long as it or any slice of it does."""
         file_count = min(1 + count // _FILE_ROWS, _MAX_FILES)
         store = cls(path, box, np.arange(count), file_count)
-        paths = [store._path_of(number) for number in range(file_count)]
+        paths = [_name_file(path, number) for number in range(file_count)]
         return replace(store, lease=_Lease(paths, count))
 
     def make_room(self, count: int) -> "ScratchSpectra":
@@ -133,11 +147,6 @@ class ScratchSpectra:
         first_record = self.lease.record_count
         self.lease.record_count += count
         return replace(self, rows=first_record + np.arange(count))
-
-    def _path_of(self, file_number: int) -> Path:
-        if file_number == 0:
-            return self.path
-        return self.path.with_stem(f"{self.path.stem}-{file_number}")
 
     def _locate_records(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n,) number of each image's file, and the (n,) offset of its record there in bytes."""
@@ -148,8 +157,7 @@ class ScratchSpectra:
 
     @property
     def _record_type(self) -> np.dtype:
-        disc = get_half_disc(self.box)
-        return np.dtype([("scale", "f4"), ("ctf", "f4", disc.ring_count), ("values", "i2", 2 * len(disc.kx))])
+        return _make_record_type(self.box)
 
     @property
     def size_bytes(self) -> int:
@@ -180,7 +188,7 @@ class ScratchSpectra:
         run_starts = np.flatnonzero(follows_a_jump | is_in_another_file)
         runs = np.split(records, run_starts[1:])
         for number in np.unique(file_numbers):
-            path = self._path_of(number)
+            path = _name_file(self.path, int(number))
             # A plain write reports a full disk, whereas a write to a mapped page would kill the process.
             with (
                 explain_lost_scratch(path),
@@ -203,8 +211,9 @@ class ScratchSpectra:
         descriptors = np.zeros(self.files, np.intc)
         with explain_lost_scratch(self.path), ExitStack() as open_files:
             for number in np.flatnonzero(np.bincount(file_numbers)).tolist():
-                file = open_files.enter_context(self._path_of(number).open("rb", buffering=0))
-                descriptors[number] = file.fileno()
+                descriptor = os.open(_name_file(self.path, number), os.O_RDONLY)
+                open_files.callback(os.close, descriptor)
+                descriptors[number] = descriptor
             if not _read_records(descriptors[file_numbers], offsets, spectra.view(np.float32), ctf_power):
                 raise lost_scratch(self.path, "is cut short or unreadable")
         if self.ring_gains is not None:

@@ -72,7 +72,8 @@ class Background:
         """
         images, rows_with_field = _remove_fields(images, scale, self.mask, self.field)
         rows_with_lines = remove_lines(images, self.line_limits)
-        images[rows_with_lines] = _standardize_again(images[rows_with_lines], scale)
+        if len(rows_with_lines):
+            images[rows_with_lines] = _standardize_again(images[rows_with_lines], scale)
         return images, rows_with_field, rows_with_lines
 
     def restore(self, images: np.ndarray, scale: float | None) -> np.ndarray:
@@ -175,7 +176,8 @@ def _remove_fields(
     """Standardise images and subtract their smooth fields. Also return the indices of those that had one."""
     images = standardize(images, scale)
     rows, fields = field.predict(images)
-    images[rows] = _standardize_again(images[rows] - fields * mask, scale)
+    if len(rows):
+        images[rows] = _standardize_again(images[rows] - fields * mask, scale)
     return images, rows
 
 

@@ -124,10 +124,9 @@ class Conditioning:
             groups = noise.groups
             variances = noise.compute_variances(self.box)
         ctf_gains = self._filters[0]
-        ring_bounds = np.searchsorted(disc.rings, np.arange(disc.ring_count + 1))
         ctf_power = np.empty((len(whitened), disc.ring_count), np.float32)
         _weigh_rows(
-            whitened.view(np.float32), transfer, ctf_gains, 1 / variances, groups, ring_bounds, ctf_power
+            whitened.view(np.float32), transfer, ctf_gains, 1 / variances, groups, disc.ring_bounds, ctf_power
         )
         return whitened, ctf_power
 

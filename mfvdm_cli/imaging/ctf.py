@@ -11,21 +11,18 @@ product depends only on the frequency, and is shared by all images (`compute_fre
 depends only on the image (`Ctf._compute_phase_coefficients`).
 """
 
-import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.waves import compute_wave
 
 _ANGSTROM_PER_MM = 1e7
 # At V volts, an electron's wavelength in Å is 12.26 / sqrt(V (1 + 0.978e-6 V)). The bracket is the
 # relativistic correction. The digits are RELION's.
 _WAVELENGTH_AT_ONE_VOLT_ANGSTROM = 12.2643247
 _RELATIVISTIC_CORRECTION_PER_VOLT = 0.978466e-6
-# These are the coefficients of x¹¹, x⁹, ..., x in the Taylor series of sin(π x). For x between -1/2 and 1/2,
-# they give the sine as precisely as float32 can hold it.
-_SINE_SERIES = tuple(np.float32((-1) ** (n // 2) * math.pi**n / math.factorial(n)) for n in range(11, 0, -2))
 
 
 @dataclass(frozen=True)
@@ -138,11 +135,7 @@ def compute_frequency_terms(kx_per_angstrom: np.ndarray, ky_per_angstrom: np.nda
 
 @kernel
 def _compute_sines(coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
-    """Fill (n, P) `out` with the sine of the phase, from (5, n) coefficients and (4, P) frequency terms.
-
-    The sine is computed by its series, which the compiler can run on many frequencies at once. It cannot do
-    that with the library's sine.
-    """
+    """Fill (n, P) `out` with the sine of the phase, from (5, n) coefficients and (4, P) frequency terms."""
     for image in range(len(out)):
         defocus, astigmatism_cos, astigmatism_sin, aberration, constant = coefficients[:, image]
         sines = out[image]
@@ -154,11 +147,4 @@ def _compute_sines(coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray)
                 + aberration * terms[3, p]
                 + constant
             )
-            # For a whole number m, sin(π (m + x)) is sin(π x) if m is even, and -sin(π x) if m is odd.
-            nearest_integer = np.rint(phase_over_pi)
-            x = phase_over_pi - nearest_integer
-            sine_over_x = np.float32(0)
-            for coefficient in _SINE_SERIES:  # This is Horner's rule, in x².
-                sine_over_x = sine_over_x * (x * x) + coefficient
-            is_odd = np.int32(nearest_integer) & 1
-            sines[p] = sine_over_x * (-x if is_odd else x)
+            _, sines[p] = compute_wave(phase_over_pi * np.float32(0.5))

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from mfvdm_cli.imaging.real_fft import RealTransform
+from mfvdm_cli.kernels.compiled import kernel
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class HalfDisc:
         """The number of rings, including ring 0."""
         return int(self.rings[-1]) + 1
 
+    @cached_property
+    def ring_bounds(self) -> np.ndarray:
+        """The (rings + 1,) place in a spectrum at which each ring begins, and then the length P."""
+        return np.searchsorted(self.rings, np.arange(self.ring_count + 1))
+
     def size_to(self, radius: float) -> int:
         """Count the frequencies of at most `radius` cycles per box."""
         return int(np.searchsorted(self.radii, radius, side="right"))
@@ -45,60 +50,33 @@ class HalfDisc:
         """Transform (n, box, box) images into (n, P) spectra."""
         return self._transform(images)
 
-    def images(self, spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
-        """Transform (n, size) spectra back into (n, box, box) images. Frequencies beyond `size` count as 0.
+    def images(self, spectra: np.ndarray) -> np.ndarray:
+        """Transform (n, size) spectra back into (n, box, box) images. Further frequencies count as 0."""
+        return self._transform.adjoint(spectra)
 
-        With `oversampling`, the images have that many times as many pixels along each axis.
-        """
-        box = self.box * oversampling
-        size = spectra.shape[1]
-        kx = self.kx[:size]
-        ky = self.ky[:size]
-        centring_phases = np.exp(-2j * np.pi * (kx + ky) * (box // 2) / box)
-        factors = centring_phases * oversampling**2 / np.abs(self._factors[:size])
-        values = spectra * factors.astype(np.complex64)
-
-        half_plane = np.zeros((len(spectra), box, int(kx.max()) + 1), np.complex64)
-        half_plane[:, ky, kx] = values
-        # The half disc holds only half of the line kx = 0, but the inverse FFT needs all of it.
-        is_on_axis = kx == 0
-        half_plane[:, -ky[is_on_axis], 0] = values[:, is_on_axis].conj()
-        return fft.irfft(fft.ifft(half_plane, axis=1, overwrite_x=True), box, axis=2)
-
-    def shift_waves(self, shifts_px: np.ndarray) -> np.ndarray:
-        """Compute the phase factors of (n, 2) shifts x, y, separately for each axis.
-
-        The result is (2, n, box): for x and for y, the factor at each frequency along that axis. Frequency 0
-        has the index `box // 2`.
-        """
-        frequencies = np.arange(self.box, dtype=np.float32) - self.box // 2
-        radians_per_px = frequencies * (-2 * np.pi / self.box)
-        phases = np.ascontiguousarray(shifts_px.T, np.float32)[:, :, None] * radians_per_px
-        waves = np.empty(phases.shape, np.complex64)
-        waves.real = np.cos(phases)
-        waves.imag = np.sin(phases)
-        return waves
+    @cached_property
+    def turns_per_px(self) -> np.ndarray:
+        """The (2, P) float32 frequencies along x and along y, in cycles per pixel."""
+        return np.array([self.kx, self.ky], np.float32) / np.float32(self.box)
 
     def shift_phases(self, shifts_px: np.ndarray, size: int | None = None) -> np.ndarray:
         """Compute the (n, size) factors on spectra that move their images by (n, 2) shifts x, y.
 
         By default, `size` is that of the whole half disc.
         """
-        x_waves, y_waves = self.shift_waves(shifts_px)
-        x_indices = self.kx[:size] + self.box // 2
-        y_indices = self.ky[:size] + self.box // 2
-        return np.take(x_waves, x_indices, axis=1) * np.take(y_waves, y_indices, axis=1)
+        phases_rad = shifts_px.astype(np.float32) @ (np.float32(-2 * np.pi) * self.turns_per_px[:, :size])
+        return compute_phase_factors(phases_rad)
 
     def ring_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., size) values over each ring, into (..., ring_count). Rings beyond `size` get 0."""
-        ring_starts = np.flatnonzero(np.diff(self.rings[: values.shape[-1]], prepend=-1))
+        ring_starts = self.ring_bounds[: self.rings[values.shape[-1] - 1] + 1]
         sums = np.zeros((*values.shape[:-1], self.ring_count), values.dtype)
         sums[..., : len(ring_starts)] = np.add.reduceat(values, ring_starts, axis=-1)
         return sums
 
     def ring_means(self, values: np.ndarray) -> np.ndarray:
         """Average (..., P) values over each ring, into (..., ring_count)."""
-        return self.ring_sums(values) / np.bincount(self.rings).astype(np.float32)
+        return self.ring_sums(values) / np.diff(self.ring_bounds).astype(np.float32)
 
     def from_rings(self, profile: np.ndarray) -> np.ndarray:
         """Interpolate a profile with one value for each ring to the (P,) frequencies, as float32."""
@@ -132,7 +110,26 @@ def get_half_disc(box: int) -> HalfDisc:
 
 def compute_power(values: np.ndarray) -> np.ndarray:
     """Return the squared modulus of each complex value."""
-    return values.real**2 + values.imag**2
+    if values.dtype != np.complex64 or not values.flags.c_contiguous or not values.flags.writeable:
+        return values.real**2 + values.imag**2
+    powers = np.empty(values.shape, np.float32)
+    _add_squared_parts(values.reshape(-1).view(np.float32), powers.reshape(-1))
+    return powers
+
+
+@kernel
+def _add_squared_parts(parts: np.ndarray, powers: np.ndarray) -> None:
+    """Do the work of `compute_power` in one pass, which is several times as fast as NumPy's three."""
+    for index in range(len(powers)):
+        powers[index] = parts[2 * index] * parts[2 * index] + parts[2 * index + 1] * parts[2 * index + 1]
+
+
+def compute_phase_factors(angles_rad: np.ndarray) -> np.ndarray:
+    """Return exp(i angle) as complex64. NumPy's real cosine and sine are much faster than its complex exp."""
+    turns = np.empty(angles_rad.shape, np.complex64)
+    turns.real = np.cos(angles_rad)
+    turns.imag = np.sin(angles_rad)
+    return turns
 
 
 def normalise_rows(vectors: np.ndarray) -> np.ndarray:

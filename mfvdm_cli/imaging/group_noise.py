@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
+from mfvdm_cli.imaging.fourier import HalfDisc, compute_power, get_half_disc
 from mfvdm_cli.imaging.noise import (
     SIGMA_PER_MEDIAN_DEVIATION,
     make_background_window,
@@ -142,8 +142,9 @@ def find_lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
     """
     disc = get_half_disc(box)
     factors = np.ones(whitened.shape[1], np.float32)
-    amplitudes = np.abs(whitened).mean(axis=0)  # One dense pick sways these less than it would sway powers.
-    usual_amplitudes = _find_ring_medians(amplitudes, disc.rings)[disc.rings] + np.float32(1e-12)
+    # One dense pick sways the amplitudes less than it would sway powers.
+    amplitudes = np.sqrt(compute_power(whitened)).mean(axis=0)
+    usual_amplitudes = _find_ring_medians(amplitudes, disc)[disc.rings] + np.float32(1e-12)
     excess = amplitudes / usual_amplitudes - 1
     # Copies and overlapping picks are not independent, so the scatter by chance is measured, and not derived
     # from the number of picks.
@@ -170,9 +171,9 @@ def find_lattice_peaks(whitened: np.ndarray, box: int) -> np.ndarray:
     return factors
 
 
-def _find_ring_medians(values: np.ndarray, rings: np.ndarray) -> np.ndarray:
-    """Return the (rings,) median of (P,) values in each ring. Of two middle values, it takes the lower."""
-    by_ring_and_value = np.lexsort((values, rings))
-    ring_sizes = np.bincount(rings)
-    ring_middles = np.cumsum(ring_sizes) - 1 - ring_sizes // 2
-    return values[by_ring_and_value[ring_middles]]
+def _find_ring_medians(values: np.ndarray, disc: HalfDisc) -> np.ndarray:
+    """Return the (rings,) median of (P,) values of 0 or more. Of two middle values, it takes the lower."""
+    # Adding a large multiple of the ring's number lets one plain sort order all the rings.
+    offsets = disc.rings * (2 * float(values.max()))
+    ring_middles = disc.ring_bounds[1:] - 1 - np.diff(disc.ring_bounds) // 2
+    return (np.sort(values + offsets) - offsets)[ring_middles].astype(np.float32)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfvdm_cli.imaging.noise import SIGMA_PER_MEDIAN_DEVIATION
+from mfvdm_cli.kernels.compiled import kernel
 
 # A step is suspect if it exceeds this many standard deviations of the usual steps.
 _STEP_SIGMAS = 6
@@ -57,9 +58,28 @@ def _measure_steps(images: np.ndarray) -> np.ndarray:
     The result is (n, 2, box), for the rows and then for the columns. The first line is compared with the
     last.
     """
-    ones = np.ones(images.shape[-1], np.float32)
-    sums = np.stack([images @ ones, ones @ images], axis=1)
-    return np.abs(sums - np.roll(sums, 1, axis=2))
+    steps = np.empty((len(images), 2, images.shape[-1]), np.float32)
+    _fill_steps(np.ascontiguousarray(images, np.float32), steps)
+    return steps
+
+
+@kernel
+def _fill_steps(images: np.ndarray, steps: np.ndarray) -> None:
+    box = images.shape[1]
+    sums = np.empty((2, box), np.float32)
+    column_sums = sums[1]
+    for image in range(len(images)):
+        column_sums[:] = 0
+        for y in range(box):
+            row = images[image, y]
+            row_sum = np.float32(0)
+            for x in range(box):
+                row_sum += row[x]
+                column_sums[x] += row[x]
+            sums[0, y] = row_sum
+        for axis in range(2):
+            for line in range(box):
+                steps[image, axis, line] = abs(sums[axis, line] - sums[axis, line - 1])
 
 
 def _level_rows(image: np.ndarray, step_rows: np.ndarray, mean_limits: np.ndarray) -> bool:

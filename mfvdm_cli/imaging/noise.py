@@ -111,5 +111,6 @@ def _measure_ring_powers(box: int, radius_px: float, gains: np.ndarray, spectra:
     """Filter (n, P) spectra by (P,) gains, and measure the (n, rings) variance outside each particle."""
     disc = get_half_disc(box)
     window = make_background_window(box, radius_px)
-    backgrounds = subtract_background_mean(disc.images(spectra * gains), radius_px) * window
+    backgrounds = subtract_background_mean(disc.images(spectra * gains), radius_px)
+    backgrounds *= window
     return measure_windowed_variances(compute_power(disc.transform(backgrounds)), window)

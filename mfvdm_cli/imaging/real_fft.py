@@ -1,9 +1,9 @@
-"""The Fourier transform of real images, about twice as fast as SciPy's.
+"""The Fourier transform of real images and its inverse, about twice as fast as SciPy's.
 
 It gains that by transforming LANES (sixteen) lines at once, one in each lane of the processor's vectors. Such
 a bundle of lines is a *strip*. It is stored as (box, 2, LANES) floats: for each position along the lines,
 their real parts and then their imaginary parts. The algorithm is Stockham's form of the FFT, which needs no
-reordering and takes any size. Other modules use it through `HalfDisc.transform`.
+reordering and takes any size. Other modules use it through `HalfDisc.transform` and `HalfDisc.images`.
 """
 
 from functools import lru_cache
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.kernels.compiled import inlined, kernel
-from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, load, load_strided, spread, store
+from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, constant, load, load_strided, spread, store
 
 # One position of a strip takes this many floats. A strip holds as many real columns of an image.
 _ROW_FLOATS = 2 * LANES
@@ -52,6 +52,25 @@ class RealTransform:
         _transform_images(images, radices, roots, self._offsets, self._factors, strips, plane, out_floats)
         return out
 
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        """Sum the waves that have these (n, size) complex values into (n, box, box) float32 images.
+
+        The values are those of the first `size` frequencies. If the factors make the transform orthonormal,
+        this is its inverse.
+        """
+        box = self._box
+        offsets = self._offsets[: values.shape[1]]
+        if len(offsets) < values.shape[1]:
+            raise ValueError(f"{values.shape[1]} frequencies do not fit a box of {box}")
+        floats = np.require(values, np.complex64, "CW").view(np.float32)
+        radices, roots = _plan_passes(box)
+        strip_count = int(offsets.max(initial=0)) // (box * _ROW_FLOATS) + 1
+        strips = allocate_aligned_zeros((2, box, _ROW_FLOATS))
+        plane = allocate_aligned_zeros((strip_count, box, _ROW_FLOATS))
+        images = np.empty((len(values), box, box), np.float32)
+        _sum_waves(floats, radices, roots, offsets, self._factors, strips, plane, images)
+        return images
+
 
 @lru_cache(maxsize=16)
 def _plan_passes(box: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +106,7 @@ def _store_complex(strips: np.ndarray, at: int, value: tuple[Any, Any]) -> None:
     store(strips, at + LANES, value[1])
 
 
-@inlined
+@kernel
 def _transform_strip(strips: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> int:
     """Transform the lines in the first of two strips, and return the flat offset of the result.
 
@@ -234,3 +253,85 @@ def _transform_images(
             imaginary = flat_plane[offsets[p] + np.uint32(LANES)]
             spectrum[2 * p] = real * factors[p, 0] + imaginary * factors[p, 1]
             spectrum[2 * p + 1] = real * factors[p, 2] + imaginary * factors[p, 3]
+
+
+@inlined
+def _join_columns(tiles: np.ndarray, first_ky: int, strips: np.ndarray) -> None:
+    """Add LANES values of ky, and their opposites, to the strip whose transform is a pair of real columns.
+
+    The four (column, ky) `tiles` hold the real and imaginary parts of U, and then those of V. The strip gets
+    U + iV at each ky, and conj U + i conj V at its opposite.
+    """
+    box = strips.shape[1]
+    for row in range(min(LANES, (box + 1) // 2 - first_ky)):
+        u_real = load_strided(tiles, row)
+        u_imaginary = load_strided(tiles, LANES * LANES + row)
+        v_real = load_strided(tiles, 2 * LANES * LANES + row)
+        v_imaginary = load_strided(tiles, 3 * LANES * LANES + row)
+        ky = first_ky + row
+        _store_complex(strips, ky * _ROW_FLOATS, (u_real - v_imaginary, v_real + u_imaginary))
+        # The opposite is added and not stored, because frequency 0 is its own opposite.
+        opposite_at = (box - ky if ky else 0) * _ROW_FLOATS
+        real, imaginary = _load_complex(strips, opposite_at)
+        _store_complex(strips, opposite_at, (real + u_real + v_imaginary, imaginary + v_real - u_imaginary))
+
+
+@inlined
+def _store_columns(
+    strips: np.ndarray, result_at: int, image: int, first_column: int, width: int, images: np.ndarray
+) -> None:
+    """Copy a strip into `width` columns of one image. This undoes `_load_columns`."""
+    box = images.shape[1]
+    side = result_at // (box * _ROW_FLOATS)
+    for y in range(box):
+        if width == _ROW_FLOATS:
+            at = (image * box + y) * box + first_column
+            _store_complex(images, at, _load_complex(strips, result_at + y * _ROW_FLOATS))
+        else:
+            for x in range(width):
+                images[image, y, first_column + x] = strips[side, y, x]
+
+
+@kernel
+def _sum_waves(
+    values: np.ndarray,
+    radices: np.ndarray,
+    roots: np.ndarray,
+    offsets: np.ndarray,
+    factors: np.ndarray,
+    strips: np.ndarray,
+    plane: np.ndarray,
+    images: np.ndarray,
+) -> None:
+    """Take the steps of `_transform_images` backwards, from (n, 2 size) floats to (n, box, box) images.
+
+    An image is real, so the forward transform of the conjugated values serves as their inverse transform.
+    """
+    box = len(roots)
+    tiles = np.zeros((4, LANES, LANES), np.float32)
+    flat_plane = plane.reshape(-1)
+    for image in range(len(images)):
+        flat_plane[:] = 0
+        spectrum = values[image]
+        for p in range(len(offsets)):
+            real = spectrum[2 * p]
+            imaginary = spectrum[2 * p + 1]
+            flat_plane[offsets[p]] = real * factors[p, 0] + imaginary * factors[p, 2]
+            flat_plane[offsets[p] + np.uint32(LANES)] = -real * factors[p, 1] - imaginary * factors[p, 3]
+        _transform_along_x(plane, radices, roots, strips)
+
+        for first_column in range(0, box, _ROW_FLOATS):
+            width = min(box - first_column, _ROW_FLOATS)
+            for at in range(0, box * _ROW_FLOATS, LANES):
+                store(strips, at, constant(0.0))
+            for strip in range(len(plane)):
+                for x in range(width):
+                    real_at = x // LANES * _ROW_FLOATS * LANES + x % LANES * LANES
+                    real_parts, imaginary_parts = _load_complex(
+                        plane, (strip * box + first_column + x) * _ROW_FLOATS
+                    )
+                    store(tiles, real_at, real_parts)
+                    store(tiles, real_at + LANES * LANES, imaginary_parts)
+                _join_columns(tiles, strip * LANES, strips)
+            result_at = _transform_strip(strips, radices, roots)
+            _store_columns(strips, result_at, image, first_column, width, images)

@@ -22,10 +22,12 @@ from mfvdm_cli.kernels.lanes import (
     allocate_aligned_zeros,
     constant,
     define_permutation,
+    join_parts,
     load,
     spread,
     store,
 )
+from mfvdm_cli.kernels.waves import compute_wave
 from mfvdm_cli.parallel import cut_into_blocks
 
 # The window spans this many nodes along each axis. The layout of the kernels' vectors depends on it.
@@ -72,7 +74,7 @@ def sum_rotated(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> 
     grid = _make_grid(disc, spectra.shape[1])
     nodes = np.zeros((len(grid.rows), len(grid.columns), 2), np.complex64)
     values = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
-    _spread(values, _make_finite(angles_rad), grid.points, grid.window, nodes.view(np.float32))
+    _spread(values, angles_rad.astype(np.float64), grid.points, grid.window, nodes.view(np.float32))
     nodes[1:, :, 0] += nodes[:-1, :, 1]  # Each node's second value belongs to the next row.
 
     # The grid is transformed along y and then along x. Each time, only the pixels of the box are kept.
@@ -83,22 +85,23 @@ def sum_rotated(disc: HalfDisc, spectra: np.ndarray, angles_rad: np.ndarray) -> 
     return by_x.T * grid.gains
 
 
-def rotate_pair(disc: HalfDisc, images: np.ndarray, size: int, angles_rad: np.ndarray) -> np.ndarray:
-    """Rotate (2, box, box) images by minus each of (n,) angles, and return the (n, size, 2) spectra.
+class ImagePair(NamedTuple):
+    """Two images on the fine grid, ready for `rotate_pair`. Two are taken because they fill a vector."""
 
-    For each of the two images, this is the adjoint of `sum_rotated`. Two are taken because they fill a
-    vector.
-    """
+    nodes: np.ndarray  # (rows, columns, 4) The complex values of both images, as floats.
+    points: np.ndarray  # As in `_Grid`.
+    window: np.ndarray  # As in `_Grid`.
+
+
+def prepare_pair(disc: HalfDisc, images: np.ndarray, size: int) -> ImagePair:
+    """Transform (2, box, box) images, so that their first `size` frequencies can be had at any rotation."""
     grid = _make_grid(disc, size)
     padded_along_x = np.zeros((disc.box, grid.side, 2), np.float32)
     padded_along_x[:, grid.pixels] = np.moveaxis(images * grid.gains, 0, 2)
     padded_along_y = np.zeros((grid.side, len(grid.columns), 2), np.complex64)
     padded_along_y[grid.pixels] = fft.fft(padded_along_x, axis=1).take(grid.columns, axis=1, mode="wrap")
     nodes = fft.fft(padded_along_y, axis=0, overwrite_x=True).take(grid.rows, axis=0, mode="wrap")
-
-    out = np.empty(4 * len(angles_rad) * size + LANES, np.float32)
-    _interpolate(nodes.view(np.float32), _make_finite(angles_rad), grid.points, grid.window, out)
-    return out[:-LANES].view(np.complex64).reshape(len(angles_rad), size, 2)
+    return ImagePair(nodes.view(np.float32), grid.points, grid.window)
 
 
 def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
@@ -106,12 +109,10 @@ def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) ->
 
     This equals the product with `HalfDisc.shift_phases`, without the memory for those phases.
     """
-    size = spectra.shape[1]
-    x_indices = (disc.kx[:size] + disc.box // 2).astype(np.uint32)
-    y_indices = (disc.ky[:size] + disc.box // 2).astype(np.uint32)
     spectra = np.ascontiguousarray(spectra, np.complex64)
     out = np.empty(spectra.shape, np.complex64)
-    _multiply_by_waves(spectra, disc.shift_waves(shifts_px), x_indices, y_indices, out)
+    shifts_px = np.require(shifts_px, np.float32, "CW")
+    multiply_by_waves(spectra.view(np.float32), disc.turns_per_px, shifts_px, out.view(np.float32))
     return out
 
 
@@ -151,11 +152,6 @@ def _make_grid(disc: HalfDisc, size: int) -> _Grid:
     return grid._replace(reach=reach, points=np.ascontiguousarray(grid.points[:, :size]))
 
 
-def _make_finite(angles_rad: np.ndarray) -> np.ndarray:
-    """Replace angles that are not finite by 0. They would make the kernels index outside the grid."""
-    return np.where(np.isfinite(angles_rad), angles_rad, 0).astype(np.float64)
-
-
 def _wrap_rows(values: np.ndarray, positions: np.ndarray, side: int) -> np.ndarray:
     """Add rows of values into a periodic array of `side` rows, at consecutive positions.
 
@@ -177,6 +173,8 @@ def _locate_points(
     rows in the window's table for x and for y. A point with a negative x is replaced by the opposite point,
     which holds the conjugate value. Its entry in (size,) `signs` is then -1, and otherwise 1.
     """
+    if not np.isfinite(angle_rad):  # Such an angle would give offsets outside the grid.
+        angle_rad = 0.0
     # The rotated x and y are in steps of the window's table.
     cos = np.float32(np.cos(angle_rad) * _STEPS_PER_NODE)
     sin = np.float32(np.sin(angle_rad) * _STEPS_PER_NODE)
@@ -213,11 +211,6 @@ def _spread(
     reach = nodes.shape[1] - 2
     offsets = np.empty((3, size), np.int32)
     signs = np.empty(size, np.float32)
-    # One vector is 1 in the lanes of the real parts, and the other in those of the imaginary parts.
-    alternating = np.zeros(LANES + 1, np.float32)
-    alternating[::2] = 1
-    real_lanes = load(alternating, 0)
-    imaginary_lanes = load(alternating, 1)
     two_rows = 8 * nodes.shape[1]
     for image in range(len(spectra)):
         _locate_points(points, angles_rad[image], reach, offsets, signs)
@@ -225,7 +218,7 @@ def _spread(
         for p in range(size):
             real = values[2 * p] * points[2, p]
             imaginary = values[2 * p + 1] * points[2, p] * signs[p]
-            value = constant(real) * real_lanes + constant(imaginary) * imaginary_lanes
+            value = join_parts(constant(real), constant(imaginary))
             along_x = value * load(window, offsets[1, p])
             at = offsets[0, p]
             y_weights = load(window, offsets[2, p])
@@ -236,51 +229,51 @@ def _spread(
 
 
 @kernel
-def _interpolate(
-    nodes: np.ndarray, angles_rad: np.ndarray, points: np.ndarray, window: np.ndarray, out: np.ndarray
-) -> None:
-    """Interpolate the complex values of two images, (rows, columns, 4), at the rotated frequencies.
+def rotate_pair(pair: ImagePair, angle_rad: float, out: np.ndarray) -> None:
+    """Rotate two images by minus the angle. For each of them, this is the adjoint of `sum_rotated`.
 
-    `out` is a flat array of (n, size, 4) floats. It needs LANES more at its end, because each result is
-    stored as a whole vector, of which the next result overwrites all but four floats.
+    `out` gets the (size, 2) complex spectra, as flat floats. It needs LANES more at its end, because each
+    result is stored as a whole vector, of which the next result overwrites all but four floats.
     """
+    nodes, points, window = pair
     size = points.shape[1]
     reach = nodes.shape[1] - 2
     row_floats = 4 * nodes.shape[1]
     offsets = np.empty((3, size), np.int32)
     signs = np.empty(size, np.float32)
-    alternating = np.zeros(LANES + 1, np.float32)
-    alternating[::2] = 1
-    real_lanes = load(alternating, 0)
-    imaginary_lanes = load(alternating, 1)
-    for image in range(len(angles_rad)):
-        _locate_points(points, angles_rad[image], reach, offsets, signs)
-        for p in range(size):
-            # The four rows of nodes are summed with their weights along y.
-            at = offsets[0, p]
-            y_weights_at = offsets[2, p]
-            total = load(nodes, at) * spread(window, y_weights_at)
-            total = total + load(nodes, at + row_floats) * spread(window, y_weights_at + 4)
-            total = total + load(nodes, at + 2 * row_floats) * spread(window, y_weights_at + 8)
-            total = total + load(nodes, at + 3 * row_floats) * spread(window, y_weights_at + 12)
-            # So are the four nodes within the vector, with their weights along x.
-            total = total * load(window, offsets[1, p])
-            total = total + _swap_halves(total)
-            total = total + _swap_quarters(total)
-            conjugation = real_lanes + imaginary_lanes * spread(signs, p)
-            scale = spread(points, 2 * size + p)
-            store(out, 4 * (image * size + p), total * (conjugation * scale))
+    _locate_points(points, angle_rad, reach, offsets, signs)
+    for p in range(size):
+        # The four rows of nodes are summed with their weights along y.
+        at = offsets[0, p]
+        y_weights_at = offsets[2, p]
+        total = load(nodes, at) * spread(window, y_weights_at)
+        total = total + load(nodes, at + row_floats) * spread(window, y_weights_at + 4)
+        total = total + load(nodes, at + 2 * row_floats) * spread(window, y_weights_at + 8)
+        total = total + load(nodes, at + 3 * row_floats) * spread(window, y_weights_at + 12)
+        # So are the four nodes within the vector, with their weights along x.
+        total = total * load(window, offsets[1, p])
+        total = total + _swap_halves(total)
+        total = total + _swap_quarters(total)
+        conjugation = join_parts(constant(1.0), spread(signs, p))
+        scale = spread(points, 2 * size + p)
+        store(out, 4 * p, total * (conjugation * scale))
 
 
 @kernel
-def _multiply_by_waves(
-    spectra: np.ndarray, waves: np.ndarray, x_indices: np.ndarray, y_indices: np.ndarray, out: np.ndarray
+def multiply_by_waves(
+    spectra: np.ndarray, turns_per_px: np.ndarray, shifts_px: np.ndarray, out: np.ndarray
 ) -> None:
-    """Multiply (n, size) spectra by the (2, n, box) `HalfDisc.shift_waves` at each frequency's indices."""
+    """Do the work of `shift_spectra` on (n, 2 size) floats, with the disc's (2, P) `turns_per_px`."""
+    x_turns = turns_per_px[0]
+    y_turns = turns_per_px[1]
     for image in range(len(out)):
         values = spectra[image]
-        x_waves = waves[0, image]
-        y_waves = waves[1, image]
         moved = out[image]
-        for p in range(len(moved)):
-            moved[p] = values[p] * x_waves[x_indices[p]] * y_waves[y_indices[p]]
+        x_px = shifts_px[image, 0]
+        y_px = shifts_px[image, 1]
+        for p in range(len(moved) // 2):
+            cos, sin = compute_wave(x_turns[p] * x_px + y_turns[p] * y_px)
+            real = values[2 * p]
+            imaginary = values[2 * p + 1]
+            moved[2 * p] = real * cos + imaginary * sin
+            moved[2 * p + 1] = imaginary * cos - real * sin

@@ -21,6 +21,8 @@ from mfvdm_cli.imaging.noise import (
     subtract_background_mean,
 )
 from mfvdm_cli.imaging.resample import apply_along_both_axes, make_interpolation_matrix
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.lanes import LANES, constant, load, store
 
 # This is W. Along each axis, the patterns are made of W cosines, and a field of W polynomials.
 _FUNCTIONS_PER_AXIS = 8
@@ -86,7 +88,7 @@ class SmoothField:
         case_count = 1 + _IS_SUBTRACTED.size
         return cls(
             rim=np.array(rim, np.float32),
-            waves=np.array(waves.T, np.float32),
+            waves=np.ascontiguousarray(waves.T, np.float32),
             polynomials=np.array(polynomials, np.float32),
             to_patterns=np.array(np.hstack(to_patterns), np.float32),
             to_field=np.array(to_field, np.float32),
@@ -153,7 +155,10 @@ class SmoothField:
     def _measure_patterns(self, images: np.ndarray) -> np.ndarray:
         """Measure the (lengths, n, K) amplitudes of the patterns on the rims of (n, box, box) images."""
         image_count = len(images)
-        wave_amplitudes = apply_along_both_axes(self.waves, images * self.rim)
+        function_count, box = self.waves.shape
+        along_y = np.empty((image_count, function_count, box), np.float32)
+        _project_rim_columns(np.ascontiguousarray(images, np.float32), self.rim, self.waves, along_y)
+        wave_amplitudes = along_y.reshape(-1, box) @ self.waves.T
         amplitudes = wave_amplitudes.reshape(image_count, len(self.to_patterns)) @ self.to_patterns
         length_count, pattern_count, _ = self.to_field.shape
         return amplitudes.reshape(image_count, length_count, pattern_count).swapaxes(0, 1)
@@ -170,6 +175,29 @@ class SmoothField:
         log_precision_determinants = np.append(0, np.log(self.noise_shares).sum(axis=1))
         pattern_count = amplitudes.shape[2]
         return (log_precision_determinants - pattern_count * np.log(misfits + 1e-20)) / 2
+
+
+@kernel
+def _project_rim_columns(images: np.ndarray, rim: np.ndarray, waves: np.ndarray, out: np.ndarray) -> None:
+    """Write `waves @ (image * rim)` for each of (n, box, box) images to the (n, W, box) `out`."""
+    box = len(rim)
+    whole_strips_end = box - box % LANES
+    strip = np.empty((box, LANES), np.float32)
+    for image in range(len(images)):
+        for x in range(0, whole_strips_end, LANES):
+            for y in range(box):
+                store(strip, y * LANES, load(images, (image * box + y) * box + x) * load(rim, y * box + x))
+            for wave in range(len(waves)):
+                amplitudes = constant(0.0)
+                for y in range(box):
+                    amplitudes = amplitudes + load(strip, y * LANES) * constant(waves[wave, y])
+                store(out, (image * len(waves) + wave) * box + x, amplitudes)
+        for x in range(whole_strips_end, box):
+            for wave in range(len(waves)):
+                amplitude = np.float32(0)
+                for y in range(box):
+                    amplitude += images[image, y, x] * rim[y, x] * waves[wave, y]
+                out[image, wave, x] = amplitude
 
 
 def _find_rim_patterns(waves: np.ndarray, rim: np.ndarray) -> np.ndarray:

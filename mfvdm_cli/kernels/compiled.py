@@ -68,6 +68,8 @@ def _make_type_key(value: Any) -> Any:
     python_type = type(value)
     if python_type is np.ndarray:
         return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return python_type, *map(_make_type_key, value)
     is_int64 = python_type is int and value.bit_length() < 64
     if is_int64 or python_type in (float, bool, np.float32):
         return python_type

@@ -282,6 +282,16 @@ def compute_exponential(_: Any, value: Any) -> Any:
     return _FLOATS(_FLOATS), emit
 
 
+@intrinsic
+def conjugate(_: Any, value: Any) -> Any:
+    """Take a vector as eight complex numbers, and negate their imaginary parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(arguments[0], _LLVM_FLOATS([1.0, -1.0] * (LANES // 2)))
+
+    return _FLOATS(_FLOATS), emit
+
+
 def define_lanewise(combine: Combine) -> Any:
     """Define an intrinsic that combines two vectors of the same type, lane by lane."""
 
@@ -304,12 +314,18 @@ def _emit_sum(builder: Any, first: Any, second: Any) -> Any:
     return builder.fadd(first, second)
 
 
+def _emit_alternation(builder: Any, first: Any, second: Any) -> Any:
+    lane_order = ir.VectorType(_INT32, LANES)([lane + LANES * (lane % 2) for lane in range(LANES)])
+    return builder.shuffle_vector(first, second, lane_order)
+
+
 maximum = define_lanewise(_emit_maximum)  # It takes the larger of two vectors in each lane.
 highest = _define_reduction(_emit_maximum)  # It gives the largest of one vector's lanes.
 total = _define_reduction(_emit_sum)  # It gives the sum of one vector's lanes.
 
 # These take a vector as eight complex numbers, each with its real part before its imaginary part.
 swap_parts = define_permutation([lane ^ 1 for lane in range(LANES)])
+join_parts = define_lanewise(_emit_alternation)  # It joins one vector's real parts to another's imaginary.
 repeat_real_parts = define_permutation([lane & ~1 for lane in range(LANES)])
 repeat_imaginary_parts = define_permutation([lane | 1 for lane in range(LANES)])
 

@@ -14,7 +14,6 @@ check no bounds.
 import operator
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
@@ -23,7 +22,6 @@ from mfvdm_cli.kernels.lanes import (
     PART_FLOATS,
     PART_LANES,
     ROUNDING_OFFSET,
-    allocate_aligned_zeros,
     define_lanewise,
     emit_address,
     emit_broadcast,
@@ -53,23 +51,6 @@ class _WordsModel(models.PrimitiveModel):
 
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _LLVM_WORDS)
-
-
-def pack_panels(rows: np.ndarray, width: int) -> np.ndarray:
-    """Round (m, D) scaled rows to int16, and lay them out so that `load_pairs` gives each row its own lane.
-
-    The rows are taken in *panels* of `width`. The result is (panels, D / 2, width, 2). Zeros fill up the last
-    panel, and the last pair if D is odd.
-    """
-    row_count, length = rows.shape
-    padded = np.zeros((row_count + -row_count % width, length + length % 2), np.int16)
-    padded[:row_count, :length] = np.rint(rows)
-    panel_count = len(padded) // width
-    pair_count = padded.shape[1] // 2
-    pairs = padded.view(np.int32).reshape(panel_count, width, pair_count)
-    panels = allocate_aligned_zeros((panel_count, pair_count, width, 2), np.int16)
-    panels.view(np.int32)[..., 0] = pairs.transpose(0, 2, 1)
-    return panels
 
 
 def _emit_pointer(llvm_type: Any, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

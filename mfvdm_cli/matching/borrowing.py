@@ -41,7 +41,9 @@ def find_similar_templates(
         products = search.best_products(shapes[block])
         own = np.arange(len(shapes))[block, None]
         products[own - block.start, :, own] = -np.inf
-        best = np.argsort(-products.reshape(len(own), -1), axis=1, kind="stable")[:, :count]
+        unlikeness = -products.reshape(len(own), -1)
+        best = np.argpartition(unlikeness, count - 1, axis=1)[:, :count]
+        best = np.take_along_axis(best, np.argsort(np.take_along_axis(unlikeness, best, 1), kind="stable"), 1)
         mirrors, others = np.divmod(best, len(shapes))
         mirrored = mirrors == 1
         angles_rad, _ = find_best_angles(

@@ -309,10 +309,8 @@ def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
     directions = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
     positions_px = (directions[:, None].conj() * (x + 1j * y)[is_inside]).real.astype(np.float32)
 
-    transforms = []
-    for along_line_px in positions_px:
-        phases = np.outer(wavenumbers, along_line_px)
-        transforms.append(pixels @ np.cos(phases).T + 1j * (pixels @ np.sin(phases).T))
+    phases = (positions_px[:, None] * wavenumbers[:, None]).reshape(-1, pixels.shape[1])
+    transforms = pixels @ np.cos(phases).T + 1j * (pixels @ np.sin(phases).T)
     # Each sample's power counts in proportion to the circumference of its ring.
-    lines = np.stack(transforms, axis=1) * np.sqrt(rings)
+    lines = transforms.reshape(len(pixels), _LINES, len(rings)) * np.sqrt(rings)
     return normalise_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)

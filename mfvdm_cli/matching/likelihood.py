@@ -1,78 +1,38 @@
 """The E-step: each image's likelihood, summed over template, origin, rotation, mirror and contrast.
 
 A *cell* is one origin, mirror and template. Every cell gets a rough weight from its best rotation. A few
-cells are then drawn by those weights and weighed exactly, which estimates the whole sum without bias. See
-"E-step" and "Junk" in docs/method.md.
+cells are then drawn by those weights and weighed exactly, which estimates the whole sum without bias. Those
+two steps are in `cell_draws` and `cell_weights`. See "E-step" and "Junk" in docs/method.md.
 
 With the contrast integrated out, an inner product p between an image and a template has the log likelihood
 ratio `scale * (p + λ)² + offset`, where λ is `CONTRAST_PRECISION`. The scale and the offset depend on the
 template's energy under the image's CTF.
 """
 
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power
+from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import round_up_to_lanes
 from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
+from mfvdm_cli.matching.cell_draws import CONTRAST_PRECISION, CellTerms, Origins, draw_cells
+from mfvdm_cli.matching.cell_weights import LEAST_LOG_PROBABILITY, Poses, TemplateTables, weigh_cells
 from mfvdm_cli.matching.mixture import AGGREGATE, Mixture
-from mfvdm_cli.matching.pose_kernels import (
-    CONTRAST_PRECISION,
-    LEAST_LOG_PROBABILITY,
-    draw_angles,
-    draw_cells,
-    step_to_peaks,
-)
-from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, Matches, keep_agreeing_weights
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, SAME_CENTRE_PX, Matches
 from mfvdm_cli.matching.smears import SmearedTemplates
-from mfvdm_cli.parallel import Mapper, cut_into_blocks, map_and_join_blocks, serial_map
-from mfvdm_cli.steerable.angles import sample_on_angle_grid
+from mfvdm_cli.parallel import Mapper, map_and_join_blocks, serial_map
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.rotation import RotationSearch, sum_aligned_coefficients
 from mfvdm_cli.steerable.search import choose_angle_count
 
-# Only poses with more than this weight are stepped to their peak. Nothing depends on where the others peak.
-_LEAST_STEPPED_WEIGHT = 1e-3
-# Exact weights use this many angles per period of the highest angular frequency. That frequency holds little
-# signal, and a parabola does the rest.
-_EXACT_ANGLES_PER_PERIOD = 6
 # Rough weights use this many angles per period of a typical angular frequency, and the components that hold
 # these shares of the templates' energy. They only choose the cells to weigh: with twice the work, the
 # evidence would rise by a hundredth of a nat.
 _ROUGH_ANGLES_PER_PERIOD = 6
 _ROUGH_SHARE_AT_PEAKS = 0.98
 _ROUGH_SHARE_ON_LATTICE = 0.985
-# About so many products are made at a time, so that they are still in the cache when they are read.
-_CACHED_PRODUCTS = 2**16
-
-
-class Origins(NamedTuple):
-    """The R origins at which n images are tried. They are sorted by image, and each image has one or more."""
-
-    images: np.ndarray  # (R,) the image that each origin belongs to.
-    places_px: np.ndarray  # (R, 2) the origins themselves.
-    coefficients: np.ndarray  # (R, C) the image, centred at that origin.
-
-
-class Cells(NamedTuple):
-    """Combinations of an origin, a mirror and a template. The three arrays have one shape, usually (n, T)."""
-
-    origins: np.ndarray  # Rows of an `Origins`.
-    mirrored: np.ndarray
-    templates: np.ndarray
-
-
-class Poses(NamedTuple):
-    """The T poses of each of n images, with the likeliest first, before they are weighed against junk."""
-
-    cells: Cells
-    angles_rad: np.ndarray  # (n, T)
-    contrasts: np.ndarray  # (n, T)
-    weights: np.ndarray  # (n, T) probabilities that sum to 1 for each image.
-    peaks_px: np.ndarray  # (n, T, 2) the origin at which each pose would fit best.
-    log_ratios: np.ndarray  # (n,) the log likelihood ratio of the sum over all poses against pure noise.
 
 
 class Matcher:
@@ -94,19 +54,31 @@ class Matcher:
         share = _ROUGH_SHARE_AT_PEAKS if at_peaks else _ROUGH_SHARE_ON_LATTICE
         self.search = RotationSearch(templates, basis.frequencies, self._angle_count, share)
 
-        ring_energies, derivatives, self._curvatures = map_and_join_blocks(
+        ring_energies, self.derivatives, self.curvatures = map_and_join_blocks(
             mapper,
             lambda block: _analyse_templates(basis, templates[block]),
             len(templates),
             TEMPLATES_AT_ONCE,
         )
-        self._ring_energies = ring_energies.T
-        self._derivatives = derivatives.reshape(-1, derivatives.shape[2])
-        self._log_priors = self._compute_log_priors(at_peaks=at_peaks)
         # The log of the share of all rotations that a template's peak covers. It turns the likelihood at the
         # best rotation into a rough mean over rotations.
         angular_sharpness = 2 * np.pi * compute_power(templates) @ basis.frequencies**2
         self._log_angle_shares = -np.log1p(angular_sharpness).astype(np.float32) / 2
+        self._tables = self._make_tables(templates, self.derivatives, basis.frequencies)
+
+        padded_count = round_up_to_lanes(len(templates))
+        self._ring_energies = np.zeros((ring_energies.shape[1], padded_count), np.float32)
+        self._ring_energies[:, : len(templates)] = ring_energies.T
+        # This is the part of the rough offsets that does not depend on the image's CTF.
+        self._fixed_offsets = np.full(padded_count, -np.inf, np.float32)
+        log_priors = self._compute_log_priors(at_peaks=at_peaks) + self._log_angle_shares
+        self._fixed_offsets[: len(templates)] = log_priors - CONTRAST_PRECISION / 2
+
+    def _make_tables(
+        self, templates: np.ndarray, derivatives: np.ndarray, frequencies: np.ndarray
+    ) -> TemplateTables:
+        values = np.concatenate([templates[:, None], derivatives], axis=1)
+        return TemplateTables.of(values, frequencies, self.curvatures, self._log_angle_shares)
 
     def _compute_log_priors(self, *, at_peaks: bool) -> np.ndarray:
         """Return the (M,) log prior of one cell of each template, for the most probable origin."""
@@ -114,9 +86,9 @@ class Matcher:
         # more. Anything above 1 would be evidence that even pure noise gets.
         prior_precision = self.mixture.origin_prior.peak_precision
         if at_peaks:
-            peak_precisions = np.linalg.eigvalsh(self._curvatures)
+            peak_precisions = np.linalg.eigvalsh(self.curvatures)
         else:
-            peak_precisions = np.zeros(self._curvatures.shape[:2], self._curvatures.dtype)
+            peak_precisions = np.zeros(self.curvatures.shape[:2], self.curvatures.dtype)
         # Each width is that of a Gaussian of the same area, along one of the peak's two axes.
         widths_px = np.minimum(
             (peak_precisions + prior_precision) ** -0.5, self.spacing_px / np.sqrt(2 * np.pi)
@@ -126,8 +98,10 @@ class Matcher:
         return np.log(shares_per_mirror * shares_of_prior).astype(np.float32)
 
     @cached_property
-    def _smeared(self) -> SmearedTemplates:
-        return SmearedTemplates(self.mixture.basis, self.mixture.templates, self._angle_count)
+    def _smeared(self) -> tuple[SmearedTemplates, TemplateTables]:
+        smeared = SmearedTemplates(self.mixture.basis, self.mixture.templates, self._angle_count)
+        derivatives = smeared.extend_with_zeros(self.derivatives)
+        return smeared, self._make_tables(smeared.templates, derivatives, smeared.frequencies)
 
     def poses(
         self,
@@ -136,213 +110,119 @@ class Matcher:
         picks_px: np.ndarray,
         rng: np.random.Generator,
         smears: np.ndarray | None = None,
+        count: int = POSES,
     ) -> Poses:
-        """Draw T poses for each of n images from among its origins, and weigh them.
+        """Draw `count` poses for each of n images from among its origins, and weigh them.
 
         `ctf_power` is (n, rings). The prior of each image's origin centres on its row of the (n, 2) picks.
-        The images may have (n,) `smears`; see `smears.py`.
+        The images may have (n,) `smears`; see `smears.py`. No peak lies further from its pose's origin than
+        the spacing of the origins.
         """
-        rows = np.arange(len(picks_px))[:, None]
-        energies = ctf_power @ self._ring_energies
-        scales = 0.5 / (energies + CONTRAST_PRECISION)
-        offsets = self._log_priors - (CONTRAST_PRECISION + np.log1p(energies / CONTRAST_PRECISION)) / 2
-        moves_px = origins.places_px - picks_px[origins.images]
-        squared_moves_px2 = np.sum(moves_px**2, axis=1)
-        origin_priors = self.mixture.origin_prior.log_densities(squared_moves_px2).astype(np.float32)
+        search = self.search
+        tables = self._tables
+        coefficients = origins.coefficients
+        if smears is not None:
+            smeared, tables = self._smeared
+            search = smeared.search
+            coefficients = smeared.extend_images(coefficients, origins.images, ctf_power, smears)
+        places_px = np.ascontiguousarray(origins.places_px, np.float32)
+        origins = Origins(origins.images, places_px, coefficients, origins.log_weights)
+        picks_px = np.ascontiguousarray(picks_px, np.float32)
 
-        rough_offsets = offsets + self._log_angle_shares
-        if smears is None:
-            cells, log_corrections = _draw_cells(
-                self.search, origins, origin_priors, scales, rough_offsets, rng
-            )
-            spectra = self.cross_spectra(origins, cells)
-        else:
-            smeared = self._smeared
-            extended = smeared.extend_images(origins.coefficients, origins.images, ctf_power, smears)
-            cells, log_corrections = _draw_cells(
-                smeared.search,
-                origins._replace(coefficients=extended),
-                origin_priors,
-                scales,
-                rough_offsets,
-                rng,
-            )
-            spectra = smeared.cross_spectra(extended, cells.origins, cells.templates, cells.mirrored)
-        logs, angles_rad, products = _draw_angles(spectra, scales[rows, cells.templates], rng)
-        logs += offsets[rows, cells.templates] + origin_priors[cells.origins] + log_corrections
-
-        likeliest_first = rows, np.argsort(-logs, axis=1, kind="stable")
-        cells = Cells(*(part[likeliest_first] for part in cells))
-        logs = logs[likeliest_first]
-        angles_rad = angles_rad[likeliest_first]
-        products = products[likeliest_first]
-        contrasts = np.maximum(products + CONTRAST_PRECISION, 0) * 2 * scales[rows, cells.templates]
-        weights = np.exp(np.maximum(logs - logs[:, :1], 2 * LEAST_LOG_PROBABILITY))
-        weight_sums = weights.sum(axis=1)
-        weights /= weight_sums[:, None]
-        log_ratios = logs[:, 0] + np.log(weight_sums)
-
-        peaks_px = origins.places_px[cells.origins]
-        is_stepped = weights > _LEAST_STEPPED_WEIGHT
-        stepped = Cells(*(part[is_stepped] for part in cells))
-        peaks_px[is_stepped] += self.steps_px(
-            origins, stepped, angles_rad[is_stepped], contrasts[is_stepped], moves_px[stepped.origins]
+        padded_energies = ctf_power.astype(np.float32, copy=False) @ self._ring_energies + CONTRAST_PRECISION
+        terms = CellTerms(
+            scales=0.5 / padded_energies,
+            offsets=self._fixed_offsets - np.log(padded_energies / CONTRAST_PRECISION) / 2,
         )
-        return Poses(cells, angles_rad, contrasts, weights, peaks_px, log_ratios)
+        prior = self.mixture.origin_prior.curve
+        draws = draw_cells(search, origins, picks_px, prior, terms, count, rng)
+        return weigh_cells(tables, origins, picks_px, prior, terms, draws, self.spacing_px, rng)
 
     def matches(self, origins: Origins, poses: Poses, ctf_power: np.ndarray) -> Matches:
         """Weigh each image's poses against empty ice and clutter, and return all that is known of it."""
-        cells = poses.cells
-        best_coefficients = origins.coefficients[cells.origins[:, 0]]
+        mixture = self.mixture
+        best_coefficients = origins.coefficients.take(poses.origins[:, 0], axis=0)
         best_templates = render_best_poses(
-            self.mixture.basis,
-            self.mixture.templates,
-            cells.templates,
-            cells.mirrored,
+            mixture.basis,
+            mixture.templates,
+            poses.templates,
+            poses.mirrored,
             poses.angles_rad,
             poses.contrasts,
         )
-        logs = self.mixture.kind_log_ratios(best_coefficients, best_templates, ctf_power)
-        logs[:, [PARTICLE, AGGREGATE]] += poses.log_ratios[:, None]
-        log_ratios = logs[:, PARTICLE] - np.maximum(logs[:, EMPTY], logs[:, CLUTTER])
+        logs = mixture.kind_log_ratios(best_coefficients, best_templates, ctf_power)
+        n = len(logs)
+        matches = Matches(
+            templates=poses.templates,
+            mirrored=poses.mirrored,
+            angles_rad=poses.angles_rad,
+            pose_origins_px=origins.places_px.take(poses.origins, axis=0).astype(np.float32, copy=False),
+            contrasts=poses.contrasts,
+            weights=poses.weights,
+            origins_px=np.empty((n, 2), np.float32),
+            kinds=np.empty((n, 3), np.float32),
+            evidence=np.empty(n, np.float32),
+            log_ratios=np.empty(n, np.float32),
+        )
+        log_kind_shares = np.log(mixture.kind_shares, dtype=float)
+        _weigh_kinds(
+            logs, poses.log_ratios, log_kind_shares, matches.kinds, matches.evidence, matches.log_ratios
+        )
+        _find_centres(poses.weights, matches.pose_origins_px, poses.peaks_px, matches.origins_px)
+        return matches
+
+
+@inlined
+def _add_logs(first: float, second: float) -> float:
+    """Return the log of the sum of two exponentials."""
+    return max(first, second) + np.log1p(np.exp(-abs(first - second)))
+
+
+@kernel
+def _weigh_kinds(
+    logs: np.ndarray,
+    template_logs: np.ndarray,
+    log_kind_shares: np.ndarray,
+    kinds: np.ndarray,
+    evidence: np.ndarray,
+    log_ratios: np.ndarray,
+) -> None:
+    """Fill the last three arrays, which are the fields of `Matches` that have those names.
+
+    `logs` is (n, 4), from `Mixture.kind_log_ratios`, and lacks the (n,) `template_logs` of the poses.
+    """
+    joint_logs = np.empty(3)
+    for image in range(len(logs)):
+        as_particle = logs[image, PARTICLE] + template_logs[image]
+        as_aggregate = logs[image, AGGREGATE] + template_logs[image]
+        log_ratios[image] = as_particle - max(logs[image, EMPTY], logs[image, CLUTTER])
 
         # A particle in an aggregate is of no more use than shapeless matter, and is taken to be as common.
-        logs[:, CLUTTER] = np.logaddexp(logs[:, CLUTTER], logs[:, AGGREGATE]) - np.log(2)
-        joint_logs = logs[:, :AGGREGATE] + np.log(self.mixture.kind_shares)
-        evidence = np.logaddexp.reduce(joint_logs, axis=1)
-        kinds = np.exp(np.maximum(joint_logs - evidence[:, None], LEAST_LOG_PROBABILITY))
-
-        pose_origins_px = origins.places_px[cells.origins]
-        centred_weights = keep_agreeing_weights(poses.weights, pose_origins_px)
-        origins_px = np.einsum("nt,ntx->nx", centred_weights, poses.peaks_px)
-        return Matches(
-            templates=cells.templates.astype(np.int16),
-            mirrored=cells.mirrored,
-            angles_rad=poses.angles_rad.astype(np.float32),
-            pose_origins_px=pose_origins_px.astype(np.float32),
-            contrasts=poses.contrasts.astype(np.float32),
-            weights=poses.weights.astype(np.float32),
-            origins_px=origins_px.astype(np.float32),
-            kinds=kinds.astype(np.float32),
-            evidence=evidence.astype(np.float32),
-            log_ratios=log_ratios.astype(np.float32),
-        )
-
-    def cross_spectra(self, origins: Origins, cells: Cells) -> np.ndarray:
-        """Return each cell's inner product as a Fourier series in the angle, with K terms: (..., K)."""
-        frequencies = self.mixture.basis.frequencies
-        return compute_cross_spectra(
-            origins.coefficients,
-            self.mixture.templates,
-            frequencies,
-            cells.origins,
-            cells.templates,
-            cells.mirrored,
-        )
-
-    def steps_px(
-        self,
-        origins: Origins,
-        cells: Cells,
-        angles_rad: np.ndarray,
-        contrasts: np.ndarray,
-        moves_px: np.ndarray,
-    ) -> np.ndarray:
-        """Return the (..., 2) Gauss-Newton step from each pose's origin to its peak.
-
-        `moves_px` holds each origin's (..., 2) shift from the centre of its prior. No step is longer than the
-        spacing of the origins.
-        """
-        derivative_rows = 2 * cells.templates[..., None] + np.arange(2)
-        spectra = compute_cross_spectra(
-            origins.coefficients,
-            self._derivatives,
-            self.mixture.basis.frequencies,
-            cells.origins[..., None],
-            derivative_rows,
-            cells.mirrored[..., None],
-        )
-        steps_px = np.array(moves_px, np.float32, order="C")  # The kernel replaces the moves by the steps.
-        precisions = self.mixture.origin_prior.precisions(np.sum(steps_px**2, axis=-1))
-        step_to_peaks(
-            spectra.reshape(-1, *spectra.shape[-2:]),
-            cells.mirrored.ravel(),
-            angles_rad.ravel(),
-            contrasts.ravel(),
-            self._curvatures[cells.templates.ravel()],
-            precisions.astype(np.float32).ravel(),
-            float(self.spacing_px),
-            steps_px.reshape(-1, 2),
-        )
-        return steps_px
+        as_clutter = _add_logs(np.float64(logs[image, CLUTTER]), np.float64(as_aggregate)) - np.log(2)
+        joint_logs[PARTICLE] = as_particle + log_kind_shares[PARTICLE]
+        joint_logs[EMPTY] = logs[image, EMPTY] + log_kind_shares[EMPTY]
+        joint_logs[CLUTTER] = as_clutter + log_kind_shares[CLUTTER]
+        log_total = _add_logs(_add_logs(joint_logs[PARTICLE], joint_logs[EMPTY]), joint_logs[CLUTTER])
+        evidence[image] = log_total
+        for kind in range(3):
+            kinds[image, kind] = np.exp(max(joint_logs[kind] - log_total, LEAST_LOG_PROBABILITY))
 
 
-def _draw_cells(
-    search: RotationSearch,
-    origins: Origins,
-    origin_priors: np.ndarray,
-    scales: np.ndarray,
-    offsets: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[Cells, np.ndarray]:
-    """Draw T distinct cells for each image, by priority sampling on their rough weights.
-
-    `scales` and `offsets` are (n, M). Also returns minus the log of each cell's (n, T) probability of
-    being drawn. Added to the cells' log weights, it makes their sum an unbiased estimate.
-    """
-    n, count = scales.shape
-    padded = round_up_to_lanes(count)
-    padded_scales = np.zeros((n, padded), np.float32)
-    padded_scales[:, :count] = scales
-    padded_offsets = np.full((n, padded), -np.inf, np.float32)  # So the padding is never drawn.
-    padded_offsets[:, :count] = offsets
-
-    # Cells are numbered by origin, then mirror, then template. The list holds one cell more than is
-    # kept, whose key is the threshold of the draw. It starts out filled with each image's first cell.
-    cells_per_origin = 2 * padded
-    first_cells = cells_per_origin * np.searchsorted(origins.images, np.arange(n))
-    numbers = np.repeat(first_cells[:, None], POSES + 1, axis=1)
-    keys = np.full((n, POSES + 1), -np.inf, np.float32)
-    rough_logs = np.full((n, POSES + 1), -np.inf, np.float32)
-    draws = _tabulate_exponential_draws()
-    draw_starts = rng.integers(len(draws) - cells_per_origin, size=len(origins.images))
-    for block in cut_into_blocks(len(origins.images), max(_CACHED_PRODUCTS // padded, 64)):
-        draw_cells(
-            search.padded_products(origins.coefficients[block]),
-            cells_per_origin * block.start,
-            origins.images[block],
-            origin_priors[block],
-            padded_scales,
-            padded_offsets,
-            draws,
-            draw_starts[block],
-            keys,
-            numbers,
-            rough_logs,
-        )
-
-    is_filled = np.isfinite(rough_logs[:, :-1])  # A tiny model has fewer cells than poses.
-    below_threshold = keys[:, -1:] - np.where(is_filled, rough_logs[:, :-1], 0)
-    log_corrections = np.where(is_filled, np.maximum(below_threshold, 0), -np.inf)
-    origins_and_mirrors, templates = np.divmod(numbers[:, :-1], padded)
-    return Cells(origins_and_mirrors // 2, origins_and_mirrors % 2 == 1, templates), log_corrections
-
-
-def _draw_angles(
-    spectra: np.ndarray, scales: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weigh each cell exactly over all rotations, from its (n, T, K) cross spectrum, and draw one of them.
-
-    Returns three (n, T) arrays: the log of the mean likelihood without the cell's offset, the drawn angle
-    in radians, and the inner product there.
-    """
-    terms = spectra.shape[2]
-    products = sample_on_angle_grid(spectra.reshape(-1, terms), tuple(range(terms)), _EXACT_ANGLES_PER_PERIOD)
-    out = np.empty((3, scales.size), np.float32)
-    draw_angles(products, scales.ravel(), rng.random(scales.size, np.float32), out)
-    logs, angles_in_steps, drawn_products = out.reshape(3, *scales.shape)
-    step_rad = np.float32(2 * np.pi / products.shape[1])
-    return logs, angles_in_steps * step_rad, drawn_products
+@kernel
+def _find_centres(weights: np.ndarray, origins_px: np.ndarray, peaks_px: np.ndarray, out: np.ndarray) -> None:
+    """Average the (n, T, 2) peaks of those poses whose origins agree with the first's, into (n, 2) `out`."""
+    for image in range(len(out)):
+        weight_sum = x_sum = y_sum = np.float32(0)
+        for pose in range(weights.shape[1]):
+            x_px = origins_px[image, pose, 0] - origins_px[image, 0, 0]
+            y_px = origins_px[image, pose, 1] - origins_px[image, 0, 1]
+            if x_px * x_px + y_px * y_px < SAME_CENTRE_PX**2:
+                weight = weights[image, pose]
+                weight_sum += weight
+                x_sum += weight * peaks_px[image, pose, 0]
+                y_sum += weight * peaks_px[image, pose, 1]
+        out[image, 0] = x_sum / weight_sum
+        out[image, 1] = y_sum / weight_sum
 
 
 def render_best_poses(
@@ -368,12 +248,6 @@ def render_best_poses(
         angles_rad[:, :1],
         contrasts[:, :1],
     )
-
-
-@lru_cache(maxsize=1)
-def _tabulate_exponential_draws() -> np.ndarray:
-    """Return a fixed table of exponential draws. Read from a random start, it serves as fresh ones."""
-    return np.random.default_rng(0).standard_exponential(2**16, np.float32)
 
 
 def _analyse_templates(basis: Basis, templates: np.ndarray) -> tuple[np.ndarray, ...]:

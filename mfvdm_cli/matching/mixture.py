@@ -12,14 +12,15 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.resample import resample
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.matching.borrowing import predict_from_neighbors
 from mfvdm_cli.matching.origin_prior import NO_TAIL, OriginPrior, fit_origin_prior
-from mfvdm_cli.matching.poses import CLUTTER, PARTICLE
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE
 from mfvdm_cli.matching.statistics import Statistics, signal_variances
 from mfvdm_cli.parallel import Mapper, serial_map
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import choose_medoids, compute_squared_distances
+from mfvdm_cli.steerable.rotation import view_as_floats
 
 # The column of `Mixture.kind_log_ratios` that follows the three kinds: a particle under more matter.
 AGGREGATE = 3
@@ -87,29 +88,15 @@ class Mixture:
         Clutter has a particle's spectrum but no shape, not even a mean one. So a particle whose view is
         unknown is still likelier as a particle.
         """
-        gaussians = self._gaussians
-        sums = np.empty((len(ctf_power), 8), np.float32)
-        _sum_weighted_powers(
-            _view_as_floats(coefficients),
-            _view_as_floats(seen),
-            ctf_power @ self.basis.ring_shares,
+        ratios = np.empty((len(ctf_power), 4), np.float32)
+        _fill_kind_log_ratios(
+            view_as_floats(coefficients),
+            view_as_floats(seen),
+            (ctf_power @ self.basis.ring_shares).astype(np.float32, copy=False),
             self.basis.freedoms,
-            gaussians.particle_power,
-            gaussians.power_weights,
-            sums,
+            self._gaussians,
+            ratios,
         )
-        model_ratios = (sums[:, :-1] - gaussians.log_determinants) / 2
-        as_clutter = model_ratios[:, :4]
-        as_aggregate = model_ratios[:, 4:6]
-        as_lone_particle = model_ratios[:, 6]
-        log_odds_of_two = sums[:, -1] / 2
-
-        ratios = np.zeros((len(sums), 4), np.float32)
-        ratios[:, PARTICLE] = as_lone_particle
-        ratios[:, CLUTTER] = _log_mean_exp(as_clutter)
-        # A view that no template fits leaves a large residual too, but holds no more than one particle's
-        # power under its own CTF. So an aggregate is only as likely as the weaker of the two signs makes it.
-        ratios[:, AGGREGATE] = np.minimum(_log_mean_exp(as_aggregate), as_lone_particle + log_odds_of_two)
         return ratios
 
     @cached_property
@@ -166,33 +153,33 @@ class Mixture:
         return replace(self, templates=self.templates[chosen], template_shares=shares)
 
 
-def _view_as_floats(coefficients: np.ndarray) -> np.ndarray:
-    """View (n, C) complex values as (n, 2 C) floats, with real and imaginary parts side by side."""
-    return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
-
-
-def _log_mean_exp(logs: np.ndarray) -> np.ndarray:
-    """Return the log of the mean of the exponentials of each row, without overflow."""
-    highest = logs.max(axis=1)
-    return highest + np.log(np.exp(logs - highest[:, None]).mean(axis=1))
+@inlined
+def _log_mean_exp(logs: np.ndarray, start: int, stop: int) -> float:
+    """Return the log of the mean of the exponentials of `logs[start:stop]`, without overflow."""
+    highest = logs[start]
+    for index in range(start + 1, stop):
+        highest = max(highest, logs[index])
+    total = np.float32(0)
+    for index in range(start, stop):
+        total += np.exp(logs[index] - highest)
+    return highest + np.log(total / np.float32(stop - start))
 
 
 @kernel
-def _sum_weighted_powers(
+def _fill_kind_log_ratios(
     values: np.ndarray,
     seen: np.ndarray,
     gains: np.ndarray,
     freedoms: np.ndarray,
-    signal: np.ndarray,
-    weights: np.ndarray,
+    gaussians: _Gaussians,
     out: np.ndarray,
 ) -> None:
-    """Write to the (n, 8) `out` the sums over components that `Mixture.kind_log_ratios` needs.
+    """Write the (n, 4) result of `Mixture.kind_log_ratios` to `out`.
 
-    `values` and `seen` are (n, 2 C) floats, and `gains` is each image's (n, C) CTF power. With the seven rows
-    of `weights`, columns 0 to 3 sum the image's power, and columns 4 to 6 that of its residual. Column 7 is
-    twice the log odds that the image holds two particles' `signal` and not one's.
+    `values` and `seen` are (n, 2 C) floats, and `gains` is each image's (n, C) CTF power.
     """
+    signal, weights, log_determinants = gaussians
+    model_ratios = np.empty(7, np.float32)
     powers = np.empty((3, len(signal)), np.float32)
     one = np.float32(1)
     image_power = powers[0]
@@ -202,13 +189,14 @@ def _sum_weighted_powers(
         value = values[row]
         template = seen[row]
         gain = gains[row]
-        twice_log_odds = np.float32(0)
         for c in range(len(signal)):
             real = value[2 * c] - gain[c] * template[2 * c]
             imaginary = value[2 * c + 1] - gain[c] * template[2 * c + 1]
             image_power[c] = (value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]) / gain[c]
             residual_power[c] = (real * real + imaginary * imaginary) / gain[c]
 
+        # These are the odds that the image holds the power of two particles, and not that of one.
+        twice_log_odds = np.float32(0)
         for c in range(len(signal)):
             lone_variance = one + gain[c] * signal[c]
             variance_ratio = (lone_variance + gain[c] * signal[c]) / lone_variance
@@ -222,7 +210,6 @@ def _sum_weighted_powers(
             for c in range(len(factors)):
                 product *= factors[c]
             twice_log_odds -= np.log(product)
-        out[row, 7] = twice_log_odds
 
         for model in range(7):
             weighted_sum = np.float32(0)
@@ -230,7 +217,15 @@ def _sum_weighted_powers(
             summed_power = powers[model // 4]  # The image's for the first four models, else the residual's.
             for c in range(len(summed_power)):
                 weighted_sum += weight[c] * summed_power[c]
-            out[row, model] = weighted_sum
+            model_ratios[model] = (weighted_sum - log_determinants[model]) / 2
+
+        as_lone_particle = model_ratios[6]
+        out[row, PARTICLE] = as_lone_particle
+        out[row, EMPTY] = 0
+        out[row, CLUTTER] = _log_mean_exp(model_ratios, 0, 4)
+        # A view that no template fits leaves a large residual too, but holds no more than one particle's
+        # power under its own CTF. So an aggregate is only as likely as the weaker of the two signs makes it.
+        out[row, AGGREGATE] = min(_log_mean_exp(model_ratios, 4, 6), as_lone_particle + twice_log_odds / 2)
 
 
 def fit_mixture(

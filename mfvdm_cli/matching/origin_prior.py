@@ -6,13 +6,41 @@ two. So the prior is Student's t distribution in the plane, whose width and tail
 """
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from mfvdm_cli.kernels.compiled import inlined
+
 NO_TAIL = 1000.0  # With so many degrees of freedom, the distribution is a Gaussian.
 _MIN_FREEDOMS = 3.0  # With fewer degrees of freedom, a few picks would decide the width.
 _MIN_SIGMA_PX = 0.02  # This keeps the density finite when the picks do not scatter at all.
+_TRIED_FREEDOMS = np.geomspace(_MIN_FREEDOMS, NO_TAIL, 60)
+# This is the distribution's mean length at each of those numbers of degrees of freedom.
+_MEAN_LENGTHS_IN_SIGMAS = np.sqrt(_TRIED_FREEDOMS - 2) * special.beta(0.5, (_TRIED_FREEDOMS - 1) / 2) / 2
+
+
+class PriorCurve(NamedTuple):
+    """The density (1 + shift² / scale) to the power of minus half the exponent."""
+
+    scale_px2: np.float32
+    exponent: np.float32
+
+
+@inlined
+def compute_log_density(curve: PriorCurve, squared_shift_px2: Any) -> Any:
+    """Return the log of the density at a shift over that at zero, from the shift's squared length."""
+    return np.float32(-0.5) * curve.exponent * np.log1p(squared_shift_px2 / curve.scale_px2)
+
+
+@inlined
+def compute_precision(curve: PriorCurve, squared_shift_px2: np.float32) -> np.float32:
+    """Return 1 / variance, in 1 / px², of the Gaussian whose log density has the same slope at this shift.
+
+    It lets a search for an origin treat the prior as a Gaussian near each shift.
+    """
+    return curve.exponent / (curve.scale_px2 + squared_shift_px2)
 
 
 @dataclass(frozen=True)
@@ -36,16 +64,14 @@ class OriginPrior:
         """1 / variance, in 1 / px², of the Gaussian that has the same density at zero shift."""
         return self.freedoms / self._scale_px2
 
+    @property
+    def curve(self) -> PriorCurve:
+        """The distribution in the form that compiled code reads."""
+        return PriorCurve(np.float32(self._scale_px2), np.float32(self.freedoms + 2))
+
     def log_densities(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
         """Return the log of the density at each shift over that at zero, from their squared lengths."""
-        return -(self.freedoms + 2) / 2 * np.log1p(squared_shifts_px2 / self._scale_px2)
-
-    def precisions(self, squared_shifts_px2: np.ndarray) -> np.ndarray:
-        """Return, for each shift, 1 / variance of the Gaussian whose log density has the same slope there.
-
-        The unit is 1 / px². It lets a search for an origin treat the prior as a Gaussian near each shift.
-        """
-        return (self.freedoms + 2) / (self._scale_px2 + squared_shifts_px2)
+        return compute_log_density(self.curve, squared_shifts_px2)
 
     def radius_px(self, share_beyond: float) -> float:
         """Return the length that this share of the shifts exceeds."""
@@ -61,8 +87,5 @@ def fit_origin_prior(count: float, summed_lengths_px: float, summed_variances_px
     count = max(count, 1e-6)
     sigma_px = float(np.sqrt(summed_variances_px2 / count))
     mean_length_in_sigmas = summed_lengths_px / count / max(sigma_px, _MIN_SIGMA_PX)
-    freedoms = np.geomspace(_MIN_FREEDOMS, NO_TAIL, 60)
-    # This is the distribution's mean length, in sigmas, at each number of degrees of freedom.
-    expected_lengths = np.sqrt(freedoms - 2) * special.beta(0.5, (freedoms - 1) / 2) / 2
-    fitted_freedoms = float(np.interp(mean_length_in_sigmas, expected_lengths, freedoms))
+    fitted_freedoms = float(np.interp(mean_length_in_sigmas, _MEAN_LENGTHS_IN_SIGMAS, _TRIED_FREEDOMS))
     return OriginPrior(sigma_px, fitted_freedoms)

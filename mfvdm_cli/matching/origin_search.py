@@ -4,55 +4,53 @@ An image whose centre is uncertain is first tried on a wide lattice of origins, 
 matched in full detail at the best of those and at its last origins. See "E-step" in docs/method.md.
 """
 
-from collections.abc import Iterator
+import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.matching.likelihood import Matcher, Origins, Poses
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.matching.cell_draws import Origins
+from mfvdm_cli.matching.lattice import Lattice, Subjects, choose_lattice_spacing_px, shift_grid
+from mfvdm_cli.matching.likelihood import Matcher
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_prior import OriginPrior
 from mfvdm_cli.matching.poses import POSES, Matches, merge_close_origins
-from mfvdm_cli.matching.smears import select_smears
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, Expanded
-from mfvdm_cli.parallel import Mapper, cut_into_blocks, serial_map
+from mfvdm_cli.parallel import Mapper, serial_map
 
 # Low resolution means this many periods across the particle. They show a view in about a hundred components.
 _COARSE_PERIODS = 9.0
-# The lattice has this many steps per period of the last ring. A template's typical period is twice as long.
-_STEPS_PER_PERIOD = 2.7
 # The lattice leaves out this share of the prior. For a Gaussian, that is what lies beyond three sigmas.
 _SHARE_BEYOND_LATTICE = 0.011
 # Picks that scatter less than this are left where they are.
 _CENTRED_SIGMA_PX = 0.2
 # So many templates stand in for all on the lattice. At its resolution, more would suggest no other origins.
 _LATTICE_TEMPLATES = 48
-# About so many lattice points of all images are held at once. Their coefficients take some 5 MB.
-_LATTICE_POINTS_AT_ONCE = 6000
-# A centre is clear if a pick is this probably a particle that lies within so many lattice steps of it.
-_CLEAR_PROBABILITY = 0.9
-_LOCAL_STEPS = 1.5
-
-
-class _Lattice(NamedTuple):
-    """The origins at which n images are tried: each one's own centre, plus any of the shifts."""
-
-    centres_px: np.ndarray  # (n, 2)
-    shifts_px: np.ndarray  # (S, 2)
+# The lattice suggests the peaks of so many poses as an image's origins.
+_SUGGESTED_ORIGINS = int(os.environ.get("XS", 4))
 
 
 class Effort(NamedTuple):
     """Settings that decide at how many origins an image is tried."""
 
     lattice_share: float  # The share of the unsure images that is tried on the lattice in one pass.
+    point_share: float  # The share of the lattice's points at which such an image is tried.
     least_weight: float  # A pose's origin is tried in full detail only if its weight is higher.
     merging_distance: float  # Closer origins count as one peak. The unit is the fine matcher's spacing.
 
 
-THOROUGH = Effort(lattice_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
+THOROUGH = Effort(
+    lattice_share=1.0,
+    point_share=float(os.environ.get("XT", 1)),
+    least_weight=NEGLIGIBLE_WEIGHT,
+    merging_distance=0.7,
+)
 # For images that are matched again and again. It misses some evidence, so a thorough pass must follow.
-QUICK = Effort(lattice_share=0.35, least_weight=0.05, merging_distance=1.0)
+QUICK = Effort(
+    lattice_share=0.35, point_share=float(os.environ.get("XQ", 0.33)), least_weight=0.05, merging_distance=1.0
+)
 
 
 @dataclass(frozen=True)
@@ -68,42 +66,6 @@ class Reach:
         # The basis extends two pixels beyond the particle on either side.
         band = round(_COARSE_PERIODS * box / (2 * self.radius_px + 4))
         return int(np.clip(band, 2, box // 2))
-
-
-def choose_lattice_spacing_px(box: int, band: int) -> float:
-    """Return the spacing of origins that misses no peak of templates with `band` Fourier rings."""
-    return box / max(band, 1) / _STEPS_PER_PERIOD
-
-
-def shift_grid(radius_px: float, step_px: float) -> np.ndarray:
-    """Return the (S, 2) points of a square lattice that lie within a radius, from the centre outwards."""
-    radius_in_steps = radius_px / step_px + 1e-6
-    half_width = int(radius_in_steps)
-    width = 2 * half_width + 1
-    points = np.indices((width, width)).reshape(2, -1).T - half_width
-    distances = np.hypot(*points.T)
-    order = np.argsort(distances, kind="stable")
-    inside = order[distances[order] <= radius_in_steps]
-    return step_px * points[inside].astype(np.float32)
-
-
-def _has_clear_centre(matches: Matches, reach_px: float) -> np.ndarray:
-    """Flag the (n,) matched images whose poses nearly all lie within reach of their centre."""
-    distances_px = np.linalg.norm(matches.pose_origins_px - matches.origins_px[:, None], axis=2)
-    probabilities = np.sum(matches.votes * (distances_px < reach_px), axis=1)
-    return (probabilities > _CLEAR_PROBABILITY) & (matches.evidence != 0)
-
-
-def search_origin_lattice(
-    matcher: Matcher, spectra: np.ndarray, centres_px: np.ndarray, shifts_px: np.ndarray
-) -> Origins:
-    """Expand each of (n, P) spectra at all (S, 2) shifts from its own row of the (n, 2) centres."""
-    coefficients = matcher.mixture.basis.expand_shifted(spectra, centres_px, shifts_px)
-    return Origins(
-        images=np.repeat(np.arange(len(spectra)), len(shifts_px)),
-        places_px=(centres_px[:, None] + shifts_px).reshape(-1, 2),
-        coefficients=coefficients.reshape(-1, coefficients.shape[2]),
-    )
 
 
 class OriginSearch:
@@ -145,19 +107,19 @@ class OriginSearch:
             # was found far out is tried there again, since each image remembers its origins.
             prior = OriginPrior(mixture.shift_sigma_px) if has_two_stages else mixture.origin_prior
             lattice_radius_px = min(prior.radius_px(_SHARE_BEYOND_LATTICE), reach.max_shift_px)
-        self._shifts_px = shift_grid(lattice_radius_px, spacing_px)
+        shifts_px = shift_grid(lattice_radius_px, spacing_px)
 
-        self._lattice_matcher = None
-        if len(self._shifts_px) > 1:
+        self._lattice = None
+        if len(shifts_px) > 1:
             lattice_mixture = (coarse or mixture).within(coarse_band)
             if has_two_stages and coarse is None:
                 if self.stand_ins is None:
                     self.stand_ins = lattice_mixture.stand_ins(_LATTICE_TEMPLATES)
                 lattice_mixture = lattice_mixture.reduce_to(self.stand_ins)
-            self._lattice_matcher = Matcher(lattice_mixture, spacing_px, at_peaks=False)
+            self._lattice = Lattice(lattice_mixture, shifts_px, spacing_px)
 
         self._fine_matcher = None
-        if self._lattice_matcher is None or has_two_stages:
+        if self._lattice is None or has_two_stages:
             fine_spacing_px = min(choose_lattice_spacing_px(box, mixture.basis.band), spacing_px / 2)
             self._fine_matcher = Matcher(mixture, fine_spacing_px, at_peaks=True, mapper=mapper)
 
@@ -193,65 +155,33 @@ class OriginSearch:
 
         These are None if the images were matched on the lattice alone.
         """
+        subjects = Subjects(spectra, ctf_power, picks_px, smears)
         matcher = self._fine_matcher
         if matcher is None:
-            matches = self._match_on_lattice(spectra, ctf_power, picks_px, last, rng, smears)
+            matches = self._match_on_lattice(subjects, last, rng)
             expanded = None
         else:
-            candidates_px, is_wanted = self._propose_origins(
-                spectra, ctf_power, picks_px, last, unsure, rng, smears
-            )
+            candidates_px, is_wanted = self._propose_origins(subjects, last, unsure, rng)
             merging_px = self._effort.merging_distance * matcher.spacing_px
             images, places_px, _ = merge_close_origins(candidates_px, is_wanted, merging_px)
             origins = Origins(images, places_px, self.mixture.basis.expand(spectra, places_px, images))
             poses = matcher.poses(origins, ctf_power, picks_px, rng, smears)
             matches = matcher.matches(origins, poses, ctf_power)
-            expanded = Expanded(images, origins.coefficients, poses.cells.origins)
-        return replace(matches, origins_px=self._limit_shifts(matches.origins_px, picks_px)), expanded
+            expanded = Expanded(images, origins.coefficients, poses.origins)
+        self._limit_shifts(matches.origins_px[:, None], picks_px)
+        return matches, expanded
 
-    def _match_on_lattice(
-        self,
-        spectra: np.ndarray,
-        ctf_power: np.ndarray,
-        picks_px: np.ndarray,
-        last: Matches,
-        rng: np.random.Generator,
-        smears: np.ndarray | None,
-    ) -> Matches:
-        """Match every image on a lattice. One whose centre was clear may get only the points around that."""
-        matcher = self._lattice_matcher
-        assert matcher is not None
-        is_local = np.zeros(len(picks_px), bool)
-        if self._effort.lattice_share < 1:
-            misses_its_turn = rng.random(len(picks_px)) > self._effort.lattice_share
-            is_local = misses_its_turn & _has_clear_centre(last, _LOCAL_STEPS * matcher.spacing_px)
-        local_shifts_px = shift_grid(_LOCAL_STEPS * matcher.spacing_px, matcher.spacing_px)
-
-        wide_rows = np.flatnonzero(~is_local)
-        local_rows = np.flatnonzero(is_local)
-        parts = []
-        for rows, centres_px, shifts_px in (
-            (wide_rows, picks_px, self._shifts_px),
-            (local_rows, last.origins_px, local_shifts_px),
-        ):
-            lattice = _Lattice(centres_px[rows], shifts_px)
-            blocks = self._search_lattice(
-                spectra[rows], ctf_power[rows], picks_px[rows], lattice, rng, select_smears(smears, rows)
-            )
-            parts += [matcher.matches(*block) for block in blocks]
-        return Matches.joined(parts)[np.argsort(np.append(wide_rows, local_rows))]
+    def _match_on_lattice(self, subjects: Subjects, last: Matches, rng: np.random.Generator) -> Matches:
+        """Match every image on the lattice."""
+        lattice = self._lattice
+        assert lattice is not None
+        blocks = lattice.search(subjects, self._effort.point_share, POSES, rng, last)
+        return Matches.joined([lattice.matcher.matches(*block) for block in blocks])
 
     def _propose_origins(
-        self,
-        spectra: np.ndarray,
-        ctf_power: np.ndarray,
-        picks_px: np.ndarray,
-        last: Matches,
-        unsure: np.ndarray,
-        rng: np.random.Generator,
-        smears: np.ndarray | None = None,
+        self, subjects: Subjects, last: Matches, unsure: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (n, 1 + 2 T, 2) candidates for each image's origin, and flags on those that are worth a try.
+        """Return (n, candidates, 2) places for each image's origin, and flags on those that are worth a try.
 
         They are its last best centre, which is always tried, the origins of its last poses, and the peaks
         that the lattice suggests.
@@ -264,47 +194,35 @@ class OriginSearch:
 
         from_last_poses = slice(1, 1 + POSES)
         from_lattice = slice(1 + POSES, None)
-        candidates_px = np.zeros((len(picks_px), 1 + 2 * POSES, 2), np.float32)
-        is_wanted = np.zeros(candidates_px.shape[:2], bool)
+        candidates_px = np.zeros((len(unsure), 1 + POSES + _SUGGESTED_ORIGINS, 2), np.float32)
+        weights = np.zeros(candidates_px.shape[:2], np.float32)
         candidates_px[:, 0] = last.origins_px
         candidates_px[:, from_last_poses] = last.pose_origins_px
-        is_wanted[:, from_last_poses] = last.weights > effort.least_weight
+        weights[:, from_last_poses] = last.weights
 
         rows = np.flatnonzero(unsure)
-        if self._lattice_matcher is not None and len(rows):
-            lattice = _Lattice(picks_px[rows], self._shifts_px)
-            blocks = self._search_lattice(
-                spectra[rows], ctf_power[rows], picks_px[rows], lattice, rng, select_smears(smears, rows)
-            )
+        if self._lattice is not None and len(rows):
+            blocks = self._lattice.search(subjects.take(rows), effort.point_share, _SUGGESTED_ORIGINS, rng)
             found = [poses for _, poses, _ in blocks]
             candidates_px[rows, from_lattice] = np.concatenate([poses.peaks_px for poses in found])
-            is_wanted[rows, from_lattice] = (
-                np.concatenate([poses.weights for poses in found]) > effort.least_weight
-            )
-        return self._limit_shifts(candidates_px, picks_px[:, None]), is_wanted
+            weights[rows, from_lattice] = np.concatenate([poses.weights for poses in found])
+        self._limit_shifts(candidates_px, subjects.picks_px)
+        return candidates_px, weights > effort.least_weight
 
-    def _limit_shifts(self, origins_px: np.ndarray, picks_px: np.ndarray) -> np.ndarray:
-        """Pull each origin that lies too far from its pick back to the longest shift that is allowed."""
-        moves_px = origins_px - picks_px
-        lengths_px = np.sqrt(moves_px[..., :1] ** 2 + moves_px[..., 1:] ** 2 + 1e-12)
-        return picks_px + moves_px * np.minimum(1, self._furthest_px / lengths_px)
+    def _limit_shifts(self, origins_px: np.ndarray, picks_px: np.ndarray) -> None:
+        """Pull those of the (n, k, 2) origins that lie too far from their (n, 2) picks back, in place."""
+        picks_px = np.require(picks_px, np.float32, "CW")
+        _pull_back_origins(origins_px.reshape(len(picks_px), -1), picks_px, np.float32(self._furthest_px))
 
-    def _search_lattice(
-        self,
-        spectra: np.ndarray,
-        ctf_power: np.ndarray,
-        picks_px: np.ndarray,
-        lattice: _Lattice,
-        rng: np.random.Generator,
-        smears: np.ndarray | None,
-    ) -> Iterator[tuple[Origins, Poses, np.ndarray]]:
-        """Match a few images at a time on the lattice, and yield their origins, poses and CTF power."""
-        matcher = self._lattice_matcher
-        assert matcher is not None
-        # Each image's lattice is offset at random. On a fixed lattice, templates would move off centre to
-        # fill the gaps between its points.
-        centres_px = lattice.centres_px + (rng.random(picks_px.shape, np.float32) - 0.5) * matcher.spacing_px
-        for rows in cut_into_blocks(len(spectra), _LATTICE_POINTS_AT_ONCE // len(lattice.shifts_px) + 1):
-            origins = search_origin_lattice(matcher, spectra[rows], centres_px[rows], lattice.shifts_px)
-            poses = matcher.poses(origins, ctf_power[rows], picks_px[rows], rng, select_smears(smears, rows))
-            yield origins, poses, ctf_power[rows]
+
+@kernel
+def _pull_back_origins(origins_px: np.ndarray, picks_px: np.ndarray, furthest_px: np.float32) -> None:
+    """Shorten each shift from a pick to `furthest_px`, if it is longer. The origins are (n, 2 k) floats."""
+    for image in range(len(origins_px)):
+        for at in range(0, origins_px.shape[1], 2):
+            x_px = origins_px[image, at] - picks_px[image, 0]
+            y_px = origins_px[image, at + 1] - picks_px[image, 1]
+            length_px = np.sqrt(x_px * x_px + y_px * y_px)
+            if length_px > furthest_px:
+                origins_px[image, at] = picks_px[image, 0] + x_px * furthest_px / length_px
+                origins_px[image, at + 1] = picks_px[image, 1] + y_px * furthest_px / length_px

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.matching.likelihood import Cells, Matcher
+from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.matching.cell_weights import step_to_peak
+from mfvdm_cli.matching.lattice import choose_lattice_spacing_px, search_origin_lattice, shift_grid
+from mfvdm_cli.matching.likelihood import Matcher
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.origin_prior import NO_TAIL
-from mfvdm_cli.matching.origin_search import choose_lattice_spacing_px, search_origin_lattice, shift_grid
+from mfvdm_cli.matching.origin_prior import NO_TAIL, PriorCurve
 from mfvdm_cli.steerable.angles import find_best_angles
+from mfvdm_cli.steerable.rotation import compute_cross_spectra
 
 
 def mirror_positions(positions: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
@@ -75,12 +78,54 @@ class OverlaySearch:
         """
         by_pair = self.correlations[moved, :, :, fixed].reshape(len(moved), -1)
         best_shifts, mirrors = np.divmod(by_pair.argmax(axis=1), 2)
-        cells = Cells(moved * len(self.shifts_px) + best_shifts, mirrors == 1, fixed)
-        angles_rad, products = find_best_angles(self._matcher.cross_spectra(self._origins, cells))
+        mirrored = mirrors == 1
+        matcher = self._matcher
+        frequencies = matcher.mixture.basis.frequencies
+        shifted = self._origins.coefficients
+        rows = moved * len(self.shifts_px) + best_shifts
+        angles_rad, products = find_best_angles(
+            compute_cross_spectra(shifted, matcher.mixture.templates, frequencies, rows, fixed, mirrored)
+        )
 
-        contrasts = products / self._norms[fixed] ** 2
-        grid_shifts_px = self.shifts_px[best_shifts]
-        steps_px = self._matcher.steps_px(self._origins, cells, angles_rad, contrasts, grid_shifts_px)
-        origins_px = (grid_shifts_px + steps_px) @ [1, 1j]
+        derivatives = matcher.derivatives.reshape(-1, len(frequencies))
+        derivative_rows = 2 * fixed[:, None] + np.arange(2)
+        origins_px = self.shifts_px[best_shifts] @ [1, 1j]
+        _step_to_peaks(
+            compute_cross_spectra(
+                shifted, derivatives, frequencies, rows[:, None], derivative_rows, mirrored[:, None]
+            ),
+            mirrored,
+            angles_rad,
+            (products / self._norms[fixed] ** 2).astype(np.float32),
+            matcher.curvatures[fixed],
+            matcher.mixture.origin_prior.curve,
+            np.float32(matcher.spacing_px),
+            origins_px,
+        )
         correlations = products / self._norms[fixed] / self._norms[self._moved[moved]]
-        return Overlays(cells.mirrored, angles_rad, origins_px, correlations)
+        return Overlays(mirrored, angles_rad, origins_px, correlations)
+
+
+@kernel
+def _step_to_peaks(
+    series: np.ndarray,
+    mirrored: np.ndarray,
+    angles_rad: np.ndarray,
+    contrasts: np.ndarray,
+    curvatures: np.ndarray,
+    prior: PriorCurve,
+    longest_px: np.float32,
+    origins_px: np.ndarray,
+) -> None:
+    """Add to each complex origin its `step_to_peak`. Every array has one row for each pair."""
+    for pair in range(len(series)):
+        origins_px[pair] += step_to_peak(
+            series[pair],
+            mirrored[pair],
+            angles_rad[pair],
+            contrasts[pair],
+            curvatures[pair],
+            prior,
+            origins_px[pair],
+            longest_px,
+        )

@@ -4,7 +4,7 @@ A *pose* is a template, a mirror, a rotation and an origin. See "The images" and
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -38,12 +38,15 @@ class Matches:
     log_ratios: np.ndarray  # (n,) the log likelihood ratio of a particle against the likelier kind of junk.
 
     def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
     def __len__(self) -> int:
         return len(self.templates)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype != bool and self.templates.flags.c_contiguous:
+            # For short rows, `take` is several times as fast as indexing.
+            return type(self)(*(array.take(rows, axis=0) for array in self._arrays()))
         return type(self)(*(array[rows] for array in self._arrays()))
 
     def map_rows(self, function: Callable[[Self], np.ndarray], mapper: Mapper) -> np.ndarray:
@@ -183,19 +186,33 @@ def keep_agreeing_weights(weights: np.ndarray, origins_px: np.ndarray) -> np.nda
 
 
 @kernel
-def _find_stand_ins(origins_px: np.ndarray, wanted: np.ndarray, radius_px: float, out: np.ndarray) -> None:
-    """Write to the (n, T) `out` which of an image's origins stands for each; see `merge_close_origins`."""
-    for image in range(len(out)):
-        points = origins_px[image]
-        for pose in range(out.shape[1]):
-            out[image, pose] = pose if wanted[image, pose] or pose == 0 else 0
-            for earlier in range(pose):
-                x = points[pose, 0] - points[earlier, 0]
-                y = points[pose, 1] - points[earlier, 1]
-                is_kept = out[image, earlier] == earlier
-                if is_kept and x * x + y * y < radius_px * radius_px:
-                    out[image, pose] = earlier
+def _thin_out_origins(
+    origins_px: np.ndarray,
+    wanted: np.ndarray,
+    radius_px: float,
+    images: np.ndarray,
+    kept_px: np.ndarray,
+    stand_ins: np.ndarray,
+) -> int:
+    """Fill the last three arrays with the results of `merge_close_origins`, and return the number R."""
+    kept_count = 0
+    for image in range(len(origins_px)):
+        first_kept = kept_count
+        for pose in range(origins_px.shape[1]):
+            stand_in = first_kept
+            while stand_in < kept_count:
+                x_px = origins_px[image, pose, 0] - kept_px[stand_in, 0]
+                y_px = origins_px[image, pose, 1] - kept_px[stand_in, 1]
+                if x_px * x_px + y_px * y_px < radius_px * radius_px:
                     break
+                stand_in += 1
+            if stand_in == kept_count and (pose == 0 or wanted[image, pose]):
+                images[kept_count] = image
+                kept_px[kept_count, 0] = origins_px[image, pose, 0]
+                kept_px[kept_count, 1] = origins_px[image, pose, 1]
+                kept_count += 1
+            stand_ins[image, pose] = stand_in if stand_in < kept_count else first_kept
+    return kept_count
 
 
 def merge_close_origins(
@@ -207,11 +224,11 @@ def merge_close_origins(
     lies within the radius. Returns the (R,) image and the (R, 2) position of each kept origin, and for each
     given origin the (n, T) index of its stand-in among them: a kept one nearby, or else the image's first.
     """
+    images = np.empty(wanted.size, np.intp)
+    kept_px = np.empty((wanted.size, 2), np.float32)
     stand_ins = np.empty(wanted.shape, np.intp)
-    _find_stand_ins(
-        np.ascontiguousarray(origins_px, np.float32), np.ascontiguousarray(wanted), radius_px, stand_ins
+    origins_px = np.require(origins_px, np.float32, "CW")
+    kept_count = _thin_out_origins(
+        origins_px, np.ascontiguousarray(wanted), float(radius_px), images, kept_px, stand_ins
     )
-    is_kept = stand_ins == np.arange(wanted.shape[1])
-    indices_among_kept = np.cumsum(is_kept).reshape(is_kept.shape) - 1
-    images = np.nonzero(is_kept)[0]
-    return images, origins_px[is_kept], np.take_along_axis(indices_among_kept, stand_ins, axis=1)
+    return images[:kept_count], kept_px[:kept_count], stand_ins

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mfvdm_cli.imaging.fourier import compute_phase_factors
+from mfvdm_cli.matching.lattice import view_as_complex
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_search import Reach
 from mfvdm_cli.matching.overlay import OverlaySearch, mirror_positions, move_templates, split_into_x_and_y
@@ -178,7 +180,8 @@ def _find_offsets_from_overlaps(
 
 def _sum_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray:
     """Sum four things over each template's votes: 1, the contrast, and the move from the pick in x and y."""
-    moves = (matches.pose_origins_px - picks_px[:, None]) @ [1, 1j] / np.exp(1j * matches.angles_rad)
+    moves = view_as_complex(matches.pose_origins_px) - view_as_complex(picks_px)[:, None]
+    moves *= compute_phase_factors(-matches.angles_rad)
     moves = mirror_positions(moves, matches.mirrored)
     votes = matches.votes
     terms = 1, matches.contrasts, moves.real, moves.imag
@@ -187,7 +190,7 @@ def _sum_moves(matches: Matches, picks_px: np.ndarray, count: int) -> np.ndarray
 
 def _move_origins_back(matches: Matches, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the origins of the poses and of the images, less the (M,) offsets of their templates."""
-    back = mirror_positions(offsets[matches.templates], matches.mirrored) * np.exp(1j * matches.angles_rad)
-    back_px = split_into_x_and_y(back).astype(np.float32)
-    mean_px = np.einsum("nt,ntx->nx", matches.centred_weights, back_px)
-    return matches.pose_origins_px - back_px, matches.origins_px - mean_px
+    own_offsets = offsets.astype(np.complex64).take(matches.templates)
+    back = mirror_positions(own_offsets, matches.mirrored) * compute_phase_factors(matches.angles_rad)
+    mean = np.einsum("nt,nt->n", matches.centred_weights, back)
+    return matches.pose_origins_px - split_into_x_and_y(back), matches.origins_px - split_into_x_and_y(mean)

@@ -18,7 +18,7 @@ from scipy import special
 
 from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra
+from mfvdm_cli.steerable.rotation import RotationSearch
 
 # These angular frequencies describe the envelope. Templates have little power at higher ones.
 _HARMONICS = np.array([2, 4, 6])
@@ -32,15 +32,15 @@ class SmearedTemplates:
         self._ring_count = basis.band + 1
         frequencies = np.append(basis.frequencies, np.repeat(_HARMONICS, self._ring_count))
         self._order = np.lexsort((frequencies, frequencies % 2))  # This is the order of a `Basis`.
-        self._frequencies = frequencies[self._order]
+        self.frequencies = frequencies[self._order]
 
         disc = basis.disc
         size = len(basis.functions)
         directions_rad = np.arctan2(disc.ky[:size], disc.kx[:size])
         waves = np.exp(-1j * np.outer(_HARMONICS, directions_rad)).astype(np.complex64)
         powers = compute_power(basis.evaluate(templates))
-        self._templates = self._join(templates, disc.ring_sums(powers[:, None] * waves))
-        self.search = RotationSearch(self._templates, self._frequencies, angle_count)
+        self.templates = self._join(templates, disc.ring_sums(powers[:, None] * waves))
+        self.search = RotationSearch(self.templates, self.frequencies, angle_count)
 
     def extend_images(
         self, coefficients: np.ndarray, images: np.ndarray, ctf_power: np.ndarray, smears: np.ndarray
@@ -57,13 +57,11 @@ class SmearedTemplates:
         harmonics = -ctf_power[:, None, : self._ring_count] * shares * phases
         return self._join(coefficients, harmonics.astype(np.complex64)[images])
 
-    def cross_spectra(
-        self, images: np.ndarray, image_rows: np.ndarray, template_rows: np.ndarray, mirrored: np.ndarray
-    ) -> np.ndarray:
-        """Do as `compute_cross_spectra`, for images that come from `extend_images`."""
-        return compute_cross_spectra(
-            images, self._templates, self._frequencies, image_rows, template_rows, mirrored
-        )
+    def extend_with_zeros(self, coefficients: np.ndarray) -> np.ndarray:
+        """Add further coefficients of 0 to (..., C) ones, such as those of the templates' derivatives."""
+        padded = np.zeros((*coefficients.shape[:-1], len(self._order)), np.complex64)
+        padded[..., : coefficients.shape[-1]] = coefficients
+        return padded.take(self._order, axis=-1)
 
     def _join(self, coefficients: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
         """Put (n, C) coefficients and (n, harmonics, rings) further ones in the order of their k."""

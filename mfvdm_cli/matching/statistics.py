@@ -18,7 +18,7 @@ from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, merge_close_origins
 from mfvdm_cli.parallel import Mapper, map_blocks
 from mfvdm_cli.steerable.basis import Basis
-from mfvdm_cli.steerable.rotation import invert_angles, sum_aligned_coefficients
+from mfvdm_cli.steerable.rotation import add_aligned, view_as_floats
 
 # A pose with this weight or less is left out of the sums, and earns no expansion at its own origin.
 NEGLIGIBLE_WEIGHT = 0.01
@@ -137,84 +137,127 @@ def sum_sufficient_statistics(
     `spectra` is (n, P) and `ctf_power` is (n, rings). Shifts are measured from the (n, 2) picks. If matching
     has already `expanded` the images at their poses' origins, that work is not repeated.
     """
-    is_counted = matches.weights > NEGLIGIBLE_WEIGHT
-    votes = matches.votes * is_counted
     if expanded is None:
+        is_counted = matches.weights > NEGLIGIBLE_WEIGHT
         images, origins_px, sources = merge_close_origins(
             matches.pose_origins_px, is_counted, _SAME_ORIGIN_PX
         )
         expanded = Expanded(images, basis.expand(spectra, origins_px, images), sources)
-    aligned_sums = sum_aligned_coefficients(
-        expanded.coefficients,
-        basis.frequencies,
-        count,
-        matches.templates,
-        expanded.sources,
-        matches.mirrored,
-        invert_angles(matches.mirrored, matches.angles_rad),
-        votes * matches.contrasts,
-    )
-    ctf_gains = ctf_power @ basis.ring_shares
-    template_votes = _sum_by_template(matches, votes, count)
-    template_exposures = _sum_by_template(matches, votes * matches.contrasts**2, count)
-
-    powers = np.zeros(aligned_sums.shape, np.float32)
-    voting_images = np.nonzero(is_counted)[0]
-    poses = np.array([matches.templates[is_counted], expanded.sources[is_counted], voting_images], np.intp)
-    floats = expanded.coefficients.view(np.float32)
-    _add_powers(floats, 1 / ctf_gains, poses, votes[is_counted].astype(np.float32), powers)
-
-    shifts, shift_lengths = _sum_shifts(matches, picks_px)
-    return Statistics(
-        images=aligned_sums,
-        gains=template_exposures.T @ ctf_gains,
-        members=template_votes.sum(axis=0),
-        squared_votes=np.sum(template_votes**2, axis=0),
+    shape = count, len(basis.frequencies)
+    sums = Statistics(
+        images=np.zeros(shape, np.complex64),
+        gains=np.zeros(shape, np.float32),
+        members=np.zeros(count, np.float32),
+        squared_votes=np.zeros(count, np.float32),
         kinds=matches.kinds.sum(axis=0),
-        powers=powers / basis.freedoms,
-        shifts=shifts,
-        shift_lengths=shift_lengths,
+        powers=np.zeros(shape, np.float32),
+        shifts=np.zeros(2, np.float32),
+        shift_lengths=np.zeros(1, np.float32),
     )
-
-
-def _sum_by_template(matches: Matches, values: np.ndarray, count: int) -> np.ndarray:
-    """Sum (n, T) values over those of an image's poses that share a template. Returns (n, count)."""
-    n = len(matches)
-    cells = np.arange(n)[:, None] * count + matches.templates
-    return np.bincount(cells.ravel(), values.ravel(), n * count).astype(np.float32).reshape(n, count)
-
-
-def _sum_shifts(matches: Matches, picks_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `shifts` and the `shift_lengths` of the statistics."""
-    mean_origins_px = np.einsum("nt,ntx->nx", matches.weights, matches.pose_origins_px)
-    squared_means_px2 = np.mean((mean_origins_px - picks_px) ** 2, axis=1)
-    deviations_px = matches.pose_origins_px - mean_origins_px[:, None]
-    squared_deviations_px2 = deviations_px[..., 0] ** 2 + deviations_px[..., 1] ** 2
-    variances_px2 = np.sum(matches.weights * squared_deviations_px2, axis=1) / 2
-    moments_px2 = np.array([squared_means_px2, variances_px2]) @ matches.kinds[:, PARTICLE]
-
-    shifts_px = matches.pose_origins_px - picks_px[:, None]
-    lengths_px = np.hypot(shifts_px[..., 0], shifts_px[..., 1])
-    return moments_px2, np.array([np.sum(lengths_px * matches.votes)])
+    # The kernels are compiled once for each set of types, so every caller's arrays are brought to one.
+    weights, kinds, angles_rad, contrasts, pose_origins_px, picks_px, ctf_gains = (
+        np.require(array, np.float32, "CW")
+        for array in (
+            matches.weights,
+            matches.kinds,
+            matches.angles_rad,
+            matches.contrasts,
+            matches.pose_origins_px,
+            picks_px,
+            ctf_power @ basis.ring_shares,
+        )
+    )
+    _add_images(
+        view_as_floats(expanded.coefficients),
+        expanded.sources,
+        ctf_gains,
+        basis.frequencies.astype(np.float32),
+        basis.freedoms,
+        (np.require(matches.templates, np.int16, "CW"), np.require(matches.mirrored, bool, "CW")),
+        (angles_rad, contrasts, weights, kinds),
+        (sums.images.view(np.float32), sums.gains, sums.powers, sums.members, sums.squared_votes),
+    )
+    _add_shifts(pose_origins_px, weights, kinds, picks_px, sums.shifts, sums.shift_lengths)
+    return sums
 
 
 @kernel
-def _add_powers(
-    values: np.ndarray, precisions: np.ndarray, poses: np.ndarray, votes: np.ndarray, out: np.ndarray
+def _add_images(
+    values: np.ndarray,
+    sources: np.ndarray,
+    ctf_gains: np.ndarray,
+    frequencies: np.ndarray,
+    freedoms: np.ndarray,
+    cells: tuple[np.ndarray, np.ndarray],
+    poses: tuple[np.ndarray, ...],
+    sums: tuple[np.ndarray, ...],
 ) -> None:
-    """Add each pose's power, times its precision and its vote, to its template's row of the (M, C) `out`.
+    """Add each of n images, in each of its poses, to the sums of that pose's template.
 
-    `values` is (R, 2 C), with real and imaginary parts side by side, and `precisions` is (n, C). For each of
-    m poses, the (3, m) `poses` holds its template, its row of `values`, and its row of `precisions`.
+    `values` is (R, 2 C) floats, of which each pose uses the row in the (n, T) `sources`. `ctf_gains` is each
+    image's (n, C) CTF power. The tuples hold fields of `Matches` and of `Statistics`, as unpacked below.
     """
-    for pose in range(len(votes)):
-        sums = out[poses[0, pose]]
-        value = values[poses[1, pose]]
-        precision = precisions[poses[2, pose]]
-        vote = votes[pose]
-        for c in range(len(sums)):
-            squared = value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]
-            sums[c] += squared * precision[c] * vote
+    templates, mirrored = cells
+    angles_rad, contrasts, weights, kinds = poses
+    image_sums, gain_sums, power_sums, members, squared_votes = sums
+    precisions = np.empty(len(freedoms), np.float32)
+    own_votes = np.zeros(len(members), np.float32)  # These are one image's whole votes for each template.
+    for image in range(len(weights)):
+        gains = ctf_gains[image]
+        for c in range(len(gains)):
+            precisions[c] = np.float32(1) / (gains[c] * freedoms[c])
+        for pose in range(weights.shape[1]):
+            if not weights[image, pose] > np.float32(NEGLIGIBLE_WEIGHT):
+                continue
+            template = templates[image, pose]
+            vote = weights[image, pose] * kinds[image, PARTICLE]
+            contrast = contrasts[image, pose]
+            value = values[sources[image, pose]]
+            is_mirrored = mirrored[image, pose]
+            # The pose lays the template on the image, so its inverse is needed; see `invert_angles`.
+            angle_rad = angles_rad[image, pose] if is_mirrored else -angles_rad[image, pose]
+            add_aligned(value, frequencies, is_mirrored, angle_rad, vote * contrast, image_sums[template])
+
+            exposure = vote * contrast * contrast
+            gain_sum = gain_sums[template]
+            power_sum = power_sums[template]
+            for c in range(len(gains)):
+                power = value[2 * c] * value[2 * c] + value[2 * c + 1] * value[2 * c + 1]
+                gain_sum[c] += exposure * gains[c]
+                power_sum[c] += vote * power * precisions[c]
+            members[template] += vote
+            own_votes[template] += vote
+        for pose in range(weights.shape[1]):
+            template = templates[image, pose]
+            squared_votes[template] += own_votes[template] * own_votes[template]
+            own_votes[template] = 0
+
+
+@kernel
+def _add_shifts(
+    origins_px: np.ndarray,
+    weights: np.ndarray,
+    kinds: np.ndarray,
+    picks_px: np.ndarray,
+    shifts: np.ndarray,
+    shift_lengths: np.ndarray,
+) -> None:
+    """Add the (n, T, 2) origins of n images' poses to the `shifts` and `shift_lengths` of the statistics."""
+    for image in range(len(weights)):
+        mean_x_px = mean_y_px = mean_square_px2 = mean_length_px = 0.0
+        for pose in range(weights.shape[1]):
+            weight = weights[image, pose]
+            x_px = origins_px[image, pose, 0] - picks_px[image, 0]
+            y_px = origins_px[image, pose, 1] - picks_px[image, 1]
+            mean_x_px += weight * x_px
+            mean_y_px += weight * y_px
+            mean_square_px2 += weight * (x_px * x_px + y_px * y_px)
+            mean_length_px += weight * np.sqrt(x_px * x_px + y_px * y_px)
+        squared_mean_px2 = mean_x_px**2 + mean_y_px**2
+        probability = kinds[image, PARTICLE]
+        shifts[0] += probability * squared_mean_px2 / 2
+        shifts[1] += probability * max(mean_square_px2 - squared_mean_px2, 0) / 2
+        shift_lengths[0] += probability * mean_length_px
 
 
 def signal_variances(basis: Basis, sums: Statistics) -> np.ndarray:

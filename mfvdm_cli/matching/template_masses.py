@@ -108,7 +108,12 @@ class TemplateMasses:
 
 def _bridge_gaps(is_mass: np.ndarray) -> np.ndarray:
     """Widen (M, b, b) outlines by a pixel, which joins the parts of one molecule across narrow gaps."""
-    return ndimage.binary_dilation(is_mass, _WITHIN_PLANES)
+    widened = is_mass.copy()
+    widened[:, 1:] |= is_mass[:, :-1]
+    widened[:, :-1] |= is_mass[:, 1:]
+    widened[:, :, 1:] |= is_mass[:, :, :-1]
+    widened[:, :, :-1] |= is_mass[:, :, 1:]
+    return widened
 
 
 def _mark_neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
@@ -117,20 +122,28 @@ def _mark_neighbour_pixels(masses: np.ndarray, radius_px: float) -> np.ndarray:
     An island is a connected patch of mass. It is a neighbour if it reaches beyond the particle's radius, has
     its centre well away from the middle, and is not the heaviest island of its template.
     """
-    island_of_pixel, _ = ndimage.label(_bridge_gaps(masses > 0), _WITHIN_PLANES)
+    is_mass = masses > 0
+    island_of_pixel, _ = ndimage.label(_bridge_gaps(is_mass), _WITHIN_PLANES)
+    # From here on, only the pixels that hold mass are listed.
+    templates, y, x = np.nonzero(is_mass)
+    islands = island_of_pixel[is_mass]
+    pixel_masses = masses[is_mass]
     box = masses.shape[-1]
 
     def sum_by_island(values: np.ndarray) -> np.ndarray:
         """Sum mass times `values` over the pixels of each island."""
-        return np.bincount(island_of_pixel.ravel(), (masses * values).ravel())
+        return np.bincount(islands, pixel_masses * values)
 
     island_masses = sum_by_island(np.ones(1))
-    positions_px = compute_pixel_positions(box)
+    positions_px = compute_pixel_positions(box)[y, x]
     # An island's moment is its mass times the distance of its centre from the middle.
     moments = np.hypot(sum_by_island(positions_px.real), sum_by_island(positions_px.imag))
     is_off_centre = moments > _OWN_CENTRE_RADII * radius_px * island_masses
-    is_cut = sum_by_island(compute_pixel_radii(box) > radius_px) > 0
+    is_cut = sum_by_island(compute_pixel_radii(box)[y, x] > radius_px) > 0
 
-    island_mass_at_pixel = island_masses[island_of_pixel]
-    is_lighter = island_mass_at_pixel < island_mass_at_pixel.max(axis=(1, 2), keepdims=True)
-    return (is_cut & is_off_centre)[island_of_pixel] & is_lighter & (masses > 0)
+    heaviest_masses = np.zeros(len(masses))
+    np.maximum.at(heaviest_masses, templates, island_masses[islands])
+    is_lighter = island_masses[islands] < heaviest_masses[templates]
+    is_neighbour = np.zeros_like(is_mass)
+    is_neighbour[is_mass] = (is_cut & is_off_centre)[islands] & is_lighter
+    return is_neighbour

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power, normalise_rows
-from mfvdm_cli.matching.origin_search import choose_lattice_spacing_px, shift_grid
+from mfvdm_cli.matching.lattice import choose_lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.statistics import Statistics
 from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.basis import Basis

@@ -28,7 +28,7 @@ from mfvdm_cli.parallel import cut_into_blocks
 
 _SAMPLES_PER_PERIOD = 8  # By default, the grid of angles has so many points in a period of the highest k.
 _MAX_SAMPLES_HELD = 2**18  # Series are evaluated in blocks with at most so many samples, to limit memory.
-_SERIES_AT_ONCE = 4  # `_sum_four_series` is written out for this number.
+SERIES_AT_ONCE = 4  # `_sum_four_series` is written out for this number.
 
 
 def tabulate_waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def tabulate_waves(angles_rad: np.ndarray, frequencies: np.ndarray) -> np.ndarra
     return np.stack([np.cos(phases), -np.sin(phases)], axis=-1).reshape(*angles_rad.shape, -1)
 
 
-class _AngleGrid(NamedTuple):
+class AngleGrid(NamedTuple):
     """The waves of K frequencies at evenly spaced angles from 0.
 
     Only the first half turn is stored. In the second, the even k repeat and the odd k change sign.
@@ -57,7 +57,7 @@ class _AngleGrid(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _make_grid(frequencies: tuple[int, ...], per_period: int) -> _AngleGrid:
+def make_angle_grid(frequencies: tuple[int, ...], per_period: int) -> AngleGrid:
     """Make a grid with at least `per_period` angles in a period of the highest frequency."""
     highest_frequency = max(1, *(abs(frequency) for frequency in frequencies))
     half_turn_count = round_up_to_lanes((per_period * highest_frequency + 1) // 2)
@@ -67,7 +67,7 @@ def _make_grid(frequencies: tuple[int, ...], per_period: int) -> _AngleGrid:
     by_angle = tabulate_waves(angles_rad, np.array(frequencies)[order])
     waves = allocate_aligned_zeros((half_turn_count // LANES, len(frequencies), 2, LANES))
     waves[:] = np.moveaxis(by_angle.reshape(-1, LANES, len(frequencies), 2), 1, 3)
-    return _AngleGrid(waves, order, even_count=int(np.count_nonzero(parities == 0)))
+    return AngleGrid(waves, order, even_count=int(np.count_nonzero(parities == 0)))
 
 
 @inlined
@@ -102,18 +102,17 @@ def _sum_four_series(
 
 
 @kernel
-def _fill_samples(
-    spectra: np.ndarray, waves: np.ndarray, order: np.ndarray, even_count: int, out: np.ndarray
-) -> None:
-    """Evaluate each series of the (n, 2 K) float `spectra` on an `_AngleGrid`, into a row of `out`.
+def fill_samples(spectra: np.ndarray, grid: AngleGrid, out: np.ndarray) -> None:
+    """Evaluate each series of the (n, 2 K or more) float `spectra` on an `AngleGrid`, into a row of `out`.
 
     Four series are done at a time, so the number of rows in `out` must be rounded up to a multiple of four.
     """
+    waves, order, even_count = grid
     width = spectra.shape[1]
     grid_size = out.shape[1]
     half_turn = grid_size // 2
     last_row = len(spectra) - 1
-    for row in range(0, len(spectra), _SERIES_AT_ONCE):
+    for row in range(0, len(spectra), SERIES_AT_ONCE):
         row_starts = (
             row * width,
             min(row + 1, last_row) * width,
@@ -124,7 +123,7 @@ def _fill_samples(
             wave_start = angle // LANES * len(order) * 2 * LANES + angle % LANES
             even = _sum_four_series(spectra, row_starts, waves, wave_start, order, 0, even_count)
             odd = _sum_four_series(spectra, row_starts, waves, wave_start, order, even_count, len(order))
-            for series in range(_SERIES_AT_ONCE):
+            for series in range(SERIES_AT_ONCE):
                 out_at = (row + series) * grid_size + angle
                 store(out, out_at, even[series] + odd[series])
                 store(out, out_at + half_turn, even[series] - odd[series])
@@ -136,11 +135,11 @@ def sample_on_angle_grid(spectra: np.ndarray, frequencies: tuple[int, ...], per_
     The result is (n, A) float32. Its A angles are evenly spaced over a full turn and start at 0. There are at
     least `per_period` of them in a period of the highest frequency.
     """
-    grid = _make_grid(frequencies, per_period)
-    spare_rows = -len(spectra) % _SERIES_AT_ONCE
+    grid = make_angle_grid(frequencies, per_period)
+    spare_rows = -len(spectra) % SERIES_AT_ONCE
     samples = np.empty((len(spectra) + spare_rows, grid.size), np.float32)
     floats = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
-    _fill_samples(floats, grid.waves, grid.order, grid.even_count, samples)
+    fill_samples(floats, grid, samples)
     return samples[: len(spectra)]
 
 
@@ -199,7 +198,7 @@ def find_best_angles(
     if frequencies is None:
         frequencies = tuple(range(spectra.shape[-1]))
     series = np.ascontiguousarray(spectra, np.complex64).reshape(-1, len(frequencies))
-    grid_size = _make_grid(frequencies, per_period).size
+    grid_size = make_angle_grid(frequencies, per_period).size
     grid_step_rad = 2 * np.pi / grid_size
     angles_rad = np.empty(len(series), np.float32)
     peaks = np.empty(len(series), np.float32)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import fft, special
 
 from mfvdm_cli.imaging.fourier import HalfDisc, compute_power, get_half_disc
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.steerable.expansion import Expander
 
 _BESSEL_TABLE_STEP = 0.04  # J_k(x) is tabulated at these steps of x, and interpolated linearly between them.
@@ -53,7 +54,7 @@ class Basis:
         """The points of Fourier space at which spectra of this box are stored."""
         return get_half_disc(self.box)
 
-    @property
+    @cached_property
     def freedoms(self) -> np.ndarray:
         """The (C,) degrees of freedom of the coefficients: 1 for k = 0, which is real, and 2 for the others.
 
@@ -149,15 +150,57 @@ class Basis:
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """Compute the (n, P) spectra of the images that have these (n, C) complex64 coefficients."""
-        coefficient_floats = np.ascontiguousarray(coefficients).view(np.float32)
-        function_floats = self.functions.view(np.float32)
-        even_count = int(np.count_nonzero(self.frequencies % 2 == 0))
-        even = slice(2 * even_count)
-        odd = slice(2 * even_count, None)
+        upper_points, lower_points, real_parts, imaginary_parts = self._upper_functions
+        even = slice(np.count_nonzero(self.frequencies % 2 == 0))
+        odd = slice(even.stop, None)
+        cosines = np.ascontiguousarray(coefficients.real, np.float32)
+        sines = np.ascontiguousarray(coefficients.imag, np.float32)
+        terms = np.empty((4, len(coefficients), len(upper_points)), np.float32)
+        np.matmul(cosines[:, even], real_parts[even], out=terms[0])
+        np.matmul(sines[:, even], imaginary_parts[even], out=terms[1])
+        np.matmul(cosines[:, odd], real_parts[odd], out=terms[2])
+        np.matmul(sines[:, odd], imaginary_parts[odd], out=terms[3])
         spectra = np.empty((len(coefficients), len(self.functions)), np.complex64)
-        spectra.real = coefficient_floats[:, even] @ function_floats[:, even].T
-        spectra.imag = coefficient_floats[:, odd] @ function_floats[:, odd].T
+        _unfold_spectra(terms, upper_points, lower_points, spectra.view(np.float32))
         return spectra
+
+    @cached_property
+    def _upper_functions(self) -> tuple[np.ndarray, ...]:
+        """The (H,) points with ky >= 0, their reflections, and the (C, H) parts of the functions there.
+
+        Reflecting a point across the x axis conjugates every function, which halves the work of `evaluate`.
+        A point whose reflection is not in the half disc stands for that too.
+        """
+        size = len(self.functions)
+        kx = self.disc.kx[:size]
+        ky = self.disc.ky[:size]
+        upper_points = np.flatnonzero(ky >= 0)
+        reflections = np.full((self.box, self.box), -1)
+        reflections[-ky, kx] = np.arange(size)
+        lower_points = reflections[ky, kx][upper_points]
+        lower_points = np.where(lower_points < 0, upper_points, lower_points)
+        upper = self.functions[upper_points].T
+        real_parts = np.ascontiguousarray(upper.real)
+        imaginary_parts = np.ascontiguousarray(upper.imag)
+        return upper_points.astype(np.uint32), lower_points.astype(np.uint32), real_parts, imaginary_parts
+
+
+@kernel
+def _unfold_spectra(
+    terms: np.ndarray, upper_points: np.ndarray, lower_points: np.ndarray, spectra: np.ndarray
+) -> None:
+    """Fill (n, 2 P) float spectra from the (4, n, H) cosine and sine terms of their real and imaginary parts.
+
+    The sine terms change sign below the x axis. The upper point is written last, since it may be both.
+    """
+    for image in range(len(spectra)):
+        for part in range(2):
+            values = spectra[image, part:]
+            cosine_terms = terms[2 * part, image]
+            sine_terms = terms[2 * part + 1, image]
+            for point in range(len(upper_points)):
+                values[np.uint32(2 * lower_points[point])] = cosine_terms[point] - sine_terms[point]
+                values[np.uint32(2 * upper_points[point])] = cosine_terms[point] + sine_terms[point]
 
 
 @lru_cache(maxsize=_CACHED_SUBSETS)

@@ -28,14 +28,10 @@ from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
     allocate_aligned_zeros,
-    constant,
-    load,
     load_part,
-    repeat_imaginary_parts,
-    repeat_real_parts,
+    round_up_to_lanes,
     spread_part,
     store,
-    swap_parts,
 )
 from mfvdm_cli.kernels.pairs import (
     FULL_LENGTH,
@@ -44,17 +40,23 @@ from mfvdm_cli.kernels.pairs import (
     convert_to_floats,
     load_pairs,
     maximum_of_sums,
-    pack_panels,
     spread_pair,
     start_sums,
     store_high_halves,
 )
+from mfvdm_cli.kernels.waves import TURNS_PER_RADIAN, compute_wave
 from mfvdm_cli.steerable.angles import tabulate_waves
+from mfvdm_cli.steerable.slots import (
+    SlotLayout,
+    copy_into_slots,
+    get_slot_layout,
+    sum_cross_spectrum,
+    view_as_words,
+)
 
 _QUERIES_AT_ONCE = 32  # So many queries and sixteen targets fit into the processor's fastest cache.
-_COMPLEX_LANES = LANES // 2  # A vector of floats holds so many complex numbers.
 _PAIR_VECTOR = 2 * LANES  # It takes so many int16 values to hold one pair for each of LANES targets.
-_ENERGY_SAMPLE_TARGETS = 512  # The columns' energies are estimated from at most so many targets.
+_ENERGY_SAMPLE_TARGETS = 256  # The columns' energies are estimated from at most so many targets.
 
 
 def _make_cache_key(frequencies: np.ndarray) -> bytes:
@@ -76,9 +78,9 @@ def _list_spans(frequency_key: bytes) -> np.ndarray:
     return spans
 
 
-def _view_as_floats(coefficients: np.ndarray) -> np.ndarray:
+def view_as_floats(coefficients: np.ndarray) -> np.ndarray:
     """Return (n, C) coefficients as (n, 2 C) float32, with each real part before its imaginary part."""
-    return np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
+    return np.require(coefficients, np.complex64, "CW").view(np.float32)
 
 
 class RotationSearch:
@@ -102,19 +104,17 @@ class RotationSearch:
         kept_frequencies = frequencies[self._columns]
         frequency_count = int(kept_frequencies.max()) + 1
         frequency_count += -frequency_count % 4
-        self._spans, self._waves, float_order = _lay_out_search(
+        self._spans, self._waves, column_pairs = _lay_out_search(
             _make_cache_key(kept_frequencies), frequency_count, angle_count
         )
 
-        floats = _view_as_floats(targets[:, self._columns])
-        lengths = np.sqrt(np.einsum("mc,mc->m", floats, floats) + np.float32(1e-30))
-        scaled = np.take(floats, float_order, axis=1) * (FULL_LENGTH / lengths[:, None])
-        scaled[:, float_order < 0] = 0
-        self._targets = pack_panels(scaled, LANES)
+        panel_count = round_up_to_lanes(len(targets)) // LANES
+        self._targets = allocate_aligned_zeros((panel_count, len(column_pairs), LANES, 2), np.int16)
+        lengths = np.zeros(panel_count * LANES, np.float32)
+        _pack_targets(view_as_floats(targets), self._columns, column_pairs, self._targets, lengths)
         # These undo the scaling of the target, the query and the waves, and the 16 bits that a cross spectrum
         # loses when it is stored. They are 0 for the targets that fill up the last panel.
-        self._scales = np.zeros(len(self._targets) * LANES, np.float32)
-        self._scales[: len(targets)] = lengths * (2**16 / FULL_LENGTH**3)
+        self._scales = lengths * np.float32(2**16 / FULL_LENGTH**3)
 
     def best_products(self, queries: np.ndarray, mirrors: bool = True) -> np.ndarray:
         """Find the largest inner product over the grid of angles, for (n, C) queries with each target.
@@ -132,17 +132,15 @@ class RotationSearch:
         """
         hand_count = 2 if mirrors else 1
         products = np.empty((len(queries), hand_count, len(self._scales)), np.float32)
-        cross_space = allocate_aligned_zeros((4 * len(self._spans) * _PAIR_VECTOR,), np.int16)
         first_target = first - first % LANES
         _fill_best_products(
-            _view_as_floats(queries),
+            view_as_floats(queries),
             self._columns,
             self._targets,
             self._scales,
             self._spans,
             self._waves,
             first_target,
-            cross_space,
             products,
         )
         return products
@@ -156,7 +154,7 @@ def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: 
     if share >= 1:
         return np.arange(len(frequencies), dtype=np.uint32)
     sample = targets[:: 1 + len(targets) // _ENERGY_SAMPLE_TARGETS]
-    sample_energies = np.where(frequencies > 0, compute_power(sample), 0)
+    sample_energies = compute_power(np.ascontiguousarray(sample)) * (frequencies > 0)
     target_weights = 1 / (sample_energies.sum(axis=1) + np.float32(1e-30))
     energies = target_weights @ sample_energies
     spare_energy = (1 - share) * energies.sum()
@@ -177,7 +175,7 @@ def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: 
 def _lay_out_search(
     frequency_key: bytes, frequency_count: int, grid_size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the spans, the waves and the order of a target's floats, as `_fill_best_products` needs them.
+    """Return the spans, the waves and the order of a target's values, as `_fill_best_products` needs them.
 
     The search takes two k at a time. The even k come first, in the order 0, 4, 2, 6, 8, 12, 10, 14 and so on,
     so that both k of a pair behave alike under a quarter turn. The odd k follow in their natural order. Empty
@@ -187,22 +185,21 @@ def _lay_out_search(
     even_k = (np.arange(0, len(spans), 8)[:, None] + [0, 4, 2, 6]).ravel()
     odd_k = np.arange(1, len(spans) + len(spans) % 4, 2)
     ordered_spans = np.pad(spans, ((0, 8), (0, 0)))[np.append(even_k, odd_k)]
-    return ordered_spans, _tabulate_octant_waves(even_k, odd_k, grid_size), _order_floats(ordered_spans)
+    return ordered_spans, _tabulate_octant_waves(even_k, odd_k, grid_size), _pair_columns(ordered_spans)
 
 
-def _order_floats(spans: np.ndarray) -> np.ndarray:
-    """List a target's floats span by span, as the real parts of two columns and then their imaginary parts.
+def _pair_columns(spans: np.ndarray) -> np.ndarray:
+    """List the (pairs, 2) columns span by span, and each pair twice: for its real and its imaginary parts.
 
-    In a span with an odd number of columns, -1 stands for the zeros that complete the last pair.
+    In a span with an odd number of columns, the column after the last of all completes the last pair.
     """
-    order = []
+    spare_column = int(spans.max())
+    pairs = []
     for start, stop in spans.tolist():
         for column in range(start, stop, 2):
-            has_partner = column + 1 < stop
-            for part in range(2):
-                order.append(2 * column + part)
-                order.append(2 * (column + 1) + part if has_partner else -1)
-    return np.array(order, np.intp)
+            partner = column + 1 if column + 1 < stop else spare_column
+            pairs += [(column, partner)] * 2
+    return np.array(pairs, np.uint32)
 
 
 def _tabulate_octant_waves(even_k: np.ndarray, odd_k: np.ndarray, grid_size: int) -> np.ndarray:
@@ -247,6 +244,34 @@ def _round_queries(
         for column in range(len(columns)):
             real[column] = np.int32(np.rint(chosen_floats[2 * column] * scale))
             imaginary[column] = np.int32(np.rint(chosen_floats[2 * column + 1] * scale))
+
+
+@kernel
+def _pack_targets(
+    targets: np.ndarray,
+    columns: np.ndarray,
+    column_pairs: np.ndarray,
+    panels: np.ndarray,
+    lengths: np.ndarray,
+) -> None:
+    """Round (m, 2 C) float targets as queries are, and lay them out so that each has a lane of its own.
+
+    The (panels, pairs, LANES, 2) `panels` take LANES targets each, in the order of `_pair_columns`. The
+    targets' former lengths go to `lengths`.
+    """
+    # The last column stays 0, and completes the pairs that have only one column.
+    rounded = np.zeros((LANES, 2, len(columns) + 1), np.int16)
+    for panel in range(len(panels)):
+        first = panel * LANES
+        count = min(LANES, len(targets) - first)
+        _round_queries(targets[first : first + count], columns, rounded, lengths[first:])
+        for pair in range(len(column_pairs)):
+            part = pair % 2
+            left = column_pairs[pair, 0]
+            right = column_pairs[pair, 1]
+            for lane in range(count):
+                panels[panel, pair, lane, 0] = rounded[lane, part, left]
+                panels[panel, pair, lane, 1] = rounded[lane, part, right]
 
 
 @inlined
@@ -383,7 +408,6 @@ def _fill_best_products(
     spans: np.ndarray,
     waves: np.ndarray,
     first_target: int,
-    cross: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Fill the (queries, hands, padded targets) `out` with each pair's best product on the grid of angles.
@@ -401,6 +425,8 @@ def _fill_best_products(
     # wave.
     odd_cross_start = 16 * even_group_count * _PAIR_VECTOR
     odd_wave_start = 8 * even_group_count
+    oversized = np.zeros((4 * len(spans) + 1) * _PAIR_VECTOR, np.int16)
+    cross = oversized[-np.intp(oversized.ctypes.data) // 2 % _PAIR_VECTOR :]  # This starts on a cache line.
     rounded = np.zeros((_QUERIES_AT_ONCE, 2, width), np.int16)
     lengths = np.empty(_QUERIES_AT_ONCE, np.float32)
     for first_query in range(0, len(queries), _QUERIES_AT_ONCE):
@@ -463,17 +489,12 @@ def compute_cross_spectra(
     shape too. The result is (*pairs, K) complex64, for k from 0 to K - 1. With the target rotated by an
     angle, the pair's inner product is Re sum(z_k exp(i k angle)).
     """
-    frequency_key = _make_cache_key(frequencies)
-    frequency_count = len(_list_spans(frequency_key))
-    slots, group_starts = _lay_out_slots(frequency_key)
+    layout = get_slot_layout(frequencies)
     pairs = _tabulate_pairs(query_rows, target_rows, mirrored)
-    out = np.empty(2 * frequency_count * pairs.shape[1] + LANES, np.float32)
-    # Viewed as one int64, a complex value is copied in one move.
-    query_words = _view_as_floats(queries).view(np.int64)
-    target_words = _view_as_floats(targets).view(np.int64)
-    _fill_cross_spectra(query_words, target_words, pairs, slots, group_starts, out)
-    pair_shape = np.broadcast_shapes(query_rows.shape, target_rows.shape)
-    return out[:-LANES].view(np.complex64).reshape(*pair_shape, frequency_count)
+    out = np.empty(2 * layout.frequency_count * pairs.shape[1] + LANES, np.float32)
+    _fill_cross_spectra(view_as_words(queries), view_as_words(targets), pairs, layout, out)
+    pair_shape = np.broadcast(query_rows, target_rows).shape
+    return out[:-LANES].view(np.complex64).reshape(*pair_shape, layout.frequency_count)
 
 
 def _tabulate_pairs(first_rows: np.ndarray, second_rows: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
@@ -485,76 +506,37 @@ def _tabulate_pairs(first_rows: np.ndarray, second_rows: np.ndarray, mirrored: n
     return table.reshape(3, -1)
 
 
-@lru_cache(maxsize=64)
-def _lay_out_slots(frequency_key: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Lay out an image's coefficients so that summing whole vectors sums eight spans at once.
-
-    The frequencies are taken in groups of eight. Each vector of a group holds one column of each of its k, or
-    a zero where that k has no more. Returns the (C,) complex slot of each column, and the (groups + 1,) first
-    vector of each group.
-    """
-    frequencies = np.frombuffer(frequency_key, np.int64)
-    spans = _list_spans(frequency_key)
-    span_lengths = spans[:, 1] - spans[:, 0]
-    vectors_per_group = np.maximum.reduceat(span_lengths, np.arange(0, len(spans), _COMPLEX_LANES))
-    group_starts = np.append(0, np.cumsum(vectors_per_group))
-    groups, lanes = np.divmod(frequencies, _COMPLEX_LANES)
-    places_in_span = np.arange(len(frequencies)) - spans[frequencies, 0]
-    vectors = group_starts[groups] + places_in_span
-    return (vectors * _COMPLEX_LANES + lanes).astype(np.uint32), group_starts
-
-
 @kernel
 def _fill_cross_spectra(
-    queries: np.ndarray,
-    targets: np.ndarray,
-    pairs: np.ndarray,
-    slots: np.ndarray,
-    group_starts: np.ndarray,
-    out: np.ndarray,
+    queries: np.ndarray, targets: np.ndarray, pairs: np.ndarray, layout: SlotLayout, out: np.ndarray
 ) -> None:
     """Write the cross spectra of the (3, pairs) table into the flat floats of `out`, one after the other.
 
-    The coefficients come viewed as int64. Whole vectors are stored, which may reach into the place of the
+    The coefficients come viewed as words. Whole vectors are stored, which may reach into the place of the
     next pair, so `out` needs LANES floats to spare at its end.
     """
-    slot_count = group_starts[-1] * _COMPLEX_LANES
-    floats_per_pair = (len(out) - LANES) // max(pairs.shape[1], 1)
+    slots, group_starts, frequency_count = layout
+    row_floats = group_starts[-1]
     # Row 0 of `laid_out` holds the present query. Each target gets a further row when it first occurs.
-    laid_out = np.empty((min(len(targets), pairs.shape[1]) + 1, slot_count), np.int64)
-    laid_out[0] = 0
+    laid_out = np.zeros((min(len(targets), pairs.shape[1]) + 1, row_floats // 2), np.int64)
     floats = laid_out.view(np.float32)
     row_of_target = np.zeros(len(targets), np.int32)
     last_row = 0
     present_query = -1
-    # Loaded from offset 0, these signs negate the imaginary parts. From offset 1, they negate the real parts.
-    signs = np.ones(LANES + 1, np.float32)
-    signs[1::2] = -1
     for pair in range(pairs.shape[1]):
         query = pairs[0, pair]
         target = pairs[1, pair]
-        is_mirrored = pairs[2, pair]
         if query != present_query:
             present_query = query
-            for column in range(len(slots)):
-                laid_out[0, slots[column]] = queries[query, column]
+            copy_into_slots(queries, query, slots, laid_out, np.intp(0))
         if row_of_target[target] == 0:
             last_row += 1
             row_of_target[target] = last_row
-            laid_out[last_row] = 0
-            for column in range(len(slots)):
-                laid_out[last_row, slots[column]] = targets[target, column]
-        target_at = 2 * slot_count * row_of_target[target]
-        for group in range(len(group_starts) - 1):
-            # Each complex lane holds two sums of products, named by the part of the query and of the target.
-            rr_ri = ii_ir = constant(0.0)
-            for vector_at in range(group_starts[group] * LANES, group_starts[group + 1] * LANES, LANES):
-                query_values = load(floats, vector_at)
-                target_values = load(floats, target_at + vector_at)
-                rr_ri = rr_ri + repeat_real_parts(query_values) * target_values
-                ii_ir = ii_ir + repeat_imaginary_parts(query_values) * swap_parts(target_values)
-            z = rr_ri + ii_ir * load(signs, 1) if is_mirrored else rr_ri * load(signs, 0) + ii_ir
-            store(out, pair * floats_per_pair + group * LANES, z)
+            copy_into_slots(targets, target, slots, laid_out, last_row)
+        target_at = row_floats * row_of_target[target]
+        is_mirrored = pairs[2, pair] == 1
+        out_at = 2 * frequency_count * pair
+        sum_cross_spectrum(floats, 0, floats, target_at, is_mirrored, group_starts, out, out_at)
 
 
 def sum_aligned_coefficients(
@@ -573,44 +555,60 @@ def sum_aligned_coefficients(
     `source_rows` is mirrored where asked, rotated by the angle, multiplied by the weight, and added to the
     sum `sum_rows`. A term of weight 0 is skipped.
     """
-    sum_rows, source_rows, mirrored, angles_rad, weights = np.broadcast_arrays(
-        sum_rows, source_rows, mirrored, angles_rad, weights
-    )
+    shape = np.broadcast(sum_rows, source_rows, mirrored, angles_rad, weights).shape
+    terms = np.empty((3, *shape), np.int64)
+    terms[0] = sum_rows
+    terms[1] = source_rows
+    terms[2] = mirrored
+    factors = np.empty((2, *shape), np.float32)
+    factors[0] = angles_rad
+    factors[1] = weights
     sums = np.zeros((sum_count, sources.shape[1]), np.complex64)
-    _add_rotated(
-        np.ascontiguousarray(sources),
-        _tabulate_pairs(sum_rows, source_rows, mirrored),
-        np.array(angles_rad, np.float32).ravel(),
-        np.array(weights, np.float32).ravel(),
-        _list_spans(_make_cache_key(frequencies)),
-        sums,
+    _add_terms(
+        view_as_floats(sources),
+        terms.reshape(3, -1),
+        factors.reshape(2, -1),
+        frequencies.astype(np.float32),
+        sums.view(np.float32),
     )
     return sums
 
 
 @kernel
-def _add_rotated(
-    sources: np.ndarray,
-    terms: np.ndarray,
-    angles_rad: np.ndarray,
-    weights: np.ndarray,
-    spans: np.ndarray,
-    sums: np.ndarray,
+def _add_terms(
+    sources: np.ndarray, terms: np.ndarray, factors: np.ndarray, frequencies: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Add each term to `sums`. The rows of (3, terms) `terms` hold its sum, its source and its mirror."""
+    """Add each term to the float `sums`.
+
+    The rows of (3, terms) `terms` hold its sum, its source and its mirror, and those of (2, terms) `factors`
+    its angle and its weight.
+    """
     for term in range(terms.shape[1]):
-        if weights[term] == 0:
-            continue
-        destination = sums[terms[0, term]]
-        source = sources[terms[1, term]]
-        sign = np.float32(1 - 2 * terms[2, term])  # A mirror conjugates.
-        phase_step = np.complex64(complex(np.cos(angles_rad[term]), -np.sin(angles_rad[term])))
-        factor = np.complex64(weights[term])  # For each k in turn, this is the weight times exp(-i k angle).
-        for k in range(len(spans)):
-            for column in range(np.uint64(spans[k, 0]), np.uint64(spans[k, 1])):
-                value = np.complex64(complex(source[column].real, sign * source[column].imag))
-                destination[column] += factor * value
-            factor *= phase_step
+        weight = factors[1, term]
+        if weight != 0:
+            is_mirrored = terms[2, term] == 1
+            source = sources[terms[1, term]]
+            add_aligned(source, frequencies, is_mirrored, factors[0, term], weight, sums[terms[0, term]])
+
+
+@inlined
+def add_aligned(
+    source: np.ndarray,
+    frequencies: np.ndarray,
+    is_mirrored: bool,
+    angle_rad: np.float32,
+    weight: np.float32,
+    total: np.ndarray,
+) -> None:
+    """Mirror an image if asked, rotate and weight it, and add it to `total`. Both are (2 C,) floats."""
+    turns = angle_rad * TURNS_PER_RADIAN
+    imaginary_weight = -weight if is_mirrored else weight  # A mirror conjugates.
+    for column in range(len(frequencies)):
+        cos, sin = compute_wave(frequencies[column] * turns)
+        real = source[2 * column] * weight
+        imaginary = source[2 * column + 1] * imaginary_weight
+        total[2 * column] += real * cos + imaginary * sin
+        total[2 * column + 1] += imaginary * cos - real * sin
 
 
 def invert_angles(mirrored: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.lanes import LANES, highest, load
 from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, cut_into_blocks, fill
 from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.pca import Pca
@@ -233,10 +234,7 @@ def _search_group(
     best_places = np.zeros((len(group), kept_count), np.int64)
     block_products = _compare_in_blocks(score, grid_size, group, compared)
     for rows, products in zip(cut_into_blocks(len(group), _QUERIES_PER_BLOCK), block_products, strict=True):
-        _subtract_costs(products, costs, group_labels[:, rows].copy(), compared_labels)
-        scores = products.reshape(len(products), -1)
-        lowest_kept_scores = np.partition(scores, -kept_count)[:, -kept_count].copy()
-        _find_places_above(scores, lowest_kept_scores, best_places[rows])
+        _find_best_places(products, costs, group_labels[:, rows].copy(), compared_labels, best_places[rows])
     hands, columns = np.divmod(best_places, products.shape[2])
     partners = compared[columns].astype(np.int32)
     return group, align_and_rank(score, count, (group, partners, hands == 1))
@@ -268,15 +266,21 @@ def _compare_in_blocks(
 
 
 @kernel
-def _subtract_costs(
-    products: np.ndarray, costs: np.ndarray, query_labels: np.ndarray, target_labels: np.ndarray
+def _find_best_places(
+    products: np.ndarray,
+    costs: np.ndarray,
+    query_labels: np.ndarray,
+    target_labels: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Turn (n, 2, padded) products into scores, in place. The labels are from `_label_images`.
+    """Fill each row of the (n, k) `out` with the flat places of that query's k best scores, in any order.
 
-    An image's score with itself becomes -inf, and so do the columns that only fill up the array.
+    The (n, 2, padded) products are turned into the scores, in place. The labels are from `_label_images`. An
+    image's score with itself becomes -inf, and so do the columns that only fill up the array.
     """
     target_images = target_labels[0]
     target_copies = target_labels[1]
+    maxima = np.empty(out.shape[1], np.float32)
     for query in range(len(products)):
         own_image = query_labels[0, query]
         own_copy = query_labels[1, query]
@@ -288,28 +292,69 @@ def _subtract_costs(
                 score = unpenalized - penalty
                 line[column] = np.float32(-np.inf) if target_images[column] == own_image else score
             line[len(costs) :] = -np.inf
+        scores = products[query].reshape(-1)
+        _find_places_above(scores, _find_floor(scores, maxima), out[query])
 
 
-@kernel
-def _find_places_above(values: np.ndarray, floors: np.ndarray, out: np.ndarray) -> None:
-    """Fill each row of `out` with the columns whose values exceed that row's floor, in no special order.
+@inlined
+def _find_floor(values: np.ndarray, maxima: np.ndarray) -> np.float32:
+    """Find a floor that k of the values reach, and no more than k exceed. `maxima` is (k,) working space.
 
-    Columns that equal the floor fill the remaining places from the end, and give way to higher ones.
+    At least k values must be finite. The floor is found by bisection, since counting is quicker than sorting.
     """
-    place_count = out.shape[1]
-    for row in range(len(values)):
-        line = values[row]
-        floor = floors[row]
-        above_count = 0
-        first_equal = place_count
-        for column in range(len(line)):
-            if line[column] >= floor and above_count < place_count:
-                if line[column] > floor:
-                    out[row, above_count] = column
+    count = len(maxima)
+    # If the values are dealt into k piles, then at least k reach the lowest of the piles' maxima.
+    maxima[:] = -np.inf
+    for start in range(0, len(values), count):
+        dealt = values[start : start + count]
+        for pile in range(len(dealt)):
+            maxima[pile] = dealt[pile] if dealt[pile] > maxima[pile] else maxima[pile]
+    low = high = maxima[0]
+    for pile in range(count):
+        low = min(low, maxima[pile])
+        high = max(high, maxima[pile])
+    low = max(low, np.float32(-1e30))
+
+    while True:
+        middle = (low + high) * np.float32(0.5)
+        if not low < middle < high:
+            return low if _count_above(values, low) <= count else high
+        above_count = _count_above(values, middle)
+        if above_count == count:
+            return middle
+        if above_count > count:
+            low = middle
+        else:
+            high = middle
+
+
+@inlined
+def _count_above(values: np.ndarray, floor: np.float32) -> int:
+    count = np.int32(0)
+    for place in range(len(values)):
+        count = np.int32(count + np.int32(values[place] > floor))
+    return count
+
+
+@inlined
+def _find_places_above(values: np.ndarray, floor: np.float32, out: np.ndarray) -> None:
+    """Fill `out` with the places whose values exceed the floor. The values fill whole vectors.
+
+    Places that equal the floor fill the rest from the end, and give way to higher ones.
+    """
+    above_count = 0
+    first_equal = len(out)
+    for first in range(0, len(values), LANES):
+        # Most vectors hold no such value, and are skipped whole.
+        stop = first + LANES if highest(load(values, first)) >= floor else first
+        for place in range(first, stop):
+            if values[place] >= floor and above_count < len(out):
+                if values[place] > floor:
+                    out[above_count] = place
                     above_count += 1
                 elif first_equal > above_count:
                     first_equal -= 1
-                    out[row, first_equal] = column
+                    out[first_equal] = place
 
 
 def align_and_rank(

@@ -15,10 +15,11 @@ import numpy as np
 from mfvdm_cli.classes.half_sums import HalfSums
 from mfvdm_cli.imaging.fourier import compute_power, get_half_disc
 from mfvdm_cli.imaging.geometry import draw_uniform_frames
+from mfvdm_cli.matching.cell_draws import Origins
 from mfvdm_cli.matching.junk import OUTLINE_RINGS, measure_far_ends, shows_filament
-from mfvdm_cli.matching.likelihood import Matcher, Origins
+from mfvdm_cli.matching.lattice import choose_lattice_spacing_px
+from mfvdm_cli.matching.likelihood import Matcher
 from mfvdm_cli.matching.mixture import Mixture
-from mfvdm_cli.matching.origin_search import choose_lattice_spacing_px
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.volume.axes import find_axes
 from mfvdm_cli.volume.backprojection import ProjectionOperator, mask_with_sphere

@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture
+from rotations import rotate_pair_by_all
 
 from mfvdm_cli.classes import alignment
 from mfvdm_cli.classes.alignment import (
-    _STEP_PRIOR,
     Members,
-    _differentiate_by_angle,
-    _solve_gauss_newton_step,
     align_and_sum,
     sum_at_larger_box,
     sum_first_members,
@@ -17,9 +15,13 @@ from mfvdm_cli.classes.alignment import (
 from mfvdm_cli.classes.assignment import Assignment
 from mfvdm_cli.classes.framing import frame_classes
 from mfvdm_cli.classes.half_sums import HalfSums
+from mfvdm_cli.classes.pose_steps import (
+    _STEP_PRIOR,
+    differentiate_by_angle,
+    solve_gauss_newton_steps,
+)
 from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.imaging.resample import resample
-from mfvdm_cli.imaging.rotated_sums import rotate_pair
 from mfvdm_cli.parallel import serial_map
 
 DISC = BASIS.disc
@@ -60,9 +62,9 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
     rng = np.random.default_rng(0)
     reference = DISC.images(planted(random_mixture(1, 2000), 1, rng)[0])[0]
     angles_rad = rng.uniform(-3, 3, 4)
-    pair = np.array([reference, _differentiate_by_angle(reference)])
+    pair = np.array([reference, differentiate_by_angle(reference)])
     ctf_power = rng.random((4, len(ONES)), "f4")
-    model, turning = np.moveaxis(rotate_pair(DISC, pair, 200, angles_rad), 2, 0)
+    model, turning = np.moveaxis(rotate_pair_by_all(DISC, pair, 200, angles_rad), 2, 0)
     weights = ctf_power[:, DISC.rings[:200]]
     images = (weights * model + rng.normal(size=(4, 200, 2)) @ [1, 1j]).astype(np.complex64)
     slopes = np.array([turning, *(2j * np.pi / 64 * k[:200] * model for k in (DISC.kx, DISC.ky))])
@@ -70,9 +72,10 @@ def test_the_compiled_step_solves_the_dense_normal_equations():
     pulls = np.einsum("anp,np->na", slopes.conj(), images - contrasts[:, None] * weights * model).real
     curvatures = np.einsum("n,np,anp,bnp->nab", contrasts, weights, slopes.conj(), slopes).real
     wanted = np.linalg.solve(curvatures + np.diag(_STEP_PRIOR), pulls[..., None])[..., 0] / [1, 64, 64]
-    np.testing.assert_allclose(
-        _solve_gauss_newton_step(images, ctf_power, angles_rad, reference), wanted, atol=1e-6
-    )
+    origins = rng.normal(0, 0.05, (4, 2))
+    off_centre = images * DISC.shift_phases(-origins * DISC.box, 200)
+    found = solve_gauss_newton_steps(off_centre, ctf_power, angles_rad, origins, reference)
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("coarser_box", [8, 30], ids=["finer detail", "none"])

@@ -8,8 +8,10 @@ from planted_mixtures import BASIS, no_ctf, planted, random_mixture, turned
 from scipy.special import logsumexp
 
 from mfvdm_cli.matching import origin_search
-from mfvdm_cli.matching.likelihood import CONTRAST_PRECISION, Matcher
-from mfvdm_cli.matching.origin_search import OriginSearch, Reach, search_origin_lattice, shift_grid
+from mfvdm_cli.matching.cell_draws import CONTRAST_PRECISION
+from mfvdm_cli.matching.lattice import search_origin_lattice, shift_grid
+from mfvdm_cli.matching.likelihood import Matcher
+from mfvdm_cli.matching.origin_search import OriginSearch, Reach
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches, merge_close_origins
 from mfvdm_cli.matching.statistics import NEGLIGIBLE_WEIGHT, sum_sufficient_statistics
 

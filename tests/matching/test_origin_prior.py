@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mfvdm_cli.matching.origin_prior import OriginPrior, fit_origin_prior
+from mfvdm_cli.matching.origin_prior import OriginPrior, compute_precision, fit_origin_prior
 
 
 def reference(sigma_px, freedoms):
@@ -24,7 +24,7 @@ def test_the_density_and_its_pull_are_those_of_the_distribution(freedoms):
     log_peak = np.log(prior.peak_precision / (2 * np.pi))
     np.testing.assert_allclose(log_peak + prior.log_densities(lengths_px**2), logs(lengths_px))
     slopes = (logs(lengths_px + 1e-5) - logs(lengths_px - 1e-5)) / 2e-5
-    np.testing.assert_allclose(prior.precisions(lengths_px**2) * lengths_px, -slopes, rtol=1e-5)
+    np.testing.assert_allclose(compute_precision(prior.curve, lengths_px**2) * lengths_px, -slopes, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("freedoms", "least", "most"), [(6, 5.5, 6.6), (1000, 80, 1000)])

@@ -5,6 +5,7 @@ import pytest
 from planted_mixtures import BASIS, random_mixture, turned
 
 from mfvdm_cli.matching.smears import SmearedTemplates
+from mfvdm_cli.steerable.rotation import compute_cross_spectra
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -30,7 +31,9 @@ def test_the_further_coefficients_take_off_half_of_the_energy_that_depends_on_th
     smeared = SmearedTemplates(BASIS, template, 32)
     first = np.zeros(1, int)
     blank = smeared.extend_images(np.zeros_like(template), first, ctf_power, smear)
-    series = smeared.cross_spectra(blank, first, first, np.array([mirrored]))[0]
+    series = compute_cross_spectra(
+        blank, smeared.templates, smeared.frequencies, first, first, np.array([mirrored])
+    )[0]
     found = (np.exp(1j * np.outer(angles_rad, np.arange(len(series)))) @ series).real
     assert np.ptp(expected) > 0.3
     # A ring of this small box has few points, so the plain sum is itself a rough one.

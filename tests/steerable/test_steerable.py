@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rotations import rotate_pair_by_all
 from scipy import special
 
 from mfvdm_cli.imaging.fourier import get_half_disc
-from mfvdm_cli.imaging.rotated_sums import rotate_pair, shift_spectra, sum_rotated
+from mfvdm_cli.imaging.rotated_sums import shift_spectra, sum_rotated
 from mfvdm_cli.parallel import Deferred, cut_into_even_blocks, serial_map
 from mfvdm_cli.steerable.angles import find_best_angles, sample_on_angle_grid
 from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
@@ -387,7 +388,7 @@ def test_rotated_sums_of_images_and_their_adjoint(box):
     np.testing.assert_allclose(
         sum_rotated(disc, turned_back, angles)[inside], 3 * blobs(box, PLACES)[inside], atol=0.06
     )
-    found = rotate_pair(disc, np.multiply.outer([1, -1], blobs(box, PLACES)), len(disc.kx), angles)
+    found = rotate_pair_by_all(disc, np.multiply.outer([1, -1], blobs(box, PLACES)), len(disc.kx), angles)
     np.testing.assert_allclose(found, turned_back[..., None] * [1, -1], atol=0.03)
 
 
@@ -406,7 +407,7 @@ def test_the_gridded_transforms_equal_the_dense_ones(box, band):
     images = rng.normal(size=(2, box, box))
     for found, wanted in (
         (sum_rotated(disc, spectra, angles), np.einsum("np,npyx->yx", spectra, waves).real),
-        (rotate_pair(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),
+        (rotate_pair_by_all(disc, images, size, angles), np.einsum("iyx,npyx->npi", images, waves.conj())),
     ):
         assert np.linalg.norm(found - wanted) < 4e-3 * np.linalg.norm(wanted)
     shifts = rng.normal(size=(len(angles), 2))

@@ -77,7 +77,8 @@ def screen_images(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         usable[row] = not is_nearly_constant and not _has_outlier(images[row])
         if usable[row]:
             hot_pixel_counts[row] = hot_pixels
-    images[~usable] = 0
+    if not usable.all():
+        images[~usable] = 0
     return usable, hot_pixel_counts
 
 

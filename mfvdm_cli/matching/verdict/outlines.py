@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from mfvdm_cli.imaging.fourier import compute_pixel_radii, compute_power
+from mfvdm_cli.imaging.resample import apply_along_both_axes
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.verdict.shapes import count_periods
 from mfvdm_cli.steerable.basis import Basis
@@ -53,10 +54,14 @@ def _make_contour_fields(basis: Basis, templates: np.ndarray, radius_px: float) 
     spectra = basis.evaluate(templates)
     frequencies = np.array([disc.kx, disc.ky])[:, : spectra.shape[1]]
     x_derivative, y_derivative = (2j * np.pi / basis.box * frequencies).astype(np.complex64)
-    gradients = disc.images(spectra * x_derivative) + 1j * disc.images(spectra * y_derivative)
-    # Squaring a complex gradient doubles its angle, so that opposite gradients add up and do not cancel.
+    x_slopes = disc.images(spectra * x_derivative)
+    y_slopes = disc.images(spectra * y_derivative)
+    # Squaring the complex gradient x + iy doubles its angle, so opposite gradients add up and do not cancel.
     sigma_px = _DIRECTION_SIGMA * radius_px
-    across_rad = np.angle(ndimage.gaussian_filter(gradients**2, (0, sigma_px, sigma_px), truncate=2.5)) / 2
+    blur = ndimage.gaussian_filter1d(np.eye(basis.box, dtype=np.float32), sigma_px, axis=0, truncate=2.5)
+    real_parts = apply_along_both_axes(blur, x_slopes**2 - y_slopes**2)
+    imaginary_parts = apply_along_both_axes(blur, 2 * x_slopes * y_slopes)
+    across_rad = np.arctan2(imaginary_parts, real_parts) / 2
     return np.stack(
         [disc.images(spectra), -np.sin(across_rad), np.cos(across_rad)], axis=-1, dtype=np.float32
     )
