@@ -43,7 +43,7 @@ FUNCTIONS_ON_A_SAMPLE = (
     (partition, partition.compute_path_lengths),
     (partition, partition._group_into_viable_classes),
     (accumulation, accumulation.sum_first_members),
-    (class2d, class2d.write_values),
+    (class2d, class2d.write_star),
     (average, average.write_contact_sheet),
     (run, run.write_report),
 )

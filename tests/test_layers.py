@@ -28,6 +28,7 @@ LAYERS = [  # from the top
     {"steerable"},
     {"imaging"},
     {"kernels"},
+    {"summing"},
     {"__init__", "errors", "parallel"},
 ]
 NUMERICS = [

@@ -111,7 +111,7 @@ def judge_micrographs(fit: TransferFit, groups: np.ndarray) -> MicrographMeasure
     blur_limits = np.maximum(_HARMFUL_DAMPING / effects[BLUR][0], _FAULT_SIGMAS * blur_sigmas)
     defocus_limits = np.maximum(_HARMFUL_PHASE_RAD / effects[DEFOCUS], _FAULT_SIGMAS * defocus_sigmas)
     faults = np.full(len(errors), SOUND)
-    faults[_find_worst_blurs(errors) > blur_limits] = BLURRED
+    faults[_find_confirmed_blurs(errors) > blur_limits] = BLURRED
     # A wrong defocus looks like a blur too, until it is corrected.
     faults[np.abs(errors[:, DEFOCUS]) > defocus_limits] = WRONG_DEFOCUS
 
@@ -149,6 +149,16 @@ def _find_worst_blurs(errors: np.ndarray) -> np.ndarray:
     """Return the (n,) B factor along the worst direction, for (n, 4 or more) transfer errors."""
     mean_blurs, cosine_terms, sine_terms = errors[:, BLUR].T
     return mean_blurs + np.hypot(cosine_terms, sine_terms)
+
+
+def _find_confirmed_blurs(errors: np.ndarray) -> np.ndarray:
+    """Return the part of the (n,) worst B factors that a real blur could cause.
+
+    Drift sharpens no direction. A micrograph that seems as much sharper one way as it is blurred the other
+    only has its molecules, or filaments, lined up. So any negative B factor across the blur is taken off.
+    """
+    mean_blurs = errors[:, BLUR][:, 0]
+    return np.minimum(_find_worst_blurs(errors), 2 * mean_blurs)
 
 
 def _shrink_towards_groups(errors: np.ndarray, variances: np.ndarray, groups: np.ndarray) -> np.ndarray:

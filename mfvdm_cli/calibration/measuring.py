@@ -26,7 +26,7 @@ _FEWEST_PICKS_FOR_FAR_DEFOCUS = 15
 # the third at most.
 _PICKS_IN_ALL = 4000
 _PICKS_PER_MICROGRAPH = 24, 256
-_BATCH_PICKS = 256
+_BATCH_PICKS = 768
 # The templates are made from at most so many of those picks.
 _TEMPLATE_PICKS = 4000
 # They are examined for signal from the coarse band, or from this resolution if that is finer, to a third

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfvdm_cli.calibration.unweighting import read_unweighted
-from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.imaging.optics import Optics
 from mfvdm_cli.imaging.rotated_sums import shift_spectra
 from mfvdm_cli.imaging.spectra import Spectra
+from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.likelihood import render_best_poses
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.steerable.basis import Basis
@@ -56,15 +56,46 @@ def sum_agreement(basis: Basis, templates: np.ndarray, width_angstrom: float, pi
         basis, templates, matches.templates, matches.mirrored, matches.angles_rad, contrasts
     )
     predictions = basis.evaluate(best_templates)
-    overlaps = centred.real * predictions.real + centred.imag * predictions.imag
-    energies = compute_power(predictions) * weights
-
-    is_on_micrograph = np.repeat(np.eye(len(starts), dtype=np.float32), np.diff(starts, append=len(sines)), 1)
-    sine_energies = sines * energies
-    return Agreement(
-        sine_overlap=is_on_micrograph @ (sines * overlaps),
-        cosine_overlap=is_on_micrograph @ (cosines * overlaps),
-        sine_energy=is_on_micrograph @ (sines * sine_energies),
-        mixed_energy=is_on_micrograph @ (cosines * sine_energies),
-        cosine_energy=is_on_micrograph @ (cosines**2 * energies),
+    sums = np.zeros((len(Agreement._fields), len(starts), size), np.float32)
+    _add_picks(
+        centred.view(np.float32),
+        predictions.view(np.float32),
+        *(np.ascontiguousarray(array, np.float32) for array in (weights, sines, cosines)),
+        np.repeat(np.arange(len(starts)), np.diff(starts, append=len(sines))),
+        sums,
     )
+    return Agreement(*sums)
+
+
+@kernel
+def _add_picks(
+    images: np.ndarray,
+    predictions: np.ndarray,
+    weights: np.ndarray,
+    sines: np.ndarray,
+    cosines: np.ndarray,
+    micrographs: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add n picks to their (n,) micrographs' rows of the (5, G, P) fields of an `Agreement`.
+
+    The images and their predictions are (n, 2 P) floats, and the next three arrays are (n, P).
+    """
+    overlaps = np.empty(sums.shape[2], np.float32)
+    energies = np.empty(sums.shape[2], np.float32)
+    for pick in range(len(images)):
+        image = images[pick]
+        prediction = predictions[pick]
+        for p in range(len(overlaps)):
+            real = prediction[2 * p]
+            imaginary = prediction[2 * p + 1]
+            overlaps[p] = image[2 * p] * real + image[2 * p + 1] * imaginary
+            energies[p] = (real * real + imaginary * imaginary) * weights[pick, p]
+        micrograph = micrographs[pick]
+        for p in range(len(overlaps)):
+            sums[0, micrograph, p] += sines[pick, p] * overlaps[p]
+            sums[1, micrograph, p] += cosines[pick, p] * overlaps[p]
+        for p in range(len(overlaps)):
+            sums[2, micrograph, p] += sines[pick, p] * sines[pick, p] * energies[p]
+            sums[3, micrograph, p] += sines[pick, p] * cosines[pick, p] * energies[p]
+            sums[4, micrograph, p] += cosines[pick, p] * cosines[pick, p] * energies[p]

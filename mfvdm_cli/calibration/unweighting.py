@@ -32,7 +32,7 @@ def read_unweighted(spectra: Spectra, assumed: np.ndarray) -> Unweighted:
     assumed_power = assumed**2
     divisors = assumed / (assumed_power + _LEAST_TRANSFER_POWER)
     # A ring's CTF power is the transfer's square, times the weight that the image's noise gives the ring.
-    ring_sizes = np.bincount(disc.rings).astype(np.float32)
+    ring_sizes = np.diff(disc.ring_bounds).astype(np.float32)
     ring_weights = ctf_power * ring_sizes / np.maximum(disc.ring_sums(assumed_power), _LEAST_TRANSFER_POWER)
     weights = np.take(ring_weights, disc.rings[:size], axis=1)
     return Unweighted(values * divisors, weights * assumed * divisors)

@@ -161,7 +161,7 @@ def make_view_vectors(projections: np.ndarray, signal_variances: np.ndarray) -> 
     Each component is divided by the standard deviation of its signal, so that fine detail counts as much as
     the outline. `projections` is overwritten and returned.
     """
-    projections /= np.sqrt(signal_variances + _FAINT_SIGNAL_VARIANCE).astype(np.float32)
+    projections *= ((signal_variances + _FAINT_SIGNAL_VARIANCE) ** -0.5).astype(np.float32)
     for rows in cut_into_blocks(len(projections), 4096):
         projections[rows] = normalise_rows(projections[rows])
     return projections

@@ -217,6 +217,7 @@ class ScratchSpectra:
             if not _read_records(descriptors[file_numbers], offsets, spectra.view(np.float32), ctf_power):
                 raise lost_scratch(self.path, "is cut short or unreadable")
         if self.ring_gains is not None:
-            spectra *= disc.from_rings(self.ring_gains)[:size]
+            floats = spectra.view(np.float32)
+            floats *= np.repeat(disc.from_rings(self.ring_gains)[:size], 2)
             ctf_power *= self.ring_gains**2
         return spectra, ctf_power

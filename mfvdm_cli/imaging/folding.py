@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.compiled import inlined, kernel, subroutine
 from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
@@ -71,7 +71,7 @@ def _unfold(out: np.ndarray, distance: int, column: int, even: Any, odd: Any) ->
         store(out, (centre + distance) * width + column, even + odd)
 
 
-@kernel
+@subroutine
 def _resample_columns(image: np.ndarray, weights: np.ndarray, strip: np.ndarray, out: np.ndarray) -> None:
     """Resample each column of a (box, width) image, into (new_box, width) `out`.
 

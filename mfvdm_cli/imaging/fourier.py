@@ -134,7 +134,8 @@ def compute_phase_factors(angles_rad: np.ndarray) -> np.ndarray:
 
 def normalise_rows(vectors: np.ndarray) -> np.ndarray:
     """Scale each row of (n, C) vectors to unit length. A row of zeros stays as it is."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+    lengths = np.sqrt(compute_power(vectors).sum(axis=1, keepdims=True))
+    return vectors * (1 / np.maximum(lengths, 1e-12))
 
 
 def compute_pixel_radii(box: int) -> np.ndarray:

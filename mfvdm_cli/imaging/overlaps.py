@@ -18,7 +18,7 @@ import numpy as np
 from scipy import fft
 
 from mfvdm_cli.imaging.background import standardize
-from mfvdm_cli.imaging.resample import apply_along_both_axes, make_interpolation_matrix
+from mfvdm_cli.imaging.resample import apply_along_both_axes, resample
 from mfvdm_cli.kernels.compiled import inlined, kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, load, spread, store
 from mfvdm_cli.parallel import Mapper, map_blocks, serial_map
@@ -151,8 +151,9 @@ def _extract_textures(images: np.ndarray) -> np.ndarray:
     The filter is applied to their Hartley transforms, which are real. At this size, the matrix products for
     those are quicker than FFTs.
     """
-    transforms = apply_along_both_axes(_make_hartley_matrix(images.shape[-1]), images) * _make_band_pass()
-    return standardize(apply_along_both_axes(_make_hartley_matrix(COARSE_BOX), transforms))
+    hartley_matrix = _make_hartley_matrix()
+    transforms = apply_along_both_axes(hartley_matrix, resample(images, COARSE_BOX)) * _make_band_pass()
+    return standardize(apply_along_both_axes(hartley_matrix, transforms))
 
 
 @lru_cache(maxsize=1)
@@ -162,17 +163,11 @@ def _make_band_pass() -> np.ndarray:
     return np.sin(np.pi * np.minimum(shares_of_nyquist, 1)).astype(np.float32)
 
 
-@lru_cache(maxsize=8)
-def _make_hartley_matrix(box: int) -> np.ndarray:
-    """Make the (COARSE_BOX, box) matrix that bins a line and takes its Hartley transform.
-
-    That transform is its own inverse.
-    """
+@lru_cache(maxsize=1)
+def _make_hartley_matrix() -> np.ndarray:
+    """Make the square matrix that takes the Hartley transform of a line. It is its own inverse."""
     waves = fft.fft(np.eye(COARSE_BOX), norm="ortho")
-    binning = (
-        np.eye(box) if box == COARSE_BOX else make_interpolation_matrix(box, COARSE_BOX, box / COARSE_BOX)
-    )
-    return ((waves.real - waves.imag) @ binning).astype(np.float32)
+    return (waves.real - waves.imag).astype(np.float32)
 
 
 @lru_cache(maxsize=1)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.compiled import inlined, kernel, subroutine
 from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, constant, load, load_strided, spread, store
 
 # One position of a strip takes this many floats. A strip holds as many real columns of an image.
@@ -106,7 +106,7 @@ def _store_complex(strips: np.ndarray, at: int, value: tuple[Any, Any]) -> None:
     store(strips, at + LANES, value[1])
 
 
-@kernel
+@subroutine
 def _transform_strip(strips: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> int:
     """Transform the lines in the first of two strips, and return the flat offset of the result.
 

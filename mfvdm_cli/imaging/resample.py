@@ -68,7 +68,7 @@ def apply_along_both_axes(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     count = len(images)
     new_box, box = matrix.shape
     # One large product for the rows of all images is quicker than a small one for each image.
-    new_rows = images.reshape(count * box, box) @ matrix.T
+    new_rows = images.reshape(count * box, box) @ np.ascontiguousarray(matrix.T)
     return matrix @ new_rows.reshape(count, box, new_box)
 
 

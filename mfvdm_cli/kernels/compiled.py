@@ -1,4 +1,4 @@
-"""The two decorators with which all inner loops of mfvdm are compiled to machine code."""
+"""The decorators with which all inner loops of mfvdm are compiled to machine code."""
 
 import functools
 import inspect
@@ -19,7 +19,12 @@ Function = Callable[..., Any]
 
 # The compiler may fuse and reorder floating-point operations. It may not assume that all values are finite
 # ("nnan" and "ninf"), because kernels use -inf to mean that nothing has been found yet.
-_NUMBA_OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+_NUMBA_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # No kernel is called from C, and that entry point takes time to compile.
+}
 # One thread compiles at a time, since a compilation changes numba's global cache folder for a moment.
 _COMPILE_LOCK = threading.Lock()
 
@@ -61,6 +66,14 @@ def inlined(function: Function) -> Function:
     function cannot allocate arrays.
     """
     return register_jitable(forceinline=True, _nrt=False, **_NUMBA_OPTIONS)(function)
+
+
+def subroutine(function: Function) -> Function:
+    """Make a function that only kernels call, and that is too long to be copied into each of them.
+
+    Like an `inlined` function, it cannot allocate arrays, which makes it quicker to compile and to call.
+    """
+    return register_jitable(_nrt=False, **_NUMBA_OPTIONS)(function)
 
 
 def _make_type_key(value: Any) -> Any:

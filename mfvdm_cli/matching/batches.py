@@ -5,7 +5,6 @@ and never on the number of workers, so the results do not depend on the workers 
 """
 
 import operator
-from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -20,14 +19,14 @@ from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.steerable.basis import Basis
 
 # The fewest and the most images of a task in a pass. A smaller task would mostly be overhead.
-SMALLEST_BATCH = 60
+SMALLEST_BATCH = 120
 USUAL_BATCH = 256
 # The images of a task that only matches, or only sums.
 LARGE_BATCH = 2 * USUAL_BATCH
 # Tasks per fold. Their number grows with the whole set, to fill the large node on which such a set is run.
 FEWEST_FOLD_TASKS = 4
 _MOST_FOLD_TASKS = 64
-_IMAGES_PER_FOLD_TASK = 1500
+_IMAGES_PER_FOLD_TASK = 3000
 # One summation has about this many tasks at the most, since a single thread must add their results.
 MOST_SUMMING_TASKS = 128
 # A pose that was weighed further than this from its peak is weighed again. A smaller distance costs under
@@ -44,8 +43,7 @@ class Batch(NamedTuple):
     smears: np.ndarray | None = None  # (n,) if any image is smeared; see `smears.py`.
 
 
-# A function of a batch and a random seed. It returns the new matches, and their statistics if it sums them.
-MatchingWork = Callable[[tuple[Batch, int]], tuple[Matches, Statistics | None]]
+MatchingTask = tuple[Batch, int]  # The number is a random seed.
 
 
 def count_fold_tasks(images: int) -> int:
@@ -60,37 +58,46 @@ def sum_batch_statistics(basis: Basis, count: int, batch: tuple[Spectra, np.ndar
     return sum_sufficient_statistics(basis, count, values, ctf_power, matches, picks_px)
 
 
-def sum_large_batch(basis: Basis, count: int, batch: Batch) -> Statistics:
-    """Sum any number of images into `count` templates, reading only a part of them at a time."""
+def sum_large_batch(basis: Basis, count: int, batch: Batch) -> tuple[None, Statistics]:
+    """Sum any number of images into `count` templates, reading only a part of them at a time.
+
+    The result has the form that `sum_tasks` expects.
+    """
     spectra, picks_px, matches, _ = batch
     parts = (
         (spectra[rows], picks_px[rows], matches[rows]) for rows in cut_into_blocks(len(matches), LARGE_BATCH)
     )
-    return reduce(operator.add, (sum_batch_statistics(basis, count, part) for part in parts))
+    return None, reduce(operator.add, (sum_batch_statistics(basis, count, part) for part in parts))
 
 
-def match_batch(
-    search: OriginSearch, search_below_nats: float, task: tuple[Batch, int], *, with_statistics: bool
-) -> tuple[Matches, Statistics | None]:
-    """Find the poses of a batch (the E-step), and if asked, sum the images in those poses.
+def match_batch(search: OriginSearch, search_below_nats: float, task: MatchingTask) -> Matches:
+    """Find the poses of a batch. This is the E-step.
 
     An image's centre is searched for again if its last log ratio is below `search_below_nats`.
     """
+    (spectra, picks_px, last, smears), seed = task
+    values, ctf_power = spectra.read(len(search.mixture.basis.functions))
+    is_unsure = last.log_ratios < search_below_nats
+    return search.match(values, ctf_power, picks_px, last, is_unsure, np.random.default_rng(seed), smears)
+
+
+def match_and_sum_batch(
+    search: OriginSearch, search_below_nats: float, task: MatchingTask
+) -> tuple[Matches, Statistics]:
+    """Do as `match_batch`, and also sum the images in their new poses."""
     (spectra, picks_px, last, smears), seed = task
     basis = search.mixture.basis
     values, ctf_power = spectra.read(len(basis.functions))
     is_unsure = last.log_ratios < search_below_nats
     rng = np.random.default_rng(seed)
     matches, expanded = search.match_and_expand(values, ctf_power, picks_px, last, is_unsure, rng, smears)
-    if not with_statistics:
-        return matches, None
     count = len(search.mixture.templates)
     return matches, sum_sufficient_statistics(basis, count, values, ctf_power, matches, picks_px, expanded)
 
 
 def match_batch_twice(
-    search: OriginSearch, search_below_nats: float, retry_below_nats: float, task: tuple[Batch, int]
-) -> tuple[Matches, None]:
+    search: OriginSearch, search_below_nats: float, retry_below_nats: float, task: MatchingTask
+) -> Matches:
     """Find the poses of a batch, and try those images again for which one try was not enough.
 
     These are the images whose centre has moved, and those whose centre was not searched for but whose new
@@ -117,4 +124,4 @@ def match_batch_twice(
             select_smears(smears, rows),
         )
         matches = matches.with_rows(rows, again)
-    return matches, None
+    return matches

@@ -102,13 +102,6 @@ def weigh_cells(
 
 
 @inlined
-def _split_cell(cell: int, padded_count: int) -> tuple[int, bool, int]:
-    """Return the origin, the mirror and the template that a cell's number stands for."""
-    origin_and_mirror = cell // padded_count
-    return origin_and_mirror // 2, origin_and_mirror % 2 == 1, cell - origin_and_mirror * padded_count
-
-
-@inlined
 def _draw_angle(
     products: np.ndarray, pose: int, scale: np.float32, uniform: np.float32, space: np.ndarray
 ) -> tuple[float, float, np.float32]:
@@ -163,14 +156,25 @@ def _draw_angle(
 
 
 @inlined
-def _rank_poses(logs: np.ndarray, order: np.ndarray) -> None:
-    """Fill `order` with the numbers of the (T,) `logs`, highest first. Equal ones keep their order."""
+def _rank_poses(logs: np.ndarray, order: np.ndarray, weights: np.ndarray) -> np.float32:
+    """Rank one image's poses by their (T,) log weights, and return the log of the sum of those weights.
+
+    `order` gets the poses' numbers, likeliest first, and `weights` gets their probabilities in that order.
+    """
     for pose in range(len(logs)):
         rank = pose
         while rank > 0 and logs[order[rank - 1]] < logs[pose]:
             order[rank] = order[rank - 1]
             rank -= 1
         order[rank] = pose
+    highest_log = logs[order[0]]
+    weight_sum = np.float32(0)
+    for rank in range(len(logs)):
+        weights[rank] = np.exp(max(logs[order[rank]] - highest_log, np.float32(2 * LEAST_LOG_PROBABILITY)))
+        weight_sum += weights[rank]
+    for rank in range(len(logs)):
+        weights[rank] /= weight_sum
+    return highest_log + np.log(weight_sum)
 
 
 @inlined
@@ -186,7 +190,7 @@ def step_to_peak(
 ) -> complex:
     """Return one Gauss-Newton step x + iy, of at most `longest_px`, from a pose's origin towards its peak.
 
-    The (2, K) complex `series` are the cross spectra of the image with its template's derivatives along x and
+    The (2, 2 K) float `series` are the cross spectra of the image with its template's derivatives along x and
     y, and the (2, 2) `curvatures` are the template's. `move_px` is the origin's shift from its pick.
     """
     cos, sin = compute_wave(angle_rad * TURNS_PER_RADIAN)
@@ -195,9 +199,9 @@ def step_to_peak(
     precision = compute_precision(prior, np.float32(move_px.real**2 + move_px.imag**2))
     # Horner's rule evaluates the two Fourier series at the pose's angle.
     slope_x = slope_y = np.complex64(0)
-    for k in range(series.shape[1] - 1, -1, -1):
-        slope_x = slope_x * rotation + series[0, k]
-        slope_y = slope_y * rotation + series[1, k]
+    for at in range(series.shape[1] - 2, -1, -2):
+        slope_x = slope_x * rotation + complex(series[0, at], series[0, at + 1])
+        slope_y = slope_y * rotation + complex(series[1, at], series[1, at + 1])
 
     # The gradient (x, y) and the Hessian of the log posterior are taken in the template's frame.
     move = move_px * rotation.conjugate()
@@ -210,6 +214,23 @@ def step_to_peak(
     # Solve for the step, and turn it back into the image's frame.
     step = complex(yy * x - xy * y, hand * (xx * y - xy * x)) * rotation * (1 / (xx * yy - xy**2))
     return step * min(1, longest_px / np.sqrt(step.real**2 + step.imag**2 + 1e-18))
+
+
+@inlined
+def _lay_out_origins(
+    coefficients: np.ndarray, cells: np.ndarray, slots: np.ndarray, queries: np.ndarray, rows: np.ndarray
+) -> None:
+    """Copy the words of each distinct origin among one image's (3, T) `cells` into a row of `queries`.
+
+    The (T,) `rows` get the row that each cell is to use.
+    """
+    for cell in range(len(rows)):
+        row = 0
+        while cells[0, row] != cells[0, cell]:
+            row += 1
+        rows[cell] = row
+        if row == cell:
+            copy_into_slots(coefficients, cells[0, cell], slots, queries, row)
 
 
 @kernel
@@ -226,110 +247,95 @@ def _fill_poses(
     out: Poses,
 ) -> None:
     """Do the work of `weigh_cells`, with the (R, C) coefficients viewed as words, and (n, T) uniforms."""
-    slots, group_starts, _ = tables.layout
+    (slots, group_starts, _), grid, template_values, curvatures, log_angle_shares = tables
+    scales, offsets = terms
+    keys, cell_numbers, rough_logs, origin_logs = draws
+    out_origins, out_mirrored, out_templates, out_angles, out_contrasts, weights, peaks_px, log_ratios = out
     row_floats = group_starts[-1]
     series_floats = (len(group_starts) - 1) * LANES
-    padded_count = terms.scales.shape[1]
-    count = out.weights.shape[1]
-    grid_size = 2 * LANES * len(tables.grid.waves)
+    count = weights.shape[1]
+    grid_size = 2 * LANES * len(grid.waves)
 
-    # This is the working space for one image. Poses at the same origin share a row of `queries`.
-    query_words = np.zeros((count, row_floats // 2), np.int64)
-    queries = query_words.view(np.float32)
+    # This is the working space for one image. The rows of `cells` hold the origins, mirrors and templates.
+    cells = np.empty((3, count), np.intp)
+    queries = np.zeros((count, row_floats), np.float32)
+    query_words = queries.view(np.int64)
     query_rows = np.empty(count, np.intp)
-    query_origins = np.empty(count, np.intp)
+    order = np.empty(count, np.intp)
     series = np.empty((count, series_floats), np.float32)
     products = np.empty((count + SERIES_AT_ONCE, grid_size), np.float32)
     angle_space = np.empty((3, grid_size), np.float32)
     slope_series = np.empty((2, series_floats), np.float32)
-    complex_slope_series = slope_series.view(np.complex64)
     logs = np.empty(count, np.float32)
     angles_rad = np.empty(count, np.float32)
     contrasts = np.empty(count, np.float32)
-    order = np.empty(count, np.intp)
 
     for image in range(len(picks_px)):
         # First, find each cell's product at every angle.
-        query_count = 0
-        for pose in range(count):
-            origin, is_mirrored, template = _split_cell(draws.cells[image, pose], padded_count)
-            row = 0
-            while row < query_count and query_origins[row] != origin:
-                row += 1
-            if row == query_count:
-                query_count += 1
-                query_origins[row] = origin
-                copy_into_slots(coefficients, origin, slots, query_words, row)
-            query_rows[pose] = row
+        for cell in range(count):
+            origin_and_mirror, cells[2, cell] = divmod(cell_numbers[image, cell], scales.shape[1])
+            cells[0, cell], cells[1, cell] = divmod(origin_and_mirror, 2)
+        _lay_out_origins(coefficients, cells, slots, query_words, query_rows)
+        for cell in range(count):
+            query_at = query_rows[cell] * row_floats
+            template_at = 3 * cells[2, cell] * row_floats
+            is_mirrored = cells[1, cell] == 1
+            series_at = cell * series_floats
             sum_cross_spectrum(
-                queries,
-                row * row_floats,
-                tables.values,
-                3 * template * row_floats,
-                is_mirrored,
-                group_starts,
-                series,
-                pose * series_floats,
+                queries, query_at, template_values, template_at, is_mirrored, group_starts, series, series_at
             )
-        fill_samples(series, tables.grid, products)
+        fill_samples(series, grid, products)
 
         # Second, weigh each cell. One that was unlikely to be drawn stands for others too, and gains weight.
-        for pose in range(count):
-            origin, _, template = _split_cell(draws.cells[image, pose], padded_count)
-            scale = terms.scales[image, template]
-            log_mean, angle_rad, product = _draw_angle(
-                products, pose, scale, uniforms[image, pose], angle_space
+        for cell in range(count):
+            template = cells[2, cell]
+            scale = scales[image, template]
+            log_mean, angles_rad[cell], product = _draw_angle(
+                products, cell, scale, uniforms[image, cell], angle_space
             )
-            angles_rad[pose] = angle_rad
-            contrasts[pose] = max(product + CONTRAST_PRECISION, 0) * 2 * scale
-            offset = terms.offsets[image, template] - tables.log_angle_shares[template]
-            rough_log = draws.rough_logs[image, pose]
-            if rough_log == -np.inf:
-                logs[pose] = -np.inf
-            else:
-                log_correction = max(draws.keys[image, count] - rough_log, 0)
-                logs[pose] = log_mean + offset + draws.origin_logs[origin] + log_correction
-
-        _rank_poses(logs, order)
-        weight_sum = np.float32(0)
-        for rank in range(count):
-            relative_log = max(logs[order[rank]] - logs[order[0]], np.float32(2 * LEAST_LOG_PROBABILITY))
-            out.weights[image, rank] = np.exp(relative_log)
-            weight_sum += out.weights[image, rank]
-        out.log_ratios[image] = logs[order[0]] + np.log(weight_sum)
+            contrasts[cell] = max(product + CONTRAST_PRECISION, 0) * 2 * scale
+            log_prior = offsets[image, template] - log_angle_shares[template] + origin_logs[cells[0, cell]]
+            log_correction = max(keys[image, count] - rough_logs[image, cell], 0)
+            was_drawn = rough_logs[image, cell] > -np.inf
+            logs[cell] = log_mean + log_prior + log_correction if was_drawn else -np.inf
+        log_ratios[image] = _rank_poses(logs, order, weights[image])
 
         # Third, store the poses in their order, and find their peaks.
         for rank in range(count):
-            pose = order[rank]
-            origin, is_mirrored, template = _split_cell(draws.cells[image, pose], padded_count)
-            out.origins[image, rank] = origin
-            out.mirrored[image, rank] = is_mirrored
-            out.templates[image, rank] = template
-            out.angles_rad[image, rank] = angles_rad[pose]
-            out.contrasts[image, rank] = contrasts[pose]
-            out.weights[image, rank] /= weight_sum
+            cell = order[rank]
+            origin = cells[0, cell]
+            is_mirrored = cells[1, cell] == 1
+            template = cells[2, cell]
+            out_origins[image, rank] = origin
+            out_mirrored[image, rank] = is_mirrored
+            out_templates[image, rank] = template
+            out_angles[image, rank] = angles_rad[cell]
+            out_contrasts[image, rank] = contrasts[cell]
             peak_px = complex(np.float64(places_px[origin, 0]), np.float64(places_px[origin, 1]))
-            if out.weights[image, rank] > _LEAST_STEPPED_WEIGHT:
+            if weights[image, rank] > _LEAST_STEPPED_WEIGHT:
+                query_at = query_rows[cell] * row_floats
                 for axis in range(2):
+                    slope_at = (3 * template + 1 + axis) * row_floats
+                    series_at = axis * series_floats
                     sum_cross_spectrum(
                         queries,
-                        query_rows[pose] * row_floats,
-                        tables.values,
-                        (3 * template + 1 + axis) * row_floats,
+                        query_at,
+                        template_values,
+                        slope_at,
                         is_mirrored,
                         group_starts,
                         slope_series,
-                        axis * series_floats,
+                        series_at,
                     )
                 peak_px += step_to_peak(
-                    complex_slope_series,
+                    slope_series,
                     is_mirrored,
-                    angles_rad[pose],
-                    contrasts[pose],
-                    tables.curvatures[template],
+                    angles_rad[cell],
+                    contrasts[cell],
+                    curvatures[template],
                     prior,
                     peak_px - complex(picks_px[image, 0], picks_px[image, 1]),
                     longest_step_px,
                 )
-            out.peaks_px[image, rank, 0] = peak_px.real
-            out.peaks_px[image, rank, 1] = peak_px.imag
+            peaks_px[image, rank, 0] = peak_px.real
+            peaks_px[image, rank, 1] = peak_px.imag

@@ -4,9 +4,10 @@ It supplies the single steps. The loop that repeats them is in `em`, and the sta
 """
 
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from mfvdm_cli.matching.batches import (
     SMALLEST_BATCH,
     USUAL_BATCH,
     Batch,
-    MatchingWork,
+    MatchingTask,
     count_fold_tasks,
+    match_and_sum_batch,
     match_batch,
     match_batch_twice,
     sum_large_batch,
@@ -42,11 +44,12 @@ from mfvdm_cli.matching.schedule import (
 )
 from mfvdm_cli.matching.seeding import Seeds
 from mfvdm_cli.matching.smears import select_smears
-from mfvdm_cli.matching.statistics import Statistics, add_up, signal_variances
+from mfvdm_cli.matching.statistics import Statistics, signal_variances
 from mfvdm_cli.matching.template_count import count_independent_images
 from mfvdm_cli.matching.template_masses import TemplateMasses
 from mfvdm_cli.parallel import Mapper, OnDemand, cut_into_even_blocks, fill
 from mfvdm_cli.steerable.basis import Basis
+from mfvdm_cli.summing import sum_tasks
 
 
 @dataclass(frozen=True)
@@ -192,12 +195,13 @@ class Learner:
         if rows is None:
             rows = np.arange(len(last))
         search = OriginSearch(mixture, self.reach, mapper=self.mapper)
-        work: MatchingWork
+        work: Callable[[MatchingTask], Matches]
         if retry_below_nats is None:
-            work = partial(match_batch, search, search_below_nats, with_statistics=False)
+            work = partial(match_batch, search, search_below_nats)
         else:
             work = partial(match_batch_twice, search, search_below_nats, retry_below_nats)
-        self._match_rows(work, rows, LARGE_BATCH, last, builder, rng)
+        tasks, store = self._plan_matching(rows, LARGE_BATCH, last, builder, rng)
+        fill(self.mapper, work, tasks, store, "Matching")
         return builder.build()
 
     def match_fold(
@@ -212,9 +216,11 @@ class Learner:
         """Match the images of one fold, put their new matches into the builder, and return their sums."""
         rows = np.flatnonzero(self.folds == fold)
         batch_size = int(np.clip(len(rows) // self.fold_tasks, SMALLEST_BATCH, USUAL_BATCH))
-        work = partial(match_batch, search, search_below_nats, with_statistics=True)
-        sums = self._match_rows(work, rows, batch_size, last, builder, rng)
-        return add_up(sums, self.mapper).scale(self.weight)
+        work = partial(match_and_sum_batch, search, search_below_nats)
+        tasks, store = self._plan_matching(rows, batch_size, last, builder, rng)
+        (sums,) = sum_tasks(self.mapper, work, tasks, [len(tasks)], store, "Matching")
+        assert sums is not None
+        return sums.scale(self.weight)
 
     def needs_finer_detail(self, model: Model, matches: Matches, rng: np.random.Generator) -> bool:
         """Tell whether the posterior is broad, while the outer rings of the box still tell much about poses.
@@ -251,41 +257,31 @@ class Learner:
             return self.make_batch(rows[indices], matches[indices])
 
         tasks = OnDemand(make_task, list(chain(*batches_by_part)))
-        results = self.mapper(partial(sum_large_batch, basis, self.count), tasks)
-        sums_by_part = {}
-        for number, batches in enumerate(batches_by_part):
-            if batches:
-                sums_by_part[number] = reduce(operator.add, islice(results, len(batches)))
-        zeros = next(iter(sums_by_part.values())).zeros_like()
-        return [sums_by_part.get(number, zeros) for number in range(len(parts))]
+        task_counts = [len(batches) for batches in batches_by_part]
+        totals = sum_tasks(self.mapper, partial(sum_large_batch, basis, self.count), tasks, task_counts)
+        zeros = next(sums for sums in totals if sums is not None).zeros_like()
+        return [zeros if sums is None else sums for sums in totals]
 
-    def _match_rows(
+    def _plan_matching(
         self,
-        work: MatchingWork,
         rows: np.ndarray,
         batch_size: int,
         last: Matches,
         builder: MatchesBuilder,
         rng: np.random.Generator,
-    ) -> list[Statistics]:
-        """Run `work` on these rows in batches, and put the new matches into the builder.
-
-        Returns each batch's statistics, or an empty list if the work makes none.
-        """
+    ) -> tuple[Sequence[MatchingTask], Callable[[int, Matches], None]]:
+        """Cut these rows into tasks. Also returns the function that puts a task's result into the builder."""
         if self.smears is not None:
             # A batch with any smeared image is slower, so those images are kept together.
             rows = rows[np.argsort(self.smears[rows] != 0, kind="stable")]
         batches = [rows[block] for block in cut_into_even_blocks(len(rows), batch_size)]
         # The seeds are drawn here and in order, since the workers take their tasks in any order.
         seeds = [int(rng.integers(2**62)) for _ in batches]
-        sums: list[Statistics | None] = [None] * len(batches)
 
-        def make_task(number: int) -> tuple[Batch, int]:
+        def make_task(number: int) -> MatchingTask:
             return self.make_batch(batches[number], last[batches[number]]), seeds[number]
 
-        def store(number: int, result: tuple[Matches, Statistics | None]) -> None:
-            matches, sums[number] = result
+        def store(number: int, matches: Matches) -> None:
             builder.put(batches[number], matches)
 
-        fill(self.mapper, work, OnDemand(make_task, range(len(batches))), store, "Matching")
-        return [part for part in sums if part is not None]
+        return OnDemand(make_task, range(len(batches))), store

@@ -32,7 +32,7 @@ from mfvdm_cli.steerable.search import choose_angle_count
 # evidence would rise by a hundredth of a nat.
 _ROUGH_ANGLES_PER_PERIOD = 6
 _ROUGH_SHARE_AT_PEAKS = 0.98
-_ROUGH_SHARE_ON_LATTICE = 0.985
+_ROUGH_SHARE_ON_LATTICE = 0.96
 
 
 class Matcher:

@@ -4,7 +4,6 @@ An image whose centre is uncertain is first tried on a wide lattice of origins, 
 matched in full detail at the best of those and at its last origins. See "E-step" in docs/method.md.
 """
 
-import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,28 +28,24 @@ _CENTRED_SIGMA_PX = 0.2
 # So many templates stand in for all on the lattice. At its resolution, more would suggest no other origins.
 _LATTICE_TEMPLATES = 48
 # The lattice suggests the peaks of so many poses as an image's origins.
-_SUGGESTED_ORIGINS = int(os.environ.get("XS", 4))
+_SUGGESTED_ORIGINS = 4
 
 
 class Effort(NamedTuple):
     """Settings that decide at how many origins an image is tried."""
 
-    lattice_share: float  # The share of the unsure images that is tried on the lattice in one pass.
+    # The share of the unsure images that is tried on the lattice in one pass, if a stage in detail follows.
+    lattice_share: float
     point_share: float  # The share of the lattice's points at which such an image is tried.
     least_weight: float  # A pose's origin is tried in full detail only if its weight is higher.
     merging_distance: float  # Closer origins count as one peak. The unit is the fine matcher's spacing.
 
 
-THOROUGH = Effort(
-    lattice_share=1.0,
-    point_share=float(os.environ.get("XT", 1)),
-    least_weight=NEGLIGIBLE_WEIGHT,
-    merging_distance=0.7,
-)
-# For images that are matched again and again. It misses some evidence, so a thorough pass must follow.
-QUICK = Effort(
-    lattice_share=0.35, point_share=float(os.environ.get("XQ", 0.33)), least_weight=0.05, merging_distance=1.0
-)
+THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
+# For the last passes over faint images. An image keeps the origins that it has found, so each pass adds some.
+POLISHING = THOROUGH._replace(point_share=0.5)
+# For images that are matched again and again. It misses some evidence, so a more thorough pass must follow.
+QUICK = Effort(lattice_share=0.35, point_share=0.4, least_weight=0.05, merging_distance=1.0)
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class OverlaySearch:
         _step_to_peaks(
             compute_cross_spectra(
                 shifted, derivatives, frequencies, rows[:, None], derivative_rows, mirrored[:, None]
-            ),
+            ).view(np.float32),
             mirrored,
             angles_rad,
             (products / self._norms[fixed] ** 2).astype(np.float32),

@@ -51,8 +51,10 @@ def estimate_batch(
 
     values, ctf_power = spectra.read(len(basis.functions))
     contrasts = np.maximum(matches.contrasts[:, :1], _LEAST_CONTRAST)
-    departures = basis.expand(values, matches.origins_px) / contrasts - ctf_power @ basis.ring_shares * means
-    return means + departures * _OWN_SHARE, variances
+    # The image departs from the mean by its own value over its contrast, less the mean under its CTF.
+    estimates = basis.expand(values, matches.origins_px) * (_OWN_SHARE / contrasts)
+    estimates += means * (1 - _OWN_SHARE * ctf_power @ basis.ring_shares)
+    return estimates, variances
 
 
 def make_posterior_score(

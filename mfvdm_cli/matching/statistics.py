@@ -5,9 +5,7 @@ x the prepared image.
 """
 
 import operator
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +14,6 @@ from scipy import sparse
 from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, merge_close_origins
-from mfvdm_cli.parallel import Mapper, map_blocks
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import add_aligned, view_as_floats
 
@@ -26,8 +23,6 @@ NEGLIGIBLE_WEIGHT = 0.01
 _SAME_ORIGIN_PX = 0.5
 # From this signal-to-noise ratio on, a component's residual shows misfit rather than the level of the noise.
 _CLEAR_SIGNAL = 0.3
-# One thread adds this many statistics at a time.
-_PARTS_PER_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -105,14 +100,6 @@ class Statistics:
 
     def _arrays(self) -> list[np.ndarray]:
         return [getattr(self, field.name) for field in fields(self)]
-
-
-def add_up(parts: Sequence[Statistics], mapper: Mapper) -> Statistics:
-    """Add one or more statistics, in an order that does not depend on the number of threads."""
-    subtotals = map_blocks(
-        mapper, lambda block: reduce(operator.add, parts[block]), len(parts), _PARTS_PER_TASK
-    )
-    return reduce(operator.add, subtotals)
 
 
 class Expanded(NamedTuple):

@@ -4,8 +4,11 @@ Each image is binned, whitened and weighted by its CTF, and its Fourier transfor
 See "The images" in docs/method.md.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from mfvdm_cli.files.particles.local_copies import LocalCopies, is_worth_copying
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.imaging.copies import Copies
 from mfvdm_cli.preparation.copy_search import (
@@ -55,7 +58,12 @@ def prepare(
         )
 
         needs_landmarks = table_layout is None and surveyed.is_noisy
-        spectra, noise, landmarks = prepare_spectra(particles, conditioning, needs_landmarks, runtime)
+        local_copies = _start_local_copies(particles, conditioning.box, runtime)
+        spectra, noise, landmarks = prepare_spectra(
+            _with_local_copies(particles, local_copies), conditioning, needs_landmarks, runtime
+        )
+        if local_copies is not None:
+            particles = _with_local_copies(particles, local_copies.completed())
         rows = spectra.rows
         if table_layout is None:
             layout = measure_layout(particles, rows, landmarks, runtime.map)
@@ -92,6 +100,23 @@ def prepare(
     if has_lattice_peaks and prepared.helical:
         return prepared.at_box(prepared.box)
     return prepared
+
+
+def _start_local_copies(particles: Particles, working_box: int, runtime: Runtime) -> LocalCopies | None:
+    """Make a folder for local copies of the stacks, if they are remote and may have to be read again."""
+    reader = particles.images
+    has_finer_detail = particles.box > working_box
+    stack_paths = [stack.path for stack in reader.stacks]
+    if not has_finer_detail or not is_worth_copying(stack_paths, reader.size_bytes, runtime.scratch_folder()):
+        return None
+    runtime.log(f"Keeping a temporary copy of the images, which takes {reader.size_bytes / 1e9:,.1f} GB")
+    return LocalCopies.start_in(runtime.scratch_folder())
+
+
+def _with_local_copies(particles: Particles, copies: LocalCopies | None) -> Particles:
+    if copies is None:
+        return particles
+    return replace(particles, images=replace(particles.images, copies=copies))
 
 
 def _report_copies(copies: Copies, runtime: Runtime) -> None:

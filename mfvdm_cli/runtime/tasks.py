@@ -9,6 +9,7 @@ from typing import Any
 from mfvdm_cli.runtime.allocator import keep_freed_memory
 from mfvdm_cli.runtime.blas import pin_blas
 from mfvdm_cli.runtime.parcels import Parcel
+from mfvdm_cli.summing import Summed
 
 # Every task has a fixed cost, so bundles do not shrink below this size unless a worker would be left idle.
 _SMALLEST_BUNDLE = 2
@@ -32,6 +33,8 @@ def bundle_items(item_count: int, worker_threads: int, largest_bundle: int) -> l
         items_left = item_count - round_start
         size = max(items_left // (2 * worker_threads), smallest_bundle)
         size = min(size, largest_bundle)
+        # A worker can add up the results of a bundle best if its size is a power of two; see `summing.py`.
+        size = 2 ** (size.bit_length() - 1)
         round_stop = min(round_start + size * worker_threads, item_count)
         for first in range(round_start, round_stop, size):
             bundles.append(slice(first, min(first + size, round_stop)))
@@ -52,6 +55,8 @@ def compute_bundle(map_id: str, shared_folder: Path | None, items: Parcel, packe
             _unpacked_functions[map_id] = packed_function.value()
         function = _unpacked_functions[map_id]
     results = [function(item) for item in items.value()]
+    if isinstance(function, Summed):
+        results = function.condense(results)
     return Parcel.pack(results, lambda: shared_folder)
 
 

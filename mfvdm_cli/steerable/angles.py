@@ -101,7 +101,7 @@ def _sum_four_series(
     return a_cos + a_sin, b_cos + b_sin, c_cos + c_sin, d_cos + d_sin
 
 
-@kernel
+@inlined
 def fill_samples(spectra: np.ndarray, grid: AngleGrid, out: np.ndarray) -> None:
     """Evaluate each series of the (n, 2 K or more) float `spectra` on an `AngleGrid`, into a row of `out`.
 
@@ -129,6 +129,11 @@ def fill_samples(spectra: np.ndarray, grid: AngleGrid, out: np.ndarray) -> None:
                 store(out, out_at + half_turn, even[series] - odd[series])
 
 
+@kernel
+def _fill_all_samples(spectra: np.ndarray, grid: AngleGrid, out: np.ndarray) -> None:
+    fill_samples(spectra, grid, out)
+
+
 def sample_on_angle_grid(spectra: np.ndarray, frequencies: tuple[int, ...], per_period: int) -> np.ndarray:
     """Evaluate Re sum(z exp(i k angle)) on a grid of angles, for each row of the (n, K) coefficients z.
 
@@ -139,7 +144,7 @@ def sample_on_angle_grid(spectra: np.ndarray, frequencies: tuple[int, ...], per_
     spare_rows = -len(spectra) % SERIES_AT_ONCE
     samples = np.empty((len(spectra) + spare_rows, grid.size), np.float32)
     floats = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
-    fill_samples(floats, grid, samples)
+    _fill_all_samples(floats, grid, samples)
     return samples[: len(spectra)]
 
 

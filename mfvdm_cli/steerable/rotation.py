@@ -536,7 +536,7 @@ def _fill_cross_spectra(
         target_at = row_floats * row_of_target[target]
         is_mirrored = pairs[2, pair] == 1
         out_at = 2 * frequency_count * pair
-        sum_cross_spectrum(floats, 0, floats, target_at, is_mirrored, group_starts, out, out_at)
+        sum_cross_spectrum(floats, np.intp(0), floats, target_at, is_mirrored, group_starts, out, out_at)
 
 
 def sum_aligned_coefficients(

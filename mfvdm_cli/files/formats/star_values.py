@@ -1,23 +1,17 @@
-"""Reading and writing the small STAR files of a job (model, optimiser and nodes) with the `starfile` package.
+"""Reading the small STAR files of a job (model, optimiser and nodes) with the `starfile` package.
 
 That package is imported only when it is needed, because it loads pandas. It does not keep values as they were
 written, so particle tables go through `formats.star` instead.
 """
 
-import os
 import re
 import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote_from_bytes, unquote_to_bytes
-
-import numpy as np
 
 from mfvdm_cli.errors import MfvdmError
-from mfvdm_cli.files.formats.star import VERSION_LINE
-from mfvdm_cli.files.formats.star_quoting import quote_value
 from mfvdm_cli.files.formats.star_text import read_line_chunks
 from mfvdm_cli.files.formats.table import Table, convert_to_text
 from mfvdm_cli.files.limits import MAX_TABLE_BYTES
@@ -58,38 +52,3 @@ def read_values(path: Path) -> dict[str, Table]:
         columns = {label: convert_to_text(values) for label, values in block.items()}
         tables[name] = Table(columns, f"{path}, data_{name}")
     return tables
-
-
-def write_values(path: Path, blocks: Blocks) -> None:
-    """Write the blocks in order: one with any (n,) array as a loop, and the others as label-value pairs.
-
-    The file is written in place: stage it with `files.atomic`.
-    """
-    import pandas
-    import starfile
-
-    with Path(path).open("wb") as stream:
-        for name, block in blocks.items():
-            values = {label: _prepare_for_starfile(value) for label, value in block.items()}
-            is_table = any(isinstance(value, list) for value in values.values())
-            content = pandas.DataFrame(values) if is_table else values
-            text = starfile.to_string({name: content}, float_format="%s")
-            # The first line is a time stamp. It is dropped, since the same run must give the same bytes.
-            without_time_stamp = text.partition("\n")[2][1:]
-            stream.write(VERSION_LINE + unquote_to_bytes(without_time_stamp))
-
-
-def _prepare_for_starfile(values: Any) -> Any:
-    """Convert a value or an array to a Python number or string, or to a list of them.
-
-    starfile quotes too little. Text is therefore quoted here and hidden from it by percent-encoding, which
-    `write_values` undoes.
-    """
-    array = np.asarray(values)
-    if array.dtype.kind in "SU":
-        words = [quote_from_bytes(quote_value(os.fsencode(text))) for text in array.ravel().tolist()]
-        return words if array.ndim else words[0]
-    if array.dtype.kind == "b":
-        # RELION reads the word True as 0.
-        array = array.astype(int)
-    return array.tolist()

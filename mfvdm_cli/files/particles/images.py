@@ -3,8 +3,10 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -19,8 +21,10 @@ from mfvdm_cli.files.formats.mrc_header import (
 from mfvdm_cli.files.limits import MAX_BOX, MIN_BOX
 from mfvdm_cli.files.opening import open_regular_file
 from mfvdm_cli.files.particles.foreign import refuse_foreign_format
+from mfvdm_cli.files.particles.local_copies import LocalCopies
 from mfvdm_cli.files.particles.screening import screen_images
 from mfvdm_cli.files.scattered import announce_pieces, read_pieces
+from mfvdm_cli.files.scratch import lost_scratch
 from mfvdm_cli.imaging.detector_pattern import DetectorPattern
 from mfvdm_cli.imaging.resample import resample
 from mfvdm_cli.imaging.spectra import spread_rows
@@ -114,18 +118,30 @@ class ImageReader:
     zooms: np.ndarray  # (groups,) the common pixel size divided by the group's own.
     box: int  # The common box.
     pattern: DetectorPattern | None = None  # It is subtracted from the images as they are read.
+    copies: LocalCopies | None = None  # If there are any, they are filled or read in place of the stacks.
 
     def __getitem__(self, rows: slice | np.ndarray) -> "ImageReader":
         """Return a reader of only these rows, which is small enough to send with each task."""
         used, stack_numbers = np.unique(self.stack_numbers[rows], return_inverse=True)
         stacks = tuple(self.stacks[number] for number in used)
         pattern = None if self.pattern is None else self.pattern[rows]
-        return ImageReader(
-            stacks, stack_numbers, self.indices[rows], self.groups[rows], self.zooms, self.box, pattern
+        return replace(
+            self,
+            stacks=stacks,
+            stack_numbers=stack_numbers,
+            indices=self.indices[rows],
+            groups=self.groups[rows],
+            pattern=pattern,
         )
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    @property
+    def size_bytes(self) -> int:
+        """The space that the images of all rows take in their stacks."""
+        section_bytes = np.array([stack.layout.section_bytes for stack in self.stacks], np.int64)
+        return int(np.bincount(self.stack_numbers, minlength=len(self.stacks)) @ section_bytes)
 
     def read(self, rows: np.ndarray, box: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Read the images of m rows as (m, box, box) float32, with an (m,) mask of those that are usable.
@@ -157,7 +173,7 @@ class ImageReader:
         for batch in _batch_by_stack_and_group(stack_numbers, groups, indices):
             stack = self.stacks[stack_numbers[batch[0]]]
             zoom = self.zooms[groups[batch[0]]] * self.box / box
-            for part, raw_images in _read_sections(stack, indices[batch]):
+            for part, raw_images in _read_sections(stack, indices[batch], self.copies):
                 positions = batch[part]
                 usable[positions], hot_pixel_counts[positions] = screen_images(raw_images)
                 images[positions] = resample(raw_images, box, float(zoom))
@@ -175,7 +191,9 @@ def _batch_by_stack_and_group(
     return np.split(order, batch_starts)
 
 
-def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def _read_sections(
+    stack: Stack, indices: np.ndarray, copies: LocalCopies | None
+) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield a few images at a time: a slice of `indices`, and those images as (m, box, box) float32.
 
     One buffer is used throughout, so each yield may overwrite the images of the one before.
@@ -184,10 +202,19 @@ def _read_sections(stack: Stack, indices: np.ndarray) -> Iterator[tuple[slice, n
     images_at_once = max(_PIXELS_AT_ONCE // stack.layout.rows**2, 1)
     offsets = layout.offset_bytes + indices.astype(np.int64) * layout.section_bytes
     buffer = np.empty((min(images_at_once, len(indices)), layout.section_bytes), np.uint8)
-    with open_regular_file(stack.path) as stream:
+    source: AbstractContextManager[BinaryIO]
+    if copies is not None and copies.is_complete:
+        source = copies.open_for_reading(stack.path)
+        too_short = lost_scratch(copies.name_copy(stack.path), "is cut short")
+    else:
+        source = open_regular_file(stack.path)
+        too_short = MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
+    with source as stream:
         announce_pieces(stream.fileno(), offsets, layout.section_bytes)
         for part in cut_into_blocks(len(indices), images_at_once):
             pieces = buffer[: part.stop - part.start]
             if not read_pieces(stream.fileno(), offsets[part], pieces):
-                raise MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
+                raise too_short
+            if copies is not None and not copies.is_complete:
+                copies.store(stack.path, offsets[part], pieces)
             yield part, layout.decode(pieces)

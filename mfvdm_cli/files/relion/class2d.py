@@ -8,7 +8,6 @@ import numpy as np
 from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.files.formats.mrc import write_stack
 from mfvdm_cli.files.formats.star import write_star
-from mfvdm_cli.files.formats.star_values import write_values
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.particles.tables import CTF_STATE_LABELS
 from mfvdm_cli.files.relion.data_file import (
@@ -58,10 +57,8 @@ def write_class2d(
     columns = _make_particle_columns(classification)
     group_numbers = write_data_file(data_path, particles, naming, columns, mapper)
     references = make_image_names(np.arange(1, class_count + 1), f"{root_name}_classes.mrcs")
-    write_values(model_path, make_model_blocks(particles, classification, references, group_numbers))
-    write_values(
-        optimiser_path, make_optimiser_blocks(particles, classification.diameter_angstrom, root_name)
-    )
+    write_star(model_path, make_model_blocks(particles, classification, references, group_numbers))
+    write_star(optimiser_path, make_optimiser_blocks(particles, classification.diameter_angstrom, root_name))
 
 
 def _make_particle_columns(classification: Classification) -> dict[str, np.ndarray]:

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mfvdm_cli.files.formats.mrc import write_volume
-from mfvdm_cli.files.formats.star_values import Blocks, write_values
+from mfvdm_cli.files.formats.star import write_star
+from mfvdm_cli.files.formats.star_values import Blocks
 from mfvdm_cli.files.identity import map_run_id_of
 from mfvdm_cli.files.particles.source import Particles
 from mfvdm_cli.files.relion.data_file import PARTICLE_SCORE_LABEL, make_pose_columns, write_data_file
@@ -72,10 +73,8 @@ def write_initial_model(
     group_numbers = write_data_file(
         data_path, particles, naming, _make_particle_columns(particles, reconstruction)
     )
-    write_values(model_path, _make_model_blocks(particles, reconstruction, references, group_numbers))
-    write_values(
-        optimiser_path, make_optimiser_blocks(particles, reconstruction.diameter_angstrom, root_name)
-    )
+    write_star(model_path, _make_model_blocks(particles, reconstruction, references, group_numbers))
+    write_star(optimiser_path, make_optimiser_blocks(particles, reconstruction.diameter_angstrom, root_name))
 
 
 def _name_map_files(index: int) -> list[str]:

@@ -100,7 +100,7 @@ def _watch_for_abort(folder: Path, finished: threading.Event) -> None:
 
 
 def _write_nodes(folder: Path, nodes: Nodes) -> None:
-    from mfvdm_cli.files.formats.star_values import write_values
+    from mfvdm_cli.files.formats.star import write_star
 
     columns = {
         "rlnPipeLineNodeName": list(map(str, nodes)),
@@ -108,4 +108,4 @@ def _write_nodes(folder: Path, nodes: Nodes) -> None:
         "rlnPipeLineNodeType": [number for _, number in nodes.values()],
     }
     with write_whole_file(folder / NODES_NAME) as temporary:
-        write_values(temporary, {"output_nodes": columns})
+        write_star(temporary, {"output_nodes": columns})
