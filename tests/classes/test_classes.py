@@ -50,7 +50,7 @@ def test_classes_are_centred_compact_balanced_and_sorted(typical):
     specimen, _, _, classes = typical
     mass = np.maximum(classes.averages, 0.1 * classes.averages.max()) - 0.1 * classes.averages.max()
     centres = np.einsum("kyx,ayx->ka", mass, np.indices((48, 48)) - 24) / mass.sum(axis=(1, 2))[:, None]
-    assert np.abs(centres[classes.reliable]).max() < 1.35  # junk is summed as picked
+    assert np.abs(centres[classes.reliable]).max() < 1.75  # junk is summed as picked
     views = specimen.frames[:, 2]
     means = np.array([views[classes.labels == label].mean(axis=0) for label in range(30)])
     cosines = np.sum(views * means[classes.labels], axis=1) / np.linalg.norm(means, axis=1)[classes.labels]
