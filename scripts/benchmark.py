@@ -12,12 +12,14 @@ from pathlib import Path
 from unittest import mock
 
 import click
+import node_model
 import numpy as np
 import serial_share
 import side_by_side
 
 from mfvdm_cli import api
 from mfvdm_cli.diffusion import embedding, operator
+from mfvdm_cli.files.particles import images
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.kernels.lanes import LANES
 from mfvdm_cli.matching import link
@@ -35,7 +37,7 @@ WARM_UP_IMAGES = 4000
 
 
 # Each of the next four functions takes the arguments of one kernel.
-def count_search_operations(queries, columns, targets, units, spans, table, first_target, z, out):
+def count_search_operations(queries, columns, targets, units, spans, table, first_target, out):
     """Count the arithmetic operations in one call of the rotational search."""
     searched_share = 1 - first_target / len(units)
     return len(queries) * (4 * targets.size + 2 * out[0].size * table.size) * searched_share
@@ -171,6 +173,31 @@ def print_traffic(steps):
     )
 
 
+def meter_reading(patches):
+    """Count the bytes that are read from the stacks, until the ExitStack `patches` ends. Returns a list."""
+    sizes_bytes = []
+    read_pieces = images.read_pieces
+
+    def read_and_count(descriptor, offsets, buffer):
+        sizes_bytes.append(buffer.nbytes)
+        return read_pieces(descriptor, offsets, buffer)
+
+    patches.enter_context(mock.patch.object(images, read_pieces.__name__, read_and_count))
+    return sizes_bytes
+
+
+def print_reading(particles, stack_bytes):
+    """Print how often the images were read, and all that this process read and wrote if Linux tells that."""
+    passes = stack_bytes / particles.images.size_bytes
+    click.echo(f"\nread from the stacks or their copies: {stack_bytes / 1e9:.2f} GB, {passes:.2f} passes")
+    path = Path("/proc/self/io")
+    if path.exists():
+        counters = dict(line.split(": ") for line in path.read_text().splitlines())
+        read_kb = int(counters["rchar"]) / particles.count / 1e3
+        written_kb = int(counters["wchar"]) / particles.count / 1e3
+        click.echo(f"for each image, from all files: {read_kb:.0f} kB read and {written_kb:.0f} kB written")
+
+
 def print_stages(timings):
     """Print the cost of each stage, and of all together."""
     total = Timing(
@@ -210,19 +237,27 @@ def time_commands(particles, classes, threads, output, *, against, scaling, dask
     side_by_side.compare(particles, options, threads, against, scaling, dask, output, repeats)
 
 
-def time_stages(particles, classes, threads, output, *, truth, symmetry, kernels, recall, traffic, serial):
+def time_stages(
+    particles, classes, threads, output, *, truth, symmetry, kernels, recall, traffic, serial, model
+):
     """Make one run in this process, and print its cost by stage and the further figures that are wanted."""
     keep_freed_memory()
     recalls = []
     traffic_steps = []
+    is_serial = serial or model
     with ExitStack() as stack:
-        runtime = stack.enter_context(api.Runtime(threads=1 if serial else threads, quiet=True))
+        runtime = stack.enter_context(api.Runtime(threads=1 if is_serial else threads, quiet=True))
+        read_sizes_bytes = meter_reading(stack)
         folder = output or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         calls_by_kernel = meter_kernels(stack) if kernels else {}
         if recall:
             checked_search = make_search_with_recall(recalls)
             stack.enter_context(mock.patch.object(link, search.find_best_partners.__name__, checked_search))
-        stopwatch = serial_share.Stopwatch(runtime, stack) if serial else None
+        prober = None
+        if model:
+            cores = max(choose_thread_count(threads), 2)
+            prober = node_model.Prober(cores, lambda create: runtime.scratch_folder(), stack)
+        stopwatch = serial_share.Stopwatch(runtime, stack, prober) if is_serial else None
         if traffic:
             counting_map = make_map_with_traffic(runtime.map, traffic_steps)
             stack.enter_context(mock.patch.object(runtime, "map", counting_map))
@@ -232,9 +267,16 @@ def time_stages(particles, classes, threads, output, *, truth, symmetry, kernels
         click.echo(f"{opened.count:,} images of {opened.box} px, {runtime.threads} threads\n")
         api.run(opened, folder, api.RunOptions(classes=classes), runtime)
 
-        print_stages(runtime.timings)
         if stopwatch:
-            stopwatch.report(opened.count)
+            stopwatch.report()
+        if prober:
+            # The repeated tasks would distort all other figures, so only the model is shown.
+            options = ["--classes", classes] if classes else []
+            measured_seconds = side_by_side.time_pools(particles, options, prober.cores)
+            node_model.report(stopwatch.spans, prober, measured_seconds, opened.count)
+            return
+        print_stages(runtime.timings)
+        print_reading(opened, sum(read_sizes_bytes))
         if traffic:
             print_traffic(traffic_steps)
         if truth:
@@ -263,8 +305,11 @@ def time_stages(particles, classes, threads, output, *, truth, symmetry, kernels
 @click.option(
     "--traffic", is_flag=True, help="Also count the bytes that would pass to and from Dask workers."
 )
+@click.option("--serial", is_flag=True, help="Use one thread, and time what runs outside the workers.")
 @click.option(
-    "--serial", is_flag=True, help="Use one thread, time what runs outside the workers, and model more cores."
+    "--model",
+    is_flag=True,
+    help="Predict the time on --threads cores from one, check that, and model a node.",
 )
 @click.option(
     "--against", type=click.Path(exists=True, path_type=Path), help="Compare with this other checkout."
@@ -290,10 +335,12 @@ def main(particles, classes, threads, output, against, scaling, dask, repeats, *
     if against and not (against / "mfvdm_cli").is_dir():
         raise click.UsageError(f"{against} holds no mfvdm_cli; name the top folder of a checkout.")
     compares_commands = against or scaling or dask or repeats > 1
+    if figures["model"] and any(figures[name] for name in ("truth", "kernels", "recall", "traffic")):
+        raise click.UsageError("--model repeats tasks, which would distort other figures; give it alone.")
     if not compares_commands:
         time_stages(particles, classes, threads, output, **figures)
         return
-    if any(figures[name] for name in ("truth", "kernels", "recall", "traffic", "serial")):
+    if any(figures[name] for name in ("truth", "kernels", "recall", "traffic", "serial", "model")):
         raise click.UsageError(
             "Whole commands are only timed; ask for the other figures in a call of their own."
         )

@@ -135,6 +135,16 @@ def compare(particles, options, threads, against, scaling, dask, output, repeats
         click.echo(f"largest message: {largest_bytes / 1e6:.1f} MB")
 
 
+def time_pools(particles, options, cores):
+    """Time one run on this many threads, and one on as many worker processes. Return the seconds by name."""
+    seconds = {}
+    for name, process_count in ("threads", 1), ("processes", cores):
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = [particles, "-o", folder, *options, "--threads", cores, "--processes", process_count]
+            seconds[name] = call(THIS_CHECKOUT, "run", *arguments).wall_seconds
+    return seconds
+
+
 def _print_costs(costs_by_name):
     click.echo(
         f"{'run':24}{'wall s':>9}{'CPU s':>9}{'peak GB':>9}{'slowest s':>11}  ratio to the first: wall, CPU"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import inlined, kernel, subroutine
+from mfvdm_cli.kernels.compiled import as_kernel_array, inlined, kernel, subroutine
 from mfvdm_cli.kernels.lanes import LANES, allocate_aligned_zeros, constant, load, load_strided, spread, store
 
 # One position of a strip takes this many floats. A strip holds as many real columns of an image.
@@ -62,7 +62,7 @@ class RealTransform:
         offsets = self._offsets[: values.shape[1]]
         if len(offsets) < values.shape[1]:
             raise ValueError(f"{values.shape[1]} frequencies do not fit a box of {box}")
-        floats = np.require(values, np.complex64, "CW").view(np.float32)
+        floats = as_kernel_array(values, np.complex64).view(np.float32)
         radices, roots = _plan_passes(box)
         strip_count = int(offsets.max(initial=0)) // (box * _ROW_FLOATS) + 1
         strips = allocate_aligned_zeros((2, box, _ROW_FLOATS))

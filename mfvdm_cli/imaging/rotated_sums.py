@@ -16,7 +16,7 @@ import numpy as np
 from scipy import fft
 
 from mfvdm_cli.imaging.fourier import HalfDisc, get_half_disc
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
     allocate_aligned_zeros,
@@ -111,7 +111,7 @@ def shift_spectra(disc: HalfDisc, spectra: np.ndarray, shifts_px: np.ndarray) ->
     """
     spectra = np.ascontiguousarray(spectra, np.complex64)
     out = np.empty(spectra.shape, np.complex64)
-    shifts_px = np.require(shifts_px, np.float32, "CW")
+    shifts_px = as_kernel_array(shifts_px)
     multiply_by_waves(spectra.view(np.float32), disc.turns_per_px, shifts_px, out.view(np.float32))
     return out
 

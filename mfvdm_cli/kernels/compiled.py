@@ -76,6 +76,15 @@ def subroutine(function: Function) -> Function:
     return register_jitable(_nrt=False, **_NUMBA_OPTIONS)(function)
 
 
+def as_kernel_array(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """Return the values as a contiguous, writable array of this type, copying them only if need be.
+
+    A kernel is compiled anew for every other type or layout that it is given, even for a read-only array.
+    """
+    array: np.ndarray = np.ascontiguousarray(values, dtype)
+    return array if array.flags.writeable else array.copy()
+
+
 def _make_type_key(value: Any) -> Any:
     """Return a key that determines the value's numba type. It is far quicker to find than the type itself."""
     python_type = type(value)

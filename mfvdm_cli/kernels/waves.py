@@ -10,8 +10,10 @@ from mfvdm_cli.kernels.compiled import inlined
 
 TURNS_PER_RADIAN = np.float32(1 / (2 * np.pi))
 # These polynomials in x² are least-squares fits to cos(π x) and to sin(π x) / x, for x from -1/2 to 1/2.
-_COSINE_TERMS = tuple(np.float32([1, -4.93480214, 4.05870915, -1.33521192, 0.23493695, -0.02439575]))
-_SINE_TERMS = tuple(np.float32([3.14159265, -5.16771276, 2.55016332, -0.59925218, 0.08205031, -0.00702825]))
+_COSINE_TERMS = tuple(map(np.float32, (1, -4.93480214, 4.05870915, -1.33521192, 0.23493695, -0.02439575)))
+_SINE_TERMS = tuple(
+    map(np.float32, (3.14159265, -5.16771276, 2.55016332, -0.59925218, 0.08205031, -0.00702825))
+)
 
 
 @inlined

@@ -5,7 +5,7 @@ ranked, and each one's origin is stepped towards its peak. `likelihood` explains
 does all of this image by image, while that image's coefficients are in the processor's cache.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -198,7 +198,8 @@ def step_to_peak(
     hand = -1 if is_mirrored else 1
     precision = compute_precision(prior, np.float32(move_px.real**2 + move_px.imag**2))
     # Horner's rule evaluates the two Fourier series at the pose's angle.
-    slope_x = slope_y = np.complex64(0)
+    slope_x: Any = np.complex64(0)
+    slope_y: Any = np.complex64(0)
     for at in range(series.shape[1] - 2, -1, -2):
         slope_x = slope_x * rotation + complex(series[0, at], series[0, at + 1])
         slope_y = slope_y * rotation + complex(series[1, at], series[1, at + 1])

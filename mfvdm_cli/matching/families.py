@@ -302,7 +302,7 @@ def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
     """Return each template's Fourier transform along central lines of unit length: (M, lines, samples)."""
     basis = mixture.basis
     rings = np.arange(1, basis.band + 1, basis.box / (2 * radius_px * _SAMPLES_PER_PERIOD))
-    wavenumbers = np.float32(2 * np.pi / basis.box * rings)
+    wavenumbers = (2 * np.pi / basis.box * rings).astype(np.float32)
     y, x = np.indices((basis.box, basis.box)) - basis.box // 2
     is_inside = np.hypot(x, y) < radius_px + 4
     pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, is_inside]

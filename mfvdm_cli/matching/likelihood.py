@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power
-from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, inlined, kernel
 from mfvdm_cli.kernels.lanes import round_up_to_lanes
 from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
 from mfvdm_cli.matching.cell_draws import CONTRAST_PRECISION, CellTerms, Origins, draw_cells
@@ -125,9 +125,9 @@ class Matcher:
             smeared, tables = self._smeared
             search = smeared.search
             coefficients = smeared.extend_images(coefficients, origins.images, ctf_power, smears)
-        places_px = np.ascontiguousarray(origins.places_px, np.float32)
+        places_px = as_kernel_array(origins.places_px)
         origins = Origins(origins.images, places_px, coefficients, origins.log_weights)
-        picks_px = np.ascontiguousarray(picks_px, np.float32)
+        picks_px = as_kernel_array(picks_px)
 
         padded_energies = ctf_power.astype(np.float32, copy=False) @ self._ring_energies + CONTRAST_PRECISION
         terms = CellTerms(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, kernel
 from mfvdm_cli.matching.cell_draws import Origins
 from mfvdm_cli.matching.lattice import Lattice, Subjects, choose_lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.likelihood import Matcher
@@ -206,7 +206,7 @@ class OriginSearch:
 
     def _limit_shifts(self, origins_px: np.ndarray, picks_px: np.ndarray) -> None:
         """Pull those of the (n, k, 2) origins that lie too far from their (n, 2) picks back, in place."""
-        picks_px = np.require(picks_px, np.float32, "CW")
+        picks_px = as_kernel_array(picks_px)
         _pull_back_origins(origins_px.reshape(len(picks_px), -1), picks_px, np.float32(self._furthest_px))
 
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, kernel
 from mfvdm_cli.parallel import Mapper, build_by_rows, map_blocks, serial_map
 
 # The kinds of thing that a pick can hold. Here PARTICLE is anything that has a template, even a junk one.
@@ -227,7 +227,7 @@ def merge_close_origins(
     images = np.empty(wanted.size, np.intp)
     kept_px = np.empty((wanted.size, 2), np.float32)
     stand_ins = np.empty(wanted.shape, np.intp)
-    origins_px = np.require(origins_px, np.float32, "CW")
+    origins_px = as_kernel_array(origins_px)
     kept_count = _thin_out_origins(
         origins_px, np.ascontiguousarray(wanted), float(radius_px), images, kept_px, stand_ins
     )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mfvdm_cli.imaging.fourier import compute_power
-from mfvdm_cli.kernels.compiled import kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, kernel
 from mfvdm_cli.matching.poses import PARTICLE, Matches, merge_close_origins
 from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.rotation import add_aligned, view_as_floats
@@ -141,30 +141,20 @@ def sum_sufficient_statistics(
         shifts=np.zeros(2, np.float32),
         shift_lengths=np.zeros(1, np.float32),
     )
-    # The kernels are compiled once for each set of types, so every caller's arrays are brought to one.
-    weights, kinds, angles_rad, contrasts, pose_origins_px, picks_px, ctf_gains = (
-        np.require(array, np.float32, "CW")
-        for array in (
-            matches.weights,
-            matches.kinds,
-            matches.angles_rad,
-            matches.contrasts,
-            matches.pose_origins_px,
-            picks_px,
-            ctf_power @ basis.ring_shares,
-        )
-    )
+    weights = as_kernel_array(matches.weights)
+    kinds = as_kernel_array(matches.kinds)
     _add_images(
         view_as_floats(expanded.coefficients),
         expanded.sources,
-        ctf_gains,
+        as_kernel_array(ctf_power @ basis.ring_shares),
         basis.frequencies.astype(np.float32),
         basis.freedoms,
-        (np.require(matches.templates, np.int16, "CW"), np.require(matches.mirrored, bool, "CW")),
-        (angles_rad, contrasts, weights, kinds),
+        (as_kernel_array(matches.templates, np.int16), as_kernel_array(matches.mirrored, bool)),
+        (as_kernel_array(matches.angles_rad), as_kernel_array(matches.contrasts), weights, kinds),
         (sums.images.view(np.float32), sums.gains, sums.powers, sums.members, sums.squared_votes),
     )
-    _add_shifts(pose_origins_px, weights, kinds, picks_px, sums.shifts, sums.shift_lengths)
+    origins_px = as_kernel_array(matches.pose_origins_px)
+    _add_shifts(origins_px, weights, kinds, as_kernel_array(picks_px), sums.shifts, sums.shift_lengths)
     return sums
 
 

@@ -43,6 +43,8 @@ _FEWEST_SAMPLE_IMAGES = 100
 _SAMPLE_GROWTH = 5
 _LARGE_SAMPLE_IMAGES = 20_000
 _BATCH_IMAGES = 128
+# A batch of the main pass holds about this many pixels. With fewer, threads would often wait for each other.
+_BATCH_PIXELS = 256 * USUAL_BOX**2
 
 
 @dataclass(frozen=True)
@@ -269,8 +271,9 @@ def _plan_batches(
 ) -> tuple[list[np.ndarray], OnDemand]:
     """Divide the set into batches of whole noise groups. Return the rows of each batch, and the batches."""
     order, group_starts = form_noise_groups(number_micrographs(particles))
-    # A batch holds the groups that start within the same stretch of `_BATCH_IMAGES` rows.
-    _, first_groups = np.unique(group_starts // _BATCH_IMAGES, return_index=True)
+    # A batch holds the groups that start within the same stretch of so many rows.
+    stretch_rows = max(_BATCH_PIXELS // store.box**2, 1)
+    _, first_groups = np.unique(group_starts // stretch_rows, return_index=True)
     batch_rows = np.split(order, group_starts[first_groups[1:]])
     group_bounds = np.append(first_groups, len(group_starts))
 

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.imaging.fourier import compute_power
-from mfvdm_cli.kernels.compiled import inlined, kernel
+from mfvdm_cli.kernels.compiled import as_kernel_array, inlined, kernel
 from mfvdm_cli.kernels.lanes import (
     LANES,
     PART_LANES,
@@ -80,7 +80,7 @@ def _list_spans(frequency_key: bytes) -> np.ndarray:
 
 def view_as_floats(coefficients: np.ndarray) -> np.ndarray:
     """Return (n, C) coefficients as (n, 2 C) float32, with each real part before its imaginary part."""
-    return np.require(coefficients, np.complex64, "CW").view(np.float32)
+    return as_kernel_array(coefficients, np.complex64).view(np.float32)
 
 
 class RotationSearch:

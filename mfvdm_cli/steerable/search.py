@@ -329,7 +329,7 @@ def _find_floor(values: np.ndarray, maxima: np.ndarray) -> np.float32:
 
 
 @inlined
-def _count_above(values: np.ndarray, floor: np.float32) -> int:
+def _count_above(values: np.ndarray, floor: np.float32) -> np.int32:
     count = np.int32(0)
     for place in range(len(values)):
         count = np.int32(count + np.int32(values[place] > floor))

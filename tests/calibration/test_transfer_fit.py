@@ -109,6 +109,15 @@ def test_only_harmful_and_certain_errors_are_faults_even_if_half_of_the_set_is_b
     assert not measures.corrections[1:100].any()
 
 
+def test_a_micrograph_that_seems_as_much_sharper_across_as_blurred_along_is_sound():
+    sigmas = np.tile([300.0, 60, 60, 60], (100, 1))
+    errors = np.random.default_rng(0).normal(0, sigmas)
+    errors[0, 1:] = 100, 2900, 0  # This is what filaments that all lie one way give.
+    errors[1, 1:] = 1400, 1600, 0  # This is drift.
+    faults = judge_micrographs(make_fit(errors, sigmas), np.zeros(100, int)).faults
+    assert faults.tolist() == [SOUND, BLURRED] + [SOUND] * 98
+
+
 def test_an_uncertain_micrograph_is_drawn_to_its_own_group():
     groups = np.arange(200) % 2
     sigmas = np.tile([300.0, 60, 60, 60], (200, 1))
