@@ -13,6 +13,7 @@ import numpy as np
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.kernels.lanes import LANES, constant, highest, load, maximum, store
 from mfvdm_cli.matching.origin_prior import PriorCurve, compute_log_density
+from mfvdm_cli.matching.poses import POSES
 from mfvdm_cli.parallel import cut_into_blocks
 from mfvdm_cli.steerable.rotation import RotationSearch
 
@@ -54,10 +55,9 @@ def draw_cells(
     picks_px: np.ndarray,
     prior: PriorCurve,
     terms: CellTerms,
-    count: int,
     rng: np.random.Generator,
 ) -> Draws:
-    """Draw `count` distinct cells for each of n images, whose origins' prior centres on the (n, 2) picks.
+    """Draw T distinct cells for each of n images, whose origins' prior centres on the (n, 2) picks.
 
     The origins' places and the picks must be contiguous float32 arrays.
     """
@@ -66,7 +66,7 @@ def draw_cells(
     origin_logs = np.zeros(origin_count, np.float32)
     if origins.log_weights is not None:
         origin_logs[:] = origins.log_weights
-    keys, rough_logs = np.empty((2, n, count + 1), np.float32)
+    keys, rough_logs = np.empty((2, n, POSES + 1), np.float32)
     draws = Draws(keys, np.empty(keys.shape, np.intp), rough_logs, origin_logs)
     uniforms = rng.random(origin_count, np.float32)
     for block in cut_into_blocks(origin_count, max(_CACHED_PRODUCTS // padded_count, 64)):

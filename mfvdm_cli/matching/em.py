@@ -15,7 +15,7 @@ import numpy as np
 from mfvdm_cli.imaging.fourier import compute_power
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.model import Model
-from mfvdm_cli.matching.origin_search import POLISHING, THOROUGH, Effort, OriginSearch
+from mfvdm_cli.matching.origin_search import THOROUGH, OriginSearch
 from mfvdm_cli.matching.poses import Matches, MatchesBuilder
 from mfvdm_cli.matching.recentring import measure_drift
 from mfvdm_cli.matching.schedule import Policy, Progress, choose_recentring_limit_nats
@@ -109,7 +109,9 @@ def run_pass(
     Returns the new model and the new matches. An image's centre is searched for again if its `last` log ratio
     is below `search_below_nats`. See `Policy` for the memory and the scatter.
     """
-    effort = _choose_effort(learner, model, is_searching=memory is not None)
+    is_searching = memory is not None
+    is_coarse = model.basis.band <= learner.reach.coarse_band(model.basis.box)
+    effort = learner.search_effort if is_searching and (model.posterior_is_broad or is_coarse) else THOROUGH
     folds = np.unique(learner.folds)
     # The templates change little within a pass.
     model = model.with_neighbours_found(folds[0], memory)
@@ -127,14 +129,6 @@ def run_pass(
         stand_ins = search.stand_ins
         model = model.with_fold(fold, learner.match_fold(fold, search, last, search_below_nats, builder, rng))
     return _recentre(learner, replace(model, neighbours=None), builder.build())
-
-
-def _choose_effort(learner: Learner, model: Model, *, is_searching: bool) -> Effort:
-    """Choose how hard a pass looks for origins. With a sharp posterior, a missed origin would cost much."""
-    is_coarse = model.basis.band <= learner.reach.coarse_band(model.basis.box)
-    if is_searching and (model.posterior_is_broad or is_coarse):
-        return learner.search_effort
-    return POLISHING if model.posterior_is_broad else THOROUGH
 
 
 def _recentre(learner: Learner, model: Model, matches: Matches) -> tuple[Model, Matches]:

@@ -97,9 +97,8 @@ class Lattice:
     def search(
         self,
         subjects: Subjects,
-        point_share: float,
-        pose_count: int,
         rng: np.random.Generator,
+        point_share: float = 1,
         last: Matches | None = None,
     ) -> Iterator[tuple[Origins, Poses, np.ndarray]]:
         """Match a few images at a time, and yield their origins, their poses and their CTF power.
@@ -124,7 +123,7 @@ class Lattice:
             origins = search_origin_lattice(self.matcher, spectra, centres_px[rows], shifts_px)
             if is_sampled:
                 origins = origins._replace(log_weights=log_weights[rows].ravel())
-            poses = self.matcher.poses(origins, ctf_power, picks_px, rng, smears, pose_count)
+            poses = self.matcher.poses(origins, ctf_power, picks_px, rng, smears)
             yield origins, poses, ctf_power
 
     @cached_property

@@ -20,7 +20,7 @@ from mfvdm_cli.matching.borrowing import TEMPLATES_AT_ONCE
 from mfvdm_cli.matching.cell_draws import CONTRAST_PRECISION, CellTerms, Origins, draw_cells
 from mfvdm_cli.matching.cell_weights import LEAST_LOG_PROBABILITY, Poses, TemplateTables, weigh_cells
 from mfvdm_cli.matching.mixture import AGGREGATE, Mixture
-from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, POSES, SAME_CENTRE_PX, Matches
+from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, SAME_CENTRE_PX, Matches
 from mfvdm_cli.matching.smears import SmearedTemplates
 from mfvdm_cli.parallel import Mapper, map_and_join_blocks, serial_map
 from mfvdm_cli.steerable.basis import Basis
@@ -110,9 +110,8 @@ class Matcher:
         picks_px: np.ndarray,
         rng: np.random.Generator,
         smears: np.ndarray | None = None,
-        count: int = POSES,
     ) -> Poses:
-        """Draw `count` poses for each of n images from among its origins, and weigh them.
+        """Draw T poses for each of n images from among its origins, and weigh them.
 
         `ctf_power` is (n, rings). The prior of each image's origin centres on its row of the (n, 2) picks.
         The images may have (n,) `smears`; see `smears.py`. No peak lies further from its pose's origin than
@@ -135,7 +134,7 @@ class Matcher:
             offsets=self._fixed_offsets - np.log(padded_energies / CONTRAST_PRECISION) / 2,
         )
         prior = self.mixture.origin_prior.curve
-        draws = draw_cells(search, origins, picks_px, prior, terms, count, rng)
+        draws = draw_cells(search, origins, picks_px, prior, terms, rng)
         return weigh_cells(tables, origins, picks_px, prior, terms, draws, self.spacing_px, rng)
 
     def matches(self, origins: Origins, poses: Poses, ctf_power: np.ndarray) -> Matches:

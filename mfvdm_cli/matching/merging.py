@@ -39,7 +39,12 @@ def merge_shifted_copies(images: Images, fit: Fit, context: Context) -> Fit:
     coarse_band = Reach(fit.radius_px, images.max_shift_px).coarse_band(images.box)
     as_picked = move_templates(fit.mixture.within(coarse_band), -members.offsets_px)
     is_accepted = fit.verdicts == PARTICLE
-    copies = find_shifted_copies(as_picked, members.votes, fit.radius_px, is_accepted, _NO_SHIFT_RADII)
+    # A molecule that is picked off centre runs out of the picked circle by as much, and is cut there. Junk
+    # gets no such allowance, since it would then pass for a molecule too easily.
+    cut_shares = np.abs(members.offsets_px) / (2 * fit.radius_px) * is_accepted
+    copies = find_shifted_copies(
+        as_picked, members.votes, fit.radius_px, is_accepted, _NO_SHIFT_RADII, cut_shares
+    )
     if not len(copies.templates):
         return fit
 

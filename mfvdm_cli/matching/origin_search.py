@@ -27,8 +27,6 @@ _SHARE_BEYOND_LATTICE = 0.011
 _CENTRED_SIGMA_PX = 0.2
 # So many templates stand in for all on the lattice. At its resolution, more would suggest no other origins.
 _LATTICE_TEMPLATES = 48
-# The lattice suggests the peaks of so many poses as an image's origins.
-_SUGGESTED_ORIGINS = 4
 
 
 class Effort(NamedTuple):
@@ -36,15 +34,15 @@ class Effort(NamedTuple):
 
     # The share of the unsure images that is tried on the lattice in one pass, if a stage in detail follows.
     lattice_share: float
-    point_share: float  # The share of the lattice's points at which such an image is tried.
+    # The share of the lattice's points at which an image is tried, if the lattice is the only stage. Before a
+    # stage in detail, a sample saves nothing: the templates then need more passes to get as far.
+    point_share: float
     least_weight: float  # A pose's origin is tried in full detail only if its weight is higher.
     merging_distance: float  # Closer origins count as one peak. The unit is the fine matcher's spacing.
 
 
 THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
-# For the last passes over faint images. An image keeps the origins that it has found, so each pass adds some.
-POLISHING = THOROUGH._replace(point_share=0.5)
-# For images that are matched again and again. It misses some evidence, so a more thorough pass must follow.
+# For images that are matched again and again. It misses some evidence, so a thorough pass must follow.
 QUICK = Effort(lattice_share=0.35, point_share=0.4, least_weight=0.05, merging_distance=1.0)
 
 
@@ -170,13 +168,13 @@ class OriginSearch:
         """Match every image on the lattice."""
         lattice = self._lattice
         assert lattice is not None
-        blocks = lattice.search(subjects, self._effort.point_share, POSES, rng, last)
+        blocks = lattice.search(subjects, rng, self._effort.point_share, last)
         return Matches.joined([lattice.matcher.matches(*block) for block in blocks])
 
     def _propose_origins(
         self, subjects: Subjects, last: Matches, unsure: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (n, candidates, 2) places for each image's origin, and flags on those that are worth a try.
+        """Return (n, 1 + 2 T, 2) places for each image's origin, and flags on those that are worth a try.
 
         They are its last best centre, which is always tried, the origins of its last poses, and the peaks
         that the lattice suggests.
@@ -189,7 +187,7 @@ class OriginSearch:
 
         from_last_poses = slice(1, 1 + POSES)
         from_lattice = slice(1 + POSES, None)
-        candidates_px = np.zeros((len(unsure), 1 + POSES + _SUGGESTED_ORIGINS, 2), np.float32)
+        candidates_px = np.zeros((len(unsure), 1 + 2 * POSES, 2), np.float32)
         weights = np.zeros(candidates_px.shape[:2], np.float32)
         candidates_px[:, 0] = last.origins_px
         candidates_px[:, from_last_poses] = last.pose_origins_px
@@ -197,7 +195,7 @@ class OriginSearch:
 
         rows = np.flatnonzero(unsure)
         if self._lattice is not None and len(rows):
-            blocks = self._lattice.search(subjects.take(rows), effort.point_share, _SUGGESTED_ORIGINS, rng)
+            blocks = self._lattice.search(subjects.take(rows), rng)
             found = [poses for _, poses, _ in blocks]
             candidates_px[rows, from_lattice] = np.concatenate([poses.peaks_px for poses in found])
             weights[rows, from_lattice] = np.concatenate([poses.weights for poses in found])

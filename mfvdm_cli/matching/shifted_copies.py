@@ -37,6 +37,7 @@ def find_shifted_copies(
     radius_px: float,
     is_accepted: np.ndarray | None = None,
     no_shift_radii: float = _NO_SHIFT_RADII,
+    cut_shares: np.ndarray | float = 0.0,
 ) -> ShiftedCopies:
     """Find the templates that fit another far better when they are shifted.
 
@@ -45,7 +46,8 @@ def find_shifted_copies(
 
     `members` holds the (M,) numbers of picks. The (M,) flags `is_accepted` are the verdicts, if there are any
     yet, and only an accepted template can be an original. The mixture should hold low resolution only, or the
-    search is slow. A shift of up to `no_shift_radii` counts as none.
+    search is slow. A shift of up to `no_shift_radii` counts as none. A template that is known to lack a share
+    of its molecule, as the (M,) `cut_shares` say, need resemble its original that much less.
     """
     if is_accepted is None:
         is_accepted = np.ones(len(members), bool)
@@ -58,7 +60,7 @@ def find_shifted_copies(
     is_small_shift = np.hypot(*search.shifts_px.T) <= no_shift_radii * radius_px
     unshifted_correlations = search.correlations[:, is_small_shift].max(axis=(1, 2))
     best_correlations = search.correlations.max(axis=(1, 2))
-    is_same_view = best_correlations > _SAME_VIEW_CORRELATION
+    is_same_view = best_correlations > _SAME_VIEW_CORRELATION * (1 - cut_shares)
     needs_shift = 1 - best_correlations < _MAX_MISMATCH_LEFT * (1 - unshifted_correlations)
 
     # Of two positions of one view, the one that more picks agree on is taken to be the centred one.

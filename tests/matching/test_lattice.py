@@ -6,7 +6,7 @@ from planted_mixtures import BASIS, no_ctf, planted, random_mixture
 from scipy.special import logsumexp
 
 from mfvdm_cli.matching.lattice import Lattice, Subjects, _draw_by_priority, shift_grid
-from mfvdm_cli.matching.poses import POSES, Matches
+from mfvdm_cli.matching.poses import Matches
 
 
 def make_subjects(mixture, count, rng):
@@ -15,7 +15,7 @@ def make_subjects(mixture, count, rng):
 
 
 def search(lattice, subjects, point_share, rng, last=None):
-    blocks = lattice.search(subjects, point_share, POSES, rng, last)
+    blocks = lattice.search(subjects, rng, point_share, last)
     return Matches.joined([lattice.matcher.matches(*block) for block in blocks])
 
 
@@ -36,7 +36,7 @@ def test_a_sample_of_the_points_gives_the_likelihood_of_all_on_average():
     lattice = Lattice(mixture, shift_grid(4, 1), 1.0)
 
     def average_log_ratios(point_share):
-        draws = [next(lattice.search(subjects, point_share, POSES, rng))[1].log_ratios for _ in range(400)]
+        draws = [next(lattice.search(subjects, rng, point_share))[1].log_ratios for _ in range(400)]
         return logsumexp(draws, axis=0) - np.log(len(draws))
 
     np.testing.assert_allclose(average_log_ratios(0.3), average_log_ratios(1), atol=0.15)
