@@ -145,8 +145,10 @@ def accumulate_more(
             earlier_sums.append(earlier.convert_to(conditioning, len(is_aligned), radius))
         # A class without earlier sums has only its new members to make a reference from.
         references = list(earlier_sums)
-        if earlier is None or needs_framing.any():
+        if earlier is None:
             references.append(sum_first_members(members, poses))
+        elif needs_framing.any():
+            references.append(sum_first_members(members, poses, needs_framing))
 
         ring_gains = _find_compared_rings(images, conditioning.box)
         new_sums, poses = align_and_sum(members, poses, add_half_sums(references), is_aligned, ring_gains)

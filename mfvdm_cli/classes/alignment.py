@@ -70,13 +70,18 @@ def _select_all_members(label: int) -> slice:
     return slice(None)
 
 
-def sum_first_members(members: Members, poses: Assignment) -> HalfSums:
+def sum_first_members(members: Members, poses: Assignment, is_summed: np.ndarray | None = None) -> HalfSums:
     """Sum the first members of each class in their present poses, to get references for the alignment.
 
-    The sums hold every Fourier ring of the box.
+    The sums hold every Fourier ring of the box. If the (K,) flags `is_summed` are given, the other classes'
+    sums are 0.
     """
+
+    def select_members(label: int) -> slice:
+        return select_first_members(label) if is_summed is None or is_summed[label] else slice(0)
+
     band_limits = np.full(len(poses.kinds), members.spectra.box / 2)
-    sums, _ = _sum_halves(members, poses, band_limits, select_first_members)
+    sums, _ = _sum_halves(members, poses, band_limits, select_members)
     return sums
 
 

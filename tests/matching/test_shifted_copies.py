@@ -56,7 +56,7 @@ def test_a_molecule_is_no_copy_of_a_commoner_part_of_it():
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_copy_that_is_known_to_be_cut_is_found_although_it_resembles_its_original_less(seed):
     original = beads(seed, length_px=10, width_px=2)
-    near_end = original[original.real < -4.5] + 4.5 + 9j
+    near_end = original[original.real < -3.5] + 3.5 + 9j
     mixture = mixture_of(original, near_end)
     members = np.array([300.0, 50])
     assert not len(find_shifted_copies(mixture, members, RADIUS_PX).templates)

@@ -86,10 +86,14 @@ def _add_new_rows(step: UpdateStep) -> UpdateResult:
     uncorrected, rows = step.prepare_images_at_hand()
     new_rows = rows[rows >= step.old_count]
     earlier_measures = load_micrograph_measures(step.graphs.refined)[rows[rows < step.old_count]]
-    subset = uncorrected.with_transfer_errors(
-        np.pad(earlier_measures.corrections, ((0, len(new_rows)), (0, 0)))
-    )
-    images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+
+    def number_by_table(subset: Prepared) -> Prepared:
+        return replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+
+    # The new rows are matched as their table describes them, and only then can be measured and corrected.
+    earlier_corrections = np.pad(earlier_measures.corrections, ((0, len(new_rows)), (0, 0)))
+    subset = uncorrected.with_transfer_errors(earlier_corrections)
+    images = number_by_table(subset)
     usable_images = replace(images, rows=np.append(step.old_usable_rows, new_rows))
     indices_at_hand = np.searchsorted(usable_images.rows, rows)
 
@@ -103,7 +107,7 @@ def _add_new_rows(step: UpdateStep) -> UpdateResult:
     if step.particles.count > step.old_count:
         fit = _match_new_rows(step, images, fit)
         subset, fit, measures = calibrate(uncorrected, fit, step.runtime, earlier_measures)
-        images = replace(subset, particles=step.particles, options=step.options.preparing, rows=rows)
+        images = number_by_table(subset)
         usable_fit = replace(fit, matches=usable_fit.matches.with_rows(indices_at_hand, fit.matches))
         at_hand = _FittedImages(images, fit)
         usable = _FittedImages(replace(images, rows=usable.rows), usable_fit)
