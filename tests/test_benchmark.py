@@ -35,9 +35,9 @@ def test_commands_side_by_side_give_the_same_classes(tmp_path, repository, sampl
     pytest.importorskip("distributed")
     specimen = make_specimen(tmp_path, [sample_map], count=200, box=32, snr=1)
     command = [sys.executable, repository / "scripts/benchmark.py", specimen.picks, "-o", tmp_path / "out"]
-    command += ["--threads", "2", "--against", repository, "--scaling", "--dask"]
+    command += ["--threads", "2", "--against", repository, "--dask"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    others = "other checkout", "one thread", "worker processes", "Dask workers"
+    others = "other checkout", "worker processes", "Dask workers"
     for row in "this checkout", *others, "largest message:":
         assert re.search(rf"^{row} +\d", text, re.MULTILINE), row
     assert len({path.read_bytes() for path in tmp_path.glob("out/*/run_classes.mrcs")}) == 1

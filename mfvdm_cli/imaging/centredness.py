@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from mfvdm_cli.imaging.fourier import get_half_disc
+from mfvdm_cli.imaging.rotated_sums import shift_spectra
 from mfvdm_cli.imaging.spectra import Spectra, spread_rows
 
 # This many images are enough to show a blob that has a hundredth of one image's variance.
@@ -61,7 +62,7 @@ def _measure_radial_profiles(spectra: Spectra, origins_px: np.ndarray) -> np.nda
     rows = spread_rows(len(spectra), _SAMPLE_IMAGES)
     disc = get_half_disc(spectra.box)
     size = disc.size_to(_LAST_RING + 0.499)
-    centred = spectra[rows].read(size)[0] * disc.shift_phases(origins_px[rows], size)
+    centred = shift_spectra(disc, spectra[rows].read(size)[0], origins_px[rows])
     profiles = disc.ring_sums(centred.real) / np.sqrt(np.bincount(disc.rings))
     # Ring 0 is the image's mean, on which programs disagree.
     return profiles[:, 1 : _LAST_RING + 1]

@@ -6,13 +6,14 @@ lines. Filaments are compared by sliding them along each other. See "Families" i
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.sparse.csgraph import connected_components
 
-from mfvdm_cli.imaging.fourier import normalise_rows
+from mfvdm_cli.imaging.fourier import compute_phase_factors, normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.sliding import measure_sliding_mismatches
@@ -301,16 +302,25 @@ def measure_line_mismatches(mixture: Mixture, radius_px: float, partners: np.nda
 def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
     """Return each template's Fourier transform along central lines of unit length: (M, lines, samples)."""
     basis = mixture.basis
-    rings = np.arange(1, basis.band + 1, basis.box / (2 * radius_px * _SAMPLES_PER_PERIOD))
-    wavenumbers = (2 * np.pi / basis.box * rings).astype(np.float32)
-    y, x = np.indices((basis.box, basis.box)) - basis.box // 2
-    is_inside = np.hypot(x, y) < radius_px + 4
+    is_inside, waves = _tabulate_line_waves(basis.box, basis.band, radius_px)
     pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, is_inside]
-    directions = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
-    positions_px = (directions[:, None].conj() * (x + 1j * y)[is_inside]).real.astype(np.float32)
+    lines = (pixels @ waves).view(np.complex64).reshape(len(pixels) * _LINES, -1)
+    return normalise_rows(lines).reshape(len(pixels), _LINES, -1)
 
-    phases = (positions_px[:, None] * wavenumbers[:, None]).reshape(-1, pixels.shape[1])
-    transforms = pixels @ np.cos(phases).T + 1j * (pixels @ np.sin(phases).T)
+
+@lru_cache(maxsize=1)
+def _tabulate_line_waves(box: int, band: int, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a (box, box) mask of the particle's p pixels, and the (p, 2 lines samples) waves on them.
+
+    The pixels' product with the waves holds each sample's real and imaginary part side by side.
+    """
+    rings = np.arange(1, band + 1, box / (2 * radius_px * _SAMPLES_PER_PERIOD))
+    wavenumbers = (2 * np.pi / box * rings).astype(np.float32)
+    y, x = np.indices((box, box)) - box // 2
+    is_inside = np.hypot(x, y) < radius_px + 4
+    directions = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
+    positions_px = ((x + 1j * y)[is_inside, None] * directions.conj()).real.astype(np.float32)
+    waves = compute_phase_factors(positions_px[:, :, None] * wavenumbers)
     # Each sample's power counts in proportion to the circumference of its ring.
-    lines = transforms.reshape(len(pixels), _LINES, len(rings)) * np.sqrt(rings)
-    return normalise_rows(lines.reshape(-1, len(rings))).astype(np.complex64).reshape(lines.shape)
+    waves *= np.sqrt(rings, dtype=np.float32)
+    return is_inside, waves.view(np.float32).reshape(len(waves), -1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfvdm_cli.imaging.fourier import get_half_disc
 from mfvdm_cli.imaging.particle_size import measure_particle_radius_px
+from mfvdm_cli.imaging.rotated_sums import shift_spectra
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
@@ -26,7 +27,7 @@ def measure_centred_radius_px(
     """Measure the radius of the particles in these (m,) rows, after centring them by their (m, 2) origins."""
     sample = spread_rows(len(rows), _SIZING_IMAGES)
     spectra = images.spectra[rows[sample]].read()[0]
-    centred = spectra * get_half_disc(images.box).shift_phases(origins_px[sample])
+    centred = shift_spectra(get_half_disc(images.box), spectra, origins_px[sample])
     conditioning = images.conditioning
     return measure_particle_radius_px(
         *conditioning.background.crop_to_mask(centred), conditioning.to_signal, context.map

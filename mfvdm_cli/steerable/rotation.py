@@ -184,8 +184,9 @@ def _lay_out_search(
     spans = _list_spans(frequency_key)[:frequency_count]
     even_k = (np.arange(0, len(spans), 8)[:, None] + [0, 4, 2, 6]).ravel()
     odd_k = np.arange(1, len(spans) + len(spans) % 4, 2)
-    ordered_spans = np.pad(spans, ((0, 8), (0, 0)))[np.append(even_k, odd_k)]
-    return ordered_spans, _tabulate_octant_waves(even_k, odd_k, grid_size), _pair_columns(ordered_spans)
+    ordered_spans = np.vstack([spans, np.zeros((8, 2), spans.dtype)])[np.append(even_k, odd_k)]
+    waves = _tabulate_octant_waves(tuple(even_k.tolist()), tuple(odd_k.tolist()), grid_size)
+    return ordered_spans, waves, _pair_columns(ordered_spans)
 
 
 def _pair_columns(spans: np.ndarray) -> np.ndarray:
@@ -193,16 +194,16 @@ def _pair_columns(spans: np.ndarray) -> np.ndarray:
 
     In a span with an odd number of columns, the column after the last of all completes the last pair.
     """
-    spare_column = int(spans.max())
-    pairs = []
-    for start, stop in spans.tolist():
-        for column in range(start, stop, 2):
-            partner = column + 1 if column + 1 < stop else spare_column
-            pairs += [(column, partner)] * 2
-    return np.array(pairs, np.uint32)
+    starts, stops = spans.T
+    pair_counts = (stops - starts + 1) // 2
+    earlier_pairs = np.cumsum(pair_counts) - pair_counts
+    lefts = np.repeat(starts - 2 * earlier_pairs, pair_counts) + 2 * np.arange(pair_counts.sum())
+    rights = np.where(lefts + 1 < np.repeat(stops, pair_counts), lefts + 1, stops.max())
+    return np.repeat(np.column_stack([lefts, rights]).astype(np.uint32), 2, axis=0)
 
 
-def _tabulate_octant_waves(even_k: np.ndarray, odd_k: np.ndarray, grid_size: int) -> np.ndarray:
+@lru_cache(maxsize=16)
+def _tabulate_octant_waves(even_k: tuple[int, ...], odd_k: tuple[int, ...], grid_size: int) -> np.ndarray:
     """Tabulate the waves as int16, with a row for each angle of the grid that lies below 45 degrees.
 
     The other seven eighths of the grid follow by symmetry. Only the odd k need their values at the
@@ -210,8 +211,8 @@ def _tabulate_octant_waves(even_k: np.ndarray, odd_k: np.ndarray, grid_size: int
     complement, then by cosine or sine, and last by the two k of the pair.
     """
     angles_rad = (np.arange(grid_size // 8)[:, None] + 0.5) * 2 * np.pi / grid_size
-    even_waves = tabulate_waves(angles_rad, even_k)
-    odd_waves = tabulate_waves(np.hstack([angles_rad, np.pi / 2 - angles_rad]), odd_k)
+    even_waves = tabulate_waves(angles_rad, np.array(even_k))
+    odd_waves = tabulate_waves(np.hstack([angles_rad, np.pi / 2 - angles_rad]), np.array(odd_k))
     row_parts = []
     for waves in (even_waves, odd_waves):
         by_pair = waves.reshape(*waves.shape[:2], -1, 2, 2)
