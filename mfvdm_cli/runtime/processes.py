@@ -1,6 +1,6 @@
 """Runs a function over many items on several processes of one machine, and returns the results in order.
 
-Tasks hold Python's global lock for about a seventh of their time, so one process cannot keep a whole node
+Tasks hold Python's global lock for a part of their time, so one process cannot keep a whole node
 busy. Here each thread of the main process hands its tasks to a thread of a worker process, through a pair of
 sockets.
 """
