@@ -39,8 +39,8 @@ def solve_gauss_newton_steps(
     pair = prepare_pair(disc, np.array([reference, differentiate_by_angle(reference)]), frequency_count)
     frequencies = np.array([disc.kx[:frequency_count], disc.ky[:frequency_count]])
     phase_slopes = (2 * np.pi / _STEP_BOX * frequencies).astype(np.float32)
-    rings = disc.rings[:frequency_count]
-    ring_bounds = np.searchsorted(rings, np.arange(rings[-1] + 2))
+    last_ring = disc.rings[frequency_count - 1]
+    ring_bounds = np.minimum(disc.ring_bounds[: last_ring + 2], frequency_count)
 
     terms = np.empty((image_count, 12))
     _compare_with_reference(

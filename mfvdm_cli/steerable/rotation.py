@@ -557,17 +557,14 @@ def sum_aligned_coefficients(
     sum `sum_rows`. A term of weight 0 is skipped.
     """
     shape = np.broadcast(sum_rows, source_rows, mirrored, angles_rad, weights).shape
-    terms = np.empty((3, *shape), np.int64)
-    terms[0] = sum_rows
-    terms[1] = source_rows
-    terms[2] = mirrored
+    terms = _tabulate_pairs(np.broadcast_to(sum_rows, shape), source_rows, mirrored)
     factors = np.empty((2, *shape), np.float32)
     factors[0] = angles_rad
     factors[1] = weights
     sums = np.zeros((sum_count, sources.shape[1]), np.complex64)
     _add_terms(
         view_as_floats(sources),
-        terms.reshape(3, -1),
+        terms,
         factors.reshape(2, -1),
         frequencies.astype(np.float32),
         sums.view(np.float32),

@@ -205,16 +205,16 @@ def _read_sections(
     source: AbstractContextManager[BinaryIO]
     if copies is not None and copies.is_complete:
         source = copies.open_for_reading(stack.path)
-        too_short = lost_scratch(copies.name_copy(stack.path), "is cut short")
     else:
         source = open_regular_file(stack.path)
-        too_short = MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
     with source as stream:
         announce_pieces(stream.fileno(), offsets, layout.section_bytes)
         for part in cut_into_blocks(len(indices), images_at_once):
             pieces = buffer[: part.stop - part.start]
             if not read_pieces(stream.fileno(), offsets[part], pieces):
-                raise too_short
+                if copies is not None and copies.is_complete:
+                    raise lost_scratch(copies.name_copy(stack.path), "is cut short")
+                raise MfvdmError(f"{stack.path} has become shorter since it was opened. Restore it.")
             if copies is not None and not copies.is_complete:
                 copies.store(stack.path, offsets[part], pieces)
             yield part, layout.decode(pieces)
