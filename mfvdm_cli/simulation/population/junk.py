@@ -47,6 +47,9 @@ JUNK_KINDS = {
     "vesicle": JunkKind("featureless", 0.4),
     "rod": JunkKind("rod_or_edge", 0.6, is_long=True),
     "film_edge": JunkKind("rod_or_edge", 0.5, is_long=True),
+    "strands": JunkKind("variable", 1.0),
+    "crumbs": JunkKind("variable", 0.8),
+    "fringes": JunkKind("featureless", 0.4),
 }
 
 
@@ -129,6 +132,53 @@ def _draw_pile(style: _Style, rng: np.random.Generator) -> Beads:
     return Beads.joined(
         [style.molecule.placed(frame, rng.normal(0, scatter_angstrom, 3)) for frame in frames]
     )
+
+
+def _draw_strands(style: _Style, rng: np.random.Generator) -> Beads:
+    """Draw one or more strands that leave a common point. With much texture, they curl up."""
+    strand_count = 1 + rng.binomial(5, style.spread**2)
+    steps = 40
+    strands = []
+    for _ in range(strand_count):
+        # A strand bends steadily about one axis, and wanders a little besides.
+        bend_rad = 2 * np.pi * style.texture * rng.uniform(0.5, 1.1)
+        headings_rad = np.linspace(0, bend_rad, steps)
+        directions = np.column_stack([np.cos(headings_rad), np.sin(headings_rad), np.zeros(steps)])
+        directions += np.cumsum(rng.normal(0, 0.07, (steps, 3)), axis=0)
+        strands.append(np.cumsum(directions, axis=0) @ draw_frame(rng) * rng.uniform(0.5, 1))
+    positions = np.repeat(np.concatenate(strands), 3000 // (steps * strand_count), axis=0)
+    return _shape_like_protein(positions, rng.uniform(0.13, 0.28), style, rng)
+
+
+def _draw_crumbs(style: _Style, rng: np.random.Generator) -> Beads:
+    """Draw a loose heap of small lumps, such as stray domains. With much texture, they are many and tiny."""
+    lump_count = 2 + rng.poisson(1 + 9 * style.texture)
+    positions = np.repeat(rng.uniform(-1, 1, (lump_count, 3)), 3000 // lump_count, axis=0)
+    return _shape_like_protein(positions, 0.4 / lump_count ** (1 / 3), style, rng)
+
+
+def _shape_like_protein(
+    positions: np.ndarray, relative_thickness: float, style: _Style, rng: np.random.Generator
+) -> Beads:
+    """Give a skeleton of (k, 3) points a size and a mass that could pass for the molecule's.
+
+    Each point is moved at random, with a sigma of `relative_thickness` times the piece's gyration radius.
+    """
+    skeleton = Beads(positions, np.ones(len(positions)))
+    relative_size = _draw_radius(style, (0.6, 1.1), (0.08, 0.25), rng) / style.radius_angstrom
+    gyration_radius_angstrom = relative_size * style.molecule.gyration_radius
+    unit_positions = skeleton.centred / skeleton.gyration_radius
+    unit_positions += rng.normal(0, relative_thickness, positions.shape)
+    mass = style.molecule.masses.sum() * relative_size * rng.uniform(0.5, 1.3)
+    return Beads(unit_positions * gyration_radius_angstrom, skeleton.masses * mass / len(positions))
+
+
+def _draw_fringes(style: _Style, rng: np.random.Generator) -> Beads:
+    """Draw a block of ice whose density has stripes, as a lattice's fringes have after binning."""
+    block = _draw_ice_block(style._replace(texture=0), rng)
+    period_angstrom = _draw_radius(style._replace(size=style.texture), (0.2, 0.5), (0.03, 0.2), rng)
+    phases_rad = 2 * np.pi * (block.positions[:, 0] / period_angstrom + rng.random())
+    return Beads(block.positions, block.masses * (1 + np.cos(phases_rad)))
 
 
 def _draw_ice_block(style: _Style, rng: np.random.Generator) -> Beads:
@@ -229,4 +279,7 @@ _DRAWERS: dict[str, Callable[[_Style, np.random.Generator], Beads]] = {
     "vesicle": _draw_vesicle,
     "rod": _draw_rod,
     "film_edge": _draw_film_edge,
+    "strands": _draw_strands,
+    "crumbs": _draw_crumbs,
+    "fringes": _draw_fringes,
 }
