@@ -12,7 +12,7 @@ from node_model import Span
 
 from mfvdm_cli.classes import accumulation, partition
 from mfvdm_cli.files.relion import class2d
-from mfvdm_cli.matching import extend, finishing, link, rare, rounds, train
+from mfvdm_cli.matching import discovery, finishing, link, rounds, train
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.pipeline import average, prepare, run
 
@@ -31,10 +31,9 @@ FUNCTIONS_ON_A_SAMPLE = (
     (link, link.find_likeliest_partners),
     (finishing, finishing.measure_fit),
     (finishing, finishing.apply_measures),
-    (extend, extend.judge_added_templates),
-    (extend, extend.learn_afresh),
-    (rare, rare.learn_afresh),
-    (rare, rare.judge_templates),
+    (discovery, discovery.learn_afresh),
+    (discovery, discovery.judge_templates),
+    (discovery, discovery.judge_added_templates),
     (partition, partition.place_cell_centres),
     (partition, partition.compute_path_lengths),
     (partition, partition._group_into_viable_classes),

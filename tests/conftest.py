@@ -39,7 +39,7 @@ _SLOW_TESTS = (
     "classes/test_classes.py",
     "commands/*",
     "kernels/test_cache.py",
-    "matching/test_rare.py",
+    "matching/test_discovery.py",
     "matching/test_streaming.py",
     "matching/verdict/test_training.py",
     "pipeline/*",

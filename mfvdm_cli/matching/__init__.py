@@ -4,7 +4,8 @@
   M-step in `statistics`.
 - Training starts in `train`. It runs the loop in `em`, as often as `schedule` says, and returns a `Fit`.
 - `verdict/` tells molecules from junk, and `families` groups the templates by molecule.
-- `extend` carries a fit to further images, and `link` makes the graphs.
+- `extend` carries a fit to further images, and `discovery` adds the templates that they need.
+- `link` makes the graphs.
 
 Shapes are written with n images, M templates, T poses of each image, C coefficients in the steerable basis,
 and P Fourier pixels. Lengths in `_px` are in pixels of the working box. Log likelihood ratios are in nats,

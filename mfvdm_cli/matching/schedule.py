@@ -132,8 +132,8 @@ class Schedule:
     # Rare molecules are searched for in a set of this many training samples or more. A smaller set adds too
     # little to what the first verdict saw.
     rare_growth: int = 4
-    # That search learns at most so many templates, from so many picks each. A hundredth of the junk can
-    # then fill a template.
+    # For them, the search learns at most so many templates, from so many picks each. A hundredth of the junk
+    # can then fill a template.
     rare_templates: int = 64
     rare_members: int = 100
 

@@ -14,11 +14,11 @@ import numpy as np
 from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
+from mfvdm_cli.matching.discovery import add_new_templates
 from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.image_diffusion import convert_to_neighbors, diffuse_images
 from mfvdm_cli.matching.link import link
 from mfvdm_cli.matching.poses import Matches
-from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.rounds import Start
 from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import MAX_ROUNDS, Schedule
@@ -79,7 +79,7 @@ def refine_particles(
     )
     del start  # It holds a second set of poses, and the poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
-    fit = add_rare_molecules(prepared, fit, np.arange(image_count), len(training_rows), runtime)
+    fit = add_new_templates(prepared, fit, np.arange(image_count), len(training_rows), runtime)
     with runtime.timed("judging"):
         scores = fit.scores(prepared.picks_px, runtime.map)
     with runtime.timed("new graph"):

@@ -19,7 +19,7 @@ from mfvdm_cli.classes import framing
 from mfvdm_cli.files.live.state import read_state
 from mfvdm_cli.files.relion.model import read_run_id
 from mfvdm_cli.imaging.fourier import get_half_disc
-from mfvdm_cli.matching.rare import add_rare_molecules
+from mfvdm_cli.matching.discovery import add_new_templates
 from mfvdm_cli.pipeline.run import OUTPUTS
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -146,7 +146,7 @@ def test_added_rows_are_searched_for_rare_molecules_and_keep_what_the_search_fin
         return replace(fit, matches=replace(fit.matches, templates=templates))
 
     before = read_graph(session.out / "refined.npz").extras["pose_templates"]
-    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{add_rare_molecules.__name__}", search)
+    monkeypatch.setattr(f"mfvdm_cli.pipeline.live.update.{add_new_templates.__name__}", search)
     cli(*session.update(FIRST + 5, *FEW_KEPT))
     after = read_graph(session.out / "refined.npz").extras["pose_templates"]
     assert searches == [(list(range(FIRST, FIRST + 5)), 200)]  # The templates were made from 200 images.

@@ -34,11 +34,11 @@ from mfvdm_cli.classes.summary import summarise_classes
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.live.state import CannotUpdate, locate_image_cache
 from mfvdm_cli.files.particles.screening import set_aside_warning
+from mfvdm_cli.matching.discovery import add_new_templates
 from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import find_likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
-from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.sampling import choose_rows_to_keep
 from mfvdm_cli.pipeline.average import finish_classification, mark_duplicates
 from mfvdm_cli.pipeline.calibrate import calibrate, check_magnification
@@ -181,7 +181,7 @@ def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
         fit = fit.refitted(images, training_indices, runtime)
     new_indices = np.arange(len(old_rows), len(images.rows))
     fit = extend(images, fit, new_indices, runtime)
-    return add_rare_molecules(images, fit, new_indices, len(training_indices), runtime)
+    return add_new_templates(images, fit, new_indices, len(training_indices), runtime)
 
 
 def _rebuild_first_graph(step: UpdateStep, images: Prepared, earlier_fit: Fit) -> GraphFile:

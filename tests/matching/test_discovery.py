@@ -1,4 +1,4 @@
-"""The second verdict, on simulated picks of two molecules."""
+"""The search for new templates, on simulated picks of two molecules."""
 
 from dataclasses import replace
 
@@ -8,11 +8,11 @@ from molecules import asymmetric, symmetric
 from specimens import make_specimen
 
 from mfvdm_cli import api
-from mfvdm_cli.matching import rare
+from mfvdm_cli.matching import discovery
+from mfvdm_cli.matching.discovery import add_new_templates
 from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE
-from mfvdm_cli.matching.rare import add_rare_molecules
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
 from mfvdm_cli.store.fits import load_saved_fit
@@ -36,28 +36,29 @@ def condemned(tmp_path_factory):
 
 def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
     prepared, fit, is_rare, runtime = condemned
-    found = add_rare_molecules(prepared, fit, np.arange(1000), 200, runtime)
+    found = add_new_templates(prepared, fit, np.arange(1000), 200, runtime)
     assert np.mean(fit.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) == 0
     assert np.mean(found.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) > 0.71
     assert (found.verdicts[: fit.count - 1] == PARTICLE).all()
 
 
 def test_a_verdict_that_saw_most_of_the_picks_stands(condemned):
-    prepared, fit, _, runtime = condemned
-    assert add_rare_molecules(prepared, fit, np.arange(1000), 500, runtime) is fit
+    prepared, fit, is_rare, runtime = condemned
+    found = add_new_templates(prepared, fit, np.arange(1000), 500, runtime)
+    assert np.mean(found.matches.templates[is_rare, 0] == fit.count - 1) > 0.95
 
 
 def test_the_search_runs_after_a_stream_has_trained_on_every_pick(condemned):
     prepared, fit, is_rare, runtime = condemned
     streamed = replace(fit, noise_exponent=SELDOM_REPEATED).refitted(prepared, np.arange(1000), runtime)
-    found = add_rare_molecules(prepared, streamed, np.arange(1000), 200, runtime)
+    found = add_new_templates(prepared, streamed, np.arange(1000), 200, runtime)
     assert np.mean(found.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) > 0.71
     assert found.make_learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
 
 
 def test_only_the_given_rows_change_their_template(condemned):
     prepared, fit, is_rare, runtime = condemned
-    found = add_rare_molecules(prepared, fit, np.arange(60, 1000), 200, runtime)
+    found = add_new_templates(prepared, fit, np.arange(60, 1000), 200, runtime)
     assert np.mean(found.scores(prepared.picks_px, runtime.map)[60:][is_rare[60:]] > 0.5) > 0.53
     np.testing.assert_array_equal(found.matches.templates[:60], fit.matches.templates[:60])
 
@@ -72,9 +73,11 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         fit = replace(fit, verdicts=np.where(fit.verdicts == PARTICLE, PARTICLE, VARIABLE).astype(np.int8))
         runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
-        learn_afresh = rare.learn_afresh
-        monkeypatch.setattr(rare, "learn_afresh", lambda *given: trials.append(1) or learn_afresh(*given))
-        again = add_rare_molecules(prepared, fit, np.arange(1500), 1500, runtime)
+        learn_afresh = discovery.learn_afresh
+        monkeypatch.setattr(
+            discovery, "learn_afresh", lambda *given: trials.append(1) or learn_afresh(*given)
+        )
+        again = add_new_templates(prepared, fit, np.arange(1500), 1500, runtime)
         is_dropped = fit.scores(prepared.picks_px, runtime.map) < 0.5
         stays_dropped = again.scores(prepared.picks_px, runtime.map) < 0.5
         assert trials
