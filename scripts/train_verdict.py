@@ -56,13 +56,14 @@ def measure_specimens(folder: Path, seeds: range, model_paths: list[Path]) -> No
 def measure_specimen(picks: Path, runtime: Runtime) -> dict[str, np.ndarray]:
     """Fit templates to a simulated specimen as a run does, and return all that training needs of it."""
     prepared = prepare(open_particles(picks), PrepareOptions(), runtime)
-    fit = load_saved_fit(prepared, refine_particles(prepared, find_neighbors(prepared, runtime), runtime))
+    graph = refine_particles(prepared, find_neighbors(prepared, runtime), runtime)
+    fit = load_saved_fit(prepared, graph)
     assert fit is not None and fit.assessment is not None
     truth = read_truth(picks.parent, runtime.seed)
     return {
         **encode_measures(fit.assessment.measures),
         **{field.name: getattr(fit.matches, field.name) for field in fields(Matches)},
-        "shifts_in_radii": fit.measure_shifts_in_radii(prepared.picks_px),
+        "pick_measures": graph.extras["pick_measures"][prepared.rows],
         "categories": np.array([CATEGORIES.index(name) for name in truth[prepared.rows]]),
         "species": read_species(picks.parent)[prepared.rows],
     }
@@ -78,7 +79,7 @@ def load_specimens(folder: Path) -> list[Specimen]:
                 Specimen(
                     decode_measures(arrays),
                     matches,
-                    arrays["shifts_in_radii"],
+                    arrays["pick_measures"],
                     arrays["categories"],
                     arrays["species"],
                 )

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from mfvdm_cli.classes.assignment import Assignment
+from mfvdm_cli.classes.compositions import find_pick_compositions
 from mfvdm_cli.classes.denoising import fit_denoiser, plan_denoising_tasks
 from mfvdm_cli.classes.partition import (
     allot_junk_classes,
@@ -80,9 +81,9 @@ def assign_by_fit(
     """
 
     def cluster(rows: np.ndarray, class_count: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        vectors, frequencies, templates = estimate_view_vectors(images, fit, rows, kind)
+        families = find_view_families(images, fit, rows, kind, context.map)
+        vectors, frequencies, templates = estimate_view_vectors(images, fit, rows, kind, families)
         template_sizes = np.bincount(templates)[templates]
-        families = _get_template_families(fit, kind)[templates]
         return cluster_views(
             vectors, frequencies, template_sizes, class_count, context.seed, context.map, families
         )
@@ -162,12 +163,12 @@ def _assign_by_kind(
 
 
 def estimate_view_vectors(
-    images: Images, fit: Fit, rows: np.ndarray, kind: str
+    images: Images, fit: Fit, rows: np.ndarray, kind: str, families: np.ndarray
 ) -> tuple[Deferred[np.ndarray], np.ndarray, np.ndarray]:
     """Describe the view in each of the (m,) `rows` by a unit vector, for clustering into classes of a `kind`.
 
     The vector is the image's posterior mean projection, on the basis functions that tell the templates apart.
-    If the fit has several families, each has one further coordinate, which is 1 for its own images before the
+    If the (m,) `families` differ, each has one further coordinate, which is 1 for its own images before the
     vector is normalised. That sets the families apart, but does not forbid a class to mix them.
 
     Returns the (m, C) vectors, which are computed when they are needed, their (C,) angular frequencies, and
@@ -179,21 +180,16 @@ def estimate_view_vectors(
     template_power = compute_power(mixture.templates[:, components]).mean(axis=0)
     signal_variances = basis.smoother @ (template_power / basis.freedoms)
 
-    families = _get_template_families(fit, kind)
-    if families.any():
-        family_coordinates = np.eye(families.max() + 1, dtype=np.float32)[families]
-    else:
-        family_coordinates = np.zeros((len(families), 0), np.float32)
+    coordinate_count = int(families.max()) + 1 if families.any() else 0
 
-    def get_source(some: slice | np.ndarray) -> tuple[Spectra, Matches]:
-        return images.spectra[rows[some]], fit.matches[rows[some]]
+    def get_source(some: slice | np.ndarray) -> tuple[Spectra, Matches, np.ndarray]:
+        family_coordinates = families[some, None] == np.arange(coordinate_count)
+        return images.spectra[rows[some]], fit.matches[rows[some]], family_coordinates.astype(np.float32)
 
     templates = fit.mixture.templates[:, components]
-    compute = partial(
-        _compute_view_vectors, basis, templates, is_excluded, signal_variances, family_coordinates
-    )
+    compute = partial(_compute_view_vectors, basis, templates, is_excluded, signal_variances)
     # The coordinates of the families do not change under a rotation, so their angular frequency is 0.
-    frequencies = np.pad(basis.frequencies, (family_coordinates.shape[1], 0))
+    frequencies = np.pad(basis.frequencies, (coordinate_count, 0))
     return Deferred(len(rows), get_source, compute), frequencies, fit.matches.templates[rows, 0]
 
 
@@ -202,19 +198,16 @@ def _compute_view_vectors(
     templates: np.ndarray,
     is_excluded: np.ndarray,
     signal_variances: np.ndarray,
-    family_coordinates: np.ndarray,
-    source: tuple[Spectra, Matches],
+    source: tuple[Spectra, Matches, np.ndarray],
 ) -> np.ndarray:
     """Compute the vectors of `estimate_view_vectors` for one batch of images."""
-    spectra, matches = source
+    spectra, matches, family_coordinates = source
     matches = drop_votes(matches, is_excluded)
     projections = estimate_batch(basis, templates, (spectra, matches))[0]
     vectors = make_view_vectors(projections, signal_variances)
     if not family_coordinates.size:
         return vectors
-    best_poses = matches.weights.argmax(axis=1)
-    best_templates = matches.templates[np.arange(len(matches)), best_poses]
-    return normalise_rows(np.hstack([family_coordinates[best_templates], vectors]))
+    return normalise_rows(np.hstack([family_coordinates, vectors]))
 
 
 def _find_excluded_templates(fit: Fit, kind: str) -> np.ndarray:
@@ -228,13 +221,14 @@ def _find_excluded_templates(fit: Fit, kind: str) -> np.ndarray:
     return np.zeros_like(is_junk)
 
 
-def _get_template_families(fit: Fit, kind: str) -> np.ndarray:
-    """Return the (M,) family of each template, with each composition counted as a family of its own.
+def find_view_families(images: Images, fit: Fit, rows: np.ndarray, kind: str, mapper: Mapper) -> np.ndarray:
+    """Return the family of each of the (m,) `rows`, with each composition counted as a family of its own.
 
-    Classes of junk take no notice of families, so for those every template is in family 0.
+    Classes of junk take no notice of families, so for those every image is in family 0.
     """
-    compositions = fit.families.compositions
-    return compositions if kind == "particle" else np.zeros_like(compositions)
+    if kind != "particle":
+        return np.zeros(len(rows), int)
+    return find_pick_compositions(images, fit, rows, mapper)
 
 
 def measure_class_certainties(fit: Fit | None, assignment: Assignment) -> np.ndarray:

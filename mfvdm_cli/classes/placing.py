@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfvdm_cli.classes.assigning import estimate_view_vectors
+from mfvdm_cli.classes.assigning import estimate_view_vectors, find_view_families
 from mfvdm_cli.classes.assignment import MAX_CLASSES, Assignment
 from mfvdm_cli.classes.continuity import (
     compute_class_centres,
@@ -174,7 +174,8 @@ def _estimate_views(
     images: Images, fit: Fit, members: np.ndarray, arrival_rows: np.ndarray, kind: str, context: Context
 ) -> _Views:
     """Compute the view vectors of the images at the indices `members`, and gather what goes with them."""
-    deferred_vectors, frequencies, templates = estimate_view_vectors(images, fit, members, kind)
+    families = find_view_families(images, fit, members, kind, context.map)
+    deferred_vectors, frequencies, templates = estimate_view_vectors(images, fit, members, kind, families)
     sources = OnDemand(deferred_vectors.source, cut_into_blocks(len(members), _BATCH_IMAGES))
     vectors = np.concatenate(list(context.map(deferred_vectors.compute, sources)))
     origins = fit.matches.origins_px[members] / images.box

@@ -102,7 +102,7 @@ def find_families(
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
         profiles = views_only.templates[rows][:, mixture.basis.frequencies == 0].real
-        compositions[rows[_find_second_composition(profiles)]] = compositions.max() + 1
+        compositions[rows[find_second_composition(profiles)]] = compositions.max() + 1
 
     if probabilities is not None:
         # Such a group stays a composition of its own, so that it does not blur its family's classes.
@@ -260,8 +260,8 @@ def _measure_group_mismatches(mixture: Mixture, groups: np.ndarray, radius_px: f
     return medians
 
 
-def _find_second_composition(profiles: np.ndarray) -> np.ndarray:
-    """Flag one of two distinct clusters among a family's (m, C) rotational averages, if there are two."""
+def find_second_composition(profiles: np.ndarray) -> np.ndarray:
+    """Flag one of two distinct clusters among (m, C) radial profiles of one family, if there are two."""
     none = np.zeros(len(profiles), bool)
     if len(profiles) < _FEWEST_FOR_COMPOSITIONS:
         return none

@@ -8,15 +8,11 @@ from scipy import special
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, find_families
-from mfvdm_cli.matching.junk import convert_log_odds_to_scores, score_by_verdicts
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.seeding import drop_votes
-from mfvdm_cli.matching.verdict.networks import load_networks
-from mfvdm_cli.matching.verdict.picks import assess_picks
 from mfvdm_cli.matching.verdict.table import Assessment
-from mfvdm_cli.parallel import Mapper
 
 
 @dataclass(frozen=True)
@@ -61,18 +57,6 @@ class Fit:
     def other_rows(self) -> np.ndarray:
         """The rows of the images that were not trained on."""
         return np.delete(np.arange(len(self.matches)), self.training_rows)
-
-    def scores(self, picks_px: np.ndarray, mapper: Mapper) -> np.ndarray:
-        """Score the n picks, which came with (n, 2) origins, from 0 for junk to 1 for a molecule."""
-        if self.assessment is None:
-            return score_by_verdicts(self.matches, self.verdicts, mapper)
-        shifts_in_radii = self.measure_shifts_in_radii(picks_px)
-        log_odds = assess_picks(self.matches, shifts_in_radii, self.assessment, load_networks(), mapper)
-        return convert_log_odds_to_scores(log_odds, self.assessment.border_log_odds)
-
-    def measure_shifts_in_radii(self, picks_px: np.ndarray) -> np.ndarray:
-        """Return the (n,) distances from the picks' (n, 2) origins to the centres that matching found."""
-        return np.hypot(*(self.matches.origins_px - picks_px).T) / self.radius_px
 
     def make_learner(self, images: Images, context: Context) -> Learner:
         """Make a learner of the training images, with this fit's mask and prior."""

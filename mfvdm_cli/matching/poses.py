@@ -140,6 +140,10 @@ class Matches:
             return self
         return replace(self, pose_origins_px=self.pose_origins_px * scale, origins_px=self.origins_px * scale)
 
+    def measure_shifts_px(self, picks_px: np.ndarray) -> np.ndarray:
+        """Return the (n,) distances from the picks' (n, 2) origins to the centres that matching found."""
+        return np.hypot(*(self.origins_px - picks_px).T)
+
     def members(self, count: int) -> np.ndarray:
         """Count the members of each of `count` templates, as the sum of its votes."""
         return np.bincount(self.templates.ravel(), self.votes.ravel(), count)

@@ -36,6 +36,7 @@ from mfvdm_cli.files.relion.micrographs import (
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.picker_bias import check_picker_bias
 from mfvdm_cli.matching.train import train_briefly
+from mfvdm_cli.matching.verdict.judging import judge_picks
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.report.fault_wording import describe_confined_classes
@@ -206,7 +207,7 @@ def _load_or_compute_scores(
         return refined.graph.scores[prepared.rows], load_border_log_odds(refined)
     brief_fit = train_briefly(prepared, load_neighbors(prepared, refined), origins_px, radius_px, runtime)
     assert brief_fit.assessment is not None
-    return brief_fit.scores(prepared.picks_px, runtime.map), brief_fit.assessment.border_log_odds
+    return judge_picks(prepared, brief_fit, runtime).scores, brief_fit.assessment.border_log_odds
 
 
 def _assign_classes(

@@ -24,11 +24,12 @@ from mfvdm_cli.matching.sampling import sample_rows
 from mfvdm_cli.matching.schedule import MAX_ROUNDS, Schedule
 from mfvdm_cli.matching.template_count import estimate_members_needed
 from mfvdm_cli.matching.train import find_coarse_components, train
+from mfvdm_cli.matching.verdict.judging import judge_picks
 from mfvdm_cli.pipeline.diffuse import check_graph_suits_settings, make_diffusion_settings
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.runtime.context import Runtime
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.store.fits import encode_fit, load_matches
+from mfvdm_cli.store.fits import encode_fit, encode_pick_measures, load_matches
 from mfvdm_cli.store.graphs import (
     build_graph_file,
     get_search_sample_size,
@@ -80,13 +81,13 @@ def refine_particles(
     del start  # It holds a second set of poses, and the poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
     fit = add_new_templates(prepared, fit, np.arange(image_count), len(training_rows), runtime)
-    with runtime.timed("judging"):
-        scores = fit.scores(prepared.picks_px, runtime.map)
+    scores, pick_measures = judge_picks(prepared, fit, runtime)
     with runtime.timed("new graph"):
         graph = link(prepared, fit, scores, settings.neighbors, runtime)
 
     extras = _encode_diffusion_summary(prepared, diffusion_summary, training_rows)
     extras |= encode_fit(prepared, fit, runtime.map) | copy_micrograph_measures(initial)
+    extras |= encode_pick_measures(prepared, pick_measures)
     stored_settings |= {
         "rounds": rounds_done,
         "templates": fit.count,

@@ -56,6 +56,7 @@ _NAME_KEYS = {
     "template_set_names": "template_set_measures",
 }
 _BORDER_KEY = "template_border_log_odds"
+_PICK_MEASURES_KEY = "pick_measures"
 # No fit comes near this many templates, so a graph that claims more is treated as having no poses.
 _MAX_TEMPLATES = 2**12
 # Stored probabilities must be below this. Rounding can take one a little above 1.
@@ -89,6 +90,28 @@ def encode_fit(prepared: Prepared, fit: Fit, mapper: Mapper) -> dict[str, np.nda
         arrays[_BORDER_KEY] = np.array([fit.assessment.border_log_odds], np.float32)
     arrays["view_map"] = prepared.for_every_row(view_map(fit.mixture, fit.matches, mapper))
     return arrays
+
+
+def encode_pick_measures(
+    prepared: Prepared, measures: np.ndarray, earlier: GraphFile | None = None
+) -> dict[str, np.ndarray]:
+    """Turn the measures of the prepared picks into an array of a graph file, which is NaN in other rows.
+
+    In an update, the rows of the `earlier` graph keep their scores, and so they keep their measures too.
+    """
+    table = prepared.for_every_row(measures, np.nan)
+    if earlier is not None:
+        earlier_shape = len(earlier.graph.neighbors), table.shape[1]
+        earlier_table = earlier.extras.get(_PICK_MEASURES_KEY)
+        # An earlier release wrote no such array, or did not extend it when it added rows.
+        if (
+            earlier_table is None
+            or earlier_table.shape != earlier_shape
+            or earlier_table.dtype != table.dtype
+        ):
+            earlier_table = np.full(earlier_shape, np.nan, table.dtype)
+        table = np.concatenate([earlier_table, table[len(earlier_table) :]])
+    return {_PICK_MEASURES_KEY: table}
 
 
 def load_matches(prepared: Prepared, graph_file: GraphFile) -> tuple[Matches, int] | None:

@@ -15,8 +15,8 @@ from sklearn.neural_network import MLPClassifier
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.verdict.deciding import CATEGORIES, describe_set, describe_templates, make_assessment
 from mfvdm_cli.matching.verdict.networks import Ensemble, Inputs, Layer, Networks
-from mfvdm_cli.matching.verdict.picks import describe_picks
-from mfvdm_cli.matching.verdict.table import Measures
+from mfvdm_cli.matching.verdict.picks import compare_picks, describe_picks
+from mfvdm_cli.matching.verdict.table import Assessment, Measures
 
 FOLDS = 8
 _ROUNDS = 2
@@ -35,7 +35,7 @@ class Specimen(NamedTuple):
 
     measures: Measures
     matches: Matches
-    shifts_in_radii: np.ndarray  # (n,)
+    pick_measures: np.ndarray  # (n, 8)
     categories: np.ndarray  # (n,) indices into `CATEGORIES`, where 0 is a molecule.
     species: np.ndarray  # (n,) the number of each pick's molecule, from 1. It means nothing for junk.
 
@@ -59,14 +59,23 @@ class Examples(NamedTuple):
     weights: np.ndarray  # (rows, K) how much each row counts as an example of each category.
 
 
-TEMPLATE_SETTINGS = Settings((48,), epochs=14, input_noise=0.35, weight_decay=1.2, batch_size=256)
+TEMPLATE_SETTINGS = Settings((48,), epochs=14, input_noise=0.35, weight_decay=0.8, batch_size=256)
 PRESENCE_SETTINGS = Settings((12,), epochs=120, input_noise=0.15, weight_decay=0.03, batch_size=32)
-PICK_SETTINGS = Settings((32, 16), epochs=3, input_noise=0.08, weight_decay=0.01, batch_size=512)
+PICK_SETTINGS = Settings((32, 16), epochs=4, input_noise=0.2, weight_decay=0.25, batch_size=512)
 
 
 def fit_networks(specimens: Sequence[Specimen]) -> tuple[Networks, list[np.ndarray]]:
     """Fit all networks. Also returns the log odds of each specimen's picks, as held out."""
     rng = np.random.default_rng(0)
+    rounds, presence, assessments = fit_template_networks(specimens, rng)
+    picks, pick_log_odds = fit_pick_networks(specimens, assessments, rng)
+    return Networks(rounds, presence, picks), pick_log_odds
+
+
+def fit_template_networks(
+    specimens: Sequence[Specimen], rng: np.random.Generator
+) -> tuple[list[Ensemble], Ensemble, list[Assessment]]:
+    """Fit the networks that judge the templates and the set. Also returns their held-out assessments."""
     template_weights = [_weigh_template_examples(specimen) for specimen in specimens]
     rounds = []
     log_odds: list = [None] * len(specimens)
@@ -84,18 +93,29 @@ def fit_networks(specimens: Sequence[Specimen]) -> tuple[Networks, list[np.ndarr
     ]
     presence = fit_ensemble(examples, PRESENCE_SETTINGS, rng)
     presence_log_odds = _predict_held_out(presence, [one.inputs for one in examples])
+    assessments = [
+        make_assessment(specimen.measures, own, float(of_set[0]))
+        for specimen, own, of_set in zip(specimens, log_odds, presence_log_odds, strict=True)
+    ]
+    return rounds, presence, assessments
 
+
+def fit_pick_networks(
+    specimens: Sequence[Specimen], assessments: Sequence[Assessment], rng: np.random.Generator
+) -> tuple[Ensemble, list[np.ndarray]]:
+    """Fit the networks that judge the picks. Also returns the held-out log odds of each specimen's picks."""
     pick_inputs = []
     examples = []
-    for specimen, own, cap in zip(specimens, log_odds, presence_log_odds, strict=True):
-        assessment = make_assessment(specimen.measures, own, float(cap[0]))
-        pick_inputs.append(describe_picks(specimen.matches, specimen.shifts_in_radii, assessment))
+    for specimen, assessment in zip(specimens, assessments, strict=True):
+        populations = compare_picks(specimen.matches, specimen.pick_measures, assessment)
+        inputs = describe_picks(specimen.matches, specimen.pick_measures, assessment, populations)
+        pick_inputs.append(inputs)
         rows = rng.permutation(len(specimen.matches))[:_PICKS_PER_SPECIMEN]
-        inputs = describe_picks(specimen.matches[rows], specimen.shifts_in_radii[rows], assessment)
-        examples.append(Examples(inputs, _convert_to_weights(specimen.categories[rows] == 0)))
+        sampled_inputs = {name: np.take(values, rows) for name, values in inputs.items()}
+        examples.append(Examples(sampled_inputs, _convert_to_weights(specimen.categories[rows] == 0)))
     picks = fit_ensemble(examples, PICK_SETTINGS, rng)
-    pick_log_odds = list(map(np.minimum, _predict_held_out(picks, pick_inputs), presence_log_odds))
-    return Networks(rounds, presence, picks), pick_log_odds
+    limits = [assessment.presence_log_odds for assessment in assessments]
+    return picks, list(map(np.minimum, _predict_held_out(picks, pick_inputs), limits))
 
 
 def fit_ensemble(examples: Sequence[Examples], settings: Settings, rng: np.random.Generator) -> Ensemble:

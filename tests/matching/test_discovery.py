@@ -15,6 +15,7 @@ from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.poses import PARTICLE
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
+from mfvdm_cli.matching.verdict.judging import judge_picks
 from mfvdm_cli.store.fits import load_saved_fit
 
 
@@ -37,8 +38,8 @@ def condemned(tmp_path_factory):
 def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
     prepared, fit, is_rare, runtime = condemned
     found = add_new_templates(prepared, fit, np.arange(1000), 200, runtime)
-    assert np.mean(fit.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) == 0
-    assert np.mean(found.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) > 0.71
+    assert np.mean(judge_picks(prepared, fit, runtime).scores[is_rare] > 0.5) == 0
+    assert np.mean(judge_picks(prepared, found, runtime).scores[is_rare] > 0.5) > 0.71
     assert (found.verdicts[: fit.count - 1] == PARTICLE).all()
 
 
@@ -52,14 +53,14 @@ def test_the_search_runs_after_a_stream_has_trained_on_every_pick(condemned):
     prepared, fit, is_rare, runtime = condemned
     streamed = replace(fit, noise_exponent=SELDOM_REPEATED).refitted(prepared, np.arange(1000), runtime)
     found = add_new_templates(prepared, streamed, np.arange(1000), 200, runtime)
-    assert np.mean(found.scores(prepared.picks_px, runtime.map)[is_rare] > 0.5) > 0.71
+    assert np.mean(judge_picks(prepared, found, runtime).scores[is_rare] > 0.5) > 0.71
     assert found.make_learner(prepared, runtime).noise_exponent == SELDOM_REPEATED
 
 
 def test_only_the_given_rows_change_their_template(condemned):
     prepared, fit, is_rare, runtime = condemned
     found = add_new_templates(prepared, fit, np.arange(60, 1000), 200, runtime)
-    assert np.mean(found.scores(prepared.picks_px, runtime.map)[60:][is_rare[60:]] > 0.5) > 0.53
+    assert np.mean(judge_picks(prepared, found, runtime).scores[60:][is_rare[60:]] > 0.5) > 0.53
     np.testing.assert_array_equal(found.matches.templates[:60], fit.matches.templates[:60])
 
 
@@ -78,7 +79,7 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
             discovery, "learn_afresh", lambda *given: trials.append(1) or learn_afresh(*given)
         )
         again = add_new_templates(prepared, fit, np.arange(1500), 1500, runtime)
-        is_dropped = fit.scores(prepared.picks_px, runtime.map) < 0.5
-        stays_dropped = again.scores(prepared.picks_px, runtime.map) < 0.5
+        is_dropped = judge_picks(prepared, fit, runtime).scores < 0.5
+        stays_dropped = judge_picks(prepared, again, runtime).scores < 0.5
         assert trials
         assert np.mean(stays_dropped[is_dropped & specimen.junk]) > 0.8

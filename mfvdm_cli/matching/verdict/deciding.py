@@ -55,8 +55,7 @@ _LOCALITY = 3
 def assess_templates(measures: Measures, networks: Networks) -> tuple[Assessment, np.ndarray]:
     """Decide how likely each template is to show a molecule, and whether the set holds any.
 
-    Also returns the (M,) verdicts, as indices into `VERDICTS`. A template whose picks are too unlikely to be
-    kept gets the likeliest kind of junk.
+    Also returns the (M,) kind of junk that each template would most likely be, as an index into `VERDICTS`.
     """
     log_odds = None
     for ensemble in networks.rounds:
@@ -69,9 +68,12 @@ def assess_templates(measures: Measures, networks: Networks) -> tuple[Assessment
 
     junk_verdicts = np.array([VERDICTS.index(name) for name in CATEGORIES[1:-1]])
     reasons = junk_verdicts[log_probabilities[:, 1:-1].argmax(axis=1)]
-    assessment = make_assessment(measures, log_odds, presence_log_odds)
-    verdicts = np.where(assessment.log_odds >= assessment.border_log_odds, PARTICLE, reasons)
-    return assessment, verdicts.astype(np.int8)
+    return make_assessment(measures, log_odds, presence_log_odds), reasons
+
+
+def give_verdicts(assessment: Assessment, reasons: np.ndarray) -> np.ndarray:
+    """Return the (M,) verdicts: "particle" from the border on, and otherwise the template's reason."""
+    return np.where(assessment.log_odds >= assessment.border_log_odds, PARTICLE, reasons).astype(np.int8)
 
 
 def make_assessment(measures: Measures, log_odds: np.ndarray, presence_log_odds: float) -> Assessment:

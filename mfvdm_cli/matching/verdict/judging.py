@@ -1,17 +1,38 @@
-"""Giving a fit its verdicts: the templates are measured, and then judged from those measures alone."""
+"""Giving a fit its verdicts: templates and picks are measured, and then judged from those measures alone."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.fit import Fit
+from mfvdm_cli.matching.junk import convert_log_odds_to_scores, score_by_verdicts
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.model import Model
-from mfvdm_cli.matching.verdict.deciding import assess_templates
+from mfvdm_cli.matching.verdict.deciding import assess_templates, give_verdicts
+from mfvdm_cli.matching.verdict.masses import measure_picks
 from mfvdm_cli.matching.verdict.measuring import measure_templates
 from mfvdm_cli.matching.verdict.networks import load_networks
+from mfvdm_cli.matching.verdict.picks import assess_picks
 from mfvdm_cli.matching.verdict.table import Measures
+
+
+class JudgedPicks(NamedTuple):
+    """The verdict on n picks."""
+
+    scores: np.ndarray  # (n,) from 0 for junk to 1 for a molecule. A pick is kept from 0.5 on.
+    measures: np.ndarray  # (n, 8) the `PICK_MEASURES` that the scores were decided from.
+
+
+def judge_picks(images: Images, fit: Fit, context: Context) -> JudgedPicks:
+    """Measure and score every pick of a fit whose templates have been judged."""
+    with context.timed("judging"):
+        measures = measure_picks(images, fit, context.map)
+        if fit.assessment is None:
+            return JudgedPicks(score_by_verdicts(fit.matches, fit.verdicts, context.map), measures)
+        log_odds = assess_picks(fit.matches, measures, fit.assessment, load_networks(), context.map)
+        return JudgedPicks(convert_log_odds_to_scores(log_odds, fit.assessment.border_log_odds), measures)
 
 
 def judge_templates(images: Images, fit: Fit, context: Context) -> Fit:
@@ -24,16 +45,16 @@ def judge_added_templates(images: Images, wider: Fit, earlier: Fit, context: Con
 
     A live folder's scores and classes rest on the earlier verdicts, so these must stand.
     """
-    judged = judge_templates(images, wider, context)
-    verdicts = np.append(earlier.verdicts, judged.verdicts[earlier.count :])
-    assessment = None
-    if earlier.assessment is not None and judged.assessment is not None:
+    assessment, reasons = assess_templates(measure_fit(images, wider, context), load_networks())
+    if earlier.assessment is not None:
         assessment = replace(
-            judged.assessment.with_log_odds(np.arange(earlier.count), earlier.assessment.log_odds),
-            presence_log_odds=max(earlier.assessment.presence_log_odds, judged.assessment.presence_log_odds),
+            assessment.with_log_odds(np.arange(earlier.count), earlier.assessment.log_odds),
+            presence_log_odds=max(earlier.assessment.presence_log_odds, assessment.presence_log_odds),
             border_log_odds=earlier.assessment.border_log_odds,
         )
-    return replace(wider, verdicts=verdicts, assessment=assessment)
+    verdicts = np.append(earlier.verdicts, give_verdicts(assessment, reasons)[earlier.count :])
+    # The templates of an earlier release have no probabilities, so the new ones can have none either.
+    return replace(wider, verdicts=verdicts, assessment=None if earlier.assessment is None else assessment)
 
 
 def measure_fit(
@@ -53,7 +74,8 @@ def measure_fit(
 
 def apply_measures(fit: Fit, measures: Measures) -> Fit:
     """Return the fit with the probabilities and verdicts that follow from the measures of its templates."""
-    assessment, verdicts = assess_templates(measures, load_networks())
+    assessment, reasons = assess_templates(measures, load_networks())
+    verdicts = give_verdicts(assessment, reasons)
     return replace(
         fit, verdicts=verdicts, assessment=assessment, filament=bool(measures.whole_set["filament"])
     )

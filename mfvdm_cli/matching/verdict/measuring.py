@@ -30,7 +30,7 @@ def measure_templates(
     pairs, mirror_correlations = compare_templates(mixture, to_signal, fit.radius_px)
     surroundings = learner.average_members(matches, images.basis(images.box, OUTLINE_RINGS))
     ends = measure_far_ends(surroundings)
-    shifts_in_radii = fit.measure_shifts_in_radii(images.picks_px)[fit.training_rows]
+    shifts_in_radii = matches.measure_shifts_px(images.picks_px[fit.training_rows]) / fit.radius_px
     columns = {
         **measure_members(matches, shifts_in_radii, fit.count),
         **measure_rigidity(learner, mixture, matches, folds),

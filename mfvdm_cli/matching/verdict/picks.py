@@ -1,7 +1,7 @@
-"""Deciding how likely each pick is to hold a molecule, from its poses and its templates' probabilities.
+"""Deciding how likely each pick is to hold a molecule, from its measures and its templates' probabilities.
 
 Junk can sit in a good template, and a rare view in a poor one. So a pick is also compared with its template's
-other members, and with the picks that are most clearly molecules. See docs/verdict.md.
+other members, with the picks that are most clearly molecules, and with the junk. See docs/verdict.md.
 """
 
 import numpy as np
@@ -10,7 +10,8 @@ from scipy import special
 from mfvdm_cli.matching.poses import CLUTTER, EMPTY, PARTICLE, Matches
 from mfvdm_cli.matching.verdict.deciding import weigh_by_trust
 from mfvdm_cli.matching.verdict.networks import Inputs, Networks
-from mfvdm_cli.matching.verdict.table import Assessment, Measures
+from mfvdm_cli.matching.verdict.populations import Populations, fit_populations
+from mfvdm_cli.matching.verdict.table import PICK_MEASURES, Assessment, Measures
 from mfvdm_cli.parallel import Mapper, build_by_rows
 
 # The measures of the templates that a pick is compared with.
@@ -27,6 +28,8 @@ _REFERENCE_MEASURES = (
     "clutter_share",
     "empty_share",
 )
+_SHIFT = PICK_MEASURES.index("shift")
+_FROM_IMAGE = slice(_SHIFT)
 
 
 def can_assess_picks(measures: Measures) -> bool:
@@ -36,23 +39,27 @@ def can_assess_picks(measures: Measures) -> bool:
 
 
 def assess_picks(
-    matches: Matches, shifts_in_radii: np.ndarray, assessment: Assessment, networks: Networks, mapper: Mapper
+    matches: Matches, pick_measures: np.ndarray, assessment: Assessment, networks: Networks, mapper: Mapper
 ) -> np.ndarray:
-    """Return the (n,) log odds that each pick holds a molecule.
-
-    `shifts_in_radii` holds the (n,) distance from each pick to the centre that matching found for it.
-    """
+    """Return the (n,) log odds that each pick holds a molecule, given its row of (n, 8) `PICK_MEASURES`."""
+    populations = compare_picks(matches, pick_measures, assessment)
 
     def assess(rows: slice) -> np.ndarray:
-        return networks.picks.predict_log_odds(
-            describe_picks(matches[rows], shifts_in_radii[rows], assessment)
-        )
+        inputs = describe_picks(matches[rows], pick_measures[rows], assessment, populations)
+        return networks.picks.predict_log_odds(inputs)
 
     # A pick cannot be likelier to hold a molecule than the set is to hold any.
     return np.minimum(build_by_rows(mapper, assess, len(matches)), assessment.presence_log_odds)
 
 
-def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: Assessment) -> Inputs:
+def compare_picks(matches: Matches, pick_measures: np.ndarray, assessment: Assessment) -> Populations:
+    """Find out how the measures of the picks' images differ between the set's molecules and its junk."""
+    return fit_populations(pick_measures[:, _FROM_IMAGE], matches, assessment.log_odds)
+
+
+def describe_picks(
+    matches: Matches, pick_measures: np.ndarray, assessment: Assessment, populations: Populations
+) -> Inputs:
     """Make the (n,) inputs from which the picks are judged.
 
     None of them is the same for all picks of a set. By such inputs, the network would recognise the sets that
@@ -84,7 +91,7 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
         "evidence": np.arcsinh(matches.evidence),
         "log_ratio": np.arcsinh(matches.log_ratios),
         "contrast": np.sum(matches.weights * matches.contrasts, axis=1),
-        "shift": np.log(shifts_in_radii + 0.03),
+        "shift": pick_measures[:, _SHIFT],
     }
     for name, values in own_values.items():
         inputs[name] = values
@@ -96,4 +103,17 @@ def describe_picks(matches: Matches, shifts_in_radii: np.ndarray, assessment: As
     for name in "mass", "variation", "clutter_share", "empty_share":
         inputs[f"{name} of templates"] = average_over_poses(references[name] - trust @ references[name])
     inputs["mass"] = inputs["mass of templates"] + np.log(own_values["contrast"] + 0.1)
+    return inputs | _describe_masses(pick_measures[:, _FROM_IMAGE], populations)
+
+
+def _describe_masses(values: np.ndarray, populations: Populations) -> dict[str, np.ndarray]:
+    """Compare the (n, F) measures of the picks' images with those of the molecules and of the junk."""
+    scores = populations.standardise(values)
+    inputs = {}
+    for name, own_scores in zip(PICK_MEASURES[_FROM_IMAGE], scores.T, strict=True):
+        inputs[f"{name} in trusted sigmas"] = np.arcsinh(own_scores)
+    inputs["distance from molecules"] = np.log1p(populations.molecules.measure_distances(scores))
+    as_molecule = populations.molecules.compute_log_densities(scores)
+    as_junk = populations.junk.compute_log_densities(scores)
+    inputs["odds by mass"] = np.arcsinh(as_molecule - as_junk)
     return inputs

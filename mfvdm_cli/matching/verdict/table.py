@@ -5,6 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# The columns of the table that has a row for each pick. The last is the logarithm of the distance from the
+# pick to the centre that matching found, in radii of the particle. The others come from the pick's image.
+PICK_MEASURES = "mass_0", "mass_1", "mass_2", "mass_3", "whole_mass", "power", "ctf_power", "shift"
+SHELL_MASSES = slice(0, 4)  # The masses in four shells around the centre, from the inside out.
+
 
 @dataclass(frozen=True)
 class Measures:

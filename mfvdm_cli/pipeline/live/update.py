@@ -40,6 +40,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import find_likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
 from mfvdm_cli.matching.sampling import choose_rows_to_keep
+from mfvdm_cli.matching.verdict.judging import judge_picks
 from mfvdm_cli.pipeline.average import finish_classification, mark_duplicates
 from mfvdm_cli.pipeline.calibrate import calibrate, check_magnification
 from mfvdm_cli.pipeline.live.step import Graphs, UpdateResult, UpdateStep
@@ -48,7 +49,13 @@ from mfvdm_cli.pipeline.prepare import prepare
 from mfvdm_cli.pipeline.refine import refine_particles
 from mfvdm_cli.preparation.prepared import Prepared
 from mfvdm_cli.steerable.pca import find_principal_components
-from mfvdm_cli.store.fits import encode_fit, encode_poses, load_border_log_odds, load_saved_fit
+from mfvdm_cli.store.fits import (
+    encode_fit,
+    encode_pick_measures,
+    encode_poses,
+    load_border_log_odds,
+    load_saved_fit,
+)
 from mfvdm_cli.store.graphs import append_new_rows, build_graph_file, forget_search_sample
 from mfvdm_cli.store.measures import correct_as_in_graph, encode_micrograph_measures, load_micrograph_measures
 
@@ -221,12 +228,13 @@ def _link_new_rows(
         initial = append_new_rows(
             initial, build_graph_file(images, neighbors, origins_px, settings, extras=extras)
         )
+    scores, pick_measures = judge_picks(images, fit, runtime)
     with runtime.timed("new graph"):
         first_new_index = int(np.searchsorted(images.rows, step.old_count))
         list_length = refined.graph.neighbors.shape[1]
-        scores = fit.scores(images.picks_px, runtime.map)
         neighbors = link(images, fit, scores, list_length, runtime, first_new_index)
         extras = encode_fit(usable.images, usable.fit, runtime.map) | measure_arrays
+        extras |= encode_pick_measures(images, pick_measures, earlier=refined)
         refined = append_new_rows(
             refined, build_graph_file(images, neighbors, origins_px, settings, scores, extras)
         )

@@ -1,0 +1,50 @@
+"""Telling each pick's composition, such as whether a capsid is full or empty.
+
+The templates usually tell. But where views differ in much fine detail, a pick takes the template of its view
+whatever it holds, and every template becomes a blend. The picks' own masses then still fall into two groups.
+See "Families" in docs/method.md.
+"""
+
+import numpy as np
+
+from mfvdm_cli.imaging.spectra import spread_rows
+from mfvdm_cli.matching.context import Images
+from mfvdm_cli.matching.families import find_second_composition
+from mfvdm_cli.matching.fit import Fit
+from mfvdm_cli.matching.verdict.masses import measure_picks
+from mfvdm_cli.matching.verdict.table import SHELL_MASSES
+from mfvdm_cli.parallel import Mapper
+
+# Most sets have no such groups, which a sample of so many picks shows at little cost.
+_SAMPLED_PICKS = 2000
+# The picks of one composition are tested only if there are so many. Fewer can form two groups by chance.
+_FEWEST_PICKS = 100
+
+
+def find_pick_compositions(images: Images, fit: Fit, rows: np.ndarray, mapper: Mapper) -> np.ndarray:
+    """Label the molecule in each of the (m,) `rows` with its composition, from 0.
+
+    Picks of different families always get different labels.
+    """
+    if len(rows) > _SAMPLED_PICKS:
+        sample = rows[spread_rows(len(rows), _SAMPLED_PICKS)]
+        if np.array_equal(_divide_by_mass(images, fit, sample, mapper), _get_from_templates(fit, sample)):
+            return _get_from_templates(fit, rows)
+    return _divide_by_mass(images, fit, rows, mapper)
+
+
+def _get_from_templates(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    return fit.families.compositions[fit.matches.templates[rows, 0]]
+
+
+def _divide_by_mass(images: Images, fit: Fit, rows: np.ndarray, mapper: Mapper) -> np.ndarray:
+    """Return the (m,) compositions of the rows' templates, each divided further if its picks' masses are."""
+    compositions = _get_from_templates(fit, rows)
+    tested_compositions = np.flatnonzero(np.bincount(compositions) >= _FEWEST_PICKS)
+    if not len(tested_compositions):
+        return compositions
+    masses = measure_picks(images, fit, mapper, rows)[:, SHELL_MASSES]
+    for composition in tested_compositions:
+        members = np.flatnonzero(compositions == composition)
+        compositions[members[find_second_composition(masses[members])]] = compositions.max() + 1
+    return compositions
