@@ -154,6 +154,15 @@ def test_added_rows_are_searched_for_rare_molecules_and_keep_what_the_search_fin
     assert len(after) == FIRST + 5 and not after[FIRST:].any()
 
 
+def test_an_update_measures_the_added_picks_and_leaves_the_earlier_measures(session, cli):
+    path = session.out / "refined.npz"
+    before = read_graph(path).extras["pick_measures"]
+    cli(*session.update(FIRST + 5, *FEW_KEPT))
+    after = read_graph(path).extras["pick_measures"]
+    np.testing.assert_array_equal(after[:FIRST], before)
+    assert after.shape == (FIRST + 5, 8) and np.isfinite(after[FIRST:]).all()
+
+
 def test_relearning_leaves_each_class_as_it_stood(session, cli, monkeypatch):
     def askew(shapes, *others):  # as the moments of a round class may come out
         return upright(shapes._replace(axes=shapes.axes * np.exp(2j)), *others)

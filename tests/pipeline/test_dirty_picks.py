@@ -6,13 +6,18 @@ import molecules
 import numpy as np
 import pytest
 import starfile
+from scipy import special
 from specimens import make_specimen
 
 from mfvdm_cli.files.graphs.graph_file import read_graph, write_graph
 from mfvdm_cli.matching.junk import OFF_CENTRE
-from mfvdm_cli.matching.verdict.deciding import assess_templates
+from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.verdict.deciding import assess_templates, give_verdicts
 from mfvdm_cli.matching.verdict.networks import load_networks
+from mfvdm_cli.matching.verdict.picks import assess_picks
 from mfvdm_cli.matching.verdict.table import decode_measures
+from mfvdm_cli.parallel import serial_map
+from mfvdm_cli.store.fits import load_assessment
 
 
 def tables(folder):
@@ -100,9 +105,23 @@ def test_what_is_kept_does_not_depend_on_the_number_of_classes(cli, dirty, tmp_p
     np.testing.assert_array_equal(tables(tmp_path)[1].mfvdmReliable, tables(dirty[1])[1].mfvdmReliable)
 
 
+def test_the_stored_tables_alone_give_each_pick_its_probability(dirty):
+    graph = read_graph(dirty[1] / "refined.npz")
+    stored = graph.extras
+    pose_keys = "templates", "mirrored", "angles", "origins", "contrasts", "weights"
+    poses = [stored[f"pose_{key}"] for key in pose_keys]
+    matches = Matches(
+        *poses, graph.graph.origins_angstrom, stored["pick_kinds"], stored["evidence"], stored["fits"]
+    )
+    assessment = load_assessment(graph, len(stored["templates"]))
+    log_odds = assess_picks(matches, stored["pick_measures"], assessment, load_networks(), serial_map)
+    np.testing.assert_allclose(special.expit(log_odds), tables(dirty[1])[1].mfvdmProbability, atol=1e-3)
+
+
 def test_the_stored_table_alone_gives_the_stored_probabilities_in_any_order(dirty):
     stored = dict(np.load(dirty[1] / "refined.npz"))
-    assessment, verdicts = assess_templates(decode_measures(stored), load_networks())
+    assessment, reasons = assess_templates(decode_measures(stored), load_networks())
+    verdicts = give_verdicts(assessment, reasons)
     is_judged = stored["template_verdicts"] != OFF_CENTRE
     np.testing.assert_allclose(
         assessment.log_odds[is_judged], stored["template_log_odds"][is_judged], atol=1e-4
