@@ -1,9 +1,9 @@
 """The search for what the training sample lacked, among the picks that have no good template.
 
-Two kinds of pick take part. A *misfit* fits no template at all. A *suspect* fits a template of junk, but may
-be a rare molecule: the training sample holds only a few of those, which share a template with the junk that
-they resemble most. In a *trial*, these picks learn templates among themselves, and the templates that prove
-their worth join the fit. See "Large sets" in docs/method.md.
+Two kinds of pick take part. A *misfit* fits no template at all. A *suspect* was taken for junk, but may be
+a molecule. For instance, the training sample holds only a few picks of a rare one, which share a template
+with the junk that they resemble most. In a *trial*, these picks learn templates among themselves, and the
+templates that prove their worth join the fit. See "Large sets" in docs/method.md.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.link import find_likeliest_partners
-from mfvdm_cli.matching.poses import PARTICLE, Matches
+from mfvdm_cli.matching.poses import CLUTTER, PARTICLE, Matches
 from mfvdm_cli.matching.rounds import run_round
 from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits, sample_rows
 from mfvdm_cli.matching.seeding import choose_covering_seeds
@@ -104,13 +104,18 @@ def _choose_misfits(fit: Fit, fresh: np.ndarray, context: Context) -> np.ndarray
 
 
 def _choose_suspects(fit: Fit, rows: np.ndarray, sample_size: int, context: Context) -> np.ndarray:
-    """Return those of the `rows` whose template is variable or frost. A small set has no suspects."""
+    """Return those of the `rows` that were taken for junk, but may be molecules that lack a template."""
     schedule = context.schedule
-    if len(fit.matches) < schedule.rare_growth * sample_size:
-        return rows[:0]
-    is_suspect_template = np.isin(fit.verdicts, [VARIABLE, FROST])
-    is_member = fit.matches.kinds[rows, PARTICLE] > 0.5
-    suspects = rows[is_suspect_template[fit.matches.templates[rows, 0]] & is_member]
+    kinds = fit.matches.kinds[rows]
+    is_suspect = np.zeros(len(rows), bool)
+    if len(fit.matches) >= schedule.rare_growth * sample_size:
+        is_suspect_template = np.isin(fit.verdicts, [VARIABLE, FROST])
+        is_suspect |= is_suspect_template[fit.matches.templates[rows, 0]] & (kinds[:, PARTICLE] > 0.5)
+    # Training can starve: templates with few members are noisy, and so lose even those to clutter. A trial
+    # starts again with fewer templates.
+    if fit.mixture.kind_shares[CLUTTER] > fit.mixture.kind_shares[PARTICLE]:
+        is_suspect |= kinds[:, CLUTTER] > 0.5
+    suspects = rows[is_suspect]
     if len(suspects) < 2 * schedule.rare_members:
         return rows[:0]
     return suspects

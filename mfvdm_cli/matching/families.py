@@ -57,7 +57,7 @@ _SAME_FORM_MISMATCH = 0.1
 # A family needs so many templates to be tested for two compositions.
 _FEWEST_FOR_COMPOSITIONS = 12
 # Two compositions lie this many standard deviations apart. A continuum that is cut in two gives up to 3.5.
-_COMPOSITION_GAP = 6
+COMPOSITION_GAP = 6
 _TWO_MEANS_STEPS = 5
 
 
@@ -102,7 +102,7 @@ def find_families(
     for molecule in range(molecules.max() + 1):
         rows = np.flatnonzero(molecules == molecule)
         profiles = views_only.templates[rows][:, mixture.basis.frequencies == 0].real
-        compositions[rows[find_second_composition(profiles)]] = compositions.max() + 1
+        compositions[rows[_find_second_composition(profiles)]] = compositions.max() + 1
 
     if probabilities is not None:
         # Such a group stays a composition of its own, so that it does not blur its family's classes.
@@ -260,8 +260,8 @@ def _measure_group_mismatches(mixture: Mixture, groups: np.ndarray, radius_px: f
     return medians
 
 
-def find_second_composition(profiles: np.ndarray) -> np.ndarray:
-    """Flag one of two distinct clusters among (m, C) radial profiles of one family, if there are two."""
+def _find_second_composition(profiles: np.ndarray) -> np.ndarray:
+    """Flag one of two distinct clusters among a family's (m, C) rotational averages, if there are two."""
     none = np.zeros(len(profiles), bool)
     if len(profiles) < _FEWEST_FOR_COMPOSITIONS:
         return none
@@ -279,7 +279,7 @@ def find_second_composition(profiles: np.ndarray) -> np.ndarray:
     if min(len(upper), len(lower)) < 2:
         return none
     scatter = np.sqrt((upper.var() + lower.var()) / 2)
-    is_distinct = upper.mean() - lower.mean() > _COMPOSITION_GAP * scatter
+    is_distinct = upper.mean() - lower.mean() > COMPOSITION_GAP * scatter
     return is_upper if is_distinct else none
 
 

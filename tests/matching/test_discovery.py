@@ -83,3 +83,13 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         stays_dropped = judge_picks(prepared, again, runtime).scores < 0.5
         assert trials
         assert np.mean(stays_dropped[is_dropped & specimen.junk]) > 0.8
+
+
+def test_molecules_that_starved_templates_left_to_clutter_get_templates_again(condemned):
+    prepared, fit, _, runtime = condemned
+    kinds = np.where(np.arange(1000)[:, None] < 30, np.float32([1, 0, 0]), np.float32([0, 0, 1]))
+    matches = replace(fit.matches, kinds=kinds, evidence=np.zeros(1000, np.float32))
+    starved = replace(fit, matches=matches).refitted(prepared, np.arange(1000), runtime)
+    found = add_new_templates(prepared, starved, np.arange(1000), 1000, runtime)
+    assert np.mean(judge_picks(prepared, starved, runtime).scores > 0.5) < 0.05
+    assert np.mean(judge_picks(prepared, found, runtime).scores > 0.5) > 0.6

@@ -94,9 +94,12 @@ def test_the_populations_are_those_that_were_planted():
 @pytest.mark.parametrize("empty_share", [0, 0.3])
 def test_full_and_empty_shells_are_told_apart_though_they_share_a_template(count, empty_share):
     rng = np.random.default_rng(0)
-    full, empty = expand([2 * (shell() + blob()), 2 * shell()])
+    full, empty = expand([2 * shell() + 4 * blob(), 2 * shell()])
     kinds = np.array([full] * 7 + [empty if empty_share else full] * 3)
     spectra, truth = planted(replace(random_mixture(10, 1), templates=kinds), count, rng)
+    spectra *= rng.uniform(0.6, 1.4, (count, 1)).astype(
+        np.float32
+    )  # Contrast varies more than the content does.
     is_empty = (truth.templates[:, 0] >= 7) & (empty_share > 0)
     images, fit = hold(spectra, kinds.mean(axis=0)[None], replace(truth, templates=0 * truth.templates))
     labels = find_pick_compositions(images, fit, np.arange(count), serial_map)
