@@ -115,7 +115,7 @@ def test_the_stored_tables_alone_give_each_pick_its_probability(dirty):
     )
     assessment = load_assessment(graph, len(stored["templates"]))
     log_odds = assess_picks(matches, stored["pick_measures"], assessment, load_networks(), serial_map)
-    np.testing.assert_allclose(special.expit(log_odds), tables(dirty[1])[1].mfvdmProbability, atol=1e-3)
+    np.testing.assert_allclose(special.expit(log_odds), tables(dirty[1])[0].mfvdmProbability, atol=1e-3)
 
 
 def test_the_stored_table_alone_gives_the_stored_probabilities_in_any_order(dirty):
