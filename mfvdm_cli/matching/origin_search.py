@@ -46,6 +46,12 @@ THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WE
 QUICK = Effort(lattice_share=0.35, point_share=0.4, least_weight=0.05, merging_distance=1.0)
 
 
+def convert_periods_to_band(periods: float, box: int, radius_px: float) -> int:
+    """Return the Fourier ring whose waves have so many periods across the basis of a particle."""
+    # The basis extends two pixels beyond the particle on either side.
+    return round(periods * box / (2 * radius_px + 4))
+
+
 @dataclass(frozen=True)
 class Reach:
     """The lengths that set the extent of a search, in working pixels."""
@@ -56,8 +62,7 @@ class Reach:
 
     def coarse_band(self, box: int) -> int:
         """Return the last Fourier ring of the low resolution at which origins are searched for."""
-        # The basis extends two pixels beyond the particle on either side.
-        band = round(_COARSE_PERIODS * box / (2 * self.radius_px + 4))
+        band = convert_periods_to_band(_COARSE_PERIODS, box, self.radius_px)
         return int(np.clip(band, 2, box // 2))
 
 

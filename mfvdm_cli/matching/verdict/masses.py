@@ -16,7 +16,9 @@ from mfvdm_cli.imaging.spectra import Spectra
 from mfvdm_cli.matching.context import Images
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.mixture import Mixture, render_templates
+from mfvdm_cli.matching.origin_search import convert_periods_to_band
 from mfvdm_cli.matching.poses import Matches
+from mfvdm_cli.matching.verdict.members import convert_to_log_shifts
 from mfvdm_cli.matching.verdict.shapes import count_periods
 from mfvdm_cli.parallel import Mapper, OnDemand, cut_into_blocks
 from mfvdm_cli.steerable.basis import Basis
@@ -58,8 +60,7 @@ def measure_picks(images: Images, fit: Fit, mapper: Mapper, rows: np.ndarray | N
 
 def _make_gauge(mixture: Mixture, radius_px: float, to_signal: np.ndarray) -> _Gauge:
     """Tabulate the masses of the round functions. The (rings,) filter `to_signal` undoes the whitening."""
-    # The basis extends two pixels beyond the particle on either side.
-    band = round(_PERIODS * mixture.basis.box / (2 * radius_px + 4))
+    band = convert_periods_to_band(_PERIODS, mixture.basis.box, radius_px)
     coarse = mixture.within(min(band, mixture.basis.band))
     basis = coarse.basis
     is_round = basis.frequencies == 0
@@ -106,6 +107,6 @@ def _measure_batch(gauge: _Gauge, task: tuple[Spectra, Matches, np.ndarray]) -> 
         np.arcsinh(masses.sum(axis=1)),
         np.log(powers + 1e-6),
         np.log(mean_ctf_powers),
-        np.log(shifts_in_radii + 0.03),
+        convert_to_log_shifts(shifts_in_radii),
     )
     return np.column_stack(columns).astype(np.float32)

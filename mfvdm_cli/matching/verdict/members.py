@@ -40,12 +40,17 @@ def measure_members(matches: Matches, shifts_in_radii: np.ndarray, count: int) -
         "contrast_spread": np.log(measure_spread(matches.contrasts) + 0.02),
         "template_certainty": average(template_weights),
         "pose_certainty": average(matches.weights[:, 0]),
-        "shift": np.log(average(shifts_in_radii) + 0.03),
+        "shift": convert_to_log_shifts(average(shifts_in_radii)),
         # Of the picks that resemble the template, these shares were taken for shapeless junk. The square root
         # spreads out the small shares.
         "empty_share": np.sqrt(average(matches.kinds[:, EMPTY], matches.weights)),
         "clutter_share": np.sqrt(average(matches.kinds[:, CLUTTER], matches.weights)),
     }
+
+
+def convert_to_log_shifts(shifts_in_radii: np.ndarray) -> np.ndarray:
+    """Put shifts on the logarithmic scale on which a pick is compared with its template's members."""
+    return np.log(shifts_in_radii + 0.03)
 
 
 def measure_whole_set(matches: Matches) -> dict[str, float]:
