@@ -6,21 +6,25 @@ with the junk that they resemble most. In a *trial*, these picks learn templates
 templates that prove their worth join the fit. See "Large sets" in docs/method.md.
 """
 
+import operator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
-from mfvdm_cli.matching.families import CLEAN_MEMBERS
+from mfvdm_cli.matching.families import CLEAN_MEMBERS, UNRELATED_DISTANCE, measure_shape_distances
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.link import find_likeliest_partners
+from mfvdm_cli.matching.mixture import Mixture, fit_mixture
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE, Matches
 from mfvdm_cli.matching.rounds import run_round
 from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits, sample_rows
+from mfvdm_cli.matching.schedule import choose_recentring_limit_nats
 from mfvdm_cli.matching.seeding import choose_covering_seeds
 from mfvdm_cli.matching.verdict.judging import judge_added_templates, judge_templates
 from mfvdm_cli.steerable.pca import find_principal_components
@@ -31,6 +35,11 @@ _MISFITS_PER_TEMPLATE = 2 * _FEWEST_GAINERS
 # A clear gain exceeds both this many nats and this share of a particle's typical log ratio.
 _CLEAR_GAIN_NATS = 2.0
 _CLEAR_GAIN_SHARE = 0.25
+# A template shows a known view if its squared distance from the nearest of the fit's is below this multiple
+# of theirs from each other. The fit does not tell such close views apart anywhere else.
+_KNOWN_VIEW_DISTANCE = 2.0
+# A template that is to be a pick's best must, by itself, give it within this much of its present evidence.
+_EVIDENCE_MARGIN_NATS = 5.0
 # Beyond this number, new templates are added only if one shows a molecule. Junk never ceases to vary.
 _AMPLE_TEMPLATES = 320
 # This limit bounds the cost of matching in a live session that lasts for days.
@@ -126,8 +135,8 @@ def _hold_trial(
 ) -> _Trial | None:
     """Let the misfits and a sample of the suspects learn templates, and adopt those that prove their worth.
 
-    A template does so if its misfits gain clearly by it, or if it passes the verdict and has `least_members`
-    suspects or more. Returns None if none does.
+    A template does so if its misfits gain clearly by it and it shows no known view, or if it passes the
+    verdict and has `least_members` suspects or more. Returns None if none does.
     """
     schedule = context.schedule
     rows = misfits
@@ -144,7 +153,10 @@ def _hold_trial(
     with context.timed("matching"):
         matches = learn_afresh(learner, fit, context)
 
-    is_gainful, is_founder = _find_gainful_templates(fit, rows, matches, np.isin(rows, misfits), count)
+    is_gainful, has_gained = _find_gainful_templates(fit, rows, matches, np.isin(rows, misfits), count)
+    if is_gainful.any():
+        is_gainful &= ~_find_known_views(fit.mixture, learner, matches)
+    is_founder = has_gained & is_gainful[matches.templates[:, 0]]
     is_rescuing = matches[np.isin(rows, suspects)].members(count) >= least_members
     if is_rescuing.any():
         with context.timed("matching"):
@@ -181,9 +193,8 @@ def _find_gainful_templates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Flag those of a trial's `count` templates whose members are mostly misfits that gain clearly by them.
 
-    Also flags the m `rows` that gain by such a template. `new` holds their poses in the trial, and
-    `is_misfit` is (m,). Both sides of the comparison are held out, and the fit's templates have far more
-    members, so a view that is already known does not win.
+    Also flags the m `rows` that gain at all by their template. `new` holds their poses in the trial, and
+    `is_misfit` is (m,). Both sides of the comparison are held out.
     """
     old = fit.matches[rows]
     # Dense junk raises the evidence of any model that is fitted to it, but not its log ratio against clutter.
@@ -195,14 +206,30 @@ def _find_gainful_templates(
     members = np.bincount(best_templates[is_member], minlength=count)
     gainers = np.bincount(best_templates[is_gainer], minlength=count)
     is_gainful = (gainers >= _FEWEST_GAINERS) & (gainers > members / 2)
-    return is_gainful, is_member & is_gainful[best_templates] & (gains_nats > 0)
+    return is_gainful, is_member & (gains_nats > 0)
+
+
+def _find_known_views(known: Mixture, learner: Learner, matches: Matches) -> np.ndarray:
+    """Flag those of a trial's templates that merely lie between the `known` ones.
+
+    A very clear image gains by any template that is a few degrees nearer to its view. `matches` holds the
+    poses of the learner's images in the trial.
+    """
+    basis = known.basis
+    sums = reduce(operator.add, learner.sum_folds(basis, np.arange(len(matches)), matches))
+    all_templates = np.vstack([known.templates, fit_mixture(basis, sums).templates])
+    known_count = len(known.templates)
+    distances = measure_shape_distances(replace(known, templates=all_templates))
+    to_nearest_known = distances[:, :known_count].min(axis=1)
+    usual_distance = np.median(to_nearest_known[:known_count])
+    return to_nearest_known[known_count:] < min(_KNOWN_VIEW_DISTANCE * usual_distance, UNRELATED_DISTANCE)
 
 
 def _gather_members(images: Images, fit: Fit, first_new: int, rows: np.ndarray, context: Context) -> Fit:
     """Move those of the `rows` that gain by it to the new templates, which are numbered from `first_new`.
 
-    The centres are searched for with the new templates alone, since the old ones would suggest their own.
-    All templates then compete at these centres.
+    Doubtful centres are searched for with the new templates alone, since the old ones would suggest their
+    own. For the picks that a new template might win, all templates then compete at these centres.
     """
     if not len(rows):
         return fit
@@ -212,8 +239,14 @@ def _gather_members(images: Images, fit: Fit, first_new: int, rows: np.ndarray, 
     new_only = replace(
         mixture, templates=mixture.templates[first_new:], template_shares=mixture.template_shares[first_new:]
     )
+    old = fit.matches[rows]
+    # A template of junk may have drawn its members' centres anywhere, however well it fits them.
+    is_junk = fit.verdicts[old.templates[:, 0]] != PARTICLE
+    last = replace(old, log_ratios=np.where(is_junk, np.float32(-np.inf), old.log_ratios))
+    search_below_nats = choose_recentring_limit_nats(fit.training_matches.typical_log_ratio)
     with context.timed("matching"):
-        centred = learner.match(new_only, Matches.unknown(learner.picks_px), np.inf, rng)
-        matches = learner.match(mixture, centred, -np.inf, rng)
-    moves = (matches.templates[:, 0] >= first_new) & (matches.evidence > fit.matches.evidence[rows])
+        centred = learner.match(new_only, last, search_below_nats, rng)
+        might_move = centred.evidence > old.evidence - _EVIDENCE_MARGIN_NATS
+        matches = learner.match(mixture, centred, -np.inf, rng, np.flatnonzero(might_move))
+    moves = might_move & (matches.templates[:, 0] >= first_new) & (matches.evidence > old.evidence)
     return replace(fit, matches=fit.matches.with_rows(rows[moves], matches[moves], context.map))

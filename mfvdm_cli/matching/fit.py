@@ -10,6 +10,7 @@ from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import Families, find_families
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import REPEATED, Mixture
+from mfvdm_cli.matching.origin_search import THOROUGH, Effort
 from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.seeding import drop_votes
 from mfvdm_cli.matching.verdict.table import Assessment
@@ -91,7 +92,13 @@ class Fit:
         return wider.refitted(images, np.union1d(self.training_rows, rows), context)
 
     def rematched(
-        self, images: Images, rows: np.ndarray, context: Context, sure: float, sure_after: float | None = None
+        self,
+        images: Images,
+        rows: np.ndarray,
+        context: Context,
+        sure: float,
+        sure_after: float | None = None,
+        effort: Effort = THOROUGH,
     ) -> "Fit":
         """Find new poses for the images of these rows, which should not be part of the templates.
 
@@ -102,4 +109,5 @@ class Fit:
             return self
         learner = Learner.for_rows(images, slice(None), self.count, self.radius_px, context.map)
         rng = np.random.default_rng(context.seed)
-        return replace(self, matches=learner.match(self.mixture, self.matches, sure, rng, rows, sure_after))
+        matches = learner.match(self.mixture, self.matches, sure, rng, rows, sure_after, effort)
+        return replace(self, matches=matches)

@@ -184,6 +184,7 @@ class Learner:
         rng: np.random.Generator,
         rows: np.ndarray | None = None,
         retry_below_nats: float | None = None,
+        effort: Effort = THOROUGH,
     ) -> Matches:
         """Match the images, or some `rows` of them, against fixed templates that should not contain them.
 
@@ -194,7 +195,7 @@ class Learner:
         builder = MatchesBuilder(last, self.mapper)
         if rows is None:
             rows = np.arange(len(last))
-        search = OriginSearch(mixture, self.reach, mapper=self.mapper)
+        search = OriginSearch(mixture, self.reach, mapper=self.mapper, effort=effort)
         work: Callable[[MatchingTask], Matches]
         if retry_below_nats is None:
             work = partial(match_batch, search, search_below_nats)

@@ -21,12 +21,13 @@ from mfvdm_cli.parallel import Mapper, serial_map
 
 # Low resolution means this many periods across the particle. They show a view in about a hundred components.
 _COARSE_PERIODS = 9.0
-# The lattice leaves out this share of the prior. For a Gaussian, that is what lies beyond three sigmas.
-_SHARE_BEYOND_LATTICE = 0.011
 # Picks that scatter less than this are left where they are.
 _CENTRED_SIGMA_PX = 0.2
 # So many templates stand in for all on the lattice. At its resolution, more would suggest no other origins.
 _LATTICE_TEMPLATES = 48
+# A lattice that only proposes origins is wider by this factor. Each proposal is stepped to its peak before it
+# is weighed in detail, so the lattice need only come near that peak. From about 1.5 on, evidence is lost.
+_PROPOSING_WIDENING = 1.25
 
 
 class Effort(NamedTuple):
@@ -39,11 +40,19 @@ class Effort(NamedTuple):
     point_share: float
     least_weight: float  # A pose's origin is tried in full detail only if its weight is higher.
     merging_distance: float  # Closer origins count as one peak. The unit is the fine matcher's spacing.
+    # Whether a later search will weigh the origins again, so that even a lone lattice only proposes them.
+    only_proposes: bool = False
+    # The lattice leaves out this share of the prior. For a Gaussian, that is what lies beyond three sigmas.
+    share_beyond_lattice: float = 0.011
 
 
 THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
 # For images that are matched again and again. It misses some evidence, so a thorough pass must follow.
 QUICK = Effort(lattice_share=0.35, point_share=0.4, least_weight=0.05, merging_distance=1.0)
+# For centring the images of a large set, whose poses will all be found again on better templates.
+PROVISIONAL = THOROUGH._replace(only_proposes=True)
+# For picks that fit no template, since those beyond the usual lattice are among them. It has twice the area.
+FAR_REACHING = THOROUGH._replace(share_beyond_lattice=1e-4)
 
 
 def convert_periods_to_band(periods: float, box: int, radius_px: float) -> int:
@@ -97,14 +106,17 @@ class OriginSearch:
 
         box = mixture.basis.box
         coarse_band = reach.coarse_band(box)
-        spacing_px = choose_lattice_spacing_px(box, coarse_band)
+        coarse_spacing_px = choose_lattice_spacing_px(box, coarse_band)
         has_two_stages = coarse is not None or mixture.basis.band > coarse_band
+        spacing_px = coarse_spacing_px
+        if has_two_stages or effort.only_proposes:
+            spacing_px *= _PROPOSING_WIDENING
         lattice_radius_px = 0.0
         if is_movable:
             # The prior's tail is searched only while the templates are few and coarse. Later, a molecule that
             # was found far out is tried there again, since each image remembers its origins.
             prior = OriginPrior(mixture.shift_sigma_px) if has_two_stages else mixture.origin_prior
-            lattice_radius_px = min(prior.radius_px(_SHARE_BEYOND_LATTICE), reach.max_shift_px)
+            lattice_radius_px = min(prior.radius_px(effort.share_beyond_lattice), reach.max_shift_px)
         shifts_px = shift_grid(lattice_radius_px, spacing_px)
 
         self._lattice = None
@@ -118,7 +130,7 @@ class OriginSearch:
 
         self._fine_matcher = None
         if self._lattice is None or has_two_stages:
-            fine_spacing_px = min(choose_lattice_spacing_px(box, mixture.basis.band), spacing_px / 2)
+            fine_spacing_px = min(choose_lattice_spacing_px(box, mixture.basis.band), coarse_spacing_px / 2)
             self._fine_matcher = Matcher(mixture, fine_spacing_px, at_peaks=True, mapper=mapper)
 
     def match(

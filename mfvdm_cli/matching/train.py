@@ -18,7 +18,7 @@ from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mask_size import measure_centred_radius_px
 from mfvdm_cli.matching.merging import merge_shifted_copies
-from mfvdm_cli.matching.origin_search import QUICK
+from mfvdm_cli.matching.origin_search import PROVISIONAL, QUICK, THOROUGH
 from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.rounds import Start, learn_in_rounds
 from mfvdm_cli.matching.sampling import sample_rows
@@ -77,7 +77,9 @@ def train_coarse(images: Images, context: Context) -> Fit:
     context.detail(result.describe("Centring", learner.count))
 
     fit = make_fit(learner, result, Matches.unknown(images.picks_px), rows)
-    fit = fit.rematched(images, fit.other_rows, context, np.inf)
+    is_large = len(images.copies) >= schedule.stream_room * schedule.training_images
+    effort = PROVISIONAL if is_large else THOROUGH
+    fit = fit.rematched(images, fit.other_rows, context, np.inf, effort=effort)
     origins_px = result.matches.origins_px
     if images.radius_is_given or not origins_px.any():
         return fit
