@@ -4,6 +4,7 @@ The code cuts its rows into blocks, and calls `mapper(function, items)` with one
 blocks never depend on the number of workers, so the results do not either. The mappers are in `runtime/`.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
@@ -129,6 +130,14 @@ def fill(
     """
     for _ in mapper(Stored(function, items, store), range(len(items)), label):
         pass
+
+
+def call_side_by_side(mapper: Mapper, *functions: Callable[[], Any]) -> list[Any]:
+    """Call functions that take no arguments on this process's threads, and return their results in order.
+
+    None of them may call a mapper itself. The slowest should come first, so that the threads end together.
+    """
+    return list(mapper(Local(operator.call), functions))
 
 
 def map_blocks(

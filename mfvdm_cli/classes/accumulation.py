@@ -126,7 +126,7 @@ def accumulate_more(
     """Align new images and add them to the `earlier` sums of a live run.
 
     `opened` (K,) marks the classes that are new. Only those are centred and turned, so that the others stay
-    as the user has seen them. The box grows to that of the earlier sums, and then as in `accumulate`.
+    as the user has seen them. The box starts at that of the earlier sums, and grows as in `accumulate`.
     """
     members = Members(images.spectra, images.copies, context.map, are_segments=filament)
     conditioning = images.conditioning
@@ -139,7 +139,11 @@ def accumulate_more(
         _, poses = frame_classes(poses, sums, conditioning.to_signal, needs_framing, filament=filament)
         poses = replace(poses, radius=radius)
 
+    box = images.box if earlier is None else max(images.box, earlier.box)
     while True:
+        if box > conditioning.box:
+            spectra, conditioning = images.streamed(box, radius)
+            members = members._replace(spectra=spectra)
         earlier_sums = []
         if earlier is not None:
             earlier_sums.append(earlier.convert_to(conditioning, len(is_aligned), radius))
@@ -154,14 +158,9 @@ def accumulate_more(
         new_sums, poses = align_and_sum(members, poses, add_half_sums(references), is_aligned, ring_gains)
         sums = add_half_sums([*earlier_sums, new_sums])
 
-        if earlier is not None and sums.box < earlier.box:
-            box = earlier.box
-        else:
-            box = _choose_next_box(sums, poses.is_view, largest_box)
+        box = _choose_next_box(sums, poses.is_view, largest_box)
         if box == sums.box:
             return Accumulated(sums, poses, conditioning)
-        spectra, conditioning = images.streamed(box, radius)
-        members = members._replace(spectra=spectra)
 
 
 def _find_compared_rings(images: Images, box: int) -> np.ndarray:

@@ -1,9 +1,12 @@
 """The result of a classification, as the writers, the report and users of the Python interface get it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from mfvdm_cli.classes.rotational_symmetry import find_symmetry_orders
+from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 from mfvdm_cli.matching.junk import KEPT_LOG_ODDS, convert_scores_to_probabilities
 
 
@@ -63,6 +66,16 @@ class Classification:
     def class_probabilities(self) -> np.ndarray:
         """The (K,) mean probability of each class's members: the share of them that should be molecules."""
         return average_by_class(self.probabilities, self.labels, len(self.averages))
+
+    @cached_property
+    def sizes_angstrom(self) -> np.ndarray:
+        """The (K, 2) length and width of what each class shows, or 0 where they cannot be measured."""
+        return measure_class_sizes_angstrom(self)
+
+    @cached_property
+    def symmetry_orders(self) -> np.ndarray:
+        """The (K,) order of each class's rotational symmetry, or 1 if it has none."""
+        return find_symmetry_orders(self)
 
 
 def average_by_class(values: np.ndarray, labels: np.ndarray, class_count: int) -> np.ndarray:

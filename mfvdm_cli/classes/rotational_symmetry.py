@@ -3,11 +3,15 @@
 An image with n-fold symmetry has power only at the angular frequencies that are multiples of n.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.classes.turning import POLAR_RINGS, compute_angular_harmonics
 from mfvdm_cli.imaging.fourier import compute_power
+
+if TYPE_CHECKING:
+    from mfvdm_cli.classes.result import Classification
 
 # The symmetries C2 to C12 are tested.
 _FOLDS = np.arange(2, 13)
@@ -24,7 +28,7 @@ _TRIED_CENTRES = 0.04 * (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).rave
 _TRIED_RADII = 0.6, 1.0
 
 
-def find_symmetry_orders(result: Classification) -> np.ndarray:
+def find_symmetry_orders(result: "Classification") -> np.ndarray:
     """Return the (K,) order of each class's rotational symmetry; 1 for unreliable classes and filaments."""
     if result.filament:
         return np.ones(len(result.averages), int)

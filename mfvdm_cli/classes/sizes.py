@@ -1,12 +1,16 @@
 """Measuring the length and the width of what each class average shows."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import ndimage
 
-from mfvdm_cli.classes.result import Classification
 from mfvdm_cli.imaging.fourier import compute_pixel_radii
 from mfvdm_cli.imaging.mass import isolate_particle
 from mfvdm_cli.imaging.resample import resample
+
+if TYPE_CHECKING:
+    from mfvdm_cli.classes.result import Classification
 
 # The outlines are drawn on a box of this size, so that coarse pixels do not round the sizes.
 _OUTLINE_BOX = 128
@@ -17,7 +21,7 @@ _BLUR_SHARE = 0.02
 _FEWEST_PERIODS = 2
 
 
-def measure_class_sizes_angstrom(result: Classification) -> np.ndarray:
+def measure_class_sizes_angstrom(result: "Classification") -> np.ndarray:
     """Measure the (K, 2) length and width of each class's outline, along its two principal axes.
 
     Both are 0 for a class that is empty or too blurred to measure. A filament's length is 0.

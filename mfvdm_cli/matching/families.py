@@ -6,17 +6,17 @@ lines. Filaments are compared by sliding them along each other. See "Families" i
 """
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.sparse.csgraph import connected_components
 
-from mfvdm_cli.imaging.fourier import compute_phase_factors, normalise_rows
+from mfvdm_cli.imaging.fourier import compute_pixel_radii, normalise_rows
 from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.sliding import measure_sliding_mismatches
+from mfvdm_cli.steerable.basis import Basis
 from mfvdm_cli.steerable.clustering import compute_squared_distances
 
 # A template with fewer members than this is mostly its prior.
@@ -33,13 +33,15 @@ _SELF_WEIGHT = 0.05
 _LOOSE_CUT = 0.04
 # Templates are far apart beyond this squared distance, which leaves a correlation of a half, or beyond this
 # multiple of the usual distance between neighbours.
-_UNRELATED_DISTANCE = 1.0
+UNRELATED_DISTANCE = 1.0
 _WIDE_GAP = 3
 
 # Common lines are searched among so many lines over half a turn.
 _LINES = 48
 # A line has this many samples for each period of a feature that is as wide as the particle.
 _SAMPLES_PER_PERIOD = 2
+# The lines take in what lies up to this far outside the particle.
+_MARGIN_PX = 4
 # The lines of so many templates stand for those of their group.
 _REPRESENTATIVES = 6
 # The common lines of two views of one object mismatch by less than this, or else by less than twice as much
@@ -193,7 +195,7 @@ def _label_islands(distances: np.ndarray, members: np.ndarray) -> np.ndarray:
     diffusion among themselves.
     """
     nearest = np.sort(distances, axis=1)[:, : min(NEIGHBORS // 2, len(distances) - 1)]
-    is_linked = distances <= min(_UNRELATED_DISTANCE, _WIDE_GAP * np.median(nearest))
+    is_linked = distances <= min(UNRELATED_DISTANCE, _WIDE_GAP * np.median(nearest))
     clusters = connected_components(is_linked)[1]
     is_clean = members >= min(CLEAN_MEMBERS, np.median(members))
     has_clean_template = np.bincount(clusters, is_clean) > 0
@@ -300,27 +302,29 @@ def measure_line_mismatches(mixture: Mixture, radius_px: float, partners: np.nda
 
 
 def _sample_central_lines(mixture: Mixture, radius_px: float) -> np.ndarray:
-    """Return each template's Fourier transform along central lines of unit length: (M, lines, samples)."""
-    basis = mixture.basis
-    is_inside, waves = _tabulate_line_waves(basis.box, basis.band, radius_px)
-    pixels = basis.disc.images(basis.evaluate(mixture.templates))[:, is_inside]
-    lines = (pixels @ waves).view(np.complex64).reshape(len(pixels) * _LINES, -1)
-    return normalise_rows(lines).reshape(len(pixels), _LINES, -1)
+    """Return each template's Fourier transform along central lines of unit length: (M, lines, samples).
 
-
-@lru_cache(maxsize=1)
-def _tabulate_line_waves(box: int, band: int, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return a (box, box) mask of the particle's p pixels, and the (p, 2 lines samples) waves on them.
-
-    The pixels' product with the waves holds each sample's real and imaginary part side by side.
+    Each line is brought onto the x axis by rotating the template. Only the real parts of its coefficients
+    show on that axis, since the imaginary parts change sign under a mirror.
     """
-    rings = np.arange(1, band + 1, box / (2 * radius_px * _SAMPLES_PER_PERIOD))
-    wavenumbers = (2 * np.pi / box * rings).astype(np.float32)
-    y, x = np.indices((box, box)) - box // 2
-    is_inside = np.hypot(x, y) < radius_px + 4
-    directions = np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
-    positions_px = ((x + 1j * y)[is_inside, None] * directions.conj()).real.astype(np.float32)
-    waves = compute_phase_factors(positions_px[:, :, None] * wavenumbers)
+    basis = mixture.basis
+    angles_rad = np.pi * np.arange(_LINES) / _LINES
+    phases_rad = np.outer(angles_rad, basis.frequencies).astype(np.float32)
+    templates = mixture.templates[:, None]
+    real_parts = templates.real * np.cos(phases_rad) - templates.imag * np.sin(phases_rad)
+    responses = _transform_functions_along_x(basis, radius_px)
+    lines = real_parts.reshape(-1, len(responses)).astype(np.float32, copy=False) @ responses.view(np.float32)
+    return normalise_rows(lines.view(np.complex64)).reshape(len(templates), _LINES, -1)
+
+
+def _transform_functions_along_x(basis: Basis, radius_px: float) -> np.ndarray:
+    """Return the (C, samples) Fourier transform of each basis function along the x axis."""
+    box = basis.box
+    functions = basis.disc.images(basis.evaluate(np.eye(len(basis.frequencies), dtype=np.complex64)))
+    is_inside = compute_pixel_radii(box) < radius_px + _MARGIN_PX
+    # A central line of the Fourier transform is the transform of the projection onto that line.
+    projections = (functions * is_inside).sum(axis=1)
+    rings = np.arange(1, basis.band + 1, box / (2 * radius_px * _SAMPLES_PER_PERIOD))
+    waves = np.exp(2j * np.pi / box * np.outer(np.arange(box) - box // 2, rings))
     # Each sample's power counts in proportion to the circumference of its ring.
-    waves *= np.sqrt(rings, dtype=np.float32)
-    return is_inside, waves.view(np.float32).reshape(len(waves), -1)
+    return (projections @ waves * np.sqrt(rings)).astype(np.complex64)

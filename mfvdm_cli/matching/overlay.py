@@ -10,12 +10,16 @@ import numpy as np
 
 from mfvdm_cli.kernels.compiled import kernel
 from mfvdm_cli.matching.cell_weights import step_to_peak
-from mfvdm_cli.matching.lattice import choose_lattice_spacing_px, search_origin_lattice, shift_grid
+from mfvdm_cli.matching.lattice import choose_lattice_spacing_px, shift_grid
 from mfvdm_cli.matching.likelihood import Matcher
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.origin_prior import NO_TAIL, PriorCurve
+from mfvdm_cli.parallel import Mapper, map_and_join_blocks, serial_map
 from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.rotation import compute_cross_spectra
+
+# A thread compares about so many shifted templates at a time with all templates.
+_SHIFTED_AT_ONCE = 512
 
 
 def mirror_positions(positions: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
@@ -53,23 +57,31 @@ class OverlaySearch:
     It reuses the matching of images, with the K moved templates in the place of the images.
     """
 
-    def __init__(self, mixture: Mixture, moved: np.ndarray, reach_px: float) -> None:
+    def __init__(
+        self, mixture: Mixture, moved: np.ndarray, reach_px: float, mapper: Mapper = serial_map
+    ) -> None:
         """Correlate the templates numbered in (K,) `moved`, shifted by up to `reach_px`, with all."""
         basis = mixture.basis
         wide_prior = replace(mixture, shift_sigma_px=reach_px, shift_freedoms=NO_TAIL)
         spacing_px = choose_lattice_spacing_px(basis.box, basis.band)
-        self._matcher = Matcher(wide_prior, spacing_px, at_peaks=False)
+        self._matcher = Matcher(wide_prior, spacing_px, at_peaks=False, mapper=mapper)
         self._moved = moved
         self._norms = np.linalg.norm(mixture.templates, axis=1) + 1e-6
         self.shifts_px = shift_grid(reach_px, self._matcher.spacing_px)
 
-        no_shifts_px = np.zeros((len(moved), 2), np.float32)
         spectra = basis.evaluate(mixture.templates[moved])
-        self._origins = search_origin_lattice(self._matcher, spectra, no_shifts_px, self.shifts_px)
-        products = self._matcher.search.best_products(self._origins.coefficients)
-        products = products.reshape(len(moved), len(self.shifts_px), 2, len(self._norms))
-        # These (K, S, 2, M) correlations are at the best rotation. The third axis is plain, then mirrored.
-        self.correlations = products / self._norms / self._norms[moved, None, None, None]
+
+        def correlate(block: slice) -> tuple[np.ndarray, np.ndarray]:
+            no_shifts_px = np.zeros((len(spectra[block]), 2), np.float32)
+            shifted = basis.expand_shifted(spectra[block], no_shifts_px, self.shifts_px)
+            shifted = shifted.reshape(-1, len(basis.frequencies))
+            products = self._matcher.search.best_products(shifted)
+            products = products.reshape(-1, len(self.shifts_px), 2, len(self._norms))
+            return shifted, products / self._norms / self._norms[moved[block], None, None, None]
+
+        # The (K, S, 2, M) correlations are at the best rotation. The third axis is plain, then mirrored.
+        block_size = max(_SHIFTED_AT_ONCE // len(self.shifts_px), 1)
+        self._shifted, self.correlations = map_and_join_blocks(mapper, correlate, len(moved), block_size)
 
     def find_overlays(self, moved: np.ndarray, fixed: np.ndarray) -> Overlays:
         """Find the exact pose of each pair, starting from its best shift on the grid.
@@ -81,7 +93,7 @@ class OverlaySearch:
         mirrored = mirrors == 1
         matcher = self._matcher
         frequencies = matcher.mixture.basis.frequencies
-        shifted = self._origins.coefficients
+        shifted = self._shifted
         rows = moved * len(self.shifts_px) + best_shifts
         angles_rad, products = find_best_angles(
             compute_cross_spectra(shifted, matcher.mixture.templates, frequencies, rows, fixed, mirrored)

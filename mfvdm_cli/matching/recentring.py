@@ -94,14 +94,16 @@ def measure_drift(
     rough = mixture.within(reach.coarse_band(mixture.basis.box))
     if masses is not None:
         offsets_px, variances_px2 = _blend_with_masses(mixture, masses, offsets_px, variances_px2)
-        copies = find_shifted_copies(move_templates(rough, -offsets_px), members.votes, reach.radius_px)
+        copies = find_shifted_copies(
+            move_templates(rough, -offsets_px), members.votes, reach.radius_px, mapper=mapper
+        )
         offsets_px[copies.templates] += copies.offsets_px
     if count > 1 and np.median(variances_px2) > _GOOD_ENOUGH_PX**2:
         # A molecule is centred first, since its offset may be beyond the search's reach. A filament runs out
         # of the mask, so moving it would leave a blank end, which the overlaps would line up.
         moves_px = np.zeros_like(offsets_px) if masses is None else offsets_px
         offsets_px = moves_px + _find_offsets_from_overlaps(
-            move_templates(rough, -moves_px), offsets_px - moves_px, variances_px2
+            move_templates(rough, -moves_px), offsets_px - moves_px, variances_px2, mapper
         )
     return Drift(offsets_px, members.contrast)
 
@@ -122,7 +124,7 @@ def _blend_with_masses(
     """Draw the (M,) offsets that the picks give towards the centres of mass. Returns them with variances.
 
     Careful picks mark one point of the molecule in all its views, more precisely than a centre of mass does.
-    So they count for less only if they scatter widely, or if the two disagree by more than chance.
+    So they count for less only if they scatter widely, and less still if the two then disagree beyond chance.
     """
     centres_px, doubt_px = masses.find_centres_px(mixture)
     gaps_px = centres_px - offsets_px
@@ -131,14 +133,18 @@ def _blend_with_masses(
     # Templates of one view sort its picks by where they lie, which biases the mean of each one's members,
     # however many they are. The nearer the scatter comes to the radius, the more of it is sorted in that way.
     sorting_error_px = mixture.shift_sigma_px**2 / masses.radius_px
-    pick_variances_px2 = variances_px2 + sorting_error_px**2 + unexplained_px2
+    pick_variances_px2 = variances_px2 + sorting_error_px**2
+    # A gap beyond chance means that one of the two centres is an outlier. If both errors have the tails of
+    # Student's t with four degrees of freedom, the odds of each go with the square of its variance.
+    blame_on_picks = pick_variances_px2**2 / (pick_variances_px2**2 + mass_variance_px2**2)
+    pick_variances_px2 = pick_variances_px2 + blame_on_picks * unexplained_px2
     mass_shares = pick_variances_px2 / (pick_variances_px2 + mass_variance_px2)
     blended_variances_px2 = (1 - mass_shares) ** 2 * variances_px2 + mass_shares**2 * mass_variance_px2
     return offsets_px + mass_shares * gaps_px, blended_variances_px2
 
 
 def _find_offsets_from_overlaps(
-    mixture: Mixture, expected_px: np.ndarray, variances_px2: np.ndarray
+    mixture: Mixture, expected_px: np.ndarray, variances_px2: np.ndarray, mapper: Mapper
 ) -> np.ndarray:
     """Find the (M,) offsets that lay each template on its likest others, by robust least squares.
 
@@ -146,7 +152,7 @@ def _find_offsets_from_overlaps(
     """
     count = len(variances_px2)
     reach_px = float(np.clip(4 * np.sqrt(np.median(variances_px2)), *_OVERLAP_REACH_PX))
-    search = OverlaySearch(mixture, np.arange(count), reach_px)
+    search = OverlaySearch(mixture, np.arange(count), reach_px, mapper)
     likeness = search.correlations.max(axis=(1, 2))
     np.fill_diagonal(likeness, -np.inf)
     likest = np.argsort(-likeness, axis=1, kind="stable")[:, : min(_OVERLAPS, count - 1)]

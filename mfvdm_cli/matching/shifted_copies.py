@@ -11,6 +11,7 @@ import numpy as np
 
 from mfvdm_cli.matching.mixture import Mixture
 from mfvdm_cli.matching.overlay import OverlaySearch, mirror_positions
+from mfvdm_cli.parallel import Mapper, serial_map
 
 # Only this many templates are tried as originals. With their mirrors, they cover all views at low resolution.
 _MAX_ORIGINALS = 24
@@ -38,6 +39,7 @@ def find_shifted_copies(
     is_accepted: np.ndarray | None = None,
     no_shift_radii: float = _NO_SHIFT_RADII,
     cut_shares: np.ndarray | float = 0.0,
+    mapper: Mapper = serial_map,
 ) -> ShiftedCopies:
     """Find the templates that fit another far better when they are shifted.
 
@@ -56,7 +58,7 @@ def find_shifted_copies(
     picks_by_original = np.bincount(original_of_template, members)
 
     # The correlations and the flags are (K, M), for each possible original against each template.
-    search = OverlaySearch(mixture, originals, _MAX_SHIFT_RADII * radius_px)
+    search = OverlaySearch(mixture, originals, _MAX_SHIFT_RADII * radius_px, mapper)
     is_small_shift = np.hypot(*search.shifts_px.T) <= no_shift_radii * radius_px
     unshifted_correlations = search.correlations[:, is_small_shift].max(axis=(1, 2))
     best_correlations = search.correlations.max(axis=(1, 2))

@@ -125,16 +125,18 @@ def _choose_diffusion_settings(
         k_max = 12
         max_eigenvectors = np.clip(image_count / 80, 40, 120)
         diffusion_time = 1.0
+        most_edges = 50
     else:
         k_max = 8
         max_eigenvectors = 24
         diffusion_time = 2.0
+        most_edges = 25
     return make_diffusion_settings(
         options,
         k_max=k_max,
         eigenvectors=int(np.clip(image_count / 10, 4, max_eigenvectors)),
         time=diffusion_time,
-        input_neighbors=int(np.clip(image_count / 60, 10, 50)),
+        input_neighbors=int(np.clip(image_count / 60, 10, most_edges)),
         tolerance=0.2,
     )
 

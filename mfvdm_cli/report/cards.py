@@ -7,7 +7,6 @@ import numpy as np
 from PIL import Image
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.rotational_symmetry import find_symmetry_orders
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.pictures import (
     choose_tile_size_px,
@@ -63,23 +62,22 @@ class DroppedKind:
 
 def make_class_cards(
     result: Classification,
-    sizes_angstrom: np.ndarray,
     members: Sequence[Mapping[int, Image.Image]],
     unit: str,
 ) -> list[Card]:
     """Make a card for each class.
 
-    `sizes_angstrom` holds the (K, 2) lengths and widths. `members` holds some pictures for each class, under
-    their zero-based rows.
+    `members` holds some pictures for each class, under their zero-based rows.
     """
     counts = result.counts
+    sizes_angstrom = result.sizes_angstrom
     width_angstrom = result.averages.shape[-1] * result.pixel_size_angstrom
     tiles_by_look = _draw_looks(result)
     reasons = wording.list_drop_reasons(result)
     similarity_ranks = rank_by_similarity(tiles_by_look["stretched"], result.reliable)
     probabilities = result.class_probabilities
     ring_plots = draw_ring_plots(result)
-    symmetry_orders = find_symmetry_orders(result)
+    symmetry_orders = result.symmetry_orders
 
     cards = []
     for index, member_pictures in enumerate(members):

@@ -14,7 +14,6 @@ import numpy as np
 from mfvdm_cli import __version__
 from mfvdm_cli.classes.half_sums import FRC_THRESHOLD
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 from mfvdm_cli.files.atomic import write_whole_file
 from mfvdm_cli.files.identity import run_id_of
 from mfvdm_cli.files.live.state import STAMP_NAME
@@ -130,15 +129,14 @@ def _gather_findings(
 ) -> dict[str, Any]:
     """Gather what the page says of the classes, and of where their picks came from."""
     unit = "Å" if particles.pixel_size_known else "px"
-    sizes_angstrom = measure_class_sizes_angstrom(classification)
     if live is None:
         members = sample_members(particles, classification)
         rows_before_class = [0] * len(classification.averages)
     else:
         members = sample_members(live.members, classification, among=live.member_rows)
         rows_before_class = live.since.tolist()
-    cards = make_class_cards(classification, sizes_angstrom, members, unit)
-    families = group_by_family(classification, sizes_angstrom, unit)
+    cards = make_class_cards(classification, members, unit)
+    families = group_by_family(classification, classification.sizes_angstrom, unit)
     micrographs, yields = count_micrograph_yields(particles, classification)
     return {
         "title": wording.format_title(classification),

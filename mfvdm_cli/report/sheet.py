@@ -11,7 +11,6 @@ from pathlib import Path
 from PIL import Image, ImageDraw
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 from mfvdm_cli.report import wording
 from mfvdm_cli.report.family_groups import FamilyGroup, group_by_family
 from mfvdm_cli.report.pick_strips import PickStrip
@@ -54,7 +53,7 @@ def write_contact_sheet(
     Give `unit="px"` if the pixel size is unknown.
     """
     tile_px = choose_tile_size_px(classification)
-    families = group_by_family(classification, measure_class_sizes_angstrom(classification), unit)
+    families = group_by_family(classification, classification.sizes_angstrom, unit)
     columns = _choose_column_count(families, len(classification.averages))
     corners = _place_tiles(families, columns, tile_px)
     tiles_bottom = max(top for _, top in corners.values()) + tile_px + CAPTION_PX

@@ -91,16 +91,22 @@ class RotationSearch:
     """
 
     def __init__(
-        self, targets: np.ndarray, frequencies: np.ndarray, angle_count: int, share: float = 1
+        self,
+        targets: np.ndarray,
+        frequencies: np.ndarray,
+        angle_count: int,
+        share: float = 1,
+        columns: np.ndarray | None = None,
     ) -> None:
         """Lay out (m, C) targets for a search at the angles (j + 1/2) 360 / `angle_count` degrees.
 
         `angle_count` must be a multiple of 8. Weak columns and the highest k cost as much as any others, so a
         `share` below 1 leaves them out. The columns that remain hold that share of the targets' energy at k >
-        0.
+        0. Many searches among similar targets can share the `columns` that `select_strong_columns` has
+        chosen.
         """
         self._target_count = len(targets)
-        self._columns = _select_strong_columns(targets, frequencies, share)
+        self._columns = select_strong_columns(targets, frequencies, share) if columns is None else columns
         kept_frequencies = frequencies[self._columns]
         frequency_count = int(kept_frequencies.max()) + 1
         frequency_count += -frequency_count % 4
@@ -146,7 +152,7 @@ class RotationSearch:
         return products
 
 
-def _select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: float) -> np.ndarray:
+def select_strong_columns(targets: np.ndarray, frequencies: np.ndarray, share: float) -> np.ndarray:
     """Select the columns that hold `share` of the targets' energy at k > 0, and all those of the lowest k.
 
     Every target counts alike, whatever its own energy, so that a faint one keeps the columns that it needs.

@@ -18,7 +18,12 @@ from mfvdm_cli.kernels.lanes import LANES, highest, load
 from mfvdm_cli.parallel import Deferred, Mapper, OnDemand, cut_into_blocks, fill
 from mfvdm_cli.steerable.angles import find_best_angles
 from mfvdm_cli.steerable.pca import Pca
-from mfvdm_cli.steerable.rotation import RotationSearch, compute_cross_spectra, sum_aligned_coefficients
+from mfvdm_cli.steerable.rotation import (
+    RotationSearch,
+    compute_cross_spectra,
+    select_strong_columns,
+    sum_aligned_coefficients,
+)
 
 # This is subtracted from the score of two picks of the same molecule. It exceeds any score, but is finite,
 # because a tiny set may have nothing else to list.
@@ -138,6 +143,20 @@ def choose_angle_count(coefficients: np.ndarray, frequencies: np.ndarray, per_pe
     return int(np.clip(wanted, _MIN_GRID_ANGLES, _MAX_GRID_ANGLES))
 
 
+class _RoughSearch(NamedTuple):
+    """How all pairs are compared, before the best of them are aligned precisely."""
+
+    angle_count: int
+    columns: np.ndarray  # Only these components take part.
+
+    @classmethod
+    def for_score(cls, score: PairScore) -> "_RoughSearch":
+        return cls(
+            choose_angle_count(score.targets, score.frequencies),
+            select_strong_columns(score.targets, score.frequencies, SEARCHED_ENERGY_SHARE),
+        )
+
+
 def find_best_partners(
     score: PairScore, count: int, mapper: Mapper, shortlists: Shortlists | None = None
 ) -> Neighbors:
@@ -153,7 +172,7 @@ def find_best_partners(
             (all_images[rows], all_images) for rows in cut_into_blocks(image_count, _IMAGES_PER_EXACT_TASK)
         ]
     count = min(count, image_count - 1)
-    search_group = partial(_search_group, score, count, choose_angle_count(score.targets, score.frequencies))
+    search_group = partial(_search_group, score, count, _RoughSearch.for_score(score))
     return _collect_groups(image_count, count, search_group, shortlists, mapper)
 
 
@@ -211,16 +230,16 @@ def _compute_and_search_group(
     score = compute(source)
     # This score numbers the images by their places in the shortlist.
     local_task = (np.searchsorted(shortlist, group), np.arange(len(shortlist)))
-    _, found = _search_group(score, count, choose_angle_count(score.targets, score.frequencies), local_task)
+    _, found = _search_group(score, count, _RoughSearch.for_score(score), local_task)
     return group, found._replace(rows=shortlist[found.rows])
 
 
 def _search_group(
-    score: PairScore, count: int, grid_size: int, task: tuple[np.ndarray, np.ndarray]
+    score: PairScore, count: int, rough: _RoughSearch, task: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, Neighbors]:
     """Find the partners of a group of images, among each other and their shortlist.
 
-    All pairs are compared on a grid of `grid_size` angles. The best are then aligned precisely and ranked.
+    All pairs are compared roughly, on a grid of angles. The best are then aligned precisely and ranked.
     Returns the group with its lists.
     """
     group, shortlist = task
@@ -232,7 +251,7 @@ def _search_group(
     # image can be listed twice: plain and mirrored.
     kept_count = min(count + count // 4, 2 * (len(compared) - 1))
     best_places = np.zeros((len(group), kept_count), np.int64)
-    block_products = _compare_in_blocks(score, grid_size, group, compared)
+    block_products = _compare_in_blocks(score, rough, group, compared)
     for rows, products in zip(cut_into_blocks(len(group), _QUERIES_PER_BLOCK), block_products, strict=True):
         _find_best_places(products, costs, group_labels[:, rows].copy(), compared_labels, best_places[rows])
     hands, columns = np.divmod(best_places, products.shape[2])
@@ -247,14 +266,16 @@ def _label_images(score: PairScore, images: np.ndarray) -> np.ndarray:
 
 
 def _compare_in_blocks(
-    score: PairScore, grid_size: int, group: np.ndarray, compared: np.ndarray
+    score: PairScore, rough: _RoughSearch, group: np.ndarray, compared: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield the (block, 2, padded) best products of each block of the group with the `compared` images.
 
     `compared` must begin with the group. If the queries are the targets, a pair has the same product in both
     orders, so the products with earlier blocks of the group are copied and not computed again.
     """
-    search = RotationSearch(score.targets[compared], score.frequencies, grid_size, SEARCHED_ENERGY_SHARE)
+    search = RotationSearch(
+        score.targets[compared], score.frequencies, rough.angle_count, columns=rough.columns
+    )
     is_symmetric = score.queries is score.targets
     within_group = np.empty((len(group), 2, len(group)), np.float32)
     for rows in cut_into_blocks(len(group), _QUERIES_PER_BLOCK):

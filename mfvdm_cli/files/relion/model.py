@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from mfvdm_cli.classes.result import Classification
-from mfvdm_cli.classes.rotational_symmetry import find_symmetry_orders
-from mfvdm_cli.classes.sizes import measure_class_sizes_angstrom
 from mfvdm_cli.files.formats.star_values import Blocks, read_values
 from mfvdm_cli.files.formats.table import Table, renumber
 from mfvdm_cli.files.identity import run_id_of
@@ -100,10 +98,10 @@ def _make_own_class_columns(result: Classification) -> dict[str, np.ndarray]:
         columns[FAMILY_LABEL] = result.families
     if result.doubtful is not None:
         columns[DOUBTFUL_LABEL] = result.doubtful
-    lengths_angstrom, widths_angstrom = measure_class_sizes_angstrom(result).round(1).T
+    lengths_angstrom, widths_angstrom = result.sizes_angstrom.round(1).T
     columns["mfvdmLengthAngst"] = lengths_angstrom
     columns["mfvdmWidthAngst"] = widths_angstrom
-    columns["mfvdmRotationalSymmetry"] = find_symmetry_orders(result)
+    columns["mfvdmRotationalSymmetry"] = result.symmetry_orders
     columns[PROBABILITY_LABEL] = round_for_table(result.class_probabilities)
     return columns
 

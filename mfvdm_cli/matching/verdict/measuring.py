@@ -1,5 +1,7 @@
 """Measuring a fit's templates into the table from which their verdicts are decided."""
 
+from functools import partial
+
 import numpy as np
 
 from mfvdm_cli.matching.context import Images
@@ -13,6 +15,7 @@ from mfvdm_cli.matching.verdict.pairs import compare_templates
 from mfvdm_cli.matching.verdict.rigidity import measure_rigidity
 from mfvdm_cli.matching.verdict.shapes import measure_shapes, measure_spectra
 from mfvdm_cli.matching.verdict.table import Measures
+from mfvdm_cli.parallel import call_side_by_side
 
 
 def measure_templates(
@@ -27,15 +30,19 @@ def measure_templates(
     to_signal = images.conditioning.to_signal
     members = matches.members(fit.count)
 
-    pairs, mirror_correlations = compare_templates(mixture, to_signal, fit.radius_px)
+    pairs, mirror_correlations = compare_templates(mixture, to_signal, fit.radius_px, learner.mapper)
     surroundings = learner.average_members(matches, images.basis(images.box, OUTLINE_RINGS))
-    ends = measure_far_ends(surroundings)
+    ends, shapes = call_side_by_side(
+        learner.mapper,
+        partial(measure_far_ends, surroundings),
+        partial(measure_shapes, mixture, to_signal, fit.radius_px, members),
+    )
     shifts_in_radii = matches.measure_shifts_px(images.picks_px[fit.training_rows]) / fit.radius_px
     columns = {
         **measure_members(matches, shifts_in_radii, fit.count),
         **measure_rigidity(learner, mixture, matches, folds),
         **measure_spectra(mixture, fit.radius_px),
-        **measure_shapes(mixture, to_signal, fit.radius_px, members),
+        **shapes,
         **compare_with_balls(learner, mixture, matches, to_signal),
         "mirror_symmetry": mirror_correlations,
         "far_ends": ends.clip(-1, 2),
