@@ -1,21 +1,27 @@
 """The search for new templates, on simulated picks of two molecules."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from molecules import asymmetric, symmetric
+from planted_mixtures import BASIS, HeldSpectra, planted, random_mixture, views
 from specimens import make_specimen
 
 from mfvdm_cli import api
 from mfvdm_cli.matching import discovery
 from mfvdm_cli.matching.discovery import add_new_templates
+from mfvdm_cli.matching.extend import extend
 from mfvdm_cli.matching.junk import VARIABLE
+from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
-from mfvdm_cli.matching.poses import PARTICLE
+from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.poses import PARTICLE, Matches
 from mfvdm_cli.matching.schedule import Schedule
 from mfvdm_cli.matching.train import train_coarse
 from mfvdm_cli.matching.verdict.judging import judge_picks
+from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.store.fits import load_saved_fit
 
 
@@ -62,6 +68,41 @@ def test_only_the_given_rows_change_their_template(condemned):
     found = add_new_templates(prepared, fit, np.arange(60, 1000), 200, runtime)
     assert np.mean(judge_picks(prepared, found, runtime).scores[60:][is_rare[60:]] > 0.5) > 0.53
     np.testing.assert_array_equal(found.matches.templates[:60], fit.matches.templates[:60])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_view_between_the_known_ones_is_told_from_another_molecule(seed):
+    rng = np.random.default_rng(seed)
+    own_views = views(seed, 76, energy=200)
+    known = replace(random_mixture(60, 1), templates=own_views[:60])
+    found = replace(
+        random_mixture(20, 1), templates=np.vstack([own_views[60:], views(seed + 9, 4, energy=200)])
+    )
+    spectra, matches = planted(replace(found, shift_sigma_px=0), 1000, rng)
+    picks_px = np.zeros((1000, 2), np.float32)
+    learner = Learner(HeldSpectra(spectra), picks_px, np.arange(1000), BASIS, 20, Reach(9, 0), serial_map)
+    is_known = discovery._find_known_views(known, learner, matches)
+    # The known views are random, so they leave a few wide gaps.
+    assert is_known[:16].mean() > 0.6
+    assert not is_known[16:].any()
+
+
+def test_a_pick_far_beyond_the_usual_scatter_is_centred_when_the_fit_is_extended(tmp_path):
+    specimen = make_specimen(tmp_path, [asymmetric()], count=700, snr=1, ctf=True, shift_px=1.5)
+    with api.Runtime(threads=1, quiet=True) as runtime:
+        prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
+        graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
+        fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(600), runtime)
+        fresh = np.arange(600, 700)
+        centres_px = fit.matches.origins_px[fresh]
+        # The picks are moved to where the molecule lies 4.3 standard deviations from them.
+        picks_px = prepared.picks_px.copy()
+        picks_px[fresh] = centres_px + np.float32([4.3 * fit.mixture.shift_sigma_px, 0])
+        moved = copy(prepared)
+        vars(moved)["picks_px"] = picks_px
+        unmatched = replace(fit, matches=fit.matches.with_rows(fresh, Matches.unknown(picks_px[fresh])))
+        origins_px = extend(moved, unmatched, fresh, runtime).matches.origins_px[fresh]
+    assert np.mean(np.linalg.norm(origins_px - centres_px, axis=1) < 1) > 0.9
 
 
 def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from planted_mixtures import planted, random_mixture
 
 from mfvdm_cli.imaging.mass import compute_pixel_positions
 from mfvdm_cli.matching.origin_search import Reach
+from mfvdm_cli.matching.poses import Matches
 from mfvdm_cli.matching.recentring import measure_drift
 from mfvdm_cli.matching.shifted_copies import find_shifted_copies
 from mfvdm_cli.matching.template_masses import TemplateMasses
@@ -75,6 +76,18 @@ def test_the_centre_of_mass_is_that_of_the_beads():
     offsets_px = np.array([0, 2 - 1j, -1.5j])
     centres_px, _ = MASSES.find_centres_px(mixture_of(*(beads(0, 7) + offset for offset in offsets_px)))
     np.testing.assert_allclose(centres_px, offsets_px, atol=0.5)
+
+
+@pytest.mark.parametrize(("scatter_px", "low_px", "high_px"), [(0.8, 0, 0.6), (4.0, 2.5, 3.5)])
+def test_a_stray_centre_of_mass_moves_a_template_only_if_the_picks_scatter_widely(
+    scatter_px, low_px, high_px
+):
+    mixture = replace(mixture_of(beads(0, 6, 3) + 3), shift_sigma_px=scatter_px)
+    # The origins are spread evenly around the picks, so these say that the template is centred.
+    origins_px = scatter_px * np.tile([[1.0, 1], [1, -1], [-1, 1], [-1, -1]], (10, 1))
+    matches = Matches.certain(np.zeros(40, int), np.zeros(40, bool), np.zeros(40), origins_px)
+    drift = measure_drift(matches, mixture, np.zeros((40, 2)), Reach(RADIUS_PX, 8), masses=MASSES)
+    assert low_px <= abs(drift.offsets[0]) < high_px
 
 
 def test_a_neighbour_that_the_mask_cuts_is_erased():
