@@ -238,7 +238,7 @@ def time_commands(particles, classes, threads, output, *, against, scaling, dask
 
 
 def time_stages(
-    particles, classes, threads, output, *, truth, symmetry, kernels, recall, traffic, serial, model
+    particles, classes, threads, output, *, truth, symmetry, kernels, recall, traffic, serial, model, repeats
 ):
     """Make one run in this process, and print its cost by stage and the further figures that are wanted."""
     keep_freed_memory()
@@ -272,7 +272,7 @@ def time_stages(
         if prober:
             # The repeated tasks would distort all other figures, so only the model is shown.
             options = ["--classes", classes] if classes else []
-            measured_seconds = side_by_side.time_pools(particles, options, prober.cores)
+            measured_seconds = side_by_side.time_pools(particles, options, prober.cores, repeats)
             node_model.report(stopwatch.spans, prober, measured_seconds, opened.count)
             return
         print_stages(runtime.timings)
@@ -334,11 +334,11 @@ def main(particles, classes, threads, output, against, scaling, dask, repeats, *
         )
     if against and not (against / "mfvdm_cli").is_dir():
         raise click.UsageError(f"{against} holds no mfvdm_cli; name the top folder of a checkout.")
-    compares_commands = against or scaling or dask or repeats > 1
+    compares_commands = against or scaling or dask or (repeats > 1 and not figures["model"])
     if figures["model"] and any(figures[name] for name in ("truth", "kernels", "recall", "traffic")):
         raise click.UsageError("--model repeats tasks, which would distort other figures; give it alone.")
     if not compares_commands:
-        time_stages(particles, classes, threads, output, **figures)
+        time_stages(particles, classes, threads, output, repeats=repeats, **figures)
         return
     if any(figures[name] for name in ("truth", "kernels", "recall", "traffic", "serial", "model")):
         raise click.UsageError(

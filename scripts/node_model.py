@@ -107,8 +107,18 @@ def predict_seconds(spans, slowdowns, pool, cores, growth=1):
     return max(now, background_end)
 
 
+def scale_spans(spans, total_seconds):
+    """Stretch or shrink all spans alike, so that they add up to the time of a plain run on one thread.
+
+    They were timed between the repeated tasks, which push the run's own data out of the processor's caches.
+    """
+    factor = total_seconds / sum(sum(span.seconds) for span in spans)
+    return [span._replace(seconds=[factor * seconds for seconds in span.seconds]) for span in spans]
+
+
 def report(spans, prober, measured_seconds, image_count):
     """Print the slowdowns, the model against each pool's measured seconds, and if it is sound, a node."""
+    spans = scale_spans(spans, measured_seconds["one thread"])
     _print_slowdowns(spans, prober)
     start_seconds = {"threads": 0, "processes": max(prober.start_seconds, 0)}
     click.echo(f"\n{f'{prober.cores} cores':14}{'model s':>10}{'measured s':>12}{'error':>8}")

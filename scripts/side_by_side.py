@@ -135,14 +135,28 @@ def compare(particles, options, threads, against, scaling, dask, output, repeats
         click.echo(f"largest message: {largest_bytes / 1e6:.1f} MB")
 
 
-def time_pools(particles, options, cores):
-    """Time one run on this many threads, and one on as many worker processes. Return the seconds by name."""
-    seconds = {}
-    for name, process_count in ("threads", 1), ("processes", cores):
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = [particles, "-o", folder, *options, "--threads", cores, "--processes", process_count]
-            seconds[name] = call(THIS_CHECKOUT, "run", *arguments).wall_seconds
-    return seconds
+def time_pools(particles, options, cores, repeats):
+    """Time runs on one thread, on `cores` threads, and on as many worker processes.
+
+    They take turns, `repeats` times. Returns the seconds of each one's fastest run, by name.
+    """
+    counts_by_name = {"one thread": (1, 1), "threads": (cores, 1), "processes": (cores, cores)}
+    seconds_by_name = defaultdict(list)
+    for _ in range(repeats):
+        for name, (threads, processes) in counts_by_name.items():
+            with tempfile.TemporaryDirectory() as folder:
+                arguments = [
+                    particles,
+                    "-o",
+                    folder,
+                    *options,
+                    "--threads",
+                    threads,
+                    "--processes",
+                    processes,
+                ]
+                seconds_by_name[name].append(call(THIS_CHECKOUT, "run", *arguments).wall_seconds)
+    return {name: min(seconds) for name, seconds in seconds_by_name.items()}
 
 
 def _print_costs(costs_by_name):

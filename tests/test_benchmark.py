@@ -83,8 +83,8 @@ def test_the_model_charges_tasks_with_their_slowdown_and_grows_only_what_sees_ev
 def test_a_node_is_modelled_only_if_this_machine_is_predicted(node_model, capsys, measured_seconds, speaks):
     kind = "work", 0
     prober = SimpleNamespace(cores=2, start_seconds=0, slowdowns={kind: {"threads": 1, "processes": 1}})
-    spans = [node_model.Span("tasks", is_on_sample=False, seconds=[1.0] * 4, task_kind=kind)]
-    node_model.report(spans, prober, {"threads": 2.0, "processes": measured_seconds}, 1000)
+    spans = [node_model.Span("tasks", is_on_sample=False, seconds=[1.5] * 4, task_kind=kind)]
+    node_model.report(spans, prober, {"one thread": 4.0, "threads": 2.0, "processes": measured_seconds}, 1000)
     assert ("on 64 cores" in capsys.readouterr().out) == speaks
 
 
