@@ -21,6 +21,7 @@ from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.link import find_likeliest_partners
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture
+from mfvdm_cli.matching.overlay import OverlaySearch
 from mfvdm_cli.matching.poses import CLUTTER, PARTICLE, Matches
 from mfvdm_cli.matching.rounds import run_round
 from mfvdm_cli.matching.sampling import RETRIED_MISFITS, find_misfits, sample_rows
@@ -38,6 +39,8 @@ _CLEAR_GAIN_SHARE = 0.25
 # A template shows a known view if its squared distance from the nearest of the fit's is below this multiple
 # of theirs from each other. The fit does not tell such close views apart anywhere else.
 _KNOWN_VIEW_DISTANCE = 2.0
+# The two are compared at shifts of up to so many radii.
+_TRIAL_SHIFT_RADII = 0.2
 # A template that is to be a pick's best must, by itself, give it within this much of its present evidence.
 _EVIDENCE_MARGIN_NATS = 5.0
 # Beyond this number, new templates are added only if one shows a molecule. Junk never ceases to vary.
@@ -219,10 +222,16 @@ def _find_known_views(known: Mixture, learner: Learner, matches: Matches) -> np.
     sums = reduce(operator.add, learner.sum_folds(basis, np.arange(len(matches)), matches))
     all_templates = np.vstack([known.templates, fit_mixture(basis, sums).templates])
     known_count = len(known.templates)
-    distances = measure_shape_distances(replace(known, templates=all_templates))
-    to_nearest_known = distances[:, :known_count].min(axis=1)
-    usual_distance = np.median(to_nearest_known[:known_count])
-    return to_nearest_known[known_count:] < min(_KNOWN_VIEW_DISTANCE * usual_distance, UNRELATED_DISTANCE)
+    # The trial's templates are centred on a few picks that may all lie off centre, so shifts are tried too.
+    trial_numbers = np.arange(known_count, len(all_templates))
+    reach_px = _TRIAL_SHIFT_RADII * learner.reach.radius_px
+    shares = np.full(len(all_templates), 1 / len(all_templates))
+    both = replace(known, templates=all_templates, template_shares=shares)
+    search = OverlaySearch(both, trial_numbers, reach_px, learner.mapper)
+    correlations = search.correlations[..., :known_count].max(axis=(1, 2, 3))
+    distances = 2 * (1 - correlations)
+    usual_distance = np.median(measure_shape_distances(known).min(axis=1))
+    return distances < min(_KNOWN_VIEW_DISTANCE * usual_distance, UNRELATED_DISTANCE)
 
 
 def _gather_members(images: Images, fit: Fit, first_new: int, rows: np.ndarray, context: Context) -> Fit:

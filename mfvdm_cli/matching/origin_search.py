@@ -23,8 +23,6 @@ from mfvdm_cli.parallel import Mapper, serial_map
 _COARSE_PERIODS = 9.0
 # Picks that scatter less than this are left where they are.
 _CENTRED_SIGMA_PX = 0.2
-# So many templates stand in for all on the lattice. At its resolution, more would suggest no other origins.
-_LATTICE_TEMPLATES = 48
 # A lattice that only proposes origins is wider by this factor. Each proposal is stepped to its peak before it
 # is weighed in detail, so the lattice need only come near that peak. From about 1.5 on, evidence is lost.
 _PROPOSING_WIDENING = 1.25
@@ -44,6 +42,10 @@ class Effort(NamedTuple):
     only_proposes: bool = False
     # The lattice leaves out this share of the prior. For a Gaussian, that is what lies beyond three sigmas.
     share_beyond_lattice: float = 0.011
+    # If a stage in detail follows, so many templates stand in for all on the lattice, at so many periods
+    # across the particle. For all but a few images, more of either would suggest no other origins.
+    lattice_templates: int = 48
+    lattice_periods: float = _COARSE_PERIODS
 
 
 THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WEIGHT, merging_distance=0.7)
@@ -51,8 +53,9 @@ THOROUGH = Effort(lattice_share=1.0, point_share=1.0, least_weight=NEGLIGIBLE_WE
 QUICK = Effort(lattice_share=0.35, point_share=0.4, least_weight=0.05, merging_distance=1.0)
 # For centring the images of a large set, whose poses will all be found again on better templates.
 PROVISIONAL = THOROUGH._replace(only_proposes=True)
-# For picks that fit no template, since those beyond the usual lattice are among them. It has twice the area.
-FAR_REACHING = THOROUGH._replace(share_beyond_lattice=1e-4)
+# For the few picks that lie beyond the usual lattice, or show too little at its resolution. It takes over ten
+# times as long.
+EXHAUSTIVE = THOROUGH._replace(share_beyond_lattice=1e-4, lattice_templates=128, lattice_periods=12.0)
 
 
 def convert_periods_to_band(periods: float, box: int, radius_px: float) -> int:
@@ -69,9 +72,9 @@ class Reach:
     max_shift_px: float  # A molecule is searched for within this distance from its pick.
     follow_px: float = 0  # A molecule that has been found is followed so much further to its centre.
 
-    def coarse_band(self, box: int) -> int:
+    def coarse_band(self, box: int, periods: float = _COARSE_PERIODS) -> int:
         """Return the last Fourier ring of the low resolution at which origins are searched for."""
-        band = convert_periods_to_band(_COARSE_PERIODS, box, self.radius_px)
+        band = convert_periods_to_band(periods, box, self.radius_px)
         return int(np.clip(band, 2, box // 2))
 
 
@@ -106,8 +109,10 @@ class OriginSearch:
 
         box = mixture.basis.box
         coarse_band = reach.coarse_band(box)
-        coarse_spacing_px = choose_lattice_spacing_px(box, coarse_band)
         has_two_stages = coarse is not None or mixture.basis.band > coarse_band
+        if has_two_stages:
+            coarse_band = reach.coarse_band(box, effort.lattice_periods)
+        coarse_spacing_px = choose_lattice_spacing_px(box, coarse_band)
         spacing_px = coarse_spacing_px
         if has_two_stages or effort.only_proposes:
             spacing_px *= _PROPOSING_WIDENING
@@ -124,7 +129,7 @@ class OriginSearch:
             lattice_mixture = (coarse or mixture).within(coarse_band)
             if has_two_stages and coarse is None:
                 if self.stand_ins is None:
-                    self.stand_ins = lattice_mixture.stand_ins(_LATTICE_TEMPLATES)
+                    self.stand_ins = lattice_mixture.stand_ins(effort.lattice_templates)
                 lattice_mixture = lattice_mixture.reduce_to(self.stand_ins)
             self._lattice = Lattice(lattice_mixture, shifts_px, spacing_px)
 

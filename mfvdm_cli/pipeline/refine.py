@@ -15,7 +15,7 @@ from mfvdm_cli.diffusion.settings import DiffusionSettings
 from mfvdm_cli.errors import OptionError
 from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.matching.discovery import add_new_templates
-from mfvdm_cli.matching.extend import extend
+from mfvdm_cli.matching.extend import extend, find_lost_centres
 from mfvdm_cli.matching.image_diffusion import convert_to_neighbors, diffuse_images
 from mfvdm_cli.matching.link import link
 from mfvdm_cli.matching.poses import Matches
@@ -80,7 +80,9 @@ def refine_particles(
     )
     del start  # It holds a second set of poses, and the poses of a large set are its peak of memory.
     fit = extend(prepared, fit, fit.other_rows, runtime)
-    fit = add_new_templates(prepared, fit, np.arange(image_count), len(training_rows), runtime)
+    all_rows = np.arange(image_count)
+    fit = find_lost_centres(prepared, fit, all_rows, runtime)
+    fit = add_new_templates(prepared, fit, all_rows, len(training_rows), runtime)
     scores, pick_measures = judge_picks(prepared, fit, runtime)
     with runtime.timed("new graph"):
         graph = link(prepared, fit, scores, settings.neighbors, runtime)

@@ -12,7 +12,7 @@ from specimens import make_specimen
 from mfvdm_cli import api
 from mfvdm_cli.matching import discovery
 from mfvdm_cli.matching.discovery import add_new_templates
-from mfvdm_cli.matching.extend import extend
+from mfvdm_cli.matching.extend import extend, find_lost_centres
 from mfvdm_cli.matching.junk import VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
@@ -87,13 +87,15 @@ def test_a_view_between_the_known_ones_is_told_from_another_molecule(seed):
     assert not is_known[16:].any()
 
 
-def test_a_pick_far_beyond_the_usual_scatter_is_centred_when_the_fit_is_extended(tmp_path):
+def test_picks_far_beyond_the_usual_scatter_are_centred_by_a_second_search(tmp_path, monkeypatch):
+    # So few images make too few templates for a sharp posterior, however clear they are.
+    monkeypatch.setattr("mfvdm_cli.matching.extend.posterior_is_broad", lambda _: False)
     specimen = make_specimen(tmp_path, [asymmetric()], count=700, snr=1, ctf=True, shift_px=1.5)
     with api.Runtime(threads=1, quiet=True) as runtime:
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
-        fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(600), runtime)
-        fresh = np.arange(600, 700)
+        fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(685), runtime)
+        fresh = np.arange(685, 700)
         centres_px = fit.matches.origins_px[fresh]
         # The picks are moved to where the molecule lies 4.3 standard deviations from them.
         picks_px = prepared.picks_px.copy()
@@ -101,8 +103,14 @@ def test_a_pick_far_beyond_the_usual_scatter_is_centred_when_the_fit_is_extended
         moved = copy(prepared)
         vars(moved)["picks_px"] = picks_px
         unmatched = replace(fit, matches=fit.matches.with_rows(fresh, Matches.unknown(picks_px[fresh])))
-        origins_px = extend(moved, unmatched, fresh, runtime).matches.origins_px[fresh]
-    assert np.mean(np.linalg.norm(origins_px - centres_px, axis=1) < 1) > 0.9
+        extended = extend(moved, unmatched, fresh, runtime)
+        searched = find_lost_centres(moved, extended, np.arange(700), runtime)
+
+    def share_centred(result):
+        return np.mean(np.linalg.norm(result.matches.origins_px[fresh] - centres_px, axis=1) < 1)
+
+    assert share_centred(extended) < 0.3
+    assert share_centred(searched) > 0.85
 
 
 def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):

@@ -35,7 +35,7 @@ from mfvdm_cli.files.graphs.graph_file import GraphFile
 from mfvdm_cli.files.live.state import CannotUpdate, locate_image_cache
 from mfvdm_cli.files.particles.screening import set_aside_warning
 from mfvdm_cli.matching.discovery import add_new_templates
-from mfvdm_cli.matching.extend import extend
+from mfvdm_cli.matching.extend import extend, find_lost_centres
 from mfvdm_cli.matching.fit import Fit
 from mfvdm_cli.matching.link import find_likeliest_partners, link, link_by_components
 from mfvdm_cli.matching.poses import EMPTY
@@ -188,6 +188,7 @@ def _match_new_rows(step: UpdateStep, images: Prepared, fit: Fit) -> Fit:
         fit = fit.refitted(images, training_indices, runtime)
     new_indices = np.arange(len(old_rows), len(images.rows))
     fit = extend(images, fit, new_indices, runtime)
+    fit = find_lost_centres(images, fit, new_indices, runtime)
     return add_new_templates(images, fit, new_indices, len(training_indices), runtime)
 
 
