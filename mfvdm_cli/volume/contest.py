@@ -214,11 +214,15 @@ def are_species(single: Entrant, several: Entrant) -> bool:
 
     operator = passes.class_operator
     volumes = several.model.maps.wholes
-    oriented = orient_classes(operator, passes.classes, volumes, np.random.default_rng(passes.host.seed))
-    class_counts = np.bincount(oriented.poses.labels, minlength=map_count)
-    # A map that has hardly any classes is no species, since it gains by collecting junk.
-    labels = [label for label in np.argsort(-class_counts) if class_counts[label] >= FEWEST_CLASSES]
-    largest, *others = volumes[labels]
+    rng = np.random.default_rng(passes.host.seed)
+    on_several = orient_classes(operator, passes.classes, volumes, rng)
+    on_single = orient_classes(operator, passes.classes, single_model.maps.wholes, rng)
+    class_counts = np.bincount(on_several.poses.labels, minlength=map_count)
+    further_labels = find_further_molecules(
+        on_several.poses.labels, on_several.correlations > on_single.correlations
+    )
+    largest = volumes[class_counts.argmax()]
+    others = volumes[further_labels]
     correlations = [superpose(volume, largest, operator.radius * len(volume))[1] for volume in others]
     lowest_correlation = min(correlations, default=1)
     passes.host.detail(
@@ -226,6 +230,19 @@ def are_species(single: Entrant, several: Entrant) -> bool:
         f"{', '.join(map(str, class_counts))} classes, and correlate by {lowest_correlation:.2f}"
     )
     return gain.sigmas > _SIGNIFICANT_SIGMAS and lowest_correlation < _SAME_MOLECULE_CORRELATION
+
+
+def find_further_molecules(labels: np.ndarray, beats_single_map: np.ndarray) -> np.ndarray:
+    """Return the numbers of the maps, besides that with most classes, that may show a further molecule.
+
+    The K classes belong to the maps with these (K,) `labels`. The (K,) flags mark those that their map
+    explains better than a single map for all classes does. A map with hardly any such classes has only
+    collected junk, or some views of the main molecule.
+    """
+    class_counts = np.bincount(labels)
+    has_own_classes = np.bincount(labels, beats_single_map) >= FEWEST_CLASSES
+    has_own_classes[class_counts.argmax()] = False
+    return np.flatnonzero(has_own_classes)
 
 
 def _has_axis_above_twofold(name: str) -> bool:

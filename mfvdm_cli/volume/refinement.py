@@ -49,11 +49,12 @@ _VIEWS_PER_SQUARED_PERIOD = 1.0
 _MIN_DISTINCT_VIEWS = 128
 _MAX_DISTINCT_VIEWS = 1024
 _MAX_TEMPLATES = 2048
-# Maps are compared on a lattice of this many views on a half sphere. On a coarser one, a preferred view gains
-# or loses by where the nearest point happens to fall.
+# A symmetric map is refined on no finer a lattice than this many views on a half sphere, unless its
+# resolution asks for one.
 _FINE_LATTICE_VIEWS = 2048
-# Each map in a comparison gets at most this many distinct views.
-_MAX_COMPARED_VIEWS = 512
+# Each map in a comparison gets this many distinct views, whatever its group. On lattices of equal spacing, a
+# subgroup would sample the molecule's distinct views more densely than the true group, and win by that alone.
+_COMPARED_VIEWS = 512
 # This many views on a half sphere are enough to tell where an image's centre is.
 _CENTRING_VIEWS = 96
 
@@ -217,7 +218,9 @@ class Refiner:
         """
         rng = np.random.default_rng(seed)
         operator = self.make_operator(band)
-        frames = draw_view_lattice(_FINE_LATTICE_VIEWS, operator.group, rng, _MAX_COMPARED_VIEWS)
+        frames = draw_view_lattice(
+            _COMPARED_VIEWS * len(operator.group), operator.group, rng, _COMPARED_VIEWS
+        )
         sampling = _Sampling(operator, band, frames)
         matched, _ = self._match(model, images.hold_out(), sampling, search_below_nats=np.inf, rng=rng)
         return matched.matches.evidence

@@ -9,7 +9,7 @@ from mfvdm_cli.imaging.geometry import draw_uniform_frames
 from mfvdm_cli.parallel import serial_map
 from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 from mfvdm_cli.volume.backprojection import ProjectionOperator
-from mfvdm_cli.volume.contest import GroupContest, measure_paired_gain
+from mfvdm_cli.volume.contest import GroupContest, find_further_molecules, measure_paired_gain
 from mfvdm_cli.volume.directions import SpacePoses
 from mfvdm_cli.volume.starts import ClassImages, StartPlan, run_start
 from mfvdm_cli.volume.symmetry import USUAL_GROUPS, is_subgroup, list_rival_groups, point_group
@@ -133,3 +133,9 @@ def test_one_partner_on_a_fourfold_body_is_found_at_one_site():
     x, y, z = np.rint(sites * len(part) / 24).astype(int).T + len(part) // 2
     *others, own = np.sort(part[z, y, x])
     assert own > 0 and np.array(others) / own == pytest.approx([-1 / 3] * 3, abs=0.15)
+
+
+def test_a_map_that_took_classes_which_the_single_map_explains_is_no_further_molecule():
+    labels = np.repeat([1, 0, 2], [20, 5, 4])
+    beats_single_map = np.repeat([True, False, True, True], [20, 3, 2, 4])
+    assert find_further_molecules(labels, beats_single_map).tolist() == [2]
