@@ -17,7 +17,6 @@ from mfvdm_cli.imaging.spectra import spread_rows
 from mfvdm_cli.matching.context import Context, Images
 from mfvdm_cli.matching.families import CLEAN_MEMBERS, UNRELATED_DISTANCE, measure_shape_distances
 from mfvdm_cli.matching.fit import Fit
-from mfvdm_cli.matching.junk import FROST, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.link import find_likeliest_partners
 from mfvdm_cli.matching.mixture import Mixture, fit_mixture
@@ -121,8 +120,8 @@ def _choose_suspects(fit: Fit, rows: np.ndarray, sample_size: int, context: Cont
     kinds = fit.matches.kinds[rows]
     is_suspect = np.zeros(len(rows), bool)
     if len(fit.matches) >= schedule.rare_growth * sample_size:
-        is_suspect_template = np.isin(fit.verdicts, [VARIABLE, FROST])
-        is_suspect |= is_suspect_template[fit.matches.templates[rows, 0]] & (kinds[:, PARTICLE] > 0.5)
+        is_dropped = fit.verdicts != PARTICLE
+        is_suspect |= is_dropped[fit.matches.templates[rows, 0]] & (kinds[:, PARTICLE] > 0.5)
     # Training can starve: templates with few members are noisy, and so lose even those to clutter. A trial
     # starts again with fewer templates.
     if fit.mixture.kind_shares[CLUTTER] > fit.mixture.kind_shares[PARTICLE]:

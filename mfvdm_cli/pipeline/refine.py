@@ -74,6 +74,8 @@ def refine_particles(
 
     training_rows = _choose_training_rows(prepared, initial, pca, runtime)
     start = _make_start(prepared, initial, training_rows, origins_px, radius_px, pca)
+    measure_arrays = copy_micrograph_measures(initial)
+    del initial  # Its edges take as much memory as those of the refined graph will.
     # Training may move on to a finer working box, so it returns the images too.
     prepared, fit, rounds_done, diffusion_summary = train(
         prepared, start, None if skip_diffusion else settings, rounds, runtime
@@ -88,7 +90,7 @@ def refine_particles(
         graph = link(prepared, fit, scores, settings.neighbors, runtime)
 
     extras = _encode_diffusion_summary(prepared, diffusion_summary, training_rows)
-    extras |= encode_fit(prepared, fit, runtime.map) | copy_micrograph_measures(initial)
+    extras |= encode_fit(prepared, fit, runtime.map) | measure_arrays
     extras |= encode_pick_measures(prepared, pick_measures)
     stored_settings |= {
         "rounds": rounds_done,

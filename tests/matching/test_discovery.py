@@ -13,7 +13,7 @@ from mfvdm_cli import api
 from mfvdm_cli.matching import discovery
 from mfvdm_cli.matching.discovery import add_new_templates
 from mfvdm_cli.matching.extend import extend, find_lost_centres
-from mfvdm_cli.matching.junk import VARIABLE
+from mfvdm_cli.matching.junk import FEATURELESS, VARIABLE
 from mfvdm_cli.matching.learning import Learner
 from mfvdm_cli.matching.mixture import SELDOM_REPEATED
 from mfvdm_cli.matching.origin_search import Reach
@@ -41,8 +41,10 @@ def condemned(tmp_path_factory):
         yield prepared, fit.refitted(prepared, np.arange(0, 1000, 5), runtime), is_rare, runtime
 
 
-def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned):
+@pytest.mark.parametrize("reason", [VARIABLE, FEATURELESS])
+def test_a_molecule_that_was_taken_for_junk_gets_its_picks_back(condemned, reason):
     prepared, fit, is_rare, runtime = condemned
+    fit = replace(fit, verdicts=np.append(fit.verdicts[:-1], reason).astype(np.int8))
     found = add_new_templates(prepared, fit, np.arange(1000), 200, runtime)
     assert np.mean(judge_picks(prepared, fit, runtime).scores[is_rare] > 0.5) == 0
     assert np.mean(judge_picks(prepared, found, runtime).scores[is_rare] > 0.5) > 0.71
@@ -119,8 +121,6 @@ def test_junk_that_varies_stays_junk_on_a_second_look(tmp_path, monkeypatch):
         prepared = api.prepare(api.open_particles(specimen.picks), api.PrepareOptions(), runtime)
         graph = api.refine_particles(prepared, api.find_neighbors(prepared, runtime), runtime)
         fit = load_saved_fit(prepared, graph).refitted(prepared, np.arange(1500), runtime)
-        # Whichever reason the dropped templates were given, they are to be searched.
-        fit = replace(fit, verdicts=np.where(fit.verdicts == PARTICLE, PARTICLE, VARIABLE).astype(np.int8))
         runtime.schedule = Schedule(rare_growth=1, rare_members=50)
         trials = []
         learn_afresh = discovery.learn_afresh
