@@ -28,8 +28,9 @@ class Mapper(Protocol):
         """Apply `function` to each item, and yield the results in the order of the items.
 
         Unless it is `Local`, the function must pickle. So it is a module's function, or a `functools.partial`
-        of one that holds the large arrays which all items share. It must be safe to run twice for one item,
-        and must not call a mapper itself. `label` names the progress bar.
+        of one that holds the large arrays which all items share. It must be safe to run twice for one item.
+        A map that a task on this process's threads starts is done by that thread alone. `label` names the
+        progress bar.
         """
 
 
@@ -135,7 +136,7 @@ def fill(
 def call_side_by_side(mapper: Mapper, *functions: Callable[[], Any]) -> list[Any]:
     """Call functions that take no arguments on this process's threads, and return their results in order.
 
-    None of them may call a mapper itself. The slowest should come first, so that the threads end together.
+    The slowest should come first, so that the threads end together.
     """
     return list(mapper(Local(operator.call), functions))
 

@@ -1,5 +1,6 @@
 """Runs a function over many items on the threads of this process, and returns the results in order."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -36,11 +37,17 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self._thread_count = count
-        self._pool = ThreadPoolExecutor(count, thread_name_prefix="mfvdm")
+        self._this_thread = threading.local()
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix="mfvdm", initializer=self._mark_own_thread)
+
+    def _mark_own_thread(self) -> None:
+        self._this_thread.is_in_pool = True
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
         """Apply `function` to each item, and yield the results in the order of the items."""
-        if self._thread_count == 1 or len(items) == 1:
+        # A task that waited for the pool would wait for ever once all the pool's threads did so.
+        is_within_task = getattr(self._this_thread, "is_in_pool", False)
+        if self._thread_count == 1 or len(items) == 1 or is_within_task:
             yield from map(function, items)
             return
         pending: deque[Future[Result]] = deque()

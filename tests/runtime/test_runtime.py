@@ -244,3 +244,20 @@ def test_timings_of_one_name_add_up(runtime):
     assert [timing.name for timing in runtime.timings] == ["matching", "diffusion"]
     assert runtime.timings[0].wall_seconds == first.wall_seconds + last.wall_seconds > 0
     assert 1e6 < runtime.timings[0].peak_memory_bytes < 1e12
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_tasks_that_map_again_do_not_wait_for_each_other(processes):
+    # It runs in a process of its own, because threads that wait for ever would keep the tests from ending.
+    program = f"""
+from mfvdm_cli.parallel import map_blocks
+from mfvdm_cli.runtime.context import Runtime
+
+with Runtime(threads=2, processes={processes}, quiet=True) as runtime:
+    def sum_starts(block):
+        return block.start + sum(map_blocks(runtime.map, lambda inner: inner.start, 4, size=1))
+
+    print(map_blocks(runtime.map, sum_starts, 4, size=1))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    assert done.stdout == "[6, 7, 8, 9]\n", done.stderr
