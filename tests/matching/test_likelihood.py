@@ -150,14 +150,14 @@ def test_merged_origins_are_apart_and_stand_near_those_they_replace(seed):
     assert gaps[images[:, None] == images].min() >= 0.8
 
 
-def test_origins_are_found_by_the_few_templates_that_stand_in_on_the_lattice(monkeypatch):
-    monkeypatch.setattr(origin_search, "_LATTICE_TEMPLATES", 4)
+def test_origins_are_found_by_the_few_templates_that_stand_in_on_the_lattice():
+    effort = origin_search.THOROUGH._replace(lattice_templates=4)
     rng = np.random.default_rng(5)
     few = random_mixture(4, 400, shift_sigma_px=1.5)
     many = random_mixture(40, 40, seed=1)
     mixture = replace(many, templates=np.tile(few.templates, (10, 1)) + many.templates, shift_sigma_px=1.5)
     spectra, truth = planted(mixture, 200, rng)
-    search = OriginSearch(mixture, Reach(20, 6))
+    search = OriginSearch(mixture, Reach(20, 6), effort=effort)
     picks_px = np.zeros((200, 2), np.float32)
     found = search.match(spectra, no_ctf(200), picks_px, Matches.unknown(picks_px), np.ones(200, bool), rng)
     assert np.mean(found.templates[:, 0] == truth.templates[:, 0]) > 0.95

@@ -1,5 +1,8 @@
 """What held-out particles say of point groups, and breaking a group again."""
 
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
 import numpy as np
 import pytest
 from planted_maps import drawn, lumps, projected
@@ -11,6 +14,7 @@ from mfvdm_cli.steerable.basis import build_fourier_bessel_basis
 from mfvdm_cli.volume.backprojection import ProjectionOperator
 from mfvdm_cli.volume.contest import GroupContest, find_further_molecules, measure_paired_gain
 from mfvdm_cli.volume.directions import SpacePoses
+from mfvdm_cli.volume.refinement import Refiner
 from mfvdm_cli.volume.starts import ClassImages, StartPlan, run_start
 from mfvdm_cli.volume.symmetry import USUAL_GROUPS, is_subgroup, list_rival_groups, point_group
 from mfvdm_cli.volume.variability import find_asymmetric_part
@@ -139,3 +143,13 @@ def test_a_map_that_took_classes_which_the_single_map_explains_is_no_further_mol
     labels = np.repeat([1, 0, 2], [20, 5, 4])
     beats_single_map = np.repeat([True, False, True, True], [20, 3, 2, 4])
     assert find_further_molecules(labels, beats_single_map).tolist() == [2]
+
+
+@pytest.mark.parametrize("name", ["C1", "D2", "D7", "T", "O", "I"])
+def test_every_group_is_compared_on_equally_many_distinct_views(name, monkeypatch):
+    match = MagicMock(return_value=(MagicMock(), []))
+    monkeypatch.setattr(Refiner, "_match", match)
+    refiner = Refiner(lambda band: SimpleNamespace(group=point_group(name)), None, 32, serial_map)
+    refiner.measure_evidence(None, MagicMock(), band=8, seed=0)
+    sampling = match.call_args.args[2]
+    assert len(sampling.frames) == pytest.approx(512, rel=0.03)
