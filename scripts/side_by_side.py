@@ -144,18 +144,10 @@ def time_pools(particles, options, cores, repeats):
     seconds_by_name = defaultdict(list)
     for _ in range(repeats):
         for name, (threads, processes) in counts_by_name.items():
+            pool_options = "--threads", threads, "--processes", processes
             with tempfile.TemporaryDirectory() as folder:
-                arguments = [
-                    particles,
-                    "-o",
-                    folder,
-                    *options,
-                    "--threads",
-                    threads,
-                    "--processes",
-                    processes,
-                ]
-                seconds_by_name[name].append(call(THIS_CHECKOUT, "run", *arguments).wall_seconds)
+                cost = call(THIS_CHECKOUT, "run", particles, "-o", folder, *options, *pool_options)
+            seconds_by_name[name].append(cost.wall_seconds)
     return {name: min(seconds) for name, seconds in seconds_by_name.items()}
 
 

@@ -218,9 +218,7 @@ class Refiner:
         """
         rng = np.random.default_rng(seed)
         operator = self.make_operator(band)
-        frames = draw_view_lattice(
-            _COMPARED_VIEWS * len(operator.group), operator.group, rng, _COMPARED_VIEWS
-        )
+        frames = draw_view_lattice(_COMPARED_VIEWS * len(operator.group), operator.group, rng)
         sampling = _Sampling(operator, band, frames)
         matched, _ = self._match(model, images.hold_out(), sampling, search_below_nats=np.inf, rng=rng)
         return matched.matches.evidence
